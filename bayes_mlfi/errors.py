@@ -1,0 +1,41 @@
+"""The one error and the one warning that users meet, and the wording they share."""
+
+import difflib
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+
+
+class InputError(ValueError):
+    """Bad input. The message gives the place, the cause and the cure."""
+
+
+class ModelWarning(UserWarning):
+    """The result stands, but something about it needs the user's attention."""
+
+
+def warn(message: str) -> None:
+    """Warn at the user's own line, however deep in the package the cause lies."""
+    warnings.warn(message, ModelWarning, skip_file_prefixes=(str(Path(__file__).parent),))
+
+
+def listing(items: Iterable[object], most: int = 8) -> str:
+    """Name the first few items and count the rest: ``3, 4 and 12 more``."""
+    items = list(items)
+    shown = ", ".join(str(item) for item in items[:most])
+    return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"
+
+
+def naming(singular: str, plural: str, items: Iterable[object]) -> str:
+    """``row 3`` or ``rows 3, 4``."""
+    items = list(items)
+    return f"{singular if len(items) == 1 else plural} {listing(items)}"
+
+
+def nearest(word: object, choices: Iterable[object]) -> str:
+    """A sentence that offers the closest choice, or else all of them."""
+    by_lower = {str(choice).lower(): str(choice) for choice in choices}
+    close = difflib.get_close_matches(str(word).lower(), by_lower, n=1)
+    if close:
+        return f"Did you mean {by_lower[close[0]]!r}?"
+    return f"Choose from: {listing(by_lower.values(), most=20) or 'nothing'}."

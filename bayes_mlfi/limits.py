@@ -1,0 +1,23 @@
+"""Sizes past which input is refused before memory is taken. Each is well above real use."""
+
+from bayes_mlfi.errors import InputError
+
+LIMITS = {
+    "states": 60,  # a set of states is one 64-bit mask
+    "transitions": 500,
+    "terms": 200,
+    "coefficients": 5_000,
+    "periods": 1_000,
+    "cells": 50_000_000,
+    "draws": 200_000,
+    "chains": 64,
+    "people": 20_000_000,
+    "simulated lives": 100_000_000,
+    "unpacked bytes": 20 * 2**30,
+}
+
+
+def enforce(what: str, size: float, cure: str) -> None:
+    """Refuse `size` if it is past the limit on `what`."""
+    if size > LIMITS[what]:
+        raise InputError(f"{size:,.0f} {what} is past the limit of {LIMITS[what]:,}. {cure}")
