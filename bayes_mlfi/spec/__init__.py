@@ -1,0 +1,1 @@
+"""What a model is: states, transitions, formulas and priors, as plain data."""

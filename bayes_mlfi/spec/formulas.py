@@ -1,0 +1,113 @@
+"""Which formulas are allowed. A model file never runs code, so each is vetted before it is used."""
+
+import ast
+import re
+from functools import lru_cache
+
+from formulaic import Formula, SimpleFormula
+from formulaic.errors import FormulaicError
+
+from bayes_mlfi.errors import InputError
+from bayes_mlfi.limits import LIMITS, enforce
+
+ARITHMETIC = ("log", "log10", "log1p", "exp", "sqrt", "abs", "minimum", "maximum")
+FUNCTIONS = ("bs", "cr", "poly", "C", "I", "center", "scale", *ARITHMETIC)
+_SYNTAX = (
+    *(ast.Expression, ast.Call, ast.keyword, ast.Name, ast.Load, ast.Constant, ast.List, ast.Tuple),
+    *(ast.BinOp, ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Pow, ast.BitAnd, ast.BitOr),
+    *(ast.UnaryOp, ast.USub, ast.Compare, ast.Lt, ast.LtE, ast.Gt, ast.GtE, ast.Eq, ast.NotEq),
+)
+
+
+@lru_cache
+def parse(text: str) -> SimpleFormula:
+    """The formula, once it is known to hold nothing but the allowed functions."""
+    try:
+        formula = Formula(text)
+    except (FormulaicError, SyntaxError, ValueError, RecursionError) as error:
+        raise InputError(
+            f"The formula {text!r} cannot be read: {str(error).splitlines()[0]}"
+        ) from None
+    if not isinstance(formula, SimpleFormula):
+        raise InputError(f"The formula {text!r} should list terms only, as in 'age + female'.")
+    enforce("terms", len(formula), "Use a simpler formula.")
+    if "1" not in [str(term) for term in formula]:
+        raise InputError(f"The formula {text!r} removes the intercept, which every rate needs.")
+    _variables_of(formula, text)
+    return formula
+
+
+def variables(text: str) -> tuple[str, ...]:
+    """The columns that a formula uses, in order."""
+    return _variables_of(parse(text), text)
+
+
+def _variables_of(formula: SimpleFormula, text: str) -> tuple[str, ...]:
+    names: list[str] = []
+    for factor in (factor for term in formula for factor in term.factors):
+        if factor.eval_method.value == "lookup":
+            names.append(factor.expr)
+        elif factor.eval_method.value == "python":
+            names.extend(_vet(factor.expr, text))
+    return tuple(dict.fromkeys(names))
+
+
+def _vet(expression: str, text: str) -> list[str]:
+    """Check one factor's syntax tree against the allowed list, and give the columns it names."""
+
+    def refuse(what: str) -> InputError:
+        return InputError(
+            f"The formula {text!r} uses {what}, which is not allowed. "
+            f"A formula may use arithmetic on columns, and {', '.join(FUNCTIONS)}."
+        )
+
+    quoted = re.findall(r"`([\w .-]+)`", expression)
+    code = re.sub(r"`[\w .-]+`", "quoted_", expression)
+    if "`" in code:
+        raise refuse("a quoted name with more than letters, digits, spaces, dots and dashes")
+    try:
+        tree = ast.parse(code, mode="eval")
+    except SyntaxError:
+        raise refuse(repr(expression)) from None
+
+    names, skipped = list(quoted), set()
+    for node in ast.walk(tree):
+        if node in skipped:
+            continue
+        if not isinstance(node, _SYNTAX):
+            raise refuse(repr(ast.unparse(node) or expression))
+        if isinstance(node, ast.Call):
+            function = ast.unparse(node.func)
+            if function not in (*FUNCTIONS, *(f"np.{name}" for name in ARITHMETIC)):
+                raise refuse(f"{function}()")
+            skipped.update(ast.walk(node.func))
+            _check_sizes(node, function)
+        elif isinstance(node, ast.BinOp):
+            sides = (node.left, node.right)
+            if any(_is_sequence(side) for side in sides) or (
+                isinstance(node.op, ast.Pow) and not _has_name(node)
+            ):
+                raise refuse(repr(ast.unparse(node)))
+        elif isinstance(node, ast.Name) and node.id != "quoted_":
+            names.append(node.id)
+    return names
+
+
+def _check_sizes(call: ast.Call, function: str) -> None:
+    """A basis's size must be a plain number, so that it can be limited before it is built."""
+    if function in ("bs", "cr", "poly"):
+        sizes = call.args[1:2] + [k.value for k in call.keywords if k.arg in ("df", "degree")]
+        for size in sizes:
+            if not (isinstance(size, ast.Constant) and isinstance(size.value, int)):
+                raise InputError(f"Give {function}() its size as a whole number, such as df=4.")
+            enforce("terms", size.value, f"Give {function}() at most {LIMITS['terms']} columns.")
+
+
+def _is_sequence(node: ast.AST) -> bool:
+    text = isinstance(node, ast.Constant) and not isinstance(node.value, int | float)
+    return text or isinstance(node, ast.List | ast.Tuple)
+
+
+def _has_name(node: ast.AST) -> bool:
+    called = {call.func for call in ast.walk(node) if isinstance(call, ast.Call)}
+    return any(isinstance(part, ast.Name) and part not in called for part in ast.walk(node))
