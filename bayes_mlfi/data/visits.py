@@ -1,0 +1,216 @@
+"""The visits layout: a person seen in a state."""
+
+from dataclasses import dataclass
+from itertools import pairwise, permutations
+
+import numpy as np
+import pandas as pd
+
+from bayes_mlfi.data.counts import calendar_for
+from bayes_mlfi.data.sheet import Sheet, first_state, is_open, set_name
+from bayes_mlfi.errors import InputError
+from bayes_mlfi.spec.mlfi import TOLERANCE, Spec, Time
+from bayes_mlfi.spec.states import closure
+
+COLUMNS = ("id", "time", "state")
+_LONGEST_TIE = 6  # rows at one time whose orders are all tried
+
+
+@dataclass(frozen=True)
+class Visits:
+    """Checked rows, in order of person and time. Each array has one entry a row."""
+
+    person: np.ndarray  # position in `ids`
+    time: np.ndarray
+    age: np.ndarray | None
+    states: np.ndarray  # bit masks
+    covariates: pd.DataFrame
+    weight: np.ndarray | None  # of the interval that the row opens; their mean is one
+    ids: pd.Index
+    calendar: Time | None
+
+    @property
+    def opens(self) -> np.ndarray:
+        """The rows that the same person's next row follows, so that each opens an interval."""
+        return np.flatnonzero(self.person[1:] == self.person[:-1])
+
+
+def read_visits(sheet: Sheet, spec: Spec) -> tuple[Visits, list[str]]:
+    """Sort and check the rows for the model's likelihood, with notes on what was done."""
+    sheet.require(COLUMNS, "visits need")
+    if spec.likelihood is None:
+        raise InputError(
+            f"{sheet.source} holds visits, which do not say when a change of state happened. Set "
+            "the model's likelihood (or --likelihood): 'exact' if at the time of its row, 'panel' "
+            "if at some time since the visit before, or 'midpoint' to put it halfway."
+        )
+    if "age" in spec.variables:
+        sheet.require(["age"], "the model's formula uses")
+    person, ids = pd.factorize(sheet.present("id"), sort=True)
+    time = sheet.years("time", spec.data.unit)
+    states = sheet.state_sets("state", spec)
+    # Nothing follows a death, so its row's age, covariates and weight are never used.
+    alive = states & mask_of(spec.members(spec.living)) != 0
+    age = sheet.ages(alive) if "age" in sheet and _age_is_usable(sheet, spec, alive) else None
+    covariates = sheet.covariates(spec.covariates, alive)
+    weight = sheet.amounts("weight", alive) if "weight" in sheet else None
+    calendar = calendar_for(sheet, spec, time)
+
+    order = _in_order(person, time, states, spec)
+    visits = Visits(
+        person=person[order],
+        time=time[order],
+        age=None if age is None else age[order],
+        states=states[order],
+        covariates=covariates.take(order).reset_index(drop=True),
+        weight=None if weight is None else weight[order],
+        ids=pd.Index(ids),
+        calendar=calendar,
+    )
+    _check_histories(visits, sheet, order, spec)
+
+    notes = []
+    if alone := int((np.bincount(person) == 1).sum()):
+        notes.append(f"People with a single visit, who add nothing and are set aside: {alone:,}.")
+    if blank := int(covariates.isna().any(axis=1).sum()):
+        notes.append(f"Rows of deaths that lack a covariate, which they do not need: {blank:,}.")
+    if visits.weight is not None:
+        mean = visits.weight[visits.opens].mean()
+        if mean == 0:
+            raise InputError(f"{sheet.source}: every weight is zero. Remove the 'weight' column.")
+        visits.weight[:] /= mean
+    return visits, notes
+
+
+def mask_of(chosen: np.ndarray) -> int:
+    """The bit mask of a (state,) array of flags."""
+    return sum(1 << int(i) for i in np.flatnonzero(chosen))
+
+
+def _age_is_usable(sheet: Sheet, spec: Spec, alive: np.ndarray) -> bool:
+    """Where no formula needs age, a complete column of it still makes the checks of fit finer."""
+    column = sheet.frame["age"]
+    complete = column.dtype.kind in "iuf" and not column[alive].isna().any()
+    return "age" in spec.variables or complete
+
+
+def _in_order(person: np.ndarray, time: np.ndarray, states: np.ndarray, spec: Spec) -> np.ndarray:
+    """Sort by person and time, with changes at one time in an order that the model allows."""
+    state = first_state(states)
+    step = np.diff(person)
+    if ((step > 0) | ((step == 0) & (np.diff(time) > 0))).all():
+        return np.arange(len(person))
+    # A state that can reach more states comes first. Only recovery leaves a tie after that.
+    rank = -spec.reach.sum(axis=1)[state]
+    order = np.lexsort((rank, time, person))
+    person, time, state = person[order], time[order], state[order]
+    allowed = (spec.moves >= 0) | np.eye(len(spec.states), dtype=bool)
+    follows = person[1:] == person[:-1]
+    tie = np.cumsum(np.r_[True, ~follows | (np.diff(time) > 0)])
+    broken = np.flatnonzero(follows & ~allowed[state[:-1], state[1:]])
+    suspects = np.unique(tie[np.r_[broken, broken + 1]])
+    lows, highs = np.searchsorted(tie, suspects), np.searchsorted(tie, suspects, side="right")
+    tied = (highs - lows > 1) & (highs - lows <= _LONGEST_TIE)
+    for low, high in zip(lows[tied], highs[tied], strict=True):
+        before = [low - 1] if low and follows[low - 1] else []
+        after = [high] if high < len(order) and follows[high - 1] else []
+        for rows in map(list, permutations(range(low, high))):
+            if all(allowed[pair] for pair in pairwise(state[before + rows + after])):
+                order[low:high], state[low:high] = order[rows], state[rows]
+                break
+    return order
+
+
+def _check_histories(visits: Visits, sheet: Sheet, order: np.ndarray, spec: Spec) -> None:
+    def refuse(rows: np.ndarray, problem: str) -> None:
+        if rows.size:
+            bad = np.zeros(len(order), dtype=bool)
+            bad[order[rows]] = True
+            sheet.refuse(bad, problem)
+
+    states, opens = visits.states, visits.opens
+    if not opens.size:
+        raise InputError(f"{sheet.source}: nobody has two rows, so there is no time at risk.")
+    before, after = states[opens], states[opens + 1]
+    refuse(
+        opens[before & mask_of(spec.members(spec.living)) == 0] + 1,
+        f"the row comes after the person's death ({', '.join(spec.absorbing)} cannot be left). "
+        "Remove it, or correct its time.",
+    )
+    unsure = np.flatnonzero(is_open(states))
+    if spec.likelihood != "panel":
+        refuse(
+            unsure,
+            f"the state is a set, which the {spec.likelihood} likelihood cannot use. Set the "
+            "likelihood to 'panel', or remove the row.",
+        )
+        source, target = first_state(before), first_state(after)
+        bad = (source != target) & (spec.moves[source, target] < 0)
+        if bad.any():
+            i, j = source[bad][0], target[bad][0]
+            cure = "Add it to the model's transitions, or correct the data."
+            if spec.reach[i, j]:
+                cure += " If two changes fell between visits, set the likelihood to 'panel'."
+            refuse(
+                opens[(source == i) & (target == j)] + 1,
+                f"the model forbids {spec.states[i]} -> {spec.states[j]}. {cure}",
+            )
+        return
+
+    refuse(
+        np.setdiff1d(np.intersect1d(unsure, opens), opens + 1),
+        "a person's first state must be known, and this is a set. Start at their first known one.",
+    )
+    refuse(
+        unsure[states[unsure] & mask_of(spec.timed & spec.members(spec.absorbing)) != 0],
+        "the set includes a death, whose time is taken as exact. Remove it from the set, or set "
+        "exact_states = [] in the model.",
+    )
+    at_once = visits.time[opens + 1] - visits.time[opens] <= TOLERANCE
+    entered = (after & mask_of(spec.timed) != 0) & ~is_open(after)
+    refuse(
+        opens[at_once & (before & after == 0) & ~entered] + 1,
+        "the person is in two different states at one time. Keep one, or correct the times.",
+    )
+    impossible, possible = _first_impossible(visits, spec, at_once)
+    if impossible.size:
+        row = impossible[0]
+        refuse(
+            impossible[(states[impossible] == states[row]) & (possible == possible[0])],
+            f"no path in the model leads from {set_name(possible[0], spec)} to "
+            f"{set_name(states[row], spec)} in that time. Add a transition, or correct the data.",
+        )
+
+
+def _first_impossible(
+    visits: Visits, spec: Spec, at_once: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Rows that no path reaches, and the states that each of those people could have been in."""
+    direct = spec.moves >= 0
+    unseen = closure(direct & ~spec.timed)  # a timed entry cannot happen between visits
+    opens, known = visits.opens, visits.states.copy()
+    pending = np.ones(len(opens), dtype=bool)
+    while pending.any():  # more than once only where sets of states narrow each other
+        rows = opens[pending]
+        before, seen = known[rows], visits.states[rows + 1]
+        moved = np.where(at_once[pending], before, _spread(before, unseen))
+        entry = is_timed_entry(visits.states[rows], seen, spec)
+        now = seen & np.where(entry, _spread(moved, direct), moved)
+        if (now == 0).any():
+            return rows[now == 0] + 1, before[now == 0]
+        pending = np.isin(opens, rows[now != known[rows + 1]] + 1)
+        known[rows + 1] = now
+    return opens[:0], known[:0]
+
+
+def is_timed_entry(before: np.ndarray, after: np.ndarray, spec: Spec) -> np.ndarray:
+    """Whether the second of two rows marks the very moment at which its state was entered."""
+    return (after & mask_of(spec.timed) != 0) & ~is_open(after) & (before & after == 0)
+
+
+def _spread(masks: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """The states that `steps` (state, state) lead to from any state in each mask."""
+    reached = np.zeros_like(masks)
+    for i, row in enumerate(steps):
+        reached |= (masks >> i & 1) * mask_of(row)
+    return reached

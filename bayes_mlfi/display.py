@@ -1,0 +1,44 @@
+"""Numbers and tables as people read them, in a terminal or a notebook."""
+
+import html
+import math
+from collections.abc import Iterable
+from numbers import Integral, Real
+
+import pandas as pd
+
+_PLAIN = ("year", "period", "cohort", "age", "month", "duration")  # no thousands separator
+
+
+def readable(value: object, column: object = "") -> str:
+    """A table's cell: four significant digits or so, and nothing for a missing value."""
+    if value is None or value is pd.NA or (isinstance(value, float) and math.isnan(value)):
+        return ""
+    if isinstance(value, bool) or not isinstance(value, Real):
+        return str(value)
+    number = float(value)
+    if column in _PLAIN:
+        return f"{number:g}"
+    if column == "r_hat":
+        return f"{number:.3f}"
+    whole = isinstance(value, Integral) or number.is_integer() or str(column).startswith("ess")
+    if whole or abs(number) >= 1000:
+        return f"{number:,.0f}"
+    return f"{number:#.4g}"
+
+
+def as_text(table: pd.DataFrame) -> pd.DataFrame:
+    """Every cell made readable, without the columns that are empty throughout."""
+    text = pd.DataFrame({name: [readable(v, name) for v in table[name]] for name in table})
+    return text.loc[:, (text != "").any()] if len(text) else text
+
+
+def plain(table: pd.DataFrame, notes: Iterable[str] = ()) -> str:
+    """For ``repr``."""
+    return "\n".join([as_text(table).to_string(index=False, max_rows=80), *notes])
+
+
+def marked_up(table: pd.DataFrame, notes: Iterable[str] = ()) -> str:
+    """For a notebook. Names stay text."""
+    page = as_text(table).to_html(index=False, max_rows=80, border=0)
+    return page + "".join(f"<p><small>{html.escape(note)}</small></p>" for note in notes)
