@@ -1,6 +1,9 @@
 """The model file's options for reading data."""
 
-from typing import Literal
+import codecs
+from typing import Literal, Self
+
+from pydantic import Field, PositiveInt, field_validator, model_validator
 
 from bayes_mlfi.spec.base import Table
 
@@ -13,3 +16,40 @@ class Reading(Table):
     decimal: Literal[".", ","] | None = None
     encoding: str | None = None
     sheet: str | None = None
+
+    @field_validator("encoding")
+    @classmethod
+    def _known_encoding(cls, name: str | None) -> str | None:
+        if name is None:
+            return None
+        try:
+            "a".encode(name)
+        except (LookupError, UnicodeError):
+            raise ValueError(f"{name!r} is not an encoding; try 'utf-8' or 'cp1252'") from None
+        return codecs.lookup(name).name
+
+
+class Hrs(Table):
+    """The ``[hrs]`` table: how a RAND HRS file becomes visits. `read_hrs` explains each key."""
+
+    waves: tuple[PositiveInt, PositiveInt] | None = None
+    ages: tuple[float, float] | None = None
+    adl_threshold: int = Field(default=2, ge=1, le=6)
+    dont_do: Literal["missing", "difficulty", "no-difficulty"] | None = None
+    illnesses: tuple[str, ...] = Field(default=("diabe", "lunge", "hearte", "stroke"), min_length=1)
+    states: Literal[3, 5] | None = None
+    covariates: tuple[str, ...] = ()
+    weights: bool | str = False
+    nonresponse: Literal["skip", "alive"] = "skip"
+    id: str = "hhidpn"
+    wave_years: dict[PositiveInt, float] | None = None
+
+    @model_validator(mode="after")
+    def _in_order(self) -> Self:
+        for key, pair in (("waves", self.waves), ("ages", self.ages)):
+            if pair and pair[0] > pair[1]:
+                raise ValueError(f"{key} is the first and the last, so write {sorted(pair)}")
+        years = [year for _, year in sorted((self.wave_years or {}).items())]
+        if years != sorted(set(years)):
+            raise ValueError("each of wave_years must be later than the wave before")
+        return self

@@ -1,0 +1,63 @@
+"""Telling how a text file is encoded."""
+
+import codecs
+from pathlib import Path
+
+from bayes_mlfi.errors import InputError, warn
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",  # before UTF-16, whose mark it starts with
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+_OPTION = 'with --encoding, or as encoding = "..." in the model\'s [data] table'
+
+
+def encoding_of(path: Path, name: str, given: str | None = None) -> str:
+    """An encoding in which the whole file can be read: marked, `given`, UTF-8 or Windows' own."""
+    with path.open("rb") as file:
+        start = file.read(4096)
+    marked = next((encoding for mark, encoding in _MARKS.items() if start.startswith(mark)), None)
+    known = marked or given
+    if not known and b"\x00" in start:
+        even, odd = start[::2].count(0), start[1::2].count(0)
+        if abs(even - odd) < len(start) // 4:
+            raise InputError(
+                f"{name} is not text, nor xlsx, Parquet, Stata, SAS or SPSS. Save it as one."
+            )
+        known = "utf-16-be" if even > odd else "utf-16-le"
+    fault = _first_fault(path, known or "utf-8")
+    if fault is None:
+        return known or "utf-8"
+    if known or _first_fault(path, "cp1252"):
+        raise InputError(
+            f"{name} is not valid {known or 'UTF-8'} at line {fault[0]:,}. Save it as UTF-8, or "
+            f"name its encoding {_OPTION}."
+        )
+    warn(
+        f"{name} is not UTF-8, so it was read as Windows-1252: line {fault[0]:,} has "
+        f"{fault[1]!r}. If that looks wrong, name the encoding {_OPTION}."
+    )
+    return "cp1252"
+
+
+def _first_fault(path: Path, encoding: str) -> tuple[int, str] | None:
+    """The first line that is not valid, and how the place looks in Windows-1252."""
+    decoder = codecs.getincrementaldecoder(encoding)()
+    with path.open("rb") as file:
+        while True:
+            before, block = file.tell(), file.read(2**20)
+            try:
+                decoder.decode(block, final=not block)
+            except UnicodeError as error:
+                at = getattr(error, "start", 0)
+                near = block[max(at - 12, 0) : at].split(b"\n")[-1]
+                near += block[at : at + 12].split(b"\n")[0]
+                file.seek(0)
+                lines = sum(file.read(2**20).count(b"\n") for _ in range(before // 2**20))
+                line = lines + block[:at].count(b"\n") + 1
+                return line, near.decode("cp1252", "replace").strip()
+            if not block:
+                return None
