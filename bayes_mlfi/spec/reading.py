@@ -3,7 +3,7 @@
 import codecs
 from typing import Literal, Self
 
-from pydantic import Field, PositiveInt, field_validator, model_validator
+from pydantic import Field, PositiveInt, field_serializer, field_validator, model_validator
 
 from bayes_mlfi.spec.base import Table
 
@@ -35,7 +35,7 @@ class Hrs(Table):
     waves: tuple[PositiveInt, PositiveInt] | None = None
     ages: tuple[float, float] | None = None
     adl_threshold: int = Field(default=2, ge=1, le=6)
-    dont_do: Literal["missing", "difficulty", "no-difficulty"] | None = None
+    dont_do: Literal["missing", "difficulty", "no-difficulty"] = "missing"
     illnesses: tuple[str, ...] = Field(default=("diabe", "lunge", "hearte", "stroke"), min_length=1)
     states: Literal[3, 5] | None = None
     covariates: tuple[str, ...] = ()
@@ -43,6 +43,7 @@ class Hrs(Table):
     nonresponse: Literal["skip", "alive"] = "skip"
     id: str = "hhidpn"
     wave_years: dict[PositiveInt, float] | None = None
+    equation_6: bool = False  # hold the rates between interviews, as Sherris and Wei do
 
     @model_validator(mode="after")
     def _in_order(self) -> Self:
@@ -53,3 +54,7 @@ class Hrs(Table):
         if years != sorted(set(years)):
             raise ValueError("each of wave_years must be later than the wave before")
         return self
+
+    @field_serializer("wave_years")
+    def _keyed_by_text(self, years: dict[int, float] | None) -> dict[str, float] | None:
+        return None if years is None else {str(wave): year for wave, year in years.items()}
