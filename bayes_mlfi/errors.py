@@ -1,9 +1,12 @@
 """The one error and the one warning that users meet, and the wording they share."""
 
 import difflib
+import math
 import warnings
 from collections.abc import Iterable
+from numbers import Real
 from pathlib import Path
+from typing import Any
 
 
 class InputError(ValueError):
@@ -39,3 +42,20 @@ def nearest(word: object, choices: Iterable[object]) -> str:
     if close:
         return f"Did you mean {by_lower[close[0]]!r}?"
     return f"Choose from: {listing(by_lower.values(), most=20) or 'nothing'}."
+
+
+def finite(name: str, value: Any, least: float = -math.inf) -> float:
+    """An argument that must be a number, of at least `least`."""
+    if not isinstance(value, Real) or not math.isfinite(value):
+        raise InputError(f"{name} must be a finite number, and is {value!r}.")
+    if value < least:
+        bound = "cannot be negative" if least == 0 else f"must be at least {least:g}"
+        raise InputError(f"{name} {bound}, and is {float(value):g}.")
+    return float(value)
+
+
+def whole(name: str, value: Any, least: int = 0) -> int:
+    """An argument that must be a whole number, of at least `least`."""
+    if not finite(name, value, least).is_integer():
+        raise InputError(f"{name} must be a whole number, and is {value}.")
+    return int(value)

@@ -1,0 +1,1 @@
+"""Labelled draws with their model: summary, verdict, comparison, save and load."""

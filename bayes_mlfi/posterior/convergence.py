@@ -1,0 +1,51 @@
+"""Did the sampler explore the posterior? The same checks serve every model."""
+
+import pandas as pd
+import xarray as xr
+
+from bayes_mlfi.posterior.summary import name_of, summarise
+from bayes_mlfi.posterior.verdict import Finding
+
+
+def check_convergence(draws: xr.Dataset, sample_stats: xr.Dataset) -> list[Finding]:
+    """R-hat, effective sample size and divergences, over every reported term."""
+    table = summarise(draws).dropna(subset=["ess_bulk", "r_hat"])
+    if table.empty:
+        return [Finding("ESS", "failed", "There are too few draws to judge. Ask for more draws.")]
+    return [_r_hat(table), _ess(table), _divergences(sample_stats["diverging"])]
+
+
+def _r_hat(table: pd.DataFrame) -> Finding:
+    worst = table.loc[table["r_hat"].idxmax()]
+    if worst.r_hat <= 1.01:
+        return Finding("R-hat", "ok", f"The chains agree; the largest R-hat is {worst.r_hat:.3f}.")
+    return Finding(
+        "R-hat",
+        "failed" if worst.r_hat > 1.05 else "warning",
+        f"The chains disagree on {name_of(worst)}: R-hat is {worst.r_hat:.3f}, and should be at "
+        "most 1.01. Raise tune and draws; if it stays high, simplify the model or tighten priors.",
+    )
+
+
+def _ess(table: pd.DataFrame) -> Finding:
+    worst = table.loc[table["ess_bulk"].idxmin()]
+    if worst.ess_bulk >= 400:
+        return Finding("ESS", "ok", f"Every term has at least {worst.ess_bulk:,.0f} effective draws.")
+    return Finding(
+        "ESS",
+        "failed" if worst.ess_bulk < 100 else "warning",
+        f"{name_of(worst)} has only {worst.ess_bulk:,.0f} effective draws, and steady intervals "
+        "need 400. Raise draws.",
+    )
+
+
+def _divergences(diverging: xr.DataArray) -> Finding:
+    count = int(diverging.sum())
+    if not count:
+        return Finding("divergences", "ok", "There were none.")
+    return Finding(
+        "divergences",
+        "failed" if count > 0.01 * diverging.size else "warning",
+        f"{count:,} of {diverging.size:,} draws diverged, so part of the posterior may have been "
+        "missed. Raise target_accept towards 0.99, or tighten the priors.",
+    )

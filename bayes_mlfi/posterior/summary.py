@@ -1,0 +1,82 @@
+"""A row for each reported term, with its interval and its sampling diagnostics."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+_ORDER = ("intercept", "effect", "trend", "loading", "dispersion")
+_Z = 1.959964
+
+
+def summarise(draws: xr.Dataset, standard_errors: xr.Dataset | None = None) -> pd.DataFrame:
+    """``term, transition, period, mean, sd, lower, upper, ess_bulk, r_hat``.
+
+    Published estimates are one draw, and show their printed `standard_errors` instead.
+    """
+    names = sorted(
+        map(str, draws.data_vars),
+        key=lambda name: _ORDER.index(name) if name in _ORDER else len(_ORDER) + (name == "factor"),
+    )
+    table = pd.DataFrame(
+        [label for name in names for label in _labels(name, draws[name])],
+        columns=["term", "transition", "period"],
+    ).astype({"period": "Int64"})
+    shape = (draws.sizes["chain"], draws.sizes["draw"])
+    values = np.concatenate([draws[name].to_numpy().reshape(*shape, -1) for name in names], axis=2)
+    values = np.moveaxis(values, 2, 0)
+    table["mean"] = values.mean(axis=(1, 2))
+    if shape == (1, 1):
+        errors = standard_errors or xr.Dataset()
+        table["sd"] = np.concatenate(
+            [np.ravel(errors.get(name, draws[name] * np.nan)) for name in names]
+        )
+        table["lower"] = table["mean"] - _Z * table["sd"]
+        table["upper"] = table["mean"] + _Z * table["sd"]
+        table["ess_bulk"] = table["r_hat"] = np.nan
+    else:
+        table["sd"] = values.std(axis=(1, 2), ddof=1)
+        table["lower"], table["upper"] = np.quantile(values, [0.025, 0.975], axis=(1, 2))
+        table["ess_bulk"], table["r_hat"] = _mixing(values)
+    by_term = np.argsort(pd.factorize(table["term"])[0], kind="stable")
+    return table.take(by_term).reset_index(drop=True)
+
+
+def name_of(row: Any) -> str:
+    """``age[H -> D]`` for a row of the summary."""
+    place = row.transition if pd.notna(row.transition) else row.period
+    return str(row.term) if pd.isna(place) else f"{row.term}[{place}]"
+
+
+def _labels(name: str, values: xr.DataArray) -> Iterator[tuple[str, str | None, int | None]]:
+    if values.ndim == 2:
+        yield name, None, None
+        return
+    (dimension,) = values.dims[2:]
+    for label in values[dimension].to_numpy().tolist():
+        if dimension == "transition":
+            yield name, label, None
+        elif dimension == "period":
+            yield name, None, label
+        elif dimension == "coefficient":
+            transition, term = label.split(": ", 1)
+            yield term, transition, None
+        else:
+            yield label, None, None
+
+
+def _mixing(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Bulk ESS and R-hat of (term, chain, draw); NaN for a term that is fixed."""
+    from arviz_stats.base import array_stats  # slow to import, and pricing does not need it
+
+    ess, r_hat = np.full((2, len(values)), np.nan)
+    varies = np.ptp(values, axis=(1, 2)) > 0
+    chains = values[varies]
+    if chains.shape[1] == 1:  # R-hat needs two chains, so compare the halves of this one
+        chains = chains[..., : chains.shape[2] // 2 * 2].reshape(len(chains), 2, -1)
+    if chains.size and chains.shape[2] >= 4:
+        with np.errstate(all="ignore"):
+            ess[varies], r_hat[varies] = array_stats.ess(chains), array_stats.rhat(chains)
+    return ess, r_hat

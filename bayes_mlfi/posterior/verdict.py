@@ -1,0 +1,72 @@
+"""Whether a fit can be trusted, in plain words."""
+
+import html
+import textwrap
+from dataclasses import dataclass
+from typing import Literal
+
+NOT_CONVERGED = "The fit did not converge, so do not rely on this result. Its verdict says why."
+
+
+@dataclass(frozen=True)
+class Finding:
+    """One check. Unless it is ``ok``, the message says what to do."""
+
+    check: str
+    level: Literal["ok", "warning", "failed"]
+    message: str
+
+
+@dataclass(frozen=True, repr=False)
+class Verdict:
+    """The findings of a fit's checks. ``print`` it, or let a notebook show it.
+
+    Attributes
+    ----------
+    findings
+        Each has a ``check``, a ``level`` (``ok``, ``warning`` or ``failed``) and a ``message``.
+    """
+
+    findings: tuple[Finding, ...]
+
+    @property
+    def converged(self) -> bool:
+        """Whether no check failed. There may still be warnings."""
+        return all(finding.level != "failed" for finding in self.findings)
+
+    @property
+    def headline(self) -> str:
+        """The verdict in a sentence."""
+        if not self.findings:
+            return "These are published estimates: nothing was sampled, so nothing is checked."
+        if not self.converged:
+            return "The fit did not converge. Do not rely on its results."
+        warned = dict.fromkeys(f.check for f in self.findings if f.level == "warning")
+        if not warned:
+            return "The fit converged, and passed every check."
+        return f"The fit converged, with warnings on: {', '.join(warned)}."
+
+    @property
+    def caveats(self) -> tuple[str, ...]:
+        """What every result from the fit must say."""
+        return () if self.converged else (NOT_CONVERGED,)
+
+    def __repr__(self) -> str:
+        lines = [
+            textwrap.fill(
+                f"{f.level:<8} {f.check}: {f.message}",
+                width=100,
+                initial_indent="  ",
+                subsequent_indent=" " * 11,
+                break_on_hyphens=False,
+            )
+            for f in self.findings
+        ]
+        return "\n".join([self.headline, *lines])
+
+    def _repr_html_(self) -> str:
+        items = "".join(
+            f"<li><b>{html.escape(f.check)}</b> ({f.level}): {html.escape(f.message)}</li>"
+            for f in self.findings
+        )
+        return f"<p><b>{html.escape(self.headline)}</b></p><ul>{items}</ul>"

@@ -1,0 +1,1 @@
+"""From draws to future intensities, occupancy, expectancies and simulated lives."""

@@ -1,0 +1,101 @@
+"""What a model family hands to the projection: a monthly Markov chain for each draw.
+
+A chain's nodes are usually the model's states. Where a rate depends on when a state was entered,
+that state has a node for each time of entry. Draws are the last axis of every array, so that the
+kernels' inner loops run over them and vectorise.
+"""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal, Protocol
+
+import numpy as np
+
+from bayes_mlfi.posterior.draws import Posterior
+from bayes_mlfi.projection.scenario import Scenario
+from bayes_mlfi.spec.mlfi import TOLERANCE
+
+
+@dataclass(frozen=True, eq=False)
+class Graph:
+    """Nodes, and the edges that a month's step can take, staying put included.
+
+    Chains that can share a graph should, since work on it is remembered by identity.
+    """
+
+    state: np.ndarray  # (node,): the model's state that each node is in
+    source: np.ndarray  # (edge,)
+    target: np.ndarray  # (edge,)
+
+
+@dataclass(frozen=True)
+class Chain:
+    """One person's monthly steps, for a block of draws."""
+
+    graph: Graph
+    segment: np.ndarray  # (month,): months with the same rates share a segment
+    probability: np.ndarray  # (segment, edge, draw); sums to one over each node's edges
+    start: np.ndarray  # (node, draw)
+    entry: np.ndarray  # (month + 1, state): the node of one who enters the state at that month-end
+
+    def restarted(self, month: int, state: int, months: int) -> "Chain":
+        """The `months` that follow for someone who enters `state` at `month`."""
+        start = np.zeros_like(self.start)
+        start[self.entry[month, state]] = 1.0
+        segment, entry = self.segment[month : month + months], self.entry[month:]
+        return replace(self, segment=segment, start=start, entry=entry[: months + 1])
+
+
+@dataclass(frozen=True)
+class Profile:
+    """Who is projected."""
+
+    age: float
+    year: float | None
+    start: np.ndarray  # (state,): the chance of each
+    duration: float | None = None  # years already spent in that state
+    covariates: Mapping[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Setting:
+    """What all the profiles of one projection share."""
+
+    max_age: float = 100
+    draws: int | None = None
+    seed: int = 0
+    basis: Literal["cohort", "period"] = "cohort"
+    scenario: Scenario = field(default_factory=Scenario)
+    path: int = 0  # another value gives the same parameter draws other futures of the factor
+
+    def months(self, profile: Profile) -> int:
+        """How many steps reach `max_age`. Each step has the rates that hold at its start."""
+        return math.ceil((self.max_age - profile.age - TOLERANCE) * 12)
+
+    def factor_rng(self) -> np.random.Generator:
+        """The source of the factor's future steps, and of nothing else."""
+        return np.random.default_rng([self.seed, 0, self.path])
+
+
+class Dynamics(Protocol):
+    """A posterior's future, for some profiles that share its draws and factor paths."""
+
+    draws: int
+    warnings: Sequence[str]  # such as a profile far outside the data
+
+    def chain(self, profile: int, draws: slice) -> Chain:
+        """One profile's chain. It is called from several threads at once."""
+
+    def rates(self, profile: int, draws: slice) -> np.ndarray:
+        """(month, transition, draw): the yearly rates."""
+
+
+type DynamicsOf = Callable[[Posterior, Setting, Sequence[Profile]], Dynamics]
+
+
+def draws_for(posterior: Posterior, setting: Setting) -> int:
+    """Every draw, unless told otherwise. A published estimate is repeated for each factor path."""
+    if setting.draws is not None:
+        return setting.draws
+    return 4000 if posterior.is_published and posterior.spec.variant == "frailty" else posterior.size

@@ -1,0 +1,112 @@
+"""Whatever is counted along a life: months in a state, a first entry, a benefit paid.
+
+A meter looks at the state at each month-end, the start included, and keeps a little memory, such as
+the months waited so far. Pairing a chain's nodes with those memories gives a larger chain, a
+`Ledger`, in which each node has a fixed reading. So one set of kernels serves every quantity and
+every product, without simulation noise.
+"""
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from bayes_mlfi.errors import InputError
+from bayes_mlfi.projection.chain import Graph
+
+_MOST_NODES = 100_000
+
+
+@dataclass(frozen=True, eq=False)
+class Meter:
+    """A life's total is the sum over month-ends m of ``weights(months)[m] * reading``."""
+
+    reading: Callable[[Any, int], float]  # from the updated memory, and the state
+    weights: Callable[[int], np.ndarray]  # (month + 1,)
+    update: Callable[[Any, int], Hashable] = lambda memory, state: memory
+    blank: Hashable = 0  # the memory before the start
+
+
+def trapezoid(months: int) -> np.ndarray:
+    """Weights that turn month-ends into years."""
+    weights = np.full(months + 1, 1 / 12)
+    weights[[0, -1]] /= 2
+    return weights
+
+
+def time_in(states: np.ndarray) -> Meter:
+    """Years in the flagged states."""
+    return Meter(lambda _, state: states[state], trapezoid)
+
+
+def first_entry(
+    states: np.ndarray, weights: Callable[[int], np.ndarray] = lambda months: np.ones(months + 1)
+) -> Meter:
+    """One, at the first month-end in any of the flagged states."""
+    never, now, earlier = range(3)
+    return Meter(
+        lambda memory, _: memory == now,
+        weights,
+        lambda memory, state: (now if states[state] else never) if memory == never else earlier,
+        never,
+    )
+
+
+@dataclass(frozen=True)
+class Ledger:
+    """A graph's nodes paired with some meters' memories. Edges are in order of their source."""
+
+    meters: tuple[Meter, ...]
+    source: np.ndarray  # (edge,)
+    target: np.ndarray  # (edge,)
+    edge: np.ndarray  # (edge,): the graph's own edge, whose probability it has
+    readings: np.ndarray  # (node, meter)
+    graph_node: np.ndarray  # (node,). The first nodes are the graph's, as they are at the start
+
+    def weights(self, months: int) -> np.ndarray:
+        """(month + 1, meter)."""
+        return np.column_stack([meter.weights(months) for meter in self.meters]).astype(float)
+
+    def after(self, node: int, months: int) -> int:
+        """Where someone stands who starts in the graph's `node` and stays there for `months`."""
+        stays = self.graph_node[self.source] == self.graph_node[self.target]
+        following = dict(zip(self.source[stays], self.target[stays], strict=True))
+        for _ in range(months):
+            node = following[node]
+        return node
+
+
+@lru_cache(maxsize=64)
+def ledger_of(graph: Graph, meters: Sequence[Meter]) -> Ledger:
+    """Find every pair of a node and memories that some life can reach."""
+    states = graph.state.tolist()
+    leaving = [np.flatnonzero(graph.source == node).tolist() for node in range(len(states))]
+
+    def arrive(node: int, memories: Sequence[Hashable]) -> tuple[int, tuple[Hashable, ...]]:
+        pairs = zip(meters, memories, strict=True)
+        return node, tuple(meter.update(memory, states[node]) for meter, memory in pairs)
+
+    nodes = [arrive(node, [meter.blank for meter in meters]) for node in range(len(states))]
+    place = {key: i for i, key in enumerate(nodes)}
+    edges = []
+    for source, (node, memories) in enumerate(nodes):  # which grows as it is read
+        for edge in leaving[node]:
+            key = arrive(int(graph.target[edge]), memories)
+            if key not in place:
+                place[key] = len(nodes)
+                nodes.append(key)
+            edges.append((source, place[key], edge))
+        if len(nodes) > _MOST_NODES:
+            raise InputError(
+                "These waiting periods and caps have too many combinations to follow together. "
+                "Shorten them, or value the products one at a time."
+            )
+    readings = [
+        [meter.reading(memory, states[node]) for meter, memory in zip(meters, memories, strict=True)]
+        for node, memories in nodes
+    ]
+    source, target, edge = np.array(edges, dtype=np.int64).T.copy()
+    graph_node = np.array([node for node, _ in nodes])
+    return Ledger(tuple(meters), source, target, edge, np.array(readings, dtype=float), graph_node)

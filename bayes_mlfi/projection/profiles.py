@@ -1,0 +1,163 @@
+"""From the arguments of `project` to checked profiles and their labels."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_mlfi.data.files import read_table
+from bayes_mlfi.data.sheet import OLDEST, Sheet
+from bayes_mlfi.errors import InputError, finite, listing, nearest, whole
+from bayes_mlfi.limits import enforce
+from bayes_mlfi.outputs import PathLike
+from bayes_mlfi.projection.chain import Profile, Setting
+from bayes_mlfi.spec.files import AnySpec
+from bayes_mlfi.spec.mlfi import Spec
+
+OWN = ("age", "year", "state", "duration")
+# These names label a result's own dimensions, so a profile's take others.
+_LABELS = {"age": "start_age", "year": "start_year", "state": "start_state"}
+_TAKEN = ("quantity", "product", "month", "draw", "duration", "profile")
+
+
+@dataclass(frozen=True)
+class Profiles:
+    """Profiles in a flat list, and the dimensions that they fold into."""
+
+    each: tuple[Profile, ...]
+    dims: tuple[str, ...]
+    coords: dict[str, Any]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The length of each dimension."""
+        return tuple(len(self.coords[dim]) for dim in self.dims)
+
+
+def check_setting(setting: Setting) -> Setting:
+    """Refuse a setting that cannot be projected."""
+    if finite("max_age", setting.max_age, 0) > OLDEST:
+        raise InputError(f"max_age is {setting.max_age:g}, and can be at most {OLDEST}.")
+    if setting.draws is not None:
+        enforce("draws", whole("draws", setting.draws, 1), "Ask for fewer.")
+    if setting.basis not in ("cohort", "period"):
+        raise InputError(f"basis must be 'cohort' or 'period', and is {setting.basis!r}.")
+    whole("seed", setting.seed)
+    return setting
+
+
+def crossed(spec: AnySpec, given: Mapping[str, Any], setting: Setting) -> Profiles:
+    """Every combination of the values given. Each list becomes a dimension."""
+    lists = {name: list(values) for name, values in given.items() if _is_list(values)}
+    for name, values in lists.items():
+        if not values:
+            raise InputError(f"{name} is an empty list. Give it at least one value.")
+    each = tuple(
+        profile_of(spec, {**given, **dict(zip(lists, values, strict=True))}, setting)
+        for values in product(*lists.values())
+    )
+    coords = {
+        _label(name): [str(v) if isinstance(v, Mapping) else v for v in values]
+        for name, values in lists.items()
+    }
+    return Profiles(each, tuple(coords), coords)
+
+
+def tabled(
+    spec: AnySpec, source: PathLike | pd.DataFrame, given: Mapping[str, Any], setting: Setting
+) -> Profiles:
+    """A profile for each row of a table. `given` values serve for the columns that it lacks."""
+    sheet, table = read_profiles(spec, source, given)
+    each = tuple(
+        row_profile(spec, sheet, label, row, setting)
+        for label, row in zip(sheet.frame.index, table.to_dict("records"), strict=True)
+    )
+    coords = {_label(n): ("profile", table[n].to_numpy()) for n in table if n in sheet}
+    return Profiles(each, ("profile",), {"profile": np.arange(len(each)), **coords})
+
+
+def read_profiles(
+    spec: AnySpec,
+    source: PathLike | pd.DataFrame,
+    given: Mapping[str, Any],
+    extra: tuple[str, ...] = (),
+) -> tuple[Sheet, pd.DataFrame]:
+    """A table's sheet, with any `extra` columns, and its checked profile columns."""
+    covariates = spec.covariates if isinstance(spec, Spec) else ()
+    names = (*OWN, *covariates, *extra)
+    sheet = Sheet.of(read_table(source, wanted=names), names, {})
+    sheet.require([n for n in ("age", *covariates) if n not in given], "each profile needs")
+    for name, value in given.items():
+        if name in sheet or _is_list(value):
+            raise InputError(f"Give {name} as a column of the table, or as one value, not both.")
+    table = sheet.covariates([name for name in covariates if name in sheet])
+    if "age" in sheet:
+        table["age"] = sheet.ages()
+    if "year" in sheet:
+        table["year"] = sheet.years("year", None)
+    if "state" in sheet:
+        table["state"] = np.array(spec.states)[sheet.states("state", spec)]
+    if "duration" in sheet:
+        table["duration"] = sheet.amounts("duration", needed=False)
+    for name, value in given.items():
+        table[name] = [value] * len(table)
+    return sheet, table
+
+
+def row_profile(
+    spec: AnySpec, sheet: Sheet, label: Any, row: Mapping[str, Any], setting: Setting
+) -> Profile:
+    """`profile_of`, with the row named in any error."""
+    try:
+        return profile_of(spec, row, setting)
+    except InputError as error:
+        raise InputError(f"{sheet.source}, row {label}: {error}") from None
+
+
+def profile_of(spec: AnySpec, given: Mapping[str, Any], setting: Setting) -> Profile:
+    """One checked profile. Its covariates are left for the model family to check."""
+    if given.get("age") is None:
+        raise InputError("A projection needs the starting age.")
+    age = finite("age", given["age"], 0)
+    year, duration = given.get("year"), given.get("duration")
+    profile = Profile(
+        age=age,
+        year=None if year is None else finite("year", year),
+        start=_start(spec, given.get("state", spec.living[0])),
+        duration=None if pd.isna(duration) else finite("duration", duration, 0),
+        covariates={name: value for name, value in given.items() if name not in OWN},
+    )
+    if setting.months(profile) < 1:
+        raise InputError(
+            f"The age {age:g} is at or past max_age, {setting.max_age:g}. Raise max_age (--max-age)."
+        )
+    return profile
+
+
+def _start(spec: AnySpec, state: Any) -> np.ndarray:
+    """(state,): the chance of starting in each, from one state or a mapping of shares."""
+    start, living = np.zeros(len(spec.states)), spec.living
+    by_case = {name.casefold(): name for name in spec.states}
+    for given, share in (state if isinstance(state, Mapping) else {state: 1.0}).items():
+        name = by_case.get(str(given).casefold())
+        if name is None:
+            raise InputError(f"Unknown starting state {given!r}. {nearest(given, living)}")
+        if name not in living:
+            raise InputError(
+                f"{name} is absorbing, so there is nothing to project. Start in {listing(living)}."
+            )
+        start[spec.index(name)] += finite(f"The share in {name}", share, 0)
+    if abs(start.sum() - 1) > 1e-6:
+        raise InputError(f"The starting shares add up to {start.sum():g}, and should add up to 1.")
+    return start / start.sum()
+
+
+def _label(name: str) -> str:
+    return _LABELS.get(name, f"start_{name}" if name in _TAKEN else name)
+
+
+def _is_list(value: Any) -> bool:
+    return isinstance(value, list | tuple | range | pd.Series | pd.Index) or np.ndim(value) > 0

@@ -1,0 +1,94 @@
+"""Expectancies, occupancy and life tables from one chain."""
+
+import numpy as np
+
+from bayes_mlfi.projection.chain import Chain
+from bayes_mlfi.projection.equations import readings, spread
+from bayes_mlfi.projection.meters import first_entry, time_in, trapezoid
+from bayes_mlfi.spec.states import StateSpace
+
+RADIX = 100_000
+
+
+class Quantities:
+    """The meters behind each quantity, made once for a model. Draws are every result's last axis."""
+
+    def __init__(self, space: StateSpace) -> None:
+        self.space = space
+        self.alive = space.members(space.living)
+        self.names = list(dict.fromkeys([*space.living, *space.groups]))
+        self.sets = np.array([space.members(name) for name in self.names])
+        self._in_state = tuple(time_in(row) for row in np.eye(len(space.states)))
+        self._in_set = [time_in(row) for row in (self.alive, *self.sets)]
+        self._entries = [first_entry(row) for row in self.sets]
+
+    def occupancy(self, chain: Chain) -> np.ndarray:
+        """(month + 1, state, draw)."""
+        return np.minimum(readings(chain, self._in_state), 1.0)
+
+    def survival(self, chain: Chain) -> np.ndarray:
+        """(month + 1, draw)."""
+        return np.minimum(readings(chain, (self._in_set[0],))[:, 0], 1.0)
+
+    def prevalence(self, chain: Chain) -> np.ndarray:
+        """(month + 1, set, draw): each living state's and group's share of those alive."""
+        living = self.occupancy(chain) * self.alive[:, None]
+        return _ratio(self.sets @ living, living.sum(axis=1, keepdims=True))
+
+    def probabilities(self, chain: Chain, starts: np.ndarray, months: int) -> np.ndarray:
+        """(start, living state, state, draw): where one is, `months` after each starting month."""
+        return np.array(
+            [
+                [self.occupancy(chain.restarted(m, i, months))[-1] for i in np.flatnonzero(self.alive)]
+                for m in starts
+            ]
+        )
+
+    @property
+    def expectancy_names(self) -> list[str]:
+        """The labels of `expectancy`."""
+        kinds = ("years_in", "share_in", "ever_in", "age_at_first")
+        return ["life_expectancy", *(f"{kind}:{name}" for kind in kinds for name in self.names)]
+
+    def expectancy(self, chain: Chain, age: float) -> np.ndarray:
+        """(quantity, draw)."""
+        years = np.tensordot(trapezoid(len(chain.segment)), self.occupancy(chain), axes=1)
+        life, years = self.alive @ years, self.sets @ years
+        ever, wait, _ = self._first_entries(chain)
+        return np.vstack([life, years, years / life, ever, age + wait])
+
+    def expectancy_variance(self, chain: Chain) -> np.ndarray:
+        """(quantity, draw): the variance between lives, for the quantities that a life has."""
+        years = np.array([spread(chain, (meter,))[1][0, 0] for meter in self._in_set])
+        ever, wait, wait_squared = self._first_entries(chain)
+        return np.vstack([years, ever * np.nan, ever * (1 - ever), wait_squared - wait**2])
+
+    def _first_entries(self, chain: Chain) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """(set, draw): the chance of an entry, and the first two moments of the years until it."""
+        powers = (np.arange(len(chain.segment) + 1) / 12) ** np.arange(3)[:, None]
+        sums = [powers @ readings(chain, (meter,))[:, 0] for meter in self._entries]
+        ever, first, second = np.stack(sums, axis=1)
+        return np.minimum(ever, 1.0), _ratio(first, ever), _ratio(second, ever)
+
+    @property
+    def life_table_names(self) -> list[str]:
+        """The labels of `life_table`."""
+        by_set = (f"{kind}:{n}" for kind in ("in", "years_lived", "years_in") for n in self.names)
+        return ["alive", "deaths", "death_probability", "life_expectancy", *by_set]
+
+    def life_table(self, chain: Chain) -> np.ndarray:
+        """(year, quantity, draw), for a cohort of `RADIX` people at the start."""
+        people = RADIX * (np.vstack([self.alive, self.sets]) @ self.occupancy(chain))
+        starts = np.arange(0, len(chain.segment), 12)
+        at_start, at_end = people[starts], people[np.r_[starts[1:], len(chain.segment)]]
+        lived = np.add.reduceat((people[1:] + people[:-1]) / 24, starts)
+        alive = at_start[:, :1]
+        ahead = _ratio(lived[::-1].cumsum(axis=0)[::-1], alive)
+        deaths = alive - at_end[:, :1]
+        whole = (alive, deaths, _ratio(deaths, alive), ahead[:, :1])
+        return np.concatenate([*whole, at_start[:, 1:], lived[:, 1:], ahead[:, 1:]], axis=1)
+
+
+def _ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
+    """NaN where there is nobody to divide by."""
+    return top / np.where(bottom > 0, bottom, np.nan)

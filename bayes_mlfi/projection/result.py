@@ -1,0 +1,162 @@
+"""A projected quantity, draw by draw."""
+
+import operator
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayes_mlfi.display import marked_up, plain
+from bayes_mlfi.errors import InputError, whole
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Result:
+    """Draws of some quantities, which show as a summary table.
+
+    Results subtract, add, multiply and divide draw by draw, so a contrast between profiles, or
+    between scenarios with the same seed, has its proper interval.
+
+    Attributes
+    ----------
+    draws
+        A labelled array whose last dimension is ``draw``.
+    notes
+        What a reader must know, such as that the fit did not converge.
+
+    Examples
+    --------
+    >>> import bayes_mlfi as mlfi
+    >>> life = mlfi.published("sherris-wei-5", variant="static").project(age=65, female=[0, 1])
+    >>> years = life.expectancy().sel(quantity="life_expectancy")
+    >>> round(float((years.sel(female=1) - years.sel(female=0)).mean()), 2)
+    2.69
+    """
+
+    draws: xr.DataArray
+    notes: tuple[str, ...]
+    # The same parameter draws under other futures of the factor, and the variance between lives.
+    _again: Callable[[int], xr.DataArray] = field(kw_only=True)
+    _between_lives: Callable[[], xr.DataArray] | None = field(default=None, kw_only=True)
+    _one_estimate: bool = field(default=False, kw_only=True)
+
+    def mean(self) -> xr.DataArray:
+        """The posterior mean."""
+        return self.draws.mean("draw")
+
+    def summary(self) -> pd.DataFrame:
+        """The labels, then ``mean``, ``sd``, and ``lower`` and ``upper`` of the central 95%."""
+        values = self.draws.to_numpy()
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", RuntimeWarning)  # the age at an entry that never comes
+            quantile = np.nanquantile if np.isnan(values).any() else np.quantile
+            lower, upper = quantile(values, [0.025, 0.975], axis=-1)
+            mean = np.nanmean(values, axis=-1)
+            sd = np.nanstd(values - lower[..., None], axis=-1, ddof=min(values.shape[-1] - 1, 1))
+        return self._table(mean=mean, sd=sd, lower=lower, upper=upper)
+
+    def variance(self, paths: int = 8) -> pd.DataFrame:
+        """Split the variance by its source.
+
+        Parameters
+        ----------
+        paths
+            Futures of the factor to run for each draw, to tell its part from the parameters'.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``parameter`` (the coefficients and the factor so far), ``future_factor``,
+            ``individual`` (one life's luck) and their ``total``. ``individual`` is empty for what
+            no single life has, such as a ratio of expectations or a contrast.
+        """
+        runs = np.array([self._again(path) for path in range(whole("paths", paths, 2))])
+        runs -= runs[:1, ..., :1].copy()  # so that what does not vary has no variance at all
+        future = (runs - runs[0]).var(axis=0, ddof=1).mean(axis=-1)
+        parameter = np.zeros_like(future)
+        if not self._one_estimate and runs.shape[-1] > 1:
+            parameter = np.maximum(runs.mean(axis=0).var(axis=-1, ddof=1) - future / paths, 0)
+        individual = np.full_like(future, np.nan)
+        if self._between_lives is not None:
+            individual = np.maximum(self._between_lives().to_numpy().mean(axis=-1), 0)
+        total = parameter + future + np.nan_to_num(individual)
+        return self._table(
+            parameter=parameter, future_factor=future, individual=individual, total=total
+        )
+
+    def sel(self, labels: dict[str, Any] | None = None, **more: Any) -> "Result":
+        """Part of the result, by its labels, as in ``sel(female=1, quantity="years_in:D")``."""
+        chosen = (labels or {}) | more
+
+        def pick(draws: xr.DataArray) -> xr.DataArray:
+            return draws.sel(chosen, drop=True)
+
+        try:
+            draws = pick(self.draws)
+        except (KeyError, ValueError):
+            known = {dim: self.draws[dim].to_numpy().tolist()[:30] for dim in self.draws.dims[:-1]}
+            raise InputError(f"The result has no {chosen}. Its labels are {known}.") from None
+        between = self._between_lives
+        return replace(
+            self,
+            draws=draws,
+            _again=lambda path: pick(self._again(path)),
+            _between_lives=between and (lambda: pick(between())),
+        )
+
+    def _combine(self, other: "Result | float", how: Callable[[Any, Any], Any]) -> "Result":
+        if not isinstance(other, Result):
+            return Result(
+                how(self.draws, other),
+                self.notes,
+                _again=lambda path: how(self._again(path), other),
+                _one_estimate=self._one_estimate,
+            )
+        if len({self.draws.sizes["draw"], other.draws.sizes["draw"]} - {1}) > 1:
+            raise InputError("The results have different numbers of draws. Project with the same.")
+
+        def both(a: xr.DataArray, b: xr.DataArray) -> xr.DataArray:
+            if a.sizes["draw"] != b.sizes["draw"]:
+                a, b = (x.isel(draw=0) if x.sizes["draw"] == 1 else x for x in (a, b))
+            with xr.set_options(arithmetic_join="exact"):
+                try:
+                    return how(a, b).transpose(..., "draw")
+                except ValueError:
+                    raise InputError("The results' labels differ. Use sel to match them.") from None
+
+        return Result(
+            both(self.draws, other.draws),
+            tuple(dict.fromkeys(self.notes + other.notes)),
+            _again=lambda path: both(self._again(path), other._again(path)),
+            _one_estimate=self._one_estimate and other._one_estimate,
+        )
+
+    def __add__(self, other: "Result | float") -> "Result":
+        return self._combine(other, operator.add)
+
+    def __sub__(self, other: "Result | float") -> "Result":
+        return self._combine(other, operator.sub)
+
+    def __mul__(self, other: "Result | float") -> "Result":
+        return self._combine(other, operator.mul)
+
+    def __truediv__(self, other: "Result | float") -> "Result":
+        return self._combine(other, operator.truediv)
+
+    def _table(self, **columns: np.ndarray) -> pd.DataFrame:
+        frame = self.draws.isel(draw=0, drop=True)
+        labels = [*frame.dims, *(name for name in frame.coords if name not in frame.dims)]
+        table = {name: frame[name].broadcast_like(frame).to_numpy().ravel() for name in labels}
+        result = pd.DataFrame(table | {name: np.ravel(values) for name, values in columns.items()})
+        result.attrs["notes"] = self.notes
+        return result
+
+    def __repr__(self) -> str:
+        return plain(self.summary(), self.notes)
+
+    def _repr_html_(self) -> str:
+        return marked_up(self.summary(), self.notes)

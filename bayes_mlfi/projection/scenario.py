@@ -1,0 +1,72 @@
+"""Departures from the fitted model, for stress tests and for following a paper."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
+
+from bayes_mlfi.errors import InputError, finite
+from bayes_mlfi.spec.states import StateSpace
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """What to assume in place of the fitted model.
+
+    Parameters
+    ----------
+    trend_until
+        The year after which the trend stops. The factor keeps moving.
+    factor
+        The factor after the last fitted period, in place of its random walk: a number, a value for
+        each period (the last one holds), or ``"last"`` to hold each draw's last fitted value.
+    scale
+        Multipliers of transitions' rates.
+    trend_shift
+        Years to add to the calendar that the trend follows. The factor does not move with it.
+
+    Examples
+    --------
+    >>> Scenario(trend_until=2030, scale={"H -> D": 1.1}).trend_until
+    2030
+    """
+
+    trend_until: float | None = None
+    factor: float | Sequence[float] | Literal["last"] | None = None
+    scale: Mapping[str, float] = field(default_factory=dict)
+    trend_shift: float = 0.0
+
+    def __post_init__(self) -> None:
+        finite("trend_shift", self.trend_shift)
+        if self.trend_until is not None:
+            finite("trend_until", self.trend_until)
+        for name, multiplier in self.scale.items():
+            finite(f"The scale of {name}", multiplier, least=0)
+        if self.factor is not None and not (isinstance(self.factor, str) and self.factor == "last"):
+            for value in np.ravel(self.factor).tolist() or [math.nan]:
+                finite("The scenario's factor, unless it is 'last',", value)
+
+    def multipliers(self, space: StateSpace) -> np.ndarray:
+        """(transition,): what each rate is multiplied by."""
+        multipliers = np.ones(len(space.transitions))
+        for name, multiplier in self.scale.items():
+            multipliers[space.transition_index(name)] = multiplier
+        return multipliers
+
+    def fixed_factor(self, last: np.ndarray, periods: int) -> np.ndarray | None:
+        """(period, draw) after the `last` (draw,) fitted value, or None if it is left to move."""
+        if self.factor is None:
+            return None
+        if isinstance(self.factor, str):
+            return np.tile(last, (periods, 1))
+        path = np.ravel(self.factor).astype(float)
+        return np.tile(path[np.minimum(np.arange(periods), len(path) - 1), None], len(last))
+
+    def check_applies(self, variant: str, has_trend: bool) -> None:
+        """Refuse a change to something that the model does not have."""
+        if self.factor is not None and variant != "frailty":
+            raise InputError(f"The scenario fixes the factor, and a {variant} model has none.")
+        if (self.trend_until is not None or self.trend_shift) and not has_trend:
+            raise InputError(f"The scenario changes the trend, and a {variant} model has none.")
