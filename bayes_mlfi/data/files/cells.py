@@ -81,6 +81,8 @@ def _interpret(column: pd.Series, is_id: bool, is_csv: bool, reading: Reading) -
         return pd.Series(values.reindex(texts.index).array.take(codes, allow_fill=True))
 
     if is_id:
+        if texts.dropna().str.fullmatch(r"\d+\.0").all():  # whole numbers that were once floats
+            texts = texts.str.removesuffix(".0")
         return numbers.as_identifiers(spread(texts))
     found = _readings(texts.dropna(), reading)
     if isinstance(found, dict):
@@ -194,7 +196,7 @@ def _as_numbers(texts: pd.Series, given: str | None) -> pd.Series | dict[str, pd
 
 def _as_dates(texts: pd.Series, given: str | None) -> pd.Series | dict[str, pd.Series]:
     parts = dates.date_parts(texts)
-    orders = [given] if given else dates.ORDERS
+    orders = [given] if given else list(dates.ORDERS)
     if parts["first"].isna().all():
         orders = orders[:1]
     tried = {order: dates.to_dates(parts, order) for order in orders}

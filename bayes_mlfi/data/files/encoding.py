@@ -21,7 +21,7 @@ def encoding_of(path: Path, name: str, given: str | None = None) -> str:
         start = file.read(4096)
     marked = next((encoding for mark, encoding in _MARKS.items() if start.startswith(mark)), None)
     known = marked or given
-    if not known and b"\x00" in start:
+    if not known and start.count(0) > len(start) // 20:
         even, odd = start[::2].count(0), start[1::2].count(0)
         if abs(even - odd) < len(start) // 4:
             raise InputError(
@@ -31,7 +31,7 @@ def encoding_of(path: Path, name: str, given: str | None = None) -> str:
     fault = _first_fault(path, known or "utf-8")
     if fault is None:
         return known or "utf-8"
-    if known or _first_fault(path, "cp1252"):
+    if known or _mostly_utf8(path) or _first_fault(path, "cp1252"):
         raise InputError(
             f"{name} is not valid {known or 'UTF-8'} at line {fault[0]:,}. Save it as UTF-8, or "
             f"name its encoding {_OPTION}."
@@ -41,6 +41,14 @@ def encoding_of(path: Path, name: str, given: str | None = None) -> str:
         f"{fault[1]!r}. If that looks wrong, name the encoding {_OPTION}."
     )
     return "cp1252"
+
+
+def _mostly_utf8(path: Path) -> bool:
+    """Whether the fault is a stray byte, so that a code page would garble the other letters."""
+    with path.open("rb") as file:
+        text = file.read(2**22).decode("utf-8", "replace")
+    faults = text.count("\ufffd")
+    return len(text) - len(text.encode("ascii", "ignore")) - faults > faults
 
 
 def _first_fault(path: Path, encoding: str) -> tuple[int, str] | None:

@@ -1,12 +1,13 @@
 """Finding the header among a file's first rows, and cleaning its names."""
 
+import math
 import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Sequence
 
 ROWS_SEARCHED = 100
-INVISIBLE = "\ufeff\u200b\u200e\u200f\u2060\x1a"
+INVISIBLE = "\ufeff\u200b\u200e\u200f\u2060\x1a\x00"
 _UNNAMED = re.compile(r"Unnamed: \d+|__index_level_\d+__|__null_dask_index__")
 
 
@@ -39,7 +40,7 @@ def find_header(rows: Sequence[Sequence[object]], wanted: set[str]) -> tuple[int
         at = hits.index(max(hits))
         return at, (hits[at], len(filled[at]))
     usual = max(widths, key=lambda width: (width > 1, widths[width], width))
-    least = usual if usual < 3 else max(2, usual * 2 // 3)  # an index column has no name
+    least = usual if usual < 3 else math.ceil(usual * 2 / 3)  # an index column has no name
     at = next(at for at, names in enumerate(filled) if len(names) >= least)
     agreeing = sum(len(row) == len(rows[at]) for row in rows[at:]) if usual > 1 else 0
     return at, (0, agreeing * min(usual, 3))

@@ -1,10 +1,15 @@
 """Removing what surrounds a table's rows: blank lines, notes and repeated headers."""
 
+import re
+
 import numpy as np
 import pandas as pd
 
 from bayes_mlfi.data.files.header import clean_name
 from bayes_mlfi.errors import naming, warn
+
+_KEY = re.compile(r"[\w.-]+")  # one word may be all that is left of a row that was cut short
+_TOTALS = ("total", "totals", "total:", "grand total")
 
 
 def without_margins(frame: pd.DataFrame, source: str, typed_by_hand: bool) -> pd.DataFrame:
@@ -16,8 +21,8 @@ def without_margins(frame: pd.DataFrame, source: str, typed_by_hand: bool) -> pd
     notes = _notes(frame, bare, blank) if typed_by_hand and frame.shape[1] > 2 else []
     if notes:
         warn(
-            f"{source}: skipped {naming('row', 'rows', frame.index[notes])}, with a note or the "
-            f"header again and no data ({str(frame.iloc[notes[0], 0])[:40]!r})."
+            f"{source}: skipped {naming('row', 'rows', frame.index[notes])}, which should be a note, "
+            f"a total or the header again ({str(frame.iloc[notes[0], 0])[:40]!r})."
         )
     if not notes and not len(blank):
         return frame
@@ -43,16 +48,19 @@ def _blank_rows(frame: pd.DataFrame) -> np.ndarray:
 
 
 def _notes(frame: pd.DataFrame, bare: np.ndarray, blank: np.ndarray) -> list[int]:
-    """Comments, a header that was pasted again, and lone sentences below the last full row."""
+    """Comments, a header that was pasted again, and a total or lone sentences at the foot."""
     first = frame.iloc[:, 0]
     footer = bare[bare == np.arange(len(frame) - len(bare), len(frame))]
+    footer_start = len(frame) - len(footer)
     lone = np.setdiff1d(bare, blank)
     notes = [
         int(at)
         for at, text in zip(lone, map(clean_name, first.iloc[lone]), strict=True)
-        if text.startswith("#") or (" " in text and len(footer) > 0 and at >= footer[0])
+        if text.startswith("#") or (at >= footer_start and not _KEY.fullmatch(text))
     ]
     if first.dtype.kind == "O":
+        if footer_start and clean_name(first.iloc[footer_start - 1]).casefold() in _TOTALS:
+            notes.append(footer_start - 1)
         for at in np.flatnonzero(first.isin([first.name, f"\ufeff{first.name}"])):
             if list(map(clean_name, frame.iloc[at])) == list(frame.columns):
                 notes.append(int(at))

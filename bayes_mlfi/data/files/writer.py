@@ -80,7 +80,10 @@ def _write(frame: pd.DataFrame, target: Path, suffix: str, name: PathLike) -> No
 
 def _guarded(frame: pd.DataFrame) -> pd.DataFrame:
     def guard(cell: object) -> object:
-        return guarded(cell) if isinstance(cell, str) else cell
+        if not isinstance(cell, str):
+            return cell
+        # A carriage return would not be quoted, so what follows it would start a new row.
+        return guarded(cell.replace("\r\n", "\n").replace("\r", "\n") if "\r" in cell else cell)
 
     safe = frame.copy(deep=False)
     for at, (_, column) in enumerate(frame.items()):

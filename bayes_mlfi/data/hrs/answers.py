@@ -54,7 +54,9 @@ class Answers:
     def is_text(self, name: str) -> bool:
         """Whether a column holds words that are not the labels of numbers."""
         column = self.table.get(name)
-        return column is not None and column.dtype.kind == "O" and np.isinf(_decoded(column)).any()
+        if column is None or column.dtype.kind != "O":
+            return False
+        return bool(np.isinf(_decoded(column)).any())
 
     def _unknown(self, name: str, wrong: np.ndarray, codes: Collection[int] | None) -> InputError:
         if codes is None:

@@ -124,7 +124,7 @@ def _interview_times(answers: Answers, sieve: _Sieve, birth: np.ndarray) -> np.n
         timing.interview_month(answers, wave, held)
         for wave, held in zip(sieve.waves, sieve.seen.any(axis=0), strict=True)
     ]
-    year, month = np.moveaxis(dates, 0, -1)
+    year, month = np.stack(dates, axis=-1)
     time = timing.month_start(year, month)
     sieve.drop_interviews("no date", np.isnan(year))
     sieve.drop_interviews("dated before birth", time < birth[:, None])
