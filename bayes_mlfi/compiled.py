@@ -4,7 +4,6 @@ import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from itertools import batched
-from typing import Any
 
 import numba
 
@@ -12,7 +11,7 @@ import numba
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz"}}
 
 
-def kernel[F: Callable[..., Any]](function: F) -> F:
+def kernel[R](function: Callable[..., R]) -> Callable[..., R]:
     """Compile with Numba on first use, and keep the result on disk where that is possible."""
     try:
         return numba.njit(cache=True, **_OPTIONS)(function)

@@ -1,5 +1,7 @@
 """Sizes past which input is refused before memory is taken. Each is well above real use."""
 
+from typing import SupportsFloat
+
 from bayes_mlfi.errors import InputError
 
 LIMITS = {
@@ -17,7 +19,7 @@ LIMITS = {
 }
 
 
-def enforce(what: str, size: float, cure: str) -> None:
+def enforce(what: str, size: SupportsFloat, cure: str) -> None:
     """Refuse `size` if it is past the limit on `what`."""
-    if size > LIMITS[what]:
-        raise InputError(f"{size:,.0f} {what} is past the limit of {LIMITS[what]:,}. {cure}")
+    if float(size) > LIMITS[what]:
+        raise InputError(f"{float(size):,.0f} {what} is past the limit of {LIMITS[what]:,}. {cure}")

@@ -136,7 +136,9 @@ class Basis:
                 if matches := [level for level in levels if same(level) == same(str(value))]:
                     return matches[0]
             raise InputError(f"The data had no {name} of {value!r}. {nearest(value, levels)}")
-        number = pd.to_numeric({"true": 1, "false": 0}.get(str(value).lower(), value), errors="coerce")
+        number = pd.to_numeric(
+            {"true": 1, "false": 0}.get(str(value).lower(), value), errors="coerce"
+        )
         if pd.isna(number) or not np.isfinite(number):
             raise InputError(f"The covariate {name} should be a number, and is {value!r}.")
         return float(number)
@@ -185,9 +187,9 @@ def _evaluate(text: str, rows: pd.DataFrame, encoding: dict[str, Any] | None) ->
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             # formulaic would only warn, and treat an unknown level as the first.
             warnings.filterwarnings("error", message=".*categories outside")
-            return ModelSpec(formula=formulas.parse(text), na_action="ignore", **known).get_model_matrix(
-                rows, context=_CONTEXT
-            )
+            return ModelSpec(
+                formula=formulas.parse(text), na_action="ignore", **known
+            ).get_model_matrix(rows, context=_CONTEXT)
     except (FormulaicError, ValueError, TypeError) as error:
         cause = str(error).splitlines()[0]
         raise InputError(f"The formula {text!r} cannot be evaluated: {cause}") from None

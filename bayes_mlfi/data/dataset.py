@@ -20,7 +20,8 @@ from bayes_mlfi.spec.mlfi import Spec
 type Source = PathLike | pd.DataFrame
 
 _LAYOUTS = {"counts": counts.COLUMNS, "visits": visits.COLUMNS}
-_OPTIONAL = ("age", "year", "weight")
+_OPTIONAL = ("age", "year", "weight", "synthetic")
+SYNTHETIC = "The data are synthetic."
 WEIGHTED = (
     "Survey weights were scaled to mean one. The result is a pseudo-posterior, whose intervals "
     "ignore the survey's design."
@@ -38,12 +39,20 @@ class Dataset:
     stays: Stays | None = None
     visits: Visits | None = None
 
+    @property
+    def caveats(self) -> list[str]:
+        """What every result from these data must say."""
+        synthetic = self.account.facts["Source"].endswith("(synthetic)")
+        return [SYNTHETIC] * synthetic + [WEIGHTED] * (WEIGHTED in self.account.notes)
+
 
 def read_dataset(spec: Spec, sources: Sequence[Source]) -> Dataset:
     """Read, check and reduce one table, or several with the same columns."""
     sheet = _read_sheet(spec, sources)
     layout = _layout_of(sheet)
     facts = {"Source": sheet.source, "Layout": layout, "Rows": f"{len(sheet):,}"}
+    if "synthetic" in sheet and sheet.frame["synthetic"].eq(1).any():
+        facts["Source"] += " (synthetic)"
     if layout == "counts":
         if spec.likelihood == "panel":
             raise InputError(f"{sheet.source} holds counts, and the panel likelihood needs visits.")

@@ -57,7 +57,9 @@ def cut(
     shape = (int(kind.max()) + 1, int(at_age.max()) + 1, int(in_period.max()) + 1)
     key = np.ravel_multi_index((np.repeat(kind, np.diff(first)), at_age, in_period), shape)
     cell, keys = pd.factorize(key, sort=True, size_hint=1024)
-    cells = pd.DataFrame(dict(zip(("kind", "age", "period"), np.unravel_index(keys, shape), strict=True)))
+    cells = pd.DataFrame(
+        dict(zip(("kind", "age", "period"), np.unravel_index(keys, shape), strict=True))
+    )
     unknown = ["age"] * (age is None) + ["period"] * (calendar is None)
     return Pieces(first, length, cell, cells.drop(columns=unknown))
 

@@ -30,7 +30,9 @@ def _r_hat(table: pd.DataFrame) -> Finding:
 def _ess(table: pd.DataFrame) -> Finding:
     worst = table.loc[table["ess_bulk"].idxmin()]
     if worst.ess_bulk >= 400:
-        return Finding("ESS", "ok", f"Every term has at least {worst.ess_bulk:,.0f} effective draws.")
+        return Finding(
+            "ESS", "ok", f"Every term has at least {worst.ess_bulk:,.0f} effective draws."
+        )
     return Finding(
         "ESS",
         "failed" if worst.ess_bulk < 100 else "warning",

@@ -31,7 +31,10 @@ def labelled(basis: Basis, values: Mapping[str, np.ndarray]) -> xr.Dataset:
         }
     )
     return draws.assign_coords(
-        {dim: labels.get(str(dim), np.arange(n) + (dim == "period")) for dim, n in draws.sizes.items()}
+        {
+            dim: labels.get(str(dim), np.arange(n) + (dim == "period"))
+            for dim, n in draws.sizes.items()
+        }
     )
 
 

@@ -70,7 +70,8 @@ def _vet(expression: str, text: str) -> list[str]:
     except SyntaxError:
         raise refuse(repr(expression)) from None
 
-    names, skipped = list(quoted), set()
+    names = list(quoted)
+    skipped: set[ast.AST] = set()
     for node in ast.walk(tree):
         if node in skipped:
             continue

@@ -64,7 +64,9 @@ class Priors(Table):
     @model_validator(mode="after")
     def _loadings_are_symmetric(self) -> "Priors":
         if any(self.of("loading", name).mean for name in ["", *self.transitions]):
-            raise InputError("A loading's prior needs mean 0, since the factor's sign is arbitrary.")
+            raise InputError(
+                "A loading's prior needs mean 0, since the factor's sign is arbitrary."
+            )
         return self
 
     def of(self, kind: str, transition: str) -> Normal:

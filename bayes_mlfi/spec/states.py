@@ -58,7 +58,9 @@ class StateSpace(Table):
             if twice := [name for name in names if counted[name.casefold()] > 1]:
                 raise InputError(f"The {kind} {twice[0]!r} is listed twice (letter case aside).")
         for transition in self.transitions:
-            source, target = (self.index(s, f" in {transition!r}") for s in transition.split(" -> "))
+            source, target = (
+                self.index(s, f" in {transition!r}") for s in transition.split(" -> ")
+            )
             if source == target:
                 raise InputError(f"{transition!r} goes nowhere. Staying put needs no transition.")
         for group, members in self.groups.items():

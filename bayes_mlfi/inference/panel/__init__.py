@@ -1,0 +1,1 @@
+"""The likelihood of states seen only at visits."""

@@ -1,0 +1,273 @@
+"""From log rates to the panel log-likelihood and its exact gradient.
+
+The arrays are those of `Intervals`, and `nodes` is a tuple as long as their number: Numba compiles
+for each length, and so unrolls the small loops.
+
+A piece's matrix is ``expm(Q t)``, by uniformization. With L the fastest exit rate and B = I + Q / L,
+it is the sum over k of Poisson(k; L t) B^k. No term is negative, so small entries keep their
+precision, and equal eigenvalues are nothing special. A cell's powers of B serve every length in
+it. Where L t is large, t is halved first and the result squared back.
+"""
+
+import math
+
+import numpy as np
+
+from bayes_mlfi.compiled import kernel
+
+_REACH = 2.0  # the largest L t that is summed directly
+_MOST_TERMS = 24  # enough for 1e-14 at that reach
+_LARGEST = 30.0  # log rate. Only a warm-up gone astray asks for more
+_MOST_SQUARINGS = 80
+
+
+@kernel
+def log_likelihood(
+    log_rates: np.ndarray,
+    links: np.ndarray,
+    cell_first: np.ndarray,
+    length: np.ndarray,
+    entered: np.ndarray,
+    episode_first: np.ndarray,
+    begin: np.ndarray,
+    weight: np.ndarray,
+    matrix: np.ndarray,
+    seen: np.ndarray,
+    nodes: tuple,
+    with_gradient: bool,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each episode's log-likelihood, and the gradient (cell, transition) of their weighted sum."""
+    n = len(nodes)
+    each, gradient = np.zeros(len(begin)), np.zeros(log_rates.shape)
+    rates = np.empty(log_rates.shape)
+    for c in range(rates.shape[0]):
+        for t in range(rates.shape[1]):
+            if not log_rates[c, t] < _LARGEST:
+                each[:] = -np.inf
+                return each, gradient
+            rates[c, t] = math.exp(log_rates[c, t])
+    matrices = step_matrices(rates, links, cell_first, length, entered, nodes)
+    adjoints = np.zeros((len(matrices) if with_gradient else 0, n * n))
+
+    longest = 0
+    for e in range(len(begin)):
+        longest = max(longest, episode_first[e + 1] - episode_first[e])
+    forward, back, earlier = np.empty((longest + 1, n)), np.empty(n), np.empty(n)
+    scales = np.empty(longest)
+    for e in range(len(begin)):
+        low, steps = episode_first[e], episode_first[e + 1] - episode_first[e]
+        for i in range(n):
+            forward[0, i] = i == begin[e]
+        chance = 1.0
+        for k in range(steps):
+            m, mask, chance = matrix[low + k], seen[low + k], 0.0
+            for j in range(n):
+                total = 0.0
+                for i in range(n):
+                    total += forward[k, i] * matrices[m, i * n + j]
+                forward[k + 1, j] = total * (mask >> j & 1)
+                chance += forward[k + 1, j]
+            scales[k] = 1.0
+            if 0 < chance < 1e-100:  # a long episode would underflow
+                each[e], scales[k] = each[e] + math.log(chance), 1 / chance
+                for j in range(n):
+                    forward[k + 1, j] /= chance
+                chance = 1.0
+        each[e] += math.log(chance)
+        if with_gradient and chance > 0:
+            for j in range(n):
+                back[j] = weight[e] / chance
+            for k in range(steps - 1, -1, -1):
+                m, mask = matrix[low + k], seen[low + k]
+                for j in range(n):
+                    earlier[j] = back[j] * scales[k] * (mask >> j & 1)
+                for i in range(n):
+                    total, mass = 0.0, forward[k, i]
+                    for j in range(n):
+                        adjoints[m, i * n + j] += mass * earlier[j]
+                        total += matrices[m, i * n + j] * earlier[j]
+                    back[i] = total
+    if with_gradient:
+        _pull_back(rates, links, cell_first, length, entered, adjoints, gradient, nodes)
+    return each, gradient
+
+
+@kernel
+def step_matrices(
+    rates: np.ndarray,
+    links: np.ndarray,
+    cell_first: np.ndarray,
+    length: np.ndarray,
+    entered: np.ndarray,
+    nodes: tuple,
+) -> np.ndarray:
+    """(matrix, node x node), from `rates` (cell, transition)."""
+    n = len(nodes)
+    matrices = np.zeros((len(length), n * n))
+    powers, poisson = np.empty((_MOST_TERMS + n, n * n)), np.empty(_MOST_TERMS + n)
+    squares = np.empty((_MOST_SQUARINGS + 1, n * n))
+    for c in range(len(rates)):
+        fastest, _ = _powers(rates, c, links, length[cell_first[c + 1] - 1], powers, poisson, nodes)
+        for m in range(cell_first[c], cell_first[c + 1]):
+            if entered[m] >= 0:
+                for t in range(len(links)):
+                    if links[t, 2] == entered[m]:
+                        matrices[m, links[t, 0] * n + links[t, 3]] = rates[c, t]
+            else:
+                terms, halvings = _poisson(fastest * length[m], poisson, n)
+                _exponential(powers, poisson, terms, halvings, squares, nodes)
+                for a in range(n * n):
+                    matrices[m, a] = squares[halvings, a]
+    return matrices
+
+
+@kernel
+def _pull_back(
+    rates: np.ndarray,
+    links: np.ndarray,
+    cell_first: np.ndarray,
+    length: np.ndarray,
+    entered: np.ndarray,
+    adjoints: np.ndarray,
+    gradient: np.ndarray,
+    nodes: tuple,
+) -> None:
+    """`step_matrices` in reverse. The sum does not depend on L, so L counts as a constant."""
+    n = len(nodes)
+    powers, poisson = np.empty((_MOST_TERMS + n, n * n)), np.empty(_MOST_TERMS + n)
+    squares, of_powers = np.empty((_MOST_SQUARINGS + 1, n * n)), np.empty(powers.shape)
+    work = np.empty((2, n * n))
+    for c in range(len(rates)):
+        fastest, most = _powers(
+            rates, c, links, length[cell_first[c + 1] - 1], powers, poisson, nodes
+        )
+        of_powers[:most] = 0.0
+        for m in range(cell_first[c], cell_first[c + 1]):
+            if entered[m] >= 0:
+                for t in range(len(links)):
+                    if links[t, 2] == entered[m]:
+                        gradient[c, t] += rates[c, t] * adjoints[m, links[t, 0] * n + links[t, 3]]
+                continue
+            terms, halvings = _poisson(fastest * length[m], poisson, n)
+            if halvings:
+                _exponential(powers, poisson, terms, halvings, squares, nodes)
+                for s in range(halvings - 1, -1, -1):
+                    work[0] = 0.0
+                    _unmultiply(adjoints, m, squares, s, s, work, 0, work, 0, nodes)
+                    for a in range(n * n):
+                        adjoints[m, a] = work[0, a]
+            for k in range(terms):
+                for a in range(n * n):
+                    of_powers[k, a] += poisson[k] * adjoints[m, a]
+
+        work[1] = 0.0  # the adjoint of B
+        for k in range(most - 1, 0, -1):
+            _unmultiply(of_powers, k, powers, k - 1, 1, of_powers, k - 1, work, 1, nodes)
+        for t in range(len(links)):
+            i, j = links[t, 0], links[t, 1]
+            arriving = work[1, i * n + j] if j >= 0 else 0.0
+            gradient[c, t] += rates[c, t] / fastest * (arriving - work[1, i * n + i])
+
+
+@kernel
+def _powers(
+    rates: np.ndarray,
+    c: int,
+    links: np.ndarray,
+    longest: float,
+    powers: np.ndarray,
+    poisson: np.ndarray,
+    nodes: tuple,
+) -> tuple[float, int]:
+    """Fill in as many powers of cell c's B as its `longest` piece needs. Gives L, and that count."""
+    n = len(nodes)
+    powers[:2] = 0.0
+    fastest = 1e-300
+    for t in range(len(links)):
+        i, j = links[t, 0], links[t, 1]
+        powers[1, i * n + i] -= rates[c, t]
+        fastest = max(fastest, -powers[1, i * n + i])
+        if j >= 0:
+            powers[1, i * n + j] = rates[c, t]
+    for a in range(n * n):
+        powers[1, a] /= fastest
+    for i in range(n):
+        powers[0, i * n + i] = 1.0
+        powers[1, i * n + i] = max(powers[1, i * n + i] + 1.0, 0.0)
+    most, _ = _poisson(min(fastest * longest, _REACH), poisson, n)
+    for k in range(2, most):
+        _multiply(powers, k - 1, 1, k, nodes)
+    return fastest, most
+
+
+@kernel
+def _poisson(mean: float, poisson: np.ndarray, n: int) -> tuple[int, int]:
+    """Halve `mean` into reach, and fill in its probabilities. Gives their number and the halvings.
+
+    An entry that needs n - 1 jumps starts that many terms late, so it gets that many more.
+    """
+    halvings = 0
+    while mean > _REACH and halvings < _MOST_SQUARINGS:
+        mean, halvings = mean / 2, halvings + 1
+    poisson[0], terms = math.exp(-mean), 1
+    while terms < _MOST_TERMS + n and (terms <= n or poisson[terms - n] > 1e-13 * poisson[0]):
+        poisson[terms] = poisson[terms - 1] * (mean / terms)
+        terms += 1
+    return terms, halvings
+
+
+@kernel
+def _exponential(
+    powers: np.ndarray,
+    poisson: np.ndarray,
+    terms: int,
+    halvings: int,
+    squares: np.ndarray,
+    nodes: tuple,
+) -> None:
+    """The series into ``squares[0]``, and each square into the row after."""
+    n = len(nodes)
+    for a in range(n * n):
+        squares[0, a] = 0.0
+    for k in range(terms):
+        for a in range(n * n):
+            squares[0, a] += poisson[k] * powers[k, a]
+    for s in range(halvings):
+        _multiply(squares, s, s, s + 1, nodes)
+
+
+@kernel
+def _multiply(stack: np.ndarray, left: int, right: int, out: int, nodes: tuple) -> None:
+    """Rows of `stack` are matrices: out = left @ right."""
+    n = len(nodes)
+    for i in range(n):
+        for j in range(n):
+            total = 0.0
+            for k in range(n):
+                total += stack[left, i * n + k] * stack[right, k * n + j]
+            stack[out, i * n + j] = total
+
+
+@kernel
+def _unmultiply(
+    adjoints: np.ndarray,
+    product: int,
+    stack: np.ndarray,
+    left: int,
+    right: int,
+    of_left: np.ndarray,
+    a: int,
+    of_right: np.ndarray,
+    b: int,
+    nodes: tuple,
+) -> None:
+    """`_multiply` in reverse: add the factors' adjoints to ``of_left[a]`` and ``of_right[b]``."""
+    n = len(nodes)
+    for i in range(n):
+        for j in range(n):
+            first, second = 0.0, 0.0
+            for k in range(n):
+                first += adjoints[product, i * n + k] * stack[right, j * n + k]
+                second += stack[left, k * n + i] * adjoints[product, k * n + j]
+            of_left[a, i * n + j] += first
+            of_right[b, i * n + j] += second

@@ -1,0 +1,63 @@
+"""Parameters in which the log rates are linear, and the likelihood's slope and curvature in them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayes_mlfi.compiled import in_threads
+from bayes_mlfi.inference.design import EFFECTS, Design
+from bayes_mlfi.inference.panel.exact import PanelLikelihood
+
+_STEP = 1e-5
+
+
+@dataclass(frozen=True)
+class LinearSpace:
+    """A point is the `free` entries of a (transition, shape + column) table.
+
+    Its first columns weigh the `shapes` (shape, period) to give the levels. The rest are effects.
+    """
+
+    shapes: np.ndarray
+    free: np.ndarray
+
+    @classmethod
+    def of_coefficients(cls, design: Design) -> "LinearSpace":
+        """The model without its factor."""
+        return cls(np.vstack([np.ones_like(design.elapsed), design.elapsed]), design.free)
+
+    @classmethod
+    def of_model(cls, design: Design) -> "LinearSpace":
+        """The smallest that holds the model. A factor needs a free level for every period."""
+        if design.spec.variant != "frailty":
+            return cls.of_coefficients(design)
+        levels = np.ones((len(design.free), len(design.shares)), dtype=bool)
+        return cls(np.eye(len(design.shares)), np.hstack([levels, design.free[:, EFFECTS]]))
+
+    def terms(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The effects and the levels at a point."""
+        table = np.zeros(self.free.shape)
+        table[self.free] = point
+        return table[:, len(self.shapes) :], table[:, : len(self.shapes)] @ self.shapes
+
+    @property
+    def unshape(self) -> np.ndarray:
+        """(period, shape): from levels back to their weights."""
+        return np.linalg.pinv(self.shapes)
+
+    def points(self, effects: np.ndarray, levels: np.ndarray) -> np.ndarray:
+        """The reverse of `terms`, over any leading axes."""
+        return np.concatenate([levels @ self.unshape, effects], axis=-1)[..., self.free]
+
+    def gradient(self, exact: PanelLikelihood, point: np.ndarray) -> tuple[float, np.ndarray]:
+        """The log-likelihood and its gradient."""
+        value, effects, levels = exact.gradient(*self.terms(point))
+        return value, np.hstack([levels @ self.shapes.T, effects])[self.free]
+
+    def curvature(self, exact: PanelLikelihood, point: np.ndarray) -> np.ndarray:
+        """Minus the Hessian, by differences of the gradient, with any upward bend taken as flat."""
+        points = point + _STEP * np.vstack([np.zeros(len(point)), np.eye(len(point))])
+        slopes = np.array(list(in_threads(lambda at: self.gradient(exact, at)[1], points)))
+        hessian = (slopes[1:] - slopes[0]) / _STEP
+        values, vectors = np.linalg.eigh(-(hessian + hessian.T) / 2)
+        return vectors * np.maximum(values, 0) @ vectors.T

@@ -1,0 +1,118 @@
+"""Does the multi-state model suit the data, and do the data say enough?"""
+
+import numpy as np
+import pandas as pd
+
+from bayes_mlfi.data.basis import Basis
+from bayes_mlfi.data.dataset import WEIGHTED, Dataset
+from bayes_mlfi.errors import listing
+from bayes_mlfi.posterior.rates import Draws
+from bayes_mlfi.posterior.verdict import Finding
+from bayes_mlfi.spec.mlfi import Spec
+
+_FEW_EVENTS = 10
+_VAGUE = 0.4  # sd of a log rate: its 95% interval then spans a factor of five
+
+
+def check_adequacy(
+    dataset: Dataset, totals: pd.DataFrame, basis: Basis, draws: Draws, typical: np.ndarray
+) -> list[Finding]:
+    """`typical` (draw, transition) is each log rate at the centre of the data."""
+    spec, weight = basis.spec, None if dataset.stays is None else dataset.stays.weight
+    if dataset.likelihood == "panel":
+        findings = [_identification(spec, typical)]
+    else:
+        inflation = 1.0 if weight is None else (weight**2).sum() / weight.sum()
+        findings = [_overdispersion(totals, basis, draws, inflation), _events(spec, totals)]
+    if dataset.likelihood == "midpoint":
+        findings.append(_midpoint_bias(spec, dataset))
+    if weight is not None:
+        findings.append(Finding("weights", "warning", WEIGHTED))
+    return findings
+
+
+def _overdispersion(totals: pd.DataFrame, basis: Basis, draws: Draws, inflation: float) -> Finding:
+    """Pearson's chi-square for each transition, over the cells that expect at least one event."""
+    spec, ratios, excessive = basis.spec, {}, []
+    for s, name in enumerate(spec.transitions):
+        cells = totals[(totals["transition"] == s) & (totals["expected"] >= 1)]
+        freedom = len(cells) - 1 - basis.used[s].sum() - ("trend" in draws) - ("loading" in draws)
+        if freedom < 5:
+            continue
+        expected = cells["expected"].to_numpy()
+        extra = (draws["dispersion"][:, s] ** 2).mean() if "dispersion" in draws else 0.0
+        variance = inflation * expected + extra * expected**2
+        ratios[name] = ((cells["events"].to_numpy() - expected) ** 2 / variance).sum() / freedom
+        chance = np.sqrt((2 + 6 * extra + inflation / expected).sum()) / freedom
+        if ratios[name] > max(1.2, 1 + 4 * chance):
+            excessive.append(name)
+    if not ratios:
+        return Finding("overdispersion", "ok", "Not judged: too few cells expect an event.")
+    if not excessive:
+        worst = f"the largest chi-square per degree of freedom is {max(ratios.values()):.2f}"
+        return Finding("overdispersion", "ok", f"None beyond chance; {worst}.")
+    cure = "Try a more flexible formula, such as bs(age, df=5)."
+    if spec.noise == "poisson":
+        cure = (
+            "Fit with noise 'negative-binomial', or a more flexible formula such as bs(age, df=5)."
+        )
+    return Finding(
+        "overdispersion",
+        "warning",
+        "The events vary more than the model allows. Chi-square per degree of freedom should be "
+        f"near 1, and is {listing(f'{ratios[name]:.1f} for {name}' for name in excessive)}. Intervals "
+        f"may be up to {max(ratios[name] for name in excessive) ** 0.5:.1f} times too narrow. {cure}",
+    )
+
+
+def _events(spec: Spec, totals: pd.DataFrame) -> Finding:
+    events = np.bincount(totals["transition"], totals["events"], minlength=len(spec.transitions))
+    few = [
+        f"{n} ({e:.0f})" for n, e in zip(spec.transitions, events, strict=True) if e < _FEW_EVENTS
+    ]
+    if not few:
+        return Finding("events", "ok", f"Every transition has at least {events.min():,.0f}.")
+    return Finding(
+        "events",
+        "warning",
+        f"There are few or no events for {listing(few)}, so the prior largely decides such a rate. "
+        "State a prior that you believe, give it the formula '1', or remove the transition.",
+    )
+
+
+def _identification(spec: Spec, typical: np.ndarray) -> Finding:
+    spreads = typical.std(axis=0)
+    vague = [
+        f"{name} (to a factor of {np.exp(1.96 * sd):.1f} either way)"
+        for name, sd in zip(spec.transitions, spreads, strict=True)
+        if sd > _VAGUE
+    ]
+    if not vague:
+        within = f"{np.expm1(1.96 * spreads.max()):.0%}"
+        return Finding("identification", "ok", f"Each typical rate is known to within {within}.")
+    return Finding(
+        "identification",
+        "warning",
+        f"The visits barely identify {listing(vague)}: there are few events, or other paths explain "
+        "them as well. The prior matters here. State one that you believe, or remove the transition.",
+    )
+
+
+def _midpoint_bias(spec: Spec, dataset: Dataset) -> Finding:
+    """How many who enter a state would have left it again before the next visit?"""
+    assert dataset.visits is not None
+    opens, time = dataset.visits.opens, dataset.visits.time
+    gap = float(np.median(time[opens + 1] - time[opens]))
+    table = dataset.account.table
+    entered = set(table["to"][table["events"] > 0]) - set(np.array(spec.states)[spec.timed])
+    exits = gap * table[table["from"].isin(entered)].groupby("from")["rate"].sum()
+    missed = (1 + np.expm1(-exits) / exits).dropna()
+    if missed.empty or missed.max() < 0.05:
+        return Finding("midpoint rule", "ok", f"Visits {gap:.2g} years apart miss few stays.")
+    return Finding(
+        "midpoint rule",
+        "warning",
+        f"Visits are typically {gap:.2g} years apart, and at least {missed.max():.0%} of those who enter "
+        f"{missed.idxmax()} would leave it before the next. The rule misses such stays, which biases "
+        "rates of onset and recovery low. Fit with the 'panel' likelihood.",
+    )
