@@ -98,4 +98,6 @@ def draws_for(posterior: Posterior, setting: Setting) -> int:
     """Every draw, unless told otherwise. A published estimate is repeated for each factor path."""
     if setting.draws is not None:
         return setting.draws
-    return 4000 if posterior.is_published and posterior.spec.variant == "frailty" else posterior.size
+    return (
+        4000 if posterior.is_published and posterior.spec.variant == "frailty" else posterior.size
+    )

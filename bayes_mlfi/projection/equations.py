@@ -73,7 +73,8 @@ def _forward(
     for month in range(len(segment) + 1):
         for i in range(nodes):
             for k in range(meters):
-                if value := reading[i, k]:
+                value = reading[i, k]
+                if value != 0:
                     for d in range(draws):
                         expected[month, k, d] += value * mass[i, d]
         if month < len(segment):
@@ -111,13 +112,14 @@ def _backward(
             for pair in range(len(left)):  # (a + X)(b + Y), while the means are still X's and Y's
                 x, y, xy = left[pair], right[pair], meters + pair
                 a, b = weights[month, x] * reading[i, x], weights[month, y] * reading[i, y]
-                if a or b:
+                if a != 0 or b != 0:
                     for d in range(draws):
                         earlier[i, xy, d] = a * b + a * value[i, y, d] + b * value[i, x, d]
                     for d in range(draws):
                         value[i, xy, d] += earlier[i, xy, d]
             for k in range(meters):
-                if a := weights[month, k] * reading[i, k]:
+                a = weights[month, k] * reading[i, k]
+                if a != 0:
                     for d in range(draws):
                         value[i, k, d] += a
         for life in range(len(nodes)):
@@ -125,7 +127,7 @@ def _backward(
                 for k in range(shape[1]):
                     for d in range(draws):
                         found[life, k, d] = value[nodes[life], k, d]
-        if month:
+        if month > 0:
             earlier[:] = 0.0
             step = probability[segment[month - 1]]
             for e in range(len(edge)):

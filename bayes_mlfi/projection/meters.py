@@ -104,7 +104,10 @@ def ledger_of(graph: Graph, meters: Sequence[Meter]) -> Ledger:
                 "Shorten them, or value the products one at a time."
             )
     readings = [
-        [meter.reading(memory, states[node]) for meter, memory in zip(meters, memories, strict=True)]
+        [
+            meter.reading(memory, states[node])
+            for meter, memory in zip(meters, memories, strict=True)
+        ]
         for node, memories in nodes
     ]
     source, target, edge = np.array(edges, dtype=np.int64).T.copy()

@@ -85,7 +85,10 @@ class Outlook:
 
     def rates(self) -> Result:
         """Each ``transition``'s yearly rate, in the month that starts at each ``month``."""
-        labels = {"month": self._months()[:-1], "transition": list(self._posterior.spec.transitions)}
+        labels = {
+            "month": self._months()[:-1],
+            "transition": list(self._posterior.spec.transitions),
+        }
         return self._result(lambda dynamics, i, draws: dynamics.rates(i, draws), labels)
 
     def probabilities(self, months: int = 12) -> Result:
@@ -144,11 +147,14 @@ class Outlook:
             draws,
             self.notes,
             _again=again,
-            _between_lives=between_lives and (lambda: self._ask(self._dynamics, between_lives, labels)),
+            _between_lives=between_lives
+            and (lambda: self._ask(self._dynamics, between_lives, labels)),
             _one_estimate=self._posterior.size == 1,
         )
 
-    def _ask(self, dynamics: Dynamics, question: Question, labels: dict[str, Sequence]) -> xr.DataArray:
+    def _ask(
+        self, dynamics: Dynamics, question: Question, labels: dict[str, Sequence]
+    ) -> xr.DataArray:
         """Put a question to every profile and block of draws, and label the answers."""
         profiles = self._profiles
         shape = (*(len(values) for values in labels.values()), dynamics.draws)

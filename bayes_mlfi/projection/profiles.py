@@ -72,10 +72,10 @@ def tabled(
     """A profile for each row of a table. `given` values serve for the columns that it lacks."""
     sheet, table = read_profiles(spec, source, given)
     each = tuple(
-        row_profile(spec, sheet, label, row, setting)
-        for label, row in zip(sheet.frame.index, table.to_dict("records"), strict=True)
+        row_profile(spec, sheet, label, {**given, **row}, setting)
+        for label, row in zip(sheet.frame.index, table.to_dict("index").values(), strict=True)
     )
-    coords = {_label(n): ("profile", table[n].to_numpy()) for n in table if n in sheet}
+    coords = {_label(n): ("profile", table[n].to_numpy()) for n in table}
     return Profiles(each, ("profile",), {"profile": np.arange(len(each)), **coords})
 
 
@@ -102,8 +102,6 @@ def read_profiles(
         table["state"] = np.array(spec.states)[sheet.states("state", spec)]
     if "duration" in sheet:
         table["duration"] = sheet.amounts("duration", needed=False)
-    for name, value in given.items():
-        table[name] = [value] * len(table)
     return sheet, table
 
 

@@ -39,7 +39,10 @@ class Quantities:
         """(start, living state, state, draw): where one is, `months` after each starting month."""
         return np.array(
             [
-                [self.occupancy(chain.restarted(m, i, months))[-1] for i in np.flatnonzero(self.alive)]
+                [
+                    self.occupancy(chain.restarted(m, i, months))[-1]
+                    for i in np.flatnonzero(self.alive).tolist()
+                ]
                 for m in starts
             ]
         )

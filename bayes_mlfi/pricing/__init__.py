@@ -1,0 +1,1 @@
+"""Products as cash flows on a projection: premiums, reserves and portfolios."""

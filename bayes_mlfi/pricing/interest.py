@@ -1,0 +1,32 @@
+"""Discounting, at a flat rate or along a yield curve."""
+
+from collections.abc import Callable, Mapping
+
+import numpy as np
+
+from bayes_mlfi.errors import InputError, finite
+
+type Interest = float | Mapping[float, float]
+type Discount = Callable[[np.ndarray], np.ndarray]  # from years ahead to present values of 1
+
+
+def yearly_rate(name: str, rate: float) -> float:
+    """A rate of interest or growth, which people often give in per cent by mistake."""
+    if abs(finite(name, rate)) >= 0.5:
+        raise InputError(
+            f"{name} is {rate:g}, which means {rate:.0%} a year. For {rate:g}% write {rate / 100:g}."
+        )
+    return float(rate)
+
+
+def discount_of(interest: Interest) -> Discount:
+    """From an effective yearly rate, or from spot rates by term in years.
+
+    Spot rates are linear between the terms given, and level outside them.
+    """
+    curve = dict(interest.items()) if hasattr(interest, "items") else {0.0: interest}
+    if not curve:
+        raise InputError("The yield curve is empty. Give a spot rate for at least one term.")
+    points = [(finite("A term", t, 0), yearly_rate("interest", rate)) for t, rate in curve.items()]
+    terms, rates = np.array(sorted(points)).T
+    return lambda years: (1 + np.interp(years, terms, rates)) ** -years

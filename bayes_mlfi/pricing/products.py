@@ -1,0 +1,249 @@
+"""Insurance products. Benefits are monthly and in arrears, and products add."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from bayes_mlfi.errors import InputError, finite, whole
+from bayes_mlfi.pricing.interest import Discount, yearly_rate
+from bayes_mlfi.projection.meters import Meter, first_entry
+from bayes_mlfi.spec.states import StateSpace
+
+
+class Product:
+    """One benefit, or a sum of them."""
+
+    @property
+    def parts(self) -> tuple["Benefit", ...]:
+        """The benefits."""
+        raise NotImplementedError
+
+    def __add__(self, other: "Product") -> "Product":
+        if not isinstance(other, Product):
+            return NotImplemented
+        return Bundle(self.parts + other.parts)
+
+    def __radd__(self, other: object) -> "Product":
+        return self if other == 0 else NotImplemented  # so that sum() works
+
+
+@dataclass(frozen=True, repr=False)
+class Bundle(Product):
+    """A sum of benefits."""
+
+    benefits: tuple["Benefit", ...]
+
+    @property
+    def parts(self) -> tuple["Benefit", ...]:
+        """The benefits."""
+        return self.benefits
+
+    def __repr__(self) -> str:
+        return " + ".join(map(repr, self.benefits))
+
+
+class Benefit(Product, ABC):
+    """A single stream of payments."""
+
+    kind: ClassVar[str]
+    benefit: float | Mapping[str, float]
+    growth: float
+
+    @property
+    def parts(self) -> tuple["Benefit", ...]:
+        """Itself."""
+        return (self,)
+
+    @abstractmethod
+    def _meter(self, space: StateSpace, discount: Discount) -> Meter:
+        """What it pays."""
+
+    def _weights(self, discount: Discount, first: int = 1) -> Callable[[int], np.ndarray]:
+        def weights(months: int) -> np.ndarray:
+            month = np.arange(months + 1)
+            return (month >= first) * (1 + self.growth) ** (month / 12) * discount(month / 12)
+
+        return weights
+
+
+@dataclass(frozen=True)
+class LongTermCare(Benefit):
+    """A monthly benefit while in care.
+
+    Parameters
+    ----------
+    benefit
+        The amount paid in the model's ``disabled`` states, or a mapping from states or groups to
+        their amounts, which then define care.
+    waiting
+        Month-ends in care that must come just before a paid one. Recovery resets the count, and a
+        move between two states of care does not.
+    cap
+        The most months that are paid in a lifetime.
+    growth
+        The benefit's yearly growth, from the start of the policy.
+
+    Examples
+    --------
+    >>> cover = LongTermCare({"D": 2000, "MD": 3000}, waiting=3, cap=60, growth=0.02)
+    """
+
+    benefit: float | Mapping[str, float]
+    waiting: int = 0
+    _: KW_ONLY
+    cap: int | None = None
+    growth: float = 0.0
+    kind: ClassVar[str] = "ltc"
+
+    def __post_init__(self) -> None:
+        for amount in (
+            self.benefit.values() if isinstance(self.benefit, Mapping) else [self.benefit]
+        ):
+            finite("The care benefit", amount, 0)
+        whole("The waiting period, in months,", self.waiting)
+        if self.cap is not None:
+            whole("The cap, in months,", self.cap, 1)
+        yearly_rate("growth", self.growth)
+
+    def _meter(self, space: StateSpace, discount: Discount) -> Meter:
+        amounts, care = self._amounts(space)
+
+        def update(memory: tuple[int, int] | None, state: int) -> tuple[int, int]:
+            """The month-ends in care without a break, and the months claimed, this one included."""
+            if memory is None:  # nothing is paid at the start, but the wait begins
+                return int(care[state]), 0
+            run = min(memory[0] + 1, self.waiting + 1) if care[state] else 0
+            if self.cap is None:
+                return run, 0
+            claimed = memory[1] + (run > self.waiting and amounts[state] > 0)
+            return (run, claimed) if claimed <= self.cap else (0, self.cap + 1)
+
+        def reading(memory: tuple[int, int], state: int) -> float:
+            return amounts[state] * (memory[0] > self.waiting)
+
+        return Meter(reading, self._weights(discount), update, None)
+
+    def _amounts(self, space: StateSpace) -> tuple[np.ndarray, np.ndarray]:
+        """(state,): the benefit, and whether the state is one of care."""
+        if not isinstance(self.benefit, Mapping) and "disabled" not in space.groups:
+            raise InputError(
+                "Care is paid in the group `disabled`, which the model lacks. Add it under [groups], "
+                f"or name the states, as in LongTermCare({{{space.living[-1]!r}: 3000}}) or "
+                f"--ltc {space.living[-1]}=3000."
+            )
+        given = self.benefit if isinstance(self.benefit, Mapping) else {"disabled": self.benefit}
+        members = np.array([space.members(name) for name in given]).reshape(-1, len(space.states))
+        if members.sum(axis=0).max() != 1 or members[:, space.members(space.absorbing)].any():
+            raise InputError("The care benefits must name living states, and each only once.")
+        return np.array(list(given.values()), dtype=float) @ members, members.any(axis=0)
+
+
+@dataclass(frozen=True)
+class Annuity(Benefit):
+    """A monthly benefit while alive.
+
+    Parameters
+    ----------
+    benefit
+        The monthly amount.
+    deferred
+        Months that pass unpaid. The first payment is at the end of the month after them.
+    growth
+        The benefit's yearly growth, from the start of the policy.
+
+    Examples
+    --------
+    >>> pension = Annuity(1000, deferred=120)
+    """
+
+    benefit: float
+    _: KW_ONLY
+    deferred: int = 0
+    growth: float = 0.0
+    kind: ClassVar[str] = "annuity"
+
+    def __post_init__(self) -> None:
+        finite("The annuity's benefit", self.benefit, 0)
+        whole("The deferral, in months,", self.deferred)
+        yearly_rate("growth", self.growth)
+
+    def _meter(self, space: StateSpace, discount: Discount) -> Meter:
+        amounts = self.benefit * space.members(space.living)
+        return Meter(lambda _, state: amounts[state], self._weights(discount, self.deferred + 1))
+
+
+@dataclass(frozen=True)
+class LumpSum(Benefit):
+    """One payment, at the end of the month of death or of first entry to a state.
+
+    Parameters
+    ----------
+    benefit
+        The amount.
+    on
+        A state or group; by default any absorbing state. Someone who starts there is never paid.
+    growth
+        The benefit's yearly growth, from the start of the policy.
+
+    Examples
+    --------
+    >>> cover = LumpSum(10_000) + LumpSum(50_000, on="disabled")
+    """
+
+    benefit: float
+    on: str | None = None
+    _: KW_ONLY
+    growth: float = 0.0
+    kind: ClassVar[str] = "lump_sum"
+
+    def __post_init__(self) -> None:
+        finite("The lump sum", self.benefit, 0)
+        yearly_rate("growth", self.growth)
+
+    def _meter(self, space: StateSpace, discount: Discount) -> Meter:
+        weights = self._weights(discount)
+        states = space.members(space.absorbing if self.on is None else self.on)
+        return first_entry(states, lambda months: self.benefit * weights(months))
+
+
+def meters_of(product: Product, space: StateSpace, discount: Discount) -> tuple[Meter, ...]:
+    """A meter for each part of a product."""
+    if not isinstance(product, Product):
+        raise InputError(f"{product!r} is not a product. Use LongTermCare, Annuity or LumpSum.")
+    return tuple(part._meter(space, discount) for part in product.parts)
+
+
+def part_names(product: Product) -> list[str]:
+    """Each part's kind, numbered from its second appearance."""
+    kinds = [part.kind for part in product.parts]
+    return [
+        kind + (f"_{n}" if (n := kinds[: i + 1].count(kind)) > 1 else "")
+        for i, kind in enumerate(kinds)
+    ]
+
+
+def row_names(product: Product) -> list[str]:
+    """The parts, and then their sum if there are several."""
+    names = part_names(product)
+    if len(names) == 1:
+        return names
+    return [*names, "life_care_annuity" if sorted(names) == ["annuity", "ltc"] else "total"]
+
+
+def premium_meter(
+    space: StateSpace, discount: Discount, waived: str | Sequence[str] | None, months: int | None
+) -> Meter:
+    """One a month in advance, while alive and not in a `waived` state, for at most `months`."""
+    if waived is None:
+        waived = space.groups.get("disabled", ())
+    paying = space.members(space.living) & ~space.members(waived)
+    term = np.inf if months is None else whole("The premium term, in months,", months, 1)
+
+    def weights(horizon: int) -> np.ndarray:
+        month = np.arange(horizon + 1)
+        return (month < min(horizon, term)) * discount(month / 12)
+
+    return Meter(lambda _, state: paying[state], weights)

@@ -1,0 +1,221 @@
+"""A projection with the questions that a pricing team asks of it."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from bayes_mlfi.compiled import in_threads
+from bayes_mlfi.errors import InputError, finite, whole
+from bayes_mlfi.limits import enforce
+from bayes_mlfi.pricing.interest import Interest, discount_of
+from bayes_mlfi.pricing.products import Product, meters_of, premium_meter, row_names
+from bayes_mlfi.projection.chain import Chain
+from bayes_mlfi.projection.equations import prospects, readings, spread, totals
+from bayes_mlfi.projection.lives import simulate_totals
+from bayes_mlfi.projection.meters import ledger_of, time_in
+from bayes_mlfi.projection.outlook import BLOCK, Outlook, of_chain
+from bayes_mlfi.projection.result import Result
+
+_LIVES_A_TASK = 250_000
+
+
+class Projection(Outlook):
+    """Some profiles' futures, from `Fit.project`. They share their draws and factor paths.
+
+    Each result has a dimension for each argument of `project` that was a list, or ``profile`` for a
+    table. ``interest`` is an effective yearly rate, or a mapping from terms in years to spot rates.
+
+    Examples
+    --------
+    >>> import bayes_mlfi as mlfi
+    >>> life = mlfi.published("sherris-wei-5", variant="static").project(age=65, female=0)
+    >>> life.price(mlfi.Annuity(1000), interest=0.03).summary()["mean"].round(2).tolist()
+    [154102.74]
+    """
+
+    def price(self, product: Product, interest: Interest = 0.03) -> Result:
+        """The single net premium of each part of a ``product``, and of their sum."""
+        meters = meters_of(product, self._posterior.spec, discount_of(interest))
+        rows = _rows(product)
+        return self._result(
+            of_chain(lambda chain: rows @ totals(chain, meters)),
+            {"product": row_names(product)},
+            of_chain(
+                lambda chain: np.einsum("rk,kld,rl->rd", rows, spread(chain, meters)[1], rows)
+            ),
+        )
+
+    def level_premium(
+        self,
+        product: Product,
+        interest: Interest = 0.03,
+        *,
+        waived: str | Sequence[str] | None = None,
+        months: int | None = None,
+    ) -> Result:
+        """The net monthly premium, paid in advance.
+
+        Parameters
+        ----------
+        waived
+            The states or groups in which nothing is due: by default ``disabled``, and ``[]`` for none.
+        months
+            How long premiums are due; by default for life.
+        """
+        spec, discount = self._posterior.spec, discount_of(interest)
+        meters = (
+            *meters_of(product, spec, discount),
+            premium_meter(spec, discount, waived, months),
+        )
+        rows = _rows(product)
+
+        def answer(chain: Chain) -> np.ndarray:
+            values = totals(chain, meters)
+            if not values[-1].all():
+                raise InputError(
+                    "No premium would ever be paid from this state. Waive fewer states."
+                )
+            return rows @ values[:-1] / values[-1]
+
+        return self._result(of_chain(answer), {"product": row_names(product)})
+
+    def reserves(
+        self,
+        product: Product,
+        interest: Interest = 0.03,
+        *,
+        premium: float = 0.0,
+        waived: str | Sequence[str] | None = None,
+        months: int | None = None,
+        in_state: int = 0,
+    ) -> Result:
+        """Benefits to come less premiums to come, at each anniversary and in each living ``state``.
+
+        It is taken after that month-end's benefits and before its premium, for someone with no
+        earlier claim, and in money of that date.
+
+        Parameters
+        ----------
+        premium, waived, months
+            The monthly premium charged, if any, and its terms as in `level_premium`.
+        in_state
+            Months already spent in the state, which count towards a waiting period and a cap.
+        """
+        spec, discount = self._posterior.spec, discount_of(interest)
+        meters = (
+            *meters_of(product, spec, discount),
+            premium_meter(spec, discount, waived, months),
+        )
+        signs = np.r_[np.ones(len(meters) - 1), -finite("The premium", premium, 0)]
+        living, in_state = np.flatnonzero(self._quantities.alive), whole("in_state", in_state)
+
+        def answer(chain: Chain) -> np.ndarray:
+            ledger = ledger_of(chain.graph, meters)
+            dates = np.arange(0, len(chain.segment), 12)
+            entries = chain.entry[np.maximum(dates - in_state, 0)][:, living].ravel()
+            arrived = {node: ledger.after(node, in_state) for node in set(entries)}
+            nodes, at = np.array([arrived[node] for node in entries]), dates.repeat(len(living))
+            values = prospects(chain, ledger, at, nodes, squares=False)[0]
+            just_paid = ledger.weights(len(chain.segment))[at] * ledger.readings[nodes]
+            values[:, :-1] -= just_paid[:, :-1, None]
+            return (signs @ values / discount(at / 12)[:, None]).reshape(
+                len(dates), len(living), -1
+            )
+
+        labels = {"month": self._months()[:-1:12], "state": list(spec.living)}
+        return self._result(of_chain(answer), labels)
+
+    def cash_flows(self, product: Product, *, yearly: bool = False) -> Result:
+        """Expected payments, undiscounted, at each ``month``'s end or summed over each policy ``year``."""
+        meters, rows = meters_of(product, self._posterior.spec, discount_of(0.0)), _rows(product)
+
+        def answer(chain: Chain) -> np.ndarray:
+            months = len(chain.segment)
+            paid = [
+                meter.weights(months)[:, None] * readings(chain, (meter,))[:, 0] for meter in meters
+            ]
+            flows = rows @ np.stack(paid, axis=1)[1:]
+            return np.add.reduceat(flows, np.arange(0, months, 12)) if yearly else flows
+
+        months = self._months()[1:]
+        when = {"year": months[::12] // 12 + 1} if yearly else {"month": months}
+        return self._result(of_chain(answer), when | {"product": row_names(product)})
+
+    def simulate(
+        self, lives: int, product: Product | None = None, interest: Interest = 0.03
+    ) -> pd.DataFrame:
+        """Synthetic lives from the posterior predictive, spread evenly over the draws.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `lives` rows for each profile, with its labels, the ``draw``, the years of ``lifetime``
+            left, ``years_in_care`` if the model has a ``disabled`` group, and the product's
+            ``present_value``. The projection's seed fixes them.
+        """
+        spec, profiles, draws = self._posterior.spec, self._profiles, self._dynamics.draws
+        lives = whole("lives", lives, 1)
+        enforce("simulated lives", lives * len(profiles.each), "Ask for fewer.")
+        counted = {"lifetime": time_in(self._quantities.alive)}
+        if "disabled" in spec.groups:
+            counted["years_in_care"] = time_in(spec.members("disabled"))
+        paid = () if product is None else meters_of(product, spec, discount_of(interest))
+        meters, draw = (*counted.values(), *paid), np.arange(lives) * draws // lives
+        cuts = np.union1d(
+            np.searchsorted(draw, np.arange(0, draws, BLOCK)), np.arange(0, lives, _LIVES_A_TASK)
+        )
+        spans = [
+            (int(low), int(high))
+            for low, high in zip(cuts, [*cuts[1:], lives], strict=True)
+            if low < high
+        ]
+
+        def live(task: tuple[int, int, int]) -> np.ndarray:
+            profile, low, high = task
+            chain = self._dynamics.chain(profile, slice(draw[low], draw[high - 1] + 1))
+            rng = np.random.default_rng([self._setting.seed, 1, profile, low])
+            return simulate_totals(chain, meters, draw[low:high] - draw[low], rng)
+
+        tasks = [(i, *span) for i in range(len(profiles.each)) for span in spans]
+        values = np.concatenate(list(in_threads(live, tasks)))
+        table = {}
+        for dim, place in zip(profiles.dims, np.indices(profiles.shape), strict=True):
+            table[dim] = np.asarray(profiles.coords[dim])[place.ravel()].repeat(lives)
+        table["draw"] = np.tile(draw, len(profiles.each))
+        table |= {name: values[:, k] for k, name in enumerate(counted)}
+        if paid:
+            table["present_value"] = values[:, len(counted) :].sum(axis=1)
+        result = pd.DataFrame(table)
+        result.attrs["notes"] = ("These lives are synthetic.", *self.notes)
+        return result
+
+
+def describe_lives(lives: pd.DataFrame) -> pd.DataFrame:
+    """The mean, sd and quantiles of each outcome of `Projection.simulate`, for each profile."""
+    split = list(lives.columns).index("draw")
+    labels, outcomes = list(lives.columns[:split]), list(lives.columns[split + 1 :])
+    levels = {
+        "q2.5": 0.025,
+        "q25": 0.25,
+        "median": 0.5,
+        "q75": 0.75,
+        "q97.5": 0.975,
+        "q99.5": 0.995,
+    }
+    rows = [
+        dict(zip(labels, key, strict=True))
+        | {"quantity": name, "mean": own[name].mean(), "sd": own[name].std()}
+        | dict(zip(levels, np.quantile(own[name], list(levels.values())), strict=True))
+        for key, own in (lives.groupby(labels, sort=False) if labels else [((), lives)])
+        for name in outcomes
+    ]
+    table = pd.DataFrame(rows)
+    table.attrs = lives.attrs
+    return table
+
+
+def _rows(product: Product) -> np.ndarray:
+    """(row, part): the weights that give each of `row_names`."""
+    parts = len(product.parts)
+    return np.vstack([np.eye(parts), np.ones((1, parts))])[: len(row_names(product))]
