@@ -1,0 +1,49 @@
+"""Bayesian multi-state models of health and mortality, from records to premiums."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+# Each name is imported when it is first used, so that the command line starts at once.
+_HOMES = {
+    "Annuity": "pricing.products",
+    "Fit": "_fit",
+    "InputError": "errors",
+    "LongTermCare": "pricing.products",
+    "LumpSum": "pricing.products",
+    "Model": "_model",
+    "ModelWarning": "errors",
+    "Scenario": "projection.scenario",
+    "load": "_fit",
+    "model": "_model",
+    "published": "_model",
+    "read_hrs": "data.hrs",
+}
+__all__ = list(_HOMES)
+
+if TYPE_CHECKING:
+    from bayes_mlfi._fit import Fit as Fit
+    from bayes_mlfi._fit import load as load
+    from bayes_mlfi._model import Model as Model
+    from bayes_mlfi._model import model as model
+    from bayes_mlfi._model import published as published
+    from bayes_mlfi.data.hrs import read_hrs as read_hrs
+    from bayes_mlfi.errors import InputError as InputError
+    from bayes_mlfi.errors import ModelWarning as ModelWarning
+    from bayes_mlfi.pricing.products import Annuity as Annuity
+    from bayes_mlfi.pricing.products import LongTermCare as LongTermCare
+    from bayes_mlfi.pricing.products import LumpSum as LumpSum
+    from bayes_mlfi.projection.scenario import Scenario as Scenario
+
+
+def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return import_module("importlib.metadata").version("bayes-mlfi")
+    if name in _HOMES:
+        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    if name in ("hidden", "plots"):
+        return import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

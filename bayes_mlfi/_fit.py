@@ -1,0 +1,279 @@
+"""`Fit`: a posterior, and everything that can be done with one."""
+
+import html
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Literal
+
+import pandas as pd
+import xarray as xr
+
+from bayes_mlfi.display import marked_up, plain
+from bayes_mlfi.errors import InputError, nearest, warn
+from bayes_mlfi.families import family_of
+from bayes_mlfi.outputs import PathLike
+from bayes_mlfi.posterior import storage
+from bayes_mlfi.posterior.draws import Posterior
+from bayes_mlfi.posterior.summary import summarise
+from bayes_mlfi.posterior.verdict import Verdict
+from bayes_mlfi.pricing.interest import Interest
+from bayes_mlfi.pricing.portfolio import Portfolio, value_portfolio
+from bayes_mlfi.pricing.products import Product
+from bayes_mlfi.pricing.valuation import Projection
+from bayes_mlfi.projection.chain import Setting
+from bayes_mlfi.projection.profiles import check_setting, crossed, tabled
+from bayes_mlfi.projection.scenario import Scenario
+from bayes_mlfi.spec.files import AnySpec
+
+if TYPE_CHECKING:
+    from bayes_mlfi._model import Model
+
+
+class Fit:
+    """Posterior draws with their model. It comes from `Model.fit`, `load` or `published`.
+
+    Examples
+    --------
+    >>> import bayes_mlfi as mlfi
+    >>> fit = mlfi.published("sherris-wei-5", variant="static")
+    >>> years = fit.project(age=65, state="H", female=0).expectancy()
+    >>> round(float(years.sel(quantity="life_expectancy").mean()), 2)
+    17.14
+    """
+
+    def __init__(self, posterior: Posterior) -> None:
+        self._posterior = posterior
+        self._family = family_of(posterior.spec)
+
+    def __reduce__(self) -> tuple[type, tuple]:
+        return Fit, (self._posterior,)  # a module cannot be pickled for another process
+
+    @property
+    def idata(self) -> xr.DataTree:
+        """The draws, the sampler's statistics and the data's totals, as ArviZ takes them."""
+        return self._posterior.idata
+
+    @property
+    def model(self) -> "Model":
+        """The model that was fitted."""
+        from bayes_mlfi._model import Model
+
+        return Model._of(self._posterior.spec)
+
+    def summary(self) -> pd.DataFrame:
+        """``term, transition, period, mean, sd, lower, upper, ess_bulk, r_hat``.
+
+        Coefficients are on the papers' scale, and the bounds hold the central 95%. Published
+        estimates show their printed standard errors.
+        """
+        self._warn_unless_converged()
+        return self._summary()
+
+    def diagnose(self) -> Verdict:
+        """The checks of convergence and of fit, each with what to do about it."""
+        return self._posterior.verdict
+
+    def goodness_of_fit(
+        self, by: str | Sequence[str] = (), *, prevalence: bool = False
+    ) -> pd.DataFrame:
+        """``observed`` against ``expected`` events, or under ``panel`` pairs of states at visits.
+
+        Parameters
+        ----------
+        by
+            What to break the table down by, such as ``"age"`` or ``"period"``.
+        prevalence
+            For ``panel``: give instead each state's share of those alive at the next visit.
+        """
+        self._needs_data("goodness of fit")
+        self._warn_unless_converged()
+        table, by = (
+            self._family.goodness_of_fit(self._posterior),
+            [by] if isinstance(by, str) else list(by),
+        )
+        sums = [name for name in ("exposure", "observed", "expected") if name in table]
+        ends = [name for name in ("from", "to") if name in table]
+        labels = [name for name in table if name not in (*sums, *ends)]
+        for name in set(by) - set(labels):
+            raise InputError(f"The fit has no totals by {name!r}. {nearest(name, labels)}")
+        if prevalence:
+            if self._posterior.record.get("likelihood") != "panel":
+                raise InputError(
+                    "Prevalence is checked at visits, so it needs the panel likelihood."
+                )
+            table = table[table["to"].isin(self._posterior.spec.living)].rename(
+                columns={"to": "state"}
+            )
+            ends = ["state"]
+        table = table.groupby([*ends, *by] or (lambda _: 0), observed=True)[sums].sum()
+        if prevalence:
+            table /= table.groupby(by).transform("sum") if by else table.sum()
+        return table.reset_index(drop=not (ends or by))
+
+    def log_likelihood(self, *data: Any) -> xr.DataArray:
+        """Each unit's log-likelihood under each draw. It is large, so a fit does not keep it.
+
+        A unit is a cell of the fit's own totals; or a person, if the `data` are given and have people.
+        """
+        self._needs_data("likelihood")
+        dataset = read_data(self._posterior.spec, data) if data else None
+        if dataset is not None and dataset.digest != self._posterior.attribute("data_hash"):
+            raise InputError("These are not the data that the fit was made from.")
+        return self._family.log_likelihood(self._posterior, dataset)
+
+    def project(
+        self,
+        age: Any = None,
+        year: Any = None,
+        state: Any = None,
+        *,
+        duration: Any = None,
+        profiles: PathLike | pd.DataFrame | None = None,
+        covariates: Mapping[str, Any] | None = None,
+        max_age: float = 100,
+        basis: Literal["cohort", "period"] = "cohort",
+        scenario: Scenario | None = None,
+        draws: int | None = None,
+        seed: int = 0,
+        **values: Any,
+    ) -> Projection:
+        """Follow people forward, month by month. A list for any part of a profile gives several.
+
+        Parameters
+        ----------
+        age, year
+            At the start. A model that ignores time needs no year.
+        state
+            A living state, by default the first; or a mapping from states to their shares.
+        duration
+            Years already in care, where the rates depend on it.
+        profiles
+            A table with a row for each profile, and any of the above and the covariates as columns.
+        covariates, **values
+            The covariates. The mapping is for names that are taken, or are not Python names.
+        max_age
+            Where the projection stops.
+        basis
+            ``"cohort"`` lets rates move with time, and ``"period"`` freezes them at the start.
+        scenario
+            Departures from the fitted model.
+        draws, seed
+            How many draws to use, by default all; and the seed of the factor's future.
+        """
+        spec = self._posterior.spec
+        setting = check_setting(Setting(max_age, draws, seed, basis, scenario or Scenario()))
+        given = (
+            given_only(age=age, year=year, state=state, duration=duration)
+            | dict(covariates or {})
+            | values
+        )
+        who = (
+            crossed(spec, given, setting)
+            if profiles is None
+            else tabled(spec, profiles, given, setting)
+        )
+        return Projection(self._posterior, self._family.dynamics, who, setting)
+
+    def portfolio(
+        self,
+        policies: int | PathLike | pd.DataFrame,
+        product: Product,
+        interest: Interest = 0.03,
+        *,
+        covariates: Mapping[str, Any] | None = None,
+        max_age: float = 100,
+        basis: Literal["cohort", "period"] = "cohort",
+        scenario: Scenario | None = None,
+        draws: int | None = None,
+        seed: int = 0,
+        **profile: Any,
+    ) -> Portfolio:
+        """The distribution of the present value of many policies, valued on one date.
+
+        Parameters
+        ----------
+        policies
+            A number of policies alike, or a table of profiles. A ``count`` column repeats a row,
+            and a column named as a part of the product (``ltc``, ``annuity``) gives its benefit.
+        draws
+            By default at most 1,000.
+        **profile
+            What the policies share. This and the rest are as in `project`.
+        """
+        setting = check_setting(Setting(max_age, draws, seed, basis, scenario or Scenario()))
+        given = given_only(**profile) | dict(covariates or {})
+        return value_portfolio(
+            self._posterior, self._family.dynamics, policies, product, interest, given, setting
+        )
+
+    def simulate(self, people: int, *, seed: int = 0, **design: Any) -> pd.DataFrame:
+        """Synthetic data from one draw, in a layout that `Model.fit` reads.
+
+        Parameters
+        ----------
+        **design
+            For a survey: ``waves`` (9), two years apart; ``dropout`` (0.04) at each; and
+            ``exact=True`` for every change at its true time as well as the interviews.
+        """
+        self._warn_unless_converged()
+        return self._family.simulate(self._posterior, people, seed, **design)
+
+    def report(self, path: PathLike, *data: Any, **options: Any) -> None:
+        """Write the diagnostics report, as one HTML file."""
+        from bayes_mlfi.report.page import write_report
+
+        write_report(self, path, *data, **options)
+
+    def save(self, path: PathLike) -> None:
+        """Write one netCDF file, which holds no person's rows. A failure leaves any old file whole."""
+        storage.save(self._posterior, path)
+
+    def _summary(self) -> pd.DataFrame:
+        errors = self.idata.children.get("standard_errors")
+        table = summarise(
+            self.idata["posterior"].to_dataset(), None if errors is None else errors.to_dataset()
+        )
+        table.attrs["notes"] = self._posterior.caveats
+        return table
+
+    def _warn_unless_converged(self) -> None:
+        for caveat in self._posterior.verdict.caveats:
+            warn(caveat)
+
+    def _needs_data(self, what: str) -> None:
+        if self._posterior.is_published:
+            raise InputError(
+                f"Published estimates come without their data, so they have no {what}."
+            )
+
+    @property
+    def _heading(self) -> str:
+        spec, posterior = self._posterior.spec, self._posterior
+        origin = posterior.record.get("published", f"{posterior.size:,} draws")
+        return f"{spec.name} ({spec.variant}): {origin}"
+
+    def __repr__(self) -> str:
+        return f"{self._heading}\n{self.diagnose()!r}\n\n{plain(self._summary(), self._posterior.caveats)}"
+
+    def _repr_html_(self) -> str:
+        table = marked_up(self._summary(), self._posterior.caveats)
+        return f"<p>{html.escape(self._heading)}</p>{self.diagnose()._repr_html_()}{table}"
+
+
+def load(path: PathLike) -> Fit:
+    """Open a fit that `Fit.save` wrote, with this release or any earlier one."""
+    return Fit(storage.load(path))
+
+
+def read_data(spec: AnySpec, data: Sequence[Any], **options: Any) -> Any:
+    """A family's checked data, from sources given one by one or as a list."""
+    sources = [
+        one for given in data for one in (given if isinstance(given, list | tuple) else [given])
+    ]
+    if not sources:
+        raise InputError("No data were given. Pass a DataFrame or a path.")
+    return family_of(spec).read(spec, sources, **given_only(**options))
+
+
+def given_only(**given: Any) -> dict[str, Any]:
+    """The arguments that are not None."""
+    return {name: value for name, value in given.items() if value is not None}

@@ -1,0 +1,177 @@
+"""`Model`: where a user starts."""
+
+import html
+from typing import TYPE_CHECKING, Any
+
+from bayes_mlfi._fit import Fit, given_only, read_data
+from bayes_mlfi.data.account import Account
+from bayes_mlfi.errors import InputError, nearest, warn
+from bayes_mlfi.families import family_of
+from bayes_mlfi.inference.settings import Sampling
+from bayes_mlfi.outputs import PathLike
+from bayes_mlfi.spec.files import (
+    AnySpec,
+    build_spec,
+    built_in_names,
+    merge,
+    read_spec,
+    to_tables,
+    to_toml,
+)
+
+if TYPE_CHECKING:
+    import pymc
+
+
+class Model:
+    """States, transitions, formulas and priors. It prints its equation and priors.
+
+    Parameters
+    ----------
+    **keys
+        The keys of a model file, with a dict for each table.
+
+    Examples
+    --------
+    >>> model = Model(
+    ...     states=["Well", "Ill", "Dead"],
+    ...     transitions=["Well -> Ill", "Well -> Dead", "Ill -> Dead"],
+    ...     formula="age + female",
+    ...     variant="trend",
+    ...     time={"origin": 1996, "step": 1},
+    ... )
+    >>> model.replace(variant="frailty").variant
+    'frailty'
+    """
+
+    def __init__(self, **keys: Any) -> None:
+        self._spec = build_spec(keys)
+
+    @classmethod
+    def _of(cls, spec: AnySpec) -> "Model":
+        model = cls.__new__(cls)
+        model._spec = spec
+        return model
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        """The states' names."""
+        return self._spec.states
+
+    @property
+    def transitions(self) -> tuple[str, ...]:
+        """The transitions, each as ``H -> D``."""
+        return self._spec.transitions
+
+    @property
+    def groups(self) -> dict[str, tuple[str, ...]]:
+        """The named sets of states."""
+        return dict(self._spec.groups)
+
+    @property
+    def variant(self) -> str:
+        """Such as ``trend`` or ``frailty``."""
+        return self._spec.variant
+
+    def replace(self, **changes: Any) -> "Model":
+        """A copy with some keys changed. Tables are merged key by key."""
+        return Model(**merge(to_tables(self._spec), changes))
+
+    def to_toml(self) -> str:
+        """The text of a model file for this model."""
+        return to_toml(self._spec)
+
+    def check(self, *data: Any, prevalence: Any = None, scheduler: Any = None) -> Account:
+        """Read and check data as `fit` would, and say what was read."""
+        return read_data(self._spec, data, prevalence=prevalence, scheduler=scheduler).account
+
+    def fit(
+        self,
+        *data: Any,
+        seed: int = 0,
+        draws: int = 1000,
+        tune: int = 1000,
+        chains: int = 4,
+        target_accept: float | None = None,
+        method: Any = "auto",
+        progress: bool = True,
+        prevalence: Any = None,
+        scheduler: Any = None,
+    ) -> Fit:
+        """Sample the posterior by NUTS, and check it. Whatever the checks find is a warning.
+
+        Parameters
+        ----------
+        *data
+            DataFrames or paths, in any of the layouts.
+        seed
+            The same seed gives the same draws.
+        draws, tune, chains
+            Draws kept and warm-up steps, for each of so many chains.
+        target_accept
+            Raise it towards 1 for smaller steps, if draws diverge.
+        method
+            For the panel likelihood: ``"nuts"``, ``"shortcut"``, or ``"auto"`` to go by the size.
+        progress
+            Whether to show a progress bar.
+        prevalence
+            For hidden care: a survey's ``year, age, cases, people``, as a second likelihood.
+        scheduler
+            For a Dask DataFrame or a folder of Parquet files: the scheduler to reduce them on.
+        """
+        sampling = Sampling(seed, draws, tune, chains, target_accept, method, progress)
+        dataset = read_data(self._spec, data, prevalence=prevalence, scheduler=scheduler)
+        for note in dataset.account.notes:
+            warn(note)
+        fit = Fit(family_of(self._spec).fit(self._spec, dataset, sampling))
+        verdict = fit.diagnose()
+        for finding in verdict.findings:
+            if finding.level != "ok" and finding.message not in dataset.account.notes:
+                warn(f"{finding.check}: {finding.message}")
+        if not verdict.converged:
+            warn(verdict.headline)
+        return fit
+
+    def to_pymc(self, *data: Any, prevalence: Any = None) -> "pymc.Model":
+        """An ordinary PyMC model with the same posterior as `fit`, to extend or to check."""
+        dataset = read_data(self._spec, data, prevalence=prevalence)
+        return family_of(self._spec).to_pymc(self._spec, dataset)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Model) and self._spec == other._spec
+
+    def __repr__(self) -> str:
+        return self._spec.describe()
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(repr(self))}</pre>"
+
+
+def model(source: PathLike, **changes: Any) -> Model:
+    """A built-in model by its name, or a model file by its path.
+
+    Parameters
+    ----------
+    **changes
+        Keys to change, such as ``variant="trend"``. Tables are merged key by key.
+
+    Examples
+    --------
+    >>> model("sherris-wei-3", variant="trend").states
+    ('H', 'D', 'Dead')
+    """
+    return Model._of(read_spec(source, given_only(**changes)))
+
+
+def published(name: str, variant: str | None = None) -> Fit:
+    """A paper's printed estimates, to use as any fit.
+
+    Examples
+    --------
+    >>> published("sherris-wei-5", variant="trend").summary().loc[0, "mean"].item()
+    -4.8565
+    """
+    if name not in built_in_names():
+        raise InputError(f"There is no built-in model {name!r}. {nearest(name, built_in_names())}")
+    spec = read_spec(name, given_only(variant=variant))
+    return Fit(family_of(spec).published(spec))

@@ -1,0 +1,82 @@
+"""The command line: arguments in, tables out.
+
+Each module adds its commands with `register`, and imports the library only when one of them runs, so
+that ``--help`` answers at once.
+"""
+
+import argparse
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+
+import bayes_mlfi
+from bayes_mlfi.cli import (
+    assessing,
+    data,
+    demo,
+    fitting,
+    hidden,
+    pricing,
+    projecting,
+    reporting,
+    reproducing,
+)
+from bayes_mlfi.cli.output import show_warning
+from bayes_mlfi.errors import InputError, ModelWarning
+
+_MODULES = (demo, fitting, projecting, pricing, hidden, reporting, assessing, data, reproducing)
+
+
+def parser() -> argparse.ArgumentParser:
+    """Every command and option."""
+    top = argparse.ArgumentParser(
+        prog="bayes-mlfi",
+        description="Fit Bayesian multi-state models of health and mortality, and turn them into "
+        "life expectancies and premiums. Start with `bayes-mlfi demo`.",
+        epilog="Exit 2 means bad input, and exit 3 a fit that was saved but did not converge.",
+        allow_abbrev=False,
+    )
+    top.add_argument("--version", action="store_true", help="show the version")
+    commands = top.add_subparsers(title="commands", metavar="COMMAND")
+    for module in _MODULES:
+        module.register(commands)
+    return top
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command, and give its exit code."""
+    top = parser()
+    args = top.parse_args(arguments)
+    if args.version:
+        print(f"bayes-mlfi {bayes_mlfi.__version__}")
+        return 0
+    if "run" not in args:
+        top.print_help()
+        return 0
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", ModelWarning)
+        warnings.showwarning = show_warning()
+        try:
+            code = args.run(args) or 0
+            sys.stdout.flush()
+            return code
+        except InputError as error:
+            print(f"error: {error}", file=sys.stderr)
+            return 2
+        except KeyboardInterrupt:
+            print("Interrupted. Earlier files are unchanged.", file=sys.stderr)
+            return 130
+        except BrokenPipeError:  # the reader, such as `head`, has seen enough
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return 0
+        except MemoryError:
+            print("error: Out of memory. Use fewer draws, profiles or cells.", file=sys.stderr)
+            return 1
+        except OSError as error:
+            place = f" ({error.filename})" if error.filename else ""
+            print(
+                f"error: {error.strerror or error}{place}. Earlier files are unchanged.",
+                file=sys.stderr,
+            )
+            return 1

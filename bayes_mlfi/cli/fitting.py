@@ -1,0 +1,104 @@
+"""From a model and data to a fit: `models`, `check`, `fit`, `summary` and `diagnose`."""
+
+import argparse
+from pathlib import Path
+
+import bayes_mlfi as mlfi
+from bayes_mlfi.cli import options
+from bayes_mlfi.cli.data import add_model_and_data, model_of, reading_of
+from bayes_mlfi.cli.output import say, show
+from bayes_mlfi.errors import InputError
+from bayes_mlfi.outputs import check_writable
+
+NOT_CONVERGED = 3
+
+
+def register(commands: options.Commands) -> None:
+    """Add these commands."""
+    parser = options.command(commands, "models", models)
+    parser.add_argument("name", metavar="NAME", nargs="?", help="a built-in model, or a model file")
+    parser.add_argument("--variant")
+    parser.add_argument("--toml", action="store_true", help="print it as a model file to edit")
+
+    add_model_and_data(options.command(commands, "check", check))
+
+    parser = options.command(commands, "fit", fit)
+    add_model_and_data(parser)
+    parser.add_argument(
+        "--out", metavar="FILE", required=True, help="where to save the fit, such as fit.nc"
+    )
+    options.add_sampling(parser)
+
+    options.add_source(options.command(commands, "summary", summary))
+
+    parser = options.command(commands, "diagnose", diagnose)
+    options.add_source(parser)
+    parser.add_argument(
+        "--by", metavar="NAMES", help="show observed against expected by these, such as age,period"
+    )
+    parser.add_argument(
+        "--prevalence", action="store_true", help="for a panel fit: shares in each state instead"
+    )
+
+
+def models(args: argparse.Namespace) -> None:
+    """List the built-in models, or show one's equation and priors."""
+    import pandas as pd
+
+    from bayes_mlfi.spec.files import built_in_names, read_spec
+
+    if args.name is None:
+        titles = [(name, read_spec(name).title) for name in built_in_names()]
+        show(pd.DataFrame(titles, columns=["model", "title"]), args.csv)
+    else:
+        model = mlfi.model(args.name, variant=args.variant)
+        print(model.to_toml() if args.toml else model)
+
+
+def check(args: argparse.Namespace) -> None:
+    """Show what is read from the data: people, transitions, person-years and crude rates."""
+    account = model_of(args).check(*args.data, **reading_of(args))
+    if args.csv:
+        say(account.heading)
+    else:
+        print(account.heading, end="\n\n")
+    show(account.table, args.csv)
+    for note in account.notes:
+        say(note, "note: ")
+
+
+def fit(args: argparse.Namespace) -> int:
+    """Fit a model, save it, and give a verdict on it."""
+    check_writable(args.out)
+    if Path(args.out).resolve() in [Path(given).resolve() for given in (args.model, *args.data)]:
+        raise InputError(f"--out would overwrite {args.out}, which is an input. Name another file.")
+    fitted = model_of(args).fit(*args.data, **reading_of(args), **options.sampling_of(args))
+    fitted.save(args.out)
+    verdict = fitted.diagnose()
+    show(fitted.summary(), args.csv)
+    # The findings that need attention were given as warnings.
+    for finding in verdict.findings:
+        if finding.level == "ok":
+            say(f"{finding.check}: {finding.message}", "ok: ")
+    say(f"{verdict.headline} It is saved as {args.out}.")
+    return 0 if verdict.converged else NOT_CONVERGED
+
+
+def summary(args: argparse.Namespace) -> None:
+    """Show each coefficient, with its 95% interval and its diagnostics."""
+    show(options.open_source(args).summary(), args.csv)
+
+
+def diagnose(args: argparse.Namespace) -> None:
+    """Show a fit's verdict, or its observed against expected events."""
+    import pandas as pd
+
+    fitted = options.open_source(args)
+    if args.by is not None or args.prevalence:
+        by = [name.strip() for name in (args.by or "").split(",") if name.strip()]
+        show(fitted.goodness_of_fit(by, prevalence=args.prevalence), args.csv)
+    elif args.csv:
+        findings = [vars(finding) for finding in fitted.diagnose().findings]
+        show(pd.DataFrame(findings, columns=["check", "level", "message"]), csv=True)
+    else:
+        print(fitted.diagnose())

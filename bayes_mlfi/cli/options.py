@@ -1,0 +1,191 @@
+"""Arguments that several commands share, and what they turn into."""
+
+import argparse
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import bayes_mlfi as mlfi
+from bayes_mlfi.errors import InputError, nearest
+
+if TYPE_CHECKING:
+    from bayes_mlfi import Fit
+    from bayes_mlfi.pricing.valuation import Projection
+
+type Commands = Any  # argparse's collection of subcommands, whose class is private
+type Run = Callable[[argparse.Namespace], int | None]
+
+
+def command(commands: Commands, name: str, run: Run, csv: bool = True) -> argparse.ArgumentParser:
+    """Add a command, described by the docstring of the function that runs it."""
+    summary = (run.__doc__ or "").splitlines()[0] if run.__doc__ else name
+    parser = commands.add_parser(name, help=summary, description=run.__doc__, allow_abbrev=False)
+    parser.set_defaults(run=run)
+    if csv:
+        parser.add_argument("--csv", action="store_true", help="print CSV, with unrounded numbers")
+    return parser
+
+
+def add_source(parser: argparse.ArgumentParser) -> None:
+    """SOURCE, and its --variant."""
+    parser.add_argument(
+        "source",
+        metavar="SOURCE",
+        help="a saved fit, or a built-in model for its published estimates",
+    )
+    parser.add_argument("--variant", help="which of a built-in model's published estimates")
+
+
+def open_source(args: argparse.Namespace) -> "Fit":
+    """The fit that SOURCE names."""
+    from bayes_mlfi.spec.files import built_in_names
+
+    if args.source in built_in_names():
+        return mlfi.published(args.source, args.variant)
+    if not Path(args.source).expanduser().exists():
+        raise InputError(
+            f"There is no file {args.source}, and no built-in model of that name. "
+            f"{nearest(args.source, built_in_names())}"
+        )
+    fit = mlfi.load(args.source)
+    if args.variant not in (None, fit.model.variant):
+        raise InputError(
+            f"{args.source} is a {fit.model.variant} fit. Leave out --variant, or fit again."
+        )
+    return fit
+
+
+def add_sampling(parser: argparse.ArgumentParser) -> None:
+    """The sampler's settings."""
+    group = parser.add_argument_group("sampling")
+    group.add_argument("--seed", type=int, default=0, help="the same seed gives the same draws (0)")
+    group.add_argument("--draws", type=int, help="kept in each chain (1000)")
+    group.add_argument("--tune", type=int, help="warm-up steps in each chain (1000)")
+    group.add_argument("--chains", type=int, help="(4)")
+    group.add_argument("--target-accept", type=float, help="raise it towards 1 if draws diverge")
+    group.add_argument(
+        "--method", choices=["auto", "nuts", "shortcut"], help="for the panel likelihood (auto)"
+    )
+
+
+def sampling_of(args: argparse.Namespace) -> dict[str, Any]:
+    """As arguments of `Model.fit`."""
+    return chosen(args, "seed", "draws", "tune", "chains", "target_accept", "method")
+
+
+def add_profile(parser: argparse.ArgumentParser, table: bool = True) -> None:
+    """SOURCE, who is projected, and on what assumptions."""
+    add_source(parser)
+    who = parser.add_argument_group(
+        "profile", "A list such as --set female=0,1 gives a result for each value."
+    )
+    who.add_argument("--age", type=numbers, help="at the start")
+    who.add_argument("--year", type=numbers, help="at the start")
+    who.add_argument("--state", help="at the start (the first), or a mix such as H=0.9,M=0.1")
+    who.add_argument(
+        "--set",
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="a covariate; repeat for each",
+    )
+    who.add_argument(
+        "--duration", type=numbers, help="years already in care, for the hidden-care model"
+    )
+    if table:
+        who.add_argument("--profiles", metavar="FILE", help="a table with a row for each profile")
+    how = parser.add_argument_group("projection")
+    how.add_argument("--max-age", type=float, default=100, help="where it stops (100)")
+    how.add_argument("--draws", type=int, help="how many to use")
+    how.add_argument("--seed", type=int, default=0, help="of the factor's future (0)")
+    how.add_argument(
+        "--basis", choices=["cohort", "period"], default="cohort", help="period freezes the rates"
+    )
+    how.add_argument(
+        "--trend-until", type=float, metavar="YEAR", help="stop the trend after this year"
+    )
+    how.add_argument(
+        "--factor", metavar="VALUES", help="fix the factor's future: a value each period, or `last`"
+    )
+    how.add_argument(
+        "--scale",
+        action="append",
+        default=[],
+        metavar="'A -> B=1.1'",
+        help="multiply a transition's rate",
+    )
+
+
+def profile_of(args: argparse.Namespace) -> dict[str, Any]:
+    """As arguments of `Fit.project` and `Fit.portfolio`."""
+    state: Any = args.state
+    if state is not None:
+        state = amounts(state) if "=" in state else _one_or_list(state.split(","))
+    covariates = {}
+    for name, value in (_pair(text, "female=0") for text in args.set):
+        if name in covariates:
+            raise InputError(f"--set gives {name} twice. For both, write --set {name}=0,1.")
+        covariates[name] = _one_or_list([_number_or_text(part) for part in value.split(",")])
+    factor = (
+        args.factor
+        if args.factor in (None, "last")
+        else [_number(v) for v in args.factor.split(",")]
+    )
+    scale = {name: value for text in args.scale for name, value in amounts(text).items()}
+    return chosen(
+        args, "age", "year", "duration", "profiles", "max_age", "draws", "seed", "basis"
+    ) | {
+        "state": state,
+        "covariates": covariates,
+        "scenario": mlfi.Scenario(args.trend_until, factor, scale),
+    }
+
+
+def project(args: argparse.Namespace) -> "Projection":
+    """The projection that SOURCE and the profile describe."""
+    return open_source(args).project(**profile_of(args))
+
+
+def chosen(args: argparse.Namespace, *names: str) -> dict[str, Any]:
+    """Those of the options that were given."""
+    return {name: getattr(args, name) for name in names if getattr(args, name, None) is not None}
+
+
+def numbers(text: str) -> float | list[float]:
+    """``65``, or ``65,70``."""
+    return _one_or_list([float(part) for part in text.split(",")])
+
+
+def amounts(text: str) -> dict[str, float]:
+    """``D=2000,MD=3000``."""
+    pairs = (_pair(part, "D=2000") for part in text.split(","))
+    return {name: _number(value) for name, value in pairs}
+
+
+def amount_or_amounts(text: str) -> float | dict[str, float]:
+    """``3000``, or ``D=2000,MD=3000``."""
+    return amounts(text) if "=" in text else _number(text)
+
+
+def _pair(text: str, example: str) -> tuple[str, str]:
+    name, _, value = (part.strip() for part in text.partition("="))
+    if not name or not value:
+        raise InputError(f"{text!r} should be a name and a value, as in {example}.")
+    return name, value
+
+
+def _number(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        raise InputError(f"{text!r} should be a plain number, such as 3000 or 0.03.") from None
+
+
+def _number_or_text(text: str) -> Any:
+    """A whole number where it reads back the same; the model decides what any other text is."""
+    text = text.strip()
+    return int(text) if text.isascii() and text.isdigit() and str(int(text)) == text else text
+
+
+def _one_or_list(values: list[Any]) -> Any:
+    return values[0] if len(values) == 1 else values

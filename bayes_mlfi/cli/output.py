@@ -1,0 +1,64 @@
+"""Tables to stdout, and everything else to stderr."""
+
+import sys
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_said: set[str] = set()
+
+
+def say(message: str, prefix: str = "") -> None:
+    """Tell the user something once, away from the tables."""
+    if message not in _said:
+        _said.add(message)
+        print(prefix + message, file=sys.stderr, flush=True)
+
+
+def show_warning() -> Callable[..., None]:
+    """A fresh ``warnings.showwarning``, without the file and line that mean nothing to a user."""
+    _said.clear()
+
+    def show(message: Warning | str, *_: Any, **__: Any) -> None:
+        say(str(message), "warning: ")
+
+    return show
+
+
+def show(
+    table: "pd.DataFrame", csv: bool = False, first: Iterable[str] = (), title: str = ""
+) -> None:
+    """Print a table, and any notes in its ``attrs``. In CSV, the `first` columns lead."""
+    if csv:
+        from bayes_mlfi.data.files import csv_text
+
+        sys.stdout.write(csv_text(table[[*dict.fromkeys([*first, *table.columns])]]))
+    else:
+        _draw(table, title)
+    sys.stdout.flush()
+    for note in table.attrs.get("notes", ()):
+        say(note, "note: ")
+
+
+def _draw(table: "pd.DataFrame", title: str) -> None:
+    from rich import box
+    from rich.console import Console
+    from rich.table import Table
+
+    from bayes_mlfi.display import as_text
+
+    text = as_text(table)
+    drawn = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+    for name in text:
+        drawn.add_column(
+            str(name), justify="right" if table[name].dtype.kind in "iuf" else "left", no_wrap=True
+        )
+    for row in text.itertuples(index=False):
+        drawn.add_row(*row)
+    # As wide as it needs: a narrow terminal may wrap a line, but must not cut a number short.
+    console = Console(width=10_000, markup=False, emoji=False, highlight=False)
+    if title:
+        console.print(title, style="bold")
+    console.print(drawn)

@@ -1,0 +1,85 @@
+"""What becomes of people: `expectancy` and `project`."""
+
+import argparse
+from typing import TYPE_CHECKING
+
+import bayes_mlfi as mlfi
+from bayes_mlfi.cli import options
+from bayes_mlfi.cli.output import say, show
+from bayes_mlfi.errors import InputError
+from bayes_mlfi.outputs import check_writable
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from bayes_mlfi.projection.result import Result
+
+_TABLES = ("occupancy", "survival", "prevalence", "rates", "probabilities", "life-table")
+
+
+def register(commands: options.Commands) -> None:
+    """Add these commands."""
+    parser = options.command(commands, "expectancy", expectancy)
+    options.add_profile(parser)
+    add_views(parser)
+
+    parser = options.command(commands, "project", project)
+    options.add_profile(parser)
+    parser.add_argument("--table", choices=_TABLES, default="occupancy", help="(occupancy)")
+    parser.add_argument(
+        "--every", type=int, metavar="MONTHS", help="between rows (12, or 1 with --csv)"
+    )
+    parser.add_argument(
+        "--plot", metavar="FILE", help="also draw the occupancy or survival, with bands"
+    )
+    add_views(parser)
+
+
+def add_views(parser: argparse.ArgumentParser) -> None:
+    """Other ways to look at any result."""
+    parser.add_argument("--variance", action="store_true", help="split the variance by its source")
+    parser.add_argument("--contrast", action="store_true", help="show each profile less the first")
+
+
+def show_result(result: "Result", args: argparse.Namespace) -> None:
+    """Print a result's summary, or the view of it that was asked for."""
+    own = ("quantity", "product", "month", "year", "state", "transition", "from", "to")
+    labels = [str(dim) for dim in result.draws.dims[:-1]]
+    if args.contrast:
+        first = {dim: result.draws[dim][0].item() for dim in labels if dim not in own}
+        if not first:
+            raise InputError("--contrast needs several profiles, such as --set female=0,1.")
+        result = result - result.sel(first)
+    table = result.variance() if args.variance else result.summary()
+    # The figures keep their places in CSV, however many labels the profiles add.
+    show(table, args.csv, [*(dim for dim in labels if dim in own), *table.columns[-4:]])
+
+
+def save_plot(figure: "Figure", path: str) -> None:
+    """Write a figure, in the format that the suffix names."""
+    from bayes_mlfi.report.figures import save_figure
+
+    save_figure(figure, path)
+    say(f"Drew {path}.")
+
+
+def expectancy(args: argparse.Namespace) -> None:
+    """Life expectancy, years in each state, and the chance and age of first entry."""
+    show_result(options.project(args).expectancy(), args)
+
+
+def project(args: argparse.Namespace) -> None:
+    """Occupancy, survival, prevalence, rates, probabilities or a life table, over time."""
+    every = args.every if args.every is not None else 1 if args.csv else 12
+    if every < 1:
+        raise InputError(f"--every must be at least 1, and is {every}.")
+    if args.plot:
+        if args.table not in ("occupancy", "survival"):
+            raise InputError("--plot draws --table occupancy or --table survival.")
+        check_writable(args.plot)
+    life = options.project(args)
+    result = getattr(life, args.table.replace("-", "_"))()
+    months = result.draws["month"].to_numpy()
+    show_result(result.sel(month=months[months % every == 0]), args)
+    if args.plot:
+        save_plot(getattr(mlfi.plots, args.table)(life), args.plot)
