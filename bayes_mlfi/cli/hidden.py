@@ -1,0 +1,5 @@
+from bayes_mlfi.cli.options import Commands
+
+
+def register(commands: Commands) -> None:
+    pass
