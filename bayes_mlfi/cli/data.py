@@ -1,11 +1,13 @@
 """The options that say how data are read, and `simulate`, which writes some."""
 
 import argparse
+import re
 from typing import TYPE_CHECKING, Any
 
 import bayes_mlfi as mlfi
 from bayes_mlfi.cli.options import Commands, add_source, chosen, command, open_source
 from bayes_mlfi.cli.output import say
+from bayes_mlfi.errors import InputError
 from bayes_mlfi.outputs import check_writable
 
 if TYPE_CHECKING:
@@ -15,18 +17,53 @@ if TYPE_CHECKING:
 def add_model_and_data(parser: argparse.ArgumentParser) -> None:
     """MODEL and DATA, and what changes how they are read."""
     parser.add_argument("model", metavar="MODEL", help="a model file, or a built-in model's name")
-    parser.add_argument("data", metavar="DATA", nargs="+", help="one table, or several alike")
+    parser.add_argument(
+        "data",
+        metavar="DATA",
+        nargs="+",
+        help="one table, several alike, or a folder of Parquet files",
+    )
     parser.add_argument("--variant", help="such as static, trend or frailty")
     parser.add_argument("--likelihood", choices=["exact", "midpoint", "panel"], help="for visits")
     parser.add_argument("--noise", choices=["poisson", "negative-binomial"])
     parser.add_argument(
         "--prevalence", metavar="FILE", help="survey counts, for the hidden-care model"
     )
+    files = parser.add_argument_group("reading", "Or under the model's [data].")
+    files.add_argument(
+        "--unit", choices=["years", "months", "weeks", "days"], help="of time (years)"
+    )
+    files.add_argument("--dates", choices=["day-first", "month-first"], help="for 03/04/2005")
+    files.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="for 1,234: . or ,")
+    files.add_argument("--encoding", help="of a text file, such as cp1251")
+    files.add_argument("--sheet", help="of a workbook")
+    parser.add_argument("--scheduler", metavar="ADDRESS", help="of Dask, for Parquet files")
+    survey = parser.add_argument_group("RAND HRS", "These and more can go under the model's [hrs].")
+    survey.add_argument("--waves", type=span, metavar="4-12", help="the first and last (4 on)")
+    survey.add_argument("--ages", type=span, metavar="50-100", help="to keep interviews at (all)")
+    survey.add_argument(
+        "--adl-threshold", type=int, metavar="N", help="difficulties to be disabled (2)"
+    )
+    survey.add_argument("--weights", action="store_true", default=None, help="use RwWTCRNH")
+    survey.add_argument(
+        "--equation-6", action="store_true", default=None, help="hold rates between interviews"
+    )
+
+
+def span(text: str) -> tuple[int, int]:
+    """``4-12``."""
+    first, last = re.split(r"[-,:]", text)
+    return int(first), int(last)
 
 
 def model_of(args: argparse.Namespace) -> "Model":
     """The model, with the options laid over it."""
-    return mlfi.model(args.model, **chosen(args, "variant", "likelihood", "noise"))
+    tables = {
+        "data": chosen(args, "unit", "dates", "decimal", "encoding", "sheet"),
+        "hrs": chosen(args, "waves", "ages", "adl_threshold", "weights", "equation_6"),
+    }
+    changes = {name: table for name, table in tables.items() if table}
+    return mlfi.model(args.model, **changes, **chosen(args, "variant", "likelihood", "noise"))
 
 
 def reading_of(args: argparse.Namespace) -> dict[str, Any]:
@@ -46,15 +83,27 @@ def register(commands: Commands) -> None:
     parser.add_argument(
         "--exact", action="store_true", default=None, help="add every change, at its true time"
     )
+    parser.add_argument(
+        "--layout", choices=["visits", "hrs"], default="visits", help="hrs is RAND's (visits)"
+    )
 
 
 def simulate(args: argparse.Namespace) -> None:
     """Write synthetic data from a fit or from published estimates."""
     from bayes_mlfi.data.files import write_table
+    from bayes_mlfi.data.files.writer import check_format
+    from bayes_mlfi.data.hrs import to_hrs
 
+    if args.layout == "hrs" and args.exact:
+        raise InputError(
+            "The HRS layout holds interviews, and not every change. Leave out --exact."
+        )
+    check_format(args.out)
     check_writable(args.out)
     table = open_source(args).simulate(
         args.people, seed=args.seed, **chosen(args, "waves", "dropout", "exact")
     )
+    if args.layout == "hrs":
+        table = to_hrs(table)
     write_table(table, args.out)
     say(f"Wrote {len(table):,} rows of synthetic data to {args.out}.")

@@ -8,6 +8,8 @@ import pandas as pd
 
 from bayes_mlfi.display import marked_up, plain
 
+POINTER = " For example, "  # what follows in a note names rows and people, and is never saved
+
 
 @dataclass(frozen=True, repr=False)
 class Account:
@@ -36,7 +38,8 @@ class Account:
     def to_record(self) -> dict[str, Any]:
         """As plain data, for a saved fit."""
         table = self.table.astype(object).where(self.table.notna(), None)
-        return {"facts": self.facts, "table": table.to_dict("list"), "notes": list(self.notes)}
+        notes = [note.partition(POINTER)[0] for note in self.notes]
+        return {"facts": self.facts, "table": table.to_dict("list"), "notes": notes}
 
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> "Account":

@@ -7,18 +7,24 @@ where they are known, the covariates, ``events`` and ``exposure``.
 import numpy as np
 import pandas as pd
 
-from bayes_mlfi.data.sheet import Sheet
+from bayes_mlfi.data.findings import Findings
+from bayes_mlfi.data.sheet import PER_YEAR, Sheet
+from bayes_mlfi.errors import InputError
 from bayes_mlfi.limits import enforce
 from bayes_mlfi.spec.mlfi import TOLERANCE, Spec, Time
 
 COLUMNS = ("from", "to", "events", "exposure")
 
 
-def read_counts(sheet: Sheet, spec: Spec) -> tuple[pd.DataFrame, list[str]]:
-    """The cells as they were given, less the empty ones, and notes on what was done."""
+def read_counts(sheet: Sheet, spec: Spec, findings: Findings) -> pd.DataFrame:
+    """The cells as they were given, less the empty ones."""
     sheet.require(COLUMNS, "counts need")
+    if spec.likelihood == "panel":
+        raise InputError(f"{sheet.source} holds counts, and the panel likelihood needs visits.")
     enforce("cells", len(sheet), "Add up the rows that share their covariates.")
-    cells = {"transition": transitions_of(sheet, spec, sheet.states("to", spec))}
+    source, target = sheet.states("from", spec), sheet.states("to", spec)
+    sheet.check_allowed(source, target, spec)
+    cells = {"transition": spec.moves[source, target]}
     if "age" in spec.variables:
         sheet.require(["age"], "the model's formula uses")
     if "age" in sheet and ("age" in spec.variables or sheet.frame["age"].dtype.kind in "iuf"):
@@ -31,6 +37,7 @@ def read_counts(sheet: Sheet, spec: Spec) -> tuple[pd.DataFrame, list[str]]:
             cells["period"] = calendar.period(cells["year"])
 
     events, exposure = sheet.amounts("events"), sheet.amounts("exposure")
+    exposure = exposure / PER_YEAR[spec.data.unit or "years"]
     sheet.refuse(
         (events > 0) & (exposure == 0),
         "there are events but no exposure. Give the person-years at risk, or merge the cell with "
@@ -38,28 +45,28 @@ def read_counts(sheet: Sheet, spec: Spec) -> tuple[pd.DataFrame, list[str]]:
     )
     table = pd.DataFrame(cells).join(sheet.covariates(spec.covariates))
     table = table.assign(events=events, exposure=exposure)
-    notes = []
-    if empty := int((exposure == 0).sum()):
-        sheet.refuse(np.full(len(sheet), empty == len(sheet)), "no row has any exposure.")
-        notes.append(f"{empty:,} rows have no exposure and no events, so they add nothing.")
-    if (events % 1).any():
-        notes.append("Some events are not whole numbers. They are used as given.")
-    return table[exposure > 0].reset_index(drop=True), notes
+    findings.note(
+        "Rows with no exposure and no events, which add nothing: {}.", (exposure == 0).sum()
+    )
+    findings.note(
+        "Rows whose events are not whole numbers, used as given: {}.", (events % 1 > 0).sum()
+    )
+    if "weight" in sheet:
+        findings.note("Rows with a 'weight', which counts do not use: {}.", len(sheet))
+    findings.doubt(
+        "Duplicate rows, the same in every column, whose events and exposure are counted again: "
+        "{}. Remove any that were repeated by mistake.",
+        sheet,
+        _repeated(sheet, table),
+    )
+    return table[exposure > 0].reset_index(drop=True)
 
 
-def transitions_of(sheet: Sheet, spec: Spec, target: np.ndarray) -> np.ndarray:
-    """The transition that takes each row's ``from`` to `target`, or -1 where that is -1."""
-    source = sheet.states("from", spec)
-    transition = np.where(target >= 0, spec.moves[source, target], -1)
-    bad = (transition < 0) & (target >= 0)
-    if bad.any():
-        i, j = source[bad][0], target[bad][0]
-        sheet.refuse(
-            (source == i) & (target == j),
-            f"the model forbids {spec.states[i]} -> {spec.states[j]}. Add it to the model's "
-            "transitions, or correct the data.",
-        )
-    return transition
+def _repeated(sheet: Sheet, table: pd.DataFrame) -> np.ndarray:
+    """Copies of a row are not dropped, since two small cells can be alike by chance."""
+    alike = np.flatnonzero(table.duplicated(keep=False) & (table["exposure"] > 0))
+    whole = sheet.frame if sheet.whole is None else sheet.whole
+    return alike[whole.iloc[alike].astype("str").duplicated().to_numpy()]
 
 
 def calendar_for(sheet: Sheet, spec: Spec, times: np.ndarray) -> Time | None:

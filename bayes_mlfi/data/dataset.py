@@ -3,24 +3,25 @@
 import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayes_mlfi.data import counts, visits
 from bayes_mlfi.data.account import Account
-from bayes_mlfi.data.files import read_table
-from bayes_mlfi.data.sheet import Sheet, set_name
-from bayes_mlfi.data.stays import Stays, count, stays_between
+from bayes_mlfi.data.partitions import is_dask, is_folder, reduce_partitions
+from bayes_mlfi.data.reduction import Reduction, reduce_sheet
+from bayes_mlfi.data.sheet import set_name
+from bayes_mlfi.data.sources import read_sheet
+from bayes_mlfi.data.stays import Stays
+from bayes_mlfi.data.support import cautions
 from bayes_mlfi.data.visits import Visits
-from bayes_mlfi.errors import InputError, listing, nearest
+from bayes_mlfi.errors import InputError
 from bayes_mlfi.outputs import PathLike
 from bayes_mlfi.spec.mlfi import Spec
 
 type Source = PathLike | pd.DataFrame
 
-_LAYOUTS = {"counts": counts.COLUMNS, "visits": visits.COLUMNS}
-_OPTIONAL = ("age", "year", "weight", "synthetic")
 SYNTHETIC = "The data are synthetic."
 WEIGHTED = (
     "Survey weights were scaled to mean one. The result is a pseudo-posterior, whose intervals "
@@ -46,67 +47,70 @@ class Dataset:
         return [SYNTHETIC] * synthetic + [WEIGHTED] * (WEIGHTED in self.account.notes)
 
 
-def read_dataset(spec: Spec, sources: Sequence[Source]) -> Dataset:
-    """Read, check and reduce one table, or several with the same columns."""
-    sheet = _read_sheet(spec, sources)
-    layout = _layout_of(sheet)
-    facts = {"Source": sheet.source, "Layout": layout, "Rows": f"{len(sheet):,}"}
-    if "synthetic" in sheet and sheet.frame["synthetic"].eq(1).any():
-        facts["Source"] += " (synthetic)"
-    if layout == "counts":
-        if spec.likelihood == "panel":
-            raise InputError(f"{sheet.source} holds counts, and the panel likelihood needs visits.")
-        cells, notes = counts.read_counts(sheet, spec)
-        rows = cells[["transition", "events", "exposure"]]
-        return Dataset("counts", cells, _account(spec, facts, cells, notes), _digest(rows))
-
-    seen, notes = visits.read_visits(sheet, spec)
-    stays = stays_between(seen, spec)
-    if not len(stays.start):
-        raise InputError(f"{sheet.source}: no time passes between anybody's rows.")
-    cells = count(stays, spec)
-    facts |= {"Layout": f"visits, {spec.likelihood} likelihood", "People": f"{len(seen.ids):,}"}
-    if seen.weight is not None:
+def read_dataset(spec: Spec, sources: Sequence[Source], scheduler: Any = None) -> Dataset:
+    """Read, check and reduce one table, several with the same columns, or one in partitions."""
+    read = _reduce(spec, sources, scheduler)
+    _check_time_at_risk(read)
+    cells, seen, notes = read.cells, read.visits, read.findings.notes
+    likelihood = {"counts": "counts", "spells": "exact"}.get(read.layout, str(spec.likelihood))
+    facts = {"Source": read.source, "Layout": read.layout, "Rows": f"{read.rows:,}"}
+    facts["Source"] += " (synthetic)" * read.synthetic
+    facts |= read.facts
+    if read.layout == "visits":
+        facts["Layout"] += f", {likelihood} likelihood" + " (equation 6)" * spec.hrs.equation_6
+    if read.layout != "counts":
+        facts["People"] = f"{read.people:,}"
+    if read.weights:
         notes.append(WEIGHTED)
+    notes += cautions(spec, cells, _states_seen(seen, spec))
     account = _account(spec, facts, cells, notes)
-    if spec.likelihood == "panel":
+    if seen is not None and likelihood == "panel":
         account = Account(account.facts, _observed_pairs(seen, spec), account.notes)
-    rows = pd.DataFrame({"id": seen.person, "t": seen.time, "s": seen.states, "w": seen.weight})
-    return Dataset(str(spec.likelihood), cells, account, _digest(rows), stays, seen)
+    return Dataset(likelihood, cells, account, _digest(_outcomes(read)), read.stays, seen)
 
 
-def _read_sheet(spec: Spec, sources: Sequence[Source]) -> Sheet:
-    names = dict.fromkeys(
-        [*(name for columns in _LAYOUTS.values() for name in columns), *_OPTIONAL, *spec.covariates]
-    )
-    for ours in spec.columns:
-        if ours not in names:
-            raise InputError(
-                f"The model's [columns] renames {ours!r}, which it does not use. Write our name "
-                f"first, then theirs. {nearest(ours, names)}"
-            )
-    theirs = [spec.columns.get(name, name) for name in names]
-    sheets = [Sheet.of(read_table(one, spec.data, theirs), names, spec.columns) for one in sources]
-    if len(sheets) == 1:
-        return sheets[0]
-    for other in sheets[1:]:
-        other.require(sheets[0].frame.columns, f"{sheets[0].source} has")
-        sheets[0].require(other.frame.columns, f"{other.source} has")
-    frames = [s.frame.set_axis(s.frame.index.astype(str) + f" of {s.source}") for s in sheets]
-    return Sheet(pd.concat(frames), listing(s.source for s in sheets), sheets[0].headers)
-
-
-def _layout_of(sheet: Sheet) -> str:
-    """The layout that has the most of its columns; it then names any that are missing."""
-    share = {name: np.mean([c in sheet for c in columns]) for name, columns in _LAYOUTS.items()}
-    best = max(share, key=lambda name: share[name])
-    if share[best] < 0.3:
-        options = "; ".join(f"{name} has {', '.join(cols)}" for name, cols in _LAYOUTS.items())
+def _reduce(spec: Spec, sources: Sequence[Source], scheduler: Any) -> Reduction:
+    if not sources:
+        raise InputError("No data were given. Name a file, or pass a DataFrame.")
+    by_dask = scheduler is not None or any(map(is_dask, sources))
+    if spec.likelihood == "panel" and by_dask:
         raise InputError(
-            f"{sheet.source} is in no known layout: {options}. Its columns are "
-            f"{listing(sheet.headers, most=15)}. Rename them under the model's [columns]."
+            "The panel likelihood needs every visit in memory, and Dask gives only counts. Pass "
+            "data.compute() or the files, with no scheduler, or use the exact or midpoint likelihood."
         )
-    return best
+    if by_dask or (spec.likelihood != "panel" and any(map(is_folder, sources))):
+        return reduce_partitions(sources, spec, scheduler)
+    return reduce_sheet(read_sheet(spec, sources), spec)
+
+
+def _check_time_at_risk(read: Reduction) -> None:
+    if len(read.cells):
+        return
+    if read.layout == "counts":
+        problem = "no row has any exposure. Give each cell's person-years."
+    elif read.layout == "visits" and read.rows == read.people:
+        problem = "nobody has two rows, so there is no time at risk. Check the 'id' column."
+    elif read.weights and not read.weights[1]:
+        problem = "every weight is zero. Correct the 'weight' column, or remove it."
+    else:
+        problem = "no time passes in anybody's history. Check the times."
+    raise InputError(f"{read.source}: {problem}")
+
+
+def _states_seen(seen: Visits | None, spec: Spec) -> np.ndarray | None:
+    """Under `panel` a state can be seen without having a cell."""
+    if seen is None or spec.likelihood != "panel":
+        return None
+    return np.isin(1 << np.arange(len(spec.states)), pd.unique(seen.states))
+
+
+def _outcomes(read: Reduction) -> pd.DataFrame:
+    if (seen := read.visits) is not None:
+        return pd.DataFrame({"id": seen.person, "t": seen.time, "s": seen.states, "w": seen.weight})
+    if (stays := read.stays) is not None:
+        names = ("person", "start", "stop", "state", "transition", "weight")
+        return pd.DataFrame({name: getattr(stays, name) for name in names})
+    return read.cells[["transition", "events", "exposure"]]
 
 
 def _account(spec: Spec, facts: dict[str, str], cells: pd.DataFrame, notes: list[str]) -> Account:

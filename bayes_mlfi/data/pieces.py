@@ -64,13 +64,26 @@ def cut(
     return Pieces(first, length, cell, cells.drop(columns=unknown))
 
 
+def uncut(
+    length: np.ndarray, age: np.ndarray | None, period: np.ndarray | None, kind: np.ndarray
+) -> Pieces:
+    """Each span as one piece, in the cell of the `age` and `period` at which it starts."""
+    keys = {
+        "kind": kind,
+        "age": None if age is None else (age + TOLERANCE).astype(int),
+        "period": period,
+    }
+    cell, cells = distinct(pd.DataFrame({k: v for k, v in keys.items() if v is not None}))
+    return Pieces(np.arange(len(kind) + 1), np.maximum(length, INSTANT), cell, cells)
+
+
 def distinct(table: pd.DataFrame) -> tuple[np.ndarray, pd.DataFrame]:
     """Each row's position among the table's distinct rows, and those rows, sorted."""
     code = np.zeros(len(table), dtype=np.int64)
     for name in table:
         values, levels = pd.factorize(table[name], sort=True, size_hint=1024)
         code, _ = pd.factorize(code * (len(levels) + 1) + values + 1, sort=True, size_hint=1024)
-    example = np.empty(code.max() + 1, dtype=np.int64)
+    example = np.empty(code.max(initial=-1) + 1, dtype=np.int64)
     example[code] = np.arange(len(code))
     return code, table.take(example).reset_index(drop=True)
 

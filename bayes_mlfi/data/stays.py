@@ -1,12 +1,12 @@
 """Stays in a state, and their reduction to events and exposure."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from bayes_mlfi.data.pieces import Pieces, cut, distinct
+from bayes_mlfi.data.pieces import Pieces, cut, distinct, uncut
 from bayes_mlfi.data.sheet import first_state, is_open
 from bayes_mlfi.data.visits import Visits
 from bayes_mlfi.limits import enforce
@@ -30,6 +30,12 @@ class Stays:
     weight: np.ndarray | None
     profiles: pd.DataFrame
     calendar: Time | None
+    held_at: np.ndarray | None = None  # if given, the age and this time hold for the whole stay
+
+    def take(self, chosen: np.ndarray) -> "Stays":
+        """Some of the stays."""
+        arrays = {k: v[chosen] for k, v in vars(self).items() if isinstance(v, np.ndarray)}
+        return replace(self, **arrays)
 
 
 def stays_between(visits: Visits, spec: Spec) -> Stays:
@@ -65,6 +71,26 @@ def stays_between(visits: Visits, spec: Spec) -> Stays:
         weight=None if visits.weight is None else visits.weight[row],
         profiles=profiles,
         calendar=visits.calendar,
+        held_at=None if visits.wave_year is None else visits.wave_year[row],
+    )
+
+
+def held_between_interviews(visits: Visits, spec: Spec) -> Stays:
+    """The stays of equation 6 in Sherris and Wei (2019).
+
+    Rates change only at an interview or a transition, and the period is the wave that opened the
+    interval. A transition takes the rate at its own time, so it gets a stay of no length there.
+    """
+    stays = stays_between(visits, spec)
+    every, ended = np.arange(len(stays.start)), np.flatnonzero(stays.transition >= 0)
+    stays = stays.take(np.r_[every, ended])
+    is_event = np.arange(len(stays.start)) >= len(every)
+    start = np.where(is_event, stays.stop, stays.start)
+    return replace(
+        stays,
+        start=start,
+        age=None if stays.age is None else stays.age + (start - stays.start),
+        transition=np.where(is_event, stays.transition, -1),
     )
 
 
@@ -101,7 +127,11 @@ def _locate(stays: Stays, spec: Spec) -> tuple[Pieces, pd.DataFrame, np.ndarray,
     that as (place, transition).
     """
     kind = stays.profile * len(spec.states) + stays.state
-    pieces = cut(stays.start, stays.stop, stays.age, stays.calendar, kind)
+    if stays.held_at is None:
+        pieces = cut(stays.start, stays.stop, stays.age, stays.calendar, kind)
+    else:
+        period = stays.calendar.period(stays.held_at) if stays.calendar else None
+        pieces = uncut(stays.stop - stays.start, stays.age, period, kind)
     profile, state = np.divmod(pieces.cells["kind"].to_numpy(), len(spec.states))
     source = spec.ends[0]
     enforce(

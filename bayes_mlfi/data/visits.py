@@ -6,7 +6,11 @@ from itertools import pairwise, permutations
 import numpy as np
 import pandas as pd
 
+from bayes_mlfi.data.clocks import checked_ages
 from bayes_mlfi.data.counts import calendar_for
+from bayes_mlfi.data.findings import DUPLICATES, ZERO_WEIGHTS, Findings
+from bayes_mlfi.data.hrs.names import WAVE_YEAR
+from bayes_mlfi.data.ordering import by_person_and_time
 from bayes_mlfi.data.sheet import Sheet, first_state, is_open, set_name
 from bayes_mlfi.errors import InputError
 from bayes_mlfi.spec.mlfi import TOLERANCE, Spec, Time
@@ -28,6 +32,7 @@ class Visits:
     weight: np.ndarray | None  # of the interval that the row opens; their mean is one
     ids: pd.Index
     calendar: Time | None
+    wave_year: np.ndarray | None = None  # only where the period is the survey's wave
 
     @property
     def opens(self) -> np.ndarray:
@@ -35,8 +40,8 @@ class Visits:
         return np.flatnonzero(self.person[1:] == self.person[:-1])
 
 
-def read_visits(sheet: Sheet, spec: Spec) -> tuple[Visits, list[str]]:
-    """Sort and check the rows for the model's likelihood, with notes on what was done."""
+def read_visits(sheet: Sheet, spec: Spec, findings: Findings) -> Visits:
+    """Sort and check the rows for the model's likelihood. The weights are left as given."""
     sheet.require(COLUMNS, "visits need")
     if spec.likelihood is None:
         raise InputError(
@@ -44,42 +49,39 @@ def read_visits(sheet: Sheet, spec: Spec) -> tuple[Visits, list[str]]:
             "the model's likelihood (or --likelihood): 'exact' if at the time of its row, 'panel' "
             "if at some time since the visit before, or 'midpoint' to put it halfway."
         )
-    if "age" in spec.variables:
-        sheet.require(["age"], "the model's formula uses")
-    person, ids = pd.factorize(sheet.present("id"), sort=True)
+    person, ids = sheet.people()
     time = sheet.years("time", spec.data.unit)
     states = sheet.state_sets("state", spec)
     # Nothing follows a death, so its row's age, covariates and weight are never used.
     alive = states & mask_of(spec.members(spec.living)) != 0
-    age = sheet.ages(alive) if "age" in sheet and _age_is_usable(sheet, spec, alive) else None
     covariates = sheet.covariates(spec.covariates, alive)
     weight = sheet.amounts("weight", alive) if "weight" in sheet else None
-    calendar = calendar_for(sheet, spec, time)
+    wave_year = sheet.numbers(WAVE_YEAR, alive) if spec.hrs.equation_6 else None
 
-    order = _in_order(person, time, states, spec)
+    order = _in_order(sheet, person, time, states, spec, findings)
+    person, when = person[order], time[order]
+    age = checked_ages(sheet, spec, order, person, when, when, alive[order], findings)
     visits = Visits(
-        person=person[order],
-        time=time[order],
-        age=None if age is None else age[order],
+        person=person,
+        time=when,
+        age=age,
         states=states[order],
         covariates=covariates.take(order).reset_index(drop=True),
         weight=None if weight is None else weight[order],
-        ids=pd.Index(ids),
-        calendar=calendar,
+        ids=ids,
+        calendar=calendar_for(sheet, spec, time if wave_year is None else np.fmin(time, wave_year)),
+        wave_year=None if wave_year is None else wave_year[order],
     )
     _check_histories(visits, sheet, order, spec)
 
-    notes = []
-    if alone := int((np.bincount(person) == 1).sum()):
-        notes.append(f"People with a single visit, who add nothing and are set aside: {alone:,}.")
-    if blank := int(covariates.isna().any(axis=1).sum()):
-        notes.append(f"Rows of deaths that lack a covariate, which they do not need: {blank:,}.")
-    if visits.weight is not None:
-        mean = visits.weight[visits.opens].mean()
-        if mean == 0:
-            raise InputError(f"{sheet.source}: every weight is zero. Remove the 'weight' column.")
-        visits.weight[:] /= mean
-    return visits, notes
+    alone = (np.bincount(person) == 1).sum()
+    findings.note("People with a single visit, who add nothing and are set aside: {}.", alone)
+    blank = covariates.isna().any(axis=1).sum()
+    findings.note("Rows of deaths that lack a covariate, which they do not need: {}.", blank)
+    if weight is not None:
+        opening = order[visits.opens]
+        findings.doubt(ZERO_WEIGHTS, sheet, opening[weight[opening] == 0])
+    return visits
 
 
 def mask_of(chosen: np.ndarray) -> int:
@@ -87,22 +89,32 @@ def mask_of(chosen: np.ndarray) -> int:
     return sum(1 << int(i) for i in np.flatnonzero(chosen))
 
 
-def _age_is_usable(sheet: Sheet, spec: Spec, alive: np.ndarray) -> bool:
-    """Where no formula needs age, a complete column of it still makes the checks of fit finer."""
-    column = sheet.frame["age"]
-    complete = column.dtype.kind in "iuf" and not column[alive].isna().any()
-    return "age" in spec.variables or complete
-
-
-def _in_order(person: np.ndarray, time: np.ndarray, states: np.ndarray, spec: Spec) -> np.ndarray:
-    """Sort by person and time, with changes at one time in an order that the model allows."""
-    state = first_state(states)
-    step = np.diff(person)
-    if ((step > 0) | ((step == 0) & (np.diff(time) > 0))).all():
-        return np.arange(len(person))
+def _in_order(
+    sheet: Sheet,
+    person: np.ndarray,
+    time: np.ndarray,
+    states: np.ndarray,
+    spec: Spec,
+    findings: Findings,
+) -> np.ndarray:
+    """The rows by person and time, less duplicates, with ties in an order that the model allows."""
+    order = by_person_and_time(person, time)
+    tied = (np.diff(person[order]) == 0) & (np.diff(time[order]) == 0)
+    if not tied.any():
+        return order
+    places = np.flatnonzero(np.r_[tied, False] | np.r_[False, tied])
+    rows, state = order[places], first_state(states)
     # A state that can reach more states comes first. Only recovery leaves a tie after that.
-    rank = -spec.reach.sum(axis=1)[state]
-    order = np.lexsort((rank, time, person))
+    rank = -spec.reach.sum(axis=1)[state[rows]]
+    order[places] = rows = rows[np.lexsort((rows, rank, time[rows], person[rows]))]
+    copies = sheet.frame.iloc[rows].assign(state=states[rows]).duplicated().to_numpy()
+    findings.doubt(DUPLICATES, sheet, rows[copies])
+    return _with_ties_allowed(np.delete(order, places[copies]), person, time, state, spec)
+
+
+def _with_ties_allowed(
+    order: np.ndarray, person: np.ndarray, time: np.ndarray, state: np.ndarray, spec: Spec
+) -> np.ndarray:
     person, time, state = person[order], time[order], state[order]
     allowed = (spec.moves >= 0) | np.eye(len(spec.states), dtype=bool)
     follows = person[1:] == person[:-1]
@@ -123,14 +135,9 @@ def _in_order(person: np.ndarray, time: np.ndarray, states: np.ndarray, spec: Sp
 
 def _check_histories(visits: Visits, sheet: Sheet, order: np.ndarray, spec: Spec) -> None:
     def refuse(rows: np.ndarray, problem: str) -> None:
-        if rows.size:
-            bad = np.zeros(len(order), dtype=bool)
-            bad[order[rows]] = True
-            sheet.refuse(bad, problem)
+        sheet.refuse(sheet.flags(order[rows]), problem)
 
     states, opens = visits.states, visits.opens
-    if not opens.size:
-        raise InputError(f"{sheet.source}: nobody has two rows, so there is no time at risk.")
     before, after = states[opens], states[opens + 1]
     refuse(
         opens[before & mask_of(spec.members(spec.living)) == 0] + 1,

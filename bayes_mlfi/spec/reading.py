@@ -16,6 +16,13 @@ class Reading(Table):
     decimal: Literal[".", ","] | None = None
     encoding: str | None = None
     sheet: str | None = None
+    age: Literal["at-row", "at-entry"] = "at-row"
+    codes: dict[str, str] = {}  # the file's name for a state = the model's
+
+    @field_validator("codes", mode="before")
+    @classmethod
+    def _codes_as_text(cls, codes: object) -> object:
+        return {str(k): str(v) for k, v in codes.items()} if isinstance(codes, dict) else codes
 
     @field_validator("encoding")
     @classmethod

@@ -21,7 +21,7 @@ def without_margins(frame: pd.DataFrame, source: str, typed_by_hand: bool) -> pd
     notes = _notes(frame, bare, blank) if typed_by_hand and frame.shape[1] > 2 else []
     if notes:
         warn(
-            f"{source}: skipped {naming('row', 'rows', frame.index[notes])}, which should be a note, "
+            f"{source}: skipped {naming('row', 'rows', frame.index[notes])}, taken for a note, "
             f"a total or the header again ({str(frame.iloc[notes[0], 0])[:40]!r})."
         )
     if not notes and not len(blank):

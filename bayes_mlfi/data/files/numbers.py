@@ -51,6 +51,7 @@ def as_identifiers(texts: pd.Series) -> pd.Series:
     """Whole numbers if that changes no spelling, so that two people cannot become one."""
     cells = pa.array(texts)
     try:
+        pc.cast(cells[:100], pa.int64())  # a failure is slow, and most show at once
         numbers = pc.cast(cells, pa.int64())
     except pa.ArrowInvalid:
         return texts

@@ -80,8 +80,12 @@ def open_table(
             f"Data must be a pandas DataFrame or the path of a file, not a {type(source).__name__}."
         )
     name = os.fspath(source)
+    path = _existing(name)
+    if path.is_dir():
+        yield OpenTable(name, columnar.open_parquet(path, name), reading)
+        return
     try:
-        with unpacked(_existing(name), name) as path:
+        with unpacked(path, name) as path:
             yield OpenTable(name, _open_file(path, name, reading, keys), reading)
     except OSError as error:
         raise InputError(f"Cannot read {name}: {error.strerror or error}.") from None
@@ -100,7 +104,7 @@ def read_table(
     ----------
     source
         A DataFrame, which is left unchanged, or a CSV, TSV, xlsx, Parquet, Stata, SAS or SPSS
-        file, zipped or not.
+        file, zipped or not, or a folder of Parquet files.
     reading
         Settles what the file leaves ambiguous.
     wanted
@@ -121,8 +125,6 @@ def read_table(
 
 def _existing(name: str) -> Path:
     path = Path(name).expanduser()
-    if path.is_dir():
-        raise InputError(f"{name} is a folder. Name a data file inside it.")
     if not path.exists():
         beside = [other.name for other in path.parent.glob("*.*")]
         hint = nearest(path.name, beside)

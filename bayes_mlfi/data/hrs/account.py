@@ -37,6 +37,14 @@ class Account:
             return pd.DataFrame(columns=["id", "wave", "what", "why"])
         return pd.concat(self.entries, ignore_index=True)
 
+    def summary(self) -> str:
+        """One line that names nobody."""
+        lost = self.table()["what"].value_counts().reindex(list(_HEADINGS), fill_value=0)
+        return (
+            f"{self.found}; dropped {lost['person']:,} people, {lost['interview']:,} interviews "
+            f"and {lost['death']:,} deaths"
+        )
+
     def text(self, visits: pd.DataFrame) -> str:
         """What was found, what was lost, and the `visits` that are left."""
         lines = [f"{self.source}: {self.found}."]

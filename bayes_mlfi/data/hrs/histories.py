@@ -44,7 +44,7 @@ class _Sieve:
 
 
 def histories(answers: Answers, plan: Plan, options: Hrs) -> tuple[pd.DataFrame, Account]:
-    """The survey as visits, in order of person and time."""
+    """The survey as visits, in order of person and time, indexed by each person's row."""
     waves, years = np.array(list(plan.years)), np.array(list(plan.years.values()), dtype=float)
     status = answers.stacked((f"r{wave}iwstat" for wave in waves), list(Status))
     responded = status == Status.RESPONDED
@@ -93,7 +93,9 @@ def histories(answers: Answers, plan: Plan, options: Hrs) -> tuple[pd.DataFrame,
         WAVE: waves[wave],
         WAVE_YEAR: years[wave],
     }
-    return pd.DataFrame(visits).astype({"state": "str"}), account
+    if "synthetic" in answers:
+        visits["synthetic"] = answers.numbers("synthetic")[person]
+    return pd.DataFrame(visits, answers.table.index[person]).astype({"state": "str"}), account
 
 
 def _ids(answers: Answers, name: str) -> np.ndarray:

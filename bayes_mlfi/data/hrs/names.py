@@ -82,6 +82,7 @@ def plan(names: Iterable[str], options: Hrs, source: str) -> Plan:
     columns = [
         options.id.casefold(),
         *PERSON,
+        "synthetic",
         *(f"r{wave}{stem}" for wave in years for stem in stems),
         *(f"r{wave}{stem}" for wave in [*earlier, *years] for stem in illnesses),
         *(column for columns in covariates.values() for column in columns),

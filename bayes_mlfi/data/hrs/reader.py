@@ -114,7 +114,7 @@ def read_hrs(
     if account is not None:
         write_table(record.table(), account)
     render(record, visits)
-    return visits
+    return visits.reset_index(drop=True)
 
 
 def survey_visits(table: OpenTable, options: Hrs) -> tuple[pd.DataFrame, Account]:
@@ -127,7 +127,7 @@ def survey_visits(table: OpenTable, options: Hrs) -> tuple[pd.DataFrame, Account
         twice = cells.columns[cells.columns.duplicated()][0]
         raise InputError(f"{table.source} has {twice.upper()} twice, in different cases. Keep one.")
     visits, record = histories(Answers(cells, table.source), chosen, options)
-    visits.attrs = {"source": table.source, "states": options.states or 5}
+    visits.attrs = {"states": options.states or 5}
     return visits, record
 
 

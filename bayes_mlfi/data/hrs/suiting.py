@@ -5,15 +5,59 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from bayes_mlfi.data.files import OpenTable
 from bayes_mlfi.data.hrs.account import Account
-from bayes_mlfi.data.hrs.names import WAVE
+from bayes_mlfi.data.hrs.names import WAVE, WAVE_YEAR, is_hrs
+from bayes_mlfi.data.hrs.reader import render, survey_visits
 from bayes_mlfi.data.hrs.states import DEAD, LIVING
-from bayes_mlfi.errors import InputError, listing
+from bayes_mlfi.errors import InputError, listing, warn
+from bayes_mlfi.spec.mlfi import Spec
+from bayes_mlfi.spec.reading import Hrs
 
+_READ = ("id", "time", "age", "state", "weight", "synthetic", WAVE, WAVE_YEAR)
 _WITHOUT_ILLNESS = {"M": "H", "MD": "D"}
 
 
-def state_count(states: Sequence[str], source: str) -> int:
+def read_for_model(table: OpenTable, spec: Spec) -> pd.DataFrame:
+    """The visits that a model can use, from the survey's own file or from `read_hrs`'s table."""
+    theirs = [spec.columns.get(name, name) for name in spec.covariates]
+    takes_sets = spec.likelihood == "panel"
+    if is_hrs(table.names):
+        states = _state_count(spec.states, table.source)
+        extra = [name for name in theirs if name not in ("female", *spec.hrs.covariates)]
+        changes = {
+            "covariates": (*spec.hrs.covariates, *extra),
+            "states": spec.hrs.states or states,
+            "id": spec.columns.get("id", spec.hrs.id),
+        }
+        visits, account = survey_visits(table, spec.hrs.model_copy(update=changes))
+        visits = _suited(visits, states, takes_sets, account)
+        render(account, visits)
+    else:
+        if spec.hrs.model_copy(update={"equation_6": False}) != Hrs():
+            warn(f"{table.source} was already read from the survey, so [hrs] options do not apply.")
+        visits = table.read([*_READ, *theirs], only=True)
+        visits = visits.rename(columns=lambda n: n.casefold() if n.casefold() in _READ else n)
+        account = Account(table.source, f"{len(visits):,} rows read from a survey")
+        if _is_as_read(visits, spec):
+            visits = _suited(visits, _state_count(spec.states, table.source), takes_sets, account)
+        if account.entries:
+            render(account, visits)
+    visits.attrs = {"source": table.source, "facts": {"Survey": account.summary()}}
+    return visits
+
+
+def _is_as_read(visits: pd.DataFrame, spec: Spec) -> bool:
+    """False once the user has recoded the states or blanked a cell, as for any other visits."""
+    ours = {*LIVING, DEAD}
+    return (
+        set(spec.states) <= ours
+        and visits[["id", "time", "state"]].notna().all(axis=None)
+        and all(set(str(state).split("|")) <= ours for state in visits["state"].unique())
+    )
+
+
+def _state_count(states: Sequence[str], source: str) -> int:
     """Whether a model has the survey's five states or its three."""
     names = {state.casefold() for state in states}
     for choice in ([*LIVING, DEAD], ["H", "D", DEAD]):
@@ -25,7 +69,7 @@ def state_count(states: Sequence[str], source: str) -> int:
     )
 
 
-def suited(visits: pd.DataFrame, states: int, takes_sets: bool, account: Account) -> pd.DataFrame:
+def _suited(visits: pd.DataFrame, states: int, takes_sets: bool, account: Account) -> pd.DataFrame:
     """Merge five states into three if need be, and drop the visits that cannot be used."""
     if states == 5 and visits.attrs.get("states") == 3:
         raise InputError(
@@ -35,15 +79,15 @@ def suited(visits: pd.DataFrame, states: int, takes_sets: bool, account: Account
     if states == 3:
         merged = {state: _merged(state) for state in visits["state"].dropna().unique()}
         visits = visits.assign(state=visits["state"].map(merged).astype("str"))
-    if not visits["time"].groupby(visits["id"]).is_monotonic_increasing.all():
-        visits = visits.sort_values("time", kind="stable")
+    visits = visits.sort_values(["id", "time"], kind="stable")
+    ids = visits["id"].to_numpy()
     dead = visits["state"] == DEAD
     open_ = visits["state"].str.contains("|", regex=False)
     why = "missing answers leave the state open, which only `panel` can use"
     if takes_sets:
-        open_ &= (~open_).groupby(visits["id"]).cumsum() == 0
+        open_ &= (~open_).groupby(ids).cumsum() == 0
         why = "missing answers leave the first state open"
-    short = (~open_).groupby(visits["id"]).transform("sum") < 2
+    short = (~open_).groupby(ids).transform("sum") < 2
     account.add("interview", why, *_places(visits[open_]))
     account.add("interview", "the person was dropped", *_places(visits[short & ~open_ & ~dead]))
     account.add("person", "fewer than two usable visits", visits["id"][short].unique())

@@ -1,0 +1,157 @@
+"""A sheet in any layout reduced to cells, and the sum of several such reductions."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from bayes_mlfi.data.counts import read_counts
+from bayes_mlfi.data.findings import Findings
+from bayes_mlfi.data.pieces import distinct
+from bayes_mlfi.data.sheet import Sheet, label
+from bayes_mlfi.data.sources import layout_of
+from bayes_mlfi.data.spells import read_spells
+from bayes_mlfi.data.stays import Stays, count, held_between_interviews, stays_between
+from bayes_mlfi.data.visits import Visits, read_visits
+from bayes_mlfi.errors import InputError
+from bayes_mlfi.limits import enforce
+from bayes_mlfi.spec.mlfi import Spec
+
+_TOTALS = ["events", "exposure"]
+
+
+@dataclass(frozen=True)
+class Reduction:
+    """`cells` is empty if no time was spent at risk."""
+
+    source: str
+    layout: str
+    rows: int
+    people: int
+    cells: pd.DataFrame
+    findings: Findings
+    levels: dict[str, list[str]]  # of each category that came with an order of its own
+    synthetic: bool
+    facts: Mapping[str, str]
+    weights: tuple[float, int] | None = None  # the sum and number of those above zero, as given
+    stays: Stays | None = None
+    visits: Visits | None = None
+
+    def without_people(self) -> "Reduction":
+        """Only the totals, which are small enough to send between machines."""
+        return replace(self, stays=None, visits=None)
+
+
+def reduce_sheet(sheet: Sheet, spec: Spec) -> Reduction:
+    """Check a sheet and reduce it, with any weights scaled to mean one."""
+    layout, findings = layout_of(sheet), Findings()
+    levels = {
+        name: [label(level) for level in sheet.frame[name].cat.categories]
+        for name in spec.covariates
+        if name in sheet and isinstance(sheet.frame[name].dtype, pd.CategoricalDtype)
+    }
+    if spec.hrs.equation_6:
+        _check_equation_6(sheet, spec, layout)
+    synthetic = "synthetic" in sheet and bool(sheet.frame["synthetic"].eq(1).any())
+    read = Reduction(
+        sheet.source,
+        layout,
+        len(sheet),
+        0,
+        pd.DataFrame(),
+        findings,
+        levels,
+        synthetic,
+        sheet.facts,
+    )
+    if layout == "counts":
+        return replace(read, cells=read_counts(sheet, spec, findings))
+
+    if layout == "spells":
+        visits, (stays, people) = None, read_spells(sheet, spec, findings)
+        given = stays.weight
+    else:
+        visits = read_visits(sheet, spec, findings)
+        stays = (held_between_interviews if spec.hrs.equation_6 else stays_between)(visits, spec)
+        people = len(visits.ids)
+        given = None if visits.weight is None else visits.weight[visits.opens]
+    weights = None if given is None else (float(given.sum()), int((given > 0).sum()))
+    if weights and stays.weight is not None:
+        stays = replace(stays, weight=stays.weight / _mean(weights)).take(stays.weight > 0)
+    if weights and visits is not None and visits.weight is not None:
+        visits = replace(visits, weight=visits.weight / _mean(weights))
+    cells = count(stays, spec) if len(stays.start) else pd.DataFrame()
+    for name in cells.select_dtypes("category"):
+        cells[name] = cells[name].cat.remove_unused_categories()
+    return replace(read, people=people, cells=cells, weights=weights, stays=stays, visits=visits)
+
+
+def added_up(parts: Iterable[Reduction], source: str, spec: Spec) -> Reduction:
+    """The reduction of all the parts' rows together, if no person is in two of them."""
+    total = None
+    for part in parts:
+        total = part if total is None else _add(total, part, spec)
+    if total is None:
+        raise InputError(f"{source} has no rows of data.")
+    return total
+
+
+def _mean(weights: tuple[float, int] | None) -> float:
+    return weights[0] / weights[1] if weights and weights[1] else 1.0
+
+
+def _add(one: Reduction, other: Reduction, spec: Spec) -> Reduction:
+    one.findings.update(other.findings)
+    weights = None
+    if one.weights and other.weights:
+        weights = (one.weights[0] + other.weights[0], one.weights[1] + other.weights[1])
+    levels = {
+        name: list(dict.fromkeys(one.levels.get(name, []) + other.levels.get(name, [])))
+        for name in one.levels | other.levels
+    }
+    tables = [
+        part.cells.assign(**part.cells[_TOTALS] * (_mean(part.weights) / _mean(weights)))
+        for part in (one, other)
+        if len(part.cells)
+    ]
+    cells = _stacked(tables, levels) if tables else one.cells
+    if tables and one.layout != "counts":
+        keys = [name for name in ("transition", *spec.covariates, "age", "period") if name in cells]
+        place, rows = distinct(cells[keys])
+        cells = rows.assign(**{n: np.bincount(place, cells[n]) for n in _TOTALS})[cells.columns]
+    enforce("cells", len(cells), "Round the continuous covariates, or use longer periods.")
+    return replace(
+        one,
+        rows=one.rows + other.rows,
+        people=one.people + other.people,
+        cells=cells,
+        levels=levels,
+        synthetic=one.synthetic or other.synthetic,
+        weights=weights,
+    )
+
+
+def _stacked(tables: list[pd.DataFrame], levels: dict[str, list[str]]) -> pd.DataFrame:
+    """Age or period is lost if one part lacks it, as it would be in one table of all the rows."""
+    cells = pd.concat(tables, join="inner", ignore_index=True)
+    for name in cells:
+        if any(isinstance(table[name].dtype, pd.CategoricalDtype) for table in tables):
+            codes, found = cells[name].factorize()
+            names = np.array([label(level) for level in found], dtype=object)
+            order = [level for level in levels.get(name, sorted(set(names))) if level in names]
+            cells[name] = pd.Categorical(names[codes], pd.Index(order, dtype="str"))
+    return cells
+
+
+def _check_equation_6(sheet: Sheet, spec: Spec, layout: str) -> None:
+    if layout != "visits" or "wave_year" not in sheet:
+        raise InputError(
+            f"equation_6 takes each period from a survey's wave, and {sheet.source} has no waves. "
+            "Give an HRS file, or visits with the year of each row's wave as 'wave_year'."
+        )
+    if spec.likelihood != "midpoint" or spec.noise != "poisson":
+        raise InputError(
+            "equation_6 is a form of the midpoint likelihood with Poisson noise. Use those, or "
+            "leave it out."
+        )
