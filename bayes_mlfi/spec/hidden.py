@@ -45,6 +45,14 @@ class Population(Table):
         last = min(self.last_year, self.cohorts[1] + self.ages[1] - 1)
         return range(self.cohorts[0] + self.ages[0], last + 1)
 
+    @property
+    def cells(self) -> list[tuple[int, int]]:
+        """Each year and age last birthday at which some cohort is followed."""
+        first, last = self.cohorts
+        return [
+            (y, age) for y in self.years for age in range(*self.ages) if first <= y - age <= last
+        ]
+
 
 class Knots(Table):
     """The ``[knots]`` table: the ages at which a rate's slope changes.

@@ -49,7 +49,9 @@ def weights(
         found = []
         for low, high in pairwise((*knots, inf)):
             end = high if high < inf else low + 15  # few live to see more of the last piece
-            found.append(Weight("", rate, "age", (curve(end) - curve(low)) / (end - low), (low, high)))
+            found.append(
+                Weight("", rate, "age", (curve(end) - curve(low)) / (end - low), (low, high))
+            )
         return found
 
     shared = [
@@ -65,7 +67,11 @@ def weights(
     else:
         duration = replace(slope, shape="duration")
         entry = replace(slope, shape="entry", span=(onset[0], inf))
-        for weight, a, b in (level, "c0a", "c0b"), (duration, "c1a", "c1b"), (entry, "beta1", "beta2"):
+        for weight, a, b in (
+            (level, "c0a", "c0b"),
+            (duration, "c1a", "c1b"),
+            (entry, "beta1", "beta2"),
+        ):
             found += [replace(weight, name=a), replace(weight, name=b, part="b")]
     return [replace(weight, name=weight.name or f"w{i}") for i, weight in enumerate(found, 1)]
 

@@ -1,0 +1,70 @@
+"""The hidden-care family's own questions. ``ARG``, its factor's PyMC distribution, is here too."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from bayes_mlfi._fit import Fit
+from bayes_mlfi.errors import InputError
+from bayes_mlfi.posterior.draws import Posterior
+from bayes_mlfi.projection.hidden.cohorts import Cohorts
+from bayes_mlfi.projection.hidden.synthetic import synthetic_survey
+from bayes_mlfi.spec.hidden import HiddenCareSpec
+
+if TYPE_CHECKING:
+    from bayes_mlfi.inference.hidden.arg import ARG
+
+__all__ = ["ARG", "cohorts", "simulate_survey"]
+
+
+def cohorts(fit: Fit, *, draws: int | None = None, seed: int = 0) -> Cohorts:
+    """Results by year of birth: expectancies, hidden rates, predictions, and the prior's part.
+
+    Parameters
+    ----------
+    draws, seed
+        How many draws to use, by default at most 1,000; and the seed of the factor's future.
+
+    Examples
+    --------
+    >>> import bayes_mlfi as mlfi
+    >>> born = cohorts(mlfi.published("gourieroux-lu", variant="markov"))
+    >>> round(float(born.expectancy(1960).sel(quantity="life_expectancy").mean()), 1)
+    32.4
+    """
+    return Cohorts(_posterior_of(fit), draws, seed)
+
+
+def simulate_survey(fit: Fit, people: int, years: Sequence[int], *, seed: int = 0) -> pd.DataFrame:
+    """A synthetic survey of prevalence, from the same draw as `Fit.simulate` with that `seed`.
+
+    Parameters
+    ----------
+    people
+        How many are asked at each age at which the model has care, in each of the `years`.
+
+    Examples
+    --------
+    >>> import bayes_mlfi as mlfi
+    >>> list(simulate_survey(mlfi.published("gourieroux-lu"), 500, [2008]))
+    ['year', 'age', 'cases', 'people', 'synthetic']
+    """
+    return synthetic_survey(_posterior_of(fit), people, years, seed)
+
+
+def _posterior_of(fit: Fit) -> Posterior:
+    if not isinstance(fit._posterior.spec, HiddenCareSpec):
+        raise InputError(
+            f"This is for hidden-care models such as gourieroux-lu, and {fit._posterior.spec.name} "
+            "is a multi-state model. Use its projections instead."
+        )
+    return fit._posterior
+
+
+def __getattr__(name: str) -> Any:
+    if name == "ARG":  # it needs PyMC, which is slow to import
+        from bayes_mlfi.inference.hidden.arg import ARG
+
+        return ARG
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,0 +1,1 @@
+"""Inference for the hidden-care model. Importing this package does not import PyMC."""

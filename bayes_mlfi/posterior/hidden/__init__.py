@@ -1,0 +1,1 @@
+"""What draws of the hidden-care model say: rates, survival, and how much the data taught."""

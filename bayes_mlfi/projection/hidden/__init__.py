@@ -1,0 +1,1 @@
+"""The hidden-care model's future: monthly chains, whole cohorts, and synthetic deaths."""
