@@ -32,13 +32,17 @@ def checked_ages(
     elapsed = time - time[first]
     age = _given_ages(sheet, spec, order, is_first if spec.data.age == "at-entry" else used)
     gained = None if age is None else age - age[first]
-    if gained is not None:
-        _check_unit_by_age(sheet, spec, elapsed, gained)
-    _check_unit_by_span(sheet, spec, order, stop, stop - time[first], gained is None, findings)
+    confirmed = gained is not None and _unit_suits_ages(sheet, spec, elapsed, gained)
+    _check_spans(sheet, spec, order, stop, stop - time[first], confirmed, findings)
     if age is None or gained is None:
         return None
     if spec.data.age == "at-entry":
-        return age[first] + elapsed
+        age, gained = age[first] + elapsed, elapsed
+    sheet.refuse(
+        sheet.flags(order[age + (stop - time) > OLDEST]),
+        f"the person would be over {OLDEST} by then. Correct the time, or if it is in months or "
+        "days, give that with --unit or as `unit` in the model's [data] table.",
+    )
 
     astray = used & (np.abs(gained - elapsed) > _SLACK)
     stuck = used & (gained == 0) & (elapsed > 1)
@@ -73,15 +77,16 @@ def _given_ages(
     return sheet.ages(needed)[order]
 
 
-def _check_unit_by_age(sheet: Sheet, spec: Spec, elapsed: np.ndarray, gained: np.ndarray) -> None:
+def _unit_suits_ages(sheet: Sheet, spec: Spec, elapsed: np.ndarray, gained: np.ndarray) -> bool:
+    """Whether the ages bear out the unit of time. If they point to another, that is an error."""
     telling = (gained > 0) & (elapsed > 0)
     # Ages in whole years say little until several years have passed on one clock or the other.
     telling &= np.maximum(elapsed, gained) > 2 * _SLACK
     if not telling.any():
-        return
+        return False
     pace = float(np.median(elapsed[telling] / gained[telling]))
     if 1 / 5 < pace < 5:
-        return
+        return True
     per_year = pace * PER_YEAR[spec.data.unit or "years"]
     unit = min(PER_YEAR, key=lambda unit: abs(np.log(per_year / PER_YEAR[unit])))
     if 1 / 2 < per_year / PER_YEAR[unit] < 2:
@@ -89,19 +94,20 @@ def _check_unit_by_age(sheet: Sheet, spec: Spec, elapsed: np.ndarray, gained: np
             f"{sheet.source}: time moves by about {per_year:.3g} for each year of age, so it seems "
             f"to be in {unit}. {_offer(unit)}"
         )
+    return False
 
 
-def _check_unit_by_span(
+def _check_spans(
     sheet: Sheet,
     spec: Spec,
     order: np.ndarray,
     time: np.ndarray,
     followed: np.ndarray,
-    ageless: bool,
+    confirmed: bool,
     findings: Findings,
 ) -> None:
     longest = float(followed.max())
-    # Days since 1960 or 1900, as Stata, SAS and Excel store dates, or the digits of 20050403.
+    # Days since 1960 or 1900, as Stata, SAS and Excel store dates.
     if spec.uses_calendar and time.max() > _LATEST_YEAR:
         sheet.refuse(
             sheet.flags(order[time > _LATEST_YEAR]),
@@ -116,7 +122,7 @@ def _check_unit_by_span(
             f"the person is followed for as long as {longest:,.0f} years, so time may be in "
             f"{likely}. Correct it if it is a slip. {_offer(likely)}",
         )
-    if ageless and spec.data.unit is None and longest > _LONG_STUDY and time.max() <= OLDEST:
+    if not confirmed and spec.data.unit is None and longest > _LONG_STUDY and time.max() <= OLDEST:
         findings.doubt(
             f"Rows more than {_LONG_STUDY} years after the person's first: {{}}. Time may be in "
             f"months. {_offer('months')}",

@@ -31,7 +31,7 @@ WEIGHTED = (
 
 @dataclass(frozen=True)
 class Dataset:
-    """Checked data. `stays` and `visits` are there for the layouts that have them."""
+    """Checked data. `stays` and `visits` are there for layouts that have them, unless Dask read them."""
 
     likelihood: str  # counts, exact, midpoint or panel
     cells: pd.DataFrame  # under `panel`, only a rough guide
@@ -39,6 +39,8 @@ class Dataset:
     digest: str
     stays: Stays | None = None
     visits: Visits | None = None
+    gap: float | None = None  # the median years between two visits
+    inflation: float = 1.0  # the variance of a count over its mean that the weights alone cause
 
     @property
     def caveats(self) -> list[str]:
@@ -60,13 +62,16 @@ def read_dataset(spec: Spec, sources: Sequence[Source], scheduler: Any = None) -
         facts["Layout"] += f", {likelihood} likelihood" + " (equation 6)" * spec.hrs.equation_6
     if read.layout != "counts":
         facts["People"] = f"{read.people:,}"
-    if read.weights:
+    if read.weighted:
         notes.append(WEIGHTED)
     notes += cautions(spec, cells, _states_seen(seen, spec))
     account = _account(spec, facts, cells, notes)
     if seen is not None and likelihood == "panel":
         account = Account(account.facts, _observed_pairs(seen, spec), account.notes)
-    return Dataset(likelihood, cells, account, _digest(_outcomes(read)), read.stays, seen)
+    digest, inflation = _digest(_outcomes(read)), read.weights.inflation
+    return Dataset(
+        likelihood, cells, account, digest, read.stays, seen, read.typical_gap, inflation
+    )
 
 
 def _reduce(spec: Spec, sources: Sequence[Source], scheduler: Any) -> Reduction:
@@ -90,7 +95,7 @@ def _check_time_at_risk(read: Reduction) -> None:
         problem = "no row has any exposure. Give each cell's person-years."
     elif read.layout == "visits" and read.rows == read.people:
         problem = "nobody has two rows, so there is no time at risk. Check the 'id' column."
-    elif read.weights and not read.weights[1]:
+    elif read.weighted and not read.weights.count:
         problem = "every weight is zero. Correct the 'weight' column, or remove it."
     else:
         problem = "no time passes in anybody's history. Check the times."

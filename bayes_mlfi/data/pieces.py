@@ -8,10 +8,11 @@ import pandas as pd
 
 from bayes_mlfi.compiled import kernel
 from bayes_mlfi.errors import InputError
+from bayes_mlfi.limits import enforce
 from bayes_mlfi.spec.mlfi import TOLERANCE, Time
 
 INSTANT = 1e-9  # the length of a span of none, so that no event is left without exposure
-_MOST_PIECES = 1e9
+_MOST_PIECES = 5e8  # they take about 30 bytes each
 
 
 @dataclass(frozen=True)
@@ -44,12 +45,19 @@ def cut(
     """Cut spans, and gather the pieces into cells that share a `kind`, an age and a period."""
     cuts_a_year = (age is not None) + (1 / calendar.step if calendar else 0)
     if (stop - start).sum() * cuts_a_year > _MOST_PIECES:
-        raise InputError("The times span too many years. If they are not in years, set a unit.")
+        raise InputError(
+            f"The data hold {(stop - start).sum():,.0f} person-years, too many to cut up at once. If "
+            "time is not in years, set its unit. Otherwise give a folder of Parquet files, for Dask."
+        )
     origin, step = (calendar.origin, calendar.step) if calendar else (0.0, 0.0)
     ages = np.empty(0) if age is None else age
     first = np.zeros(len(start) + 1, dtype=np.int64)
     empty = np.empty(0, dtype=np.int16)
     _walk(start, stop, ages, origin, step, first, np.empty(0), empty, empty)
+    # A span's pieces all lie in different cells, so this refuses before their memory is taken.
+    longest = np.zeros(kind.max() + 1, dtype=np.int64)
+    np.maximum.at(longest, kind, np.diff(first))
+    enforce("cells", longest.sum(), "Round the continuous covariates, or use longer periods.")
     length = np.empty(first[-1])
     at_age, in_period = np.empty((2, first[-1]), dtype=np.int16)
     _walk(start, stop, ages, origin, step, first, length, at_age, in_period)

@@ -1,7 +1,8 @@
 """A sheet in any layout reduced to cells, and the sum of several such reductions."""
 
+from collections import Counter
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,7 @@ import pandas as pd
 from bayes_mlfi.data.counts import read_counts
 from bayes_mlfi.data.findings import Findings
 from bayes_mlfi.data.pieces import distinct
-from bayes_mlfi.data.sheet import Sheet, label
+from bayes_mlfi.data.sheet import PER_YEAR, Sheet, label
 from bayes_mlfi.data.sources import layout_of
 from bayes_mlfi.data.spells import read_spells
 from bayes_mlfi.data.stays import Stays, count, held_between_interviews, stays_between
@@ -22,21 +23,55 @@ _TOTALS = ["events", "exposure"]
 
 
 @dataclass(frozen=True)
+class Weights:
+    """Totals of the weights as they were given, from which their scale follows."""
+
+    count: int = 0  # of those above zero, so that a weight of zero is the same as being left out
+    total: float = 0.0
+    squares: float = 0.0
+
+    def __add__(self, other: "Weights") -> "Weights":
+        return Weights(
+            self.count + other.count, self.total + other.total, self.squares + other.squares
+        )
+
+    @property
+    def mean(self) -> float:
+        """What each weight is divided by."""
+        return self.total / self.count if self.count else 1.0
+
+    @property
+    def inflation(self) -> float:
+        """The variance of a weighted count over its mean."""
+        return self.squares / self.total / self.mean if self.count else 1.0
+
+
+@dataclass(frozen=True)
 class Reduction:
     """`cells` is empty if no time was spent at risk."""
 
     source: str
     layout: str
     rows: int
-    people: int
-    cells: pd.DataFrame
-    findings: Findings
-    levels: dict[str, list[str]]  # of each category that came with an order of its own
     synthetic: bool
     facts: Mapping[str, str]
-    weights: tuple[float, int] | None = None  # the sum and number of those above zero, as given
+    findings: Findings
+    levels: dict[str, list[str]]  # of each category that came with an order of its own
+    people: int = 0
+    cells: pd.DataFrame = field(default_factory=pd.DataFrame)
+    weighted: bool = False
+    weights: Weights = Weights()
+    gaps: Counter[int] = field(default_factory=Counter)  # between visits, by their length in days
     stays: Stays | None = None
     visits: Visits | None = None
+
+    @property
+    def typical_gap(self) -> float | None:
+        """The median time between two visits, in years."""
+        if not self.gaps:
+            return None
+        days, counts = np.array(sorted(self.gaps.items())).T
+        return float(days[np.searchsorted(counts.cumsum(), counts.sum() / 2)] / PER_YEAR["days"])
 
     def without_people(self) -> "Reduction":
         """Only the totals, which are small enough to send between machines."""
@@ -54,37 +89,41 @@ def reduce_sheet(sheet: Sheet, spec: Spec) -> Reduction:
     if spec.hrs.equation_6:
         _check_equation_6(sheet, spec, layout)
     synthetic = "synthetic" in sheet and bool(sheet.frame["synthetic"].eq(1).any())
-    read = Reduction(
-        sheet.source,
-        layout,
-        len(sheet),
-        0,
-        pd.DataFrame(),
-        findings,
-        levels,
-        synthetic,
-        sheet.facts,
-    )
+    read = Reduction(sheet.source, layout, len(sheet), synthetic, sheet.facts, findings, levels)
     if layout == "counts":
         return replace(read, cells=read_counts(sheet, spec, findings))
 
     if layout == "spells":
-        visits, (stays, people) = None, read_spells(sheet, spec, findings)
-        given = stays.weight
+        stays, people = read_spells(sheet, spec, findings)
+        read, given = replace(read, people=people), stays.weight
     else:
         visits = read_visits(sheet, spec, findings)
         stays = (held_between_interviews if spec.hrs.equation_6 else stays_between)(visits, spec)
-        people = len(visits.ids)
+        read = replace(read, people=len(visits.ids), visits=visits, gaps=_gaps(visits))
         given = None if visits.weight is None else visits.weight[visits.opens]
-    weights = None if given is None else (float(given.sum()), int((given > 0).sum()))
-    if weights and stays.weight is not None:
-        stays = replace(stays, weight=stays.weight / _mean(weights)).take(stays.weight > 0)
-    if weights and visits is not None and visits.weight is not None:
-        visits = replace(visits, weight=visits.weight / _mean(weights))
-    cells = count(stays, spec) if len(stays.start) else pd.DataFrame()
+    read = replace(read, stays=stays)
+    if given is not None:
+        read = _scaled(read, Weights(int((given > 0).sum()), given.sum(), given @ given))
+    if read.stays is None or not len(read.stays.start):
+        return read
+    cells = count(read.stays, spec)
     for name in cells.select_dtypes("category"):
         cells[name] = cells[name].cat.remove_unused_categories()
-    return replace(read, people=people, cells=cells, weights=weights, stays=stays, visits=visits)
+    return replace(read, cells=cells)
+
+
+def _gaps(visits: Visits) -> Counter[int]:
+    days = np.diff(visits.time)[visits.opens] * PER_YEAR["days"]
+    return Counter(pd.Series(days.round().astype(np.int64)).value_counts(sort=False).to_dict())
+
+
+def _scaled(read: Reduction, weights: Weights) -> Reduction:
+    stays, visits = read.stays, read.visits
+    if stays is not None and stays.weight is not None:
+        stays = replace(stays, weight=stays.weight / weights.mean).take(stays.weight > 0)
+    if visits is not None and visits.weight is not None:
+        visits = replace(visits, weight=visits.weight / weights.mean)
+    return replace(read, weighted=True, weights=weights, stays=stays, visits=visits)
 
 
 def added_up(parts: Iterable[Reduction], source: str, spec: Spec) -> Reduction:
@@ -97,21 +136,15 @@ def added_up(parts: Iterable[Reduction], source: str, spec: Spec) -> Reduction:
     return total
 
 
-def _mean(weights: tuple[float, int] | None) -> float:
-    return weights[0] / weights[1] if weights and weights[1] else 1.0
-
-
 def _add(one: Reduction, other: Reduction, spec: Spec) -> Reduction:
     one.findings.update(other.findings)
-    weights = None
-    if one.weights and other.weights:
-        weights = (one.weights[0] + other.weights[0], one.weights[1] + other.weights[1])
+    weights = one.weights + other.weights
     levels = {
         name: list(dict.fromkeys(one.levels.get(name, []) + other.levels.get(name, [])))
         for name in one.levels | other.levels
     }
     tables = [
-        part.cells.assign(**part.cells[_TOTALS] * (_mean(part.weights) / _mean(weights)))
+        part.cells.assign(**part.cells[_TOTALS] * (part.weights.mean / weights.mean))
         for part in (one, other)
         if len(part.cells)
     ]
@@ -129,6 +162,7 @@ def _add(one: Reduction, other: Reduction, spec: Spec) -> Reduction:
         levels=levels,
         synthetic=one.synthetic or other.synthetic,
         weights=weights,
+        gaps=one.gaps + other.gaps,
     )
 
 

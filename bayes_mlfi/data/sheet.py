@@ -15,7 +15,7 @@ from bayes_mlfi.spec.states import StateSpace
 OLDEST = 150
 PER_YEAR = {"years": 1.0, "months": 12.0, "weeks": 365.25 / 7, "days": 365.25}
 PART_SIZE = 2**32  # a partition's rows are numbered from a multiple of this
-_SHORTENED = re.compile(r"\d\.\d+E\+\d\d")  # what Excel leaves of a long id
+_SHORTENED = r"\d\.\d+E\+(?:1[1-9]|[2-9]\d)"  # what Excel leaves of an id of twelve digits or more
 _NAMED = 8  # rows and people in one message
 
 
@@ -47,7 +47,7 @@ class Sheet:
                 raise InputError(f"{source} has {len(matches)} columns named {theirs!r}. Keep one.")
             if matches:
                 found[ours] = table.iloc[:, matches[0]].array
-                labels[ours] = table.attrs.get("labels", {}).get(headers[matches[0]], {})
+                labels[ours] = table.attrs.get("value_labels", {}).get(headers[matches[0]], {})
             elif ours in renames:
                 raise InputError(
                     f"{source} has no column {theirs!r}, which the model's [columns] gives for "
@@ -110,7 +110,7 @@ class Sheet:
             return np.cumsum(new) - 1, pd.Index(values[new])
         person, ids = pd.factorize(column, sort=True)
         if ids.dtype.kind == "O":
-            shortened = np.asarray(ids.astype("str").str.fullmatch(_SHORTENED.pattern))
+            shortened = np.asarray(ids.astype("str").str.fullmatch(_SHORTENED))
             self.refuse(shortened[person], f"'id' was shortened by a spreadsheet, {cure}")
         return person, pd.Index(ids)
 
@@ -152,11 +152,21 @@ class Sheet:
     def years(self, name: str, unit: str | None) -> np.ndarray:
         """A column of times or dates, in years."""
         column = self.present(name)
+        if column.dtype.kind == "m":
+            return (column / pd.Timedelta(days=PER_YEAR["days"])).to_numpy(dtype=float)
         if column.dtype.kind != "M":
-            return self.numbers(name) / PER_YEAR[unit or "years"]
+            times = self.numbers(name)
+            if not ((times > 1800_00_00) & (times < 2200_00_00) & (times % 1 == 0)).all():
+                return times / PER_YEAR[unit or "years"]
+            digits = pd.Series(times.astype(np.int64)).astype("str")
+            column = pd.to_datetime(digits, format="%Y%m%d", errors="coerce")
+            self.refuse(column.isna(), f"{name!r} is not a date like 20050403, as the others are.")
         moments = column.dt.tz_localize(None).to_numpy("datetime64[s]")
         year = moments.astype("datetime64[Y]")
-        start, end = year.astype(moments.dtype), (year + 1).astype(moments.dtype)
+        start, end = (
+            year.astype(moments.dtype),
+            (year + np.timedelta64(1, "Y")).astype(moments.dtype),
+        )
         return 1970 + year.astype(int) + (moments - start) / (end - start)
 
     def state_sets(

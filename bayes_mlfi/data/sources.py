@@ -106,7 +106,7 @@ def _sheet(table: pd.DataFrame, spec: Spec) -> Sheet:
         if theirs.casefold() in present and ours not in present
     }
     sheet = Sheet.of(table, _ours(spec), mstate | spec.columns)
-    return replace(sheet, codes=spec.data.codes, facts=table.attrs.get("facts", {}))
+    return replace(sheet, codes=spec.data.codes, facts=table.attrs.get("survey_facts", {}))
 
 
 def _alike(frames: list[pd.DataFrame]) -> list[pd.DataFrame]:

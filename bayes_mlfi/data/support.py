@@ -6,14 +6,16 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from bayes_mlfi.data.basis import Basis
+from bayes_mlfi.data.basis import FEW_VALUES, Basis
 from bayes_mlfi.data.pieces import distinct
+from bayes_mlfi.data.sheet import label
 from bayes_mlfi.errors import listing, naming
 from bayes_mlfi.spec import formulas
 from bayes_mlfi.spec.mlfi import Spec
 
 _EXACT = 1e-9  # the share of a column's variance that the others leave unexplained
 _TWINS = 0.999  # the correlation of one quantity in two units, each rounded
+_AMOUNT = r"[$€£¥]? ?-?\d[\d., ]*\D{0,8}"
 
 
 def cautions(spec: Spec, cells: pd.DataFrame, seen: np.ndarray | None = None) -> list[str]:
@@ -22,7 +24,7 @@ def cautions(spec: Spec, cells: pd.DataFrame, seen: np.ndarray | None = None) ->
         *_unreached(spec, cells, seen),
         *_inseparable(spec, cells),
         *_without_events(spec, cells),
-        *_spelled_twice(spec, cells),
+        *_odd_categories(spec, cells),
     ]
 
 
@@ -45,7 +47,7 @@ def _inseparable(spec: Spec, cells: pd.DataFrame) -> Iterator[str]:
     constant = [name for name in spec.variables if name in cells and cells[name].nunique() == 1]
     for name in constant:
         yield (
-            f"{name!r} is constant (always {cells[name].iloc[0]}), so its effect cannot be told "
+            f"{name!r} is constant (always {label(cells[name].iloc[0])}), so its effect cannot be told "
             "from the intercept. Take it out of the formula, or add data in which it varies."
         )
     if len(constant) == len(spec.variables):
@@ -64,10 +66,8 @@ def _inseparable(spec: Spec, cells: pd.DataFrame) -> Iterator[str]:
         columns = np.flatnonzero(used[transition])
         block = matrix[np.ix_(row[places], columns)]
         if len(block) > len(columns) + 1:  # fewer rows are collinear whatever they hold
-            for group in _dependent(block, [variables[at] for at in columns]):
-                found[tuple(names[columns[at]] for at in group)].append(
-                    spec.transitions[transition]
-                )
+            for tied in _dependent(block, [variables[at] for at in columns]):
+                found[tuple(names[columns[at]] for at in tied)].append(spec.transitions[transition])
     for group, transitions in found.items():
         everywhere = len(transitions) == cells["transition"].nunique()
         where = "" if everywhere else f" among those at risk of {listing(transitions)}"
@@ -105,15 +105,21 @@ def _dependent(matrix: np.ndarray, variables: list[set[str]]) -> Iterator[list[i
             free.append(at)
 
 
-def _spelled_twice(spec: Spec, cells: pd.DataFrame) -> Iterator[str]:
+def _odd_categories(spec: Spec, cells: pd.DataFrame) -> Iterator[str]:
     for name in spec.covariates:
-        if isinstance(cells[name].dtype, pd.CategoricalDtype):
-            levels = cells[name].cat.categories
-            if len(alike := levels[levels.str.casefold().duplicated(keep=False)]):
-                yield (
-                    f"The categories {listing(map(repr, alike))} of {name!r} differ only in letter "
-                    "case, and each gets its own effect. If they are the same, spell them alike."
-                )
+        if not isinstance(cells[name].dtype, pd.CategoricalDtype):
+            continue
+        levels = cells[name].cat.categories.astype("str")
+        if len(alike := levels[levels.str.casefold().duplicated(keep=False)]):
+            yield (
+                f"The categories {listing(map(repr, alike))} of {name!r} differ only in letter "
+                "case, and each gets its own effect. If they are the same, spell them alike."
+            )
+        if len(levels) > FEW_VALUES and np.mean(levels.str.fullmatch(_AMOUNT)) > 0.8:
+            yield (
+                f"{name!r} is text, so each of its {len(levels)} values gets its own effect. If it "
+                "is an amount, leave only numbers in it, with no unit or currency sign."
+            )
 
 
 def _without_events(spec: Spec, cells: pd.DataFrame) -> Iterator[str]:
@@ -129,7 +135,7 @@ def _without_events(spec: Spec, cells: pd.DataFrame) -> Iterator[str]:
         for position, level in empty.index:
             transition = spec.transitions[position]
             if name in formulas.variables(spec.formula_of(transition)):
-                found[f"{level:g}" if isinstance(level, float) else level].append(transition)
+                found[label(level)].append(transition)
         if found:
             where = (f"{name} = {level} ({listing(some, 4)})" for level, some in found.items())
             yield (

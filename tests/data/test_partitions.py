@@ -72,6 +72,7 @@ def visits():
 def assert_same(source, table, spec=SPEC):
     found, expected = read_dataset(spec, [source]), read_dataset(spec, [table])
     pd.testing.assert_frame_equal(found.cells, expected.cells, rtol=1e-12)
+    assert (found.gap, found.inflation) == pytest.approx((expected.gap, expected.inflation))
     assert found.account.facts | {"Source": ""} == expected.account.facts | {"Source": ""}
     assert set(found.account.to_record()["notes"]) == set(expected.account.to_record()["notes"])
 

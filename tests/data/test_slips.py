@@ -74,6 +74,12 @@ def test_without_ages_the_length_of_a_history_gives_the_unit_away(visits):
     )
 
 
+def test_a_stay_that_runs_past_any_age_offers_a_unit():
+    stay = {"id": 1, "start": 0, "stop": 96, "from": "Well", "to": "Dead", "age": 70, "female": 0}
+    with pytest.raises(InputError, match=r"over 150.*--unit"):
+        read(pd.DataFrame([stay]))
+
+
 def test_day_numbers_are_not_taken_for_calendar_years(visits):
     with pytest.raises(InputError, match="not a calendar year"):
         read(visits.assign(time=visits["time"] + 36526), time={"origin": 2000})
@@ -118,6 +124,7 @@ def test_one_age_out_of_step_names_its_row_but_not_in_a_saved_fit(visits):
             "town",
             "differ only in letter case",
         ),
+        ({"pay": lambda t: "$" + t["id"].astype(str)}, "pay", "'pay' is text.*40 values"),
         ({"state": lambda t: t["state"].replace("Ill", "Well")}, "1", "state Ill is never reached"),
     ],
 )

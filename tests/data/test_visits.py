@@ -110,8 +110,16 @@ def test_a_covariate_holds_until_the_next_row_and_a_death_needs_none():
     assert cells[["smokes", "events", "exposure"]].to_numpy().tolist() == [[0, 0, 1], [1, 1, 3]]
 
 
-def test_a_date_is_its_share_of_its_own_year():
-    rows = [(1, "2003-01-01", "Well"), (1, "2004-07-02", "Dead")]  # day 183 of 366
+@pytest.mark.parametrize(
+    "times",
+    [
+        ("2003-01-01", "2004-07-02"),  # day 183 of 366
+        (20030101, 20040702),
+        (pd.Timedelta(0), pd.Timedelta(days=1.5 * 365.25)),
+    ],
+)
+def test_dates_and_durations_become_years(times):
+    rows = [(1, times[0], "Well"), (1, times[1], "Dead")]
     assert totals(read(rows))[1] == [1, 1.5]
 
 
@@ -126,6 +134,12 @@ def test_weights_are_scaled_to_mean_one_and_the_result_says_what_that_means():
     dataset = read(rows, "weight")
     assert totals(dataset)[1] == [0.5, 0.5 * 2 + 1.5 * 4]
     assert dataset.caveats == [WEIGHTED]
+    assert dataset.inflation == (0.5**2 + 1.5**2) / 2
+
+
+def test_the_typical_gap_is_the_median_to_the_day():
+    dataset = read([(1, time, "Well") for time in (0, 1, 3, 13)])
+    assert dataset.gap == pytest.approx(2, abs=1 / 365)
 
 
 def test_counts_by_person_are_each_persons_own():

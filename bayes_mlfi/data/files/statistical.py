@@ -13,7 +13,7 @@ _PROGRAMS = {"dta": "Stata", "sav": "SPSS", "por": "SPSS", "sas7bdat": "SAS", "x
 
 
 def open_statistical(path: Path, name: str, kind: str, encoding: str | None) -> Stored:
-    """A file whose rows are numbered from 1. Its value labels go to ``attrs["labels"]``."""
+    """A file whose rows are numbered from 1. Its value labels go to ``attrs["value_labels"]``."""
     import pyreadstat
 
     def read(**options: Any) -> tuple[pd.DataFrame, Any]:
@@ -31,7 +31,7 @@ def open_statistical(path: Path, name: str, kind: str, encoding: str | None) -> 
         frame, about = read(usecols=chosen, dates_as_pandas_datetime=True)
         frame = frame[chosen].set_axis(pd.RangeIndex(1, len(frame) + 1))
         labels = {clean_name(key): value for key, value in about.variable_value_labels.items()}
-        frame.attrs = {"labels": labels} if labels else {}
+        frame.attrs = {"value_labels": labels} if labels else {}
         return frame
 
     return Stored(names, load)
@@ -40,7 +40,7 @@ def open_statistical(path: Path, name: str, kind: str, encoding: str | None) -> 
 def labelled(frame: pd.DataFrame) -> pd.DataFrame:
     """Make a category of each column whose every value has a label, unless it is a 0/1 flag."""
     frame = frame.copy(deep=False)
-    for name, labels in frame.attrs.get("labels", {}).items():
+    for name, labels in frame.attrs.get("value_labels", {}).items():
         if name not in frame or frame[name].dtype.kind not in "iufO":
             continue
         present = set(frame[name].dropna().unique())

@@ -121,13 +121,15 @@ def survey_visits(table: OpenTable, options: Hrs) -> tuple[pd.DataFrame, Account
     """An open survey as visits, with the account of its reading."""
     chosen = plan(table.names, options, table.source)
     cells = table.read(chosen.columns, only=True, ids=[options.id], labels=False)
+    if cells.empty:
+        raise InputError(f"{table.source} has no rows of data.")
     cells.attrs = {}  # pandas copies them with every column that is taken
     cells = cells.rename(columns=str.casefold)
     if cells.columns.has_duplicates:
         twice = cells.columns[cells.columns.duplicated()][0]
         raise InputError(f"{table.source} has {twice.upper()} twice, in different cases. Keep one.")
     visits, record = histories(Answers(cells, table.source), chosen, options)
-    visits.attrs = {"states": options.states or 5}
+    visits.attrs = {"hrs_states": options.states or 5}
     return visits, record
 
 

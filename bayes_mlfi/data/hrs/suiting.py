@@ -43,7 +43,7 @@ def read_for_model(table: OpenTable, spec: Spec) -> pd.DataFrame:
             visits = _suited(visits, _state_count(spec.states, table.source), takes_sets, account)
         if account.entries:
             render(account, visits)
-    visits.attrs = {"source": table.source, "facts": {"Survey": account.summary()}}
+    visits.attrs = {"source": table.source, "survey_facts": {"Survey": account.summary()}}
     return visits
 
 
@@ -71,7 +71,7 @@ def _state_count(states: Sequence[str], source: str) -> int:
 
 def _suited(visits: pd.DataFrame, states: int, takes_sets: bool, account: Account) -> pd.DataFrame:
     """Merge five states into three if need be, and drop the visits that cannot be used."""
-    if states == 5 and visits.attrs.get("states") == 3:
+    if states == 5 and visits.attrs.get("hrs_states") == 3:
         raise InputError(
             f"{account.source} was read with three states, and the model has five. Read it again "
             "with states = 5."
