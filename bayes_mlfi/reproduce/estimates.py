@@ -1,0 +1,95 @@
+"""Which published estimates a fit takes the place of, and its parameters beside theirs."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from bayes_mlfi._fit import Fit
+from bayes_mlfi._model import published
+from bayes_mlfi.errors import InputError, listing
+from bayes_mlfi.reproduce.cells import VARIANTS, Cell, Source, unconverged
+from bayes_mlfi.spec.files import built_in_names, published_tables, read_spec
+from bayes_mlfi.spec.mlfi import Spec
+
+
+def matched(fits: Sequence[Fit], models: Sequence[str]) -> dict[Source, Fit]:
+    """Each fit under its variant, and the one of a paper's `models` that it is of."""
+    found: dict[Source, Fit] = {}
+    for fit in fits:
+        spec = fit._posterior.spec
+        name = next(
+            (name for name in models if isinstance(spec, Spec) and _is_of(spec, name)), None
+        )
+        if name is None:
+            raise InputError(
+                f"A fit of {spec.name!r} cannot stand in for this paper's estimates. Fit "
+                f"{' or '.join(models)}, or a model that extends it and keeps its states, groups, "
+                "covariates and [time]."
+            )
+        if (name, spec.variant) in found:
+            raise InputError(f"Two fits are of {name} ({spec.variant}). Give one of each variant.")
+        found[name, spec.variant] = fit
+    return found
+
+
+def _is_of(spec: Spec, name: str) -> bool:
+    if spec.name in built_in_names() and spec.name != name:
+        return False
+    theirs = read_spec(name)
+    assert isinstance(theirs, Spec)
+    return (
+        set(spec.transitions) == set(theirs.transitions)
+        and (spec.covariates, spec.time) == (theirs.covariates, theirs.time)
+        and all(set(spec.groups.get(g, ())) == set(states) for g, states in theirs.groups.items())
+    )
+
+
+def all_published(models: Sequence[str]) -> dict[Source, Fit]:
+    """Every variant of these models."""
+    return {(name, variant): published(name, variant) for name in models for variant in VARIANTS}
+
+
+def caveats_of(fits: Mapping[Source, Fit]) -> list[str]:
+    """Which estimates were replaced, and whatever those fits' results must say."""
+    return [
+        " ".join([f"{listing(source)} is from the given fit.", *fit._posterior.caveats])
+        for source, fit in fits.items()
+    ]
+
+
+def factor_sign(fit: Fit, name: str) -> float:
+    """-1 if a frailty fit's loadings point against the paper's. Either sign fits alike."""
+    ours, theirs = (one.idata["posterior"]["loading"] for one in (fit, published(name, "frailty")))
+    return -1.0 if (ours.mean(("chain", "draw")) * theirs).sum() < 0 else 1.0
+
+
+def parameter_cells(source: Source, fit: Fit, tables: Mapping[str, str]) -> Iterator[Cell]:
+    """A fit's means and sds beside the printed ones, for each term that both have.
+
+    `tables` gives the paper's table for each transition, and for the ``factor`` if it is printed.
+    """
+    name, variant = source
+    paper, sign = published_tables(name), factor_sign(fit, name) if variant == "frailty" else 1.0
+    labels = ["term", "transition", "period"]
+    both = published(name, variant).summary().merge(fit.summary(), on=labels, suffixes=("", "_fit"))
+    for term in both.itertuples():
+        if term.term == "factor" and "factor" not in tables:
+            continue
+        offset = np.log(paper.get("years_per_rate", 1)) * (term.term == "intercept")
+        ours = term.mean_fit * (sign if term.term in ("loading", "factor") else 1) + offset
+        if term.term == "factor":  # its table prints the variance
+            table, row = tables["factor"], f"factor, period {term.period:g}"
+            spread, sds = "variance", (round(term.sd**2, 4), term.sd_fit**2)
+        else:
+            table, row = tables[term.transition], f"{term.term}, {term.transition}"
+            spread, sds = "sd", (term.sd, term.sd_fit)
+        mean = Cell(table, row, variant, "level", round(term.mean + offset, 4), ours, (source,))
+        gap = f"The paper's is {abs(mean.published - ours) / term.sd_fit:.1f} of its sds away."
+        note = "From the given fit." + unconverged([fit])
+        yield replace(mean, note=f"{note} {gap}" if term.sd_fit > 0 else note)
+        yield Cell(table, row, f"{variant} {spread}", "spread", *sds, (source,), _of_spread(note))
+
+
+def _of_spread(note: str) -> str:
+    return f"{note} It is the posterior's, over all the other parameters."
