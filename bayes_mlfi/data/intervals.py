@@ -59,8 +59,9 @@ def intervals_of(visits: Visits, spec: Spec) -> Intervals:
     )
 
     profile, profiles = distinct(visits.covariates.take(opens))
-    age = None if visits.age is None else visits.age[opens]
-    pieces = cut(visits.time[opens], visits.time[opens + 1], age, visits.calendar, profile)
+    age = visits.age[opens] if visits.age is not None and "age" in spec.variables else None
+    calendar = visits.calendar if spec.uses_calendar else None
+    pieces = cut(visits.time[opens], visits.time[opens + 1], age, calendar, profile)
     enforce("cells", len(pieces.cells) * len(source), "Round the continuous covariates.")
     cells = profiles.take(pieces.cells["kind"]).reset_index(drop=True)
     cells = pieces.cells.drop(columns="kind").join(cells)

@@ -69,9 +69,7 @@ def _factor_arrays(design: Design) -> dict[str, np.ndarray]:
 _SLACK = 2.0
 
 
-def unpack(
-    point: Mapping[str, Any], arrays: Mapping[str, Any], shape: tuple[int, ...]
-) -> dict[str, Any]:
+def unpack(point: Mapping[str, Any], arrays: Mapping[str, Any], shape: Any) -> dict[str, Any]:
     """The model's terms at a point, in PyTensor; or at many, as NumPy's leading axes.
 
     `shape` is the coefficients'. ``effects`` and ``levels`` (transition, period) are all that a

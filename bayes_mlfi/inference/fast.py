@@ -1,6 +1,6 @@
 """The PyMC model that `fit` samples. `ordinary.py` has the same posterior, written plainly."""
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,6 +12,8 @@ from bayes_mlfi.inference import nuts
 from bayes_mlfi.inference.coordinates import Coordinates, unpack
 from bayes_mlfi.inference.settings import Sampling
 
+_ROUND = 32
+
 
 @dataclass(frozen=True)
 class Likelihood:
@@ -20,7 +22,6 @@ class Likelihood:
     logp: Callable[[Mapping[str, Any], Mapping[str, Any]], Any]
     arrays: dict[str, np.ndarray]
     start: dict[str, np.ndarray] = field(default_factory=dict)  # for any variables of its own
-    key: Hashable = None  # whatever else shapes its graph
 
 
 @dataclass(frozen=True)
@@ -37,24 +38,28 @@ def sizes_of(coordinates: Coordinates, likelihood: Likelihood) -> dict[str, int]
     sizes = {"white": int(design.free.sum())}
     if design.spec.variant == "frailty":
         sizes |= {"steps": len(design.shares), "stretched": len(design.free)}
-    return sizes | {name: len(values) for name, values in likelihood.start.items()}
+    sizes |= {name: len(values) for name, values in likelihood.start.items()}
+    return sizes | {"spare": -sum(sizes.values()) % _ROUND}
 
 
 def build(coordinates: Coordinates, likelihood: Likelihood) -> pm.Model:
-    """Every array is ``pm.Data``: large constants would turn Numba's cache off."""
+    """The model. Its priors are potentials, since the shear makes them depend on each other.
+
+    The free variables are slices of one vector, which spare standard normals round up to a multiple
+    of 32. No other size is fixed in the graph, so most models find it already compiled.
+    """
+    sizes = sizes_of(coordinates, likelihood)
     with pm.Model() as model:
-        arrays = coordinates.arrays() | likelihood.arrays
-        data = {name: pm.Data(name, values) for name, values in arrays.items()}
-        point = {
-            name: pm.Flat(name, shape=n) for name, n in sizes_of(coordinates, likelihood).items()
-        }
-        terms = unpack(point, data, coordinates.mode.shape)
-        squares = (((terms["coefficients"] - data["prior_mean"]) * data["prior_weight"]) ** 2).sum()
+        data = nuts.shared(_arrays_of(coordinates, likelihood))
+        vector, cuts = pm.Flat("point", shape=sum(sizes.values())), data["cuts"]
+        point = {name: vector[cuts[i] : cuts[i + 1]] for i, name in enumerate(sizes)}
+        terms = unpack(point, data, data["mode"].shape)
+        scores = (terms["coefficients"] - data["prior_mean"]) * data["prior_weight"]
+        squares = (scores**2).sum() + (point["spare"] ** 2).sum()
         if "steps" in point:
-            squares += (point["steps"] ** 2).sum() + (point["stretched"] ** 2).sum() / terms[
-                "size"
-            ] ** 2
-            pm.Potential("stretch", -len(coordinates.mode) * pm.math.log(terms["size"]))
+            squares += (point["steps"] ** 2).sum()
+            squares += (point["stretched"] ** 2).sum() / terms["size"] ** 2
+            pm.Potential("stretch", -data["mode"].shape[0] * pm.math.log(terms["size"]))
         pm.Potential("prior", -squares / 2)
         pm.Potential("likelihood", likelihood.logp(terms | point, data))
     return model
@@ -62,28 +67,27 @@ def build(coordinates: Coordinates, likelihood: Likelihood) -> pm.Model:
 
 def run(coordinates: Coordinates, likelihood: Likelihood, sampling: Sampling) -> Run:
     """Sample."""
-    sizes, shape, arrays = (
-        sizes_of(coordinates, likelihood),
-        coordinates.mode.shape,
-        coordinates.arrays(),
-    )
-    compiled = nuts.compile_once(
-        (likelihood.logp, likelihood.key, shape, *sizes.items()),
-        lambda: build(coordinates, likelihood),
-        arrays | likelihood.arrays,
-    )
+    sizes, arrays = sizes_of(coordinates, likelihood), _arrays_of(coordinates, likelihood)
+    key = (likelihood.logp, *sizes, sum(sizes.values()))
+    compiled = nuts.compile_once(key, lambda: build(coordinates, likelihood), arrays)
 
     def start(rng: np.random.Generator) -> np.ndarray:
         # The chains start apart, but with small loadings, so that no rate is far out.
         spreads = {"white": 2.0, "steps": 1.0}
-        return np.concatenate(
-            [
-                rng.normal(likelihood.start.get(name, 0), spreads.get(name, 0.1), n)
-                for name, n in sizes.items()
-            ]
+        parts = (
+            rng.normal(likelihood.start.get(k, 0), spreads.get(k, 0.1), n) for k, n in sizes.items()
         )
+        return np.concatenate(list(parts))
 
-    draws, stats = nuts.sample(compiled, start, sampling, target_accept=0.9)
-    point = {name: draws[name].to_numpy() for name in sizes}
-    terms = unpack(point, arrays, (sampling.chains, sampling.draws, *shape))
+    # Large data fix the factor's shape far better than its size, and that is along no one axis.
+    adaptation = "low_rank" if "steps" in sizes else "diag"
+    draws, stats = nuts.sample(compiled, start, sampling, target_accept=0.9, adaptation=adaptation)
+    parts = np.split(draws["point"].to_numpy(), arrays["cuts"][1:-1], axis=-1)
+    point = dict(zip(sizes, parts, strict=True))
+    terms = unpack(point, arrays, (sampling.chains, sampling.draws, *coordinates.mode.shape))
     return Run(terms | {name: point[name] for name in likelihood.start}, stats)
+
+
+def _arrays_of(coordinates: Coordinates, likelihood: Likelihood) -> dict[str, np.ndarray]:
+    cuts = np.cumsum([0, *sizes_of(coordinates, likelihood).values()])
+    return coordinates.arrays() | likelihood.arrays | {"cuts": cuts}

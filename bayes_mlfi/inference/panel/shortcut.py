@@ -21,7 +21,7 @@ from bayes_mlfi.inference.panel.linear import LinearSpace
 from bayes_mlfi.inference.settings import Sampling
 from bayes_mlfi.posterior.verdict import Finding
 
-_ROUNDS, _PILOT_DRAWS = 2, 200
+_PILOT_DRAWS = 200
 _LARGEST_K, _LEAST_EFFICIENCY = 0.7, 0.2
 
 
@@ -60,9 +60,9 @@ def attempt(
     own = LinearSpace.of_coefficients(coordinates.design)
     points = space.points(*own.terms(coordinates.mode[own.free]))[None]
     pilot = replace(sampling, chains=2, tune=400, draws=_PILOT_DRAWS // 2, progress=False)
-    for _ in range(_ROUNDS):
-        run = fast.run(coordinates, _fitted_to(points, space, exact).likelihood(), pilot)
-        points = space.points(run.terms["effects"], run.terms["levels"]).reshape(_PILOT_DRAWS, -1)
+    # A stand-in at the mode finds where the posterior lies, and a better one is then made there.
+    run = fast.run(coordinates, _fitted_to(points, space, exact).likelihood(), pilot)
+    points = space.points(run.terms["effects"], run.terms["levels"]).reshape(_PILOT_DRAWS, -1)
     stand_in = _fitted_to(points, space, exact)
     run = fast.run(coordinates, stand_in.likelihood(), sampling)
 
