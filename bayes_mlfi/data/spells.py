@@ -172,7 +172,7 @@ def _check_sequence(rows: _Rows, sheet: Sheet, spec: Spec, findings: Findings) -
     died = rows.moved & spec.members(spec.absorbing)[rows.target]
     dies_again = np.bincount(rows.person, died)[rows.person[before]] > 1
     sheet.refuse(
-        sheet.flags(rows.position[after[dead & (goes_on | dies_again)]]),
+        sheet.flags(rows.position[after[dead & (goes_on | dies_again | ~instant[before])]]),
         "the stay comes after the person's death. Remove it, or correct its times.",
     )
     jumps = (gap <= TOLERANCE) & (rows.source[after] != left_in) & ~tied[before] & ~tied[after]

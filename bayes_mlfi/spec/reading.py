@@ -41,7 +41,8 @@ class Hrs(Table):
 
     waves: tuple[PositiveInt, PositiveInt] | None = None
     ages: tuple[float, float] | None = None
-    adl_threshold: int = Field(default=2, ge=1, le=6)
+    adls: tuple[str, ...] = ("walkr", "dress", "bath", "eat", "bed", "toilt")
+    adl_threshold: PositiveInt = 2
     dont_do: Literal["missing", "difficulty", "no-difficulty"] = "missing"
     illnesses: tuple[str, ...] = Field(default=("diabe", "lunge", "hearte", "stroke"), min_length=1)
     states: Literal[3, 5] | None = None
@@ -57,6 +58,8 @@ class Hrs(Table):
         for key, pair in (("waves", self.waves), ("ages", self.ages)):
             if pair and pair[0] > pair[1]:
                 raise ValueError(f"{key} is the first and the last, so write {sorted(pair)}")
+        if self.adl_threshold > len(self.adls):
+            raise ValueError(f"adl_threshold cannot be more than the {len(self.adls)} activities")
         years = [year for _, year in sorted((self.wave_years or {}).items())]
         if years != sorted(set(years)):
             raise ValueError("each of wave_years must be later than the wave before")

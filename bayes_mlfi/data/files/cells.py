@@ -4,6 +4,7 @@ A column can leave open which mark is its decimal (1,234) or whether its days co
 (03/04/2005). So each column first lists every reading that fits it, and the others then settle it.
 """
 
+import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -47,9 +48,10 @@ def tidy(
         for name, column in frame.reset_index(drop=True).items()
     }
     pending = {name: column for name, column in columns.items() if isinstance(column, _Open)}
-    shown = {
-        next(iter(column.readings)) for column in pending.values() if len(column.readings) == 1
-    }
+    sure = [
+        column for name, column in pending.items() if name in used and len(column.readings) == 1
+    ]
+    shown = {convention for column in sure for convention in column.readings}
     settled = {name: column for name, column in columns.items() if name not in pending}
     for name, column in pending.items():
         choice = _choose(column, shown, delimiter)
@@ -124,12 +126,17 @@ def _from_objects(column: pd.Series, is_id: bool) -> pd.Series:
 
 
 def _spelled(cell: object) -> str:
-    return str(int(cell)) if isinstance(cell, float) and cell.is_integer() else str(cell)
+    if not isinstance(cell, float):
+        return str(cell)
+    # A fourth decimal keeps a true 1.234 from being taken for a thousand among decimal commas.
+    return str(int(cell)) if cell.is_integer() else re.sub(r"(\.\d{3})$", r"\g<1>0", str(cell))
 
 
 def _category(column: pd.Series) -> pd.Series:
     """A category with clean names, in the order that the user gave them."""
     names = column.cat.categories
+    if names.dtype.kind == "M":
+        return _typed(column.astype(names.dtype))
     if not pd.api.types.is_string_dtype(names):
         return column
     clean = _cleaned(pd.Series(names, dtype="str"), is_csv=False)

@@ -28,7 +28,7 @@ def open_text(path: Path, name: str, encoding: str | None, wanted: set[str]) -> 
         lines = file.readlines(_SAMPLE_CHARACTERS)[:ROWS_SEARCHED]
         lines += islice(file, 2) if len(lines) < 3 else []
     if not "".join(lines).strip():
-        raise InputError(f"{name} is empty. Save or download it again.")
+        raise InputError(f"{name} starts with nothing but blank lines. Put the table at its top.")
     lines[0] = lines[0].removeprefix("\ufeff")
     declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0])  # Excel's own hint
     samples = {

@@ -8,7 +8,6 @@ from enum import IntEnum
 from bayes_mlfi.errors import InputError, listing, nearest
 from bayes_mlfi.spec.reading import Hrs
 
-ADLS = ("walkr", "dress", "bath", "eat", "bed", "toilt")
 PERSON = ("ragender", "rabyear", "rabmonth", "radyear", "radmonth")
 YEAR_STEMS = ("iwendy", "iwindy", "iwy")  # the HRS, ELSA, and SHARE and CHARLS
 MONTH_STEMS = ("iwendm", "iwindm", "iwm")
@@ -77,8 +76,9 @@ def plan(names: Iterable[str], options: Hrs, source: str) -> Plan:
     covariates = {name: _by_wave(name, years, present, source) for name in options.covariates}
     stem = "wtcrnh" if options.weights is True else options.weights
     weights = _by_wave(stem, years, present, source) if stem else None
-    stems = ["iwstat", "iwend", *YEAR_STEMS, *MONTH_STEMS, *ADLS, *(f"{adl}a" for adl in ADLS)]
-    illnesses = illness_stems(options) if options.states != 3 else []
+    adls = stems_of(options.adls)
+    stems = ["iwstat", "iwend", *YEAR_STEMS, *MONTH_STEMS, *adls, *(f"{adl}a" for adl in adls)]
+    illnesses = stems_of(options.illnesses) if options.states != 3 else []
     columns = [
         options.id.casefold(),
         *PERSON,
@@ -91,9 +91,9 @@ def plan(names: Iterable[str], options: Hrs, source: str) -> Plan:
     return Plan(years, earlier, covariates, weights, [name for name in columns if name in present])
 
 
-def illness_stems(options: Hrs) -> list[str]:
+def stems_of(names: Iterable[str]) -> list[str]:
     """``diabe``, whether it was given so or as ``RwDIABE``."""
-    return [name.casefold().removeprefix("rw") for name in options.illnesses]
+    return [name.casefold().removeprefix("rw") for name in names]
 
 
 def _wave_years(present: set[str], options: Hrs, source: str) -> dict[int, float]:

@@ -22,6 +22,7 @@ def read_hrs(
     *,
     waves: tuple[int, int] | range | None = None,
     ages: tuple[float, float] | None = None,
+    adls: Sequence[str] = ("walkr", "dress", "bath", "eat", "bed", "toilt"),
     adl_threshold: int = 2,
     dont_do: Literal["missing", "difficulty", "no-difficulty"] = "missing",
     illnesses: Sequence[str] = ("diabe", "lunge", "hearte", "stroke"),
@@ -46,8 +47,10 @@ def read_hrs(
         The first and the last. By default, every wave from 4 (1998) on.
     ages
         The youngest and the oldest age last birthday at which an interview is kept.
+    adls
+        The activities of daily living, without their wave or a last ``a``.
     adl_threshold
-        How many of the six activities of daily living must be difficult to count as disabled.
+        How many of them must be difficult to count as disabled.
     dont_do
         How the answer "don't do" counts.
     illnesses
@@ -92,6 +95,7 @@ def read_hrs(
             {
                 "waves": waves,
                 "ages": ages,
+                "adls": adls,
                 "adl_threshold": adl_threshold,
                 "dont_do": dont_do,
                 "illnesses": [illnesses] if isinstance(illnesses, str) else illnesses,

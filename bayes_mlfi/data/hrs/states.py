@@ -3,7 +3,7 @@
 import numpy as np
 
 from bayes_mlfi.data.hrs.answers import Answers
-from bayes_mlfi.data.hrs.names import ADLS, Plan, illness_stems
+from bayes_mlfi.data.hrs.names import Plan, stems_of
 from bayes_mlfi.errors import InputError, listing
 from bayes_mlfi.spec.reading import Hrs
 
@@ -39,16 +39,16 @@ def states(answers: Answers, plan: Plan, options: Hrs, responded: np.ndarray) ->
 
 def _require(answers: Answers, waves: list[int], options: Hrs) -> None:
     """An absent column would quietly leave every state open."""
-    adls = [f"r{wave}{adl}" for wave in waves for adl in ADLS]
+    adls = [f"r{wave}{adl}" for wave in waves for adl in stems_of(options.adls)]
     lacking = [f"{name}a" for name in adls if name not in answers and f"{name}a" not in answers]
-    cure = "Add them to the extract, or choose other `waves`"
+    cure = "Add them to the extract, or choose other `waves` or `adls`"
     if not lacking and options.dont_do != "missing":
         lacking = [name for name in adls if name not in answers]
         cure = 'Only they tell who answered "don\'t do". Add them, or leave out `dont_do`'
     if not lacking and options.states != 3:
-        illnesses = [f"r{wave}{stem}" for wave in waves for stem in illness_stems(options)]
+        illnesses = [f"r{wave}{stem}" for wave in waves for stem in stems_of(options.illnesses)]
         lacking = [name for name in illnesses if name not in answers]
-        cure += ", other `illnesses` or three states"
+        cure = "Add them to the extract, or choose other `waves`, other `illnesses` or three states"
     if lacking:
         raise InputError(
             f"{answers.source} lacks the columns {listing(map(str.upper, lacking))}. {cure}."
@@ -56,13 +56,14 @@ def _require(answers: Answers, waves: list[int], options: Hrs) -> None:
 
 
 def _disabled(answers: Answers, wave: int, options: Hrs) -> np.ndarray:
-    raw = answers.stacked((f"r{wave}{adl}" for adl in ADLS), _ADL_CODES)
-    some = answers.stacked((f"r{wave}{adl}a" for adl in ADLS), _ADL_CODES)
+    adls = stems_of(options.adls)
+    raw = answers.stacked((f"r{wave}{adl}" for adl in adls), _ADL_CODES)
+    some = answers.stacked((f"r{wave}{adl}a" for adl in adls), _ADL_CODES)
     answer = np.where(np.isnan(some), raw, some)
     if options.dont_do != "missing":
         answer[(raw == _DONT_DO) | (some == _DONT_DO)] = options.dont_do == "difficulty"
     least = np.isin(answer, (1, _CANT_DO)).sum(axis=1)
-    most = len(ADLS) - (answer == 0).sum(axis=1)
+    most = len(adls) - (answer == 0).sum(axis=1)
     return np.select([least >= options.adl_threshold, most < options.adl_threshold], [1, 0], _OPEN)
 
 
@@ -72,7 +73,7 @@ def _ill(answers: Answers, plan: Plan, options: Hrs) -> np.ndarray:
     ever = np.array(
         [
             answers.stacked((f"r{wave}{stem}" for wave in waves), (0, 1))
-            for stem in illness_stems(options)
+            for stem in stems_of(options.illnesses)
         ]
     )  # (illnesses, people, waves)
     yes = np.logical_or.accumulate(ever == 1, axis=2)

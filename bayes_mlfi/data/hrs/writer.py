@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from bayes_mlfi.data.hrs.names import ADLS, FIRST_WAVE, Status, year_of
+from bayes_mlfi.data.hrs.names import FIRST_WAVE, Status, year_of
 from bayes_mlfi.data.hrs.states import DEAD, LIVING
 from bayes_mlfi.errors import InputError, listing, naming
 from bayes_mlfi.spec.reading import Hrs
@@ -90,7 +90,7 @@ def _interview(rows: pd.DataFrame) -> dict[str, pd.Series]:
     pick = pd.util.hash_array(rows.index.to_numpy()) % 60
     difficulties = np.where(disabled, 2 + pick % 5, pick % 6 == 0)
     answers = {"iwendy": year, "iwendm": month, "iwend": pd.Series(days, rows.index)}
-    for at, adl in enumerate(ADLS):
+    for at, adl in enumerate(Hrs().adls):
         answers[f"{adl}a"] = pd.Series((at + pick) % 6 < difficulties, rows.index, dtype=int)
     for at, illness in enumerate(Hrs().illnesses):
         answers[illness] = (ill & (pick % 4 == at)).astype(int)

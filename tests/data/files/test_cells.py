@@ -44,6 +44,10 @@ def test_a_stray_word_leaves_a_column_as_text_in_which_only_it_is_wrong():
     assert column(["1,5", "2,5", "about 3"]) == ["1.5", "2.5", "about 3"]
 
 
+def test_a_true_number_among_decimal_commas_is_not_taken_for_thousands():
+    assert list(map(float, column([1.234, "2,5", "3,5"]))) == [1.234, 2.5, 3.5]
+
+
 def test_an_ambiguous_mark_names_its_option_and_is_settled_by_it(tmp_path):
     with pytest.raises(InputError, match=r"row 0: '1,234'.*1234 or 1\.234.*--decimal"):
         column(["1,234", "5"])

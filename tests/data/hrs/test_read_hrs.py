@@ -26,6 +26,7 @@ H, M, D, MD = "000000 0000", "100000 0100", "110000 0000", "111111 0011"
         ("190000 0000", {"dont_do": "difficulty"}, "D"),
         ("190000 0000", {"dont_do": "no-difficulty"}, "H"),
         (D, {"adl_threshold": 3}, "H"),
+        (D, {"adls": ["dress", "bath", "eat"]}, "H"),
         (M, {"adl_threshold": 1}, "MD"),
         (M, {"illnesses": ["RwDIABE", "stroke"]}, "H"),
         ("111000 1...", {"states": 3}, "D"),
@@ -189,7 +190,8 @@ def test_every_format_gives_the_same_visits(survey, person, tmp_path, kind):
         (lambda t: t.assign(hhidpn=5), {}, "rows 0, 1: HHIDPN 5 is repeated"),
         (lambda t: t, {"waves": (4, 12)}, "no wave 12. Choose waves from: 4, 5"),
         (lambda t: t, {"covariates": ["strok"]}, "Did you mean 'stroke'"),
-        (lambda t: t, {"adl_threshold": 7}, "adl_threshold is wrong"),
+        (lambda t: t, {"adl_threshold": 7}, "more than the 6 activities"),
+        (lambda t: t, {"states": 4}, "states is wrong"),
         (lambda t: t, {"ages": (90, 100)}, "No one is left"),
     ],
 )
