@@ -34,6 +34,7 @@ from bayes_mlfi.outputs import PathLike, replacing
 COLOURS = ("#1b6ca8", "#d55e00", "#009e73", "#b5569b", "#d99a00", "#56b4e9", "#6b4c9a", "#7a5c3e")
 INK, GREY, PALE = "#1f2933", "#66727f", "#e4e8ec"
 WIDTH = 8.0  # inches: the width of the report's column, so that type is one size throughout
+MOST_PANELS = 24
 _FORMATS = ("png", "svg", "pdf", "jpg", "jpeg", "webp", "tif", "tiff", "eps")
 _NOTE_LINE = 0.14  # inches
 
@@ -81,6 +82,8 @@ def _in_style() -> Iterator[None]:
 class Chart(Figure):
     """A matplotlib figure that keeps its style when drawn, and shows itself in a notebook."""
 
+    notes: tuple[str, ...] = ()  # its footnote's sentences
+
     def draw(self, renderer: Any) -> None:
         with _in_style():  # ticks are made only now
             for axis in (axis for ax in self.axes for axis in (ax.xaxis, ax.yaxis)):
@@ -121,11 +124,11 @@ def styled[**P, R](draw: Callable[P, R]) -> Callable[P, R]:
 def panels(
     count: int = 1, columns: int = 3, height: float | None = None, **sharing: Any
 ) -> tuple[Figure, list[Axes]]:
-    """A figure with `count` axes, in at most `columns` columns and rows of `height` inches.
+    """A figure with `count` axes, in about `columns` columns, and rows of `height` inches.
 
     `sharing` is ``sharex`` and ``sharey``, as in `Figure.subplots`.
     """
-    rows = math.ceil(count / columns)
+    rows = math.ceil(count / (columns + (count > 4 * columns)))  # so that it fits a printed page
     columns = math.ceil(count / rows)  # four panels go two by two, not three and one
     height = height or (3.2 if count == 1 else 2.6 if rows == 1 else 1.9)
     figure = Chart(figsize=(WIDTH, rows * height + 0.3), layout="constrained")
@@ -133,7 +136,22 @@ def panels(
     for spare in range(count, len(axes)):
         axes[spare].remove()
         axes[spare - columns].tick_params(labelbottom=True)
+    if columns > 1:
+        for axis in (axis for ax in axes for axis in (ax.xaxis, ax.yaxis)):
+            axis.set_major_locator(ticker.MaxNLocator(5 if columns < 4 else 4, steps=[1, 2, 5, 10]))
     return figure, axes[:count]
+
+
+def first_few(names: Iterable[str], what: str) -> tuple[list[str], list[str]]:
+    """As many of the names as a figure can hold, and a note if that is not all."""
+    names = list(names)
+    cut = f"Only the first {MOST_PANELS} of {len(names):,} {what} are drawn."
+    return names[:MOST_PANELS], [cut] * (len(names) > MOST_PANELS)
+
+
+def arrowed(name: str) -> str:
+    """A transition's name as it is typeset."""
+    return name.replace(" -> ", " \N{RIGHTWARDS ARROW} ")
 
 
 def label_edges(axes: list[Axes], x: str = "", y: str = "") -> None:
@@ -143,6 +161,17 @@ def label_edges(axes: list[Axes], x: str = "", y: str = "") -> None:
         ax.set_xlabel(x)
     for ax in axes[::columns]:
         ax.set_ylabel(y)
+
+
+def heading(ax: Axes, text: str) -> None:
+    """Title a panel, on several lines if it would run into the next."""
+    columns = ax.get_gridspec().ncols  # type: ignore[union-attr]
+    ax.set_title(textwrap.fill(arrowed(text), 78 // columns))
+
+
+def as_percent(axis: Axis) -> None:
+    """Label shares as percentages."""
+    axis.set_major_formatter(ticker.FuncFormatter(lambda share, _: f"{100 * share:.4g}%"))
 
 
 def band(ax: Axes, x: Any, draws: Any, colour: str = COLOURS[0], **line: Any) -> Line2D:
@@ -165,7 +194,9 @@ def legend(figure: Figure, entries: Mapping[str, Artist]) -> None:
 @styled
 def footnote(figure: Figure, notes: Iterable[str]) -> Figure:
     """Put what a reader must know under a figure, in place of any earlier footnote."""
-    width = int(figure.get_figwidth() * 17)
+    notes, width = tuple(notes), int(figure.get_figwidth() * 17)
+    if isinstance(figure, Chart):
+        figure.notes = notes
     lines = [line for note in notes for line in textwrap.wrap(note, width)]
     earlier = figure.get_supxlabel().splitlines()
     if lines or earlier:

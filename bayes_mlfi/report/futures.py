@@ -1,4 +1,4 @@
-"""Plots of a projection: occupancy, survival and premiums, for one profile or several."""
+"""Plots of a projection: occupancy, survival, rates and premiums, for one profile or several."""
 
 from collections.abc import Iterator
 
@@ -13,11 +13,21 @@ from bayes_mlfi.display import readable
 from bayes_mlfi.errors import InputError
 from bayes_mlfi.projection.outlook import Outlook
 from bayes_mlfi.projection.result import Result
-from bayes_mlfi.report.figures import COLOURS, band, footnote, label_edges, legend, panels, styled
+from bayes_mlfi.report.figures import (
+    COLOURS,
+    as_percent,
+    band,
+    first_few,
+    footnote,
+    heading,
+    label_edges,
+    legend,
+    panels,
+    styled,
+)
 
 MOST_PROFILES = 24
-PRODUCTS = {"ltc": "Care cover", "annuity": "Annuity", "life_care_annuity": "Life care annuity"}
-_OWN = ("month", "state", "product", "quantity", "draw")
+_OWN = ("month", "state", "transition", "product", "quantity", "draw")
 _DASHES = ("-", "--", ":")
 
 
@@ -34,9 +44,9 @@ def occupancy(projection: Outlook) -> Figure:
     states = result.draws["state"].to_numpy().tolist()
     figure, axes = panels(len(states), sharex=True)
     for ax, state in zip(axes, states, strict=True):
-        lines = _curves(ax, result.draws.sel(state=state, drop=True))
-        ax.set_title(state)
-    label_edges(axes, "Age", "Chance of being in it")
+        lines = _chances(ax, result.draws.sel(state=state, drop=True))
+        heading(ax, state)
+    label_edges(axes, "Age", "Chance")
     _key(figure, lines)
     return footnote(figure, result.notes)
 
@@ -52,9 +62,35 @@ def survival(projection: Outlook) -> Figure:
     """
     result = _checked(projection).survival()
     figure, axes = panels()
-    _key(figure, _curves(axes[0], result.draws))
+    _key(figure, _chances(axes[0], result.draws))
     label_edges(axes, "Age", "Chance of being alive")
     return footnote(figure, result.notes)
+
+
+@styled
+def rates(projection: Outlook) -> Figure:
+    """Each transition's yearly rate as the profiles age, with 95% bands.
+
+    Parameters
+    ----------
+    projection
+        From `Fit.project`. Each of its profiles is a line.
+    """
+    result = _checked(projection).rates()
+    draws = result.draws.isel(
+        month=slice(None, None, 12 if result.draws.sizes["month"] > 24 else 1)
+    )
+    names, cut = first_few(draws["transition"].to_numpy().tolist(), "transitions")
+    figure, axes = panels(len(names), sharex=True)
+    for ax, name in zip(axes, names, strict=True):
+        own = draws.sel(transition=name, drop=True)
+        lines = _curves(ax, own)
+        if not (own == 0).any():
+            ax.set_yscale("log")
+        heading(ax, name)
+    label_edges(axes, "Age", "Yearly rate")
+    _key(figure, lines)
+    return footnote(figure, [*cut, *result.notes])
 
 
 @styled
@@ -77,7 +113,7 @@ def premiums(prices: Result) -> Figure:
     for ax, product in zip(axes, products, strict=True):
         for row, (_, values) in enumerate(each_profile(draws.sel(product=product, drop=True))):
             _ridge(ax, values.to_numpy(), -row, COLOURS[row % len(COLOURS)])
-        ax.set_title(PRODUCTS.get(product, product))
+        heading(ax, product_name(product))
         ax.set_yticks(-np.arange(len(names)), [name.replace(", ", "\n", 1) for name in names])
         ax.set_ylim(0.6 - len(names), 0.85)
         ax.margins(x=0.12)
@@ -85,6 +121,11 @@ def premiums(prices: Result) -> Figure:
         ax.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:,.10g}"))
     label_edges(axes, "Net premium")
     return footnote(figure, prices.notes)
+
+
+def product_name(label: str) -> str:
+    """A result's ``product`` label, in words."""
+    return label.replace("ltc", "care cover").replace("_", " ").capitalize()
 
 
 def each_profile(draws: xr.DataArray) -> Iterator[tuple[str, xr.DataArray]]:
@@ -123,9 +164,14 @@ def _curves(ax: Axes, draws: xr.DataArray) -> dict[str, Artist]:
         own = own.dropna("month", how="all")  # an older profile ends sooner
         dashes, colour = divmod(i, len(COLOURS))
         lines[name] = band(ax, own["age"], own, COLOURS[colour], linestyle=_DASHES[dashes])
-    ax.set_ylim(bottom=0)
     ax.margins(x=0)
-    ax.yaxis.set_major_formatter(ticker.FuncFormatter(lambda share, _: f"{100 * share:.4g}%"))
+    return lines
+
+
+def _chances(ax: Axes, draws: xr.DataArray) -> dict[str, Artist]:
+    lines = _curves(ax, draws)
+    ax.set_ylim(bottom=0)
+    as_percent(ax.yaxis)
     return lines
 
 

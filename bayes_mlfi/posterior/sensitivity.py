@@ -1,0 +1,57 @@
+"""What other priors would have given, by reweighting the draws (Kallioinen et al., 2024).
+
+A normal prior raised to the power ``1 / width**2`` is the same prior with `width` times the sd.
+"""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+from scipy.special import softmax
+
+WIDTHS = {"wider": 1.25, "narrower": 0.8}
+NOTABLE = 0.1  # a move of the mean in sds, or a relative change of the sd
+RELIABLE = 0.7  # the largest Pareto k at which weighted draws can be trusted
+FEWEST_DRAWS = 100
+
+
+def reweigh(log_prior: np.ndarray, width: float) -> tuple[np.ndarray, float]:
+    """Pareto-smoothed weights (draw,) for priors `width` times as wide, and their Pareto k."""
+    from arviz_stats.base import array_stats  # slow to import
+
+    log_ratios = (width**-2 - 1) * (log_prior - log_prior.mean())
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # of a poor tail, which k reports
+        # ArviZ expects a log-likelihood to leave out, so it negates what it is given.
+        log_weights, k = array_stats.psislw(-log_ratios)
+    return softmax(log_weights), float(k)
+
+
+def sensitivity(values: dict[str, np.ndarray], log_prior: np.ndarray) -> pd.DataFrame:
+    """A row for each quantity that varies, under ``wider`` and under ``narrower`` priors.
+
+    `values` and `log_prior` are each (draw,). The columns are ``name`` and ``priors``; the ``mean``
+    under those priors; its ``shift`` in posterior sds; the sd's relative change, ``stretch``;
+    whether either is ``notable`` beyond the noise of the draws; and the weights' ``pareto_k``.
+    """
+    names = [name for name, draws in values.items() if np.ptp(draws) > 1e-9 * np.abs(draws).max()]
+    draws = np.array([values[name] for name in names]).reshape(len(names), len(log_prior))
+    scores = (draws - draws.mean(axis=1, keepdims=True)) / draws.std(axis=1, keepdims=True)
+    tables = []
+    for priors, width in WIDTHS.items():
+        weights, k = reweigh(log_prior, width)
+        shift = scores @ weights
+        stretch = np.sqrt(np.maximum(scores**2 @ weights - shift**2, 0)) - 1
+        moved = (weights - 1 / len(weights)) ** 2
+        noise = np.sqrt([scores**2 @ moved, (scores**2 - 1) ** 2 @ moved / 4])
+        columns = {
+            "name": names,
+            "priors": priors,
+            "mean": draws @ weights,
+            "shift": shift,
+            "stretch": stretch,
+            "notable": (np.abs([shift, stretch]) - 2 * noise > NOTABLE).any(axis=0),
+            "pareto_k": k,
+        }
+        tables.append(pd.DataFrame(columns))
+    return pd.concat(tables, ignore_index=True)

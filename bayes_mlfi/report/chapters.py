@@ -1,0 +1,266 @@
+"""What the report shows, in order, and the sentence on how to read each thing."""
+
+from collections.abc import Iterator
+from importlib.metadata import version
+
+import pandas as pd
+
+from bayes_mlfi.posterior.draws import Posterior
+from bayes_mlfi.report import checks, estimates, futures, sampler, uncertainty
+from bayes_mlfi.report.layout import Exhibit
+from bayes_mlfi.report.replicates import Replicates
+from bayes_mlfi.report.results import FEWER_DRAWS, Quantity, Results
+from bayes_mlfi.report.terms import Terms
+from bayes_mlfi.spec.files import to_toml
+from bayes_mlfi.spec.mlfi import Spec
+
+_BOUNDS = {"lower": "2.5%", "upper": "97.5%"}
+
+
+def data(posterior: Posterior) -> Iterator[Exhibit]:
+    """The data's account."""
+    account = posterior.account
+    if account is None:
+        return
+    yield Exhibit("What was read", "", account.facts, account.notes)
+    reading = "Exposure is in person-years, and a crude yearly rate is events over exposure."
+    if posterior.record["likelihood"] == "panel":
+        reading = (
+            "Each row is a pair of states seen at consecutive visits. What happened in between was "
+            "not seen, so a crude rate is only a rough guide to a transition's."
+        )
+    yield Exhibit("Totals", reading, account.table)
+
+
+def model(posterior: Posterior) -> Iterator[Exhibit]:
+    """The model and its priors."""
+    equations, _, priors = posterior.spec.describe().partition("\n\nPriors\n")
+    yield Exhibit("States and rates", "Rates are per person per year.", equations)
+    if not posterior.is_published:
+        lines = "\n".join(line.strip() for line in priors.splitlines())
+        yield Exhibit(
+            "Priors", "What was assumed before the data, with each prior's sd second.", lines
+        )
+
+
+def coefficients(terms: Terms) -> Iterator[Exhibit]:
+    """Hazard ratios, prior against posterior, the factor, and every coefficient."""
+    posterior, table = terms.posterior, terms.coefficients
+    interval = "1.96 printed standard errors" if posterior.is_published else "the central 95%"
+    if len(terms.ratios):
+        yield Exhibit(
+            "Hazard ratios",
+            f"Each dot is the factor by which a rate is multiplied, and its line spans {interval}. "
+            "Right of 1 the transition comes sooner. A spline's weights have no such ratio.",
+            estimates.hazard_ratios(terms),
+        )
+    if not posterior.is_published:
+        yield Exhibit(
+            "Prior against posterior",
+            "Grey is the prior's central 95%, and blue the posterior's. Where blue is much the "
+            "shorter, the data decided; where it is as long, the prior did; where it lies outside "
+            "the grey, they disagree.",
+            estimates.prior_and_posterior(terms),
+        )
+    if posterior.spec.variant == "frailty":
+        meaning = "The factor is what calendar time does to the rates; lower is better survival."
+        if isinstance(posterior.spec, Spec):
+            meaning = (
+                "The factor is what moves all the rates together, beyond their trends. A rise lifts "
+                "those whose loading is positive, and lowers the others."
+            )
+        yield Exhibit(
+            "The factor and its forecast",
+            f"{meaning} The bands hold 95% of its paths, and every projection averages over them.",
+            estimates.factor(posterior),
+        )
+    ratio = terms.ratios.reindex(table.index)
+    columns = table.drop(columns="period").assign(**{"hazard ratio": ratio["ratio"]})
+    scale = "On the papers' scale: yearly rates, age in years, nothing centred."
+    if len(terms.ratios):
+        scale += " A hazard ratio is for the change named in their figure."
+    yield Exhibit(
+        "Coefficients",
+        f"{scale} The bounds span {interval}.",
+        _titled(columns.rename(columns={"ess_bulk": "ESS", "r_hat": "R-hat"})),
+    )
+
+
+def against_data(replicates: Replicates) -> Iterator[Exhibit]:
+    """Crude against fitted rates, the predictive checks, and the residuals."""
+    clocks, chance = replicates.clocks, "About one in twenty falls outside by chance"
+    if clocks:
+        title, dots = "Crude against fitted rates", "Dots are events over exposure"
+        if replicates.of_pairs:
+            title = "Observed against fitted states at the next visit"
+            dots = (
+                "Of those seen in one state, dots are the share found in another at the next visit"
+            )
+        yield Exhibit(
+            title,
+            f"{dots}, and the line is the fit for the same mix of people. They should scatter evenly "
+            "around it. Neighbours with few events are pooled.",
+            checks.crude_rates(replicates),
+        )
+    else:
+        yield Exhibit(
+            "Predictive check",
+            f"Each dot is a total, and its bar holds 95% of the totals that the fit simulates. {chance}.",
+            checks.predictive_totals(replicates),
+        )
+    for clock in clocks:
+        yield Exhibit(
+            f"Predictive check by {clock}",
+            f"The band holds 95% of the data sets that the fit simulates, and dots are the real one. "
+            f"{chance}; a run of them to one side is a pattern that the model lacks.",
+            checks.predictive(replicates, clock),
+        )
+    if len(clocks) == 2:
+        yield Exhibit(
+            "Residuals by age and period",
+            "Each cell is placed among its simulated values, on the scale of a standard normal. A "
+            "good fit is pale and speckled. Stripes are missed effects of age (level), of period "
+            "(upright) or of cohort (rising). Grey has no data.",
+            checks.residuals(replicates),
+        )
+
+
+def sampling(terms: Terms, chains: pd.DataFrame) -> Iterator[Exhibit]:
+    """R-hat, effective sample size, divergences, energy and ranks."""
+    yield Exhibit(
+        "R-hat and effective sample size",
+        "Every coefficient and every value of the factor is a dot. All should lie below the level "
+        "line, where the chains agree, and right of the upright one, where intervals are steady.",
+        sampler.convergence(terms),
+    )
+    yield Exhibit(
+        "The chains",
+        "A divergence is a step that the sampler could not follow, and there should be none. BFMI "
+        "measures how freely the energy moves, and should be over 0.3.",
+        chains,
+    )
+    if "BFMI" in chains:
+        yield Exhibit(
+            "Energy",
+            "The two shapes should be about as wide. If the changes are much the narrower, the "
+            "sampler is slow to reach the posterior's tails.",
+            sampler.energy(terms.posterior),
+        )
+    yield Exhibit(
+        "Ranks",
+        "For the terms with the largest R-hat, all draws are ranked together. Chains that agree are "
+        "each level with their line; a slope or a hump is a chain that stayed somewhere of its own.",
+        sampler.ranks(terms),
+    )
+
+
+def priors(table: pd.DataFrame, posterior: Posterior) -> Iterator[Exhibit]:
+    """Prior sensitivity."""
+    yield Exhibit(
+        "Wider and narrower priors",
+        "The draws are reweighted as if every prior's sd were changed at once. The headline results "
+        "come first, then the coefficients that move most. Inside the grey, the change is too small "
+        "to matter. This says nothing of priors that are centred elsewhere.",
+        uncertainty.prior_sensitivity(table, posterior.caveats),
+    )
+
+
+def projections(results: Results) -> Iterator[Exhibit]:
+    """Expectancies and premiums, with the split of their uncertainty."""
+    bands = " Bands hold the central 95%." if results.varies else ""
+    yield Exhibit(
+        "Survival",
+        f"The chance of being alive at each age; the area under a line is a life expectancy.{bands}",
+        futures.survival(results.sketch),
+    )
+    if len(results.spec.states) > 2:
+        yield Exhibit(
+            "Occupancy",
+            f"The chance of being in each state at each age. Each panel has its own scale.{bands}",
+            futures.occupancy(results.sketch),
+        )
+    yield Exhibit(
+        "Rates ahead",
+        f"The rates that these people meet as they age, which give every result here.{bands}",
+        futures.rates(results.sketch),
+    )
+    twins = {name for name, states in results.spec.groups.items() if len(states) == 1}
+    shown = [one for one in results.expectancies if one.label.partition(":")[2] not in twins]
+    yield Exhibit(
+        "Expectancies",
+        "Each is an average over lives. Its interval is the doubt about that average, and not the "
+        "spread between one life and another.",
+        _side_by_side(shown, results.profiles),
+    )
+    if results.varies:
+        yield Exhibit(
+            "Premiums",
+            "Each shape is the distribution of a net premium, over its mean and its central 95%.",
+            futures.premiums(results.prices),
+        )
+    yield Exhibit("Premiums in figures", results.what(), _by_row(results.premiums))
+    variances = results.variances()
+    draws = min(results.prices.draws.sizes["draw"], FEWER_DRAWS)
+    if results.varies:
+        yield Exhibit(
+            "Where the uncertainty comes from",
+            "One person's outcome is mostly luck, which pooling removes. What is left is doubt about "
+            "the parameters, which more data would narrow, and the factor's future, which it would not.",
+            uncertainty.variance_split(variances, results.life.notes),
+        )
+    sds = (variances**0.5).rename(columns=lambda name: uncertainty.SOURCES[name].lower())
+    yield Exhibit(
+        "Standard deviation by source",
+        "In each result's own units. The squares add up to the variance of one person's outcome."
+        + f" From {draws:,} draws." * results.varies,
+        sds.rename_axis("result"),
+    )
+
+
+def repeating(results: Results, data_given: bool) -> Iterator[Exhibit]:
+    """The seeds, settings, versions and model file."""
+    posterior, setting = results.fit._posterior, results.life._setting
+    facts = {}
+    if posterior.is_published:
+        facts["Estimates"] = posterior.record["published"]
+    else:
+        settings = posterior.record["sampling"].items()
+        facts["Sampling"] = ", ".join(f"{name} = {v}" for name, v in settings if v is not None)
+        checked = " (the data given for this report have the same)" if data_given else ""
+        facts["Hash of the data"] = f"{posterior.attribute('data_hash')}{checked}"
+        versions = posterior.attribute("versions").items()
+        facts["Fitted with"] = ", ".join(f"{name} {number}" for name, number in versions)
+    facts["Projection"] = f"seed = {setting.seed}, draws = {results.prices.draws.sizes['draw']}"
+    packages = ("bayes-mlfi", "numpy", "numba", "arviz-stats", "matplotlib")
+    facts["Reported with"] = ", ".join(f"{name} {version(name)}" for name in packages)
+    yield Exhibit("Seeds and versions", "", facts)
+    yield Exhibit(
+        "The model file",
+        "Saved as a .toml file, this is the model.",
+        to_toml(posterior.spec).strip(),
+    )
+
+
+def _titled(table: pd.DataFrame) -> pd.DataFrame:
+    table = table.rename(columns=_BOUNDS).reset_index(drop=True)
+    formats = {"ESS": "{:,.0f}", "R-hat": "{:.3f}"}
+    return table.assign(
+        **{n: table[n].map(f.format, na_action="ignore") for n, f in formats.items()}
+    )
+
+
+def _by_row(quantities: list[Quantity]) -> pd.DataFrame:
+    rows = [
+        {"product": one.name, "profile": profile} | one.summary(profile)
+        for one in quantities
+        for profile in one.draws
+    ]
+    return pd.DataFrame(rows).rename(columns=_BOUNDS)
+
+
+def _side_by_side(quantities: list[Quantity], profiles: list[str]) -> pd.DataFrame:
+    def cell(found: dict[str, str]) -> str:
+        return "{mean} ({lower} to {upper})".format(**found) if found["sd"] else found["mean"]
+
+    columns = {p or "mean": [cell(one.summary(p)) for one in quantities] for p in profiles}
+    return pd.DataFrame({"quantity": [one.name for one in quantities]} | columns)

@@ -1,0 +1,160 @@
+"""Plots of the model against its data."""
+
+import numpy as np
+from matplotlib import colormaps, ticker
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+
+from bayes_mlfi.report.figures import (
+    COLOURS,
+    GREY,
+    INK,
+    arrowed,
+    as_percent,
+    band,
+    first_few,
+    footnote,
+    heading,
+    label_edges,
+    legend,
+    panels,
+    styled,
+)
+from bayes_mlfi.report.replicates import Replicates
+
+_AXES = {"age": "Age", "period": "Year in which the period starts"}
+_RANGE = "#c5daea"
+
+
+@styled
+def crude_rates(replicates: Replicates) -> Figure:
+    """Events over exposure, against the fitted rate for the same mix of people."""
+    clock = replicates.clocks[0]
+    pooled = replicates.along(clock, least=5)
+    figure, axes, notes = _by_series(pooled, sharex=True)
+    key: dict[str, Artist] = {}
+    for ax, name in zip(axes, pooled.series, strict=False):
+        own = pooled.of(name)
+        x, at_risk, observed = own.cells[[clock, "at_risk", "observed"]].to_numpy().T
+        shown = (observed > 0) | replicates.of_pairs
+        key["Observed"] = _dots(ax, x[shown], (observed / at_risk)[shown], INK)
+        alone = {"marker": "_", "markersize": 14} if len(x) == 1 else {}
+        key["Fitted"] = band(ax, x, own.expected / at_risk[:, None], **alone)
+        if replicates.of_pairs:
+            as_percent(ax.yaxis)
+        else:
+            ax.set_yscale("log")
+        if not shown.all():  # zero has no place on a log scale
+            floor = np.full((~shown).sum(), 0.03)
+            (key["No events"],) = ax.plot(
+                x[~shown], floor, "v", color=GREY, transform=ax.get_xaxis_transform()
+            )
+    label_edges(axes, _AXES[clock], "Share at next visit" if replicates.of_pairs else "Yearly rate")
+    legend(figure, key)
+    return footnote(figure, notes)
+
+
+@styled
+def predictive(replicates: Replicates, clock: str) -> Figure:
+    """Observed over expected events by age or period, in the range that replicas span."""
+    pooled = replicates.along(clock)
+    figure, axes, notes = _by_series(pooled, sharex=True)
+    for ax, name in zip(axes, pooled.series, strict=False):
+        own = pooled.of(name)
+        x, expected = own.cells[clock].to_numpy(), own.expected.mean(axis=1)
+        ratio, outside = own.cells["observed"].to_numpy() / expected, own.outside
+        if len(x) > 1:
+            ax.fill_between(x, *own.bounds / expected, color=_RANGE, alpha=0.75, linewidth=0)
+        else:
+            ax.vlines(x, *own.bounds / expected, color=_RANGE, linewidth=10)
+        ax.axhline(1, color=COLOURS[0], linewidth=0.8)
+        _dots(ax, x[~outside], ratio[~outside], INK)
+        _dots(ax, x[outside], ratio[outside], COLOURS[1], "D")
+    label_edges(axes, _AXES[clock], "Observed / expected")
+    legend(figure, _predictive_key())
+    return footnote(figure, notes)
+
+
+@styled
+def predictive_totals(replicates: Replicates) -> Figure:
+    """The same check on each series' total, for data with neither ages nor periods."""
+    totals = replicates.summed()
+    names, cut = first_few(totals.series, "rows")
+    rows, expected = np.arange(len(names)), totals.expected.mean(axis=1)
+    ratio, outside = (totals.cells["observed"].to_numpy() / expected)[rows], totals.outside[rows]
+    figure, (ax,) = panels(height=0.8 + 0.2 * len(names))
+    ax.hlines(rows, *(totals.bounds / expected)[:, rows], color=_RANGE, linewidth=8)
+    ax.axvline(1, color=COLOURS[0], linewidth=0.8)
+    _dots(ax, ratio[~outside], rows[~outside], INK)
+    _dots(ax, ratio[outside], rows[outside], COLOURS[1], "D")
+    ax.set_yticks(rows, map(arrowed, names))
+    ax.set(ylim=(len(rows) - 0.4, -0.6), xlabel="Observed / expected")
+    legend(figure, _predictive_key())
+    return footnote(figure, [*cut, *totals.notes])
+
+
+@styled
+def residuals(replicates: Replicates) -> Figure:
+    """Each cell's place among its replicas, by age and period."""
+    cells, width = replicates.cells, _age_band(replicates)
+    banded = replicates.summed("period", age=cells["age"] // width * width)
+    periods = np.unique(cells["period"])
+    step = np.diff(periods).min()
+    columns = round(np.ptp(periods) / step) + 1
+    youngest, oldest = banded.cells["age"].agg(["min", "max"])
+    extent = (periods[0], periods[-1] + step, youngest, oldest + width)
+    figure, axes, notes = _by_series(banded, sharex=True, sharey=True)
+    colours = colormaps["RdBu_r"].with_extremes(bad="#d9dde1")
+    for ax, name in zip(axes, banded.series, strict=False):
+        own = banded.of(name)
+        grid = np.full((round((oldest - youngest) / width) + 1, columns), np.nan)
+        place = ((own.cells["age"] - youngest) / width, (own.cells["period"] - periods[0]) / step)
+        grid[tuple(np.rint(place).astype(int))] = own.scores
+        x, y = np.linspace(*extent[:2], columns + 1), np.linspace(*extent[2:], len(grid) + 1)
+        image = ax.pcolormesh(x, y, grid, cmap=colours, vmin=-3, vmax=3, rasterized=True)
+        ax.grid(False)
+    label_edges(axes, "Year", "Age")
+    bar = figure.colorbar(
+        image,
+        ax=axes,
+        location="top",
+        shrink=0.45,
+        aspect=30,
+        anchor=(1, 0),
+        pad=0.02,
+        ticks=ticker.FixedLocator([-3, -2, 0, 2, 3]),
+    )
+    bar.set_label("Fewer events than expected (blue), or more (red)")
+    bar.ax.spines[:].set_visible(False)
+    figure.set_figheight(figure.get_figheight() + 0.6)
+    return footnote(figure, notes)
+
+
+def _age_band(replicates: Replicates) -> int:
+    """Years of age to a cell: the fewest that leave the typical cell a few events."""
+    typical = np.median(replicates.expected.mean(axis=1))
+    return 1 if typical >= 5 else 2 if typical >= 2.5 else 5
+
+
+def _by_series(replicates: Replicates, **sharing: bool) -> tuple[Figure, list[Axes], list[str]]:
+    names, cut = first_few(replicates.series, "panels")
+    figure, axes = panels(len(names), 3, None, **sharing)
+    for ax, name in zip(axes, names, strict=True):
+        heading(ax, name)
+    return figure, axes, [*cut, *replicates.notes]
+
+
+def _dots(ax: Axes, x: np.ndarray, y: np.ndarray, colour: str, marker: str = "o") -> Line2D:
+    size = 4.2 if ax.get_gridspec().ncols == 1 else 2.8  # type: ignore[union-attr]
+    return ax.plot(x, y, marker, color=colour, markersize=size, markeredgewidth=0, zorder=3)[0]
+
+
+def _predictive_key() -> dict[str, Artist]:
+    return {
+        "95% of replicas": Patch(color=_RANGE),
+        "Observed": Line2D([], [], color=INK, marker="o", linestyle=""),
+        "Outside the range": Line2D([], [], color=COLOURS[1], marker="D", linestyle=""),
+    }

@@ -1,0 +1,123 @@
+"""Plots of what was estimated: hazard ratios, priors against posteriors, and the factor."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from bayes_mlfi.posterior.draws import Posterior
+from bayes_mlfi.posterior.hidden.factor import factor_paths
+from bayes_mlfi.projection.chain import Setting
+from bayes_mlfi.projection.intensities import Intensities
+from bayes_mlfi.report.figures import (
+    COLOURS,
+    GREY,
+    arrowed,
+    band,
+    first_few,
+    footnote,
+    heading,
+    label_edges,
+    legend,
+    panels,
+    styled,
+)
+from bayes_mlfi.report.terms import Terms
+from bayes_mlfi.spec.mlfi import Spec
+
+_PRIOR = "#cfd6dd"
+_YEARS_AHEAD = 30
+_PATHS = 4000
+
+
+@styled
+def hazard_ratios(terms: Terms) -> Figure:
+    """A panel for each effect, and in it a row for each transition."""
+    effects, cut = first_few(terms.ratios["effect"].unique(), "effects")
+    rows, more = first_few(terms.posterior.spec.transitions, "transitions")
+    figure, axes = _forest(effects, rows)
+    for ax, effect in zip(axes, effects, strict=True):
+        own = terms.ratios[terms.ratios["effect"] == effect].set_index("transition").reindex(rows)
+        ax.axvline(1, color=GREY, linewidth=0.8)
+        _intervals(ax, own["ratio"], own["lower"], own["upper"])
+        ax.set_xscale("log")
+    label_edges(axes, "Hazard ratio")
+    return footnote(figure, [*cut, *more, *terms.posterior.caveats])
+
+
+@styled
+def prior_and_posterior(terms: Terms) -> Figure:
+    """Each coefficient's central 95% before and after the data."""
+    table = terms.coefficients
+    bounds = np.array([np.quantile(terms.prior[name], [0.025, 0.975]) for name in table.index])
+    table = table.assign(prior_lower=bounds[:, 0], prior_upper=bounds[:, 1])
+    by_transition = table["transition"].notna().all()
+    if not by_transition:  # positive numbers, which share one log scale
+        table = table.assign(transition=table["term"], term="")
+    names, cut = first_few(table["term"].unique(), "terms")
+    rows, more = first_few(table["transition"].unique(), "rows")
+    figure, axes = _forest(names, rows)
+    for ax, name in zip(axes, names, strict=True):
+        own = table[table["term"] == name].set_index("transition").reindex(rows)
+        ax.hlines(range(len(own)), own["prior_lower"], own["prior_upper"], _PRIOR, linewidth=7)
+        _intervals(ax, own["mean"], own["lower"], own["upper"])
+        if not by_transition:
+            ax.set_xscale("log")
+    key = {
+        "Prior": Line2D([], [], color=_PRIOR, linewidth=7),
+        "Posterior": Line2D([], [], color=COLOURS[0], marker="o"),
+    }
+    legend(figure, key)
+    return footnote(figure, [*cut, *more, *terms.posterior.caveats])
+
+
+@styled
+def factor(posterior: Posterior) -> Figure:
+    """The fitted path, then its forecast with a few of the paths that make it up."""
+    years, paths, fitted = factor_path(posterior)
+    figure, (ax,) = panels()
+    past, future = slice(fitted), slice(fitted - 1, None)
+    some = paths[future, :: max(paths.shape[1] // 5, 1)][:, :5]
+    key = {
+        "Published" if posterior.is_published else "Fitted": band(ax, years[past], paths[past]),
+        "Forecast": band(ax, years[future], paths[future], COLOURS[1]),
+        "Single draws": ax.plot(years[future], some, color=GREY, linewidth=0.6, zorder=1.5)[0],
+    }
+    ax.margins(x=0)
+    label_edges([ax], "Year", "Factor")
+    legend(figure, key)
+    return footnote(figure, posterior.caveats)
+
+
+def factor_path(posterior: Posterior) -> tuple[np.ndarray, np.ndarray, int]:
+    """Calendar years, the factor as (year, draw), and how many of those years were fitted."""
+    spec = posterior.spec
+    if not isinstance(spec, Spec):
+        fitted = len(spec.population.years)
+        years = spec.population.years[0] + np.arange(fitted + _YEARS_AHEAD)
+        paths = factor_paths(posterior.arrays(_PATHS), len(years), np.random.default_rng(0))
+        return years, paths.T, fitted
+    assert spec.time is not None
+    last = posterior.idata["posterior"].sizes["period"]
+    periods = np.arange(last + int(np.clip(_YEARS_AHEAD / spec.time.step, 1, last + 30)) + 1)
+    walks = Intensities(posterior, Setting(draws=_PATHS), int(periods[-1])).factor
+    assert walks is not None
+    return spec.time.start(periods + 0.5), walks, last + 1
+
+
+def _forest(titles: list[str], rows: list[str]) -> tuple[Figure, list[Axes]]:
+    height = 0.65 + 0.16 * len(rows)
+    figure, axes = panels(len(titles), 4, height, sharey=True)
+    for ax, title in zip(axes, titles, strict=True):
+        heading(ax, title)
+        ax.grid(False, axis="y")
+        ax.spines["left"].set_visible(False)
+    axes[0].set_yticks(range(len(rows)), map(arrowed, rows))
+    axes[0].set_ylim(len(rows) - 0.4, -0.6)
+    return figure, axes
+
+
+def _intervals(ax: Axes, centre: pd.Series, lower: pd.Series, upper: pd.Series) -> None:
+    ax.hlines(range(len(centre)), lower, upper, COLOURS[0], linewidth=1.6)
+    ax.plot(centre.to_numpy(), range(len(centre)), "o", color=COLOURS[0], markersize=3.5)

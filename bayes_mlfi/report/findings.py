@@ -1,0 +1,71 @@
+"""The checks that a report adds to a fit's verdict."""
+
+import numpy as np
+import pandas as pd
+from scipy.stats import binom
+
+from bayes_mlfi.errors import listing
+from bayes_mlfi.posterior.sensitivity import RELIABLE
+from bayes_mlfi.posterior.verdict import Finding
+from bayes_mlfi.report.replicates import Replicates
+
+_LEAST_BFMI = 0.3
+_RARE = 0.001  # the chance of a false alarm, shared among the series
+
+
+def check_predictions(replicates: Replicates) -> Finding:
+    """Does any series fall outside its 95% ranges more often than chance explains?"""
+    views = [replicates.along(clock) for clock in replicates.clocks] or [replicates.summed()]
+    outside = pd.concat(pd.Series(view.outside, view.cells["series"].astype(str)) for view in views)
+    counts = outside.groupby(level=0, sort=False).agg(["sum", "size"])
+    poor = counts[binom.sf(counts["sum"] - 1, counts["size"], 0.05) < _RARE / len(counts)]
+    by = f" by {' and by '.join(replicates.clocks)}" if replicates.clocks else ""
+    if poor.empty:
+        found = f"{outside.sum():,} of {len(outside):,} totals{by} fall outside their 95% range"
+        return Finding(
+            "predictions", "ok", f"{found}, and no series has more than chance explains."
+        )
+    places = listing(f"{n} of {size} for {name}" for name, n, size in poor.itertuples())
+    return Finding(
+        "predictions",
+        "warning",
+        f"Too many totals{by} fall outside their 95% range: {places}. The predictive checks show "
+        "where the model misses. A more flexible one may follow the data better.",
+    )
+
+
+def check_priors(table: pd.DataFrame) -> Finding:
+    """Would other priors change a headline result? `table` is from `sensitivities`."""
+    results = table[table["is_result"]]
+    cure = "Fit again with other priors that you could defend, and compare."
+    if (k := table["pareto_k"].max()) > RELIABLE:
+        return Finding(
+            "prior sensitivity",
+            "warning",
+            f"The draws cannot stand in for those of other priors (Pareto k is {k:.2f}), which is a "
+            f"sign that the priors matter. {cure}",
+        )
+    if results["notable"].any():
+        names = listing(results["name"][results["notable"]].unique(), most=4)
+        return Finding(
+            "prior sensitivity", "warning", f"Slightly different priors move: {names}. {cure}"
+        )
+    most = np.abs(results["shift"].to_numpy()).max(initial=0)
+    return Finding(
+        "prior sensitivity",
+        "ok",
+        f"Slightly wider or narrower priors move no headline result by more than {most:.2f} sd.",
+    )
+
+
+def check_energy(bfmi: pd.Series) -> Finding:
+    """Can the sampler's changes of energy reach the posterior's tails?"""
+    least = bfmi.fillna(0).min()
+    if least >= _LEAST_BFMI:
+        return Finding("energy", "ok", f"Every chain's BFMI is at least {least:.2f}.")
+    return Finding(
+        "energy",
+        "warning",
+        f"A chain's BFMI is {least:.2f}, under {_LEAST_BFMI}, so it may have missed the tails. Raise "
+        "tune and draws, or tighten the priors.",
+    )

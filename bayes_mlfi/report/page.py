@@ -1,0 +1,127 @@
+"""The diagnostics report: gather the evidence, and write it as one HTML file."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+from bayes_mlfi.errors import InputError
+from bayes_mlfi.outputs import PathLike, check_writable, replacing
+from bayes_mlfi.posterior.draws import Posterior
+from bayes_mlfi.posterior.sensitivity import FEWEST_DRAWS
+from bayes_mlfi.posterior.verdict import Finding, Verdict
+from bayes_mlfi.pricing.interest import Interest
+from bayes_mlfi.pricing.products import Product
+from bayes_mlfi.report import chapters, findings
+from bayes_mlfi.report.figures import Chart, footnote
+from bayes_mlfi.report.layout import Chapter, Exhibit, render
+from bayes_mlfi.report.replicates import replicates_of
+from bayes_mlfi.report.results import Results
+from bayes_mlfi.report.sampler import chain_table
+from bayes_mlfi.report.terms import Terms
+from bayes_mlfi.report.uncertainty import sensitivities
+
+if TYPE_CHECKING:
+    from bayes_mlfi._fit import Fit
+
+type Extra = tuple[str, str, pd.DataFrame | Figure]
+
+
+def write_report(
+    fit: "Fit",
+    path: PathLike,
+    *data: Any,
+    title: str | None = None,
+    profile: Mapping[str, Any] | None = None,
+    product: Product | None = None,
+    interest: Interest = 0.03,
+    extra: Sequence[Extra] = (),
+) -> None:
+    """Write the report whole, or leave what was there. `Fit.report` explains the arguments."""
+    posterior, spec = fit._posterior, fit._posterior.spec
+    check_writable(path)
+    extras = [_exhibit(one) for one in extra]
+    replicates = None if posterior.is_published and not data else replicates_of(fit, data)
+    results, terms = Results(fit, {} if profile is None else profile, product, interest), Terms(fit)
+
+    parts: dict[str, Iterable[Exhibit]] = {
+        "The data": chapters.data(posterior),
+        "The model": chapters.model(posterior),
+        "Estimates": chapters.coefficients(terms),
+    }
+    if spec.family == "hidden-care":
+        parts["Hidden care"] = map(
+            _exhibit, import_module("bayes_mlfi.report.hidden").sections(fit)
+        )
+    found: list[Finding] = []
+    if replicates is not None:
+        chains = chain_table(posterior)
+        parts["The fit against the data"] = chapters.against_data(replicates)
+        parts["The sampler"] = chapters.sampling(terms, chains)
+        if "BFMI" in chains:
+            found.append(findings.check_energy(chains["BFMI"]))
+        found.append(findings.check_predictions(replicates))
+        if min(posterior.size, results.prices.draws.sizes["draw"]) < FEWEST_DRAWS:
+            few = f"Not judged: reweighting needs {FEWEST_DRAWS} draws. Ask for more."
+            found.append(Finding("prior sensitivity", "warning", few))
+        else:
+            moves = sensitivities(terms, results.headline_draws)
+            parts["Prior sensitivity"] = chapters.priors(moves, posterior)
+            found.append(findings.check_priors(moves))
+    parts["Expectancies and premiums"] = chapters.projections(results)
+    parts["To repeat this"] = chapters.repeating(results, bool(data))
+
+    said = results.life.notes
+    body = [
+        Chapter(name, [_for_page(e, posterior, said) for e in own]) for name, own in parts.items()
+    ]
+    page = render(
+        title=title or f"Report on {spec.name}",
+        subtitle=_subtitle(posterior),
+        verdict=Verdict((*posterior.verdict.findings, *found)),
+        caveats=posterior.record.get("caveats", ()),
+        cautions=[note for note in said if note not in posterior.caveats],
+        results=results,
+        extras=extras,
+        chapters=[chapter for chapter in body if chapter.exhibits],
+    )
+    with replacing(path) as scratch:
+        scratch.write_text(page, encoding="utf-8", errors="replace")
+
+
+def _exhibit(given: Any) -> Exhibit:
+    match given:
+        case (str(title), str(reading), pd.DataFrame() | Figure() as content):
+            notes = content.attrs.get("notes", ()) if isinstance(content, pd.DataFrame) else ()
+            return Exhibit(title, reading, content, notes)
+    raise InputError(
+        "extra is a list of (title, sentence, content), where each content is a DataFrame or a "
+        "matplotlib Figure. For a result, pass its summary()."
+    )
+
+
+def _for_page(exhibit: Exhibit, posterior: Posterior, said: Sequence[str]) -> Exhibit:
+    """Drop the notes that the top of the page has `said`, and set a figure's others as text.
+
+    A failure to converge stays in the image, which may be copied out of the page.
+    """
+    notes = exhibit.notes
+    if isinstance(exhibit.content, Chart):
+        notes = exhibit.content.notes
+        footnote(exhibit.content, posterior.verdict.caveats)
+    return replace(exhibit, notes=[note for note in notes if note not in said])
+
+
+def _subtitle(posterior: Posterior) -> str:
+    spec = posterior.spec
+    if posterior.is_published:
+        origin = f"Estimates from {posterior.record['published']}"
+    else:
+        origin = f"{posterior.size:,} posterior draws, with {spec.noise} noise"
+        if posterior.record["likelihood"] == "panel":
+            origin = f"{posterior.size:,} posterior draws, by the panel likelihood"
+    name = f"{spec.name}: {spec.title}" if spec.title else spec.name
+    return f"{name} ({spec.variant}). {origin.rstrip('.')}."

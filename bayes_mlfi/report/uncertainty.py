@@ -1,0 +1,100 @@
+"""Where a result's uncertainty comes from, and how much it owes to the priors."""
+
+import textwrap
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+from matplotlib import ticker
+from matplotlib.figure import Figure
+
+from bayes_mlfi.posterior.sensitivity import NOTABLE, RELIABLE, WIDTHS, sensitivity
+from bayes_mlfi.report.figures import (
+    COLOURS,
+    GREY,
+    PALE,
+    arrowed,
+    as_percent,
+    first_few,
+    footnote,
+    heading,
+    legend,
+    panels,
+    styled,
+)
+from bayes_mlfi.report.terms import Terms
+
+SOURCES = {"parameter": "Parameters", "future_factor": "Future factor", "individual": "Individual"}
+_MOST_MOVED = 8
+
+
+@styled
+def variance_split(table: pd.DataFrame, notes: tuple[str, ...]) -> Figure:
+    """Shares of the variance, from a table with the columns of `SOURCES` and a row for each name."""
+    names, cut = first_few(table.index, "results")
+    table = table.iloc[: len(names)]
+    figure, axes = panels(2, height=0.8 + 0.2 * len(names), sharey=True)
+    key = {}
+    for ax, title, sources in (
+        (axes[0], "For one person", list(SOURCES)),
+        (axes[1], "For a very large pool", list(SOURCES)[:2]),
+    ):
+        total = table[sources].sum(axis=1, skipna=False)
+        shares, left = table[sources].div(total.where(total > 0), axis=0).fillna(0), 0.0
+        for source, colour in zip(sources, (*COLOURS[:2], "#b9c2cb"), strict=False):
+            bars = ax.barh(range(len(names)), shares[source], 0.7, left, color=colour)
+            key[SOURCES[source]], left = bars[0], left + shares[source]
+        ax.set_xlim(0, 1)
+        ax.set_xlabel("Share of the variance")
+        ax.grid(False)
+        as_percent(ax.xaxis)
+        heading(ax, title)
+    axes[0].set_yticks(range(len(names)), map(_shortened, names))
+    axes[0].set_ylim(len(names) - 0.4, -0.6)
+    legend(figure, key)
+    return footnote(figure, [*cut, *notes])
+
+
+def sensitivities(terms: Terms, results: Mapping[str, np.ndarray]) -> pd.DataFrame:
+    """`sensitivity` of some `results`, each (draw,), and then of the coefficients that move most."""
+    log_prior = terms.fit._family.log_prior(terms.posterior).to_numpy().ravel()
+    own = sensitivity({n: terms.draws[n].ravel() for n in terms.coefficients.index}, log_prior)
+    moves = own[["shift", "stretch"]].abs().max(axis=1).groupby(own["name"]).max()
+    most = moves.nlargest(_MOST_MOVED).index
+    own = own.set_index("name").loc[most].reset_index().assign(is_result=False)
+    if not results:
+        return own
+    count = len(next(iter(results.values())))
+    picked = np.arange(count) * len(log_prior) // count  # as a projection picks its draws
+    return pd.concat([sensitivity(dict(results), log_prior[picked]).assign(is_result=True), own])
+
+
+@styled
+def prior_sensitivity(table: pd.DataFrame, notes: tuple[str, ...]) -> Figure:
+    """The table of `sensitivities`, as moves of each mean and each sd."""
+    names = list(table["name"].unique())
+    figure, axes = panels(2, height=0.8 + 0.19 * len(names), sharey=True)
+    key = {}
+    for ax, column, title in zip(
+        axes, ("shift", "stretch"), ("Move of the mean, in sds", "Change of the sd"), strict=True
+    ):
+        ax.axvspan(-NOTABLE, NOTABLE, color=PALE, alpha=0.7, linewidth=0, zorder=0)
+        ax.axvline(0, color=GREY, linewidth=0.8)
+        for (priors, width), colour, marker in zip(WIDTHS.items(), COLOURS, "oD", strict=False):
+            own = table[table["priors"] == priors].set_index("name").loc[names]
+            label = f"Priors {abs(width - 1):.0%} {priors}"
+            (key[label],) = ax.plot(own[column].to_numpy(), range(len(names)), marker, color=colour)
+        reach = 1.15 * max(table[column].abs().max(), 1.5 * NOTABLE)
+        ax.set_xlim(-reach, reach)
+        heading(ax, title)
+    axes[1].xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:+.0%}"))
+    axes[0].set_yticks(range(len(names)), map(_shortened, names))
+    axes[0].set_ylim(len(names) - 0.4, -0.6)
+    legend(figure, key)
+    k = table["pareto_k"].max()
+    doubt = f"The weights' Pareto k is {k:.2f}, over {RELIABLE}, so these moves are only rough."
+    return footnote(figure, [doubt] * bool(k > RELIABLE) + list(notes))
+
+
+def _shortened(name: str) -> str:
+    return textwrap.fill(arrowed(name), 52, max_lines=2, placeholder=" ...")
