@@ -1,0 +1,1 @@
+"""Judging fits: against each other, and against truths drawn from their own priors."""

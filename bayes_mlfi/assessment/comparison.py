@@ -1,0 +1,204 @@
+"""Ranking fits of the same data."""
+
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_mlfi._fit import Fit, load
+from bayes_mlfi.assessment import forecast as forecasting
+from bayes_mlfi.assessment.entries import Entry, entries_of
+from bayes_mlfi.assessment.evidence import log_marginal
+from bayes_mlfi.assessment.scores import Scores, highest_k, leave_one_out
+from bayes_mlfi.data.dataset import SYNTHETIC, WEIGHTED
+from bayes_mlfi.errors import InputError, warn, whole
+from bayes_mlfi.outputs import PathLike
+from bayes_mlfi.posterior.draws import Posterior
+
+_ROUGH = 0.25  # past this error in a log marginal likelihood, the error itself is too small
+
+
+def compare(
+    *fits: Fit | PathLike | Sequence[Fit | PathLike] | Mapping[str, Fit | PathLike],
+    data: Any = None,
+    forecast: int | None = None,
+    bayes_factor: bool = False,
+    seed: int = 0,
+    progress: bool = True,
+) -> pd.DataFrame:
+    """Rank fits of the same data by how well they predict, best first.
+
+    Parameters
+    ----------
+    *fits
+        Fits or saved fits' paths; or a mapping from names to them.
+    data
+        What they were fitted to, as a DataFrame, a path or a list. Histories are then scored by
+        person. It is needed under ``panel``, and where the fits' covariates differ.
+    forecast
+        Refit each model without this many last periods, and score those. By default the score is
+        PSIS-LOO, which flatters a factor: the rest of a period gives away its value.
+    bayes_factor
+        Add marginal likelihoods by bridge sampling, and the statistic of Li, Shao and Sherris.
+    seed, progress
+        Of any refits and of the bridge sampling, and whether a refit shows its progress.
+
+    Returns
+    -------
+    pandas.DataFrame
+        ``model``; ``elpd``, the summed log predictive density, and its ``se``; ``elpd_diff`` from
+        the best, and ``se_diff``; for LOO, ``p_loo``, the effective number of parameters; how many
+        cells' or people's scores are ``unreliable``; and whether the fit ``converged``. With
+        `bayes_factor`, ``log_marginal`` and ``two_log_bf``, twice the log Bayes factor over the
+        model with the least evidence, each with its Monte Carlo error. ``attrs["notes"]`` says what
+        was scored.
+
+    Examples
+    --------
+    >>> import bayes_mlfi as mlfi
+    >>> mlfi.compare("static.nc", "trend.nc", "frailty.nc", forecast=2)  # doctest: +SKIP
+    """
+    seed = whole("seed", seed)
+    periods = None if forecast is None else whole("forecast, a number of periods,", forecast, 1)
+    entries = entries_of(_named(fits), [] if data is None else [data])
+    cutoff = None if periods is None else forecasting.cutoff_for(entries, periods)
+    evidence = _evidence(entries, seed) if bayes_factor else {}
+    scores = [
+        leave_one_out(entry)
+        if cutoff is None
+        else forecasting.forecast(entry, cutoff, seed, progress)
+        for entry in entries
+    ]
+
+    each = np.array([score.elpd for score in scores])
+    gaps = each - each[each.sum(axis=1).argmax()]
+    table = pd.DataFrame(
+        {
+            "model": [entry.name for entry in entries],
+            "elpd": each.sum(axis=1),
+            "se": np.sqrt(each.shape[1]) * each.std(axis=1),
+            "elpd_diff": gaps.sum(axis=1),
+            "se_diff": np.sqrt(each.shape[1]) * gaps.std(axis=1),
+            **({"p_loo": [score.parameters for score in scores]} if cutoff is None else {}),
+            "unreliable": [int(score.unreliable.sum()) for score in scores],
+            "converged": [
+                entry.posterior.verdict.converged and score.converged
+                for entry, score in zip(entries, scores, strict=True)
+            ],
+            **evidence,
+        }
+    )
+    cautions = list(_cautions(entries, scores, cutoff, evidence))
+    for caution in cautions:
+        warn(caution)
+    table = table.sort_values("elpd", ascending=False, kind="stable", ignore_index=True)
+    table.attrs["notes"] = (*_notes(entries, scores, cutoff), *cautions)
+    return table
+
+
+def _named(fits: Sequence[Any]) -> dict[str, Posterior]:
+    """A file goes by its name and a fit by its variant, with more added only to tell them apart."""
+    given: list[tuple[list[str], Fit]] = []
+    for group in fits:
+        if isinstance(group, Mapping):
+            given += [([str(name)], _opened(one)[1]) for name, one in group.items()]
+        else:
+            given += map(_opened, group if isinstance(group, list | tuple) else [group])
+    if len(given) < 2:
+        raise InputError(f"A comparison needs at least two fits, and has {len(given)}.")
+    for detail in range(3):
+        names = [choices[min(detail, len(choices) - 1)] for choices, _ in given]
+        if len(set(names)) == len(names):
+            return {name: fit._posterior for name, (_, fit) in zip(names, given, strict=True)}
+    twice = next(name for name in names if names.count(name) > 1)
+    raise InputError(
+        f"Two of the fits would both be called {twice!r}. Give each once, or name them, as in "
+        "compare({'linear': one, 'spline': other})."
+    )
+
+
+def _opened(source: Any) -> tuple[list[str], Fit]:
+    """The fit, after the names that it could go by, shortest first."""
+    if isinstance(source, str | os.PathLike):
+        return [Path(source).name, str(source)], load(source)
+    if not isinstance(source, Fit):
+        raise InputError(
+            f"A {type(source).__name__} is not a fit or a saved fit's path. Pass data as data=..."
+        )
+    spec = source._posterior.spec
+    noisy = f"{spec.variant}, {spec.noise}"
+    return [spec.variant, noisy, f"{noisy}, {getattr(spec, 'formula', spec.name)}"], source
+
+
+def _evidence(entries: Sequence[Entry], seed: int) -> dict[str, np.ndarray]:
+    found = [log_marginal(entry, np.random.default_rng(seed)) for entry in entries]
+    log, error = np.array([(one.log, one.error) for one in found]).T
+    least = log.argmin()
+    return {
+        "log_marginal": log,
+        "se_marginal": error,
+        "two_log_bf": 2 * (log - log[least]),
+        "se_bf": 2 * np.hypot(error, error[least]) * (np.arange(len(log)) != least),
+    }
+
+
+def _units(entry: Entry, count: int) -> str:
+    return f"{count:,} {'cells' if entry.unit == 'cell' else 'people'}"
+
+
+def _notes(
+    entries: Sequence[Entry], scores: Sequence[Scores], cutoff: float | None
+) -> Iterator[str]:
+    first, units = entries[0], _units(entries[0], len(scores[0].elpd))
+    if cutoff is not None:
+        yield (
+            f"Each model was refitted to the data before {cutoff:g}, and scored on {units} after it. "
+            "The standard errors leave out the luck that a whole period shares."
+        )
+    else:
+        yield f"The score is PSIS-LOO over {units}."
+        if any(entry.posterior.spec.variant == "frailty" for entry in entries):
+            yield (
+                f"Leaving out one {first.unit} flatters a factor, whose value the rest of the period "
+                "gives away. To judge projections, score a forecast (--forecast)."
+            )
+    for entry, score in zip(entries, scores, strict=True):
+        if score.draws < entry.posterior.size:
+            yield f"To save memory, {entry.name} was scored on {score.draws:,} evenly spread draws."
+    yield from (caveat for caveat in (SYNTHETIC, WEIGHTED) if caveat in first.posterior.caveats)
+
+
+def _cautions(
+    entries: Sequence[Entry],
+    scores: Sequence[Scores],
+    cutoff: float | None,
+    evidence: Mapping[str, np.ndarray],
+) -> Iterator[str]:
+    for i, (entry, score) in enumerate(zip(entries, scores, strict=True)):
+        if not entry.posterior.verdict.converged:
+            yield f"{entry.name} did not converge, so do not rely on its row. Its verdict says why."
+        if not score.converged:
+            yield (
+                f"The refit of {entry.name} did not converge, so do not rely on its row. Fit it with "
+                "more draws and tune, which the refit then takes too."
+            )
+        share = f"{score.unreliable.sum():,} of {_units(entry, len(score.elpd))}"
+        if score.unreliable.any() and cutoff is None:
+            yield (
+                f"{entry.name}: Pareto k is over {highest_k(score.draws):.2f} for {share}, which sway "
+                "the fit too much to be left out by reweighting. Its elpd is probably too high. "
+                "Allow for outliers with negative-binomial noise, or score a forecast."
+            )
+        elif score.unreliable.any():
+            yield (
+                f"{entry.name}: {share} fell so far from the forecast that a few draws decide their "
+                "scores. Its elpd is probably too low. Fit more draws."
+            )
+        if evidence and not evidence["se_marginal"][i] <= _ROUGH:
+            yield (
+                f"{entry.name}: the posterior is too far from normal for a steady marginal likelihood, "
+                "and the true error may be larger than shown. Fit more draws."
+            )

@@ -1,0 +1,111 @@
+"""One replication of a calibration study: where a known truth falls among the posterior's draws."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from bayes_mlfi.errors import InputError
+from bayes_mlfi.families import family_of
+from bayes_mlfi.inference.settings import Sampling
+from bayes_mlfi.posterior.draws import Posterior
+from bayes_mlfi.pricing.interest import Interest, discount_of
+from bayes_mlfi.pricing.products import Product, meters_of, part_names
+from bayes_mlfi.projection.chain import Profile, Setting
+from bayes_mlfi.projection.equations import totals
+from bayes_mlfi.projection.meters import time_in
+from bayes_mlfi.projection.outlook import blocks
+
+# Thinned, so that they are nearly independent. With 200 ranks, 50% and 95% are whole numbers of them.
+RANKED = 199
+LOG_LIKELIHOOD = "log_likelihood"
+
+
+@dataclass(frozen=True)
+class Study:
+    """Everything that a replication needs. It is sent to other processes."""
+
+    experiment: Any  # one of `experiments`
+    sampling: Sampling
+    profile: Profile
+    setting: Setting
+    product: Product
+    interest: Interest
+
+
+@dataclass(frozen=True)
+class Replication:
+    """For each quantity: its truth, that truth's `rank` from 0 to 1, and the central 50%'s `width`."""
+
+    converged: bool
+    truth: Mapping[str, float]
+    rank: Mapping[str, float]
+    width: Mapping[str, float]
+
+
+def replicate(study: Study, number: int) -> Replication | str:
+    """The replication, which only the seed and its `number` decide; or else why it broke down."""
+    rng = np.random.default_rng([study.sampling.seed, number])
+    experiment, sampling = study.experiment, replace(study.sampling, seed=int(rng.integers(2**62)))
+    truth = experiment.draw(rng)
+    try:
+        data = experiment.simulate(truth, rng)
+        posterior = experiment.fit(data, sampling)
+    except (InputError, RuntimeError, ValueError) as error:  # the prior's tails hold absurd rates
+        return str(error).partition("\n")[0] or type(error).__name__
+
+    true, drawn = quantities(study, truth, 1, rng), quantities(study, posterior, RANKED, rng)
+    if true.keys() == drawn.keys():
+        # A sampler that ignored the data would pass on every other quantity.
+        true[LOG_LIKELIHOOD] = experiment.log_likelihood(data, truth.arrays())
+        drawn[LOG_LIKELIHOOD] = experiment.log_likelihood(data, posterior.arrays(RANKED))
+    names = [name for name in drawn if name in true]
+    if lost := [name for name in names if np.isnan(np.r_[true[name], drawn[name]]).any()]:
+        return f"{lost[0]} is not a number."
+    return Replication(
+        converged=posterior.verdict.converged,
+        truth={name: float(true[name][0]) for name in names},
+        rank={name: rank_of(true[name][0], drawn[name], rng) for name in names},
+        width={name: float(np.ptp(np.quantile(drawn[name], [0.25, 0.75]))) for name in names},
+    )
+
+
+def rank_of(truth: float, draws: np.ndarray, rng: np.random.Generator) -> float:
+    """Exactly uniform on (0, 1) if the truth is one more of the draws, ties or no ties."""
+    below, tied = (draws < truth).sum(), (draws == truth).sum()
+    return float((below + rng.random() * (tied + 1)) / (len(draws) + 1))
+
+
+def quantities(
+    study: Study, posterior: Posterior, draws: int, rng: np.random.Generator
+) -> dict[str, np.ndarray]:
+    """The terms, the life expectancy and the premiums, each as (draw,)."""
+    spec = posterior.spec
+    setting = replace(study.setting, draws=draws, seed=int(rng.integers(2**62)))
+    dynamics = family_of(spec).dynamics(posterior, setting, [study.profile])
+    paid = meters_of(study.product, spec, discount_of(study.interest))
+    meters = (time_in(spec.members(spec.living)), *paid)
+    values = np.hstack([totals(dynamics.chain(0, block), meters) for block in blocks(draws)])
+    names = ["life_expectancy", *(f"premium[{name}]" for name in part_names(study.product))]
+    return _terms(posterior, draws) | dict(zip(names, values, strict=True))
+
+
+def _terms(posterior: Posterior, draws: int) -> dict[str, np.ndarray]:
+    """The factor is ranked in its last period, from which every projection starts."""
+    arrays, transitions, terms = posterior.arrays(draws), posterior.spec.transitions, {}
+    if "factor" in arrays:
+        arrays["factor"] = arrays["factor"][:, -1]
+    if "loading" in arrays:  # their joint sign is arbitrary, and these do not depend on it
+        loading, factor = arrays.pop("loading"), arrays.pop("factor")
+        arrays["|loading|"], arrays["|factor|"] = abs(loading), abs(factor)
+        arrays["loading*factor"] = loading * factor[:, None]
+    for name, values in arrays.items():
+        if values.ndim == 1:
+            labels = [name]
+        elif name == "effect":
+            labels = ["{1}[{0}]".format(*text.split(": ", 1)) for text in posterior.basis.labels]
+        else:
+            labels = [f"{name}[{transition}]" for transition in transitions]
+        terms.update(zip(labels, values.reshape(draws, -1).T, strict=True))
+    return terms

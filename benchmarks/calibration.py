@@ -1,0 +1,71 @@
+"""The calibration studies in docs/calibration.md, on synthetic designs.
+
+python benchmarks/calibration.py frailty panel --out calibration/
+"""
+
+import argparse
+import time
+from collections.abc import Callable
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+import bayes_mlfi as mlfi
+from bayes_mlfi.assessment.calibration import calibrate
+
+type Setup = tuple[mlfi.Model, pd.DataFrame, dict[str, Any]]
+
+
+def frailty() -> Setup:
+    """Poisson counts of four transitions, at four ages, for two sexes, over eight periods."""
+    model = mlfi.model("sherris-wei-3", variant="frailty")
+    cells = product(model.transitions, range(60, 100, 10), range(1998, 2014, 2), (0, 1))
+    counts = pd.DataFrame(
+        [(*name.split(" -> "), age, year, female) for name, age, year, female in cells],
+        columns=["from", "to", "age", "year", "female"],
+    )
+    exposure = counts["from"].map({"H": 2000.0, "D": 300.0})
+    return model, counts.assign(events=0, exposure=exposure), {"replications": 200}
+
+
+def panel() -> Setup:
+    """150 people at up to four interviews, two years apart, with recovery and timed deaths."""
+    model = mlfi.model("sherris-wei-3", variant="static", likelihood="panel", formula="female")
+    visits = mlfi.published("sherris-wei-3", variant="static").simulate(150, waves=4)
+    return model, visits.drop(columns="age"), {"replications": 100}
+
+
+def midpoint() -> Setup:
+    """The same interviews under the midpoint rule, which is a wrong model of them."""
+    model, visits, options = panel()
+    return model.replace(likelihood="midpoint"), visits, options
+
+
+STUDIES: dict[str, Callable[[], Setup]] = {f.__name__: f for f in (frailty, panel, midpoint)}
+
+
+def main() -> None:
+    """Run the studies named, and print each one's table and cost."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("studies", nargs="+", choices=STUDIES)
+    parser.add_argument(
+        "--out", type=Path, required=True, help="a folder for checkpoints and plots"
+    )
+    parser.add_argument("--replications", type=int)
+    args = parser.parse_args()
+    args.out.mkdir(parents=True, exist_ok=True)
+    for name in args.studies:
+        model, data, options = STUDIES[name]()
+        options["replications"] = args.replications or options["replications"]
+        began = time.process_time()
+        study = calibrate(model, data, checkpoint=args.out / f"{name}.json", **options)
+        coverage = study.summary()[["coverage_50", "coverage_95"]].mean()
+        print(f"{name}: {study!r}")
+        print(f"Mean coverage: {coverage.iloc[0]:.1%} and {coverage.iloc[1]:.1%}")
+        print(f"CPU time: {time.process_time() - began:.0f} s\n", flush=True)
+
+
+if __name__ == "__main__":
+    main()
