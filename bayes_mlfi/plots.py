@@ -1,5 +1,168 @@
-"""The report's figures, each as a function that returns a matplotlib figure."""
+"""The report's figures, each as a function that returns a matplotlib figure.
 
-from bayes_mlfi.report.futures import occupancy, premiums, survival
+None of them needs pyplot or changes matplotlib's settings. Whatever a reader must know, such as
+that the fit did not converge, is printed under the figure. docs/report.md says how to read each.
 
-__all__ = ["occupancy", "premiums", "survival"]
+Examples
+--------
+>>> import bayes_mlfi as mlfi
+>>> life = mlfi.published("sherris-wei-3", variant="static").project(age=65, female=[0, 1])
+>>> [panel.get_title("left") for panel in mlfi.plots.occupancy(life).axes]
+['H', 'D', 'Dead']
+"""
+
+from typing import Any, Literal
+
+from matplotlib.figure import Figure
+
+from bayes_mlfi._fit import Fit
+from bayes_mlfi.errors import InputError, nearest
+from bayes_mlfi.posterior.draws import Posterior
+from bayes_mlfi.projection.result import Result
+from bayes_mlfi.report import checks, estimates, sampler, uncertainty
+from bayes_mlfi.report.futures import occupancy, premiums, rates, survival
+from bayes_mlfi.report.quantities import draws_by_name, quantities_of, variances_by_name
+from bayes_mlfi.report.replicates import Replicates, replicates_of
+from bayes_mlfi.report.terms import Terms
+
+__all__ = [
+    "convergence",
+    "crude_rates",
+    "energy",
+    "factor",
+    "hazard_ratios",
+    "occupancy",
+    "predictive",
+    "premiums",
+    "prior_and_posterior",
+    "prior_sensitivity",
+    "ranks",
+    "rates",
+    "residuals",
+    "survival",
+    "variance",
+]
+
+
+def hazard_ratios(fit: Fit) -> Figure:
+    """What each covariate, the trend and the factor multiply each rate by, with 95% intervals."""
+    _posterior(fit)
+    terms = Terms(fit)
+    if terms.ratios.empty:
+        raise InputError("No term of this model has a hazard ratio. Draw its rates instead.")
+    return estimates.hazard_ratios(terms)
+
+
+def prior_and_posterior(fit: Fit) -> Figure:
+    """Each coefficient's central 95%, under the prior and after the data."""
+    _sampled(fit, "priors")
+    return estimates.prior_and_posterior(Terms(fit))
+
+
+def factor(fit: Fit) -> Figure:
+    """The factor's fitted path and its forecast, with 95% bands."""
+    posterior = _posterior(fit)
+    if posterior.spec.variant != "frailty":
+        raise InputError(f"The {posterior.spec.variant} variant has no random factor. Fit frailty.")
+    return estimates.factor(posterior)
+
+
+def crude_rates(fit: Fit, *data: Any) -> Figure:
+    """Crude against fitted rates, by age or else by period.
+
+    Under the panel likelihood these are the shares found in each state at the next visit.
+
+    Parameters
+    ----------
+    *data
+        What was fitted. It is needed only for exact bands with a continuous covariate.
+    """
+    replicates = _replicates(fit, data)
+    if not replicates.clocks:
+        raise InputError("These data have neither ages nor periods. Use plots.predictive(fit).")
+    return checks.crude_rates(replicates)
+
+
+def predictive(fit: Fit, *data: Any, by: Literal["age", "period"] | None = None) -> Figure:
+    """Observed over expected events, in the range of the data sets that the fit simulates.
+
+    Parameters
+    ----------
+    *data
+        As in `crude_rates`.
+    by
+        By default age, or else period; or else there is one total for each transition.
+    """
+    replicates = _replicates(fit, data)
+    if by not in (None, *replicates.clocks):
+        raise InputError(f"The fit has no totals by {by!r}. {nearest(by, replicates.clocks)}")
+    if not replicates.clocks:
+        return checks.predictive_totals(replicates)
+    return checks.predictive(replicates, by or replicates.clocks[0])
+
+
+def residuals(fit: Fit, *data: Any) -> Figure:
+    """Heat maps of the residuals by age and period. `data` is as in `crude_rates`."""
+    replicates = _replicates(fit, data)
+    if len(replicates.clocks) < 2:
+        raise InputError("A heat map needs several ages and periods. Use plots.predictive(fit).")
+    return checks.residuals(replicates)
+
+
+def convergence(fit: Fit) -> Figure:
+    """Every term's R-hat against its effective sample size."""
+    _sampled(fit, "chains")
+    return sampler.convergence(Terms(fit))
+
+
+def energy(fit: Fit) -> Figure:
+    """The sampler's energy, against its changes from draw to draw."""
+    posterior = _sampled(fit, "chains")
+    if "energy" not in posterior.idata["sample_stats"]:
+        raise InputError("This fit's sampler kept no energies. Fit with method='nuts'.")
+    return sampler.energy(posterior)
+
+
+def ranks(fit: Fit) -> Figure:
+    """Each chain's ranks among all the draws, for the six terms with the largest R-hat."""
+    _sampled(fit, "chains")
+    return sampler.ranks(Terms(fit))
+
+
+def prior_sensitivity(fit: Fit, *results: Result) -> Figure:
+    """How far wider and narrower priors would move the coefficients that move most.
+
+    Parameters
+    ----------
+    *results
+        Expectancies or premiums from this fit, to show as well.
+    """
+    posterior = _sampled(fit, "priors")
+    draws: dict[str, Any] = {}
+    for result in results:
+        draws |= draws_by_name(quantities_of(result))
+    table = uncertainty.sensitivities(Terms(fit), draws)
+    notes = dict.fromkeys([*posterior.caveats, *(note for one in results for note in one.notes)])
+    return uncertainty.prior_sensitivity(table, tuple(notes))
+
+
+def variance(result: Result) -> Figure:
+    """The shares of an expectancy's or a premium's variance, for one person and for a large pool."""
+    return uncertainty.variance_split(variances_by_name(result), result.notes)
+
+
+def _posterior(fit: Fit) -> Posterior:
+    if not isinstance(fit, Fit):
+        raise InputError("This plot draws a fit. Pass it the result of model.fit or mlfi.load.")
+    return fit._posterior
+
+
+def _sampled(fit: Fit, what: str) -> Posterior:
+    if _posterior(fit).is_published:
+        raise InputError(f"Published estimates were not sampled, so they have no {what} to draw.")
+    return fit._posterior
+
+
+def _replicates(fit: Fit, data: tuple[Any, ...]) -> Replicates:
+    _posterior(fit)
+    return replicates_of(fit, data)

@@ -32,7 +32,7 @@ def sensitivity(values: dict[str, np.ndarray], log_prior: np.ndarray) -> pd.Data
 
     `values` and `log_prior` are each (draw,). The columns are ``name`` and ``priors``; the ``mean``
     under those priors; its ``shift`` in posterior sds; the sd's relative change, ``stretch``;
-    whether either is ``notable`` beyond the noise of the draws; and the weights' ``pareto_k``.
+    and the weights' ``pareto_k``.
     """
     names = [name for name, draws in values.items() if np.ptp(draws) > 1e-9 * np.abs(draws).max()]
     draws = np.array([values[name] for name in names]).reshape(len(names), len(log_prior))
@@ -42,15 +42,12 @@ def sensitivity(values: dict[str, np.ndarray], log_prior: np.ndarray) -> pd.Data
         weights, k = reweigh(log_prior, width)
         shift = scores @ weights
         stretch = np.sqrt(np.maximum(scores**2 @ weights - shift**2, 0)) - 1
-        moved = (weights - 1 / len(weights)) ** 2
-        noise = np.sqrt([scores**2 @ moved, (scores**2 - 1) ** 2 @ moved / 4])
         columns = {
             "name": names,
             "priors": priors,
             "mean": draws @ weights,
             "shift": shift,
             "stretch": stretch,
-            "notable": (np.abs([shift, stretch]) - 2 * noise > NOTABLE).any(axis=0),
             "pareto_k": k,
         }
         tables.append(pd.DataFrame(columns))

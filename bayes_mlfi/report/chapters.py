@@ -8,8 +8,9 @@ import pandas as pd
 from bayes_mlfi.posterior.draws import Posterior
 from bayes_mlfi.report import checks, estimates, futures, sampler, uncertainty
 from bayes_mlfi.report.layout import Exhibit
+from bayes_mlfi.report.quantities import Quantity
 from bayes_mlfi.report.replicates import Replicates
-from bayes_mlfi.report.results import FEWER_DRAWS, Quantity, Results
+from bayes_mlfi.report.results import FEWER_DRAWS, Results
 from bayes_mlfi.report.terms import Terms
 from bayes_mlfi.spec.files import to_toml
 from bayes_mlfi.spec.mlfi import Spec
@@ -35,11 +36,13 @@ def data(posterior: Posterior) -> Iterator[Exhibit]:
 def model(posterior: Posterior) -> Iterator[Exhibit]:
     """The model and its priors."""
     equations, _, priors = posterior.spec.describe().partition("\n\nPriors\n")
-    yield Exhibit("States and rates", "Rates are per person per year.", equations)
+    yield Exhibit(
+        "States and rates", "Rates are per person per year.", equations.partition("\n\n")[2]
+    )
     if not posterior.is_published:
         lines = "\n".join(line.strip() for line in priors.splitlines())
         yield Exhibit(
-            "Priors", "What was assumed before the data, with each prior's sd second.", lines
+            "Priors", "What was assumed before the data. A prior's second number is its sd.", lines
         )
 
 
@@ -48,10 +51,13 @@ def coefficients(terms: Terms) -> Iterator[Exhibit]:
     posterior, table = terms.posterior, terms.coefficients
     interval = "1.96 printed standard errors" if posterior.is_published else "the central 95%"
     if len(terms.ratios):
+        splines = table["term"].str.contains(r"\b(?:bs|cr)\(").any()
         yield Exhibit(
             "Hazard ratios",
             f"Each dot is the factor by which a rate is multiplied, and its line spans {interval}. "
-            "Right of 1 the transition comes sooner. A spline's weights have no such ratio.",
+            "Right of 1 the transition comes sooner."
+            + " A spline's weights have no such ratio."
+            * bool(splines),
             estimates.hazard_ratios(terms),
         )
     if not posterior.is_published:

@@ -64,6 +64,8 @@ _STYLE = {
     "legend.frameon": False,
     "figure.titlesize": 10.5,
     "figure.titleweight": "bold",
+    "figure.constrained_layout.w_pad": 0.07,
+    "figure.constrained_layout.h_pad": 0.06,
     "savefig.dpi": 160,
     **{
         f"{axis}tick.{key}": value

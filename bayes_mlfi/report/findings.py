@@ -1,11 +1,10 @@
 """The checks that a report adds to a fit's verdict."""
 
-import numpy as np
 import pandas as pd
 from scipy.stats import binom
 
 from bayes_mlfi.errors import listing
-from bayes_mlfi.posterior.sensitivity import RELIABLE
+from bayes_mlfi.posterior.sensitivity import NOTABLE, RELIABLE
 from bayes_mlfi.posterior.verdict import Finding
 from bayes_mlfi.report.replicates import Replicates
 
@@ -22,9 +21,7 @@ def check_predictions(replicates: Replicates) -> Finding:
     by = f" by {' and by '.join(replicates.clocks)}" if replicates.clocks else ""
     if poor.empty:
         found = f"{outside.sum():,} of {len(outside):,} totals{by} fall outside their 95% range"
-        return Finding(
-            "predictions", "ok", f"{found}, and no series has more than chance explains."
-        )
+        return Finding("predictions", "ok", f"{found}; no more than chance explains.")
     places = listing(f"{n} of {size} for {name}" for name, n, size in poor.itertuples())
     return Finding(
         "predictions",
@@ -45,17 +42,15 @@ def check_priors(table: pd.DataFrame) -> Finding:
             f"The draws cannot stand in for those of other priors (Pareto k is {k:.2f}), which is a "
             f"sign that the priors matter. {cure}",
         )
-    if results["notable"].any():
-        names = listing(results["name"][results["notable"]].unique(), most=4)
-        return Finding(
-            "prior sensitivity", "warning", f"Slightly different priors move: {names}. {cure}"
-        )
-    most = np.abs(results["shift"].to_numpy()).max(initial=0)
-    return Finding(
-        "prior sensitivity",
-        "ok",
-        f"Slightly wider or narrower priors move no headline result by more than {most:.2f} sd.",
+    shift, stretch = (results.set_index("name")[name].abs() for name in ("shift", "stretch"))
+    found = (
+        "Priors a quarter wider or a fifth narrower move a headline mean by up to "
+        f"{max(shift, default=0):.2f} sd, and change an sd by up to {max(stretch, default=0):.0%}"
     )
+    moves = pd.concat([shift, stretch])
+    if not (moves > NOTABLE).any():
+        return Finding("prior sensitivity", "ok", f"{found}.")
+    return Finding("prior sensitivity", "warning", f"{found}; most for {moves.idxmax()}. {cure}")
 
 
 def check_energy(bfmi: pd.Series) -> Finding:

@@ -18,6 +18,7 @@ from bayes_mlfi.pricing.products import Product
 from bayes_mlfi.report import chapters, findings
 from bayes_mlfi.report.figures import Chart, footnote
 from bayes_mlfi.report.layout import Chapter, Exhibit, render
+from bayes_mlfi.report.quantities import draws_by_name
 from bayes_mlfi.report.replicates import replicates_of
 from bayes_mlfi.report.results import Results
 from bayes_mlfi.report.sampler import chain_table
@@ -68,7 +69,7 @@ def write_report(
             few = f"Not judged: reweighting needs {FEWEST_DRAWS} draws. Ask for more."
             found.append(Finding("prior sensitivity", "warning", few))
         else:
-            moves = sensitivities(terms, results.headline_draws)
+            moves = sensitivities(terms, draws_by_name(results.headline))
             parts["Prior sensitivity"] = chapters.priors(moves, posterior)
             found.append(findings.check_priors(moves))
     parts["Expectancies and premiums"] = chapters.projections(results)
@@ -116,12 +117,10 @@ def _for_page(exhibit: Exhibit, posterior: Posterior, said: Sequence[str]) -> Ex
 
 
 def _subtitle(posterior: Posterior) -> str:
-    spec = posterior.spec
+    spec, record = posterior.spec, posterior.record
+    model = f"The {spec.variant} variant of {spec.name}" + f": {spec.title}" * bool(spec.title)
     if posterior.is_published:
-        origin = f"Estimates from {posterior.record['published']}"
-    else:
-        origin = f"{posterior.size:,} posterior draws, with {spec.noise} noise"
-        if posterior.record["likelihood"] == "panel":
-            origin = f"{posterior.size:,} posterior draws, by the panel likelihood"
-    name = f"{spec.name}: {spec.title}" if spec.title else spec.name
-    return f"{name} ({spec.variant}). {origin.rstrip('.')}."
+        return f"{model}. Estimates from {record['published'].rstrip('.')}."
+    noise = "Poisson noise" if spec.noise == "poisson" else "negative binomial noise"
+    how = "the panel likelihood" if record["likelihood"] == "panel" else noise
+    return f"{model}. {posterior.size:,} posterior draws, under {how}."

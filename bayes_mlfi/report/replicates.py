@@ -105,7 +105,9 @@ def replicates_of(fit: "Fit", data: Sequence[Any] = ()) -> Replicates:
     fit._needs_data("predictive checks")
     posterior, dataset = fit._posterior, None
     if data:
-        sources = [one for given in data for one in (given if isinstance(given, list) else [given])]
+        sources = [
+            one for given in data for one in (given if isinstance(given, list | tuple) else [given])
+        ]
         dataset = fit._family.read(posterior.spec, sources)
         if dataset.digest != posterior.attribute("data_hash"):
             raise InputError(

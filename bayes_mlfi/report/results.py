@@ -1,8 +1,7 @@
-"""A report's expectancies and premiums, and the words that say what they are of."""
+"""What a report projects and prices, and the sentences that say so."""
 
 import warnings
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -14,54 +13,15 @@ from bayes_mlfi.errors import InputError, ModelWarning
 from bayes_mlfi.pricing.interest import Interest
 from bayes_mlfi.pricing.products import Annuity, LongTermCare, Product
 from bayes_mlfi.pricing.valuation import Projection
-from bayes_mlfi.projection.result import Result
 from bayes_mlfi.projection.scenario import Scenario
-from bayes_mlfi.report.futures import each_profile, product_name
 from bayes_mlfi.report.profiles import complete
-from bayes_mlfi.report.uncertainty import SOURCES
+from bayes_mlfi.report.quantities import Quantity, draws_by_name, quantities_of, variances_by_name
 
 if TYPE_CHECKING:
     from bayes_mlfi._fit import Fit
 
 MOST_PROFILES = 8
 FEWER_DRAWS = 1000  # enough for a band, or for a share of the variance
-_PATHS = 4
-_KINDS = {
-    "life_expectancy": "Life expectancy",
-    "years_in": "Years in",
-    "share_in": "Share of life in",
-    "ever_in": "Chance of ever being in",
-    "age_at_first": "Age on first being in",
-}
-
-
-@dataclass(frozen=True)
-class Quantity:
-    """One quantity, or one premium, for each profile."""
-
-    label: str  # as a `Result` has it
-    name: str
-    draws: dict[str, np.ndarray]
-
-    def written(self, value: float) -> str:
-        """A value as this quantity is read."""
-        kind = self.label.partition(":")[0]
-        if np.isnan(value):
-            return ""
-        if kind in ("share_in", "ever_in"):
-            return f"{value:.1%}"
-        return f"{value:,.2f}" if kind in _KINDS or abs(value) < 100 else f"{value:,.0f}"
-
-    def summary(self, profile: str) -> dict[str, str]:
-        """The written ``mean``; and ``sd``, ``lower`` and ``upper``, empty where nothing varies."""
-        values = self.draws[profile][np.isfinite(self.draws[profile])]
-        found = dict.fromkeys(("mean", "sd", "lower", "upper"), np.nan)
-        if len(values):
-            found["mean"] = values.mean()
-            if np.ptp(values) > 1e-9 * np.abs(values).max():
-                found["sd"] = values.std(ddof=1)
-                found["lower"], found["upper"] = np.quantile(values, [0.025, 0.975])
-        return {name: self.written(value) for name, value in found.items()}
 
 
 class Results:
@@ -81,8 +41,9 @@ class Results:
         self._usual = product is None
         self.product = self._usual_product() if product is None else product
         self.prices = self.life.price(self.product, interest)
-        self.premiums = list(_quantities(self.prices, "product"))
-        self.expectancies = list(_quantities(self.life.expectancy(), "quantity"))
+        self._groups = set(self.spec.groups) - set(self.spec.states)
+        self.premiums = quantities_of(self.prices)
+        self.expectancies = quantities_of(self.life.expectancy(), self._groups)
         self.profiles = list(self.premiums[0].draws)
 
     @cached_property
@@ -99,38 +60,22 @@ class Results:
     @property
     def headline(self) -> list[Quantity]:
         """Life expectancy, time in care or else in the second state, and the premiums."""
-        focus = ["disabled"] if "disabled" in self.spec.groups else self.spec.living[1:2]
+        care = self.spec.groups.get("disabled", self.spec.living[1:2])
+        focus = ["disabled"] if len(care) > 1 else care
         labels = ["life_expectancy", *(f"{k}:{x}" for x in focus for k in ("years_in", "ever_in"))]
         premiums = self.premiums if len(self.premiums) <= 3 else self.premiums[-1:]
         return [one for one in self.expectancies if one.label in labels] + premiums
-
-    @property
-    def headline_draws(self) -> dict[str, np.ndarray]:
-        """Each headline result's draws, under its `named` name."""
-        return {self.named(one, p): one.draws[p] for one in self.headline for p in self.profiles}
 
     @property
     def varies(self) -> bool:
         """Whether the results differ from draw to draw."""
         return any(self.headline[0].summary(profile)["sd"] for profile in self.profiles)
 
-    def named(self, quantity: Quantity, profile: str) -> str:
-        """``Life expectancy (female = 1)``."""
-        return f"{quantity.name} ({profile})" if profile else quantity.name
-
     def variances(self) -> pd.DataFrame:
-        """The headline results' variances, a column for each source, under their `named` names."""
-        parts = {}
-        for result, dim in (
-            (self.sketch.expectancy(), "quantity"),
-            (self.sketch.price(self.product, self.interest), "product"),
-        ):
-            table = result.variance(_PATHS)
-            parts |= {label: own[list(SOURCES)] for label, own in table.groupby(dim)}
-        return pd.concat(
-            parts[one.label].set_axis([self.named(one, profile) for profile in self.profiles])
-            for one in self.headline
-        )
+        """The headline results' variances, with a column for each source."""
+        both = (self.sketch.expectancy(), self.sketch.price(self.product, self.interest))
+        table = pd.concat(variances_by_name(result, self._groups) for result in both)
+        return table.loc[list(draws_by_name(self.headline))]
 
     def who(self) -> str:
         """Sentences on what the profiles share, and on how they were chosen."""
@@ -150,9 +95,7 @@ class Results:
         if setting.scenario != Scenario():
             text += f" The rates depart from the fit by {setting.scenario!r}."
         if self._chosen:
-            text += (
-                f" The report chose the {_joined(self._chosen)}, as typical of the model's data."
-            )
+            text += f" The report chose the {_joined(self._chosen)}, to suit the fit."
         return text
 
     def what(self) -> str:
@@ -179,21 +122,6 @@ class Results:
     def _start(self, shares: np.ndarray) -> str:
         mix = {state: share for state, share in zip(self.spec.states, shares, strict=True) if share}
         return _joined([s if len(mix) == 1 else f"{100 * mix[s]:.3g}% {s}" for s in mix])
-
-
-def quantity_name(label: str) -> str:
-    """A result's ``quantity`` label, in words."""
-    kind, _, where = label.partition(":")
-    if where == "disabled":
-        where = "care"
-    return f"{_KINDS[kind]} {where}".strip() if kind in _KINDS else label
-
-
-def _quantities(result: Result, dim: str) -> Iterator[Quantity]:
-    for label in result.draws[dim].to_numpy().tolist():
-        each = each_profile(result.draws.sel({dim: label}, drop=True))
-        name = quantity_name(label) if dim == "quantity" else product_name(label)
-        yield Quantity(label, name, {profile: own.to_numpy() for profile, own in each})
 
 
 def _joined(words: list[str]) -> str:

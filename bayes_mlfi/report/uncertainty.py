@@ -8,7 +8,8 @@ import pandas as pd
 from matplotlib import ticker
 from matplotlib.figure import Figure
 
-from bayes_mlfi.posterior.sensitivity import NOTABLE, RELIABLE, WIDTHS, sensitivity
+from bayes_mlfi.errors import InputError
+from bayes_mlfi.posterior.sensitivity import FEWEST_DRAWS, NOTABLE, RELIABLE, WIDTHS, sensitivity
 from bayes_mlfi.report.figures import (
     COLOURS,
     GREY,
@@ -58,13 +59,18 @@ def variance_split(table: pd.DataFrame, notes: tuple[str, ...]) -> Figure:
 def sensitivities(terms: Terms, results: Mapping[str, np.ndarray]) -> pd.DataFrame:
     """`sensitivity` of some `results`, each (draw,), and then of the coefficients that move most."""
     log_prior = terms.fit._family.log_prior(terms.posterior).to_numpy().ravel()
+    counts = {len(draws) for draws in results.values()}
+    if len(counts) > 1 or min([len(log_prior), *counts]) < FEWEST_DRAWS:
+        raise InputError(
+            f"Reweighting needs at least {FEWEST_DRAWS} draws, and the same number in every result."
+        )
     own = sensitivity({n: terms.draws[n].ravel() for n in terms.coefficients.index}, log_prior)
     moves = own[["shift", "stretch"]].abs().max(axis=1).groupby(own["name"]).max()
     most = moves.nlargest(_MOST_MOVED).index
     own = own.set_index("name").loc[most].reset_index().assign(is_result=False)
     if not results:
         return own
-    count = len(next(iter(results.values())))
+    (count,) = counts
     picked = np.arange(count) * len(log_prior) // count  # as a projection picks its draws
     return pd.concat([sensitivity(dict(results), log_prior[picked]).assign(is_result=True), own])
 
