@@ -133,7 +133,14 @@ def _read_folder(files: list[Path]) -> Any:
     import dask.dataframe as dd
 
     paths = [str(path.resolve()) for path in files]
-    return dd.read_parquet(paths, blocksize="32MiB", split_row_groups="adaptive")
+    frame = dd.read_parquet(paths, blocksize="32MiB", split_row_groups="adaptive")
+    # Dask makes a category of a column that comes from folders named like female=1.
+    numeric = {
+        name: kind.categories.dtype
+        for name, kind in frame.dtypes.items()
+        if isinstance(kind, pd.CategoricalDtype) and kind.categories.dtype.kind in "iuf"
+    }
+    return frame.astype(numeric) if numeric else frame
 
 
 def _by_person(frame: Any, spec: Spec, partitions: int) -> Any:

@@ -1,7 +1,7 @@
+import contextlib
 import logging
 import os
 import socket
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -119,9 +119,10 @@ def test_files_go_to_the_scheduler_that_is_named(address, visits, tmp_path):
 
 def test_a_folder_needs_no_cluster_to_be_set_up(visits, tmp_path, monkeypatch):
     monkeypatch.setattr(partitions, "_ROWS_AT_ONCE", 400)
-    visits.to_parquet(tmp_path, partition_cols=["town"], index=False)
+    visits["female"] = visits["id"] % 2
+    visits.to_parquet(tmp_path, partition_cols=["town", "female"], index=False)
     (tmp_path / "_SUCCESS").touch()
-    assert_same(tmp_path, visits)
+    assert_same(tmp_path, visits, build_spec(MODEL | {"formula": "age + town + female"}))
 
 
 def test_under_panel_a_folder_is_read_whole(visits, tmp_path):
@@ -152,16 +153,17 @@ def test_a_scheduler_that_does_not_answer_is_named(monkeypatch):
             partitions.connected(address).__enter__()
 
 
-def test_losing_a_worker_midway_changes_no_count(visits, tmp_path):
-    marker = str(tmp_path / "lost")
+def test_losing_a_worker_that_holds_shuffled_rows_changes_no_count(visits, tmp_path):
+    marker = tmp_path / "lost"
 
-    def die_once(part, partition_info=None):
-        if partition_info and partition_info["number"] == 5 and not Path(marker).exists():
-            Path(marker).touch()
-            os._exit(1)
-        return part
+    class DieOnce(distributed.WorkerPlugin):
+        def transition(self, key, start, finish, **_):
+            if finish == "executing" and str(key).startswith("_reduce"):
+                with contextlib.suppress(FileExistsError):
+                    marker.touch(exist_ok=False)
+                    os._exit(1)
 
-    with cluster(processes=True) as running, partitions.connected(running.scheduler_address):
-        frame = dd.from_pandas(visits, npartitions=6)
-        assert_same(frame.map_partitions(die_once, meta=frame._meta), visits)
-    assert Path(marker).exists()
+    with cluster(processes=True) as running, distributed.Client(running) as client:
+        client.register_plugin(DieOnce())
+        assert_same(dd.from_pandas(visits, npartitions=6), visits)
+    assert marker.exists()

@@ -23,6 +23,19 @@ def to_hrs(visits: pd.DataFrame) -> pd.DataFrame:
     visits
         ``id, time, age, state, female``, with the states H, M, D, MD and Dead, and at most one
         interview in each two years from 1998. Any other column is taken from the first visit.
+
+    Returns
+    -------
+    pandas.DataFrame
+        ``hhidpn``, birth and death, then each wave's status, date and answers.
+
+    Examples
+    --------
+    >>> visits = pd.DataFrame(
+    ...     {"id": 1, "time": [1998.5, 1999.2], "age": [70, 70.7], "state": ["H", "Dead"], "female": 0}
+    ... )
+    >>> to_hrs(visits)[["rabyear", "r4iwstat", "r5iwstat"]].astype(int).to_numpy().tolist()
+    [[1928, 1, 5]]
     """
     _check(visits)
     visits = visits.sort_values(["id", "time"], kind="stable")
