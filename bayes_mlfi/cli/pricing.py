@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import bayes_mlfi as mlfi
 from bayes_mlfi.cli import options
 from bayes_mlfi.cli.output import say, show
-from bayes_mlfi.cli.projecting import add_views, save_plot, show_result
+from bayes_mlfi.cli.projecting import add_views, check_plot, save_plot, show_result
 from bayes_mlfi.errors import InputError
 from bayes_mlfi.outputs import check_writable
 
@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from bayes_mlfi import Fit
     from bayes_mlfi.pricing.interest import Interest
     from bayes_mlfi.pricing.products import Product
+    from bayes_mlfi.pricing.valuation import Projection
 
 
 def register(commands: options.Commands) -> None:
@@ -28,7 +29,7 @@ def register(commands: options.Commands) -> None:
 
     parser = _command(commands, "reserves", reserves)
     parser.add_argument(
-        "--premium", type=float, default=0.0, help="the monthly premium charged (none)"
+        "--premium", metavar="AMOUNT", help="charged each month (none), or `level` for the net one"
     )
     parser.add_argument(
         "--in-state", type=int, default=0, metavar="MONTHS", help="already spent in the state (0)"
@@ -36,7 +37,7 @@ def register(commands: options.Commands) -> None:
     _add_premium_terms(parser)
     add_views(parser)
 
-    parser = _command(commands, "cashflows", cashflows)
+    parser = _command(commands, "cashflows", cashflows, interest=False)
     parser.add_argument("--monthly", action="store_true", help="by month, not by policy year")
     add_views(parser)
 
@@ -52,12 +53,16 @@ def register(commands: options.Commands) -> None:
 
 
 def _command(
-    commands: options.Commands, name: str, run: options.Run, table: bool = True
+    commands: options.Commands,
+    name: str,
+    run: options.Run,
+    table: bool = True,
+    interest: bool = True,
 ) -> argparse.ArgumentParser:
     parser = options.command(commands, name, run)
     options.add_profile(parser, table)
     group = parser.add_argument_group(
-        "product", "Benefits are monthly, in arrears. Give 0 to leave one out."
+        "product", "Benefits are monthly, in arrears. Give 0 for one that is not wanted."
     )
     group.add_argument(
         "--ltc", metavar="AMOUNT", help="paid in care (3000), or by state, as in D=2000,MD=3000"
@@ -80,12 +85,13 @@ def _command(
         help="on death, or on first entry, as in D=50000",
     )
     group.add_argument("--growth", type=float, default=0.0, help="of every benefit, a year (0)")
-    group.add_argument(
-        "--interest",
-        default="0.03",
-        metavar="RATE",
-        help="a year (0.03), or spot rates by term, as in 1=0.02,30=0.04",
-    )
+    if interest:
+        group.add_argument(
+            "--interest",
+            default="0.03",
+            metavar="RATE",
+            help="a year (0.03), or spot rates by term, as in 1=0.02,30=0.04",
+        )
     return parser
 
 
@@ -105,13 +111,20 @@ def _premium_terms(args: argparse.Namespace) -> dict[str, Any]:
     return {"waived": waived, "months": args.premium_months}
 
 
+def _refuse_premium_terms(args: argparse.Namespace, needed: str) -> None:
+    if args.waived or args.premium_months is not None:
+        raise InputError(f"--waived and --premium-months describe a monthly premium. Add {needed}.")
+
+
 def _product(args: argparse.Namespace, fit: "Fit") -> "Product":
     product: Product = mlfi.Annuity(args.annuity, deferred=args.deferred, growth=args.growth)
     if args.ltc in (None, "0") and "disabled" not in fit.model.groups:
-        say(
-            "The model has no `disabled` group, so care is left out. Name its states, as in --ltc D=3000.",
-            "note: ",
-        )
+        if args.ltc is None:
+            say(
+                "The model has no `disabled` group, so care is left out. To include it, name its "
+                "states, as in --ltc STATE=3000.",
+                "note: ",
+            )
     else:
         benefit = options.amount_or_amounts(args.ltc or "3000")
         product = (
@@ -135,7 +148,7 @@ def _interest(args: argparse.Namespace) -> "Interest":
         ) from None
 
 
-def _valued(args: argparse.Namespace) -> tuple[Any, "Product", "Interest"]:
+def _valued(args: argparse.Namespace) -> tuple["Projection", "Product", "Interest"]:
     fit = options.open_source(args)
     product, interest = _product(args, fit), _interest(args)
     return fit.project(**options.profile_of(args)), product, interest
@@ -143,12 +156,10 @@ def _valued(args: argparse.Namespace) -> tuple[Any, "Product", "Interest"]:
 
 def price(args: argparse.Namespace) -> None:
     """Net premiums of care cover, an annuity, and the two together."""
-    if not args.level_premium and (args.waived or args.premium_months is not None):
-        raise InputError(
-            "--waived and --premium-months describe a monthly premium. Add --level-premium."
-        )
+    if not args.level_premium:
+        _refuse_premium_terms(args, "--level-premium")
     if args.plot:
-        check_writable(args.plot)
+        check_plot(args.plot)
     life, product, interest = _valued(args)
     if args.level_premium:
         result = life.level_premium(product, interest, **_premium_terms(args))
@@ -161,21 +172,30 @@ def price(args: argparse.Namespace) -> None:
 
 def reserves(args: argparse.Namespace) -> None:
     """The reserve in each state at each policy anniversary."""
+    if args.premium is None:
+        _refuse_premium_terms(args, "--premium")
+    premium = (
+        args.premium if args.premium == "level" else options.amount_or_amounts(args.premium or "0")
+    )
     life, product, interest = _valued(args)
-    terms = _premium_terms(args) | {"premium": args.premium, "in_state": args.in_state}
+    terms = _premium_terms(args) | {"premium": premium, "in_state": args.in_state}
     show_result(life.reserves(product, interest, **terms), args)
 
 
 def cashflows(args: argparse.Namespace) -> None:
     """Expected benefit payments, undiscounted."""
-    life, product, _ = _valued(args)
+    fit = options.open_source(args)
+    product, life = _product(args, fit), fit.project(**options.profile_of(args))
     show_result(life.cash_flows(product, yearly=not args.monthly), args)
 
 
 def portfolio(args: argparse.Namespace) -> None:
     """The mean, spread and tail of many policies' present value."""
     fit = options.open_source(args)
-    policies = int(args.policies) if args.policies.removeprefix("-").isdecimal() else args.policies
+    try:
+        policies = float(args.policies)
+    except ValueError:
+        policies = args.policies
     book = fit.portfolio(policies, _product(args, fit), _interest(args), **options.profile_of(args))
     show(book.summary(args.level), args.csv)
 

@@ -29,6 +29,7 @@ def register(commands: options.Commands) -> None:
     parser.add_argument(
         "--every", type=int, metavar="MONTHS", help="between rows (12, or 1 with --csv)"
     )
+    parser.add_argument("--months", type=int, help="that --table probabilities spans (12)")
     parser.add_argument(
         "--plot", metavar="FILE", help="also draw the occupancy or survival, with bands"
     )
@@ -55,6 +56,14 @@ def show_result(result: "Result", args: argparse.Namespace) -> None:
     show(table, args.csv, [*(dim for dim in labels if dim in own), *table.columns[-4:]])
 
 
+def check_plot(path: str) -> None:
+    """Refuse a figure's path before any work is done."""
+    from bayes_mlfi.report.figures import image_format
+
+    image_format(path)
+    check_writable(path)
+
+
 def save_plot(figure: "Figure", path: str) -> None:
     """Write a figure, in the format that the suffix names."""
     from bayes_mlfi.report.figures import save_figure
@@ -76,9 +85,11 @@ def project(args: argparse.Namespace) -> None:
     if args.plot:
         if args.table not in ("occupancy", "survival"):
             raise InputError("--plot draws --table occupancy or --table survival.")
-        check_writable(args.plot)
+        check_plot(args.plot)
+    if args.months is not None and args.table != "probabilities":
+        raise InputError("--months is for --table probabilities. For other rows, use --every.")
     life = options.project(args)
-    result = getattr(life, args.table.replace("-", "_"))()
+    result = getattr(life, args.table.replace("-", "_"))(**options.chosen(args, "months"))
     months = result.draws["month"].to_numpy()
     show_result(result.sel(month=months[months % every == 0]), args)
     if args.plot:

@@ -201,11 +201,15 @@ class LumpSum(Benefit):
 
     def __post_init__(self) -> None:
         finite("The lump sum", self.benefit, 0)
+        if not isinstance(self.on, str | int | None):
+            raise InputError(f"`on` must name one state or group, and is {self.on!r}.")
         yearly_rate("growth", self.growth)
 
     def _meter(self, space: StateSpace, discount: Discount) -> Meter:
         weights = self._weights(discount)
         states = space.members(space.absorbing if self.on is None else self.on)
+        if not states.any():
+            raise InputError("The model has no absorbing state, so name the lump sum's state.")
         return first_entry(states, lambda months: self.benefit * weights(months))
 
 
@@ -217,8 +221,11 @@ def meters_of(product: Product, space: StateSpace, discount: Discount) -> tuple[
 
 
 def part_names(product: Product) -> list[str]:
-    """Each part's kind, numbered from its second appearance."""
-    kinds = [part.kind for part in product.parts]
+    """Each part's kind, and a lump sum's state; numbered from its second appearance."""
+    kinds = [
+        f"{part.kind}:{part.on}" if isinstance(part, LumpSum) and part.on is not None else part.kind
+        for part in product.parts
+    ]
     return [
         kind + (f"_{n}" if (n := kinds[: i + 1].count(kind)) > 1 else "")
         for i, kind in enumerate(kinds)

@@ -1,6 +1,8 @@
 """A projection with the questions that a pricing team asks of it."""
 
 from collections.abc import Sequence
+from functools import partial
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -10,10 +12,16 @@ from bayes_mlfi.errors import InputError, finite, whole
 from bayes_mlfi.limits import enforce
 from bayes_mlfi.pricing.interest import Interest, discount_of
 from bayes_mlfi.pricing.products import Product, meters_of, premium_meter, row_names
-from bayes_mlfi.projection.chain import Chain
-from bayes_mlfi.projection.equations import prospects, readings, spread, totals
+from bayes_mlfi.projection.chain import Chain, Dynamics
+from bayes_mlfi.projection.equations import (
+    covariance,
+    covariance_by_span,
+    prospects,
+    readings,
+    totals,
+)
 from bayes_mlfi.projection.lives import simulate_totals
-from bayes_mlfi.projection.meters import ledger_of, time_in
+from bayes_mlfi.projection.meters import Meter, ledger_of, time_in
 from bayes_mlfi.projection.outlook import BLOCK, Outlook, of_chain
 from bayes_mlfi.projection.result import Result
 
@@ -41,9 +49,7 @@ class Projection(Outlook):
         return self._result(
             of_chain(lambda chain: rows @ totals(chain, meters)),
             {"product": row_names(product)},
-            of_chain(
-                lambda chain: np.einsum("rk,kld,rl->rd", rows, spread(chain, meters)[1], rows)
-            ),
+            of_chain(lambda chain: _variances(chain, meters, rows)),
         )
 
     def level_premium(
@@ -85,7 +91,7 @@ class Projection(Outlook):
         product: Product,
         interest: Interest = 0.03,
         *,
-        premium: float = 0.0,
+        premium: float | Literal["level"] = 0.0,
         waived: str | Sequence[str] | None = None,
         months: int | None = None,
         in_state: int = 0,
@@ -98,37 +104,52 @@ class Projection(Outlook):
         Parameters
         ----------
         premium, waived, months
-            The monthly premium charged, if any, and its terms as in `level_premium`.
+            The monthly premium charged, if any, and its terms as in `level_premium`. ``"level"``
+            charges each profile the posterior mean of its own level premium.
         in_state
-            Months already spent in the state, which count towards a waiting period and a cap.
+            Months since the state was entered, which count towards a waiting period and a cap.
         """
         spec, discount = self._posterior.spec, discount_of(interest)
         meters = (
             *meters_of(product, spec, discount),
             premium_meter(spec, discount, waived, months),
         )
-        signs = np.r_[np.ones(len(meters) - 1), -finite("The premium", premium, 0)]
+        if isinstance(premium, str) and premium == "level":
+            level = self.level_premium(product, interest, waived=waived, months=months)
+            charged = level.mean().to_numpy()[..., -1].ravel()
+        else:
+            charged = np.full(len(self._profiles.each), finite("The premium", premium, 0))
         living, in_state = np.flatnonzero(self._quantities.alive), whole("in_state", in_state)
+        if in_state > 12 * self._setting.max_age:
+            raise InputError(f"in_state is {in_state:,} months, which is longer than a life.")
 
-        def answer(chain: Chain) -> np.ndarray:
+        def answer(dynamics: Dynamics, profile: int, draws: slice, order: int = 1) -> np.ndarray:
+            """The mean of the loss, or with an `order` of 2 its variance."""
+            chain = dynamics.chain(profile, draws)
             ledger = ledger_of(chain.graph, meters)
             dates = np.arange(0, len(chain.segment), 12)
             entries = chain.entry[np.maximum(dates - in_state, 0)][:, living].ravel()
             arrived = {node: ledger.after(node, in_state) for node in set(entries)}
             nodes, at = np.array([arrived[node] for node in entries]), dates.repeat(len(living))
-            values = prospects(chain, ledger, at, nodes, squares=False)[0]
-            just_paid = ledger.weights(len(chain.segment))[at] * ledger.readings[nodes]
-            values[:, :-1] -= just_paid[:, :-1, None]
-            return (signs @ values / discount(at / 12)[:, None]).reshape(
+            signs = np.r_[np.ones(len(meters) - 1), -charged[profile]]
+            means, *products = prospects(chain, ledger, at, nodes, order)
+            if products:
+                value = np.einsum("k,nkld,l->nd", signs, products[0], signs) - (signs @ means) ** 2
+            else:
+                just_paid = ledger.weights(len(chain.segment))[at] * ledger.readings[nodes]
+                means[:, :-1] -= just_paid[:, :-1, None]
+                value = signs @ means
+            return (value / discount(at / 12)[:, None] ** order).reshape(
                 len(dates), len(living), -1
             )
 
         labels = {"month": self._months()[:-1:12], "state": list(spec.living)}
-        return self._result(of_chain(answer), labels)
+        return self._result(answer, labels, partial(answer, order=2))
 
     def cash_flows(self, product: Product, *, yearly: bool = False) -> Result:
         """Expected payments, undiscounted, at each ``month``'s end or summed over each policy ``year``."""
         meters, rows = meters_of(product, self._posterior.spec, discount_of(0.0)), _rows(product)
+        span = 12 if yearly else 1
 
         def answer(chain: Chain) -> np.ndarray:
             months = len(chain.segment)
@@ -136,11 +157,15 @@ class Projection(Outlook):
                 meter.weights(months)[:, None] * readings(chain, (meter,))[:, 0] for meter in meters
             ]
             flows = rows @ np.stack(paid, axis=1)[1:]
-            return np.add.reduceat(flows, np.arange(0, months, 12)) if yearly else flows
+            return np.add.reduceat(flows, np.arange(0, months, span))
+
+        def between_lives(chain: Chain) -> np.ndarray:
+            return np.einsum("rk,nkld,rl->nrd", rows, covariance_by_span(chain, meters, span), rows)
 
         months = self._months()[1:]
         when = {"year": months[::12] // 12 + 1} if yearly else {"month": months}
-        return self._result(of_chain(answer), when | {"product": row_names(product)})
+        labels = when | {"product": row_names(product)}
+        return self._result(of_chain(answer), labels, of_chain(between_lives))
 
     def simulate(
         self, lives: int, product: Product | None = None, interest: Interest = 0.03
@@ -178,15 +203,17 @@ class Projection(Outlook):
             return simulate_totals(chain, meters, draw[low:high] - draw[low], rng)
 
         tasks = [(i, *span) for i in range(len(profiles.each)) for span in spans]
-        values = np.concatenate(list(in_threads(live, tasks)))
+        values = np.empty((len(counted) + bool(paid), len(profiles.each), lives))
+        for (i, low, high), found in zip(tasks, in_threads(live, tasks), strict=True):
+            values[: len(counted), i, low:high] = found[:, : len(counted)].T
+            values[len(counted) :, i, low:high] = found[:, len(counted) :].sum(axis=1)
         table = {}
         for dim, place in zip(profiles.dims, np.indices(profiles.shape), strict=True):
             table[dim] = np.asarray(profiles.coords[dim])[place.ravel()].repeat(lives)
         table["draw"] = np.tile(draw, len(profiles.each))
-        table |= {name: values[:, k] for k, name in enumerate(counted)}
-        if paid:
-            table["present_value"] = values[:, len(counted) :].sum(axis=1)
-        result = pd.DataFrame(table)
+        outcomes = [*counted, "present_value"] if paid else counted
+        table |= dict(zip(outcomes, values.reshape(len(values), -1), strict=True))
+        result = pd.DataFrame(table, copy=False)
         result.attrs["notes"] = ("These lives are synthetic.", *self.notes)
         return result
 
@@ -213,6 +240,11 @@ def describe_lives(lives: pd.DataFrame) -> pd.DataFrame:
     table = pd.DataFrame(rows)
     table.attrs = lives.attrs
     return table
+
+
+def _variances(chain: Chain, meters: tuple[Meter, ...], rows: np.ndarray) -> np.ndarray:
+    """(row, draw): the variance between lives of each row's present value."""
+    return np.einsum("rk,kld,rl->rd", rows, covariance(chain, meters), rows)
 
 
 def _rows(product: Product) -> np.ndarray:

@@ -115,7 +115,11 @@ def _segments(
     period = np.ones(len(age), dtype=int)
     if spec.uses_calendar:
         if profile.year is None or spec.time is None:
-            raise InputError("This model's rates move with time, so give the starting year.")
+            raise InputError(
+                "This model's rates move with time, so give the starting year (--year)."
+            )
+        distance = abs(profile.year - spec.time.origin) / spec.time.step
+        enforce("periods", distance, "Check that the year is a calendar year.")
         period = spec.time.period(profile.year + elapsed * (setting.basis == "cohort"))
     new = np.r_[True, (np.diff(age) != 0) | (np.diff(period) != 0)]
     return np.cumsum(new) - 1, age[new], period[new]

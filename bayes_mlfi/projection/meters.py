@@ -8,7 +8,7 @@ every product, without simulation noise.
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -68,6 +68,26 @@ class Ledger:
     def weights(self, months: int) -> np.ndarray:
         """(month + 1, meter)."""
         return np.column_stack([meter.weights(months) for meter in self.meters]).astype(float)
+
+    @cached_property
+    def pairs(self) -> np.ndarray:
+        """The edges that can lead to a reading, two at a time, which halves the passes over memory.
+
+        A row has a source, whether it is that source's first, and two targets each with its graph's
+        edge. A node past the last, which counts nothing, fills any gap.
+        """
+        counts = self.readings.any(axis=1)
+        while not counts[sources := self.source[counts[self.target]]].all():
+            counts[sources] = True
+        first, rows = np.searchsorted(self.source, np.arange(len(counts) + 1)), []
+        for node in np.flatnonzero(counts):
+            own = range(first[node], first[node + 1])
+            ends = [(self.target[e], self.edge[e]) for e in own if counts[self.target[e]]]
+            filled = [*ends, *[(len(counts), 0)] * 2]
+            rows += [
+                (node, e == 0, *filled[e], *filled[e + 1]) for e in range(0, len(ends) or 1, 2)
+            ]
+        return np.array(rows, dtype=np.int64).reshape(-1, 6)
 
     def after(self, node: int, months: int) -> int:
         """Where someone stands who starts in the graph's `node` and stays there for `months`."""

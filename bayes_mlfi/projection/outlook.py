@@ -31,13 +31,13 @@ def of_chain(answer: Callable[[Chain], np.ndarray]) -> Question:
     return lambda dynamics, profile, draws: answer(dynamics.chain(profile, draws))
 
 
-def left_alive(share: float, max_age: float) -> list[str]:
-    """A warning, if stopping at `max_age` cuts off much of the cohort."""
-    if share < 0.05:
+def left_alive(shares: Sequence[float], max_age: float) -> list[str]:
+    """A warning, if stopping at `max_age` cuts off much of any of these cohorts."""
+    if max(shares) < 0.05:
         return []
     return [
-        f"{share:.1%} are still alive at max_age, {max_age:g}, and their later years are not "
-        "counted. Raise max_age (--max-age) to count them."
+        f"{'Up to ' * (len(shares) > 1)}{max(shares):.1%} are still alive at max_age, {max_age:g}, "
+        "and their later years are not counted. Raise max_age (--max-age) to count them."
     ]
 
 
@@ -51,7 +51,7 @@ class Outlook:
         self._dynamics_of = dynamics_of
         self._dynamics = dynamics_of(posterior, setting, profiles.each)
         self._quantities = Quantities(posterior.spec)
-        cautions = [*self._dynamics.warnings, *left_alive(self._most_left(), setting.max_age)]
+        cautions = [*self._dynamics.warnings, *left_alive(self._left(), setting.max_age)]
         for caution in (*posterior.verdict.caveats, *cautions):
             warn(caution)
         self.notes = (*posterior.caveats, *cautions)
@@ -118,14 +118,14 @@ class Outlook:
     def _months(self) -> np.ndarray:
         return np.arange(max(self._setting.months(p) for p in self._profiles.each) + 1)
 
-    def _most_left(self) -> float:
-        """The largest share of a profile that is alive at the end, from draws spread over all."""
+    def _left(self) -> list[float]:
+        """The share of each profile that is alive at the end, from draws spread over all."""
         some = slice(0, None, max(self._dynamics.draws // 64, 1))
 
         def left(profile: int) -> float:
             return self._quantities.survival(self._dynamics.chain(profile, some))[-1].mean()
 
-        return max(in_threads(left, range(len(self._profiles.each))))
+        return list(in_threads(left, range(len(self._profiles.each))))
 
     def _chances(self, answer: Callable[[Chain], np.ndarray], labels: dict[str, Any]) -> Result:
         result = self._result(of_chain(answer), labels)

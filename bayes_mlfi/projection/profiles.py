@@ -1,7 +1,7 @@
 """From the arguments of `project` to checked profiles and their labels."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from typing import Any
 
@@ -10,17 +10,21 @@ import pandas as pd
 
 from bayes_mlfi.data.files import read_table
 from bayes_mlfi.data.sheet import OLDEST, Sheet
-from bayes_mlfi.errors import InputError, finite, listing, nearest, whole
+from bayes_mlfi.errors import InputError, finite, listing, naming, nearest, warn, whole
 from bayes_mlfi.limits import enforce
 from bayes_mlfi.outputs import PathLike
 from bayes_mlfi.projection.chain import Profile, Setting
+from bayes_mlfi.projection.scenario import Scenario
 from bayes_mlfi.spec.files import AnySpec
 from bayes_mlfi.spec.mlfi import Spec
 
 OWN = ("age", "year", "state", "duration")
 # These names label a result's own dimensions, so a profile's take others.
 _LABELS = {"age": "start_age", "year": "start_year", "state": "start_state"}
-_TAKEN = ("quantity", "product", "month", "draw", "duration", "profile")
+_TAKEN = (
+    *("quantity", "product", "month", "draw", "duration", "profile", "lifetime"),
+    *("mean", "sd", "lower", "upper", "parameter", "individual", "total"),
+)
 
 
 @dataclass(frozen=True)
@@ -41,12 +45,13 @@ def check_setting(setting: Setting) -> Setting:
     """Refuse a setting that cannot be projected."""
     if finite("max_age", setting.max_age, 0) > OLDEST:
         raise InputError(f"max_age is {setting.max_age:g}, and can be at most {OLDEST}.")
-    if setting.draws is not None:
-        enforce("draws", whole("draws", setting.draws, 1), "Ask for fewer.")
+    draws = None if setting.draws is None else whole("draws", setting.draws, 1)
+    enforce("draws", draws or 0, "Ask for fewer.")
     if setting.basis not in ("cohort", "period"):
         raise InputError(f"basis must be 'cohort' or 'period', and is {setting.basis!r}.")
-    whole("seed", setting.seed)
-    return setting
+    if not isinstance(setting.scenario, Scenario):
+        raise InputError("scenario must be a Scenario, such as Scenario(trend_until=2030).")
+    return replace(setting, draws=draws, seed=whole("seed", setting.seed))
 
 
 def crossed(spec: AnySpec, given: Mapping[str, Any], setting: Setting) -> Profiles:
@@ -55,14 +60,13 @@ def crossed(spec: AnySpec, given: Mapping[str, Any], setting: Setting) -> Profil
     for name, values in lists.items():
         if not values:
             raise InputError(f"{name} is an empty list. Give it at least one value.")
+        if len(set(map(str, values))) < len(values):
+            raise InputError(f"{name} lists a value twice. Give each once.")
     each = tuple(
         profile_of(spec, {**given, **dict(zip(lists, values, strict=True))}, setting)
         for values in product(*lists.values())
     )
-    coords = {
-        _label(name): [str(v) if isinstance(v, Mapping) else v for v in values]
-        for name, values in lists.items()
-    }
+    coords = {_label(name): [_shown(v) for v in values] for name, values in lists.items()}
     return Profiles(each, tuple(coords), coords)
 
 
@@ -76,6 +80,8 @@ def tabled(
         for label, row in zip(sheet.frame.index, table.to_dict("index").values(), strict=True)
     )
     coords = {_label(n): ("profile", table[n].to_numpy()) for n in table}
+    if "id" in sheet:
+        coords["id"] = ("profile", sheet.frame["id"].to_numpy())
     return Profiles(each, ("profile",), {"profile": np.arange(len(each)), **coords})
 
 
@@ -87,12 +93,25 @@ def read_profiles(
 ) -> tuple[Sheet, pd.DataFrame]:
     """A table's sheet, with any `extra` columns, and its checked profile columns."""
     covariates = spec.covariates if isinstance(spec, Spec) else ()
-    names = (*OWN, *covariates, *extra)
-    sheet = Sheet.of(read_table(source, wanted=names), names, {})
-    sheet.require([n for n in ("age", *covariates) if n not in given], "each profile needs")
-    for name, value in given.items():
-        if name in sheet or _is_list(value):
+    names = (*OWN, *covariates, *extra, "id")
+    read = read_table(source, wanted=names)
+    sheet = Sheet.of(read, names, {})
+    for name in ("age", *covariates):
+        if name not in sheet and name not in given:
+            raise InputError(
+                f"{sheet.source} has no column {name!r}, which each profile needs. Its columns are "
+                f"{listing(sheet.headers, most=15)}. Add it, or give one value for all the rows."
+            )
+    check_single(given, "Beside a table, give one value for all the rows, or a column.")
+    for name in given:
+        if name in sheet:
             raise InputError(f"Give {name} as a column of the table, or as one value, not both.")
+    known = {name.casefold() for name in names}
+    if unused := [repr(name) for name in sheet.headers if name.casefold() not in known]:
+        warn(
+            f"{sheet.source}: {naming('the column', 'the columns', unused)} went unused. The "
+            f"columns that count are {listing(names, most=30)}."
+        )
     table = sheet.covariates([name for name in covariates if name in sheet])
     if "age" in sheet:
         table["age"] = sheet.ages()
@@ -103,6 +122,13 @@ def read_profiles(
     if "duration" in sheet:
         table["duration"] = sheet.amounts("duration", needed=False)
     return sheet, table
+
+
+def check_single(given: Mapping[str, Any], cure: str) -> None:
+    """Refuse a list where profiles are not crossed."""
+    for name, value in given.items():
+        if _is_list(value):
+            raise InputError(f"{name} has several values. {cure}")
 
 
 def row_profile(
@@ -118,7 +144,9 @@ def row_profile(
 def profile_of(spec: AnySpec, given: Mapping[str, Any], setting: Setting) -> Profile:
     """One checked profile. Its covariates are left for the model family to check."""
     if given.get("age") is None:
-        raise InputError("A projection needs the starting age.")
+        raise InputError(
+            "A projection needs the starting age (--age), and runs from there to max_age."
+        )
     age = finite("age", given["age"], 0)
     year, duration = given.get("year"), given.get("duration")
     profile = Profile(
@@ -151,6 +179,13 @@ def _start(spec: AnySpec, state: Any) -> np.ndarray:
     if abs(start.sum() - 1) > 1e-6:
         raise InputError(f"The starting shares add up to {start.sum():g}, and should add up to 1.")
     return start / start.sum()
+
+
+def _shown(value: Any) -> Any:
+    """A mix of states as the command line writes it, and anything else as it is."""
+    if isinstance(value, Mapping):
+        return ",".join(f"{state}={share:g}" for state, share in value.items())
+    return value
 
 
 def _label(name: str) -> str:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from bayes_mlfi.projection.chain import Chain
-from bayes_mlfi.projection.equations import readings, spread
+from bayes_mlfi.projection.equations import covariance, readings
 from bayes_mlfi.projection.meters import first_entry, time_in, trapezoid
 from bayes_mlfi.spec.states import StateSpace
 
@@ -17,10 +17,11 @@ class Quantities:
         self.space = space
         self.alive = space.members(space.living)
         self.names = list(dict.fromkeys([*space.living, *space.groups]))
-        self.sets = np.array([space.members(name) for name in self.names])
+        members = np.array([space.members(name) for name in self.names])
+        self.sets = members & self.alive  # a group may hold a death, which takes up no years
         self._in_state = tuple(time_in(row) for row in np.eye(len(space.states)))
         self._in_set = [time_in(row) for row in (self.alive, *self.sets)]
-        self._entries = [first_entry(row) for row in self.sets]
+        self._entries = [first_entry(row) for row in members]
 
     def occupancy(self, chain: Chain) -> np.ndarray:
         """(month + 1, state, draw)."""
@@ -62,7 +63,7 @@ class Quantities:
 
     def expectancy_variance(self, chain: Chain) -> np.ndarray:
         """(quantity, draw): the variance between lives, for the quantities that a life has."""
-        years = np.array([spread(chain, (meter,))[1][0, 0] for meter in self._in_set])
+        years = np.array([covariance(chain, (meter,))[0, 0] for meter in self._in_set])
         ever, wait, wait_squared = self._first_entries(chain)
         return np.vstack([years, ever * np.nan, ever * (1 - ever), wait_squared - wait**2])
 

@@ -4,6 +4,7 @@ import operator
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -110,10 +111,14 @@ class Result:
 
     def _combine(self, other: "Result | float", how: Callable[[Any, Any], Any]) -> "Result":
         if not isinstance(other, Result):
+            if not isinstance(other, Real):
+                return NotImplemented
+            between, slope = self._between_lives, how(1.0, other) - how(0.0, other)
             return Result(
                 how(self.draws, other),
                 self.notes,
                 _again=lambda path: how(self._again(path), other),
+                _between_lives=between and (lambda: between() * slope**2),
                 _one_estimate=self._one_estimate,
             )
         if len({self.draws.sizes["draw"], other.draws.sizes["draw"]} - {1}) > 1:
@@ -147,10 +152,16 @@ class Result:
     def __truediv__(self, other: "Result | float") -> "Result":
         return self._combine(other, operator.truediv)
 
+    __radd__, __rmul__ = __add__, __mul__
+
+    def __rsub__(self, other: float) -> "Result":
+        return self * -1 + other
+
     def _table(self, **columns: np.ndarray) -> pd.DataFrame:
         frame = self.draws.isel(draw=0, drop=True)
         labels = [*frame.dims, *(name for name in frame.coords if name not in frame.dims)]
-        table = {name: frame[name].broadcast_like(frame).to_numpy().ravel() for name in labels}
+        spread_out = (frame[name].broadcast_like(frame).transpose(*frame.dims) for name in labels)
+        table = {label.name: label.to_numpy().ravel() for label in spread_out}
         result = pd.DataFrame(table | {name: np.ravel(values) for name, values in columns.items()})
         result.attrs["notes"] = self.notes
         return result

@@ -42,6 +42,8 @@ class Scenario:
         finite("trend_shift", self.trend_shift)
         if self.trend_until is not None:
             finite("trend_until", self.trend_until)
+        if not isinstance(self.scale, Mapping):
+            raise InputError("scale should map transitions to multipliers, as in {'H -> D': 1.1}.")
         for name, multiplier in self.scale.items():
             finite(f"The scale of {name}", multiplier, least=0)
         if self.factor is not None and not (isinstance(self.factor, str) and self.factor == "last"):
