@@ -1,9 +1,16 @@
 """The papers' tables beside ours: `reproduce`."""
 
 import argparse
+import textwrap
+from typing import TYPE_CHECKING
 
 from bayes_mlfi.cli import options
 from bayes_mlfi.cli.output import say, show
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_LONGEST_NOTE = 60  # beside its cell; a longer one goes under the table
 
 
 def register(commands: options.Commands) -> None:
@@ -24,8 +31,26 @@ def register(commands: options.Commands) -> None:
 
 def reproduce(args: argparse.Namespace) -> None:
     """Recompute a paper's tables, and print each published figure beside ours."""
-    from bayes_mlfi.reproduce import papers
+    from bayes_mlfi.reproduce.papers import reproduce_paper
 
-    show(papers.reproduce(args.paper, args.fit, out=args.out), args.csv)
+    cells = reproduce_paper(args.paper, args.fit, out=args.out)
+    if args.csv:
+        show(cells, csv=True)
+    else:
+        _show_by_table(cells)
     if args.out:
         say(f"Wrote the table and the figures to {args.out}.")
+
+
+def _show_by_table(cells: "pd.DataFrame") -> None:
+    for name, own in cells.groupby("table", sort=False):
+        long = own["note"][own["note"].str.len() > _LONGEST_NOTE].unique()
+        marks = {note: f"[{number}]" for number, note in enumerate(long, 1)}
+        table = own.drop(columns="table").assign(note=own["note"].replace(marks))
+        table.attrs = {}
+        show(table, title=f"Table {name}" if str(name).isdigit() else str(name).capitalize())
+        for note, mark in marks.items():
+            print(textwrap.fill(f"{mark} {note}", 100, subsequent_indent="    "))
+        print(flush=True)
+    for note in cells.attrs.get("notes", ()):
+        say(note, "note: ")

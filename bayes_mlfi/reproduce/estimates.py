@@ -7,7 +7,7 @@ import numpy as np
 
 from bayes_mlfi._fit import Fit
 from bayes_mlfi._model import published
-from bayes_mlfi.errors import InputError, listing
+from bayes_mlfi.errors import InputError
 from bayes_mlfi.reproduce.cells import VARIANTS, Cell, Source, unconverged
 from bayes_mlfi.spec.files import built_in_names, published_tables, read_spec
 from bayes_mlfi.spec.mlfi import Spec
@@ -53,8 +53,8 @@ def all_published(models: Sequence[str]) -> dict[Source, Fit]:
 def caveats_of(fits: Mapping[Source, Fit]) -> list[str]:
     """Which estimates were replaced, and whatever those fits' results must say."""
     return [
-        " ".join([f"{listing(source)} is from the given fit.", *fit._posterior.caveats])
-        for source, fit in fits.items()
+        " ".join([f"A given fit stands in for {name} ({variant}).", *fit._posterior.caveats])
+        for (name, variant), fit in fits.items()
     ]
 
 
@@ -85,11 +85,8 @@ def parameter_cells(source: Source, fit: Fit, tables: Mapping[str, str]) -> Iter
             table, row = tables[term.transition], f"{term.term}, {term.transition}"
             spread, sds = "sd", (term.sd, term.sd_fit)
         mean = Cell(table, row, variant, "level", round(term.mean + offset, 4), ours, (source,))
-        gap = f"The paper's is {abs(mean.published - ours) / term.sd_fit:.1f} of its sds away."
+        gap = f"The paper's is {abs(mean.published - ours) / (term.sd_fit or 1):.1f} posterior sds away."
         note = "From the given fit." + unconverged([fit])
         yield replace(mean, note=f"{note} {gap}" if term.sd_fit > 0 else note)
-        yield Cell(table, row, f"{variant} {spread}", "spread", *sds, (source,), _of_spread(note))
-
-
-def _of_spread(note: str) -> str:
-    return f"{note} It is the posterior's, over all the other parameters."
+        note += " It allows for all the other parameters, and the paper's may not."
+        yield Cell(table, row, f"{variant} {spread}", "spread", *sds, (source,), note)

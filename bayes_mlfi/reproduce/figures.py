@@ -66,9 +66,9 @@ def li_shao_sherris_figures(fits: Sequence[Fit] = ()) -> dict[str, Figure]:
         "1-three-states": (_diagram(li.MODEL, _THREE), ["Its M is our D, and its D is our Dead."]),
         "2-smoothing": (_smoothing(), ["A synthetic walk of unit steps, seen through noise."]),
         "5-rates": (_rates(lives), ["Women aged 50 in 2010.", *notes]),
-        "6-survival": (_cohorts(lives, Projection.survival, "Alive"), notes),
+        "6-survival": (_cohorts(lives, Projection.survival, "Share alive"), notes),
         "7-disabled": (
-            _cohorts(lives, lambda life: life.occupancy().sel(state="D"), "Disabled"),
+            _cohorts(lives, lambda life: life.occupancy().sel(state="D"), "Share disabled"),
             notes,
         ),
         "8-healthy-share": (_healthy_share(estimates), [*notes[:2], li.HALF_YEAR, *notes[2:]]),
@@ -158,13 +158,20 @@ def _smoothing(steps: int = 100) -> Figure:
 def _variants(ax: Axes, x: str, draws: Mapping[str, xr.DataArray]) -> dict:
     """A line for each variant, in a band where it has more than one value."""
     return {
-        variant: band(ax, draws[variant][x], draws[variant], colour, linestyle=dashes)
+        variant: band(
+            ax,
+            draws[variant][x],
+            draws[variant],
+            colour,
+            linestyle=dashes,
+            zorder=2 + (dashes == ":"),
+        )
         for variant, (colour, dashes) in _LOOKS.items()
     }
 
 
 def _rates(lives: Mapping[str, Projection]) -> Figure:
-    chosen = {"start_age": 50, "female": 1, "month": np.arange(0, 601, 12)}
+    chosen = {"start_age": 50, "female": 1, "month": np.arange(0, 601, 24)}  # a period apart
     rates = {variant: life.rates().sel(chosen).draws for variant, life in lives.items()}
     figure, axes = panels(4, sharex=True)
     for ax, name in zip(axes, model(li.MODEL).transitions, strict=True):
@@ -185,7 +192,7 @@ def _cohorts(
         lines = _variants(ax, "age", own)
         ax.set_title(f"{_PEOPLE[female]}, healthy at {age}")
         ax.yaxis.set_major_formatter(ticker.PercentFormatter(1, decimals=0))
-    label_edges(axes, "Age", f"{what}, of those at the start")
+    label_edges(axes, "Age", what)
     legend(figure, lines)
     return figure
 

@@ -23,7 +23,7 @@ _PAPERS = {
 }
 
 
-def reproduce(
+def reproduce_paper(
     paper: str, fits: Sequence[Fit | PathLike] = (), *, out: PathLike | None = None
 ) -> pd.DataFrame:
     """Recompute a paper's tables, and put each printed figure beside ours.
@@ -47,7 +47,7 @@ def reproduce(
 
     Examples
     --------
-    >>> cells = reproduce("sherris-wei")
+    >>> cells = reproduce_paper("sherris-wei")
     >>> cells.loc[0, ["published", "computed"]].astype(float).round(2).tolist()
     [17.02, 17.14]
     """
