@@ -7,7 +7,6 @@ import pandas as pd
 
 from bayes_mlfi._fit import Fit
 from bayes_mlfi.errors import InputError
-from bayes_mlfi.posterior.draws import Posterior
 from bayes_mlfi.projection.hidden.cohorts import Cohorts
 from bayes_mlfi.projection.hidden.synthetic import synthetic_survey
 from bayes_mlfi.spec.hidden import HiddenCareSpec
@@ -33,7 +32,8 @@ def cohorts(fit: Fit, *, draws: int | None = None, seed: int = 0) -> Cohorts:
     >>> round(float(born.expectancy(1960).sel(quantity="life_expectancy").mean()), 1)
     32.4
     """
-    return Cohorts(_posterior_of(fit), draws, seed)
+    _spec_of(fit)
+    return Cohorts(fit._posterior, draws, seed)
 
 
 def simulate_survey(fit: Fit, people: int, years: Sequence[int], *, seed: int = 0) -> pd.DataFrame:
@@ -50,16 +50,18 @@ def simulate_survey(fit: Fit, people: int, years: Sequence[int], *, seed: int = 
     >>> list(simulate_survey(mlfi.published("gourieroux-lu"), 500, [2008]))
     ['year', 'age', 'cases', 'people', 'synthetic']
     """
-    return synthetic_survey(_posterior_of(fit), people, years, seed)
+    _spec_of(fit)
+    return synthetic_survey(fit._posterior, people, years, seed)
 
 
-def _posterior_of(fit: Fit) -> Posterior:
+def _spec_of(fit: Fit) -> HiddenCareSpec:
+    """The fit's model, if it is of this family."""
     if not isinstance(fit._posterior.spec, HiddenCareSpec):
         raise InputError(
             f"This is for hidden-care models such as gourieroux-lu, and {fit._posterior.spec.name} "
             "is a multi-state model. Use its projections instead."
         )
-    return fit._posterior
+    return fit._posterior.spec
 
 
 def __getattr__(name: str) -> Any:

@@ -73,7 +73,9 @@ def draw_prior(posterior: Posterior, draws: int, rng: np.random.Generator) -> xr
 def log_prior(posterior: Posterior) -> xr.DataArray:
     # On the log scale, where the priors are stated: a power of one is then a change of its sd.
     draws = posterior.idata["posterior"]
-    scores = [np.log(draws[name] / p.median) / p.sd for name, p in _spec(posterior).terms.items()]
+    scores = [
+        xr.ufuncs.log(draws[name] / p.median) / p.sd for name, p in _spec(posterior).terms.items()
+    ]
     return -(xr.concat(scores, "term") ** 2).sum("term").rename(None) / 2
 
 

@@ -83,7 +83,7 @@ class HiddenCarePriors(Table):
 
     onset: LogNormal = LogNormal(median=0.04)
     autonomous: LogNormal = LogNormal(median=0.04)
-    in_care: LogNormal = LogNormal(median=0.35)
+    in_care: LogNormal = LogNormal(median=0.35, sd=0.7)  # stays last years, not weeks or decades
     m: LogNormal = LogNormal(median=0.03, sd=0.7)
     sigma: LogNormal = LogNormal(median=0.03, sd=0.7)
     dispersion: LogNormal = LogNormal(median=0.03)

@@ -82,6 +82,21 @@ class ARG(pm.distributions.Continuous):
         )
 
 
+class _LogPath(transforms.Transform):
+    """PyMC's own log transform is refused for a distribution of vectors."""
+
+    name, ndim_supp = "log", 1
+
+    def forward(self, value: Any, *inputs: Any) -> Any:
+        return pt.log(value)
+
+    def backward(self, value: Any, *inputs: Any) -> Any:
+        return pt.exp(value)
+
+    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
+        return value.sum(axis=-1)
+
+
 @transforms._default_transform.register(_ArgVariable)
 def _in_logarithms(op: Any, rv: Any) -> Any:
-    return transforms.log
+    return _LogPath()

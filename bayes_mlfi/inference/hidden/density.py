@@ -4,7 +4,7 @@ A point holds the logarithms of: the splines' weights, m, then sigma and the dis
 model has them, then the factor in each year after the first where it is random.
 """
 
-from math import exp, lgamma, log, pi, sqrt
+from math import exp, log, log1p, pi, sqrt
 
 import numpy as np
 
@@ -13,16 +13,18 @@ from bayes_mlfi.posterior.hidden.survival import Array, observables, pull_back, 
 
 
 @kernel
-def _log_gamma(x: float) -> tuple[float, float]:
-    """log Gamma and its derivative, by Stirling's series. They share one logarithm."""
+def _stirling_error(x: float) -> tuple[float, float]:
+    """What log Gamma(x) has beyond Stirling's formula, and its derivative."""
     value = slope = 0.0
     while x < 12:
-        value, slope, x = value - log(x), slope - 1 / x, x + 1
-    log_x, r = log(x), 1 / x
+        step = log1p(1 / x)
+        value += (x + 0.5) * step - 1
+        slope += step - (x + 0.5) / (x * (x + 1))
+        x += 1
+    r = 1 / x
     r2 = r * r
-    value += (x - 0.5) * log_x - x + 0.5 * log(2 * pi)
     value += r * (1 / 12 - r2 * (1 / 360 - r2 * (1 / 1260 - r2 / 1680)))
-    slope += log_x - r / 2 - r2 * (1 / 12 - r2 * (1 / 120 - r2 * (1 / 252 - r2 / 240)))
+    slope -= r2 * (1 / 12 - r2 * (1 / 120 - r2 * (1 / 252 - r2 / 240)))
     return value, slope
 
 
@@ -30,28 +32,27 @@ def _log_gamma(x: float) -> tuple[float, float]:
 def _deaths(cells: Array, mortality: Array, size: float) -> tuple[float, Array, float]:
     """The deaths' log-likelihood less its constant, with its slopes in the rates and in `size`.
 
-    `size` is the negative binomial's, or zero for Poisson deaths.
+    `size` is the negative binomial's, or zero for Poisson deaths. Its gamma functions are cancelled
+    by hand: in floating point their difference is noise at large sizes, which looks like a mode.
     """
-    total, d_mortality, d_size, count = 0.0, np.zeros(mortality.shape), 0.0, 0
+    total, d_mortality, d_size = 0.0, np.zeros(mortality.shape), 0.0
+    base, d_base = _stirling_error(size) if size > 0 else (0.0, 0.0)
     for age in range(mortality.shape[0]):
         for c in range(mortality.shape[1]):
             deaths, exposure = cells[0, age, c], cells[1, age, c]
             if exposure == 0:
                 continue
             mean = exposure * mortality[age, c]
+            total += deaths * log(mean / max(deaths, 1))
             if size == 0:
-                total += deaths * log(mean) - mean
+                total += deaths - mean
                 d_mortality[age, c] = (deaths - mean) / mortality[age, c]
                 continue
-            log_gamma, digamma = _log_gamma(deaths + size)
-            log_sum, excess = log(size + mean), (deaths - mean) / (size + mean)
-            total += log_gamma + deaths * log(mean) - (deaths + size) * log_sum
+            both, excess = deaths + size, (deaths - mean) / (size + mean)
+            log_ratio, (error, d_error) = log1p(excess), _stirling_error(both)
+            total += both * log_ratio - log(both / size) / 2 + (error - base)
             d_mortality[age, c] = size * excess / mortality[age, c]
-            d_size += digamma - log_sum - excess
-            count += 1
-    if size > 0:
-        total += count * (size * log(size) - lgamma(size))
-        d_size += count * (log(size) - _log_gamma(size)[1])
+            d_size += (log_ratio - excess) + deaths / (2 * size * both) + (d_error - d_base)
     return total, d_mortality, d_size
 
 

@@ -73,8 +73,11 @@ def sample(problem: Problem, sampling: Sampling) -> tuple[np.ndarray, xr.Dataset
 
     def build() -> pm.Model:
         with pm.Model() as model:
-            data = [pm.Data(name, values) for name, values in arrays.items()]
-            pm.Potential("posterior", TransportedDensity()(pm.Flat("z", shape=size), *data)[0])
+            data = nuts.shared(arrays)
+            pm.Potential(
+                "posterior",
+                TransportedDensity()(pm.Flat("z", shape=size), *map(data.get, arrays))[0],
+            )
         return model
 
     compiled = nuts.compile_once((TransportedDensity, size), build, arrays)

@@ -107,6 +107,6 @@ class _ObservablesPullback(_Kernel):
 
 @register_funcify_default_op_cache_key(_Kernel)
 def _funcify(op: _Kernel, **_: Any) -> tuple[Callable, int]:
-    # PyTensor's cache would otherwise outlive a change to the code.
+    # PyTensor's cache would otherwise outlive a change to the kernels.
     files = (survival.__file__, density.__file__, transport.__file__, __file__)
     return numba_njit(op.compute), zlib.crc32(b"".join(Path(file).read_bytes() for file in files))

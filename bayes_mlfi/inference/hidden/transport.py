@@ -8,7 +8,7 @@ are taken from the loosest to the tightest, and each is placed where those befor
 
 A weight is a softplus of its t: linear where the data bind it, and exponential near zero, where
 only the prior does. The map is triangular, so its Jacobian is exact and the posterior is unchanged.
-A poor map costs only speed.
+A poor map costs speed, and nothing else.
 """
 
 from math import exp, expm1, log, log1p, tanh

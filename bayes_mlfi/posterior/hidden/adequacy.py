@@ -3,8 +3,10 @@
 import numpy as np
 import pandas as pd
 
+from bayes_mlfi.posterior.hidden.factor import factor_paths
 from bayes_mlfi.posterior.hidden.learning import movement, sensitivity
-from bayes_mlfi.posterior.hidden.rates import Draws
+from bayes_mlfi.posterior.hidden.lifetimes import years_to_outlast
+from bayes_mlfi.posterior.hidden.rates import Draws, yearly_splines
 from bayes_mlfi.posterior.verdict import Finding
 from bayes_mlfi.spec.hidden import HiddenCareSpec
 
@@ -19,6 +21,9 @@ def check_adequacy(
 ) -> list[Finding]:
     """`cells` and `survey` have the ``expected`` deaths and cases beside those seen."""
     findings = [_overdispersion(spec, draws, cells), _identification(spec, draws, len(survey) > 0)]
+    findings.append(_care_is_worse(spec, draws))
+    if "factor" in draws:
+        findings.append(_factor_decay(draws))
     return [*findings, _survey(survey)] if len(survey) else findings
 
 
@@ -67,6 +72,46 @@ def _identification(spec: HiddenCareSpec, draws: Draws, surveyed: bool) -> Findi
         return Finding("identification", "ok", message)
     cure = "Give a survey of prevalence (year, age, cases, people) beside the deaths."
     return Finding("identification", "warning", f"{message} No care was observed. {cure}")
+
+
+def _care_is_worse(spec: HiddenCareSpec, draws: Draws) -> Finding:
+    """Nothing in the model makes the hidden state the frailer one, though its name says that it is."""
+    ages, born = np.arange(*spec.population.ages), spec.population.cohorts[1]
+    some = {name: values[:: max(len(values) // 400, 1)] for name, values in draws.items()}
+    paths = factor_paths(some, years_to_outlast(spec, born), np.random.default_rng(0))
+    a, b = yearly_splines(spec, some)
+    rates = a + b * paths[:, None, -len(ages) :]
+    safer = ((rates[:, 2] < rates[:, 1]).mean(axis=0) > 0.5) & (ages >= spec.knots.onset[0])
+    if not safer.any():
+        return Finding(
+            "care rates", "ok", f"For those born in {born}, entering care raises mortality."
+        )
+    return Finding(
+        "care rates",
+        "warning",
+        f"For those born in {born}, entering care probably lowers mortality at {safer.sum()} ages from "
+        f"{ages[safer][0]}. The hidden state is then no longer care, and late cohorts' years in it are "
+        "overstated. Give a survey, or firmer priors on the weights of death in care.",
+    )
+
+
+def _factor_decay(draws: Draws) -> Finding:
+    """m also shapes the rates by age, which can pull it from the decay that the path shows."""
+    path = np.column_stack([np.ones(len(draws["m"])), draws["factor"]])
+    m, sigma = draws["m"][:, None], draws["sigma"][:, None]
+    surprise = (path[:, 1:] - np.exp(-m) * path[:, :-1]) / (sigma * np.sqrt(path[:, :-1]))
+    steps = surprise.shape[1]
+    seen = -np.log(path[:, -1]).mean() / steps
+    found = f"It fell by {seen:.1%} a year, and forecasts have it fall by m, {m.mean():.1%}."
+    if abs(surprise.mean()) * steps**0.5 < 2.5:
+        return Finding("factor", "ok", found)
+    pace = "fast" if m.mean() > seen else "slowly"
+    return Finding(
+        "factor",
+        "warning",
+        f"{found} That is more than chance, so they may improve too {pace}. "
+        "Compare a scenario that fixes the factor's path, or the semi-markov variant.",
+    )
 
 
 def _survey(survey: pd.DataFrame) -> Finding:

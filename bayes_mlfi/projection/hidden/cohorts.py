@@ -1,8 +1,8 @@
 """What a hidden-care fit says about each birth cohort, and about one of its members."""
 
 from collections.abc import Callable, Iterator, Sequence
-from math import inf
 from dataclasses import replace
+from math import inf
 from typing import Any, Literal
 
 import numpy as np

@@ -125,6 +125,7 @@ def _check(spec: HiddenCareSpec, profile: Profile) -> None:
 
 def _segments(spec: HiddenCareSpec, setting: Setting, profile: Profile) -> tuple[np.ndarray, ...]:
     """Each month's segment, and each segment's age last birthday and year, from the model's first."""
+    assert profile.year is not None
     elapsed = np.arange(setting.months(profile)) / 12
     age = np.floor(profile.age + elapsed + TOLERANCE).astype(int)
     year = np.floor(elapsed * (setting.basis == "cohort") + profile.year + TOLERANCE).astype(int)

@@ -1,0 +1,198 @@
+"""The hidden-care family's figures. Each takes a fit; `born` picks the cohorts that are drawn."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+from matplotlib.ticker import PercentFormatter
+
+from bayes_mlfi._fit import Fit
+from bayes_mlfi.hidden import _spec_of, cohorts
+from bayes_mlfi.report.figures import (
+    COLOURS,
+    GREY,
+    INK,
+    band,
+    footnote,
+    label_edges,
+    legend,
+    panels,
+    styled,
+)
+from bayes_mlfi.spec.hidden import TRANSITIONS, Population
+
+_DRAWS = 300  # enough for a band
+
+type Born = Sequence[int] | None
+
+
+@styled
+def cohort_mortality(fit: Fit, born: Born = None) -> Figure:
+    """Each cohort's death rates by age: those observed, and the model's, fitted and to come."""
+    results, born = cohorts(fit, draws=_DRAWS), _some(fit, born, 6)
+    rates = results.rates(born).draws.sel(quantity="mortality")
+    seen = None if fit._posterior.is_published else results.mortality()
+    figure, axes = panels(len(born), sharex=True, sharey=True)
+    key = {}
+    for ax, year in zip(axes, born, strict=True):
+        key["model"] = band(ax, rates["age"], rates.sel(cohort=year))
+        if seen is not None:
+            own = seen[(seen["cohort"] == year) & (seen["deaths"] > 0)]
+            key["observed"] = ax.plot(own["age"], own["observed"], ".", color=INK, markersize=3)[0]
+        ax.set(title=f"Born {year}", yscale="log")
+    label_edges(axes, "age", "deaths per person-year")
+    legend(figure, key)
+    return footnote(figure, fit._posterior.caveats)
+
+
+@styled
+def hidden_rates(fit: Fit, born: Born = None) -> Figure:
+    """The three unseen rates by age, and the prevalence of care that they give."""
+    born = _some(fit, born, 3)
+    rates = cohorts(fit, draws=_DRAWS).rates(born).draws
+    figure, axes = panels(4, height=2.2, sharex=True)
+    key = {}
+    for ax, quantity in zip(axes, [*TRANSITIONS, "prevalence"], strict=True):
+        for i, year in enumerate(born):
+            values = rates.sel(cohort=year, quantity=quantity)
+            key[f"born {year}"] = band(ax, rates["age"], values, COLOURS[i % len(COLOURS)])
+        ax.set(title=quantity, ylabel="yearly rate", ylim=(0, None))
+    axes[-1].set(title="Prevalence", ylabel="share of the living in care")
+    axes[-1].yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+    for ax in axes[2:]:
+        ax.set_xlabel("age")
+    legend(figure, key)
+    return footnote(figure, fit._posterior.caveats)
+
+
+@styled
+def cohort_expectancy(fit: Fit, born: Born = None) -> Figure:
+    """By year of birth: life expectancy with and without care, and the chance of ever needing it."""
+    people = _population(fit)
+    born = range(people.cohorts[0], people.cohorts[1] + 31, 4) if born is None else born
+    draws = cohorts(fit, draws=_DRAWS).expectancy(list(born)).draws
+    figure, (life, care, ever) = panels(3, sharex=True)
+    lines = {
+        "all years": (life, "life_expectancy"),
+        "autonomous": (life, "years_in:Autonomous"),
+        "in care": (care, "years_in:LTC"),
+    }
+    key = {
+        name: band(ax, born, draws.sel(quantity=quantity), colour)
+        for (name, (ax, quantity)), colour in zip(lines.items(), COLOURS, strict=False)
+    }
+    band(ever, born, draws.sel(quantity="ever_in:LTC"), COLOURS[2])
+    life.set(title=f"Life expectancy at {people.ages[0]}", ylabel="years")
+    care.set(title="Years in care", ylim=(0, 1.15 * care.get_ylim()[1]))
+    ever.set(title="Ever in care", ylim=(0, 1.15 * ever.get_ylim()[1]))
+    ever.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+    for ax in (life, care, ever):
+        ax.set_xlabel("year of birth")
+        key["last cohort seen"] = ax.axvline(people.cohorts[1], color=GREY, linestyle=":", lw=1)
+    legend(figure, key)
+    return footnote(figure, fit._posterior.caveats)
+
+
+@styled
+def mortality_factor(fit: Fit, until: int | None = None) -> Figure:
+    """The factor's path and its forecast, beside the decay that it would follow without noise."""
+    years = _population(fit).years
+    path = cohorts(fit).factor(until or years[-1] + 40).draws
+    figure, (ax,) = panels(1)
+    key = {"factor": band(ax, path["year"], path)}
+    if fit.model.variant == "frailty":
+        decay = np.exp(-float(fit.idata["posterior"]["m"].mean()) * (path["year"] - years[0]))
+        key["exp(-m t)"] = ax.plot(path["year"], decay, "--", color=GREY, linewidth=1)[0]
+    key["last year seen"] = ax.axvline(years[-1], color=GREY, linestyle=":", linewidth=1)
+    ax.set(xlabel="year", ylabel="factor", ylim=(0, None))
+    legend(figure, key)
+    return footnote(figure, fit._posterior.caveats)
+
+
+@styled
+def prior_movement(fit: Fit, born: Born = None) -> Figure:
+    """Each quantity's mean and 95% interval, under the prior and after the data."""
+    born = _some(fit, born, 3)
+    table = cohorts(fit, draws=1000).movement(born)
+    titles = {
+        "life_expectancy": f"Life expectancy at {_population(fit).ages[0]}",
+        "years_in:LTC": "Years in care",
+        "ever_in:LTC": "Chance of ever needing care",
+    }
+    figure, axes = panels(3, height=2.0, sharey=True)
+    key = {}
+    for ax, (quantity, title) in zip(axes, titles.items(), strict=True):
+        rows = table[table["quantity"] == quantity]
+        for name, prefix, colour, gap in (
+            ("prior", "prior_", GREY, -0.13),
+            ("posterior", "", COLOURS[0], 0.13),
+        ):
+            y = np.arange(len(born)) + gap
+            ax.hlines(y, rows[f"{prefix}lower"], rows[f"{prefix}upper"], color=colour)
+            key[name] = ax.plot(rows[f"{prefix}mean"], y, "o", color=colour)[0]
+        ax.set(title=title, ylim=(len(born) - 0.5, -0.5))
+        ax.set_yticks(range(len(born)), [f"born {year}" for year in born])
+    legend(figure, key)
+    return footnote(figure, fit._posterior.caveats)
+
+
+def sections(fit: Fit) -> list[tuple[str, str, Figure | pd.DataFrame]]:
+    """What the report shows for this family only: a title, how to read it, and the content."""
+    found: list[tuple[str, str, Figure | pd.DataFrame]] = [
+        (
+            "Mortality by cohort",
+            "Deaths are all that the model sees, so its line should run through the points. Past "
+            "the last point it is a forecast.",
+            cohort_mortality(fit),
+        ),
+        (
+            "The hidden rates",
+            "None of these is observed: they are one way of explaining the deaths. The rate of "
+            "death in care is the mean over those in care.",
+            hidden_rates(fit),
+        ),
+        (
+            "Life with and without care",
+            "Each cohort is followed from the first age, when all are autonomous, to the last. The "
+            "bands widen where more of a life lies in the future.",
+            cohort_expectancy(fit),
+        ),
+        (
+            "The factor",
+            "It scales the part of each rate that can improve. If it reaches zero it stays there, "
+            "and rates improve no further.",
+            mortality_factor(fit),
+        ),
+    ]
+    if fit._posterior.is_published:
+        return found
+    shifts = cohorts(fit).sensitivity(_population(fit).cohorts[0])
+    return [
+        *found,
+        (
+            "What the data changed",
+            "Where the posterior is as wide as the prior, the data said nothing. A narrow interval "
+            "for care from deaths alone still depends on the splines' shapes.",
+            prior_movement(fit),
+        ),
+        (
+            "Care under other priors",
+            "The mean that each other prior would give, and its shift in posterior sds. Where ess "
+            "is under 100, fit again with that prior to be sure.",
+            shifts[shifts["quantity"] != "years_in:Autonomous"].reset_index(drop=True),
+        ),
+    ]
+
+
+def _population(fit: Fit) -> Population:
+    return _spec_of(fit).population
+
+
+def _some(fit: Fit, born: Born, count: int) -> list[int]:
+    """The cohorts asked for, or so many spread over the model's, on round years where they can be."""
+    if born is not None:
+        return np.ravel(born).tolist()
+    first, last = _population(fit).cohorts
+    step = max((last - first) // (count - 1), 1)
+    return list(range(first, last + 1, step - step % 5 or step))[:count]
