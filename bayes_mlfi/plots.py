@@ -20,12 +20,14 @@ from bayes_mlfi.errors import InputError, nearest
 from bayes_mlfi.posterior.draws import Posterior
 from bayes_mlfi.projection.result import Result
 from bayes_mlfi.report import checks, estimates, sampler, uncertainty
+from bayes_mlfi.report.calibration import calibration_ranks
 from bayes_mlfi.report.futures import occupancy, premiums, rates, survival
 from bayes_mlfi.report.quantities import draws_by_name, quantities_of, variances_by_name
 from bayes_mlfi.report.replicates import Replicates, replicates_of
 from bayes_mlfi.report.terms import Terms
 
 __all__ = [
+    "calibration_ranks",
     "convergence",
     "crude_rates",
     "energy",

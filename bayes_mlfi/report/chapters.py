@@ -15,7 +15,7 @@ from bayes_mlfi.report.terms import Terms
 from bayes_mlfi.spec.files import to_toml
 from bayes_mlfi.spec.mlfi import Spec
 
-_BOUNDS = {"lower": "2.5%", "upper": "97.5%"}
+_HEADINGS = {"lower": "2.5%", "upper": "97.5%", "ess_bulk": "ESS", "r_hat": "R-hat"}
 
 
 def data(posterior: Posterior) -> Iterator[Exhibit]:
@@ -27,8 +27,8 @@ def data(posterior: Posterior) -> Iterator[Exhibit]:
     reading = "Exposure is in person-years, and a crude yearly rate is events over exposure."
     if posterior.record["likelihood"] == "panel":
         reading = (
-            "Each row is a pair of states seen at consecutive visits. What happened in between was "
-            "not seen, so a crude rate is only a rough guide to a transition's."
+            "Each row counts the pairs of consecutive visits that found these two states. What "
+            "happened in between was not seen, so these are not counts of transitions."
         )
     yield Exhibit("Totals", reading, account.table)
 
@@ -60,6 +60,7 @@ def coefficients(terms: Terms) -> Iterator[Exhibit]:
             * bool(splines),
             estimates.hazard_ratios(terms),
         )
+        yield Exhibit("Hazard ratios in figures", "", _ratios(terms.ratios))
     if not posterior.is_published:
         yield Exhibit(
             "Prior against posterior",
@@ -80,15 +81,14 @@ def coefficients(terms: Terms) -> Iterator[Exhibit]:
             f"{meaning} The bands hold 95% of its paths, and every projection averages over them.",
             estimates.factor(posterior),
         )
-    ratio = terms.ratios.reindex(table.index)
-    columns = table.drop(columns="period").assign(**{"hazard ratio": ratio["ratio"]})
-    scale = "On the papers' scale: yearly rates, age in years, nothing centred."
-    if len(terms.ratios):
-        scale += " A hazard ratio is for the change named in their figure."
+    formats = {"ess_bulk": "{:,.0f}", "r_hat": "{:.3f}"}
+    table = table.assign(
+        **{n: table[n].map(f.format, na_action="ignore") for n, f in formats.items()}
+    )
     yield Exhibit(
         "Coefficients",
-        f"{scale} The bounds span {interval}.",
-        _titled(columns.rename(columns={"ess_bulk": "ESS", "r_hat": "R-hat"})),
+        f"For yearly rates, with age in years and nothing centred. The bounds span {interval}.",
+        table.rename(columns=_HEADINGS).reset_index(drop=True),
     )
 
 
@@ -135,7 +135,7 @@ def sampling(terms: Terms, chains: pd.DataFrame) -> Iterator[Exhibit]:
     """R-hat, effective sample size, divergences, energy and ranks."""
     yield Exhibit(
         "R-hat and effective sample size",
-        "Every coefficient and every value of the factor is a dot. All should lie below the level "
+        "Each dot is one of the sampled terms. All should lie below the level "
         "line, where the chains agree, and right of the upright one, where intervals are steady.",
         sampler.convergence(terms),
     )
@@ -210,11 +210,13 @@ def projections(results: Results) -> Iterator[Exhibit]:
     if results.varies:
         yield Exhibit(
             "Where the uncertainty comes from",
-            "One person's outcome is mostly luck, which pooling removes. What is left is doubt about "
-            "the parameters, which more data would narrow, and the factor's future, which it would not.",
+            "Pooling removes the luck of the individual. What is left is doubt about the parameters, "
+            "which more data would narrow, and any about the factor's future, which they would not.",
             uncertainty.variance_split(variances, results.life.notes),
         )
-    sds = (variances**0.5).rename(columns=lambda name: uncertainty.SOURCES[name].lower())
+    sds = (variances.loc[:, variances.any()] ** 0.5).rename(
+        columns=lambda name: uncertainty.SOURCES[name].lower()
+    )
     yield Exhibit(
         "Standard deviation by source",
         "In each result's own units. The squares add up to the variance of one person's outcome."
@@ -247,12 +249,16 @@ def repeating(results: Results, data_given: bool) -> Iterator[Exhibit]:
     )
 
 
-def _titled(table: pd.DataFrame) -> pd.DataFrame:
-    table = table.rename(columns=_BOUNDS).reset_index(drop=True)
-    formats = {"ESS": "{:,.0f}", "R-hat": "{:.3f}"}
-    return table.assign(
-        **{n: table[n].map(f.format, na_action="ignore") for n, f in formats.items()}
-    )
+def _ratios(ratios: pd.DataFrame) -> pd.DataFrame:
+    """A column for each effect, if they fit across the page."""
+    cells = [
+        "{:#.3g} ({:#.3g} to {:#.3g})".format(*row)
+        for row in ratios[["ratio", "lower", "upper"]].to_numpy()
+    ]
+    table = ratios[["effect", "transition"]].assign(ratio=cells).reset_index(drop=True)
+    if table["effect"].nunique() > 4:
+        return table
+    return table.pivot_table("ratio", "transition", "effect", aggfunc="first", sort=False)
 
 
 def _by_row(quantities: list[Quantity]) -> pd.DataFrame:
@@ -261,7 +267,7 @@ def _by_row(quantities: list[Quantity]) -> pd.DataFrame:
         for one in quantities
         for profile in one.draws
     ]
-    return pd.DataFrame(rows).rename(columns=_BOUNDS)
+    return pd.DataFrame(rows).rename(columns=_HEADINGS)
 
 
 def _side_by_side(quantities: list[Quantity], profiles: list[str]) -> pd.DataFrame:

@@ -45,6 +45,7 @@ def crude_rates(replicates: Replicates) -> Figure:
         key["Fitted"] = band(ax, x, own.expected / at_risk[:, None], **alone)
         if replicates.of_pairs:
             as_percent(ax.yaxis)
+            ax.set_ylim(0, 1.1 * ax.dataLim.ymax)
         else:
             ax.set_yscale("log")
         if not shown.all():  # zero has no place on a log scale

@@ -102,13 +102,17 @@ class Chart(Figure):
 def _plain_log_ticks(axis: Axis) -> None:
     """Matplotlib's own labels for a log scale are mathtext, which is off."""
     low, high = sorted(axis.get_view_interval())
-    if high < 3 * low:
+    if high < 6 * low:
         axis.set_major_locator(ticker.MaxNLocator(4, steps=[1, 2, 5, 10]))
     else:
         steps = (1, 2, 5) if high < 30 * low else (1, 3) if high < 300 * low else (1,)
         axis.set_major_locator(ticker.LogLocator(subs=steps, numticks=7))
-    axis.set_major_formatter(ticker.StrMethodFormatter("{x:,g}"))
+    axis.set_major_formatter(ticker.FuncFormatter(_in_full))
     axis.set_minor_locator(ticker.NullLocator())
+
+
+def _in_full(value: float, _position: int) -> str:
+    return f"{value:,.6f}".rstrip("0").rstrip(".") if 1e-6 <= value < 1e7 else f"{value:g}"
 
 
 def styled[**P, R](draw: Callable[P, R]) -> Callable[P, R]:
@@ -139,7 +143,7 @@ def panels(
         axes[spare].remove()
         axes[spare - columns].tick_params(labelbottom=True)
     if columns > 1:
-        for axis in (axis for ax in axes for axis in (ax.xaxis, ax.yaxis)):
+        for axis in (axis for ax in axes[:count] for axis in (ax.xaxis, ax.yaxis)):
             axis.set_major_locator(ticker.MaxNLocator(5 if columns < 4 else 4, steps=[1, 2, 5, 10]))
     return figure, axes[:count]
 

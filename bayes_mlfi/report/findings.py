@@ -9,24 +9,26 @@ from bayes_mlfi.posterior.verdict import Finding
 from bayes_mlfi.report.replicates import Replicates
 
 _LEAST_BFMI = 0.3
-_RARE = 0.001  # the chance of a false alarm, shared among the series
+_RARE = 0.01  # the chance of a false alarm, shared among the series and their clocks
 
 
 def check_predictions(replicates: Replicates) -> Finding:
     """Does any series fall outside its 95% ranges more often than chance explains?"""
-    views = [replicates.along(clock) for clock in replicates.clocks] or [replicates.summed()]
-    outside = pd.concat(pd.Series(view.outside, view.cells["series"].astype(str)) for view in views)
+    views = {f" by {clock}": replicates.along(clock) for clock in replicates.clocks}
+    outside = pd.concat(
+        pd.Series(view.outside, view.cells["series"].astype(str) + by)
+        for by, view in (views or {"": replicates.summed()}).items()
+    )
     counts = outside.groupby(level=0, sort=False).agg(["sum", "size"])
     poor = counts[binom.sf(counts["sum"] - 1, counts["size"], 0.05) < _RARE / len(counts)]
-    by = f" by {' and by '.join(replicates.clocks)}" if replicates.clocks else ""
     if poor.empty:
-        found = f"{outside.sum():,} of {len(outside):,} totals{by} fall outside their 95% range"
-        return Finding("predictions", "ok", f"{found}; no more than chance explains.")
-    places = listing(f"{n} of {size} for {name}" for name, n, size in poor.itertuples())
+        found = f"{outside.sum():,} of {len(outside):,} totals fall outside their 95% range"
+        return Finding("predictions", "ok", f"{found}, which chance explains.")
+    places = listing((f"{n} of {size} for {name}" for name, n, size in poor.itertuples()), most=4)
     return Finding(
         "predictions",
         "warning",
-        f"Too many totals{by} fall outside their 95% range: {places}. The predictive checks show "
+        f"Too many totals fall outside their 95% range: {places}. The predictive checks show "
         "where the model misses. A more flexible one may follow the data better.",
     )
 

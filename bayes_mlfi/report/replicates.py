@@ -23,8 +23,8 @@ _DRAWS = 1000
 _MOST_NUMBERS = 30_000_000  # cells times draws, past which fewer draws are used
 _SUMS = ["at_risk", "observed"]
 _AT_THE_MEAN = (
-    "Expectations are at the posterior mean of the rates, so the range allows for chance alone, "
-    "and not for the rates' own uncertainty."
+    "The fit is taken at the posterior mean of the rates, so no range here includes their "
+    "uncertainty."
 )
 
 

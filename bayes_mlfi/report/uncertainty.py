@@ -43,8 +43,9 @@ def variance_split(table: pd.DataFrame, notes: tuple[str, ...]) -> Figure:
         total = table[sources].sum(axis=1, skipna=False)
         shares, left = table[sources].div(total.where(total > 0), axis=0).fillna(0), 0.0
         for source, colour in zip(sources, (*COLOURS[:2], "#b9c2cb"), strict=False):
-            bars = ax.barh(range(len(names)), shares[source], 0.7, left, color=colour)
-            key[SOURCES[source]], left = bars[0], left + shares[source]
+            if shares[source].any():
+                bars = ax.barh(range(len(names)), shares[source], 0.7, left, color=colour)
+                key[SOURCES[source]], left = bars[0], left + shares[source]
         ax.set_xlim(0, 1)
         ax.set_xlabel("Share of the variance")
         ax.grid(False)
@@ -52,7 +53,8 @@ def variance_split(table: pd.DataFrame, notes: tuple[str, ...]) -> Figure:
         heading(ax, title)
     axes[0].set_yticks(range(len(names)), map(_shortened, names))
     axes[0].set_ylim(len(names) - 0.4, -0.6)
-    legend(figure, key)
+    if key:
+        legend(figure, key)
     return footnote(figure, [*cut, *notes])
 
 
@@ -93,7 +95,7 @@ def prior_sensitivity(table: pd.DataFrame, notes: tuple[str, ...]) -> Figure:
         reach = 1.15 * max(table[column].abs().max(), 1.5 * NOTABLE)
         ax.set_xlim(-reach, reach)
         heading(ax, title)
-    axes[1].xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:+.0%}"))
+    axes[1].xaxis.set_major_formatter(ticker.PercentFormatter(1, decimals=0))
     axes[0].set_yticks(range(len(names)), map(_shortened, names))
     axes[0].set_ylim(len(names) - 0.4, -0.6)
     legend(figure, key)
