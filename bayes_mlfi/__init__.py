@@ -6,17 +6,25 @@ from typing import TYPE_CHECKING, Any
 # Each name is imported when it is first used, so that the command line starts at once.
 _HOMES = {
     "Annuity": "pricing.products",
+    "Calibration": "assessment.ranks",
     "Fit": "_fit",
     "InputError": "errors",
     "LongTermCare": "pricing.products",
     "LumpSum": "pricing.products",
     "Model": "_model",
     "ModelWarning": "errors",
+    "Portfolio": "pricing.portfolio",
+    "Projection": "pricing.valuation",
+    "Result": "projection.result",
     "Scenario": "projection.scenario",
+    "calibrate": "assessment.calibration",
+    "compare": "assessment.comparison",
     "load": "_fit",
     "model": "_model",
     "published": "_model",
     "read_hrs": "data.hrs",
+    "reproduce_paper": "reproduce.papers",
+    "to_hrs": "data.hrs",
 }
 __all__ = list(_HOMES)
 
@@ -26,13 +34,21 @@ if TYPE_CHECKING:
     from bayes_mlfi._model import Model as Model
     from bayes_mlfi._model import model as model
     from bayes_mlfi._model import published as published
+    from bayes_mlfi.assessment.calibration import calibrate as calibrate
+    from bayes_mlfi.assessment.comparison import compare as compare
+    from bayes_mlfi.assessment.ranks import Calibration as Calibration
     from bayes_mlfi.data.hrs import read_hrs as read_hrs
+    from bayes_mlfi.data.hrs import to_hrs as to_hrs
     from bayes_mlfi.errors import InputError as InputError
     from bayes_mlfi.errors import ModelWarning as ModelWarning
+    from bayes_mlfi.pricing.portfolio import Portfolio as Portfolio
     from bayes_mlfi.pricing.products import Annuity as Annuity
     from bayes_mlfi.pricing.products import LongTermCare as LongTermCare
     from bayes_mlfi.pricing.products import LumpSum as LumpSum
+    from bayes_mlfi.pricing.valuation import Projection as Projection
+    from bayes_mlfi.projection.result import Result as Result
     from bayes_mlfi.projection.scenario import Scenario as Scenario
+    from bayes_mlfi.reproduce.papers import reproduce_paper as reproduce_paper
 
 
 def __getattr__(name: str) -> Any:

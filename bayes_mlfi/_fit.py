@@ -217,11 +217,41 @@ class Fit:
         self._warn_unless_converged()
         return self._family.simulate(self._posterior, people, seed, **design)
 
-    def report(self, path: PathLike, *data: Any, **options: Any) -> None:
-        """Write the diagnostics report, as one HTML file."""
+    def report(
+        self,
+        path: PathLike,
+        *data: Any,
+        title: str | None = None,
+        profile: Mapping[str, Any] | None = None,
+        product: Product | None = None,
+        interest: Interest = 0.03,
+        extra: Sequence[tuple[str, str, Any]] = (),
+    ) -> None:
+        """Write the diagnostics report, as one HTML file that opens offline.
+
+        Parameters
+        ----------
+        *data
+            The fit's data, for checks finer than its saved totals allow.
+        profile
+            Arguments of `project`. Whatever is left out is chosen from the fit, and the page says so.
+        product, interest
+            What to price; by default care cover and an annuity.
+        extra
+            Exhibits of your own, each a title, a sentence, and a DataFrame or a figure.
+        """
         from bayes_mlfi.report.page import write_report
 
-        write_report(self, path, *data, **options)
+        write_report(
+            self,
+            path,
+            *data,
+            title=title,
+            profile=profile,
+            product=product,
+            interest=interest,
+            extra=extra,
+        )
 
     def save(self, path: PathLike) -> None:
         """Write one netCDF file, which holds no person's rows. A failure leaves any old file whole."""

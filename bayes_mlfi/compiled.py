@@ -14,9 +14,21 @@ _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "rea
 def kernel[R](function: Callable[..., R]) -> Callable[..., R]:
     """Compile with Numba on first use, and keep the result on disk where that is possible."""
     try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
+        compiled = numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:  # no cache folder can be written
         return numba.njit(**_OPTIONS)(function)
+    # Numba watches only a kernel's own file, so after an upgrade one that calls into another file
+    # would keep the old code. Add the stamps of the kernels that its module imports.
+    imported = [
+        other._cache._cache_file._source_stamp
+        for other in function.__globals__.values()
+        if getattr(other, "__module__", None) != function.__module__
+        and hasattr(getattr(other, "_cache", None), "_cache_file")
+    ]
+    if imported:
+        index = compiled._cache._cache_file
+        index._source_stamp = (index._source_stamp, *imported)
+    return compiled
 
 
 def cores() -> int:

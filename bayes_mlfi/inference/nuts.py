@@ -63,11 +63,7 @@ def compile_once(key: Hashable, build: Callable[[], pm.Model], data: Mapping[str
     with _compiling:
         if key not in _compiled:
             _compiled[key] = nutpie.compile_pymc_model(build())
-    compiled = _compiled[key]
-    if "floats" in {variable.name for variable in compiled.shared_var_keys}:
-        return compiled.with_data(**_packed(data))
-    used = {variable.name for variable in compiled.shared_var_keys}
-    return compiled.with_data(**{name: values for name, values in data.items() if name in used})
+    return _compiled[key].with_data(**_packed(data))
 
 
 def sample(

@@ -18,15 +18,14 @@ def check_adequacy(
     dataset: Dataset, totals: pd.DataFrame, basis: Basis, draws: Draws, typical: np.ndarray
 ) -> list[Finding]:
     """`typical` (draw, transition) is each log rate at the centre of the data."""
-    spec, weight = basis.spec, None if dataset.stays is None else dataset.stays.weight
+    spec = basis.spec
     if dataset.likelihood == "panel":
         findings = [_identification(spec, typical)]
     else:
-        inflation = 1.0 if weight is None else (weight**2).sum() / weight.sum()
-        findings = [_overdispersion(totals, basis, draws, inflation), _events(spec, totals)]
+        findings = [_overdispersion(totals, basis, draws, dataset.inflation), _events(spec, totals)]
     if dataset.likelihood == "midpoint":
         findings.append(_midpoint_bias(spec, dataset))
-    if weight is not None:
+    if WEIGHTED in dataset.caveats:
         findings.append(Finding("weights", "warning", WEIGHTED))
     return findings
 
@@ -100,10 +99,7 @@ def _identification(spec: Spec, typical: np.ndarray) -> Finding:
 
 def _midpoint_bias(spec: Spec, dataset: Dataset) -> Finding:
     """How many who enter a state would have left it again before the next visit?"""
-    assert dataset.visits is not None
-    opens, time = dataset.visits.opens, dataset.visits.time
-    gap = float(np.median(time[opens + 1] - time[opens]))
-    table = dataset.account.table
+    gap, table = dataset.gap or 0.0, dataset.account.table
     entered = set(table["to"][table["events"] > 0]) - set(np.array(spec.states)[spec.timed])
     exits = gap * table[table["from"].isin(entered)].groupby("from")["rate"].sum()
     missed = (1 + np.expm1(-exits) / exits).dropna()

@@ -26,7 +26,8 @@ def save(posterior: Posterior, path: PathLike) -> None:
         for node in posterior.idata.subtree
     }
     # Built in memory, because HDF5 does not recover from a disk that fills under it.
-    content = posterior.idata.to_netcdf(engine="h5netcdf", encoding=encoding)
+    # Copied at once, because Python before 3.12.2 can crash collecting a view of a BytesIO.
+    content = bytes(posterior.idata.to_netcdf(engine="h5netcdf", encoding=encoding))
     with replacing(path) as scratch:
         scratch.write_bytes(content)
 

@@ -1,0 +1,71 @@
+"""A first run: a synthetic survey with a known truth, fitted by the papers' rule and by ours."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+import pandas as pd
+
+import bayes_mlfi as mlfi
+from bayes_mlfi.data.files import write_table
+from bayes_mlfi.errors import whole
+from bayes_mlfi.projection.survey import one_truth
+
+MODEL, WAVES = "sherris-wei-5", 9
+PROFILE = {"age": 65, "year": 2012, "state": "H", "female": 0, "max_age": 110}
+TITLE = "A healthy man of 65 in 2012, from a synthetic survey"
+READING = (
+    "The survey was simulated from Sherris and Wei's estimates, which are the truth here. The "
+    "midpoint rule, which the papers use, misses stays that begin and end between two interviews. "
+    "The panel likelihood allows for them. Care pays 3,000 a month after three months, the annuity "
+    "pays 1,000 a month, and interest is 3%."
+)
+
+
+def demonstrate(
+    folder: Path, people: int, seed: int, say: Callable[[str], None]
+) -> tuple[mlfi.Fit, pd.DataFrame]:
+    """Write the survey, its panel fit and a report. Gives that fit, and the comparison."""
+    source = mlfi.published(MODEL)
+    say(f"Simulating a synthetic survey of {whole('people', people, 100):,} people, {WAVES} waves.")
+    survey = source.simulate(people, seed=seed, waves=WAVES)
+    fits = {"truth": mlfi.Fit(one_truth(source._posterior, WAVES, seed))}
+    for likelihood in ("midpoint", "panel"):
+        say(
+            f"Fitting the frailty model with the {likelihood} likelihood. A first run also compiles it."
+        )
+        fits[likelihood] = mlfi.model(MODEL, likelihood=likelihood).fit(
+            survey, seed=seed, draws=500
+        )
+
+    say("Projecting, pricing and writing the report.")
+    table = side_by_side(fits, seed)
+    write_table(survey, folder / "synthetic-survey.csv")
+    fits["panel"].save(folder / "fit.nc")
+    fits["panel"].report(
+        folder / "report.html",
+        title="Demonstration on a synthetic survey",
+        extra=[(TITLE, READING, table)],
+        profile=PROFILE | {"female": [0, 1]},
+    )
+    return fits["panel"], table
+
+
+def side_by_side(fits: dict[str, mlfi.Fit], seed: int = 0) -> pd.DataFrame:
+    """The ``truth``, then each other fit's mean and 95% interval."""
+    table = pd.DataFrame()
+    for name, fit in fits.items():
+        life = fit.project(**PROFILE, draws=2000, seed=seed)
+        rates = life.rates().sel(month=0, transition=["H -> D", "M -> MD", "D -> H", "MD -> M"])
+        years = life.expectancy().sel(quantity=["life_expectancy", "years_in:disabled"])
+        premiums = life.price(mlfi.LongTermCare(3000, waiting=3) + mlfi.Annuity(1000), 0.03)
+        rows = pd.concat(
+            part.summary()
+            .rename(columns={part.draws.dims[0]: "quantity"})
+            .set_index("quantity")
+            .add_prefix(kind, axis=0)
+            for kind, part in (("rate ", rates), ("", years), ("premium ", premiums))
+        )
+        table[name] = rows["mean"]
+        if name != "truth":
+            table[f"{name}_lower"], table[f"{name}_upper"] = rows["lower"], rows["upper"]
+    return table.reset_index()
