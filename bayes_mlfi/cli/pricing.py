@@ -29,7 +29,10 @@ def register(commands: options.Commands) -> None:
 
     parser = _command(commands, "reserves", reserves)
     parser.add_argument(
-        "--premium", metavar="AMOUNT", help="charged each month (none), or `level` for the net one"
+        "--premium",
+        type=amount,
+        metavar="AMOUNT",
+        help="charged each month (none), or `level` for the net one",
     )
     parser.add_argument(
         "--in-state", type=int, default=0, metavar="MONTHS", help="already spent in the state (0)"
@@ -95,6 +98,11 @@ def _command(
     return parser
 
 
+def amount(text: str) -> float | str:
+    """A number, or ``level``. A usage error shows this function's name."""
+    return text if text == "level" else float(text)
+
+
 def _add_premium_terms(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--waived", metavar="STATES", help="where no monthly premium is due (disabled), or `none`"
@@ -148,9 +156,12 @@ def _interest(args: argparse.Namespace) -> "Interest":
         ) from None
 
 
-def _valued(args: argparse.Namespace) -> tuple["Projection", "Product", "Interest"]:
+def _valued(args: argparse.Namespace, **terms: Any) -> tuple["Projection", "Product", "Interest"]:
+    from bayes_mlfi.pricing.products import contract_meters
+
     fit = options.open_source(args)
-    product, interest = _product(args, fit), _interest(args)
+    product, interest = _product(args, fit), _interest(args) if "interest" in args else 0.0
+    contract_meters(product, fit._posterior.spec, interest, **terms)  # errors come before warnings
     return fit.project(**options.profile_of(args)), product, interest
 
 
@@ -160,7 +171,7 @@ def price(args: argparse.Namespace) -> None:
         _refuse_premium_terms(args, "--level-premium")
     if args.plot:
         check_plot(args.plot)
-    life, product, interest = _valued(args)
+    life, product, interest = _valued(args, **_premium_terms(args))
     if args.level_premium:
         result = life.level_premium(product, interest, **_premium_terms(args))
     else:
@@ -174,23 +185,23 @@ def reserves(args: argparse.Namespace) -> None:
     """The reserve in each state at each policy anniversary."""
     if args.premium is None:
         _refuse_premium_terms(args, "--premium")
-    premium = (
-        args.premium if args.premium == "level" else options.amount_or_amounts(args.premium or "0")
-    )
-    life, product, interest = _valued(args)
-    terms = _premium_terms(args) | {"premium": premium, "in_state": args.in_state}
+    life, product, interest = _valued(args, **_premium_terms(args))
+    terms = _premium_terms(args)
+    terms.update(premium=args.premium or 0.0, in_state=args.in_state)
     show_result(life.reserves(product, interest, **terms), args)
 
 
 def cashflows(args: argparse.Namespace) -> None:
     """Expected benefit payments, undiscounted."""
-    fit = options.open_source(args)
-    product, life = _product(args, fit), fit.project(**options.profile_of(args))
+    life, product, _ = _valued(args)
     show_result(life.cash_flows(product, yearly=not args.monthly), args)
 
 
 def portfolio(args: argparse.Namespace) -> None:
     """The mean, spread and tail of many policies' present value."""
+    from bayes_mlfi.pricing.portfolio import check_level
+
+    check_level(args.level)
     fit = options.open_source(args)
     try:
         policies = float(args.policies)

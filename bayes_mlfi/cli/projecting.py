@@ -10,6 +10,7 @@ from bayes_mlfi.errors import InputError
 from bayes_mlfi.outputs import check_writable
 
 if TYPE_CHECKING:
+    import pandas as pd
     from matplotlib.figure import Figure
 
     from bayes_mlfi.projection.result import Result
@@ -38,7 +39,9 @@ def register(commands: options.Commands) -> None:
 
 def add_views(parser: argparse.ArgumentParser) -> None:
     """Other ways to look at any result."""
-    parser.add_argument("--variance", action="store_true", help="split the variance by its source")
+    view = parser.add_mutually_exclusive_group()
+    view.add_argument("--wide", action="store_true", help="means only, side by side in columns")
+    view.add_argument("--variance", action="store_true", help="split the variance by its source")
     parser.add_argument("--contrast", action="store_true", help="show each profile less the first")
 
 
@@ -46,14 +49,30 @@ def show_result(result: "Result", args: argparse.Namespace) -> None:
     """Print a result's summary, or the view of it that was asked for."""
     own = ("quantity", "product", "month", "year", "state", "transition", "from", "to")
     labels = [str(dim) for dim in result.draws.dims[:-1]]
+    first = {dim: result.draws[dim][0].item() for dim in labels if dim not in own}
     if args.contrast:
-        first = {dim: result.draws[dim][0].item() for dim in labels if dim not in own}
-        if not first:
+        if all(result.draws.sizes[dim] == 1 for dim in first):
             raise InputError("--contrast needs several profiles, such as --set female=0,1.")
         result = result - result.sel(first)
     table = result.variance() if args.variance else result.summary()
-    # The figures keep their places in CSV, however many labels the profiles add.
-    show(table, args.csv, [*(dim for dim in labels if dim in own), *table.columns[-4:]])
+    if args.contrast:
+        table = table[(table[list(first)] != list(first.values())).any(axis="columns")]
+    if "age" in table:  # an older profile ends sooner
+        table = table[table["age"] < args.max_age + 0.99 / 12]
+    if args.wide and labels[-1] != "month":
+        show(_side_by_side(table, labels[-1]), args.csv)
+    else:  # the figures keep their places in CSV, however many labels the profiles add
+        show(table, args.csv, [*(dim for dim in labels if dim in own), *table.columns[-4:]])
+
+
+def _side_by_side(table: "pd.DataFrame", label: str) -> "pd.DataFrame":
+    """A column of means for each value of `label`, which changes fastest down the `table`."""
+    names = table[label].unique()
+    wide = table.iloc[:: len(names), :-4].drop(columns=label)
+    for place, name in enumerate(names):
+        means = table["mean"].to_numpy()[place :: len(names)]
+        wide.insert(wide.shape[1], f"{name} ({label})" if name in wide else name, means)
+    return wide
 
 
 def check_plot(path: str) -> None:

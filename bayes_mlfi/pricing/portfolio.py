@@ -23,6 +23,7 @@ from bayes_mlfi.projection.meters import Meter, time_in
 from bayes_mlfi.projection.outlook import blocks, left_alive
 
 _FEW_LIVES = 200  # up to this, three moments do not describe the total, so lives are simulated
+_MOST_LIVES = 10**10
 _SCENARIOS = 20_000
 _DEFAULT_DRAWS = 1000
 _SOME_DRAWS = 16  # enough for the skewness and the survivors, which vary little between draws
@@ -56,8 +57,7 @@ class Portfolio:
         The value at risk is the present value's quantile at `level`, and the expected shortfall its
         mean beyond that. The systematic part is what would be left with no luck in any one life.
         """
-        if not 0 < finite("level", level) < 1:
-            raise InputError(f"level must lie between 0 and 1, as 0.995 does, and is {level:g}.")
+        check_level(level)
         if self._simulated is None:
             total = _mixture_tail(self.means, np.sqrt(self.variances), self._skewness, level)
         else:
@@ -72,13 +72,22 @@ class Portfolio:
         )
         table = table.assign(level=level, policies=self.policies)
         table.attrs["notes"] = self.notes
+        if systematic and len(self.means) * (1 - level) < 4.99:
+            thin = f"Under 5 of the {len(self.means):,} draws lie in the systematic tail. Use more."
+            table.attrs["notes"] += (thin,)
         return table
 
     def __repr__(self) -> str:
-        return plain(self.summary(), self.notes)
+        return plain(table := self.summary(), table.attrs["notes"])
 
     def _repr_html_(self) -> str:
-        return marked_up(self.summary(), self.notes)
+        return marked_up(table := self.summary(), table.attrs["notes"])
+
+
+def check_level(level: float) -> None:
+    """Refuse a confidence level that is not a probability."""
+    if not 0 < finite("level", level) < 1:
+        raise InputError(f"level must lie between 0 and 1, as 0.995 does, and is {level:g}.")
 
 
 def value_portfolio(
@@ -95,6 +104,10 @@ def value_portfolio(
     meters = meters_of(product, spec, discount_of(interest))
     cohorts = cohorts_of(spec, policies, product, given, setting)
     lives = int(sum(cohort.counts.sum() for cohort in cohorts))
+    if lives > _MOST_LIVES:
+        raise InputError(
+            f"{lives:.3g} policies is past the limit of {_MOST_LIVES:,}. Check the count."
+        )
     draws = setting.draws or min(draws_for(posterior, setting), _DEFAULT_DRAWS)
     setting = replace(setting, draws=draws)
     repeats = -(-_SCENARIOS // draws) if lives <= _FEW_LIVES else 0

@@ -8,7 +8,7 @@ from typing import ClassVar
 import numpy as np
 
 from bayes_mlfi.errors import InputError, finite, whole
-from bayes_mlfi.pricing.interest import Discount, yearly_rate
+from bayes_mlfi.pricing.interest import Discount, Interest, discount_of, yearly_rate
 from bayes_mlfi.projection.meters import Meter, first_entry
 from bayes_mlfi.spec.states import StateSpace
 
@@ -240,10 +240,18 @@ def row_names(product: Product) -> list[str]:
     return [*names, "life_care_annuity" if sorted(names) == ["annuity", "ltc"] else "total"]
 
 
-def premium_meter(
-    space: StateSpace, discount: Discount, waived: str | Sequence[str] | None, months: int | None
-) -> Meter:
-    """One a month in advance, while alive and not in a `waived` state, for at most `months`."""
+def contract_meters(
+    product: Product,
+    space: StateSpace,
+    interest: Interest,
+    waived: str | Sequence[str] | None = None,
+    months: int | None = None,
+) -> tuple[Meter, ...]:
+    """The product's meters, and last a premium's.
+
+    That is one a month in advance, while alive and not in a `waived` state, for at most `months`.
+    """
+    discount = discount_of(interest)
     if waived is None:
         waived = space.groups.get("disabled", ())
     paying = space.members(space.living) & ~space.members(waived)
@@ -253,4 +261,4 @@ def premium_meter(
         month = np.arange(horizon + 1)
         return (month < min(horizon, term)) * discount(month / 12)
 
-    return Meter(lambda _, state: paying[state], weights)
+    return (*meters_of(product, space, discount), Meter(lambda _, state: paying[state], weights))

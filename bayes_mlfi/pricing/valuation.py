@@ -11,7 +11,7 @@ from bayes_mlfi.compiled import in_threads
 from bayes_mlfi.errors import InputError, finite, whole
 from bayes_mlfi.limits import enforce
 from bayes_mlfi.pricing.interest import Interest, discount_of
-from bayes_mlfi.pricing.products import Product, meters_of, premium_meter, row_names
+from bayes_mlfi.pricing.products import Product, contract_meters, meters_of, row_names
 from bayes_mlfi.projection.chain import Chain, Dynamics
 from bayes_mlfi.projection.equations import (
     covariance,
@@ -69,19 +69,11 @@ class Projection(Outlook):
         months
             How long premiums are due; by default for life.
         """
-        spec, discount = self._posterior.spec, discount_of(interest)
-        meters = (
-            *meters_of(product, spec, discount),
-            premium_meter(spec, discount, waived, months),
-        )
+        meters = contract_meters(product, self._posterior.spec, interest, waived, months)
         rows = _rows(product)
 
         def answer(chain: Chain) -> np.ndarray:
-            values = totals(chain, meters)
-            if not values[-1].all():
-                raise InputError(
-                    "No premium would ever be paid from this state. Waive fewer states."
-                )
+            values = _benefits_and_income(chain, meters)
             return rows @ values[:-1] / values[-1]
 
         return self._result(of_chain(answer), {"product": row_names(product)})
@@ -105,18 +97,16 @@ class Projection(Outlook):
         ----------
         premium, waived, months
             The monthly premium charged, if any, and its terms as in `level_premium`. ``"level"``
-            charges each profile the posterior mean of its own level premium.
+            charges each profile the one at which its mean reserve starts at zero.
         in_state
             Months since the state was entered, which count towards a waiting period and a cap.
         """
         spec, discount = self._posterior.spec, discount_of(interest)
-        meters = (
-            *meters_of(product, spec, discount),
-            premium_meter(spec, discount, waived, months),
-        )
+        meters = contract_meters(product, spec, interest, waived, months)
         if isinstance(premium, str) and premium == "level":
-            level = self.level_premium(product, interest, waived=waived, months=months)
-            charged = level.mean().to_numpy()[..., -1].ravel()
+            question = of_chain(lambda chain: _benefits_and_income(chain, meters))
+            means = self._result(question, {"product": range(len(meters))}).mean().to_numpy()
+            charged = (means[..., :-1].sum(axis=-1) / means[..., -1]).ravel()
         else:
             charged = np.full(len(self._profiles.each), finite("The premium", premium, 0))
         living, in_state = np.flatnonzero(self._quantities.alive), whole("in_state", in_state)
@@ -210,6 +200,8 @@ class Projection(Outlook):
         table = {}
         for dim, place in zip(profiles.dims, np.indices(profiles.shape), strict=True):
             table[dim] = np.asarray(profiles.coords[dim])[place.ravel()].repeat(lives)
+        if "id" in profiles.coords and profiles.dims == ("profile",):
+            table["id"] = profiles.coords["id"][1].repeat(lives)
         table["draw"] = np.tile(draw, len(profiles.each))
         outcomes = [*counted, "present_value"] if paid else counted
         table |= dict(zip(outcomes, values.reshape(len(values), -1), strict=True))
@@ -234,12 +226,22 @@ def describe_lives(lives: pd.DataFrame) -> pd.DataFrame:
         dict(zip(labels, key, strict=True))
         | {"quantity": name, "mean": own[name].mean(), "sd": own[name].std()}
         | dict(zip(levels, np.quantile(own[name], list(levels.values())), strict=True))
-        for key, own in (lives.groupby(labels, sort=False) if labels else [((), lives)])
+        for key, own in (
+            lives.groupby(labels, sort=False, dropna=False) if labels else [((), lives)]
+        )
         for name in outcomes
     ]
     table = pd.DataFrame(rows)
     table.attrs = lives.attrs
     return table
+
+
+def _benefits_and_income(chain: Chain, meters: tuple[Meter, ...]) -> np.ndarray:
+    """(meter, draw): the present values of `contract_meters`."""
+    values = totals(chain, meters)
+    if not values[-1].all():
+        raise InputError("No premium would ever be paid from this state. Waive fewer states.")
+    return values
 
 
 def _variances(chain: Chain, meters: tuple[Meter, ...], rows: np.ndarray) -> np.ndarray:

@@ -159,7 +159,9 @@ class Result:
 
     def _table(self, **columns: np.ndarray) -> pd.DataFrame:
         frame = self.draws.isel(draw=0, drop=True)
-        labels = [*frame.dims, *(name for name in frame.coords if name not in frame.dims)]
+        of_profiles = [name for name in frame.coords if frame[name].dims == ("profile",)]
+        first = ["profile", *of_profiles] if "profile" in frame.dims else []
+        labels = dict.fromkeys([*first, *frame.dims, *frame.coords])
         spread_out = (frame[name].broadcast_like(frame).transpose(*frame.dims) for name in labels)
         table = {label.name: label.to_numpy().ravel() for label in spread_out}
         result = pd.DataFrame(table | {name: np.ravel(values) for name, values in columns.items()})

@@ -98,23 +98,21 @@ def _diagram(name: str, places: Mapping[str, tuple[float, float]]) -> Figure:
     """The states, and the transitions numbered as in the paper."""
     figure, (ax,) = panels()
     transitions = [tuple(text.split(" -> ")) for text in model(name).transitions]
+    look = {"boxstyle": "round,pad=0.7", "facecolor": PALE, "edgecolor": GREY}
     boxes = {
-        state: ax.text(
-            *place, state, ha="center", va="center", size=11, weight="bold",
-            bbox={"boxstyle": "round,pad=0.7", "facecolor": PALE, "edgecolor": GREY},
-        ).get_bbox_patch()
-        for state, place in places.items()
-    }  # fmt: skip
+        state: ax.text(x, y, state, ha="center", va="center", size=11, bbox=look).get_bbox_patch()
+        for state, (x, y) in places.items()
+    }
     for number, (source, target) in enumerate(transitions, 1):
         start, end = np.array(places[source]), np.array(places[target])
         bend = 0.12 * ((target, source) in transitions)
-        arrow = {"arrowstyle": "-|>", "color": INK, "connectionstyle": f"arc3,rad={bend}"}
+        arrow: dict = {"arrowstyle": "-|>", "color": INK, "connectionstyle": f"arc3,rad={bend}"}
         arrow |= {"patchA": boxes[source], "patchB": boxes[target], "shrinkA": 3, "shrinkB": 3}
         ax.annotate("", tuple(end), tuple(start), arrowprops=arrow)
         along, (x, y) = 0.5 if bend else 0.3, end - start
         at = start + along * (end - start) + bend / 2 * np.array([y, -x])
         ground = {"boxstyle": "circle,pad=0.15", "color": "white"}
-        ax.text(*at, str(number), ha="center", va="center", color=COLOURS[0], bbox=ground)
+        ax.text(at[0], at[1], str(number), ha="center", va="center", color=COLOURS[0], bbox=ground)
     xs, ys = np.array(list(places.values())).T
     ax.set(xlim=(xs.min() - 0.6, xs.max() + 0.6), ylim=(ys.min() - 0.4, ys.max() + 0.4), aspect=1)
     ax.set_axis_off()

@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from importlib import import_module
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
@@ -53,7 +53,7 @@ def reproduce_paper(
     """
     if paper not in _PAPERS:
         raise InputError(f"There is no paper {paper!r} to reproduce. {nearest(paper, _PAPERS)}")
-    listed = fits if isinstance(fits, list | tuple) else [fits]
+    listed: Sequence[Any] = fits if isinstance(fits, list | tuple) else [fits]
     opened = [fit if isinstance(fit, Fit) else load(fit) for fit in listed]
     folder = None if out is None else make_folder(out)
     home, drawing = _PAPERS[paper]

@@ -51,7 +51,7 @@ def test_a_year_of_death_benefits_is_a_bernoulli_trial(constant):
 
 
 def test_each_profile_starts_with_no_reserve_at_its_own_level_premium():
-    life = mlfi.published("sherris-wei-5").project([60, 70], 2012, female=[0, 1], draws=1)
+    life = mlfi.published("sherris-wei-5").project([60, 70], 2012, female=[0, 1], draws=9)
     reserves = life.reserves(LongTermCare(3000, 3) + LumpSum(5000), premium="level", months=120)
     np.testing.assert_allclose(reserves.sel(month=0, state="H").mean(), 0, atol=1e-6)
     assert (reserves.sel(month=60, state="H").mean() > 1000).all()
