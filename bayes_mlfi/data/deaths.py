@@ -92,7 +92,9 @@ def _of_one_sex(sheet: Sheet, sex: str) -> Sheet:
         return sheet
     given = sheet.present("sex").astype(str).str.casefold()
     spelled = {word: name for name, words in _SEXES.items() for word in (name, *words)}
-    sheet.refuse(~given.isin(spelled), "'sex' should be male, female or total. Correct it.")
+    if (bad := ~given.isin(spelled)).any():
+        first = given[bad].iloc[0]
+        sheet.refuse(bad, f"'sex' should be male, female or total, and is {first!r}. Correct it.")
     if not (chosen := given.map(spelled) == sex).any():
         raise InputError(
             f"{sheet.source} has no rows whose sex is {sex!r}, only {listing(given.unique())}. Set "
@@ -109,7 +111,7 @@ def _read_table(sheet: Sheet) -> pd.DataFrame:
 
 def _within(given: pd.DataFrame, people: Population, source: str) -> tuple[pd.DataFrame, list[str]]:
     """The cells that the model follows, and notes on those that say nothing."""
-    _check_covers(given.dropna().reset_index(), people, source)
+    _check_covers(given.reset_index(), people, source)
     wanted = pd.MultiIndex.from_tuples(people.cells, names=["year", "age"])
     if len(absent := wanted.difference(given.index)):
         raise InputError(
@@ -138,7 +140,9 @@ def _within(given: pd.DataFrame, people: Population, source: str) -> tuple[pd.Da
     return cells, notes
 
 
-def _check_covers(known: pd.DataFrame, people: Population, source: str) -> None:
+def _check_covers(given: pd.DataFrame, people: Population, source: str) -> None:
+    given = given.assign(born=given["year"] - given["age"])
+    known = given.dropna()
     if known.empty:
         raise InputError(f"{source}: no row has both deaths and exposure. Check the columns.")
     youngest, oldest = known["age"].min(), known["age"].max() + 1
@@ -154,7 +158,7 @@ def _check_covers(known: pd.DataFrame, people: Population, source: str) -> None:
             f"{source}: the single ages run from {youngest} up to {oldest}, and the model needs "
             f"{age} up to {people.ages[1]}. {cure} set ages within [{youngest}, {oldest}]."
         )
-    born = (known["year"] - known["age"])[known["age"] == age]
+    born = given["born"][(given["age"] == age) & given["born"].isin(known["born"])]
     if len(born) and (people.cohorts[0] < born.min() or people.cohorts[1] > born.max()):
         raise InputError(
             f"{source}: the data run from {first} to {last} and see the cohorts {born.min()} to "

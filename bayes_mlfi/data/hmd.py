@@ -135,4 +135,4 @@ def _opening(source: str, encoding: str | None) -> str:
         if format_of(plain, source) != "text":
             return ""
         with plain.open(encoding=encoding_of(plain, source, encoding)) as file:
-            return "".join(line[:300] for line in islice(file, 10))
+            return "\n".join(" ".join(line[:300].split()) for line in islice(file, 10))

@@ -157,6 +157,12 @@ def test_a_bad_table_is_refused_with_its_cure(given, message):
         read_deaths(SPEC, [given])
 
 
+def test_a_missing_value_in_the_very_first_cell_is_ordinary():
+    given = table().query("year >= 1996")
+    given.loc[(given.year == 1996) & (given.age == 106), "deaths"] = np.nan
+    assert len(read_deaths(SPEC, [given]).cells) == CELLS - 1
+
+
 def survey(**changes):
     return pd.DataFrame({"year": 1999, "age": [108, 108, 109], "cases": 2, "people": 5}).assign(
         **changes
