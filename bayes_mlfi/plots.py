@@ -19,7 +19,7 @@ from bayes_mlfi._fit import Fit
 from bayes_mlfi.errors import InputError, nearest
 from bayes_mlfi.posterior.draws import Posterior
 from bayes_mlfi.projection.result import Result
-from bayes_mlfi.report import checks, estimates, sampler, uncertainty
+from bayes_mlfi.report import checks, estimates, hidden, sampler, uncertainty
 from bayes_mlfi.report.calibration import calibration_ranks
 from bayes_mlfi.report.futures import occupancy, premiums, rates, survival
 from bayes_mlfi.report.quantities import draws_by_name, quantities_of, variances_by_name
@@ -64,6 +64,8 @@ def prior_and_posterior(fit: Fit) -> Figure:
 def factor(fit: Fit) -> Figure:
     """The factor's fitted path and its forecast, with 95% bands."""
     posterior = _posterior(fit)
+    if posterior.spec.family == "hidden-care":
+        return hidden.mortality_factor(fit)
     if posterior.spec.variant != "frailty":
         raise InputError(f"The {posterior.spec.variant} variant has no random factor. Fit frailty.")
     return estimates.factor(posterior)

@@ -69,16 +69,11 @@ def coefficients(terms: Terms) -> Iterator[Exhibit]:
             "the grey, they disagree.",
             estimates.prior_and_posterior(terms),
         )
-    if posterior.spec.variant == "frailty":
-        meaning = "The factor is what calendar time does to the rates; lower is better survival."
-        if isinstance(posterior.spec, Spec):
-            meaning = (
-                "The factor is what moves all the rates together, beyond their trends. A rise lifts "
-                "those whose loading is positive, and lowers the others."
-            )
+    if isinstance(posterior.spec, Spec) and posterior.spec.variant == "frailty":
         yield Exhibit(
             "The factor and its forecast",
-            f"{meaning} The bands hold 95% of its paths, and every projection averages over them.",
+            "The factor moves all the rates together, beyond their trends: a rise lifts those whose "
+            "loading is positive. The bands hold 95% of its paths, which every projection averages.",
             estimates.factor(posterior),
         )
     formats = {"ess_bulk": "{:,.0f}", "r_hat": "{:.3f}"}

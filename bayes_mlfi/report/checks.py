@@ -25,7 +25,7 @@ from bayes_mlfi.report.figures import (
 )
 from bayes_mlfi.report.replicates import Replicates
 
-_AXES = {"age": "Age", "period": "Year in which the period starts"}
+_AXES = {"age": "Age", "period": "Start of period"}
 _RANGE = "#c5daea"
 
 

@@ -7,7 +7,6 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from bayes_mlfi.posterior.draws import Posterior
-from bayes_mlfi.posterior.hidden.factor import factor_paths
 from bayes_mlfi.projection.chain import Setting
 from bayes_mlfi.projection.intensities import Intensities
 from bayes_mlfi.report.figures import (
@@ -74,7 +73,7 @@ def prior_and_posterior(terms: Terms) -> Figure:
 
 @styled
 def factor(posterior: Posterior) -> Figure:
-    """The fitted path, then its forecast with a few of the paths that make it up."""
+    """A multi-state model's fitted path, then its forecast with a few of the paths that make it up."""
     years, paths, fitted = factor_path(posterior)
     figure, (ax,) = panels()
     past, future = slice(fitted), slice(fitted - 1, None)
@@ -93,11 +92,7 @@ def factor(posterior: Posterior) -> Figure:
 def factor_path(posterior: Posterior) -> tuple[np.ndarray, np.ndarray, int]:
     """Calendar years, the factor as (year, draw), and how many of those years were fitted."""
     spec = posterior.spec
-    if not isinstance(spec, Spec):
-        fitted = len(spec.population.years)
-        years = spec.population.years[0] + np.arange(fitted + _YEARS_AHEAD)
-        paths = factor_paths(posterior.arrays(_PATHS), len(years), np.random.default_rng(0))
-        return years, paths.T, fitted
+    assert isinstance(spec, Spec)
     assert spec.time is not None
     last = posterior.idata["posterior"].sizes["period"]
     periods = np.arange(last + int(np.clip(_YEARS_AHEAD / spec.time.step, 1, last + 30)) + 1)

@@ -12,8 +12,7 @@ A drawing function wears `styled`, starts from `panels`, and ends with `footnote
 import io
 import math
 import textwrap
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Mapping
 from functools import wraps
 from pathlib import Path
 from typing import Any
@@ -40,6 +39,7 @@ _NOTE_LINE = 0.14  # inches
 
 _STYLE = {
     "text.parse_math": False,  # a state called "$5k to $10k" is a name
+    "text.usetex": False,
     "text.color": INK,
     "font.size": 8.5,
     "font.sans-serif": ["DejaVu Sans", "Verdana", "Arial"],
@@ -75,19 +75,14 @@ _STYLE = {
 }
 
 
-@contextmanager
-def _in_style() -> Iterator[None]:
-    with style.context(_STYLE, after_reset=True):
-        yield
-
-
 class Chart(Figure):
     """A matplotlib figure that keeps its style when drawn, and shows itself in a notebook."""
 
     notes: tuple[str, ...] = ()  # its footnote's sentences
 
     def draw(self, renderer: Any) -> None:
-        with _in_style():  # ticks are made only now
+        # Ticks are made only now. Settings of the file format stay the caller's.
+        with style.context(_STYLE):
             for axis in (axis for ax in self.axes for axis in (ax.xaxis, ax.yaxis)):
                 if isinstance(axis.get_major_formatter(), ticker.LogFormatterSciNotation):
                     _plain_log_ticks(axis)
@@ -120,7 +115,7 @@ def styled[**P, R](draw: Callable[P, R]) -> Callable[P, R]:
 
     @wraps(draw)
     def in_style(*args: P.args, **kwargs: P.kwargs) -> R:
-        with _in_style():
+        with style.context(_STYLE, after_reset=True):
             return draw(*args, **kwargs)
 
     return in_style

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 from matplotlib.figure import Figure
 
+from bayes_mlfi.data.dataset import SYNTHETIC
 from bayes_mlfi.errors import InputError
 from bayes_mlfi.outputs import PathLike, check_writable, replacing
 from bayes_mlfi.posterior.draws import Posterior
@@ -80,10 +81,11 @@ def write_report(
         Chapter(name, [_for_page(e, posterior, said) for e in own]) for name, own in parts.items()
     ]
     page = render(
-        title=title or f"Report on {spec.name}",
+        title=title or f"Report on {'a multi-state model' if spec.name == 'model' else spec.name}",
         subtitle=_subtitle(posterior),
         verdict=Verdict((*posterior.verdict.findings, *found)),
         caveats=posterior.record.get("caveats", ()),
+        synthetic=SYNTHETIC in posterior.caveats,
         cautions=[note for note in said if note not in posterior.caveats],
         results=results,
         extras=extras,
@@ -118,7 +120,8 @@ def _for_page(exhibit: Exhibit, posterior: Posterior, said: Sequence[str]) -> Ex
 
 def _subtitle(posterior: Posterior) -> str:
     spec, record = posterior.spec, posterior.record
-    model = f"The {spec.variant} variant of {spec.name}" + f": {spec.title}" * bool(spec.title)
+    model = f"The {spec.variant} variant" + f" of {spec.name}" * (spec.name != "model")
+    model += f": {spec.title}" * bool(spec.title)
     if posterior.is_published:
         return f"{model}. Estimates from {record['published'].rstrip('.')}."
     noise = "Poisson noise" if spec.noise == "poisson" else "negative binomial noise"

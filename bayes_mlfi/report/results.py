@@ -38,6 +38,8 @@ class Results:
                 f"A report holds at most {MOST_PROFILES} profiles, and there are {count:,}. Choose "
                 "fewer; `expectancy` and `price` take any number."
             )
+        if not isinstance(product, Product | None):
+            raise InputError(f"product should be such as Annuity(1000), and is {product!r}.")
         self._usual = product is None
         self.product = self._usual_product() if product is None else product
         self.prices = self.life.price(self.product, interest)

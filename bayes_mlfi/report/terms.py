@@ -78,7 +78,7 @@ class Terms:
             if (low, high) == (0, 1) or low == high:
                 units[column] = (column, 1.0)
                 continue
-            size = 10 ** np.floor(np.log10((high - low) / 3))  # round, and well inside the data
+            size = 10 ** np.floor(np.log10((high - low) / 2))  # round, and well inside the data
             size = max(size, 1.0) if low % 1 == high % 1 == 0 else size
             units[column] = (f"{column}, per {size:,g}", size)
         if spec.time is not None:
