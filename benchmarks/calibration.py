@@ -13,7 +13,6 @@ from typing import Any
 import pandas as pd
 
 import bayes_mlfi as mlfi
-from bayes_mlfi.assessment.calibration import calibrate
 
 type Setup = tuple[mlfi.Model, pd.DataFrame, dict[str, Any]]
 
@@ -60,7 +59,8 @@ def main() -> None:
         model, data, options = STUDIES[name]()
         options["replications"] = args.replications or options["replications"]
         began = time.process_time()
-        study = calibrate(model, data, checkpoint=args.out / f"{name}.json", **options)
+        study = mlfi.calibrate(model, data, checkpoint=args.out / f"{name}.json", **options)
+        mlfi.plots.calibration_ranks(study).savefig(args.out / f"{name}.png")
         coverage = study.summary()[["coverage_50", "coverage_95"]].mean()
         print(f"{name}: {study!r}")
         print(f"Mean coverage: {coverage.iloc[0]:.1%} and {coverage.iloc[1]:.1%}")

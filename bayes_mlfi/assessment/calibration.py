@@ -19,6 +19,7 @@ from bayes_mlfi.assessment import checkpoint as checkpoints
 from bayes_mlfi.assessment.experiments import HiddenCareExperiment, MultiStateExperiment
 from bayes_mlfi.assessment.ranks import Calibration
 from bayes_mlfi.assessment.replication import RANKED, Replication, Study, replicate
+from bayes_mlfi.display import readable
 from bayes_mlfi.errors import InputError, listing, whole
 from bayes_mlfi.families import family_of
 from bayes_mlfi.inference.settings import Sampling
@@ -129,9 +130,12 @@ def calibrate(
         raise InputError(f"The replications broke down. The first: {broken[min(broken)]}")
 
     origin = "the model's own priors" if source == spec else "another model's priors"
-    person = ", ".join(f"{name} {value}" for name, value in who.items())
+    person = ", ".join(f"{name} {readable(value, name)}" for name, value in who.items())
+    how = "Events were drawn on the exposure of the data's cells."
+    if isinstance(experiment, MultiStateExperiment) and experiment.schedule is not None:
+        how = "Lives were simulated over the data's own times of follow-up."
     notes = [
-        f"The data are synthetic: truths from {origin}, on the design of the data given.",
+        f"The data are synthetic, with truths from {origin}. {how}",
         f"Premiums and life expectancy are for {person}, up to age {max_age:g}.",
     ]
     return Calibration(done, broken, notes)

@@ -79,7 +79,7 @@ def compare(
         {
             "model": [entry.name for entry in entries],
             "elpd": each.sum(axis=1),
-            "se": np.sqrt(each.shape[1]) * each.std(axis=1),
+            "se": np.sqrt(each.shape[1]) * each.std(axis=1, ddof=1),
             "elpd_diff": gaps.sum(axis=1),
             "se_diff": np.sqrt(each.shape[1]) * gaps.std(axis=1),
             **({"p_loo": [score.parameters for score in scores]} if cutoff is None else {}),
@@ -190,7 +190,7 @@ def _cautions(
             yield (
                 f"{entry.name}: Pareto k is over {highest_k(score.draws):.2f} for {share}, which sway "
                 "the fit too much to be left out by reweighting. Its elpd is probably too high. "
-                "Allow for outliers with negative-binomial noise, or score a forecast."
+                "Look for outliers, or score a forecast, which needs no reweighting."
             )
         elif score.unreliable.any():
             yield (

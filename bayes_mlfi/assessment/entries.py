@@ -94,7 +94,7 @@ def _data_of(name: str, posterior: Posterior, data: Sequence[Any]) -> Dataset | 
         survey = pd.DataFrame(columns=columns, dtype=int)
         if "survey" in posterior.idata.children:
             survey = posterior.table("survey")[columns]
-        return Deaths(cells.rename(columns={"events": "deaths"}), survey, account, digest)
+        return Deaths(cells.rename(columns={"events": "deaths"}), survey, account, digest, ())
     if likelihood == "panel" or not set(spec.covariates) <= set(cells):
         raise InputError(f"{name} needs each person's rows, which a fit never keeps. {_GIVE_DATA}")
     return Dataset(likelihood, cells, account, digest)

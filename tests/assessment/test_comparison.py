@@ -1,0 +1,125 @@
+import io
+
+import arviz_stats as az
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.special import log_softmax, logsumexp
+from scipy.stats import norm, poisson
+
+import bayes_mlfi as mlfi
+from bayes_mlfi.assessment import scores
+from bayes_mlfi.cli import main
+
+LEVEL = np.linspace(-6, 0, 1201)
+
+
+def left_out(each):
+    """Exact leave-one-out scores, from the log-likelihood (level, unit) of an intercept alone."""
+    others = norm.logpdf(LEVEL, -3, 2.5)[:, None] + each.sum(axis=1, keepdims=True) - each
+    return logsumexp(log_softmax(others, axis=0) + each, axis=0)
+
+
+def by_name(*fits, **options):
+    return mlfi.compare(*fits, **options).set_index("model")
+
+
+def test_loo_by_cell_matches_leaving_each_cell_out(static_fit, trend_fit, deaths):
+    means = np.exp(LEVEL)[:, None] * deaths["exposure"].to_numpy()
+    exact = left_out(poisson.logpmf(deaths["events"].to_numpy(), means))
+    row = by_name(static_fit, trend_fit).loc["static"]
+    assert row["elpd"] == pytest.approx(exact.sum(), abs=0.1)
+    assert row["se"] == pytest.approx(exact.std(ddof=1) * 12**0.5, rel=0.05)
+
+
+def test_loo_by_person_matches_leaving_each_person_out(history_fits, visits, lives):
+    years = (lives["stop"] - lives["start"]).to_numpy()
+    exact = left_out(np.outer(LEVEL, lives["died"]) - np.outer(np.exp(LEVEL), years))
+    table = mlfi.compare(history_fits, data=visits)
+    assert table.set_index("model").loc["1", "elpd"] == pytest.approx(exact.sum(), abs=0.15)
+    assert "300 people" in table.attrs["notes"][0]
+
+
+def test_the_table_is_that_of_arviz(static_fit, trend_fit):
+    trees = {"static": static_fit.idata.copy(), "trend": trend_fit.idata.copy()}
+    for tree, fit in zip(trees.values(), (static_fit, trend_fit), strict=True):
+        tree["log_likelihood"] = fit.log_likelihood().to_dataset(name="events")
+    theirs, ours = az.compare(trees, round_to="none"), by_name(static_fit, trend_fit)
+    assert list(ours.index) == list(theirs.index)
+    np.testing.assert_allclose(
+        ours[["elpd", "se", "p_loo", "se_diff"]], theirs[["elpd", "se", "p", "dse"]], atol=1e-3
+    )
+
+
+def test_many_people_are_scored_on_fewer_draws(history_fits, visits, monkeypatch):
+    monkeypatch.setattr(scores, "_MOST_NUMBERS", 300 * 500)
+    assert "500 evenly spread" in " ".join(mlfi.compare(history_fits, data=visits).attrs["notes"])
+
+
+def test_the_order_of_the_rows_does_not_matter(mortality, deaths, static_fit):
+    shuffled = mortality.fit(deaths.sample(frac=1, random_state=0), progress=False)
+    assert mlfi.compare({"a": static_fit, "b": shuffled})["se_diff"].max() < 0.05
+
+
+def test_a_cell_that_decides_the_fit_is_reported(mortality, deaths):
+    wild = deaths.assign(events=[*deaths["events"][:-1], 9000], exposure=[*[400.0] * 11, 1e5])
+    fit = mortality.fit(wild, progress=False)
+    with pytest.warns(mlfi.ModelWarning, match="Pareto k is over 0.70 for 1 of 12 cells"):
+        assert list(mlfi.compare({"a": fit, "b": fit})["unreliable"]) == [1, 1]
+
+
+def test_a_fit_that_did_not_converge_says_so(mortality, deaths, static_fit):
+    short = mortality.fit(deaths, draws=20, chains=2, progress=False)
+    with pytest.warns(mlfi.ModelWarning, match="short did not converge"):
+        table = by_name({"short": short, "long": static_fit})
+    assert table["converged"].to_dict() == {"short": False, "long": True}
+
+
+def test_fits_of_different_data_are_refused(mortality, deaths, static_fit):
+    other = mortality.fit(deaths.assign(events=deaths["events"] + 1), draws=50, progress=False)
+    with pytest.raises(mlfi.InputError, match="a and b are fits of different data"):
+        mlfi.compare({"a": static_fit, "b": other})
+
+
+def test_different_likelihoods_of_the_same_visits_are_refused(mortality, visits, history_fits):
+    other = mortality.replace(likelihood="midpoint").fit(visits, draws=50, progress=False)
+    with pytest.raises(mlfi.InputError, match=r"exact likelihood.*midpoint likelihood"):
+        mlfi.compare({"a": history_fits["1"], "b": other}, data=visits)
+
+
+def test_histories_in_different_cells_need_the_data(history_fits):
+    with pytest.raises(mlfi.InputError, match=r"different cells.*--data"):
+        mlfi.compare(history_fits)
+
+
+def test_data_that_were_not_fitted_are_refused(history_fits, visits):
+    with pytest.raises(mlfi.InputError, match="not the data"):
+        mlfi.compare(history_fits, data=visits[visits["id"] > 0])
+
+
+def test_what_is_not_two_distinct_fits_is_refused(static_fit, deaths):
+    for others, message in [
+        ([], "at least two"),
+        ([static_fit], "would both be called"),
+        ([deaths], "not a fit"),
+        ([mlfi.published("sherris-wei-3")], "paper's estimates"),
+    ]:
+        with pytest.raises(mlfi.InputError, match=message):
+            mlfi.compare(static_fit, *others)
+
+
+def test_the_command_ranks_saved_fits_without_their_data(static_fit, trend_fit, tmp_path, capsys):
+    static_fit.save(tmp_path / "flat.nc")
+    trend_fit.save(tmp_path / "sloped.nc")
+    assert main(["compare", str(tmp_path / "sloped.nc"), str(tmp_path / "flat.nc"), "--csv"]) == 0
+    out, err = capsys.readouterr()
+    table = pd.read_csv(io.StringIO(out))
+    assert list(table.columns[:3]) == ["model", "elpd", "se"]
+    assert list(table["model"]) == ["flat.nc", "sloped.nc"]
+    assert "synthetic" in err
+
+
+def test_in_denmark_frailty_beats_trend_and_trend_beats_static(denmark_fits):
+    table = mlfi.compare(denmark_fits, bayes_factor=True)
+    assert list(table["model"]) == ["frailty", "trend", "static"]
+    assert (np.diff(table["two_log_bf"]) < -10).all()
