@@ -4,7 +4,8 @@
 
 *Shear.* The factor's mean trades off against each intercept, and its slope against each trend. So
 the likelihood sees only the factor's *wiggle*, what is left without them, and the sampled intercept
-and trend absorb its *drift*. Their priors are shifted to match.
+and trend absorb its *drift*. Their priors are shifted to match. A coefficient that its prior pins
+down cannot absorb anything, so each does so only as far as the data decide it.
 
 *Stretch.* Doubling the loadings and halving the factor changes no rate, which makes a curved ridge.
 Sampling the loadings times the size of the factor's steps straightens it.
@@ -17,6 +18,8 @@ from typing import Any
 import numpy as np
 
 from bayes_mlfi.inference.design import Design
+
+_SLACK = 2.0  # keeps the size of the steps away from zero when there are few periods
 
 
 @dataclass(frozen=True)
@@ -41,7 +44,8 @@ class Coordinates:
             "elapsed": design.elapsed,
         }
         if design.spec.variant == "frailty":
-            arrays |= _factor_arrays(design) | {"loading_sd": design.loading_sd}
+            shear = free * (1 - (root**2).sum(axis=0).reshape(free.shape) / sd**2)
+            arrays |= _factor_arrays(design) | {"loading_sd": design.loading_sd, "shear": shear}
         return arrays
 
 
@@ -66,30 +70,25 @@ def _factor_arrays(design: Design) -> dict[str, np.ndarray]:
     }
 
 
-_SLACK = 2.0
-
-
 def unpack(point: Mapping[str, Any], arrays: Mapping[str, Any], shape: Any) -> dict[str, Any]:
     """The model's terms at a point, in PyTensor; or at many, as NumPy's leading axes.
 
     `shape` is the coefficients'. ``effects`` and ``levels`` (transition, period) are all that a
     likelihood needs.
     """
-    sheared = arrays["mode"] + (point["white"] @ arrays["root"]).reshape(shape)
-    levels = sheared[..., 0, None] + sheared[..., 1, None] * arrays["elapsed"]
-    terms = {"coefficients": sheared, "effects": sheared[..., 2:], "levels": levels}
+    own = total = arrays["mode"] + (point["white"] @ arrays["root"]).reshape(shape)
+    terms, wiggle = {}, 0.0
     if "steps" in point:
         steps = point["steps"]
         size = (1 + ((steps**2 - 1) * arrays["seen"]).sum(axis=-1)) ** 0.5
         loading = point["stretched"] * arrays["loading_sd"] / size[..., None]
-        terms |= {
-            "size": size,
-            "loading": loading,
-            "factor": steps @ arrays["walk"],
-            "coefficients": sheared - loading[..., None] * (steps @ arrays["drift"])[..., None, :],
-            "levels": levels + loading[..., None] * (steps @ arrays["wiggle"])[..., None, :],
-        }
-    return terms
+        drift = loading[..., None] * (steps @ arrays["drift"])[..., None, :]
+        wiggle = loading[..., None] * (steps @ arrays["wiggle"])[..., None, :]
+        own = own - arrays["shear"] * drift
+        total = own + drift
+        terms = {"size": size, "loading": loading, "factor": steps @ arrays["walk"]}
+    levels = total[..., 0, None] + total[..., 1, None] * arrays["elapsed"] + wiggle
+    return terms | {"coefficients": own, "effects": total[..., 2:], "levels": levels}
 
 
 def align_signs(loading: np.ndarray, factor: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
