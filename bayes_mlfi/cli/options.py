@@ -18,7 +18,7 @@ type Run = Callable[[argparse.Namespace], int | None]
 
 def command(commands: Commands, name: str, run: Run, csv: bool = True) -> argparse.ArgumentParser:
     """Add a command, described by the docstring of the function that runs it."""
-    summary = (run.__doc__ or "").splitlines()[0] if run.__doc__ else name
+    summary = (run.__doc__ or name).splitlines()[0].replace("%", "%%")
     parser = commands.add_parser(name, help=summary, description=run.__doc__, allow_abbrev=False)
     parser.set_defaults(run=run)
     if csv:
@@ -131,7 +131,7 @@ def profile_of(args: argparse.Namespace) -> dict[str, Any]:
         if args.factor in (None, "last")
         else [_number(v) for v in args.factor.split(",")]
     )
-    scale = {name: value for text in args.scale for name, value in amounts(text).items()}
+    scale = amounts(",".join(args.scale)) if args.scale else {}
     return chosen(
         args, "age", "year", "duration", "profiles", "max_age", "draws", "seed", "basis"
     ) | {
@@ -158,7 +158,9 @@ def numbers(text: str) -> float | list[float]:
 
 def amounts(text: str) -> dict[str, float]:
     """``D=2000,MD=3000``."""
-    pairs = (_pair(part, "D=2000") for part in text.split(","))
+    pairs = [_pair(part, "D=2000") for part in text.split(",")]
+    if len(dict(pairs)) < len(pairs):
+        raise InputError(f"{text!r} gives a name twice. Give each once.")
     return {name: _number(value) for name, value in pairs}
 
 

@@ -68,7 +68,8 @@ def by_person(design: Design, draws: Draws, data: Dataset) -> np.ndarray:
         terms = zip(design.inner(draws)[..., EFFECTS], levels, strict=True)
         rows = in_threads(lambda pair: owners @ exact.episodes(*pair), terms)
         return np.fromiter(rows, np.dtype((float, (owners.shape[0],))), len(levels))
-    assert data.stays is not None
+    if data.stays is None:
+        raise InputError("Scores by person need the rows in memory, and these were read by Dask.")
     events, exposure = count_by_person(data.stays, design.spec)
     most = 4_000_000 * len(data.cells) // max(events.shape)
     blocks = log_rates_by_block(draws, design.basis, data.cells, most)
