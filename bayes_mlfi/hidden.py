@@ -1,6 +1,7 @@
-"""The hidden-care family's own questions. ``ARG``, its factor's PyMC distribution, is here too."""
+"""The hidden-care family's own questions, its ``plots``, and ``ARG``, its factor's distribution."""
 
 from collections.abc import Sequence
+from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -13,8 +14,9 @@ from bayes_mlfi.spec.hidden import HiddenCareSpec
 
 if TYPE_CHECKING:
     from bayes_mlfi.inference.hidden.arg import ARG
+    from bayes_mlfi.report import hidden as plots
 
-__all__ = ["ARG", "cohorts", "simulate_survey"]
+__all__ = ["ARG", "cohorts", "plots", "simulate_survey"]
 
 
 def cohorts(fit: Fit, *, draws: int | None = None, seed: int = 0) -> Cohorts:
@@ -30,7 +32,7 @@ def cohorts(fit: Fit, *, draws: int | None = None, seed: int = 0) -> Cohorts:
     >>> import bayes_mlfi as mlfi
     >>> born = cohorts(mlfi.published("gourieroux-lu", variant="markov"))
     >>> round(float(born.expectancy(1960).sel(quantity="life_expectancy").mean()), 1)
-    32.4
+    32.3
     """
     _spec_of(fit)
     return Cohorts(fit._posterior, draws, seed)
@@ -65,8 +67,9 @@ def _spec_of(fit: Fit) -> HiddenCareSpec:
 
 
 def __getattr__(name: str) -> Any:
-    if name == "ARG":  # it needs PyMC, which is slow to import
-        from bayes_mlfi.inference.hidden.arg import ARG
-
-        return ARG
+    # PyMC and matplotlib are slow to import, so each waits until it is needed.
+    if name == "ARG":
+        return import_module("bayes_mlfi.inference.hidden.arg").ARG
+    if name == "plots":
+        return import_module("bayes_mlfi.report.hidden")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -22,6 +22,14 @@ from bayes_mlfi.report.figures import (
 )
 from bayes_mlfi.spec.hidden import TRANSITIONS, Population
 
+__all__ = [
+    "cohort_expectancy",
+    "cohort_mortality",
+    "hidden_rates",
+    "mortality_factor",
+    "prior_movement",
+]
+
 _DRAWS = 300  # enough for a band
 
 type Born = Sequence[int] | None

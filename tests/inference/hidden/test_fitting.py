@@ -19,7 +19,6 @@ from bayes_mlfi.posterior.hidden.factor import factor_paths
 from bayes_mlfi.posterior.hidden.learning import sensitivity
 from bayes_mlfi.posterior.hidden.rates import draw_prior
 from bayes_mlfi.posterior.totals import stored_totals
-from bayes_mlfi.report import hidden as plots
 
 TRUTH = mlfi.published("gourieroux-lu", "semi-markov")
 MODEL = mlfi.model("gourieroux-lu", variant="semi-markov", noise="poisson")
@@ -160,7 +159,7 @@ def test_a_saved_fit_answers_on_the_command_line(alone, tmp_path, capsys):
 
 
 def test_the_report_draws_the_observed_rates_of_a_fit(frailty):
-    sections = plots.sections(frailty)
+    sections = mlfi.hidden.plots.sections(frailty)
     assert len(sections) == 6
     cells = mlfi.hidden.cohorts(frailty).mortality(1900)
     np.testing.assert_allclose(sections[0][2].axes[0].lines[1].get_ydata(), cells["observed"])
