@@ -15,6 +15,7 @@ from bayes_mlfi.report.figures import (
     INK,
     band,
     footnote,
+    heading,
     label_edges,
     legend,
     panels,
@@ -44,12 +45,12 @@ def cohort_mortality(fit: Fit, born: Born = None) -> Figure:
     figure, axes = panels(len(born), sharex=True, sharey=True)
     key = {}
     for ax, year in zip(axes, born, strict=True):
-        key["model"] = band(ax, rates["age"], rates.sel(cohort=year))
+        key["Model"] = band(ax, rates["age"], rates.sel(cohort=year))
         if seen is not None:
             own = seen[(seen["cohort"] == year) & (seen["deaths"] > 0)]
-            key["observed"] = ax.plot(own["age"], own["observed"], ".", color=INK, markersize=3)[0]
+            key["Observed"] = ax.plot(own["age"], own["observed"], ".", color=INK, markersize=3)[0]
         ax.set(title=f"Born {year}", yscale="log")
-    label_edges(axes, "age", "deaths per person-year")
+    label_edges(axes, "Age", "Deaths per person-year")
     legend(figure, key)
     return footnote(figure, fit._posterior.caveats)
 
@@ -64,12 +65,13 @@ def hidden_rates(fit: Fit, born: Born = None) -> Figure:
     for ax, quantity in zip(axes, [*TRANSITIONS, "prevalence"], strict=True):
         for i, year in enumerate(born):
             values = rates.sel(cohort=year, quantity=quantity)
-            key[f"born {year}"] = band(ax, rates["age"], values, COLOURS[i % len(COLOURS)])
-        ax.set(title=quantity, ylabel="yearly rate", ylim=(0, None))
-    axes[-1].set(title="Prevalence", ylabel="share of the living in care")
+            key[f"Born {year}"] = band(ax, rates["age"], values, COLOURS[i % len(COLOURS)])
+        heading(ax, quantity.replace("prevalence", "Prevalence"))
+        ax.set(ylabel="Yearly rate", ylim=(0, None))
+    axes[-1].set(ylabel="Share of the living in care")
     axes[-1].yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
     for ax in axes[2:]:
-        ax.set_xlabel("age")
+        ax.set_xlabel("Age")
     legend(figure, key)
     return footnote(figure, fit._posterior.caveats)
 
@@ -82,22 +84,22 @@ def cohort_expectancy(fit: Fit, born: Born = None) -> Figure:
     draws = cohorts(fit, draws=_DRAWS).expectancy(list(born)).draws
     figure, (life, care, ever) = panels(3, sharex=True)
     lines = {
-        "all years": (life, "life_expectancy"),
-        "autonomous": (life, "years_in:Autonomous"),
-        "in care": (care, "years_in:LTC"),
+        "All years": (life, "life_expectancy"),
+        "Autonomous": (life, "years_in:Autonomous"),
+        "In care": (care, "years_in:LTC"),
     }
     key = {
         name: band(ax, born, draws.sel(quantity=quantity), colour)
         for (name, (ax, quantity)), colour in zip(lines.items(), COLOURS, strict=False)
     }
     band(ever, born, draws.sel(quantity="ever_in:LTC"), COLOURS[2])
-    life.set(title=f"Life expectancy at {people.ages[0]}", ylabel="years")
+    life.set(title=f"Life expectancy at {people.ages[0]}", ylabel="Years")
     care.set(title="Years in care", ylim=(0, 1.15 * care.get_ylim()[1]))
     ever.set(title="Ever in care", ylim=(0, 1.15 * ever.get_ylim()[1]))
     ever.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
     for ax in (life, care, ever):
-        ax.set_xlabel("year of birth")
-        key["last cohort seen"] = ax.axvline(people.cohorts[1], color=GREY, linestyle=":", lw=1)
+        ax.set_xlabel("Year of birth")
+        key["Last cohort seen"] = ax.axvline(people.cohorts[1], color=GREY, linestyle=":", lw=1)
     legend(figure, key)
     return footnote(figure, fit._posterior.caveats)
 
@@ -108,12 +110,12 @@ def mortality_factor(fit: Fit, until: int | None = None) -> Figure:
     years = _population(fit).years
     path = cohorts(fit).factor(until or years[-1] + 40).draws
     figure, (ax,) = panels(1)
-    key = {"factor": band(ax, path["year"], path)}
+    key = {"Factor": band(ax, path["year"], path)}
     if fit.model.variant == "frailty":
         decay = np.exp(-float(fit.idata["posterior"]["m"].mean()) * (path["year"] - years[0]))
         key["exp(-m t)"] = ax.plot(path["year"], decay, "--", color=GREY, linewidth=1)[0]
-    key["last year seen"] = ax.axvline(years[-1], color=GREY, linestyle=":", linewidth=1)
-    ax.set(xlabel="year", ylabel="factor", ylim=(0, None))
+    key["Last year seen"] = ax.axvline(years[-1], color=GREY, linestyle=":", linewidth=1)
+    ax.set(xlabel="Year", ylabel="Factor", ylim=(0, None))
     legend(figure, key)
     return footnote(figure, fit._posterior.caveats)
 
@@ -133,14 +135,14 @@ def prior_movement(fit: Fit, born: Born = None) -> Figure:
     for ax, (quantity, title) in zip(axes, titles.items(), strict=True):
         rows = table[table["quantity"] == quantity]
         for name, prefix, colour, gap in (
-            ("prior", "prior_", GREY, -0.13),
-            ("posterior", "", COLOURS[0], 0.13),
+            ("Prior", "prior_", GREY, -0.13),
+            ("Posterior", "", COLOURS[0], 0.13),
         ):
             y = np.arange(len(born)) + gap
             ax.hlines(y, rows[f"{prefix}lower"], rows[f"{prefix}upper"], color=colour)
             key[name] = ax.plot(rows[f"{prefix}mean"], y, "o", color=colour)[0]
         ax.set(title=title, ylim=(len(born) - 0.5, -0.5))
-        ax.set_yticks(range(len(born)), [f"born {year}" for year in born])
+        ax.set_yticks(range(len(born)), [f"Born {year}" for year in born])
     legend(figure, key)
     return footnote(figure, fit._posterior.caveats)
 
