@@ -23,7 +23,10 @@ def reweigh(log_prior: np.ndarray, width: float) -> tuple[np.ndarray, float]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # of a poor tail, which k reports
         # ArviZ expects a log-likelihood to leave out, so it negates what it is given.
-        log_weights, k = array_stats.psislw(-log_ratios)
+        try:
+            log_weights, k = array_stats.psislw(-log_ratios)
+        except ValueError:  # a stuck chain fills the tail with one value
+            log_weights, k = log_ratios, np.inf
     return softmax(log_weights), float(k)
 
 

@@ -82,7 +82,8 @@ def coefficients(terms: Terms) -> Iterator[Exhibit]:
     )
     yield Exhibit(
         "Coefficients",
-        f"For yearly rates, with age in years and nothing centred. The bounds span {interval}.",
+        "For yearly rates, with age in years and nothing centred."
+        + f" The bounds span {interval}." * bool(table["sd"].notna().any()),
         table.rename(columns=_HEADINGS).reset_index(drop=True),
     )
 
@@ -189,9 +190,9 @@ def projections(results: Results) -> Iterator[Exhibit]:
     shown = [one for one in results.expectancies if one.label.partition(":")[2] not in twins]
     yield Exhibit(
         "Expectancies",
-        "Each is an average over lives. Its interval is the doubt about that average, and not the "
+        "Each is an average over lives. An interval is the doubt about that average, and not the "
         "spread between one life and another.",
-        _side_by_side(shown, results.profiles),
+        _side_by_side(shown, results.profiles) if len(results.profiles) <= 3 else _by_row(shown),
     )
     if results.varies:
         yield Exhibit(
@@ -203,11 +204,15 @@ def projections(results: Results) -> Iterator[Exhibit]:
     variances = results.variances()
     draws = min(results.prices.draws.sizes["draw"], FEWER_DRAWS)
     if results.varies:
+        rows = [one.named(profile) for one in results.headline for profile in results.profiles[:3]]
+        cut = ["The first three profiles are drawn; the table has all."] * (
+            len(rows) < len(variances)
+        )
         yield Exhibit(
             "Where the uncertainty comes from",
             "Pooling removes the luck of the individual. What is left is doubt about the parameters, "
             "which more data would narrow, and any about the factor's future, which they would not.",
-            uncertainty.variance_split(variances, results.life.notes),
+            uncertainty.variance_split(variances.loc[rows], (*cut, *results.life.notes)),
         )
     sds = (variances.loc[:, variances.any()] ** 0.5).rename(
         columns=lambda name: uncertainty.SOURCES[name].lower()
@@ -258,7 +263,7 @@ def _ratios(ratios: pd.DataFrame) -> pd.DataFrame:
 
 def _by_row(quantities: list[Quantity]) -> pd.DataFrame:
     rows = [
-        {"product": one.name, "profile": profile} | one.summary(profile)
+        {"result": one.name, "profile": profile} | one.summary(profile)
         for one in quantities
         for profile in one.draws
     ]

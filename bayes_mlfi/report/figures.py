@@ -34,7 +34,7 @@ COLOURS = ("#1b6ca8", "#d55e00", "#009e73", "#b5569b", "#d99a00", "#56b4e9", "#6
 INK, GREY, PALE = "#1f2933", "#66727f", "#e4e8ec"
 WIDTH = 8.0  # inches: the width of the report's column, so that type is one size throughout
 MOST_PANELS = 24
-_FORMATS = ("png", "svg", "pdf", "jpg", "jpeg", "webp", "tif", "tiff", "eps")
+_FORMATS = ("png", "svg", "pdf", "jpg", "jpeg", "webp", "tif", "tiff")
 _NOTE_LINE = 0.14  # inches
 
 _STYLE = {

@@ -66,8 +66,11 @@ def write_report(
         if "BFMI" in chains:
             found.append(findings.check_energy(chains["BFMI"]))
         found.append(findings.check_predictions(replicates))
-        if min(posterior.size, results.prices.draws.sizes["draw"]) < FEWEST_DRAWS:
-            few = f"Not judged: reweighting needs {FEWEST_DRAWS} draws. Ask for more."
+        if (
+            min(posterior.size, results.prices.draws.sizes["draw"]) < FEWEST_DRAWS
+            or not results.varies
+        ):
+            few = f"Not judged: reweighting needs {FEWEST_DRAWS} different draws. Ask for more."
             found.append(Finding("prior sensitivity", "warning", few))
         else:
             moves = sensitivities(terms, draws_by_name(results.headline))

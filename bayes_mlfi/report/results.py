@@ -103,7 +103,7 @@ class Results:
     def what(self) -> str:
         """A sentence on what was priced."""
         if isinstance(self.interest, Mapping):
-            rates = (f"{100 * rate:g}% at {term:g} years" for term, rate in self.interest.items())
+            rates = (f"{100 * rate:g}% at year {term:g}" for term, rate in self.interest.items())
             interest = f"spot rates of {_joined(list(rates))}"
         else:
             interest = f"{100 * self.interest:g}% interest"

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 from matplotlib import ticker
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from bayes_mlfi.errors import InputError
@@ -26,7 +27,7 @@ from bayes_mlfi.report.figures import (
 from bayes_mlfi.report.terms import Terms
 
 SOURCES = {"parameter": "Parameters", "future_factor": "Future factor", "individual": "Individual"}
-_MOST_MOVED = 8
+_COEFFICIENTS, _RESULTS = 8, 12  # how many of each are drawn
 
 
 @styled
@@ -34,7 +35,7 @@ def variance_split(table: pd.DataFrame, notes: tuple[str, ...]) -> Figure:
     """Shares of the variance, from a table with the columns of `SOURCES` and a row for each name."""
     names, cut = first_few(table.index, "results")
     table = table.iloc[: len(names)]
-    figure, axes = panels(2, height=0.8 + 0.2 * len(names), sharey=True)
+    figure, axes = _two_panels(names)
     key = {}
     for ax, title, sources in (
         (axes[0], "For one person", list(SOURCES)),
@@ -51,8 +52,6 @@ def variance_split(table: pd.DataFrame, notes: tuple[str, ...]) -> Figure:
         ax.grid(False)
         as_percent(ax.xaxis)
         heading(ax, title)
-    axes[0].set_yticks(range(len(names)), map(_shortened, names))
-    axes[0].set_ylim(len(names) - 0.4, -0.6)
     if key:
         legend(figure, key)
     return footnote(figure, [*cut, *notes])
@@ -67,9 +66,8 @@ def sensitivities(terms: Terms, results: Mapping[str, np.ndarray]) -> pd.DataFra
             f"Reweighting needs at least {FEWEST_DRAWS} draws, and the same number in every result."
         )
     own = sensitivity({n: terms.draws[n].ravel() for n in terms.coefficients.index}, log_prior)
-    moves = own[["shift", "stretch"]].abs().max(axis=1).groupby(own["name"]).max()
-    most = moves.nlargest(_MOST_MOVED).index
-    own = own.set_index("name").loc[most].reset_index().assign(is_result=False)
+    own = own.set_index("name").loc[_most_moved(own, _COEFFICIENTS)].reset_index()
+    own["is_result"] = False
     if not results:
         return own
     (count,) = counts
@@ -80,8 +78,12 @@ def sensitivities(terms: Terms, results: Mapping[str, np.ndarray]) -> pd.DataFra
 @styled
 def prior_sensitivity(table: pd.DataFrame, notes: tuple[str, ...]) -> Figure:
     """The table of `sensitivities`, as moves of each mean and each sd."""
-    names = list(table["name"].unique())
-    figure, axes = panels(2, height=0.8 + 0.19 * len(names), sharey=True)
+    results = table[table["is_result"]]
+    left_out = set(results["name"]) - set(_most_moved(results, _RESULTS))
+    if left_out:
+        notes = (f"The {len(left_out)} results that move least are not drawn.", *notes)
+    names = [name for name in table["name"].unique() if name not in left_out]
+    figure, axes = _two_panels(names)
     key = {}
     for ax, column, title in zip(
         axes, ("shift", "stretch"), ("Move of the mean, in sds", "Change of the sd"), strict=True
@@ -92,17 +94,33 @@ def prior_sensitivity(table: pd.DataFrame, notes: tuple[str, ...]) -> Figure:
             own = table[table["priors"] == priors].set_index("name").loc[names]
             label = f"Priors {abs(width - 1):.0%} {priors}"
             (key[label],) = ax.plot(own[column].to_numpy(), range(len(names)), marker, color=colour)
-        reach = 1.15 * max(table[column].abs().max(), 1.5 * NOTABLE)
+        reach = 1.15 * max(1.5 * NOTABLE, table[column].abs().max())
         ax.set_xlim(-reach, reach)
         heading(ax, title)
     axes[1].xaxis.set_major_formatter(ticker.PercentFormatter(1, decimals=0))
-    axes[0].set_yticks(range(len(names)), map(_shortened, names))
-    axes[0].set_ylim(len(names) - 0.4, -0.6)
     legend(figure, key)
     k = table["pareto_k"].max()
     doubt = f"The weights' Pareto k is {k:.2f}, over {RELIABLE}, so these moves are only rough."
     return footnote(figure, [doubt] * bool(k > RELIABLE) + list(notes))
 
 
-def _shortened(name: str) -> str:
-    return textwrap.fill(arrowed(name), 52, max_lines=2, placeholder=" ...")
+def _most_moved(table: pd.DataFrame, count: int) -> pd.Index:
+    return (
+        table[["shift", "stretch"]]
+        .abs()
+        .max(axis=1)
+        .groupby(table["name"])
+        .max()
+        .nlargest(count)
+        .index
+    )
+
+
+def _two_panels(names: list[str]) -> tuple[Figure, list[Axes]]:
+    """A row for each name, tall enough for the longest."""
+    labels = [textwrap.fill(arrowed(name), 46, max_lines=3, placeholder=" ...") for name in names]
+    lines = max((label.count("\n") + 1 for label in labels), default=1)
+    figure, axes = panels(2, height=0.8 + (0.06 + 0.13 * lines) * len(names), sharey=True)
+    axes[0].set_yticks(range(len(names)), labels)
+    axes[0].set_ylim(len(names) - 0.4, -0.6)
+    return figure, axes

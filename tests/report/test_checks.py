@@ -48,6 +48,7 @@ def test_negative_binomial_replicas_have_its_variance(small_fit):
     assert ((noisy.drawn - noisy.expected) ** 2 / variance).mean() == pytest.approx(1, abs=0.03)
 
 
+@pytest.mark.slow
 def test_without_the_data_a_continuous_covariate_is_approximated_closely(spline_fit, spells):
     rough, exact = replicates_of(spline_fit), replicates_of(spline_fit, [spells])
     assert "holds no values of mass" in rough.notes[0]
@@ -88,6 +89,12 @@ def test_weights_with_a_heavy_tail_are_not_trusted():
     log_prior = -5 * np.random.default_rng(0).exponential(size=4000)  # a Pareto k of 1.8
     table = sensitivity({"x": log_prior}, log_prior).assign(is_result=False)
     assert "Pareto k" in check_priors(table).message
+
+
+def test_a_stuck_chain_makes_the_weights_unreliable():
+    values, log_prior = conjugate(1)
+    log_prior[:25_000] = log_prior.min()
+    assert "Pareto k" in check_priors(sensitivity(values, log_prior).assign(is_result=True)).message
 
 
 def test_the_energy_check_agrees_with_arviz(small_fit):

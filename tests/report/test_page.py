@@ -127,6 +127,7 @@ def test_what_could_not_be_done_is_said(awkward_page):
     assert awkward_page.row("Warning", "Prior sensitivity")[0].startswith("Not judged")
 
 
+@pytest.mark.slow
 def test_splines_and_categories_are_reported_at_an_age_in_the_data(spline_fit, spells, report_of):
     page = report_of(spline_fit, spells)
     assert 30 <= int(page.text.split("age = ")[1][:2]) <= 48
@@ -135,6 +136,7 @@ def test_splines_and_categories_are_reported_at_an_age_in_the_data(spline_fit, s
     assert "holds no values of mass" not in page.text
 
 
+@pytest.mark.slow
 def test_a_panel_fit_is_checked_on_pairs_of_visits(panel_fit, report_of):
     page = report_of(panel_fit, profile={"female": 1})
     assert "H → H" in page.figures["Observed against fitted states at the next visit"]
