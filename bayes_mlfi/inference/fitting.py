@@ -9,7 +9,7 @@ from bayes_mlfi.inference.design import Design
 from bayes_mlfi.inference.panel.fitting import fit_panel
 from bayes_mlfi.inference.panel.pairs import expected_pairs
 from bayes_mlfi.inference.settings import Sampling
-from bayes_mlfi.posterior.adequacy import check_adequacy
+from bayes_mlfi.posterior.adequacy import STUB, check_adequacy
 from bayes_mlfi.posterior.convergence import check_convergence
 from bayes_mlfi.posterior.draws import Posterior, as_group
 from bayes_mlfi.posterior.rates import labelled
@@ -44,7 +44,7 @@ def fit(design: Design, dataset: Dataset, sampling: Sampling) -> Posterior:
         "likelihood": dataset.likelihood,
         "periods": [int(periods[0]), int(periods[-1])],
         "sampling": sampling.to_record(),
-        "caveats": dataset.caveats,
+        "caveats": dataset.caveats + [f.message for f in findings if f.check == STUB],
     }
     return Posterior.build(
         design.spec,

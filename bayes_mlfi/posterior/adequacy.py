@@ -10,6 +10,7 @@ from bayes_mlfi.posterior.rates import Draws
 from bayes_mlfi.posterior.verdict import Finding
 from bayes_mlfi.spec.mlfi import Spec
 
+STUB = "last period"
 _FEW_EVENTS = 10
 _VAGUE = 0.4  # sd of a log rate: its 95% interval then spans a factor of five
 
@@ -24,7 +25,7 @@ def check_adequacy(
     else:
         findings = [_overdispersion(totals, basis, draws, dataset.inflation), _events(spec, totals)]
     if dataset.likelihood == "midpoint":
-        findings.append(_midpoint_bias(spec, dataset))
+        findings += [_midpoint_bias(spec, dataset), *_stub_period(spec, totals)]
     if WEIGHTED in dataset.caveats:
         findings.append(Finding("weights", "warning", WEIGHTED))
     return findings
@@ -95,6 +96,27 @@ def _identification(spec: Spec, typical: np.ndarray) -> Finding:
         f"The visits barely identify {listing(vague)}: there are few events, or other paths explain "
         "them as well. The prior matters here. State one that you believe, or remove the transition.",
     )
+
+
+def _stub_period(spec: Spec, totals: pd.DataFrame) -> list[Finding]:
+    """A survey that ends early in a period leaves it exposure, but no halfway points."""
+    if not spec.uses_calendar:
+        return []
+    halfway = totals[~spec.timed[spec.ends[1]][totals["transition"]]]
+    if halfway.empty:
+        return []
+    last = halfway[halfway["period"] == halfway["period"].max()]
+    crude = halfway.groupby("transition")[["events", "exposure"]].sum()
+    usual = last["exposure"] @ last["transition"].map(crude["events"] / crude["exposure"])
+    if usual < _FEW_EVENTS or last["events"].sum() > usual / 2:
+        return []
+    said = (
+        f"The last period has {last['events'].sum():,.0f} changes between visits, where about "
+        f"{usual:,.0f} would be usual. The visits end early in it, so few halfway points fall there. "
+        "That false drop can bend the trend, the factor and every projection. Fit with the 'panel' "
+        "likelihood, or with --equation-6, which takes the period from the wave."
+    )
+    return [Finding(STUB, "warning", said)]
 
 
 def _midpoint_bias(spec: Spec, dataset: Dataset) -> Finding:

@@ -21,7 +21,7 @@ def one_truth(posterior: Posterior, waves: int, seed: int) -> Posterior:
     pick = rng.integers(posterior.size)
     values = {name: array[pick] for name, array in posterior.arrays().items()}
     if "factor" in values and spec.time is not None:
-        last = int(spec.time.period(_first_year(posterior) + GAP * (waves - 1) + 11 / 12))
+        last = int(spec.time.period(_first_year(posterior) + GAP * (waves - 1) - 1 / 24))
         steps = rng.standard_normal(max(last - len(values["factor"]), 0))
         values["factor"] = np.r_[values["factor"], values["factor"][-1] + steps.cumsum()]
     draws = labelled(posterior.basis, {name: array[None, None] for name, array in values.items()})
@@ -49,9 +49,9 @@ def simulate_survey(
     first = np.where(late, rng.integers(0, waves - 1, people), 0)
     stay = rng.geometric(dropout, people) - 1 if dropout else waves
     last = np.minimum(first + stay, waves - 1)
-    times = (
-        _first_year(posterior) + GAP * np.arange(waves) + rng.integers(0, 12, (people, waves)) / 12
-    )
+    # Around the waves' dates, and within the first and the last, so that no period is a mere stub.
+    offsets = GAP * np.arange(waves) + rng.integers(-5, 6, (people, waves)) / 12
+    times = _first_year(posterior) + offsets.clip(0, GAP * (waves - 1))
     everyone = np.arange(people)
     sample = _covariates(posterior, people, rng).assign(
         time=times[everyone, first], age=_ages(posterior, late, rng), stop=times[everyone, last]

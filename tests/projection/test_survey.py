@@ -16,7 +16,7 @@ def test_a_survey_has_two_yearly_interviews_late_entry_and_dated_deaths(survey):
     gaps = alive.groupby("id")["time"].diff().dropna()
     assert gaps.mean() == pytest.approx(2, abs=0.02)
     assert gaps.between(1, 3).all()
-    assert 0.25 < (alive.groupby("id")["time"].min() >= 2000).mean() < 0.45
+    assert 0.25 < (alive.groupby("id")["time"].min() > 1999).mean() < 0.45
     np.testing.assert_allclose(survey["time"][survey["state"] == "Dead"] * 12 % 1, 0.5)
     assert not survey.groupby("id")["state"].shift().eq("Dead").any()
     assert (survey["synthetic"] == 1).all()

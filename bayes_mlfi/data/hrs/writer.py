@@ -51,7 +51,7 @@ def to_hrs(visits: pd.DataFrame) -> pd.DataFrame:
     death = visits[dead].set_index("id")["time"].reindex(first.index)
     seen = alive.groupby("id")["wave"].agg(["min", "max"]).reindex(first.index)
     # A death is reported by the first wave to come after it, as far as the survey goes.
-    reported = np.maximum(np.minimum(_wave(death + 1.5), seen["max"].max()), seen["max"] + 1)
+    reported = np.maximum(np.minimum(_wave(death + 1), seen["max"].max()), seen["max"] + 1)
     columns = {"ragender": first["female"].astype(int) + 1}
     columns["rabyear"], columns["rabmonth"] = _year_and_month(first["time"] - first["age"])
     columns["radyear"], columns["radmonth"] = _year_and_month(death)
@@ -86,7 +86,7 @@ def _check(visits: pd.DataFrame) -> None:
 
 
 def _wave(time: pd.Series) -> pd.Series:
-    return FIRST_WAVE + np.floor((time - _START + 1e-9) / 2)
+    return FIRST_WAVE + np.floor((time - _START + 0.5) / 2)  # from half a year early
 
 
 def _year_and_month(time: pd.Series) -> tuple[pd.Series, pd.Series]:
