@@ -93,7 +93,8 @@ def quantities(
 
 def _terms(posterior: Posterior, draws: int) -> dict[str, np.ndarray]:
     """The factor is ranked in its last period, from which every projection starts."""
-    arrays, transitions, terms = posterior.arrays(draws), posterior.spec.transitions, {}
+    arrays, transitions = posterior.arrays(draws), posterior.spec.transitions
+    terms: dict[str, np.ndarray] = {}
     if "factor" in arrays:
         arrays["factor"] = arrays["factor"][:, -1]
     if "loading" in arrays:  # their joint sign is arbitrary, and these do not depend on it

@@ -8,14 +8,14 @@ from scipy.stats import binom
 
 from bayes_mlfi.assessment.ranks import Calibration
 from bayes_mlfi.errors import InputError, nearest
-from bayes_mlfi.report.figures import COLOURS, GREY, footnote, label_edges, panels, styled
+from bayes_mlfi.report.figures import COLOURS, GREY, footnote, heading, label_edges, panels, styled
 
 _MOST_PANELS = 36
 
 
 @styled
 def calibration_ranks(study: Calibration, quantities: Sequence[str] | None = None) -> Figure:
-    """A histogram of each quantity's ranks, over the band that holds a bar 99 times in 100.
+    """A histogram of each quantity's ranks, with the band that holds a bar 99 times in 100.
 
     Level bars mean right intervals. A U means that they are too narrow, a hump that they are too
     wide, and a slope that the estimates are biased. A quantity that fails the test is orange.
@@ -41,10 +41,12 @@ def calibration_ranks(study: Calibration, quantities: Sequence[str] | None = Non
     figure, axes = panels(len(names), 4, 1.25 if len(names) > 4 else None, sharex=True, sharey=True)
     for ax, name in zip(axes, names, strict=True):
         colour = COLOURS[0] if table.loc[name, "passed"] else COLOURS[1]
-        ax.axhspan(*binom.interval(0.99, size, 1 / bins), color=GREY, alpha=0.18, linewidth=0)
+        ax.axhspan(
+            *binom.interval(0.99, size, 1 / bins), color=GREY, alpha=0.22, linewidth=0, zorder=2
+        )
         ax.hist(study.ranks[name], np.linspace(0, 1, bins + 1).tolist(), color=colour, rwidth=0.85)
         ax.set(xlim=(0, 1), xticks=[0, 0.5, 1])
-        ax.set_title(name, fontsize=7.5)
+        heading(ax, name.replace("[", ": ", 1).removesuffix("]"))
         ax.grid(False)
     label_edges(axes, "rank of the truth", "replications")
     return footnote(figure, notes)
