@@ -115,10 +115,7 @@ class Fit:
         A unit is a cell of the fit's own totals; or a person, if the `data` are given and have people.
         """
         self._needs_data("likelihood")
-        dataset = read_data(self._posterior.spec, data) if data else None
-        if dataset is not None and dataset.digest != self._posterior.attribute("data_hash"):
-            raise InputError("These are not the data that the fit was made from.")
-        return self._family.log_likelihood(self._posterior, dataset)
+        return self._family.log_likelihood(self._posterior, self._own_data(data))
 
     def project(
         self,
@@ -268,6 +265,15 @@ class Fit:
     def _warn_unless_converged(self) -> None:
         for caveat in self._posterior.verdict.caveats:
             warn(caveat)
+
+    def _own_data(self, data: Sequence[Any]) -> Any:
+        """The fit's data read again, or None if none are given."""
+        dataset = read_data(self._posterior.spec, data) if data else None
+        if dataset is not None and dataset.digest != self._posterior.attribute("data_hash"):
+            raise InputError(
+                "These are not the data that the fit was made from. Give those, or leave them out."
+            )
+        return dataset
 
     def _needs_data(self, what: str) -> None:
         if self._posterior.is_published:

@@ -33,9 +33,7 @@ def demonstrate(
         say(
             f"Fitting the frailty model with the {likelihood} likelihood. A first run also compiles it."
         )
-        fits[likelihood] = mlfi.model(MODEL, likelihood=likelihood).fit(
-            survey, seed=seed, draws=500
-        )
+        fits[likelihood] = mlfi.model(MODEL, likelihood=likelihood).fit(survey, seed=seed)
 
     say("Projecting, pricing and writing the report.")
     table = side_by_side(fits, seed)

@@ -114,7 +114,7 @@ def _stub_period(spec: Spec, totals: pd.DataFrame) -> list[Finding]:
         f"The last period has {last['events'].sum():,.0f} changes between visits, where about "
         f"{usual:,.0f} would be usual. The visits end early in it, so few halfway points fall there. "
         "That false drop can bend the trend, the factor and every projection. Fit with the 'panel' "
-        "likelihood, or with --equation-6, which takes the period from the wave."
+        "likelihood; or for the HRS with --equation-6, which takes the period from the wave."
     )
     return [Finding(STUB, "warning", said)]
 

@@ -21,7 +21,7 @@ def summarise(draws: xr.Dataset, standard_errors: xr.Dataset | None = None) -> p
         key=lambda name: _ORDER.index(name) if name in _ORDER else len(_ORDER) + (name == "factor"),
     )
     table = pd.DataFrame(
-        [label for name in names for label in _labels(name, draws[name])],
+        [label for name in names for label in labels_of(name, draws[name])],
         columns=["term", "transition", "period"],
     ).astype({"period": "Int64"})
     shape = (draws.sizes["chain"], draws.sizes["draw"])
@@ -50,7 +50,8 @@ def name_of(row: Any) -> str:
     return str(row.term) if pd.isna(place) else f"{row.term}[{place}]"
 
 
-def _labels(name: str, values: xr.DataArray) -> Iterator[tuple[str, str | None, int | None]]:
+def labels_of(name: str, values: xr.DataArray) -> Iterator[tuple[str, str | None, int | None]]:
+    """The term, transition and period of each of a variable's entries."""
     if values.ndim == 2:
         yield name, None, None
         return

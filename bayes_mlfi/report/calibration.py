@@ -1,20 +1,23 @@
 """The rank plots of a calibration study."""
 
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.figure import Figure
 from scipy.stats import binom
 
-from bayes_mlfi.assessment.ranks import Calibration
 from bayes_mlfi.errors import InputError, nearest
 from bayes_mlfi.report.figures import COLOURS, GREY, footnote, heading, label_edges, panels, styled
+
+if TYPE_CHECKING:
+    from bayes_mlfi.assessment.ranks import Calibration
 
 _MOST_PANELS = 36
 
 
 @styled
-def calibration_ranks(study: Calibration, quantities: Sequence[str] | None = None) -> Figure:
+def calibration_ranks(study: "Calibration", quantities: Sequence[str] | None = None) -> Figure:
     """A histogram of each quantity's ranks, with the band that holds a bar 99 times in 100.
 
     Level bars mean right intervals. A U means that they are too narrow, a hump that they are too

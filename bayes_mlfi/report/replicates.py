@@ -9,7 +9,6 @@ import pandas as pd
 from scipy import sparse
 from scipy.special import ndtri
 
-from bayes_mlfi.errors import InputError
 from bayes_mlfi.posterior.draws import Posterior
 from bayes_mlfi.posterior.hidden.rates import cell_rates
 from bayes_mlfi.posterior.rates import log_rates_by_block
@@ -103,17 +102,7 @@ class Replicates:
 def replicates_of(fit: "Fit", data: Sequence[Any] = ()) -> Replicates:
     """From the totals that a fit keeps, or from the `data` that it was made from."""
     fit._needs_data("predictive checks")
-    posterior, dataset = fit._posterior, None
-    if data:
-        sources = [
-            one for given in data for one in (given if isinstance(given, list | tuple) else [given])
-        ]
-        dataset = fit._family.read(posterior.spec, sources)
-        if dataset.digest != posterior.attribute("data_hash"):
-            raise InputError(
-                "These are not the data that the fit was made from. Give those, or leave them out."
-            )
-    return _replicate(posterior, dataset)
+    return _replicate(fit._posterior, fit._own_data(data))
 
 
 def _replicate(posterior: Posterior, data: Any) -> Replicates:

@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from bayes_mlfi.posterior.draws import Posterior
-from bayes_mlfi.posterior.summary import _labels, name_of
+from bayes_mlfi.posterior.summary import labels_of, name_of
 from bayes_mlfi.spec.mlfi import Spec
 
 if TYPE_CHECKING:
@@ -90,7 +90,7 @@ def _by_name(draws: xr.Dataset) -> dict[str, np.ndarray]:
     named = {}
     for variable, values in draws.data_vars.items():
         labels = pd.DataFrame(
-            _labels(str(variable), values), columns=["term", "transition", "period"]
+            labels_of(str(variable), values), columns=["term", "transition", "period"]
         )
         columns = np.moveaxis(values.to_numpy().reshape(*values.shape[:2], -1), -1, 0)
         named |= dict(zip(map(name_of, labels.itertuples()), columns, strict=True))

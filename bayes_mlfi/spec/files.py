@@ -14,6 +14,7 @@ from bayes_mlfi.errors import InputError, nearest, warn
 from bayes_mlfi.outputs import PathLike
 from bayes_mlfi.spec.hidden import HiddenCareSpec
 from bayes_mlfi.spec.mlfi import Spec
+from bayes_mlfi.spec.reading import Hrs, Reading
 
 type AnySpec = Spec | HiddenCareSpec
 
@@ -68,7 +69,8 @@ def to_tables(spec: AnySpec) -> dict[str, Any]:
 
 def to_toml(spec: AnySpec) -> str:
     """The text of a model file."""
-    return tomli_w.dumps({key: value for key, value in to_tables(spec).items() if value != {}})
+    unset = [{}, *(table().model_dump(mode="json", exclude_none=True) for table in (Hrs, Reading))]
+    return tomli_w.dumps({key: v for key, v in to_tables(spec).items() if v not in unset})
 
 
 def merge(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
