@@ -10,6 +10,7 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 import bayes_mlfi as mlfi
@@ -30,10 +31,17 @@ def frailty() -> Setup:
 
 
 def panel() -> Setup:
-    """150 people at up to four interviews, two years apart, with recovery and timed deaths."""
+    """100 people at four interviews, 18 to 30 months apart, with recovery and timed deaths."""
     model = mlfi.model("sherris-wei-3", variant="static", likelihood="panel", formula="female")
-    visits = mlfi.published("sherris-wei-3", variant="static").simulate(150, waves=4)
-    return model, visits.drop(columns="age"), {"replications": 100}
+    rng, (person, wave) = np.random.default_rng(0), np.indices((100, 4))
+    visits = {
+        "id": person,
+        "time": 2000 + (rng.choice([1.5, 2, 2.5], wave.shape) * (wave > 0)).cumsum(axis=1),
+        "state": rng.choice(["H", "D"], wave.shape, p=[0.7, 0.3]),
+        "female": person % 2,
+    }
+    table = pd.DataFrame({name: values.ravel() for name, values in visits.items()})
+    return model, table, {"replications": 100}
 
 
 def midpoint() -> Setup:

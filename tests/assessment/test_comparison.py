@@ -120,6 +120,11 @@ def test_the_command_ranks_saved_fits_without_their_data(static_fit, trend_fit, 
 
 
 def test_in_denmark_frailty_beats_trend_and_trend_beats_static(denmark_fits):
-    table = mlfi.compare(denmark_fits, bayes_factor=True)
+    assert list(mlfi.compare(denmark_fits)["model"]) == ["frailty", "trend", "static"]
+
+
+@pytest.mark.slow
+def test_in_denmark_a_forecast_and_the_bayes_factors_agree_with_that(denmark_fits):
+    table = mlfi.compare(denmark_fits, forecast=3, bayes_factor=True, progress=False)
     assert list(table["model"]) == ["frailty", "trend", "static"]
     assert (np.diff(table["two_log_bf"]) < -10).all()
