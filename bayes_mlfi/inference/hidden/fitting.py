@@ -10,10 +10,10 @@ from threadpoolctl import threadpool_limits
 
 from bayes_mlfi.data.deaths import Deaths
 from bayes_mlfi.inference import nuts
-from bayes_mlfi.inference.hidden.modes import STARTS, Mode, find_modes
+from bayes_mlfi.inference.hidden.modes import STARTS, Mode, find_modes, modes_uphill_of
 from bayes_mlfi.inference.hidden.ops import TransportedDensity
 from bayes_mlfi.inference.hidden.problem import Problem
-from bayes_mlfi.inference.hidden.transport import fit_transport, place
+from bayes_mlfi.inference.hidden.transport import Transport, fit_transport, place
 from bayes_mlfi.inference.settings import Sampling
 from bayes_mlfi.posterior.convergence import check_convergence
 from bayes_mlfi.posterior.draws import Posterior, as_group
@@ -68,26 +68,35 @@ def sample(problem: Problem, sampling: Sampling) -> tuple[np.ndarray, xr.Dataset
     rng = np.random.default_rng(sampling.seed)
     with threadpool_limits(1):  # the matrices are small, and sums must not depend on the cores
         modes = find_modes(problem, rng)
-        transport = fit_transport(problem, modes[0], rng)
+        first, transport = modes[0], fit_transport(problem, modes[0], rng)
+        # A climb stops at the first peak, but chains can cross a low pass to a heavier one.
+        scouting = Sampling(sampling.seed, draws=100, tune=100, target_accept=0.9, progress=False)
+        ends = _run(problem, transport, scouting, maxdepth=6)[0][:, -1]
+        if problem.at_sigma:
+            ends[:, problem.at_sigma] = first.point[problem.at_sigma]
+        modes = modes_uphill_of(problem, ends, modes)
+        if modes[0].log_mass > first.log_mass + 1:
+            transport = fit_transport(problem, modes[0], rng)
+    longer = replace(sampling, draws=_THINNING * sampling.draws)
+    points, stats = _run(problem, transport, longer, target_accept=_TARGET_ACCEPT)
+    return points[:, _THINNING - 1 :: _THINNING], _thinned(stats), modes
+
+
+def _run(
+    problem: Problem, transport: Transport, sampling: Sampling, **options: float
+) -> tuple[np.ndarray, xr.Dataset]:
     arrays, size = transport._asdict() | problem._asdict(), len(transport.centre)
 
     def build() -> pm.Model:
         with pm.Model() as model:
-            data = nuts.shared(arrays)
-            pm.Potential(
-                "posterior",
-                TransportedDensity()(pm.Flat("z", shape=size), *map(data.get, arrays))[0],
-            )
+            z, data = pm.Flat("z", shape=size), nuts.shared(arrays)
+            pm.Potential("posterior", TransportedDensity()(z, *map(data.get, arrays))[0])
         return model
 
     compiled = nuts.compile_once((TransportedDensity, size), build, arrays)
-    longer = replace(sampling, draws=_THINNING * sampling.draws)
-    draws, stats = nuts.sample(
-        compiled, lambda rng: rng.normal(size=size), longer, target_accept=_TARGET_ACCEPT
-    )
-    kept = draws["z"].to_numpy()[:, _THINNING - 1 :: _THINNING]
-    points = [[place(z, *transport)[0] for z in chain] for chain in kept]
-    return np.array(points), _thinned(stats), modes
+    draws, stats = nuts.sample(compiled, lambda rng: rng.normal(size=size), sampling, **options)
+    points = [[place(z, *transport)[0] for z in chain] for chain in draws["z"].to_numpy()]
+    return np.array(points), stats
 
 
 def _thinned(stats: xr.Dataset) -> xr.Dataset:
@@ -106,7 +115,7 @@ def _check_modes(modes: list[Mode], points: np.ndarray) -> Finding:
     for mode, share in zip(modes[1:], shares[1:], strict=True):
         near = np.abs(points - mode.point) < 4 * np.sqrt(np.diag(mode.covariance))
         missed += share * (near.all(axis=1).mean() < share / 4)
-    found = f"A search from {STARTS} starts found {len(modes)}"
+    found = f"A search from {STARTS} starts and from short chains found {len(modes)}"
     if missed < 0.02:
         others = "" if len(modes) == 1 else "; any that the chains did not visit hold under 2%"
         return Finding("modes", "ok", f"{found}{others}.")

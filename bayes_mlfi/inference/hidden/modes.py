@@ -1,5 +1,6 @@
 """The posterior's modes, found from several starts, each with a normal approximation."""
 
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -37,11 +38,18 @@ def find_modes(problem: Problem, rng: np.random.Generator, starts: int = STARTS)
             "Under the priors' rates nobody lives to the oldest ages. Lower the medians in "
             "[priors], or the last of the ages in [population]."
         )
-    modes = _distinct(list(in_threads(lambda point: _climb(problem, point), usable)))
+    return modes_uphill_of(problem, usable)
+
+
+def modes_uphill_of(
+    problem: Problem, points: Iterable[Array], known: Sequence[Mode] = ()
+) -> list[Mode]:
+    """The distinct modes reached from `points`, which share a sigma, and those `known`."""
+    modes = _distinct(list(in_threads(lambda point: _climb(problem, point), points)))
     if problem.at_sigma:
         near = [mode for mode in modes if mode.log_mass > modes[0].log_mass - _NEGLIGIBLE]
-        modes = _distinct([_with_sigma_free(problem, mode) for mode in near])
-    return modes
+        modes = [_with_sigma_free(problem, mode) for mode in near]
+    return _distinct([*known, *modes])
 
 
 def _climb(problem: Problem, point: Array) -> Mode:
