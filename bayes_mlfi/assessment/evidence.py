@@ -14,7 +14,7 @@ from bayes_mlfi.errors import InputError
 from bayes_mlfi.families.multistate import design_of
 from bayes_mlfi.inference.design import INTERCEPT, TREND, Design
 from bayes_mlfi.inference.hidden.density import path_density
-from bayes_mlfi.posterior.rates import Draws
+from bayes_mlfi.inference.rates import Draws
 from bayes_mlfi.spec.hidden import HiddenCareSpec
 
 # The draws as (draw, coordinate), the log density of such points, and any mirror symmetry.

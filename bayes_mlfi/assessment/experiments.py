@@ -14,10 +14,10 @@ from bayes_mlfi.data.deaths import Deaths
 from bayes_mlfi.errors import InputError
 from bayes_mlfi.families import family_of
 from bayes_mlfi.inference.design import Design
+from bayes_mlfi.inference.hidden import rates
+from bayes_mlfi.inference.rates import Draws, log_rates_by_block
 from bayes_mlfi.inference.settings import Sampling
 from bayes_mlfi.posterior.draws import Posterior
-from bayes_mlfi.posterior.hidden import rates
-from bayes_mlfi.posterior.rates import Draws, log_rates_by_block
 from bayes_mlfi.posterior.verdict import Verdict
 from bayes_mlfi.spec.hidden import HiddenCareSpec
 from bayes_mlfi.spec.mlfi import Spec

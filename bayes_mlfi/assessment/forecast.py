@@ -16,8 +16,8 @@ from bayes_mlfi.data.visits import Visits, mask_of
 from bayes_mlfi.errors import InputError
 from bayes_mlfi.families import family_of
 from bayes_mlfi.inference.design import Design
+from bayes_mlfi.inference.hidden import rates
 from bayes_mlfi.inference.settings import Sampling
-from bayes_mlfi.posterior.hidden import rates
 from bayes_mlfi.spec.hidden import HiddenCareSpec
 from bayes_mlfi.spec.mlfi import TOLERANCE, Spec
 

@@ -11,10 +11,10 @@ from bayes_mlfi.data.dataset import Dataset
 from bayes_mlfi.data.deaths import Deaths
 from bayes_mlfi.data.intervals import intervals_of
 from bayes_mlfi.inference.design import EFFECTS, Design
+from bayes_mlfi.inference.hidden import rates
 from bayes_mlfi.inference.panel.exact import PanelLikelihood
-from bayes_mlfi.inference.pointwise import by_cell
-from bayes_mlfi.posterior.hidden import rates
-from bayes_mlfi.posterior.rates import Draws, effects_of, levels_of
+from bayes_mlfi.inference.rates import Draws, effects_of, levels_of
+from bayes_mlfi.posterior.pointwise import by_cell
 from bayes_mlfi.spec.hidden import HiddenCareSpec
 
 _BLOCK = 4_000_000  # scores held at once

@@ -6,10 +6,10 @@ import numpy as np
 
 from bayes_mlfi.data.dataset import Dataset
 from bayes_mlfi.inference.design import Design
+from bayes_mlfi.inference.rates import labelled
 from bayes_mlfi.inference.settings import Sampling
 from bayes_mlfi.posterior.convergence import check_convergence
 from bayes_mlfi.posterior.draws import Posterior
-from bayes_mlfi.posterior.rates import labelled
 from bayes_mlfi.posterior.verdict import Finding, Verdict
 
 

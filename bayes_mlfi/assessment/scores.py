@@ -10,8 +10,8 @@ from bayes_mlfi.data.dataset import Dataset
 from bayes_mlfi.families import family_of
 from bayes_mlfi.families.multistate import design_of
 from bayes_mlfi.inference.design import Design
-from bayes_mlfi.inference.pointwise import by_cell, by_person
-from bayes_mlfi.posterior.rates import Draws
+from bayes_mlfi.inference.rates import Draws
+from bayes_mlfi.posterior.pointwise import by_cell, by_person
 
 _MOST_NUMBERS = 36_000_000  # draws x units, about 300 MB. Past it the draws are thinned
 _FEWEST_DRAWS = 400

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from scipy.stats import binom
 
 from bayes_mlfi.errors import InputError, nearest
-from bayes_mlfi.report.figures import COLOURS, GREY, footnote, heading, label_edges, panels, styled
+from bayes_mlfi.report.figures import COLOURS, GREY, arrowed, footnote, label_edges, panels, styled
 
 if TYPE_CHECKING:
     from bayes_mlfi.assessment.ranks import Calibration
@@ -49,7 +49,7 @@ def calibration_ranks(study: "Calibration", quantities: Sequence[str] | None = N
         )
         ax.hist(study.ranks[name], np.linspace(0, 1, bins + 1).tolist(), color=colour, rwidth=0.85)
         ax.set(xlim=(0, 1), xticks=[0, 0.5, 1])
-        heading(ax, name.replace("[", ": ", 1).removesuffix("]"))
+        ax.set_title(arrowed(name.replace("[", "\n", 1).removesuffix("]")), fontsize=8)
         ax.grid(False)
     label_edges(axes, "rank of the truth", "replications")
     return footnote(figure, notes)
