@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -11,7 +12,7 @@ from bayes_mlfi.errors import whole
 from bayes_mlfi.projection.survey import one_truth
 
 MODEL, WAVES = "sherris-wei-5", 9
-PROFILE = {"age": 65, "year": 2012, "state": "H", "female": 0, "max_age": 110}
+PROFILE: dict[str, Any] = {"age": 65, "year": 2012, "state": "H", "female": 0, "max_age": 110}
 TITLE = "A healthy man of 65 in 2012, from a synthetic survey"
 READING = (
     "The survey was simulated from Sherris and Wei's estimates, which are the truth here. The "

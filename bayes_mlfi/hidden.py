@@ -7,10 +7,8 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from bayes_mlfi._fit import Fit
-from bayes_mlfi.errors import InputError
-from bayes_mlfi.projection.hidden.cohorts import Cohorts
+from bayes_mlfi.projection.hidden.cohorts import Cohorts, hidden_spec
 from bayes_mlfi.projection.hidden.synthetic import synthetic_survey
-from bayes_mlfi.spec.hidden import HiddenCareSpec
 
 if TYPE_CHECKING:
     from bayes_mlfi.inference.hidden.arg import ARG
@@ -34,7 +32,6 @@ def cohorts(fit: Fit, *, draws: int | None = None, seed: int = 0) -> Cohorts:
     >>> round(float(born.expectancy(1960).sel(quantity="life_expectancy").mean()), 1)
     32.3
     """
-    _spec_of(fit)
     return Cohorts(fit._posterior, draws, seed)
 
 
@@ -52,18 +49,8 @@ def simulate_survey(fit: Fit, people: int, years: Sequence[int], *, seed: int = 
     >>> list(simulate_survey(mlfi.published("gourieroux-lu"), 500, [2008]))
     ['year', 'age', 'cases', 'people', 'synthetic']
     """
-    _spec_of(fit)
+    hidden_spec(fit._posterior)
     return synthetic_survey(fit._posterior, people, years, seed)
-
-
-def _spec_of(fit: Fit) -> HiddenCareSpec:
-    """The fit's model, if it is of this family."""
-    if not isinstance(fit._posterior.spec, HiddenCareSpec):
-        raise InputError(
-            f"This is for hidden-care models such as gourieroux-lu, and {fit._posterior.spec.name} "
-            "is a multi-state model. Use its projections instead."
-        )
-    return fit._posterior.spec
 
 
 def __getattr__(name: str) -> Any:

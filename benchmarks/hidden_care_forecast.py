@@ -13,7 +13,7 @@ import pandas as pd
 
 import bayes_mlfi as mlfi
 from bayes_mlfi.data.deaths import read_deaths
-from bayes_mlfi.posterior.hidden.rates import cell_rates, draw_deaths
+from bayes_mlfi.inference.hidden.rates import cell_rates, draw_deaths
 from bayes_mlfi.spec.hidden import HiddenCareSpec
 
 AGES, FITTED, SCORED = range(50, 95), range(1950, 2010), range(2010, 2020)

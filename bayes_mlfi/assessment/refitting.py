@@ -15,12 +15,12 @@ from bayes_mlfi.posterior.verdict import Finding, Verdict
 
 def refit(design: Design, dataset: Dataset, sampling: Sampling) -> Posterior:
     """Sample under the scales and priors of `design`, which need not come from these data."""
-    from bayes_mlfi.inference import fitting
+    from bayes_mlfi.inference.sampling import reported, sample
 
-    run, findings = fitting.sample(design, dataset, sampling)
-    values = fitting.reported(design, run)
+    run, _ = sample(design, dataset, sampling)
+    values = reported(design, run)
     mixing = check_convergence(labelled(design.basis, values), run.stats)
-    return as_posterior(design, values, [*mixing, *findings])
+    return as_posterior(design, values, mixing)
 
 
 def as_posterior(

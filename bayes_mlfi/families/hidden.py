@@ -9,11 +9,12 @@ import xarray as xr
 
 from bayes_mlfi.data.deaths import Deaths, read_deaths
 from bayes_mlfi.errors import InputError
+from bayes_mlfi.inference.hidden import rates
 from bayes_mlfi.inference.settings import Sampling
 from bayes_mlfi.posterior.draws import Posterior
-from bayes_mlfi.posterior.hidden import rates
 from bayes_mlfi.posterior.hidden.published import published as published
 from bayes_mlfi.posterior.totals import stored_totals
+from bayes_mlfi.projection.hidden.cohorts import hidden_spec
 from bayes_mlfi.projection.hidden.dynamics import HiddenCareDynamics
 from bayes_mlfi.projection.hidden.synthetic import synthetic_deaths
 from bayes_mlfi.spec.hidden import HiddenCareSpec
@@ -34,9 +35,9 @@ def read(
 def fit(spec: HiddenCareSpec, data: Deaths, sampling: Sampling) -> Posterior:
     if sampling.method == "shortcut":
         raise InputError("The shortcut is for the panel likelihood. Leave out method.")
-    from bayes_mlfi.inference.hidden import fitting
+    from bayes_mlfi.posterior.hidden import fitted
 
-    return fitting.fit(spec, data, sampling)
+    return fitted.fit(spec, data, sampling)
 
 
 def to_pymc(spec: HiddenCareSpec, data: Deaths) -> "Model":
@@ -57,7 +58,7 @@ def goodness_of_fit(posterior: Posterior) -> pd.DataFrame:
 
 
 def log_likelihood(posterior: Posterior, data: Deaths | None) -> xr.DataArray:
-    spec, draws, cells = _spec(posterior), posterior.arrays(), stored_totals(posterior)
+    spec, draws, cells = hidden_spec(posterior), posterior.arrays(), stored_totals(posterior)
     expected = rates.cell_rates(spec, draws, cells)[0] * cells["exposure"].to_numpy()
     values = rates.log_likelihood(draws, expected, cells["events"].to_numpy())
     template = posterior.idata["posterior"]["m"]
@@ -66,22 +67,20 @@ def log_likelihood(posterior: Posterior, data: Deaths | None) -> xr.DataArray:
 
 
 def draw_prior(posterior: Posterior, draws: int, rng: np.random.Generator) -> xr.Dataset:
-    values = rates.draw_prior(_spec(posterior), draws, rng)
-    return rates.labelled(_spec(posterior), {name: array[None] for name, array in values.items()})
+    values = rates.draw_prior(hidden_spec(posterior), draws, rng)
+    return rates.labelled(
+        hidden_spec(posterior), {name: array[None] for name, array in values.items()}
+    )
 
 
 def log_prior(posterior: Posterior) -> xr.DataArray:
     # On the log scale, where the priors are stated: a power of one is then a change of its sd.
     draws = posterior.idata["posterior"]
     scores = [
-        xr.ufuncs.log(draws[name] / p.median) / p.sd for name, p in _spec(posterior).terms.items()
+        xr.ufuncs.log(draws[name] / p.median) / p.sd
+        for name, p in hidden_spec(posterior).terms.items()
     ]
     return -(xr.concat(scores, "term") ** 2).sum("term").rename(None) / 2
-
-
-def _spec(posterior: Posterior) -> HiddenCareSpec:
-    assert isinstance(posterior.spec, HiddenCareSpec)
-    return posterior.spec
 
 
 def _refuse(options: dict[str, Any], why: str) -> None:

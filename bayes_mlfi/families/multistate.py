@@ -10,10 +10,10 @@ import xarray as xr
 from bayes_mlfi.data.dataset import Dataset, Source, read_dataset
 from bayes_mlfi.errors import InputError
 from bayes_mlfi.inference.design import Design
+from bayes_mlfi.inference.rates import labelled
 from bayes_mlfi.inference.settings import Sampling
 from bayes_mlfi.posterior.draws import Posterior
 from bayes_mlfi.posterior.published import published as published
-from bayes_mlfi.posterior.rates import labelled
 from bayes_mlfi.posterior.totals import stored_totals
 from bayes_mlfi.projection.intensities import MultiStateDynamics
 from bayes_mlfi.projection.survey import simulate_survey
@@ -36,9 +36,9 @@ def read(
 
 def fit(spec: Spec, data: Dataset, sampling: Sampling) -> Posterior:
     design = Design.of(spec, data.cells)  # a bad formula shows before PyMC's slow import
-    from bayes_mlfi.inference import fitting
+    from bayes_mlfi.posterior import fitted
 
-    return fitting.fit(design, data, sampling)
+    return fitted.fit(design, data, sampling)
 
 
 def to_pymc(spec: Spec, data: Dataset) -> "Model":
@@ -58,7 +58,7 @@ def goodness_of_fit(posterior: Posterior) -> pd.DataFrame:
 
 
 def log_likelihood(posterior: Posterior, data: Dataset | None) -> xr.DataArray:
-    from bayes_mlfi.inference.pointwise import pointwise
+    from bayes_mlfi.posterior.pointwise import pointwise
 
     return pointwise(posterior, design_of(posterior), data)
 

@@ -13,7 +13,7 @@ import pandas as pd
 from bayes_mlfi.data.basis import Basis, variables_of
 from bayes_mlfi.data.pieces import distinct
 from bayes_mlfi.errors import InputError, nearest
-from bayes_mlfi.posterior.rates import effects_of, period_index
+from bayes_mlfi.inference.rates import effects_of, period_index
 from bayes_mlfi.spec.mlfi import Spec
 
 INTERCEPT, TREND, EFFECTS = 0, 1, slice(2, None)

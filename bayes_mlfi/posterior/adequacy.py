@@ -6,7 +6,7 @@ import pandas as pd
 from bayes_mlfi.data.basis import Basis
 from bayes_mlfi.data.dataset import WEIGHTED, Dataset
 from bayes_mlfi.errors import listing
-from bayes_mlfi.posterior.rates import Draws
+from bayes_mlfi.inference.rates import Draws
 from bayes_mlfi.posterior.verdict import Finding
 from bayes_mlfi.spec.mlfi import Spec
 

@@ -5,8 +5,8 @@ import pandas as pd
 import xarray as xr
 
 from bayes_mlfi.data.basis import Basis
+from bayes_mlfi.inference.rates import labelled
 from bayes_mlfi.posterior.draws import Posterior
-from bayes_mlfi.posterior.rates import labelled
 from bayes_mlfi.posterior.verdict import Verdict
 from bayes_mlfi.spec.files import published_tables
 from bayes_mlfi.spec.mlfi import Spec

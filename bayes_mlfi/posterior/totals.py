@@ -6,8 +6,8 @@ import xarray as xr
 
 from bayes_mlfi.data.basis import FEW_VALUES, Basis
 from bayes_mlfi.data.dataset import Dataset
+from bayes_mlfi.inference.rates import Draws, log_rates_by_block
 from bayes_mlfi.posterior.draws import Posterior, as_group
-from bayes_mlfi.posterior.rates import Draws, log_rates_by_block
 
 _ENOUGH_DRAWS = 400
 

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from bayes_mlfi.errors import InputError
+from bayes_mlfi.inference.rates import effects_of
 from bayes_mlfi.limits import enforce
 from bayes_mlfi.posterior.draws import Posterior
-from bayes_mlfi.posterior.rates import effects_of
 from bayes_mlfi.projection.chain import Chain, Graph, Profile, Setting, draws_for
 from bayes_mlfi.projection.monthly import monthly_steps
 from bayes_mlfi.spec.mlfi import TOLERANCE, Spec

@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 
 from bayes_mlfi.errors import InputError, finite, whole
+from bayes_mlfi.inference.rates import labelled
 from bayes_mlfi.limits import enforce
 from bayes_mlfi.posterior.draws import Posterior
-from bayes_mlfi.posterior.rates import labelled
 from bayes_mlfi.projection.histories import Histories, Truth
 from bayes_mlfi.spec.mlfi import Spec
 

@@ -1,5 +1,7 @@
 """Plots of the model against its data."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib import colormaps, ticker
 from matplotlib.artist import Artist
@@ -41,7 +43,7 @@ def crude_rates(replicates: Replicates) -> Figure:
         x, at_risk, observed = own.cells[[clock, "at_risk", "observed"]].to_numpy().T
         shown = (observed > 0) | replicates.of_pairs
         key["Observed"] = _dots(ax, x[shown], (observed / at_risk)[shown], INK)
-        alone = {"marker": "_", "markersize": 14} if len(x) == 1 else {}
+        alone: dict[str, Any] = {"marker": "_", "markersize": 14} if len(x) == 1 else {}
         key["Fitted"] = band(ax, x, own.expected / at_risk[:, None], **alone)
         if replicates.of_pairs:
             as_percent(ax.yaxis)

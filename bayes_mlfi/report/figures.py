@@ -17,7 +17,6 @@ from functools import wraps
 from pathlib import Path
 from typing import Any
 
-import matplotlib as mpl
 import numpy as np
 from matplotlib import style, ticker
 from matplotlib.artist import Artist
@@ -25,6 +24,7 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.rcsetup import cycler
 
 from bayes_mlfi.errors import InputError, listing
 from bayes_mlfi.outputs import PathLike, replacing
@@ -43,7 +43,7 @@ _STYLE = {
     "text.color": INK,
     "font.size": 8.5,
     "font.sans-serif": ["DejaVu Sans", "Verdana", "Arial"],
-    "axes.prop_cycle": mpl.rcsetup.cycler(color=COLOURS),
+    "axes.prop_cycle": cycler(color=COLOURS),
     "axes.edgecolor": "#aab3bd",
     "axes.labelcolor": GREY,
     "axes.linewidth": 0.7,

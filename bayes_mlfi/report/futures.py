@@ -125,7 +125,9 @@ def premiums(prices: Result) -> Figure:
 
 def product_name(label: str) -> str:
     """A result's ``product`` label, in words."""
-    return label.replace("ltc", "care cover").replace("_", " ").capitalize()
+    kind, _, state = label.partition(":")
+    words = kind.replace("ltc", "care cover").replace("_", " ").capitalize()
+    return f"{words} on {state}" if state else words
 
 
 def each_profile(draws: xr.DataArray) -> Iterator[tuple[str, xr.DataArray]]:
@@ -184,7 +186,7 @@ def _ridge(ax: Axes, values: np.ndarray, base: float, colour: str) -> None:
     """A histogram standing on the line `base`, which shows the mean and the central 95%."""
     if np.ptp(values) > 1e-9 * np.abs(values).max():
         heights, edges = np.histogram(values, 36, tuple(np.quantile(values, [0.001, 0.999])))
-        tops = base + 0.7 * heights / max(heights.max(), 1)
+        tops = base + 0.7 * heights / heights.max(initial=1)
         ax.stairs(tops, edges, baseline=base, fill=True, color=colour, alpha=0.3, linewidth=0)
         ax.plot(np.quantile(values, [0.025, 0.975]), [base, base], color=colour, linewidth=2)
     ax.plot(values.mean(), base, "o", color=colour, markeredgecolor="white", markersize=6.5)

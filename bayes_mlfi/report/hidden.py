@@ -1,14 +1,14 @@
 """The hidden-care family's figures. Each takes a fit; `born` picks the cohorts that are drawn."""
 
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from bayes_mlfi._fit import Fit
-from bayes_mlfi.hidden import _spec_of, cohorts
+from bayes_mlfi.projection.hidden.cohorts import Cohorts, hidden_spec
 from bayes_mlfi.report.figures import (
     COLOURS,
     GREY,
@@ -22,6 +22,9 @@ from bayes_mlfi.report.figures import (
     styled,
 )
 from bayes_mlfi.spec.hidden import TRANSITIONS, Population
+
+if TYPE_CHECKING:
+    from bayes_mlfi._fit import Fit
 
 __all__ = [
     "cohort_expectancy",
@@ -37,9 +40,9 @@ type Born = Sequence[int] | None
 
 
 @styled
-def cohort_mortality(fit: Fit, born: Born = None) -> Figure:
+def cohort_mortality(fit: "Fit", born: Born = None) -> Figure:
     """Each cohort's death rates by age: those observed, and the model's, fitted and to come."""
-    results, born = cohorts(fit, draws=_DRAWS), _some(fit, born, 6)
+    results, born = Cohorts(fit._posterior, draws=_DRAWS), _some(fit, born, 6)
     rates = results.rates(born).draws.sel(quantity="mortality")
     seen = None if fit._posterior.is_published else results.mortality()
     figure, axes = panels(len(born), sharex=True, sharey=True)
@@ -56,10 +59,10 @@ def cohort_mortality(fit: Fit, born: Born = None) -> Figure:
 
 
 @styled
-def hidden_rates(fit: Fit, born: Born = None) -> Figure:
+def hidden_rates(fit: "Fit", born: Born = None) -> Figure:
     """The three unseen rates by age, and the prevalence of care that they give."""
     born = _some(fit, born, 3)
-    rates = cohorts(fit, draws=_DRAWS).rates(born).draws
+    rates = Cohorts(fit._posterior, draws=_DRAWS).rates(born).draws
     figure, axes = panels(4, height=2.2, sharex=True)
     key = {}
     for ax, quantity in zip(axes, [*TRANSITIONS, "prevalence"], strict=True):
@@ -77,11 +80,11 @@ def hidden_rates(fit: Fit, born: Born = None) -> Figure:
 
 
 @styled
-def cohort_expectancy(fit: Fit, born: Born = None) -> Figure:
+def cohort_expectancy(fit: "Fit", born: Born = None) -> Figure:
     """By year of birth: life expectancy with and without care, and the chance of ever needing it."""
     people = _population(fit)
     born = range(people.cohorts[0], people.cohorts[1] + 31, 4) if born is None else born
-    draws = cohorts(fit, draws=_DRAWS).expectancy(list(born)).draws
+    draws = Cohorts(fit._posterior, draws=_DRAWS).expectancy(list(born)).draws
     figure, (life, care, ever) = panels(3, sharex=True)
     lines = {
         "All years": (life, "life_expectancy"),
@@ -105,10 +108,10 @@ def cohort_expectancy(fit: Fit, born: Born = None) -> Figure:
 
 
 @styled
-def mortality_factor(fit: Fit, until: int | None = None) -> Figure:
+def mortality_factor(fit: "Fit", until: int | None = None) -> Figure:
     """The factor's path and its forecast, beside the decay that it would follow without noise."""
     years = _population(fit).years
-    path = cohorts(fit).factor(until or years[-1] + 40).draws
+    path = Cohorts(fit._posterior).factor(until or years[-1] + 40).draws
     figure, (ax,) = panels(1)
     key = {"Factor": band(ax, path["year"], path)}
     if fit.model.variant == "frailty":
@@ -121,10 +124,10 @@ def mortality_factor(fit: Fit, until: int | None = None) -> Figure:
 
 
 @styled
-def prior_movement(fit: Fit, born: Born = None) -> Figure:
+def prior_movement(fit: "Fit", born: Born = None) -> Figure:
     """Each quantity's mean and 95% interval, under the prior and after the data."""
     born = _some(fit, born, 3)
-    table = cohorts(fit, draws=1000).movement(born)
+    table = Cohorts(fit._posterior, draws=1000).movement(born)
     titles = {
         "life_expectancy": f"Life expectancy at {_population(fit).ages[0]}",
         "years_in:LTC": "Years in care",
@@ -147,7 +150,7 @@ def prior_movement(fit: Fit, born: Born = None) -> Figure:
     return footnote(figure, fit._posterior.caveats)
 
 
-def sections(fit: Fit) -> list[tuple[str, str, Figure | pd.DataFrame]]:
+def sections(fit: "Fit") -> list[tuple[str, str, Figure | pd.DataFrame]]:
     """What the report shows for this family only: a title, how to read it, and the content."""
     found: list[tuple[str, str, Figure | pd.DataFrame]] = [
         (
@@ -177,7 +180,7 @@ def sections(fit: Fit) -> list[tuple[str, str, Figure | pd.DataFrame]]:
     ]
     if fit._posterior.is_published:
         return found
-    shifts = cohorts(fit).sensitivity(_population(fit).cohorts[0])
+    shifts = Cohorts(fit._posterior).sensitivity(_population(fit).cohorts[0])
     return [
         *found,
         (
@@ -195,11 +198,11 @@ def sections(fit: Fit) -> list[tuple[str, str, Figure | pd.DataFrame]]:
     ]
 
 
-def _population(fit: Fit) -> Population:
-    return _spec_of(fit).population
+def _population(fit: "Fit") -> Population:
+    return hidden_spec(fit._posterior).population
 
 
-def _some(fit: Fit, born: Born, count: int) -> list[int]:
+def _some(fit: "Fit", born: Born, count: int) -> list[int]:
     """The cohorts asked for, or so many spread over the model's, on round years where they can be."""
     if born is not None:
         return np.ravel(born).tolist()

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -16,7 +15,7 @@ from bayes_mlfi.posterior.sensitivity import FEWEST_DRAWS
 from bayes_mlfi.posterior.verdict import Finding, Verdict
 from bayes_mlfi.pricing.interest import Interest
 from bayes_mlfi.pricing.products import Product
-from bayes_mlfi.report import chapters, findings
+from bayes_mlfi.report import chapters, findings, hidden
 from bayes_mlfi.report.figures import Chart, footnote
 from bayes_mlfi.report.layout import Chapter, Exhibit, render
 from bayes_mlfi.report.quantities import draws_by_name
@@ -55,9 +54,7 @@ def write_report(
         "Estimates": chapters.coefficients(terms),
     }
     if spec.family == "hidden-care":
-        parts["Hidden care"] = map(
-            _exhibit, import_module("bayes_mlfi.report.hidden").sections(fit)
-        )
+        parts["Hidden care"] = map(_exhibit, hidden.sections(fit))
     found: list[Finding] = []
     if replicates is not None:
         chains = chain_table(posterior)

@@ -9,9 +9,9 @@ import pandas as pd
 from scipy import sparse
 from scipy.special import ndtri
 
+from bayes_mlfi.inference.hidden.rates import cell_rates
+from bayes_mlfi.inference.rates import log_rates_by_block
 from bayes_mlfi.posterior.draws import Posterior
-from bayes_mlfi.posterior.hidden.rates import cell_rates
-from bayes_mlfi.posterior.rates import log_rates_by_block
 from bayes_mlfi.posterior.totals import stored_totals
 from bayes_mlfi.spec.mlfi import Spec
 

@@ -55,7 +55,8 @@ class Results:
             return self.life
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ModelWarning)  # they were given the first time
-            sketch = self.fit.project(**self.arguments | {"draws": FEWER_DRAWS})
+            fewer: dict[str, Any] = {**self.arguments, "draws": FEWER_DRAWS}
+            sketch = self.fit.project(**fewer)
         sketch.notes = self.life.notes
         return sketch
 

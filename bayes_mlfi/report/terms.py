@@ -87,7 +87,7 @@ class Terms:
 
 
 def _by_name(draws: xr.Dataset) -> dict[str, np.ndarray]:
-    named = {}
+    named: dict[str, np.ndarray] = {}
     for variable, values in draws.data_vars.items():
         labels = pd.DataFrame(
             labels_of(str(variable), values), columns=["term", "transition", "period"]

@@ -11,10 +11,11 @@ import pandas as pd
 from bayes_mlfi._fit import Fit
 from bayes_mlfi._model import published
 from bayes_mlfi.errors import InputError
-from bayes_mlfi.hidden import _spec_of, cohorts
-from bayes_mlfi.posterior.hidden.factor import factor_paths
+from bayes_mlfi.hidden import cohorts
+from bayes_mlfi.inference.hidden.factor import factor_paths
+from bayes_mlfi.inference.hidden.rates import splines
 from bayes_mlfi.posterior.hidden.lifetimes import years_to_outlast
-from bayes_mlfi.posterior.hidden.rates import splines
+from bayes_mlfi.projection.hidden.cohorts import hidden_spec
 from bayes_mlfi.projection.hidden.predictions import bounds
 
 if TYPE_CHECKING:
@@ -78,9 +79,9 @@ def figures(fits: Sequence[Fit] = ()) -> dict[str, "Figure"]:
 
 def _sources(fits: Sequence[Fit]) -> dict[str, Fit]:
     sources = {variant: published("gourieroux-lu", variant) for variant in _TABLES}
-    variants = [_spec_of(fit).variant for fit in fits]
+    variants = [hidden_spec(fit._posterior).variant for fit in fits]
     for fit, variant in zip(fits, variants, strict=True):
-        ours, theirs = _spec_of(fit), _spec_of(sources[variant])
+        ours, theirs = hidden_spec(fit._posterior), hidden_spec(sources[variant]._posterior)
         if variants.count(variant) > 1:
             raise InputError(f"Two of the fits are {variant}. Give at most one of each variant.")
         if (ours.knots, ours.population.ages, ours.population.cohorts[0]) != (
@@ -153,7 +154,7 @@ def _markov_text(fit: Fit) -> Iterator[Row]:
 
     # For the first cohort b(x) F(t) is b~(x), and in the long run it is zero.
     draws = fit._posterior.arrays()
-    a, b = (part[..., 0] for part in splines(_spec_of(fit), draws, np.array([100.0])))
+    a, b = (part[..., 0] for part in splines(hidden_spec(fit._posterior), draws, np.array([100.0])))
     b = b * np.exp(-50 * draws["m"])[:, None]
     for rate, name, share in (2, "in care", 0.50), (1, "while autonomous", 0.67):
         fall = (b[:, rate] / (a + b)[:, rate]).mean()
@@ -201,7 +202,7 @@ class _Yearly:
 
 def _in_whole_years(fit: Fit, born: int, paths: int = 2000) -> _Yearly:
     """Equation 29, by which Table 4 was fitted: rates at birthdays, and no death in the year of entry."""
-    spec, draws = _spec_of(fit), fit._posterior.arrays(paths)
+    spec, draws = hidden_spec(fit._posterior), fit._posterior.arrays(paths)
     ages = np.arange(*spec.population.ages)
     factor = factor_paths(draws, years_to_outlast(spec, born), np.random.default_rng(0))
     a, b = splines(spec, draws, ages.astype(float))

@@ -7,8 +7,8 @@ from scipy.linalg import expm
 
 import bayes_mlfi as mlfi
 from bayes_mlfi.data.basis import Basis
+from bayes_mlfi.inference.rates import labelled
 from bayes_mlfi.posterior.draws import Posterior
-from bayes_mlfi.posterior.rates import labelled
 from bayes_mlfi.posterior.verdict import Verdict
 
 STATES = ["H", "A", "B", "Dead"]

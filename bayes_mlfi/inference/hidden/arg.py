@@ -10,7 +10,7 @@ from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.shape_utils import rv_size_is_none
 from pytensor.tensor.random.op import RandomVariable
 
-from bayes_mlfi.posterior.hidden.factor import arg_step
+from bayes_mlfi.inference.hidden.factor import arg_step
 
 
 class _ArgVariable(RandomVariable):

@@ -9,7 +9,7 @@ from math import exp, log, log1p, pi, sqrt
 import numpy as np
 
 from bayes_mlfi.compiled import kernel
-from bayes_mlfi.posterior.hidden.survival import Array, observables, pull_back, survive
+from bayes_mlfi.inference.hidden.survival import Array, observables, pull_back, survive
 
 
 @kernel

@@ -8,7 +8,7 @@ import numpy as np
 from bayes_mlfi.compiled import in_threads
 from bayes_mlfi.errors import InputError
 from bayes_mlfi.inference.hidden.problem import Problem
-from bayes_mlfi.posterior.hidden.survival import Array
+from bayes_mlfi.inference.hidden.survival import Array
 
 STARTS = 8
 _NEGLIGIBLE = 30.0  # a mode whose log mass is this far below the best is not worth refining

@@ -11,10 +11,9 @@ from pytensor.gradient import DisconnectedType
 from pytensor.graph import Apply, Op
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
 
-from bayes_mlfi.inference.hidden import density, transport
+from bayes_mlfi.inference.hidden import density, survival, transport
+from bayes_mlfi.inference.hidden.survival import observables, pull_back, survive
 from bayes_mlfi.inference.hidden.transport import transported_density
-from bayes_mlfi.posterior.hidden import survival
-from bayes_mlfi.posterior.hidden.survival import observables, pull_back, survive
 
 
 class _Kernel(Op):

@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 from bayes_mlfi.data.deaths import Deaths
 from bayes_mlfi.inference.hidden.arg import ARG
 from bayes_mlfi.inference.hidden.ops import Observables
-from bayes_mlfi.posterior.hidden.rates import positions
+from bayes_mlfi.inference.hidden.rates import positions
 from bayes_mlfi.spec.hidden import HiddenCareSpec
 from bayes_mlfi.spec.splines import basis
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from bayes_mlfi.data.deaths import Deaths
 from bayes_mlfi.inference.hidden.density import log_posterior
-from bayes_mlfi.posterior.hidden.rates import positions
-from bayes_mlfi.posterior.hidden.survival import Array
+from bayes_mlfi.inference.hidden.rates import positions
+from bayes_mlfi.inference.hidden.survival import Array
 from bayes_mlfi.spec.hidden import HiddenCareSpec
 from bayes_mlfi.spec.splines import basis
 

@@ -21,7 +21,7 @@ from bayes_mlfi.compiled import kernel
 from bayes_mlfi.inference.hidden.density import log_posterior
 from bayes_mlfi.inference.hidden.modes import Mode
 from bayes_mlfi.inference.hidden.problem import Problem
-from bayes_mlfi.posterior.hidden.survival import Array
+from bayes_mlfi.inference.hidden.survival import Array
 
 _KNEE = 2.0  # where a weight turns from exponential to linear, in sds of its likelihood
 _ROUNDS, _DRAWS = 12, 1200

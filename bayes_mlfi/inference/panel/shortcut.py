@@ -19,7 +19,6 @@ from bayes_mlfi.inference.coordinates import Coordinates
 from bayes_mlfi.inference.panel.exact import PanelLikelihood
 from bayes_mlfi.inference.panel.linear import LinearSpace
 from bayes_mlfi.inference.settings import Sampling
-from bayes_mlfi.posterior.verdict import Finding
 
 _PILOT_DRAWS = 200
 _LARGEST_K, _LEAST_EFFICIENCY = 0.7, 0.2
@@ -54,7 +53,7 @@ def _logp(terms: Mapping[str, Any], data: Mapping[str, Any]) -> Any:
 
 def attempt(
     coordinates: Coordinates, exact: PanelLikelihood, sampling: Sampling
-) -> tuple[fast.Run | None, Finding]:
+) -> tuple[fast.Run | None, str]:
     """Corrected draws, or None if the correction cannot be trusted; and a word on either."""
     space = LinearSpace.of_model(coordinates.design)
     own = LinearSpace.of_coefficients(coordinates.design)
@@ -74,10 +73,10 @@ def attempt(
     figures = f"Pareto k is {k:.2f}, and the weights are {efficiency:.0%} efficient"
     if not (k <= _LARGEST_K and efficiency >= _LEAST_EFFICIENCY):
         said = f"It was not accurate enough here ({figures}), so plain NUTS was run instead."
-        return None, Finding("shortcut", "ok", said)
+        return None, said
     said = f"NUTS ran on a stand-in, and the exact likelihood corrected its draws. {figures}."
     rng = np.random.default_rng([sampling.seed, 1])
-    return _resampled(run, weights.reshape(points.shape[:2]), rng), Finding("shortcut", "ok", said)
+    return _resampled(run, weights.reshape(points.shape[:2]), rng), said
 
 
 def _fitted_to(points: np.ndarray, space: LinearSpace, exact: PanelLikelihood) -> StandIn:

@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from bayes_mlfi.posterior.hidden.factor import factor_paths
+from bayes_mlfi.inference.hidden.factor import factor_paths
+from bayes_mlfi.inference.hidden.rates import Draws, yearly_splines
 from bayes_mlfi.posterior.hidden.learning import movement, sensitivity
 from bayes_mlfi.posterior.hidden.lifetimes import years_to_outlast
-from bayes_mlfi.posterior.hidden.rates import Draws, yearly_splines
 from bayes_mlfi.posterior.verdict import Finding
 from bayes_mlfi.spec.hidden import HiddenCareSpec
 

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import softmax
 
-from bayes_mlfi.posterior.hidden.factor import factor_paths
+from bayes_mlfi.inference.hidden.factor import factor_paths
+from bayes_mlfi.inference.hidden.rates import Draws, draw_prior
 from bayes_mlfi.posterior.hidden.lifetimes import QUANTITIES, lifetimes, years_to_outlast
-from bayes_mlfi.posterior.hidden.rates import Draws, draw_prior
 from bayes_mlfi.spec.hidden import HiddenCareSpec
 
 _PRIOR_DRAWS = 2000

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_mlfi.compiled import kernel
-from bayes_mlfi.posterior.hidden.rates import Draws, yearly_splines
-from bayes_mlfi.posterior.hidden.survival import Array, survive
+from bayes_mlfi.inference.hidden.rates import Draws, yearly_splines
+from bayes_mlfi.inference.hidden.survival import Array, survive
 from bayes_mlfi.spec.hidden import HiddenCareSpec
 
 QUANTITIES = ("life_expectancy", "years_in:Autonomous", "years_in:LTC", "ever_in:LTC")

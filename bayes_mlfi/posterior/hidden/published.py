@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from bayes_mlfi.inference.hidden.rates import labelled
 from bayes_mlfi.posterior.draws import Posterior
 from bayes_mlfi.posterior.hidden.adequacy import DEATHS_ALONE
-from bayes_mlfi.posterior.hidden.rates import labelled
 from bayes_mlfi.posterior.verdict import Verdict
 from bayes_mlfi.spec.files import published_tables
 from bayes_mlfi.spec.hidden import HiddenCareSpec

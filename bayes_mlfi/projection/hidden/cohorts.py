@@ -10,12 +10,12 @@ import pandas as pd
 import xarray as xr
 
 from bayes_mlfi.errors import InputError, finite, warn, whole
+from bayes_mlfi.inference.hidden.factor import factor_paths
+from bayes_mlfi.inference.hidden.rates import cell_rates
 from bayes_mlfi.limits import enforce
 from bayes_mlfi.posterior.draws import Posterior
 from bayes_mlfi.posterior.hidden import learning
-from bayes_mlfi.posterior.hidden.factor import factor_paths
 from bayes_mlfi.posterior.hidden.lifetimes import QUANTITIES, Lifetimes, lifetimes, years_to_outlast
-from bayes_mlfi.posterior.hidden.rates import cell_rates
 from bayes_mlfi.posterior.totals import stored_totals
 from bayes_mlfi.projection.chain import Setting, draws_for
 from bayes_mlfi.projection.hidden import predictions
@@ -29,6 +29,16 @@ type Known = Literal["dead", "alive", "autonomous"]
 _USUAL_DRAWS = 1000
 
 
+def hidden_spec(posterior: Posterior) -> HiddenCareSpec:
+    """A posterior's model, if it is of this family."""
+    if not isinstance(posterior.spec, HiddenCareSpec):
+        raise InputError(
+            f"This is for hidden-care models such as gourieroux-lu, and {posterior.spec.name} "
+            "is a multi-state model. Use its projections instead."
+        )
+    return posterior.spec
+
+
 class Cohorts:
     """A hidden-care model's results by year of birth, in exact years up to its last age.
 
@@ -37,8 +47,7 @@ class Cohorts:
     """
 
     def __init__(self, posterior: Posterior, draws: int | None = None, seed: int = 0) -> None:
-        assert isinstance(posterior.spec, HiddenCareSpec)
-        self._posterior, self._spec = posterior, posterior.spec
+        self._posterior, self._spec = posterior, hidden_spec(posterior)
         self._setting = check_setting(Setting(draws=draws, seed=seed))
         self._draws = posterior.arrays(
             draws or min(draws_for(posterior, self._setting), _USUAL_DRAWS)

@@ -7,10 +7,10 @@ import numpy as np
 from scipy.special import exprel
 
 from bayes_mlfi.errors import InputError
+from bayes_mlfi.inference.hidden.factor import factor_paths
+from bayes_mlfi.inference.hidden.rates import Draws, splines
 from bayes_mlfi.limits import enforce
 from bayes_mlfi.posterior.draws import Posterior
-from bayes_mlfi.posterior.hidden.factor import factor_paths
-from bayes_mlfi.posterior.hidden.rates import Draws, splines
 from bayes_mlfi.projection.chain import Chain, Graph, Profile, Setting, draws_for
 from bayes_mlfi.projection.scenario import Scenario
 from bayes_mlfi.spec.hidden import HiddenCareSpec

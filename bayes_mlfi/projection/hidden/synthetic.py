@@ -7,8 +7,8 @@ import pandas as pd
 from scipy.special import exprel
 
 from bayes_mlfi.errors import InputError, whole
+from bayes_mlfi.inference.hidden.rates import Draws, cell_rates, draw_deaths
 from bayes_mlfi.posterior.draws import Posterior
-from bayes_mlfi.posterior.hidden.rates import Draws, cell_rates, draw_deaths
 from bayes_mlfi.spec.hidden import HiddenCareSpec
 
 _MOST_PEOPLE = 10**10

@@ -7,11 +7,11 @@ from scipy import stats
 
 import bayes_mlfi as mlfi
 from bayes_mlfi.data.deaths import read_deaths
-from bayes_mlfi.inference.hidden.fitting import _check_modes
 from bayes_mlfi.inference.hidden.modes import Mode, find_modes
 from bayes_mlfi.inference.hidden.problem import Problem
+from bayes_mlfi.inference.hidden.rates import cell_rates, log_likelihood
 from bayes_mlfi.inference.hidden.transport import fit_transport, place, transported_density
-from bayes_mlfi.posterior.hidden.rates import cell_rates, log_likelihood
+from bayes_mlfi.posterior.hidden.fitted import _check_modes
 
 UNCOMPILED = pytensor.compile.Mode(linker="py", optimizer=None)
 KINDS = [

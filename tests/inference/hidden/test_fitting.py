@@ -9,15 +9,15 @@ import pytest
 import bayes_mlfi as mlfi
 from bayes_mlfi.cli import main
 from bayes_mlfi.families import family_of
+from bayes_mlfi.inference.hidden.factor import factor_paths
+from bayes_mlfi.inference.hidden.rates import draw_prior
 from bayes_mlfi.posterior.hidden.adequacy import (
     _care_is_worse,
     _factor_decay,
     _overdispersion,
     _survey,
 )
-from bayes_mlfi.posterior.hidden.factor import factor_paths
 from bayes_mlfi.posterior.hidden.learning import sensitivity
-from bayes_mlfi.posterior.hidden.rates import draw_prior
 from bayes_mlfi.posterior.totals import stored_totals
 
 TRUTH = mlfi.published("gourieroux-lu", "semi-markov")

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.linalg import expm
 
-from bayes_mlfi.posterior.hidden.survival import observables, pull_back, survive
+from bayes_mlfi.inference.hidden.survival import observables, pull_back, survive
 
 AGES, COHORTS, YEARS = 9, 5, 11
 

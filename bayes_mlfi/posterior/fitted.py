@@ -3,23 +3,21 @@
 import numpy as np
 
 from bayes_mlfi.data.dataset import Dataset
-from bayes_mlfi.inference import counted, fast
-from bayes_mlfi.inference.coordinates import align_signs
 from bayes_mlfi.inference.design import Design
-from bayes_mlfi.inference.panel.fitting import fit_panel
 from bayes_mlfi.inference.panel.pairs import expected_pairs
+from bayes_mlfi.inference.rates import labelled
+from bayes_mlfi.inference.sampling import reported, sample
 from bayes_mlfi.inference.settings import Sampling
 from bayes_mlfi.posterior.adequacy import STUB, check_adequacy
 from bayes_mlfi.posterior.convergence import check_convergence
 from bayes_mlfi.posterior.draws import Posterior, as_group
-from bayes_mlfi.posterior.rates import labelled
 from bayes_mlfi.posterior.totals import as_groups, totals_of
 from bayes_mlfi.posterior.verdict import Finding, Verdict
 
 
 def fit(design: Design, dataset: Dataset, sampling: Sampling) -> Posterior:
     """Sample, return to the papers' scale, and check the result."""
-    run, findings = sample(design, dataset, sampling)
+    run, shortcut = sample(design, dataset, sampling)
     values = reported(design, run)
     draws = labelled(design.basis, values)
     flat = {
@@ -29,7 +27,7 @@ def fit(design: Design, dataset: Dataset, sampling: Sampling) -> Posterior:
     typical = (run.terms["levels"] @ design.shares).reshape(len(flat["intercept"]), -1)
     findings = [
         *check_convergence(draws, run.stats),
-        *findings,
+        *([Finding("shortcut", "ok", shortcut)] if shortcut else []),
         *check_adequacy(dataset, totals, design.basis, flat, typical),
     ]
 
@@ -54,20 +52,3 @@ def fit(design: Design, dataset: Dataset, sampling: Sampling) -> Posterior:
         seed=sampling.seed,
         data_hash=dataset.digest,
     )
-
-
-def sample(design: Design, dataset: Dataset, sampling: Sampling) -> tuple[fast.Run, list[Finding]]:
-    """Draws on the inner scale, and anything that the method itself has to report."""
-    if dataset.likelihood == "panel":
-        return fit_panel(design, dataset, sampling)
-    return fast.run(*counted.prepare(design, dataset.cells), sampling), []
-
-
-def reported(design: Design, run: fast.Run) -> dict[str, np.ndarray]:
-    """The reported terms, each as (chain, draw, ...)."""
-    values = design.natural(run.terms["coefficients"])
-    if "factor" in run.terms:
-        values["loading"], values["factor"] = align_signs(run.terms["loading"], run.terms["factor"])
-    if "log_dispersion" in run.terms:
-        values["dispersion"] = np.exp(run.terms["log_dispersion"])
-    return values

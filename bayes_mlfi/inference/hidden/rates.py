@@ -7,8 +7,8 @@ import pandas as pd
 import xarray as xr
 from scipy.special import gammaln, xlogy
 
-from bayes_mlfi.posterior.hidden.factor import factor_paths
-from bayes_mlfi.posterior.hidden.survival import observables, survive
+from bayes_mlfi.inference.hidden.factor import factor_paths
+from bayes_mlfi.inference.hidden.survival import observables, survive
 from bayes_mlfi.spec.hidden import HiddenCareSpec
 from bayes_mlfi.spec.splines import basis
 

@@ -20,30 +20,26 @@ from bayes_mlfi.inference.panel.exact import ARRAYS, PanelLikelihood, arrays_of
 from bayes_mlfi.inference.panel.linear import LinearSpace
 from bayes_mlfi.inference.panel.op import PanelLogLikelihood
 from bayes_mlfi.inference.settings import Sampling
-from bayes_mlfi.posterior.verdict import Finding
 
 _LARGE = 20_000  # steps. Below this a gradient is so cheap that the shortcut saves little
 
 
-def fit_panel(
-    design: Design, dataset: Dataset, sampling: Sampling
-) -> tuple[fast.Run, list[Finding]]:
+def fit_panel(design: Design, dataset: Dataset, sampling: Sampling) -> tuple[fast.Run, str | None]:
     """The draws, and how the shortcut fared if it was tried."""
     assert dataset.visits is not None
     intervals = intervals_of(dataset.visits, design.spec)
     exact = PanelLikelihood(intervals, design.places(intervals.cells))
     rough, _ = counted.approximate(design, dataset.cells, design.places(dataset.cells))
-    findings = []
+    said = None
     with threadpool_limits(1):  # the kernel has the cores
         coordinates = _at_mode(rough, exact)
         if sampling.method == "shortcut" or (
             sampling.method == "auto" and len(intervals.matrix) > _LARGE
         ):
-            run, finding = shortcut.attempt(coordinates, exact, sampling)
-            findings.append(finding)
+            run, said = shortcut.attempt(coordinates, exact, sampling)
             if run is not None:
-                return run, findings
-    return fast.run(coordinates, likelihood_of(exact), sampling), findings
+                return run, said
+    return fast.run(coordinates, likelihood_of(exact), sampling), said
 
 
 def likelihood_of(exact: PanelLikelihood) -> fast.Likelihood:

@@ -13,8 +13,8 @@ from bayes_mlfi.data.stays import count_by_person
 from bayes_mlfi.errors import InputError
 from bayes_mlfi.inference.design import EFFECTS, Design
 from bayes_mlfi.inference.panel.exact import PanelLikelihood
+from bayes_mlfi.inference.rates import Draws, effects_of, levels_of, log_rates_by_block
 from bayes_mlfi.posterior.draws import Posterior
-from bayes_mlfi.posterior.rates import Draws, effects_of, levels_of, log_rates_by_block
 from bayes_mlfi.posterior.totals import stored_totals
 
 _MOST_NUMBERS = 1e9

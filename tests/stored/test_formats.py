@@ -1,0 +1,37 @@
+"""Files that a release saved. They are never regenerated, and every later release must open them."""
+
+from pathlib import Path
+
+import pytest
+
+import bayes_mlfi as mlfi
+
+HERE = Path(__file__).parent
+
+
+# Both are short fits of synthetic data. The premiums are those that the saving release gave.
+@pytest.mark.parametrize(
+    ("name", "covariates", "terms", "premiums"),
+    [
+        ("format-1-multi-state.nc", {"sex": "woman", "female": 1}, 28, [91621.66673, 165898.84215]),
+        ("format-1-hidden-care.nc", {}, 80, [26286.64920, 156191.46473]),
+    ],
+)
+def test_a_released_fit_opens_whole(name, covariates, terms, premiums, tmp_path):
+    fit = mlfi.load(HERE / name)
+    life = fit.project(age=65, year=2000, scenario=mlfi.Scenario(factor="last"), **covariates)
+    prices = life.price(mlfi.LongTermCare(3000, waiting=3) + mlfi.Annuity(1000))
+    assert prices.mean().to_numpy()[:2] == pytest.approx(premiums, rel=1e-8)
+    assert len(fit.summary()) == terms
+    assert not fit.diagnose().converged
+    fit.report(tmp_path / "report.html")
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "did not converge" in page
+    assert "synthetic" in page
+
+
+def test_a_released_model_file_is_still_the_same_model():
+    assert (
+        mlfi.model(HERE / "format-1-model.toml")
+        == mlfi.load(HERE / "format-1-multi-state.nc").model
+    )
