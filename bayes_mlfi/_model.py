@@ -20,7 +20,7 @@ from bayes_mlfi.spec.files import (
 )
 
 if TYPE_CHECKING:
-    import pymc
+    from bayes_mlfi.inference.nuts import PyMCModel
 
 
 class Model:
@@ -132,7 +132,7 @@ class Model:
             warn(verdict.headline)
         return fit
 
-    def to_pymc(self, *data: Any, prevalence: Any = None) -> "pymc.Model":
+    def to_pymc(self, *data: Any, prevalence: Any = None) -> "PyMCModel":
         """An ordinary PyMC model with the same posterior as `fit`, to extend or to check."""
         dataset = read_data(self._spec, data, prevalence=prevalence)
         return family_of(self._spec).to_pymc(self._spec, dataset)

@@ -14,7 +14,7 @@ from bayes_mlfi.projection.chain import Dynamics, Profile, Setting
 from bayes_mlfi.spec.files import AnySpec
 
 if TYPE_CHECKING:
-    from pymc import Model
+    from bayes_mlfi.inference.nuts import PyMCModel
 
 
 class Family(Protocol):
@@ -26,7 +26,7 @@ class Family(Protocol):
     def fit(self, spec: Any, data: Any, sampling: Sampling) -> Posterior:
         """Sample, and check the result."""
 
-    def to_pymc(self, spec: Any, data: Any) -> "Model":
+    def to_pymc(self, spec: Any, data: Any) -> "PyMCModel":
         """An ordinary model with the same posterior."""
 
     def published(self, spec: Any) -> Posterior:

@@ -20,7 +20,7 @@ from bayes_mlfi.projection.hidden.synthetic import synthetic_deaths
 from bayes_mlfi.spec.hidden import HiddenCareSpec
 
 if TYPE_CHECKING:
-    from pymc import Model
+    from bayes_mlfi.inference.nuts import PyMCModel
 
 dynamics = HiddenCareDynamics
 
@@ -40,7 +40,7 @@ def fit(spec: HiddenCareSpec, data: Deaths, sampling: Sampling) -> Posterior:
     return fitted.fit(spec, data, sampling)
 
 
-def to_pymc(spec: HiddenCareSpec, data: Deaths) -> "Model":
+def to_pymc(spec: HiddenCareSpec, data: Deaths) -> "PyMCModel":
     from bayes_mlfi.inference.hidden.ordinary import ordinary_model
 
     return ordinary_model(spec, data)

@@ -20,7 +20,7 @@ from bayes_mlfi.projection.survey import simulate_survey
 from bayes_mlfi.spec.mlfi import Spec
 
 if TYPE_CHECKING:
-    from pymc import Model
+    from bayes_mlfi.inference.nuts import PyMCModel
 
 dynamics = MultiStateDynamics
 simulate = simulate_survey
@@ -41,7 +41,7 @@ def fit(spec: Spec, data: Dataset, sampling: Sampling) -> Posterior:
     return fitted.fit(design, data, sampling)
 
 
-def to_pymc(spec: Spec, data: Dataset) -> "Model":
+def to_pymc(spec: Spec, data: Dataset) -> "PyMCModel":
     from bayes_mlfi.inference.ordinary import ordinary_model
 
     return ordinary_model(spec, data)

@@ -14,6 +14,7 @@ from threadpoolctl import threadpool_limits
 from bayes_mlfi.compiled import cores
 from bayes_mlfi.inference.settings import Sampling
 
+type PyMCModel = pm.Model  # for the annotations of layers that must not import PyMC
 type Start = Callable[[np.random.Generator], np.ndarray]
 
 _STATS = ("diverging", "energy", "depth", "maxdepth_reached", "n_steps", "step_size", "logp")

@@ -1,4 +1,3 @@
-import io
 import shlex
 
 import pandas as pd
@@ -9,15 +8,6 @@ from bayes_mlfi.cli import main
 
 MAN = "sherris-wei-5 --variant static --age 65 --year 2012 --state H --set female=0"
 CARE, ANNUITY = 31_317.18, 154_102.74  # computed independently from the published estimates
-
-
-@pytest.fixture
-def table(capsys):
-    def run(command):
-        assert main([*shlex.split(command), "--csv"]) == 0
-        return pd.read_csv(io.StringIO(capsys.readouterr().out))
-
-    return run
 
 
 def test_price_defaults_to_the_papers_products(table):

@@ -1,4 +1,3 @@
-import io
 import shlex
 
 import numpy as np
@@ -9,15 +8,6 @@ from bayes_mlfi.cli import main
 
 MAN = "sherris-wei-5 --variant static --age 65 --year 2012 --state H --set female=0"
 BOTH = "sherris-wei-5 --variant static --age 65 --set female=0,1"
-
-
-@pytest.fixture
-def table(capsys):
-    def run(command):
-        assert main([*shlex.split(command), "--csv"]) == 0
-        return pd.read_csv(io.StringIO(capsys.readouterr().out))
-
-    return run
 
 
 def test_expectancy_leads_with_its_fixed_columns_whatever_the_profiles(table):
