@@ -5,14 +5,13 @@ from typing import TYPE_CHECKING, Any
 
 from bayes_mlfi._fit import Fit, given_only, read_data
 from bayes_mlfi.data.account import Account
-from bayes_mlfi.errors import InputError, nearest, warn
+from bayes_mlfi.errors import warn
 from bayes_mlfi.families import family_of
 from bayes_mlfi.inference.settings import Sampling
 from bayes_mlfi.outputs import PathLike
 from bayes_mlfi.spec.files import (
     AnySpec,
     build_spec,
-    built_in_names,
     merge,
     read_spec,
     to_tables,
@@ -171,7 +170,5 @@ def published(name: str, variant: str | None = None) -> Fit:
     >>> published("sherris-wei-5", variant="trend").summary().loc[0, "mean"].item()
     -4.8565
     """
-    if name not in built_in_names():
-        raise InputError(f"There is no built-in model {name!r}. {nearest(name, built_in_names())}")
-    spec = read_spec(name, given_only(variant=variant))
+    spec = build_spec({"extends": name} | given_only(variant=variant))
     return Fit(family_of(spec).published(spec))

@@ -2,7 +2,7 @@
 
 import os
 import secrets
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -13,13 +13,13 @@ type PathLike = str | os.PathLike[str]
 
 def _beside(path: Path) -> Path:
     """A new empty file next to `path`, with its suffix, which some writers go by."""
-    scratch = path.with_name(f".{secrets.token_hex(6)}.partial{path.suffix}")
     if path.is_dir():
         raise InputError(f"Cannot write {path}: it is a folder. Name a file inside it.")
     if not path.parent.is_dir():
         raise InputError(f"Cannot write {path}: there is no folder {path.parent}. Create it first.")
     if path.exists() and not (path.is_file() and os.access(path, os.W_OK)):
         raise InputError(f"Cannot write {path}: it is read-only, or not an ordinary file.")
+    scratch = path.with_name(f".{secrets.token_hex(6)}.partial{path.suffix}")
     try:
         scratch.touch(exist_ok=False)
     except OSError as error:
@@ -27,9 +27,12 @@ def _beside(path: Path) -> Path:
     return scratch
 
 
-def check_writable(path: PathLike) -> None:
-    """Refuse a path that cannot be written, before any long work is spent on it."""
-    _beside(Path(path).expanduser()).unlink()
+def check_writable(path: PathLike, inputs: Iterable[PathLike | None] = ()) -> None:
+    """Refuse a path that cannot be written, or is one of the `inputs`, before any long work."""
+    target = Path(path).expanduser()
+    _beside(target).unlink()
+    if target.resolve() in [Path(one).expanduser().resolve() for one in inputs if one]:
+        raise InputError(f"That would write over {path}, which is an input. Name another file.")
 
 
 def make_folder(path: PathLike) -> Path:
@@ -39,7 +42,7 @@ def make_folder(path: PathLike) -> Path:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise InputError(f"Cannot make the folder {folder}: {error.strerror}.") from None
-    check_writable(folder / "output")
+    check_writable(folder / secrets.token_hex(6))
     return folder
 
 

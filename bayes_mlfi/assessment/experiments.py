@@ -48,7 +48,7 @@ class MultiStateExperiment:
         if by_cell:
             data = replace(data, stays=None, visits=None)
         schedule = None if by_cell else Schedule.of(data, spec)
-        return cls(Design.of(spec, data.cells), Design.of(source, data.cells), data, schedule)
+        return cls(Design.of(spec, data), Design.of(source, data), data, schedule)
 
     @property
     def tables(self) -> list[pd.DataFrame]:

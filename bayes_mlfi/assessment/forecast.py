@@ -61,7 +61,7 @@ def _of_transitions(
     spec: Spec, data: Dataset, cutoff: float, sampling: Sampling, rng: np.random.Generator
 ) -> Scores:
     past, future = split(spec, data, cutoff)
-    design = Design.of(spec, past.cells)
+    design = Design.of(spec, past)
     design.basis.matrix(future.cells)  # a category that is new shows before the sampling
     posterior = refit(design, past, sampling)
     draws = posterior.arrays(affordable(posterior.size, future))

@@ -9,12 +9,10 @@ from scipy.special import gammaln, xlog1py, xlogy
 from bayes_mlfi.compiled import in_threads
 from bayes_mlfi.data.dataset import Dataset
 from bayes_mlfi.data.deaths import Deaths
-from bayes_mlfi.data.intervals import intervals_of
-from bayes_mlfi.inference.design import EFFECTS, Design
+from bayes_mlfi.inference.design import Design
 from bayes_mlfi.inference.hidden import rates
-from bayes_mlfi.inference.panel.exact import PanelLikelihood
-from bayes_mlfi.inference.rates import Draws, effects_of, levels_of
-from bayes_mlfi.posterior.pointwise import by_cell
+from bayes_mlfi.inference.rates import Draws
+from bayes_mlfi.posterior.pointwise import by_cell, panel_terms
 from bayes_mlfi.spec.hidden import HiddenCareSpec
 
 _BLOCK = 4_000_000  # scores held at once
@@ -51,11 +49,7 @@ def of_deaths(spec: HiddenCareSpec, data: Deaths, draws: Draws) -> np.ndarray:
 
 def _of_panel(design: Design, dataset: Dataset, draws: Draws) -> np.ndarray:
     assert dataset.visits is not None
-    intervals = intervals_of(dataset.visits, design.spec)
-    exact = PanelLikelihood(intervals, design.places(intervals.cells))
-    levels = levels_of(draws, len(design.shares))
-    levels += (effects_of(draws, design.basis) @ design.centre)[..., None]
-    terms = zip(design.inner(draws)[..., EFFECTS], levels, strict=True)
+    exact, terms = panel_terms(design, draws, dataset.visits)
     return np.fromiter(in_threads(lambda pair: exact.value(*pair), terms), float)
 
 

@@ -34,7 +34,8 @@ def parser() -> argparse.ArgumentParser:
         prog="bayes-mlfi",
         description="Fit Bayesian multi-state models of health and mortality, and turn them into "
         "life expectancies and premiums. Start with `bayes-mlfi demo`.",
-        epilog="Exit 2 means bad input, and exit 3 a fit that was saved but did not converge.",
+        epilog="Exit 2 means bad input, and exit 3 a saved fit that did not converge, "
+        "or a calibration that did not pass.",
         allow_abbrev=False,
     )
     top.add_argument("--version", action="store_true", help="show the version")

@@ -3,13 +3,13 @@
 import argparse
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 import bayes_mlfi as mlfi
 from bayes_mlfi.cli import options
 from bayes_mlfi.cli.data import add_model_and_data, model_of
 from bayes_mlfi.cli.output import say, show
+from bayes_mlfi.cli.projecting import check_plot, save_plot
 from bayes_mlfi.errors import InputError, whole
 from bayes_mlfi.outputs import check_writable
 
@@ -76,12 +76,8 @@ def calibrate(args: argparse.Namespace) -> int:
             "calibrate reads its design whole. Leave out --scheduler, and use --workers."
         )
     if args.plot is not None:
-        from bayes_mlfi.report.figures import image_format
-
-        image_format(args.plot)
-        check_writable(args.plot)
-        if args.checkpoint and Path(args.plot).resolve() == Path(args.checkpoint).resolve():
-            raise InputError("--plot would overwrite the checkpoint. Name another file.")
+        check_plot(args.plot)
+        check_writable(args.plot, [args.checkpoint])
     model, truth = model_of(args), None
     if args.truth is not None:
         truth = mlfi.model(args.truth, **options.chosen(args, "likelihood"))
@@ -92,10 +88,7 @@ def calibrate(args: argparse.Namespace) -> int:
     show(study.summary(), args.csv)
     say(study.headline)
     if args.plot is not None:
-        from bayes_mlfi.report.calibration import calibration_ranks
-        from bayes_mlfi.report.figures import save_figure
-
-        save_figure(calibration_ranks(study), args.plot)
+        save_plot(mlfi.plots.calibration_ranks(study), args.plot)
     return 0 if study.passed else NOT_CALIBRATED
 
 
@@ -103,9 +96,7 @@ def _profile(pairs: list[str]) -> dict[str, float | str]:
     """The model decides what a state's or a covariate's text means."""
     profile: dict[str, float | str] = {}
     for text in pairs:
-        name, _, value = text.partition("=")
-        if not name or not value:
-            raise InputError(f"{text!r} should be a name and a value, as in age=65.")
+        name, value = options.pair(text, "age=65")
         numeric = name in ("age", "year", "duration")
         profile |= options.amounts(text) if numeric else {name: value}
     return profile

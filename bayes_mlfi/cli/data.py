@@ -99,7 +99,7 @@ def simulate(args: argparse.Namespace) -> None:
             "The HRS layout holds interviews, and not every change. Leave out --exact."
         )
     check_format(args.out)
-    check_writable(args.out)
+    check_writable(args.out, [args.source])
     table = open_source(args).simulate(
         args.people, seed=args.seed, **chosen(args, "waves", "dropout", "exact")
     )

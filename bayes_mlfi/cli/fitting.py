@@ -1,13 +1,11 @@
 """From a model and data to a fit: `models`, `check`, `fit`, `summary` and `diagnose`."""
 
 import argparse
-from pathlib import Path
 
 import bayes_mlfi as mlfi
 from bayes_mlfi.cli import options
 from bayes_mlfi.cli.data import add_model_and_data, model_of, reading_of
 from bayes_mlfi.cli.output import say, show
-from bayes_mlfi.errors import InputError
 from bayes_mlfi.outputs import check_writable
 
 NOT_CONVERGED = 3
@@ -69,9 +67,7 @@ def check(args: argparse.Namespace) -> None:
 
 def fit(args: argparse.Namespace) -> int:
     """Fit a model, save it, and give a verdict on it."""
-    check_writable(args.out)
-    if Path(args.out).resolve() in [Path(given).resolve() for given in (args.model, *args.data)]:
-        raise InputError(f"--out would overwrite {args.out}, which is an input. Name another file.")
+    check_writable(args.out, [args.model, *args.data, args.prevalence])
     fitted = model_of(args).fit(*args.data, **reading_of(args), **options.sampling_of(args))
     fitted.save(args.out)
     verdict = fitted.diagnose()

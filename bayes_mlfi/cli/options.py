@@ -122,7 +122,7 @@ def profile_of(args: argparse.Namespace) -> dict[str, Any]:
     if state is not None:
         state = amounts(state) if "=" in state else _one_or_list(state.split(","))
     covariates = {}
-    for name, value in (_pair(text, "female=0") for text in args.set):
+    for name, value in (pair(text, "female=0") for text in args.set):
         if name in covariates:
             raise InputError(f"--set gives {name} twice. For both, write --set {name}=0,1.")
         covariates[name] = _one_or_list([_number_or_text(part) for part in value.split(",")])
@@ -158,7 +158,7 @@ def numbers(text: str) -> float | list[float]:
 
 def amounts(text: str) -> dict[str, float]:
     """``D=2000,MD=3000``."""
-    pairs = [_pair(part, "D=2000") for part in text.split(",")]
+    pairs = [pair(part, "D=2000") for part in text.split(",")]
     if len(dict(pairs)) < len(pairs):
         raise InputError(f"{text!r} gives a name twice. Give each once.")
     return {name: _number(value) for name, value in pairs}
@@ -169,7 +169,8 @@ def amount_or_amounts(text: str) -> float | dict[str, float]:
     return amounts(text) if "=" in text else _number(text)
 
 
-def _pair(text: str, example: str) -> tuple[str, str]:
+def pair(text: str, example: str) -> tuple[str, str]:
+    """``name=value``."""
     name, _, value = (part.strip() for part in text.partition("="))
     if not name or not value:
         raise InputError(f"{text!r} should be a name and a value, as in {example}.")

@@ -217,7 +217,7 @@ def lives(args: argparse.Namespace) -> None:
     from bayes_mlfi.pricing.valuation import describe_lives
 
     if args.out:
-        check_writable(args.out)
+        check_writable(args.out, [args.source, args.profiles])
     life, product, interest = _valued(args)
     table = life.simulate(args.lives, product, interest)
     if args.out:

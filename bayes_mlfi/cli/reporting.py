@@ -1,11 +1,9 @@
 """The evidence in one file: `report`."""
 
 import argparse
-from pathlib import Path
 
 from bayes_mlfi.cli import options
 from bayes_mlfi.cli.output import say
-from bayes_mlfi.errors import InputError
 from bayes_mlfi.outputs import check_writable
 
 
@@ -28,13 +26,7 @@ def report(args: argparse.Namespace) -> None:
 
     Whatever part of the profile is left out is chosen from the fit, and the page says which.
     """
-    check_writable(args.out)
-    out = Path(args.out).expanduser().resolve()
-    for source in filter(None, (args.source, args.profiles, *args.data)):
-        if out.exists() and Path(source).expanduser().resolve() == out:
-            raise InputError(
-                f"--out would write over {source}. Name a new file, as in report.html."
-            )
+    check_writable(args.out, [args.source, args.profiles, *args.data])
     fit = options.open_source(args)
     fit.report(args.out, *args.data, title=args.title, profile=options.profile_of(args))
     say(f"Wrote {args.out}.")

@@ -15,6 +15,7 @@ from formulaic.parser.types import Factor
 from formulaic.transforms import TRANSFORMS, stateful_transform
 
 from bayes_mlfi.data.pieces import distinct
+from bayes_mlfi.data.sheet import label
 from bayes_mlfi.errors import InputError, listing, naming, nearest
 from bayes_mlfi.limits import LIMITS, enforce
 from bayes_mlfi.spec import formulas
@@ -133,7 +134,7 @@ class Basis:
         if "levels" in self.seen[name]:
             levels = self.seen[name]["levels"]
             for same in (str, str.casefold):
-                if matches := [level for level in levels if same(level) == same(str(value))]:
+                if matches := [level for level in levels if same(level) == same(label(value))]:
                     return matches[0]
             raise InputError(f"The data had no {name} of {value!r}. {nearest(value, levels)}")
         number = pd.to_numeric(
@@ -195,7 +196,10 @@ def _evaluate(text: str, rows: pd.DataFrame, encoding: dict[str, Any] | None) ->
         raise InputError(f"The formula {text!r} cannot be evaluated: {cause}") from None
     except Warning:
         levels = listing(f"{k} has {v}" for k, v in (encoding or {})["levels"].items())
-        raise InputError(f"A category has a level that the data did not have: {levels}.") from None
+        raise InputError(
+            f"A category has a level that the data did not have: {levels}. Use one of those. With "
+            "C(period), project on the period basis; with C(age), lower max_age or use a spline."
+        ) from None
 
 
 def _restored(state: Any) -> Any:

@@ -29,6 +29,11 @@ def read_counts(sheet: Sheet, spec: Spec, findings: Findings) -> pd.DataFrame:
         sheet.require(["age"], "the model's formula uses")
     if "age" in sheet and ("age" in spec.variables or sheet.frame["age"].dtype.kind in "iuf"):
         cells["age"] = sheet.ages()
+        findings.note(
+            "Rows whose age is not whole: {}. They are fitted as given, but a projection takes each "
+            "year's rates at age last birthday, so give that.",
+            (cells["age"] % 1 > 0).sum() * ("age" in spec.variables),
+        )
     if spec.uses_calendar:
         sheet.require(["year"], "rates that move with calendar time need")
     if "year" in sheet and spec.time is not None:

@@ -18,7 +18,7 @@ from bayes_mlfi.data.support import cautions
 from bayes_mlfi.data.visits import Visits
 from bayes_mlfi.errors import InputError
 from bayes_mlfi.outputs import PathLike
-from bayes_mlfi.spec.mlfi import Spec
+from bayes_mlfi.spec.mlfi import TOLERANCE, Spec
 
 type Source = PathLike | pd.DataFrame
 
@@ -41,6 +41,14 @@ class Dataset:
     visits: Visits | None = None
     gap: float | None = None  # the median years between two visits
     inflation: float = 1.0  # the variance of a count over its mean that the weights alone cause
+
+    @property
+    def periods(self) -> int:
+        """How many periods the likelihood needs. Panel visits can reach later than the cells do."""
+        seen = self.visits if self.likelihood == "panel" else None
+        if seen is not None and seen.calendar is not None:
+            return int(seen.calendar.period(seen.time[seen.opens + 1].max() - 2 * TOLERANCE))
+        return int(self.cells["period"].max()) if "period" in self.cells else 1
 
     @property
     def caveats(self) -> list[str]:
@@ -75,8 +83,6 @@ def read_dataset(spec: Spec, sources: Sequence[Source], scheduler: Any = None) -
 
 
 def _reduce(spec: Spec, sources: Sequence[Source], scheduler: Any) -> Reduction:
-    if not sources:
-        raise InputError("No data were given. Name a file, or pass a DataFrame.")
     by_dask = scheduler is not None or any(map(is_dask, sources))
     if spec.likelihood == "panel" and by_dask:
         raise InputError(
@@ -157,6 +163,6 @@ def _observed_pairs(seen: Visits, spec: Spec) -> pd.DataFrame:
 
 
 def _digest(rows: pd.DataFrame) -> str:
-    """A hash of the outcomes, which the rows' order and the choice of covariates do not alter."""
+    """A hash of the outcomes, whatever their order. After Dask they are the cells, as for counts."""
     hashes = np.sort(pd.util.hash_pandas_object(rows.astype(float), index=False).to_numpy())
     return hashlib.sha256(hashes.tobytes()).hexdigest()

@@ -10,11 +10,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from bayes_mlfi.data.pieces import cut, distinct
+from bayes_mlfi.data.pieces import Pieces, cut, distinct
 from bayes_mlfi.data.sheet import first_state, is_open
 from bayes_mlfi.data.visits import Visits, is_timed_entry
 from bayes_mlfi.limits import enforce
-from bayes_mlfi.spec.mlfi import Spec
+from bayes_mlfi.spec.mlfi import Spec, Time
 
 ANY = -1  # the mask of every node
 _GRAIN = 1e-9  # lengths this close share a matrix
@@ -58,13 +58,10 @@ def intervals_of(visits: Visits, spec: Spec) -> Intervals:
         ]
     )
 
-    profile, profiles = distinct(visits.covariates.take(opens))
     age = visits.age[opens] if visits.age is not None and "age" in spec.variables else None
     calendar = visits.calendar if spec.uses_calendar else None
-    pieces = cut(visits.time[opens], visits.time[opens + 1], age, calendar, profile)
-    enforce("cells", len(pieces.cells) * len(source), "Round the continuous covariates.")
-    cells = profiles.take(pieces.cells["kind"]).reset_index(drop=True)
-    cells = pieces.cells.drop(columns="kind").join(cells)
+    pieces, cells = cut_by_covariates(visits, opens, visits.time[opens + 1], age, calendar)
+    enforce("cells", len(cells) * len(source), "Round the continuous covariates.")
 
     before, after = visits.states[opens], visits.states[opens + 1]
     entry = is_timed_entry(before, after, spec)
@@ -106,6 +103,20 @@ def intervals_of(visits: Visits, spec: Spec) -> Intervals:
         episode=episode,
         own_weight=weight,
     )
+
+
+def cut_by_covariates(
+    visits: Visits,
+    rows: np.ndarray,
+    stop: np.ndarray,
+    age: np.ndarray | None,
+    calendar: Time | None,
+) -> tuple[Pieces, pd.DataFrame]:
+    """The pieces from these `rows` to `stop`, and their cells with the covariates filled in."""
+    profile, profiles = distinct(visits.covariates.take(rows))
+    pieces = cut(visits.time[rows], stop, age, calendar, profile)
+    covariates = profiles.take(pieces.cells["kind"]).reset_index(drop=True)
+    return pieces, pieces.cells.drop(columns="kind").join(covariates)
 
 
 def _merge(

@@ -35,7 +35,9 @@ def read(
 
 
 def fit(spec: Spec, data: Dataset, sampling: Sampling) -> Posterior:
-    design = Design.of(spec, data.cells)  # a bad formula shows before PyMC's slow import
+    if sampling.method == "shortcut" and data.likelihood != "panel":
+        raise InputError("The shortcut is for the panel likelihood. Leave out method.")
+    design = Design.of(spec, data)  # a bad formula shows before PyMC's slow import
     from bayes_mlfi.posterior import fitted
 
     return fitted.fit(design, data, sampling)

@@ -66,7 +66,7 @@ def _factor_arrays(design: Design) -> dict[str, np.ndarray]:
         "walk": rotation @ walk.T,
         "drift": rotation @ padded.T,
         "wiggle": rotation @ wiggle.T,
-        "seen": seen / (seen.sum() + _SLACK),
+        "size_weights": seen / (seen.sum() + _SLACK),
     }
 
 
@@ -80,7 +80,7 @@ def unpack(point: Mapping[str, Any], arrays: Mapping[str, Any], shape: Any) -> d
     terms, wiggle = {}, 0.0
     if "steps" in point:
         steps = point["steps"]
-        size = (1 + ((steps**2 - 1) * arrays["seen"]).sum(axis=-1)) ** 0.5
+        size = (1 + ((steps**2 - 1) * arrays["size_weights"]).sum(axis=-1)) ** 0.5
         loading = point["stretched"] * arrays["loading_sd"] / size[..., None]
         drift = loading[..., None] * (steps @ arrays["drift"])[..., None, :]
         wiggle = loading[..., None] * (steps @ arrays["wiggle"])[..., None, :]

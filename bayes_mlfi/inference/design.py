@@ -6,11 +6,13 @@ its effects on standardised columns. None of this shows in a fit, which is on th
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 import pandas as pd
 
 from bayes_mlfi.data.basis import Basis, variables_of
+from bayes_mlfi.data.dataset import Dataset
 from bayes_mlfi.data.pieces import distinct
 from bayes_mlfi.errors import InputError, nearest
 from bayes_mlfi.inference.rates import effects_of, period_index
@@ -38,19 +40,17 @@ class Design:
     shares: np.ndarray  # (period,): of the exposure
 
     @classmethod
-    def of(cls, spec: Spec, cells: pd.DataFrame) -> "Design":
-        """Learn the scales from a table of cells."""
+    def of(cls, spec: Spec, data: Dataset) -> "Design":
+        """Learn the scales from the data's cells."""
+        cells = data.cells
         basis = Basis.learn(spec, cells)
-        for name in spec.priors.named_terms - {*basis.terms, *basis.terms.values()}:
-            raise InputError(
-                f"The priors name {name!r}, which is not a term. {nearest(name, basis.terms)}"
-            )
+        _check_named_priors(basis)
         profile, matrix = _profiles(basis, cells)
         exposure = cells["exposure"].to_numpy() / cells["exposure"].sum()
         weights = np.bincount(profile, exposure)
         centre = weights @ matrix
         covariance = (matrix - centre).T @ ((matrix - centre) * weights[:, None])
-        shares = np.bincount(period_index(cells), exposure)
+        shares = np.bincount(period_index(cells), exposure, minlength=data.periods)
         return cls(basis, centre, _standardiser(basis, matrix, covariance), shares)
 
     @property
@@ -163,6 +163,20 @@ class Design:
     @property
     def _step(self) -> float:
         return self.spec.time.step if self.spec.time else 1.0
+
+
+def _check_named_priors(basis: Basis) -> None:
+    """A prior on a term that is not there would be printed, and never used."""
+    spec = basis.spec
+    places = [(spec.priors.terms, basis.used.any(axis=0), "")]
+    for name, own in spec.priors.transitions.items():
+        places.append((own, basis.used[spec.transition_index(name)], f" of {name}"))
+    for priors, used, whose in places:
+        terms = [name for pair in compress(basis.terms.items(), used) for name in pair]
+        for name in (set(priors) & spec.priors.named_terms) - set(terms):
+            raise InputError(
+                f"The priors name {name!r}, which is not a term{whose}. {nearest(name, terms)}"
+            )
 
 
 def _profiles(basis: Basis, cells: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:

@@ -90,4 +90,6 @@ def run(coordinates: Coordinates, likelihood: Likelihood, sampling: Sampling) ->
 
 def _arrays_of(coordinates: Coordinates, likelihood: Likelihood) -> dict[str, np.ndarray]:
     cuts = np.cumsum([0, *sizes_of(coordinates, likelihood).values()])
-    return coordinates.arrays() | likelihood.arrays | {"cuts": cuts}
+    return dict(
+        **coordinates.arrays(), **likelihood.arrays, cuts=cuts
+    )  # a clash of names is an error

@@ -17,7 +17,7 @@ from bayes_mlfi.spec.mlfi import Spec
 
 def ordinary_model(spec: Spec, dataset: Dataset) -> pm.Model:
     """The model, with the reported terms under the names that a fit gives them."""
-    design = Design.of(spec, dataset.cells)
+    design = Design.of(spec, dataset)
     coords = {"transition": spec.transitions, "coefficient": design.basis.labels}
     with pm.Model(coords=coords | {"period": range(1, len(design.shares) + 1)}) as model:
         effects, levels = _terms(design)

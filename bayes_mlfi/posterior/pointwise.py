@@ -10,6 +10,7 @@ from bayes_mlfi.compiled import in_threads
 from bayes_mlfi.data.dataset import Dataset
 from bayes_mlfi.data.intervals import intervals_of
 from bayes_mlfi.data.stays import count_by_person
+from bayes_mlfi.data.visits import Visits
 from bayes_mlfi.errors import InputError
 from bayes_mlfi.inference.design import EFFECTS, Design
 from bayes_mlfi.inference.panel.exact import PanelLikelihood
@@ -59,21 +60,27 @@ def by_cell(design: Design, draws: Draws, cells: pd.DataFrame) -> np.ndarray:
 def by_person(design: Design, draws: Draws, data: Dataset) -> np.ndarray:
     """(draw, person), for those with some time at risk."""
     if data.likelihood == "panel" and data.visits is not None:
-        intervals = intervals_of(data.visits, design.spec)
-        exact = PanelLikelihood(intervals, design.places(intervals.cells))
-        person, _ = pd.factorize(intervals.person, sort=True)
-        owners = csr_array((intervals.own_weight, (person, intervals.episode)))
-        levels = levels_of(draws, exact.places.period.max() + 1)
-        levels += (effects_of(draws, design.basis) @ design.centre)[..., None]
-        terms = zip(design.inner(draws)[..., EFFECTS], levels, strict=True)
+        exact, terms = panel_terms(design, draws, data.visits)
+        person, _ = pd.factorize(exact.intervals.person, sort=True)
+        owners = csr_array((exact.intervals.own_weight, (person, exact.intervals.episode)))
         rows = in_threads(lambda pair: owners @ exact.episodes(*pair), terms)
-        return np.fromiter(rows, np.dtype((float, (owners.shape[0],))), len(levels))
-    if data.stays is None:
-        raise InputError("Scores by person need the rows in memory, and these were read by Dask.")
+        return np.fromiter(rows, np.dtype((float, (owners.shape[0],))), len(terms))
+    assert data.stays is not None
     events, exposure = count_by_person(data.stays, design.spec)
     most = 4_000_000 * len(data.cells) // max(events.shape)
     blocks = log_rates_by_block(draws, design.basis, data.cells, most)
     return np.vstack([block @ events.T - np.exp(block) @ exposure.T for block in blocks])
+
+
+def panel_terms(
+    design: Design, draws: Draws, visits: Visits
+) -> tuple[PanelLikelihood, list[tuple[np.ndarray, np.ndarray]]]:
+    """The visits' likelihood, and the effects and levels that it takes at each draw."""
+    intervals = intervals_of(visits, design.spec)
+    exact = PanelLikelihood(intervals, design.places(intervals.cells))
+    levels = levels_of(draws, exact.places.period.max() + 1)
+    levels += (effects_of(draws, design.basis) @ design.centre)[..., None]
+    return exact, list(zip(design.inner(draws)[..., EFFECTS], levels, strict=True))
 
 
 def _check_size(draws: int, units: int) -> None:

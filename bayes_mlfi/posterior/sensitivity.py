@@ -3,11 +3,10 @@
 A normal prior raised to the power ``1 / width**2`` is the same prior with `width` times the sd.
 """
 
-import warnings
-
 import numpy as np
 import pandas as pd
-from scipy.special import softmax
+
+from bayes_mlfi.inference.weights import smoothed
 
 WIDTHS = {"wider": 1.25, "narrower": 0.8}
 NOTABLE = 0.1  # a move of the mean in sds, or a relative change of the sd
@@ -17,17 +16,7 @@ FEWEST_DRAWS = 100
 
 def reweigh(log_prior: np.ndarray, width: float) -> tuple[np.ndarray, float]:
     """Pareto-smoothed weights (draw,) for priors `width` times as wide, and their Pareto k."""
-    from arviz_stats.base import array_stats  # slow to import
-
-    log_ratios = (width**-2 - 1) * (log_prior - log_prior.mean())
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # of a poor tail, which k reports
-        # ArviZ expects a log-likelihood to leave out, so it negates what it is given.
-        try:
-            log_weights, k = array_stats.psislw(-log_ratios)
-        except ValueError:  # a stuck chain fills the tail with one value
-            log_weights, k = log_ratios, np.inf
-    return softmax(log_weights), float(k)
+    return smoothed((width**-2 - 1) * (log_prior - log_prior.mean()))
 
 
 def sensitivity(values: dict[str, np.ndarray], log_prior: np.ndarray) -> pd.DataFrame:

@@ -19,7 +19,8 @@ def totals_of(dataset: Dataset, basis: Basis, draws: Draws) -> pd.DataFrame:
     some = {name: values[::every] for name, values in draws.items()}
     rates = sum(np.exp(block).sum(axis=0) for block in log_rates_by_block(some, basis, cells))
     cells = cells.assign(expected=cells["exposure"] * rates / len(some["intercept"]))
-    covariates = basis.spec.covariates
+    coded = {factor for encoding in basis.encodings.values() for factor in encoding["levels"]}
+    covariates = [name for name in basis.spec.covariates if f"C({name})" not in coded]
     continuous = [
         c for c in covariates if cells[c].dtype.kind == "f" and cells[c].nunique() > FEW_VALUES
     ]

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from bayes_mlfi.data.sheet import PER_YEAR
 from bayes_mlfi.errors import InputError, finite, whole
 from bayes_mlfi.inference.rates import labelled
 from bayes_mlfi.limits import enforce
@@ -38,12 +39,13 @@ def simulate_survey(
     exact: bool = False,
 ) -> pd.DataFrame:
     """Visits, with times in whole months and deaths at mid-month; or if `exact`, every change."""
-    enforce("people", whole("people", people, 1), "Ask for fewer.")
-    if not 2 <= whole("waves", waves) <= 40:
+    people, waves, seed = whole("people", people, 1), whole("waves", waves), whole("seed", seed)
+    enforce("people", people, "Ask for fewer.")
+    if not 2 <= waves <= 40:
         raise InputError(f"waves must be from 2 to 40, and is {waves}.")
     if not 0 <= finite("dropout", dropout) < 1:
         raise InputError(f"dropout is a share of each wave, below 1, and is {dropout:g}.")
-    spec, rng = posterior.basis.spec, np.random.default_rng([whole("seed", seed), 4])
+    spec, rng = posterior.basis.spec, np.random.default_rng([seed, 4])
 
     late = rng.random(people) > _FIRST_WAVE
     first = np.where(late, rng.integers(0, waves - 1, people), 0)
@@ -70,6 +72,7 @@ def simulate_survey(
     own = sample.take(rows["id"]).reset_index(drop=True)
     rows.insert(2, "age", own["age"] + (rows["time"] - own["time"]))
     rows = rows.drop(columns="timed").join(own[list(spec.covariates)])
+    rows["time"] *= PER_YEAR[spec.data.unit or "years"]
     return rows.assign(id=rows["id"] + 1, synthetic=1).rename(columns=spec.columns)
 
 

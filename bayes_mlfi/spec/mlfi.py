@@ -10,7 +10,7 @@ from bayes_mlfi.spec import formulas as language
 from bayes_mlfi.spec.base import Table
 from bayes_mlfi.spec.priors import Priors
 from bayes_mlfi.spec.reading import Hrs, Reading
-from bayes_mlfi.spec.states import StateSpace, tidy_transition
+from bayes_mlfi.spec.states import StateSpace, as_names, tidy_transition
 
 # Times closer than this, three seconds, are the same time: twelfths of a year do not add exactly.
 TOLERANCE = 1e-7
@@ -18,7 +18,17 @@ TOLERANCE = 1e-7
 CLOCKS = ("age", "year", "period")  # covariates that advance by themselves
 _RESERVED = (
     *("id", "time", "state", "start", "stop", "from", "to", "status", "weight"),
-    *("events", "exposure", "expected", "transition", "intercept", "trend", "loading", "factor"),
+    *(
+        "duration",
+        "events",
+        "exposure",
+        "expected",
+        "transition",
+        "intercept",
+        "trend",
+        "loading",
+        "factor",
+    ),
 )
 
 
@@ -63,7 +73,7 @@ class Spec(StateSpace):
     @field_validator("exact_states", mode="before")
     @classmethod
     def _exact_as_text(cls, states: object) -> object:
-        return [str(state) for state in states] if isinstance(states, list | tuple) else states
+        return as_names(states)
 
     @field_validator("formulas")
     @classmethod

@@ -28,6 +28,16 @@ _MEANINGS = {
 }
 
 
+def _laid_over(defaults: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
+    """`given`, with what each of its priors leaves out taken from `defaults`."""
+    return {
+        key: defaults[key] | value
+        if isinstance(defaults.get(key), dict) and isinstance(value, dict)
+        else value
+        for key, value in given.items()
+    }
+
+
 class Priors(Table):
     """The ``[priors]`` table.
 
@@ -46,15 +56,22 @@ class Priors(Table):
     @model_validator(mode="before")
     @classmethod
     def _keep_unstated_defaults(cls, given: Any) -> Any:
-        """``intercept = {sd = 1}`` keeps the default mean."""
+        """``intercept = {sd = 1}`` keeps the default mean, or for one transition the shared one."""
         if not isinstance(given, dict):
             return given
-        return {
-            key: cls.model_fields[key].default.model_dump() | value
-            if key in _MEANINGS and isinstance(value, dict)
-            else value
-            for key, value in given.items()
-        }
+        given = _laid_over(
+            {kind: cls.model_fields[kind].default.model_dump() for kind in _MEANINGS}, given
+        )
+        if isinstance(given.get("transitions"), dict):
+            shared = {
+                kind: given.get(kind, cls.model_fields[kind].default.model_dump())
+                for kind in _MEANINGS
+            }
+            given["transitions"] = {
+                name: _laid_over(shared, own) if isinstance(own, dict) else own
+                for name, own in given["transitions"].items()
+            }
+        return given
 
     @field_validator("transitions")
     @classmethod

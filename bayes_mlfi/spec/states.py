@@ -32,12 +32,12 @@ class StateSpace(Table):
     @field_validator("states", mode="before")
     @classmethod
     def _states_as_text(cls, states: object) -> object:
-        return _as_text(states)
+        return as_names(states)
 
     @field_validator("groups", mode="before")
     @classmethod
     def _members_as_text(cls, groups: object) -> object:
-        return {k: _as_text(v) for k, v in groups.items()} if isinstance(groups, dict) else groups
+        return {k: as_names(v) for k, v in groups.items()} if isinstance(groups, dict) else groups
 
     @field_validator("transitions")
     @classmethod
@@ -51,8 +51,8 @@ class StateSpace(Table):
         if not self.transitions:
             raise InputError("A model needs at least one transition, such as 'Alive -> Dead'.")
         for state in self.states:
-            if not state or "|" in state or "->" in state:
-                raise InputError(f"The state {state!r} needs a name without '|' or '->'.")
+            if not state or "|" in state or "->" in state or ": " in state:
+                raise InputError(f"The state {state!r} needs a name without '|', '->' or ': '.")
         for kind, names in (("state", self.states), ("transition", self.transitions)):
             counted = Counter(name.casefold() for name in names)
             if twice := [name for name in names if counted[name.casefold()] > 1]:
@@ -143,7 +143,7 @@ def closure(steps: np.ndarray) -> np.ndarray:
     return reach
 
 
-def _as_text(names: object) -> object:
+def as_names(names: object) -> object:
     """Numbered states are common, and are the same states as their digits."""
     if isinstance(names, list | tuple):
         return [str(name).strip() if isinstance(name, str | int) else name for name in names]

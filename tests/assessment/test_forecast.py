@@ -77,7 +77,7 @@ def test_those_between_visits_at_the_cutoff_count_as_survivors(mortality):
     past, _ = split(spec, read_data(spec, [visits]), 2002)
     draws = {"intercept": np.log([[0.3, 0.1, 0.1]])}
     # Death has one rate from either state: 2.5 years are survived, and one death is seen.
-    found = of_transitions(Design.of(spec, past.cells), past, draws)
+    found = of_transitions(Design.of(spec, past), past, draws)
     assert found == pytest.approx(-0.1 * 2.5 + np.log(0.1))
 
 

@@ -22,7 +22,7 @@ def simulated(model, states, rates):
     table = pd.DataFrame({"id": person, "time": time, "state": np.array(states)[time]})
     spec = model._spec
     data = read_data(spec, [table])
-    truth = as_posterior(Design.of(spec, data.cells), {"intercept": np.log([[rates]])})
+    truth = as_posterior(Design.of(spec, data), {"intercept": np.log([[rates]])})
     return Schedule.of(data, spec).simulate(data, truth, np.random.default_rng(0))
 
 

@@ -68,7 +68,8 @@ def test_a_fit_that_did_not_converge_is_saved_and_says_so_wherever_it_is_used(
 )
 def test_an_unusable_output_is_refused_before_sampling(run, counts, monkeypatch, out, message):
     monkeypatch.setattr(nuts, "sample", None)
-    code, text, said = run("fit", "sherris-wei-3", counts, "--out", counts.parent / out)
+    monkeypatch.chdir(counts.parent)
+    code, text, said = run("fit", "sherris-wei-3", counts, "--out", out)
     assert (code, text) == (2, "")
     assert message in said
 

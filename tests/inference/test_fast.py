@@ -49,9 +49,9 @@ def test_the_fast_path_has_the_ordinary_posterior_density(small_counts, changes,
     data["score"] += data["year"] / 1000  # no profile then appears in two periods
     data = data.sample(300, random_state=0) if form == "_per_cell" else data
     model = mlfi.model("sherris-wei-3", **changes)
-    cells = read_dataset(model._spec, [data]).cells
-    design = Design.of(model._spec, cells)
-    coordinates, likelihood = counted.prepare(design, cells)
+    dataset = read_dataset(model._spec, [data])
+    design = Design.of(model._spec, dataset)
+    coordinates, likelihood = counted.prepare(design, dataset.cells)
     assert likelihood.logp.__name__ == form
     sizes = fast.sizes_of(coordinates, likelihood)
     quick = fast.build(coordinates, likelihood).compile_logp(**INTERPRETED)
@@ -110,7 +110,7 @@ def test_default_priors_do_not_depend_on_a_covariates_units(small_counts):
     def per_unit_sd(scale):
         spec = mlfi.model("sherris-wei-3", formula="income")._spec
         data = small_counts.assign(income=small_counts["age"] * scale + 7)
-        design = Design.of(spec, read_dataset(spec, [data]).cells)
+        design = Design.of(spec, read_dataset(spec, [data]))
         return design.draw_prior(4000, np.random.default_rng(0))["effect"].std()
 
     assert per_unit_sd(1) == pytest.approx(1 / np.arange(30).std(), rel=0.03)

@@ -41,6 +41,17 @@ def test_a_model_prints_its_equations_and_priors(tmp_path):
     assert "female[Bien -> Dead] ~ Normal(-0.4, 0.1)" in text
 
 
+def test_a_transitions_prior_keeps_the_shared_mean():
+    own = {"intercept": {"sd": 1}, "trend": {"sd": 0.5}}
+    priors = {
+        "trend": {"mean": -0.01},
+        "transitions": {"H -> D": own},
+    }
+    text = str(mlfi.model("sherris-wei-3", priors=priors))
+    assert "intercept[H -> D] ~ Normal(-3, 1)" in text
+    assert "Normal(-0.01, 0.5)" in text
+
+
 def test_extends_merges_tables_key_by_key(tmp_path):
     model = opened(
         tmp_path, 'extends = "sherris-wei-5"\n[time]\nstep = 1\n[groups]\nfrail = ["MD"]'

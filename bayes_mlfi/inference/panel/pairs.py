@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 
 from bayes_mlfi.data.dataset import Dataset
-from bayes_mlfi.data.pieces import cut, distinct
+from bayes_mlfi.data.intervals import cut_by_covariates
+from bayes_mlfi.data.pieces import distinct
 from bayes_mlfi.data.sheet import first_state, is_open
 from bayes_mlfi.data.visits import Visits, is_timed_entry
 from bayes_mlfi.inference.design import Design
@@ -72,23 +73,25 @@ def _chances(
 ) -> np.ndarray:
     """(interval, state): where each person is expected to be after the gap."""
     spec, start = design.spec, visits.time[opens]
-    profile, profiles = distinct(visits.covariates.take(opens))
     age = None if visits.age is None else visits.age[opens]
-    pieces = cut(start, start + gaps, age, visits.calendar, profile)
-    cells = (
-        profiles.take(pieces.cells["kind"])
-        .reset_index(drop=True)
-        .join(pieces.cells.drop(columns="kind"))
-    )
+    pieces, cells = cut_by_covariates(visits, opens, start + gaps, age, visits.calendar)
+    # An imputed visit can fall past the data, where the last rates hold.
+    if "period" in cells:
+        cells["period"] = cells["period"].clip(upper=len(design.shares))
+    if "age" in spec.variables:
+        cells["age"] = cells["age"].clip(upper=design.basis.seen["age"]["high"])
     places = design.places(cells)
     effects, levels = (run.terms[name].mean(axis=(0, 1)) for name in ("effects", "levels"))
-    period = np.minimum(places.period, levels.shape[1] - 1)  # an imputed visit can pass the last
-    rates = np.exp((places.rows @ effects.T)[places.profile] + levels.T[period])
+    rates = np.exp((places.rows @ effects.T)[places.profile] + levels.T[places.period])
 
     matrix, matrices = distinct(
         pd.DataFrame({"cell": pieces.cell, "length": pieces.length.round(9)})
     )
-    (source, target), n = spec.ends, len(spec.states)
+    # A timed entry ends its interval, so one to a living state goes to a copy that is never left.
+    copied = np.flatnonzero(spec.timed & spec.members(spec.living))
+    state_of, arrival = np.r_[np.arange(len(spec.states)), copied], np.arange(len(spec.states))
+    arrival[copied] = len(spec.states) + np.arange(len(copied))
+    source, target, n = spec.ends[0], arrival[spec.ends[1]], len(state_of)
     steps = step_matrices(
         np.ascontiguousarray(rates),
         np.column_stack([source, target, target, target]),
@@ -104,4 +107,4 @@ def _chances(
         chances[going] = np.einsum(
             "ei,eij->ej", chances[going], steps[matrix[pieces.first[going] + k]]
         )
-    return chances
+    return chances @ np.eye(len(spec.states))[state_of]

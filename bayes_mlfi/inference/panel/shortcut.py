@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from arviz_stats.base import array_stats
 
 from bayes_mlfi.compiled import in_threads
 from bayes_mlfi.inference import fast
@@ -19,6 +18,7 @@ from bayes_mlfi.inference.coordinates import Coordinates
 from bayes_mlfi.inference.panel.exact import PanelLikelihood
 from bayes_mlfi.inference.panel.linear import LinearSpace
 from bayes_mlfi.inference.settings import Sampling
+from bayes_mlfi.inference.weights import smoothed
 
 _PILOT_DRAWS = 200
 _LARGEST_K, _LEAST_EFFICIENCY = 0.7, 0.2
@@ -68,7 +68,7 @@ def attempt(
     points = space.points(run.terms["effects"], run.terms["levels"])
     flat = points.reshape(-1, points.shape[-1])
     values = np.array(list(in_threads(lambda point: exact.value(*space.terms(point)), flat)))
-    weights, k = _smoothed(values - stand_in.value(flat))
+    weights, k = smoothed(values - stand_in.value(flat))
     efficiency = 1 / (len(weights) * (weights**2).sum())
     figures = f"Pareto k is {k:.2f}, and the weights are {efficiency:.0%} efficient"
     if not (k <= _LARGEST_K and efficiency >= _LEAST_EFFICIENCY):
@@ -84,14 +84,6 @@ def _fitted_to(points: np.ndarray, space: LinearSpace, exact: PanelLikelihood) -
     centre = points.mean(axis=0)
     slopes = list(in_threads(lambda point: space.gradient(exact, point)[1], points))
     return StandIn(space, centre, np.mean(slopes, axis=0), space.curvature(exact, centre))
-
-
-def _smoothed(log_ratios: np.ndarray) -> tuple[np.ndarray, float]:
-    """Weights that add up to one, and the Pareto shape of their tail."""
-    # ArviZ takes log-likelihoods, whose negatives are the log weights of leaving one out.
-    log_weights, k = array_stats.psislw(-np.maximum(log_ratios - log_ratios.max(), -700))
-    weights = np.exp(log_weights - log_weights.max())
-    return weights / weights.sum(), float(k)
 
 
 def _resampled(run: fast.Run, weights: np.ndarray, rng: np.random.Generator) -> fast.Run:

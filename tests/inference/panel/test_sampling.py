@@ -39,11 +39,12 @@ def test_paquid_agrees_with_msm(real_data):
     assert abs((table["mean"] - msm) / errors).max() < 0.3
 
 
-def test_the_shortcut_agrees_with_plain_nuts(panel_fit, panel_data):
-    plain = panel_fit.model.fit(panel_data, method="nuts", **SHORT)
-    assert "Pareto k" in message(panel_fit, "shortcut")
+def test_the_shortcut_agrees_with_plain_nuts(panel_data):
+    model, data = mlfi.model("sherris-wei-3", likelihood="panel"), panel_data.query("id <= 1000")
+    short, plain = (model.fit(data, method=method, **SHORT) for method in ("shortcut", "nuts"))
+    assert "corrected its draws" in message(short, "shortcut")
     assert "shortcut" not in [finding.check for finding in plain.diagnose().findings]
-    ours, theirs = panel_fit.summary(), plain.summary()
+    ours, theirs = short.summary(), plain.summary()
     error = theirs["sd"] * np.sqrt(1 / ours["ess_bulk"] + 1 / theirs["ess_bulk"])
     assert abs((ours["mean"] - theirs["mean"]) / error).max() < 4
     np.testing.assert_allclose(ours["sd"], theirs["sd"], rtol=0.15)
@@ -118,6 +119,28 @@ def test_observed_pairs_are_as_counted_and_as_a_true_model_expects(panel_fit, pa
     assert abs((table["observed"] - table["expected"]) / np.sqrt(table["expected"])).max() < 3.5
     shares = panel_fit.goodness_of_fit("period", prevalence=True)
     np.testing.assert_allclose(shares.groupby("period")[["observed", "expected"]].sum(), 1)
+
+
+def test_pairs_are_as_expected_when_entry_to_a_living_state_is_timed():
+    histories = mlfi.published("sherris-wei-3", "static").simulate(1500, waves=5, exact=True)
+    recovery = histories["state"].eq("H") & ((histories["time"] * 12).round(6) % 1 > 0)
+    model = mlfi.model(
+        "sherris-wei-3", variant="static", likelihood="panel", exact_states=["D", "Dead"]
+    )
+    seen = histories[~recovery]
+    # A second entry would pass for a stay, so each history ends at its first row in D.
+    seen = seen[seen["state"].eq("D").groupby(seen["id"]).cumsum().sub(seen["state"].eq("D")) == 0]
+    table = model.fit(seen, **SHORT).goodness_of_fit().query("expected > 5")
+    assert abs((table["observed"] - table["expected"]) / np.sqrt(table["expected"])).max() < 1.5
+
+
+def test_a_death_seen_late_may_reach_a_period_that_no_halfway_point_does(panel_data):
+    data = panel_data.query("id <= 100").copy()
+    data.loc[data[data["state"] == "Dead"]["time"].idxmax(), ["time", "age"]] += 4
+    model = mlfi.model("sherris-wei-3", likelihood="panel", exact_states=[], time={"step": 1})
+    built = model.to_pymc(data)
+    assert len(built.coords["period"]) == np.ceil(data["time"].max() - 1998)
+    assert np.isfinite(built.compile_logp(mode="FAST_COMPILE")(built.initial_point()))
 
 
 def test_a_model_without_age_is_shown_up_by_age(panel_data):
