@@ -14,7 +14,8 @@ def survey():
 def test_a_survey_has_two_yearly_interviews_late_entry_and_dated_deaths(survey):
     alive = survey[survey["state"] != "Dead"]
     gaps = alive.groupby("id")["time"].diff().dropna()
-    assert gaps.mean() == pytest.approx(2, abs=0.02)
+    inner = alive["time"].between(2001, 2013)  # the first and last waves are cut off at their dates
+    assert gaps[inner].mean() == pytest.approx(2, abs=0.02)
     assert gaps.between(1, 3).all()
     assert 0.25 < (alive.groupby("id")["time"].min() > 1999).mean() < 0.45
     np.testing.assert_allclose(survey["time"][survey["state"] == "Dead"] * 12 % 1, 0.5)

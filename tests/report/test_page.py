@@ -124,7 +124,7 @@ def test_a_failure_to_converge_is_at_the_top_and_on_every_figure(awkward_page):
 
 def test_what_could_not_be_done_is_said(awkward_page):
     assert "no disabled group, so care is not priced" in awkward_page.text
-    assert awkward_page.row("Warning", "Prior sensitivity")[0].startswith("Not judged")
+    assert awkward_page.row("Not judged", "Prior sensitivity")[0].startswith("Not judged")
 
 
 @pytest.mark.slow

@@ -222,4 +222,4 @@ def test_simulated_visits_survive_the_surveys_layout():
 
 def test_the_surveys_layout_refuses_two_interviews_in_a_wave():
     with pytest.raises(InputError, match="too few for person 2"):
-        to_hrs(SIMULATED.replace({2002.75: 2001.5}))
+        to_hrs(SIMULATED.replace({2002.75: 2001.25}))

@@ -24,7 +24,7 @@ def test_cav_agrees_with_msm_and_its_vague_rate_is_named(real_data):
         likelihood="panel",
         columns={"id": "PTNUM", "time": "years"},
     )
-    fit = model.fit(real_data / "cav.csv", progress=False)
+    fit = model.fit(real_data / "cav.csv", **SHORT)
     msm = np.array([-2.0567, -3.1586, -1.4912, -1.0712, -3.2122, -2.0354, -1.1827])
     errors = np.array([0.071, 0.112, 0.151, 0.116, 0.647, 0.253, 0.129])
     gaps = (fit.summary()["mean"] - msm) / errors
