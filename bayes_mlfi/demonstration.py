@@ -30,11 +30,13 @@ def demonstrate(
     say(f"Simulating a synthetic survey of {whole('people', people, 100):,} people, {WAVES} waves.")
     survey = source.simulate(people, seed=seed, waves=WAVES)
     fits = {"truth": mlfi.Fit(one_truth(source._posterior, WAVES, seed))}
+    # A small survey is too far from quadratic for the shortcut, and plain NUTS is slow.
+    brief: dict[str, Any] = {"draws": 300, "tune": 200} if people < 3000 else {}
     for likelihood in ("midpoint", "panel"):
         say(
             f"Fitting the frailty model with the {likelihood} likelihood. A first run also compiles it."
         )
-        fits[likelihood] = mlfi.model(MODEL, likelihood=likelihood).fit(survey, seed=seed)
+        fits[likelihood] = mlfi.model(MODEL, likelihood=likelihood).fit(survey, seed=seed, **brief)
 
     say("Projecting, pricing and writing the report.")
     table = side_by_side(fits, seed)

@@ -8,7 +8,7 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from bayes_mlfi.inference import nuts
+from bayes_mlfi.inference import nuts, packing
 from bayes_mlfi.inference.coordinates import Coordinates, unpack
 from bayes_mlfi.inference.settings import Sampling
 
@@ -50,7 +50,7 @@ def build(coordinates: Coordinates, likelihood: Likelihood) -> pm.Model:
     """
     sizes = sizes_of(coordinates, likelihood)
     with pm.Model() as model:
-        data = nuts.shared(_arrays_of(coordinates, likelihood))
+        data = packing.shared(_arrays_of(coordinates, likelihood))
         vector, cuts = pm.Flat("point", shape=sum(sizes.values())), data["cuts"]
         point = {name: vector[cuts[i] : cuts[i + 1]] for i, name in enumerate(sizes)}
         terms = unpack(point, data, data["mode"].shape)

@@ -12,6 +12,7 @@ import xarray as xr
 from threadpoolctl import threadpool_limits
 
 from bayes_mlfi.compiled import cores
+from bayes_mlfi.inference.packing import packed
 from bayes_mlfi.inference.settings import Sampling
 
 type PyMCModel = pm.Model  # for the annotations of layers that must not import PyMC
@@ -22,41 +23,8 @@ _compiled: dict[Hashable, Any] = {}
 _compiling = threading.Lock()
 
 
-def shared(data: Mapping[str, np.ndarray]) -> dict[str, Any]:
-    """Inside a model: a tensor for each array, which `compile_once` can refill at any shape.
-
-    Large constants would turn Numba's cache off, so the data are shared variables. But nutpie's
-    compile time grows with the square of their number, so all the arrays are views into two.
-    """
-    stores = {name: pm.Data(name, values) for name, values in _packed(data).items()}
-    tensors, at = {}, 0
-    for name, values in data.items():
-        low, high, *shape = (stores["integers"][at + i] for i in range(2 + values.ndim))
-        flat = stores[_store_of(values)][low:high]
-        tensors[name] = flat if values.ndim == 1 else flat.reshape(shape)
-        at += 2 + values.ndim
-    return tensors
-
-
-def _packed(data: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """The integers start with each array's bounds in its store, and its shape."""
-    header: list[int] = []
-    parts: dict[str, list] = {"floats": [np.empty(0)], "integers": [header]}
-    ends = {"floats": 0, "integers": sum(2 + values.ndim for values in data.values())}
-    for values in data.values():
-        store = _store_of(values)
-        header += [ends[store], ends[store] + values.size, *values.shape]
-        parts[store].append(values.ravel())
-        ends[store] += values.size
-    return {store: np.concatenate(arrays) for store, arrays in parts.items()}
-
-
-def _store_of(values: np.ndarray) -> str:
-    return "floats" if values.dtype.kind == "f" else "integers"
-
-
 def compile_once(key: Hashable, build: Callable[[], pm.Model], data: Mapping[str, Any]) -> Any:
-    """The model that `build` makes, with `data` in place of what it gave to `shared`.
+    """The model that `build` makes, with `data` in place of what it gave to `packing.shared`.
 
     `key` must tell apart any two models whose graphs or parameters' shapes differ. Refits, and fits
     of other data, then share one compilation.
@@ -64,7 +32,7 @@ def compile_once(key: Hashable, build: Callable[[], pm.Model], data: Mapping[str
     with _compiling:
         if key not in _compiled:
             _compiled[key] = nutpie.compile_pymc_model(build())
-    return _compiled[key].with_data(**_packed(data))
+    return _compiled[key].with_data(**packed(data))
 
 
 def sample(

@@ -7,7 +7,7 @@ import pymc as pm
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
-from bayes_mlfi.inference import nuts
+from bayes_mlfi.inference import nuts, packing
 from bayes_mlfi.inference.hidden.modes import Mode, find_modes, modes_uphill_of
 from bayes_mlfi.inference.hidden.ops import TransportedDensity
 from bayes_mlfi.inference.hidden.problem import Problem
@@ -45,7 +45,7 @@ def _run(
 
     def build() -> pm.Model:
         with pm.Model() as model:
-            z, data = pm.Flat("z", shape=size), nuts.shared(arrays)
+            z, data = pm.Flat("z", shape=size), packing.shared(arrays)
             pm.Potential("posterior", TransportedDensity()(z, *map(data.get, arrays))[0])
         return model
 

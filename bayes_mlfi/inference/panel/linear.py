@@ -34,10 +34,15 @@ class LinearSpace:
         levels = np.ones((len(design.free), len(design.shares)), dtype=bool)
         return cls(np.eye(len(design.shares)), np.hstack([levels, design.free[:, EFFECTS]]))
 
+    def tables(self, points: np.ndarray) -> np.ndarray:
+        """From (..., parameter) to (..., transition, shape + column)."""
+        tables = np.zeros((*points.shape[:-1], *self.free.shape))
+        tables[..., self.free] = points
+        return tables
+
     def terms(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The effects and the levels at a point."""
-        table = np.zeros(self.free.shape)
-        table[self.free] = point
+        table = self.tables(point)
         return table[:, len(self.shapes) :], table[:, : len(self.shapes)] @ self.shapes
 
     @property
@@ -54,10 +59,17 @@ class LinearSpace:
         value, effects, levels = exact.gradient(*self.terms(point))
         return value, np.hstack([levels @ self.shapes.T, effects])[self.free]
 
-    def curvature(self, exact: PanelLikelihood, point: np.ndarray) -> np.ndarray:
-        """Minus the Hessian, by differences of the gradient, with any upward bend taken as flat."""
+    def derivatives(
+        self, exact: PanelLikelihood, point: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The gradient, and from its differences the curvature: minus the Hessian."""
         points = point + _STEP * np.vstack([np.zeros(len(point)), np.eye(len(point))])
         slopes = np.array(list(in_threads(lambda at: self.gradient(exact, at)[1], points)))
         hessian = (slopes[1:] - slopes[0]) / _STEP
-        values, vectors = np.linalg.eigh(-(hessian + hessian.T) / 2)
-        return vectors * np.maximum(values, 0) @ vectors.T
+        return slopes[0], -(hessian + hessian.T) / 2
+
+
+def without_upward_bends(curvature: np.ndarray) -> np.ndarray:
+    """Take any direction in which the log-likelihood bends upward as flat."""
+    values, vectors = np.linalg.eigh(curvature)
+    return vectors * np.maximum(values, 0) @ vectors.T

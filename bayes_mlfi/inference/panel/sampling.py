@@ -17,7 +17,7 @@ from bayes_mlfi.inference.coordinates import Coordinates
 from bayes_mlfi.inference.design import Design
 from bayes_mlfi.inference.panel import shortcut
 from bayes_mlfi.inference.panel.exact import ARRAYS, PanelLikelihood, arrays_of
-from bayes_mlfi.inference.panel.linear import LinearSpace
+from bayes_mlfi.inference.panel.linear import LinearSpace, without_upward_bends
 from bayes_mlfi.inference.panel.op import PanelLogLikelihood
 from bayes_mlfi.inference.settings import Sampling
 
@@ -36,7 +36,7 @@ def fit_panel(design: Design, dataset: Dataset, sampling: Sampling) -> tuple[fas
         if sampling.method == "shortcut" or (
             sampling.method == "auto" and len(intervals.matrix) > _LARGE
         ):
-            run, said = shortcut.attempt(coordinates, exact, sampling)
+            run, said = shortcut.attempt(coordinates, exact, dataset.cells, sampling)
             if run is not None:
                 return run, said
     return fast.run(coordinates, likelihood_of(exact), sampling), said
@@ -75,5 +75,5 @@ def _at_mode(rough: Coordinates, exact: PanelLikelihood) -> Coordinates:
     found = minimize(loss, np.zeros(len(mean)), jac=True, method="L-BFGS-B", options=options)
     mode = np.zeros(free.shape)
     mode[free] = rough.mode[free] + found.x @ root
-    precision = space.curvature(exact, mode[free]) + np.diag(sd**-2)
+    precision = without_upward_bends(space.derivatives(exact, mode[free])[1]) + np.diag(sd**-2)
     return replace(rough, mode=mode, precision=precision)

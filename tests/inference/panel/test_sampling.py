@@ -53,12 +53,13 @@ def test_the_shortcut_agrees_with_plain_nuts(panel_data):
 def put_off(monkeypatch, sds):
     """Move the stand-in's peak by so many sds, along the first transition's intercept."""
 
-    def tilted(points, space, exact, honest=shortcut._fitted_to):
-        stand_in = honest(points, space, exact)
-        stand_in.slope[:] += sds * stand_in.curvature[0] / np.sqrt(stand_in.curvature[0, 0])
+    def tilted(*arguments, honest=shortcut.fitted_to):
+        stand_in = honest(*arguments)
+        curvature = stand_in.arrays["curvature"]
+        stand_in.arrays["slope"] += sds * curvature[0] / np.sqrt(curvature[0, 0])
         return stand_in
 
-    monkeypatch.setattr(shortcut, "_fitted_to", tilted)
+    monkeypatch.setattr(shortcut, "fitted_to", tilted)
 
 
 def test_the_correction_repairs_a_stand_in_that_is_off(panel_fit, panel_data, monkeypatch):
