@@ -1,6 +1,9 @@
 """A first run: a synthetic survey with a known truth, fitted by the papers' rule and by ours."""
 
+import signal
+import warnings
 from collections.abc import Callable
+from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
 
@@ -31,12 +34,18 @@ def demonstrate(
     survey = source.simulate(people, seed=seed, waves=WAVES)
     fits = {"truth": mlfi.Fit(one_truth(source._posterior, WAVES, seed))}
     # A small survey is too far from quadratic for the shortcut, and plain NUTS is slow.
-    brief: dict[str, Any] = {"draws": 300, "tune": 200} if people < 3000 else {}
-    for likelihood in ("midpoint", "panel"):
-        say(
-            f"Fitting the frailty model with the {likelihood} likelihood. A first run also compiles it."
-        )
-        fits[likelihood] = mlfi.model(MODEL, likelihood=likelihood).fit(survey, seed=seed, **brief)
+    sampling: dict[str, Any] = (
+        {"seed": seed, "draws": 300, "tune": 200}
+        if people < 3000
+        else {"seed": seed, "draws": 750, "tune": 500}
+    )
+    say("Fitting the frailty model by the midpoint rule and by the panel likelihood.")
+    say("A first run also compiles them, which takes a minute.")
+    # Compiling uses one core, so the two fits overlap. Ctrl-C is left to this process.
+    with get_context("spawn").Pool(1, signal.signal, (signal.SIGINT, signal.SIG_IGN)) as pool:
+        midpoint = pool.apply_async(_midpoint_fit, (survey, sampling))
+        panel = mlfi.model(MODEL, likelihood="panel").fit(survey, **sampling)
+        fits |= {"midpoint": midpoint.get(), "panel": panel}
 
     say("Projecting, pricing and writing the report.")
     table = side_by_side(fits, seed)
@@ -49,6 +58,15 @@ def demonstrate(
         profile=PROFILE | {"female": [0, 1]},
     )
     return fits["panel"], table
+
+
+def _midpoint_fit(survey: pd.DataFrame, sampling: dict[str, Any]) -> mlfi.Fit:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", mlfi.ModelWarning)  # the table is about its bias
+        fit = mlfi.model(MODEL, likelihood="midpoint").fit(survey, **sampling, progress=False)
+        # While the other fit runs, fill the cache with the kernels that the report will need.
+        fit.project(**PROFILE, draws=2).expectancy().variance(paths=2)
+    return fit
 
 
 def side_by_side(fits: dict[str, mlfi.Fit], seed: int = 0) -> pd.DataFrame:

@@ -3,7 +3,7 @@
     python benchmarks/midpoint_bias.py
 
 Surveys of 35,000 people are fitted both ways, with the `static` model that made them. One survey's
-errors are partly luck, so this gives the mean error over twenty, and how often the 95% interval held
+errors are partly luck, so this gives the mean error over twelve, and how often the 95% interval held
 the truth.
 """
 
@@ -14,7 +14,7 @@ import pandas as pd
 import bayes_mlfi as mlfi
 from bayes_mlfi.demonstration import MODEL, side_by_side
 
-SURVEYS = 20
+SURVEYS = 12
 LIKELIHOODS = ("midpoint", "panel")
 SUMS = {"error, %": ["mean", "sem"], "held": ["sum"]}
 

@@ -26,8 +26,7 @@ def demo(args: argparse.Namespace) -> int:
 
     folder = make_folder(args.out)
     with warnings.catch_warnings():
-        # The table is about the first, and the second is no news in a survey made to have them.
-        warnings.filterwarnings("ignore", "midpoint rule|People with a single visit")
+        warnings.filterwarnings("ignore", "People with a single visit")  # made to have them
         fit, table = demonstrate(folder, args.people, args.seed, say)
     say(f"\n{fit.diagnose()}\n")
     show(table, args.csv, title=TITLE)

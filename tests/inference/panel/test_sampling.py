@@ -84,9 +84,15 @@ def test_a_poor_shortcut_falls_back_to_plain_nuts(panel_fit, panel_data, monkeyp
     )
 
 
-def test_a_panel_fit_recovers_the_truth(panel_fit):
-    table, truth = panel_fit.summary(), mlfi.published("sherris-wei-3", variant="trend").summary()
-    assert (abs(table["mean"] - truth["mean"]) < 3 * table["sd"]).all()
+def test_panel_fits_miss_the_truth_by_as_much_as_their_sds_say(panel_fit):
+    source, scores = mlfi.published("sherris-wei-3", variant="trend"), []
+    for seed in range(1, 7):
+        survey = source.simulate(2500, seed=seed, waves=5)
+        table = panel_fit.model.fit(survey, method="shortcut", chains=2, **SHORT).summary()
+        scores.append((table["mean"] - source.summary()["mean"]) / table["sd"])
+    # Three standard errors of 96 scores, of which those for intercepts and ages go together.
+    assert np.sqrt(np.mean(np.square(scores))) == pytest.approx(1, abs=0.25)
+    assert abs(np.mean(scores, axis=0)).max() < 3.5 / np.sqrt(6)
 
 
 def test_peoples_scores_add_up_to_the_ordinary_models_likelihood(panel_fit, panel_data):

@@ -1,0 +1,77 @@
+"""The README's examples run, the docstrings' examples hold, and the docs' links lead somewhere."""
+
+import doctest
+import importlib
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+
+import bayes_mlfi as mlfi
+from bayes_mlfi.cli import main, parser
+
+ROOT = Path(__file__).parents[1]
+README = ROOT / "README.md"
+PAGES = [README, *sorted((ROOT / "docs").glob("*.md"))]
+WITH_EXAMPLES = sorted(
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
+    for path in (ROOT / "bayes_mlfi").rglob("*.py")
+    if ">>>" in path.read_text(encoding="utf-8")
+)
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+
+
+def commands(page):
+    lines = "".join(blocks(page, "console")).replace("\\\n", " ").splitlines()
+    return [
+        shlex.split(line, comments=True)[1:] for line in lines if line.startswith("bayes-mlfi ")
+    ]
+
+
+def test_the_readmes_python_runs(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    exec("".join(blocks(README, "python")), {})
+    assert "life_care_annuity" in capsys.readouterr().out
+    assert mlfi.load("fit.nc").diagnose().converged
+
+
+def test_the_readmes_commands_run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert [main(arguments) for arguments in commands(README)] == [0] * 5
+    assert "synthetic" in Path("report.html").read_text(encoding="utf-8")
+
+
+def test_the_demo_sets_the_truth_beside_both_fits(tmp_path, capsys):
+    assert main(["demo", "--out", str(tmp_path), "--csv"]) == 0
+    header, *rows = capsys.readouterr().out.splitlines()
+    assert {"truth", "midpoint", "panel"} < set(header.split(","))
+    assert any(row.startswith("premium ltc,") for row in rows)
+    assert {path.name for path in tmp_path.iterdir()} == {
+        "fit.nc",
+        "report.html",
+        "synthetic-survey.csv",
+    }
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_pages_commands_parse_and_its_links_lead_somewhere(page):
+    for arguments in commands(page):
+        assert "run" in parser().parse_args(arguments)
+    for target, anchor in re.findall(
+        r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")
+    ):
+        path = page.parent / target if target else page
+        assert path.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text(encoding="utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
+
+
+@pytest.mark.parametrize("name", WITH_EXAMPLES)
+def test_a_modules_examples_hold(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert doctest.testmod(importlib.import_module(name)).failed == 0
