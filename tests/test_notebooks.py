@@ -11,7 +11,6 @@ SMALL = {
     "MODEL": "sherris-wei-3",
     "PEOPLE": 3000,
     "PAPERS": ["li-shao-sherris"],
-    "COHORTS": [1920, 1940],
 }
 each_notebook = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 
