@@ -33,10 +33,10 @@ def demonstrate(
     say(f"Simulating a synthetic survey of {whole('people', people, 100):,} people, {WAVES} waves.")
     survey = source.simulate(people, seed=seed, waves=WAVES)
     fits = {"truth": mlfi.Fit(one_truth(source._posterior, WAVES, seed))}
-    # A small survey is too far from quadratic for the shortcut, and plain NUTS is slow.
+    # The shortcut may not hold on a small survey, and plain NUTS is slow.
     sampling: dict[str, Any] = (
         {"seed": seed, "draws": 300, "tune": 200}
-        if people < 3000
+        if people < 9000
         else {"seed": seed, "draws": 750, "tune": 500}
     )
     say("Fitting the frailty model by the midpoint rule and by the panel likelihood.")
