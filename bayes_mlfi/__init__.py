@@ -22,9 +22,9 @@ _HOMES = {
     "load": "_fit",
     "model": "_model",
     "published": "_model",
-    "read_hrs": "data.hrs",
+    "read_hrs": "multistate.data.hrs.reader",
     "reproduce_paper": "reproduce.papers",
-    "to_hrs": "data.hrs",
+    "to_hrs": "multistate.data.hrs.writer",
 }
 __all__ = list(_HOMES)
 
@@ -37,10 +37,10 @@ if TYPE_CHECKING:
     from bayes_mlfi.assessment.calibration import calibrate as calibrate
     from bayes_mlfi.assessment.comparison import compare as compare
     from bayes_mlfi.assessment.ranks import Calibration as Calibration
-    from bayes_mlfi.data.hrs import read_hrs as read_hrs
-    from bayes_mlfi.data.hrs import to_hrs as to_hrs
     from bayes_mlfi.errors import InputError as InputError
     from bayes_mlfi.errors import ModelWarning as ModelWarning
+    from bayes_mlfi.multistate.data.hrs.reader import read_hrs as read_hrs
+    from bayes_mlfi.multistate.data.hrs.writer import to_hrs as to_hrs
     from bayes_mlfi.pricing.portfolio import Portfolio as Portfolio
     from bayes_mlfi.pricing.products import Annuity as Annuity
     from bayes_mlfi.pricing.products import LongTermCare as LongTermCare

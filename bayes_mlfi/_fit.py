@@ -9,20 +9,17 @@ import xarray as xr
 
 from bayes_mlfi.display import marked_up, plain
 from bayes_mlfi.errors import InputError, nearest, warn
-from bayes_mlfi.families import family_of
+from bayes_mlfi.families import family_of, load_posterior, own_data
 from bayes_mlfi.outputs import PathLike
 from bayes_mlfi.posterior import storage
 from bayes_mlfi.posterior.draws import Posterior
-from bayes_mlfi.posterior.summary import summarise
 from bayes_mlfi.posterior.verdict import Verdict
 from bayes_mlfi.pricing.interest import Interest
 from bayes_mlfi.pricing.portfolio import Portfolio, value_portfolio
 from bayes_mlfi.pricing.products import Product
-from bayes_mlfi.pricing.valuation import Projection
-from bayes_mlfi.projection.chain import Setting
-from bayes_mlfi.projection.profiles import check_setting, crossed, tabled
+from bayes_mlfi.pricing.valuation import Projection, project
+from bayes_mlfi.projection.profiles import given_and_setting
 from bayes_mlfi.projection.scenario import Scenario
-from bayes_mlfi.spec.files import AnySpec
 
 if TYPE_CHECKING:
     from bayes_mlfi._model import Model
@@ -55,9 +52,9 @@ class Fit:
     @property
     def model(self) -> "Model":
         """The model that was fitted."""
-        from bayes_mlfi._model import Model
+        from bayes_mlfi._model import model_of
 
-        return Model._of(self._posterior.spec)
+        return model_of(self._posterior.spec)
 
     def summary(self) -> pd.DataFrame:
         """``term, transition, period, mean, sd, lower, upper, ess_bulk, r_hat``.
@@ -66,7 +63,7 @@ class Fit:
         estimates show their printed standard errors.
         """
         self._warn_unless_converged()
-        return self._summary()
+        return self._posterior.summary()
 
     def diagnose(self) -> Verdict:
         """The checks of convergence and of fit, each with what to do about it."""
@@ -84,25 +81,16 @@ class Fit:
         prevalence
             For ``panel``: give instead each state's share of those alive at the next visit.
         """
-        self._needs_data("goodness of fit")
+        self._posterior.needs_data("goodness of fit")
         self._warn_unless_converged()
-        table, by = (
-            self._family.goodness_of_fit(self._posterior),
-            [by] if isinstance(by, str) else list(by),
-        )
+        table = self._family.goodness_of_fit(self._posterior, prevalence)
+        by = [by] if isinstance(by, str) else list(by)
         sums = [name for name in ("exposure", "observed", "expected") if name in table]
-        ends = [name for name in ("from", "to") if name in table]
+        ends = [name for name in ("from", "to", "state") if name in table]
         labels = [name for name in table if name not in (*sums, *ends)]
         for name in set(by) - set(labels):
             raise InputError(f"The fit has no totals by {name!r}. {nearest(name, labels)}")
         if prevalence:
-            if self._posterior.record.get("likelihood") != "panel":
-                raise InputError(
-                    "Prevalence is checked at visits, so it needs the panel likelihood."
-                )
-            table = table[table["to"].isin(self._posterior.spec.living)].rename(
-                columns={"to": "state"}
-            )
             ends = ["state"]
         table = table.groupby([*ends, *by] or (lambda _: 0), observed=True)[sums].sum()
         if prevalence:
@@ -114,8 +102,8 @@ class Fit:
 
         A unit is a cell of the fit's own totals; or a person, if the `data` are given and have people.
         """
-        self._needs_data("likelihood")
-        return self._family.log_likelihood(self._posterior, self._own_data(data))
+        self._posterior.needs_data("likelihood")
+        return self._family.log_likelihood(self._posterior, own_data(self._posterior, data))
 
     def project(
         self,
@@ -156,19 +144,21 @@ class Fit:
         draws, seed
             How many draws to use, by default all; and the seed of the factor's future.
         """
-        spec = self._posterior.spec
-        setting = check_setting(Setting(max_age, draws, seed, basis, scenario or Scenario()))
-        given = (
-            given_only(age=age, year=year, state=state, duration=duration)
-            | dict(covariates or {})
-            | values
+        return project(
+            self._posterior,
+            self._family.dynamics,
+            age=age,
+            year=year,
+            state=state,
+            duration=duration,
+            profiles=profiles,
+            covariates=dict(covariates or {}) | values,
+            max_age=max_age,
+            basis=basis,
+            scenario=scenario,
+            draws=draws,
+            seed=seed,
         )
-        who = (
-            crossed(spec, given, setting)
-            if profiles is None
-            else tabled(spec, profiles, given, setting)
-        )
-        return Projection(self._posterior, self._family.dynamics, who, setting)
 
     def portfolio(
         self,
@@ -196,8 +186,9 @@ class Fit:
         **profile
             What the policies share. This and the rest are as in `project`.
         """
-        setting = check_setting(Setting(max_age, draws, seed, basis, scenario or Scenario()))
-        given = given_only(**profile) | dict(covariates or {})
+        given, setting = given_and_setting(
+            covariates, scenario, max_age=max_age, basis=basis, draws=draws, seed=seed, **profile
+        )
         return value_portfolio(
             self._posterior, self._family.dynamics, policies, product, interest, given, setting
         )
@@ -240,7 +231,7 @@ class Fit:
         from bayes_mlfi.report.page import write_report
 
         write_report(
-            self,
+            self._posterior,
             path,
             *data,
             title=title,
@@ -254,62 +245,34 @@ class Fit:
         """Write one netCDF file, which holds no person's rows. A failure leaves any old file whole."""
         storage.save(self._posterior, path)
 
-    def _summary(self) -> pd.DataFrame:
-        errors = self.idata.children.get("standard_errors")
-        table = summarise(
-            self.idata["posterior"].to_dataset(), None if errors is None else errors.to_dataset()
-        )
-        table.attrs["notes"] = self._posterior.caveats
-        return table
-
     def _warn_unless_converged(self) -> None:
         for caveat in self._posterior.verdict.caveats:
             warn(caveat)
 
-    def _own_data(self, data: Sequence[Any]) -> Any:
-        """The fit's data read again, or None if none are given."""
-        dataset = read_data(self._posterior.spec, data) if data else None
-        if dataset is not None and dataset.digest != self._posterior.attribute("data_hash"):
-            raise InputError(
-                "These are not the data that the fit was made from. Give those, or leave them out."
-            )
-        return dataset
-
-    def _needs_data(self, what: str) -> None:
-        if self._posterior.is_published:
-            raise InputError(
-                f"Published estimates come without their data, so they have no {what}."
-            )
-
     @property
     def _heading(self) -> str:
         spec, posterior = self._posterior.spec, self._posterior
-        origin = posterior.record.get("published", f"{posterior.size:,} draws")
+        origin = posterior.record.published or f"{posterior.size:,} draws"
         return f"{spec.name} ({spec.variant}): {origin}"
 
     def __repr__(self) -> str:
-        return f"{self._heading}\n{self.diagnose()!r}\n\n{plain(self._summary(), self._posterior.caveats)}"
+        return f"{self._heading}\n{self.diagnose()!r}\n\n{plain(self._posterior.summary(), self._posterior.caveats)}"
 
     def _repr_html_(self) -> str:
-        table = marked_up(self._summary(), self._posterior.caveats)
+        table = marked_up(self._posterior.summary(), self._posterior.caveats)
         return f"<p>{html.escape(self._heading)}</p>{self.diagnose()._repr_html_()}{table}"
 
 
 def load(path: PathLike) -> Fit:
     """Open a fit that `Fit.save` wrote, with this release or any earlier one."""
-    return Fit(storage.load(path))
+    return Fit(load_posterior(path))
 
 
-def read_data(spec: AnySpec, data: Sequence[Any], **options: Any) -> Any:
-    """A family's checked data, from sources given one by one or as a list."""
-    sources = [
-        one for given in data for one in (given if isinstance(given, list | tuple) else [given])
-    ]
-    if not sources:
-        raise InputError("No data were given. Pass a DataFrame or a path.")
-    return family_of(spec).read(spec, sources, **given_only(**options))
-
-
-def given_only(**given: Any) -> dict[str, Any]:
-    """The arguments that are not None."""
-    return {name: value for name, value in given.items() if value is not None}
+def posterior_of(fit: Fit) -> Posterior:
+    """What a fit holds, for the package's own functions that take one."""
+    if not isinstance(fit, Fit):
+        raise InputError(
+            f"This takes a fit, and was given a {type(fit).__name__}. Pass it the result of "
+            "model.fit or mlfi.load."
+        )
+    return fit._posterior

@@ -3,23 +3,18 @@
 import html
 from typing import TYPE_CHECKING, Any
 
-from bayes_mlfi._fit import Fit, given_only, read_data
-from bayes_mlfi.data.account import Account
-from bayes_mlfi.errors import warn
-from bayes_mlfi.families import family_of
-from bayes_mlfi.inference.settings import Sampling
+from bayes_mlfi._fit import Fit
+from bayes_mlfi.errors import InputError, given_only, warn
+from bayes_mlfi.families import build_spec, family_of, read_data, read_spec
 from bayes_mlfi.outputs import PathLike
-from bayes_mlfi.spec.files import (
-    AnySpec,
-    build_spec,
-    merge,
-    read_spec,
-    to_tables,
-    to_toml,
-)
+from bayes_mlfi.posterior.draws import Posterior
+from bayes_mlfi.sampling.settings import Sampling
+from bayes_mlfi.spec.files import merge, to_tables, to_toml
+from bayes_mlfi.spec.model import ModelSpec
+from bayes_mlfi.tables.data_summary import DataSummary
 
 if TYPE_CHECKING:
-    from bayes_mlfi.inference.nuts import PyMCModel
+    from bayes_mlfi.sampling.nuts import PyMCModel
 
 
 class Model:
@@ -45,12 +40,6 @@ class Model:
 
     def __init__(self, **keys: Any) -> None:
         self._spec = build_spec(keys)
-
-    @classmethod
-    def _of(cls, spec: AnySpec) -> "Model":
-        model = cls.__new__(cls)
-        model._spec = spec
-        return model
 
     @property
     def states(self) -> tuple[str, ...]:
@@ -80,9 +69,9 @@ class Model:
         """The text of a model file for this model."""
         return to_toml(self._spec)
 
-    def check(self, *data: Any, prevalence: Any = None, scheduler: Any = None) -> Account:
+    def check(self, *data: Any, prevalence: Any = None, scheduler: Any = None) -> DataSummary:
         """Read and check data as `fit` would, and say what was read."""
-        return read_data(self._spec, data, prevalence=prevalence, scheduler=scheduler).account
+        return read_data(self._spec, data, prevalence=prevalence, scheduler=scheduler).summary
 
     def fit(
         self,
@@ -120,21 +109,22 @@ class Model:
         """
         sampling = Sampling(seed, draws, tune, chains, target_accept, method, progress)
         dataset = read_data(self._spec, data, prevalence=prevalence, scheduler=scheduler)
-        for note in dataset.account.notes:
+        for note in dataset.summary.notes:
             warn(note)
-        fit = Fit(family_of(self._spec).fit(self._spec, dataset, sampling))
-        verdict = fit.diagnose()
-        for finding in verdict.findings:
-            if finding.level != "ok" and finding.message not in dataset.account.notes:
-                warn(f"{finding.check}: {finding.message}")
-        if not verdict.converged:
-            warn(verdict.headline)
-        return fit
+        return _announced(family_of(self._spec).fit(self._spec, dataset, sampling), dataset)
 
     def to_pymc(self, *data: Any, prevalence: Any = None) -> "PyMCModel":
         """An ordinary PyMC model with the same posterior as `fit`, to extend or to check."""
         dataset = read_data(self._spec, data, prevalence=prevalence)
         return family_of(self._spec).to_pymc(self._spec, dataset)
+
+    def from_idata(self, idata: Any, *data: Any, prevalence: Any = None) -> Fit:
+        """A `Fit` from PyMC's draws of `to_pymc`, extended or not."""
+        dataset = read_data(self._spec, data, prevalence=prevalence)
+        posterior = family_of(self._spec).from_idata(self._spec, dataset, idata)
+        for note in (*dataset.summary.notes, *posterior.record.caveats):
+            warn(note)
+        return _announced(posterior, dataset)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Model) and self._spec == other._spec
@@ -159,7 +149,7 @@ def model(source: PathLike, **changes: Any) -> Model:
     >>> model("sherris-wei-3", variant="trend").states
     ('H', 'D', 'Dead')
     """
-    return Model._of(read_spec(source, given_only(**changes)))
+    return model_of(read_spec(source, given_only(**changes)))
 
 
 def published(name: str, variant: str | None = None) -> Fit:
@@ -172,3 +162,31 @@ def published(name: str, variant: str | None = None) -> Fit:
     """
     spec = build_spec({"extends": name} | given_only(variant=variant))
     return Fit(family_of(spec).published(spec))
+
+
+def model_of(spec: ModelSpec) -> Model:
+    """The `Model` around a checked spec."""
+    made = Model.__new__(Model)
+    made._spec = spec
+    return made
+
+
+def spec_of(given: Model) -> ModelSpec:
+    """What a model holds, for the package's own functions that take one."""
+    if not isinstance(given, Model):
+        raise InputError(
+            f"This takes a Model, and was given a {type(given).__name__}. Use mlfi.model(NAME), or "
+            "a fit's .model."
+        )
+    return given._spec
+
+
+def _announced(posterior: Posterior, dataset: Any) -> Fit:
+    """Warn of whatever the checks found that the data's notes have not said."""
+    verdict = posterior.verdict
+    for finding in verdict.findings:
+        if finding.level != "ok" and finding.message not in dataset.summary.notes:
+            warn(f"{finding.check}: {finding.message}")
+    if not verdict.converged:
+        warn(verdict.headline)
+    return Fit(posterior)

@@ -5,14 +5,16 @@ import warnings
 from collections.abc import Callable
 from multiprocessing import get_context
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import pandas as pd
 
 import bayes_mlfi as mlfi
-from bayes_mlfi.data.files import write_table
+from bayes_mlfi._fit import posterior_of
 from bayes_mlfi.errors import whole
-from bayes_mlfi.projection.survey import one_truth
+from bayes_mlfi.multistate.posterior import MultiStatePosterior
+from bayes_mlfi.multistate.simulation.survey import one_truth
+from bayes_mlfi.tables import write_table
 
 MODEL, WAVES = "sherris-wei-5", 9
 PROFILE: dict[str, Any] = {"age": 65, "year": 2012, "state": "H", "female": 0, "max_age": 110}
@@ -32,7 +34,9 @@ def demonstrate(
     source = mlfi.published(MODEL)
     say(f"Simulating a synthetic survey of {whole('people', people, 100):,} people, {WAVES} waves.")
     survey = source.simulate(people, seed=seed, waves=WAVES)
-    fits = {"truth": mlfi.Fit(one_truth(source._posterior, WAVES, seed))}
+    fits = {
+        "truth": mlfi.Fit(one_truth(cast(MultiStatePosterior, posterior_of(source)), WAVES, seed))
+    }
     # The shortcut may not hold on a small survey, and plain NUTS is slow.
     sampling: dict[str, Any] = (
         {"seed": seed, "draws": 300, "tune": 200}

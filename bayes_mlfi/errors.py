@@ -59,3 +59,15 @@ def whole(name: str, value: Any, least: int = 0) -> int:
     if not finite(name, value, least).is_integer():
         raise InputError(f"{name} must be a whole number, and is {value}.")
     return int(value)
+
+
+def given_only(**given: Any) -> dict[str, Any]:
+    """The arguments that are not None."""
+    return {name: value for name, value in given.items() if value is not None}
+
+
+def probability(name: str, value: Any, example: float) -> float:
+    """An argument that must lie strictly between 0 and 1."""
+    if not 0 < finite(name, value) < 1:
+        raise InputError(f"{name} must lie between 0 and 1, as {example} does, and is {value:g}.")
+    return float(value)

@@ -15,15 +15,15 @@ from typing import Any, Literal
 
 from matplotlib.figure import Figure
 
-from bayes_mlfi._fit import Fit
+from bayes_mlfi._fit import Fit, posterior_of
+from bayes_mlfi.assessment.rank_plots import calibration_ranks
 from bayes_mlfi.errors import InputError, nearest
+from bayes_mlfi.families import replicates_of, reporting_of
 from bayes_mlfi.posterior.draws import Posterior
 from bayes_mlfi.projection.result import Result
-from bayes_mlfi.report import checks, estimates, hidden, sampler, uncertainty
-from bayes_mlfi.report.calibration import calibration_ranks
-from bayes_mlfi.report.futures import occupancy, premiums, rates, survival
+from bayes_mlfi.report import checks, estimates, sampler, uncertainty
+from bayes_mlfi.report.projections import occupancy, premiums, rates, survival
 from bayes_mlfi.report.quantities import draws_by_name, quantities_of, variances_by_name
-from bayes_mlfi.report.replicates import Replicates, replicates_of
 from bayes_mlfi.report.terms import Terms
 
 __all__ = [
@@ -48,8 +48,7 @@ __all__ = [
 
 def hazard_ratios(fit: Fit) -> Figure:
     """What each covariate, the trend and the factor multiply each rate by, with 95% intervals."""
-    _posterior(fit)
-    terms = Terms(fit)
+    terms = Terms(posterior_of(fit))
     if terms.ratios.empty:
         raise InputError("No term of this model has a hazard ratio. Draw its rates instead.")
     return estimates.hazard_ratios(terms)
@@ -57,18 +56,13 @@ def hazard_ratios(fit: Fit) -> Figure:
 
 def prior_and_posterior(fit: Fit) -> Figure:
     """Each coefficient's central 95%, under the prior and after the data."""
-    _sampled(fit, "priors")
-    return estimates.prior_and_posterior(Terms(fit))
+    return estimates.prior_and_posterior(Terms(_sampled(fit, "priors")))
 
 
 def factor(fit: Fit) -> Figure:
     """The factor's fitted path and its forecast, with 95% bands."""
-    posterior = _posterior(fit)
-    if posterior.spec.family == "hidden-care":
-        return hidden.mortality_factor(fit)
-    if posterior.spec.variant != "frailty":
-        raise InputError(f"The {posterior.spec.variant} variant has no random factor. Fit frailty.")
-    return estimates.factor(posterior)
+    posterior = posterior_of(fit)
+    return reporting_of(posterior.spec).factor(posterior)
 
 
 def crude_rates(fit: Fit, *data: Any) -> Figure:
@@ -81,7 +75,7 @@ def crude_rates(fit: Fit, *data: Any) -> Figure:
     *data
         What was fitted. It is needed only for exact bands with a continuous covariate.
     """
-    replicates = _replicates(fit, data)
+    replicates = replicates_of(posterior_of(fit), data)
     if not replicates.clocks:
         raise InputError("These data have neither ages nor periods. Use plots.predictive(fit).")
     return checks.crude_rates(replicates)
@@ -97,7 +91,7 @@ def predictive(fit: Fit, *data: Any, by: Literal["age", "period"] | None = None)
     by
         By default age, or else period; or else there is one total for each transition.
     """
-    replicates = _replicates(fit, data)
+    replicates = replicates_of(posterior_of(fit), data)
     if by not in (None, *replicates.clocks):
         raise InputError(f"The fit has no totals by {by!r}. {nearest(by, replicates.clocks)}")
     if not replicates.clocks:
@@ -107,7 +101,7 @@ def predictive(fit: Fit, *data: Any, by: Literal["age", "period"] | None = None)
 
 def residuals(fit: Fit, *data: Any) -> Figure:
     """Heat maps of the residuals by age and period. `data` is as in `crude_rates`."""
-    replicates = _replicates(fit, data)
+    replicates = replicates_of(posterior_of(fit), data)
     if len(replicates.clocks) < 2:
         raise InputError("A heat map needs several ages and periods. Use plots.predictive(fit).")
     return checks.residuals(replicates)
@@ -115,8 +109,7 @@ def residuals(fit: Fit, *data: Any) -> Figure:
 
 def convergence(fit: Fit) -> Figure:
     """Every term's R-hat against its effective sample size."""
-    _sampled(fit, "chains")
-    return sampler.convergence(Terms(fit))
+    return sampler.convergence(Terms(_sampled(fit, "chains")))
 
 
 def energy(fit: Fit) -> Figure:
@@ -129,8 +122,7 @@ def energy(fit: Fit) -> Figure:
 
 def ranks(fit: Fit) -> Figure:
     """Each chain's ranks among all the draws, for the six terms with the largest R-hat."""
-    _sampled(fit, "chains")
-    return sampler.ranks(Terms(fit))
+    return sampler.ranks(Terms(_sampled(fit, "chains")))
 
 
 def prior_sensitivity(fit: Fit, *results: Result) -> Figure:
@@ -145,7 +137,7 @@ def prior_sensitivity(fit: Fit, *results: Result) -> Figure:
     draws: dict[str, Any] = {}
     for result in results:
         draws |= draws_by_name(quantities_of(result))
-    table = uncertainty.sensitivities(Terms(fit), draws)
+    table = uncertainty.sensitivities(Terms(posterior), draws)
     notes = dict.fromkeys([*posterior.caveats, *(note for one in results for note in one.notes)])
     return uncertainty.prior_sensitivity(table, tuple(notes))
 
@@ -155,18 +147,7 @@ def variance(result: Result) -> Figure:
     return uncertainty.variance_split(variances_by_name(result), result.notes)
 
 
-def _posterior(fit: Fit) -> Posterior:
-    if not isinstance(fit, Fit):
-        raise InputError("This plot draws a fit. Pass it the result of model.fit or mlfi.load.")
-    return fit._posterior
-
-
 def _sampled(fit: Fit, what: str) -> Posterior:
-    if _posterior(fit).is_published:
+    if posterior_of(fit).is_published:
         raise InputError(f"Published estimates were not sampled, so they have no {what} to draw.")
-    return fit._posterior
-
-
-def _replicates(fit: Fit, data: tuple[Any, ...]) -> Replicates:
-    _posterior(fit)
-    return replicates_of(fit, data)
+    return posterior_of(fit)

@@ -13,24 +13,22 @@ import pandas as pd
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 
-from bayes_mlfi._fit import read_data
-from bayes_mlfi._model import Model
+from bayes_mlfi._model import Model, spec_of
 from bayes_mlfi.assessment import checkpoint as checkpoints
-from bayes_mlfi.assessment.experiments import HiddenCareExperiment, MultiStateExperiment
 from bayes_mlfi.assessment.ranks import Calibration
 from bayes_mlfi.assessment.replication import RANKED, Replication, Study, replicate
 from bayes_mlfi.display import readable
 from bayes_mlfi.errors import InputError, listing, whole
-from bayes_mlfi.families import family_of
-from bayes_mlfi.inference.settings import Sampling
+from bayes_mlfi.families import assessment_of, family_of, read_data
+from bayes_mlfi.family import Experiment
 from bayes_mlfi.outputs import PathLike
 from bayes_mlfi.pricing.interest import Interest, discount_of
-from bayes_mlfi.pricing.products import Annuity, LongTermCare, Product, meters_of
+from bayes_mlfi.pricing.products import Product, rewards_of, usual_product
 from bayes_mlfi.projection.chain import Setting
-from bayes_mlfi.projection.profiles import check_setting, crossed
-from bayes_mlfi.spec.files import AnySpec, to_tables
-from bayes_mlfi.spec.hidden import HiddenCareSpec
-from bayes_mlfi.spec.mlfi import Spec
+from bayes_mlfi.projection.profiles import crossed
+from bayes_mlfi.sampling.settings import Sampling
+from bayes_mlfi.spec.files import to_tables
+from bayes_mlfi.spec.model import ModelSpec
 
 _FEWEST = 10  # replications
 
@@ -103,7 +101,9 @@ def calibrate(
             "executor must be a concurrent.futures.Executor. For Dask, pass client.get_executor()."
         )
     spec, source = _specs(model, model if truth is None else truth)
-    experiment = _experiment(spec, source, data, prevalence)
+    experiment = assessment_of(spec).experiment(
+        spec, source, lambda strictest: read_data(strictest, data, prevalence=prevalence)
+    )
     who = experiment.typical | {"state": spec.living[0]} | dict(profile or {})
     study = _study(experiment, sampling, who, product, interest, max_age)
 
@@ -131,26 +131,16 @@ def calibrate(
 
     origin = "the model's own priors" if source == spec else "another model's priors"
     person = ", ".join(f"{name} {readable(value, name)}" for name, value in who.items())
-    how = "Events were drawn on the exposure of the data's cells."
-    if isinstance(experiment, MultiStateExperiment) and experiment.schedule is not None:
-        how = "Lives were simulated over the data's own times of follow-up."
     notes = [
-        f"The data are synthetic, with truths from {origin}. {how}",
+        f"The data are synthetic, with truths from {origin}. {experiment.method}",
         f"Premiums and life expectancy are for {person}, up to age {max_age:g}.",
     ]
     return Calibration(done, broken, notes)
 
 
-def _specs(model: Model, truth: Model) -> tuple[AnySpec, AnySpec]:
-    for given in (model, truth):
-        if not isinstance(given, Model):
-            raise InputError(
-                f"Calibration takes a Model, and was given a {type(given).__name__}. Use "
-                "mlfi.model(NAME), or a fit's .model."
-            )
-    spec, source = model._spec, truth._spec
-    # The hidden-care variants give one name to different weights.
-    free = ["priors", "noise", *["variant"] * isinstance(spec, Spec)]
+def _specs(model: Model, truth: Model) -> tuple[ModelSpec, ModelSpec]:
+    spec, source = spec_of(model), spec_of(truth)
+    free = assessment_of(spec).MAY_DIFFER
     ours, theirs = (one.model_dump(exclude={*free, "name", "title"}) for one in (spec, source))
     if differing := [key for key in ours | theirs if ours.get(key) != theirs.get(key)]:
         raise InputError(
@@ -160,19 +150,8 @@ def _specs(model: Model, truth: Model) -> tuple[AnySpec, AnySpec]:
     return spec, source
 
 
-def _experiment(
-    spec: AnySpec, source: AnySpec, data: Sequence[Any], prevalence: Any
-) -> MultiStateExperiment | HiddenCareExperiment:
-    if isinstance(spec, HiddenCareSpec):
-        assert isinstance(source, HiddenCareSpec)
-        return HiddenCareExperiment(spec, source, read_data(spec, data, prevalence=prevalence))
-    assert isinstance(source, Spec)
-    strictest = source if source.uses_calendar else spec  # so that the cells have periods for both
-    return MultiStateExperiment.of(spec, source, read_data(strictest, data, prevalence=prevalence))
-
-
 def _study(
-    experiment: MultiStateExperiment | HiddenCareExperiment,
+    experiment: Experiment,
     sampling: Sampling,
     who: Mapping[str, Any],
     product: Product | None,
@@ -181,20 +160,17 @@ def _study(
 ) -> Study:
     """A bad profile or product shows here, and not after the first fit."""
     example = experiment.draw(np.random.default_rng(sampling.seed))
-    spec, setting = example.spec, check_setting(Setting(max_age, draws=1))
+    spec, setting = example.spec, Setting(max_age, draws=1)
     profiles = crossed(spec, who, setting)
     if profiles.dims:
         raise InputError("Calibration ranks one profile's premium. Give each part a single value.")
     family_of(spec).dynamics(example, setting, profiles.each)
-    if product is None:
-        product = Annuity(1000)
-        if "disabled" in spec.groups:
-            product = LongTermCare(3000, waiting=3) + product
-    meters_of(product, spec, discount_of(interest))
+    product = usual_product(spec) if product is None else product
+    rewards_of(product, spec, discount_of(interest))
     return Study(experiment, sampling, profiles.each[0], setting, product, interest)
 
 
-def _identity(study: Study, spec: AnySpec, source: AnySpec) -> dict[str, str]:
+def _identity(study: Study, spec: ModelSpec, source: ModelSpec) -> dict[str, str]:
     """A hash of each thing that the replications depend on, under the name that a user knows."""
     rows = (pd.util.hash_pandas_object(one, index=False) for one in study.experiment.tables)
     parts = {

@@ -8,13 +8,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_mlfi._fit import Fit, load
-from bayes_mlfi.assessment import forecast as forecasting
-from bayes_mlfi.assessment.entries import Entry, entries_of
-from bayes_mlfi.assessment.evidence import log_marginal
-from bayes_mlfi.assessment.scores import Scores, highest_k, leave_one_out
-from bayes_mlfi.data.dataset import SYNTHETIC, WEIGHTED
+from bayes_mlfi._fit import Fit, load, posterior_of
+from bayes_mlfi.assessment.bridge import Integral, bridge
+from bayes_mlfi.assessment.entries import entries_of
+from bayes_mlfi.assessment.scores import (
+    Scores,
+    cutoff_for,
+    forecast_scores,
+    highest_k,
+    leave_one_out,
+)
 from bayes_mlfi.errors import InputError, warn, whole
+from bayes_mlfi.families import assessment_of
+from bayes_mlfi.family import Entry
 from bayes_mlfi.outputs import PathLike
 from bayes_mlfi.posterior.draws import Posterior
 
@@ -64,12 +70,16 @@ def compare(
     seed = whole("seed", seed)
     periods = None if forecast is None else whole("forecast, a number of periods,", forecast, 1)
     entries = entries_of(_named(fits), [] if data is None else [data])
-    cutoff = None if periods is None else forecasting.cutoff_for(entries, periods)
+    for entry in entries:
+        if entry.posterior.record.sampling is None and (periods or bayes_factor):
+            raise InputError(
+                f"{entry.name} was sampled outside bayes-mlfi, perhaps with additions. So it "
+                "can be neither refitted nor given a Bayes factor. Compare it by LOO."
+            )
+    cutoff = None if periods is None else cutoff_for(entries, periods)
     evidence = _evidence(entries, seed) if bayes_factor else {}
     scores = [
-        leave_one_out(entry)
-        if cutoff is None
-        else forecasting.forecast(entry, cutoff, seed, progress)
+        leave_one_out(entry) if cutoff is None else forecast_scores(entry, cutoff, seed, progress)
         for entry in entries
     ]
 
@@ -112,7 +122,7 @@ def _named(fits: Sequence[Any]) -> dict[str, Posterior]:
     for detail in range(3):
         names = [choices[min(detail, len(choices) - 1)] for choices, _ in given]
         if len(set(names)) == len(names):
-            return {name: fit._posterior for name, (_, fit) in zip(names, given, strict=True)}
+            return {name: posterior_of(fit) for name, (_, fit) in zip(names, given, strict=True)}
     twice = next(name for name in names if names.count(name) > 1)
     raise InputError(
         f"Two of the fits would both be called {twice!r}. Give each once, or name them, as in "
@@ -128,13 +138,11 @@ def _opened(source: Any) -> tuple[list[str], Fit]:
         raise InputError(
             f"A {type(source).__name__} is not a fit or a saved fit's path. Pass data as data=..."
         )
-    spec = source._posterior.spec
-    noisy = f"{spec.variant}, {spec.noise}"
-    return [spec.variant, noisy, f"{noisy}, {getattr(spec, 'formula', spec.name)}"], source
+    return posterior_of(source).spec.nicknames, source
 
 
 def _evidence(entries: Sequence[Entry], seed: int) -> dict[str, np.ndarray]:
-    found = [log_marginal(entry, np.random.default_rng(seed)) for entry in entries]
+    found = [_log_marginal(entry, np.random.default_rng(seed)) for entry in entries]
     log, error = np.array([(one.log, one.error) for one in found]).T
     least = log.argmin()
     return {
@@ -145,8 +153,21 @@ def _evidence(entries: Sequence[Entry], seed: int) -> dict[str, np.ndarray]:
     }
 
 
+def _log_marginal(entry: Entry, rng: np.random.Generator) -> Integral:
+    """The log density of the data, with every parameter and the factor's path integrated out."""
+    points, density, mirror = assessment_of(entry.posterior.spec).joint_density(entry)
+    size = points.shape[1]
+    if len(points) < (needed := max(10 * size, 200)):
+        raise InputError(
+            f"{entry.name} has {len(points):,} draws, and a Bayes factor for its {size} parameters "
+            f"needs at least {needed:,}. Fit it again with more draws."
+        )
+    chains = entry.posterior.idata["posterior"].sizes["chain"]
+    return bridge(points.reshape(chains, -1, size), density, rng, mirror)
+
+
 def _units(entry: Entry, count: int) -> str:
-    return f"{count:,} {'cells' if entry.unit == 'cell' else 'people'}"
+    return f"{count:,} {'cells' if entry.data.unit == 'cell' else 'people'}"
 
 
 def _notes(
@@ -160,15 +181,15 @@ def _notes(
         )
     else:
         yield f"The score is PSIS-LOO over {units}."
-        if any(entry.posterior.spec.variant == "frailty" for entry in entries):
+        if any(entry.posterior.spec.has_factor for entry in entries):
             yield (
-                f"Leaving out one {first.unit} flatters a factor, whose value the rest of the period "
+                f"Leaving out one {first.data.unit} flatters a factor, whose value the rest of the period "
                 "gives away. To judge projections, score a forecast (--forecast)."
             )
     for entry, score in zip(entries, scores, strict=True):
         if score.draws < entry.posterior.size:
             yield f"To save memory, {entry.name} was scored on {score.draws:,} evenly spread draws."
-    yield from (caveat for caveat in (SYNTHETIC, WEIGHTED) if caveat in first.posterior.caveats)
+    yield from first.data.caveats
 
 
 def _cautions(

@@ -2,20 +2,20 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from bayes_mlfi.errors import InputError
 from bayes_mlfi.families import family_of
-from bayes_mlfi.inference.settings import Sampling
+from bayes_mlfi.family import Experiment
 from bayes_mlfi.posterior.draws import Posterior
 from bayes_mlfi.pricing.interest import Interest, discount_of
-from bayes_mlfi.pricing.products import Product, meters_of, part_names
+from bayes_mlfi.pricing.products import Product, part_names, rewards_of
 from bayes_mlfi.projection.chain import Profile, Setting
 from bayes_mlfi.projection.equations import totals
-from bayes_mlfi.projection.meters import time_in
-from bayes_mlfi.projection.outlook import blocks
+from bayes_mlfi.projection.projector import blocks
+from bayes_mlfi.projection.rewards import time_in
+from bayes_mlfi.sampling.settings import Sampling
 
 # Thinned, so that they are nearly independent. With 200 ranks, 50% and 95% are whole numbers of them.
 RANKED = 199
@@ -26,7 +26,7 @@ LOG_LIKELIHOOD = "log_likelihood"
 class Study:
     """Everything that a replication needs. It is sent to other processes."""
 
-    experiment: Any  # one of `experiments`
+    experiment: Experiment
     sampling: Sampling
     profile: Profile
     setting: Setting
@@ -84,29 +84,8 @@ def quantities(
     spec = posterior.spec
     setting = replace(study.setting, draws=draws, seed=int(rng.integers(2**62)))
     dynamics = family_of(spec).dynamics(posterior, setting, [study.profile])
-    paid = meters_of(study.product, spec, discount_of(study.interest))
-    meters = (time_in(spec.members(spec.living)), *paid)
-    values = np.hstack([totals(dynamics.chain(0, block), meters) for block in blocks(draws)])
+    paid = rewards_of(study.product, spec, discount_of(study.interest))
+    rewards = (time_in(spec.members(spec.living)), *paid)
+    values = np.hstack([totals(dynamics.chain(0, block), rewards) for block in blocks(draws)])
     names = ["life_expectancy", *(f"premium[{name}]" for name in part_names(study.product))]
-    return _terms(posterior, draws) | dict(zip(names, values, strict=True))
-
-
-def _terms(posterior: Posterior, draws: int) -> dict[str, np.ndarray]:
-    """The factor is ranked in its last period, from which every projection starts."""
-    arrays, transitions = posterior.arrays(draws), posterior.spec.transitions
-    terms: dict[str, np.ndarray] = {}
-    if "factor" in arrays:
-        arrays["factor"] = arrays["factor"][:, -1]
-    if "loading" in arrays:  # their joint sign is arbitrary, and these do not depend on it
-        loading, factor = arrays.pop("loading"), arrays.pop("factor")
-        arrays["|loading|"], arrays["|factor|"] = abs(loading), abs(factor)
-        arrays["loading*factor"] = loading * factor[:, None]
-    for name, values in arrays.items():
-        if values.ndim == 1:
-            labels = [name]
-        elif name == "effect":
-            labels = ["{1}[{0}]".format(*text.split(": ", 1)) for text in posterior.basis.labels]
-        else:
-            labels = [f"{name}[{transition}]" for transition in transitions]
-        terms.update(zip(labels, values.reshape(draws, -1).T, strict=True))
-    return terms
+    return study.experiment.ranked(posterior, draws) | dict(zip(names, values, strict=True))

@@ -1,20 +1,15 @@
 """Each cell's or person's log predictive density: when left out, or when forecast."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import logsumexp
 
-from bayes_mlfi.assessment.entries import Entry
-from bayes_mlfi.data.dataset import Dataset
-from bayes_mlfi.families import family_of
-from bayes_mlfi.families.multistate import design_of
-from bayes_mlfi.inference.design import Design
-from bayes_mlfi.inference.rates import Draws
-from bayes_mlfi.posterior.pointwise import by_cell, by_person
+from bayes_mlfi.errors import InputError
+from bayes_mlfi.families import assessment_of
+from bayes_mlfi.family import Entry
 
-_MOST_NUMBERS = 36_000_000  # draws x units, about 300 MB. Past it the draws are thinned
-_FEWEST_DRAWS = 400
 _BLOCK = 500  # units worked on together
 _FEWEST_EFFECTIVE = 10
 
@@ -35,12 +30,7 @@ def leave_one_out(entry: Entry) -> Scores:
     from arviz_stats.base import array_stats
 
     posterior = entry.posterior
-    if isinstance(entry.data, Dataset):
-        draws = posterior.arrays(affordable(posterior.size, entry.data))
-        values = pointwise(design_of(posterior), entry.data, draws)
-    else:
-        values = family_of(posterior.spec).log_likelihood(posterior, None).to_numpy()
-        values = values.reshape(posterior.size, -1)
+    values = assessment_of(posterior.spec).pointwise(posterior, entry.data)
     size = len(values)
     terms = [one.to_numpy() for one in posterior.idata["posterior"].data_vars.values()]
     ess = [
@@ -69,24 +59,29 @@ def highest_k(draws: int) -> float:
     return min(1 - 1 / np.log10(draws), 0.7)
 
 
-def predictive(values: np.ndarray, converged: bool) -> Scores:
-    """From the log-likelihood (draw, unit) of data that the draws have not seen."""
+def cutoff_for(entries: Sequence[Entry], periods: int) -> float:
+    """The calendar time at which the last so many periods start."""
+    starts = assessment_of(entries[0].posterior.spec).period_starts(entries)
+    if len(starts) - periods < 2:
+        raise InputError(
+            f"The data have {len(starts)} periods, and a refit needs two, so {periods} cannot be "
+            "held out. Forecast fewer."
+        )
+    return float(starts[-periods])
+
+
+def forecast_scores(entry: Entry, cutoff: float, seed: int, progress: bool) -> Scores:
+    """The score of what came after `cutoff`, under a refit with the fit's own sampler settings."""
+    sampling = replace(entry.posterior.record.sampling, seed=seed, progress=progress)
+    try:
+        values, converged = assessment_of(entry.posterior.spec).forecast(
+            entry, cutoff, sampling, np.random.default_rng(seed)
+        )
+    except InputError as error:
+        raise InputError(f"{entry.name}, refitted to the data before {cutoff:g}: {error}") from None
     blocks = np.array_split(values, -(-values.shape[1] // _BLOCK), axis=1)
     total, squares = (
         np.concatenate([logsumexp(power * block, axis=0) for block in blocks]) for power in (1, 2)
     )
     unreliable = ~(2 * total - squares >= np.log(_FEWEST_EFFECTIVE))
     return Scores(total - np.log(len(values)), unreliable, len(values), converged=converged)
-
-
-def pointwise(design: Design, data: Dataset, draws: Draws) -> np.ndarray:
-    """(draw, unit): by person if the data have people, and otherwise by cell."""
-    if data.stays is None:
-        return by_cell(design, draws, data.cells)
-    return by_person(design, draws, data)
-
-
-def affordable(draws: int, data: Dataset) -> int:
-    """How many of the draws to score these data under."""
-    units = len(data.cells) if data.stays is None else len(np.unique(data.stays.person))
-    return min(draws, max(_MOST_NUMBERS // units, _FEWEST_DRAWS))

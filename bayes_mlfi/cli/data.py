@@ -90,9 +90,9 @@ def register(commands: Commands) -> None:
 
 def simulate(args: argparse.Namespace) -> None:
     """Write synthetic data from a fit or from published estimates."""
-    from bayes_mlfi.data.files import write_table
-    from bayes_mlfi.data.files.writer import check_format
-    from bayes_mlfi.data.hrs import to_hrs
+    from bayes_mlfi.multistate.data.hrs.writer import to_hrs
+    from bayes_mlfi.tables import write_table
+    from bayes_mlfi.tables.writer import check_format
 
     if args.layout == "hrs" and args.exact:
         raise InputError(

@@ -43,7 +43,8 @@ def models(args: argparse.Namespace) -> None:
     """List the built-in models, or show one's equation and priors."""
     import pandas as pd
 
-    from bayes_mlfi.spec.files import built_in_names, read_spec
+    from bayes_mlfi.families import read_spec
+    from bayes_mlfi.spec.files import built_in_names
 
     if args.name is None:
         titles = [(name, read_spec(name).title) for name in built_in_names()]

@@ -9,7 +9,7 @@ from bayes_mlfi.cli.output import show
 from bayes_mlfi.errors import InputError
 
 if TYPE_CHECKING:
-    from bayes_mlfi.projection.hidden.cohorts import Cohorts
+    from bayes_mlfi.hidden.by_cohort import Cohorts
 
 # Each table, and the options that apply to it.
 _TABLES = {

@@ -32,7 +32,7 @@ def show(
 ) -> None:
     """Print a table, and any notes in its ``attrs``. In CSV, the `first` columns lead."""
     if csv:
-        from bayes_mlfi.data.files import csv_text
+        from bayes_mlfi.tables import csv_text
 
         sys.stdout.write(csv_text(table[[*dict.fromkeys([*first, *table.columns])]]))
     else:

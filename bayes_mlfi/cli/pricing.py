@@ -7,7 +7,7 @@ import bayes_mlfi as mlfi
 from bayes_mlfi.cli import options
 from bayes_mlfi.cli.output import say, show
 from bayes_mlfi.cli.projecting import add_views, check_plot, save_plot, show_result
-from bayes_mlfi.errors import InputError
+from bayes_mlfi.errors import InputError, probability
 from bayes_mlfi.outputs import check_writable
 
 if TYPE_CHECKING:
@@ -157,11 +157,14 @@ def _interest(args: argparse.Namespace) -> "Interest":
 
 
 def _valued(args: argparse.Namespace, **terms: Any) -> tuple["Projection", "Product", "Interest"]:
-    from bayes_mlfi.pricing.products import contract_meters
+    from bayes_mlfi._fit import posterior_of
+    from bayes_mlfi.pricing.products import contract_rewards
 
     fit = options.open_source(args)
     product, interest = _product(args, fit), _interest(args) if "interest" in args else 0.0
-    contract_meters(product, fit._posterior.spec, interest, **terms)  # errors come before warnings
+    contract_rewards(
+        product, posterior_of(fit).spec, interest, **terms
+    )  # errors come before warnings
     return fit.project(**options.profile_of(args)), product, interest
 
 
@@ -199,9 +202,7 @@ def cashflows(args: argparse.Namespace) -> None:
 
 def portfolio(args: argparse.Namespace) -> None:
     """The mean, spread and tail of many policies' present value."""
-    from bayes_mlfi.pricing.portfolio import check_level
-
-    check_level(args.level)
+    probability("level", args.level, 0.995)
     fit = options.open_source(args)
     try:
         policies = float(args.policies)
@@ -213,8 +214,8 @@ def portfolio(args: argparse.Namespace) -> None:
 
 def lives(args: argparse.Namespace) -> None:
     """The distribution of lifetime, time in care and present value, over synthetic lives."""
-    from bayes_mlfi.data.files import write_table
     from bayes_mlfi.pricing.valuation import describe_lives
+    from bayes_mlfi.tables import write_table
 
     if args.out:
         check_writable(args.out, [args.source, args.profiles])

@@ -77,7 +77,7 @@ def _side_by_side(table: "pd.DataFrame", label: str) -> "pd.DataFrame":
 
 def check_plot(path: str) -> None:
     """Refuse a figure's path before any work is done."""
-    from bayes_mlfi.report.figures import image_format
+    from bayes_mlfi.charts.style import image_format
 
     image_format(path)
     check_writable(path)
@@ -85,7 +85,7 @@ def check_plot(path: str) -> None:
 
 def save_plot(figure: "Figure", path: str) -> None:
     """Write a figure, in the format that the suffix names."""
-    from bayes_mlfi.report.figures import save_figure
+    from bayes_mlfi.charts.style import save_figure
 
     save_figure(figure, path)
     say(f"Drew {path}.")

@@ -1,1 +1,1 @@
-"""Labelled draws with their model: summary, verdict, comparison, save and load."""
+"""Labelled draws with a typed record: convergence, summary, replicas, save and load."""

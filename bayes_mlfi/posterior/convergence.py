@@ -12,7 +12,7 @@ def check_convergence(draws: xr.Dataset, sample_stats: xr.Dataset) -> list[Findi
     table = summarise(draws).dropna(subset=["ess_bulk", "r_hat"])
     if table.empty:
         return [Finding("ESS", "failed", "There are too few draws to judge. Ask for more draws.")]
-    return [_r_hat(table), _ess(table), _divergences(sample_stats["diverging"])]
+    return [_r_hat(table), _ess(table), _divergences(sample_stats.get("diverging"))]
 
 
 def _r_hat(table: pd.DataFrame) -> Finding:
@@ -41,7 +41,11 @@ def _ess(table: pd.DataFrame) -> Finding:
     )
 
 
-def _divergences(diverging: xr.DataArray) -> Finding:
+def _divergences(diverging: xr.DataArray | None) -> Finding:
+    if diverging is None:
+        return Finding(
+            "divergences", "warning", "Not judged: the draws came without that statistic."
+        )
     count = int(diverging.sum())
     if not count:
         return Finding("divergences", "ok", "There were none.")

@@ -1,87 +1,56 @@
 """A posterior: draws, the model that they are of, and a record of how they were made."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from importlib.metadata import version
-from typing import Any
+from typing import Self
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayes_mlfi.data.account import Account
-from bayes_mlfi.data.basis import Basis
-from bayes_mlfi.posterior.verdict import Finding, Verdict
-from bayes_mlfi.spec.files import AnySpec, to_tables
-from bayes_mlfi.spec.mlfi import Spec
+from bayes_mlfi.errors import InputError
+from bayes_mlfi.posterior.record import Record
+from bayes_mlfi.posterior.summary import summarise
+from bayes_mlfi.posterior.verdict import Verdict
+from bayes_mlfi.spec.files import to_tables
+from bayes_mlfi.spec.model import ModelSpec
 
-FORMAT = 1
-_PACKAGES = ("bayes-mlfi", "pymc", "pytensor", "nutpie", "numba", "numpy", "pandas", "formulaic")
+FORMAT = 2
+
+type Draws = Mapping[str, np.ndarray]  # each (draw, ...)
 
 
 @dataclass(frozen=True, eq=False)
 class Posterior:
-    """Everything is in `idata`, so that saving it loses nothing. See docs/saved-fits.md."""
+    """Everything is in `idata`, so that saving it loses nothing. Each family has a subclass."""
 
-    spec: AnySpec
+    spec: ModelSpec
     idata: xr.DataTree
 
     @classmethod
-    def build(
-        cls,
-        spec: AnySpec,
-        groups: Mapping[str, xr.Dataset],
-        *,
-        verdict: Verdict,
-        record: Mapping[str, Any],
-        seed: int | None = None,
-        data_hash: str | None = None,
-    ) -> "Posterior":
-        """Put ArviZ `groups` together with the plain-data `record` of what else was learned."""
+    def build(cls, spec: ModelSpec, groups: Mapping[str, xr.Dataset], record: Record) -> Self:
+        """Put ArviZ's `groups` together with the model and the record."""
         idata = xr.DataTree.from_dict(dict(groups))
-        attributes = {
-            "model": to_tables(spec),
-            "seed": seed,
-            "versions": {name: version(name) for name in _PACKAGES},
-            "data_hash": data_hash,
-            "verdict": [vars(finding) for finding in verdict.findings],
-            "record": record,
-        }
-        idata.attrs = {"bayes_mlfi_format": FORMAT}
-        idata.attrs |= {name: json.dumps(value) for name, value in attributes.items()}
+        idata.attrs = {"bayes_mlfi_format": FORMAT, "model": json.dumps(to_tables(spec))}
+        idata.attrs.update(record.to_attributes())
         return cls(spec, idata)
 
-    def attribute(self, name: str) -> Any:
-        """``seed``, ``versions``, ``data_hash`` and the other JSON attributes."""
-        return json.loads(self.idata.attrs[name])
-
     @cached_property
-    def record(self) -> dict[str, Any]:
-        """The data's account, the formulas' basis, the sampler's settings and the like."""
-        return self.attribute("record")
-
-    @cached_property
-    def verdict(self) -> Verdict:
-        """What the checks found when the fit was made."""
-        return Verdict(tuple(Finding(**finding) for finding in self.attribute("verdict")))
-
-    @cached_property
-    def basis(self) -> Basis:
-        """The columns of a multi-state model's formulas."""
-        assert isinstance(self.spec, Spec)
-        return Basis(self.spec, **self.record["basis"])
+    def record(self) -> Record:
+        """The data's summary, the sampler's settings and the diagnostics."""
+        return Record.from_attributes(self.idata.attrs)
 
     @property
-    def account(self) -> Account | None:
-        """What was read. Published estimates have no data."""
-        return Account.from_record(self.record["account"]) if "account" in self.record else None
+    def verdict(self) -> Verdict:
+        """What the checks found when the fit was made."""
+        return self.record.verdict
 
     @property
     def is_published(self) -> bool:
         """Whether these are a paper's point estimates, held as a single draw."""
-        return "published" in self.record
+        return self.record.published is not None
 
     @property
     def size(self) -> int:
@@ -92,7 +61,7 @@ class Posterior:
     @property
     def caveats(self) -> tuple[str, ...]:
         """What every result from this posterior must say."""
-        return (*self.verdict.caveats, *self.record.get("caveats", ()))
+        return (*self.verdict.caveats, *self.record.caveats)
 
     def arrays(self, draws: int | None = None) -> dict[str, np.ndarray]:
         """Each variable as (draw, ...): all the draws, or so many evenly spread or repeated."""
@@ -102,6 +71,32 @@ class Posterior:
             str(name): values.to_numpy().reshape(self.size, *values.shape[2:])[picked]
             for name, values in self.idata["posterior"].data_vars.items()
         }
+
+    def by_chain(self, values: np.ndarray, *dimensions: str) -> xr.DataArray:
+        """Label `values` (draw, ...) as (chain, draw, ...), with the other axes numbered."""
+        coords = {name: self.idata["posterior"][name].to_numpy() for name in ("chain", "draw")}
+        coords |= {name: np.arange(n) for name, n in zip(dimensions, values.shape[1:], strict=True)}
+        return xr.DataArray(values.reshape([len(one) for one in coords.values()]), coords)
+
+    def summary(self) -> pd.DataFrame:
+        """A row for each reported term."""
+        errors = self.idata.children.get("standard_errors")
+        table = summarise(
+            self.idata["posterior"].to_dataset(), None if errors is None else errors.to_dataset()
+        )
+        table.attrs["notes"] = self.caveats
+        return table
+
+    def needs_data(self, what: str) -> None:
+        """Refuse to give `what` for published estimates."""
+        if self.is_published:
+            raise InputError(
+                f"Published estimates come without their data, so they have no {what}."
+            )
+
+    def totals(self) -> pd.DataFrame:
+        """The cells that were stored with `totals_as_groups`."""
+        return self.table("constant_data").join(self.table("observed_data"))
 
     def table(self, group: str) -> pd.DataFrame:
         """A table that was stored with `as_group`."""
@@ -126,3 +121,33 @@ def as_group(table: pd.DataFrame, dimension: str = "cell") -> xr.Dataset:
         usable = str(name).isascii() and str(name).isidentifier() and name != dimension
         group[name if usable else f"column {i}"] = (dimension, np.asarray(column), attributes)
     return group
+
+
+def totals_as_groups(totals: pd.DataFrame) -> dict[str, xr.Dataset]:
+    """ArviZ's ``observed_data`` and ``constant_data``."""
+    return {
+        "observed_data": as_group(totals[["events"]]),
+        "constant_data": as_group(totals.drop(columns="events")),
+    }
+
+
+def one_chain(draws: Draws) -> dict[str, np.ndarray]:
+    """From (draw, ...) to (chain, draw, ...)."""
+    return {name: values[None] for name, values in draws.items()}
+
+
+def flattened(values: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """From (chain, draw, ...) to (draw, ...), without the terms that have no entries."""
+    return {name: one.reshape(-1, *one.shape[2:]) for name, one in values.items() if one.size}
+
+
+def thinned(draws: Draws, enough: int = 400) -> dict[str, np.ndarray]:
+    """At least `enough` of the draws, evenly spread: plenty for a mean."""
+    return {name: values[:: max(len(values) // enough, 1)] for name, values in draws.items()}
+
+
+def in_blocks(draws: Draws, width: int, most: int = 4_000_000) -> Iterator[Draws]:
+    """The draws a few at a time, so that `width` numbers for each come to at most `most`."""
+    step = max(most // width, 1)
+    for low in range(0, len(next(iter(draws.values()))), step):
+        yield {name: values[low : low + step] for name, values in draws.items()}

@@ -2,14 +2,15 @@
 
 import io
 import json
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import xarray as xr
 
 from bayes_mlfi.errors import InputError
 from bayes_mlfi.outputs import PathLike, replacing
 from bayes_mlfi.posterior.draws import FORMAT, Posterior
-from bayes_mlfi.spec.files import build_spec
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 
@@ -32,8 +33,13 @@ def save(posterior: Posterior, path: PathLike) -> None:
         scratch.write_bytes(content)
 
 
-def load(path: PathLike) -> Posterior:
-    """Read a saved fit into memory. Nothing in the file is run."""
+def load(
+    path: PathLike, opened: Callable[[dict[str, Any], int, xr.DataTree], Posterior]
+) -> Posterior:
+    """Read a saved fit into memory. Nothing in the file is run.
+
+    `opened` makes the posterior from the model's keys, the file's format and its groups.
+    """
     try:
         content = Path(path).expanduser().read_bytes()
     except OSError as error:
@@ -56,7 +62,7 @@ def load(path: PathLike) -> Posterior:
                 f"{path} was saved by a newer bayes-mlfi, in format {found}; this one reads up to "
                 f"format {FORMAT}. Upgrade to open it."
             )
-        posterior = Posterior(build_spec(json.loads(idata.attrs["model"]), f"{path}: "), idata)
+        posterior = opened(json.loads(idata.attrs["model"]), found, idata)
         _ = posterior.caveats, posterior.size  # any missing part shows now, not in mid-projection
     except InputError:
         raise

@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_mlfi.data.pieces import distinct
-from bayes_mlfi.data.sheet import Sheet
 from bayes_mlfi.errors import InputError, warn, whole
 from bayes_mlfi.outputs import PathLike
 from bayes_mlfi.pricing.products import Product, part_names
 from bayes_mlfi.projection.chain import Chain, Profile, Setting
 from bayes_mlfi.projection.profiles import check_single, profile_of, read_profiles, row_profile
-from bayes_mlfi.spec.files import AnySpec
-from bayes_mlfi.spec.mlfi import TOLERANCE, Spec
+from bayes_mlfi.spec.calendar import TOLERANCE
+from bayes_mlfi.spec.model import ModelSpec
+from bayes_mlfi.tables.rows import distinct
+from bayes_mlfi.tables.sheet import Sheet
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ class Cohort:
 
 
 def cohorts_of(
-    spec: AnySpec,
+    spec: ModelSpec,
     policies: int | PathLike | pd.DataFrame,
     product: Product,
     given: Mapping[str, Any],
@@ -99,13 +99,13 @@ def _sizes(sheet: Sheet, product: Product) -> np.ndarray:
     return sizes
 
 
-def _by_month(spec: AnySpec, table: pd.DataFrame, setting: Setting, source: str) -> pd.DataFrame:
+def _by_month(spec: ModelSpec, table: pd.DataFrame, setting: Setting, source: str) -> pd.DataFrame:
     """Round ages and years down to the month, where no month's rates would change.
 
     A month has the rates that hold at its start, so that is wherever rates and the projection's end
     fall on whole months.
     """
-    time = spec.time if isinstance(spec, Spec) else None
+    time = spec.calendar
     edges = {"age": [setting.max_age], "year": [time.origin, time.step] if time else []}
     if "year" in table and np.ptp(table["year"]) > 0:
         warn(

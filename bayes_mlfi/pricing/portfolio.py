@@ -10,17 +10,17 @@ import pandas as pd
 
 from bayes_mlfi.compiled import in_threads
 from bayes_mlfi.display import marked_up, plain
-from bayes_mlfi.errors import InputError, finite, warn
+from bayes_mlfi.errors import InputError, probability, warn
 from bayes_mlfi.outputs import PathLike
 from bayes_mlfi.posterior.draws import Posterior
 from bayes_mlfi.pricing.interest import Interest, discount_of
 from bayes_mlfi.pricing.policies import Cohort, cohorts_of
-from bayes_mlfi.pricing.products import Product, meters_of
+from bayes_mlfi.pricing.products import Product, rewards_of
 from bayes_mlfi.projection.chain import Chain, Dynamics, DynamicsOf, Setting, draws_for
 from bayes_mlfi.projection.equations import cumulants, readings
 from bayes_mlfi.projection.lives import simulate_totals
-from bayes_mlfi.projection.meters import Meter, time_in
-from bayes_mlfi.projection.outlook import blocks, left_alive
+from bayes_mlfi.projection.projector import blocks, left_alive
+from bayes_mlfi.projection.rewards import Reward, time_in
 
 _FEW_LIVES = 200  # up to this, three moments do not describe the total, so lives are simulated
 _MOST_LIVES = 10**10
@@ -57,7 +57,7 @@ class Portfolio:
         The value at risk is the present value's quantile at `level`, and the expected shortfall its
         mean beyond that. The systematic part is what would be left with no luck in any one life.
         """
-        check_level(level)
+        probability("level", level, 0.995)
         if self._simulated is None:
             total = _mixture_tail(self.means, np.sqrt(self.variances), self._skewness, level)
         else:
@@ -84,12 +84,6 @@ class Portfolio:
         return marked_up(table := self.summary(), table.attrs["notes"])
 
 
-def check_level(level: float) -> None:
-    """Refuse a confidence level that is not a probability."""
-    if not 0 < finite("level", level) < 1:
-        raise InputError(f"level must lie between 0 and 1, as 0.995 does, and is {level:g}.")
-
-
 def value_portfolio(
     posterior: Posterior,
     dynamics_of: DynamicsOf,
@@ -101,7 +95,7 @@ def value_portfolio(
 ) -> Portfolio:
     """Sum each draw's mean and variance over the cohorts, so memory never holds policies x draws."""
     spec = posterior.spec
-    meters = meters_of(product, spec, discount_of(interest))
+    rewards = rewards_of(product, spec, discount_of(interest))
     cohorts = cohorts_of(spec, policies, product, given, setting)
     lives = int(sum(cohort.counts.sum() for cohort in cohorts))
     if lives > _MOST_LIVES:
@@ -119,12 +113,12 @@ def value_portfolio(
         by_block = []
         for block in blocks(draws):
             chain = dynamics.chain(place, block)
-            simulated = _simulate(chain, meters, cohort, repeats, rng)
-            by_block.append(np.vstack([_cumulants(chain, meters, cohort, 2), simulated]))
+            simulated = _simulate(chain, rewards, cohort, repeats, rng)
+            by_block.append(np.vstack([_cumulants(chain, rewards, cohort, 2), simulated]))
         some = dynamics.chain(place, slice(0, None, max(draws // _SOME_DRAWS, 1)))
         everyone = np.tensordot(np.bincount(cohort.start, cohort.counts), cohort.starts_in(some), 1)
         survivors = readings(replace(some, start=everyone), alive)[-1]
-        return np.hstack(by_block), np.r_[_cumulants(some, meters, cohort, 3), survivors].mean(1)
+        return np.hstack(by_block), np.r_[_cumulants(some, rewards, cohort, 3), survivors].mean(1)
 
     sums, averages = np.zeros((2 + repeats, draws)), np.zeros(4)
     cautions: list[str] = []
@@ -154,15 +148,19 @@ def value_portfolio(
     )
 
 
-def _cumulants(chain: Chain, meters: tuple[Meter, ...], cohort: Cohort, order: int) -> np.ndarray:
+def _cumulants(chain: Chain, rewards: tuple[Reward, ...], cohort: Cohort, order: int) -> np.ndarray:
     """(order, draw): of a cohort's total. The cumulants of independent lives add."""
-    of_one = cumulants(chain, meters, cohort.starts_in(chain), order)
+    of_one = cumulants(chain, rewards, cohort.starts_in(chain), order)
     pairs = zip(cohort.powers(order), of_one, strict=True)
     return np.array([np.tensordot(power, one, power.ndim) for power, one in pairs])
 
 
 def _simulate(
-    chain: Chain, meters: tuple[Meter, ...], cohort: Cohort, repeats: int, rng: np.random.Generator
+    chain: Chain,
+    rewards: tuple[Reward, ...],
+    cohort: Cohort,
+    repeats: int,
+    rng: np.random.Generator,
 ) -> np.ndarray:
     """(repeat, draw): simulated totals of a cohort."""
     draws = chain.start.shape[1]
@@ -171,7 +169,7 @@ def _simulate(
         own = cohort.start == which
         sizes = cohort.sizes[own].repeat(cohort.counts[own].astype(int), axis=0)
         draw = np.arange(draws).repeat(repeats * len(sizes))
-        lives = simulate_totals(replace(chain, start=start), meters, draw, rng)
+        lives = simulate_totals(replace(chain, start=start), rewards, draw, rng)
         totals += np.einsum("drpk,pk->rd", lives.reshape(draws, repeats, *sizes.shape), sizes)
     return totals
 

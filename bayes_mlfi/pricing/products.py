@@ -9,7 +9,7 @@ import numpy as np
 
 from bayes_mlfi.errors import InputError, finite, whole
 from bayes_mlfi.pricing.interest import Discount, Interest, discount_of, yearly_rate
-from bayes_mlfi.projection.meters import Meter, first_entry
+from bayes_mlfi.projection.rewards import Reward, first_entry
 from bayes_mlfi.spec.states import StateSpace
 
 
@@ -58,7 +58,7 @@ class Benefit(Product, ABC):
         return (self,)
 
     @abstractmethod
-    def _meter(self, space: StateSpace, discount: Discount) -> Meter:
+    def _reward(self, space: StateSpace, discount: Discount) -> Reward:
         """What it pays."""
 
     def _weights(self, discount: Discount, first: int = 1) -> Callable[[int], np.ndarray]:
@@ -108,7 +108,7 @@ class LongTermCare(Benefit):
             whole("The cap, in months,", self.cap, 1)
         yearly_rate("growth", self.growth)
 
-    def _meter(self, space: StateSpace, discount: Discount) -> Meter:
+    def _reward(self, space: StateSpace, discount: Discount) -> Reward:
         amounts, care = self._amounts(space)
 
         def update(memory: tuple[int, int] | None, state: int) -> tuple[int, int]:
@@ -124,7 +124,7 @@ class LongTermCare(Benefit):
         def reading(memory: tuple[int, int], state: int) -> float:
             return amounts[state] * (memory[0] > self.waiting)
 
-        return Meter(reading, self._weights(discount), update, None)
+        return Reward(reading, self._weights(discount), update, None)
 
     def _amounts(self, space: StateSpace) -> tuple[np.ndarray, np.ndarray]:
         """(state,): the benefit, and whether the state is one of care."""
@@ -170,9 +170,9 @@ class Annuity(Benefit):
         whole("The deferral, in months,", self.deferred)
         yearly_rate("growth", self.growth)
 
-    def _meter(self, space: StateSpace, discount: Discount) -> Meter:
+    def _reward(self, space: StateSpace, discount: Discount) -> Reward:
         amounts = self.benefit * space.members(space.living)
-        return Meter(lambda _, state: amounts[state], self._weights(discount, self.deferred + 1))
+        return Reward(lambda _, state: amounts[state], self._weights(discount, self.deferred + 1))
 
 
 @dataclass(frozen=True)
@@ -205,7 +205,7 @@ class LumpSum(Benefit):
             raise InputError(f"`on` must name one state or group, and is {self.on!r}.")
         yearly_rate("growth", self.growth)
 
-    def _meter(self, space: StateSpace, discount: Discount) -> Meter:
+    def _reward(self, space: StateSpace, discount: Discount) -> Reward:
         weights = self._weights(discount)
         states = space.members(space.absorbing if self.on is None else self.on)
         if not states.any():
@@ -213,11 +213,11 @@ class LumpSum(Benefit):
         return first_entry(states, lambda months: self.benefit * weights(months))
 
 
-def meters_of(product: Product, space: StateSpace, discount: Discount) -> tuple[Meter, ...]:
-    """A meter for each part of a product."""
+def rewards_of(product: Product, space: StateSpace, discount: Discount) -> tuple[Reward, ...]:
+    """A reward for each part of a product."""
     if not isinstance(product, Product):
         raise InputError(f"{product!r} is not a product. Use LongTermCare, Annuity or LumpSum.")
-    return tuple(part._meter(space, discount) for part in product.parts)
+    return tuple(part._reward(space, discount) for part in product.parts)
 
 
 def part_names(product: Product) -> list[str]:
@@ -240,14 +240,14 @@ def row_names(product: Product) -> list[str]:
     return [*names, "life_care_annuity" if sorted(names) == ["annuity", "ltc"] else "total"]
 
 
-def contract_meters(
+def contract_rewards(
     product: Product,
     space: StateSpace,
     interest: Interest,
     waived: str | Sequence[str] | None = None,
     months: int | None = None,
-) -> tuple[Meter, ...]:
-    """The product's meters, and last a premium's.
+) -> tuple[Reward, ...]:
+    """The product's rewards, and last a premium's.
 
     That is one a month in advance, while alive and not in a `waived` state, for at most `months`.
     """
@@ -261,4 +261,10 @@ def contract_meters(
         month = np.arange(horizon + 1)
         return (month < min(horizon, term)) * discount(month / 12)
 
-    return (*meters_of(product, space, discount), Meter(lambda _, state: paying[state], weights))
+    return (*rewards_of(product, space, discount), Reward(lambda _, state: paying[state], weights))
+
+
+def usual_product(space: StateSpace) -> Product:
+    """What is priced when the user names nothing: an annuity, and care where there is any."""
+    annuity = Annuity(1000)
+    return LongTermCare(3000, waiting=3) + annuity if "disabled" in space.groups else annuity

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -10,9 +10,10 @@ import pandas as pd
 from bayes_mlfi.compiled import in_threads
 from bayes_mlfi.errors import InputError, finite, whole
 from bayes_mlfi.limits import enforce
+from bayes_mlfi.posterior.draws import Posterior
 from bayes_mlfi.pricing.interest import Interest, discount_of
-from bayes_mlfi.pricing.products import Product, contract_meters, meters_of, row_names
-from bayes_mlfi.projection.chain import Chain, Dynamics
+from bayes_mlfi.pricing.products import Product, contract_rewards, rewards_of, row_names
+from bayes_mlfi.projection.chain import Chain, Dynamics, DynamicsOf
 from bayes_mlfi.projection.equations import (
     covariance,
     covariance_by_span,
@@ -21,14 +22,16 @@ from bayes_mlfi.projection.equations import (
     totals,
 )
 from bayes_mlfi.projection.lives import simulate_totals
-from bayes_mlfi.projection.meters import Meter, ledger_of, time_in
-from bayes_mlfi.projection.outlook import BLOCK, Outlook, of_chain
+from bayes_mlfi.projection.profiles import given_and_setting, profiles_of
+from bayes_mlfi.projection.projector import BLOCK, Projector, of_chain
 from bayes_mlfi.projection.result import Result
+from bayes_mlfi.projection.rewards import Reward, reward_chain, time_in
+from bayes_mlfi.tables.sheet import Source
 
 _LIVES_A_TASK = 250_000
 
 
-class Projection(Outlook):
+class Projection(Projector):
     """Some profiles' futures, from `Fit.project`. They share their draws and factor paths.
 
     Each result has a dimension for each argument of `project` that was a list, or ``profile`` for a
@@ -44,12 +47,12 @@ class Projection(Outlook):
 
     def price(self, product: Product, interest: Interest = 0.03) -> Result:
         """The single net premium of each part of a ``product``, and of their sum."""
-        meters = meters_of(product, self._posterior.spec, discount_of(interest))
+        rewards = rewards_of(product, self._posterior.spec, discount_of(interest))
         rows = _rows(product)
         return self._result(
-            of_chain(lambda chain: rows @ totals(chain, meters)),
+            of_chain(lambda chain: rows @ totals(chain, rewards)),
             {"product": row_names(product)},
-            of_chain(lambda chain: _variances(chain, meters, rows)),
+            of_chain(lambda chain: _variances(chain, rewards, rows)),
         )
 
     def level_premium(
@@ -69,11 +72,11 @@ class Projection(Outlook):
         months
             How long premiums are due; by default for life.
         """
-        meters = contract_meters(product, self._posterior.spec, interest, waived, months)
+        rewards = contract_rewards(product, self._posterior.spec, interest, waived, months)
         rows = _rows(product)
 
         def answer(chain: Chain) -> np.ndarray:
-            values = _benefits_and_income(chain, meters)
+            values = _benefits_and_income(chain, rewards)
             return rows @ values[:-1] / values[-1]
 
         return self._result(of_chain(answer), {"product": row_names(product)})
@@ -102,31 +105,31 @@ class Projection(Outlook):
             Months since the state was entered, which count towards a waiting period and a cap.
         """
         spec, discount = self._posterior.spec, discount_of(interest)
-        meters = contract_meters(product, spec, interest, waived, months)
+        rewards = contract_rewards(product, spec, interest, waived, months)
         if isinstance(premium, str) and premium == "level":
-            question = of_chain(lambda chain: _benefits_and_income(chain, meters))
-            means = self._result(question, {"product": range(len(meters))}).mean().to_numpy()
+            question = of_chain(lambda chain: _benefits_and_income(chain, rewards))
+            means = self._result(question, {"product": range(len(rewards))}).mean().to_numpy()
             charged = (means[..., :-1].sum(axis=-1) / means[..., -1]).ravel()
         else:
-            charged = np.full(len(self._profiles.each), finite("The premium", premium, 0))
+            charged = np.full(len(self.profiles.each), finite("The premium", premium, 0))
         living, in_state = np.flatnonzero(self._quantities.alive), whole("in_state", in_state)
-        if in_state > 12 * self._setting.max_age:
+        if in_state > 12 * self.setting.max_age:
             raise InputError(f"in_state is {in_state:,} months, which is longer than a life.")
 
         def answer(dynamics: Dynamics, profile: int, draws: slice, order: int = 1) -> np.ndarray:
             """The mean of the loss, or with an `order` of 2 its variance."""
             chain = dynamics.chain(profile, draws)
-            ledger = ledger_of(chain.graph, meters)
+            expanded = reward_chain(chain.graph, rewards)
             dates = np.arange(0, len(chain.segment), 12)
             entries = chain.entry[np.maximum(dates - in_state, 0)][:, living].ravel()
-            arrived = {node: ledger.after(node, in_state) for node in set(entries)}
+            arrived = {node: expanded.after(node, in_state) for node in set(entries)}
             nodes, at = np.array([arrived[node] for node in entries]), dates.repeat(len(living))
-            signs = np.r_[np.ones(len(meters) - 1), -charged[profile]]
-            means, *products = prospects(chain, ledger, at, nodes, order)
+            signs = np.r_[np.ones(len(rewards) - 1), -charged[profile]]
+            means, *products = prospects(chain, expanded, at, nodes, order)
             if products:
                 value = np.einsum("k,nkld,l->nd", signs, products[0], signs) - (signs @ means) ** 2
             else:
-                just_paid = ledger.weights(len(chain.segment))[at] * ledger.readings[nodes]
+                just_paid = expanded.weights(len(chain.segment))[at] * expanded.readings[nodes]
                 means[:, :-1] -= just_paid[:, :-1, None]
                 value = signs @ means
             return (value / discount(at / 12)[:, None] ** order).reshape(
@@ -138,19 +141,22 @@ class Projection(Outlook):
 
     def cash_flows(self, product: Product, *, yearly: bool = False) -> Result:
         """Expected payments, undiscounted, at each ``month``'s end or summed over each policy ``year``."""
-        meters, rows = meters_of(product, self._posterior.spec, discount_of(0.0)), _rows(product)
+        rewards, rows = rewards_of(product, self._posterior.spec, discount_of(0.0)), _rows(product)
         span = 12 if yearly else 1
 
         def answer(chain: Chain) -> np.ndarray:
             months = len(chain.segment)
             paid = [
-                meter.weights(months)[:, None] * readings(chain, (meter,))[:, 0] for meter in meters
+                reward.weights(months)[:, None] * readings(chain, (reward,))[:, 0]
+                for reward in rewards
             ]
             flows = rows @ np.stack(paid, axis=1)[1:]
             return np.add.reduceat(flows, np.arange(0, months, span))
 
         def between_lives(chain: Chain) -> np.ndarray:
-            return np.einsum("rk,nkld,rl->nrd", rows, covariance_by_span(chain, meters, span), rows)
+            return np.einsum(
+                "rk,nkld,rl->nrd", rows, covariance_by_span(chain, rewards, span), rows
+            )
 
         months = self._months()[1:]
         when = {"year": months[::12] // 12 + 1} if yearly else {"month": months}
@@ -169,14 +175,14 @@ class Projection(Outlook):
             left, ``years_in_care`` if the model has a ``disabled`` group, and the product's
             ``present_value``. The projection's seed fixes them.
         """
-        spec, profiles, draws = self._posterior.spec, self._profiles, self._dynamics.draws
+        spec, profiles, draws = self._posterior.spec, self.profiles, self._dynamics.draws
         lives = whole("lives", lives, 1)
         enforce("simulated lives", lives * len(profiles.each), "Ask for fewer.")
         counted = {"lifetime": time_in(self._quantities.alive)}
         if "disabled" in spec.groups:
             counted["years_in_care"] = time_in(spec.members("disabled"))
-        paid = () if product is None else meters_of(product, spec, discount_of(interest))
-        meters, draw = (*counted.values(), *paid), np.arange(lives) * draws // lives
+        paid = () if product is None else rewards_of(product, spec, discount_of(interest))
+        rewards, draw = (*counted.values(), *paid), np.arange(lives) * draws // lives
         cuts = np.union1d(
             np.searchsorted(draw, np.arange(0, draws, BLOCK)), np.arange(0, lives, _LIVES_A_TASK)
         )
@@ -189,8 +195,8 @@ class Projection(Outlook):
         def live(task: tuple[int, int, int]) -> np.ndarray:
             profile, low, high = task
             chain = self._dynamics.chain(profile, slice(draw[low], draw[high - 1] + 1))
-            rng = np.random.default_rng([self._setting.seed, 1, profile, low])
-            return simulate_totals(chain, meters, draw[low:high] - draw[low], rng)
+            rng = np.random.default_rng([self.setting.seed, 1, profile, low])
+            return simulate_totals(chain, rewards, draw[low:high] - draw[low], rng)
 
         tasks = [(i, *span) for i in range(len(profiles.each)) for span in spans]
         values = np.empty((len(counted) + bool(paid), len(profiles.each), lives))
@@ -208,6 +214,19 @@ class Projection(Outlook):
         result = pd.DataFrame(table, copy=False)
         result.attrs["notes"] = ("These lives are synthetic.", *self.notes)
         return result
+
+
+def project(
+    posterior: Posterior,
+    dynamics_of: DynamicsOf,
+    *,
+    profiles: Source | None = None,
+    **arguments: Any,
+) -> Projection:
+    """`Fit.project`, which explains the arguments."""
+    given, setting = given_and_setting(**arguments)
+    who = profiles_of(posterior.spec, given, profiles, setting)
+    return Projection(posterior, dynamics_of, who, setting)
 
 
 def describe_lives(lives: pd.DataFrame) -> pd.DataFrame:
@@ -236,17 +255,17 @@ def describe_lives(lives: pd.DataFrame) -> pd.DataFrame:
     return table
 
 
-def _benefits_and_income(chain: Chain, meters: tuple[Meter, ...]) -> np.ndarray:
-    """(meter, draw): the present values of `contract_meters`."""
-    values = totals(chain, meters)
+def _benefits_and_income(chain: Chain, rewards: tuple[Reward, ...]) -> np.ndarray:
+    """(reward, draw): the present values of `contract_rewards`."""
+    values = totals(chain, rewards)
     if not values[-1].all():
         raise InputError("No premium would ever be paid from this state. Waive fewer states.")
     return values
 
 
-def _variances(chain: Chain, meters: tuple[Meter, ...], rows: np.ndarray) -> np.ndarray:
+def _variances(chain: Chain, rewards: tuple[Reward, ...], rows: np.ndarray) -> np.ndarray:
     """(row, draw): the variance between lives of each row's present value."""
-    return np.einsum("rk,kld,rl->rd", rows, covariance(chain, meters), rows)
+    return np.einsum("rk,kld,rl->rd", rows, covariance(chain, rewards), rows)
 
 
 def _rows(product: Product) -> np.ndarray:

@@ -12,9 +12,12 @@ from typing import Any, Literal, Protocol
 
 import numpy as np
 
+from bayes_mlfi.errors import InputError, finite, whole
+from bayes_mlfi.limits import enforce
 from bayes_mlfi.posterior.draws import Posterior
 from bayes_mlfi.projection.scenario import Scenario
-from bayes_mlfi.spec.mlfi import TOLERANCE
+from bayes_mlfi.spec.calendar import TOLERANCE, Time
+from bayes_mlfi.tables.sheet import OLDEST
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +72,36 @@ class Setting:
     scenario: Scenario = field(default_factory=Scenario)
     path: int = 0  # another value gives the same parameter draws other futures of the factor
 
+    def __post_init__(self) -> None:
+        if finite("max_age", self.max_age, 0) > OLDEST:
+            raise InputError(f"max_age is {self.max_age:g}, and can be at most {OLDEST}.")
+        if self.draws is not None:
+            object.__setattr__(self, "draws", whole("draws", self.draws, 1))
+        enforce("draws", self.draws or 0, "Ask for fewer.")
+        if self.basis not in ("cohort", "period"):
+            raise InputError(f"basis must be 'cohort' or 'period', and is {self.basis!r}.")
+        if not isinstance(self.scenario, Scenario):
+            raise InputError("scenario must be a Scenario, such as Scenario(trend_until=2030).")
+        object.__setattr__(self, "seed", whole("seed", self.seed))
+
+    def segments(
+        self, profile: Profile, calendar: Time | None
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each month's segment, and each segment's age last birthday and period of `calendar`."""
+        elapsed = np.arange(self.months(profile)) / 12
+        age = np.floor(profile.age + elapsed + TOLERANCE).astype(int)
+        period = np.ones(len(age), dtype=int)
+        if calendar is not None:
+            if profile.year is None:
+                raise InputError(
+                    "This model's rates move with time, so give the starting year (--year)."
+                )
+            distance = abs(profile.year - calendar.origin) / calendar.step
+            enforce("periods", distance, "Check that the year is a calendar year.")
+            period = calendar.period(profile.year + elapsed * (self.basis == "cohort"))
+        new = np.r_[True, (np.diff(age) != 0) | (np.diff(period) != 0)]
+        return np.cumsum(new) - 1, age[new], period[new]
+
     def months(self, profile: Profile) -> int:
         """How many steps reach `max_age`. Each step has the rates that hold at its start."""
         return math.ceil((self.max_age - profile.age - TOLERANCE) * 12)
@@ -98,6 +131,4 @@ def draws_for(posterior: Posterior, setting: Setting) -> int:
     """Every draw, unless told otherwise. A published estimate is repeated for each factor path."""
     if setting.draws is not None:
         return setting.draws
-    return (
-        4000 if posterior.is_published and posterior.spec.variant == "frailty" else posterior.size
-    )
+    return 4000 if posterior.is_published and posterior.spec.has_factor else posterior.size

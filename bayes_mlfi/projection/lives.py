@@ -5,20 +5,22 @@ import numpy as np
 from bayes_mlfi.compiled import kernel
 from bayes_mlfi.projection.chain import Chain
 from bayes_mlfi.projection.equations import steps_of
-from bayes_mlfi.projection.meters import Meter, ledger_of
+from bayes_mlfi.projection.rewards import Reward, reward_chain
 
 
 def simulate_totals(
-    chain: Chain, meters: tuple[Meter, ...], draw: np.ndarray, rng: np.random.Generator
+    chain: Chain, rewards: tuple[Reward, ...], draw: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
-    """(life, meter): the meters' totals over a life for each `draw` (life,) of the chain."""
-    ledger = ledger_of(chain.graph, meters)
-    first = np.searchsorted(ledger.source, np.arange(len(ledger.readings) + 1))
-    stays = ledger.source == ledger.target
-    staying = np.full(len(ledger.readings), -1)
-    staying[ledger.source[stays]] = ledger.edge[stays]
-    summed = np.vstack([np.zeros(len(meters)), ledger.weights(len(chain.segment)).cumsum(axis=0)])
-    return _live(*steps_of(chain, ledger), chain.start, first, staying, summed, draw, rng)
+    """(life, reward): the rewards' totals over a life for each `draw` (life,) of the chain."""
+    expanded = reward_chain(chain.graph, rewards)
+    first = np.searchsorted(expanded.source, np.arange(len(expanded.readings) + 1))
+    stays = expanded.source == expanded.target
+    staying = np.full(len(expanded.readings), -1)
+    staying[expanded.source[stays]] = expanded.edge[stays]
+    summed = np.vstack(
+        [np.zeros(len(rewards)), expanded.weights(len(chain.segment)).cumsum(axis=0)]
+    )
+    return _live(*steps_of(chain, expanded), chain.start, first, staying, summed, draw, rng)
 
 
 @kernel
@@ -38,11 +40,11 @@ def _live(
 ) -> np.ndarray:
     """Node i's edges start at `first[i]`, and `staying[i]` is the graph's edge to itself, or -1.
 
-    `summed` (month + 2, meter) has the weights summed up to each month-end. One random number
+    `summed` (month + 2, reward) has the weights summed up to each month-end. One random number
     settles a whole stay, so a month without a change costs a single multiplication.
     """
-    months, meters = len(segment), reading.shape[1]
-    totals = np.zeros((len(draw), meters))
+    months, rewards = len(segment), reading.shape[1]
+    totals = np.zeros((len(draw), rewards))
     step, loaded = np.empty(probability.shape[:2]), -1
     for life in range(len(draw)):
         d = draw[life]
@@ -67,7 +69,7 @@ def _live(
                     if still <= chance:
                         break
                     month += 1
-            for k in range(meters):
+            for k in range(rewards):
                 totals[life, k] += reading[node, k] * (summed[month + 1, k] - summed[since, k])
             if month < months:
                 s, here = segment[month], node

@@ -1,24 +1,23 @@
 """From the arguments of `project` to checked profiles and their labels."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import product
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayes_mlfi.data.files import read_table
-from bayes_mlfi.data.sheet import OLDEST, Sheet
-from bayes_mlfi.errors import InputError, finite, listing, naming, nearest, warn, whole
-from bayes_mlfi.limits import enforce
+from bayes_mlfi.errors import InputError, finite, given_only, listing, naming, nearest, warn
 from bayes_mlfi.outputs import PathLike
 from bayes_mlfi.projection.chain import Profile, Setting
 from bayes_mlfi.projection.scenario import Scenario
-from bayes_mlfi.spec.files import AnySpec
-from bayes_mlfi.spec.mlfi import Spec
+from bayes_mlfi.spec.model import ModelSpec
+from bayes_mlfi.tables import read_table
+from bayes_mlfi.tables.sheet import Sheet, Source
 
 OWN = ("age", "year", "state", "duration")
+_SHARED = ("max_age", "draws", "seed", "basis")
 # These names label a result's own dimensions, so a profile's take others.
 _LABELS = {"age": "start_age", "year": "start_year", "state": "start_state"}
 _TAKEN = (
@@ -41,20 +40,23 @@ class Profiles:
         return tuple(len(self.coords[dim]) for dim in self.dims)
 
 
-def check_setting(setting: Setting) -> Setting:
-    """Refuse a setting that cannot be projected."""
-    if finite("max_age", setting.max_age, 0) > OLDEST:
-        raise InputError(f"max_age is {setting.max_age:g}, and can be at most {OLDEST}.")
-    draws = None if setting.draws is None else whole("draws", setting.draws, 1)
-    enforce("draws", draws or 0, "Ask for fewer.")
-    if setting.basis not in ("cohort", "period"):
-        raise InputError(f"basis must be 'cohort' or 'period', and is {setting.basis!r}.")
-    if not isinstance(setting.scenario, Scenario):
-        raise InputError("scenario must be a Scenario, such as Scenario(trend_until=2030).")
-    return replace(setting, draws=draws, seed=whole("seed", setting.seed))
+def given_and_setting(
+    covariates: Mapping[str, Any] | None = None, scenario: Scenario | None = None, **arguments: Any
+) -> tuple[dict[str, Any], Setting]:
+    """Split the arguments of `project` into the parts of a profile, and what all profiles share."""
+    shared = {name: arguments.pop(name) for name in _SHARED if name in arguments}
+    given = given_only(**arguments) | dict(covariates or {})
+    return given, Setting(scenario=scenario or Scenario(), **shared)
 
 
-def crossed(spec: AnySpec, given: Mapping[str, Any], setting: Setting) -> Profiles:
+def profiles_of(
+    spec: ModelSpec, given: Mapping[str, Any], table: Source | None, setting: Setting
+) -> Profiles:
+    """From a `table` of them if there is one, and otherwise from the values `given`."""
+    return crossed(spec, given, setting) if table is None else tabled(spec, table, given, setting)
+
+
+def crossed(spec: ModelSpec, given: Mapping[str, Any], setting: Setting) -> Profiles:
     """Every combination of the values given. Each list becomes a dimension."""
     lists = {name: list(values) for name, values in given.items() if _is_list(values)}
     for name, values in lists.items():
@@ -71,7 +73,7 @@ def crossed(spec: AnySpec, given: Mapping[str, Any], setting: Setting) -> Profil
 
 
 def tabled(
-    spec: AnySpec, source: PathLike | pd.DataFrame, given: Mapping[str, Any], setting: Setting
+    spec: ModelSpec, source: PathLike | pd.DataFrame, given: Mapping[str, Any], setting: Setting
 ) -> Profiles:
     """A profile for each row of a table. `given` values serve for the columns that it lacks."""
     sheet, table = read_profiles(spec, source, given)
@@ -86,13 +88,13 @@ def tabled(
 
 
 def read_profiles(
-    spec: AnySpec,
+    spec: ModelSpec,
     source: PathLike | pd.DataFrame,
     given: Mapping[str, Any],
     extra: tuple[str, ...] = (),
 ) -> tuple[Sheet, pd.DataFrame]:
     """A table's sheet, with any `extra` columns, and its checked profile columns."""
-    covariates = spec.covariates if isinstance(spec, Spec) else ()
+    covariates = spec.covariates
     names = (*OWN, *covariates, *extra, "id")
     read = read_table(source, wanted=names)
     sheet = Sheet.of(read, names, {})
@@ -132,7 +134,7 @@ def check_single(given: Mapping[str, Any], cure: str) -> None:
 
 
 def row_profile(
-    spec: AnySpec, sheet: Sheet, label: Any, row: Mapping[str, Any], setting: Setting
+    spec: ModelSpec, sheet: Sheet, label: Any, row: Mapping[str, Any], setting: Setting
 ) -> Profile:
     """`profile_of`, with the row named in any error."""
     try:
@@ -141,7 +143,7 @@ def row_profile(
         raise InputError(f"{sheet.source}, row {label}: {error}") from None
 
 
-def profile_of(spec: AnySpec, given: Mapping[str, Any], setting: Setting) -> Profile:
+def profile_of(spec: ModelSpec, given: Mapping[str, Any], setting: Setting) -> Profile:
     """One checked profile. Its covariates are left for the model family to check."""
     if given.get("age") is None:
         raise InputError(
@@ -163,7 +165,7 @@ def profile_of(spec: AnySpec, given: Mapping[str, Any], setting: Setting) -> Pro
     return profile
 
 
-def _start(spec: AnySpec, state: Any) -> np.ndarray:
+def _start(spec: ModelSpec, state: Any) -> np.ndarray:
     """(state,): the chance of starting in each, from one state or a mapping of shares."""
     start, living = np.zeros(len(spec.states)), spec.living
     by_case = {name.casefold(): name for name in spec.states}

@@ -4,14 +4,14 @@ import numpy as np
 
 from bayes_mlfi.projection.chain import Chain
 from bayes_mlfi.projection.equations import covariance, readings
-from bayes_mlfi.projection.meters import first_entry, time_in, trapezoid
+from bayes_mlfi.projection.rewards import first_entry, time_in, trapezoid
 from bayes_mlfi.spec.states import StateSpace
 
 RADIX = 100_000
 
 
 class Quantities:
-    """The meters behind each quantity, made once for a model. Draws are every result's last axis."""
+    """The rewards behind each quantity, made once for a model. Draws are every result's last axis."""
 
     def __init__(self, space: StateSpace) -> None:
         self.space = space
@@ -63,14 +63,14 @@ class Quantities:
 
     def expectancy_variance(self, chain: Chain) -> np.ndarray:
         """(quantity, draw): the variance between lives, for the quantities that a life has."""
-        years = np.array([covariance(chain, (meter,))[0, 0] for meter in self._in_set])
+        years = np.array([covariance(chain, (reward,))[0, 0] for reward in self._in_set])
         ever, wait, wait_squared = self._first_entries(chain)
         return np.vstack([years, ever * np.nan, ever * (1 - ever), wait_squared - wait**2])
 
     def _first_entries(self, chain: Chain) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """(set, draw): the chance of an entry, and the first two moments of the years until it."""
         powers = (np.arange(len(chain.segment) + 1) / 12) ** np.arange(3)[:, None]
-        sums = [powers @ readings(chain, (meter,))[:, 0] for meter in self._entries]
+        sums = [powers @ readings(chain, (reward,))[:, 0] for reward in self._entries]
         ever, first, second = np.stack(sums, axis=1)
         return np.minimum(ever, 1.0), _ratio(first, ever), _ratio(second, ever)
 

@@ -1,36 +1,35 @@
 """What the report shows, in order, and the sentence on how to read each thing."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from importlib.metadata import version
 
 import pandas as pd
 
+from bayes_mlfi.charts.exhibits import Exhibit
 from bayes_mlfi.posterior.draws import Posterior
-from bayes_mlfi.report import checks, estimates, futures, sampler, uncertainty
-from bayes_mlfi.report.layout import Exhibit
+from bayes_mlfi.posterior.replicates import Replicates
+from bayes_mlfi.report import checks, estimates, projections, sampler, uncertainty
 from bayes_mlfi.report.quantities import Quantity
-from bayes_mlfi.report.replicates import Replicates
 from bayes_mlfi.report.results import FEWER_DRAWS, Results
 from bayes_mlfi.report.terms import Terms
 from bayes_mlfi.spec.files import to_toml
-from bayes_mlfi.spec.mlfi import Spec
 
 _HEADINGS = {"lower": "2.5%", "upper": "97.5%", "ess_bulk": "ESS", "r_hat": "R-hat"}
 
 
 def data(posterior: Posterior) -> Iterator[Exhibit]:
-    """The data's account."""
-    account = posterior.account
-    if account is None:
+    """The data's read."""
+    read = posterior.record.data
+    if read is None:
         return
-    yield Exhibit("What was read", "", account.facts, account.notes)
+    yield Exhibit("What was read", "", read.facts, read.notes)
     reading = "Exposure is in person-years, and a crude yearly rate is events over exposure."
-    if posterior.record["likelihood"] == "panel":
+    if posterior.record.likelihood == "panel":
         reading = (
             "Each row counts the pairs of consecutive visits that found these two states. What "
             "happened in between was not seen, so these are not counts of transitions."
         )
-    yield Exhibit("Totals", reading, account.table)
+    yield Exhibit("Totals", reading, read.table)
 
 
 def model(posterior: Posterior) -> Iterator[Exhibit]:
@@ -46,8 +45,8 @@ def model(posterior: Posterior) -> Iterator[Exhibit]:
         )
 
 
-def coefficients(terms: Terms) -> Iterator[Exhibit]:
-    """Hazard ratios, prior against posterior, the factor, and every coefficient."""
+def coefficients(terms: Terms, own: Iterable[Exhibit]) -> Iterator[Exhibit]:
+    """Hazard ratios, prior against posterior, the family's `own`, and every coefficient."""
     posterior, table = terms.posterior, terms.coefficients
     interval = "1.96 printed standard errors" if posterior.is_published else "the central 95%"
     if len(terms.ratios):
@@ -69,13 +68,7 @@ def coefficients(terms: Terms) -> Iterator[Exhibit]:
             "the grey, they disagree.",
             estimates.prior_and_posterior(terms),
         )
-    if isinstance(posterior.spec, Spec) and posterior.spec.variant == "frailty":
-        yield Exhibit(
-            "The factor and its forecast",
-            "The factor moves all the rates together, beyond their trends: a rise lifts those whose "
-            "loading is positive. The bands hold 95% of its paths, which every projection averages.",
-            estimates.factor(posterior),
-        )
+    yield from own
     formats = {"ess_bulk": "{:,.0f}", "r_hat": "{:.3f}"}
     table = table.assign(
         **{n: table[n].map(f.format, na_action="ignore") for n, f in formats.items()}
@@ -161,30 +154,30 @@ def priors(table: pd.DataFrame, posterior: Posterior) -> Iterator[Exhibit]:
     yield Exhibit(
         "Wider and narrower priors",
         "The draws are reweighted as if every prior's sd were changed at once. The headline results "
-        "come first, then the coefficients that move most. Inside the grey, the change is too small "
-        "to matter. This says nothing of priors that are centred elsewhere.",
+        "come first, then the coefficients that move most. Inside the grey, a change is under a "
+        "tenth. This says nothing of priors that are centred elsewhere.",
         uncertainty.prior_sensitivity(table, posterior.caveats),
     )
 
 
-def projections(results: Results) -> Iterator[Exhibit]:
+def outcomes(results: Results) -> Iterator[Exhibit]:
     """Expectancies and premiums, with the split of their uncertainty."""
     bands = " Bands hold the central 95%." if results.varies else ""
     yield Exhibit(
         "Survival",
         f"The chance of being alive at each age; the area under a line is a life expectancy.{bands}",
-        futures.survival(results.sketch),
+        projections.survival(results.sketch),
     )
     if len(results.spec.states) > 2:
         yield Exhibit(
             "Occupancy",
             f"The chance of being in each state at each age. Each panel has its own scale.{bands}",
-            futures.occupancy(results.sketch),
+            projections.occupancy(results.sketch),
         )
     yield Exhibit(
         "Rates ahead",
         f"The rates that these people meet as they age, which give every result here.{bands}",
-        futures.rates(results.sketch),
+        projections.rates(results.sketch),
     )
     twins = {name for name, states in results.spec.groups.items() if len(states) == 1}
     shown = [one for one in results.expectancies if one.label.partition(":")[2] not in twins]
@@ -198,7 +191,7 @@ def projections(results: Results) -> Iterator[Exhibit]:
         yield Exhibit(
             "Premiums",
             "Each shape is the distribution of a net premium, over its mean and its central 95%.",
-            futures.premiums(results.prices),
+            projections.premiums(results.prices),
         )
     yield Exhibit("Premiums in figures", results.what(), _by_row(results.premiums))
     variances = results.variances()
@@ -227,16 +220,16 @@ def projections(results: Results) -> Iterator[Exhibit]:
 
 def repeating(results: Results, data_given: bool) -> Iterator[Exhibit]:
     """The seeds, settings, versions and model file."""
-    posterior, setting = results.fit._posterior, results.life._setting
-    facts = {}
-    if posterior.is_published:
-        facts["Estimates"] = posterior.record["published"]
+    posterior, setting = results.posterior, results.life.setting
+    facts, record = {}, posterior.record
+    if record.published is not None:
+        facts["Estimates"] = record.published
     else:
-        settings = posterior.record["sampling"].items()
+        settings = (record.sampling.to_record() if record.sampling else {"by": "PyMC"}).items()
         facts["Sampling"] = ", ".join(f"{name} = {v}" for name, v in settings if v is not None)
         checked = " (the data given for this report have the same)" if data_given else ""
-        facts["Hash of the data"] = f"{posterior.attribute('data_hash')}{checked}"
-        versions = posterior.attribute("versions").items()
+        facts["Hash of the data"] = f"{record.data_hash}{checked}"
+        versions = record.versions.items()
         facts["Fitted with"] = ", ".join(f"{name} {number}" for name, number in versions)
     facts["Projection"] = f"seed = {setting.seed}, draws = {results.prices.draws.sizes['draw']}"
     packages = ("bayes-mlfi", "numpy", "numba", "arviz-stats", "matplotlib")

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from bayes_mlfi.report.figures import (
+from bayes_mlfi.charts.style import (
     COLOURS,
     GREY,
     INK,
@@ -25,7 +25,7 @@ from bayes_mlfi.report.figures import (
     panels,
     styled,
 )
-from bayes_mlfi.report.replicates import Replicates
+from bayes_mlfi.posterior.replicates import Replicates
 
 _AXES = {"age": "Age", "period": "Start of period"}
 _RANGE = "#c5daea"

@@ -6,14 +6,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from bayes_mlfi.posterior.draws import Posterior
-from bayes_mlfi.projection.chain import Setting
-from bayes_mlfi.projection.intensities import Intensities
-from bayes_mlfi.report.figures import (
+from bayes_mlfi.charts.style import (
     COLOURS,
     GREY,
     arrowed,
-    band,
     first_few,
     footnote,
     heading,
@@ -23,11 +19,8 @@ from bayes_mlfi.report.figures import (
     styled,
 )
 from bayes_mlfi.report.terms import Terms
-from bayes_mlfi.spec.mlfi import Spec
 
 _PRIOR = "#cfd6dd"
-_YEARS_AHEAD = 30
-_PATHS = 4000
 
 
 @styled
@@ -69,36 +62,6 @@ def prior_and_posterior(terms: Terms) -> Figure:
     }
     legend(figure, key)
     return footnote(figure, [*cut, *more, *terms.posterior.caveats])
-
-
-@styled
-def factor(posterior: Posterior) -> Figure:
-    """A multi-state model's fitted path, then its forecast with a few of the paths that make it up."""
-    years, paths, fitted = factor_path(posterior)
-    figure, (ax,) = panels()
-    past, future = slice(fitted), slice(fitted - 1, None)
-    some = paths[future, :: max(paths.shape[1] // 5, 1)][:, :5]
-    key = {
-        "Published" if posterior.is_published else "Fitted": band(ax, years[past], paths[past]),
-        "Forecast": band(ax, years[future], paths[future], COLOURS[1]),
-        "Single draws": ax.plot(years[future], some, color=GREY, linewidth=0.6, zorder=1.5)[0],
-    }
-    ax.margins(x=0)
-    label_edges([ax], "Year", "Factor")
-    legend(figure, key)
-    return footnote(figure, posterior.caveats)
-
-
-def factor_path(posterior: Posterior) -> tuple[np.ndarray, np.ndarray, int]:
-    """Calendar years, the factor as (year, draw), and how many of those years were fitted."""
-    spec = posterior.spec
-    assert isinstance(spec, Spec)
-    assert spec.time is not None
-    last = posterior.idata["posterior"].sizes["period"]
-    periods = np.arange(last + int(np.clip(_YEARS_AHEAD / spec.time.step, 1, last + 30)) + 1)
-    walks = Intensities(posterior, Setting(draws=_PATHS), int(periods[-1])).factor
-    assert walks is not None
-    return spec.time.start(periods + 0.5), walks, last + 1
 
 
 def _forest(titles: list[str], rows: list[str]) -> tuple[Figure, list[Axes]]:

@@ -4,9 +4,9 @@ import pandas as pd
 from scipy.stats import binom
 
 from bayes_mlfi.errors import listing
-from bayes_mlfi.posterior.sensitivity import NOTABLE, RELIABLE
+from bayes_mlfi.posterior.replicates import Replicates
+from bayes_mlfi.posterior.sensitivity import RELIABLE, SENSITIVE
 from bayes_mlfi.posterior.verdict import Finding
-from bayes_mlfi.report.replicates import Replicates
 
 _LEAST_BFMI = 0.3
 _RARE = 0.01  # the chance of a false alarm, shared among the series and their clocks
@@ -49,8 +49,8 @@ def check_priors(table: pd.DataFrame) -> Finding:
         "Priors a quarter wider or a fifth narrower move a headline mean by up to "
         f"{max(shift, default=0):.2f} sd, and change an sd by up to {max(stretch, default=0):.0%}"
     )
-    moves = pd.concat([shift, stretch])
-    if not (moves > NOTABLE).any():
+    moves = results.set_index("name")["sensitivity"]
+    if not (moves > SENSITIVE).any():
         return Finding("prior sensitivity", "ok", f"{found}.")
     return Finding("prior sensitivity", "warning", f"{found}; most for {moves.idxmax()}. {cure}")
 

@@ -4,8 +4,6 @@ import base64
 import io
 import re
 import warnings
-from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import jinja2
@@ -13,30 +11,12 @@ import matplotlib as mpl
 import pandas as pd
 from matplotlib.figure import Figure
 
+from bayes_mlfi.charts.style import arrowed, styled
 from bayes_mlfi.display import readable
-from bayes_mlfi.report.figures import arrowed, styled
 
 _LARGEST_SVG = 400_000  # bytes. A figure with more in it is smaller as a bitmap
 _NUMBER = re.compile(r"([-+]?\d[\d,.]*(e[-+]?\d+)?%?( \(.* to .*\))?)?")
 _NOT_XML = re.compile(rb"[\x00-\x08\x0b\x0c\x0e-\x1f]")
-
-
-@dataclass(frozen=True)
-class Exhibit:
-    """A figure, a table, a list of facts or some verbatim text, and how to read it."""
-
-    title: str
-    reading: str
-    content: Figure | pd.DataFrame | dict[str, str] | str
-    notes: Sequence[str] = ()
-
-
-@dataclass(frozen=True)
-class Chapter:
-    """A numbered part of the page."""
-
-    title: str
-    exhibits: Sequence[Exhibit]
 
 
 def render(**page: Any) -> str:

@@ -2,37 +2,35 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 from matplotlib.figure import Figure
 
-from bayes_mlfi.data.dataset import SYNTHETIC
+from bayes_mlfi.charts.exhibits import Chapter, Exhibit
+from bayes_mlfi.charts.style import Chart, footnote
 from bayes_mlfi.errors import InputError
+from bayes_mlfi.families import replicates_of, reporting_of
 from bayes_mlfi.outputs import PathLike, check_writable, replacing
 from bayes_mlfi.posterior.draws import Posterior
 from bayes_mlfi.posterior.sensitivity import FEWEST_DRAWS
 from bayes_mlfi.posterior.verdict import Finding, Verdict
 from bayes_mlfi.pricing.interest import Interest
 from bayes_mlfi.pricing.products import Product
-from bayes_mlfi.report import chapters, findings, hidden
-from bayes_mlfi.report.figures import Chart, footnote
-from bayes_mlfi.report.layout import Chapter, Exhibit, render
+from bayes_mlfi.report import chapters, findings
+from bayes_mlfi.report.layout import render
 from bayes_mlfi.report.quantities import draws_by_name
-from bayes_mlfi.report.replicates import replicates_of
 from bayes_mlfi.report.results import Results
 from bayes_mlfi.report.sampler import chain_table
 from bayes_mlfi.report.terms import Terms
 from bayes_mlfi.report.uncertainty import sensitivities
-
-if TYPE_CHECKING:
-    from bayes_mlfi._fit import Fit
+from bayes_mlfi.tables.data_summary import SYNTHETIC
 
 type Extra = tuple[str, str, pd.DataFrame | Figure]
 
 
 def write_report(
-    fit: "Fit",
+    posterior: Posterior,
     path: PathLike,
     *data: Any,
     title: str | None = None,
@@ -42,19 +40,22 @@ def write_report(
     extra: Sequence[Extra] = (),
 ) -> None:
     """Write the report whole, or leave what was there. `Fit.report` explains the arguments."""
-    posterior, spec = fit._posterior, fit._posterior.spec
+    spec = posterior.spec
     check_writable(path)
     extras = [_exhibit(one) for one in extra]
-    replicates = None if posterior.is_published and not data else replicates_of(fit, data)
-    results, terms = Results(fit, {} if profile is None else profile, product, interest), Terms(fit)
+    replicates = None if posterior.is_published and not data else replicates_of(posterior, data)
+    results, terms = (
+        Results(posterior, {} if profile is None else profile, product, interest),
+        Terms(posterior),
+    )
+    own = reporting_of(spec).chapters(posterior)
 
     parts: dict[str, Iterable[Exhibit]] = {
         "The data": chapters.data(posterior),
         "The model": chapters.model(posterior),
-        "Estimates": chapters.coefficients(terms),
+        "Estimates": chapters.coefficients(terms, own.pop("Estimates", [])),
+        **own,
     }
-    if spec.family == "hidden-care":
-        parts["Hidden care"] = map(_exhibit, hidden.sections(fit))
     found: list[Finding] = []
     if replicates is not None:
         chains = chain_table(posterior)
@@ -73,18 +74,18 @@ def write_report(
             moves = sensitivities(terms, draws_by_name(results.headline))
             parts["Prior sensitivity"] = chapters.priors(moves, posterior)
             found.append(findings.check_priors(moves))
-    parts["Expectancies and premiums"] = chapters.projections(results)
+    parts["Expectancies and premiums"] = chapters.outcomes(results)
     parts["To repeat this"] = chapters.repeating(results, bool(data))
 
     said = results.life.notes
     body = [
-        Chapter(name, [_for_page(e, posterior, said) for e in own]) for name, own in parts.items()
+        Chapter(name, [_for_page(e, posterior, said) for e in some]) for name, some in parts.items()
     ]
     page = render(
         title=title or f"Report on {'a multi-state model' if spec.name == 'model' else spec.name}",
         subtitle=_subtitle(posterior),
         verdict=Verdict((*posterior.verdict.findings, *found)),
-        caveats=posterior.record.get("caveats", ()),
+        caveats=posterior.record.caveats,
         synthetic=SYNTHETIC in posterior.caveats,
         cautions=[note for note in said if note not in posterior.caveats],
         results=results,
@@ -122,8 +123,8 @@ def _subtitle(posterior: Posterior) -> str:
     spec, record = posterior.spec, posterior.record
     model = f"The {spec.variant} variant" + f" of {spec.name}" * (spec.name != "model")
     model += f": {spec.title}" * bool(spec.title)
-    if posterior.is_published:
-        return f"{model}. Estimates from {record['published'].rstrip('.')}."
+    if record.published is not None:
+        return f"{model}. Estimates from {record.published.rstrip('.')}."
     noise = "Poisson noise" if spec.noise == "poisson" else "negative binomial noise"
-    how = "the panel likelihood" if record["likelihood"] == "panel" else noise
+    how = "the panel likelihood" if record.likelihood == "panel" else noise
     return f"{model}. {posterior.size:,} posterior draws, under {how}."

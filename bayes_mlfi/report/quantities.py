@@ -8,7 +8,7 @@ import pandas as pd
 
 from bayes_mlfi.errors import InputError
 from bayes_mlfi.projection.result import Result
-from bayes_mlfi.report.futures import each_profile, product_name
+from bayes_mlfi.report.projections import each_profile, product_name
 
 _PATHS = 4  # futures of the factor for each draw, to tell its part from the parameters'
 _KINDS = {

@@ -3,22 +3,21 @@
 import warnings
 from collections.abc import Mapping
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayes_mlfi.display import readable
 from bayes_mlfi.errors import InputError, ModelWarning
+from bayes_mlfi.families import family_of
+from bayes_mlfi.posterior.draws import Posterior
 from bayes_mlfi.pricing.interest import Interest
-from bayes_mlfi.pricing.products import Annuity, LongTermCare, Product
-from bayes_mlfi.pricing.valuation import Projection
+from bayes_mlfi.pricing.products import Product, usual_product
+from bayes_mlfi.pricing.valuation import Projection, project
 from bayes_mlfi.projection.scenario import Scenario
 from bayes_mlfi.report.profiles import complete
 from bayes_mlfi.report.quantities import Quantity, draws_by_name, quantities_of, variances_by_name
-
-if TYPE_CHECKING:
-    from bayes_mlfi._fit import Fit
 
 MOST_PROFILES = 8
 FEWER_DRAWS = 1000  # enough for a band, or for a share of the variance
@@ -28,12 +27,16 @@ class Results:
     """Projecting and pricing happen at once, so that bad arguments show before anything is drawn."""
 
     def __init__(
-        self, fit: "Fit", profile: Mapping[str, Any], product: Product | None, interest: Interest
+        self,
+        posterior: Posterior,
+        profile: Mapping[str, Any],
+        product: Product | None,
+        interest: Interest,
     ) -> None:
-        self.fit, self.spec, self.interest = fit, fit._posterior.spec, interest
-        self.arguments, self._chosen = complete(fit._posterior, profile)
-        self.life = fit.project(**self.arguments)
-        if (count := len(self.life._profiles.each)) > MOST_PROFILES:
+        self.posterior, self.spec, self.interest = posterior, posterior.spec, interest
+        self.arguments, self._chosen = complete(posterior, profile)
+        self.life = project(posterior, family_of(self.spec).dynamics, **self.arguments)
+        if (count := len(self.life.profiles.each)) > MOST_PROFILES:
             raise InputError(
                 f"A report holds at most {MOST_PROFILES} profiles, and there are {count:,}. Choose "
                 "fewer; `expectancy` and `price` take any number."
@@ -41,7 +44,7 @@ class Results:
         if not isinstance(product, Product | None):
             raise InputError(f"product should be such as Annuity(1000), and is {product!r}.")
         self._usual = product is None
-        self.product = self._usual_product() if product is None else product
+        self.product = usual_product(self.spec) if product is None else product
         self.prices = self.life.price(self.product, interest)
         self._groups = set(self.spec.groups) - set(self.spec.states)
         self.premiums = quantities_of(self.prices)
@@ -56,7 +59,7 @@ class Results:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ModelWarning)  # they were given the first time
             fewer: dict[str, Any] = {**self.arguments, "draws": FEWER_DRAWS}
-            sketch = self.fit.project(**fewer)
+            sketch = project(self.posterior, family_of(self.spec).dynamics, **fewer)
         sketch.notes = self.life.notes
         return sketch
 
@@ -82,7 +85,7 @@ class Results:
 
     def who(self) -> str:
         """Sentences on what the profiles share, and on how they were chosen."""
-        each, setting = self.life._profiles.each, self.life._setting
+        each, setting = self.life.profiles.each, self.life.setting
         rows = [
             {"age": p.age, "year": p.year, "state": self._start(p.start), "duration": p.duration}
             | dict(p.covariates)
@@ -115,12 +118,6 @@ class Results:
             care = ""
         text = f"Premiums are single and net, at {interest}, for {care}an annuity of 1,000 a month."
         return text if care else f"{text} The model has no disabled group, so care is not priced."
-
-    def _usual_product(self) -> Product:
-        annuity = Annuity(1000)
-        return (
-            LongTermCare(3000, waiting=3) + annuity if "disabled" in self.spec.groups else annuity
-        )
 
     def _start(self, shares: np.ndarray) -> str:
         mix = {state: share for state, share in zip(self.spec.states, shares, strict=True) if share}

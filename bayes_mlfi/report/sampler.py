@@ -5,8 +5,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 from scipy.stats import rankdata
 
-from bayes_mlfi.posterior.draws import Posterior
-from bayes_mlfi.report.figures import (
+from bayes_mlfi.charts.style import (
     COLOURS,
     GREY,
     INK,
@@ -17,6 +16,7 @@ from bayes_mlfi.report.figures import (
     panels,
     styled,
 )
+from bayes_mlfi.posterior.draws import Posterior
 from bayes_mlfi.report.terms import Terms
 
 _BINS = 20
@@ -95,7 +95,7 @@ def ranks(terms: Terms) -> Figure:
 def chain_table(posterior: Posterior) -> pd.DataFrame:
     """A row for each chain, with those of the sampler's statistics that the fit has."""
     stats = {name: v.to_numpy() for name, v in posterior.idata["sample_stats"].data_vars.items()}
-    chains, draws = stats["diverging"].shape
+    chains, draws = (posterior.idata["posterior"].sizes[name] for name in ("chain", "draw"))
     table = pd.DataFrame({"chain": np.arange(chains) + 1, "draws": draws})
     for name, column, reduce in (
         ("diverging", "divergences", np.sum),

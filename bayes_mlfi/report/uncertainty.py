@@ -9,9 +9,7 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from bayes_mlfi.errors import InputError
-from bayes_mlfi.posterior.sensitivity import FEWEST_DRAWS, NOTABLE, RELIABLE, WIDTHS, sensitivity
-from bayes_mlfi.report.figures import (
+from bayes_mlfi.charts.style import (
     COLOURS,
     GREY,
     PALE,
@@ -24,6 +22,9 @@ from bayes_mlfi.report.figures import (
     panels,
     styled,
 )
+from bayes_mlfi.errors import InputError
+from bayes_mlfi.families import family_of
+from bayes_mlfi.posterior.sensitivity import FEWEST_DRAWS, NOTABLE, RELIABLE, WIDTHS, sensitivity
 from bayes_mlfi.report.terms import Terms
 
 SOURCES = {"parameter": "Parameters", "future_factor": "Future factor", "individual": "Individual"}
@@ -59,7 +60,7 @@ def variance_split(table: pd.DataFrame, notes: tuple[str, ...]) -> Figure:
 
 def sensitivities(terms: Terms, results: Mapping[str, np.ndarray]) -> pd.DataFrame:
     """`sensitivity` of some `results`, each (draw,), and then of the coefficients that move most."""
-    log_prior = terms.fit._family.log_prior(terms.posterior).to_numpy().ravel()
+    log_prior = family_of(terms.posterior.spec).log_prior(terms.posterior).to_numpy().ravel()
     counts = {len(draws) for draws in results.values()}
     if len(counts) > 1 or min([len(log_prior), *counts]) < FEWEST_DRAWS:
         raise InputError(

@@ -5,19 +5,20 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayes_mlfi._fit import Fit
+from bayes_mlfi._fit import Fit, posterior_of
 from bayes_mlfi._model import published
 from bayes_mlfi.errors import InputError
+from bayes_mlfi.families import read_spec
+from bayes_mlfi.multistate.spec import Spec
 from bayes_mlfi.reproduce.cells import VARIANTS, Cell, Source, unconverged
-from bayes_mlfi.spec.files import built_in_names, published_tables, read_spec
-from bayes_mlfi.spec.mlfi import Spec
+from bayes_mlfi.spec.files import built_in_names, published_tables
 
 
 def matched(fits: Sequence[Fit], models: Sequence[str]) -> dict[Source, Fit]:
     """Each fit under its variant, and the one of a paper's `models` that it is of."""
     found: dict[Source, Fit] = {}
     for fit in fits:
-        spec = fit._posterior.spec
+        spec = posterior_of(fit).spec
         name = next(
             (name for name in models if isinstance(spec, Spec) and _is_of(spec, name)), None
         )
@@ -53,7 +54,7 @@ def all_published(models: Sequence[str]) -> dict[Source, Fit]:
 def caveats_of(fits: Mapping[Source, Fit]) -> list[str]:
     """Which estimates were replaced, and whatever those fits' results must say."""
     return [
-        " ".join([f"A given fit stands in for {name} ({variant}).", *fit._posterior.caveats])
+        " ".join([f"A given fit stands in for {name} ({variant}).", *posterior_of(fit).caveats])
         for (name, variant), fit in fits.items()
     ]
 

@@ -8,15 +8,15 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from bayes_mlfi._fit import Fit
+from bayes_mlfi._fit import Fit, posterior_of
 from bayes_mlfi._model import published
 from bayes_mlfi.errors import InputError
 from bayes_mlfi.hidden import cohorts
-from bayes_mlfi.inference.hidden.factor import factor_paths
-from bayes_mlfi.inference.hidden.rates import splines
-from bayes_mlfi.posterior.hidden.lifetimes import years_to_outlast
-from bayes_mlfi.projection.hidden.cohorts import hidden_spec
-from bayes_mlfi.projection.hidden.predictions import bounds
+from bayes_mlfi.hidden.factor import factor_paths
+from bayes_mlfi.hidden.lifetimes import years_to_outlast
+from bayes_mlfi.hidden.posterior import hidden_care
+from bayes_mlfi.hidden.predictions import bounds
+from bayes_mlfi.hidden.rates import splines
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -62,7 +62,7 @@ def tables(fits: Sequence[Fit] = ()) -> pd.DataFrame:
 
 def figures(fits: Sequence[Fit] = ()) -> dict[str, "Figure"]:
     """Figures 5 to 15. Observed rates are drawn only for a fit, which holds its deaths."""
-    from bayes_mlfi.report import hidden as plots
+    from bayes_mlfi.hidden import plots
 
     markov, semi_markov, frailty = _sources(fits).values()
     return {
@@ -79,9 +79,12 @@ def figures(fits: Sequence[Fit] = ()) -> dict[str, "Figure"]:
 
 def _sources(fits: Sequence[Fit]) -> dict[str, Fit]:
     sources = {variant: published("gourieroux-lu", variant) for variant in _TABLES}
-    variants = [hidden_spec(fit._posterior).variant for fit in fits]
+    variants = [hidden_care(posterior_of(fit)).spec.variant for fit in fits]
     for fit, variant in zip(fits, variants, strict=True):
-        ours, theirs = hidden_spec(fit._posterior), hidden_spec(sources[variant]._posterior)
+        ours, theirs = (
+            hidden_care(posterior_of(fit)).spec,
+            hidden_care(posterior_of(sources[variant])).spec,
+        )
         if variants.count(variant) > 1:
             raise InputError(f"Two of the fits are {variant}. Give at most one of each variant.")
         if (ours.knots, ours.population.ages, ours.population.cohorts[0]) != (
@@ -99,7 +102,7 @@ def _sources(fits: Sequence[Fit]) -> dict[str, Fit]:
 
 def _note(fit: Fit, method: str, agrees: bool, reason: str) -> str:
     """How a figure was computed, and then why it differs if it does."""
-    if not fit._posterior.is_published:
+    if not posterior_of(fit).is_published:
         method, reason = " ".join([_OWN_FIT, *fit.diagnose().caveats]), ""
     return method if agrees else f"{method} {reason}".strip()
 
@@ -110,8 +113,8 @@ def _level(table: str, row: str, fit: Fit, printed: float, computed: float, *why
 
 
 def _estimates(fit: Fit) -> Iterator[Row]:
-    variant, ours = fit.model.variant, fit._posterior.arrays()
-    for term, value in published("gourieroux-lu", variant)._posterior.arrays().items():
+    variant, ours = fit.model.variant, posterior_of(fit).arrays()
+    for term, value in posterior_of(published("gourieroux-lu", variant)).arrays().items():
         if value.ndim == 1:
             yield _level(_TABLES[variant], term, fit, value[0], ours[term].mean(), "", "")
 
@@ -119,7 +122,7 @@ def _estimates(fit: Fit) -> Iterator[Row]:
 def _table_5(fit: Fit) -> Iterator[Row]:
     variant = fit.model.variant
     method = _SWAPPED if variant == "markov" else f"{_WHOLE_YEARS} {_NO_PATH}"
-    if variant == "frailty" and fit._posterior.is_published:
+    if variant == "frailty" and posterior_of(fit).is_published:
         moments = _in_whole_years(fit, 1960).moments
         computed = {
             (q, n): bounds(mean, var / n, 0.9) for q, (mean, var) in moments.items() for n in _LIVES
@@ -153,8 +156,11 @@ def _markov_text(fit: Fit) -> Iterator[Row]:
         yield row if np.isfinite(age) else (*row[:-1], f"{row[-1]} Prevalence never reaches 10%.")
 
     # For the first cohort b(x) F(t) is b~(x), and in the long run it is zero.
-    draws = fit._posterior.arrays()
-    a, b = (part[..., 0] for part in splines(hidden_spec(fit._posterior), draws, np.array([100.0])))
+    draws = posterior_of(fit).arrays()
+    a, b = (
+        part[..., 0]
+        for part in splines(hidden_care(posterior_of(fit)).spec, draws, np.array([100.0]))
+    )
     b = b * np.exp(-50 * draws["m"])[:, None]
     for rate, name, share in (2, "in care", 0.50), (1, "while autonomous", 0.67):
         fall = (b[:, rate] / (a + b)[:, rate]).mean()
@@ -165,7 +171,7 @@ def _markov_text(fit: Fit) -> Iterator[Row]:
 
 def _frailty_text(fit: Fit) -> Iterator[Row]:
     born = [1900, 1960, 1980, 1988]
-    if fit._posterior.is_published:
+    if posterior_of(fit).is_published:
         lives = {year: _in_whole_years(fit, year) for year in born}
         ever = {year: life.ever.mean() for year, life in lives.items()}
         years = {year: life.moments["life_expectancy"][0].mean() for year, life in lives.items()}
@@ -202,7 +208,7 @@ class _Yearly:
 
 def _in_whole_years(fit: Fit, born: int, paths: int = 2000) -> _Yearly:
     """Equation 29, by which Table 4 was fitted: rates at birthdays, and no death in the year of entry."""
-    spec, draws = hidden_spec(fit._posterior), fit._posterior.arrays(paths)
+    spec, draws = hidden_care(posterior_of(fit)).spec, posterior_of(fit).arrays(paths)
     ages = np.arange(*spec.population.ages)
     factor = factor_paths(draws, years_to_outlast(spec, born), np.random.default_rng(0))
     a, b = splines(spec, draws, ages.astype(float))

@@ -60,8 +60,8 @@ def reproduce_paper(
     with _at_the_papers_max_age():
         table = _find(f"{home}.tables")(opened)
         if folder is not None:
-            from bayes_mlfi.data.files import write_table
-            from bayes_mlfi.report.figures import save_figure
+            from bayes_mlfi.charts.style import save_figure
+            from bayes_mlfi.tables import write_table
 
             figures: dict[str, Figure] = _find(drawing)(opened)
             write_table(table, folder / f"{paper}.csv")

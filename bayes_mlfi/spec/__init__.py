@@ -1,1 +1,1 @@
-"""What a model is: states, transitions, formulas and priors, as plain data."""
+"""What the models of every family share: states, transitions, the calendar, and TOML files."""

@@ -12,11 +12,8 @@ from pydantic import BaseModel, ValidationError
 
 from bayes_mlfi.errors import InputError, nearest, warn
 from bayes_mlfi.outputs import PathLike
-from bayes_mlfi.spec.hidden import HiddenCareSpec
-from bayes_mlfi.spec.mlfi import Spec
-from bayes_mlfi.spec.reading import Hrs, Reading
-
-type AnySpec = Spec | HiddenCareSpec
+from bayes_mlfi.spec.model import ModelSpec
+from bayes_mlfi.spec.reading import ReadingTable
 
 _PACKAGE = Path(__file__).parents[1]
 # A wheel has the models inside the package, and a checkout has them beside it.
@@ -33,44 +30,51 @@ def published_tables(name: str) -> dict[str, Any]:
     return _built_in(name)["published"]
 
 
-def read_spec(source: PathLike, changes: Mapping[str, Any] | None = None) -> AnySpec:
-    """A built-in model or a model file, with `changes` merged into it."""
+def read_tables(source: PathLike) -> tuple[dict[str, Any], str]:
+    """The keys of a built-in model or a model file, and the place that an error should name."""
     path = Path(source).expanduser()
     if str(source) in built_in_names():
-        return build_spec(merge({"extends": str(source)}, changes or {}))
+        return {"extends": str(source)}, ""
     if not path.is_file():
         raise InputError(
             f"{str(source)!r} is neither a model file nor a built-in model. "
             f"{nearest(source, built_in_names())}"
         )
-    return build_spec(merge({"name": path.stem} | _read_toml(path), changes or {}), f"{path}: ")
+    return {"name": path.stem} | _read_toml(path), f"{path}: "
 
 
-def build_spec(given: Mapping[str, Any], place: str = "") -> AnySpec:
-    """Check a model's keys, and explain the first thing wrong with them."""
+def extended(given: Mapping[str, Any]) -> dict[str, Any]:
+    """A model's keys, laid over those of any built-in model that it ``extends``."""
     tables = dict(given)
+    if "extends" not in tables:
+        return tables
+    base = _built_in(tables.pop("extends"))
+    base.pop("published", None)  # they are estimates of that model, not of this one
+    return merge(base, tables)
+
+
+def validated[T: BaseModel](kind: type[T], tables: Mapping[str, Any]) -> T:
+    """Check some keys, and explain the first thing wrong with them."""
     try:
-        if "extends" in tables:
-            base = _built_in(tables.pop("extends"))
-            del base["published"]  # they are estimates of that model, not of this one
-            tables = merge(base, tables)
-        kind = HiddenCareSpec if tables.get("family") == "hidden-care" else Spec
         return kind.model_validate(tables)
-    except InputError as error:
-        raise InputError(f"{place}{error}") from None
     except ValidationError as error:
-        raise InputError(f"{place}{_explain(error, kind)}") from None
+        raise InputError(_explain(error, kind)) from None
 
 
-def to_tables(spec: AnySpec) -> dict[str, Any]:
+def to_tables(spec: ModelSpec) -> dict[str, Any]:
     """Every key, defaults included, so that a later change of default cannot alter a saved model."""
     return spec.model_dump(mode="json", exclude_none=True)
 
 
-def to_toml(spec: AnySpec) -> str:
+def to_toml(spec: ModelSpec) -> str:
     """The text of a model file."""
-    unset = [{}, *(table().model_dump(mode="json", exclude_none=True) for table in (Hrs, Reading))]
-    return tomli_w.dumps({key: v for key, v in to_tables(spec).items() if v not in unset})
+    # Tables that only say how files are read are left out while they are as by default.
+    unset = {
+        name
+        for name, field in type(spec).model_fields.items()
+        if isinstance(field.default, ReadingTable) and getattr(spec, name) == field.default
+    }
+    return tomli_w.dumps({k: v for k, v in to_tables(spec).items() if k not in unset and v != {}})
 
 
 def merge(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:

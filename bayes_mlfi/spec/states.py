@@ -123,9 +123,11 @@ class StateSpace(Table):
             chosen[[self.index(state) for state in self.groups.get(name, (name,))]] = True
         return chosen
 
-    def describe_graph(self) -> list[str]:
-        """The lines that open a model's description."""
+    def describe_graph(self, *kinds: str) -> list[str]:
+        """The lines that open a model's description. `kinds` go in brackets after its name."""
         lines = [
+            f"{self.name} ({', '.join(kinds)})" + f": {self.title}" * bool(self.title),
+            "",
             f"States:       {', '.join(self.states)}",
             f"Transitions:  {listing(self.transitions, most=40)}",
         ]

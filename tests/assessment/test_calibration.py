@@ -8,7 +8,8 @@ import pandas as pd
 import pytest
 
 import bayes_mlfi as mlfi
-from bayes_mlfi.assessment import calibration, experiments
+from bayes_mlfi.assessment import calibration
+from bayes_mlfi.multistate.assessment import calibration as experiments
 from bayes_mlfi.cli import main
 
 QUICK = {"replications": 10, "draws": 200, "tune": 150, "progress": False}
@@ -42,9 +43,9 @@ def test_a_poisson_model_of_overdispersed_counts_is_caught(mortality, deaths):
 
 
 def test_a_sampler_that_ignores_the_data_is_caught(mortality, deaths, monkeypatch):
-    def prior(design, dataset, sampling):
-        values = design.draw_prior(400, np.random.default_rng(sampling.seed))
-        return experiments.as_posterior(design, {k: v[None] for k, v in values.items()})
+    def prior(predictor, dataset, sampling):
+        values = predictor.draw_prior(400, np.random.default_rng(sampling.seed))
+        return MultiStatePosterior.of(predictor, {k: v[None] for k, v in values.items()})
 
     monkeypatch.setattr(experiments, "refit", prior)
     table = mlfi.calibrate(mortality.replace(variant="frailty"), deaths, **QUICK).summary()

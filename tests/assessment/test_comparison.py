@@ -8,7 +8,7 @@ from scipy.special import log_softmax, logsumexp
 from scipy.stats import norm, poisson
 
 import bayes_mlfi as mlfi
-from bayes_mlfi.assessment import scores
+from bayes_mlfi.multistate.assessment import scoring
 from bayes_mlfi.cli import main
 
 LEVEL = np.linspace(-6, 0, 1201)
@@ -52,7 +52,7 @@ def test_the_table_is_that_of_arviz(static_fit, trend_fit):
 
 
 def test_many_people_are_scored_on_fewer_draws(history_fits, visits, monkeypatch):
-    monkeypatch.setattr(scores, "_MOST_NUMBERS", 300 * 500)
+    monkeypatch.setattr(scoring, "_MOST_NUMBERS", 300 * 500)
     assert "500 evenly spread" in " ".join(mlfi.compare(history_fits, data=visits).attrs["notes"])
 
 

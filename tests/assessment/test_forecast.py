@@ -6,9 +6,9 @@ from scipy.stats import norm, poisson
 
 import bayes_mlfi as mlfi
 from bayes_mlfi._fit import read_data
-from bayes_mlfi.assessment.forecast import split
+from bayes_mlfi.multistate.assessment.forecast import split
 from bayes_mlfi.assessment.likelihoods import of_transitions
-from bayes_mlfi.inference.design import Design
+from bayes_mlfi.multistate.predictor.parameters import Predictor
 
 LEVEL = np.linspace(-6, 0, 601)
 
@@ -77,7 +77,7 @@ def test_those_between_visits_at_the_cutoff_count_as_survivors(mortality):
     past, _ = split(spec, read_data(spec, [visits]), 2002)
     draws = {"intercept": np.log([[0.3, 0.1, 0.1]])}
     # Death has one rate from either state: 2.5 years are survived, and one death is seen.
-    found = of_transitions(Design.of(spec, past), past, draws)
+    found = of_all(Predictor.of(spec, past), past, draws)
     assert found == pytest.approx(-0.1 * 2.5 + np.log(0.1))
 
 

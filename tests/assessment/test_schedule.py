@@ -5,8 +5,8 @@ import pytest
 import bayes_mlfi as mlfi
 from bayes_mlfi._fit import read_data
 from bayes_mlfi.assessment.refitting import as_posterior
-from bayes_mlfi.assessment.schedule import Schedule
-from bayes_mlfi.inference.design import Design
+from bayes_mlfi.multistate.simulation.schedule import Schedule
+from bayes_mlfi.multistate.predictor.parameters import Predictor
 
 MODEL = mlfi.Model(
     states=["Well", "Ill", "Dead"],
@@ -22,7 +22,7 @@ def simulated(model, states, rates):
     table = pd.DataFrame({"id": person, "time": time, "state": np.array(states)[time]})
     spec = model._spec
     data = read_data(spec, [table])
-    truth = as_posterior(Design.of(spec, data), {"intercept": np.log([[rates]])})
+    truth = MultiStatePosterior.of(Predictor.of(spec, data), {"intercept": np.log([[rates]])})
     return Schedule.of(data, spec).simulate(data, truth, np.random.default_rng(0))
 
 

@@ -8,7 +8,7 @@ import pytest
 
 import bayes_mlfi as mlfi
 from bayes_mlfi.cli import main
-from bayes_mlfi.inference import nuts
+from bayes_mlfi.sampling import nuts
 
 PROFILE = ["--age", "65", "--year", "2012", "--set", "female=0"]
 

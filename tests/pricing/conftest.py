@@ -6,8 +6,8 @@ import pytest
 from scipy.linalg import expm
 
 import bayes_mlfi as mlfi
-from bayes_mlfi.data.basis import Basis
-from bayes_mlfi.inference.rates import labelled
+from bayes_mlfi.multistate.predictor.design_matrix import DesignMatrix
+from bayes_mlfi.multistate.predictor.log_rates import labelled
 from bayes_mlfi.posterior.draws import Posterior
 from bayes_mlfi.posterior.verdict import Verdict
 
@@ -22,12 +22,9 @@ def constant():
     def build(rates, **keys):
         states = dict.fromkeys(state for name in rates for state in name.split(" -> "))
         spec = mlfi.Model(states=list(states), transitions=list(rates), **keys)._spec
-        basis = Basis.learn(spec, pd.DataFrame({"age": [50, 100]}))
-        draws = labelled(basis, {"intercept": np.log(np.column_stack(list(rates.values())))[None]})
-        record = {"basis": basis.to_record()}
-        return mlfi.Fit(
-            Posterior.build(spec, {"posterior": draws}, verdict=Verdict(()), record=record)
-        )
+        basis = DesignMatrix.learn(spec, pd.DataFrame({"age": [50, 100]}))
+        draws = {"intercept": np.log(np.column_stack(list(rates.values())))[None]}
+        return mlfi.Fit(MultiStatePosterior.of(basis, draws))
 
     return build
 

@@ -6,7 +6,7 @@ import pytest
 import bayes_mlfi as mlfi
 from bayes_mlfi import Annuity, LongTermCare, LumpSum
 from bayes_mlfi.pricing.interest import discount_of
-from bayes_mlfi.pricing.products import meters_of
+from bayes_mlfi.pricing.products import rewards_of
 from bayes_mlfi.projection.equations import cumulants
 
 MONTHS = 6
@@ -78,8 +78,8 @@ def test_a_product_pays_what_its_terms_say_on_every_history(brisk, every_history
     np.testing.assert_allclose(found, variances[1:], atol=1e-12)
 
     chain = life._dynamics.chain(0, slice(None))
-    meters = meters_of(product, brisk._posterior.spec, discount_of(0.3))
-    third = cumulants(chain, meters, chain.start[None], 3)[2].sum()
+    rewards = rewards_of(product, brisk._posterior.spec, discount_of(0.3))
+    third = cumulants(chain, rewards, chain.start[None], 3)[2].sum()
     assert third == pytest.approx(chances @ (values - mean) ** 3)
 
 

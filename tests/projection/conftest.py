@@ -3,8 +3,8 @@ import pandas as pd
 import pytest
 
 import bayes_mlfi as mlfi
-from bayes_mlfi.data.basis import Basis
-from bayes_mlfi.inference.rates import labelled
+from bayes_mlfi.multistate.predictor.design_matrix import DesignMatrix
+from bayes_mlfi.multistate.predictor.log_rates import labelled
 from bayes_mlfi.posterior.draws import Posterior
 from bayes_mlfi.posterior.verdict import Verdict
 
@@ -17,10 +17,10 @@ def known_fit():
         keys = {"states": ["Alive", "Dead"], "transitions": ["Alive -> Dead"]} | keys
         spec = mlfi.Model(**keys)._spec
         cells = pd.DataFrame({"age": [50, 100], "region": pd.Categorical(["north", "south"])})
-        basis = Basis.learn(spec, cells)
-        groups = {"posterior": labelled(basis, {k: np.array([v], float) for k, v in draws.items()})}
-        record = {"basis": basis.to_record(), "periods": [1, len(draws.get("factor", [[0]])[0])]}
-        return mlfi.Fit(Posterior.build(spec, groups, verdict=Verdict(findings), record=record))
+        basis = DesignMatrix.learn(spec, cells)
+        values, periods = {k: np.array([v], float) for k, v in draws.items()}, draws.get("factor", [[0]])
+        record = Record(verdict=Verdict(findings))
+        return mlfi.Fit(MultiStatePosterior.of(basis, values, record, periods=(1, len(periods[0]))))
 
     return build
 

@@ -7,13 +7,13 @@ import pytest
 import bayes_mlfi as mlfi
 from bayes_mlfi.posterior.sensitivity import sensitivity
 from bayes_mlfi.report.findings import check_energy, check_predictions, check_priors
-from bayes_mlfi.report.replicates import replicates_of
+from bayes_mlfi.posterior.replicates import replicates_of
 from bayes_mlfi.report.sampler import chain_table
 
 
 @pytest.fixture(scope="module")
 def replicates(small_fit):
-    return replicates_of(small_fit)
+    return replicates_of(small_fit._posterior)
 
 
 def test_residuals_of_the_true_model_are_standard_normal(replicates):
@@ -42,7 +42,7 @@ def test_pooling_loses_no_events(replicates, small_counts):
 def test_negative_binomial_replicas_have_its_variance(small_fit):
     idata = small_fit.idata.copy()
     idata["posterior"]["dispersion"] = 0 * idata["posterior"]["intercept"] + 0.5
-    noisy = replicates_of(mlfi.Fit(replace(small_fit._posterior, idata=idata))).of("D -> H")
+    noisy = replicates_of(replace(small_fit._posterior, idata=idata)).of("D -> H")
     # A total joins two cells, men's and women's, whose rates of recovery are the same.
     variance = noisy.expected + 2 * (0.5 * noisy.expected / 2) ** 2
     assert ((noisy.drawn - noisy.expected) ** 2 / variance).mean() == pytest.approx(1, abs=0.03)
@@ -50,14 +50,14 @@ def test_negative_binomial_replicas_have_its_variance(small_fit):
 
 @pytest.mark.slow
 def test_without_the_data_a_continuous_covariate_is_approximated_closely(spline_fit, spells):
-    rough, exact = replicates_of(spline_fit), replicates_of(spline_fit, [spells])
+    rough, exact = replicates_of(spline_fit._posterior), replicates_of(spline_fit._posterior, [spells])
     assert "holds no values of mass" in rough.notes[0]
     assert rough.expected.mean(axis=1) == pytest.approx(exact.expected.mean(axis=1), rel=0.03)
     assert rough.expected.std(axis=1) == pytest.approx(exact.expected.std(axis=1), rel=0.1)
 
 
 def test_a_panel_fit_has_everyone_at_risk_of_each_next_state(panel_fit, panel_data):
-    totals = replicates_of(panel_fit).summed().cells.set_index("series")
+    totals = replicates_of(panel_fit._posterior).summed().cells.set_index("series")
     following = panel_data.groupby("id")["state"].shift(-1)[panel_data["state"] == "H"].dropna()
     assert totals.loc["H -> D", "at_risk"] == pytest.approx(len(following))
     assert totals.loc["H -> D", "observed"] == (following == "D").sum()

@@ -7,7 +7,7 @@ from IPython.core.formatters import DisplayFormatter
 import bayes_mlfi as mlfi
 from bayes_mlfi import plots
 from bayes_mlfi.report.estimates import factor_path
-from bayes_mlfi.report.figures import panels, save_figure
+from bayes_mlfi.charts.style import panels, save_figure
 from bayes_mlfi.report.quantities import variances_by_name
 from bayes_mlfi.report.terms import Terms
 
@@ -61,7 +61,7 @@ def test_each_variance_goes_with_its_own_profile():
 
 
 def test_hazard_ratios_are_for_the_changes_that_they_name(small_fit, small_truth):
-    ratios = Terms(small_fit).ratios
+    ratios = Terms(small_fit._posterior).ratios
     for effect, truth in {
         "age, per 10": 10 * small_truth["age"],
         "female": small_truth["female"],

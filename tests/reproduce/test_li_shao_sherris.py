@@ -17,11 +17,8 @@ def refit(name, variant, findings=(), **shifts):
         posterior.idata["posterior"].to_dataset().isel(draw=[0] * 20).assign_coords(draw=range(20))
     )
     draws = draws.map(lambda one: one + shifts.get(one.name, 0) + rng.normal(0, 1e-6, one.shape))
-    record = {key: posterior.record[key] for key in ("basis", "periods")}
-    groups = {"posterior": draws}
-    return mlfi.Fit(
-        Posterior.build(posterior.spec, groups, verdict=Verdict(findings), record=record)
-    )
+    record = Record(verdict=Verdict(findings), learned=posterior.record.learned)
+    return mlfi.Fit(posterior.build(posterior.spec, {"posterior": draws}, record))
 
 
 @pytest.fixture(scope="module")

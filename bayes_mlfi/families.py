@@ -1,0 +1,95 @@
+"""The list of families: from a model's keys to its spec, and from a spec to its family."""
+
+from collections.abc import Mapping, Sequence
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+import xarray as xr
+
+from bayes_mlfi.errors import InputError, given_only
+from bayes_mlfi.family import Assessment, Family, Reporting
+from bayes_mlfi.hidden.spec import HiddenCareSpec
+from bayes_mlfi.multistate.spec import Spec
+from bayes_mlfi.outputs import PathLike
+from bayes_mlfi.posterior import storage
+from bayes_mlfi.posterior.draws import Posterior
+from bayes_mlfi.spec.files import extended, merge, read_tables, validated
+from bayes_mlfi.spec.model import ModelSpec
+
+if TYPE_CHECKING:
+    from bayes_mlfi.posterior.replicates import Replicates
+
+_SPECS: dict[str, type[ModelSpec]] = {"mlfi": Spec, "hidden-care": HiddenCareSpec}
+
+
+def family_of(spec: ModelSpec) -> Family:
+    """How a model is read, fitted and projected."""
+    return _module(spec, "family")
+
+
+def reporting_of(spec: ModelSpec) -> Reporting:
+    """How its fits are drawn."""
+    return _module(spec, "reporting")
+
+
+def assessment_of(spec: ModelSpec) -> Assessment:
+    """How its fits are compared and calibrated."""
+    return _module(spec, "assessment")
+
+
+def build_spec(
+    given: Mapping[str, Any], place: str = "", saved_format: int | None = None
+) -> ModelSpec:
+    """Check a model's keys, and explain the first thing wrong with them."""
+    try:
+        tables = extended(given)
+        kind = _SPECS.get(str(tables.get("family")), Spec)
+        return validated(kind, kind.upgraded(tables, saved_format) if saved_format else tables)
+    except InputError as error:
+        raise InputError(f"{place}{error}") from None
+
+
+def read_spec(source: PathLike, changes: Mapping[str, Any] | None = None) -> ModelSpec:
+    """A built-in model or a model file, with `changes` merged into it."""
+    tables, place = read_tables(source)
+    return build_spec(merge(tables, changes or {}), place)
+
+
+def read_data(spec: ModelSpec, data: Sequence[Any], **options: Any) -> Any:
+    """A family's checked data, from sources given one by one or as a list."""
+    sources = [
+        one for given in data for one in (given if isinstance(given, list | tuple) else [given])
+    ]
+    if not sources:
+        raise InputError("No data were given. Pass a DataFrame or a path.")
+    return family_of(spec).read(spec, sources, **given_only(**options))
+
+
+def own_data(posterior: Posterior, data: Sequence[Any], name: str = "the fit") -> Any:
+    """A fit's data read again, or None if none are given."""
+    read = read_data(posterior.spec, data) if data else None
+    if read is not None and read.digest != posterior.record.data_hash:
+        raise InputError(
+            f"These are not the data that {name} was made from. Give all of those, unchanged."
+        )
+    return read
+
+
+def replicates_of(posterior: Posterior, data: Sequence[Any] = ()) -> "Replicates":
+    """From the totals that a fit keeps, or from the `data` that it was made from."""
+    posterior.needs_data("predictive checks")
+    return family_of(posterior.spec).replicates(posterior, own_data(posterior, data))
+
+
+def load_posterior(path: PathLike) -> Posterior:
+    """A saved fit of any family and any released format."""
+
+    def opened(tables: dict[str, Any], saved_format: int, idata: xr.DataTree) -> Posterior:
+        spec = build_spec(tables, f"{path}: ", saved_format)
+        return family_of(spec).posterior_type(spec, idata)
+
+    return storage.load(path, opened)
+
+
+def _module(spec: ModelSpec, name: str) -> Any:
+    return import_module(f"{type(spec).__module__.rpartition('.')[0]}.{name}")

@@ -1,0 +1,152 @@
+"""What shared code may ask of a model family. Nothing else about a family is known outside it.
+
+A family is a package with three modules: ``family``, ``reporting`` and ``assessment``. They are
+apart so that pricing a saved fit imports neither PyMC nor matplotlib.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Protocol
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayes_mlfi.posterior.draws import Draws, Posterior
+from bayes_mlfi.projection.chain import DynamicsOf
+from bayes_mlfi.sampling.settings import Sampling
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from bayes_mlfi.charts.exhibits import Exhibit
+    from bayes_mlfi.posterior.replicates import Replicates
+    from bayes_mlfi.sampling.nuts import PyMCModel
+
+# The draws as (draw, coordinate), the log density of such points, and any mirror symmetry.
+type Joint = tuple[np.ndarray, Callable[[np.ndarray], np.ndarray], np.ndarray | None]
+
+
+class Family(Protocol):
+    """Reading, fitting, projecting and simulating. Each function takes the family's own types."""
+
+    posterior_type: type[Posterior]
+    dynamics: DynamicsOf
+
+    def read(self, spec: Any, sources: Sequence[Any], **options: Any) -> Any:
+        """Checked data, with a ``summary``, a ``digest``, ``caveats`` and the ``unit`` of a score."""
+
+    def fit(self, spec: Any, data: Any, sampling: Sampling) -> Posterior:
+        """Sample, and check the result."""
+
+    def to_pymc(self, spec: Any, data: Any) -> "PyMCModel":
+        """An ordinary model with the same posterior."""
+
+    def from_idata(self, spec: Any, data: Any, idata: Any) -> Posterior:
+        """Check PyMC's draws of `to_pymc`."""
+
+    def published(self, spec: Any) -> Posterior:
+        """A built-in model's printed estimates."""
+
+    def simulate(self, posterior: Any, people: int, seed: int, **options: Any) -> pd.DataFrame:
+        """Synthetic data that `read` takes."""
+
+    def goodness_of_fit(self, posterior: Any, prevalence: bool) -> pd.DataFrame:
+        """Labels such as ``age`` and ``period``, then ``observed`` and ``expected``."""
+
+    def log_likelihood(self, posterior: Any, data: Any | None) -> xr.DataArray:
+        """(chain, draw, unit): by person if the data have people, and otherwise by cell."""
+
+    def draw_prior(self, posterior: Any, draws: int, rng: np.random.Generator) -> xr.Dataset:
+        """Like the ``posterior`` group, as one chain from the prior."""
+
+    def log_prior(self, posterior: Any) -> xr.DataArray:
+        """(chain, draw): the log density of the stated priors, without the factor's own process."""
+
+    def replicates(self, posterior: Any, data: Any | None) -> "Replicates":
+        """The data beside replicas of them, from the fit's totals or from its own `data`."""
+
+
+class Reporting(Protocol):
+    """The family's part of the report and of `plots`."""
+
+    def typical_profile(self, posterior: Any) -> dict[str, list[Any]]:
+        """A ``year`` if one is needed, and each covariate's usual values, the commonest first."""
+
+    def ratio_units(self, posterior: Any) -> dict[str, tuple[str, float]]:
+        """For each term that multiplies a rate: a label, and the change that its ratio is for."""
+
+    def factor(self, posterior: Any) -> "Figure":
+        """The factor's path and its forecast."""
+
+    def chapters(self, posterior: Any) -> dict[str, list["Exhibit"]]:
+        """Its own exhibits, by chapter. Those under a shared chapter's title join that chapter."""
+
+
+@dataclass(frozen=True)
+class Entry:
+    """A fit in a comparison. All entries' `data` have the same people, or the same cells."""
+
+    name: str
+    posterior: Any
+    data: Any
+
+
+class Experiment(Protocol):
+    """For calibration: draw a truth from the prior, simulate a user's design under it, and fit."""
+
+    @property
+    def tables(self) -> list[pd.DataFrame]:
+        """Everything about the data that a replication depends on."""
+
+    @property
+    def typical(self) -> dict[str, Any]:
+        """A profile within the data."""
+
+    @property
+    def method(self) -> str:
+        """A sentence on how data are simulated."""
+
+    def draw(self, rng: np.random.Generator) -> Posterior:
+        """One truth."""
+
+    def simulate(self, truth: Any, rng: np.random.Generator) -> Any:
+        """Synthetic data on the user's design."""
+
+    def fit(self, data: Any, sampling: Sampling) -> Posterior:
+        """The posterior."""
+
+    def log_likelihood(self, data: Any, draws: Draws) -> np.ndarray:
+        """(draw,)."""
+
+    def ranked(self, posterior: Any, draws: int) -> dict[str, np.ndarray]:
+        """The terms to rank, by name, each as (draw,)."""
+
+
+class Assessment(Protocol):
+    """The family's part of `compare` and `calibrate`."""
+
+    MAY_DIFFER: tuple[str, ...]  # the keys in which a model to simulate from may differ
+
+    def observed(self, posterior: Any) -> str:
+        """What the likelihood takes to have been seen."""
+
+    def comparable(self, entries: list[Entry]) -> list[Entry]:
+        """The entries on the same units. Those without data get what their fits kept."""
+
+    def pointwise(self, posterior: Any, data: Any) -> np.ndarray:
+        """(draw, unit): the log-likelihood, under as many draws as memory allows."""
+
+    def period_starts(self, entries: Sequence[Entry]) -> np.ndarray:
+        """The calendar times at which the data's periods start."""
+
+    def forecast(
+        self, entry: Entry, cutoff: float, sampling: Sampling, rng: np.random.Generator
+    ) -> tuple[np.ndarray, bool]:
+        """Refit before `cutoff`. Gives what follows as `pointwise` does, and whether it converged."""
+
+    def joint_density(self, entry: Entry) -> Joint:
+        """The normalised density of parameters and data, in coordinates where it is near normal."""
+
+    def experiment(self, spec: Any, source: Any, read: Callable[[Any], Any]) -> Experiment:
+        """Fitting `spec` to data from `source`. `read` gives the user's data for a model."""

@@ -1,0 +1,74 @@
+"""The hidden-care family's own questions, its ``plots``, and ``ARG``, its factor's distribution."""
+
+from collections.abc import Sequence
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+if TYPE_CHECKING:
+    from bayes_mlfi._fit import Fit
+    from bayes_mlfi.hidden import plots
+    from bayes_mlfi.hidden.arg import ARG
+    from bayes_mlfi.hidden.by_cohort import Cohorts
+    from bayes_mlfi.hidden.posterior import HiddenCarePosterior
+
+__all__ = ["ARG", "cohorts", "plots", "simulate_survey"]
+
+
+def cohorts(fit: "Fit", *, draws: int | None = None, seed: int = 0) -> "Cohorts":
+    """Results by year of birth: expectancies, hidden rates, predictions, and the prior's part.
+
+    Parameters
+    ----------
+    draws, seed
+        How many draws to use, by default at most 1,000; and the seed of the factor's future.
+
+    Examples
+    --------
+    >>> import bayes_mlfi as mlfi
+    >>> born = cohorts(mlfi.published("gourieroux-lu", variant="markov"))
+    >>> round(float(born.expectancy(1960).sel(quantity="life_expectancy").mean()), 1)
+    32.3
+    """
+    from bayes_mlfi.hidden.by_cohort import Cohorts
+
+    return Cohorts(_posterior(fit), draws, seed)
+
+
+def simulate_survey(
+    fit: "Fit", people: int, years: Sequence[int], *, seed: int = 0
+) -> pd.DataFrame:
+    """A synthetic survey of prevalence, from the same draw as `Fit.simulate` with that `seed`.
+
+    Parameters
+    ----------
+    people
+        How many are asked at each age at which the model has care, in each of the `years`.
+
+    Examples
+    --------
+    >>> import bayes_mlfi as mlfi
+    >>> list(simulate_survey(mlfi.published("gourieroux-lu"), 500, [2008]))
+    ['year', 'age', 'cases', 'people', 'synthetic']
+    """
+    from bayes_mlfi.hidden.simulation import synthetic_survey
+
+    return synthetic_survey(_posterior(fit), people, years, seed)
+
+
+def _posterior(fit: "Fit") -> "HiddenCarePosterior":
+    # Imported late, since this package's own modules lie beneath `Fit`.
+    from bayes_mlfi._fit import posterior_of
+    from bayes_mlfi.hidden.posterior import hidden_care
+
+    return hidden_care(posterior_of(fit))
+
+
+def __getattr__(name: str) -> Any:
+    # PyMC and matplotlib are slow to import, so each waits until it is needed.
+    if name == "ARG":
+        return import_module("bayes_mlfi.hidden.arg").ARG
+    if name == "plots":
+        return import_module("bayes_mlfi.hidden.plots")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,0 +1,149 @@
+"""The hidden-care family's part of `compare` and `calibrate`. `Assessment` says what each gives."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import gammaln, xlog1py, xlogy
+from scipy.stats import norm
+
+from bayes_mlfi.errors import InputError
+from bayes_mlfi.family import Entry, Joint
+from bayes_mlfi.hidden import rates
+from bayes_mlfi.hidden.deaths import Deaths
+from bayes_mlfi.hidden.fitting import fit
+from bayes_mlfi.hidden.posterior import HiddenCarePosterior
+from bayes_mlfi.hidden.sampler.density import path_density
+from bayes_mlfi.hidden.spec import HiddenCareSpec
+from bayes_mlfi.posterior.draws import Draws, in_blocks, one_chain
+from bayes_mlfi.posterior.record import Record
+from bayes_mlfi.sampling.settings import Sampling
+
+MAY_DIFFER = ("priors", "noise")  # the variants give one name to different weights
+_TRIES = 1000
+
+
+@dataclass(frozen=True)
+class HiddenCareExperiment:
+    """`spec` is fitted to deaths from `source`, and to a survey if the user has one."""
+
+    spec: HiddenCareSpec
+    source: HiddenCareSpec
+    data: Deaths
+    method = "Events were drawn on the exposure of the data's cells."
+
+    @property
+    def tables(self) -> list[pd.DataFrame]:
+        """Everything about the data that a replication depends on."""
+        return [self.data.cells.drop(columns="deaths"), self.data.survey.drop(columns="cases")]
+
+    @property
+    def typical(self) -> dict[str, Any]:
+        """A profile within the data: 65 or the nearest age, in the last year."""
+        youngest, end = self.spec.population.ages
+        return {"age": min(max(65, youngest), end - 1), "year": self.spec.population.years[-1]}
+
+    def draw(self, rng: np.random.Generator) -> HiddenCarePosterior:
+        """One truth. A fit takes the factor to be above zero in the data's years, so this does too."""
+        for _ in range(_TRIES):
+            values = rates.draw_prior(self.source, 1, rng)
+            if np.all(values.get("factor", 1)):
+                groups = {"posterior": rates.labelled(self.source, one_chain(values))}
+                return HiddenCarePosterior.build(self.source, groups, Record())
+        raise InputError("Under these priors the factor always dies out. Lower sigma's median.")
+
+    def simulate(self, truth: HiddenCarePosterior, rng: np.random.Generator) -> Deaths:
+        """Synthetic deaths on the user's exposure, and cases among the people surveyed."""
+        draws, cells, survey = truth.arrays(), self.data.cells, self.data.survey
+        expected = rates.cell_rates(self.source, draws, cells)[0] * cells["exposure"].to_numpy()
+        cells = cells.assign(deaths=rates.draw_deaths(draws, expected, rng)[0].astype(float))
+        if len(survey):
+            (share,) = rates.cell_rates(self.source, draws, survey)[1]
+            people = survey["people"].round()
+            survey = survey.assign(cases=rng.binomial(people.to_numpy(int), share), people=people)
+        return replace(self.data, cells=cells, survey=survey)
+
+    def fit(self, data: Deaths, sampling: Sampling) -> HiddenCarePosterior:
+        """The posterior."""
+        return fit(self.spec, data, sampling)
+
+    def log_likelihood(self, data: Deaths, draws: Draws) -> np.ndarray:
+        """(draw,)."""
+        return _of_all(self.spec, data, draws)
+
+    def ranked(self, posterior: HiddenCarePosterior, draws: int) -> dict[str, np.ndarray]:
+        """The factor is ranked in its last year, from which every projection starts."""
+        return {k: v if v.ndim == 1 else v[:, -1] for k, v in posterior.arrays(draws).items()}
+
+
+def experiment(
+    spec: HiddenCareSpec, source: HiddenCareSpec, read: Callable[[Any], Deaths]
+) -> HiddenCareExperiment:
+    return HiddenCareExperiment(spec, source, read(spec))
+
+
+def observed(posterior: HiddenCarePosterior) -> str:
+    return "the deaths likelihood"
+
+
+def comparable(entries: list[Entry]) -> list[Entry]:
+    return [replace(entry, data=entry.posterior.deaths()) for entry in entries]
+
+
+def pointwise(posterior: HiddenCarePosterior, data: Deaths) -> np.ndarray:
+    return rates.log_likelihood(posterior.spec, posterior.arrays(), data.cells)
+
+
+def period_starts(entries: Sequence[Entry]) -> np.ndarray:
+    return np.unique(entries[0].data.cells["year"])
+
+
+def forecast(
+    entry: Entry, cutoff: float, sampling: Sampling, rng: np.random.Generator
+) -> tuple[np.ndarray, bool]:
+    def before(table: pd.DataFrame) -> pd.DataFrame:
+        return table[table["year"] < cutoff].reset_index(drop=True)
+
+    data, people, last = entry.data, entry.posterior.spec.population, int(cutoff) - 1
+    cohorts = (people.cohorts[0], min(people.cohorts[1], last - people.ages[0]))
+    people = people.model_copy(update={"cohorts": cohorts, "last_year": last})
+    spec = entry.posterior.spec.model_copy(update={"population": people})
+    refit = fit(spec, replace(data, cells=before(data.cells), survey=before(data.survey)), sampling)
+    later = data.cells[data.cells["year"] >= cutoff]
+    return rates.log_likelihood(spec, refit.arrays(), later, rng), refit.verdict.converged
+
+
+def joint_density(entry: Entry) -> Joint:
+    """A point is the logarithm of each term, and then of any factor's path."""
+    spec, draws = entry.posterior.spec, entry.posterior.arrays()
+    terms = spec.terms
+    mean, sd = np.array([(np.log(prior.median), prior.sd) for prior in terms.values()]).T
+
+    def density(points: np.ndarray) -> np.ndarray:
+        values = dict(zip(terms, np.exp(points.T), strict=False))
+        prior = norm.logpdf(points[:, : len(terms)], mean, sd).sum(axis=1)
+        if spec.has_factor:
+            values["factor"] = np.exp(points[:, len(terms) :])
+            paths = zip(values["factor"], values["m"], values["sigma"], strict=True)
+            prior += [path_density(np.r_[1.0, path], m, sigma)[0] for path, m, sigma in paths]
+        return prior + _of_all(spec, entry.data, values)
+
+    names = [*terms, *["factor"] * spec.has_factor]
+    return np.log(np.column_stack([draws[name] for name in names])), density, None
+
+
+def _of_all(spec: HiddenCareSpec, data: Deaths, draws: Draws) -> np.ndarray:
+    """(draw,): the log-likelihood of the deaths and of any survey, with every constant."""
+    cases, people = data.survey[["cases", "people"]].to_numpy(float).T
+    ways = gammaln(people + 1) - gammaln(cases + 1) - gammaln(people - cases + 1)
+
+    def total(some: Draws) -> np.ndarray:
+        value = rates.log_likelihood(spec, some, data.cells).sum(axis=1)
+        if len(cases):
+            share = rates.cell_rates(spec, some, data.survey)[1]
+            value += (ways + xlogy(cases, share) + xlog1py(people - cases, -share)).sum(axis=1)
+        return value
+
+    return np.concatenate([total(some) for some in in_blocks(draws, len(data.cells))])

@@ -1,0 +1,99 @@
+"""From a hidden-care model and its deaths to a checked posterior."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy.special import softmax
+
+from bayes_mlfi.errors import InputError
+from bayes_mlfi.hidden.checks import DEATHS_ALONE, check_fit
+from bayes_mlfi.hidden.deaths import Deaths
+from bayes_mlfi.hidden.posterior import HiddenCarePosterior
+from bayes_mlfi.hidden.rates import cell_rates, draw_prior, labelled
+from bayes_mlfi.hidden.sampler.modes import STARTS, Mode
+from bayes_mlfi.hidden.sampler.problem import Problem
+from bayes_mlfi.hidden.spec import HiddenCareSpec
+from bayes_mlfi.posterior.convergence import check_convergence
+from bayes_mlfi.posterior.draws import as_group, flattened, one_chain, thinned, totals_as_groups
+from bayes_mlfi.posterior.external import ExternalDraws
+from bayes_mlfi.posterior.record import Record
+from bayes_mlfi.posterior.verdict import Finding, Verdict
+from bayes_mlfi.sampling.settings import Sampling
+
+
+def fit(spec: HiddenCareSpec, data: Deaths, sampling: Sampling) -> HiddenCarePosterior:
+    """Find the modes, straighten the posterior around the heaviest, sample, and check."""
+    if sampling.method == "shortcut":
+        raise InputError("The shortcut is for the panel likelihood. Leave out method.")
+    from bayes_mlfi.hidden.sampler.run import sample  # it imports PyMC
+
+    problem = Problem.of(spec, data)
+    points, stats, modes = sample(problem, sampling)
+    values = {name: np.exp(points[..., i]) for i, name in enumerate(spec.terms)}
+    if problem.at_sigma:
+        values["factor"] = np.exp(points[..., problem.terms :])
+    verdict = Verdict((_check_modes(modes, points.reshape(-1, points.shape[-1])),))
+    record = Record(verdict=verdict, sampling=sampling)
+    return _checked(spec, data, values, {"sample_stats": stats}, record)
+
+
+def from_idata(spec: HiddenCareSpec, data: Deaths, idata: Any) -> HiddenCarePosterior:
+    """Check PyMC's draws as if they were ours."""
+    example = labelled(spec, one_chain(draw_prior(spec, 1, np.random.default_rng(0))))
+    theirs = ExternalDraws.of(idata, example, (), data.cells["deaths"].to_numpy())
+    return _checked(spec, data, theirs.values, theirs.groups, Record(caveats=tuple(theirs.caveats)))
+
+
+def _checked(
+    spec: HiddenCareSpec,
+    data: Deaths,
+    values: Mapping[str, np.ndarray],
+    groups: dict[str, xr.Dataset],
+    record: Record,
+) -> HiddenCarePosterior:
+    """`groups` and `record` have what the sampler knows. This adds the data and the checks."""
+    draws, flat = labelled(spec, values), flattened(values)
+    some = thinned(flat)
+    cells, survey = data.cells.rename(columns={"deaths": "events"}), data.survey.copy()
+    cells["expected"] = cells["exposure"] * cell_rates(spec, some, cells)[0].mean(axis=0)
+    groups = {"posterior": draws, **groups, **totals_as_groups(cells)}
+    if len(survey):
+        survey["expected"] = survey["people"] * cell_rates(spec, some, survey)[1].mean(axis=0)
+        groups["survey"] = as_group(survey, "surveyed")
+    findings = (
+        *check_convergence(draws, groups["sample_stats"]),
+        *record.verdict.findings,
+        *check_fit(spec, flat, cells, survey),
+    )
+    record = replace(
+        record,
+        verdict=Verdict(findings),
+        caveats=(*data.caveats, *([] if len(survey) else [DEATHS_ALONE]), *record.caveats),
+        likelihood="deaths",
+        data=data.summary,
+        data_hash=data.digest,
+    )
+    return HiddenCarePosterior.build(spec, groups, record)
+
+
+def _check_modes(modes: list[Mode], points: np.ndarray) -> Finding:
+    """Chains that start at one mode can agree with each other and still miss another."""
+    shares = softmax([mode.log_mass for mode in modes])
+    missed = 0.0
+    for mode, share in zip(modes[1:], shares[1:], strict=True):
+        near = np.abs(points - mode.point) < 4 * np.sqrt(np.diag(mode.covariance))
+        missed += share * (near.all(axis=1).mean() < share / 4)
+    found = f"A search from {STARTS} starts and from short chains found {len(modes)}"
+    if missed < 0.02:
+        others = "" if len(modes) == 1 else "; any that the chains did not visit hold under 2%"
+        return Finding("modes", "ok", f"{found}{others}.")
+    return Finding(
+        "modes",
+        "warning",
+        f"{found}, and the chains did not visit about {missed:.0%} of the posterior, where other "
+        "hidden rates explain the same deaths. The intervals for care are too narrow. Give a survey "
+        "of prevalence, or tighter priors, to choose between them.",
+    )

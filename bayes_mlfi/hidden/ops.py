@@ -1,0 +1,76 @@
+"""The hidden-care kernels as PyTensor Ops."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.gradient import DisconnectedType
+
+from bayes_mlfi.hidden.sampler import density, transport
+from bayes_mlfi.hidden.sampler.transport import transported_density
+from bayes_mlfi.hidden.survival import observables, pull_back, survive
+from bayes_mlfi.report.projections import survival
+from bayes_mlfi.sampling.ops import DensityOp, KernelOp
+
+
+class TransportedDensity(DensityOp):
+    """(z, a `Transport`'s arrays, a `Problem`'s) -> (the log posterior density, its gradient)."""
+
+    output_dimensions, sources = (0, 1), (survival, density, transport)
+
+    @staticmethod
+    def compute(
+        z: Any,
+        centre: Any,
+        order: Any,
+        knee: Any,
+        shift: Any,
+        log_scale: Any,
+        basis: Any,
+        prior: Any,
+        cells: Any,
+        layout: Any,
+    ) -> tuple[np.ndarray, ...]:
+        """Contiguous arrays let the kernel's loops vectorise."""
+        c = np.ascontiguousarray
+        mapping = c(centre), c(order), c(knee), c(shift), c(log_scale)
+        value, gradient = transported_density(
+            c(z), mapping, (c(basis), c(prior), c(cells), c(layout))
+        )
+        return np.array(value), gradient
+
+
+class Observables(KernelOp):
+    """(a, b, factor, cohorts) -> (death rates, prevalence), each (age, cohort). See `survive`."""
+
+    output_dimensions, differentiable = (2, 2), 3
+    sources = (survival,)
+
+    @staticmethod
+    def compute(a: Any, b: Any, factor: Any, cohorts: Any) -> tuple[np.ndarray, ...]:
+        """The forward pass."""
+        return observables(survive(a.copy(), b.copy(), factor.copy(), cohorts.item()), len(factor))
+
+    def pullback(
+        self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]
+    ) -> list:
+        """The hand-written reverse pass."""
+        slopes = [
+            pt.zeros_like(output) if isinstance(slope.type, DisconnectedType) else slope
+            for slope, output in zip(cotangents, outputs, strict=True)
+        ]
+        return [*_ObservablesPullback()(*inputs[:3], *slopes), DisconnectedType()()]
+
+
+class _ObservablesPullback(KernelOp):
+    output_dimensions, differentiable = (2, 2, 1), 5
+    sources = (survival,)
+
+    @staticmethod
+    def compute(
+        a: Any, b: Any, factor: Any, d_mortality: Any, d_prevalence: Any
+    ) -> tuple[np.ndarray, ...]:
+        a, b, factor = a.copy(), b.copy(), factor.copy()
+        tape = survive(a, b, factor, d_mortality.shape[1])
+        return pull_back(a, b, factor, tape, d_mortality.copy(), d_prevalence.copy())

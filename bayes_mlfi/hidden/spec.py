@@ -1,0 +1,183 @@
+"""The hidden-care model of Gouriéroux and Lu, as plain data."""
+
+from itertools import pairwise
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, PositiveFloat, model_validator
+
+from bayes_mlfi.errors import InputError, nearest
+from bayes_mlfi.hidden.splines import Weight, weights
+from bayes_mlfi.spec.base import Table, with_defaults
+from bayes_mlfi.spec.model import ModelSpec
+
+STATES = ("Autonomous", "LTC", "Dead")
+TRANSITIONS = ("Autonomous -> LTC", "Autonomous -> Dead", "LTC -> Dead")
+
+type Age = Annotated[int, Field(ge=0, le=130)]
+type Year = Annotated[int, Field(ge=1500, le=2500)]
+type Ages = Annotated[tuple[Age, ...], Field(max_length=12)]
+
+
+class Population(Table):
+    """The ``[population]`` table: who is followed, from which birthday to which, and until when."""
+
+    sex: Literal["male", "female", "total"] = "male"
+    ages: tuple[Age, Age] = (50, 110)
+    cohorts: tuple[Year, Year] = (1900, 1958)
+    last_year: Year = 2009
+
+    @model_validator(mode="after")
+    def _check_window(self) -> Self:
+        if self.ages[0] >= self.ages[1] or self.cohorts[0] >= self.cohorts[1]:
+            raise InputError("In [population], ages and cohorts each read [first, last], rising.")
+        if self.cohorts[1] + self.ages[0] > self.last_year:
+            raise InputError(
+                f"The cohort of {self.cohorts[1]} is not yet {self.ages[0]} in last_year, "
+                f"{self.last_year}. In [population], end the cohorts by "
+                f"{self.last_year - self.ages[0]}, or raise last_year."
+            )
+        return self
+
+    @property
+    def years(self) -> range:
+        """The calendar years in which some cohort is followed. The factor is 1 in the first."""
+        last = min(self.last_year, self.cohorts[1] + self.ages[1] - 1)
+        return range(self.cohorts[0] + self.ages[0], last + 1)
+
+    @property
+    def cells(self) -> list[tuple[int, int]]:
+        """Each year and age last birthday at which some cohort is followed."""
+        first, last = self.cohorts
+        return [
+            (y, age) for y in self.years for age in range(*self.ages) if first <= y - age <= last
+        ]
+
+
+class Knots(Table):
+    """The ``[knots]`` table: the ages at which a rate's slope changes.
+
+    Nobody enters care before the first of `onset`.
+    """
+
+    onset: Ages = (60, 70)
+    autonomous: Ages = (80, 90)
+
+
+class LogNormal(Table):
+    """A prior on a positive number: its median, and the sd of its logarithm."""
+
+    median: PositiveFloat
+    sd: Annotated[float, Field(gt=0, le=5)] = 1.0
+
+    def __str__(self) -> str:
+        return f"LogNormal(log {self.median:.3g}, {self.sd:g})"
+
+
+class HiddenCarePriors(Table):
+    """The ``[priors]`` table.
+
+    `onset`, `autonomous` and `in_care` give that rate at age 80 in the first cohort, and so the
+    medians of its spline's weights. `terms` gives one weight, such as ``w1``, its own prior.
+    """
+
+    onset: LogNormal = LogNormal(median=0.04)
+    autonomous: LogNormal = LogNormal(median=0.04)
+    in_care: LogNormal = LogNormal(median=0.35, sd=0.7)  # stays last years, not weeks or decades
+    m: LogNormal = LogNormal(median=0.03, sd=0.7)
+    sigma: LogNormal = LogNormal(median=0.03, sd=0.7)
+    dispersion: LogNormal = LogNormal(median=0.03)
+    terms: dict[str, LogNormal] = {}
+
+    @model_validator(mode="before")
+    @classmethod
+    def _keep_unstated_defaults(cls, given: Any) -> Any:
+        """``onset = {sd = 0.5}`` keeps the default median."""
+        if not isinstance(given, dict):
+            return given
+        return with_defaults({name: one.default for name, one in cls.model_fields.items()}, given)
+
+
+class HiddenCareSpec(ModelSpec):
+    """Everything that a hidden-care model file says. See docs/hidden-care.md."""
+
+    family: Literal["hidden-care"] = "hidden-care"
+    states: tuple[str, ...] = STATES
+    transitions: tuple[str, ...] = TRANSITIONS
+    groups: dict[str, tuple[str, ...]] = {"disabled": ("LTC",)}
+    variant: Literal["markov", "semi-markov", "frailty"] = "frailty"
+    noise: Literal["poisson", "negative-binomial"] = "negative-binomial"
+    population: Population = Population()
+    knots: Knots = Knots()
+    priors: HiddenCarePriors = HiddenCarePriors()
+
+    @model_validator(mode="after")
+    def _check_parts_agree(self) -> Self:
+        if (self.states, self.transitions) != (STATES, TRANSITIONS):
+            raise InputError(
+                f"A hidden-care model always has the states {', '.join(STATES)}. Leave out "
+                "`states` and `transitions`."
+            )
+        first, last = self.population.ages
+        if not self.knots.onset:
+            raise InputError("knots.onset needs at least the age at which care can first start.")
+        for name, knots, least in (
+            ("onset", self.knots.onset, first),
+            ("autonomous", self.knots.autonomous, first + 1),
+        ):
+            if any(low >= high for low, high in pairwise((least - 1, *knots, last))):
+                raise InputError(
+                    f"knots.{name} is {list(knots)}. With ages from {first} to {last}, its knots "
+                    f"must rise from {least} to at most {last - 1}. Set it under [knots]."
+                )
+        names = [weight.name for weight in self.weights]
+        for name in self.priors.terms:
+            if name not in names:
+                raise InputError(f"Unknown weight {name!r} in priors.terms. {nearest(name, names)}")
+        return self
+
+    @property
+    def weights(self) -> list[Weight]:
+        """The splines' weights, in the order of the paper's tables."""
+        knots, markov = self.knots, self.variant == "markov"
+        return weights(self.population.ages, knots.onset, knots.autonomous, markov)
+
+    @property
+    def terms(self) -> dict[str, LogNormal]:
+        """Each scalar parameter and its prior: the weights, then m, sigma and the dispersion."""
+        terms = {}
+        for weight in self.weights:
+            rate = getattr(self.priors, weight.rate)
+            default = LogNormal(median=rate.median * weight.typical, sd=rate.sd)
+            terms[weight.name] = self.priors.terms.get(weight.name, default)
+        terms["m"] = self.priors.m
+        if self.variant == "frailty":
+            terms["sigma"] = self.priors.sigma
+        if self.noise == "negative-binomial":
+            terms["dispersion"] = self.priors.dispersion
+        return terms
+
+    def describe(self) -> str:
+        """The model's equations and priors."""
+        people = self.population
+        start, step = people.years[0], "factor[year] = exp(-m) * factor[year - 1]"
+        if self.variant == "frailty":
+            step = "factor[year] ~ ARG(factor[year - 1], m, sigma)"
+        meanings = {weight.name: weight.meaning for weight in self.weights} | {
+            "m": "the factor's yearly rate of decay",
+            "sigma": "the factor's volatility",
+            "dispersion": "the cells' extra coefficient of variation",
+        }
+        return "\n".join(
+            [
+                *self.describe_graph(self.variant, self.noise),
+                f"Population:   {people.sex}, born {people.cohorts[0]} to {people.cohorts[1]}, "
+                f"from age {people.ages[0]} to {people.ages[1]}, up to {people.last_year}",
+                "",
+                f"rate = a(age) + b(age) * exp(m * (age - {people.ages[0]})) * factor[year]",
+                f"{step},  factor[{start}] = 1",
+                "Each transition has its own linear splines a and b. Only deaths are seen.",
+                "",
+                "Priors",
+                *(f"  {t:<10} ~ {p!s:<28} {meanings[t]}" for t, p in self.terms.items()),
+            ]
+        )

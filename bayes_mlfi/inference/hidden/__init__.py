@@ -1,1 +1,0 @@
-"""Inference for the hidden-care model. Importing this package does not import PyMC."""

@@ -1,0 +1,95 @@
+"""Scoring multi-state fits on the same people, or on the same cells."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bayes_mlfi.errors import InputError
+from bayes_mlfi.family import Entry
+from bayes_mlfi.multistate.data.dataset import Dataset
+from bayes_mlfi.multistate.likelihoods.pointwise import by_cell, by_person
+from bayes_mlfi.multistate.posterior import MultiStatePosterior
+from bayes_mlfi.multistate.predictor.parameters import Predictor
+from bayes_mlfi.posterior.draws import Draws
+
+_MOST_NUMBERS = 36_000_000  # draws x units, about 300 MB. Past it the draws are thinned
+_FEWEST_DRAWS = 400
+_GIVE_DATA = "Give the data too (--data), to compare them by person."
+
+
+def comparable(entries: list[Entry]) -> list[Entry]:
+    """People where every fit can score them, and otherwise cells."""
+    entries = [replace(entry, data=_data_of(entry)) for entry in entries]
+    dispersed = any(entry.posterior.spec.noise != "poisson" for entry in entries)
+    if not dispersed and all(entry.data.unit == "person" for entry in entries):
+        return entries
+    return _on_the_same_cells(entries, dispersed)
+
+
+def pointwise(posterior: MultiStatePosterior, data: Dataset) -> np.ndarray:
+    """(draw, unit)."""
+    return by_unit(posterior.predictor, data, posterior.arrays(affordable(posterior.size, data)))
+
+
+def by_unit(predictor: Predictor, data: Dataset, draws: Draws) -> np.ndarray:
+    """(draw, unit): by person if the data have people, and otherwise by cell."""
+    if data.stays is None:
+        return by_cell(predictor, draws, data.cells)
+    return by_person(predictor, draws, data)
+
+
+def affordable(draws: int, data: Dataset) -> int:
+    """How many of the draws to score these data under."""
+    units = len(data.cells) if data.stays is None else len(np.unique(data.stays.person))
+    return min(draws, max(_MOST_NUMBERS // units, _FEWEST_DRAWS))
+
+
+def observed(posterior: MultiStatePosterior) -> str:
+    """What the likelihood takes to have been seen."""
+    spec, likelihood = posterior.spec, posterior.record.likelihood
+    text = f"the {likelihood} likelihood"
+    if likelihood in ("midpoint", "panel"):
+        text += f" with exact_states = {np.array(spec.states)[spec.timed].tolist()}"
+        text += " and equation_6" * spec.hrs.equation_6
+    return text
+
+
+def _data_of(entry: Entry) -> Dataset:
+    """The data given, or else what the fit kept of them."""
+    record = entry.posterior.record
+    if entry.data is not None and record.likelihood != "counts":
+        return entry.data
+    cells = entry.posterior.totals().drop(columns="expected")
+    if record.likelihood == "panel" or not set(entry.posterior.spec.covariates) <= set(cells):
+        raise InputError(
+            f"{entry.name} needs each person's rows, which a fit never keeps. {_GIVE_DATA}"
+        )
+    return Dataset(record.likelihood, cells, record.data, record.data_hash)
+
+
+def _on_the_same_cells(entries: list[Entry], dispersed: bool) -> list[Entry]:
+    """Counts may have come in any order. Histories are cut into cells by each model's own terms."""
+    outcomes = ["transition", "events", "exposure"]
+    labels = [c for c in entries[0].data.cells if all(c in entry.data.cells for entry in entries)]
+    labels = [name for name in labels if name not in (*outcomes, "period")]
+    keys = ["transition", *labels, *["period"] * _share_periods(entries), "events", "exposure"]
+    if entries[0].data.likelihood == "counts":  # whose outcomes are known to be the same
+        keys = [*outcomes, *labels]
+    tables = [entry.data.cells.sort_values(keys, ignore_index=True) for entry in entries]
+    for entry, cells in zip(entries, tables, strict=True):
+        ours, theirs = tables[0][outcomes], cells[outcomes]
+        if len(ours) != len(theirs) or not np.allclose(ours, theirs, rtol=1e-9, atol=0):
+            cure = _GIVE_DATA
+            if dispersed:
+                cure = "Negative-binomial noise is of cells, so give each the same covariates and [time]."
+            raise InputError(
+                f"{entries[0].name} and {entry.name} cut the histories into different cells. {cure}"
+            )
+    return [
+        replace(entry, data=replace(entry.data, cells=cells, stays=None, visits=None))
+        for entry, cells in zip(entries, tables, strict=True)
+    ]
+
+
+def _share_periods(entries: list[Entry]) -> bool:
+    return all("period" in entry.data.cells for entry in entries)

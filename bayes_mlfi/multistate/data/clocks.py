@@ -1,0 +1,135 @@
+"""Checking that a history's times are in years, and that its ages keep step with them."""
+
+import numpy as np
+
+from bayes_mlfi.errors import InputError
+from bayes_mlfi.multistate.data.findings import Findings
+from bayes_mlfi.multistate.spec import Spec
+from bayes_mlfi.tables.sheet import OLDEST, PER_YEAR, Sheet
+
+_SLACK = 1.5  # years by which ages in whole years, at dates in months, can seem to drift
+_LATEST_YEAR = 2300
+_LONG_STUDY = 60  # years
+
+
+def checked_ages(
+    sheet: Sheet,
+    spec: Spec,
+    order: np.ndarray,
+    person: np.ndarray,
+    time: np.ndarray,
+    stop: np.ndarray,
+    used: np.ndarray,
+    findings: Findings,
+) -> np.ndarray | None:
+    """Check the unit of time, and give each row's age if the data have ages that can be used.
+
+    The arrays have one entry a row, in order of person and time. `order` is each row's position
+    in the sheet, `stop` its last moment, and `used` whether a rate will depend on its age.
+    """
+    is_first = np.r_[True, person[1:] != person[:-1]]
+    first = np.flatnonzero(is_first)[np.cumsum(is_first) - 1]
+    elapsed = time - time[first]
+    age = _given_ages(sheet, spec, order, is_first if spec.data.age == "at-entry" else used)
+    gained = None if age is None else age - age[first]
+    confirmed = gained is not None and _unit_suits_ages(sheet, spec, elapsed, gained)
+    _check_spans(sheet, spec, order, stop, stop - time[first], confirmed, findings)
+    if age is None or gained is None:
+        return None
+    if spec.data.age == "at-entry":
+        age, gained = age[first] + elapsed, elapsed
+    sheet.refuse(
+        sheet.flags(order[age + (stop - time) > OLDEST]),
+        f"the person would be over {OLDEST} by then. Correct the time, or if it is in months or "
+        "days, give that with --unit or as `unit` in the model's [data] table.",
+    )
+
+    astray = used & (np.abs(gained - elapsed) > _SLACK)
+    stuck = used & (gained == 0) & (elapsed > 1)
+    if stuck.any() and not (used & (gained != 0)).any():
+        if "age" not in spec.variables:
+            return None
+        sheet.refuse(
+            sheet.flags(order[stuck]),
+            "'age' does not advance with time. Give the age at each row, or if it is the age at "
+            'entry, say so with age = "at-entry" in the model\'s [data] table.',
+        )
+    findings.doubt(
+        "Rows at which age has not advanced in step with time: {}. Each was used as given, so "
+        "check its age and its time.",
+        sheet,
+        order[astray],
+    )
+    return age
+
+
+def _given_ages(
+    sheet: Sheet, spec: Spec, order: np.ndarray, needed: np.ndarray
+) -> np.ndarray | None:
+    """Where no formula needs age, a complete column of it still makes the checks of fit finer."""
+    needed = sheet.flags(order[needed])
+    if "age" in spec.variables:
+        sheet.require(["age"], "the model's formula uses")
+    else:
+        numeric = "age" in sheet and sheet.frame["age"].dtype.kind in "iuf"
+        if not numeric or not sheet.frame["age"][needed].between(0, OLDEST).all():
+            return None
+    return sheet.ages(needed)[order]
+
+
+def _unit_suits_ages(sheet: Sheet, spec: Spec, elapsed: np.ndarray, gained: np.ndarray) -> bool:
+    """Whether the ages bear out the unit of time. If they point to another, that is an error."""
+    telling = (gained > 0) & (elapsed > 0)
+    # Ages in whole years say little until several years have passed on one clock or the other.
+    telling &= np.maximum(elapsed, gained) > 2 * _SLACK
+    if not telling.any():
+        return False
+    pace = float(np.median(elapsed[telling] / gained[telling]))
+    if 1 / 5 < pace < 5:
+        return True
+    per_year = pace * PER_YEAR[spec.data.unit or "years"]
+    unit = min(PER_YEAR, key=lambda unit: abs(np.log(per_year / PER_YEAR[unit])))
+    if 1 / 2 < per_year / PER_YEAR[unit] < 2:
+        raise InputError(
+            f"{sheet.source}: time moves by about {per_year:.3g} for each year of age, so it seems "
+            f"to be in {unit}. {_offer(unit)}"
+        )
+    return False
+
+
+def _check_spans(
+    sheet: Sheet,
+    spec: Spec,
+    order: np.ndarray,
+    time: np.ndarray,
+    followed: np.ndarray,
+    confirmed: bool,
+    findings: Findings,
+) -> None:
+    longest = float(followed.max())
+    # Days since 1960 or 1900, as Stata, SAS and Excel store dates.
+    if spec.uses_calendar and time.max() > _LATEST_YEAR:
+        sheet.refuse(
+            sheet.flags(order[time > _LATEST_YEAR]),
+            f"the time is as late as {time.max():,.0f}, which is not a calendar year. Give years "
+            "or dates. If these count days or months, convert them to dates: a `unit` alone does "
+            "not say from when.",
+        )
+    if longest > OLDEST and spec.data.unit != "years":
+        likely = "days" if longest > 12 * _LONG_STUDY else "months"
+        sheet.refuse(
+            sheet.flags(order[followed > OLDEST]),
+            f"the person is followed for as long as {longest:,.0f} years, so time may be in "
+            f"{likely}. Correct it if it is a slip. {_offer(likely)}",
+        )
+    if not confirmed and spec.data.unit is None and longest > _LONG_STUDY and time.max() <= OLDEST:
+        findings.doubt(
+            f"Rows more than {_LONG_STUDY} years after the person's first: {{}}. Time may be in "
+            f"months. {_offer('months')}",
+            sheet,
+            order[followed > _LONG_STUDY],
+        )
+
+
+def _offer(unit: str) -> str:
+    return f'Give the unit with --unit {unit}, or as unit = "{unit}" in the model\'s [data] table.'

@@ -1,0 +1,95 @@
+"""The counts layout: a transition's events and person-years in a cell.
+
+Every layout ends as such a table of *cells*: ``transition`` (by position), ``age`` and ``period``
+where they are known, the covariates, ``events`` and ``exposure``.
+"""
+
+import numpy as np
+import pandas as pd
+
+from bayes_mlfi.errors import InputError
+from bayes_mlfi.limits import enforce
+from bayes_mlfi.multistate.data.findings import Findings
+from bayes_mlfi.multistate.spec import Spec
+from bayes_mlfi.spec.calendar import TOLERANCE, Time
+from bayes_mlfi.tables.sheet import PER_YEAR, Sheet
+
+COLUMNS = ("from", "to", "events", "exposure")
+
+
+def read_counts(sheet: Sheet, spec: Spec, findings: Findings) -> pd.DataFrame:
+    """The cells as they were given, less the empty ones."""
+    sheet.require(COLUMNS, "counts need")
+    if spec.likelihood == "panel":
+        raise InputError(f"{sheet.source} holds counts, and the panel likelihood needs visits.")
+    enforce("cells", len(sheet), "Add up the rows that share their covariates.")
+    source, target = sheet.states("from", spec), sheet.states("to", spec)
+    sheet.check_allowed(source, target, spec)
+    cells = {"transition": spec.moves[source, target]}
+    if "age" in spec.variables:
+        sheet.require(["age"], "the model's formula uses")
+    if "age" in sheet and ("age" in spec.variables or sheet.frame["age"].dtype.kind in "iuf"):
+        cells["age"] = sheet.ages()
+        findings.note(
+            "Rows whose age is not whole: {}. They are fitted as given, but a projection takes each "
+            "year's rates at age last birthday, so give that.",
+            (cells["age"] % 1 > 0).sum() * ("age" in spec.variables),
+        )
+    if spec.uses_calendar:
+        sheet.require(["year"], "rates that move with calendar time need")
+    if "year" in sheet and spec.time is not None:
+        cells["year"] = sheet.years("year", None)
+        if calendar := calendar_for(sheet, spec, cells["year"]):
+            cells["period"] = calendar.period(cells["year"])
+
+    events, exposure = sheet.amounts("events"), sheet.amounts("exposure")
+    exposure = exposure / PER_YEAR[spec.data.unit or "years"]
+    sheet.refuse(
+        (events > 0) & (exposure == 0),
+        "there are events but no exposure. Give the person-years at risk, or merge the cell with "
+        "its neighbour.",
+    )
+    table = pd.DataFrame(cells).join(sheet.covariates(spec.covariates))
+    table = table.assign(events=events, exposure=exposure)
+    findings.note(
+        "Rows with no exposure and no events, which add nothing: {}.", (exposure == 0).sum()
+    )
+    findings.note(
+        "Rows whose events are not whole numbers, used as given: {}.", (events % 1 > 0).sum()
+    )
+    if "weight" in sheet:
+        findings.note("Rows with a 'weight', which counts do not use: {}.", len(sheet))
+    findings.doubt(
+        "Duplicate rows, the same in every column, whose events and exposure are counted again: "
+        "{}. Remove any that were repeated by mistake.",
+        sheet,
+        _repeated(sheet, table),
+    )
+    return table[exposure > 0].reset_index(drop=True)
+
+
+def _repeated(sheet: Sheet, table: pd.DataFrame) -> np.ndarray:
+    """Copies of a row are not dropped, since two small cells can be alike by chance."""
+    alike = np.flatnonzero(table.duplicated(keep=False) & (table["exposure"] > 0))
+    whole = sheet.frame if sheet.whole is None else sheet.whole
+    return alike[whole.iloc[alike].astype("str").duplicated().to_numpy()]
+
+
+def calendar_for(sheet: Sheet, spec: Spec, times: np.ndarray) -> Time | None:
+    """The periods to cut these times into. A model that ignores time may go without."""
+    if spec.time is None:
+        return None
+    early = times < spec.time.origin - TOLERANCE
+    if not spec.uses_calendar and early.any():
+        return None
+    sheet.refuse(
+        early,
+        f"the time is before the model's origin, {spec.time.origin:g}; the earliest is "
+        f"{times.min():g}. Give calendar years, set [time] origin earlier, or remove the rows.",
+    )
+    enforce(
+        "periods",
+        (times.max() - spec.time.origin) / spec.time.step,
+        "Check that times are in years, and [time] origin and step.",
+    )
+    return spec.time

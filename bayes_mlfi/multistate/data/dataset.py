@@ -1,0 +1,172 @@
+"""From a user's files to what the multi-state likelihoods need, whatever the layout."""
+
+import hashlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_mlfi.errors import InputError
+from bayes_mlfi.multistate.data.identifiability import cautions
+from bayes_mlfi.multistate.data.partitions import is_dask, is_folder, reduce_partitions
+from bayes_mlfi.multistate.data.reduction import Reduction, reduce_sheet
+from bayes_mlfi.multistate.data.sources import read_sheet
+from bayes_mlfi.multistate.data.stays import Stays
+from bayes_mlfi.multistate.data.visits import Visits
+from bayes_mlfi.multistate.spec import Spec
+from bayes_mlfi.spec.calendar import TOLERANCE
+from bayes_mlfi.tables.data_summary import SYNTHETIC, DataSummary
+from bayes_mlfi.tables.sheet import Source, set_name
+
+WEIGHTED = (
+    "Survey weights were scaled to mean one. The result is a pseudo-posterior, whose intervals "
+    "ignore the survey's design."
+)
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """Checked data. `stays` and `visits` are there for layouts that have them, unless Dask read them."""
+
+    likelihood: str  # counts, exact, midpoint or panel
+    cells: pd.DataFrame  # under `panel`, only a rough guide
+    summary: DataSummary
+    digest: str
+    stays: Stays | None = None
+    visits: Visits | None = None
+    gap: float | None = None  # the median years between two visits
+    inflation: float = 1.0  # the variance of a count over its mean that the weights alone cause
+
+    @property
+    def periods(self) -> int:
+        """How many periods the likelihood needs. Panel visits can reach later than the cells do."""
+        seen = self.visits if self.likelihood == "panel" else None
+        if seen is not None and seen.calendar is not None:
+            return int(seen.calendar.period(seen.time[seen.opens + 1].max() - 2 * TOLERANCE))
+        return int(self.cells["period"].max()) if "period" in self.cells else 1
+
+    @property
+    def unit(self) -> str:
+        """What gets one score."""
+        return "cell" if self.stays is None else "person"
+
+    @property
+    def caveats(self) -> list[str]:
+        """What every result from these data must say."""
+        synthetic = self.summary.facts["Source"].endswith("(synthetic)")
+        return [SYNTHETIC] * synthetic + [WEIGHTED] * (WEIGHTED in self.summary.notes)
+
+
+def read_dataset(spec: Spec, sources: Sequence[Source], scheduler: Any = None) -> Dataset:
+    """Read, check and reduce one table, several with the same columns, or one in partitions."""
+    read = _reduce(spec, sources, scheduler)
+    _check_time_at_risk(read)
+    cells, seen, notes = read.cells, read.visits, read.findings.notes
+    likelihood = {"counts": "counts", "spells": "exact"}.get(read.layout, str(spec.likelihood))
+    facts = {"Source": read.source, "Layout": read.layout, "Rows": f"{read.rows:,}"}
+    facts["Source"] += " (synthetic)" * read.synthetic
+    facts |= read.facts
+    if read.layout == "visits":
+        facts["Layout"] += f", {likelihood} likelihood" + " (equation 6)" * spec.hrs.equation_6
+    if read.layout != "counts":
+        facts["People"] = f"{read.people:,}"
+    if read.weighted:
+        notes.append(WEIGHTED)
+    notes += cautions(spec, cells, _states_seen(seen, spec))
+    summary = _summary(spec, facts, cells, notes)
+    if seen is not None and likelihood == "panel":
+        summary = DataSummary(summary.facts, _observed_pairs(seen, spec), summary.notes)
+    digest, inflation = _digest(_outcomes(read)), read.weights.inflation
+    return Dataset(
+        likelihood, cells, summary, digest, read.stays, seen, read.typical_gap, inflation
+    )
+
+
+def _reduce(spec: Spec, sources: Sequence[Source], scheduler: Any) -> Reduction:
+    by_dask = scheduler is not None or any(map(is_dask, sources))
+    if spec.likelihood == "panel" and by_dask:
+        raise InputError(
+            "The panel likelihood needs every visit in memory, and Dask gives only counts. Pass "
+            "data.compute() or the files, with no scheduler, or use the exact or midpoint likelihood."
+        )
+    if by_dask or (spec.likelihood != "panel" and any(map(is_folder, sources))):
+        return reduce_partitions(sources, spec, scheduler)
+    return reduce_sheet(read_sheet(spec, sources), spec)
+
+
+def _check_time_at_risk(read: Reduction) -> None:
+    if len(read.cells):
+        return
+    if read.layout == "counts":
+        problem = "no row has any exposure. Give each cell's person-years."
+    elif read.layout == "visits" and read.rows == read.people:
+        problem = "nobody has two rows, so there is no time at risk. Check the 'id' column."
+    elif read.weighted and not read.weights.count:
+        problem = "every weight is zero. Correct the 'weight' column, or remove it."
+    else:
+        problem = "no time passes in anybody's history. Check the times."
+    raise InputError(f"{read.source}: {problem}")
+
+
+def _states_seen(seen: Visits | None, spec: Spec) -> np.ndarray | None:
+    """Under `panel` a state can be seen without having a cell."""
+    if seen is None or spec.likelihood != "panel":
+        return None
+    return np.isin(1 << np.arange(len(spec.states)), pd.unique(seen.states))
+
+
+def _outcomes(read: Reduction) -> pd.DataFrame:
+    if (seen := read.visits) is not None:
+        return pd.DataFrame({"id": seen.person, "t": seen.time, "s": seen.states, "w": seen.weight})
+    if (stays := read.stays) is not None:
+        names = ("person", "start", "stop", "state", "transition", "weight")
+        return pd.DataFrame({name: getattr(stays, name) for name in names})
+    return read.cells[["transition", "events", "exposure"]]
+
+
+def _summary(
+    spec: Spec, facts: dict[str, str], cells: pd.DataFrame, notes: list[str]
+) -> DataSummary:
+    source, target = spec.ends
+    totals = cells.groupby("transition")[["events", "exposure"]].sum()
+    totals = totals.reindex(range(len(source)), fill_value=0.0)
+    states = np.array(spec.states)
+    table = totals.assign(rate=totals["events"] / totals["exposure"])
+    table.insert(0, "to", states[target])
+    table.insert(0, "from", states[source])
+    # Transitions out of one state share its person-years.
+    facts = facts | {"Person-years": f"{table.groupby('from')['exposure'].max().sum():,.1f}"}
+    if "age" in cells:
+        facts["Ages"] = f"{cells['age'].min():g} to {cells['age'].max():g}"
+    if "period" in cells and spec.time is not None:
+        first, last = cells["period"].min(), cells["period"].max()
+        years = f"{spec.time.start(first):g} up to {spec.time.start(last + 1):g}"
+        facts["Periods"] = f"{first} to {last} ({years})"
+    return DataSummary(facts, table.reset_index(drop=True), tuple(notes))
+
+
+def _observed_pairs(seen: Visits, spec: Spec) -> pd.DataFrame:
+    """How often each state followed each other, and the years between those visits."""
+    opens = seen.opens
+    weight = 1.0 if seen.weight is None else seen.weight[opens]
+    pairs = pd.DataFrame(
+        {
+            "from": seen.states[opens],
+            "to": seen.states[opens + 1],
+            "events": weight,
+            "exposure": weight * (seen.time[opens + 1] - seen.time[opens]),
+        }
+    )
+    table = pairs.groupby(["from", "to"], as_index=False).sum()
+    table["share"] = table["events"] / table.groupby("from")["events"].transform("sum")
+    for end in ("from", "to"):
+        table[end] = [set_name(mask, spec) for mask in table[end]]
+    return table
+
+
+def _digest(rows: pd.DataFrame) -> str:
+    """A hash of the outcomes, whatever their order. After Dask they are the cells, as for counts."""
+    hashes = np.sort(pd.util.hash_pandas_object(rows.astype(float), index=False).to_numpy())
+    return hashlib.sha256(hashes.tobytes()).hexdigest()

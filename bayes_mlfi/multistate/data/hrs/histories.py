@@ -1,0 +1,202 @@
+"""From a row for each person to a row for each visit, accounting for all that is left out."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from bayes_mlfi.errors import InputError, naming
+from bayes_mlfi.multistate.data.hrs import timing
+from bayes_mlfi.multistate.data.hrs.answers import Answers
+from bayes_mlfi.multistate.data.hrs.exclusions import Exclusions
+from bayes_mlfi.multistate.data.hrs.names import WAVE, WAVE_YEAR, Plan, Status
+from bayes_mlfi.multistate.data.hrs.options import Hrs
+from bayes_mlfi.multistate.data.hrs.states import DEAD, states
+
+
+@dataclass
+class _Sieve:
+    """Which people and interviews are still in. Nothing leaves it unrecorded."""
+
+    ids: np.ndarray  # (people,)
+    waves: np.ndarray  # (waves,)
+    people: np.ndarray  # (people,)
+    seen: np.ndarray  # (people, waves)
+    exclusions: Exclusions
+
+    def note(self, what: str, why: str, where: np.ndarray) -> None:
+        if where.ndim == 1:
+            self.exclusions.add(what, why, self.ids[where & self.people])
+        else:
+            person, wave = np.nonzero(where & self.seen)
+            self.exclusions.add(what, why, self.ids[person], self.waves[wave])
+
+    def drop_interviews(self, why: str, where: np.ndarray) -> None:
+        self.note("interview", why, where)
+        self.seen &= ~where
+
+    def drop_people(self, why: str, where: np.ndarray) -> None:
+        self.note("person", why, where)
+        self.people &= ~where
+        self.drop_interviews(
+            "the person was dropped", np.broadcast_to(where[:, None], self.seen.shape)
+        )
+
+
+def histories(answers: Answers, plan: Plan, options: Hrs) -> tuple[pd.DataFrame, Exclusions]:
+    """The survey as visits, in order of person and time, indexed by each person's row."""
+    waves, years = np.array(list(plan.years)), np.array(list(plan.years.values()), dtype=float)
+    status = answers.stacked((f"r{wave}iwstat" for wave in waves), list(Status))
+    responded = status == Status.RESPONDED
+    exclusions = Exclusions(
+        answers.source,
+        f"{len(status):,} people, with {responded.sum():,} interviews in waves {waves[0]} to "
+        f"{waves[-1]} ({years[0]:g} to {years[-1]:g})",
+    )
+    ids = _ids(answers, options.id.casefold())
+    sieve = _Sieve(ids, waves, np.ones(len(ids), dtype=bool), responded.copy(), exclusions)
+
+    sieve.drop_people("not interviewed in these waves", ~responded.any(axis=1))
+    sex = answers.numbers("ragender", (1, 2))
+    sieve.drop_people("no sex", np.isnan(sex))
+    birth = _births(answers, sieve)
+    time = _interview_times(answers, sieve, birth)
+    death = timing.deaths(answers, status, np.where(sieve.seen, time, np.nan), years)
+    if options.nonresponse == "alive":
+        time = _with_nonresponse(sieve, status, time, years, death)
+    died = death.counted
+    for why, where in death.uncounted.items():
+        sieve.note("death", why, where)
+    if options.ages:
+        died = _within_ages(sieve, options.ages, time, birth, death, years)
+    extras = _covariates(answers, plan, sieve)
+    if plan.weights:
+        extras["weight"] = _weights(answers, plan.weights, sieve)
+    sieve.drop_people("no interview is left", ~sieve.seen.any(axis=1))
+    sieve.drop_people("seen once, with no death to follow", sieve.seen.sum(axis=1) + died < 2)
+    for why, where in death.filled.items():
+        sieve.note("filled", why, where & died)
+
+    # A death is one more column after the waves, with the covariates of the last interview.
+    person, slot = np.nonzero(np.column_stack([sieve.seen, died & sieve.people]))
+    dead = slot == len(waves)
+    asked = np.where(dead, np.roll(slot, 1), slot)
+    wave = np.where(dead, death.wave[person], slot)
+    when = np.where(dead, death.time[person], time[person, asked])
+    visits = {
+        "id": ids[person],
+        "time": when,
+        "age": np.round((when - birth[person]) * 1e9) / 1e9,  # so that a birthday is exact
+        "state": np.where(dead, DEAD, states(answers, plan, options, responded)[person, asked]),
+        "female": (sex[person] == 2).astype(np.int64),
+        **{name: values[person, asked] for name, values in extras.items()},
+        WAVE: waves[wave],
+        WAVE_YEAR: years[wave],
+    }
+    if "synthetic" in answers:
+        visits["synthetic"] = answers.numbers("synthetic")[person]
+    return pd.DataFrame(visits, answers.table.index[person]).astype({"state": "str"}), exclusions
+
+
+def _ids(answers: Answers, name: str) -> np.ndarray:
+    column = answers.table[name]
+    for wrong, cause in (
+        (column.isna(), "is missing. Fill it in, or remove the row"),
+        (column.duplicated(keep=False), "is repeated. Keep one row for each person"),
+    ):
+        if wrong.any():
+            rows = naming("row", "rows", column.index[wrong])
+            first = "" if column[wrong].isna().any() else f" {column[wrong].iloc[0]}"
+            raise InputError(f"{answers.source}, {rows}: {name.upper()}{first} {cause}.")
+    if column.dtype.kind == "f" and (column % 1 == 0).all():
+        return column.to_numpy(np.int64)
+    return column.to_numpy()
+
+
+def _births(answers: Answers, sieve: _Sieve) -> np.ndarray:
+    year = answers.numbers("rabyear", timing.YEARS)
+    month = answers.numbers("rabmonth", timing.MONTHS)
+    sieve.drop_people("no year of birth", np.isnan(year))
+    sieve.note("filled", "no month of birth: put in July", np.isnan(month))
+    return timing.month_start(year, month)
+
+
+def _interview_times(answers: Answers, sieve: _Sieve, birth: np.ndarray) -> np.ndarray:
+    dates = [
+        timing.interview_month(answers, wave, held)
+        for wave, held in zip(sieve.waves, sieve.seen.any(axis=0), strict=True)
+    ]
+    year, month = np.stack(dates, axis=-1)
+    time = timing.month_start(year, month)
+    sieve.drop_interviews("no date", np.isnan(year))
+    sieve.drop_interviews("dated before birth", time < birth[:, None])
+    sieve.drop_interviews("dated after death", time > timing.latest_death(answers)[:, None])
+    sieve.drop_interviews("dated no later than the one before", time <= _before(time, sieve.seen))
+    sieve.note("filled", "no month of interview: put in July", np.isnan(month))
+    return time
+
+
+def _before(time: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """The latest of each person's times in the earlier waves."""
+    latest = np.fmax.accumulate(np.where(seen, time, np.nan), axis=1)
+    return np.column_stack([np.full(len(time), np.nan), latest[:, :-1]])
+
+
+def _with_nonresponse(
+    sieve: _Sieve, status: np.ndarray, time: np.ndarray, years: np.ndarray, death: timing.Deaths
+) -> np.ndarray:
+    """Add a visit in the middle of each wave at which someone was known only to be alive."""
+    middle = years + timing.MID_YEAR
+    after = -_before(-time[:, ::-1], sieve.seen[:, ::-1])[:, ::-1]
+    end = np.fmin(after, np.where(death.counted, death.time, np.inf)[:, None])
+    alive = (status == Status.ALIVE) & (middle > _before(time, sieve.seen)) & (middle < end)
+    sieve.seen |= alive
+    sieve.note("filled", "alive but did not respond: a visit in July, with the state open", alive)
+    return np.where(alive, middle, time)
+
+
+def _within_ages(
+    sieve: _Sieve,
+    ages: tuple[float, float],
+    time: np.ndarray,
+    birth: np.ndarray,
+    death: timing.Deaths,
+    years: np.ndarray,
+) -> np.ndarray:
+    """Drop interviews at other ages, and return the deaths that still count."""
+    age = np.floor(time - birth[:, None] + 1e-9)
+    why = f"outside the ages {ages[0]:g} to {ages[1]:g}"
+    sieve.drop_interviews(why, (age < ages[0]) | (age > ages[1]))
+    # Had the person lived, that wave's interview would have been dropped. So the death is too.
+    due = np.fmax(years[death.wave] + timing.MID_YEAR, death.time)
+    past = np.floor(due - birth + 1e-9) > ages[1]
+    sieve.note("death", f"reported at a wave past age {ages[1]:g}", death.counted & past)
+    return death.counted & ~past
+
+
+def _covariates(answers: Answers, plan: Plan, sieve: _Sieve) -> dict[str, np.ndarray]:
+    """Each covariate by person and wave. An answer holds until the next one."""
+    found = {}
+    for name, columns in plan.covariates.items():
+        if any(map(answers.is_text, set(columns))):
+            given = answers.table.reindex(columns=columns).astype(object)
+        else:
+            given = pd.DataFrame(answers.stacked(columns))
+        carried = given.ffill(axis="columns")
+        sieve.drop_interviews(f"no {name}", carried.isna().to_numpy())
+        sieve.note("filled", f"no {name}: taken from the wave before", given.isna().to_numpy())
+        found[name] = carried.to_numpy()
+    return found
+
+
+def _weights(answers: Answers, columns: list[str], sieve: _Sieve) -> np.ndarray:
+    """Weights by person and wave. A zero stays, since its interview ends the interval before."""
+    given = answers.stacked(columns)
+    carried = pd.DataFrame(np.where(sieve.seen, given, np.nan)).ffill(axis="columns").to_numpy()
+    sieve.drop_interviews("no weight", np.isnan(carried))
+    sieve.note("filled", "no weight: taken from the interview before", np.isnan(given))
+    sieve.drop_people(
+        "a weight of zero throughout",
+        sieve.seen.any(axis=1) & ~((carried != 0) & sieve.seen).any(axis=1),
+    )
+    return carried

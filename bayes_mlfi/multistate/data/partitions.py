@@ -1,0 +1,186 @@
+"""Data too large for one machine, reduced to counts a partition at a time by Dask."""
+
+import importlib.util
+import logging
+import math
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from bayes_mlfi.compiled import cores
+from bayes_mlfi.errors import InputError, listing
+from bayes_mlfi.multistate.data.reduction import Reduction, added_up, reduce_sheet
+from bayes_mlfi.multistate.data.sources import partition_sheet, their_names
+from bayes_mlfi.multistate.spec import Spec
+from bayes_mlfi.tables.columnar import PARQUET_SUFFIXES, parquet_files
+from bayes_mlfi.tables.header import clean_name, folded
+from bayes_mlfi.tables.sheet import PART_SIZE
+
+_ROWS_AT_ONCE = 500_000  # reducing so many takes a few hundred megabytes
+_ROW = "_bayes_mlfi_row"
+_SECONDS_TO_CONNECT = 10
+
+
+def is_dask(source: object) -> bool:
+    """Whether this is a Dask DataFrame, without importing Dask to find out."""
+    return hasattr(type(source), "map_partitions") and hasattr(source, "columns")
+
+
+def is_folder(source: object) -> bool:
+    """Whether this names a folder."""
+    return isinstance(source, str | os.PathLike) and Path(source).expanduser().is_dir()
+
+
+@contextmanager
+def connected(scheduler: Any = None) -> Iterator[Any]:
+    """A Dask client: for this address, cluster or client, else the one in use, else a local one."""
+    if importlib.util.find_spec("distributed") is None:
+        raise InputError(
+            "A folder of Parquet files, or a scheduler, needs Dask. Install it with: "
+            "pip install 'bayes-mlfi[dask]'"
+        )
+    from distributed import Client, LocalCluster, default_client
+
+    if scheduler is None:
+        with suppress(ValueError):  # there is none
+            scheduler = default_client()
+    if isinstance(scheduler, Client):
+        with scheduler.as_current():
+            yield scheduler
+        return
+    if scheduler is not None:
+        try:
+            client = Client(scheduler, timeout=_SECONDS_TO_CONNECT)
+        except (OSError, ValueError, TypeError):
+            raise InputError(
+                f"Cannot reach a Dask scheduler at {scheduler}. Check the address, which reads "
+                "like tcp://HOST:8786, or leave it out to use this machine."
+            ) from None
+        with client:
+            yield client
+        return
+    # Threads, because new processes would run the user's script again unless it is guarded.
+    cluster = LocalCluster(
+        n_workers=1,
+        threads_per_worker=cores(),
+        processes=False,
+        protocol="tcp://",
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+        silence_logs=logging.ERROR,
+    )
+    with cluster, Client(cluster) as client:
+        yield client
+
+
+def reduce_partitions(sources: Sequence[Any], spec: Spec, scheduler: Any = None) -> Reduction:
+    """Bring each person's rows together, reduce every partition, and add up the results."""
+    if len(sources) == 1 and is_dask(sources[0]):
+        name, files = "the Dask DataFrame", []
+    else:
+        files = [file for source in sources for file in _files_of(source)]
+        name = listing(map(os.fspath, sources), most=3)
+    with connected(scheduler) as client:
+        import dask
+        from distributed import KilledWorker
+
+        try:
+            frame = _read_folder(files) if files else sources[0]
+            headers = tuple(map(clean_name, frame.columns))
+            count = math.ceil(len(frame) / _ROWS_AT_ONCE) if files else frame.npartitions
+            parts = _by_person(frame, spec, max(count, 1)).to_delayed()
+            task = dask.delayed(_reduce, pure=False)
+            about = dask.delayed((spec, name, headers), traverse=False)
+            futures = client.compute([task(part, about) for part in parts])
+            try:
+                return added_up(_results(futures), name, spec)
+            finally:
+                client.cancel(futures)
+        except KilledWorker:
+            raise InputError(
+                f"Workers kept dying while reducing {name}, most likely for want of memory. Give "
+                "each one more, or use smaller partitions."
+            ) from None
+        except (pa.ArrowException, OSError, KeyError) as error:
+            cause = str(error).split("Original Message:")[-1].strip().partition("\n")[0].rstrip(".")
+            raise InputError(
+                f"Cannot read {name}: {cause}. Every file must be whole, have "
+                "the same columns, and be at the same path for each worker."
+            ) from None
+
+
+def _files_of(source: Any) -> list[Path]:
+    if is_folder(source):
+        return parquet_files(source)
+    is_path = isinstance(source, str | os.PathLike)
+    if is_path and Path(source).suffix.lower() in PARQUET_SUFFIXES:
+        return [Path(source).expanduser()]
+    raise InputError(
+        "Dask takes one Dask DataFrame, or Parquet files and folders of them, and not "
+        f"{source if is_path else 'a ' + type(source).__name__}. Give it alone and with no "
+        "scheduler, or save it as Parquet."
+    )
+
+
+def _read_folder(files: list[Path]) -> Any:
+    import dask.dataframe as dd
+
+    paths = [str(path.resolve()) for path in files]
+    frame = dd.read_parquet(paths, blocksize="32MiB", split_row_groups="adaptive")
+    # Dask makes a category of a column that comes from folders named like female=1.
+    numeric = {
+        name: kind.categories.dtype
+        for name, kind in frame.dtypes.items()
+        if isinstance(kind, pd.CategoricalDtype) and kind.categories.dtype.kind in "iuf"
+    }
+    return frame.astype(numeric) if numeric else frame
+
+
+def _by_person(frame: Any, spec: Spec, partitions: int) -> Any:
+    """The columns that the model uses, with all of a person's rows in one partition."""
+    wanted = folded(their_names(spec))
+    if folded([frame.index.name]) <= wanted - folded(frame.columns):
+        frame = frame.reset_index()
+    columns = [name for name in frame.columns if folded([name]) <= wanted]
+    key = next((c for c in columns if folded([c]) == folded([spec.columns.get("id", "id")])), None)
+    frame = frame if key is None else frame[columns]
+    numbered = frame.map_partitions(_numbered, key, meta=_numbered(frame._meta, key))
+    return numbered if key is None else numbered.shuffle(key, npartitions=partitions)
+
+
+def _numbered(part: pd.DataFrame, key: str | None, partition_info: Any = None) -> pd.DataFrame:
+    """Record where each row came from, since a shuffle keeps no order."""
+    first = (partition_info["number"] if partition_info else 0) * PART_SIZE + 1
+    part = part.reset_index(drop=True).assign(**{_ROW: first + np.arange(len(part))})
+    if key is not None and part[key].dtype.kind == "O":
+        part[key] = part[key].astype("str").str.strip()  # or " 7" and "7" would part company
+    return part
+
+
+def _reduce(part: pd.DataFrame, about: tuple[Spec, str, tuple[str, ...]]) -> Any:
+    """Runs on a worker. Bad input is returned, since raising it would log a traceback there."""
+    spec, name, headers = about
+    if part.dropna(how="all", subset=part.columns.drop(_ROW)).empty:
+        return None
+    try:
+        sheet = partition_sheet(part.set_index(_ROW).sort_index(), spec, name, headers)
+        return reduce_sheet(sheet, spec).without_people()
+    except InputError as error:
+        return error
+
+
+def _results(futures: list[Any]) -> Iterator[Reduction]:
+    """In a fixed order, so that sums come out the same on every run."""
+    for future in futures:
+        result = future.result()
+        if isinstance(result, InputError):
+            raise result
+        if result is not None:
+            yield result

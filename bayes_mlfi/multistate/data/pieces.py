@@ -1,0 +1,126 @@
+"""Cutting spans of time at birthdays and period ends, within which rates are constant."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from bayes_mlfi.compiled import kernel
+from bayes_mlfi.errors import InputError
+from bayes_mlfi.limits import enforce
+from bayes_mlfi.spec.calendar import TOLERANCE, Time
+from bayes_mlfi.tables.rows import distinct
+
+INSTANT = 1e-9  # the length of a span of none, so that no event is left without exposure
+_MOST_PIECES = 5e8  # they take about 30 bytes each
+
+
+@dataclass(frozen=True)
+class Pieces:
+    """Span i is pieces ``first[i]`` up to ``first[i + 1]``, in order of time."""
+
+    first: np.ndarray
+    length: np.ndarray
+    cell: np.ndarray  # row of `cells`
+    cells: pd.DataFrame  # ``kind``, and ``age`` and ``period`` where known; sorted
+
+    @property
+    def span(self) -> np.ndarray:
+        """The span that each piece is part of."""
+        return np.repeat(np.arange(len(self.first) - 1), np.diff(self.first))
+
+    @property
+    def last(self) -> np.ndarray:
+        """Each span's last piece. An event on a boundary belongs to the cell that just ended."""
+        return self.first[1:] - 1
+
+
+def cut(
+    start: np.ndarray,
+    stop: np.ndarray,
+    age: np.ndarray | None,
+    calendar: Time | None,
+    kind: np.ndarray,
+) -> Pieces:
+    """Cut spans, and gather the pieces into cells that share a `kind`, an age and a period."""
+    cuts_a_year = (age is not None) + (1 / calendar.step if calendar else 0)
+    if (stop - start).sum() * cuts_a_year > _MOST_PIECES:
+        raise InputError(
+            f"The data hold {(stop - start).sum():,.0f} person-years, too many to cut up at once. If "
+            "time is not in years, set its unit. Otherwise give a folder of Parquet files, for Dask."
+        )
+    origin, step = (calendar.origin, calendar.step) if calendar else (0.0, 0.0)
+    ages = np.empty(0) if age is None else age
+    first = np.zeros(len(start) + 1, dtype=np.int64)
+    empty = np.empty(0, dtype=np.int16)
+    _walk(start, stop, ages, origin, step, first, np.empty(0), empty, empty)
+    # A span's pieces all lie in different cells, so this refuses before their memory is taken.
+    longest = np.zeros(kind.max() + 1, dtype=np.int64)
+    np.maximum.at(longest, kind, np.diff(first))
+    enforce("cells", longest.sum(), "Round the continuous covariates, or use longer periods.")
+    length = np.empty(first[-1])
+    at_age, in_period = np.empty((2, first[-1]), dtype=np.int16)
+    _walk(start, stop, ages, origin, step, first, length, at_age, in_period)
+
+    shape = (int(kind.max()) + 1, int(at_age.max()) + 1, int(in_period.max()) + 1)
+    key = np.ravel_multi_index((np.repeat(kind, np.diff(first)), at_age, in_period), shape)
+    cell, keys = pd.factorize(key, sort=True, size_hint=1024)
+    cells = pd.DataFrame(
+        dict(zip(("kind", "age", "period"), np.unravel_index(keys, shape), strict=True))
+    )
+    unknown = ["age"] * (age is None) + ["period"] * (calendar is None)
+    return Pieces(first, length, cell, cells.drop(columns=unknown))
+
+
+def uncut(
+    length: np.ndarray, age: np.ndarray | None, period: np.ndarray | None, kind: np.ndarray
+) -> Pieces:
+    """Each span as one piece, in the cell of the `age` and `period` at which it starts."""
+    keys = {
+        "kind": kind,
+        "age": None if age is None else (age + TOLERANCE).astype(int),
+        "period": period,
+    }
+    cell, cells = distinct(pd.DataFrame({k: v for k, v in keys.items() if v is not None}))
+    return Pieces(np.arange(len(kind) + 1), np.maximum(length, INSTANT), cell, cells)
+
+
+@kernel
+def _walk(
+    start: np.ndarray,
+    stop: np.ndarray,
+    age: np.ndarray,
+    origin: float,
+    step: float,
+    first: np.ndarray,
+    length: np.ndarray,
+    at_age: np.ndarray,
+    in_period: np.ndarray,
+) -> None:
+    """Count each span's pieces into `first` (span + 1,), and fill the (piece,) arrays if given.
+
+    An empty `age` means no birthdays, and a `step` of zero no periods.
+    """
+    n = 0
+    for i in range(len(start)):
+        now = start[i]
+        instant = stop[i] - now <= TOLERANCE
+        nudge = -2 * TOLERANCE if instant else TOLERANCE
+        while True:
+            end, years, period = stop[i], 0, 1
+            if len(age):
+                years = max(math.floor(age[i] + (now - start[i]) + nudge), 0)
+                end = min(end, start[i] + (years + 1 - age[i]))
+            if step:
+                period = max(1 + math.floor((now - origin + nudge) / step), 1)
+                end = min(end, origin + period * step)
+            done = instant or end >= stop[i] - TOLERANCE
+            if len(length):
+                length[n] = INSTANT if instant else (stop[i] if done else end) - now
+                at_age[n], in_period[n] = years, period
+            n += 1
+            now = end
+            if done:
+                break
+        first[i + 1] = n

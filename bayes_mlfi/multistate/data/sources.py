@@ -1,0 +1,111 @@
+"""From files and DataFrames to one sheet under our column names."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from bayes_mlfi.errors import InputError, listing
+from bayes_mlfi.multistate.data import counts, spells, visits
+from bayes_mlfi.multistate.data.hrs.for_model import read_for_model
+from bayes_mlfi.multistate.data.hrs.names import WAVE, WAVE_YEAR, is_hrs, landmarks
+from bayes_mlfi.multistate.spec import Spec
+from bayes_mlfi.outputs import PathLike
+from bayes_mlfi.tables import OpenTable, open_table
+from bayes_mlfi.tables.header import folded
+from bayes_mlfi.tables.sheet import PART_SIZE, Sheet, check_renames
+
+LAYOUTS = {"counts": counts.COLUMNS, "visits": visits.COLUMNS, "spells": spells.COLUMNS}
+_OPTIONAL = ("age", "year", "weight", "status", "synthetic", WAVE_YEAR)
+
+
+def their_names(spec: Spec) -> list[str]:
+    """Every column that could be used, as the user's file would name it."""
+    return [*(spec.columns.get(name, name) for name in _ours(spec)), *spells.MSTATE_NAMES.values()]
+
+
+def read_sheet(spec: Spec, sources: Sequence[PathLike | pd.DataFrame]) -> Sheet:
+    """One table, or several with the same columns, one below the other."""
+    sheets = [_read_one(spec, source) for source in sources]
+    if len(sheets) == 1:
+        return sheets[0]
+    first, names = sheets[0], [sheet.source for sheet in sheets]
+    for other in sheets[1:]:
+        other.require(first.frame.columns, f"{first.source} has")
+        first.require(other.frame.columns, f"{other.source} has")
+    frame = pd.concat(_alike([sheet.frame for sheet in sheets]), ignore_index=True)
+    starts = np.cumsum([0, *map(len, sheets)])
+
+    def name_row(row: int) -> str:
+        part = int(np.searchsorted(starts, row, side="right")) - 1
+        return f"{sheets[part].frame.index[row - starts[part]]} of {names[part]}"
+
+    return replace(first, frame=frame, source=listing(names, most=3), name_row=name_row, whole=None)
+
+
+def partition_sheet(part: pd.DataFrame, spec: Spec, source: str, headers: tuple[str, ...]) -> Sheet:
+    """A partition, whose index holds the partition and the row that each row came from."""
+    with open_table(part, spec.data) as table:
+        sheet = _sheet(_cells(replace(table, source=source), spec), spec)
+    return replace(
+        sheet,
+        headers=headers,
+        name_row=lambda row: f"{row % PART_SIZE} of partition {row // PART_SIZE}",
+    )
+
+
+def layout_of(sheet: Sheet) -> str:
+    """The layout that has the most of its columns; it then names any that are missing."""
+    share = {name: np.mean([c in sheet for c in columns]) for name, columns in LAYOUTS.items()}
+    best = max(share, key=lambda name: share[name])
+    if share[best] < 0.3:
+        options = "; ".join(f"{name} has {', '.join(cols)}" for name, cols in LAYOUTS.items())
+        raise InputError(
+            f"{sheet.source} is in no known layout: {options}. Its columns are "
+            f"{listing(sheet.headers, most=15)}. Rename them under the model's [columns]."
+        )
+    return best
+
+
+def _ours(spec: Spec) -> list[str]:
+    required = [name for columns in LAYOUTS.values() for name in columns]
+    names = list(dict.fromkeys([*required, *_OPTIONAL, *spec.covariates]))
+    check_renames(spec.columns, names)
+    return names
+
+
+def _read_one(spec: Spec, source: PathLike | pd.DataFrame) -> Sheet:
+    with open_table(source, spec.data, [*their_names(spec), *landmarks(spec.hrs)]) as table:
+        present = folded(table.names)
+        is_long = folded(spec.columns.get(name, name) for name in visits.COLUMNS) <= present
+        if (is_long and WAVE in present) or (not is_long and is_hrs(present)):
+            renames = {k: v for k, v in spec.columns.items() if k in spec.covariates}
+            return _sheet(read_for_model(table, spec), spec.model_copy(update={"columns": renames}))
+        return replace(_sheet(_cells(table, spec), spec), headers=tuple(table.names))
+
+
+def _cells(table: OpenTable, spec: Spec) -> pd.DataFrame:
+    """The columns that will be used. Rows without an id are told apart by the others too."""
+    ids = [spec.columns.get("id", "id")]
+    present = folded(table.names)
+    only = folded([*ids, *spec.columns.values()]) <= present  # else an error lists them all
+    return table.read(their_names(spec), only=only, ids=ids)
+
+
+def _sheet(table: pd.DataFrame, spec: Spec) -> Sheet:
+    present = folded(table.columns)
+    mstate = {
+        ours: theirs
+        for ours, theirs in spells.MSTATE_NAMES.items()
+        if theirs.casefold() in present and ours not in present
+    }
+    sheet = Sheet.of(table, _ours(spec), mstate | spec.columns)
+    return replace(sheet, codes=spec.data.codes, facts=table.attrs.get("survey_facts", {}))
+
+
+def _alike(frames: list[pd.DataFrame]) -> list[pd.DataFrame]:
+    """Where one file's ids are text, the others' must be, or 7 and "7" would be two people."""
+    if "id" not in frames[0] or all(frame["id"].dtype.kind in "iuf" for frame in frames):
+        return frames
+    return [frame.assign(id=frame["id"].convert_dtypes().astype("str")) for frame in frames]

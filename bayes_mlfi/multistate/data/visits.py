@@ -1,0 +1,224 @@
+"""The visits layout: a person seen in a state."""
+
+from dataclasses import dataclass
+from itertools import pairwise, permutations
+
+import numpy as np
+import pandas as pd
+
+from bayes_mlfi.errors import InputError
+from bayes_mlfi.multistate.data.clocks import checked_ages
+from bayes_mlfi.multistate.data.counts import calendar_for
+from bayes_mlfi.multistate.data.findings import DUPLICATES, ZERO_WEIGHTS, Findings
+from bayes_mlfi.multistate.data.hrs.names import WAVE_YEAR
+from bayes_mlfi.multistate.data.ordering import by_person_and_time
+from bayes_mlfi.multistate.spec import Spec
+from bayes_mlfi.spec.calendar import TOLERANCE, Time
+from bayes_mlfi.spec.states import closure
+from bayes_mlfi.tables.sheet import Sheet, first_state, is_open, set_name
+
+COLUMNS = ("id", "time", "state")
+_LONGEST_TIE = 6  # rows at one time whose orders are all tried
+
+
+@dataclass(frozen=True)
+class Visits:
+    """Checked rows, in order of person and time. Each array has one entry a row."""
+
+    person: np.ndarray  # position in `ids`
+    time: np.ndarray
+    age: np.ndarray | None
+    states: np.ndarray  # bit masks
+    covariates: pd.DataFrame
+    weight: np.ndarray | None  # of the interval that the row opens; their mean is one
+    ids: pd.Index
+    calendar: Time | None
+    wave_year: np.ndarray | None = None  # only where the period is the survey's wave
+
+    @property
+    def opens(self) -> np.ndarray:
+        """The rows that the same person's next row follows, so that each opens an interval."""
+        return np.flatnonzero(self.person[1:] == self.person[:-1])
+
+
+def read_visits(sheet: Sheet, spec: Spec, findings: Findings) -> Visits:
+    """Sort and check the rows for the model's likelihood. The weights are left as given."""
+    sheet.require(COLUMNS, "visits need")
+    if spec.likelihood is None:
+        raise InputError(
+            f"{sheet.source} holds visits, which do not say when a change of state happened. Set "
+            "the model's likelihood (or --likelihood): 'exact' if at the time of its row, 'panel' "
+            "if at some time since the visit before, or 'midpoint' to put it halfway."
+        )
+    person, ids = sheet.people()
+    time = sheet.years("time", spec.data.unit)
+    states = sheet.state_sets("state", spec)
+    # Nothing follows a death, so its row's age, covariates and weight are never used.
+    alive = states & mask_of(spec.members(spec.living)) != 0
+    covariates = sheet.covariates(spec.covariates, alive)
+    weight = sheet.amounts("weight", alive) if "weight" in sheet else None
+    wave_year = sheet.numbers(WAVE_YEAR, alive) if spec.hrs.equation_6 else None
+
+    order = _in_order(sheet, person, time, states, spec, findings)
+    person, when = person[order], time[order]
+    age = checked_ages(sheet, spec, order, person, when, when, alive[order], findings)
+    visits = Visits(
+        person=person,
+        time=when,
+        age=age,
+        states=states[order],
+        covariates=covariates.take(order).reset_index(drop=True),
+        weight=None if weight is None else weight[order],
+        ids=ids,
+        calendar=calendar_for(sheet, spec, time if wave_year is None else np.fmin(time, wave_year)),
+        wave_year=None if wave_year is None else wave_year[order],
+    )
+    _check_histories(visits, sheet, order, spec)
+
+    alone = (np.bincount(person) == 1).sum()
+    findings.note("People with a single visit, who add nothing and are set aside: {}.", alone)
+    blank = covariates.isna().any(axis=1).sum()
+    findings.note("Rows of deaths that lack a covariate, which they do not need: {}.", blank)
+    if weight is not None:
+        opening = order[visits.opens]
+        findings.doubt(ZERO_WEIGHTS, sheet, opening[weight[opening] == 0])
+    return visits
+
+
+def mask_of(chosen: np.ndarray) -> int:
+    """The bit mask of a (state,) array of flags."""
+    return sum(1 << int(i) for i in np.flatnonzero(chosen))
+
+
+def _in_order(
+    sheet: Sheet,
+    person: np.ndarray,
+    time: np.ndarray,
+    states: np.ndarray,
+    spec: Spec,
+    findings: Findings,
+) -> np.ndarray:
+    """The rows by person and time, less duplicates, with ties in an order that the model allows."""
+    order = by_person_and_time(person, time)
+    tied = (np.diff(person[order]) == 0) & (np.diff(time[order]) == 0)
+    if not tied.any():
+        return order
+    places = np.flatnonzero(np.r_[tied, False] | np.r_[False, tied])
+    rows, state = order[places], first_state(states)
+    # A state that can reach more states comes first. Only recovery leaves a tie after that.
+    rank = -spec.reach.sum(axis=1)[state[rows]]
+    order[places] = rows = rows[np.lexsort((rows, rank, time[rows], person[rows]))]
+    copies = sheet.frame.iloc[rows].assign(state=states[rows]).duplicated().to_numpy()
+    findings.doubt(DUPLICATES, sheet, rows[copies])
+    return _with_ties_allowed(np.delete(order, places[copies]), person, time, state, spec)
+
+
+def _with_ties_allowed(
+    order: np.ndarray, person: np.ndarray, time: np.ndarray, state: np.ndarray, spec: Spec
+) -> np.ndarray:
+    person, time, state = person[order], time[order], state[order]
+    allowed = (spec.moves >= 0) | np.eye(len(spec.states), dtype=bool)
+    follows = person[1:] == person[:-1]
+    tie = np.cumsum(np.r_[True, ~follows | (np.diff(time) > 0)])
+    broken = np.flatnonzero(follows & ~allowed[state[:-1], state[1:]])
+    suspects = np.unique(tie[np.r_[broken, broken + 1]])
+    lows, highs = np.searchsorted(tie, suspects), np.searchsorted(tie, suspects, side="right")
+    tied = (highs - lows > 1) & (highs - lows <= _LONGEST_TIE)
+    for low, high in zip(lows[tied], highs[tied], strict=True):
+        before = [low - 1] if low and follows[low - 1] else []
+        after = [high] if high < len(order) and follows[high - 1] else []
+        for rows in map(list, permutations(range(low, high))):
+            if all(allowed[pair] for pair in pairwise(state[before + rows + after])):
+                order[low:high], state[low:high] = order[rows], state[rows]
+                break
+    return order
+
+
+def _check_histories(visits: Visits, sheet: Sheet, order: np.ndarray, spec: Spec) -> None:
+    def refuse(rows: np.ndarray, problem: str) -> None:
+        sheet.refuse(sheet.flags(order[rows]), problem)
+
+    states, opens = visits.states, visits.opens
+    before, after = states[opens], states[opens + 1]
+    refuse(
+        opens[before & mask_of(spec.members(spec.living)) == 0] + 1,
+        f"the row comes after the person's death ({', '.join(spec.absorbing)} cannot be left). "
+        "Remove it, or correct its time.",
+    )
+    unsure = np.flatnonzero(is_open(states))
+    if spec.likelihood != "panel":
+        refuse(
+            unsure,
+            f"the state is a set, which the {spec.likelihood} likelihood cannot use. Set the "
+            "likelihood to 'panel', or remove the row.",
+        )
+        source, target = first_state(before), first_state(after)
+        bad = (source != target) & (spec.moves[source, target] < 0)
+        if bad.any():
+            i, j = source[bad][0], target[bad][0]
+            cure = "Add it to the model's transitions, or correct the data."
+            if spec.reach[i, j]:
+                cure += " If two changes fell between visits, set the likelihood to 'panel'."
+            refuse(
+                opens[(source == i) & (target == j)] + 1,
+                f"the model forbids {spec.states[i]} -> {spec.states[j]}. {cure}",
+            )
+        return
+
+    refuse(
+        np.setdiff1d(np.intersect1d(unsure, opens), opens + 1),
+        "a person's first state must be known, and this is a set. Start at their first known one.",
+    )
+    refuse(
+        unsure[states[unsure] & mask_of(spec.timed & spec.members(spec.absorbing)) != 0],
+        "the set includes a death, whose time is taken as exact. Remove it from the set, or set "
+        "exact_states = [] in the model.",
+    )
+    at_once = visits.time[opens + 1] - visits.time[opens] <= TOLERANCE
+    entered = (after & mask_of(spec.timed) != 0) & ~is_open(after)
+    refuse(
+        opens[at_once & (before & after == 0) & ~entered] + 1,
+        "the person is in two different states at one time. Keep one, or correct the times.",
+    )
+    impossible, possible = _first_impossible(visits, spec, at_once)
+    if impossible.size:
+        row = impossible[0]
+        refuse(
+            impossible[(states[impossible] == states[row]) & (possible == possible[0])],
+            f"no path in the model leads from {set_name(possible[0], spec)} to "
+            f"{set_name(states[row], spec)} in that time. Add a transition, or correct the data.",
+        )
+
+
+def _first_impossible(
+    visits: Visits, spec: Spec, at_once: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Rows that no path reaches, and the states that each of those people could have been in."""
+    direct = spec.moves >= 0
+    unseen = closure(direct & ~spec.timed)  # a timed entry cannot happen between visits
+    opens, known = visits.opens, visits.states.copy()
+    pending = np.ones(len(opens), dtype=bool)
+    while pending.any():  # more than once only where sets of states narrow each other
+        rows = opens[pending]
+        before, seen = known[rows], visits.states[rows + 1]
+        moved = np.where(at_once[pending], before, _spread(before, unseen))
+        entry = is_timed_entry(visits.states[rows], seen, spec)
+        now = seen & np.where(entry, _spread(moved, direct), moved)
+        if (now == 0).any():
+            return rows[now == 0] + 1, before[now == 0]
+        pending = np.isin(opens, rows[now != known[rows + 1]] + 1)
+        known[rows + 1] = now
+    return opens[:0], known[:0]
+
+
+def is_timed_entry(before: np.ndarray, after: np.ndarray, spec: Spec) -> np.ndarray:
+    """Whether the second of two rows marks the very moment at which its state was entered."""
+    return (after & mask_of(spec.timed) != 0) & ~is_open(after) & (before & after == 0)
+
+
+def _spread(masks: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """The states that `steps` (state, state) lead to from any state in each mask."""
+    reached = np.zeros_like(masks)
+    for i, row in enumerate(steps):
+        reached |= (masks >> i & 1) * mask_of(row)
+    return reached

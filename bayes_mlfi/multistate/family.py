@@ -1,0 +1,68 @@
+"""The multi-state latent factor intensity family. `Family` says what each function gives."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayes_mlfi.errors import InputError
+from bayes_mlfi.multistate.data.dataset import Dataset, read_dataset
+from bayes_mlfi.multistate.dynamics import MultiStateDynamics
+from bayes_mlfi.multistate.fitting import fit as fit
+from bayes_mlfi.multistate.fitting import from_idata as from_idata
+from bayes_mlfi.multistate.likelihoods.pointwise import log_likelihood as log_likelihood
+from bayes_mlfi.multistate.posterior import MultiStatePosterior
+from bayes_mlfi.multistate.predictor.log_rates import labelled
+from bayes_mlfi.multistate.published import published as published
+from bayes_mlfi.multistate.replicates import replicates as replicates
+from bayes_mlfi.multistate.simulation.survey import simulate_survey
+from bayes_mlfi.multistate.spec import Spec
+from bayes_mlfi.posterior.draws import one_chain
+from bayes_mlfi.tables.sheet import Source
+
+if TYPE_CHECKING:
+    from bayes_mlfi.sampling.nuts import PyMCModel
+
+posterior_type = MultiStatePosterior
+dynamics = MultiStateDynamics
+simulate = simulate_survey
+
+
+def read(
+    spec: Spec, sources: Sequence[Source], prevalence: Source | None = None, **options: Any
+) -> Dataset:
+    if prevalence is not None:
+        raise InputError("Prevalence counts are for the hidden-care model, which cannot see care.")
+    return read_dataset(spec, sources, **options)
+
+
+def to_pymc(spec: Spec, data: Dataset) -> "PyMCModel":
+    from bayes_mlfi.multistate.pymc_model import pymc_model
+
+    return pymc_model(spec, data)
+
+
+def goodness_of_fit(posterior: MultiStatePosterior, prevalence: bool) -> pd.DataFrame:
+    if posterior.record.likelihood == "panel":
+        pairs = posterior.table("pairs")
+        alive = pairs[pairs["to"].isin(posterior.spec.living)].rename(columns={"to": "state"})
+        return alive if prevalence else pairs
+    if prevalence:
+        raise InputError("Prevalence is checked at visits, so it needs the panel likelihood.")
+    totals, spec = posterior.totals(), posterior.spec
+    source, target = (np.array(spec.states)[end[totals["transition"]]] for end in spec.ends)
+    labels = totals.drop(columns=["transition", "events", "expected"])
+    ends = pd.DataFrame({"from": source, "to": target})
+    return ends.join(labels).assign(observed=totals["events"], expected=totals["expected"])
+
+
+def draw_prior(posterior: MultiStatePosterior, draws: int, rng: np.random.Generator) -> xr.Dataset:
+    return labelled(posterior.design, one_chain(posterior.predictor.draw_prior(draws, rng)))
+
+
+def log_prior(posterior: MultiStatePosterior) -> xr.DataArray:
+    predictor, draws = posterior.predictor, posterior.arrays()
+    loadings = predictor.factor.log_prior(draws) if predictor.factor else 0.0
+    return posterior.by_chain(predictor.log_prior(draws) + loadings)

@@ -1,0 +1,102 @@
+"""From a multi-state model and its data to a checked posterior."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from bayes_mlfi.multistate.predictor.log_rates import labelled
+
+from bayes_mlfi.errors import InputError
+from bayes_mlfi.multistate import factor
+from bayes_mlfi.multistate.checks import STUB, check_fit
+from bayes_mlfi.multistate.data.dataset import Dataset
+from bayes_mlfi.multistate.likelihoods.panel.pairs import expected_pairs
+from bayes_mlfi.multistate.posterior import MultiStatePosterior
+from bayes_mlfi.multistate.predictor.parameters import Predictor
+from bayes_mlfi.multistate.spec import Spec
+from bayes_mlfi.multistate.totals import totals_of
+from bayes_mlfi.posterior.convergence import check_convergence
+from bayes_mlfi.posterior.draws import as_group, flattened, one_chain, totals_as_groups
+from bayes_mlfi.posterior.external import ExternalDraws
+from bayes_mlfi.posterior.record import Record
+from bayes_mlfi.posterior.verdict import Finding, Verdict
+from bayes_mlfi.sampling.settings import Sampling
+
+_PYMC_NAMES = ("centred_intercept", "scaled_effect", "free_scaled_effect", "free_trend")
+
+
+def fit(spec: Spec, dataset: Dataset, sampling: Sampling) -> MultiStatePosterior:
+    """Sample, return to the papers' scale, and check the result."""
+    if sampling.method == "shortcut" and dataset.likelihood != "panel":
+        raise InputError("The shortcut is for the panel likelihood. Leave out method.")
+    predictor = Predictor.of(spec, dataset)  # a bad formula shows before PyMC's slow import
+    values, stats, findings = _sample(predictor, dataset, sampling)
+    record = Record(verdict=Verdict(tuple(findings)), sampling=sampling)
+    return _checked(predictor, dataset, values, {"sample_stats": stats}, record)
+
+
+def refit(predictor: Predictor, dataset: Dataset, sampling: Sampling) -> MultiStatePosterior:
+    """Sample under scales and priors that need not come from these data. Only mixing is checked."""
+    values, stats, _ = _sample(predictor, dataset, sampling)
+    mixing = check_convergence(labelled(predictor.design, values), stats)
+    return MultiStatePosterior.of(predictor, values, Record(verdict=Verdict(tuple(mixing))))
+
+
+def from_idata(spec: Spec, dataset: Dataset, idata: Any) -> MultiStatePosterior:
+    """Check PyMC's draws as if they were ours."""
+    predictor = Predictor.of(spec, dataset)
+    example = one_chain(predictor.draw_prior(1, np.random.default_rng(0)))
+    names, events = (*_PYMC_NAMES, *factor.PYMC_NAMES), dataset.cells["events"].to_numpy()
+    theirs = ExternalDraws.of(idata, labelled(predictor.design, example), names, events)
+    values = theirs.values | factor.aligned(theirs.values)
+    return _checked(
+        predictor, dataset, values, theirs.groups, Record(caveats=tuple(theirs.caveats))
+    )
+
+
+def _sample(
+    predictor: Predictor, dataset: Dataset, sampling: Sampling
+) -> tuple[dict[str, np.ndarray], xr.Dataset, list[Finding]]:
+    """The reported terms as (chain, draw, ...), the sampler's statistics, and how it fared."""
+    from bayes_mlfi.multistate.sampler import counts, model, panel  # these import PyMC
+
+    if dataset.likelihood == "panel":
+        run, shortcut = panel.fit_panel(predictor, dataset, sampling)
+    else:
+        run, shortcut = model.run_nuts(*counts.prepare(predictor, dataset.cells), sampling), None
+    values = predictor.natural(run.terms["coefficients"]) | factor.aligned(run.terms)
+    if "log_dispersion" in run.terms:
+        values["dispersion"] = np.exp(run.terms["log_dispersion"])
+    return values, run.stats, [Finding("shortcut", "ok", shortcut)] if shortcut else []
+
+
+def _checked(
+    predictor: Predictor,
+    dataset: Dataset,
+    values: Mapping[str, np.ndarray],
+    groups: dict[str, xr.Dataset],
+    record: Record,
+) -> MultiStatePosterior:
+    """`groups` and `record` have what the sampler knows. This adds the data and the checks."""
+    draws = flattened(values)
+    totals = totals_of(dataset, predictor.design, draws)
+    findings = (
+        *check_convergence(labelled(predictor.design, values), groups["sample_stats"]),
+        *record.verdict.findings,
+        *check_fit(dataset, totals, predictor, draws),
+    )
+    groups = groups | totals_as_groups(totals)
+    if dataset.likelihood == "panel":
+        groups["pairs"] = as_group(expected_pairs(predictor, dataset, draws), "pair")
+    stub = [finding.message for finding in findings if finding.check == STUB]
+    record = replace(
+        record,
+        verdict=Verdict(findings),
+        caveats=(*dataset.caveats, *stub, *record.caveats),
+        likelihood=dataset.likelihood,
+        data=dataset.summary,
+        data_hash=dataset.digest,
+    )
+    return MultiStatePosterior.of(predictor, values, record, groups)

@@ -1,0 +1,1 @@
+"""The chance of the data, given the log rates."""

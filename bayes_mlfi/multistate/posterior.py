@@ -1,0 +1,58 @@
+"""A multi-state posterior, with what it learned of its data's scales."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import xarray as xr
+from bayes_mlfi.multistate.predictor.log_rates import labelled
+
+from bayes_mlfi.multistate.predictor.design_matrix import DesignMatrix
+from bayes_mlfi.multistate.predictor.parameters import Predictor
+from bayes_mlfi.multistate.spec import Spec
+from bayes_mlfi.posterior.draws import Posterior
+from bayes_mlfi.posterior.record import Record
+
+
+@dataclass(frozen=True, eq=False)
+class MultiStatePosterior(Posterior):
+    """Its record's ``learned`` part is read here and nowhere else."""
+
+    spec: Spec
+
+    @classmethod
+    def of(
+        cls,
+        source: Predictor | DesignMatrix,
+        values: Mapping[str, np.ndarray],
+        record: Record | None = None,
+        groups: Mapping[str, xr.Dataset] | None = None,
+        periods: tuple[int, int] = (1, 1),
+    ) -> Self:
+        """From terms of (chain, draw, ...). A `Predictor` knows its own `periods`."""
+        learned: dict[str, Any] = {}
+        if isinstance(source, Predictor):
+            seen = np.flatnonzero(source.shares) + 1
+            learned["design"], periods = source.to_record(), (int(seen[0]), int(seen[-1]))
+            source = source.design
+        learned |= {"basis": source.to_record(), "periods": periods}
+        groups = {"posterior": labelled(source, values), **(groups or {})}
+        return cls.build(source.spec, groups, replace(record or Record(), learned=learned))
+
+    @cached_property
+    def design(self) -> DesignMatrix:
+        """The formulas' columns."""
+        return DesignMatrix(self.spec, **self.record.learned["basis"])
+
+    @cached_property
+    def predictor(self) -> Predictor:
+        """The scales and priors that it was fitted with. Published estimates have none."""
+        return Predictor.from_record(self.design, self.record.learned["design"])
+
+    @property
+    def periods(self) -> tuple[int, int]:
+        """The first and the last that have data."""
+        first, last = self.record.learned["periods"]
+        return first, last

@@ -1,0 +1,1 @@
+"""The predictor: from free parameters to log rates, and those parameters' priors."""

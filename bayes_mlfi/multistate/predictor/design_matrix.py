@@ -1,0 +1,210 @@
+"""From covariates to the columns that effects multiply, in the same way at fit and at projection."""
+
+import json
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic import ModelSpec
+from formulaic.errors import FormulaicError
+from formulaic.parser.types import Factor
+from formulaic.transforms import TRANSFORMS, stateful_transform
+
+from bayes_mlfi.errors import InputError, listing, naming, nearest
+from bayes_mlfi.limits import LIMITS, enforce
+from bayes_mlfi.multistate.spec import Spec
+from bayes_mlfi.multistate.predictor import formulas
+from bayes_mlfi.tables.rows import distinct
+from bayes_mlfi.tables.sheet import label
+
+FEW_VALUES = 12  # a covariate with no more than these is a category, and picks nobody out
+
+
+@stateful_transform
+def _bs(x: Any, *args: Any, _state: dict, **options: Any) -> Any:
+    """Level beyond the data, where formulaic would stop: every projection reaches older ages."""
+    return TRANSFORMS["bs"](x, *args, _state=_state, **{"extrapolation": "clip"} | options)
+
+
+@stateful_transform
+def _cr(x: Any, *args: Any, _state: dict, **options: Any) -> Any:
+    """Without the constant, which the intercept already supplies."""
+    return TRANSFORMS["cr"](x, *args, _state=_state, **{"constraints": "center"} | options)
+
+
+_CONTEXT = {"bs": _bs, "cr": _cr} | {name: getattr(np, name) for name in formulas.ARITHMETIC}
+
+
+@dataclass(frozen=True)
+class DesignMatrix:
+    """The formulas' columns, with the knots and levels that the data fixed.
+
+    `encodings` has, for each formula, its ``columns``, the ``terms`` that they belong to, its
+    transforms' ``state`` and its categories' ``levels``. `seen` has, for each variable, its
+    ``levels`` or its ``low``, ``high`` and ``mean``. Both are plain data.
+    """
+
+    spec: Spec
+    encodings: dict[str, dict[str, Any]]
+    seen: dict[str, dict[str, Any]]
+
+    @classmethod
+    def learn(cls, spec: Spec, cells: pd.DataFrame) -> "DesignMatrix":
+        """Fix the knots and levels from a table of cells."""
+        _, rows = distinct(variables_of(spec, cells))
+        seen = {}
+        for name in rows:
+            if isinstance(rows[name].dtype, pd.CategoricalDtype):
+                rows[name] = rows[name].cat.remove_unused_categories()
+                seen[name] = {"levels": rows[name].cat.categories.tolist()}
+                enforce("terms", len(seen[name]["levels"]), f"Merge some levels of {name!r}.")
+            else:
+                low, high, mean = rows[name].agg(["min", "max", "mean"]).tolist()
+                seen[name] = {"low": low, "high": high, "mean": mean}
+        texts = dict.fromkeys(spec.formula_of(name) for name in spec.transitions)
+        design = cls(spec, {text: _encode(text, rows) for text in texts}, seen)
+        enforce("terms", len(design.columns), "Use a simpler formula.")
+        enforce("coefficients", design.used.sum(), "Use simpler formulas, or fewer transitions.")
+        return design
+
+    def to_record(self) -> dict[str, Any]:
+        """As plain data, for a saved fit."""
+        return {"encodings": self.encodings, "seen": self.seen}
+
+    @cached_property
+    def terms(self) -> dict[str, str]:
+        """For each column of any formula, the intercept aside, the term that it belongs to."""
+        pairs = (zip(e["columns"], e["terms"], strict=True) for e in self.encodings.values())
+        return {column: term for formula in pairs for column, term in formula}
+
+    @property
+    def columns(self) -> list[str]:
+        """The columns' names."""
+        return list(self.terms)
+
+    @cached_property
+    def used(self) -> np.ndarray:
+        """(transition, column): whether the transition's formula has the column."""
+        own = [self.encodings[self.spec.formula_of(t)]["columns"] for t in self.spec.transitions]
+        return np.array([[name in names for name in self.columns] for names in own], dtype=bool)
+
+    @property
+    def labels(self) -> list[str]:
+        """``H -> D: age`` for each effect, in the order of ``np.nonzero(used)``."""
+        return [f"{self.spec.transitions[s]}: {self.columns[k]}" for s, k in np.argwhere(self.used)]
+
+    def matrix(self, rows: pd.DataFrame) -> np.ndarray:
+        """(row, column), for rows that have ``age``, ``period`` and the covariates as needed."""
+        values = variables_of(self.spec, rows)
+        for name in values:
+            if "levels" in self.seen[name]:
+                values[name] = pd.Categorical(values[name], self.seen[name]["levels"])
+        matrix = np.zeros((len(rows), len(self.columns)))
+        for text, encoding in self.encodings.items():
+            if encoding["columns"]:
+                places = [self.columns.index(name) for name in encoding["columns"]]
+                matrix[:, places] = _evaluate(text, values, encoding)[encoding["columns"]]
+        if not np.isfinite(matrix).all():
+            row, column = np.argwhere(~np.isfinite(matrix))[0]
+            at = ", ".join(f"{name} = {value}" for name, value in values.iloc[row].items())
+            raise InputError(f"The term {self.columns[column]} has no finite value at {at}.")
+        return matrix
+
+    def checked(self, given: Mapping[str, Any]) -> dict[str, Any]:
+        """One person's covariates, as numbers and known levels."""
+        wanted = self.spec.covariates
+        for name in given:
+            if name not in wanted:
+                hint = nearest(name, wanted) if wanted else "It has none."
+                raise InputError(f"The model has no covariate {name!r}. {hint}")
+        if missing := [name for name in wanted if name not in given]:
+            example = self.seen[missing[0]]
+            value = example["levels"][0] if "levels" in example else f"{example['low']:g}"
+            raise InputError(
+                f"The projection needs the {naming('covariate', 'covariates', missing)}. Give "
+                f"each a value, as in {missing[0]}={value} (--set {missing[0]}={value})."
+            )
+        return {name: self._value(name, given[name]) for name in wanted}
+
+    def _value(self, name: str, value: Any) -> Any:
+        if "levels" in self.seen[name]:
+            levels = self.seen[name]["levels"]
+            for same in (str, str.casefold):
+                if matches := [level for level in levels if same(level) == same(label(value))]:
+                    return matches[0]
+            raise InputError(f"The data had no {name} of {value!r}. {nearest(value, levels)}")
+        number = pd.to_numeric(
+            {"true": 1, "false": 0}.get(str(value).lower(), value), errors="coerce"
+        )
+        if pd.isna(number) or not np.isfinite(number):
+            raise InputError(f"The covariate {name} should be a number, and is {value!r}.")
+        return float(number)
+
+
+def variables_of(spec: Spec, rows: pd.DataFrame) -> pd.DataFrame:
+    """The columns that the formulas use. ``year`` is the start of the row's period."""
+    if "year" in spec.variables and spec.time is not None:
+        rows = rows.assign(year=spec.time.start(rows["period"]))
+    values = rows[list(spec.variables)].reset_index(drop=True)
+    return values.astype({name: float for name in values if values[name].dtype.kind in "iub"})
+
+
+def _encode(text: str, rows: pd.DataFrame) -> dict[str, Any]:
+    for factor in (factor.expr for term in formulas.parse(text) for factor in term.factors):
+        if factor.startswith("C("):  # refuse a continuous one before its columns are built
+            most = max(rows[name].nunique() for name in formulas.variables(factor))
+            if factor[2:-1] in rows and most > LIMITS["terms"]:
+                enforce("terms", most, f"{factor} makes a column of each value. Group them.")
+    learned = _evaluate(text, rows, None).model_spec
+    names = learned.column_names
+    terms = {names[i]: str(term) for term, places in learned.term_indices.items() for i in places}
+    del terms["Intercept"]
+    encoding = {
+        "columns": list(terms),
+        "terms": list(terms.values()),
+        "state": learned.transform_state,
+        "levels": {
+            factor: state["categories"]
+            for factor, (kind, state) in learned.encoder_state.items()
+            if kind is Factor.Kind.CATEGORICAL
+        },
+    }
+    return json.loads(json.dumps(encoding, default=lambda array: array.tolist()))
+
+
+def _evaluate(text: str, rows: pd.DataFrame, encoding: dict[str, Any] | None) -> Any:
+    known: dict[str, Any] = {}
+    if encoding is not None:
+        known["transform_state"] = {k: _restored(v) for k, v in encoding["state"].items()}
+        known["encoder_state"] = {
+            factor: (Factor.Kind.CATEGORICAL, {"categories": levels})
+            for factor, levels in encoding["levels"].items()
+        }
+    try:
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            # formulaic would only warn, and treat an unknown level as the first.
+            warnings.filterwarnings("error", message=".*categories outside")
+            return ModelSpec(
+                formula=formulas.parse(text), na_action="ignore", **known
+            ).get_model_matrix(rows, context=_CONTEXT)
+    except (FormulaicError, ValueError, TypeError) as error:
+        cause = str(error).splitlines()[0]
+        raise InputError(f"The formula {text!r} cannot be evaluated: {cause}") from None
+    except Warning:
+        levels = listing(f"{k} has {v}" for k, v in (encoding or {})["levels"].items())
+        raise InputError(
+            f"A category has a level that the data did not have: {levels}. Use one of those. With "
+            "C(period), project on the period basis; with C(age), lower max_age or use a spline."
+        ) from None
+
+
+def _restored(state: Any) -> Any:
+    """Undo what JSON did to a transform's state: numbered keys, and matrices."""
+    if isinstance(state, dict):
+        return {int(k) if k.isdigit() else k: _restored(v) for k, v in state.items()}
+    nested = isinstance(state, list) and state and isinstance(state[0], list)
+    return np.array(state) if nested else state

@@ -1,0 +1,99 @@
+"""The equation of the log rates, which everything that needs a rate calls.
+
+    log rate = columns @ effects + level,    level = intercept + trend * period + loading * factor
+
+`levels_of` and `log_rates` work on NumPy's arrays and on PyTensor's.
+"""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayes_mlfi.multistate import factor
+from bayes_mlfi.multistate.predictor.design_matrix import DesignMatrix
+from bayes_mlfi.posterior.draws import Draws, in_blocks
+
+DIMENSIONS = {
+    "intercept": "transition",
+    "effect": "coefficient",
+    "trend": "transition",
+    "loading": "transition",
+    "dispersion": "transition",
+    "factor": "period",
+}
+
+
+def labelled(design: DesignMatrix, values: Mapping[str, np.ndarray]) -> xr.Dataset:
+    """The ``posterior`` group, from arrays of (chain, draw, ...)."""
+    labels = {"transition": list(design.spec.transitions), "coefficient": design.labels}
+    draws = xr.Dataset(
+        {
+            name: (("chain", "draw", dimension), values[name])
+            for name, dimension in DIMENSIONS.items()
+            if name in values and values[name].size
+        }
+    )
+    return draws.assign_coords(
+        {
+            dim: labels.get(str(dim), np.arange(n) + (dim == "period"))
+            for dim, n in draws.sizes.items()
+        }
+    )
+
+
+def effects_of(draws: Draws, design: DesignMatrix) -> np.ndarray:
+    """(draw, transition, column), zero where a transition's formula lacks the column."""
+    effects = np.zeros((len(draws["intercept"]), *design.used.shape))
+    if "effect" in draws:
+        effects[:, design.used] = draws["effect"]
+    return effects
+
+
+def levels_of(
+    terms: Mapping[str, Any], periods: np.ndarray, clock: np.ndarray | None = None
+) -> Any:
+    """(..., transition, period): intercept, trend and factor together, in these `periods`.
+
+    The trend follows the `clock` (period,), which by default is the periods themselves.
+    """
+    levels = terms["intercept"][..., None] + np.zeros(len(periods))
+    if "trend" in terms:
+        levels = levels + terms["trend"][..., None] * (periods if clock is None else clock)
+    return levels + factor.shifts(terms, periods) if "factor" in terms else levels
+
+
+def log_rates(rows: Any, period: Any, effects: Any, levels: Any) -> Any:
+    """(cell, transition), from each cell's columns and its place among the `levels`' periods."""
+    return rows @ effects.T + levels.T[period]
+
+
+def dispersion_of(draws: Draws, cells: pd.DataFrame) -> np.ndarray | None:
+    """(draw, cell), under negative binomial noise."""
+    return draws["dispersion"][:, cells["transition"]] if "dispersion" in draws else None
+
+
+def period_index(cells: pd.DataFrame) -> np.ndarray:
+    """Each cell's period, counted from zero."""
+    return cells["period"].to_numpy() - 1 if "period" in cells else np.zeros(len(cells), dtype=int)
+
+
+def log_rates_by_block(
+    draws: Draws, design: DesignMatrix, cells: pd.DataFrame, most: int = 4_000_000
+) -> Iterator[tuple[Draws, np.ndarray]]:
+    """A few draws at a time, with the log rate (draw, cell) of each cell's own transition."""
+    matrix, period = design.matrix(cells), period_index(cells)
+    transition, periods = cells["transition"].to_numpy(), np.arange(period.max() + 1) + 1
+    for some in in_blocks(draws, len(cells), most):
+        effects, block = effects_of(some, design), levels_of(some, periods)[:, transition, period]
+        for column, values in enumerate(matrix.T):
+            block += effects[:, transition, column] * values
+        yield some, block
+
+
+def mean_rates(draws: Draws, design: DesignMatrix, cells: pd.DataFrame) -> np.ndarray:
+    """(cell,): each rate's mean over the draws."""
+    blocks = log_rates_by_block(draws, design, cells)
+    return np.sum([np.exp(block).sum(axis=0) for _, block in blocks], 0) / len(draws["intercept"])

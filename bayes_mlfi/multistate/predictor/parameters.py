@@ -1,0 +1,243 @@
+"""The multi-state model on its inner scale, where the priors are set and the sampler works.
+
+A transition's *coefficients* are one row: its log rate at the centre of the data, its trend, and
+its effects on standardised columns. Each is one of the free *parameters*, or else zero. None of this
+shows in a fit, which is on the papers' scale.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import compress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_mlfi.errors import InputError, nearest
+from bayes_mlfi.multistate.data.dataset import Dataset
+from bayes_mlfi.multistate.factor import Factor
+from bayes_mlfi.multistate.predictor.design_matrix import DesignMatrix, variables_of
+from bayes_mlfi.multistate.predictor.log_rates import effects_of, levels_of, log_rates, period_index
+from bayes_mlfi.multistate.predictor.priors import log_normal
+from bayes_mlfi.multistate.spec import Spec
+from bayes_mlfi.posterior.draws import Draws
+from bayes_mlfi.tables.rows import distinct
+
+INTERCEPT, TREND, EFFECTS = 0, 1, slice(2, None)
+
+
+@dataclass(frozen=True)
+class Places:
+    """Where some cells are: `rows[profile[cell]]` are a cell's standardised columns."""
+
+    rows: np.ndarray
+    profile: np.ndarray
+    period: np.ndarray  # from zero
+
+    def log_rates(self, effects: np.ndarray, levels: np.ndarray) -> np.ndarray:
+        """(cell, transition), from `Predictor.terms` at one draw."""
+        return log_rates(self.rows[self.profile], self.period, effects, levels)
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """Scales and priors. They depend on the data's exposure, and never on its events."""
+
+    design: DesignMatrix
+    centre: np.ndarray  # (column,)
+    transform: np.ndarray  # (column, column): standardised = (columns - centre) @ transform
+    shares: np.ndarray  # (period,): of the exposure
+
+    @classmethod
+    def of(cls, spec: Spec, data: Dataset) -> "Predictor":
+        """Learn the scales from the data's cells."""
+        cells = data.cells
+        design = DesignMatrix.learn(spec, cells)
+        _check_named_priors(design)
+        profile, matrix = _profiles(design, cells)
+        exposure = cells["exposure"].to_numpy() / cells["exposure"].sum()
+        weights = np.bincount(profile, exposure)
+        centre = weights @ matrix
+        covariance = (matrix - centre).T @ ((matrix - centre) * weights[:, None])
+        shares = np.bincount(period_index(cells), exposure, minlength=data.periods)
+        return cls(design, centre, _standardiser(design, matrix, covariance), shares)
+
+    @property
+    def spec(self) -> Spec:
+        """The model."""
+        return self.spec
+
+    @property
+    def middle(self) -> float:
+        """The period at the centre of the data."""
+        return float(self.shares @ np.arange(1, len(self.shares) + 1))
+
+    @property
+    def elapsed(self) -> np.ndarray:
+        """(period,): periods since the middle."""
+        return np.arange(1, len(self.shares) + 1) - self.middle
+
+    @property
+    def free(self) -> np.ndarray:
+        """(transition, coefficient): which ones the model has. The rest are zero."""
+        own = np.tile([True, self.spec.variant != "static"], (len(self.spec.transitions), 1))
+        return np.hstack([own, _padded(self.design.used)])
+
+    @cached_property
+    def parameter(self) -> np.ndarray:
+        """(transition, coefficient): the free parameter that each one is, or -1."""
+        return np.where(self.free, self.free.cumsum().reshape(self.free.shape) - 1, -1)
+
+    @cached_property
+    def spread(self) -> np.ndarray:
+        """(parameter, transition x coefficient): 1 wherever a parameter is used."""
+        return 1.0 * (np.arange(self.parameter.max() + 1)[:, None] == self.parameter.ravel())
+
+    @property
+    def alone(self) -> np.ndarray:
+        """(transition, coefficient): whether it is free, and can move without moving another."""
+        return self.free & (self.spread.sum(axis=1)[self.parameter] == 1)
+
+    def coefficients(self, parameters: Any) -> Any:
+        """From (..., parameter) to (..., transition, coefficient), in NumPy or in PyTensor."""
+        return parameters[..., self.parameter] * self.free
+
+    def parameters(self, coefficients: np.ndarray) -> np.ndarray:
+        """The reverse of `coefficients`."""
+        return coefficients.reshape(*coefficients.shape[:-2], -1)[..., self.spread.argmax(axis=1)]
+
+    @property
+    def factor(self) -> Factor | None:
+        """The factor, if the model has one."""
+        return Factor.of(self.spec, self.shares, self.elapsed) if self.spec.has_factor else None
+
+    def prior(self) -> tuple[np.ndarray, np.ndarray]:
+        """The prior means and sds, each (parameter,)."""
+        priors, step = self.spec.priors, self._step
+        mean, sd = np.zeros(self.free.shape), np.ones(self.free.shape)
+        for s, transition in enumerate(self.spec.transitions):
+            scaled = [
+                (priors.of("intercept", transition), 1.0),
+                (priors.of("trend", transition), step),
+            ]
+            for k, (column, term) in enumerate(self.design.terms.items()):
+                own = priors.stated(column, transition) or priors.stated(term, transition)
+                default = priors.of("effect", transition)
+                scaled.append((own, 1 / self.transform[k, k]) if own else (default, 1.0))
+            for k, (prior, scale) in enumerate(scaled):
+                mean[s, k], sd[s, k] = prior.mean * scale, prior.sd * scale
+        return self.parameters(mean), self.parameters(sd)
+
+    def log_dispersion_prior(self) -> tuple[np.ndarray, np.ndarray]:
+        """Means and sds, each (transition,)."""
+        priors = [self.spec.priors.of("log_dispersion", name) for name in self.spec.transitions]
+        return np.array([p.mean for p in priors]), np.array([p.sd for p in priors])
+
+    def places(self, cells: pd.DataFrame) -> Places:
+        """Standardise some cells."""
+        profile, matrix = _profiles(self.design, cells)
+        return Places(
+            _padded((matrix - self.centre) @ self.transform), profile, period_index(cells)
+        )
+
+    def natural(self, coefficients: np.ndarray) -> dict[str, np.ndarray]:
+        """From (..., transition, coefficient) to the papers' intercept, effect and trend."""
+        effects = coefficients[..., EFFECTS][..., : len(self.centre)] @ self.transform.T
+        trend = coefficients[..., TREND]
+        values = {
+            "intercept": coefficients[..., INTERCEPT] - effects @ self.centre - trend * self.middle,
+            "effect": effects[..., self.design.used],
+        }
+        return values if self.spec.variant == "static" else values | {"trend": trend}
+
+    def inner(self, draws: Mapping[str, np.ndarray]) -> np.ndarray:
+        """The reverse of `natural`, for arrays of (draw, ...)."""
+        effects = effects_of(draws, self.design)
+        trend = draws.get("trend", np.zeros_like(draws["intercept"]))
+        centred = draws["intercept"] + effects @ self.centre + trend * self.middle
+        standard = _padded(effects @ np.linalg.inv(self.transform).T)
+        return np.concatenate([centred[..., None], trend[..., None], standard], axis=-1)
+
+    def terms(self, draws: Draws, periods: int) -> tuple[np.ndarray, np.ndarray]:
+        """The effects (draw, transition, column) and levels that go with `places`."""
+        centre = effects_of(draws, self.design) @ self.centre
+        levels = levels_of(draws, np.arange(periods) + 1) + centre[..., None]
+        return self.inner(draws)[..., EFFECTS], levels
+
+    def draw_prior(self, draws: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
+        """Draws of every reported term from the prior, each as (draw, ...)."""
+        mean, sd = self.prior()
+        values = self.natural(self.coefficients(rng.normal(mean, sd, (draws, len(mean)))))
+        if self.factor is not None:
+            values |= self.factor.draw_prior(draws, rng)
+        if self.spec.noise == "negative-binomial":
+            size = (draws, len(self.free))
+            values["dispersion"] = rng.lognormal(*self.log_dispersion_prior(), size)
+        return values
+
+    def log_prior(self, draws: Draws) -> np.ndarray:
+        """(draw,): the log density on the inner scale, of everything but the factor's own terms."""
+        density = log_normal(self.parameters(self.inner(draws)), *self.prior())
+        if "dispersion" in draws:
+            density += log_normal(np.log(draws["dispersion"]), *self.log_dispersion_prior())
+        return density
+
+    def to_record(self) -> dict[str, list]:
+        """As plain data, so that a saved fit still knows its priors."""
+        return {name: getattr(self, name).tolist() for name in ("centre", "transform", "shares")}
+
+    @classmethod
+    def from_record(cls, design: DesignMatrix, record: Mapping[str, list]) -> "Predictor":
+        """The reverse of `to_record`."""
+        centre = np.array(record["centre"])
+        transform = np.reshape(record["transform"], (len(centre), len(centre)))
+        return cls(design, centre, transform, np.array(record["shares"]))
+
+    @property
+    def _step(self) -> float:
+        return self.spec.time.step if self.spec.time else 1.0
+
+
+def _check_named_priors(design: DesignMatrix) -> None:
+    """A prior on a term that is not there would be printed, and never used."""
+    spec = design.spec
+    places = [(spec.priors.terms, design.used.any(axis=0), "")]
+    for name, own in spec.priors.transitions.items():
+        places.append((own, design.used[spec.transition_index(name)], f" of {name}"))
+    for priors, used, whose in places:
+        terms = [name for pair in compress(design.terms.items(), used) for name in pair]
+        for name in (set(priors) & spec.priors.named_terms) - set(terms):
+            raise InputError(
+                f"The priors name {name!r}, which is not a term{whose}. {nearest(name, terms)}"
+            )
+
+
+def _profiles(design: DesignMatrix, cells: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+    """Each cell's profile, and the profiles' columns: many cells share one."""
+    profile, _ = distinct(variables_of(design.spec, cells))
+    return profile, design.matrix(cells.take(np.unique(profile, return_index=True)[1]))
+
+
+def _standardiser(design: DesignMatrix, matrix: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    """Scale each column, and whiten each spline, whose columns overlap."""
+    binary = np.isin(matrix, (0, 1)).all(axis=0)
+    spread = np.where(np.ptp(matrix, axis=0) > 0, np.sqrt(np.diag(covariance)), 1.0)
+    # A rare category's own sd would make its prior absurdly wide.
+    transform = np.diag(1 / np.where(binary, 0.5, spread))
+    terms = np.array(list(design.terms.values()))
+    for term in dict.fromkeys(terms):
+        block = np.flatnonzero(terms == term)
+        together = (design.used[:, block] == design.used[:, block[:1]]).all()
+        stated = design.spec.priors.named_terms & {term, *np.array(design.columns)[block]}
+        if len(block) > 1 and together and not stated and not binary[block].any():
+            square = np.ix_(block, block)
+            values, vectors = np.linalg.eigh(covariance[square] / np.outer(spread, spread)[square])
+            whitener = vectors / np.sqrt(np.maximum(values, 1e-4)) @ vectors.T
+            transform[square] = whitener / spread[block, None]
+    return transform
+
+
+def _padded(columns: np.ndarray) -> np.ndarray:
+    """A model without covariates gets one column of zeros, since compiled products need a width."""
+    return columns if columns.shape[-1] else np.zeros((*columns.shape[:-1], 1), columns.dtype)

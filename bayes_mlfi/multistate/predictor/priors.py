@@ -1,0 +1,103 @@
+"""Priors as plain data. The defaults are on scales that do not depend on a covariate's units."""
+
+from typing import Any
+
+import numpy as np
+from pydantic import PositiveFloat, field_validator, model_validator
+
+from bayes_mlfi.errors import InputError
+from bayes_mlfi.spec.base import Table, with_defaults
+from bayes_mlfi.spec.states import tidy_transition
+
+
+class Normal(Table):
+    """A normal prior."""
+
+    mean: float = 0.0
+    sd: PositiveFloat
+
+    def __str__(self) -> str:
+        return f"Normal({self.mean:g}, {self.sd:g})"
+
+
+_MEANINGS = {
+    "intercept": "log yearly rate, at the centre of the data",
+    "effect": "per standard deviation of a covariate; a 0/1 covariate counts as two",
+    "trend": "per year",
+    "loading": "per square root of a year",
+    "log_dispersion": "log of the cells' extra coefficient of variation",
+}
+
+
+class Priors(Table):
+    """The ``[priors]`` table.
+
+    `terms` gives a covariate a prior in its own units. `transitions` gives one transition its own
+    ``intercept``, ``trend``, ``loading`` or covariate priors.
+    """
+
+    intercept: Normal = Normal(mean=-3.0, sd=2.5)
+    effect: Normal = Normal(sd=1.0)
+    trend: Normal = Normal(sd=0.05)
+    loading: Normal = Normal(sd=0.1)
+    log_dispersion: Normal = Normal(mean=-2.3, sd=1.0)
+    terms: dict[str, Normal] = {}
+    transitions: dict[str, dict[str, Normal]] = {}
+
+    @model_validator(mode="before")
+    @classmethod
+    def _keep_unstated_defaults(cls, given: Any) -> Any:
+        """``intercept = {sd = 1}`` keeps the default mean, or for one transition the common one."""
+        if not isinstance(given, dict):
+            return given
+        defaults = {kind: cls.model_fields[kind].default for kind in _MEANINGS}
+        given = with_defaults(defaults, given)
+        if isinstance(given.get("transitions"), dict):
+            common = defaults | {kind: given[kind] for kind in _MEANINGS if kind in given}
+            given["transitions"] = {
+                name: with_defaults(common, own) if isinstance(own, dict) else own
+                for name, own in given["transitions"].items()
+            }
+        return given
+
+    @field_validator("transitions")
+    @classmethod
+    def _tidy(cls, given: dict[str, dict[str, Normal]]) -> dict[str, dict[str, Normal]]:
+        return {tidy_transition(name): priors for name, priors in given.items()}
+
+    @model_validator(mode="after")
+    def _loadings_are_symmetric(self) -> "Priors":
+        if any(self.of("loading", name).mean for name in ["", *self.transitions]):
+            raise InputError(
+                "A loading's prior needs mean 0, since the factor's sign is arbitrary."
+            )
+        return self
+
+    def of(self, kind: str, transition: str) -> Normal:
+        """The prior of one transition's intercept, trend, loading or log dispersion."""
+        return self.transitions.get(transition, {}).get(kind, getattr(self, kind))
+
+    def stated(self, term: str, transition: str) -> Normal | None:
+        """The prior that the user gave a covariate in its own units, if any."""
+        return self.transitions.get(transition, {}).get(term, self.terms.get(term))
+
+    @property
+    def named_terms(self) -> set[str]:
+        """Every covariate that has a prior of its own."""
+        named = {term for priors in self.transitions.values() for term in priors}
+        return (named - set(_MEANINGS)) | set(self.terms)
+
+    def describe(self, kinds: list[str]) -> list[str]:
+        """A line for each prior in use."""
+        rows = [(kind, getattr(self, kind), _MEANINGS[kind]) for kind in kinds]
+        rows += [(term, prior, "per unit") for term, prior in self.terms.items()]
+        for transition, priors in self.transitions.items():
+            for term, prior in priors.items():
+                rows.append((f"{term}[{transition}]", prior, _MEANINGS.get(term, "per unit")))
+        width = max(len(name) for name, _, _ in rows)
+        return [f"  {name:<{width}} ~ {prior!s:<18} {meaning}" for name, prior, meaning in rows]
+
+
+def log_normal(values: np.ndarray, mean: np.ndarray | float, sd: np.ndarray) -> np.ndarray:
+    """The log density of independent normals, summed over the last axis."""
+    return -(((values - mean) / sd) ** 2 / 2 + np.log(sd * np.sqrt(2 * np.pi))).sum(axis=-1)

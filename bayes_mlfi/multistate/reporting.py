@@ -1,0 +1,109 @@
+"""The multi-state family's part of the report. `Reporting` says what each function gives."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from bayes_mlfi.charts.exhibits import Exhibit
+from bayes_mlfi.charts.style import (
+    COLOURS,
+    GREY,
+    band,
+    footnote,
+    label_edges,
+    legend,
+    panels,
+    styled,
+)
+from bayes_mlfi.errors import InputError
+from bayes_mlfi.multistate.factor import continued
+from bayes_mlfi.multistate.posterior import MultiStatePosterior
+from bayes_mlfi.multistate.predictor.design_matrix import FEW_VALUES
+from bayes_mlfi.projection.chain import Setting
+
+_YEARS_AHEAD = 30
+
+
+_PATHS = 4000
+_MOST_LEVELS = 4
+
+
+@styled
+def factor(posterior: MultiStatePosterior) -> Figure:
+    """The fitted path, then its forecast with a few of the paths that make it up."""
+    if not posterior.spec.has_factor:
+        variant = posterior.spec.variant
+        raise InputError(f"The {variant} variant has no random factor. Fit frailty.")
+    years, paths, fitted = factor_path(posterior)
+    figure, (ax,) = panels()
+    past, future = slice(fitted), slice(fitted - 1, None)
+    some = paths[future, :: max(paths.shape[1] // 5, 1)][:, :5]
+    key = {
+        "Published" if posterior.is_published else "Fitted": band(ax, years[past], paths[past]),
+        "Forecast": band(ax, years[future], paths[future], COLOURS[1]),
+        "Single draws": ax.plot(years[future], some, color=GREY, linewidth=0.6, zorder=1.5)[0],
+    }
+    ax.margins(x=0)
+    label_edges([ax], "Year", "Factor")
+    legend(figure, key)
+    return footnote(figure, posterior.caveats)
+
+
+def factor_path(posterior: MultiStatePosterior) -> tuple[np.ndarray, np.ndarray, int]:
+    """Calendar years, the factor as (year, draw), and how many of those years were fitted."""
+    spec = posterior.spec
+    assert spec.time is not None
+    last = posterior.idata["posterior"].sizes["period"]
+    periods = np.arange(last + int(np.clip(_YEARS_AHEAD / spec.time.step, 1, last + 30)) + 1)
+    walks = continued(posterior.arrays(_PATHS), periods[-1], Setting().factor_rng())["factor"].T
+    return spec.time.start(periods + 0.5), np.vstack([np.zeros(_PATHS), walks]), last + 1
+
+
+def chapters(posterior: MultiStatePosterior) -> dict[str, list[Exhibit]]:
+    if not posterior.spec.has_factor:
+        return {}
+    reading = (
+        "The factor moves all the rates together, beyond their trends: a rise lifts those whose "
+        "loading is positive. The bands hold 95% of its paths, which every projection averages."
+    )
+    return {"Estimates": [Exhibit("The factor and its forecast", reading, factor(posterior))]}
+
+
+def ratio_units(posterior: MultiStatePosterior) -> dict[str, tuple[str, float]]:
+    spec, units = posterior.spec, {}
+    for column, term in posterior.design.terms.items():
+        if "bs(" in term or "cr(" in term:
+            continue
+        seen = posterior.design.seen.get(column, {})
+        low, high = seen.get("low", 0), seen.get("high", 1)
+        if (low, high) == (0, 1) or low == high:
+            units[column] = (column, 1.0)
+            continue
+        size = 10 ** np.floor(np.log10((high - low) / 2))  # round, and well inside the data
+        size = max(size, 1.0) if low % 1 == high % 1 == 0 else size
+        units[column] = (f"{column}, per {size:,g}", size)
+    if spec.time is not None:
+        units["trend"] = ("trend, per 10 years", 10 / spec.time.step)
+    return units | {"loading": ("factor, per 1", 1.0)}
+
+
+def typical_profile(posterior: MultiStatePosterior) -> dict[str, list[Any]]:
+    spec, totals = posterior.spec, pd.DataFrame() if posterior.is_published else posterior.totals()
+    usual = {name: _typical(posterior.design.seen[name], totals, name) for name in spec.covariates}
+    if spec.time is None or not spec.uses_calendar:
+        return usual
+    return {"year": [float(spec.time.start(posterior.periods[1]))]} | usual
+
+
+def _typical(seen: Mapping[str, Any], totals: pd.DataFrame, name: str) -> list[Any]:
+    """A category's commonest values, by exposure, or else the one average value."""
+    if name in totals and ("levels" in seen or totals[name].nunique() <= FEW_VALUES):
+        exposure = totals.groupby(name, observed=True)["exposure"].sum()
+        return exposure.nlargest(_MOST_LEVELS).index.tolist()
+    if totals.empty:  # published estimates, whose covariates are 0 or 1
+        return [seen["low"], seen["high"]]
+    spread = seen["high"] - seen["low"]
+    return [round(seen["mean"], 1 - int(np.floor(np.log10(spread))))]

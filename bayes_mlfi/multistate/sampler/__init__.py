@@ -1,0 +1,1 @@
+"""Sampling the multi-state model quickly. `pymc_model` has the same posterior, written plainly."""

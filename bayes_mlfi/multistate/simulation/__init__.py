@@ -1,0 +1,1 @@
+"""Synthetic lives, and what a survey would record of them."""

@@ -1,0 +1,147 @@
+"""The multi-state latent factor intensity model, as plain data."""
+
+from typing import Any, Literal, Self
+
+import numpy as np
+from pydantic import field_validator, model_validator
+
+from bayes_mlfi.errors import InputError
+from bayes_mlfi.multistate.data.hrs.options import Hrs
+from bayes_mlfi.multistate.predictor import formulas as language
+from bayes_mlfi.multistate.predictor.priors import Priors
+from bayes_mlfi.spec.calendar import Time
+from bayes_mlfi.spec.model import ModelSpec
+from bayes_mlfi.spec.states import as_names, tidy_transition
+
+CLOCKS = ("age", "year", "period")  # covariates that advance by themselves
+_RESERVED = (
+    *("id", "time", "state", "start", "stop", "from", "to", "status", "weight"),
+    *(
+        "duration",
+        "events",
+        "exposure",
+        "expected",
+        "transition",
+        "intercept",
+        "trend",
+        "loading",
+        "factor",
+    ),
+)
+
+
+class Spec(ModelSpec):
+    """Everything that a model file says. The keys are described in docs/model-file.md."""
+
+    family: Literal["mlfi"] = "mlfi"
+    formula: str = "1"
+    formulas: dict[str, str] = {}
+    variant: Literal["static", "trend", "frailty"] = "static"
+    noise: Literal["poisson", "negative-binomial"] = "poisson"
+    likelihood: Literal["exact", "midpoint", "panel"] | None = None
+    exact_states: tuple[str, ...] | None = None
+    time: Time | None = None
+    priors: Priors = Priors()
+    hrs: Hrs = Hrs()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _frailty_where_time_is_given(cls, given: Any) -> Any:
+        if isinstance(given, dict) and given.get("time") and "variant" not in given:
+            return given | {"variant": "frailty"}
+        return given
+
+    @field_validator("exact_states", mode="before")
+    @classmethod
+    def _exact_as_text(cls, states: object) -> object:
+        return as_names(states)
+
+    @field_validator("formulas")
+    @classmethod
+    def _tidy_formulas(cls, given: dict[str, str]) -> dict[str, str]:
+        return {tidy_transition(name): text for name, text in given.items()}
+
+    @model_validator(mode="after")
+    def _check_parts_agree(self) -> Self:
+        for name in (*self.formulas, *self.priors.transitions):
+            self.transition_index(name)
+        for state in self.exact_states or ():
+            self.index(state, " in exact_states")
+        for name in self.variables:
+            if name in _RESERVED:
+                raise InputError(
+                    f"A formula cannot use {name!r}, which has a meaning of its own. For calendar "
+                    "time use `year`; for a column of that name, rename it under [columns]."
+                )
+        if self.time is None and self.uses_calendar:
+            needs = "A formula with year or period" if self.variant == "static" else self.variant
+            raise InputError(
+                f"{needs} needs a [time] table, with the year in which period 1 starts (origin) "
+                "and the years in a period (step)."
+            )
+        if self.likelihood == "panel" and self.noise != "poisson":
+            raise InputError("The panel likelihood has no counts to disperse. Use noise 'poisson'.")
+        return self
+
+    def formula_of(self, transition: str) -> str:
+        """A transition's own formula, or else the common one."""
+        return self.formulas.get(transition, self.formula)
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        """Every name that a formula uses."""
+        texts = (self.formula_of(name) for name in self.transitions)
+        return tuple(dict.fromkeys(name for text in texts for name in language.variables(text)))
+
+    @property
+    def covariates(self) -> tuple[str, ...]:
+        """The variables that describe a person and hold until changed."""
+        return tuple(name for name in self.variables if name not in CLOCKS)
+
+    @property
+    def uses_calendar(self) -> bool:
+        """Whether rates move with calendar time."""
+        return self.variant != "static" or bool({"year", "period"} & set(self.variables))
+
+    @property
+    def calendar(self) -> Time | None:
+        """The ``[time]`` table."""
+        return self.time
+
+    @property
+    def nicknames(self) -> list[str]:
+        """Fits of one variant and noise go by their formulas."""
+        variant, noisy, _ = super().nicknames
+        return [variant, noisy, f"{noisy}, {self.formula}"]
+
+    @property
+    def timed(self) -> np.ndarray:
+        """(state,): whether entry is seen at its exact time."""
+        return self.members(self.absorbing if self.exact_states is None else self.exact_states)
+
+    def describe(self) -> str:
+        """The model's equation and priors."""
+        likelihood = [f"{self.likelihood} likelihood"] if self.likelihood else []
+        lines = self.describe_graph(self.variant, self.noise, *likelihood)
+        lines += ["", f"log rate = {self._equation(self.formula)}"]
+        lines += [f"log rate[{t}] = {self._equation(text)}" for t, text in self.formulas.items()]
+        kinds = ["intercept", "effect"] if self.variables else ["intercept"]
+        if self.variant != "static":
+            kinds.append("trend")
+        if self.has_factor:
+            kinds.append("loading")
+            lines.append("factor[period] = factor[period - 1] + Normal(0, 1),  factor[0] = 0")
+        if self.time is not None:
+            lines.append(f"period = 1 + floor((time - {self.time.origin:g}) / {self.time.step:g})")
+        if self.noise == "negative-binomial":
+            kinds.append("log_dispersion")
+        lines += ["Each transition has its own coefficients.", "", "Priors"]
+        return "\n".join(lines + self.priors.describe(kinds))
+
+    def _equation(self, formula: str) -> str:
+        terms = [f"effect * {term}" for term in language.parse(formula) if str(term) != "1"]
+        if self.variant != "static":
+            terms.append("trend * period")
+        if self.has_factor:
+            terms.append("loading * factor[period]")
+        return " + ".join(["intercept", *terms])

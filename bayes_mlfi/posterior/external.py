@@ -1,0 +1,79 @@
+"""Draws that a user made with PyMC, from the model of `Model.to_pymc`."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bayes_mlfi.errors import InputError, listing, naming
+
+SAMPLED_ELSEWHERE = (
+    "These draws were sampled outside bayes-mlfi. Checks of the priors use the model's own, and "
+    "know nothing of any that were changed or added."
+)
+
+
+@dataclass(frozen=True)
+class ExternalDraws:
+    """What a fit takes from them. `values` are the reported terms, each (chain, draw, ...)."""
+
+    values: dict[str, np.ndarray]
+    stats: xr.Dataset
+    extra: xr.Dataset  # the user's own variables
+
+    @classmethod
+    def of(
+        cls, idata: Any, wanted: xr.Dataset, inner: Collection[str], events: np.ndarray | None
+    ) -> "ExternalDraws":
+        """Check the draws against an example of what is `wanted`, and against the data's `events`.
+
+        `inner` names the model's other variables, which are neither needed nor the user's.
+        """
+        if not isinstance(idata, xr.DataTree) or "posterior" not in idata.children:
+            raise InputError("from_idata takes what pm.sample gives, with its posterior group.")
+        draws = idata["posterior"].to_dataset().drop_attrs()
+        if missing := [repr(name) for name in wanted.data_vars if name not in draws]:
+            raise InputError(
+                f"The draws lack {naming('the variable', 'the variables', missing)}, which this model "
+                "needs. Sample this model's own to_pymc(), and keep them in var_names."
+            )
+        groups = {name: group.to_dataset().drop_attrs() for name, group in idata.children.items()}
+        seen = groups.get("observed_data", {}).get("events")
+        if seen is not None and not np.array_equal(seen, np.asarray(events)):
+            raise InputError("These are not the data that were sampled. Give those of to_pymc().")
+        return cls(
+            {str(name): _like(draws[name], example) for name, example in wanted.items()},
+            groups.get("sample_stats", xr.Dataset()),
+            draws[[name for name in draws.data_vars if name not in (*wanted.data_vars, *inner)]],
+        )
+
+    @property
+    def groups(self) -> dict[str, xr.Dataset]:
+        """To keep in the fit."""
+        return {"sample_stats": self.stats} | ({"extra": self.extra} if self.extra else {})
+
+    @property
+    def caveats(self) -> list[str]:
+        """What every result must say."""
+        added = (
+            f"Added in PyMC: {listing(self.extra.data_vars)}. That shaped the estimates, but is not "
+            "carried into projections, prices or checks of fit, which use the model's own terms."
+        )
+        return [SAMPLED_ELSEWHERE, *[added] * bool(self.extra)]
+
+
+def _like(values: xr.DataArray, example: xr.DataArray) -> np.ndarray:
+    labels = {dim: example[dim].to_numpy().tolist() for dim in example.dims[2:]}
+    if values.dims != example.dims or any(
+        sorted(values[dim].to_numpy().tolist()) != sorted(own) for dim, own in labels.items()
+    ):
+        shape = "; ".join(f"{dim} {listing(own)}" for dim, own in labels.items()) or "one number"
+        raise InputError(
+            f"The draws of {example.name!r} do not match this model and these data, which need "
+            f"{shape}. Give the model and the data that to_pymc() was called with."
+        )
+    if not np.isfinite(array := values.sel(labels).to_numpy()).all():
+        raise InputError(f"Some draws of {example.name!r} are not finite numbers. Sample again.")
+    return array

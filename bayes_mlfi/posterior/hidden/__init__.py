@@ -1,1 +1,0 @@
-"""What draws of the hidden-care model say: rates, survival, and how much the data taught."""

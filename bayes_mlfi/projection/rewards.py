@@ -1,0 +1,137 @@
+"""Rewards, which are whatever is counted along a life: months in a state, a first entry, a benefit paid.
+
+A `Reward` looks at the state at each month-end, the start included, and keeps a little memory, such as
+the months waited so far. Pairing a chain's nodes with those memories gives a larger chain, a
+`RewardChain`, in which each node has a fixed reading. So one set of kernels serves every quantity and
+every product, without simulation noise.
+"""
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+
+from bayes_mlfi.errors import InputError
+from bayes_mlfi.projection.chain import Graph
+
+_MOST_NODES = 100_000
+
+
+@dataclass(frozen=True, eq=False)
+class Reward:
+    """A life's total is the sum over month-ends m of ``weights(months)[m] * reading``."""
+
+    reading: Callable[[Any, int], float]  # from the updated memory, and the state
+    weights: Callable[[int], np.ndarray]  # (month + 1,)
+    update: Callable[[Any, int], Hashable] = lambda memory, state: memory
+    blank: Hashable = 0  # the memory before the start
+
+
+def trapezoid(months: int) -> np.ndarray:
+    """Weights that turn month-ends into years."""
+    weights = np.full(months + 1, 1 / 12)
+    weights[[0, -1]] /= 2
+    return weights
+
+
+def time_in(states: np.ndarray) -> Reward:
+    """Years in the flagged states."""
+    return Reward(lambda _, state: states[state], trapezoid)
+
+
+def first_entry(
+    states: np.ndarray, weights: Callable[[int], np.ndarray] = lambda months: np.ones(months + 1)
+) -> Reward:
+    """One, at the first month-end in any of the flagged states."""
+    never, now, earlier = range(3)
+    return Reward(
+        lambda memory, _: memory == now,
+        weights,
+        lambda memory, state: (now if states[state] else never) if memory == never else earlier,
+        never,
+    )
+
+
+@dataclass(frozen=True)
+class RewardChain:
+    """A graph's nodes paired with some rewards' memories. Edges are in order of their source."""
+
+    rewards: tuple[Reward, ...]
+    source: np.ndarray  # (edge,)
+    target: np.ndarray  # (edge,)
+    edge: np.ndarray  # (edge,): the graph's own edge, whose probability it has
+    readings: np.ndarray  # (node, reward)
+    graph_node: np.ndarray  # (node,). The first nodes are the graph's, as they are at the start
+
+    def weights(self, months: int) -> np.ndarray:
+        """(month + 1, reward)."""
+        return np.column_stack([reward.weights(months) for reward in self.rewards]).astype(float)
+
+    @cached_property
+    def pairs(self) -> np.ndarray:
+        """The edges that can lead to a reading, two at a time, which halves the passes over memory.
+
+        A row has a source, whether it is that source's first, and two targets each with its graph's
+        edge. A node past the last, which counts nothing, fills any gap.
+        """
+        counts = self.readings.any(axis=1)
+        while not counts[sources := self.source[counts[self.target]]].all():
+            counts[sources] = True
+        first, rows = np.searchsorted(self.source, np.arange(len(counts) + 1)), []
+        for node in np.flatnonzero(counts):
+            own = range(first[node], first[node + 1])
+            ends = [(self.target[e], self.edge[e]) for e in own if counts[self.target[e]]]
+            filled = [*ends, *[(len(counts), 0)] * 2]
+            rows += [
+                (node, e == 0, *filled[e], *filled[e + 1]) for e in range(0, len(ends) or 1, 2)
+            ]
+        return np.array(rows, dtype=np.int64).reshape(-1, 6)
+
+    def after(self, node: int, months: int) -> int:
+        """Where someone stands who starts in the graph's `node` and stays there for `months`."""
+        stays = self.graph_node[self.source] == self.graph_node[self.target]
+        following = dict(zip(self.source[stays], self.target[stays], strict=True))
+        for _ in range(months):
+            node = following[node]
+        return node
+
+
+@lru_cache(maxsize=64)
+def reward_chain(graph: Graph, rewards: Sequence[Reward]) -> RewardChain:
+    """Find every pair of a node and memories that some life can reach."""
+    states = graph.state.tolist()
+    leaving = [np.flatnonzero(graph.source == node).tolist() for node in range(len(states))]
+
+    def arrive(node: int, memories: Sequence[Hashable]) -> tuple[int, tuple[Hashable, ...]]:
+        pairs = zip(rewards, memories, strict=True)
+        return node, tuple(reward.update(memory, states[node]) for reward, memory in pairs)
+
+    nodes = [arrive(node, [reward.blank for reward in rewards]) for node in range(len(states))]
+    place = {key: i for i, key in enumerate(nodes)}
+    edges = []
+    for source, (node, memories) in enumerate(nodes):  # which grows as it is read
+        for edge in leaving[node]:
+            key = arrive(int(graph.target[edge]), memories)
+            if key not in place:
+                place[key] = len(nodes)
+                nodes.append(key)
+            edges.append((source, place[key], edge))
+        if len(nodes) > _MOST_NODES:
+            raise InputError(
+                "These waiting periods and caps have too many combinations to follow together. "
+                "Shorten them, or value the products one at a time."
+            )
+    readings = [
+        [
+            reward.reading(memory, states[node])
+            for reward, memory in zip(rewards, memories, strict=True)
+        ]
+        for node, memories in nodes
+    ]
+    source, target, edge = np.array(edges, dtype=np.int64).T.copy()
+    graph_node = np.array([node for node, _ in nodes])
+    return RewardChain(
+        tuple(rewards), source, target, edge, np.array(readings, dtype=float), graph_node
+    )

@@ -1,0 +1,28 @@
+"""Pareto-smoothed importance weights."""
+
+import warnings
+
+import numpy as np
+from scipy.special import softmax
+
+
+def power_scaled(log_density: np.ndarray, power: float) -> np.ndarray:
+    """(draw,): the log weights that raise one part of the posterior's density to a `power`."""
+    from arviz_stats.base import array_stats
+
+    return array_stats.power_scale_lw(log_density, alpha=power)
+
+
+def smoothed(log_ratios: np.ndarray) -> tuple[np.ndarray, float]:
+    """Weights that add up to one, and the Pareto shape k of their tail: infinite if it has none."""
+    from arviz_stats.base import array_stats  # slow to import
+
+    log_ratios = np.maximum(log_ratios - log_ratios.max(), -700)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # of a poor tail, which k reports
+        try:
+            # ArviZ expects a log-likelihood to leave out, so it negates what it is given.
+            log_weights, k = array_stats.psislw(-log_ratios)
+        except ValueError:  # too few draws, or a stuck chain fills the tail with one value
+            log_weights, k = log_ratios, np.inf
+    return softmax(log_weights), float(k)

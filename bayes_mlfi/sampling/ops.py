@@ -1,0 +1,57 @@
+"""Compiled kernels as PyTensor Ops."""
+
+import sys
+import zlib
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.gradient import DisconnectedType
+from pytensor.graph import Apply, Op
+from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
+
+
+class KernelOp(Op):
+    """An Op whose `compute` runs as it is, or under Numba. The first inputs have gradients."""
+
+    __props__: tuple[str, ...] = ()
+    sources: tuple[ModuleType, ...]  # of the kernels that it calls
+    compute: Callable[..., tuple[np.ndarray, ...]]
+    output_dimensions: tuple[int, ...]
+    differentiable: int
+
+    def make_node(self, *inputs: Any) -> Apply:
+        outputs = [pt.tensor(dtype="float64", shape=(None,) * n) for n in self.output_dimensions]
+        return Apply(self, [pt.as_tensor(one) for one in inputs], outputs)
+
+    def perform(self, node: Apply, inputs: Sequence[np.ndarray], outputs: list) -> None:
+        for output, value in zip(outputs, self.compute(*inputs), strict=True):
+            output[0] = value
+
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
+        return [[i < self.differentiable] * len(node.outputs) for i in range(len(node.inputs))]
+
+
+class DensityOp(KernelOp):
+    """(point, data...) -> (a log density, its gradient), both from one pass."""
+
+    differentiable = 1
+
+    def pullback(
+        self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]
+    ) -> list:
+        """Reuse the forward pass's gradient."""
+        if not isinstance(cotangents[1].type, DisconnectedType):
+            raise NotImplementedError("This compiled density has no second derivative.")
+        return [cotangents[0] * outputs[1], *(DisconnectedType()() for _ in inputs[1:])]
+
+
+@register_funcify_default_op_cache_key(KernelOp)
+def _funcify(op: KernelOp, **_: Any) -> tuple[Callable, int]:
+    # PyTensor's cache would otherwise outlive a change to the kernels.
+    modules = (*op.sources, sys.modules[type(op).__module__])
+    source = b"".join(Path(str(module.__file__)).read_bytes() for module in modules)
+    return numba_njit(op.compute), zlib.crc32(source)

@@ -1,0 +1,48 @@
+"""What shared code may know of any family's model."""
+
+from abc import abstractmethod
+from typing import Any, Literal
+
+from bayes_mlfi.spec.calendar import Time
+from bayes_mlfi.spec.reading import Reading
+from bayes_mlfi.spec.states import StateSpace
+
+
+class ModelSpec(StateSpace):
+    """A model as plain data. Each family adds its own keys, and narrows these."""
+
+    family: str
+    variant: str
+    noise: Literal["poisson", "negative-binomial"]
+    columns: dict[str, str] = {}
+    data: Reading = Reading()
+
+    @classmethod
+    def upgraded(cls, tables: dict[str, Any], saved_format: int) -> dict[str, Any]:
+        """The keys of a fit saved in an earlier format, stated so that they mean what they did."""
+        return tables
+
+    @abstractmethod
+    def describe(self) -> str:
+        """The model's equations and priors."""
+
+    @property
+    def covariates(self) -> tuple[str, ...]:
+        """The variables that describe a person, and that a profile must give."""
+        return ()
+
+    @property
+    def has_factor(self) -> bool:
+        """Whether a random factor moves the rates, so that one draw has many futures."""
+        return self.variant == "frailty"
+
+    @property
+    def calendar(self) -> Time | None:
+        """The periods within which rates do not move with time; by default, calendar years."""
+        return Time(origin=0)
+
+    @property
+    def nicknames(self) -> list[str]:
+        """What a fit can be called among others of the same data, shortest first."""
+        noisy = f"{self.variant}, {self.noise}"
+        return [self.variant, noisy, f"{noisy}, {self.name}"]

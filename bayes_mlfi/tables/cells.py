@@ -1,0 +1,245 @@
+"""Turning columns of text into numbers, dates or clean text.
+
+A column can leave open which mark is its decimal (1,234) or whether its days come first
+(03/04/2005). So each column first lists every reading that fits it, and the others then settle it.
+"""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from bayes_mlfi.errors import InputError
+from bayes_mlfi.spec.reading import Reading
+from bayes_mlfi.tables import dates, numbers
+from bayes_mlfi.tables.formulas import unguarded
+from bayes_mlfi.tables.header import INVISIBLE
+
+_MISSING = ["", ".", "na", "n/a", "#n/a", "nan", "null", "<na>", "nat", "\\n"]
+_FLAGS = {"true": "1", "false": "0"}
+_MARKS = (".", ",")
+_GLANCE = 200  # distinct values that are enough to tell words from numbers and dates
+
+
+@dataclass(frozen=True)
+class _Open:
+    """A column's possible values, under each convention that fits all of its cells."""
+
+    readings: dict[str, pd.Series]
+    text: pd.Series
+
+    def differs(self) -> np.ndarray:
+        first, *others = self.readings.values()
+        return ((first != others[0]) & first.notna()).to_numpy() if others else np.array([False])
+
+
+def tidy(
+    frame: pd.DataFrame,
+    source: str,
+    reading: Reading,
+    delimiter: str | None,
+    used: set[str],
+    ids: set[str],
+) -> pd.DataFrame:
+    """Interpret every column. An ambiguity is an error only in those that are `used`."""
+    columns = {
+        str(name): _interpret(column, str(name).casefold() in ids, delimiter is not None, reading)
+        for name, column in frame.reset_index(drop=True).items()
+    }
+    pending = {name: column for name, column in columns.items() if isinstance(column, _Open)}
+    sure = [
+        column for name, column in pending.items() if name in used and len(column.readings) == 1
+    ]
+    shown = {convention for column in sure for convention in column.readings}
+    settled = {name: column for name, column in columns.items() if name not in pending}
+    for name, column in pending.items():
+        choice = _choose(column, shown, delimiter)
+        if choice is None and name in used:
+            raise _ambiguous(column, name, source, frame.index)
+        settled[name] = column.text if choice is None else column.readings[choice]
+    result = pd.DataFrame({name: settled[name] for name in columns}, copy=False)
+    return result.set_axis(frame.index) if columns else frame
+
+
+def _interpret(column: pd.Series, is_id: bool, is_csv: bool, reading: Reading) -> pd.Series | _Open:
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return _category(column)
+    if column.dtype == object:
+        column = _from_objects(column, is_id)
+    if not pd.api.types.is_string_dtype(column.dtype):
+        return _typed(column, is_id)
+    column = column.astype("str")
+    if is_id:
+        whole = numbers.as_identifiers(column)
+        if whole.dtype.kind == "i":
+            return whole
+    elif (quick := _plain_numbers(column, reading)) is not None:
+        return quick
+    codes, distinct = column.factorize()
+    texts = _cleaned(pd.Series(distinct, dtype="str"), is_csv)
+
+    def spread(values: pd.Series) -> pd.Series:
+        return pd.Series(values.reindex(texts.index).array.take(codes, allow_fill=True))
+
+    if is_id:
+        if texts.dropna().str.fullmatch(r"\d+\.0").all():  # whole numbers that were once floats
+            texts = texts.str.removesuffix(".0")
+        return numbers.as_identifiers(spread(texts))
+    found = _readings(texts.dropna(), reading)
+    if isinstance(found, dict):
+        return _Open({key: _typed(spread(each)) for key, each in found.items()}, spread(texts))
+    return _typed(spread(found))
+
+
+def _typed(column: pd.Series, is_id: bool = False) -> pd.Series:
+    """A column that is not text, in a plain NumPy type."""
+    kind = column.dtype.kind
+    if kind == "M":
+        if isinstance(column.dtype, pd.ArrowDtype):
+            column = pd.to_datetime(column.astype(object))
+        return column.dt.tz_localize(None) if column.dt.tz else column
+    if isinstance(column.dtype, pd.PeriodDtype):
+        return column.dt.to_timestamp()
+    if kind == "b":
+        return column.astype(float if column.hasnans else np.int64)
+    if kind in "iuf" and not isinstance(column.dtype, np.dtype):
+        if is_id and kind != "f" and column.hasnans:
+            return column.astype("string").astype("str")
+        values = column.to_numpy(float, na_value=np.nan) if column.hasnans else column.to_numpy()
+        return pd.Series(values, column.index)
+    return column
+
+
+def _from_objects(column: pd.Series, is_id: bool) -> pd.Series:
+    """Python objects as one type if they are all alike, and otherwise as text."""
+    match pd.api.types.infer_dtype(column):
+        case "empty":
+            return column.astype(float)
+        case "floating" | "mixed-integer-float" | "decimal" | "boolean" if not is_id:
+            return column.where(column.notna(), np.nan).astype(float)
+        case "bytes":
+            return column.str.decode("utf-8", "replace").astype("str")
+        case "string":
+            return column.astype("str")
+    return column.map(_spelled, na_action="ignore").astype("str")
+
+
+def _spelled(cell: object) -> str:
+    if not isinstance(cell, float):
+        return str(cell)
+    # A fourth decimal keeps a true 1.234 from being taken for a thousand among decimal commas.
+    return str(int(cell)) if cell.is_integer() else re.sub(r"(\.\d{3})$", r"\g<1>0", str(cell))
+
+
+def _category(column: pd.Series) -> pd.Series:
+    """A category with clean names, in the order that the user gave them."""
+    names = column.cat.categories
+    if names.dtype.kind == "M":
+        return _typed(column.astype(names.dtype))
+    if not pd.api.types.is_string_dtype(names):
+        return column
+    clean = _cleaned(pd.Series(names, dtype="str"), is_csv=False)
+    codes, distinct = clean.factorize()
+    merged = np.append(codes, -1)[column.cat.codes.to_numpy()]
+    return pd.Series(pd.Categorical.from_codes(merged, distinct, ordered=column.cat.ordered))
+
+
+def _cleaned(texts: pd.Series, is_csv: bool) -> pd.Series:
+    texts = texts.str.strip()
+    unusual = texts.str.contains(r"[^ -~]|^'|^=\"")
+    if unusual.any():
+        odd = texts[unusual].str.normalize("NFC").str.strip(INVISIBLE).str.strip()
+        odd = odd.str.replace("\xa0", " ")
+        if is_csv:  # ="007" is how an export keeps Excel from dropping the zeros
+            odd = odd.str.replace(r'^="(\d+)"$', r"\1", regex=True).map(unguarded)
+        texts = texts.mask(unusual, odd)
+    return texts.mask(texts.str.lower().isin(_MISSING))
+
+
+def _plain_numbers(column: pd.Series, reading: Reading) -> pd.Series | _Open | None:
+    """The quick way, for numbers that are as a program writes them and can mean nothing else."""
+    values = numbers.cast(column)
+    if values is None or values.dtype.kind == "i":
+        return values
+    top = column.iloc[:_GLANCE].dropna()
+    if reading.decimal == "," or numbers.are_numbers(top, ",").all():
+        return None
+    return _Open({".": values}, column)
+
+
+def _readings(texts: pd.Series, reading: Reading) -> pd.Series | dict[str, pd.Series]:
+    """What distinct, clean texts stand for: one thing, or one for each convention that fits."""
+    if texts.empty:
+        return texts.astype(float)
+    lower = texts.str.lower()
+    if lower.isin(_FLAGS).any() and lower.isin([*_FLAGS, "0", "1"]).all():
+        return lower.replace(_FLAGS).astype(np.int64)
+    top = texts.iloc[:_GLANCE]
+    if not top.str.contains(r"\d").any():
+        return texts
+    if any(numbers.are_numbers(top, mark).mean() > 0.5 for mark in _MARKS):
+        return _as_numbers(texts, reading.decimal)
+    if dates.date_parts(top)["year"].notna().mean() > 0.5:
+        return _as_dates(texts, reading.dates)
+    return texts
+
+
+def _as_numbers(texts: pd.Series, given: str | None) -> pd.Series | dict[str, pd.Series]:
+    lettered = texts.str.fullmatch(r"\.[a-zA-Z]")  # Stata's and SAS's kinds of missing
+    texts = texts[~lettered]
+    fits = {mark: numbers.are_numbers(texts, mark) for mark in ([given] if given else _MARKS)}
+    found = {}
+    for mark, fit in fits.items():
+        values = numbers.cast(numbers.plain(texts, mark)) if fit.all() else None
+        if values is not None:
+            found[mark] = values
+    if found:
+        return found
+    # Respell the cells that are numbers, so that only the stray ones are blamed later.
+    mark = max(fits, key=lambda mark: fits[mark].sum())
+    return texts.mask(fits[mark], numbers.plain(texts, mark)) if mark == "," else texts
+
+
+def _as_dates(texts: pd.Series, given: str | None) -> pd.Series | dict[str, pd.Series]:
+    parts = dates.date_parts(texts)
+    orders = [given] if given else list(dates.ORDERS)
+    if parts["first"].isna().all():
+        orders = orders[:1]
+    tried = {order: dates.to_dates(parts, order) for order in orders}
+    found = {order: values for order, values in tried.items() if values.notna().all()}
+    if found:
+        return found if parts["first"].notna().any() else found[orders[0]]
+    best = max(tried.values(), key=lambda values: values.count())
+    return texts.mask(best.notna(), best.dt.strftime("%Y-%m-%d"))
+
+
+def _choose(column: _Open, shown: set[str], delimiter: str | None) -> str | None:
+    """The convention to read a column by, if the file settles it."""
+    differs = column.differs()
+    if not differs.any():
+        return next(iter(column.readings))
+    elsewhere = shown & set(column.readings)
+    if len(elsewhere) == 1:
+        return elsewhere.pop()
+    if "." not in column.readings or elsewhere:
+        return None
+    # With no decimal comma anywhere, only semicolons hint that 1.234 could be a thousand.
+    has_comma = column.text[differs].str.contains(",").any()
+    return "." if delimiter == "," or (delimiter != ";" and not has_comma) else None
+
+
+def _ambiguous(column: _Open, name: str, source: str, rows: pd.Index) -> InputError:
+    at = int(column.differs().argmax())
+    first, second = (values.iloc[at] for values in column.readings.values())
+    if "." in column.readings:
+        meanings = f"{first:g} or {second:g}"
+        cure = 'the decimal mark with --decimal, or as decimal = "." or ","'
+    else:
+        meanings = f"{first.day} {first:%B %Y} or {second.day} {second:%B %Y}"
+        cure = 'the order with --dates, or as dates = "day-first" or "month-first"'
+    return InputError(
+        f"{source}, row {rows[at]}: {column.text.iloc[at]!r} in the column {name!r} is ambiguous. "
+        f"It could be {meanings}, and no other row settles it. Give {cure} in the model's [data] "
+        "table."
+    )

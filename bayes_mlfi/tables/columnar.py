@@ -1,0 +1,70 @@
+"""Tables that already have typed columns: DataFrames and Parquet files."""
+
+from pathlib import Path
+
+import pandas as pd
+import pyarrow as pa
+
+from bayes_mlfi.errors import InputError
+from bayes_mlfi.outputs import PathLike
+from bayes_mlfi.tables.formats import damaged
+from bayes_mlfi.tables.header import folded
+from bayes_mlfi.tables.stored import Stored
+
+PARQUET_SUFFIXES = (".parquet", ".parq", ".pq")
+
+
+def open_frame(frame: pd.DataFrame, wanted: set[str]) -> Stored:
+    """A DataFrame, in which a level of the index counts as a column if it is wanted."""
+    levels = [
+        name for name in frame.index.names if folded([name]) <= wanted - folded(frame.columns)
+    ]
+    if levels:
+        frame = frame.reset_index(levels).reset_index(drop=True)
+    return Stored([str(name) for name in frame.columns], lambda at: frame.iloc[:, at])
+
+
+def parquet_files(folder: PathLike) -> list[Path]:
+    """The data files in a folder and below it, without the markers that Spark leaves."""
+    root = Path(folder).expanduser()
+    files = [
+        path
+        for path in sorted(root.rglob("*"))
+        if path.suffix.lower() in PARQUET_SUFFIXES
+        and path.is_file()
+        and not any(part.startswith((".", "_")) for part in path.relative_to(root).parts)
+    ]
+    if not files:
+        raise InputError(f"The folder {folder} has no Parquet files. Name a data file inside it.")
+    return files
+
+
+def open_parquet(path: Path, name: str) -> Stored:
+    """A Parquet file or a folder of them, with the rows numbered from 1."""
+    import pyarrow.dataset
+
+    try:
+        if path.is_dir():  # a folder named year=2001 gives its files a column
+            files = [str(file) for file in parquet_files(path)]
+            dataset = pyarrow.dataset.dataset(
+                files, partitioning="hive", partition_base_dir=str(path)
+            )
+        else:
+            dataset = pyarrow.dataset.dataset(path)
+        names = dataset.schema.names
+    except pa.ArrowException as error:
+        raise damaged(name, "Parquet", error) from None
+
+    def load(positions: list[int]) -> pd.DataFrame:
+        try:
+            table = dataset.to_table([names[position] for position in positions])
+        except pa.ArrowException as error:
+            raise damaged(name, "Parquet", error) from None
+        frame = table.to_pandas(ignore_metadata=True, date_as_object=False, split_blocks=True)
+        for column, field in zip(frame.columns, table.schema, strict=True):
+            if pa.types.is_integer(field.type) and table[column].null_count:  # floats merge ids
+                frame[column] = pd.arrays.ArrowExtensionArray(table[column])
+        frame.index = pd.RangeIndex(1, len(frame) + 1)
+        return frame
+
+    return Stored(names, load)

@@ -1,0 +1,54 @@
+"""What was read from a user's data, in a form that holds no person's rows."""
+
+import html
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from bayes_mlfi.display import marked_up, plain
+
+SYNTHETIC = "The data are synthetic."
+POINTER = " For example, "  # what follows in a note names rows and people, and is never saved
+
+
+@dataclass(frozen=True, repr=False)
+class DataSummary:
+    """What was read.
+
+    Attributes
+    ----------
+    facts
+        The source, the layout, and the numbers of people, person-years and so on.
+    table
+        ``from, to, events, exposure, rate``: totals and crude yearly rates. For panel data each
+        row is a pair of states seen at consecutive visits.
+    notes
+        Whatever was set aside or assumed.
+    """
+
+    facts: dict[str, str]
+    table: pd.DataFrame
+    notes: tuple[str, ...] = ()
+
+    @property
+    def heading(self) -> str:
+        """The facts, a line each."""
+        return "\n".join(f"{name + ':':<15}{fact}" for name, fact in self.facts.items())
+
+    def to_record(self) -> dict[str, Any]:
+        """As plain data, for a saved fit."""
+        table = self.table.astype(object).where(self.table.notna(), None)
+        notes = [note.partition(POINTER)[0] for note in self.notes]
+        return {"facts": self.facts, "table": table.to_dict("list"), "notes": notes}
+
+    @classmethod
+    def from_record(cls, record: dict[str, Any]) -> "DataSummary":
+        """The reverse of `to_record`."""
+        return cls(record["facts"], pd.DataFrame(record["table"]), tuple(record["notes"]))
+
+    def __repr__(self) -> str:
+        return f"{self.heading}\n\n{plain(self.table, self.notes)}"
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(self.heading)}</pre>{marked_up(self.table, self.notes)}"

@@ -1,0 +1,67 @@
+"""Removing what surrounds a table's rows: blank lines, notes and repeated headers."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from bayes_mlfi.errors import naming, warn
+from bayes_mlfi.tables.header import clean_name
+
+_KEY = re.compile(r"[\w.-]+")  # one word may be all that is left of a row that was cut short
+_TOTALS = ("total", "totals", "total:", "grand total")
+
+
+def without_margins(frame: pd.DataFrame, source: str, typed_by_hand: bool) -> pd.DataFrame:
+    """Drop empty rows, and say so when dropping any other row that holds no data."""
+    if frame.empty:
+        return frame
+    bare = _blank_rows(frame.iloc[:, 1:])
+    blank = bare[_is_blank(frame.iloc[bare, 0])]
+    notes = _notes(frame, bare, blank) if typed_by_hand and frame.shape[1] > 2 else []
+    if notes:
+        warn(
+            f"{source}: skipped {naming('row', 'rows', frame.index[notes])}, taken for a note, "
+            f"a total or the header again ({str(frame.iloc[notes[0], 0])[:40]!r})."
+        )
+    if not notes and not len(blank):
+        return frame
+    keep = np.ones(len(frame), dtype=bool)
+    keep[blank] = keep[notes] = False
+    return frame[keep]
+
+
+def _is_blank(column: pd.Series) -> np.ndarray:
+    if isinstance(column.dtype, pd.StringDtype):
+        return (column.isna() | column.str.strip(" \t\xa0\x1a").eq("")).to_numpy(dtype=bool)
+    return column.isna().to_numpy()
+
+
+def _blank_rows(frame: pd.DataFrame) -> np.ndarray:
+    """Positions of the rows with no cell, narrowed a column at a time."""
+    rows = np.arange(len(frame))
+    for _, column in frame.items():
+        rows = rows[_is_blank(column if len(rows) == len(frame) else column.iloc[rows])]
+        if not len(rows):
+            break
+    return rows
+
+
+def _notes(frame: pd.DataFrame, bare: np.ndarray, blank: np.ndarray) -> list[int]:
+    """Comments, a header that was pasted again, and a total or lone sentences at the foot."""
+    first = frame.iloc[:, 0]
+    footer = bare[bare == np.arange(len(frame) - len(bare), len(frame))]
+    footer_start = len(frame) - len(footer)
+    lone = np.setdiff1d(bare, blank)
+    notes = [
+        int(at)
+        for at, text in zip(lone, map(clean_name, first.iloc[lone]), strict=True)
+        if text.startswith("#") or (at >= footer_start and not _KEY.fullmatch(text))
+    ]
+    if first.dtype.kind == "O":
+        if footer_start and clean_name(first.iloc[footer_start - 1]).casefold() in _TOTALS:
+            notes.append(footer_start - 1)
+        for at in np.flatnonzero(first.isin([first.name, f"\ufeff{first.name}"])):
+            if list(map(clean_name, frame.iloc[at])) == list(frame.columns):
+                notes.append(int(at))
+    return sorted(notes)

@@ -1,0 +1,283 @@
+"""A user's table under our column names, giving checked values or an error that names the rows."""
+
+import re
+import unicodedata
+from collections.abc import Callable, Collection, Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_mlfi.errors import InputError, listing, naming, nearest
+from bayes_mlfi.outputs import PathLike
+from bayes_mlfi.spec.states import StateSpace
+
+type Source = PathLike | pd.DataFrame
+
+OLDEST = 150
+PER_YEAR = {"years": 1.0, "months": 12.0, "weeks": 365.25 / 7, "days": 365.25}
+PART_SIZE = 2**32  # a partition's rows are numbered from a multiple of this
+_SHORTENED = r"\d\.\d+E\+(?:1[1-9]|[2-9]\d)"  # what Excel leaves of an id of twelve digits or more
+_NAMED = 8  # rows and people in one message
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """`frame` is indexed by the row numbers that the user sees in `source`."""
+
+    frame: pd.DataFrame
+    source: str
+    headers: tuple[str, ...]
+    labels: Mapping[str, Mapping[Any, str]] = field(default_factory=dict)  # of each column's codes
+    codes: Mapping[str, str] = field(default_factory=dict)  # the user's name for a state, and ours
+    facts: Mapping[str, str] = field(default_factory=dict)  # for the data summary
+    name_row: Callable[[Any], str] = str
+    whole: pd.DataFrame | None = None  # with the columns that are not used
+
+    @classmethod
+    def of(cls, table: pd.DataFrame, wanted: Iterable[str], renames: Mapping[str, str]) -> "Sheet":
+        """Pick out the `wanted` columns, in any letter case; `renames` maps ours to theirs."""
+        source = table.attrs.get("source", "the DataFrame")
+        headers = tuple(str(name) for name in table.columns)
+        found, labels = {}, {}
+        for ours in wanted:
+            theirs = renames.get(ours, ours)
+            matches = [i for i, name in enumerate(headers) if name == theirs] or [
+                i for i, name in enumerate(headers) if name.casefold() == theirs.casefold()
+            ]
+            if len(matches) > 1:
+                raise InputError(f"{source} has {len(matches)} columns named {theirs!r}. Keep one.")
+            if matches:
+                found[ours] = table.iloc[:, matches[0]].array
+                labels[ours] = table.attrs.get("value_labels", {}).get(headers[matches[0]], {})
+            elif ours in renames:
+                raise InputError(
+                    f"{source} has no column {theirs!r}, which the model's [columns] gives for "
+                    f"{ours!r}. {nearest(theirs, headers)}"
+                )
+        if not len(table):
+            raise InputError(f"{source} has no rows of data.")
+        frame = pd.DataFrame(found, index=table.index, copy=False)
+        return cls(frame, source, headers, labels, whole=table)
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.frame.columns
+
+    def __len__(self) -> int:
+        return len(self.frame)
+
+    def require(self, names: Iterable[str], why: str) -> None:
+        """Stop if a column is absent."""
+        if missing := [name for name in names if name not in self]:
+            raise InputError(
+                f"{self.source} has no {naming('column', 'columns', map(repr, missing))}, which "
+                f"{why}. Its columns are {listing(self.headers, most=15)}. If one has another name "
+                f'there, give it under the model\'s [columns], as in {missing[0]} = "their name".'
+            )
+
+    def refuse(self, bad: np.ndarray | pd.Series, problem: str) -> None:
+        """Stop if any row is `bad`, naming those rows and their people."""
+        bad = np.asarray(bad)
+        if bad.any():
+            raise InputError(f"{self.source}, {self.place(np.flatnonzero(bad))}: {problem}")
+
+    def place(self, positions: np.ndarray) -> str:
+        """These rows and their people, in words."""
+        rows = self.frame.index[positions].unique()
+        place = naming("row", "rows", map(self.name_row, rows[:_NAMED]))
+        place += f" and {len(rows) - _NAMED:,} more" if len(rows) > _NAMED else ""
+        if "id" in self and (people := self.frame["id"].iloc[positions].dropna().unique()).size:
+            shown = [*map(label, people[:_NAMED]), *people[_NAMED:]]
+            place += f" ({naming('person', 'people', shown)})"
+        return place
+
+    def flags(self, positions: np.ndarray) -> np.ndarray:
+        """(row,): whether each row is among these."""
+        flags = np.zeros(len(self), dtype=bool)
+        flags[positions] = True
+        return flags
+
+    def people(self) -> tuple[np.ndarray, pd.Index]:
+        """Each row's position among the sorted ids, and those ids."""
+        column = self.present("id")
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            column = column.astype(column.cat.categories.dtype)
+        cure = "so different people may share it. Export the ids again, as text."
+        if column.dtype.kind == "f":
+            exact = 2.0 ** (np.finfo(column.dtype).nmant + 1)
+            self.refuse(column.abs() > exact, f"'id' is too long to be held exactly, {cure}")
+        if column.dtype.kind in "iuf" and column.is_monotonic_increasing:  # no need to hash
+            values = column.to_numpy()
+            new = np.r_[True, values[1:] != values[:-1]]
+            return np.cumsum(new) - 1, pd.Index(values[new])
+        person, ids = pd.factorize(column, sort=True)
+        if ids.dtype.kind == "O":
+            shortened = np.asarray(ids.astype("str").str.fullmatch(_SHORTENED))
+            self.refuse(shortened[person], f"'id' was shortened by a spreadsheet, {cure}")
+        return person, pd.Index(ids)
+
+    def present(self, name: str, needed: np.ndarray | bool = True) -> pd.Series:
+        """A column that has a value in each `needed` row."""
+        column = self.frame[name]
+        self.refuse(
+            column.isna().to_numpy() & needed,
+            f"{name!r} has no value. Fill it in, or remove the row.",
+        )
+        return column
+
+    def numbers(self, name: str, needed: np.ndarray | bool = True) -> np.ndarray:
+        """A column of finite numbers, NaN where it is empty and not `needed`."""
+        column = self.present(name, needed)
+        if column.dtype.kind in "mM":
+            raise InputError(f"{self.source}: {name!r} holds dates, and should hold numbers.")
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            column = column.astype(object)
+        values = pd.to_numeric(column, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
+        bad = ~np.isfinite(values) & column.notna().to_numpy()
+        if bad.any():
+            first = str(column[bad].iloc[0])
+            self.refuse(bad, f"{name!r} should be a finite number, and is {first!r}. Correct it.")
+        return values
+
+    def amounts(self, name: str, needed: np.ndarray | bool = True) -> np.ndarray:
+        """A column of numbers that cannot be negative."""
+        values = self.numbers(name, needed)
+        self.refuse(values < 0, f"{name!r} is negative. Correct it, or remove the row.")
+        return values
+
+    def ages(self, needed: np.ndarray | bool = True) -> np.ndarray:
+        """The ``age`` column, in years."""
+        ages = self.amounts("age", needed)
+        self.refuse(ages > OLDEST, f"'age' is over {OLDEST}. Give ages in years.")
+        return ages
+
+    def years(self, name: str, unit: str | None) -> np.ndarray:
+        """A column of times or dates, in years."""
+        column = self.present(name)
+        if column.dtype.kind == "m":
+            return (column / pd.Timedelta(days=PER_YEAR["days"])).to_numpy(dtype=float)
+        if column.dtype.kind != "M":
+            times = self.numbers(name)
+            if not ((times > 1800_00_00) & (times < 2200_00_00) & (times % 1 == 0)).all():
+                return times / PER_YEAR[unit or "years"]
+            digits = pd.Series(times.astype(np.int64)).astype("str")
+            column = pd.to_datetime(digits, format="%Y%m%d", errors="coerce")
+            self.refuse(column.isna(), f"{name!r} is not a date like 20050403, as the others are.")
+        moments = column.dt.tz_localize(None).to_numpy("datetime64[s]")
+        year = moments.astype("datetime64[Y]")
+        start, end = (
+            year.astype(moments.dtype),
+            (year + np.timedelta64(1, "Y")).astype(moments.dtype),
+        )
+        return 1970 + year.astype(int) + (moments - start) / (end - start)
+
+    def state_sets(
+        self, name: str, space: StateSpace, needed: bool = True, blanks: Collection[str] = ()
+    ) -> np.ndarray:
+        """A column of states as bit masks: ``A|B`` sets two bits, and an empty cell none.
+
+        Any of the words in `blanks` that is not a state is taken as an empty cell.
+        """
+        codes, found = pd.factorize(self.present(name, needed))
+        bits = dict.fromkeys(blanks, 0) | self._spellings(name, space)
+        masks = np.zeros(len(found) + 1, dtype=np.int64)  # the last is for code -1
+        for code, cell in enumerate(found):
+            for part in label(cell).split("|"):
+                if _key(part) not in bits:
+                    self.refuse(
+                        codes == code,
+                        f"{name!r} is {part.strip()!r}, which is not a state of the model. "
+                        f"{nearest(part, space.states)} Correct it, add it to the model, or say "
+                        "which state it stands for under the model's [data.codes].",
+                    )
+                masks[code] |= bits[_key(part)]
+        return masks[codes]
+
+    def _spellings(self, name: str, space: StateSpace) -> dict[str, int]:
+        """Each state's bit, by its name, by the user's code for it, and by a file's value label."""
+        bits = {_key(state): 1 << i for i, state in enumerate(space.states)}
+        for state in self.codes.values():
+            if _key(state) not in bits:
+                hint = nearest(state, space.states)
+                raise InputError(f"The model's [data.codes] gives {state!r}, not a state. {hint}")
+        bits |= {_key(code): bits[_key(state)] for code, state in self.codes.items()}
+        for code, text in self.labels.get(name, {}).items():
+            code, text = _key(label(code)), _key(text)
+            if text in bits or code in bits:
+                bits = dict.fromkeys((code, text), bits.get(text) or bits[code]) | bits
+        return bits
+
+    def states(
+        self, name: str, space: StateSpace, needed: bool = True, blanks: Collection[str] = ()
+    ) -> np.ndarray:
+        """A column of single states by position, -1 where it is empty and not `needed`."""
+        masks = self.state_sets(name, space, needed, blanks)
+        self.refuse(is_open(masks), f"{name!r} is a set of states, and must be a single one.")
+        return first_state(masks)
+
+    def check_allowed(self, source: np.ndarray, target: np.ndarray, space: StateSpace) -> None:
+        """Stop if a row moves in a way that the model forbids. A `target` of -1 is no move."""
+        bad = (target >= 0) & (space.moves[source, target] < 0)
+        if bad.any():
+            i, j = source[bad][0], target[bad][0]
+            self.refuse(
+                (source == i) & (target == j),
+                f"the model forbids {space.states[i]} -> {space.states[j]}. Add it to the model's "
+                "transitions, or correct the data.",
+            )
+
+    def covariates(self, names: Iterable[str], needed: np.ndarray | bool = True) -> pd.DataFrame:
+        """Numbers as floats, and anything else as categories, indexed from zero."""
+        self.require(names, "the model's formula uses")
+        columns = {name: self._covariate(name, needed) for name in names}
+        return pd.DataFrame(columns, index=pd.RangeIndex(len(self)))
+
+    def _covariate(self, name: str, needed: np.ndarray | bool) -> np.ndarray | pd.Categorical:
+        column = self.present(name, needed)
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            return column.array.remove_unused_categories().rename_categories(label)
+        if column.dtype.kind in "biufmM":
+            return self.numbers(name, needed)
+        counts = column.value_counts()
+        numeric = pd.to_numeric(counts.index.to_series(), errors="coerce").notna().to_numpy()
+        if counts[numeric].sum() > 0.9 * counts.sum():  # numbers with a stray word among them
+            return self.numbers(name, needed)
+        return pd.Categorical(column.astype("str"))
+
+
+def check_renames(renames: Iterable[str], used: Collection[str]) -> None:
+    """Refuse a ``[columns]`` table that renames a column which the model does not use."""
+    for ours in renames:
+        if ours not in used:
+            raise InputError(
+                f"The model's [columns] renames {ours!r}, which it does not use. Write our name "
+                f"first, then theirs. {nearest(ours, used)}"
+            )
+
+
+def is_open(masks: np.ndarray) -> np.ndarray:
+    """Whether each mask holds more than one state."""
+    return np.bitwise_count(masks) > 1
+
+
+def first_state(masks: np.ndarray) -> np.ndarray:
+    """The position of each mask's lowest state, or -1 if it has none."""
+    return np.where(masks > 0, np.bitwise_count((masks & -masks) - 1).astype(np.int8), np.int8(-1))
+
+
+def set_name(mask: int, space: StateSpace) -> str:
+    """A mask as ``A|B``."""
+    return "|".join(state for i, state in enumerate(space.states) if mask >> i & 1)
+
+
+def label(value: object) -> str:
+    """A cell as text, with a whole number spelled the same whatever its type."""
+    return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
+
+
+def _key(state: str) -> str:
+    """A state's name as it is compared. A file's 01 or 1.0 may have been read as the number 1."""
+    text = " ".join(unicodedata.normalize("NFKC", state).casefold().split())
+    whole = re.fullmatch(r"0*(\d+)(?:\.0+)?", text)
+    return whole[1] if whole else text

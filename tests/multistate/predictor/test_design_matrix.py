@@ -1,0 +1,61 @@
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+from formulaic import model_matrix
+
+from bayes_mlfi import InputError
+from bayes_mlfi.multistate.predictor.design_matrix import DesignMatrix
+from bayes_mlfi.spec.files import build_spec
+
+CELLS = pd.DataFrame(
+    {
+        "age": np.arange(50.0, 98),
+        "region": pd.Categorical(list("nsw") * 16),
+        "grade": [1.0, 2.0] * 24,
+    }
+)
+
+
+def reloaded(formula, **more):
+    spec = build_spec(
+        {"states": list("ABC"), "transitions": ["A -> B", "A -> C"], "formula": formula} | more
+    )
+    return DesignMatrix(spec, **json.loads(json.dumps(DesignMatrix.learn(spec, CELLS).to_record())))
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        "bs(age, df=5) + region",
+        "cr(age, df=3, constraints='center')",
+        "poly(age, 2) + C(grade)",
+        "scale(age) * region",
+    ],
+)
+def test_a_saved_basis_gives_one_row_the_columns_it_had_among_all(formula):
+    expected = model_matrix(formula, CELLS).to_numpy()[[7], 1:]
+    np.testing.assert_allclose(reloaded(formula).matrix(CELLS.iloc[[7]]), expected, atol=1e-12)
+
+
+def test_a_b_spline_is_level_beyond_the_data():
+    last, beyond = reloaded("bs(age, df=4)").matrix(pd.DataFrame({"age": [97.0, 120.0]}))
+    np.testing.assert_allclose(beyond, last)
+
+
+def test_a_transition_uses_only_its_own_formula():
+    design = reloaded("age", formulas={"A -> C": "grade"})
+    assert design.labels == ["A -> B: age", "A -> C: grade"]
+
+
+def test_an_unseen_level_is_refused():
+    with pytest.raises(InputError, match="no region of 'e'"):
+        reloaded("region").checked({"region": "e"})
+    with pytest.raises(InputError, match="level that the data did not have"):
+        reloaded("C(grade)").matrix(pd.DataFrame({"grade": [3.0]}))
+
+
+def test_a_term_without_a_value_says_where():
+    with pytest.raises(InputError, match=r"log\(age - 50\) has no finite value at age = 50"):
+        reloaded("log(age - 50)").matrix(CELLS)

@@ -1,0 +1,117 @@
+"""The fast path against the ordinary PyMC model."""
+
+import numpy as np
+import pymc as pm
+import pytest
+
+import bayes_mlfi as mlfi
+from bayes_mlfi.multistate.data.dataset import read_dataset
+from bayes_mlfi.sampling import counted, fast
+from bayes_mlfi.multistate.sampler.coordinates import align_signs, unpack
+from bayes_mlfi.multistate.predictor.parameters import Predictor
+
+INTERPRETED = {"mode": "FAST_COMPILE", "on_unused_input": "ignore"}
+
+
+def ordinary_point(predictor, coordinates, sizes, vector):
+    """The ordinary model's free variables at a point of the fast one."""
+    point = dict(zip(sizes, np.split(vector, np.cumsum(list(sizes.values()))[:-1]), strict=True))
+    terms = unpack(point, coordinates.arrays(), coordinates.mode.shape)
+    coefficients = terms["coefficients"]
+    values = {
+        "centred_intercept": coefficients[:, 0],
+        "scaled_effect": coefficients[:, 2:][predictor.free[:, 2:]],
+    }
+    if predictor.spec.variant != "static":
+        values["trend"] = coefficients[:, 1]
+    if "factor" in terms:
+        values |= {"loading": terms["loading"], "steps": np.diff(terms["factor"], prepend=0)}
+    if "log_dispersion" in point:
+        values["dispersion_log__"] = point["log_dispersion"]
+    return values
+
+
+@pytest.mark.parametrize(
+    ("changes", "form"),
+    [
+        ({}, "_factorised"),
+        ({"variant": "static", "formulas": {"D -> H": "bs(age, df=4)"}}, "_factorised"),
+        ({"formula": "age + score"}, "_per_cell"),
+        (
+            {"noise": "negative-binomial", "formula": "age * female + age:year"},
+            "_negative_binomial",
+        ),
+    ],
+)
+def test_the_fast_path_has_the_ordinary_posterior_density(small_counts, changes, form):
+    rng = np.random.default_rng(0)
+    data = small_counts.assign(score=rng.normal(size=len(small_counts)).round(1))
+    data["score"] += data["year"] / 1000  # no profile then appears in two periods
+    data = data.sample(300, random_state=0) if form == "_per_cell" else data
+    model = mlfi.model("sherris-wei-3", **changes)
+    dataset = read_dataset(model._spec, [data])
+    predictor = Predictor.of(model._spec, dataset)
+    coordinates, likelihood = prepare(predictor, dataset.cells)
+    assert likelihood.logp.__name__ == form
+    sizes = fast.sizes_of(coordinates, likelihood)
+    quick = fast.build(coordinates, likelihood).compile_logp(**INTERPRETED)
+    plain = model.to_pymc(data).compile_logp(**INTERPRETED)
+    used = sum(sizes.values()) - sizes["spare"]
+
+    def flat(vector):
+        return np.concatenate(list(ordinary_point(predictor, coordinates, sizes, vector).values()))
+
+    gaps = []
+    for _ in range(4):
+        vector = np.r_[rng.normal(0, 0.7, used), np.zeros(sizes["spare"])]
+        nudges = 1e-5 * np.eye(len(vector))[:used]
+        jacobian = np.array([flat(vector + h) - flat(vector - h) for h in nudges]) / 2e-5
+        density = plain(ordinary_point(predictor, coordinates, sizes, vector))
+        gaps.append(density + np.linalg.slogdet(jacobian)[1] - quick({"point": vector}))
+    assert np.ptp(gaps) < 1e-5
+
+
+def test_the_ordinary_model_draws_from_its_prior_and_posterior_predictive(small_counts):
+    model = mlfi.model("sherris-wei-3").to_pymc(small_counts)
+    assert model["events"].owner.op.name == "poisson"
+    quick = {"random_seed": 0, "compile_kwargs": {"mode": "FAST_COMPILE"}}
+    with model:
+        prior = pm.sample_prior_predictive(200, **quick)
+        again = pm.sample_posterior_predictive(
+            prior["prior"].to_dataset(), progressbar=False, **quick
+        )
+    first, second = prior["prior_predictive"]["events"], again["posterior_predictive"]["events"]
+    # Given the same parameters, two Poisson totals differ by a variance equal to their sum.
+    first, second = first.sum("cell").to_numpy(), second.sum("cell").to_numpy()
+    assert ((first - second) / np.sqrt(first + second)).std() == pytest.approx(1, abs=0.2)
+
+
+def test_weighted_events_are_not_rounded(small_counts):
+    model = mlfi.model("sherris-wei-3", variant="static")
+
+    def density(extra):
+        built = model.to_pymc(small_counts.assign(events=small_counts["events"] + extra))
+        return built.compile_logp(**INTERPRETED)(built.initial_point())
+
+    assert density(0.2) != density(0.3)
+    assert density(1e-9) == pytest.approx(density(0))
+
+
+def test_signs_align_even_when_the_first_loading_is_near_zero():
+    rng = np.random.default_rng(0)
+    signs = rng.choice([-1, 1], (4, 100, 1))
+    loading, factor = rng.normal([0, -0.3, 0.1], 0.02, (4, 100, 3)), rng.normal(2, 0.1, (4, 100, 5))
+    aligned = align_signs(loading * signs, factor * signs)
+    np.testing.assert_array_equal(aligned[0], -loading)
+    np.testing.assert_array_equal(aligned[1], -factor)
+
+
+def test_default_priors_do_not_depend_on_a_covariates_units(small_counts):
+    def per_unit_sd(scale):
+        spec = mlfi.model("sherris-wei-3", formula="income")._spec
+        data = small_counts.assign(income=small_counts["age"] * scale + 7)
+        predictor = Predictor.of(spec, read_dataset(spec, [data]))
+        return predictor.draw_prior(4000, np.random.default_rng(0))["effect"].std()
+
+    assert per_unit_sd(1) == pytest.approx(1 / np.arange(30).std(), rel=0.03)
+    assert per_unit_sd(1000) * 1000 == pytest.approx(per_unit_sd(1))

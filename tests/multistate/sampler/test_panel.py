@@ -1,0 +1,170 @@
+import numpy as np
+import pytest
+
+import bayes_mlfi as mlfi
+from bayes_mlfi.multistate.likelihoods.panel import shortcut
+
+PAQUID = mlfi.Model(
+    states=["Well", "Dementia", "Dead"],
+    transitions=["Well -> Dementia", "Well -> Dead", "Dementia -> Dead"],
+    formula="female",
+    likelihood="panel",
+)
+SHORT = {"draws": 500, "tune": 300, "progress": False}
+
+
+def message(fit, check):
+    return next(one.message for one in fit.diagnose().findings if one.check == check)
+
+
+def test_cav_agrees_with_msm_and_its_vague_rate_is_named(real_data):
+    model = mlfi.Model(
+        states=[1, 2, 3, 4],
+        transitions=["1 -> 2", "1 -> 4", "2 -> 1", "2 -> 3", "2 -> 4", "3 -> 2", "3 -> 4"],
+        likelihood="panel",
+        columns={"id": "PTNUM", "time": "years"},
+    )
+    fit = model.fit(real_data / "cav.csv", **SHORT)
+    msm = np.array([-2.0567, -3.1586, -1.4912, -1.0712, -3.2122, -2.0354, -1.1827])
+    errors = np.array([0.071, 0.112, 0.151, 0.116, 0.647, 0.253, 0.129])
+    gaps = (fit.summary()["mean"] - msm) / errors
+    assert abs(gaps[errors < 0.5]).max() < 0.3
+    assert "barely identify 2 -> 4 (" in message(fit, "identification")
+
+
+def test_paquid_agrees_with_msm(real_data):
+    table = PAQUID.fit(real_data / "paquid.csv", **SHORT).summary()
+    msm = np.array([-3.4500, -2.9008, -1.1574, 0.3029, -0.4442, -0.3623])
+    errors = np.array([0.139, 0.088, 0.141, 0.167, 0.133, 0.175])
+    assert abs((table["mean"] - msm) / errors).max() < 0.3
+
+
+def test_the_shortcut_agrees_with_plain_nuts(panel_data):
+    model, data = mlfi.model("sherris-wei-3", likelihood="panel"), panel_data.query("id <= 1000")
+    short, plain = (model.fit(data, method=method, **SHORT) for method in ("shortcut", "nuts"))
+    assert "corrected its draws" in message(short, "shortcut")
+    assert "shortcut" not in [finding.check for finding in plain.diagnose().findings]
+    ours, theirs = short.summary(), plain.summary()
+    error = theirs["sd"] * np.sqrt(1 / ours["ess_bulk"] + 1 / theirs["ess_bulk"])
+    assert abs((ours["mean"] - theirs["mean"]) / error).max() < 4
+    np.testing.assert_allclose(ours["sd"], theirs["sd"], rtol=0.15)
+
+
+def put_off(monkeypatch, sds):
+    """Move the stand-in's peak by so many sds, along the first transition's intercept."""
+
+    def tilted(*arguments, honest=shortcut.fitted_to):
+        surrogate = honest(*arguments)
+        curvature = surrogate.arrays["curvature"]
+        surrogate.arrays["slope"] += sds * curvature[0] / np.sqrt(curvature[0, 0])
+        return surrogate
+
+    monkeypatch.setattr(shortcut, "fitted_to", tilted)
+
+
+def test_the_correction_repairs_a_stand_in_that_is_off(panel_fit, panel_data, monkeypatch):
+    put_off(monkeypatch, 0.6)
+    fit = panel_fit.model.fit(panel_data, method="shortcut", progress=False)
+    assert "corrected its draws" in message(fit, "shortcut")
+
+    def onset(one):  # the tilt moves this by about half an sd
+        draws = np.log(one.project(age=70, year=2002, female=0.5).rates().sel(month=0).draws[0])
+        return draws.mean().item(), draws.std().item()
+
+    assert onset(fit)[0] == pytest.approx(onset(panel_fit)[0], abs=0.15 * onset(panel_fit)[1])
+
+
+def test_a_poor_shortcut_falls_back_to_plain_nuts(panel_fit, panel_data, monkeypatch):
+    put_off(monkeypatch, 5)
+    few = panel_data[panel_data["id"] <= 40]
+    fit = panel_fit.model.fit(few, method="shortcut", **SHORT)
+    assert "plain NUTS was run instead" in message(fit, "shortcut")
+    assert fit.idata["posterior"].equals(
+        panel_fit.model.fit(few, method="nuts", **SHORT).idata["posterior"]
+    )
+
+
+def test_panel_fits_miss_the_truth_by_as_much_as_their_sds_say(panel_fit):
+    source, scores = mlfi.published("sherris-wei-3", variant="trend"), []
+    for seed in range(1, 7):
+        survey = source.simulate(2500, seed=seed, waves=5)
+        table = panel_fit.model.fit(survey, method="shortcut", chains=2, **SHORT).summary()
+        scores.append((table["mean"] - source.summary()["mean"]) / table["sd"])
+    # Three standard errors of 96 scores, of which those for intercepts and ages go together.
+    assert np.sqrt(np.mean(np.square(scores))) == pytest.approx(1, abs=0.25)
+    assert abs(np.mean(scores, axis=0)).max() < 3.5 / np.sqrt(6)
+
+
+def test_peoples_scores_add_up_to_the_ordinary_models_likelihood(panel_fit, panel_data):
+    scores = panel_fit.log_likelihood(panel_data)
+    assert scores.sizes["person"] == (panel_data.groupby("id").size() > 1).sum()
+    draw = panel_fit.idata["posterior"].to_dataset().isel(chain=0, draw=3)
+    model = panel_fit.model.to_pymc(panel_data)
+    inner = panel_fit._posterior.predictor.inner(
+        {name: values.to_numpy()[None] for name, values in draw.items()}
+    )[0]
+    point = {
+        "centred_intercept": inner[:, 0],
+        "trend": inner[:, 1],
+        "scaled_effect": inner[:, 2:].ravel(),
+    }
+    density = model.compile_logp([model["panel"]], mode="FAST_COMPILE")(point)
+    assert scores[0, 3].sum() == pytest.approx(density)
+    with pytest.raises(mlfi.InputError, match="holds no person's rows"):
+        panel_fit.log_likelihood()
+    with pytest.raises(mlfi.InputError, match="not the data"):
+        panel_fit.log_likelihood(panel_data[panel_data["id"] > 100])
+
+
+def test_observed_pairs_are_as_counted_and_as_a_true_model_expects(panel_fit, panel_data):
+    pairs = panel_data.assign(to=panel_data.groupby("id")["state"].shift(-1))
+    table = panel_fit.goodness_of_fit().set_index(["from", "to"])
+    assert table["observed"].to_dict() == pytest.approx(
+        pairs.groupby(["state", "to"]).size().to_dict()
+    )
+    table = panel_fit.goodness_of_fit("period").query("expected > 5")
+    assert abs((table["observed"] - table["expected"]) / np.sqrt(table["expected"])).max() < 3.5
+    shares = panel_fit.goodness_of_fit("period", prevalence=True)
+    np.testing.assert_allclose(shares.groupby("period")[["observed", "expected"]].sum(), 1)
+
+
+def test_pairs_are_as_expected_when_entry_to_a_living_state_is_timed():
+    histories = mlfi.published("sherris-wei-3", "static").simulate(1500, waves=5, exact=True)
+    recovery = histories["state"].eq("H") & ((histories["time"] * 12).round(6) % 1 > 0)
+    model = mlfi.model(
+        "sherris-wei-3", variant="static", likelihood="panel", exact_states=["D", "Dead"]
+    )
+    seen = histories[~recovery]
+    # A second entry would pass for a stay, so each history ends at its first row in D.
+    seen = seen[seen["state"].eq("D").groupby(seen["id"]).cumsum().sub(seen["state"].eq("D")) == 0]
+    table = model.fit(seen, **SHORT).goodness_of_fit().query("expected > 5")
+    assert abs((table["observed"] - table["expected"]) / np.sqrt(table["expected"])).max() < 1.5
+
+
+def test_a_death_seen_late_may_reach_a_period_that_no_halfway_point_does(panel_data):
+    data = panel_data.query("id <= 100").copy()
+    data.loc[data[data["state"] == "Dead"]["time"].idxmax(), ["time", "age"]] += 4
+    model = mlfi.model("sherris-wei-3", likelihood="panel", exact_states=[], time={"step": 1})
+    built = model.to_pymc(data)
+    assert len(built.coords["period"]) == np.ceil(data["time"].max() - 1998)
+    assert np.isfinite(built.compile_logp(mode="FAST_COMPILE")(built.initial_point()))
+
+
+def test_a_model_without_age_is_shown_up_by_age(panel_data):
+    model = mlfi.model("sherris-wei-3", variant="static", formula="1", likelihood="panel")
+    table = (
+        model.fit(panel_data, **SHORT).goodness_of_fit("age").query("to == 'Dead' and age >= 80")
+    )
+    assert table["observed"].sum() > 2 * table["expected"].sum()
+
+
+@pytest.mark.slow
+def test_a_survey_of_35000_gives_the_true_rates_and_premium_where_the_midpoint_rule_does_not(
+    tmp_path,
+):
+    from bayes_mlfi.demonstration import demonstrate
+
+    _, table = demonstrate(tmp_path, 35_000, 1, print)
+    assert table["truth"].between(table["panel_lower"], table["panel_upper"]).all()
+    rates = table[table["quantity"].str.startswith("rate")]
+    assert (rates["midpoint"] < rates["truth"]).all()
