@@ -4,14 +4,15 @@ python benchmarks/calibration.py frailty panel --out calibration/
 """
 
 import argparse
-import time
 from collections.abc import Callable
+from functools import partial
 from itertools import product
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from measure import timed
 
 import bayes_mlfi as mlfi
 
@@ -66,13 +67,13 @@ def main() -> None:
     for name in args.studies:
         model, data, options = STUDIES[name]()
         options["replications"] = args.replications or options["replications"]
-        began = time.process_time()
-        study = mlfi.calibrate(model, data, checkpoint=args.out / f"{name}.json", **options)
+        options["checkpoint"] = args.out / f"{name}.json"
+        study, cost = timed(partial(mlfi.calibrate, model, data, **options))
         mlfi.plots.calibration_ranks(study).savefig(args.out / f"{name}.png")
         coverage = study.summary()[["coverage_50", "coverage_95"]].mean()
         print(f"{name}: {study!r}")
         print(f"Mean coverage: {coverage.iloc[0]:.1%} and {coverage.iloc[1]:.1%}")
-        print(f"CPU time: {time.process_time() - began:.0f} s\n", flush=True)
+        print(f"CPU time: {cost.cpu_seconds:.0f} s\n", flush=True)
 
 
 if __name__ == "__main__":

@@ -10,11 +10,10 @@ adaptation and target acceptance that `fit` uses. The exit status is 1 if a targ
 import json
 import sys
 import tempfile
-import time
 from pathlib import Path
 from typing import Any
 
-from measure import Scorecard, mlfi, run
+from measure import Scorecard, mlfi, run, timed
 
 PLAIN = {"plain": {}, "plain, with our settings": {"adaptation": "low_rank", "target_accept": 0.9}}
 
@@ -31,20 +30,19 @@ def sample(kind: str, data: str) -> dict[str, float]:
 
     model, seconds = bayes_mlfi.model("sherris-wei-5", likelihood="exact"), []
 
-    def timed(function: Any, *arguments: Any, **options: Any) -> Any:
-        start = time.perf_counter()
-        result = function(*arguments, **options)
-        seconds.append(time.perf_counter() - start)
+    def clocked(function: Any, *arguments: Any, **options: Any) -> Any:
+        result, cost = timed(lambda: function(*arguments, **options))
+        seconds.append(cost.seconds)
         return result
 
     if kind == "fast":
         untimed = nuts.sample
-        nuts.sample = lambda *arguments, **options: timed(untimed, *arguments, **options)
+        nuts.sample = lambda *arguments, **options: clocked(untimed, *arguments, **options)
         idata = model.fit(data).idata
         draws = idata["posterior"].to_dataset()
     else:
         compiled = nutpie.compile_pymc_model(model.to_pymc(data))
-        idata = timed(
+        idata = clocked(
             nutpie.sample, compiled, draws=1000, tune=1000, chains=4, seed=0, **PLAIN[kind]
         )
         draws = xr.Dataset(

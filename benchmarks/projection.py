@@ -8,43 +8,21 @@ is wrong.
 """
 
 import argparse
-import multiprocessing
-import platform
-import resource
 import sys
-import time
 import warnings
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from measure import Scorecard, afresh, machine, peak_gigabytes, timed
 from scipy.linalg import expm
 from threadpoolctl import threadpool_limits
 
 import bayes_mlfi as mlfi
-from bayes_mlfi.compiled import cores
 
 PRODUCT = mlfi.LongTermCare(3000, waiting=3) + mlfi.Annuity(1000)
 MAN = {"age": 65, "year": 2012, "state": "H", "female": 0}
 DRAWS, LIVES, POLICIES = 4000, 10_000_000, 100_000
-
-type Line = tuple[str, str, bool]  # what was measured, its target, and whether that was met
-
-
-def timed[R](work: Callable[[], R]) -> tuple[R, float, str]:
-    """The result, the seconds that it took, and those in words beside the CPU's."""
-    wall, cpu = time.perf_counter(), time.process_time()
-    result = work()
-    wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
-    return result, wall, f"{wall:.3g} s ({cpu:.3g} s of CPU)"
-
-
-def peak_gb() -> float:
-    """This process's peak memory."""
-    unit = 1 if sys.platform == "darwin" else 1024
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
 
 
 def plain_price(rates: np.ndarray, model: mlfi.Model) -> float:
@@ -69,7 +47,7 @@ def plain_price(rates: np.ndarray, model: mlfi.Model) -> float:
     return 3000 * discount[3:] @ waited.sum(axis=1) + 1000 * discount[1:] @ (1 - chances[1:, -1])
 
 
-def price() -> list[Line]:
+def price(card: Scorecard) -> None:
     """One profile, against a loop over its draws that is handed their rates."""
     fit = mlfi.published("sherris-wei-5")
 
@@ -78,34 +56,30 @@ def price() -> list[Line]:
         return premiums.sel(product="life_care_annuity").draws.to_numpy()
 
     ours()
-    premiums, seconds, took = sorted((timed(ours) for _ in range(5)), key=lambda run: run[1])[2]
+    premiums, cost = sorted((timed(ours) for _ in range(5)), key=lambda run: run[1].seconds)[2]
     rates = fit.project(**MAN, draws=DRAWS).rates().draws.to_numpy()[::12].transpose(2, 0, 1)
     model = fit.model
     with threadpool_limits(1):  # threads only slow such small matrices down
-        plain, slow, slow_took = timed(lambda: [plain_price(own, model) for own in rates])
-    gap = np.abs(premiums / plain - 1).max()
-    return [
-        (f"{DRAWS:,} draws projected and priced: {took}, median of 5", "0.3 s", seconds <= 0.3),
-        (
-            f"the scipy loop: {slow_took}, {slow / seconds:.0f} times as long",
-            "50",
-            slow >= 50 * seconds,
-        ),
-        (f"largest relative gap between the two: {gap:.0e}", "1e-9", gap < 1e-9),
-    ]
+        plain, slow = timed(lambda: [plain_price(own, model) for own in rates])
+    card.add(f"{DRAWS:,} draws projected and priced: seconds, median of 5", cost.seconds, most=0.3)
+    card.add("  CPU seconds", cost.cpu_seconds)
+    card.add("  the scipy loop's time over ours", slow.seconds / cost.seconds, least=50)
+    card.add(
+        "  largest relative gap between the two", np.abs(premiums / plain - 1).max(), most=1e-9
+    )
 
 
-def lives() -> list[Line]:
+def lives(card: Scorecard) -> None:
     """The paper's 10,000 lives on each of 1,000 paths of the factor."""
     life = mlfi.published("sherris-wei-5").project(**MAN, draws=1000)
     life.simulate(10, PRODUCT)
-    table, seconds, took = timed(lambda: life.simulate(LIVES, PRODUCT))
+    table, cost = timed(lambda: life.simulate(LIVES, PRODUCT))
     values, exact = table["present_value"], float(life.price(PRODUCT).mean()[-1])
     errors = abs(values.mean() - exact) / values.sem()
-    return [
-        (f"{LIVES:,} lives: {took}, {peak_gb():.2f} GB", "20 s", seconds <= 20),
-        (f"their mean is {errors:.1f} standard errors from the exact one", "4", errors < 4),
-    ]
+    card.add(f"{LIVES:,} lives: seconds", cost.seconds, most=20)
+    card.add("  CPU seconds", cost.cpu_seconds)
+    card.add("  peak GB", cost.gigabytes)
+    card.add("  standard errors from their mean to the exact one", errors, most=4)
 
 
 def synthetic_policies(count: int) -> pd.DataFrame:
@@ -123,29 +97,24 @@ def synthetic_policies(count: int) -> pd.DataFrame:
     )
 
 
-def portfolio() -> list[Line]:
+def portfolio(card: Scorecard) -> None:
     """A table of policies, with the default of 1,000 draws."""
     fit, policies = mlfi.published("sherris-wei-5"), synthetic_policies(POLICIES)
     fit.portfolio(policies[:300], PRODUCT, year=2014, draws=2).summary()
     fit.portfolio(policies, PRODUCT, year=2014, draws=16)
-    before = peak_gb()
-    _, seconds, took = timed(lambda: fit.portfolio(policies, PRODUCT, year=2014).summary())
-    peak, full = peak_gb(), POLICIES * 1000 * 8 / 1e9
-    return [
-        (f"{POLICIES:,} policies: {took}", "60 s", seconds <= 60),
-        (f"peak memory: {peak:.2f} GB", "2 GB", peak <= 2),
-        (
-            f"its growth from 16 to 1,000 draws: {peak - before:.2f} GB",
-            f"a tenth of policies x draws, {full / 10:g} GB",
-            peak - before <= full / 10,
-        ),
-    ]
+    before, full = peak_gigabytes(), POLICIES * 1000 * 8 / 1e9  # a float for each policy and draw
+    _, cost = timed(lambda: fit.portfolio(policies, PRODUCT, year=2014).summary())
+    card.add(f"{POLICIES:,} policies: seconds", cost.seconds, most=60)
+    card.add("  CPU seconds", cost.cpu_seconds)
+    card.add("  peak GB", cost.gigabytes, most=2)
+    card.add("  its growth from 16 to 1,000 draws", cost.gigabytes - before, most=full / 10)
 
 
-def quietly(part: Callable[[], Any]) -> Any:
-    """Run a part without the warning about those left alive at 100."""
-    warnings.simplefilter("ignore", mlfi.ModelWarning)
-    return part()
+def misses(part: Callable[[Scorecard], None]) -> bool:
+    """Run a part, and say whether it missed a target."""
+    warnings.simplefilter("ignore", mlfi.ModelWarning)  # about those left alive at 100
+    part(card := Scorecard())
+    return card.missed
 
 
 def main() -> int:
@@ -153,14 +122,9 @@ def main() -> int:
     parts = {part.__name__: part for part in (price, lives, portfolio)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", choices=list(parts))
-    print(f"{platform.platform()}, {cores()} cores")
-    met = True
-    for name in parser.parse_args().parts or parts:
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
-            for measured, target, ok in process.submit(quietly, parts[name]).result():
-                print(f"{'met   ' if ok else 'MISSED'} {measured} (target: {target})", flush=True)
-                met &= ok
-    return int(not met)
+    print(machine(), flush=True)
+    missed = [afresh(misses, parts[name]) for name in parser.parse_args().parts or parts]
+    return any(missed)
 
 
 if __name__ == "__main__":

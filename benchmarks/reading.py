@@ -10,40 +10,25 @@ or a count is wrong.
 import argparse
 import io
 import logging
-import multiprocessing
 import os
-import platform
 import sys
 import tempfile
-import time
 import warnings
-from collections.abc import Callable, Iterator
-from concurrent.futures import ProcessPoolExecutor
 from contextlib import redirect_stderr
-from dataclasses import dataclass
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from measure import Cost, Scorecard, afresh, machine, peak_gigabytes, timed
 
-from bayes_mlfi.compiled import cores
 from bayes_mlfi.data.dataset import read_dataset
 from bayes_mlfi.data.hrs import to_hrs
 from bayes_mlfi.spec.files import read_spec
 
 WAVES = 9
-GB = 1e9
 
-
-@dataclass(frozen=True)
-class Cost:
-    """One reading, with the totals by which to check it."""
-
-    seconds: float
-    gigabytes: float
-    deaths: float
-    years: float
+type Reading = tuple[np.ndarray, Cost]  # the deaths and person-years found, and what that cost
 
 
 def synthetic_visits(rows: int, seed: int, first_id: int = 0) -> pd.DataFrame:
@@ -74,25 +59,16 @@ def true_totals(visits: pd.DataFrame) -> np.ndarray:
     return np.array([(visits["state"] == "Dead").sum(), (times.max() - times.min()).sum()])
 
 
-def peak_gigabytes() -> float:
-    """This process's peak resident memory. Linux only."""
-    status = dict(line.split(":") for line in Path("/proc/self/status").read_text().splitlines())
-    return int(status["VmHWM"].split()[0]) * 1024 / GB
-
-
-def read(source: Path) -> Cost:
+def read(source: Path) -> Reading:
     """Reduce a file or a folder to the counts of the five-state model."""
     spec = read_spec("sherris-wei-5")
     with warnings.catch_warnings(action="ignore"), redirect_stderr(io.StringIO()):
         read_dataset(spec, [synthetic_visits(60_000, seed=0).iloc[::-1]])
-        started = time.perf_counter()
-        table = read_dataset(spec, [source]).account.table
-    seconds = time.perf_counter() - started
-    dying = table[table["to"] == "Dead"]
-    return Cost(seconds, peak_gigabytes(), dying["events"].sum(), dying["exposure"].sum())
+        table, cost = timed(lambda: read_dataset(spec, [source]).account.table)
+    return table.loc[table["to"] == "Dead", ["events", "exposure"]].sum().to_numpy(), cost
 
 
-def read_on_cluster(folder: Path) -> Cost:
+def read_on_cluster(folder: Path) -> Reading:
     """The same on two workers of 2 GB. The memory is the peak of the hungrier one."""
     from distributed import Client, LocalCluster
 
@@ -104,34 +80,26 @@ def read_on_cluster(folder: Path) -> Cost:
         Client(it) as client,
     ):
         workers = client.run(os.getpid)
-        cost = read(folder)
+        totals, cost = read(folder)
         if client.run(os.getpid) != workers:
             raise RuntimeError("A worker ran out of memory and was restarted.")
         peak = max(client.run(peak_gigabytes).values())
-    return Cost(cost.seconds, peak, cost.deaths, cost.years)
+    return totals, replace(cost, gigabytes=peak)
 
 
-def afresh(function: Callable[..., Any], *arguments: object) -> Any:
-    """Call a function in a new process."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(function, *arguments).result()
-
-
-def report(name: str, cost: Cost, truth: np.ndarray, seconds: float, gigabytes: float) -> bool:
-    """Print one line, and say whether the counts are right and the targets met."""
-    right = np.allclose([cost.deaths, cost.years], truth, rtol=1e-9, atol=0)
-    met = cost.seconds <= seconds and cost.gigabytes <= gigabytes
-    targets = [
-        f"{limit:.3g} {unit}"
-        for limit, unit in ((seconds, "s"), (gigabytes, "GB"))
-        if limit < np.inf
-    ]
-    verdict = "WRONG COUNTS" if not right else "met" if met else "MISSED"
-    print(
-        f"{name:<52}{cost.seconds:7.2f} s{cost.gigabytes:6.2f} GB   {', '.join(targets)}: {verdict}",
-        flush=True,
-    )
-    return right and met
+def score(
+    card: Scorecard,
+    name: str,
+    reading: Reading,
+    truth: np.ndarray,
+    seconds: float | None = None,
+    gigabytes: float | None = None,
+) -> None:
+    """Set a reading's cost beside its targets, and its totals beside the true ones."""
+    totals, cost = reading
+    card.add(f"{name}: seconds", cost.seconds, most=seconds)
+    card.add("  peak GB", cost.gigabytes, most=gigabytes)
+    card.add("  relative error of the totals", np.abs(totals / truth - 1).max(), most=1e-9)
 
 
 def write_survey(path: Path, people: int, columns: int) -> np.ndarray:
@@ -146,15 +114,15 @@ def write_survey(path: Path, people: int, columns: int) -> np.ndarray:
     return true_totals(visits)
 
 
-def stata(folder: Path, scale: float) -> Iterator[bool]:
+def stata(card: Scorecard, folder: Path, scale: float) -> None:
     """A file as wide as the RAND HRS."""
     people, path = round(45_000 * scale), folder / "survey.dta"
     truth = afresh(write_survey, path, people, 15_000)
-    name = f"Stata, {people:,} x 15,000 ({path.stat().st_size / GB:.1f} GB)"
-    yield report(name, afresh(read, path), truth, 30, 1.5)
+    name = f"Stata, {people:,} x 15,000 ({path.stat().st_size / 1e9:.1f} GB)"
+    score(card, name, afresh(read, path), truth, 30, 1.5)
 
 
-def visits(folder: Path, scale: float) -> Iterator[bool]:
+def visits(card: Scorecard, folder: Path, scale: float) -> None:
     """A million visits, then ten million."""
     small = round(1_000_000 * scale)
     limits = {}
@@ -169,14 +137,18 @@ def visits(folder: Path, scale: float) -> Iterator[bool]:
             names.append("sorted.csv")
         del table
         for name in names:
-            cost = afresh(read, folder / name)
-            yield report(
-                f"Visits, {rows:,} rows, {name}", cost, truth, *limits.get(name, (3, np.inf))
+            totals, cost = afresh(read, folder / name)
+            score(
+                card,
+                f"Visits, {rows:,} rows, {name}",
+                (totals, cost),
+                truth,
+                *limits.get(name, [3]),
             )
             limits[name] = (12 * cost.seconds, 12 * cost.gigabytes)
 
 
-def dask(folder: Path, scale: float) -> Iterator[bool]:
+def dask(card: Scorecard, folder: Path, scale: float) -> None:
     """Fifty million visits, with each person's rows spread over two files."""
     rows, truth = round(2_000_000 * scale), np.zeros(2)
     for part in range(25):
@@ -187,7 +159,7 @@ def dask(folder: Path, scale: float) -> Iterator[bool]:
                 folder / f"{'late' if is_late else 'early'}-{part}.parquet", index=False
             )
     name = f"Dask, {25 * rows:,} rows, 2 workers"
-    yield report(name, afresh(read_on_cluster, folder), truth, np.inf, 2)
+    score(card, name, afresh(read_on_cluster, folder), truth, gigabytes=2)
 
 
 def main() -> int:
@@ -197,12 +169,12 @@ def main() -> int:
     parser.add_argument("parts", nargs="*", choices=parts, help="all of them by default")
     parser.add_argument("--scale", type=float, default=1, help="share of the full number of rows")
     given = parser.parse_args()
-    print(f"{platform.platform()}, {cores()} cores, pandas {pd.__version__}")
-    met = []
+    print(f"{machine()}, pandas {pd.__version__}")
+    card = Scorecard()
     for name in given.parts or parts:
         with tempfile.TemporaryDirectory(prefix="bayes-mlfi-") as folder:
-            met += parts[name](Path(folder), given.scale)
-    return 0 if all(met) else 1
+            parts[name](card, Path(folder), given.scale)
+    return card.missed
 
 
 if __name__ == "__main__":
