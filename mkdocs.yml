@@ -86,6 +86,7 @@ plugins:
             docstring_section_style: list
             # Keys taken as **keywords are documented, though the signature does not name them.
             docstring_options: {warn_unknown_params: false, warn_missing_types: false}
+            extensions: [docs/site/docstrings.py]
             filters: ["!^_"]
             inherited_members: true
             members_order: source

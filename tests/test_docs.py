@@ -4,6 +4,8 @@ import doctest
 import importlib
 import re
 import shlex
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -13,7 +15,7 @@ from bayes_mlfi.cli import main, parser
 
 ROOT = Path(__file__).parents[1]
 README = ROOT / "README.md"
-PAGES = [README, *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [README, *sorted((ROOT / "docs").rglob("*.md"))]
 WITH_EXAMPLES = sorted(
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
     for path in (ROOT / "bayes_mlfi").rglob("*.py")
@@ -69,6 +71,32 @@ def test_a_pages_commands_parse_and_its_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", path.read_text(encoding="utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
+
+
+@pytest.fixture(scope="module")
+def site(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("site")
+    subprocess.run([sys.executable, "-m", "mkdocs", "build", "-d", folder], cwd=ROOT, check=True)
+    return folder
+
+
+@pytest.mark.parametrize("path", ["bayes_mlfi", "bayes_mlfi.plots", "bayes_mlfi.hidden"])
+def test_the_reference_has_every_public_name(site, path):
+    page = (site / "reference" / f"{path.split('.')[-1]}.html").read_text(encoding="utf-8")
+    for name in importlib.import_module(path).__all__:
+        assert f'id="{path}.{name}' in page
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+def test_a_notebooks_page_shows_its_stored_figures(site, path):
+    page = (site / "notebooks" / f"{path.stem}.html").read_text(encoding="utf-8")
+    assert page.count("<img ") == path.read_text(encoding="utf-8").count('"image/png": "')
+
+
+def test_the_site_loads_nothing_from_the_network(site):
+    for page in site.rglob("*.html"):
+        text = page.read_text(encoding="utf-8")
+        assert not re.search(r'<(script|link|img)[^>]*(src|href)="(https?:)?//', text), page.name
 
 
 @pytest.mark.parametrize("name", WITH_EXAMPLES)

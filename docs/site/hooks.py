@@ -32,6 +32,8 @@ def on_files(files: Files, config: MkDocsConfig) -> Files:
 def on_page_markdown(markdown: str, **_: Any) -> str:
     """Point links at the notebooks' pages, and fill in ``<!-- reference: MODULE -->``."""
     markdown = re.sub(r"(\]\((?:\.\./)*)\.\./(notebooks/[^)]+)\.ipynb", r"\1\2.md", markdown)
+    # In a table, a git host needs `a\|b`, but the site would show the backslash.
+    markdown = re.sub(r"(?m)^\|.*", lambda row: row[0].replace(r"\|", "|"), markdown)
     return re.sub(
         r"^<!-- reference: (\S+) -->$",
         lambda found: "\n\n".join(reference(found[1], import_module(found[1]))),
