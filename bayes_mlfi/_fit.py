@@ -256,7 +256,8 @@ class Fit:
         return f"{spec.name} ({spec.variant}): {origin}"
 
     def __repr__(self) -> str:
-        return f"{self._heading}\n{self.diagnose()!r}\n\n{plain(self._posterior.summary(), self._posterior.caveats)}"
+        table = plain(self._posterior.summary(), self._posterior.caveats)
+        return f"{self._heading}\n{self.diagnose()!r}\n\n{table}"
 
     def _repr_html_(self) -> str:
         table = marked_up(self._posterior.summary(), self._posterior.caveats)

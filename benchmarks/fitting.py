@@ -24,9 +24,9 @@ def sample(kind: str, data: str) -> dict[str, float]:
     import xarray as xr
 
     import bayes_mlfi
-    from bayes_mlfi.inference import nuts
-    from bayes_mlfi.inference.coordinates import align_signs
+    from bayes_mlfi.multistate.factor import aligned
     from bayes_mlfi.posterior.summary import summarise
+    from bayes_mlfi.sampling import nuts
 
     model, seconds = bayes_mlfi.model("sherris-wei-5", likelihood="exact"), []
 
@@ -51,9 +51,8 @@ def sample(kind: str, data: str) -> dict[str, float]:
                 for name in ("intercept", "effect", "trend", "loading", "factor")
             }
         )
-        draws["loading"].data, draws["factor"].data = align_signs(
-            draws["loading"].data, draws["factor"].data
-        )
+        terms = aligned({name: draws[name].data for name in ("loading", "factor")})
+        draws["loading"].data, draws["factor"].data = terms["loading"], terms["factor"]
     table = summarise(draws)
     return {
         "seconds": seconds[0],

@@ -12,9 +12,9 @@ import numpy as np
 import pandas as pd
 
 import bayes_mlfi as mlfi
-from bayes_mlfi.data.deaths import read_deaths
-from bayes_mlfi.inference.hidden.rates import cell_rates, draw_deaths
-from bayes_mlfi.spec.hidden import HiddenCareSpec
+from bayes_mlfi.hidden.deaths import read_deaths
+from bayes_mlfi.hidden.rates import cell_rates, draw_deaths
+from bayes_mlfi.hidden.spec import HiddenCareSpec
 
 AGES, FITTED, SCORED = range(50, 95), range(1950, 2010), range(2010, 2020)
 PATHS = 4000

@@ -22,9 +22,9 @@ import numpy as np
 import pandas as pd
 from measure import Cost, Scorecard, afresh, machine, peak_gigabytes, timed
 
-from bayes_mlfi.data.dataset import read_dataset
-from bayes_mlfi.data.hrs import to_hrs
-from bayes_mlfi.spec.files import read_spec
+from bayes_mlfi.families import read_spec
+from bayes_mlfi.multistate.data.dataset import read_dataset
+from bayes_mlfi.multistate.data.hrs.writer import to_hrs
 
 WAVES = 9
 
@@ -64,7 +64,7 @@ def read(source: Path) -> Reading:
     spec = read_spec("sherris-wei-5")
     with warnings.catch_warnings(action="ignore"), redirect_stderr(io.StringIO()):
         read_dataset(spec, [synthetic_visits(60_000, seed=0).iloc[::-1]])
-        table, cost = timed(lambda: read_dataset(spec, [source]).account.table)
+        table, cost = timed(lambda: read_dataset(spec, [source]).summary.table)
     return table.loc[table["to"] == "Dead", ["events", "exposure"]].sum().to_numpy(), cost
 
 

@@ -8,63 +8,71 @@ import pytest
 import bayes_mlfi
 
 ROOT = Path(bayes_mlfi.__file__).parent
-FOUNDATIONS = ["errors", "limits", "outputs", "compiled", "display"]
 ORDER = [
-    *FOUNDATIONS,
-    *("spec", "data", "inference", "posterior", "projection", "pricing", "families", "report"),
-    *(
-        "_fit",
-        "_model",
-        "assessment",
-        "hidden",
-        "plots",
-        "reproduce",
-        "demonstration",
-        "cli",
-        "__main__",
-    ),
+    *("errors", "limits", "outputs", "compiled", "display"),
+    *("spec", "tables", "sampling", "posterior", "projection", "pricing", "charts", "family"),
+    *("multistate", "hidden", "families", "report", "_fit", "_model"),
+    *("assessment", "plots", "reproduce", "demonstration", "cli", "__main__"),
 ]
-MODULES = sorted(path for path in ROOT.rglob("*.py") if path != ROOT / "__init__.py")
+FAMILIES = {"multistate", "hidden"}
+FRONTS = {"hidden/__init__.py", "hidden/plots.py"}  # public, and thin: each takes a Fit
+MODULES = {
+    path.relative_to(ROOT).as_posix(): ast.parse(path.read_text(encoding="utf-8"))
+    for path in sorted(ROOT.rglob("*.py"))
+    if path != ROOT / "__init__.py"
+}
 
 
-def imports(node):
-    """Every module that is imported when the code runs, inside functions too."""
-    if isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING":
-        return
-    if isinstance(node, ast.Import):
-        yield from (alias.name for alias in node.names)
-    elif isinstance(node, ast.ImportFrom):
-        assert not node.level
-        yield from (f"{node.module}.{alias.name}" for alias in node.names)
-    for child in ast.iter_child_nodes(node):
-        yield from imports(child)
+def layer_of(module):
+    return module.split("/")[0].removesuffix(".py")
 
 
-def layer_of(path):
-    return path.relative_to(ROOT).parts[0].removesuffix(".py")
+def imports(tree):
+    """Every module that is imported, inside functions and for annotations too."""
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level
+            yield from (f"{node.module}.{alias.name}".split(".") for alias in node.names)
 
 
-def imported_by(path):
-    return [name.split(".") for name in imports(ast.parse(path.read_text(encoding="utf-8")))]
+EDGES = {
+    (module, rest[0] if rest and rest[0] in ORDER else "_model")  # the public names
+    for module, tree in MODULES.items()
+    for package, *rest in imports(tree)
+    if package == "bayes_mlfi"
+}
 
 
 def test_a_layer_imports_only_those_before_it():
-    upward = set()
-    for path in MODULES:
-        for package, *rest in imported_by(path):
-            if package == "bayes_mlfi":
-                target = rest[0] if rest and rest[0] in ORDER else "_model"  # the public names
-                if ORDER.index(target) > ORDER.index(layer_of(path)):
-                    upward.add((path.relative_to(ROOT).as_posix(), target))
-    assert upward == {("_fit.py", "_model")}  # a Fit and its Model refer to each other
+    upward = {(a, b) for a, b in EDGES if ORDER.index(b) > ORDER.index(layer_of(a))}
+    assert upward == {("_fit.py", "_model"), *((front, "_fit") for front in FRONTS)}
 
 
-def test_only_inference_imports_the_sampler():
-    samplers = {"pymc", "pytensor", "nutpie"}
-    users = {
-        layer_of(path) for path in MODULES if any(name[0] in samplers for name in imported_by(path))
+def test_a_family_is_imported_only_by_the_list_of_families_and_by_its_own_uses():
+    users = {layer_of(a) for a, b in EDGES if b in FAMILIES and layer_of(a) != b}
+    assert users == {"families", "reproduce", "demonstration", "cli"}
+
+
+def test_shared_code_never_asks_a_familys_name():
+    asking = {
+        module
+        for module, tree in MODULES.items()
+        for node in ast.walk(tree)
+        if isinstance(node, ast.Attribute) and node.attr == "family"
     }
-    assert users == {"inference"}
+    assert not asking
+
+
+def test_only_the_samplers_and_the_plain_models_import_pymc():
+    users = {
+        module.removeprefix(f"{layer_of(module)}/").split("/")[0]
+        for module, tree in MODULES.items()
+        if layer_of(module) != "sampling"
+        and any(name[0] in ("pymc", "pytensor", "nutpie") for name in imports(tree))
+    }
+    assert users <= {"sampler", "pymc_model.py", "likelihoods", "factor.py", "ops.py", "arg.py"}
 
 
 @pytest.mark.parametrize("name", bayes_mlfi.__all__)

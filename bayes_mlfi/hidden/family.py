@@ -19,7 +19,6 @@ from bayes_mlfi.hidden.simulation import synthetic_deaths
 from bayes_mlfi.hidden.spec import HiddenCareSpec
 from bayes_mlfi.posterior.draws import one_chain
 from bayes_mlfi.posterior.replicates import Replicates, draws_to_replicate, replicate_counts
-from bayes_mlfi.report.projections import rates
 
 if TYPE_CHECKING:
     from bayes_mlfi.sampling.nuts import PyMCModel

@@ -7,10 +7,10 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType
 
+from bayes_mlfi.hidden import survival
 from bayes_mlfi.hidden.sampler import density, transport
 from bayes_mlfi.hidden.sampler.transport import transported_density
 from bayes_mlfi.hidden.survival import observables, pull_back, survive
-from bayes_mlfi.report.projections import survival
 from bayes_mlfi.sampling.ops import DensityOp, KernelOp
 
 

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from bayes_mlfi.multistate.predictor.log_rates import labelled
 
 from bayes_mlfi.errors import InputError
 from bayes_mlfi.multistate import factor
@@ -14,6 +13,7 @@ from bayes_mlfi.multistate.checks import STUB, check_fit
 from bayes_mlfi.multistate.data.dataset import Dataset
 from bayes_mlfi.multistate.likelihoods.panel.pairs import expected_pairs
 from bayes_mlfi.multistate.posterior import MultiStatePosterior
+from bayes_mlfi.multistate.predictor.log_rates import labelled
 from bayes_mlfi.multistate.predictor.parameters import Predictor
 from bayes_mlfi.multistate.spec import Spec
 from bayes_mlfi.multistate.totals import totals_of

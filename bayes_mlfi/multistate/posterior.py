@@ -7,9 +7,9 @@ from typing import Any, Self
 
 import numpy as np
 import xarray as xr
-from bayes_mlfi.multistate.predictor.log_rates import labelled
 
 from bayes_mlfi.multistate.predictor.design_matrix import DesignMatrix
+from bayes_mlfi.multistate.predictor.log_rates import labelled
 from bayes_mlfi.multistate.predictor.parameters import Predictor
 from bayes_mlfi.multistate.spec import Spec
 from bayes_mlfi.posterior.draws import Posterior

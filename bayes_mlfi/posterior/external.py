@@ -40,7 +40,7 @@ class ExternalDraws:
                 "needs. Sample this model's own to_pymc(), and keep them in var_names."
             )
         groups = {name: group.to_dataset().drop_attrs() for name, group in idata.children.items()}
-        seen = groups.get("observed_data", {}).get("events")
+        seen = groups.get("observed_data", xr.Dataset()).get("events")
         if seen is not None and not np.array_equal(seen, np.asarray(events)):
             raise InputError("These are not the data that were sampled. Give those of to_pymc().")
         return cls(

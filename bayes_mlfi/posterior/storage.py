@@ -49,8 +49,8 @@ def load(
     if not content.startswith(_HDF5):
         raise damaged if _HDF5.startswith(content) else not_a_fit
     try:
-        with xr.open_datatree(io.BytesIO(content), engine="h5netcdf") as opened:
-            idata = opened.load()
+        with xr.open_datatree(io.BytesIO(content), engine="h5netcdf") as tree:
+            idata = tree.load()
     except Exception:  # HDF5 reports damage in many ways, according to where it lies
         raise damaged from None
     idata.set_close(None)

@@ -12,7 +12,7 @@ import pandas as pd
 from bayes_mlfi.errors import InputError, nearest
 from bayes_mlfi.outputs import PathLike
 from bayes_mlfi.spec.reading import Reading
-from bayes_mlfi.tables import columnar, delimited, workbooks, statistical
+from bayes_mlfi.tables import columnar, delimited, statistical, workbooks
 from bayes_mlfi.tables.archives import unpacked
 from bayes_mlfi.tables.cells import tidy
 from bayes_mlfi.tables.formats import format_of

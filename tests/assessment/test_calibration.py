@@ -9,8 +9,9 @@ import pytest
 
 import bayes_mlfi as mlfi
 from bayes_mlfi.assessment import calibration
-from bayes_mlfi.multistate.assessment import calibration as experiments
 from bayes_mlfi.cli import main
+from bayes_mlfi.multistate.assessment import calibration as experiments
+from bayes_mlfi.multistate.posterior import MultiStatePosterior
 
 QUICK = {"replications": 10, "draws": 200, "tune": 150, "progress": False}
 

@@ -8,8 +8,8 @@ from scipy.special import log_softmax, logsumexp
 from scipy.stats import norm, poisson
 
 import bayes_mlfi as mlfi
-from bayes_mlfi.multistate.assessment import scoring
 from bayes_mlfi.cli import main
+from bayes_mlfi.multistate.assessment import scoring
 
 LEVEL = np.linspace(-6, 0, 1201)
 

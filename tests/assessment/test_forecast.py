@@ -5,9 +5,9 @@ from scipy.special import log_softmax, logsumexp
 from scipy.stats import norm, poisson
 
 import bayes_mlfi as mlfi
-from bayes_mlfi._fit import read_data
-from bayes_mlfi.multistate.assessment.forecast import split
-from bayes_mlfi.assessment.likelihoods import of_transitions
+from bayes_mlfi.families import read_data
+from bayes_mlfi.multistate.assessment.forecasting import split
+from bayes_mlfi.multistate.likelihoods.pointwise import of_all
 from bayes_mlfi.multistate.predictor.parameters import Predictor
 
 LEVEL = np.linspace(-6, 0, 601)

@@ -3,9 +3,9 @@ import pytest
 from scipy.stats import kstest, norm
 
 import bayes_mlfi as mlfi
+from bayes_mlfi.assessment.rank_plots import calibration_ranks
 from bayes_mlfi.assessment.ranks import Calibration
 from bayes_mlfi.assessment.replication import Replication, rank_of
-from bayes_mlfi.assessment.rank_plots import calibration_ranks
 
 
 def study_of(ranks, broken=None, converged=True):

@@ -3,10 +3,10 @@ import pandas as pd
 import pytest
 
 import bayes_mlfi as mlfi
-from bayes_mlfi._fit import read_data
-from bayes_mlfi.assessment.refitting import as_posterior
-from bayes_mlfi.multistate.simulation.schedule import Schedule
+from bayes_mlfi.families import read_data
+from bayes_mlfi.multistate.posterior import MultiStatePosterior
 from bayes_mlfi.multistate.predictor.parameters import Predictor
+from bayes_mlfi.multistate.simulation.schedule import Schedule
 
 MODEL = mlfi.Model(
     states=["Well", "Ill", "Dead"],

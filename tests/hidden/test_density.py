@@ -7,11 +7,11 @@ from scipy import stats
 
 import bayes_mlfi as mlfi
 from bayes_mlfi.hidden.deaths import read_deaths
+from bayes_mlfi.hidden.fitting import _check_modes
+from bayes_mlfi.hidden.rates import cell_rates, log_likelihood
 from bayes_mlfi.hidden.sampler.modes import Mode, find_modes
 from bayes_mlfi.hidden.sampler.problem import Problem
-from bayes_mlfi.hidden.rates import cell_rates, log_likelihood
 from bayes_mlfi.hidden.sampler.transport import fit_transport, place, transported_density
-from bayes_mlfi.hidden.fitting import _check_modes
 
 UNCOMPILED = pytensor.compile.Mode(linker="py", optimizer=None)
 KINDS = [
@@ -62,7 +62,7 @@ def test_the_density_is_scipys_up_to_a_constant(variant, noise):
         if "dispersion" in draws:
             size = draws["dispersion"] ** -2
             each = stats.nbinom.logpmf(data.cells.deaths, size, size / (size + mean))
-        pointwise = log_likelihood(draws, mean[None], data.cells.deaths.to_numpy())
+        pointwise = log_likelihood(model._spec, draws, data.cells)
         np.testing.assert_allclose(pointwise[0], each, rtol=1e-9)
         share = cell_rates(model._spec, draws, data.survey)[1][0]
         rest = stats.binom.logpmf(data.survey.cases, data.survey.people, share).sum()

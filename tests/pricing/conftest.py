@@ -6,10 +6,8 @@ import pytest
 from scipy.linalg import expm
 
 import bayes_mlfi as mlfi
+from bayes_mlfi.multistate.posterior import MultiStatePosterior
 from bayes_mlfi.multistate.predictor.design_matrix import DesignMatrix
-from bayes_mlfi.multistate.predictor.log_rates import labelled
-from bayes_mlfi.posterior.draws import Posterior
-from bayes_mlfi.posterior.verdict import Verdict
 
 STATES = ["H", "A", "B", "Dead"]
 RATES = {"H -> A": 4, "A -> H": 3, "A -> B": 5, "B -> A": 2, "H -> Dead": 0.5, "B -> Dead": 2}

@@ -3,9 +3,9 @@ import pandas as pd
 import pytest
 
 import bayes_mlfi as mlfi
+from bayes_mlfi.multistate.posterior import MultiStatePosterior
 from bayes_mlfi.multistate.predictor.design_matrix import DesignMatrix
-from bayes_mlfi.multistate.predictor.log_rates import labelled
-from bayes_mlfi.posterior.draws import Posterior
+from bayes_mlfi.posterior.record import Record
 from bayes_mlfi.posterior.verdict import Verdict
 
 
@@ -18,7 +18,10 @@ def known_fit():
         spec = mlfi.Model(**keys)._spec
         cells = pd.DataFrame({"age": [50, 100], "region": pd.Categorical(["north", "south"])})
         basis = DesignMatrix.learn(spec, cells)
-        values, periods = {k: np.array([v], float) for k, v in draws.items()}, draws.get("factor", [[0]])
+        values, periods = (
+            {k: np.array([v], float) for k, v in draws.items()},
+            draws.get("factor", [[0]]),
+        )
         record = Record(verdict=Verdict(findings))
         return mlfi.Fit(MultiStatePosterior.of(basis, values, record, periods=(1, len(periods[0]))))
 

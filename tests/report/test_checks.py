@@ -4,10 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-import bayes_mlfi as mlfi
+from bayes_mlfi.families import replicates_of
 from bayes_mlfi.posterior.sensitivity import sensitivity
 from bayes_mlfi.report.findings import check_energy, check_predictions, check_priors
-from bayes_mlfi.posterior.replicates import replicates_of
 from bayes_mlfi.report.sampler import chain_table
 
 
@@ -50,7 +49,10 @@ def test_negative_binomial_replicas_have_its_variance(small_fit):
 
 @pytest.mark.slow
 def test_without_the_data_a_continuous_covariate_is_approximated_closely(spline_fit, spells):
-    rough, exact = replicates_of(spline_fit._posterior), replicates_of(spline_fit._posterior, [spells])
+    rough, exact = (
+        replicates_of(spline_fit._posterior),
+        replicates_of(spline_fit._posterior, [spells]),
+    )
     assert "holds no values of mass" in rough.notes[0]
     assert rough.expected.mean(axis=1) == pytest.approx(exact.expected.mean(axis=1), rel=0.03)
     assert rough.expected.std(axis=1) == pytest.approx(exact.expected.std(axis=1), rel=0.1)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import bayes_mlfi as mlfi
-from bayes_mlfi.posterior.draws import Posterior
+from bayes_mlfi.posterior.record import Record
 from bayes_mlfi.posterior.verdict import Finding, Verdict
 from bayes_mlfi.reproduce import estimates
 from bayes_mlfi.reproduce.papers import reproduce_paper

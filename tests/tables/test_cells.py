@@ -6,9 +6,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from bayes_mlfi.tables import read_table
 from bayes_mlfi.errors import InputError
 from bayes_mlfi.spec.reading import Reading
+from bayes_mlfi.tables import read_table
 
 
 def column(cells, name="x", **options):

@@ -7,10 +7,10 @@ import pandas as pd
 import pyreadstat
 import pytest
 
-from bayes_mlfi.tables import open_table, read_table
 from bayes_mlfi.errors import InputError, ModelWarning
 from bayes_mlfi.limits import LIMITS
 from bayes_mlfi.spec.reading import Reading
+from bayes_mlfi.tables import open_table, read_table
 
 CLEAN = "id,time,state,town\n1,2000.5,Well,Zürich\n1,2002.25,Dead,Zürich\n2,1234.5,Well,New York\n"
 EXPECTED = {

@@ -5,8 +5,8 @@ import openpyxl
 import pandas as pd
 import pytest
 
-from bayes_mlfi.tables import csv_text, read_table, write_table
 from bayes_mlfi.errors import InputError
+from bayes_mlfi.tables import csv_text, read_table, write_table
 
 NAMES = ["=1+1", "+A1", "-A1", "@SUM(A1)", "'=quoted", "H -> D"]
 

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from bayes_mlfi.errors import listing, naming
+from bayes_mlfi.multistate.predictor import formulas
 from bayes_mlfi.multistate.predictor.design_matrix import FEW_VALUES, DesignMatrix
 from bayes_mlfi.multistate.spec import Spec
-from bayes_mlfi.multistate.predictor import formulas
 from bayes_mlfi.tables.rows import distinct
 from bayes_mlfi.tables.sheet import label
 

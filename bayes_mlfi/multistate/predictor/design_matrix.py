@@ -16,8 +16,8 @@ from formulaic.transforms import TRANSFORMS, stateful_transform
 
 from bayes_mlfi.errors import InputError, listing, naming, nearest
 from bayes_mlfi.limits import LIMITS, enforce
-from bayes_mlfi.multistate.spec import Spec
 from bayes_mlfi.multistate.predictor import formulas
+from bayes_mlfi.multistate.spec import Spec
 from bayes_mlfi.tables.rows import distinct
 from bayes_mlfi.tables.sheet import label
 

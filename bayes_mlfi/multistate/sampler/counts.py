@@ -1,6 +1,6 @@
 """The likelihoods of events and exposure, and their curvature. Constant terms are left out."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -118,7 +118,7 @@ def approximate(
 
 
 def _newton(
-    regressions: list[tuple[np.ndarray, ...]],
+    regressions: Sequence[tuple[np.ndarray, ...]],
     mean: np.ndarray,
     sd: np.ndarray,
     dispersion: np.ndarray,

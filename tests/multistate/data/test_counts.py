@@ -1,9 +1,9 @@
 import pandas as pd
 import pytest
 
-from bayes_mlfi.multistate.data.dataset import read_dataset
 from bayes_mlfi.errors import InputError
-from bayes_mlfi.spec.files import build_spec
+from bayes_mlfi.families import build_spec
+from bayes_mlfi.multistate.data.dataset import read_dataset
 
 MODEL = {
     "states": ["Well", "Diabetes", "Dead"],

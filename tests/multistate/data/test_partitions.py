@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from bayes_mlfi.errors import InputError
+from bayes_mlfi.families import build_spec
 from bayes_mlfi.multistate.data import partitions
 from bayes_mlfi.multistate.data.dataset import read_dataset
-from bayes_mlfi.errors import InputError
-from bayes_mlfi.spec.files import build_spec
 
 dd = pytest.importorskip("dask.dataframe")
 distributed = pytest.importorskip("distributed")

@@ -5,11 +5,11 @@ import pandas as pd
 import pyreadstat
 import pytest
 
+from bayes_mlfi.errors import InputError
+from bayes_mlfi.families import build_spec
+from bayes_mlfi.limits import LIMITS
 from bayes_mlfi.multistate.data.dataset import read_dataset
 from bayes_mlfi.multistate.data.ordering import by_person_and_time
-from bayes_mlfi.errors import InputError
-from bayes_mlfi.limits import LIMITS
-from bayes_mlfi.spec.files import build_spec
 
 MODEL = {
     "states": ["Well", "Ill", "Dead"],

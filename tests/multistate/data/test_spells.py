@@ -7,9 +7,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from bayes_mlfi.multistate.data.dataset import read_dataset
 from bayes_mlfi.errors import InputError
-from bayes_mlfi.spec.files import build_spec
+from bayes_mlfi.families import build_spec
+from bayes_mlfi.multistate.data.dataset import read_dataset
 
 MOVES = ["Well -> Ill", "Well -> Dead", "Ill -> Well", "Ill -> Dead"]
 MODEL = {"states": ["Well", "Ill", "Dead"], "transitions": MOVES}

@@ -9,12 +9,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.linalg import expm
 
+from bayes_mlfi.families import build_spec
 from bayes_mlfi.multistate.data.dataset import read_dataset
 from bayes_mlfi.multistate.data.intervals import intervals_of
 from bayes_mlfi.multistate.likelihoods.panel.exact import arrays_of
 from bayes_mlfi.multistate.likelihoods.panel.kernel import log_likelihood, step_matrices
 from bayes_mlfi.multistate.likelihoods.panel.op import PanelLogLikelihood
-from bayes_mlfi.spec.files import build_spec
 
 CAV = {
     "states": [1, 2, 3, 4],

@@ -6,8 +6,8 @@ import pytest
 from formulaic import model_matrix
 
 from bayes_mlfi import InputError
+from bayes_mlfi.families import build_spec
 from bayes_mlfi.multistate.predictor.design_matrix import DesignMatrix
-from bayes_mlfi.spec.files import build_spec
 
 CELLS = pd.DataFrame(
     {

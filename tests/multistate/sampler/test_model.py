@@ -6,9 +6,11 @@ import pytest
 
 import bayes_mlfi as mlfi
 from bayes_mlfi.multistate.data.dataset import read_dataset
-from bayes_mlfi.sampling import counted, fast
-from bayes_mlfi.multistate.sampler.coordinates import align_signs, unpack
+from bayes_mlfi.multistate.factor import aligned
 from bayes_mlfi.multistate.predictor.parameters import Predictor
+from bayes_mlfi.multistate.sampler import model as fast
+from bayes_mlfi.multistate.sampler.coordinates import unpack
+from bayes_mlfi.multistate.sampler.counts import prepare
 
 INTERPRETED = {"mode": "FAST_COMPILE", "on_unused_input": "ignore"}
 
@@ -16,7 +18,7 @@ INTERPRETED = {"mode": "FAST_COMPILE", "on_unused_input": "ignore"}
 def ordinary_point(predictor, coordinates, sizes, vector):
     """The ordinary model's free variables at a point of the fast one."""
     point = dict(zip(sizes, np.split(vector, np.cumsum(list(sizes.values()))[:-1]), strict=True))
-    terms = unpack(point, coordinates.arrays(), coordinates.mode.shape)
+    terms = unpack(point, coordinates.arrays(), coordinates.predictor.free.shape)
     coefficients = terms["coefficients"]
     values = {
         "centred_intercept": coefficients[:, 0],
@@ -24,6 +26,10 @@ def ordinary_point(predictor, coordinates, sizes, vector):
     }
     if predictor.spec.variant != "static":
         values["trend"] = coefficients[:, 1]
+    if predictor.spec.shared:  # each parameter once, in order of first use
+        for name, kind in (("scaled_effect", slice(2, None)), ("trend", 1)):
+            used = predictor.parameter[:, kind][predictor.free[:, kind]]
+            values[f"free_{name}"] = values.pop(name)[np.unique(used, return_index=True)[1]]
     if "factor" in terms:
         values |= {"loading": terms["loading"], "steps": np.diff(terms["factor"], prepend=0)}
     if "log_dispersion" in point:
@@ -36,6 +42,10 @@ def ordinary_point(predictor, coordinates, sizes, vector):
     [
         ({}, "_factorised"),
         ({"variant": "static", "formulas": {"D -> H": "bs(age, df=4)"}}, "_factorised"),
+        (
+            {"shared": {"age": [["H -> Dead", "D -> Dead"]], "trend": [["H -> D", "D -> H"]]}},
+            "_factorised",
+        ),
         ({"formula": "age + score"}, "_per_cell"),
         (
             {"noise": "negative-binomial", "formula": "age * female + age:year"},
@@ -101,9 +111,9 @@ def test_signs_align_even_when_the_first_loading_is_near_zero():
     rng = np.random.default_rng(0)
     signs = rng.choice([-1, 1], (4, 100, 1))
     loading, factor = rng.normal([0, -0.3, 0.1], 0.02, (4, 100, 3)), rng.normal(2, 0.1, (4, 100, 5))
-    aligned = align_signs(loading * signs, factor * signs)
-    np.testing.assert_array_equal(aligned[0], -loading)
-    np.testing.assert_array_equal(aligned[1], -factor)
+    turned = aligned({"loading": loading * signs, "factor": factor * signs})
+    np.testing.assert_array_equal(turned["loading"], -loading)
+    np.testing.assert_array_equal(turned["factor"], -factor)
 
 
 def test_default_priors_do_not_depend_on_a_covariates_units(small_counts):

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import bayes_mlfi as mlfi
-from bayes_mlfi.multistate.likelihoods.panel import shortcut
+from bayes_mlfi.multistate.sampler import shortcut
 
 PAQUID = mlfi.Model(
     states=["Well", "Dementia", "Dead"],

@@ -5,8 +5,9 @@ import pandas as pd
 import pyreadstat
 import pytest
 
-from bayes_mlfi.multistate.data.hrs import read_hrs, to_hrs
 from bayes_mlfi.errors import InputError
+from bayes_mlfi.multistate.data.hrs.reader import read_hrs
+from bayes_mlfi.multistate.data.hrs.writer import to_hrs
 
 H, M, D, MD = "000000 0000", "100000 0100", "110000 0000", "111111 0011"
 

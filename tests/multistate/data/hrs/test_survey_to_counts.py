@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
-from bayes_mlfi.multistate.data.dataset import read_dataset
-from bayes_mlfi.multistate.data.hrs import read_hrs
 from bayes_mlfi.errors import InputError
-from bayes_mlfi.spec.files import read_spec
+from bayes_mlfi.families import read_spec
+from bayes_mlfi.multistate.data.dataset import read_dataset
+from bayes_mlfi.multistate.data.hrs.reader import read_hrs
 
 H, M, D, MD = "000000 0000", "000000 1000", "110000 0000", "110000 1000"
 
