@@ -5,7 +5,7 @@ from typing import Any, Literal, Self
 import numpy as np
 from pydantic import field_validator, model_validator
 
-from bayes_mlfi.errors import InputError
+from bayes_mlfi.errors import InputError, listing, nearest
 from bayes_mlfi.multistate.data.hrs.options import Hrs
 from bayes_mlfi.multistate.predictor import formulas as language
 from bayes_mlfi.multistate.predictor.priors import Priors
@@ -36,6 +36,7 @@ class Spec(ModelSpec):
     family: Literal["mlfi"] = "mlfi"
     formula: str = "1"
     formulas: dict[str, str] = {}
+    shared: dict[str, tuple[tuple[str, ...], ...]] = {}  # a term's groups of transitions
     variant: Literal["static", "trend", "frailty"] = "static"
     noise: Literal["poisson", "negative-binomial"] = "poisson"
     likelihood: Literal["exact", "midpoint", "panel"] | None = None
@@ -60,6 +61,48 @@ class Spec(ModelSpec):
     @classmethod
     def _tidy_formulas(cls, given: dict[str, str]) -> dict[str, str]:
         return {tidy_transition(name): text for name, text in given.items()}
+
+    @field_validator("shared", mode="before")
+    @classmethod
+    def _tidy_shared(cls, given: Any) -> Any:
+        if not isinstance(given, dict):
+            return given
+        tidy = {}
+        for term, groups in given.items():
+            if not isinstance(groups, list | tuple) or not all(
+                isinstance(group, list | tuple) and len(group) > 1 for group in groups
+            ):
+                raise InputError(
+                    f"In [shared], {term} takes groups of two or more transitions, each in its own "
+                    f'brackets, as in {term} = [["H -> Dead", "D -> Dead"]].'
+                )
+            tidy[term] = [[tidy_transition(str(name)) for name in group] for group in groups]
+        return tidy
+
+    @model_validator(mode="after")
+    def _check_shared(self) -> Self:
+        seen = set()
+        for term, names in self.shared_groups:
+            if term in ("intercept", "loading"):
+                raise InputError(
+                    f"[shared] is for the formula's terms and the trend, not the {term}."
+                )
+            for name in names:
+                self.transition_index(name, " in [shared]")
+                if (term, name) in seen:
+                    raise InputError(
+                        f"[shared] lists {name} twice for {term}. Put it in one group."
+                    )
+                seen.add((term, name))
+                terms = [
+                    str(one) for one in language.parse(self.formula_of(name)) if str(one) != "1"
+                ]
+                terms += ["trend"] * (self.variant != "static")
+                if term not in terms:
+                    raise InputError(
+                        f"[shared] names {term!r}, which is not a term of {name}. {nearest(term, terms)}"
+                    )
+        return self
 
     @model_validator(mode="after")
     def _check_parts_agree(self) -> Self:
@@ -86,6 +129,15 @@ class Spec(ModelSpec):
     def formula_of(self, transition: str) -> str:
         """A transition's own formula, or else the common one."""
         return self.formulas.get(transition, self.formula)
+
+    @property
+    def shared_groups(self) -> list[tuple[str, tuple[str, ...]]]:
+        """Each shared term, spelled as the formulas spell it, with one group of transitions."""
+        return [
+            (language.spelled(term), names)
+            for term, groups in self.shared.items()
+            for names in groups
+        ]
 
     @property
     def variables(self) -> tuple[str, ...]:
@@ -135,7 +187,9 @@ class Spec(ModelSpec):
             lines.append(f"period = 1 + floor((time - {self.time.origin:g}) / {self.time.step:g})")
         if self.noise == "negative-binomial":
             kinds.append("log_dispersion")
-        lines += ["Each transition has its own coefficients.", "", "Priors"]
+        lines += [f"{listing(names)} share one {term}." for term, names in self.shared_groups]
+        lines += [f"Each transition has its own coefficients{' otherwise' * bool(self.shared)}."]
+        lines += ["", "Priors"]
         return "\n".join(lines + self.priors.describe(kinds))
 
     def _equation(self, formula: str) -> str:

@@ -76,11 +76,13 @@ class StateSpace(Table):
             raise InputError(f"Unknown state {str(state)!r}{place}. {nearest(state, self.states)}")
         return self.states.index(str(state))
 
-    def transition_index(self, text: str) -> int:
+    def transition_index(self, text: str, place: str = "") -> int:
         """A transition's position."""
         name = tidy_transition(text)
         if name not in self.transitions:
-            raise InputError(f"Unknown transition {text!r}. {nearest(name, self.transitions)}")
+            raise InputError(
+                f"Unknown transition {text!r}{place}. {nearest(name, self.transitions)}"
+            )
         return self.transitions.index(name)
 
     @property

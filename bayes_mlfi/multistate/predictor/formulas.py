@@ -37,6 +37,12 @@ def parse(text: str) -> SimpleFormula:
     return formula
 
 
+def spelled(term: str) -> str:
+    """One term as a formula prints it: ``bs(age,df=4)`` as ``bs(age, df=4)``."""
+    terms = list(parse(term))
+    return str(terms[1]) if len(terms) == 2 else term
+
+
 def variables(text: str) -> tuple[str, ...]:
     """The columns that a formula uses, in order."""
     return _variables_of(parse(text), text)

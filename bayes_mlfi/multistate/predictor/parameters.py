@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_mlfi.errors import InputError, nearest
+from bayes_mlfi.errors import InputError, listing, nearest
 from bayes_mlfi.multistate.data.dataset import Dataset
 from bayes_mlfi.multistate.factor import Factor
 from bayes_mlfi.multistate.predictor.design_matrix import DesignMatrix, variables_of
@@ -87,7 +87,18 @@ class Predictor:
     @cached_property
     def parameter(self) -> np.ndarray:
         """(transition, coefficient): the free parameter that each one is, or -1."""
-        return np.where(self.free, self.free.cumsum().reshape(self.free.shape) - 1, -1)
+        place = np.arange(self.free.size).reshape(self.free.shape)
+        terms = np.array(["intercept", "trend", *self.design.terms.values()])
+        for term, names in self.spec.shared_groups:
+            rows = sorted(map(self.spec.transition_index, names))
+            columns = np.flatnonzero(terms == term)
+            if (self.free[rows][:, columns] != self.free[rows[0], columns]).any():
+                raise InputError(
+                    f"{listing(names)} cannot share {term}, since their formulas give it different "
+                    "columns. Give them the same lower-order terms."
+                )
+            place[np.ix_(rows, columns)] = place[rows[0], columns]
+        return np.where(self.free, np.searchsorted(np.unique(place[self.free]), place), -1)
 
     @cached_property
     def spread(self) -> np.ndarray:
@@ -127,6 +138,14 @@ class Predictor:
                 scaled.append((own, 1 / self.transform[k, k]) if own else (default, 1.0))
             for k, (prior, scale) in enumerate(scaled):
                 mean[s, k], sd[s, k] = prior.mean * scale, prior.sd * scale
+        for s, k in np.argwhere(self.free & ~self.alone):
+            same = self.parameter == self.parameter[s, k]
+            if np.ptp(mean[same]) or np.ptp(sd[same]):
+                names = listing(compress(self.spec.transitions, same.any(axis=1)))
+                raise InputError(
+                    f"{names} share {['', 'trend', *self.design.columns][k]}, and have different "
+                    "priors for it. Give them the same."
+                )
         return self.parameters(mean), self.parameters(sd)
 
     def log_dispersion_prior(self) -> tuple[np.ndarray, np.ndarray]:
