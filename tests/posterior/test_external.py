@@ -1,0 +1,67 @@
+"""A fit from draws that the user made with PyMC."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import bayes_mlfi as mlfi
+
+STORED = Path(__file__).parents[1] / "stored"
+
+
+def as_pymc_gives(fit, **groups):
+    draws = fit.idata["posterior"].to_dataset()
+    stats = fit.idata["sample_stats"].to_dataset()
+    return xr.DataTree.from_dict({"posterior": draws, "sample_stats": stats} | groups)
+
+
+def premium(fit):
+    return fit.project(age=65, year=2012, female=1).price(mlfi.Annuity(1000))
+
+
+def test_the_same_draws_give_the_same_fit_whatever_their_signs_and_order(small_fit, small_counts):
+    draws = small_fit.idata["posterior"].to_dataset().isel(transition=[2, 0, 3, 1])
+    flip = xr.DataArray([1, -1, -1, 1], dims="chain")
+    draws = draws.assign(loading=draws["loading"] * flip, factor=draws["factor"] * flip)
+    fit = small_fit.model.from_idata(as_pymc_gives(small_fit, posterior=draws), small_counts)
+    assert fit.diagnose() == small_fit.diagnose()
+    np.testing.assert_allclose(premium(fit).draws, premium(small_fit).draws)
+
+
+def test_an_addition_is_kept_and_named_in_every_result(small_fit, small_counts, tmp_path):
+    draws = small_fit.idata["posterior"].to_dataset()
+    idata = as_pymc_gives(small_fit, posterior=draws.assign(tilt=draws["trend"].sum("transition")))
+    with pytest.warns(mlfi.ModelWarning, match="Added in PyMC: tilt"):
+        small_fit.model.from_idata(idata, small_counts).save(tmp_path / "fit.nc")
+    fit = mlfi.load(tmp_path / "fit.nc")
+    assert list(fit.idata["extra"].data_vars) == ["tilt"]
+    assert "tilt" not in set(fit.summary()["term"])
+    assert any("not carried into projections" in note for note in premium(fit).notes)
+    with pytest.raises(mlfi.InputError, match="neither refitted nor given a Bayes factor"):
+        mlfi.compare({"ours": small_fit, "theirs": fit}, bayes_factor=True)
+
+
+def test_draws_that_do_not_suit_are_refused(small_fit, small_counts):
+    draws, model = small_fit.idata["posterior"].to_dataset(), small_fit.model
+    other = xr.Dataset({"events": ("cell", np.zeros(len(small_counts)))})
+    for idata, message in [
+        (
+            as_pymc_gives(small_fit, posterior=draws.drop_vars("loading")),
+            "lack the variable 'loading'",
+        ),
+        (as_pymc_gives(small_fit, posterior=draws.isel(period=[0, 1])), "'factor' do not match"),
+        (as_pymc_gives(small_fit, observed_data=other), "not the data that were sampled"),
+        (draws, "what pm.sample gives"),
+    ]:
+        with pytest.raises(mlfi.InputError, match=message):
+            model.from_idata(idata, small_counts)
+
+
+def test_hidden_care_takes_draws_too():
+    stored = mlfi.load(STORED / "format-1-hidden-care.nc")
+    cells = stored.goodness_of_fit(["year", "age"]).rename(columns={"observed": "deaths"})
+    fit = stored.model.from_idata(as_pymc_gives(stored), cells)
+    assert fit.summary().equals(stored.summary())
+    np.testing.assert_allclose(fit.goodness_of_fit(["year", "age"])["expected"], cells["expected"])
