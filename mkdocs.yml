@@ -87,7 +87,11 @@ plugins:
             # Keys taken as **keywords are documented, though the signature does not name them.
             docstring_options: {warn_unknown_params: false, warn_missing_types: false}
             extensions: [docs/site/docstrings.py]
-            filters: ["!^_"]
+            filters:
+              - "!^_"
+              # Members that only the package, or PyMC, calls. tests/test_help.py reads this list.
+              - "!^(multipliers|fixed_factor|check_applies|parts|kind|profiles|setting)$"
+              - "!^(to_record|from_record|rv_op|logp|support_point)$"
             inherited_members: true
             members_order: source
             merge_init_into_class: true

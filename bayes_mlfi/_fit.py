@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 
 
 class Fit:
-    """Posterior draws with their model. It comes from `Model.fit`, `load` or `published`.
+    """Posterior draws with their model, from `Model.fit`, `Model.from_idata`, `load` or `published`.
 
     Examples
     --------
@@ -35,6 +35,10 @@ class Fit:
     >>> years = fit.project(age=65, state="H", female=0).expectancy()
     >>> round(float(years.sel(quantity="life_expectancy").mean()), 2)
     17.14
+    >>> fit.portfolio(1000, mlfi.Annuity(1000), age=65, female=0).policies
+    1000
+    >>> fit.simulate(50, waves=3)["id"].nunique()
+    50
     """
 
     def __init__(self, posterior: Posterior) -> None:
@@ -57,16 +61,25 @@ class Fit:
         return model_of(self._posterior.spec)
 
     def summary(self) -> pd.DataFrame:
-        """``term, transition, period, mean, sd, lower, upper, ess_bulk, r_hat``.
+        """The coefficients, on the papers' scale. Published estimates show their printed standard errors.
 
-        Coefficients are on the papers' scale, and the bounds hold the central 95%. Published
-        estimates show their printed standard errors.
+        Returns
+        -------
+        pandas.DataFrame
+            ``term, transition, period, mean, sd, lower, upper, ess_bulk, r_hat``. The bounds hold
+            the central 95%.
         """
         self._warn_unless_converged()
         return self._posterior.summary()
 
     def diagnose(self) -> Verdict:
-        """The checks of convergence and of fit, each with what to do about it."""
+        """The checks of convergence and of fit, each with what to do about it.
+
+        Returns
+        -------
+        Verdict
+            With ``converged``, ``headline`` and ``findings``.
+        """
         return self._posterior.verdict
 
     def goodness_of_fit(
@@ -77,9 +90,16 @@ class Fit:
         Parameters
         ----------
         by
-            What to break the table down by, such as ``"age"`` or ``"period"``.
+            What to break the table down by, such as ``"age"`` or ``"period"``; by default nothing.
         prevalence
-            For ``panel``: give instead each state's share of those alive at the next visit.
+            For ``panel``: if true, give each state's share of those alive at the next visit
+            instead.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The states and the labels in `by`, any ``exposure`` in years, ``observed`` and
+            ``expected``.
         """
         self._posterior.needs_data("goodness of fit")
         self._warn_unless_converged()
@@ -100,7 +120,16 @@ class Fit:
     def log_likelihood(self, *data: Any) -> xr.DataArray:
         """Each unit's log-likelihood under each draw. It is large, so a fit does not keep it.
 
-        A unit is a cell of the fit's own totals; or a person, if the `data` are given and have people.
+        Parameters
+        ----------
+        *data
+            What was fitted. If it is given and has people, a unit is a person. By default a unit is
+            a cell of the fit's own totals.
+
+        Returns
+        -------
+        xarray.DataArray
+            By chain, draw and unit, as ArviZ's ``loo`` takes it.
         """
         self._posterior.needs_data("likelihood")
         return self._family.log_likelihood(self._posterior, own_data(self._posterior, data))
@@ -126,23 +155,33 @@ class Fit:
         Parameters
         ----------
         age, year
-            At the start. A model that ignores time needs no year.
+            The age in years and the calendar year at the start. A model that ignores time needs no
+            year.
         state
             A living state, by default the first; or a mapping from states to their shares.
         duration
-            Years already in care, where the rates depend on it.
+            Years already in care, where the rates depend on it; by default none.
         profiles
-            A table with a row for each profile, and any of the above and the covariates as columns.
+            A DataFrame or file with a row for each profile, and any of the above and the covariates
+            as columns.
         covariates, **values
-            The covariates. The mapping is for names that are taken, or are not Python names.
+            The covariates, as in ``female=1``. The mapping is for names that are taken, or are not
+            Python names.
         max_age
-            Where the projection stops.
+            The age in years at which the projection stops; by default 100.
         basis
-            ``"cohort"`` lets rates move with time, and ``"period"`` freezes them at the start.
+            ``"cohort"``, the default, lets rates move with time. ``"period"`` freezes them at the
+            start.
         scenario
-            Departures from the fitted model.
+            Departures from the fitted model; by default none.
         draws, seed
-            How many draws to use, by default all; and the seed of the factor's future.
+            How many draws to use, by default all; and the seed of the factor's future, by default
+            0.
+
+        Returns
+        -------
+        Projection
+            Ask it for expectancies, occupancy, prices or reserves.
         """
         return project(
             self._posterior,
@@ -181,10 +220,22 @@ class Fit:
         policies
             A number of policies alike, or a table of profiles. A ``count`` column repeats a row,
             and a column named as a part of the product (``ltc``, ``annuity``) gives its benefit.
+        product
+            What each policy pays: `LongTermCare`, `Annuity`, `LumpSum` or a sum of them.
+        interest
+            An effective yearly rate, by default 0.03; or a mapping from terms in years to spot
+            rates.
+        covariates, max_age, basis, scenario, seed
+            As in `project`, with the same defaults.
         draws
-            By default at most 1,000.
+            How many draws to use; by default at most 1,000.
         **profile
-            What the policies share. This and the rest are as in `project`.
+            What the policies share, such as ``age=65, female=1``, as in `project`.
+
+        Returns
+        -------
+        Portfolio
+            Its ``summary()`` has the mean, sd, value at risk and expected shortfall.
         """
         given, setting = given_and_setting(
             covariates, scenario, max_age=max_age, basis=basis, draws=draws, seed=seed, **profile
@@ -198,9 +249,18 @@ class Fit:
 
         Parameters
         ----------
+        people
+            How many people; for hidden care, how many in each cohort at the first age.
+        seed
+            The same seed, by default 0, gives the same data.
         **design
-            For a survey: ``waves`` (9), two years apart; ``dropout`` (0.04) at each; and
-            ``exact=True`` for every change at its true time as well as the interviews.
+            For a survey: ``waves`` (9), two years apart; the share who ``dropout`` (0.04) at each;
+            and ``exact=True`` for every change at its true time as well as the interviews.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Visits, or for hidden care ``year, age, deaths, exposure``, marked as ``synthetic``.
         """
         self._warn_unless_converged()
         return self._family.simulate(self._posterior, people, seed, **design)
@@ -219,14 +279,24 @@ class Fit:
 
         Parameters
         ----------
+        path
+            The file to write.
         *data
             The fit's data, for checks finer than its saved totals allow.
+        title
+            The page's heading; by default it is taken from the model.
         profile
             Arguments of `project`. Whatever is left out is chosen from the fit, and the page says so.
         product, interest
             What to price; by default care cover and an annuity.
+        product
+            What to price; by default care cover and an annuity.
+        interest
+            An effective yearly rate, by default 0.03; or a mapping from terms in years to spot
+            rates.
         extra
-            Exhibits of your own, each a title, a sentence, and a DataFrame or a figure.
+            Exhibits of your own, each a title, a sentence, and a DataFrame or a figure; by default
+            none.
         """
         from bayes_mlfi.report.page import write_report
 
@@ -242,7 +312,13 @@ class Fit:
         )
 
     def save(self, path: PathLike) -> None:
-        """Write one netCDF file, which holds no person's rows. A failure leaves any old file whole."""
+        """Write one netCDF file, which holds no person's rows. A failure leaves any old file whole.
+
+        Parameters
+        ----------
+        path
+            The file to write, such as ``"fit.nc"``. `load` opens it.
+        """
         storage.save(self._posterior, path)
 
     def _warn_unless_converged(self) -> None:
@@ -265,7 +341,25 @@ class Fit:
 
 
 def load(path: PathLike) -> Fit:
-    """Open a fit that `Fit.save` wrote, with this release or any earlier one."""
+    """Open a fit that `Fit.save` wrote, with this release or any earlier one.
+
+    Parameters
+    ----------
+    path
+        The netCDF file.
+
+    Returns
+    -------
+    Fit
+        As it was saved, with its model and its verdict.
+
+    Examples
+    --------
+    >>> import bayes_mlfi as mlfi
+    >>> mlfi.published("sherris-wei-3", variant="static").save("published.nc")
+    >>> mlfi.load("published.nc").model.variant
+    'static'
+    """
     return Fit(load_posterior(path))
 
 

@@ -20,10 +20,49 @@ if TYPE_CHECKING:
 class Model:
     """States, transitions, formulas and priors. It prints its equation and priors.
 
+    Its `**keys` are those of a model file (docs/model-file.md), with a dict for each table.
+
     Parameters
     ----------
-    **keys
-        The keys of a model file, with a dict for each table.
+    states, transitions
+        Lists of names, and of moves written as ``"Well -> Ill"``. Both are required. A state that
+        no transition leaves is absorbing.
+    formula
+        The covariates of every transition, such as ``"age + female"``; by default ``"1"``, for
+        none.
+    formulas
+        A formula for some transitions in place of `formula`, as in ``{"Well -> Ill": "age"}``.
+    shared
+        For a term or ``trend``, groups of transitions that have one coefficient, as in ``{"female":
+        [["Well -> Dead", "Ill -> Dead"]]}``; by default none.
+    variant
+        ``"static"``, ``"trend"`` or ``"frailty"``; by default frailty with `time`, and else static.
+        Hidden care has ``"markov"``, ``"semi-markov"`` and its default, ``"frailty"``.
+    noise
+        ``"poisson"``, the default, or ``"negative-binomial"``, which is hidden care's default.
+    likelihood
+        ``"exact"``, ``"midpoint"`` or ``"panel"``. There is no default, and visits need one.
+    exact_states
+        The states whose entry is seen at its exact time; by default the absorbing ones.
+    time
+        ``origin``, the calendar year in which period 1 starts, and ``step``, its years (1).
+    groups
+        Named sets of states. Care is paid in ``disabled``, as in ``{"disabled": ["Ill"]}``.
+    priors
+        Normal priors on the log rate: ``intercept`` (mean -3, sd 2.5), ``effect`` (sd 1 per sd of a
+        covariate), ``trend`` (sd 0.05 per year), ``loading`` (sd 0.1 per square root of a year) and
+        ``log_dispersion`` (mean -2.3, sd 1), as in ``{"trend": {"sd": 0.02}}``.
+    columns, data, hrs
+        How to read your files (docs/data.md) and the HRS (the options of `read_hrs`).
+    extends
+        A built-in model to start from. Tables are merged key by key.
+    name, title
+        For display.
+    family
+        ``"mlfi"``, the default, or ``"hidden-care"`` for care inferred from deaths alone.
+    population, knots
+        For hidden care: the sex, ages and cohorts that are fitted, and the ages at which the rates
+        bend. docs/hidden-care.md has these and its priors.
 
     Examples
     --------
@@ -62,15 +101,43 @@ class Model:
         return self._spec.variant
 
     def replace(self, **changes: Any) -> "Model":
-        """A copy with some keys changed. Tables are merged key by key."""
+        """A copy with some keys changed. Tables are merged key by key.
+
+        Parameters
+        ----------
+        **changes
+            Keys of `Model`, such as ``variant="trend"``.
+
+        Returns
+        -------
+        Model
+            The copy. This model is left as it is.
+        """
         return Model(**merge(to_tables(self._spec), changes))
 
     def to_toml(self) -> str:
-        """The text of a model file for this model."""
+        """This model as a model file.
+
+        Returns
+        -------
+        str
+            The TOML text. `model` opens a file that holds it.
+        """
         return to_toml(self._spec)
 
     def check(self, *data: Any, prevalence: Any = None, scheduler: Any = None) -> DataSummary:
-        """Read and check data as `fit` would, and say what was read."""
+        """Read and check data as `fit` would, and say what was read.
+
+        Parameters
+        ----------
+        *data, prevalence, scheduler
+            As in `fit`.
+
+        Returns
+        -------
+        DataSummary
+            Its ``facts``, a ``table`` of events and exposure, and ``notes`` on what was set aside.
+        """
         return read_data(self._spec, data, prevalence=prevalence, scheduler=scheduler).summary
 
     def fit(
@@ -91,21 +158,39 @@ class Model:
         Parameters
         ----------
         *data
-            DataFrames or paths, in any of the layouts.
+            DataFrames or paths, in any of the layouts of docs/data.md. Ages and times are in years.
         seed
-            The same seed gives the same draws.
+            The same seed, by default 0, gives the same draws.
         draws, tune, chains
-            Draws kept and warm-up steps, for each of so many chains.
+            Draws kept (1,000) and warm-up steps (1,000), for each of so many chains (4).
         target_accept
-            Raise it towards 1 for smaller steps, if draws diverge.
+            By default 0.9, or 0.99 for hidden care. Raise it towards 1 for smaller steps, if draws
+            diverge.
         method
-            For the panel likelihood: ``"nuts"``, ``"shortcut"``, or ``"auto"`` to go by the size.
+            For the panel likelihood: ``"nuts"``, ``"shortcut"``, or by default ``"auto"`` to go by
+            the size.
         progress
-            Whether to show a progress bar.
+            Whether to show a progress bar, as it does by default.
         prevalence
-            For hidden care: a survey's ``year, age, cases, people``, as a second likelihood.
+            For hidden care: a survey's ``year, age, cases, people``, as an optional second
+            likelihood.
         scheduler
-            For a Dask DataFrame or a folder of Parquet files: the scheduler to reduce them on.
+            For a Dask DataFrame or a folder of Parquet files: the scheduler to reduce them on, if
+            not the usual one.
+
+        Returns
+        -------
+        Fit
+            The draws, whether or not they converged. `Fit.diagnose` says which.
+
+        Examples
+        --------
+        >>> import bayes_mlfi as mlfi
+        >>> study = mlfi.published("sherris-wei-3", variant="static").simulate(400, exact=True)
+        >>> model = mlfi.model("sherris-wei-3", variant="static", likelihood="exact")
+        >>> fit = model.fit(study, draws=100, tune=100, chains=2, progress=False)
+        >>> fit.goodness_of_fit().columns.tolist()
+        ['from', 'to', 'exposure', 'observed', 'expected']
         """
         sampling = Sampling(seed, draws, tune, chains, target_accept, method, progress)
         dataset = read_data(self._spec, data, prevalence=prevalence, scheduler=scheduler)
@@ -114,12 +199,39 @@ class Model:
         return _announced(family_of(self._spec).fit(self._spec, dataset, sampling), dataset)
 
     def to_pymc(self, *data: Any, prevalence: Any = None) -> "PyMCModel":
-        """An ordinary PyMC model with the same posterior as `fit`, to extend or to check."""
+        """An ordinary PyMC model with the same posterior as `fit`, to extend or to check.
+
+        Parameters
+        ----------
+        *data, prevalence
+            As in `fit`.
+
+        Returns
+        -------
+        pymc.Model
+            Add to it, sample it, and give the draws to `from_idata`, as in docs/extending.md.
+        """
         dataset = read_data(self._spec, data, prevalence=prevalence)
         return family_of(self._spec).to_pymc(self._spec, dataset)
 
     def from_idata(self, idata: Any, *data: Any, prevalence: Any = None) -> Fit:
-        """A `Fit` from PyMC's draws of `to_pymc`, extended or not."""
+        """A `Fit` from PyMC's draws of `to_pymc`, extended or not.
+
+        Variables that you added are kept in ``fit.idata["extra"]``. They are not carried into
+        projections, prices or checks of fit, and every result says so.
+
+        Parameters
+        ----------
+        idata
+            What ``pm.sample`` gave. Draws that lack a needed variable are refused by its name.
+        *data, prevalence
+            The same that `to_pymc` was given.
+
+        Returns
+        -------
+        Fit
+            To diagnose, project, price and save. docs/extending.md has an example.
+        """
         dataset = read_data(self._spec, data, prevalence=prevalence)
         posterior = family_of(self._spec).from_idata(self._spec, dataset, idata)
         for note in (*dataset.summary.notes, *posterior.record.caveats):
@@ -141,8 +253,16 @@ def model(source: PathLike, **changes: Any) -> Model:
 
     Parameters
     ----------
+    source
+        ``"sherris-wei-3"``, ``"sherris-wei-5"``, ``"li-shao-sherris"``, ``"gourieroux-lu"``, or a
+        TOML file.
     **changes
-        Keys to change, such as ``variant="trend"``. Tables are merged key by key.
+        Keys of `Model` to change, such as ``variant="trend"``. Tables are merged key by key.
+
+    Returns
+    -------
+    Model
+        Ready to fit.
 
     Examples
     --------
@@ -154,6 +274,19 @@ def model(source: PathLike, **changes: Any) -> Model:
 
 def published(name: str, variant: str | None = None) -> Fit:
     """A paper's printed estimates, to use as any fit.
+
+    Parameters
+    ----------
+    name
+        ``"sherris-wei-3"``, ``"sherris-wei-5"``, ``"li-shao-sherris"`` or ``"gourieroux-lu"``.
+    variant
+        ``"static"``, ``"trend"`` or by default ``"frailty"``. In place of the first two,
+        ``gourieroux-lu`` has ``"markov"`` and ``"semi-markov"``.
+
+    Returns
+    -------
+    Fit
+        With one draw, so its results show no uncertainty in the parameters.
 
     Examples
     --------

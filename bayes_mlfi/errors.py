@@ -10,11 +10,29 @@ from typing import Any
 
 
 class InputError(ValueError):
-    """Bad input. The message gives the place, the cause and the cure."""
+    """Bad input. The message gives the place, the cause and the cure.
+
+    Examples
+    --------
+    >>> import bayes_mlfi as mlfi
+    >>> try:
+    ...     mlfi.Annuity(-1)
+    ... except mlfi.InputError as error:
+    ...     print(error)
+    The annuity's benefit cannot be negative, and is -1.
+    """
 
 
 class ModelWarning(UserWarning):
-    """The result stands, but something about it needs the user's attention."""
+    """The result stands, but something about it needs the user's attention.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> import bayes_mlfi as mlfi
+    >>> with warnings.catch_warnings(action="ignore", category=mlfi.ModelWarning):
+    ...     life = mlfi.published("sherris-wei-3", variant="static").project(65, female=0, max_age=70)
+    """
 
 
 def warn(message: str) -> None:

@@ -9,6 +9,12 @@ Examples
 >>> life = mlfi.published("sherris-wei-3", variant="static").project(age=65, female=[0, 1])
 >>> [panel.get_title("left") for panel in mlfi.plots.occupancy(life).axes]
 ['H', 'D', 'Dead']
+
+The figures of a sampled fit have examples that open this one:
+
+>>> study = mlfi.published("sherris-wei-3", variant="trend").simulate(400, exact=True)
+>>> model = mlfi.model("sherris-wei-3", variant="trend", likelihood="exact")
+>>> model.fit(study, draws=100, tune=100, chains=2, progress=False).save("fit.nc")
 """
 
 from typing import Any, Literal
@@ -47,7 +53,23 @@ __all__ = [
 
 
 def hazard_ratios(fit: Fit) -> Figure:
-    """What each covariate, the trend and the factor multiply each rate by, with 95% intervals."""
+    """What each covariate, the trend and the factor multiply each rate by, with 95% intervals.
+
+    Parameters
+    ----------
+    fit
+        A fit, or published estimates.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A point and an interval for each term and transition.
+
+    Examples
+    --------
+    >>> import bayes_mlfi as mlfi
+    >>> figure = mlfi.plots.hazard_ratios(mlfi.published("sherris-wei-3", variant="static"))
+    """
     terms = Terms(posterior_of(fit))
     if terms.ratios.empty:
         raise InputError("No term of this model has a hazard ratio. Draw its rates instead.")
@@ -55,12 +77,44 @@ def hazard_ratios(fit: Fit) -> Figure:
 
 
 def prior_and_posterior(fit: Fit) -> Figure:
-    """Each coefficient's central 95%, under the prior and after the data."""
+    """Each coefficient's central 95%, under the prior and after the data.
+
+    Parameters
+    ----------
+    fit
+        A sampled fit, and not published estimates.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        Two intervals for each coefficient.
+
+    Examples
+    --------
+    >>> import bayes_mlfi as mlfi
+    >>> figure = mlfi.plots.prior_and_posterior(mlfi.load("fit.nc"))
+    """
     return estimates.prior_and_posterior(Terms(_sampled(fit, "priors")))
 
 
 def factor(fit: Fit) -> Figure:
-    """The factor's fitted path and its forecast, with 95% bands."""
+    """The factor's fitted path and its forecast, with 95% bands.
+
+    Parameters
+    ----------
+    fit
+        A fit, or published estimates, of the ``frailty`` variant.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The factor by calendar year.
+
+    Examples
+    --------
+    >>> import bayes_mlfi as mlfi
+    >>> figure = mlfi.plots.factor(mlfi.published("sherris-wei-3", variant="frailty"))
+    """
     posterior = posterior_of(fit)
     return reporting_of(posterior.spec).factor(posterior)
 
@@ -72,8 +126,20 @@ def crude_rates(fit: Fit, *data: Any) -> Figure:
 
     Parameters
     ----------
+    fit
+        A sampled fit, and not published estimates.
     *data
         What was fitted. It is needed only for exact bands with a continuous covariate.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A panel for each transition.
+
+    Examples
+    --------
+    >>> import bayes_mlfi as mlfi
+    >>> figure = mlfi.plots.crude_rates(mlfi.load("fit.nc"))
     """
     replicates = replicates_of(posterior_of(fit), data)
     if not replicates.clocks:
@@ -86,10 +152,23 @@ def predictive(fit: Fit, *data: Any, by: Literal["age", "period"] | None = None)
 
     Parameters
     ----------
+    fit
+        A sampled fit, and not published estimates.
     *data
         As in `crude_rates`.
     by
-        By default age, or else period; or else there is one total for each transition.
+        ``"age"`` or ``"period"``. By default age, or else period; or else one total for each
+        transition.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        Many points outside their ranges show where the model misses.
+
+    Examples
+    --------
+    >>> import bayes_mlfi as mlfi
+    >>> figure = mlfi.plots.predictive(mlfi.load("fit.nc"))
     """
     replicates = replicates_of(posterior_of(fit), data)
     if by not in (None, *replicates.clocks):
@@ -100,7 +179,25 @@ def predictive(fit: Fit, *data: Any, by: Literal["age", "period"] | None = None)
 
 
 def residuals(fit: Fit, *data: Any) -> Figure:
-    """Heat maps of the residuals by age and period. `data` is as in `crude_rates`."""
+    """Heat maps of the residuals by age and period.
+
+    Parameters
+    ----------
+    fit
+        A sampled fit, and not published estimates.
+    *data
+        As in `crude_rates`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        Patches of one colour show where the model misses.
+
+    Examples
+    --------
+    >>> import bayes_mlfi as mlfi
+    >>> figure = mlfi.plots.residuals(mlfi.load("fit.nc"))
+    """
     replicates = replicates_of(posterior_of(fit), data)
     if len(replicates.clocks) < 2:
         raise InputError("A heat map needs several ages and periods. Use plots.predictive(fit).")
@@ -108,12 +205,44 @@ def residuals(fit: Fit, *data: Any) -> Figure:
 
 
 def convergence(fit: Fit) -> Figure:
-    """Every term's R-hat against its effective sample size."""
+    """Every term's R-hat against its effective sample size.
+
+    Parameters
+    ----------
+    fit
+        A sampled fit, and not published estimates.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A point for each term.
+
+    Examples
+    --------
+    >>> import bayes_mlfi as mlfi
+    >>> figure = mlfi.plots.convergence(mlfi.load("fit.nc"))
+    """
     return sampler.convergence(Terms(_sampled(fit, "chains")))
 
 
 def energy(fit: Fit) -> Figure:
-    """The sampler's energy, against its changes from draw to draw."""
+    """The sampler's energy, against its changes from draw to draw.
+
+    Parameters
+    ----------
+    fit
+        A sampled fit, and not published estimates.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        Changes much narrower than the energy mean poorly explored tails.
+
+    Examples
+    --------
+    >>> import bayes_mlfi as mlfi
+    >>> figure = mlfi.plots.energy(mlfi.load("fit.nc"))
+    """
     posterior = _sampled(fit, "chains")
     if "energy" not in posterior.idata["sample_stats"]:
         raise InputError("This fit's sampler kept no energies. Fit with method='nuts'.")
@@ -121,7 +250,23 @@ def energy(fit: Fit) -> Figure:
 
 
 def ranks(fit: Fit) -> Figure:
-    """Each chain's ranks among all the draws, for the six terms with the largest R-hat."""
+    """Each chain's ranks among all the draws, for the six terms with the largest R-hat.
+
+    Parameters
+    ----------
+    fit
+        A sampled fit, and not published estimates.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A panel for each term. Chains that agree are level.
+
+    Examples
+    --------
+    >>> import bayes_mlfi as mlfi
+    >>> figure = mlfi.plots.ranks(mlfi.load("fit.nc"))
+    """
     return sampler.ranks(Terms(_sampled(fit, "chains")))
 
 
@@ -130,8 +275,20 @@ def prior_sensitivity(fit: Fit, *results: Result) -> Figure:
 
     Parameters
     ----------
+    fit
+        A sampled fit, and not published estimates.
     *results
-        Expectancies or premiums from this fit, to show as well.
+        Expectancies or premiums from this fit, to show as well; by default none.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The moves of means and of sds.
+
+    Examples
+    --------
+    >>> import bayes_mlfi as mlfi
+    >>> figure = mlfi.plots.prior_sensitivity(mlfi.load("fit.nc"))
     """
     posterior = _sampled(fit, "priors")
     draws: dict[str, Any] = {}
@@ -143,7 +300,24 @@ def prior_sensitivity(fit: Fit, *results: Result) -> Figure:
 
 
 def variance(result: Result) -> Figure:
-    """The shares of an expectancy's or a premium's variance, for one person and for a large pool."""
+    """The shares of an expectancy's or a premium's variance, for one person and for a large pool.
+
+    Parameters
+    ----------
+    result
+        From a projection's ``expectancy`` or ``price``.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The shares of the parameters, the future factor and the individual.
+
+    Examples
+    --------
+    >>> import bayes_mlfi as mlfi
+    >>> life = mlfi.published("sherris-wei-3", variant="static").project(age=65, female=0)
+    >>> figure = mlfi.plots.variance(life.price(mlfi.Annuity(1000)))
+    """
     return uncertainty.variance_split(variances_by_name(result), result.notes)
 
 

@@ -62,22 +62,26 @@ def calibrate(
     *data
         As for `Model.fit`. Only their design is used: the exposure, or who was seen and when.
     replications
-        How many truths to draw.
+        How many truths to draw: at least 10, and by default 200.
     truth
         A model to simulate from instead, with other priors or noise or another variant. It shows
         what fitting `model` does to the intervals when `model` is wrong.
     profile
         Whose premium is ranked, as in ``{"age": 65, "year": 2012, "state": "H", "female": 0}``.
         Whatever is left out is taken from within the data, and the result's notes say so.
-    product, interest, max_age
-        By default, an annuity of 1,000 a month, and care of 3,000 if there is a ``disabled`` group.
+    product
+        What to price. By default, an annuity of 1,000 a month, and care of 3,000 if there is a
+        ``disabled`` group.
+    interest, max_age
+        The effective yearly rate, by default 0.03; and the age at which the projection stops, by
+        default 100.
     executor
         Any `concurrent.futures.Executor`, such as a Dask client's ``get_executor()``. Each process
         compiles the model once. The result does not depend on where it ran.
     checkpoint
         A JSON file that keeps each replication as it ends. Run again to resume, or to add more.
     seed, draws, tune, chains, target_accept, method, progress, prevalence
-        As for `Model.fit`.
+        As for `Model.fit`, but by default with 2 chains of 500 draws, after 500 warm-up steps.
 
     Returns
     -------
@@ -87,10 +91,11 @@ def calibrate(
     Examples
     --------
     >>> import bayes_mlfi as mlfi
-    >>> model = mlfi.model("sherris-wei-3", variant="static", likelihood="panel")
-    >>> visits = mlfi.published("sherris-wei-3", variant="static").simulate(200)
-    >>> mlfi.calibrate(model, visits, replications=100).passed  # doctest: +SKIP
-    True
+    >>> visits = mlfi.published("sherris-wei-3", variant="static").simulate(400, exact=True)
+    >>> model = mlfi.model("sherris-wei-3", variant="static", likelihood="exact")
+    >>> study = mlfi.calibrate(model, visits, replications=10, draws=100, tune=100, progress=False)
+    >>> len(study.ranks)
+    10
     """
     replications = whole("replications", replications, _FEWEST)
     sampling = Sampling(seed, draws, tune, chains, target_accept, method, progress=False)

@@ -48,9 +48,11 @@ def compare(
         Refit each model without this many last periods, and score those. By default the score is
         PSIS-LOO, which flatters a factor: the rest of a period gives away its value.
     bayes_factor
-        Add marginal likelihoods by bridge sampling, and the statistic of Li, Shao and Sherris.
+        If true, add marginal likelihoods by bridge sampling, and the statistic of Li, Shao and
+        Sherris.
     seed, progress
-        Of any refits and of the bridge sampling, and whether a refit shows its progress.
+        The seed of any refits and of the bridge sampling, by default 0; and whether a refit shows
+        its progress, as it does by default.
 
     Returns
     -------
@@ -65,7 +67,12 @@ def compare(
     Examples
     --------
     >>> import bayes_mlfi as mlfi
-    >>> mlfi.compare("static.nc", "trend.nc", "frailty.nc", forecast=2)  # doctest: +SKIP
+    >>> study = mlfi.published("sherris-wei-3", variant="static").simulate(400, exact=True)
+    >>> model = mlfi.model("sherris-wei-3", likelihood="exact")
+    >>> quick = {"draws": 100, "tune": 100, "chains": 2, "progress": False}
+    >>> fits = [model.replace(variant=one).fit(study, **quick) for one in ("static", "trend")]
+    >>> sorted(mlfi.compare(*fits)["model"])
+    ['static', 'trend']
     """
     seed = whole("seed", seed)
     periods = None if forecast is None else whole("forecast, a number of periods,", forecast, 1)

@@ -22,8 +22,23 @@ def calibration_ranks(study: Calibration, quantities: Sequence[str] | None = Non
 
     Parameters
     ----------
+    study
+        From `calibrate`.
     quantities
         Columns of ``study.ranks``. By default all, or of many, the 36 with the least even ranks.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A panel for each quantity.
+
+    Examples
+    --------
+    >>> import bayes_mlfi as mlfi
+    >>> visits = mlfi.published("sherris-wei-3", variant="static").simulate(400, exact=True)
+    >>> model = mlfi.model("sherris-wei-3", variant="static", likelihood="exact")
+    >>> study = mlfi.calibrate(model, visits, replications=10, draws=100, tune=100, progress=False)
+    >>> figure = mlfi.plots.calibration_ranks(study, study.ranks.columns[:1])
     """
     table, notes = study.summary().set_index("quantity"), [study.headline, *study.notes]
     if quantities is None:

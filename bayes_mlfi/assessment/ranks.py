@@ -15,7 +15,7 @@ FALSE_ALARMS = 0.01  # the most that a sound model's study fails, over all its q
 
 
 class Calibration:
-    """Where each truth fell among its posterior's draws. It shows as a verdict and a table.
+    """Where each truth fell among its draws, from `calibrate`. It shows as a verdict and a table.
 
     Attributes
     ----------
@@ -24,6 +24,15 @@ class Calibration:
         the intervals are right.
     notes
         What was simulated, and which replications did not converge or broke down.
+
+    Examples
+    --------
+    >>> import bayes_mlfi as mlfi
+    >>> visits = mlfi.published("sherris-wei-3", variant="static").simulate(400, exact=True)
+    >>> model = mlfi.model("sherris-wei-3", variant="static", likelihood="exact")
+    >>> study = mlfi.calibrate(model, visits, replications=10, draws=100, tune=100, progress=False)
+    >>> bool(study.summary()["coverage_95"].between(0, 1).all())
+    True
     """
 
     def __init__(

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from bayes_mlfi.hidden.by_cohort import Cohorts
     from bayes_mlfi.hidden.posterior import HiddenCarePosterior
 
-__all__ = ["ARG", "cohorts", "plots", "simulate_survey"]
+__all__ = ["ARG", "Cohorts", "cohorts", "plots", "simulate_survey"]
 
 
 def cohorts(fit: "Fit", *, draws: int | None = None, seed: int = 0) -> "Cohorts":
@@ -21,8 +21,16 @@ def cohorts(fit: "Fit", *, draws: int | None = None, seed: int = 0) -> "Cohorts"
 
     Parameters
     ----------
+    fit
+        A hidden-care fit, or published estimates.
     draws, seed
-        How many draws to use, by default at most 1,000; and the seed of the factor's future.
+        How many draws to use, by default at most 1,000; and the seed of the factor's future, by
+        default 0.
+
+    Returns
+    -------
+    Cohorts
+        Each of its methods answers one question.
 
     Examples
     --------
@@ -43,8 +51,19 @@ def simulate_survey(
 
     Parameters
     ----------
+    fit
+        A hidden-care fit, or published estimates.
     people
-        How many are asked at each age at which the model has care, in each of the `years`.
+        How many are asked at each age at which the model has care, in each year.
+    years
+        The calendar years of the survey.
+    seed
+        The same seed, by default 0, gives the same survey.
+
+    Returns
+    -------
+    pandas.DataFrame
+        ``year, age, cases, people``, to give `Model.fit` as its ``prevalence``.
 
     Examples
     --------
@@ -69,6 +88,8 @@ def __getattr__(name: str) -> Any:
     # PyMC and matplotlib are slow to import, so each waits until it is needed.
     if name == "ARG":
         return import_module("bayes_mlfi.hidden.arg").ARG
+    if name == "Cohorts":
+        return import_module("bayes_mlfi.hidden.by_cohort").Cohorts
     if name == "plots":
         return import_module("bayes_mlfi.hidden.plots")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -39,14 +39,16 @@ class ARG(pm.distributions.Continuous):
 
     Parameters
     ----------
+    name
+        The variable's name in a PyMC model.
     m
         The yearly rate of decay.
     sigma
-        The volatility.
+        The volatility, per square root of a year.
     steps
         The number of years after the start.
     start
-        The value before the first step, which is not part of the path.
+        The value before the first step, by default 1. It is not part of the path.
 
     Examples
     --------
@@ -58,7 +60,20 @@ class ARG(pm.distributions.Continuous):
 
     @classmethod
     def dist(cls, m: Any, sigma: Any, steps: Any, start: Any = 1.0, **kwargs: Any) -> Any:
-        """The distribution outside a model."""
+        """The distribution outside a model.
+
+        Parameters
+        ----------
+        m, sigma, steps, start
+            As in `ARG`.
+        **kwargs
+            For PyMC, such as ``size``.
+
+        Returns
+        -------
+        TensorVariable
+            A random path, for ``pm.draw`` or ``pm.logp``.
+        """
         parameters = [pt.as_tensor(one).astype("float64") for one in (m, sigma, start)]
         return super().dist([*parameters, pt.arange(1, steps + 1)], **kwargs)
 

@@ -27,10 +27,21 @@ _USUAL_DRAWS = 1000
 
 
 class Cohorts:
-    """A hidden-care model's results by year of birth, in exact years up to its last age.
+    """A hidden-care model's results by year of birth, from `cohorts`.
 
-    `born` is a year or a list of years, and by default every tenth of the model's cohorts. Later
-    cohorts than those fitted may be asked for. Each draw continues its own path of the factor.
+    They are in exact years, up to the model's last age. Later cohorts than those fitted may be
+    asked for. Each draw continues its own path of the factor.
+
+    Examples
+    --------
+    >>> import bayes_mlfi as mlfi
+    >>> cohorts = mlfi.hidden.cohorts(mlfi.published("gourieroux-lu", "markov"))
+    >>> cohorts.rates([1920, 1950]).draws.dims
+    ('cohort', 'quantity', 'age', 'draw')
+    >>> float(cohorts.predict(1920, 85, "autonomous").sel(quantity="in:LTC").mean())
+    0.0
+    >>> cohorts.portfolio(1950, lives=[100]).columns.tolist()
+    ['cohort', 'quantity', 'lives', 'mean', 'lower', 'upper']
     """
 
     def __init__(
@@ -46,13 +57,34 @@ class Cohorts:
             warn(caveat)
 
     def expectancy(self, born: Born = None) -> Result:
-        """At the first age: life expectancy, its years with and without care, and the chance of care."""
+        """At the first age: life expectancy, its years with and without care, and the chance of care.
+
+        Parameters
+        ----------
+        born
+            A year of birth, or a list of them; by default every tenth of the model's cohorts.
+
+        Returns
+        -------
+        Result
+            Years, and a probability, by ``quantity`` and for several years of birth by ``cohort``.
+        """
         return self._of_lives(born, Lifetimes.totals, {"quantity": list(QUANTITIES)})
 
     def rates(self, born: Born = None) -> Result:
         """At each ``age``: the ``mortality`` that is seen, the ``prevalence``, and the hidden rates.
 
         The rate of ``LTC -> Dead`` is the mean over those in care.
+
+        Parameters
+        ----------
+        born
+            A year of birth, or a list of them; by default every tenth of the model's cohorts.
+
+        Returns
+        -------
+        Result
+            Yearly rates, and a share, by ``quantity`` and ``age``.
         """
         labels = {"quantity": ["mortality", "prevalence", *TRANSITIONS], "age": self._ages}
         return self._of_lives(born, predictions.by_age, labels)
@@ -62,6 +94,10 @@ class Cohorts:
 
         Parameters
         ----------
+        born
+            A year of birth, or a list of them.
+        age
+            In whole years.
         known
             ``"dead"`` for someone who died aged `age` last birthday; ``"alive"`` for someone alive
             on that birthday in an unknown state; ``"autonomous"`` for someone autonomous on it.
@@ -80,7 +116,18 @@ class Cohorts:
         )
 
     def entry(self, born: Born, age: int, known: Known) -> Result:
-        """The chance that the person of `predict` enters care at each ``entry_age``."""
+        """The chance that the person of `predict` enters care at each ``entry_age``.
+
+        Parameters
+        ----------
+        born, age, known
+            As in `predict`.
+
+        Returns
+        -------
+        Result
+            A probability for each year of age.
+        """
         at, labels = self._position(age, known), {"entry_age": self._ages}
         return self._of_lives(born, lambda life: predictions.entry(life, at, known), labels)
 
@@ -91,6 +138,20 @@ class Cohorts:
 
         Given a draw the mean is taken as normal. Infinitely many lives leave the risk that pooling
         cannot remove.
+
+        Parameters
+        ----------
+        born
+            A year of birth, or a list of them; by default every tenth of the model's cohorts.
+        lives
+            The sizes of the pools; by default 10, 100 and infinitely many.
+        level
+            The probability between the bounds; by default 0.9.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``cohort, quantity, lives``, and the ``mean, lower, upper`` in years.
         """
         probability("level", level, 0.9)
         sizes = [
@@ -108,7 +169,18 @@ class Cohorts:
         return self._noted(pd.DataFrame(rows, columns=columns))
 
     def factor(self, until: int | None = None) -> Result:
-        """The factor in each ``year``: as fitted, and then forecast up to `until`."""
+        """The factor in each ``year``: as fitted, and then forecast up to `until`.
+
+        Parameters
+        ----------
+        until
+            The last calendar year; by default the last that was fitted.
+
+        Returns
+        -------
+        Result
+            By ``year``.
+        """
         fitted = self._spec.population.years
         years = np.arange(
             fitted[0], whole("until", fitted[-1] if until is None else until, fitted[0]) + 1
@@ -116,9 +188,17 @@ class Cohorts:
         return self._result(lambda path: self._paths(len(years), path).T, {"year": years})
 
     def mortality(self, born: Born = None) -> pd.DataFrame:
-        """Each cell's ``observed`` death rate, and the ``fitted`` one with its 95% interval.
+        """Each cell's observed yearly death rate, and the fitted one with its 95% interval.
 
-        Here `born` is by default every cohort.
+        Parameters
+        ----------
+        born
+            A year of birth, or a list of them; by default every cohort.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``cohort, year, age, deaths, exposure, observed, fitted, lower, upper``.
         """
         if self._posterior.is_published:
             raise InputError("Published estimates come with no deaths. Fit the model to compare.")
@@ -141,16 +221,32 @@ class Cohorts:
     def movement(self, born: Born = None) -> pd.DataFrame:
         """How far the data moved each quantity of `expectancy`.
 
-        The mean and 95% interval under the prior and the posterior; ``moved``, the change of mean
-        in prior sds; and ``width``, the share of the prior's interval that is left.
+        Parameters
+        ----------
+        born
+            A year of birth, or a list of them; by default every tenth of the model's cohorts.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The mean and 95% interval under the prior and the posterior; ``moved``, the change of
+            mean in prior sds; and ``width``, the share of the prior's interval that is left.
         """
         return self._learned(prior_influence.movement, born)
 
     def sensitivity(self, born: Born = None) -> pd.DataFrame:
         """Each quantity of `expectancy` under six other priors, by reweighting the draws.
 
-        ``change`` is from the fit's mean, and ``shift`` is that in posterior sds. Where ``ess`` is
-        under 100, too few draws are left to say: fit again with that prior.
+        Parameters
+        ----------
+        born
+            A year of birth, or a list of them; by default every tenth of the model's cohorts.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``change`` is from the fit's mean, and ``shift`` is that in posterior sds. Where ``ess``
+            is under 100, too few draws are left to say: fit again with that prior.
         """
         return self._learned(prior_influence.sensitivity, born)
 

@@ -18,25 +18,116 @@ __all__ = [
 
 
 def cohort_mortality(fit: Fit, born: Sequence[int] | None = None) -> Figure:
-    """Each cohort's death rates by age: those observed, and the model's, fitted and to come."""
+    """Each cohort's death rates by age: those observed, and the model's, fitted and to come.
+
+    Parameters
+    ----------
+    fit
+        A hidden-care fit, or published estimates.
+    born
+        Years of birth; by default six of the model's cohorts.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A panel for each cohort.
+
+    Examples
+    --------
+    >>> import bayes_mlfi as mlfi
+    >>> figure = mlfi.hidden.plots.cohort_mortality(mlfi.published("gourieroux-lu", "markov"), [1920])
+    """
     return figures.cohort_mortality(hidden_care(posterior_of(fit)), born)
 
 
 def hidden_rates(fit: Fit, born: Sequence[int] | None = None) -> Figure:
-    """The three unseen rates by age, and the prevalence of care that they give."""
+    """The three unseen rates by age, and the prevalence of care that they give.
+
+    Parameters
+    ----------
+    fit
+        A hidden-care fit, or published estimates.
+    born
+        Years of birth; by default three of the model's cohorts.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A line for each cohort, in a panel for each quantity.
+
+    Examples
+    --------
+    >>> import bayes_mlfi as mlfi
+    >>> figure = mlfi.hidden.plots.hidden_rates(mlfi.published("gourieroux-lu", "markov"), [1920])
+    """
     return figures.hidden_rates(hidden_care(posterior_of(fit)), born)
 
 
 def cohort_expectancy(fit: Fit, born: Sequence[int] | None = None) -> Figure:
-    """By year of birth: life expectancy with and without care, and the chance of ever needing it."""
+    """By year of birth: life expectancy with and without care, and the chance of ever needing it.
+
+    Parameters
+    ----------
+    fit
+        A hidden-care fit, or published estimates.
+    born
+        Years of birth; by default every fourth, from the model's first to 30 years past its last.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The years in one panel, and the chance in the other.
+
+    Examples
+    --------
+    >>> import bayes_mlfi as mlfi
+    >>> fit = mlfi.published("gourieroux-lu", "markov")
+    >>> figure = mlfi.hidden.plots.cohort_expectancy(fit, [1920, 1950])
+    """
     return figures.cohort_expectancy(hidden_care(posterior_of(fit)), born)
 
 
 def mortality_factor(fit: Fit, until: int | None = None) -> Figure:
-    """The factor's path and its forecast, beside the decay that it would follow without noise."""
+    """The factor's path and its forecast, beside the decay that it would follow without noise.
+
+    Parameters
+    ----------
+    fit
+        A hidden-care fit, or published estimates, of the ``frailty`` variant.
+    until
+        The last calendar year; by default 40 years past the last that was fitted.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The factor by calendar year.
+
+    Examples
+    --------
+    >>> import bayes_mlfi as mlfi
+    >>> figure = mlfi.hidden.plots.mortality_factor(mlfi.published("gourieroux-lu"), until=2020)
+    """
     return figures.mortality_factor(hidden_care(posterior_of(fit)), until)
 
 
 def prior_movement(fit: Fit, born: Sequence[int] | None = None) -> Figure:
-    """Each quantity's mean and 95% interval, under the prior and after the data."""
+    """Each quantity's mean and 95% interval, under the prior and after the data.
+
+    Parameters
+    ----------
+    fit
+        A sampled hidden-care fit. Published estimates have no prior.
+    born
+        Years of birth; by default three of the model's cohorts.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        Two intervals for each cohort, in a panel for each quantity.
+
+    Examples
+    --------
+    >>> import bayes_mlfi as mlfi
+    >>> figure = mlfi.hidden.plots.prior_movement(mlfi.load("hidden.nc"))  # doctest: +SKIP
+    """
     return figures.prior_movement(hidden_care(posterior_of(fit)), born)

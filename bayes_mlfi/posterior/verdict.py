@@ -19,12 +19,18 @@ class Finding:
 
 @dataclass(frozen=True, repr=False)
 class Verdict:
-    """The findings of a fit's checks. ``print`` it, or let a notebook show it.
+    """The findings of a fit's checks, from `Fit.diagnose`. ``print`` it, or let a notebook show it.
 
     Attributes
     ----------
     findings
         Each has a ``check``, a ``level`` (``ok``, ``warning`` or ``failed``) and a ``message``.
+
+    Examples
+    --------
+    >>> import bayes_mlfi as mlfi
+    >>> mlfi.published("sherris-wei-3", variant="static").diagnose().headline
+    'These are published estimates: nothing was sampled, so nothing is checked.'
     """
 
     findings: tuple[Finding, ...]

@@ -32,7 +32,7 @@ _BATCH = 512  # cohorts held at once
 
 @dataclass(frozen=True, repr=False)
 class Portfolio:
-    """The distribution of a portfolio's present value. It shows as its `summary`.
+    """The distribution of a portfolio's present value, from `Fit.portfolio`. It shows as its `summary`.
 
     Attributes
     ----------
@@ -42,6 +42,14 @@ class Portfolio:
         Of the total, given each draw. The spread of `means` is what pooling cannot remove.
     notes
         What a reader must know.
+
+    Examples
+    --------
+    >>> import bayes_mlfi as mlfi
+    >>> fit = mlfi.published("sherris-wei-3", variant="static")
+    >>> book = fit.portfolio(1000, mlfi.Annuity(1000), age=65, female=0)
+    >>> book.summary(level=0.99)["risk"].tolist()
+    ['total', 'systematic']
     """
 
     policies: int
@@ -52,10 +60,19 @@ class Portfolio:
     _skewness: float = field(default=0.0, kw_only=True)  # of the total, given a draw
 
     def summary(self, level: float = 0.995) -> pd.DataFrame:
-        """``mean, sd, value_at_risk, expected_shortfall`` of the ``total``, and of its ``systematic`` part.
+        """The present value's mean, spread and tail, in the unit of the benefits.
 
-        The value at risk is the present value's quantile at `level`, and the expected shortfall its
-        mean beyond that. The systematic part is what would be left with no luck in any one life.
+        Parameters
+        ----------
+        level
+            The probability below the value at risk; by default 0.995. The expected shortfall is the
+            mean beyond that quantile.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``mean, sd, value_at_risk, expected_shortfall`` of the ``total``, and of its
+            ``systematic`` part, which is what would be left with no luck in any one life.
         """
         probability("level", level, 0.995)
         if self._simulated is None:

@@ -76,15 +76,15 @@ class LongTermCare(Benefit):
     Parameters
     ----------
     benefit
-        The amount paid in the model's ``disabled`` states, or a mapping from states or groups to
-        their amounts, which then define care.
+        The monthly amount paid in the model's ``disabled`` states, or a mapping from states or
+        groups to their amounts, which then define care.
     waiting
-        Month-ends in care that must come just before a paid one. Recovery resets the count, and a
-        move between two states of care does not.
+        Month-ends in care that must come just before a paid one; by default 0. Recovery resets the
+        count, and a move between two states of care does not.
     cap
-        The most months that are paid in a lifetime.
+        The most months that are paid in a lifetime; by default there is no limit.
     growth
-        The benefit's yearly growth, from the start of the policy.
+        The benefit's yearly growth from the start of the policy, as in 0.02 for 2%; by default 0.
 
     Examples
     --------
@@ -150,9 +150,10 @@ class Annuity(Benefit):
     benefit
         The monthly amount.
     deferred
-        Months that pass unpaid. The first payment is at the end of the month after them.
+        Months that pass unpaid, by default 0. The first payment is at the end of the month after
+        them.
     growth
-        The benefit's yearly growth, from the start of the policy.
+        The benefit's yearly growth from the start of the policy, as in 0.02 for 2%; by default 0.
 
     Examples
     --------
@@ -186,7 +187,7 @@ class LumpSum(Benefit):
     on
         A state or group; by default any absorbing state. Someone who starts there is never paid.
     growth
-        The benefit's yearly growth, from the start of the policy.
+        The benefit's yearly growth from the start of the policy, as in 0.02 for 2%; by default 0.
 
     Examples
     --------

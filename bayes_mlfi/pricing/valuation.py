@@ -35,7 +35,7 @@ class Projection(Projector):
     """Some profiles' futures, from `Fit.project`. They share their draws and factor paths.
 
     Each result has a dimension for each argument of `project` that was a list, or ``profile`` for a
-    table. ``interest`` is an effective yearly rate, or a mapping from terms in years to spot rates.
+    table. Money is in the unit of the product's benefits.
 
     Examples
     --------
@@ -43,10 +43,31 @@ class Projection(Projector):
     >>> life = mlfi.published("sherris-wei-5", variant="static").project(age=65, female=0)
     >>> life.price(mlfi.Annuity(1000), interest=0.03).summary()["mean"].round(2).tolist()
     [154102.74]
+    >>> life.occupancy().draws.dims
+    ('month', 'state', 'draw')
+    >>> cover = mlfi.LongTermCare(3000, waiting=3)
+    >>> life.level_premium(cover, months=240).draws.dims
+    ('product', 'draw')
+    >>> life.reserves(cover, premium="level").draws.dims
+    ('month', 'state', 'draw')
     """
 
     def price(self, product: Product, interest: Interest = 0.03) -> Result:
-        """The single net premium of each part of a ``product``, and of their sum."""
+        """The single net premium: the expected present value of the benefits.
+
+        Parameters
+        ----------
+        product
+            `LongTermCare`, `Annuity`, `LumpSum` or a sum of them.
+        interest
+            An effective yearly rate, by default 0.03; or a mapping from terms in years to spot
+            rates.
+
+        Returns
+        -------
+        Result
+            By ``product``: each part, and then their sum if there are several.
+        """
         rewards = rewards_of(product, self._posterior.spec, discount_of(interest))
         rows = _rows(product)
         return self._result(
@@ -67,10 +88,17 @@ class Projection(Projector):
 
         Parameters
         ----------
+        product, interest
+            As in `price`; the interest is by default 0.03 a year.
         waived
             The states or groups in which nothing is due: by default ``disabled``, and ``[]`` for none.
         months
-            How long premiums are due; by default for life.
+            For how many months premiums are due; by default for life.
+
+        Returns
+        -------
+        Result
+            The amount a month, by ``product``.
         """
         rewards = contract_rewards(product, self._posterior.spec, interest, waived, months)
         rows = _rows(product)
@@ -98,11 +126,24 @@ class Projection(Projector):
 
         Parameters
         ----------
+        product, interest
+            As in `price`; the interest is by default 0.03 a year.
         premium, waived, months
             The monthly premium charged, if any, and its terms as in `level_premium`. ``"level"``
             charges each profile the one at which its mean reserve starts at zero.
+        premium
+            The monthly premium charged, by default 0. ``"level"`` charges each profile the one at
+            which its mean reserve starts at zero.
+        waived, months
+            The premium's terms, as in `level_premium`.
         in_state
-            Months since the state was entered, which count towards a waiting period and a cap.
+            Months since the state was entered, by default 0. They count towards a waiting period
+            and a cap.
+
+        Returns
+        -------
+        Result
+            By ``month`` and ``state``.
         """
         spec, discount = self._posterior.spec, discount_of(interest)
         rewards = contract_rewards(product, spec, interest, waived, months)
@@ -140,7 +181,20 @@ class Projection(Projector):
         return self._result(answer, labels, partial(answer, order=2))
 
     def cash_flows(self, product: Product, *, yearly: bool = False) -> Result:
-        """Expected payments, undiscounted, at each ``month``'s end or summed over each policy ``year``."""
+        """Expected payments, undiscounted.
+
+        Parameters
+        ----------
+        product
+            `LongTermCare`, `Annuity`, `LumpSum` or a sum of them.
+        yearly
+            Whether to sum them over each policy year. By default they are at each month's end.
+
+        Returns
+        -------
+        Result
+            By ``month`` or ``year``, and ``product``.
+        """
         rewards, rows = rewards_of(product, self._posterior.spec, discount_of(0.0)), _rows(product)
         span = 12 if yearly else 1
 
@@ -167,6 +221,13 @@ class Projection(Projector):
         self, lives: int, product: Product | None = None, interest: Interest = 0.03
     ) -> pd.DataFrame:
         """Synthetic lives from the posterior predictive, spread evenly over the draws.
+
+        Parameters
+        ----------
+        lives
+            How many, for each profile.
+        product, interest
+            What to value for each life, as in `price`; by default nothing, and 0.03 a year.
 
         Returns
         -------

@@ -59,8 +59,12 @@ class Projector:
     def expectancy(self) -> Result:
         """Life expectancy, and for each living state and group X four quantities more.
 
-        ``years_in:X``; ``share_in:X``, those years over the life expectancy; ``ever_in:X``, the
-        chance of being in X at some month-end; and ``age_at_first:X``, the mean age at the first.
+        Returns
+        -------
+        Result
+            By ``quantity``: ``life_expectancy`` and ``years_in:X``, in years; ``share_in:X``, those
+            years over the life expectancy; ``ever_in:X``, the chance of being in X at some
+            month-end; and ``age_at_first:X``, the mean age at the first.
         """
         each, quantities = self.profiles.each, self._quantities
         return self._result(
@@ -70,21 +74,45 @@ class Projector:
         )
 
     def occupancy(self) -> Result:
-        """The chance of being in each ``state`` at each ``month``'s end."""
+        """The chance of being in each ``state`` at each ``month``'s end.
+
+        Returns
+        -------
+        Result
+            Probabilities by ``month`` and ``state``, from month 0 to ``max_age``.
+        """
         labels = {"month": self._months(), "state": list(self._posterior.spec.states)}
         return self._chances(self._quantities.occupancy, labels)
 
     def survival(self) -> Result:
-        """The chance of being alive at each ``month``'s end."""
+        """The chance of being alive at each ``month``'s end.
+
+        Returns
+        -------
+        Result
+            Probabilities by ``month``, from month 0 to ``max_age``.
+        """
         return self._chances(self._quantities.survival, {"month": self._months()})
 
     def prevalence(self) -> Result:
-        """The share of those alive at each ``month``'s end who are in each ``state`` or group."""
+        """The share of those alive at each ``month``'s end who are in each ``state`` or group.
+
+        Returns
+        -------
+        Result
+            Shares from 0 to 1, by ``month`` and ``state``.
+        """
         labels = {"month": self._months(), "state": self._quantities.names}
         return self._chances(self._quantities.prevalence, labels)
 
     def rates(self) -> Result:
-        """Each ``transition``'s yearly rate, in the month that starts at each ``month``."""
+        """Each ``transition``'s yearly rate, in the month that starts at each ``month``.
+
+        Returns
+        -------
+        Result
+            Events per person-year, by ``month`` and ``transition``.
+        """
         labels = {
             "month": self._months()[:-1],
             "transition": list(self._posterior.spec.transitions),
@@ -92,7 +120,18 @@ class Projector:
         return self._result(lambda dynamics, i, draws: dynamics.rates(i, draws), labels)
 
     def probabilities(self, months: int = 12) -> Result:
-        """The chance of going ``from`` one state ``to`` another in `months`, from each anniversary."""
+        """The chance of going ``from`` one state ``to`` another in `months`, from each anniversary.
+
+        Parameters
+        ----------
+        months
+            The length of the step, in months; by default 12.
+
+        Returns
+        -------
+        Result
+            Probabilities by starting ``month``, ``from`` and ``to``.
+        """
         months, spec = whole("months", months, 1), self._posterior.spec
         if months > min(self.setting.months(profile) for profile in self.profiles.each):
             raise InputError(f"{months} months reach past max_age. Ask for fewer, or raise it.")
@@ -108,9 +147,13 @@ class Projector:
     def life_table(self) -> Result:
         """A multi-state life table of 100,000 people, for the year from each anniversary.
 
-        Its quantities are ``alive``, ``deaths``, ``death_probability`` and the remaining
-        ``life_expectancy``; and for each living state and group X, ``in:X`` at the year's start,
-        ``years_lived:X`` during it, and the remaining ``years_in:X`` for each person alive.
+        Returns
+        -------
+        Result
+            By ``month`` and ``quantity``: ``alive``, ``deaths``, ``death_probability`` and the
+            remaining ``life_expectancy``; and for each living state and group X, ``in:X`` at the
+            year's start, ``years_lived:X`` during it, and the remaining ``years_in:X`` for each
+            person alive.
         """
         labels = {"month": self._months()[:-1:12], "quantity": self._quantities.life_table_names}
         return self._result(of_chain(self._quantities.life_table), labels)

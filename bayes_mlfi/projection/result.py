@@ -46,11 +46,23 @@ class Result:
     _one_estimate: bool = field(default=False, kw_only=True)
 
     def mean(self) -> xr.DataArray:
-        """The posterior mean."""
+        """The posterior mean.
+
+        Returns
+        -------
+        xarray.DataArray
+            With every dimension of `draws` but ``draw``.
+        """
         return self.draws.mean("draw")
 
     def summary(self) -> pd.DataFrame:
-        """The labels, then ``mean``, ``sd``, and ``lower`` and ``upper`` of the central 95%."""
+        """The draws as a table, with a row for each combination of labels.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The labels, then ``mean``, ``sd``, and ``lower`` and ``upper`` of the central 95%.
+        """
         values = self.draws.to_numpy()
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", RuntimeWarning)  # the age at an entry that never comes
@@ -66,7 +78,8 @@ class Result:
         Parameters
         ----------
         paths
-            Futures of the factor to run for each draw, to tell its part from the parameters'.
+            Futures of the factor to run for each draw, by default 8, to tell its part from the
+            parameters'.
 
         Returns
         -------
@@ -90,7 +103,19 @@ class Result:
         )
 
     def sel(self, labels: dict[str, Any] | None = None, **more: Any) -> "Result":
-        """Part of the result, by its labels, as in ``sel(female=1, quantity="years_in:D")``."""
+        """Part of the result, by its labels, as in ``sel(female=1, quantity="years_in:D")``.
+
+        Parameters
+        ----------
+        labels, **more
+            A label or a list for each dimension. The mapping is for names such as ``"from"``, which
+            cannot be keywords.
+
+        Returns
+        -------
+        Result
+            Without the dimensions that were given one label.
+        """
         chosen = (labels or {}) | more
 
         def pick(draws: xr.DataArray) -> xr.DataArray:

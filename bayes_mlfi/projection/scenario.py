@@ -18,14 +18,17 @@ class Scenario:
     Parameters
     ----------
     trend_until
-        The year after which the trend stops. The factor keeps moving.
+        The calendar year after which the trend stops; by default it never does. The factor keeps
+        moving.
     factor
-        The factor after the last fitted period, in place of its random walk: a number, a value for
-        each period (the last one holds), or ``"last"`` to hold each draw's last fitted value.
+        The factor after the last fitted period, in place of its default random walk: a number, a
+        value for each period (the last one holds), or ``"last"`` to hold each draw's last fitted
+        value.
     scale
-        Multipliers of transitions' rates.
+        Multipliers of transitions' rates, as in ``{"H -> D": 1.1}``; by default 1 for each.
     trend_shift
-        Years to add to the calendar that the trend follows. The factor does not move with it.
+        Years to add to the calendar that the trend follows; by default 0. The factor does not move
+        with it.
 
     Examples
     --------

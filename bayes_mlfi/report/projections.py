@@ -33,12 +33,23 @@ _DASHES = ("-", "--", ":")
 
 @styled
 def occupancy(projection: Projector) -> Figure:
-    """The chance of being in each state by age, with 95% bands: a panel for each state.
+    """The chance of being in each state by age, with 95% bands.
 
     Parameters
     ----------
     projection
         From `Fit.project`. Each of its profiles is a line.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A panel for each state.
+
+    Examples
+    --------
+    >>> import bayes_mlfi as mlfi
+    >>> life = mlfi.published("sherris-wei-3", variant="static").project(age=65, female=0)
+    >>> figure = mlfi.plots.occupancy(life)
     """
     result = _checked(projection).occupancy()
     states = result.draws["state"].to_numpy().tolist()
@@ -59,6 +70,17 @@ def survival(projection: Projector) -> Figure:
     ----------
     projection
         From `Fit.project`. Each of its profiles is a line.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        One panel.
+
+    Examples
+    --------
+    >>> import bayes_mlfi as mlfi
+    >>> life = mlfi.published("sherris-wei-3", variant="static").project(age=65, female=0)
+    >>> figure = mlfi.plots.survival(life)
     """
     result = _checked(projection).survival()
     figure, axes = panels()
@@ -75,6 +97,17 @@ def rates(projection: Projector) -> Figure:
     ----------
     projection
         From `Fit.project`. Each of its profiles is a line.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A panel for each transition.
+
+    Examples
+    --------
+    >>> import bayes_mlfi as mlfi
+    >>> life = mlfi.published("sherris-wei-3", variant="static").project(age=65, female=0)
+    >>> figure = mlfi.plots.rates(life)
     """
     result = _checked(projection).rates()
     draws = result.draws.isel(
@@ -101,6 +134,17 @@ def premiums(prices: Result) -> Figure:
     ----------
     prices
         From a projection's ``price`` or ``level_premium``, or a part or a contrast of one.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A panel for each product, with a row for each profile.
+
+    Examples
+    --------
+    >>> import bayes_mlfi as mlfi
+    >>> life = mlfi.published("sherris-wei-3", variant="static").project(age=65, female=0)
+    >>> figure = mlfi.plots.premiums(life.price(mlfi.Annuity(1000)))
     """
     if not isinstance(prices, Result) or set(prices.draws.dims) & {"month", "year", "quantity"}:
         raise InputError("premiums draws the result of a projection's price or level_premium.")

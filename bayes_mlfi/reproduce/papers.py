@@ -33,10 +33,11 @@ def reproduce_paper(
     paper
         ``"sherris-wei"``, ``"li-shao-sherris"`` or ``"gourieroux-lu"``.
     fits
-        Fits, or their files. Each replaces the published estimates of its own model and variant,
-        and adds its parameters beside the paper's.
+        Fits, or their files; by default none. Each replaces the published estimates of its own
+        model and variant, and adds its parameters beside the paper's.
     out
-        A folder in which to write the table as CSV, and the paper's figures that need no data.
+        A folder in which to write the table as CSV, and the paper's figures that need no data. By
+        default nothing is written.
 
     Returns
     -------

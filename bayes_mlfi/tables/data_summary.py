@@ -14,7 +14,7 @@ POINTER = " For example, "  # what follows in a note names rows and people, and 
 
 @dataclass(frozen=True, repr=False)
 class DataSummary:
-    """What was read.
+    """What was read from the data, from `Model.check`. It holds no person's rows.
 
     Attributes
     ----------
@@ -25,6 +25,13 @@ class DataSummary:
         row is a pair of states seen at consecutive visits.
     notes
         Whatever was set aside or assumed.
+
+    Examples
+    --------
+    >>> import bayes_mlfi as mlfi
+    >>> study = mlfi.published("sherris-wei-3", variant="static").simulate(400, exact=True)
+    >>> mlfi.model("sherris-wei-3", likelihood="exact").check(study).table.columns.tolist()
+    ['from', 'to', 'events', 'exposure', 'rate']
     """
 
     facts: dict[str, str]

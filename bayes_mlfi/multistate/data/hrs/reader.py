@@ -47,30 +47,35 @@ def read_hrs(
     waves
         The first and the last. By default, every wave from 4 (1998) on.
     ages
-        The youngest and the oldest age last birthday at which an interview is kept.
+        The youngest and the oldest age last birthday at which an interview is kept; by default any.
     adls
-        The activities of daily living, without their wave or a last ``a``.
+        The activities of daily living, without their wave or a last ``a``. By default walking,
+        dressing, bathing, eating, getting out of bed and using the toilet.
     adl_threshold
-        How many of them must be difficult to count as disabled.
+        How many of them must be difficult to count as disabled; by default 2.
     dont_do
-        How the answer "don't do" counts.
+        How the answer "don't do" counts: ``"missing"``, the default, ``"difficulty"`` or
+        ``"no-difficulty"``.
     illnesses
         The "ever had" variables, without their wave. Any one of them makes a person ill for good.
+        By default diabetes, lung disease, heart disease and stroke.
     states
-        Five for H, M (ill), D (disabled), MD and Dead. Three for H, D and Dead. A three-state
-        model also takes a table with five.
+        5, the default, for H, M (ill), D (disabled), MD and Dead. 3 for H, D and Dead. A
+        three-state model also takes a table with five.
     covariates
         Further variables: a column such as ``raeduc``, or a name without its wave, such as
         ``smoken`` for ``RwSMOKEN``.
     weights
-        True for ``RwWTCRNH``, or another weight's name without its wave.
+        True for ``RwWTCRNH``, or another weight's name without its wave. By default there are none.
     nonresponse
-        With ``"alive"``, a wave at which someone was alive but did not respond is a visit whose
-        state is open.
+        A wave at which someone was alive but did not respond is left out under ``"skip"``, the
+        default. With ``"alive"`` it is a visit whose state is open.
     id, wave_years
-        A sister survey's column for the person, and the year of each wave to be read.
-    account
-        A file in which to list every person and interview that was dropped or filled in.
+        A sister survey's column for the person, by default ``"hhidpn"``, and the calendar year of
+        each wave to be read.
+    exclusions
+        A file in which to list every person and interview that was dropped or filled in; by default
+        none is written.
 
     Returns
     -------
