@@ -56,13 +56,13 @@ def models(args: argparse.Namespace) -> None:
 
 def check(args: argparse.Namespace) -> None:
     """Show what is read from the data: people, transitions, person-years and crude rates."""
-    account = model_of(args).check(*args.data, **reading_of(args))
+    read = model_of(args).check(*args.data, **reading_of(args))
     if args.csv:
-        say(account.heading)
+        say(read.heading)
     else:
-        print(account.heading, end="\n\n")
-    show(account.table, args.csv)
-    for note in account.notes:
+        print(read.heading, end="\n\n")
+    show(read.table, args.csv)
+    for note in read.notes:
         say(note, "note: ")
 
 

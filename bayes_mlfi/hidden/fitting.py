@@ -26,8 +26,7 @@ from bayes_mlfi.sampling.settings import Sampling
 
 def fit(spec: HiddenCareSpec, data: Deaths, sampling: Sampling) -> HiddenCarePosterior:
     """Find the modes, straighten the posterior around the heaviest, sample, and check."""
-    if sampling.method == "shortcut":
-        raise InputError("The shortcut is for the panel likelihood. Leave out method.")
+    sampling.check_method("deaths")
     from bayes_mlfi.hidden.sampler.run import sample  # it imports PyMC
 
     problem = Problem.of(spec, data)
@@ -43,7 +42,11 @@ def fit(spec: HiddenCareSpec, data: Deaths, sampling: Sampling) -> HiddenCarePos
 def from_idata(spec: HiddenCareSpec, data: Deaths, idata: Any) -> HiddenCarePosterior:
     """Check PyMC's draws as if they were ours."""
     example = labelled(spec, one_chain(draw_prior(spec, 1, np.random.default_rng(0))))
-    theirs = ExternalDraws.of(idata, example, (), data.cells["deaths"].to_numpy())
+    seen = {"events": data.cells["deaths"], "exposure": data.cells["exposure"]}
+    seen["cases"] = data.survey["cases"]
+    theirs = ExternalDraws.of(idata, example, (), ("sigma", "factor", "dispersion"), seen)
+    if len(data.survey) and "cases" not in idata.children.get("observed_data", ("cases",)):
+        raise InputError("The draws were sampled without this survey. Leave it out.")
     return _checked(spec, data, theirs.values, theirs.groups, Record(caveats=tuple(theirs.caveats)))
 
 

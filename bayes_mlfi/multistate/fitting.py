@@ -13,7 +13,7 @@ from bayes_mlfi.multistate.checks import STUB, check_fit
 from bayes_mlfi.multistate.data.dataset import Dataset
 from bayes_mlfi.multistate.likelihoods.panel.pairs import expected_pairs
 from bayes_mlfi.multistate.posterior import MultiStatePosterior
-from bayes_mlfi.multistate.predictor.log_rates import labelled
+from bayes_mlfi.multistate.predictor.log_rates import DIMENSIONS, labelled
 from bayes_mlfi.multistate.predictor.parameters import Predictor
 from bayes_mlfi.multistate.spec import Spec
 from bayes_mlfi.multistate.totals import totals_of
@@ -29,8 +29,7 @@ _PYMC_NAMES = ("centred_intercept", "scaled_effect", "free_scaled_effect", "free
 
 def fit(spec: Spec, dataset: Dataset, sampling: Sampling) -> MultiStatePosterior:
     """Sample, return to the papers' scale, and check the result."""
-    if sampling.method == "shortcut" and dataset.likelihood != "panel":
-        raise InputError("The shortcut is for the panel likelihood. Leave out method.")
+    sampling.check_method(dataset.likelihood)
     predictor = Predictor.of(spec, dataset)  # a bad formula shows before PyMC's slow import
     values, stats, findings = _sample(predictor, dataset, sampling)
     record = Record(verdict=Verdict(tuple(findings)), sampling=sampling)
@@ -48,8 +47,16 @@ def from_idata(spec: Spec, dataset: Dataset, idata: Any) -> MultiStatePosterior:
     """Check PyMC's draws as if they were ours."""
     predictor = Predictor.of(spec, dataset)
     example = one_chain(predictor.draw_prior(1, np.random.default_rng(0)))
-    names, events = (*_PYMC_NAMES, *factor.PYMC_NAMES), dataset.cells["events"].to_numpy()
-    theirs = ExternalDraws.of(idata, labelled(predictor.design, example), names, events)
+    seen = {"events": dataset.cells["events"], "exposure": dataset.cells["exposure"]}
+    inner_names = (*_PYMC_NAMES, *factor.PYMC_NAMES)
+    theirs = ExternalDraws.of(
+        idata, labelled(predictor.design, example), inner_names, DIMENSIONS, seen
+    )
+    inner = predictor.inner(flattened(theirs.values))
+    if not np.allclose(predictor.coefficients(predictor.parameters(inner)), inner):
+        raise InputError(
+            "The draws do not share what [shared] does. Sample this model's to_pymc()."
+        )
     values = theirs.values | factor.aligned(theirs.values)
     return _checked(
         predictor, dataset, values, theirs.groups, Record(caveats=tuple(theirs.caveats))

@@ -95,7 +95,9 @@ class Spec(ModelSpec):
                     )
                 seen.add((term, name))
                 terms = [
-                    str(one) for one in language.parse(self.formula_of(name)) if str(one) != "1"
+                    language.spelled(str(one))
+                    for one in language.parse(self.formula_of(name))
+                    if str(one) != "1"
                 ]
                 terms += ["trend"] * (self.variant != "static")
                 if term not in terms:
@@ -132,7 +134,7 @@ class Spec(ModelSpec):
 
     @property
     def shared_groups(self) -> list[tuple[str, tuple[str, ...]]]:
-        """Each shared term, spelled as the formulas spell it, with one group of transitions."""
+        """Each shared term, in its standard spelling, with one group of transitions."""
         return [
             (language.spelled(term), names)
             for term, groups in self.shared.items()

@@ -1,6 +1,6 @@
 """Draws that a user made with PyMC, from the model of `Model.to_pymc`."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -25,11 +25,17 @@ class ExternalDraws:
 
     @classmethod
     def of(
-        cls, idata: Any, wanted: xr.Dataset, inner: Collection[str], events: np.ndarray | None
+        cls,
+        idata: Any,
+        wanted: xr.Dataset,
+        inner: Collection[str],
+        others: Collection[str],
+        seen: Mapping[str, Any],
     ) -> "ExternalDraws":
-        """Check the draws against an example of what is `wanted`, and against the data's `events`.
+        """Check the draws against an example of what is `wanted`, and against the data `seen`.
 
-        `inner` names the model's other variables, which are neither needed nor the user's.
+        `inner` names the model's other variables, which are neither needed nor the user's;
+        and `others` the terms that any variant of it reports.
         """
         if not isinstance(idata, xr.DataTree) or "posterior" not in idata.children:
             raise InputError("from_idata takes what pm.sample gives, with its posterior group.")
@@ -40,9 +46,18 @@ class ExternalDraws:
                 "needs. Sample this model's own to_pymc(), and keep them in var_names."
             )
         groups = {name: group.to_dataset().drop_attrs() for name, group in idata.children.items()}
-        seen = groups.get("observed_data", xr.Dataset()).get("events")
-        if seen is not None and not np.array_equal(seen, np.asarray(events)):
-            raise InputError("These are not the data that were sampled. Give those of to_pymc().")
+        if richer := [repr(name) for name in others if name in draws and name not in wanted]:
+            raise InputError(
+                f"The draws have {listing(richer)}, which this variant lacks, and would project "
+                "without. Use the model whose to_pymc() was sampled."
+            )
+        for group in (
+            groups.get(name, xr.Dataset()) for name in ("observed_data", "constant_data")
+        ):
+            if any(not np.array_equal(group[name], seen[name]) for name in seen if name in group):
+                raise InputError(
+                    "These are not the data that were sampled. Give those of to_pymc()."
+                )
         return cls(
             {str(name): _like(draws[name], example) for name, example in wanted.items()},
             groups.get("sample_stats", xr.Dataset()),
@@ -59,7 +74,7 @@ class ExternalDraws:
         """What every result must say."""
         added = (
             f"Added in PyMC: {listing(self.extra.data_vars)}. That shaped the estimates, but is not "
-            "carried into projections, prices or checks of fit, which use the model's own terms."
+            "carried into projections, prices or the verdict, which use the model's own terms."
         )
         return [SAMPLED_ELSEWHERE, *[added] * bool(self.extra)]
 

@@ -50,6 +50,7 @@ def check_priors(table: pd.DataFrame) -> Finding:
         f"{max(shift, default=0):.2f} sd, and change an sd by up to {max(stretch, default=0):.0%}"
     )
     moves = results.set_index("name")["sensitivity"]
+    found += f". ArviZ's sensitivity, which should be under {SENSITIVE}, is up to {max(moves, default=0):.3f}"
     if not (moves > SENSITIVE).any():
         return Finding("prior sensitivity", "ok", f"{found}.")
     return Finding("prior sensitivity", "warning", f"{found}; most for {moves.idxmax()}. {cure}")

@@ -10,7 +10,10 @@ def power_scaled(log_density: np.ndarray, power: float) -> np.ndarray:
     """(draw,): the log weights that raise one part of the posterior's density to a `power`."""
     from arviz_stats.base import array_stats
 
-    return array_stats.power_scale_lw(log_density, alpha=power)
+    try:
+        return array_stats.power_scale_lw(log_density, alpha=power)
+    except ValueError:  # it smooths them, and a stuck chain leaves no tail to smooth
+        return (power - 1) * log_density
 
 
 def smoothed(log_ratios: np.ndarray) -> tuple[np.ndarray, float]:

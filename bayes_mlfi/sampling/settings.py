@@ -33,6 +33,11 @@ class Sampling:
                 f"method must be 'auto', 'nuts' or 'shortcut', and is {self.method!r}."
             )
 
+    def check_method(self, likelihood: str) -> None:
+        """Refuse a method that the likelihood does not have."""
+        if self.method == "shortcut" and likelihood != "panel":
+            raise InputError("The shortcut is for the panel likelihood. Leave out method.")
+
     def to_record(self) -> dict[str, Any]:
         """What is needed to repeat the run."""
         return {name: value for name, value in vars(self).items() if name != "progress"}

@@ -13,6 +13,7 @@ from bayes_mlfi.hidden.checks import _care_is_worse, _factor_decay, _overdispers
 from bayes_mlfi.hidden.factor import factor_paths
 from bayes_mlfi.hidden.prior_influence import sensitivity
 from bayes_mlfi.hidden.rates import draw_prior
+from bayes_mlfi.hidden.reporting import chapters
 
 TRUTH = mlfi.published("gourieroux-lu", "semi-markov")
 MODEL = mlfi.model("gourieroux-lu", variant="semi-markov", noise="poisson")
@@ -153,10 +154,10 @@ def test_a_saved_fit_answers_on_the_command_line(alone, tmp_path, capsys):
 
 
 def test_the_report_draws_the_observed_rates_of_a_fit(frailty):
-    sections = mlfi.hidden.plots.sections(frailty)
+    sections = chapters(frailty._posterior)["Hidden care"]
     assert len(sections) == 6
     cells = mlfi.hidden.cohorts(frailty).mortality(1900)
-    np.testing.assert_allclose(sections[0][2].axes[0].lines[1].get_ydata(), cells["observed"])
+    np.testing.assert_allclose(sections[0].content.axes[0].lines[1].get_ydata(), cells["observed"])
 
 
 @pytest.mark.slow

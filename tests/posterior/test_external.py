@@ -53,6 +53,10 @@ def test_draws_that_do_not_suit_are_refused(small_fit, small_counts):
         ),
         (as_pymc_gives(small_fit, posterior=draws.isel(period=[0, 1])), "'factor' do not match"),
         (as_pymc_gives(small_fit, observed_data=other), "not the data that were sampled"),
+        (
+            as_pymc_gives(small_fit, posterior=draws.assign(dispersion=draws["trend"])),
+            "this variant lacks",
+        ),
         (draws, "what pm.sample gives"),
     ]:
         with pytest.raises(mlfi.InputError, match=message):
@@ -63,5 +67,16 @@ def test_hidden_care_takes_draws_too():
     stored = mlfi.load(STORED / "format-1-hidden-care.nc")
     cells = stored.goodness_of_fit(["year", "age"]).rename(columns={"observed": "deaths"})
     fit = stored.model.from_idata(as_pymc_gives(stored), cells)
-    assert fit.summary().equals(stored.summary())
+    assert (
+        fit.summary()
+        .set_index(["term", "period"])
+        .sort_index()
+        .equals(stored.summary().set_index(["term", "period"]).sort_index())
+    )
     np.testing.assert_allclose(fit.goodness_of_fit(["year", "age"])["expected"], cells["expected"])
+
+
+def test_draws_of_separate_effects_are_refused_by_a_model_that_shares_them(small_fit, small_counts):
+    model = small_fit.model.replace(shared={"female": [["H -> D", "D -> H"]]})
+    with pytest.raises(mlfi.InputError, match="do not share"):
+        model.from_idata(as_pymc_gives(small_fit), small_counts)

@@ -43,7 +43,9 @@ def by_cell(predictor: Predictor, draws: Draws, cells: pd.DataFrame) -> np.ndarr
     values, low = np.empty((len(draws["intercept"]), len(cells))), 0
     for some, logs in log_rates_by_block(draws, predictor.design, cells):
         block, low = slice(low, low + len(logs)), low + len(logs)
-        values[block] = log_density(events, exposure * np.exp(logs), dispersion_of(some, cells))
+        values[block] = log_density(
+            events, exposure * np.exp(np.minimum(logs, 600)), dispersion_of(some, cells)
+        )
     return values
 
 

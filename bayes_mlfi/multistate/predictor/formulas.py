@@ -38,9 +38,10 @@ def parse(text: str) -> SimpleFormula:
 
 
 def spelled(term: str) -> str:
-    """One term as a formula prints it: ``bs(age,df=4)`` as ``bs(age, df=4)``."""
-    terms = list(parse(term))
-    return str(terms[1]) if len(terms) == 2 else term
+    """One term in a standard spelling: ``sex:bs(age,df=4)`` as ``bs(age, df=4):sex``."""
+    if term.isidentifier() or len(terms := list(parse(term))) != 2:
+        return term
+    return ":".join(sorted(factor.expr for factor in terms[1].factors))
 
 
 def variables(text: str) -> tuple[str, ...]:

@@ -18,6 +18,7 @@ from bayes_mlfi.errors import InputError, listing, nearest
 from bayes_mlfi.multistate.data.dataset import Dataset
 from bayes_mlfi.multistate.factor import Factor
 from bayes_mlfi.multistate.predictor.design_matrix import DesignMatrix, variables_of
+from bayes_mlfi.multistate.predictor.formulas import spelled
 from bayes_mlfi.multistate.predictor.log_rates import effects_of, levels_of, log_rates, period_index
 from bayes_mlfi.multistate.predictor.priors import log_normal
 from bayes_mlfi.multistate.spec import Spec
@@ -61,12 +62,14 @@ class Predictor:
         centre = weights @ matrix
         covariance = (matrix - centre).T @ ((matrix - centre) * weights[:, None])
         shares = np.bincount(period_index(cells), exposure, minlength=data.periods)
-        return cls(design, centre, _standardiser(design, matrix, covariance), shares)
+        predictor = cls(design, centre, _standardiser(design, matrix, covariance), shares)
+        predictor.prior()  # so that priors which disagree show before any long work
+        return predictor
 
     @property
     def spec(self) -> Spec:
         """The model."""
-        return self.spec
+        return self.design.spec
 
     @property
     def middle(self) -> float:
@@ -88,7 +91,9 @@ class Predictor:
     def parameter(self) -> np.ndarray:
         """(transition, coefficient): the free parameter that each one is, or -1."""
         place = np.arange(self.free.size).reshape(self.free.shape)
-        terms = np.array(["intercept", "trend", *self.design.terms.values()])
+        if not self.spec.shared:
+            return np.where(self.free, self.free.cumsum().reshape(place.shape) - 1, -1)
+        terms = np.array(["intercept", "trend", *map(spelled, self.design.terms.values())])
         for term, names in self.spec.shared_groups:
             rows = sorted(map(self.spec.transition_index, names))
             columns = np.flatnonzero(terms == term)
@@ -186,8 +191,8 @@ class Predictor:
 
     def draw_prior(self, draws: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
         """Draws of every reported term from the prior, each as (draw, ...)."""
-        mean, sd = self.prior()
-        values = self.natural(self.coefficients(rng.normal(mean, sd, (draws, len(mean)))))
+        (mean, sd), scores = self.prior(), rng.standard_normal((draws, *self.free.shape))
+        values = self.natural(self.coefficients(mean + sd * self.parameters(scores)))
         if self.factor is not None:
             values |= self.factor.draw_prior(draws, rng)
         if self.spec.noise == "negative-binomial":

@@ -29,7 +29,7 @@ class LinearSpace:
     @classmethod
     def of_model(cls, predictor: Predictor) -> "LinearSpace":
         """The smallest that holds the model. A factor needs a free level for every period."""
-        if predictor.spec.variant != "frailty":
+        if not predictor.spec.has_factor:
             return cls.of_coefficients(predictor)
         levels = np.ones((len(predictor.free), len(predictor.shares)), dtype=bool)
         return cls(np.eye(len(predictor.shares)), np.hstack([levels, predictor.free[:, EFFECTS]]))

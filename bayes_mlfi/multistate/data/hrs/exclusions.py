@@ -1,4 +1,4 @@
-"""The account of what was dropped from a survey or filled in, and why."""
+"""What was dropped from a survey or filled in, and why."""
 
 from dataclasses import dataclass, field
 

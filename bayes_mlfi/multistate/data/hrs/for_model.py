@@ -1,4 +1,4 @@
-"""Suiting a survey's visits to one model's states and likelihood."""
+"""Adapting a survey's visits to one model's states and likelihood."""
 
 from collections.abc import Sequence
 

@@ -33,7 +33,7 @@ def read_hrs(
     nonresponse: Literal["skip", "alive"] = "skip",
     id: str = "hhidpn",
     wave_years: Mapping[int, float] | None = None,
-    exclusions: PathLike | None = None,
+    account: PathLike | None = None,
 ) -> pd.DataFrame:
     """Read the RAND HRS longitudinal file, or a harmonized sister survey, as visits.
 
@@ -73,7 +73,7 @@ def read_hrs(
     id, wave_years
         A sister survey's column for the person, by default ``"hhidpn"``, and the calendar year of
         each wave to be read.
-    exclusions
+    account
         A file in which to list every person and interview that was dropped or filled in; by default
         none is written.
 
@@ -121,8 +121,8 @@ def read_hrs(
         ) from None
     with open_table(source, Reading(), landmarks(options)) as table:
         visits, record = survey_visits(table, options)
-    if exclusions is not None:
-        write_table(record.table(), exclusions)
+    if account is not None:
+        write_table(record.table(), account)
     render(record, visits)
     return visits.reset_index(drop=True)
 
