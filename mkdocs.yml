@@ -37,6 +37,7 @@ nav:
       - reference/hidden.md
       - cli.md
       - saved-fits.md
+      - upgrading.md
       - glossary.md
   - Judge the tool:
       - validation.md

@@ -367,7 +367,7 @@ def posterior_of(fit: Fit) -> Posterior:
     """What a fit holds, for the package's own functions that take one."""
     if not isinstance(fit, Fit):
         raise InputError(
-            f"This draws a fit, or answers from one, and was given a {type(fit).__name__}. Pass it the result of "
-            "model.fit or mlfi.load."
+            f"This draws a fit, or answers from one, and was given a {type(fit).__name__}. Pass it "
+            "the result of model.fit or mlfi.load."
         )
     return fit._posterior

@@ -9,7 +9,7 @@ import pandas as pd
 from bayes_mlfi.errors import InputError
 from bayes_mlfi.limits import enforce
 from bayes_mlfi.multistate.factor import continued
-from bayes_mlfi.multistate.latent import LatentStates
+from bayes_mlfi.multistate.latent.states import LatentStates
 from bayes_mlfi.multistate.posterior import MultiStatePosterior
 from bayes_mlfi.multistate.predictor.log_rates import effects_of, levels_of
 from bayes_mlfi.projection.chain import Chain, Graph, Profile, Setting, draws_for
@@ -80,7 +80,7 @@ class MultiStateDynamics:
         rates = self._intensities.at(self._matrix[profile], self._period[profile], draws)
         graph, segment, latent = self._graph, self._segment[profile], self._latent
         start = np.zeros((len(graph.state), rates.shape[2]))
-        start[latent.entry] = self._profiles[profile].start[:, None]
+        start[latent.entry[:, 0]] = self._profiles[profile].start[:, None]
         return Chain(
             graph=graph,
             segment=segment,
@@ -88,7 +88,7 @@ class MultiStateDynamics:
                 rates, latent.source, latent.target, graph.source, graph.target
             ),
             start=start,
-            entry=np.broadcast_to(latent.entry, (len(segment) + 1, len(latent.entry))),
+            entry=np.broadcast_to(latent.entry[:, 0], (len(segment) + 1, len(latent.entry))),
         )
 
     def rates(self, profile: int, draws: slice) -> np.ndarray:

@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 
 from bayes_mlfi.multistate.predictor.priors import log_normal
+from bayes_mlfi.multistate.signs import leading_signs
 from bayes_mlfi.multistate.spec import Spec
 from bayes_mlfi.posterior.draws import Draws
 from bayes_mlfi.projection.scenario import Scenario
@@ -137,16 +138,10 @@ def continued(
 
 
 def aligned(terms: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """(loading, factor) and its negative fit alike. Turn each draw, (..., term), the same way.
-
-    That way is the loadings' leading direction, with its largest entry positive.
-    """
+    """(loading, factor) and its negative fit alike. Turn each draw, (..., term), the same way."""
     if "factor" not in terms:
         return {}
-    flat = terms["loading"].reshape(-1, terms["loading"].shape[-1])
-    leading = np.linalg.eigh(flat.T @ flat)[1][:, -1]
-    leading *= np.sign(leading[np.abs(leading).argmax()])
-    sign = np.where(terms["loading"] @ leading < 0, -1.0, 1.0)[..., None]
+    sign = leading_signs(terms["loading"])
     return {name: terms[name] * sign for name in ("loading", "factor")}
 
 
@@ -156,6 +151,8 @@ def sign_free(draws: Draws) -> dict[str, np.ndarray]:
     The factor is taken in its last period, from which every projection starts.
     """
     rest = dict(draws)
+    if "person_loading" in rest:
+        rest["|person_loading|"] = abs(rest.pop("person_loading"))
     if "factor" not in rest:
         return rest
     loading, last = rest.pop("loading"), rest.pop("factor")[:, -1]

@@ -35,7 +35,19 @@ def read(
 ) -> Dataset:
     if prevalence is not None:
         raise InputError("Prevalence counts are for the hidden-care model, which cannot see care.")
-    return read_dataset(spec, sources, **options)
+    data = read_dataset(spec, sources, **options)
+    unseen = spec.misclassified or (spec.duration is not None and spec.duration.phases)
+    if unseen and data.likelihood != "panel":
+        raise InputError(
+            "Wrong answers and phases are unseen, so they need visits under the panel likelihood. For "
+            "time in a state with exact times or counts, give duration.bands instead."
+        )
+    if spec.person_effect and data.stays is None:
+        raise InputError(
+            "person_effect needs each person's history, and these data were reduced to counts. Give "
+            "spells or visits that fit in memory, or leave it out."
+        )
+    return data
 
 
 def to_pymc(spec: Spec, data: Dataset) -> "PyMCModel":

@@ -11,6 +11,7 @@ from bayes_mlfi.errors import InputError
 from bayes_mlfi.multistate import factor
 from bayes_mlfi.multistate.checks import STUB, check_fit
 from bayes_mlfi.multistate.data.dataset import Dataset
+from bayes_mlfi.multistate.latent.parameters import turned
 from bayes_mlfi.multistate.likelihoods.panel.pairs import expected_pairs
 from bayes_mlfi.multistate.posterior import MultiStatePosterior
 from bayes_mlfi.multistate.predictor.log_rates import DIMENSIONS, labelled
@@ -24,7 +25,7 @@ from bayes_mlfi.posterior.record import Record
 from bayes_mlfi.posterior.verdict import Finding, Verdict
 from bayes_mlfi.sampling.settings import Sampling
 
-_PYMC_NAMES = ("centred_intercept", "scaled_effect", "free_scaled_effect", "free_trend")
+_PYMC_NAMES = ("centred_intercept", "scaled_effect", "free_scaled_effect", "free_trend", "latent")
 
 
 def fit(spec: Spec, dataset: Dataset, sampling: Sampling) -> MultiStatePosterior:
@@ -57,7 +58,7 @@ def from_idata(spec: Spec, dataset: Dataset, idata: Any) -> MultiStatePosterior:
         raise InputError(
             "The draws do not share what [shared] does. Sample this model's to_pymc()."
         )
-    values = theirs.values | factor.aligned(theirs.values)
+    values = theirs.values | factor.aligned(theirs.values) | turned(theirs.values)
     return _checked(
         predictor, dataset, values, theirs.groups, Record(caveats=tuple(theirs.caveats))
     )
@@ -74,6 +75,9 @@ def _sample(
     else:
         run, shortcut = model.run_nuts(*counts.prepare(predictor, dataset.cells), sampling), None
     values = predictor.natural(run.terms["coefficients"]) | factor.aligned(run.terms)
+    if predictor.latent.size:
+        values |= predictor.latent.natural(run.terms["latent"])
+        values |= turned(values)
     if "log_dispersion" in run.terms:
         values["dispersion"] = np.exp(run.terms["log_dispersion"])
     return values, run.stats, [Finding("shortcut", "ok", shortcut)] if shortcut else []

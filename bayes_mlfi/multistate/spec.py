@@ -1,5 +1,6 @@
 """The multi-state latent factor intensity model, as plain data."""
 
+from collections.abc import Iterator
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -7,6 +8,7 @@ from pydantic import field_validator, model_validator
 
 from bayes_mlfi.errors import InputError, listing, nearest
 from bayes_mlfi.multistate.data.hrs.options import Hrs
+from bayes_mlfi.multistate.latent.options import Duration, error_ends
 from bayes_mlfi.multistate.predictor import formulas as language
 from bayes_mlfi.multistate.predictor.priors import Priors
 from bayes_mlfi.spec.calendar import Time
@@ -42,6 +44,10 @@ class Spec(ModelSpec):
     likelihood: Literal["exact", "midpoint", "panel"] | None = None
     exact_states: tuple[str, ...] | None = None
     time: Time | None = None
+    duration: Duration | None = None
+    misclassified: tuple[str, ...] = ()
+    first_state: Literal["estimated", "known"] = "estimated"  # where answers can be wrong
+    person_effect: bool = False
     priors: Priors = Priors()
     hrs: Hrs = Hrs()
 
@@ -78,6 +84,11 @@ class Spec(ModelSpec):
                 )
             tidy[term] = [[tidy_transition(str(name)) for name in group] for group in groups]
         return tidy
+
+    @model_validator(mode="after")
+    def _check_latent(self) -> Self:
+        _check_latent_states(self)
+        return self
 
     @model_validator(mode="after")
     def _check_shared(self) -> Self:
@@ -169,6 +180,18 @@ class Spec(ModelSpec):
         return [variant, noisy, f"{noisy}, {self.formula}"]
 
     @property
+    def has_latent_states(self) -> bool:
+        """Whether a person's rates depend on something that no record shows."""
+        phased = self.duration is not None and self.duration.phases is not None
+        return phased or bool(self.misclassified) or self.person_effect
+
+    @property
+    def errors(self) -> dict[str, tuple[int, int]]:
+        """The true and the recorded state of each wrong answer, by position."""
+        ends = (error_ends(text, self) for text in self.misclassified)
+        return {f"{self.states[i]} as {self.states[j]}": (i, j) for i, j in ends}
+
+    @property
     def timed(self) -> np.ndarray:
         """(state,): whether entry is seen at its exact time."""
         return self.members(self.absorbing if self.exact_states is None else self.exact_states)
@@ -189,10 +212,12 @@ class Spec(ModelSpec):
             lines.append(f"period = 1 + floor((time - {self.time.origin:g}) / {self.time.step:g})")
         if self.noise == "negative-binomial":
             kinds.append("log_dispersion")
+        for kind, line in _describe_latent_states(self):
+            kinds, lines = [*kinds, *kind], [*lines, line]
         lines += [f"{listing(names)} share one {term}." for term, names in self.shared_groups]
         lines += [f"Each transition has its own coefficients{' otherwise' * bool(self.shared)}."]
         lines += ["", "Priors"]
-        return "\n".join(lines + self.priors.describe(kinds))
+        return "\n".join(lines + self.priors.describe(list(dict.fromkeys(kinds))))
 
     def _equation(self, formula: str) -> str:
         terms = [f"effect * {term}" for term in language.parse(formula) if str(term) != "1"]
@@ -201,3 +226,62 @@ class Spec(ModelSpec):
         if self.has_factor:
             terms.append("loading * factor[period]")
         return " + ".join(["intercept", *terms])
+
+
+def _check_latent_states(spec: Spec) -> None:
+    duration, unseen = spec.duration, []
+    for state in duration.states if duration else ():
+        if spec.states[spec.index(state, " in [duration]")] in spec.absorbing:
+            raise InputError(
+                f"[duration] names {state}, which is absorbing and has no rates. Remove it."
+            )
+    if duration and duration.bands and spec.likelihood in ("panel", "midpoint"):
+        raise InputError(
+            "Visits do not show when a stay began, so duration.bands needs exact times or counts. "
+            "Use phases = 2 with the panel likelihood instead."
+        )
+    if len(spec.errors) < len(spec.misclassified):
+        raise InputError("misclassified lists an error twice. Give each once.")
+    for name, ends in spec.errors.items():
+        if ends[0] == ends[1] or (spec.members(spec.absorbing) | spec.timed)[list(ends)].any():
+            raise InputError(
+                f"misclassified has {name!r}. An error joins two different living states, neither of "
+                "which is in exact_states."
+            )
+    for name in set(spec.priors.misclassification) - set(spec.errors):
+        raise InputError(
+            f"priors.misclassification names {name!r}, which misclassified does not list. "
+            f"{nearest(name, spec.errors)}"
+        )
+    unseen += ["misclassified"] * bool(spec.misclassified)
+    unseen += ["duration.phases"] * bool(duration and duration.phases)
+    if unseen and spec.likelihood in ("exact", "midpoint"):
+        raise InputError(f"{unseen[0]} needs the panel likelihood. Set likelihood = 'panel'.")
+    if spec.person_effect and (spec.likelihood == "midpoint" or spec.noise != "poisson"):
+        raise InputError("person_effect needs exact histories or a panel, with noise 'poisson'.")
+
+
+def _describe_latent_states(spec: Spec) -> Iterator[tuple[list[str], str]]:
+    """The kinds of prior that each feature adds, and a line on it."""
+    duration = spec.duration
+    if duration and duration.phases:
+        kinds = [
+            "phase_effect",
+            "phase_rate",
+            *["first_state"] * (duration.first_stay == "unknown"),
+        ]
+        yield (
+            kinds,
+            f"A stay in {listing(duration.states)} passes through {duration.phases} unseen phases.",
+        )
+    elif duration:
+        ends = listing(f"{end:g}" for end in duration.bands)
+        yield [], f"Rates out of {listing(duration.states)} change after {ends} years there."
+    if spec.misclassified:
+        kinds = ["log_odds_of_error", *["first_state"] * (spec.first_state == "estimated")]
+        yield (
+            kinds,
+            f"Answers can be wrong: {listing(spec.errors)}. First states are {spec.first_state}.",
+        )
+    if spec.person_effect:
+        yield ["person_loading"], "Each log rate adds person_loading * a person's own Normal(0, 1)."

@@ -57,15 +57,13 @@ def labels_of(name: str, values: xr.DataArray) -> Iterator[tuple[str, str | None
         return
     (dimension,) = values.dims[2:]
     for label in values[dimension].to_numpy().tolist():
-        if dimension == "transition":
-            yield name, label, None
-        elif dimension == "period":
+        if dimension == "period":
             yield name, None, label
-        elif dimension == "coefficient":
+        elif ": " in label:
             transition, term = label.split(": ", 1)
             yield term, transition, None
         else:
-            yield label, None, None
+            yield name, label, None
 
 
 def _mixing(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -13,7 +13,7 @@ from bayes_mlfi.multistate.factor import sign_free
 from bayes_mlfi.multistate.fitting import refit
 from bayes_mlfi.multistate.likelihoods.pointwise import of_all
 from bayes_mlfi.multistate.posterior import MultiStatePosterior
-from bayes_mlfi.multistate.predictor.log_rates import dispersion_of, mean_rates
+from bayes_mlfi.multistate.predictor.log_rates import DIMENSIONS, dispersion_of, mean_rates
 from bayes_mlfi.multistate.predictor.parameters import Predictor
 from bayes_mlfi.multistate.simulation.schedule import Schedule
 from bayes_mlfi.multistate.spec import Spec
@@ -91,7 +91,8 @@ class MultiStateExperiment:
                     "{1}[{0}]".format(*text.split(": ", 1)) for text in posterior.design.labels
                 ]
             else:
-                labels = [f"{name}[{transition}]" for transition in posterior.spec.transitions]
+                own = self.predictor.latent.labels.get(DIMENSIONS.get(name, ""))
+                labels = [f"{name}[{one}]" for one in own or posterior.spec.transitions]
             terms.update(zip(labels, values.reshape(draws, -1).T, strict=True))
         return terms
 

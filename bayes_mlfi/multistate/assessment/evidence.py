@@ -28,6 +28,8 @@ def joint_density(entry: Entry) -> Joint:
     parts = {"parameters": predictor.parameters(coefficients)}
     if "dispersion" in draws:
         parts["log_dispersion"] = np.log(draws["dispersion"])
+    if predictor.latent.size:
+        parts["latent"] = predictor.latent.inner(draws)
     parts |= own
     sizes = [part.shape[1] for part in parts.values()]
     mirror = np.repeat([-1.0 if name in own else 1.0 for name in parts], sizes)
@@ -41,6 +43,8 @@ def joint_density(entry: Entry) -> Joint:
             rest = values["log_prior"] - (mirror < 0).sum() * np.log(2 * np.pi) / 2
         if "log_dispersion" in point:
             values["dispersion"] = np.exp(point["log_dispersion"])
+        if "latent" in point:
+            values |= predictor.latent.natural(point["latent"])
         values |= predictor.natural(coefficients)
         return rest + predictor.log_prior(values) + of_all(predictor, entry.data, values)
 

@@ -13,7 +13,7 @@ import pandas as pd
 from bayes_mlfi.limits import enforce
 from bayes_mlfi.multistate.data.pieces import Pieces, cut
 from bayes_mlfi.multistate.data.visits import Visits, is_timed_entry
-from bayes_mlfi.multistate.latent import LatentStates
+from bayes_mlfi.multistate.latent.states import LatentStates
 from bayes_mlfi.multistate.spec import Spec
 from bayes_mlfi.spec.calendar import Time
 from bayes_mlfi.tables.rows import distinct
@@ -71,7 +71,7 @@ def intervals_of(visits: Visits, spec: Spec) -> Intervals:
     entry = is_timed_entry(before, after, spec)
     seen = np.full(len(pieces.length), ANY)
     record, records = pd.factorize(after[~entry])
-    possible = latent.chance_of(records)[:, tracked] > 0
+    possible = records[:, None] >> latent.state[tracked] & 1
     seen[pieces.last[~entry]] = (possible @ (1 << np.arange(tracked.sum())))[record]
     # A timed entry is one more step, in the cell where its interval ended. Its code is negative.
     at = pieces.first[1:][entry]
@@ -84,7 +84,7 @@ def intervals_of(visits: Visits, spec: Spec) -> Intervals:
 
     begins = np.flatnonzero(~is_open(before))
     first = np.r_[(pieces.first[:-1] + np.cumsum(entry) - entry)[begins], len(matrix)]
-    begin = node[latent.entry[first_state(before[begins])]]
+    begin = node[latent.entry[first_state(before[begins]), 0]]
     steps, _ = distinct(pd.DataFrame({"matrix": matrix, "seen": seen}, copy=False))
     episode, example = _merge(begin, first, steps)
     sizes = np.diff(first)[example]

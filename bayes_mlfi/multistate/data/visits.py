@@ -196,14 +196,21 @@ def _first_impossible(
     """Rows that no path reaches, and the states that each of those people could have been in."""
     direct = spec.moves >= 0
     unseen = closure(direct & ~spec.timed)  # a timed entry cannot happen between visits
-    opens, known = visits.opens, visits.states.copy()
+    truly = np.eye(len(spec.states), dtype=bool)  # (recorded, true)
+    for true, recorded in spec.errors.values():
+        truly[recorded, true] = True
+    opens, allowed = visits.opens, _spread(visits.states, truly)
+    if spec.first_state == "known":
+        firsts = np.setdiff1d(opens, opens + 1)
+        allowed[firsts] = visits.states[firsts]
+    known = allowed.copy()
     pending = np.ones(len(opens), dtype=bool)
     while pending.any():  # more than once only where sets of states narrow each other
         rows = opens[pending]
         before, seen = known[rows], visits.states[rows + 1]
         moved = np.where(at_once[pending], before, _spread(before, unseen))
         entry = is_timed_entry(visits.states[rows], seen, spec)
-        now = seen & np.where(entry, _spread(moved, direct), moved)
+        now = allowed[rows + 1] & np.where(entry, _spread(moved, direct), moved)
         if (now == 0).any():
             return rows[now == 0] + 1, before[now == 0]
         pending = np.isin(opens, rows[now != known[rows + 1]] + 1)

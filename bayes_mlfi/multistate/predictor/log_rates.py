@@ -13,6 +13,7 @@ import pandas as pd
 import xarray as xr
 
 from bayes_mlfi.multistate import factor
+from bayes_mlfi.multistate.latent import parameters as latent
 from bayes_mlfi.multistate.predictor.design_matrix import DesignMatrix
 from bayes_mlfi.posterior.draws import Draws, in_blocks
 
@@ -23,12 +24,14 @@ DIMENSIONS = {
     "loading": "transition",
     "dispersion": "transition",
     "factor": "period",
+    **latent.DIMENSIONS,
 }
 
 
 def labelled(design: DesignMatrix, values: Mapping[str, np.ndarray]) -> xr.Dataset:
     """The ``posterior`` group, from arrays of (chain, draw, ...)."""
     labels = {"transition": list(design.spec.transitions), "coefficient": design.labels}
+    labels |= latent.LatentParameters.of(design).labels
     draws = xr.Dataset(
         {
             name: (("chain", "draw", dimension), values[name])

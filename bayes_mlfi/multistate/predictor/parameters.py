@@ -17,6 +17,7 @@ import pandas as pd
 from bayes_mlfi.errors import InputError, listing, nearest
 from bayes_mlfi.multistate.data.dataset import Dataset
 from bayes_mlfi.multistate.factor import Factor
+from bayes_mlfi.multistate.latent.parameters import LatentParameters
 from bayes_mlfi.multistate.predictor.design_matrix import DesignMatrix, variables_of
 from bayes_mlfi.multistate.predictor.formulas import spelled
 from bayes_mlfi.multistate.predictor.log_rates import effects_of, levels_of, log_rates, period_index
@@ -128,6 +129,11 @@ class Predictor:
         """The factor, if the model has one."""
         return Factor.of(self.spec, self.shares, self.elapsed) if self.spec.has_factor else None
 
+    @cached_property
+    def latent(self) -> LatentParameters:
+        """The latent states' parameters, of which there may be none."""
+        return LatentParameters.of(self.design)
+
     def prior(self) -> tuple[np.ndarray, np.ndarray]:
         """The prior means and sds, each (parameter,)."""
         priors, step = self.spec.priors, self._step
@@ -198,14 +204,16 @@ class Predictor:
         if self.spec.noise == "negative-binomial":
             size = (draws, len(self.free))
             values["dispersion"] = rng.lognormal(*self.log_dispersion_prior(), size)
-        return values
+        return values | self.latent.natural(
+            rng.normal(*self.latent.prior(), (draws, self.latent.size))
+        )
 
     def log_prior(self, draws: Draws) -> np.ndarray:
         """(draw,): the log density on the inner scale, of everything but the factor's own terms."""
         density = log_normal(self.parameters(self.inner(draws)), *self.prior())
         if "dispersion" in draws:
             density += log_normal(np.log(draws["dispersion"]), *self.log_dispersion_prior())
-        return density
+        return density + log_normal(self.latent.inner(draws), *self.latent.prior())
 
     def to_record(self) -> dict[str, list]:
         """As plain data, so that a saved fit still knows its priors."""

@@ -6,6 +6,7 @@ import numpy as np
 from pydantic import PositiveFloat, field_validator, model_validator
 
 from bayes_mlfi.errors import InputError
+from bayes_mlfi.multistate.latent.options import Validation
 from bayes_mlfi.spec.base import Table, with_defaults
 from bayes_mlfi.spec.states import tidy_transition
 
@@ -26,6 +27,11 @@ _MEANINGS = {
     "trend": "per year",
     "loading": "per square root of a year",
     "log_dispersion": "log of the cells' extra coefficient of variation",
+    "phase_effect": "on a log rate, in a later phase against the first",
+    "phase_rate": "log yearly rate of moving on to the next phase",
+    "log_odds_of_error": "against a right answer",
+    "first_state": "log odds of an unseen state or phase at a first visit, and per ten years of age",
+    "person_loading": "per sd of the person effect",
 }
 
 
@@ -41,6 +47,12 @@ class Priors(Table):
     trend: Normal = Normal(sd=0.05)
     loading: Normal = Normal(sd=0.1)
     log_dispersion: Normal = Normal(mean=-2.3, sd=1.0)
+    phase_effect: Normal = Normal(sd=1.5)
+    phase_rate: Normal = Normal(sd=1.0)
+    log_odds_of_error: Normal = Normal(mean=-2.5, sd=1.0)
+    first_state: Normal = Normal(sd=1.5)
+    person_loading: Normal = Normal(sd=0.7)
+    misclassification: dict[str, Validation] = {}
     terms: dict[str, Normal] = {}
     transitions: dict[str, dict[str, Normal]] = {}
 
@@ -71,6 +83,8 @@ class Priors(Table):
             raise InputError(
                 "A loading's prior needs mean 0, since the factor's sign is arbitrary."
             )
+        if any(self.of("person_loading", name).mean for name in ["", *self.transitions]):
+            raise InputError("person_loading's prior needs mean 0, since its sign is arbitrary.")
         return self
 
     def of(self, kind: str, transition: str) -> Normal:
@@ -91,6 +105,10 @@ class Priors(Table):
         """A line for each prior in use."""
         rows = [(kind, getattr(self, kind), _MEANINGS[kind]) for kind in kinds]
         rows += [(term, prior, "per unit") for term, prior in self.terms.items()]
+        for error, study in self.misclassification.items():
+            mean, sd = (round(one, 2) for one in study.log_odds)
+            prior = Normal(mean=mean, sd=max(sd, 0.01))
+            rows.append((error, prior, f"log odds, from {study.wrong:g} wrong of {study.of:g}"))
         for transition, priors in self.transitions.items():
             for term, prior in priors.items():
                 rows.append((f"{term}[{transition}]", prior, _MEANINGS.get(term, "per unit")))

@@ -9,7 +9,7 @@ import pandas as pd
 from bayes_mlfi.compiled import kernel
 from bayes_mlfi.errors import InputError
 from bayes_mlfi.multistate.dynamics import Intensities
-from bayes_mlfi.multistate.latent import LatentStates
+from bayes_mlfi.multistate.latent.states import LatentStates
 from bayes_mlfi.multistate.posterior import MultiStatePosterior
 from bayes_mlfi.projection.chain import Setting
 from bayes_mlfi.spec.calendar import TOLERANCE

@@ -1,0 +1,250 @@
+"""The latent states' own parameters: their priors, and what they do to moves and records.
+
+They are one vector, on which every prior is normal. `natural` gives the reported terms.
+"""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from bayes_mlfi.multistate.latent.states import ONWARD, LatentStates
+from bayes_mlfi.multistate.predictor.design_matrix import DesignMatrix
+from bayes_mlfi.multistate.predictor.priors import Normal
+from bayes_mlfi.multistate.signs import leading_signs
+from bayes_mlfi.multistate.spec import Spec
+from bayes_mlfi.posterior.draws import Draws
+
+# Each reported term, and its dimension. A label with ": " has a transition, and then a term.
+DIMENSIONS = {
+    "phase_effect": "phase_of_transition",
+    "phase_rate": "phase",
+    "misclassification": "error",
+    "first_state": "first",
+    "person_loading": "transition",
+}
+_DECADE = 10.0  # years of age, to which a slope in `first_state` refers
+
+
+@dataclass(frozen=True)
+class Chances:
+    """A table of chances, as sums of products of softmax shares. Kernels differentiate this form.
+
+    Share i is ``exp(logits[i] @ parameters)`` over the sum for its `group`. Each term adds its
+    `constant` times the product of two `shares` to one flat `entry`. Share 0 is always one.
+    """
+
+    shape: tuple[int, int]
+    logits: np.ndarray  # (share, parameter)
+    group: np.ndarray  # (share,)
+    entry: np.ndarray  # (term,)
+    shares: np.ndarray  # (term, 2)
+    constant: np.ndarray  # (term,)
+
+    def at(self, parameters: np.ndarray) -> np.ndarray:
+        """The table, at one vector of parameters."""
+        odds = np.exp(self.logits @ parameters)
+        terms = self.constant * (odds / np.bincount(self.group, odds)[self.group])[
+            self.shares
+        ].prod(axis=1)
+        return np.bincount(self.entry, terms, minlength=np.prod(self.shape)).reshape(self.shape)
+
+
+@dataclass(frozen=True, eq=False)
+class LatentParameters:
+    """`age` is the age to which `first_state` refers, or None if the model ignores age."""
+
+    spec: Spec
+    age: float | None
+
+    @classmethod
+    def of(cls, design: DesignMatrix) -> "LatentParameters":
+        """A model's. It has none unless `Spec.has_latent_states`."""
+        return cls(design.spec, design.seen.get("age", {}).get("mean"))
+
+    @cached_property
+    def states(self) -> LatentStates:
+        """Their graph."""
+        return LatentStates.of(self.spec)
+
+    @cached_property
+    def _each(self) -> dict[tuple[Hashable, ...], tuple[str, Normal]]:
+        """Under a key that starts with its term: each parameter's label and prior, in order."""
+        spec, priors, duration = self.spec, self.spec.priors, self.spec.duration
+        later = sorted(
+            {(s, p) for s, p in zip(self.states.state, self.states.phase, strict=True) if p}
+        )
+        found: dict[tuple[Hashable, ...], tuple[str, Normal]] = {}
+        for t, name in enumerate(spec.transitions):
+            for phase in (phase for s, phase in later if s == spec.ends[0][t]):
+                found["phase_effect", t, phase] = (
+                    f"{name}: phase {phase + 1}",
+                    priors.of("phase_effect", name),
+                )
+        for s, phase in later:
+            found["phase_rate", s, phase] = (
+                f"{spec.states[s]}, phase {phase} to {phase + 1}",
+                priors.phase_rate,
+            )
+        for name, ends in spec.errors.items():
+            prior = priors.log_odds_of_error
+            if name in priors.misclassification:
+                mean, sd = priors.misclassification[name].log_odds
+                prior = Normal(mean=mean, sd=sd)
+            found["misclassification", *ends] = name, prior
+        unseen: dict[tuple[Hashable, ...], str] = {}
+        if spec.first_state == "estimated":
+            unseen |= {("error", *ends): name for name, ends in spec.errors.items()}
+        if duration is not None and duration.first_stay == "unknown":
+            unseen |= {("phase", s, p): f"{spec.states[s]}, phase {p + 1}" for s, p in later}
+        for key, name in unseen.items():
+            found["first_state", *key, "level"] = name, priors.first_state
+            if self.age is not None:
+                slope = Normal(sd=priors.first_state.sd / 2)
+                found["first_state", *key, "age"] = f"{name}, per ten years of age", slope
+        for t, name in enumerate(spec.transitions if spec.person_effect else ()):
+            found["person_loading", t] = name, priors.of("person_loading", name)
+        return found
+
+    @property
+    def size(self) -> int:
+        """How many there are."""
+        return len(self._each)
+
+    @property
+    def term(self) -> np.ndarray:
+        """(parameter,): the reported term that each belongs to."""
+        return np.array([key[0] for key in self._each], dtype=str)
+
+    @property
+    def labels(self) -> dict[str, list[str]]:
+        """Along each of `DIMENSIONS` that the model has."""
+        found: dict[str, list[str]] = {}
+        for key, (label, _) in self._each.items():
+            found.setdefault(DIMENSIONS[str(key[0])], []).append(label)
+        return found
+
+    def prior(self) -> tuple[np.ndarray, np.ndarray]:
+        """Means and sds, each (parameter,)."""
+        priors = [prior for _, prior in self._each.values()]
+        return np.array([one.mean for one in priors]), np.array([one.sd for one in priors])
+
+    def natural(self, parameters: Any) -> dict[str, Any]:
+        """From (..., parameter) to the reported terms, in NumPy or in PyTensor."""
+        values = {
+            str(name): parameters[..., np.flatnonzero(self.term == name)]
+            for name in dict.fromkeys(self.term)
+        }
+        if "phase_rate" in values:
+            values["phase_rate"] = np.exp(values["phase_rate"])
+        if "misclassification" in values:
+            odds = np.exp(values["misclassification"])
+            values["misclassification"] = odds / (1 + odds @ self._same_truth)
+        return values
+
+    def inner(self, draws: Draws) -> np.ndarray:
+        """The reverse of `natural`, for arrays of (draw, ...)."""
+        values = {name: draws[name] for name in dict.fromkeys(self.term)}
+        if "phase_rate" in values:
+            values["phase_rate"] = np.log(values["phase_rate"])
+        if "misclassification" in values:
+            wrong = values["misclassification"]
+            values["misclassification"] = np.log(wrong / (1 - wrong @ self._same_truth))
+        return np.hstack([np.empty((len(draws["intercept"]), 0)), *values.values()])
+
+    @cached_property
+    def offsets(self) -> np.ndarray:
+        """(parameter, move): what a unit of each adds to each move's log rate."""
+        states, found = self.states, np.zeros((self.size, len(self.states.source)))
+        for move, (i, t) in enumerate(zip(states.source, states.transition, strict=True)):
+            if t == ONWARD:
+                found[:, move] = self._unit("phase_rate", states.state[i], states.phase[i] + 1)
+            else:
+                found[:, move] = self._unit("phase_effect", t, states.phase[i])
+                found[:, move] += states.effect[states.kind[i]] * self._unit("person_loading", t)
+        return found
+
+    def answers(self, records: Sequence[int]) -> Chances:
+        """(record, latent): the chance of each record, which is a bit mask of the model's states."""
+        table, states = _Table(self.size), self.states
+        for s in range(len(self.spec.states)):
+            said = [s, *(j for i, j in self.spec.errors.values() if i == s)]
+            shares = table.softmax([self._unit("misclassification", s, j) for j in said])
+            for row, record in enumerate(records):
+                for share in (
+                    share for j, share in zip(said, shares, strict=True) if record >> j & 1
+                ):
+                    table.terms += [
+                        (row, i, share, 0, 1.0) for i in np.flatnonzero(states.state == s)
+                    ]
+        return table.finished(len(records), len(states.state))
+
+    def first(self, recorded: Sequence[int], ages: Sequence[float]) -> Chances:
+        """(person, latent): where people really are, given the state `recorded` at their first row."""
+        table, states = _Table(self.size), self.states
+        estimated = self.spec.first_state == "estimated"
+        new = self.spec.duration is None or self.spec.duration.first_stay == "new"
+        for row, (record, age) in enumerate(zip(recorded, ages, strict=True)):
+            true = [record, *(i for i, j in self.spec.errors.values() if j == record and estimated)]
+            shares = table.softmax([self._first_logit(age, "error", s, record) for s in true])
+            for s, share in zip(true, shares, strict=True):
+                own = np.flatnonzero((states.state == s) & ((states.phase == 0) | (not new)))
+                phases = range(states.phase[own].max() + 1)
+                parts = table.softmax(
+                    [self._first_logit(age, "phase", s, phase) for phase in phases]
+                )
+                weights = (
+                    states.share[states.kind[own]] / states.share[np.unique(states.kind[own])].sum()
+                )
+                table.terms += [
+                    (row, i, share, parts[states.phase[i]], weight)
+                    for i, weight in zip(own, weights, strict=True)
+                ]
+        return table.finished(len(recorded), len(states.state))
+
+    def _first_logit(self, age: float, *key: Hashable) -> np.ndarray:
+        decades = 0.0 if self.age is None else (age - self.age) / _DECADE
+        return self._unit("first_state", *key, "level") + decades * self._unit(
+            "first_state", *key, "age"
+        )
+
+    def _unit(self, *key: Hashable) -> np.ndarray:
+        """(parameter,): picks out one parameter, or none if the model lacks it."""
+        return np.array([own == key for own in self._each], dtype=float)
+
+    @property
+    def _same_truth(self) -> np.ndarray:
+        true = np.array([ends[0] for ends in self.spec.errors.values()])
+        return 1.0 * (true[:, None] == true)
+
+
+def turned(values: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """The person loadings and their negatives fit alike. Turn each draw the same way."""
+    if "person_loading" not in values:
+        return {}
+    return {"person_loading": values["person_loading"] * leading_signs(values["person_loading"])}
+
+
+class _Table:
+    """`Chances` as they are built. A term is its row, its column, two shares and a constant."""
+
+    def __init__(self, parameters: int) -> None:
+        self.logits, self.group = [np.zeros(parameters)], [0]
+        self.terms: list[tuple[Any, ...]] = []
+
+    def softmax(self, logits: list[np.ndarray]) -> Sequence[int]:
+        """The shares of some alternatives."""
+        if len(logits) == 1:
+            return [0]
+        self.logits += logits
+        self.group += [self.group[-1] + 1] * len(logits)
+        return range(len(self.group) - len(logits), len(self.group))
+
+    def finished(self, rows: int, columns: int) -> Chances:
+        terms = np.array(self.terms).reshape(-1, 5)
+        places = terms[:, :4].astype(np.int64)
+        entry, shares = places[:, 0] * columns + places[:, 1], places[:, 2:].copy()
+        logits, group = np.array(self.logits), np.array(self.group)
+        return Chances((rows, columns), logits, group, entry, shares, terms[:, 4].copy())
