@@ -8,12 +8,10 @@ import pandas as pd
 
 from bayes_mlfi.compiled import kernel
 from bayes_mlfi.errors import InputError
-from bayes_mlfi.multistate.dynamics import Intensities
 from bayes_mlfi.multistate.latent.states import LatentStates
 from bayes_mlfi.multistate.posterior import MultiStatePosterior
-from bayes_mlfi.projection.chain import Setting
+from bayes_mlfi.multistate.simulation.rates import RateTables
 from bayes_mlfi.spec.calendar import TOLERANCE
-from bayes_mlfi.tables.rows import distinct
 
 _MOST_CHANGES = 10_000  # in one life
 
@@ -28,61 +26,62 @@ class Histories:
 
 
 class Truth:
-    """The rates of a posterior's first draw, tabulated for some people.
+    """Some people's lives under a posterior's first draw.
 
     `people` has the ``time`` and ``age`` at which each is first seen, the time at which follow-up
-    would ``stop``, and the covariates. The draw's factor must cover those times.
+    would ``stop``, and the covariates. The draw's factor must cover those times. `scale` (person,
+    transition) multiplies their rates.
     """
 
-    def __init__(self, posterior: MultiStatePosterior, people: pd.DataFrame) -> None:
-        spec = posterior.spec
-        self._latent = LatentStates.of(spec)
+    def __init__(
+        self, posterior: MultiStatePosterior, people: pd.DataFrame, scale: np.ndarray | float = 1.0
+    ) -> None:
+        self._latent = LatentStates.of(posterior.spec)
         self._time, self._age, self._stop = (
             people[n].to_numpy(float, copy=True) for n in ("time", "age", "stop")
         )
-        self._profile, profiles = distinct(people[list(spec.covariates)])
-        self._youngest = math.floor(self._age.min())
-        ages = np.arange(self._youngest, (self._age + self._stop - self._time).max() + 1)
-        self._origin, self._step, periods = 0.0, math.inf, 1
-        if spec.uses_calendar and spec.time is not None:
-            self._origin, self._step = spec.time.origin, spec.time.step
-            periods = int(spec.time.period(self._stop.max()))
-        shape = (len(profiles), len(ages) if "age" in spec.variables else 1, periods)
-        profile, age, period = np.indices(shape).reshape(3, -1)
-        cells = profiles.take(profile).assign(age=ages[age], period=period + 1)
-        intensities = Intensities(posterior, Setting(draws=1), 1, periods)
-        rates = intensities.at(posterior.design.matrix(cells), period + 1, slice(None))
-        self._rates = rates.reshape(*shape, -1)
+        self._tables = RateTables(posterior, people)
+        self._own = self._tables.own * scale
 
     def live(self, states: np.ndarray, rng: np.random.Generator) -> Histories:
         """What happens to the people, from these first `states`."""
-        clock = (self._origin, self._step, self._youngest)
-        return self._run(
-            self._rates, self._profile, self._time, self._age, self._stop, states, clock, rng
-        )
+        everyone = np.arange(len(states))
+        return self._run(everyone, (self._time, self._age, self._stop, states), False, rng)
 
     def first_states(self, start: int, living: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Plausible states at entry: each person is aged from `start` at the youngest age, and survives."""
         states, pending = np.full(len(self._age), start), np.arange(len(self._age))
-        rates, clock = np.ascontiguousarray(self._rates[:, :, :1]), (0.0, math.inf, self._youngest)
+        years = self._age - self._tables.youngest
+        ages = np.full(len(years), float(self._tables.youngest))
         for _ in range(200):  # the few who never survive keep `start`
-            years, tried = self._age[pending] - self._youngest, states[pending]
-            ages = np.full(len(pending), float(self._youngest))
-            past = self._run(
-                rates, self._profile[pending], 0 * years, ages, years, tried, clock, rng
-            )
-            tried[past.person] = past.state
-            states[pending[living[tried]]] = tried[living[tried]]
-            pending = pending[~living[tried]]
+            past = self._run(pending, (0 * years, ages, years, states), True, rng)
+            states[past.person] = past.state
+            pending = pending[~living[states[pending]]]
+            states[pending] = start
+            if not len(pending):
+                break
         return states
 
-    def _run(self, rates: np.ndarray, *arguments: object) -> Histories:
-        changes = _live(rates, self._latent.source, self._latent.target, *arguments)
-        if len(changes) and np.bincount(changes[:, 0].astype(int)).max() >= _MOST_CHANGES:
-            raise InputError(
-                "The rates are too fast to simulate: a life changes state without end."
-            )
-        return Histories(changes[:, 0].astype(int), changes[:, 1], changes[:, 2].astype(int))
+    def _run(
+        self,
+        people: np.ndarray,
+        lives: tuple[np.ndarray, ...],
+        frozen: bool,
+        rng: np.random.Generator,
+    ) -> Histories:
+        tables, latent, found = self._tables, self._latent, []
+        calendar = (0.0, math.inf) if frozen else (tables.origin, tables.step)
+        clock = (*calendar, tables.youngest)
+        for some, profile, rates in tables.blocks(people, frozen):
+            theirs = (one[some] for one in (self._own, *lives))
+            changes = _live(rates, latent.source, latent.target, profile, *theirs, clock, rng)
+            person = changes[:, 0].astype(int)
+            if len(changes) and np.bincount(person).max() >= _MOST_CHANGES:
+                raise InputError(
+                    "The rates are too fast to simulate: a life changes state without end."
+                )
+            found.append((some[person], changes[:, 1], changes[:, 2].astype(int)))
+        return Histories(*(np.concatenate(column) for column in zip(*found, strict=True)))
 
 
 @kernel
@@ -91,6 +90,7 @@ def _live(
     source: np.ndarray,
     target: np.ndarray,
     profile: np.ndarray,
+    own: np.ndarray,
     start: np.ndarray,
     age: np.ndarray,
     stop: np.ndarray,
@@ -116,13 +116,13 @@ def _live(
             ]
             total = 0.0
             for t in range(len(source)):
-                total += row[t] * (source[t] == state)
+                total += row[t] * own[person, t] * (source[t] == state)
             wait = rng.standard_exponential() / total
             if now + wait < end:
                 chance, left = rng.random() * total, state
                 for t in range(len(source)):
                     if source[t] == left and chance >= 0:
-                        state, chance = target[t], chance - row[t]
+                        state, chance = target[t], chance - row[t] * own[person, t]
                 changes.append((float(person), now + wait, float(state)))
             now = min(now + wait, end)
         if len(changes) >= limit:

@@ -1,5 +1,7 @@
 """A synthetic survey in the manner of the Health and Retirement Study."""
 
+from collections.abc import Mapping
+
 import numpy as np
 import pandas as pd
 
@@ -8,6 +10,7 @@ from bayes_mlfi.limits import enforce
 from bayes_mlfi.multistate.factor import continued
 from bayes_mlfi.multistate.posterior import MultiStatePosterior
 from bayes_mlfi.multistate.simulation.histories import Histories, Truth
+from bayes_mlfi.multistate.simulation.people import Effect, draw_added, draw_ages, draw_covariates
 from bayes_mlfi.multistate.spec import Spec
 from bayes_mlfi.posterior.draws import one_chain
 from bayes_mlfi.posterior.record import Record
@@ -15,7 +18,6 @@ from bayes_mlfi.tables.sheet import PER_YEAR
 
 GAP = 2  # years between waves
 _FIRST_WAVE = 0.6  # the share who are there from the start; the rest join later, and young
-_KINDS = 200  # of people, where a covariate is continuous
 
 
 def one_truth(posterior: MultiStatePosterior, waves: int, seed: int) -> MultiStatePosterior:
@@ -39,41 +41,62 @@ def simulate_survey(
     waves: int = 9,
     dropout: float = 0.04,
     exact: bool = False,
+    *,
+    days: bool = False,
+    jitter: float = 5 / 12,
+    missed: float = 0.0,
+    own_values: bool = False,
+    binary: Mapping[str, Effect] | None = None,
+    continuous: Mapping[str, Effect] | None = None,
 ) -> pd.DataFrame:
-    """Visits, with times in whole months and deaths at mid-month; or if `exact`, every change."""
+    """Visits, in whole months with deaths at mid-month, or to the day. `Fit.simulate` has the options."""
     people, waves, seed = whole("people", people, 1), whole("waves", waves), whole("seed", seed)
     enforce("people", people, "Ask for fewer.")
     if not 2 <= waves <= 40:
         raise InputError(f"waves must be from 2 to 40, and is {waves}.")
-    if not 0 <= finite("dropout", dropout) < 1:
-        raise InputError(f"dropout is a share of each wave, below 1, and is {dropout:g}.")
+    for name, share in (("dropout", dropout), ("missed", missed)):
+        if not 0 <= finite(name, share) < 1:
+            raise InputError(f"{name} is a share of each wave, below 1, and is {share:g}.")
+    if not 0 <= finite("jitter", jitter) < GAP / 2:
+        raise InputError(
+            f"jitter is the years by which an interview can miss its wave's date, and is {jitter:g}. "
+            f"Waves are {GAP} years apart, so it must be from 0 to under {GAP / 2:g}."
+        )
+    per_year = PER_YEAR["days" if days else "months"]
     spec, rng = posterior.spec, np.random.default_rng([seed, 4])
 
     late = rng.random(people) > _FIRST_WAVE
     first = np.where(late, rng.integers(0, waves - 1, people), 0)
     stay = rng.geometric(dropout, people) - 1 if dropout else waves
     last = np.minimum(first + stay, waves - 1)
-    # Around the waves' dates, and within the first and the last, so that no period is a mere stub.
-    offsets = GAP * np.arange(waves) + rng.integers(-5, 6, (people, waves)) / 12
-    times = _first_year(posterior) + offsets.clip(0, GAP * (waves - 1))
-    everyone = np.arange(people)
-    sample = _covariates(posterior, people, rng).assign(
-        time=times[everyone, first], age=_ages(posterior, late, rng), stop=times[everyone, last]
+    times = _first_year(posterior) + _interviews(people, waves, jitter, days, rng)
+    everyone, each = np.arange(people), np.arange(waves)
+    sample = draw_covariates(posterior, people, own_values, rng).assign(
+        time=times[everyone, first],
+        age=draw_ages(posterior, late, per_year, rng),
+        stop=times[everyone, last],
     )
-    truth = Truth(one_truth(posterior, waves, seed), sample)
+    added, scale = draw_added(spec, people, binary or {}, continuous or {}, rng)
+    truth = Truth(one_truth(posterior, waves, seed), sample, scale)
     states = truth.first_states(spec.index(spec.living[0]), spec.members(spec.living), rng)
-    person, wave = np.nonzero(
-        (np.arange(waves) >= first[:, None]) & (np.arange(waves) <= last[:, None])
-    )
+    # Nobody misses their last wave. A death before it is recorded, so survival to it must be too.
+    attended = np.random.default_rng([seed, 5]).random((people, waves)) >= missed
+    attended[everyone, first] = attended[everyone, last] = True
+    person, wave = np.nonzero(attended & (each >= first[:, None]) & (each <= last[:, None]))
     rows = observe(spec, states, truth.live(states, rng), person, times[person, wave], exact)
     if not exact:
         dated = rows["state"].isin(spec.absorbing) & rows["timed"]
-        rows.loc[dated, "time"] = (np.floor(rows["time"][dated] * 12) + 0.5) / 12
+        died, start = rows["time"][dated], _first_year(posterior)
+        if days:  # at the day's end, which is after every interview
+            rows.loc[dated, "time"] = start + np.ceil((died - start) * per_year) / per_year
+        else:
+            rows.loc[dated, "time"] = (np.floor(died * 12) + 0.5) / 12
         rows["time"] = rows.groupby("id")["time"].cummax()  # a death stays after a timed change
 
     own = sample.take(rows["id"]).reset_index(drop=True)
     rows.insert(2, "age", own["age"] + (rows["time"] - own["time"]))
     rows = rows.drop(columns="timed").join(own[list(spec.covariates)])
+    rows = rows.join(added.take(rows["id"]).reset_index(drop=True))
     rows["time"] *= PER_YEAR[spec.data.unit or "years"]
     return rows.assign(id=rows["id"] + 1, synthetic=1).rename(columns=spec.columns)
 
@@ -114,28 +137,19 @@ def _first_year(posterior: MultiStatePosterior) -> float:
     return float(time.start(posterior.periods[0])) if time else 0.0
 
 
-def _ages(posterior: MultiStatePosterior, late: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """At entry, in whole months: thinning out with age over most of the fitted range."""
-    seen = posterior.design.seen.get("age", {"low": 50, "high": 100})
-    span = seen["high"] - seen["low"]
-    share = np.where(late, 0.15 * rng.random(len(late)), 0.9 * rng.beta(1.3, 2.2, len(late)))
-    return np.ceil((seen["low"] + span * share) * 12) / 12
+def _interviews(
+    people: int, waves: int, jitter: float, days: bool, rng: np.random.Generator
+) -> np.ndarray:
+    """(person, wave): years since the first wave's date.
 
-
-def _covariates(
-    posterior: MultiStatePosterior, people: int, rng: np.random.Generator
-) -> pd.DataFrame:
-    """Categories in the proportions of the fitted exposure, and anything else around its mean."""
-    names, seen = list(posterior.spec.covariates), posterior.design.seen
-    if "constant_data" not in posterior.idata.children:  # the papers' models, with `female` alone
-        return pd.DataFrame(
-            {name: rng.binomial(1, 0.55, people) for name in names}, index=range(people)
-        )
-    totals = posterior.table("constant_data")
-    rows = rng.choice(len(totals), people, p=totals["exposure"] / totals["exposure"].sum())
-    table = totals[[name for name in names if name in totals]].take(rows).reset_index(drop=True)
-    kind = rng.integers(0, _KINDS, people)
-    for name in (name for name in names if name not in totals):
-        low, high = seen[name]["low"], seen[name]["high"]
-        table[name] = rng.normal(seen[name]["mean"], (high - low) / 6, _KINDS).clip(low, high)[kind]
-    return table
+    They lie within the first date and the last, so that no period is a mere stub.
+    """
+    if not days:
+        reach = min(round(jitter * 12), GAP * 6 - 1)
+        offsets = GAP * np.arange(waves) + rng.integers(-reach, reach + 1, (people, waves)) / 12
+        return offsets.clip(0, GAP * (waves - 1))
+    year = PER_YEAR["days"]
+    reach = min(int(jitter * year), int(GAP * year - 1) // 2)
+    off = rng.integers(-reach, reach + 1, (people, waves))
+    off[:, 0], off[:, -1] = abs(off[:, 0]), -abs(off[:, -1])
+    return (np.floor(GAP * np.arange(waves) * year) + off) / year

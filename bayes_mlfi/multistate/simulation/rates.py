@@ -1,0 +1,89 @@
+"""The rates of people to simulate: a table by age and period, times a part that is each one's own."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from bayes_mlfi.multistate.dynamics import Intensities
+from bayes_mlfi.multistate.posterior import MultiStatePosterior
+from bayes_mlfi.multistate.predictor import formulas
+from bayes_mlfi.multistate.predictor.log_rates import effects_of
+from bayes_mlfi.multistate.spec import Spec
+from bayes_mlfi.projection.chain import Setting
+from bayes_mlfi.tables.rows import distinct
+
+_MOST_CELLS = 2_000_000  # in one table
+
+
+class RateTables:
+    """The rates of a posterior's first draw.
+
+    A table has a row for each profile of covariates. Where those are too many, a covariate that
+    shares no term with a clock goes into `own` (person, transition), which multiplies the table's
+    rates. If they are still too many, people are tabulated a block at a time.
+    """
+
+    def __init__(self, posterior: MultiStatePosterior, people: pd.DataFrame) -> None:
+        spec, self._design = posterior.spec, posterior.design
+        self.youngest = math.floor(people["age"].min())
+        oldest = (people["age"] + people["stop"] - people["time"]).max()
+        self._ages = np.arange(self.youngest, oldest + 1)[: None if "age" in spec.variables else 1]
+        self.origin, self.step, self._periods = 0.0, math.inf, 1
+        if spec.uses_calendar and spec.time is not None:
+            self.origin, self.step = spec.time.origin, spec.time.step
+            self._periods = int(spec.time.period(people["stop"].max()))
+        self._intensities = Intensities(posterior, Setting(draws=1), 1, self._periods)
+        self._room = max(_MOST_CELLS // (len(self._ages) * self._periods), 1)
+
+        covariates = people[list(spec.covariates)].reset_index(drop=True)
+        self.own = np.ones((len(people), len(spec.transitions)))
+        self._profile, self._profiles = distinct(covariates)
+        if len(self._profiles) > self._room:
+            alike = covariates.assign(**{name: covariates[name].iloc[0] for name in _apart(spec)})
+            theirs, common = (
+                self._design.matrix(rows.assign(age=self.youngest, period=1, band=0))
+                for rows in (covariates, alike)
+            )
+            self.own = np.exp(
+                (theirs - common) @ effects_of(posterior.arrays(1), self._design)[0].T
+            )
+            self._profile, self._profiles = distinct(alike)
+        self._whole = None
+        if len(self._profiles) <= self._room:
+            self._whole = self._table(self._profiles, self._periods)
+
+    def blocks(
+        self, people: np.ndarray, frozen: bool = False
+    ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """Some of the `people`, each one's profile, and rates (profile, age, period, transition).
+
+        If `frozen`, the table has the first period alone.
+        """
+        periods = 1 if frozen else self._periods
+        if self._whole is not None:
+            yield people, self._profile[people], np.ascontiguousarray(self._whole[:, :, :periods])
+            return
+        for low in range(0, len(people), self._room):
+            some = people[low : low + self._room]
+            used, profile = np.unique(self._profile[some], return_inverse=True)
+            yield some, profile, self._table(self._profiles.take(used), periods)
+
+    def _table(self, profiles: pd.DataFrame, periods: int) -> np.ndarray:
+        shape = (len(profiles), len(self._ages), periods)
+        profile, age, period = np.indices(shape).reshape(3, -1)
+        cells = profiles.take(profile).assign(age=self._ages[age], period=period + 1, band=0)
+        rates = self._intensities.at(self._design.matrix(cells), period + 1, slice(None))
+        return rates.reshape(*shape, -1)
+
+
+def _apart(spec: Spec) -> list[str]:
+    """The covariates that share no term with age or the calendar."""
+    terms = (term for name in spec.transitions for term in formulas.parse(spec.formula_of(name)))
+    together = [
+        {name for factor in term.factors for name in formulas.variables(factor.expr)}
+        for term in terms
+    ]
+    mixed = [names for names in together if names - set(spec.covariates)]
+    return [name for name in spec.covariates if not any(name in names for names in mixed)]
