@@ -256,6 +256,12 @@ class Fit:
         **design
             For a survey: ``waves`` (9), two years apart; the share who ``dropout`` (0.04) at each;
             and ``exact=True`` for every change at its true time as well as the interviews.
+            ``days=True`` dates it to the day, not the month; ``jitter`` is the years by which an
+            interview can miss its wave's date (5/12); and ``missed`` is the share of waves skipped
+            (0). ``own_values=True`` gives each person their own value of a fitted continuous
+            covariate, not one of 200. ``binary`` and ``continuous`` add covariates, each with its
+            effect on the log rates: one number, a list by transition, or a mapping, as in
+            ``continuous={"bmi": {"H -> D": 0.2}}``.
 
         Returns
         -------

@@ -5,7 +5,7 @@ import re
 from typing import TYPE_CHECKING, Any
 
 import bayes_mlfi as mlfi
-from bayes_mlfi.cli.options import Commands, add_source, chosen, command, open_source
+from bayes_mlfi.cli.options import Commands, add_source, chosen, command, numbers, open_source, pair
 from bayes_mlfi.cli.output import say
 from bayes_mlfi.errors import InputError
 from bayes_mlfi.outputs import check_writable
@@ -86,6 +86,43 @@ def register(commands: Commands) -> None:
     parser.add_argument(
         "--layout", choices=["visits", "hrs"], default="visits", help="hrs is RAND's (visits)"
     )
+    real = parser.add_argument_group("like a real survey")
+    real.add_argument("--days", action="store_true", default=None, help="date it to the day")
+    real.add_argument(
+        "--jitter",
+        type=float,
+        metavar="YEARS",
+        help="of an interview from its wave, at most (5/12)",
+    )
+    real.add_argument("--missed", type=float, help="the share of waves that people skip (0)")
+    real.add_argument(
+        "--own-values",
+        action="store_true",
+        default=None,
+        help="of a fitted continuous covariate, for each person",
+    )
+    for kind, values in (("binary", "0 or 1"), ("continuous", "standard normal")):
+        real.add_argument(
+            f"--{kind}",
+            action="append",
+            metavar="NAME=EFFECT",
+            help=f"add a covariate that is {values}, with one effect or a list by transition",
+        )
+
+
+def _effects(texts: list[str]) -> dict[str, Any]:
+    """``bmi=0.2``, or ``bmi=0.2,0,0.1,0.1``."""
+    found = {}
+    for name, effect in (pair(text, "bmi=0.2") for text in texts):
+        if name in found:
+            raise InputError(f"The covariate {name} is added twice. Give it once.")
+        try:
+            found[name] = numbers(effect)
+        except ValueError:
+            raise InputError(
+                f"The effect of {name} should be numbers, and is {effect!r}."
+            ) from None
+    return found
 
 
 def simulate(args: argparse.Namespace) -> None:
@@ -100,9 +137,11 @@ def simulate(args: argparse.Namespace) -> None:
         )
     check_format(args.out)
     check_writable(args.out, [args.source])
-    table = open_source(args).simulate(
-        args.people, seed=args.seed, **chosen(args, "waves", "dropout", "exact")
-    )
+    design = chosen(args, "waves", "dropout", "exact", "days", "jitter", "missed", "own_values")
+    design |= {
+        kind: _effects(texts) for kind, texts in chosen(args, "binary", "continuous").items()
+    }
+    table = open_source(args).simulate(args.people, seed=args.seed, **design)
     if args.layout == "hrs":
         table = to_hrs(table)
     write_table(table, args.out)
