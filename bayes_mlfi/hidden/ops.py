@@ -8,37 +8,8 @@ import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType
 
 from bayes_mlfi.hidden import survival
-from bayes_mlfi.hidden.sampler import density, transport
-from bayes_mlfi.hidden.sampler.transport import transported_density
 from bayes_mlfi.hidden.survival import observables, pull_back, survive
-from bayes_mlfi.sampling.ops import DensityOp, KernelOp
-
-
-class TransportedDensity(DensityOp):
-    """(z, a `Transport`'s arrays, a `Problem`'s) -> (the log posterior density, its gradient)."""
-
-    output_dimensions, sources = (0, 1), (survival, density, transport)
-
-    @staticmethod
-    def compute(
-        z: Any,
-        centre: Any,
-        order: Any,
-        knee: Any,
-        shift: Any,
-        log_scale: Any,
-        basis: Any,
-        prior: Any,
-        cells: Any,
-        layout: Any,
-    ) -> tuple[np.ndarray, ...]:
-        """Contiguous arrays let the kernel's loops vectorise."""
-        c = np.ascontiguousarray
-        mapping = c(centre), c(order), c(knee), c(shift), c(log_scale)
-        value, gradient = transported_density(
-            c(z), mapping, (c(basis), c(prior), c(cells), c(layout))
-        )
-        return np.array(value), gradient
+from bayes_mlfi.sampling.ops import KernelOp
 
 
 class Observables(KernelOp):

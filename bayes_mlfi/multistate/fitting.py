@@ -31,7 +31,7 @@ _PYMC_NAMES = ("centred_intercept", "scaled_effect", "free_scaled_effect", "free
 def fit(spec: Spec, dataset: Dataset, sampling: Sampling) -> MultiStatePosterior:
     """Sample, return to the papers' scale, and check the result."""
     sampling.check_method(dataset.likelihood)
-    predictor = Predictor.of(spec, dataset)  # a bad formula shows before PyMC's slow import
+    predictor = Predictor.of(spec, dataset)
     values, stats, findings = _sample(predictor, dataset, sampling)
     record = Record(verdict=Verdict(tuple(findings)), sampling=sampling)
     return _checked(predictor, dataset, values, {"sample_stats": stats}, record)
@@ -68,9 +68,11 @@ def _sample(
     predictor: Predictor, dataset: Dataset, sampling: Sampling
 ) -> tuple[dict[str, np.ndarray], xr.Dataset, list[Finding]]:
     """The reported terms as (chain, draw, ...), the sampler's statistics, and how it fared."""
-    from bayes_mlfi.multistate.sampler import counts, model, panel  # these import PyMC
+    from bayes_mlfi.multistate.sampler import counts, model
 
     if dataset.likelihood == "panel":
+        from bayes_mlfi.multistate.sampler import panel
+
         run, shortcut = panel.fit_panel(predictor, dataset, sampling)
     else:
         run, shortcut = model.run_nuts(*counts.prepare(predictor, dataset.cells), sampling), None

@@ -1,71 +1,109 @@
-"""Compiling a PyMC model once, and sampling it with nutpie."""
+"""NUTS by nutpie, on a compiled `Density`."""
 
-import dataclasses
-import threading
-from collections.abc import Callable, Hashable, Mapping
-from typing import Any
+import sys
+from collections.abc import Callable
+from functools import cache
+from importlib.machinery import PathFinder
+from importlib.util import find_spec, module_from_spec
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
-import nutpie
-import pymc as pm
+import pyarrow as pa
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
 from bayes_mlfi.compiled import cores
-from bayes_mlfi.sampling.packing import packed
+from bayes_mlfi.sampling.density import Density, copier
 from bayes_mlfi.sampling.settings import Sampling
+
+if TYPE_CHECKING:
+    import pymc as pm
 
 type PyMCModel = pm.Model  # for the annotations of layers that must not import PyMC
 type Start = Callable[[np.random.Generator], np.ndarray]
 
-_STATS = ("diverging", "energy", "depth", "maxdepth_reached", "n_steps", "step_size", "logp")
-_compiled: dict[Hashable, Any] = {}
-_compiling = threading.Lock()
-
-
-def compile_once(key: Hashable, build: Callable[[], pm.Model], data: Mapping[str, Any]) -> Any:
-    """The model that `build` makes, with `data` in place of what it gave to `packing.shared`.
-
-    `key` must tell apart any two models whose graphs or parameters' shapes differ. Refits, and fits
-    of other data, then share one compilation.
-    """
-    with _compiling:
-        if key not in _compiled:
-            _compiled[key] = nutpie.compile_pymc_model(build())
-    return _compiled[key].with_data(**packed(data))
+_STATS = {  # ArviZ's names, and nutpie's
+    "diverging": "diverging",
+    "energy": "energy",
+    "tree_depth": "depth",
+    "reached_max_treedepth": "maxdepth_reached",
+    "n_steps": "n_steps",
+    "step_size": "step_size",
+    "lp": "logp",
+}
 
 
 def sample(
-    compiled: Any, start: Start, sampling: Sampling, **options: Any
-) -> tuple[xr.Dataset, xr.Dataset]:
-    """The draws and the sampler's statistics.
+    density: Density,
+    start: Start,
+    sampling: Sampling,
+    adaptation: Literal["diag", "low_rank"] = "diag",
+    **options: Any,
+) -> tuple[np.ndarray, xr.Dataset]:
+    """The points drawn, (chain, draw, coordinate), and the sampler's statistics.
 
-    `start` gives a chain's first point: the model's free variables, unconstrained, joined in their
-    order. `options` go to nutpie, though the user's own ``target_accept`` comes first.
+    `start` gives a chain's first point. `options` go to nutpie, though the user's own
+    ``target_accept`` comes first.
     """
     if sampling.target_accept is not None:
         options["target_accept"] = sampling.target_accept
-    compiled = dataclasses.replace(
-        compiled, initial_point_func=lambda seed: start(np.random.default_rng(seed))
-    )
     with threadpool_limits(1):  # the chains already fill the cores
-        running = nutpie.sample(
-            compiled,
-            draws=sampling.draws,
-            tune=sampling.tune,
-            chains=sampling.chains,
-            cores=min(sampling.chains, cores()),
-            seed=sampling.seed,
-            progress_bar=sampling.progress,
-            save_warmup=False,
-            blocking=False,  # a blocking call would answer Ctrl-C with a partial fit
-            **options,
-        )
+        running = _started(density, start, sampling, adaptation, options)
         try:
-            trace = running.wait()
-        except BaseException:
-            running.cancel()
+            running.wait(None)
+        except BaseException:  # Ctrl-C too
+            running.abort()
             raise
-    stats = trace["sample_stats"].to_dataset()[list(_STATS)].drop_attrs()
-    names = {"depth": "tree_depth", "maxdepth_reached": "reached_max_treedepth", "logp": "lp"}
-    return trace["posterior"].to_dataset().drop_attrs(), stats.rename(names)
+    draws, stats = running.take_results().get_arrow_trace()
+    kept = slice(sampling.tune, None)
+    points = np.array([pa.array(chain["point"]).flatten().to_numpy() for chain in draws])
+    columns = {
+        ours: (
+            ("chain", "draw"),
+            [pa.array(chain[theirs])[kept].to_numpy(False) for chain in stats],
+        )
+        for ours, theirs in _STATS.items()
+    }
+    coords = {"chain": np.arange(sampling.chains), "draw": np.arange(sampling.draws)}
+    points = points.reshape(sampling.chains, sampling.tune + sampling.draws, -1)
+    return np.ascontiguousarray(points[:, kept]), xr.Dataset(columns, coords)
+
+
+def _started(
+    density: Density, start: Start, sampling: Sampling, adaptation: str, options: dict[str, Any]
+) -> Any:
+    """The sampler, running in threads of its own."""
+    nutpie, words = _nutpie(), density.words.ctypes.data
+    kinds = {"diag": nutpie.PyNutsSettings.Diag, "low_rank": nutpie.PyNutsSettings.LowRank}
+    settings = kinds[adaptation](sampling.seed)
+    sizes = {"num_tune": sampling.tune, "num_draws": sampling.draws, "num_chains": sampling.chains}
+    settings.update(options | sizes)
+    size = len(start(np.random.default_rng(0)))
+    dimensions: dict[str, int] = {}  # nutpie fills it in
+    model = nutpie.PyMcModel(
+        nutpie.LogpFunc(density.address, words, density),
+        nutpie.ExpandFunc(size, size, copier(), words, density),
+        nutpie.PyVariable.new_variables(["point"], ["float64"], [(size,)], dimensions, {}),
+        size,
+        dimensions,
+        {},
+        lambda seed: start(np.random.default_rng(seed)),
+        None,
+    )
+    bars = nutpie.ProgressType.indicatif(100) if sampling.progress else nutpie.ProgressType.none()
+    threads = min(sampling.chains, cores())
+    return nutpie.PySampler.from_pymc(
+        settings, threads, model, bars, None, 100, nutpie.PyStorage.arrow()
+    )
+
+
+@cache
+def _nutpie() -> Any:
+    """Its compiled core alone. The package around it takes seconds to import all of ArviZ."""
+    name = "nutpie._lib"
+    if name not in sys.modules:
+        package: Any = find_spec("nutpie")
+        core: Any = PathFinder.find_spec(name, package.submodule_search_locations)
+        sys.modules[name] = module_from_spec(core)
+        core.loader.exec_module(sys.modules[name])
+    return sys.modules[name]

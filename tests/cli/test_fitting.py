@@ -78,12 +78,12 @@ def test_ctrl_c_while_sampling_leaves_the_old_fit(run, counts, small_fit, tmp_pa
     small_fit.save(tmp_path / "fit.nc")
     before = (tmp_path / "fit.nc").read_bytes()
 
-    def interrupted(*arguments, sample=nuts.nutpie.sample, **options):
+    def interrupted(*arguments, sample=nuts._started, **options):
         running = sample(*arguments, **options)
         signal.setitimer(signal.ITIMER_REAL, 0.1)
         return running
 
-    monkeypatch.setattr(nuts.nutpie, "sample", interrupted)
+    monkeypatch.setattr(nuts, "_started", interrupted)
     earlier = signal.signal(signal.SIGALRM, signal.default_int_handler)
     try:
         code, _, said = run(

@@ -1,17 +1,18 @@
 """Sampling the hidden-care model, straightened around its heaviest mode."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
-import pymc as pm
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
-from bayes_mlfi.hidden.ops import TransportedDensity
+from bayes_mlfi.compiled import kernel
 from bayes_mlfi.hidden.sampler.modes import Mode, find_modes, modes_uphill_of
 from bayes_mlfi.hidden.sampler.problem import Problem
-from bayes_mlfi.hidden.sampler.transport import Transport, fit_transport, place
-from bayes_mlfi.sampling import nuts, packing
+from bayes_mlfi.hidden.sampler.transport import Transport, fit_transport, place, transported_density
+from bayes_mlfi.sampling import nuts
+from bayes_mlfi.sampling.density import Density
 from bayes_mlfi.sampling.settings import Sampling
 
 # Short steps carry the sampler into the thin arms where one weight stands in for another.
@@ -39,20 +40,16 @@ def sample(problem: Problem, sampling: Sampling) -> tuple[np.ndarray, xr.Dataset
 
 
 def _run(
-    problem: Problem, transport: Transport, sampling: Sampling, **options: float
+    problem: Problem, transport: Transport, sampling: Sampling, **options: Any
 ) -> tuple[np.ndarray, xr.Dataset]:
-    arrays, size = transport._asdict() | problem._asdict(), len(transport.centre)
+    density, size = Density.of(_density, (tuple(transport), tuple(problem))), len(transport.centre)
+    draws, stats = nuts.sample(density, lambda rng: rng.normal(size=size), sampling, **options)
+    return np.array([[place(z, *transport)[0] for z in chain] for chain in draws]), stats
 
-    def build() -> pm.Model:
-        with pm.Model() as model:
-            z, data = pm.Flat("z", shape=size), packing.shared(arrays)
-            pm.Potential("posterior", TransportedDensity()(z, *map(data.get, arrays))[0])
-        return model
 
-    compiled = nuts.compile_once((TransportedDensity, size), build, arrays)
-    draws, stats = nuts.sample(compiled, lambda rng: rng.normal(size=size), sampling, **options)
-    points = [[place(z, *transport)[0] for z in chain] for chain in draws["z"].to_numpy()]
-    return np.array(points), stats
+@kernel
+def _density(z: np.ndarray, both: tuple[tuple, tuple]) -> tuple[float, np.ndarray]:
+    return transported_density(z, both[0], both[1])
 
 
 def _thinned(stats: xr.Dataset) -> xr.Dataset:

@@ -1,17 +1,14 @@
-"""The likelihoods of events and exposure, and their curvature. Constant terms are left out."""
+"""Events and exposure, made ready for the sampler: their likelihood, its mode and its curvature."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
-import pytensor.tensor as pt
 
+from bayes_mlfi.multistate.likelihoods import counts
 from bayes_mlfi.multistate.predictor.parameters import EFFECTS, INTERCEPT, TREND, Places, Predictor
 from bayes_mlfi.multistate.sampler.coordinates import Coordinates
-from bayes_mlfi.multistate.sampler.model import Likelihood
-
-type Tensors = Mapping[str, Any]
+from bayes_mlfi.multistate.sampler.model import Likelihood, Own
 
 
 def prepare(predictor: Predictor, cells: pd.DataFrame) -> tuple[Coordinates, Likelihood]:
@@ -25,70 +22,29 @@ def prepare(predictor: Predictor, cells: pd.DataFrame) -> tuple[Coordinates, Lik
     by_profile = transition * shape[2] + places.profile
     by_period = transition * shape[1] + places.period
 
-    # The events enter only through these sums.
-    arrays = {
-        "rows": places.rows,
-        "effect_events": _sum(by_profile, events, (shape[0], shape[2])) @ places.rows,
-        "level_events": _sum(by_period, events, shape[:2]),
-    }
+    sums = counts.Sums(
+        np.ascontiguousarray(places.rows.T),
+        _sum(by_profile, events, (shape[0], shape[2])) @ places.rows,
+        _sum(by_period, events, shape[:2]),
+    )
     if predictor.spec.noise == "poisson" and np.prod(shape, dtype=float) <= 10 * len(cells):
         grid = _sum(by_period * shape[2] + places.profile, exposure, shape)
-        return coordinates, Likelihood(_factorised, arrays | {"exposure": grid})
+        return coordinates, Likelihood(counts.poisson_on_grid, (sums, grid))
 
-    arrays |= {"by_profile": by_profile, "by_period": by_period, "exposure": exposure}
+    each = counts.Cells(
+        *(np.array(one, np.int64) for one in (transition, places.profile, places.period)),
+        *(np.array(one, float) for one in (events, exposure)),
+    )
     if predictor.spec.noise == "poisson":
-        return coordinates, Likelihood(_per_cell, arrays)
+        return coordinates, Likelihood(counts.poisson_by_cell, (sums, each))
 
-    # Log-gamma is the costly part, and many cells share a transition and a number of events.
-    tally = cells.groupby(["transition", "events"]).size()
-    mean, sd = predictor.log_dispersion_prior()
-    arrays |= {
-        "transition": transition,
-        "events": events,
-        "tally": tally.to_numpy(float),
-        "tally_transition": tally.index.get_level_values(0).to_numpy(),
-        "tally_events": tally.index.get_level_values(1).to_numpy(),
-        "dispersion_mean": mean,
-        "dispersion_sd": sd,
-    }
-    return coordinates, Likelihood(
-        _negative_binomial, arrays, {"log_dispersion": np.log(dispersion)}
+    alike = cells.groupby(["transition", "events"]).size().reset_index(name="cells")
+    tally = counts.Tally(
+        np.array(alike["transition"], np.int64),
+        *(np.array(alike[name], float) for name in ("events", "cells")),
     )
-
-
-def _events_part(terms: Tensors, data: Tensors) -> Any:
-    effects = (terms["effects"] * data["effect_events"]).sum()
-    return effects + (terms["levels"] * data["level_events"]).sum()
-
-
-def _factorised(terms: Tensors, data: Tensors) -> Any:
-    """A rate is exp(profile's part) x exp(period's part): profiles + periods exponentials."""
-    by_profile = pt.exp(terms["effects"] @ data["rows"].T)
-    at_risk = (data["exposure"] * by_profile[:, None, :]).sum(axis=2)
-    return _events_part(terms, data) - (at_risk * pt.exp(terms["levels"])).sum()
-
-
-def _expected(terms: Tensors, data: Tensors) -> Any:
-    by_profile = pt.exp(terms["effects"] @ data["rows"].T).ravel()[data["by_profile"]]
-    return data["exposure"] * by_profile * pt.exp(terms["levels"]).ravel()[data["by_period"]]
-
-
-def _per_cell(terms: Tensors, data: Tensors) -> Any:
-    return _events_part(terms, data) - _expected(terms, data).sum()
-
-
-def _negative_binomial(terms: Tensors, data: Tensors) -> Any:
-    """Variance = mean + (dispersion x mean)^2. The dispersion's prior is here too."""
-    log_size = -2 * terms["log_dispersion"]
-    size, which = pt.exp(log_size), data["tally_transition"]
-    gammas = pt.gammaln(data["tally_events"] + size[which]) - pt.gammaln(size)[which]
-    gammas -= data["tally_events"] * log_size[which]
-    size = size[data["transition"]]
-    means = (data["events"] + size) * pt.log1p(_expected(terms, data) / size)
-    prior = ((terms["log_dispersion"] - data["dispersion_mean"]) / data["dispersion_sd"]) ** 2
-    return (
-        _events_part(terms, data) + (data["tally"] * gammas).sum() - means.sum() - prior.sum() / 2
-    )
+    own = Own("log_dispersion", *predictor.log_dispersion_prior(), np.log(dispersion))
+    return coordinates, Likelihood(counts.negative_binomial, (sums, each, tally), own)
 
 
 def approximate(

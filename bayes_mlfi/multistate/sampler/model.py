@@ -1,84 +1,140 @@
-"""The PyMC model that `fit` samples. `pymc_model` has the same posterior, written plainly."""
+"""The posterior that `fit` samples. `pymc_model` has the same one, written plainly."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
-import pymc as pm
 import xarray as xr
 
 from bayes_mlfi.multistate.sampler.coordinates import Coordinates, unpack
-from bayes_mlfi.sampling import nuts, packing
+from bayes_mlfi.multistate.sampler.prior import Arrays, FactorArrays, Normals, log_prior, terms_at
+from bayes_mlfi.sampling import nuts
+from bayes_mlfi.sampling.density import Density, specialised
 from bayes_mlfi.sampling.settings import Sampling
 
-_ROUND = 32
+_likelihood: Any = None  # `specialised` fills it in
+
+
+@dataclass(frozen=True)
+class Own:
+    """A likelihood's own parameters. They have normal priors, and a run gives them under `name`.
+
+    Chains begin near `start`. `precision` is the log posterior's curvature there, if it is known.
+    """
+
+    name: str
+    mean: np.ndarray
+    sd: np.ndarray
+    start: np.ndarray
+    precision: np.ndarray | None = None
 
 
 @dataclass(frozen=True)
 class Likelihood:
-    """A log-likelihood, as a PyTensor function of the model's terms and of its `arrays`."""
+    """A kernel ``(effects, levels, own, data) -> (value, d_effects, d_levels, d_own)``, with data.
 
-    logp: Callable[[Mapping[str, Any], Mapping[str, Any]], Any]
-    arrays: dict[str, np.ndarray]
-    start: dict[str, np.ndarray] = field(default_factory=dict)  # for any variables of its own
+    `effects` is (transition, column), `levels` (transition, period), and `own` (parameter,), which
+    may be empty. `data` is arrays and numbers in tuples or named tuples, and must not be written
+    to. A value of minus infinity rejects the step.
+    """
+
+    kernel: Callable[..., tuple[float, np.ndarray, np.ndarray, np.ndarray]]
+    data: Any
+    own: Own | None = None
 
 
 @dataclass(frozen=True)
 class Run:
-    """What a run of the sampler gives: `unpack`'s terms as (chain, draw, ...), and its statistics."""
+    """What a run of the sampler gives. Each array is (chain, draw, ...)."""
 
     terms: dict[str, np.ndarray]
     stats: xr.Dataset
+    points: np.ndarray
 
 
-def sizes_of(coordinates: Coordinates, likelihood: Likelihood) -> dict[str, int]:
-    """The length of each free variable."""
-    sizes = {name: len(one) for name, one in (coordinates.starts | likelihood.start).items()}
-    return sizes | {"spare": -sum(sizes.values()) % _ROUND}
+@dataclass(frozen=True)
+class Space:
+    """Where the sampler moves. A point is the parameters, those that are `own`, then the factor."""
 
+    coordinates: Coordinates
+    own: Own | None = None
 
-def build(coordinates: Coordinates, likelihood: Likelihood) -> pm.Model:
-    """The model. Its priors are potentials, since the shear makes them depend on each other.
+    @cached_property
+    def arrays(self) -> Arrays:
+        """For `terms_at` and `log_prior`."""
+        predictor, own, none = self.coordinates.predictor, self.own, np.zeros(0)
+        own = own or Own("", none, none, none)
+        given = self.coordinates.arrays()
+        periods, transitions = len(predictor.elapsed), len(predictor.free)
+        return Arrays(
+            _normals(self.coordinates.mode, self.coordinates.precision, *predictor.prior()),
+            _normals(own.start, own.precision, own.mean, own.sd),
+            np.array(predictor.parameter, np.int64, order="C"),
+            _floats(predictor.elapsed),
+            _floats(given.get("shear", np.zeros((transitions, 2)))[:, :2]),
+            FactorArrays(
+                _floats(given.get("drift", np.zeros((0, 2)))[:, :2]),
+                _floats(given.get("wiggle", np.zeros((0, periods)))),
+                _floats(given.get("size_weights", none)),
+                _floats(given.get("loading_sd", none)),
+            ),
+        )
 
-    The free variables are slices of one vector, which spare standard normals round up to a multiple
-    of 32. No other size is fixed in the graph, so most models find it already compiled.
-    """
-    sizes = sizes_of(coordinates, likelihood)
-    with pm.Model() as model:
-        data = packing.shared(_arrays_of(coordinates, likelihood))
-        vector, cuts = pm.Flat("point", shape=sum(sizes.values())), data["cuts"]
-        point = {name: vector[cuts[i] : cuts[i + 1]] for i, name in enumerate(sizes)}
-        terms = unpack(point, data, data["mode"].shape)
-        pm.Potential("prior", terms["log_prior"] - (point["spare"] ** 2).sum() / 2)
-        pm.Potential("likelihood", likelihood.logp(terms | point, data))
-    return model
+    def start(self, rng: np.random.Generator) -> np.ndarray:
+        """A chain's first point."""
+        white, *rest = self.coordinates.starts.values()
+        spread = 0.1 if self.own is None or self.own.precision is None else 1.0
+        own = np.full(len(self.arrays.own.centre), spread)
+        return rng.normal(0, np.concatenate([white, own, *rest]))
+
+    def terms(self, points: np.ndarray) -> dict[str, np.ndarray]:
+        """At (..., coordinate): the coefficients, effects, levels, any factor's, and those `own`."""
+        sizes = [len(one) for one in self.coordinates.starts.values()]
+        sizes.insert(1, len(self.arrays.own.centre))
+        white, own, *rest = np.split(points, np.cumsum(sizes)[:-1], axis=-1)
+        point = dict(zip(self.coordinates.starts, [white, *rest], strict=True))
+        shape = (*points.shape[:-1], *self.arrays.parameter.shape)
+        terms = unpack(point, self.coordinates.arrays(), shape)
+        del terms["log_prior"]
+        if self.own is not None:
+            terms[self.own.name] = self.arrays.own.centre + own @ self.arrays.own.root
+        return terms
 
 
 def run_nuts(coordinates: Coordinates, likelihood: Likelihood, sampling: Sampling) -> Run:
     """Sample."""
-    sizes, arrays = sizes_of(coordinates, likelihood), _arrays_of(coordinates, likelihood)
-    key = (likelihood.logp, *sizes, sum(sizes.values()))
-    compiled = nuts.compile_once(key, lambda: build(coordinates, likelihood), arrays)
-
-    def start(rng: np.random.Generator) -> np.ndarray:
-        spreads = coordinates.starts
-        parts = (
-            rng.normal(likelihood.start.get(k, 0), spreads.get(k, 0.1), n) for k, n in sizes.items()
-        )
-        return np.concatenate(list(parts))
-
+    space = Space(coordinates, likelihood.own)
+    density = Density.of(log_posterior_of(likelihood.kernel), (space.arrays, likelihood.data))
     # Large data fix the factor's shape far better than its size, and that is along no one axis.
-    adaptation = "low_rank" if coordinates.predictor.factor else "diag"
-    draws, stats = nuts.sample(compiled, start, sampling, target_accept=0.9, adaptation=adaptation)
-    parts = np.split(draws["point"].to_numpy(), arrays["cuts"][1:-1], axis=-1)
-    point = dict(zip(sizes, parts, strict=True))
-    terms = unpack(point, arrays, (sampling.chains, sampling.draws, *arrays["mode"].shape))
-    return Run(terms | {name: point[name] for name in likelihood.start}, stats)
+    adaptation: Any = "low_rank" if coordinates.predictor.factor else "diag"
+    points, stats = nuts.sample(density, space.start, sampling, adaptation, target_accept=0.9)
+    return Run(space.terms(points), stats, points)
 
 
-def _arrays_of(coordinates: Coordinates, likelihood: Likelihood) -> dict[str, np.ndarray]:
-    cuts = np.cumsum([0, *sizes_of(coordinates, likelihood).values()])
-    return dict(
-        **coordinates.arrays(), **likelihood.arrays, cuts=cuts
-    )  # a clash of names is an error
+@cache
+def log_posterior_of(likelihood: Callable) -> Callable[..., tuple[float, np.ndarray]]:
+    """A kernel ``(point, (arrays, data)) -> (log density, gradient)``, up to a constant."""
+    return specialised(_log_posterior, _likelihood=likelihood)
+
+
+def _log_posterior(point: np.ndarray, both: tuple[Arrays, Any]) -> tuple[float, np.ndarray]:
+    effects, levels, own = terms_at(point, both[0])
+    value, d_effects, d_levels, d_own = _likelihood(effects, levels, own, both[1])
+    prior, gradient = log_prior(point, both[0], d_effects, d_levels, d_own)
+    return value + prior, gradient
+
+
+def _normals(
+    centre: np.ndarray, precision: np.ndarray | None, mean: np.ndarray, sd: np.ndarray
+) -> Normals:
+    root = (
+        np.eye(len(centre)) if precision is None else np.linalg.inv(np.linalg.cholesky(precision))
+    )
+    return Normals(*map(_floats, (centre, root, mean, sd)))
+
+
+def _floats(values: np.ndarray) -> np.ndarray:
+    """One layout for all, so that one compilation serves."""
+    return np.array(values, float, order="C")

@@ -19,8 +19,9 @@ from bayes_mlfi.multistate.predictor.parameters import Predictor
 from bayes_mlfi.multistate.sampler import shortcut
 from bayes_mlfi.multistate.sampler.coordinates import Coordinates
 from bayes_mlfi.multistate.sampler.counts import approximate
+from bayes_mlfi.multistate.sampler.graph import Likelihood, run_nuts
 from bayes_mlfi.multistate.sampler.linear import LinearSpace, without_upward_bends
-from bayes_mlfi.multistate.sampler.model import Likelihood, Run, run_nuts
+from bayes_mlfi.multistate.sampler.model import Run
 from bayes_mlfi.sampling.settings import Sampling
 
 _LARGE = 20_000  # steps. Below this a gradient is so cheap that the shortcut saves little

@@ -13,8 +13,9 @@ import pandas as pd
 from bayes_mlfi.compiled import in_threads
 from bayes_mlfi.multistate.likelihoods.panel.exact import PanelLikelihood
 from bayes_mlfi.multistate.sampler.coordinates import Coordinates
+from bayes_mlfi.multistate.sampler.graph import run_nuts
 from bayes_mlfi.multistate.sampler.linear import LinearSpace
-from bayes_mlfi.multistate.sampler.model import Run, run_nuts
+from bayes_mlfi.multistate.sampler.model import Run
 from bayes_mlfi.multistate.sampler.surrogate import fitted_to
 from bayes_mlfi.sampling.importance import smoothed
 from bayes_mlfi.sampling.settings import Sampling
@@ -66,4 +67,4 @@ def _resampled(run: Run, weights: np.ndarray, rng: np.random.Generator) -> Run:
     )
     picks = np.minimum(picks, draws - 1)
     terms = {name: values[np.arange(chains)[:, None], picks] for name, values in run.terms.items()}
-    return Run(terms, run.stats)
+    return Run(terms, run.stats, run.points[np.arange(chains)[:, None], picks])

@@ -19,8 +19,8 @@ from scipy.linalg import block_diag
 from bayes_mlfi.compiled import in_threads
 from bayes_mlfi.multistate.likelihoods.panel.exact import PanelLikelihood
 from bayes_mlfi.multistate.predictor.parameters import Places
+from bayes_mlfi.multistate.sampler.graph import Likelihood
 from bayes_mlfi.multistate.sampler.linear import LinearSpace, without_upward_bends
-from bayes_mlfi.multistate.sampler.model import Likelihood
 
 _STEP = 1e-6
 

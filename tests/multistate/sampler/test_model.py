@@ -8,17 +8,15 @@ import bayes_mlfi as mlfi
 from bayes_mlfi.multistate.data.dataset import read_dataset
 from bayes_mlfi.multistate.factor import aligned
 from bayes_mlfi.multistate.predictor.parameters import Predictor
-from bayes_mlfi.multistate.sampler import model as fast
-from bayes_mlfi.multistate.sampler.coordinates import unpack
 from bayes_mlfi.multistate.sampler.counts import prepare
+from bayes_mlfi.multistate.sampler.model import Space, log_posterior_of
 
 INTERPRETED = {"mode": "FAST_COMPILE", "on_unused_input": "ignore"}
 
 
-def ordinary_point(predictor, coordinates, sizes, vector):
+def ordinary_point(space, vector):
     """The ordinary model's free variables at a point of the fast one."""
-    point = dict(zip(sizes, np.split(vector, np.cumsum(list(sizes.values()))[:-1]), strict=True))
-    terms = unpack(point, coordinates.arrays(), coordinates.predictor.free.shape)
+    terms, predictor = space.terms(vector), space.coordinates.predictor
     coefficients = terms["coefficients"]
     values = {
         "centred_intercept": coefficients[:, 0],
@@ -32,24 +30,24 @@ def ordinary_point(predictor, coordinates, sizes, vector):
             values[f"free_{name}"] = values.pop(name)[np.unique(used, return_index=True)[1]]
     if "factor" in terms:
         values |= {"loading": terms["loading"], "steps": np.diff(terms["factor"], prepend=0)}
-    if "log_dispersion" in point:
-        values["dispersion_log__"] = point["log_dispersion"]
+    if "log_dispersion" in terms:
+        values["dispersion_log__"] = terms["log_dispersion"]
     return values
 
 
 @pytest.mark.parametrize(
     ("changes", "form"),
     [
-        ({}, "_factorised"),
-        ({"variant": "static", "formulas": {"D -> H": "bs(age, df=4)"}}, "_factorised"),
+        ({}, "poisson_on_grid"),
+        ({"variant": "static", "formulas": {"D -> H": "bs(age, df=4)"}}, "poisson_on_grid"),
         (
             {"shared": {"age": [["H -> Dead", "D -> Dead"]], "trend": [["H -> D", "D -> H"]]}},
-            "_factorised",
+            "poisson_on_grid",
         ),
-        ({"formula": "age + score"}, "_per_cell"),
+        ({"formula": "age + score"}, "poisson_by_cell"),
         (
             {"noise": "negative-binomial", "formula": "age * female + age:year"},
-            "_negative_binomial",
+            "negative_binomial",
         ),
     ],
 )
@@ -57,27 +55,29 @@ def test_the_fast_path_has_the_ordinary_posterior_density(small_counts, changes,
     rng = np.random.default_rng(0)
     data = small_counts.assign(score=rng.normal(size=len(small_counts)).round(1))
     data["score"] += data["year"] / 1000  # no profile then appears in two periods
-    data = data.sample(300, random_state=0) if form == "_per_cell" else data
+    data = data.sample(300, random_state=0) if form == "poisson_by_cell" else data
     model = mlfi.model("sherris-wei-3", **changes)
     dataset = read_dataset(model._spec, [data])
     predictor = Predictor.of(model._spec, dataset)
     coordinates, likelihood = prepare(predictor, dataset.cells)
-    assert likelihood.logp.__name__ == form
-    sizes = fast.sizes_of(coordinates, likelihood)
-    quick = fast.build(coordinates, likelihood).compile_logp(**INTERPRETED)
+    assert likelihood.kernel.__name__ == form
+    space = Space(coordinates, likelihood.own)
     plain = model.to_pymc(data).compile_logp(**INTERPRETED)
-    used = sum(sizes.values()) - sizes["spare"]
+
+    def quick(vector):
+        return log_posterior_of(likelihood.kernel)(vector, (space.arrays, likelihood.data))
 
     def flat(vector):
-        return np.concatenate(list(ordinary_point(predictor, coordinates, sizes, vector).values()))
+        return np.concatenate([one.ravel() for one in ordinary_point(space, vector).values()])
 
     gaps = []
     for _ in range(4):
-        vector = np.r_[rng.normal(0, 0.7, used), np.zeros(sizes["spare"])]
-        nudges = 1e-5 * np.eye(len(vector))[:used]
+        vector = space.start(rng) + rng.normal(0, 0.7, len(space.start(rng)))
+        nudges, (value, gradient) = 1e-5 * np.eye(len(vector)), quick(vector)
         jacobian = np.array([flat(vector + h) - flat(vector - h) for h in nudges]) / 2e-5
-        density = plain(ordinary_point(predictor, coordinates, sizes, vector))
-        gaps.append(density + np.linalg.slogdet(jacobian)[1] - quick({"point": vector}))
+        gaps.append(plain(ordinary_point(space, vector)) + np.linalg.slogdet(jacobian)[1] - value)
+        slopes = [(quick(vector + h)[0] - quick(vector - h)[0]) / 2e-5 for h in nudges]
+        np.testing.assert_allclose(gradient, slopes, rtol=1e-5, atol=1e-4)
     assert np.ptp(gaps) < 1e-5
 
 

@@ -1,0 +1,163 @@
+"""The log-likelihoods of events and exposure, for the sampler. Constant terms are left out.
+
+Each is ``(effects, levels, own, data) -> (value, d_effects, d_levels, d_own)``. A rate is
+exp(profile's part) x exp(period's part), so it takes profiles + periods exponentials.
+"""
+
+from math import exp, lgamma, log, log1p
+from typing import NamedTuple
+
+import numpy as np
+
+from bayes_mlfi.compiled import kernel
+
+type Array = np.ndarray
+type Slopes = tuple[float, Array, Array, Array]
+
+
+class Sums(NamedTuple):
+    """The profiles, and the sums through which the events meet the log rates."""
+
+    columns: Array  # (column, profile)
+    effect_events: Array  # (transition, column)
+    level_events: Array  # (transition, period)
+
+
+class Cells(NamedTuple):
+    """Each is (cell,)."""
+
+    transition: Array
+    profile: Array
+    period: Array
+    events: Array
+    exposure: Array
+
+
+class Tally(NamedTuple):
+    """How many `cells` share a transition and a number of events, and so a costly log-gamma."""
+
+    transition: Array
+    events: Array
+    cells: Array
+
+
+@kernel
+def poisson_on_grid(effects: Array, levels: Array, own: Array, data: tuple[Sums, Array]) -> Slopes:
+    """Where most profiles are seen in most periods. The exposure is (transition, period, profile)."""
+    sums, exposure = data
+    of_profile, of_period, by_profile, by_period = _parts(effects, levels, sums)
+    total = 0.0
+    for s in range(exposure.shape[0]):
+        for t in range(exposure.shape[1]):
+            level, expected = of_period[s, t], 0.0
+            for p in range(exposure.shape[2]):
+                mean = exposure[s, t, p] * of_profile[s, p] * level
+                by_profile[s, p] += mean
+                expected += mean
+            by_period[s, t] = expected
+            total += expected
+    value, d_effects, d_levels = _with_events(effects, levels, sums, by_profile, by_period)
+    return value - total, d_effects, d_levels, np.zeros(len(own))
+
+
+@kernel
+def poisson_by_cell(effects: Array, levels: Array, own: Array, data: tuple[Sums, Cells]) -> Slopes:
+    """For any cells."""
+    sums, cells = data
+    of_profile, of_period, by_profile, by_period = _parts(effects, levels, sums)
+    total = 0.0
+    for i in range(len(cells.exposure)):
+        s, p, t = cells.transition[i], cells.profile[i], cells.period[i]
+        mean = cells.exposure[i] * of_profile[s, p] * of_period[s, t]
+        by_profile[s, p] += mean
+        by_period[s, t] += mean
+        total += mean
+    value, d_effects, d_levels = _with_events(effects, levels, sums, by_profile, by_period)
+    return value - total, d_effects, d_levels, np.zeros(len(own))
+
+
+@kernel
+def negative_binomial(
+    effects: Array, levels: Array, own: Array, data: tuple[Sums, Cells, Tally]
+) -> Slopes:
+    """Variance = mean + (dispersion x mean)^2. `own` is the log dispersions, (transition,)."""
+    sums, cells, tally = data
+    of_profile, of_period, by_profile, by_period = _parts(effects, levels, sums)
+    total, sizes, d_own = 0.0, np.empty(len(own)), np.zeros(len(own))
+    for s in range(len(own)):
+        sizes[s] = exp(-2 * own[s])
+    for i in range(len(cells.exposure)):
+        s, p, t = cells.transition[i], cells.profile[i], cells.period[i]
+        mean, size = cells.exposure[i] * of_profile[s, p] * of_period[s, t], sizes[s]
+        both, log_ratio = cells.events[i] + size, log1p(mean / size)
+        pull = both * mean / (size + mean)
+        by_profile[s, p] += pull
+        by_period[s, t] += pull
+        total -= both * log_ratio
+        d_own[s] += 2 * (size * log_ratio - pull)
+    for i in range(len(tally.cells)):
+        s = tally.transition[i]
+        ways, d_ways = _log_rising(sizes[s], tally.events[i])
+        total += tally.cells[i] * ways
+        d_own[s] -= 2 * tally.cells[i] * d_ways
+    value, d_effects, d_levels = _with_events(effects, levels, sums, by_profile, by_period)
+    return value + total, d_effects, d_levels, d_own
+
+
+@kernel
+def _parts(effects: Array, levels: Array, sums: Sums) -> tuple[Array, Array, Array, Array]:
+    """The rates' parts, (transition, profile) and (transition, period), and zeros like each."""
+    columns = sums.columns
+    of_profile, of_period = np.zeros((len(effects), columns.shape[1])), np.zeros(levels.shape)
+    for s in range(len(effects)):
+        for k in range(len(columns)):
+            effect = effects[s, k]
+            for p in range(columns.shape[1]):
+                of_profile[s, p] += effect * columns[k, p]
+        for p in range(columns.shape[1]):
+            of_profile[s, p] = exp(of_profile[s, p])
+        for t in range(levels.shape[1]):
+            of_period[s, t] = exp(levels[s, t])
+    return of_profile, of_period, np.zeros(of_profile.shape), np.zeros(levels.shape)
+
+
+@kernel
+def _with_events(
+    effects: Array, levels: Array, sums: Sums, by_profile: Array, by_period: Array
+) -> tuple[float, Array, Array]:
+    """The sum of events x log rate, and the slopes: the events less those that were expected."""
+    value, d_effects, d_levels = 0.0, np.zeros(effects.shape), np.zeros(levels.shape)
+    for s in range(len(effects)):
+        for k in range(effects.shape[1]):
+            expected = 0.0
+            for p in range(by_profile.shape[1]):
+                expected += by_profile[s, p] * sums.columns[k, p]
+            value += effects[s, k] * sums.effect_events[s, k]
+            d_effects[s, k] = sums.effect_events[s, k] - expected
+        for t in range(levels.shape[1]):
+            value += levels[s, t] * sums.level_events[s, t]
+            d_levels[s, t] = sums.level_events[s, t] - by_period[s, t]
+    return value, d_effects, d_levels
+
+
+@kernel
+def _log_rising(size: float, events: float) -> tuple[float, float]:
+    """``log(Gamma(size + events) / Gamma(size) / size**events)``, and its slope in log size."""
+    both = size + events
+    if size < 1e3:
+        value = lgamma(both) - lgamma(size) - events * log(size)
+        return value, size * (_digamma(both) - _digamma(size)) - events
+    # At large sizes that difference is lost to rounding, so cancel Stirling's series by hand.
+    log_ratio, share = log1p(events / size), events / both
+    value = (both - 0.5) * log_ratio - events - share / (12 * size)
+    return value, size * log_ratio - events + share / 2 + share * (1 / size + 1 / both) / 12
+
+
+@kernel
+def _digamma(x: float) -> float:
+    value = 0.0
+    while x < 10:
+        value -= 1 / x
+        x += 1
+    r = 1 / (x * x)
+    return value + log(x) - 0.5 / x - r * (1 / 12 - r * (1 / 120 - r * (1 / 252 - r / 240)))
