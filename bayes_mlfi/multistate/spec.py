@@ -7,6 +7,7 @@ import numpy as np
 from pydantic import field_validator, model_validator
 
 from bayes_mlfi.errors import InputError, listing, nearest
+from bayes_mlfi.multistate.data.design import Survey
 from bayes_mlfi.multistate.data.hrs.options import Hrs
 from bayes_mlfi.multistate.latent.options import Duration, error_ends
 from bayes_mlfi.multistate.predictor import formulas as language
@@ -50,6 +51,7 @@ class Spec(ModelSpec):
     person_effect: bool = False
     priors: Priors = Priors()
     hrs: Hrs = Hrs()
+    survey: Survey = Survey()
 
     @model_validator(mode="before")
     @classmethod
@@ -135,6 +137,8 @@ class Spec(ModelSpec):
                 f"{needs} needs a [time] table, with the year in which period 1 starts (origin) "
                 "and the years in a period (step)."
             )
+        if self.survey.weight is False and self.hrs.weights:
+            raise InputError("[hrs] asks for weights, and [survey] has weight = false. Keep one.")
         if self.likelihood == "panel" and self.noise != "poisson":
             raise InputError("The panel likelihood has no counts to disperse. Use noise 'poisson'.")
         return self

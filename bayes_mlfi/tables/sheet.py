@@ -53,7 +53,7 @@ class Sheet:
                 labels[ours] = table.attrs.get("value_labels", {}).get(headers[matches[0]], {})
             elif ours in renames:
                 raise InputError(
-                    f"{source} has no column {theirs!r}, which the model's [columns] gives for "
+                    f"{source} has no column {theirs!r}, which the model gives for "
                     f"{ours!r}. {nearest(theirs, headers)}"
                 )
         if not len(table):

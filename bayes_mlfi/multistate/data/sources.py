@@ -22,7 +22,8 @@ _OPTIONAL = ("age", "year", "weight", "status", "synthetic", WAVE_YEAR)
 
 def their_names(spec: Spec) -> list[str]:
     """Every column that could be used, as the user's file would name it."""
-    return [*(spec.columns.get(name, name) for name in _ours(spec)), *spells.MSTATE_NAMES.values()]
+    renames = spec.columns | spec.survey.columns
+    return [*(renames.get(name, name) for name in _ours(spec)), *spells.MSTATE_NAMES.values()]
 
 
 def read_sheet(spec: Spec, sources: Sequence[PathLike | pd.DataFrame]) -> Sheet:
@@ -70,9 +71,14 @@ def layout_of(sheet: Sheet) -> str:
 
 def _ours(spec: Spec) -> list[str]:
     required = [name for columns in LAYOUTS.values() for name in columns]
-    names = list(dict.fromkeys([*required, *_OPTIONAL, *spec.covariates]))
+    names = list(dict.fromkeys([*required, *_OPTIONAL, *spec.survey.columns, *spec.covariates]))
     check_renames(spec.columns, names)
-    return names
+    # A column that the model has given another meaning, such as kg = "weight", loses its own.
+    renames = spec.columns | spec.survey.columns
+    unused = folded(renames.values()) & {"weight", "status"} - set(renames)
+    if spec.survey.weight is False:
+        unused.add("weight")
+    return [name for name in names if name not in unused]
 
 
 def _read_one(spec: Spec, source: PathLike | pd.DataFrame) -> Sheet:
@@ -89,7 +95,8 @@ def _cells(table: OpenTable, spec: Spec) -> pd.DataFrame:
     """The columns that will be used. Rows without an id are told apart by the others too."""
     ids = [spec.columns.get("id", "id")]
     present = folded(table.names)
-    only = folded([*ids, *spec.columns.values()]) <= present  # else an error lists them all
+    # If one is missing, all are read, so that the error can list them.
+    only = folded([*ids, *spec.columns.values(), *spec.survey.columns.values()]) <= present
     return table.read(their_names(spec), only=only, ids=ids)
 
 
@@ -100,7 +107,7 @@ def _sheet(table: pd.DataFrame, spec: Spec) -> Sheet:
         for ours, theirs in spells.MSTATE_NAMES.items()
         if theirs.casefold() in present and ours not in present
     }
-    sheet = Sheet.of(table, _ours(spec), mstate | spec.columns)
+    sheet = Sheet.of(table, _ours(spec), mstate | spec.columns | spec.survey.columns)
     return replace(sheet, codes=spec.data.codes, facts=table.attrs.get("survey_facts", {}))
 
 

@@ -36,7 +36,7 @@ def read_for_model(table: OpenTable, spec: Spec) -> pd.DataFrame:
     else:
         if spec.hrs.model_copy(update={"equation_6": False}) != Hrs():
             warn(f"{table.source} was already read from the survey, so [hrs] options do not apply.")
-        visits = table.read([*_READ, *theirs], only=True)
+        visits = table.read([*_READ, *theirs, *spec.survey.columns.values()], only=True)
         visits = visits.rename(columns=lambda n: n.casefold() if n.casefold() in _READ else n)
         exclusions = Exclusions(table.source, f"{len(visits):,} rows read from a survey")
         if _is_as_read(visits, spec):
