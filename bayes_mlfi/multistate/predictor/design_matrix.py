@@ -2,7 +2,7 @@
 
 import json
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -16,7 +16,7 @@ from formulaic.transforms import TRANSFORMS, stateful_transform
 
 from bayes_mlfi.errors import InputError, listing, naming, nearest
 from bayes_mlfi.limits import LIMITS, enforce
-from bayes_mlfi.multistate.predictor import formulas
+from bayes_mlfi.multistate.predictor import bands, formulas
 from bayes_mlfi.multistate.spec import Spec
 from bayes_mlfi.tables.rows import distinct
 from bayes_mlfi.tables.sheet import label
@@ -45,12 +45,14 @@ class DesignMatrix:
 
     `encodings` has, for each formula, its ``columns``, the ``terms`` that they belong to, its
     transforms' ``state`` and its categories' ``levels``. `seen` has, for each variable, its
-    ``levels`` or its ``low``, ``high`` and ``mean``. Both are plain data.
+    ``levels`` or its ``low``, ``high`` and ``mean``. `unknown_durations` names the states that had
+    stays of unknown duration. All are plain data.
     """
 
     spec: Spec
     encodings: dict[str, dict[str, Any]]
     seen: dict[str, dict[str, Any]]
+    unknown_durations: Sequence[str] = ()
 
     @classmethod
     def learn(cls, spec: Spec, cells: pd.DataFrame) -> "DesignMatrix":
@@ -66,20 +68,29 @@ class DesignMatrix:
                 low, high, mean = rows[name].agg(["min", "max", "mean"]).tolist()
                 seen[name] = {"low": low, "high": high, "mean": mean}
         texts = dict.fromkeys(spec.formula_of(name) for name in spec.transitions)
-        design = cls(spec, {text: _encode(text, rows) for text in texts}, seen)
+        encodings = {text: _encode(text, rows) for text in texts}
+        design = cls(spec, encodings, seen, bands.states_of_unknown_duration(spec, cells))
         enforce("terms", len(design.columns), "Use a simpler formula.")
         enforce("coefficients", design.used.sum(), "Use simpler formulas, or fewer transitions.")
         return design
 
     def to_record(self) -> dict[str, Any]:
         """As plain data, for a saved fit."""
-        return {"encodings": self.encodings, "seen": self.seen}
+        record: dict[str, Any] = {"encodings": self.encodings, "seen": self.seen}
+        if self.unknown_durations:
+            record["unknown_durations"] = list(self.unknown_durations)
+        return record
+
+    @cached_property
+    def _bands(self) -> dict[str, tuple[int, np.ndarray]]:
+        return bands.band_columns(self.spec, self.unknown_durations)
 
     @cached_property
     def terms(self) -> dict[str, str]:
-        """For each column of any formula, the intercept aside, the term that it belongs to."""
+        """For each column of a formula or a band, the intercept aside, the term that it belongs to."""
         pairs = (zip(e["columns"], e["terms"], strict=True) for e in self.encodings.values())
-        return {column: term for formula in pairs for column, term in formula}
+        terms = {column: term for formula in pairs for column, term in formula}
+        return terms | dict.fromkeys(self._bands, bands.TERM)
 
     @property
     def columns(self) -> list[str]:
@@ -88,9 +99,12 @@ class DesignMatrix:
 
     @cached_property
     def used(self) -> np.ndarray:
-        """(transition, column): whether the transition's formula has the column."""
+        """(transition, column): whether the transition has an effect of the column."""
         own = [self.encodings[self.spec.formula_of(t)]["columns"] for t in self.spec.transitions]
-        return np.array([[name in names for name in self.columns] for names in own], dtype=bool)
+        used = np.array([[name in names for name in self.columns] for names in own], dtype=bool)
+        for name, (_, transitions) in self._bands.items():
+            used[:, self.columns.index(name)] = transitions
+        return used
 
     @property
     def labels(self) -> list[str]:
@@ -98,7 +112,7 @@ class DesignMatrix:
         return [f"{self.spec.transitions[s]}: {self.columns[k]}" for s, k in np.argwhere(self.used)]
 
     def matrix(self, rows: pd.DataFrame) -> np.ndarray:
-        """(row, column), for rows that have ``age``, ``period`` and the covariates as needed."""
+        """(row, column), for rows that have ``age``, ``period``, ``band`` and covariates as needed."""
         values = variables_of(self.spec, rows)
         for name in values:
             if "levels" in self.seen[name]:
@@ -108,6 +122,13 @@ class DesignMatrix:
             if encoding["columns"]:
                 places = [self.columns.index(name) for name in encoding["columns"]]
                 matrix[:, places] = _evaluate(text, values, encoding)[encoding["columns"]]
+        for name, (band, _) in self._bands.items():
+            matrix[:, self.columns.index(name)] = rows["band"].to_numpy() == band
+        if self._bands and not self.unknown_durations and (rows["band"] < 0).any():
+            raise InputError(
+                "Some stays are of unknown duration, and the model was fitted to none that were. "
+                "Give each first row a 'duration', or set duration.first_stay = 'new'."
+            )
         if not np.isfinite(matrix).all():
             row, column = np.argwhere(~np.isfinite(matrix))[0]
             at = ", ".join(f"{name} = {value}" for name, value in values.iloc[row].items())
@@ -151,6 +172,15 @@ def variables_of(spec: Spec, rows: pd.DataFrame) -> pd.DataFrame:
         rows = rows.assign(year=spec.time.start(rows["period"]))
     values = rows[list(spec.variables)].reset_index(drop=True)
     return values.astype({name: float for name in values if values[name].dtype.kind in "iub"})
+
+
+def distinct_rows(spec: Spec, cells: pd.DataFrame) -> tuple[np.ndarray, pd.DataFrame]:
+    """Each cell's profile, and the first cell of each. Cells of one profile have the same columns."""
+    keys = variables_of(spec, cells)
+    if bands.ends_of(spec):
+        keys = keys.assign(band=cells["band"].to_numpy())
+    profile, _ = distinct(keys)
+    return profile, cells.take(np.unique(profile, return_index=True)[1])
 
 
 def _encode(text: str, rows: pd.DataFrame) -> dict[str, Any]:

@@ -18,13 +18,12 @@ from bayes_mlfi.errors import InputError, listing, nearest
 from bayes_mlfi.multistate.data.dataset import Dataset
 from bayes_mlfi.multistate.factor import Factor
 from bayes_mlfi.multistate.latent.parameters import LatentParameters
-from bayes_mlfi.multistate.predictor.design_matrix import DesignMatrix, variables_of
+from bayes_mlfi.multistate.predictor.design_matrix import DesignMatrix, distinct_rows
 from bayes_mlfi.multistate.predictor.formulas import spelled
 from bayes_mlfi.multistate.predictor.log_rates import effects_of, levels_of, log_rates, period_index
 from bayes_mlfi.multistate.predictor.priors import log_normal
 from bayes_mlfi.multistate.spec import Spec
 from bayes_mlfi.posterior.draws import Draws
-from bayes_mlfi.tables.rows import distinct
 
 INTERCEPT, TREND, EFFECTS = 0, 1, slice(2, None)
 
@@ -247,8 +246,8 @@ def _check_named_priors(design: DesignMatrix) -> None:
 
 def _profiles(design: DesignMatrix, cells: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
     """Each cell's profile, and the profiles' columns: many cells share one."""
-    profile, _ = distinct(variables_of(design.spec, cells))
-    return profile, design.matrix(cells.take(np.unique(profile, return_index=True)[1]))
+    profile, rows = distinct_rows(design.spec, cells)
+    return profile, design.matrix(rows)
 
 
 def _standardiser(design: DesignMatrix, matrix: np.ndarray, covariance: np.ndarray) -> np.ndarray:

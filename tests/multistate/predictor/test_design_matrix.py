@@ -59,3 +59,17 @@ def test_an_unseen_level_is_refused():
 def test_a_term_without_a_value_says_where():
     with pytest.raises(InputError, match=r"log\(age - 50\) has no finite value at age = 50"):
         reloaded("log(age - 50)").matrix(CELLS)
+
+
+def test_each_later_band_is_an_effect_on_the_transitions_out_of_its_states():
+    design = reloaded(
+        "age", transitions=["A -> B", "B -> C"], duration={"states": ["B"], "bands": [0.25, 2]}
+    )
+    assert design.labels == [
+        *("A -> B: age", "B -> C: age"),
+        *("B -> C: duration 0.25 to 2", "B -> C: duration over 2"),
+    ]
+    rows = pd.DataFrame({"age": 70.0, "band": design.spec.duration.band_of([0, 0.25, 5])})
+    assert design.matrix(rows).tolist() == [[70, 0, 0], [70, 1, 0], [70, 0, 1]]
+    with pytest.raises(InputError, match="unknown duration"):
+        design.matrix(rows.assign(band=-1))
