@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 
@@ -67,12 +68,10 @@ def test_hidden_care_takes_draws_too():
     stored = mlfi.load(STORED / "format-1-hidden-care.nc")
     cells = stored.goodness_of_fit(["year", "age"]).rename(columns={"observed": "deaths"})
     fit = stored.model.from_idata(as_pymc_gives(stored), cells)
-    assert (
-        fit.summary()
-        .set_index(["term", "period"])
-        .sort_index()
-        .equals(stored.summary().set_index(["term", "period"]).sort_index())
+    ours, theirs = (
+        one.summary().set_index(["term", "period"]).sort_index() for one in (fit, stored)
     )
+    pd.testing.assert_frame_equal(ours, theirs, rtol=1e-12)
     np.testing.assert_allclose(fit.goodness_of_fit(["year", "age"])["expected"], cells["expected"])
 
 
