@@ -8,6 +8,7 @@ from bayes_mlfi.errors import InputError, given_only, warn
 from bayes_mlfi.families import build_spec, family_of, read_data, read_spec
 from bayes_mlfi.outputs import PathLike
 from bayes_mlfi.posterior.draws import Posterior
+from bayes_mlfi.progress import shown, stage
 from bayes_mlfi.sampling.settings import Sampling
 from bayes_mlfi.spec.files import merge, to_tables, to_toml
 from bayes_mlfi.spec.model import ModelSpec
@@ -170,7 +171,7 @@ class Model:
             For the panel likelihood: ``"nuts"``, ``"shortcut"``, or by default ``"auto"`` to go by
             the size.
         progress
-            Whether to show a progress bar, as it does by default.
+            Whether to show each long stage with the time left, as it does by default.
         prevalence
             For hidden care: a survey's ``year, age, cases, people``, as an optional second
             likelihood.
@@ -193,10 +194,13 @@ class Model:
         ['from', 'to', 'exposure', 'observed', 'expected']
         """
         sampling = Sampling(seed, draws, tune, chains, target_accept, method, progress)
-        dataset = read_data(self._spec, data, prevalence=prevalence, scheduler=scheduler)
-        for note in dataset.summary.notes:
-            warn(note)
-        return _announced(family_of(self._spec).fit(self._spec, dataset, sampling), dataset)
+        with shown(progress), stage("Fitting"):
+            with stage("Reading the data"):
+                dataset = read_data(self._spec, data, prevalence=prevalence, scheduler=scheduler)
+            for note in dataset.summary.notes:
+                warn(note)
+            posterior = family_of(self._spec).fit(self._spec, dataset, sampling)
+        return _announced(posterior, dataset)
 
     def to_pymc(self, *data: Any, prevalence: Any = None) -> "PyMCModel":
         """An ordinary PyMC model with the same posterior as `fit`, to extend or to check.

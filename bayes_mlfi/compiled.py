@@ -3,9 +3,13 @@
 import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 from itertools import batched
 
 import numba
+from numba.core import event
+
+from bayes_mlfi.progress import stage
 
 # Reordering sums lets loops vectorise. Infinities and NaNs keep their meaning.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz"}}
@@ -29,6 +33,27 @@ def kernel[R](function: Callable[..., R]) -> Callable[..., R]:
         index = compiled._cache._cache_file
         index._source_stamp = (index._source_stamp, *imported)
     return compiled
+
+
+class _Compiling(event.Listener):
+    """Shows a stage while one of our kernels is compiled. Numba compiles in one thread at a time."""
+
+    def __init__(self) -> None:
+        self._depth, self._stages = 0, ExitStack()
+
+    def on_start(self, happening: event.Event) -> None:
+        module = happening.data["dispatcher"].py_func.__module__ or ""
+        if not self._depth and module.startswith("bayes_mlfi."):
+            self._stages.enter_context(stage("Compiling, on first use only"))
+        self._depth += 1
+
+    def on_end(self, happening: event.Event) -> None:
+        self._depth -= 1
+        if not self._depth:
+            self._stages.close()
+
+
+event.register("numba:compile", _Compiling())
 
 
 def cores() -> int:

@@ -113,25 +113,25 @@ class _Log:
 
     def __init__(self) -> None:
         self._due: dict[Stage, float] = {}
-        self._last = -_LOG_EVERY
+        self._last = (0.0, 0.0)  # when the last line's stage began, and when it was written
 
     def draw(self, one: Stage) -> None:
         # An outer stage does not speak up in the short gaps between those inside it.
-        recent = one.began < self._last and monotonic() < self._last + _LOG_EVERY
+        recent = one.began < self._last[0] and monotonic() < self._last[1] + _LOG_EVERY
         if one.age >= self._due.get(one, 0) and not recent:
             self._due[one] = one.age + max(_LOG_EVERY, one.age / 5)
-            self._say(f"{one.title}: {one.status}")
+            self._say(one, one.status)
 
     def finish(self, one: Stage) -> None:
         if self._due.pop(one, None):
-            self._say(f"{one.title}: done in {_duration(one.age)}")
+            self._say(one, f"done in {_duration(one.age)}")
 
     def clear(self) -> None:
         pass
 
-    def _say(self, line: str) -> None:
-        self._last = monotonic()
-        print(line, file=sys.stderr, flush=True)
+    def _say(self, one: Stage, status: str) -> None:
+        self._last = one.began, monotonic()
+        print(f"{one.title}: {status}", file=sys.stderr, flush=True)
 
 
 class _Terminal:

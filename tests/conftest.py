@@ -8,6 +8,8 @@ from hypothesis import settings
 
 import bayes_mlfi as mlfi
 
+os.environ["BAYES_MLFI_PROGRESS"] = "0"  # or what a test hears would depend on the machine's speed
+
 settings.register_profile("quick", derandomize=True, max_examples=30, deadline=None, database=None)
 settings.load_profile("quick")
 

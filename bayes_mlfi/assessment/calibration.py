@@ -10,8 +10,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from rich.console import Console
-from rich.progress import MofNCompleteColumn, Progress
 
 from bayes_mlfi._model import Model, spec_of
 from bayes_mlfi.assessment import checkpoint as checkpoints
@@ -24,6 +22,7 @@ from bayes_mlfi.family import Experiment
 from bayes_mlfi.outputs import PathLike
 from bayes_mlfi.pricing.interest import Interest, discount_of
 from bayes_mlfi.pricing.products import Product, rewards_of, usual_product
+from bayes_mlfi.progress import shown, stage
 from bayes_mlfi.projection.chain import Setting
 from bayes_mlfi.projection.profiles import crossed
 from bayes_mlfi.sampling.settings import Sampling
@@ -106,22 +105,21 @@ def calibrate(
             "executor must be a concurrent.futures.Executor. For Dask, pass client.get_executor()."
         )
     spec, source = _specs(model, model if truth is None else truth)
-    experiment = assessment_of(spec).experiment(
-        spec, source, lambda strictest: read_data(strictest, data, prevalence=prevalence)
-    )
-    who = experiment.typical | {"state": spec.living[0]} | dict(profile or {})
-    study = _study(experiment, sampling, who, product, interest, max_age)
+    with shown(progress), stage("Preparing the study"):
+        experiment = assessment_of(spec).experiment(
+            spec, source, lambda strictest: read_data(strictest, data, prevalence=prevalence)
+        )
+        who = experiment.typical | {"state": spec.living[0]} | dict(profile or {})
+        study = _study(experiment, sampling, who, product, interest, max_age)
 
     identity = _identity(study, spec, source)
     done = {} if checkpoint is None else checkpoints.resume(checkpoint, identity)
     wanted, broken = [number for number in range(replications) if number not in done], {}
-    columns = (*Progress.get_default_columns(), MofNCompleteColumn())
-    console = Console(stderr=True)
     with (
-        Progress(*columns, console=console, disable=not progress, transient=True) as bar,
+        shown(progress),
+        stage("Calibrating", replications, replications - len(wanted)) as bar,
         closing(_run(study, wanted, executor)) as outcomes,
     ):
-        task = bar.add_task("Calibrating", total=replications, completed=replications - len(wanted))
         for number, outcome in outcomes:
             if isinstance(outcome, str):
                 broken[number] = outcome
@@ -129,7 +127,7 @@ def calibrate(
                 done[number] = outcome
                 if checkpoint is not None:
                     checkpoints.save(checkpoint, identity, done)
-            bar.advance(task)
+            bar.advance()
     done = {number: one for number, one in done.items() if number < replications}
     if len(done) < 2:
         raise InputError(f"The replications broke down. The first: {broken[min(broken)]}")

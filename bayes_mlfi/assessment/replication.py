@@ -11,6 +11,7 @@ from bayes_mlfi.family import Experiment
 from bayes_mlfi.posterior.draws import Posterior
 from bayes_mlfi.pricing.interest import Interest, discount_of
 from bayes_mlfi.pricing.products import Product, part_names, rewards_of
+from bayes_mlfi.progress import shown
 from bayes_mlfi.projection.chain import Profile, Setting
 from bayes_mlfi.projection.equations import totals
 from bayes_mlfi.projection.projector import blocks
@@ -44,6 +45,7 @@ class Replication:
     width: Mapping[str, float]
 
 
+@shown(False)
 def replicate(study: Study, number: int) -> Replication | str:
     """The replication, which only the seed and its `number` decide; or else why it broke down."""
     rng = np.random.default_rng([study.sampling.seed, number])

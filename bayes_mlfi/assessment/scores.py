@@ -9,6 +9,7 @@ from scipy.special import logsumexp
 from bayes_mlfi.errors import InputError
 from bayes_mlfi.families import assessment_of
 from bayes_mlfi.family import Entry
+from bayes_mlfi.progress import shown, stage
 
 _BLOCK = 500  # units worked on together
 _FEWEST_EFFECTIVE = 10
@@ -74,9 +75,10 @@ def forecast_scores(entry: Entry, cutoff: float, seed: int, progress: bool) -> S
     """The score of what came after `cutoff`, under a refit with the fit's own sampler settings."""
     sampling = replace(entry.posterior.record.sampling, seed=seed, progress=progress)
     try:
-        values, converged = assessment_of(entry.posterior.spec).forecast(
-            entry, cutoff, sampling, np.random.default_rng(seed)
-        )
+        with shown(progress), stage(f"Refitting and scoring {entry.name}"):
+            values, converged = assessment_of(entry.posterior.spec).forecast(
+                entry, cutoff, sampling, np.random.default_rng(seed)
+            )
     except InputError as error:
         raise InputError(f"{entry.name}, refitted to the data before {cutoff:g}: {error}") from None
     blocks = np.array_split(values, -(-values.shape[1] // _BLOCK), axis=1)

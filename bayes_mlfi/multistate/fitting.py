@@ -23,6 +23,7 @@ from bayes_mlfi.posterior.draws import as_group, flattened, one_chain, totals_as
 from bayes_mlfi.posterior.external import ExternalDraws
 from bayes_mlfi.posterior.record import Record
 from bayes_mlfi.posterior.verdict import Finding, Verdict
+from bayes_mlfi.progress import stage
 from bayes_mlfi.sampling.settings import Sampling
 
 _PYMC_NAMES = ("centred_intercept", "scaled_effect", "free_scaled_effect", "free_trend", "latent")
@@ -85,6 +86,7 @@ def _sample(
     return values, run.stats, [Finding("shortcut", "ok", shortcut)] if shortcut else []
 
 
+@stage("Checking the fit")
 def _checked(
     predictor: Predictor,
     dataset: Dataset,

@@ -13,6 +13,7 @@ import xarray as xr
 from threadpoolctl import threadpool_limits
 
 from bayes_mlfi.compiled import cores
+from bayes_mlfi.progress import Stage, shown, stage
 from bayes_mlfi.sampling.density import Density, copier
 from bayes_mlfi.sampling.settings import Sampling
 
@@ -47,8 +48,10 @@ def sample(
     """
     if sampling.target_accept is not None:
         options["target_accept"] = sampling.target_accept
-    with threadpool_limits(1):  # the chains already fill the cores
-        running = _started(density, start, sampling, adaptation, options)
+    total = sampling.chains * (sampling.tune + sampling.draws)
+    # The chains already fill the cores.
+    with threadpool_limits(1), shown(sampling.progress), stage("Sampling", total) as bar:
+        running = _started(density, start, sampling, adaptation, options, bar)
         try:
             running.wait(None)
         except BaseException:  # Ctrl-C too
@@ -70,7 +73,12 @@ def sample(
 
 
 def _started(
-    density: Density, start: Start, sampling: Sampling, adaptation: str, options: dict[str, Any]
+    density: Density,
+    start: Start,
+    sampling: Sampling,
+    adaptation: str,
+    options: dict[str, Any],
+    bar: Stage,
 ) -> Any:
     """The sampler, running in threads of its own."""
     nutpie, words = _nutpie(), density.words.ctypes.data
@@ -90,10 +98,13 @@ def _started(
         lambda seed: start(np.random.default_rng(seed)),
         None,
     )
-    bars = nutpie.ProgressType.indicatif(100) if sampling.progress else nutpie.ProgressType.none()
+
+    def count(chains: list) -> None:
+        bar.reach(sum(chain.finished_draws for chain in chains))
+
     threads = min(sampling.chains, cores())
     return nutpie.PySampler.from_pymc(
-        settings, threads, model, bars, None, 100, nutpie.PyStorage.arrow()
+        settings, threads, model, nutpie.ProgressType.none(), count, 200, nutpie.PyStorage.arrow()
     )
 
 

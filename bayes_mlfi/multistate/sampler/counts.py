@@ -9,6 +9,7 @@ from bayes_mlfi.multistate.likelihoods import counts
 from bayes_mlfi.multistate.predictor.parameters import EFFECTS, INTERCEPT, TREND, Places, Predictor
 from bayes_mlfi.multistate.sampler.coordinates import Coordinates
 from bayes_mlfi.multistate.sampler.model import Likelihood, Own
+from bayes_mlfi.progress import stage
 
 
 def prepare(predictor: Predictor, cells: pd.DataFrame) -> tuple[Coordinates, Likelihood]:
@@ -47,6 +48,7 @@ def prepare(predictor: Predictor, cells: pd.DataFrame) -> tuple[Coordinates, Lik
     return coordinates, Likelihood(counts.negative_binomial, (sums, each, tally), own)
 
 
+@stage("Finding the mode")
 def approximate(
     predictor: Predictor, cells: pd.DataFrame, places: Places
 ) -> tuple[Coordinates, np.ndarray]:
