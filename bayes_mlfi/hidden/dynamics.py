@@ -12,6 +12,7 @@ from bayes_mlfi.hidden.posterior import HiddenCarePosterior
 from bayes_mlfi.hidden.rates import splines
 from bayes_mlfi.hidden.spec import HiddenCareSpec
 from bayes_mlfi.posterior.draws import Draws
+from bayes_mlfi.projection.adjustments import Adjustments
 from bayes_mlfi.projection.chain import Chain, Graph, Profile, Setting, draws_for
 from bayes_mlfi.projection.scenario import Scenario
 from bayes_mlfi.spec.calendar import TOLERANCE, Time
@@ -30,18 +31,22 @@ class HiddenCareDynamics:
             _check(self._spec, profile)
         self._segments = [_segments(self._spec, setting, profile) for profile in profiles]
         self.draws = draws_for(posterior, setting)
-        self.warnings = _cautions(self._spec, profiles)
+        people = self._spec.population
+        self._adjustments = Adjustments(
+            self._spec, setting, profiles, Time(origin=people.years[0]), {"sex": people.sex}
+        )
+        self.warnings = [*self._adjustments.warnings, *_cautions(self._spec, profiles)]
         draws = posterior.arrays(self.draws)
         years = max(year.max() for _, _, year in self._segments) + 1
         self._factor = _paths(self._spec, draws, years, setting).T
         ages = np.arange(self._spec.population.ages[0], setting.max_age + 1) + 0.5
         self._a, self._b = (np.ascontiguousarray(one.T) for one in splines(self._spec, draws, ages))
-        self._scale = setting.scenario.multipliers(self._spec)[[0, 1, 2, 2], None]
 
     def chain(self, profile: int, draws: slice) -> Chain:
         """One profile's chain."""
         segment, _, _ = self._segments[profile]
         onset, death, care, joins = self._rates(profile, draws)
+        joins, joined_earlier = np.split(joins, [len(care)])
         graph, rows = _graph(care.shape[1]), np.arange(len(care))
         leave, joined = (onset + death) / 12, care[rows, joins] / 12
         entering = onset / 12 * np.exp(-np.minimum(leave, joined)) * exprel(-np.abs(leave - joined))
@@ -55,9 +60,11 @@ class HiddenCareDynamics:
 
         start = np.zeros((len(graph.state), care.shape[2]))
         start[:3] = self._profiles[profile].start[:, None]
-        entry = np.tile([AUTONOMOUS, CARE, DEAD], (len(segment) + 1, 1))
-        entry[:, CARE] = np.flatnonzero(graph.state == CARE)[joins[np.r_[segment, segment[-1]]]]
-        return Chain(graph, segment, probability, start, entry)
+        nodes = np.r_[joined_earlier, joins[np.r_[segment, segment[-1]]]]
+        entry = np.tile([AUTONOMOUS, CARE, DEAD], (len(nodes), 1))
+        entry[:, CARE] = np.flatnonzero(graph.state == CARE)[nodes]
+        earlier, entry = np.split(entry, [len(joined_earlier)])
+        return Chain(graph, segment, probability, start, entry, earlier)
 
     def rates(self, profile: int, draws: slice) -> np.ndarray:
         """(month, transition, draw). Death in care is the mean over those in care, if any are."""
@@ -77,20 +84,23 @@ class HiddenCareDynamics:
     def _rates(self, profile: int, draws: slice) -> tuple[np.ndarray, ...]:
         """The rates out of Autonomous, (segment, draw), and out of care, (segment, node, draw).
 
-        Also the care node that each segment's entrants join. Node 0 is for a start in care.
+        Also the care node that each segment's entrants join, and then those of the months before
+        the start, back to the profile's longest stay. Node 0 is for a start in care.
         """
         _, age, year = self._segments[profile]
         person, youngest = self._profiles[profile], self._spec.population.ages[0]
         a, b = self._a[age - youngest, :, draws], self._b[age - youngest, :, draws]
-        rates = (a + b * self._factor[year, None, draws]) * self._scale
-        onset, death, care, slope = rates.swapaxes(0, 1)
+        rates = a + b * self._factor[year, None, draws]
+        onset, death, care = self._adjustments.apply(profile, rates[:, :3]).swapaxes(0, 1)
         if self._spec.variant == "markov":
             return onset, death, care[:, None], np.zeros_like(age)
-        entered = np.r_[np.floor(person.age - (person.duration or 0) + TOLERANCE), age]
+        before = np.floor(person.age - np.arange(person.longest_stay, 0, -1) / 12 + TOLERANCE)
+        entered = np.r_[np.floor(person.age - (person.duration or 0) + TOLERANCE), age, before]
         entered = np.maximum(entered, self._spec.knots.onset[0])
         later, joins = np.unique(entered[1:], return_inverse=True)
         since = np.maximum(age[:, None] - np.r_[entered[0], later], 0)
-        return onset, death, care[:, None] + slope[:, None] * since[..., None], 1 + joins
+        care = rates[:, 2, None] + rates[:, 3, None] * since[..., None]
+        return onset, death, self._adjustments.apply(profile, care[:, None], [2])[:, 0], 1 + joins
 
 
 @cache

@@ -8,14 +8,14 @@ import pandas as pd
 
 from bayes_mlfi.errors import InputError
 from bayes_mlfi.limits import enforce
+from bayes_mlfi.multistate import extrapolation
 from bayes_mlfi.multistate.factor import continued
 from bayes_mlfi.multistate.latent.states import LatentStates
 from bayes_mlfi.multistate.posterior import MultiStatePosterior
 from bayes_mlfi.multistate.predictor.log_rates import effects_of, levels_of
-from bayes_mlfi.projection.chain import Chain, Graph, Profile, Setting, draws_for
+from bayes_mlfi.projection.adjustments import Adjustments
+from bayes_mlfi.projection.chain import FASTEST, Chain, Graph, Profile, Setting, draws_for
 from bayes_mlfi.projection.monthly import monthly_steps
-
-FASTEST = 1e9  # a yearly rate; anything quicker is as good as at once
 
 
 class Intensities:
@@ -33,14 +33,12 @@ class Intensities:
         # Draws go last, where the projection's kernels want them.
         self._effects = np.ascontiguousarray(effects_of(terms, posterior.design).T)
         self._levels = np.ascontiguousarray(levels_of(terms, periods, clock).T)
-        self._multipliers = self.scenario.multipliers(self.spec)[:, None]
 
     def at(self, matrix: np.ndarray, period: np.ndarray, draws: slice) -> np.ndarray:
         """(row, transition, draw), from the design `matrix` (row, column)."""
         logs = np.einsum("rk,ktd->rtd", matrix, self._effects[..., draws])
         logs += self._levels[period - self._first, :, draws]
-        rates = np.exp(np.minimum(logs, np.log(FASTEST), out=logs), out=logs)
-        return np.minimum(rates * self._multipliers, FASTEST) if self.scenario.scale else rates
+        return np.exp(np.minimum(logs, np.log(FASTEST), out=logs), out=logs)
 
     def _trend_index(self, period: np.ndarray) -> np.ndarray:
         assert self.spec.time is not None
@@ -69,15 +67,22 @@ class MultiStateDynamics:
         sizes = [len(one) for one in ages]
         rows = covariates.take(np.repeat(np.arange(len(profiles)), sizes))
         rows = rows.assign(age=np.concatenate(ages), period=np.concatenate(periods))
-        self._matrix = np.split(design.matrix(rows), np.cumsum(sizes)[:-1])
+        self._matrix = np.split(
+            design.matrix(extrapolation.held(design, rows)), np.cumsum(sizes)[:-1]
+        )
         self._period = periods
         self._intensities = Intensities(posterior, setting, *rows["period"].agg(["min", "max"]))
         self.draws = self._intensities.draws
-        self.warnings = _outside_the_data(posterior, profiles, covariates)
+        self._adjustments = Adjustments(spec, setting, profiles, calendar)
+        self.warnings = [
+            *self._adjustments.warnings,
+            *extrapolation.cautions(design, rows, self._adjustments.replaced),
+            *_outside_the_data(posterior, profiles, covariates),
+        ]
 
     def chain(self, profile: int, draws: slice) -> Chain:
         """One profile's chain."""
-        rates = self._intensities.at(self._matrix[profile], self._period[profile], draws)
+        rates = self._rates(profile, draws)
         graph, segment, latent = self._graph, self._segment[profile], self._latent
         start = np.zeros((len(graph.state), rates.shape[2]))
         start[latent.entry[:, 0]] = self._profiles[profile].start[:, None]
@@ -93,8 +98,12 @@ class MultiStateDynamics:
 
     def rates(self, profile: int, draws: slice) -> np.ndarray:
         """(month, transition, draw): the yearly rates."""
+        return self._rates(profile, draws)[self._segment[profile]]
+
+    def _rates(self, profile: int, draws: slice) -> np.ndarray:
+        """(segment, transition, draw), under the scenario."""
         rates = self._intensities.at(self._matrix[profile], self._period[profile], draws)
-        return rates[self._segment[profile]]
+        return self._adjustments.apply(profile, rates)
 
 
 @cache

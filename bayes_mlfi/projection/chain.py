@@ -19,6 +19,8 @@ from bayes_mlfi.projection.scenario import Scenario
 from bayes_mlfi.spec.calendar import TOLERANCE, Time
 from bayes_mlfi.tables.sheet import OLDEST
 
+FASTEST = 1e9  # a yearly rate; anything quicker is as good as at once
+
 
 @dataclass(frozen=True, eq=False)
 class Graph:
@@ -41,6 +43,19 @@ class Chain:
     probability: np.ndarray  # (segment, edge, draw); sums to one over each node's edges
     start: np.ndarray  # (node, draw)
     entry: np.ndarray  # (month + 1, state): the node of one who enters the state at that month-end
+    earlier: np.ndarray | None = None  # the same for the month-ends before the start, if it differs
+
+    def mix(self, month: int, state: int, stays: np.ndarray) -> np.ndarray:
+        """(stay, node, draw): the nodes of someone who at `month` has been in `state` for so long.
+
+        `stays` are in months, up to the profile's `longest_stay`. Reserves and books of policies
+        know the nodes only through this.
+        """
+        entry = self.entry if self.earlier is None else np.vstack([self.earlier, self.entry])
+        entered = np.maximum(len(entry) - len(self.entry) + month - stays, 0)
+        mix = np.zeros((len(stays), *self.start.shape))
+        mix[np.arange(len(stays)), entry[entered, state]] = 1.0
+        return mix
 
     def restarted(self, month: int, state: int, months: int) -> "Chain":
         """The `months` that follow for someone who enters `state` at `month`."""
@@ -59,6 +74,7 @@ class Profile:
     start: np.ndarray  # (state,): the chance of each
     duration: float | None = None  # years already spent in that state
     covariates: Mapping[str, Any] = field(default_factory=dict)
+    longest_stay: int = 0  # in months: the most that `Chain.mix` will be asked about
 
 
 @dataclass(frozen=True)
@@ -100,6 +116,11 @@ class Setting:
             enforce("periods", distance, "Check that the year is a calendar year.")
             period = calendar.period(profile.year + elapsed * (self.basis == "cohort"))
         new = np.r_[True, (np.diff(age) != 0) | (np.diff(period) != 0)]
+        new[: 12 * self.scenario.scale_years : 12] = True
+        if any(table.years is not None for table in self.scenario.tables.values()):
+            if profile.year is None:
+                raise InputError("An outside table is by year, so give the starting year (--year).")
+            new[1:] |= np.diff(np.floor(profile.year + elapsed + TOLERANCE)) != 0
         return np.cumsum(new) - 1, age[new], period[new]
 
     def months(self, profile: Profile) -> int:

@@ -3,12 +3,13 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
 from bayes_mlfi.errors import InputError, finite
-from bayes_mlfi.spec.states import StateSpace
+from bayes_mlfi.projection.rate_tables import RateTable
+from bayes_mlfi.spec.states import StateSpace, tidy_transition
 
 
 @dataclass(frozen=True)
@@ -25,10 +26,16 @@ class Scenario:
         value for each period (the last one holds), or ``"last"`` to hold each draw's last fitted
         value.
     scale
-        Multipliers of transitions' rates, as in ``{"H -> D": 1.1}``; by default 1 for each.
+        Multipliers of transitions' rates, as in ``{"H -> D": 1.1}``; by default 1 for each. A
+        list, as in ``{"H -> D": [1.35, 1.25]}``, has one for each year from the projection's start,
+        and its last is held.
     trend_shift
         Years to add to the calendar that the trend follows; by default 0. The factor does not move
         with it.
+    tables
+        Your own rates for some transitions, as in ``{"H -> Dead": "mortality.csv"}``; by default
+        none. Each is a file or a DataFrame with ``age``, either ``rate`` or ``qx``, and optionally
+        ``sex``, ``year`` and covariates of the model. `scale` multiplies them too.
 
     Examples
     --------
@@ -38,8 +45,9 @@ class Scenario:
 
     trend_until: float | None = None
     factor: float | Sequence[float] | Literal["last"] | None = None
-    scale: Mapping[str, float] = field(default_factory=dict)
+    scale: Mapping[str, float | Sequence[float]] = field(default_factory=dict)
     trend_shift: float = 0.0
+    tables: Mapping[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         finite("trend_shift", self.trend_shift)
@@ -47,18 +55,36 @@ class Scenario:
             finite("trend_until", self.trend_until)
         if not isinstance(self.scale, Mapping):
             raise InputError("scale should map transitions to multipliers, as in {'H -> D': 1.1}.")
-        for name, multiplier in self.scale.items():
-            finite(f"The scale of {name}", multiplier, least=0)
+        for name, multipliers in self.scale.items():
+            for multiplier in np.ravel(multipliers).tolist() or [math.nan]:
+                finite(f"The scale of {name}", multiplier, least=0)
+        if not isinstance(self.tables, Mapping):
+            raise InputError(
+                "tables should map transitions to files, as in {'H -> Dead': 'q.csv'}."
+            )
+        for names in (self.scale, self.tables):
+            if len(set(map(tidy_transition, names))) < len(names):
+                raise InputError("The scenario names a transition twice. Give each once.")
+        read = {
+            name: table if isinstance(table, RateTable) else RateTable(table)
+            for name, table in self.tables.items()
+        }
+        object.__setattr__(self, "tables", read)
         if self.factor is not None and not (isinstance(self.factor, str) and self.factor == "last"):
             for value in np.ravel(self.factor).tolist() or [math.nan]:
                 finite("The scenario's factor, unless it is 'last',", value)
 
     def multipliers(self, space: StateSpace) -> np.ndarray:
-        """(transition,): what each rate is multiplied by."""
-        multipliers = np.ones(len(space.transitions))
-        for name, multiplier in self.scale.items():
-            multipliers[space.transition_index(name)] = multiplier
+        """(year, transition): what each rate is multiplied by. The last year's are held."""
+        multipliers = np.ones((self.scale_years, len(space.transitions)))
+        for name, own in self.scale.items():
+            multipliers[:, space.transition_index(name)] = held(own, self.scale_years)
         return multipliers
+
+    @property
+    def scale_years(self) -> int:
+        """For how many years the multipliers are given."""
+        return max(map(np.size, self.scale.values()), default=1)
 
     def fixed_factor(self, last: np.ndarray, periods: int) -> np.ndarray | None:
         """(period, draw) after the `last` (draw,) fitted value, or None if it is left to move."""
@@ -75,3 +101,9 @@ class Scenario:
             raise InputError(f"The scenario fixes the factor, and a {variant} model has none.")
         if (self.trend_until is not None or self.trend_shift) and not has_trend:
             raise InputError(f"The scenario changes the trend, and a {variant} model has none.")
+
+
+def held(values: float | Sequence[float] | np.ndarray, count: int) -> np.ndarray:
+    """The first `count` of some values, whose last one is held."""
+    values = np.ravel(values).astype(float)
+    return values[np.minimum(np.arange(count), len(values) - 1)]

@@ -1,0 +1,65 @@
+"""What becomes of splines and of pieces of time where a projection runs past the data."""
+
+import re
+from collections.abc import Collection
+
+import numpy as np
+import pandas as pd
+
+from bayes_mlfi.multistate.predictor import formulas
+from bayes_mlfi.multistate.predictor.design_matrix import DesignMatrix, variables_of
+
+_CLOCKS = ("period", "year")
+_SLACK = 5  # years of age past the data, within which a level spline does little harm
+_OLD = 100  # few live on past data that reach this age
+
+
+def held(design: DesignMatrix, rows: pd.DataFrame) -> pd.DataFrame:
+    """The `rows`, with time stopped at the last piece where the formulas have it only in pieces."""
+    last = _last_piece(design)
+    return rows if last is None else rows.assign(period=np.minimum(rows["period"], last))
+
+
+def cautions(design: DesignMatrix, rows: pd.DataFrame, replaced: Collection[int]) -> list[str]:
+    """A warning for each term that stands still in these `rows`, the `replaced` rates aside."""
+    found, last, time = [], _last_piece(design), design.spec.time
+    if last is not None and time is not None and rows["period"].max() > last:
+        found.append(
+            f"The formula's pieces of time end at {time.start(last + 1):g}, so the last is held "
+            "from then on. For rates that keep moving, fit the variant `trend`."
+        )
+    used = np.delete(design.used, list(replaced), axis=0).any(axis=0)
+    terms = [design.terms[column] for column in np.array(design.columns, dtype=object)[used]]
+    for factor in _factors(terms):
+        if not re.search(r"\bbs\(", factor) or "extrapolation" in factor:
+            continue
+        names = [name for name in formulas.variables(factor) if name in ("age", *_CLOCKS)]
+        for name in names:
+            high, reached = design.seen[name]["high"], variables_of(design.spec, rows)[name].max()
+            if reached > high + _SLACK * (name == "age") and not (name == "age" and high >= _OLD):
+                found.append(
+                    f"{factor} is level past the data, so its rates stay as at {name} {high:g} "
+                    f"while the projection runs to {reached:g}. Fit cr({name}, df=...) in its "
+                    "place, which runs on in a straight line, or lower max_age (--max-age)."
+                )
+    return found
+
+
+def _last_piece(design: DesignMatrix) -> int | None:
+    """The last fitted period, if time enters the formulas as ``C(period)`` or ``C(year)`` alone."""
+    clocks, time = [name for name in _CLOCKS if name in design.seen], design.spec.time
+    if not clocks or time is None:
+        return None
+    timed = [f for f in _factors(design.terms.values()) if {*formulas.variables(f)} & {*_CLOCKS}]
+    if not all(re.match(r"C\(\s*(period|year)\s*[,)]", factor) for factor in timed):
+        return None
+    high = design.seen[clocks[0]]["high"]
+    return int(high if clocks[0] == "period" else time.period(high))
+
+
+def _factors(terms: Collection[str]) -> list[str]:
+    calls = [
+        term for term in dict.fromkeys(terms) if "(" in term or {*term.split(":")} & {*_CLOCKS}
+    ]
+    found = (f.expr for text in calls for term in formulas.parse(text) for f in term.factors)
+    return [factor for factor in dict.fromkeys(found) if factor != "1"]

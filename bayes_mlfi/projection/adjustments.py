@@ -1,0 +1,90 @@
+"""What a scenario's multipliers and outside tables do to the rates of any family."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from bayes_mlfi.errors import InputError
+from bayes_mlfi.projection.chain import FASTEST, Profile, Setting
+from bayes_mlfi.projection.rate_tables import RateTable
+from bayes_mlfi.spec.calendar import TOLERANCE, Time
+from bayes_mlfi.spec.states import StateSpace
+
+
+class Adjustments:
+    """A setting's scenario, laid out on each profile's `Setting.segments` of the `calendar`.
+
+    `everyone` holds what an outside table may ask of a model with no covariates, such as its sex.
+    """
+
+    def __init__(
+        self,
+        space: StateSpace,
+        setting: Setting,
+        profiles: Sequence[Profile],
+        calendar: Time | None,
+        everyone: Mapping[str, Any] | None = None,
+    ) -> None:
+        scenario = setting.scenario
+        self.warnings = _stopped_early(setting, profiles, calendar)
+        by_year = scenario.multipliers(space)
+        tables = {space.transition_index(name): one for name, one in scenario.tables.items()}
+        self.replaced = list(tables)  # the transitions that have an outside table
+        self._multipliers: list[np.ndarray] = []  # for each profile, (segment, transition)
+        self._outside: list[np.ndarray] = []  # for each profile, (replaced transition, segment)
+        for profile in profiles if scenario.scale or tables else ():
+            segment, ages, _ = setting.segments(profile, calendar)
+            months = np.unique(segment, return_index=True)[1]
+            self._multipliers.append(by_year[np.minimum(months // 12, len(by_year) - 1)])
+            elapsed = months / 12 * (setting.basis == "cohort")
+            years = np.floor((profile.year or 0) + elapsed + TOLERANCE)
+            person = {**(everyone or {}), **profile.covariates}
+            rates = [table.at(ages, years, person) for table in tables.values()]
+            self._outside.append(np.minimum(rates, FASTEST))
+            for table in tables.values():
+                self._note_the_last_year(table, years[-1])
+
+    def apply(
+        self, profile: int, rates: np.ndarray, transitions: Sequence[int] | None = None
+    ) -> np.ndarray:
+        """The scenario's rates, from the model's own, which are (segment, transition, ..., draw).
+
+        `transitions` says which the second axis holds, if not all in order. One may come twice.
+        """
+        if not self._multipliers:
+            return rates
+        chosen = np.arange(rates.shape[1]) if transitions is None else np.asarray(transitions)
+        spread = (..., *[None] * (rates.ndim - 2))
+        multipliers = self._multipliers[profile]
+        rates = rates * multipliers[:, chosen][spread]
+        for transition, outside in zip(self.replaced, self._outside[profile], strict=True):
+            rates[:, chosen == transition] = (outside * multipliers[:, transition])[:, None][spread]
+        return np.minimum(rates, FASTEST, out=rates)
+
+    def _note_the_last_year(self, table: RateTable, reached: float) -> None:
+        if table.years is not None and reached > table.years.max():
+            held = f"{table.source} ends in {table.years.max():g}, so that year's rates are held."
+            if held not in self.warnings:
+                self.warnings.append(held)
+
+
+def _stopped_early(
+    setting: Setting, profiles: Sequence[Profile], calendar: Time | None
+) -> list[str]:
+    """A trend that stops before the start undoes some of the past as well as the future."""
+    until, years = setting.scenario.trend_until, [p.year for p in profiles if p.year is not None]
+    if until is None or calendar is None or not years:
+        return []
+    if calendar.period(until) >= calendar.period(start := max(years)):
+        return []
+    cure = f"To stop it at the start, give {start:g}; to stop it 30 years on, give {start + 30:g}."
+    if until < calendar.origin:
+        raise InputError(
+            f"trend_until (--trend-until) is a calendar year, and {until:g} is before the model's "
+            f"first, {calendar.origin:g}, so the trend would run backwards. {cure}"
+        )
+    return [
+        f"The trend stops in {until:g}, before the projection starts in {start:g}, so the rates go "
+        f"back to the level of {until:g}. {cure}"
+    ]
