@@ -17,13 +17,21 @@ from numba.extending import intrinsic, models, overload, register_model
 
 WIDTH = 16  # several registers, so that one addition need not wait for the last
 
+type Vector = Any  # for annotations: only compiled code ever holds one
+
 _FLOATS, _INTEGERS = (ir.VectorType(one, WIDTH) for one in (ir.DoubleType(), ir.IntType(64)))
 _FUSED = ("contract",)
 _SERIES = [1 / math.factorial(k) for k in range(12)]  # of exp, to 1e-14 within half of log 2
 
 # For a kernel's inner steps. They allocate nothing, so they need not count references to arrays,
 # which threads would fight over.
-step = numba.njit(nogil=True, error_model="numpy", _nrt=False)
+step = numba.njit(
+    error_model="numpy",
+    forceinline=True,
+    no_cpython_wrapper=True,
+    no_cfunc_wrapper=True,
+    _nrt=False,
+)
 
 
 class _Vector(types.Type):
@@ -152,7 +160,8 @@ def exp(_: Any, vector: Any) -> Any:
         # Adding 1.5 * 2**52 rounds x / log 2, and leaves it in the low bits with its bias.
         magic = constant(1.5 * 2**52 + 1023)
         rounded = fused(x, constant(1 / math.log(2)), magic)
-        rest = fused(builder.fsub(rounded, magic), constant(-math.log(2)), x)
+        # With a flag of its own, or a kernel's licence to reorder sums would undo the rounding.
+        rest = fused(builder.fsub(rounded, magic, flags=_FUSED), constant(-math.log(2)), x)
         series = constant(_SERIES[-1])
         for coefficient in _SERIES[-2::-1]:
             series = fused(series, rest, constant(coefficient))

@@ -4,7 +4,7 @@ import numpy as np
 from bayes_mlfi.lanes import WIDTH, equal, exp, largest, load, maximum, store
 
 
-@numba.njit
+@numba.njit(fastmath={"contract", "reassoc", "nsz"})
 def apply(x, out):
     for i in range(len(x) // WIDTH):
         value = load(x, i)
