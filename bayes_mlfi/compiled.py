@@ -1,10 +1,13 @@
 """Compiling array kernels, and running them on every core."""
 
 import os
+import sys
+import zlib
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from itertools import batched
+from pathlib import Path
 
 import numba
 from numba.core import event
@@ -13,6 +16,7 @@ from bayes_mlfi.progress import stage
 
 # Reordering sums lets loops vectorise. Infinities and NaNs keep their meaning.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz"}}
+_LANES = "bayes_mlfi.lanes"  # whose operations are compiled into the kernels that use them
 
 
 def kernel[R](function: Callable[..., R]) -> Callable[..., R]:
@@ -29,6 +33,8 @@ def kernel[R](function: Callable[..., R]) -> Callable[..., R]:
         if getattr(other, "__module__", None) != function.__module__
         and hasattr(getattr(other, "_cache", None), "_cache_file")
     ]
+    if any(getattr(one, "__module__", None) == _LANES for one in function.__globals__.values()):
+        imported.append(zlib.crc32(Path(str(sys.modules[_LANES].__file__)).read_bytes()))
     if imported:
         index = compiled._cache._cache_file
         index._source_stamp = (index._source_stamp, *imported)
