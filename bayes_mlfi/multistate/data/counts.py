@@ -1,7 +1,7 @@
 """The counts layout: a transition's events and person-years in a cell.
 
 Every layout ends as such a table of *cells*: ``transition`` (by position), ``age`` and ``period``
-where they are known, the covariates, ``events`` and ``exposure``.
+where they are known, any ``band`` of duration, the covariates, ``events`` and ``exposure``.
 """
 
 import numpy as np
@@ -10,6 +10,7 @@ import pandas as pd
 from bayes_mlfi.errors import InputError
 from bayes_mlfi.limits import enforce
 from bayes_mlfi.multistate.data.findings import Findings
+from bayes_mlfi.multistate.predictor.bands import band_of, banded_states, ends_of
 from bayes_mlfi.multistate.spec import Spec
 from bayes_mlfi.spec.calendar import TOLERANCE, Time
 from bayes_mlfi.tables.sheet import PER_YEAR, Sheet
@@ -41,6 +42,8 @@ def read_counts(sheet: Sheet, spec: Spec, findings: Findings) -> pd.DataFrame:
         cells["year"] = sheet.years("year", None)
         if calendar := calendar_for(sheet, spec, cells["year"]):
             cells["period"] = calendar.period(cells["year"])
+    if ends_of(spec):
+        cells["band"] = _bands(sheet, spec, source, findings)
 
     events, exposure = sheet.amounts("events"), sheet.amounts("exposure")
     exposure = exposure / PER_YEAR[spec.data.unit or "years"]
@@ -66,6 +69,26 @@ def read_counts(sheet: Sheet, spec: Spec, findings: Findings) -> pd.DataFrame:
         _repeated(sheet, table),
     )
     return table[exposure > 0].reset_index(drop=True)
+
+
+def read_durations(sheet: Sheet, spec: Spec) -> np.ndarray | None:
+    """(row,): the years already spent in the state, or NaN. None if there is no use for them."""
+    if not ends_of(spec) or "duration" not in sheet:
+        return None
+    return sheet.amounts("duration", needed=False) / PER_YEAR[spec.data.unit or "years"]
+
+
+def _bands(sheet: Sheet, spec: Spec, source: np.ndarray, findings: Findings) -> np.ndarray:
+    """(row,): each row's band. An empty duration is unknown."""
+    sheet.require(["duration"], "counts need for duration.bands")
+    years, banded = read_durations(sheet, spec), banded_states(spec)[source]
+    assert years is not None
+    band = np.where(banded, band_of(spec, np.nan_to_num(years), ~np.isnan(years)), 0)
+    findings.note(
+        "Rows of unknown duration, which have effects of their own ('duration unknown'): {}.",
+        (band < 0).sum(),
+    )
+    return band
 
 
 def _repeated(sheet: Sheet, table: pd.DataFrame) -> np.ndarray:

@@ -13,8 +13,9 @@ from bayes_mlfi.multistate.data.identifiability import cautions
 from bayes_mlfi.multistate.data.partitions import is_dask, is_folder, reduce_partitions
 from bayes_mlfi.multistate.data.reduction import Reduction, reduce_sheet
 from bayes_mlfi.multistate.data.sources import read_sheet
-from bayes_mlfi.multistate.data.stays import Stays
+from bayes_mlfi.multistate.data.stays import Stays, count
 from bayes_mlfi.multistate.data.visits import Visits
+from bayes_mlfi.multistate.predictor.design_matrix import continuous_covariates
 from bayes_mlfi.multistate.spec import Spec
 from bayes_mlfi.spec.calendar import TOLERANCE
 from bayes_mlfi.tables.data_summary import SYNTHETIC, DataSummary
@@ -31,7 +32,7 @@ class Dataset:
     """Checked data. `stays` and `visits` are there for layouts that have them, unless Dask read them."""
 
     likelihood: str  # counts, exact, midpoint or panel
-    cells: pd.DataFrame  # under `panel`, only a rough guide
+    cells: pd.DataFrame  # only a guide under `panel`, and with continuous covariates by stay
     summary: DataSummary
     digest: str
     stays: Stays | None = None
@@ -46,6 +47,16 @@ class Dataset:
         if seen is not None and seen.calendar is not None:
             return int(seen.calendar.period(seen.time[seen.opens + 1].max() - 2 * TOLERANCE))
         return int(self.cells["period"].max()) if "period" in self.cells else 1
+
+    def by_stay(self, spec: Spec) -> bool:
+        """Whether the likelihood goes through the stays, since `cells` would be too many or too few."""
+        if self.stays is None or self.likelihood == "panel" or spec.noise != "poisson":
+            return False
+        return spec.person_effect or bool(continuous_covariates(spec, self.stays.profiles))
+
+    def every_cell(self, spec: Spec) -> pd.DataFrame:
+        """The exact cells. With continuous covariates there are some for each person-year."""
+        return count(self.stays, spec) if self.stays and self.by_stay(spec) else self.cells
 
     @property
     def unit(self) -> str:

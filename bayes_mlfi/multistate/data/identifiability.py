@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_mlfi.errors import listing, naming
-from bayes_mlfi.multistate.predictor import formulas
+from bayes_mlfi.multistate.predictor import bands, formulas
 from bayes_mlfi.multistate.predictor.design_matrix import FEW_VALUES, DesignMatrix
 from bayes_mlfi.multistate.spec import Spec
 from bayes_mlfi.tables.rows import distinct
@@ -50,7 +50,7 @@ def _inseparable(spec: Spec, cells: pd.DataFrame) -> Iterator[str]:
             f"{name!r} is constant (always {label(cells[name].iloc[0])}), so its effect cannot be told "
             "from the intercept. Take it out of the formula, or add data in which it varies."
         )
-    if len(constant) == len(spec.variables):
+    if len(constant) == len(spec.variables) and not bands.ends_of(spec):
         return
     design = DesignMatrix.learn(spec, cells)
     row, rows = distinct(cells.drop(columns=["transition", "events", "exposure"]))

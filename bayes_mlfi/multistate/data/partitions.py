@@ -171,7 +171,7 @@ def _reduce(part: pd.DataFrame, about: tuple[Spec, str, tuple[str, ...]]) -> Any
         return None
     try:
         sheet = partition_sheet(part.set_index(_ROW).sort_index(), spec, name, headers)
-        return reduce_sheet(sheet, spec).without_people()
+        return reduce_sheet(sheet, spec, every_cell=True).without_people()
     except InputError as error:
         return error
 

@@ -13,6 +13,10 @@ from bayes_mlfi.spec.calendar import TOLERANCE, Time
 from bayes_mlfi.tables.rows import distinct
 
 INSTANT = 1e-9  # the length of a span of none, so that no event is left without exposure
+FEWER_CELLS = (
+    "Use longer periods or fewer categories. A continuous covariate makes cells only under Dask, "
+    "under negative-binomial noise, or in a term with age or time."
+)
 _MOST_PIECES = 5e8  # they take about 30 bytes each
 
 
@@ -58,7 +62,7 @@ def cut(
     # A span's pieces all lie in different cells, so this refuses before their memory is taken.
     longest = np.zeros(kind.max() + 1, dtype=np.int64)
     np.maximum.at(longest, kind, np.diff(first))
-    enforce("cells", longest.sum(), "Round the continuous covariates, or use longer periods.")
+    enforce("cells", longest.sum(), FEWER_CELLS)
     length = np.empty(first[-1])
     at_age, in_period = np.empty((2, first[-1]), dtype=np.int16)
     _walk(start, stop, ages, origin, step, first, length, at_age, in_period)

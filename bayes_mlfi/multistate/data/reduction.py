@@ -10,10 +10,13 @@ import pandas as pd
 from bayes_mlfi.errors import InputError
 from bayes_mlfi.limits import enforce
 from bayes_mlfi.multistate.data.counts import read_counts
+from bayes_mlfi.multistate.data.durations import with_durations
 from bayes_mlfi.multistate.data.findings import Findings
+from bayes_mlfi.multistate.data.pieces import FEWER_CELLS
 from bayes_mlfi.multistate.data.sources import layout_of
 from bayes_mlfi.multistate.data.spells import read_spells
 from bayes_mlfi.multistate.data.stays import Stays, count, held_between_interviews, stays_between
+from bayes_mlfi.multistate.data.thinning import guide_cells
 from bayes_mlfi.multistate.data.visits import Visits, read_visits
 from bayes_mlfi.multistate.spec import Spec
 from bayes_mlfi.tables.rows import distinct
@@ -78,8 +81,11 @@ class Reduction:
         return replace(self, stays=None, visits=None)
 
 
-def reduce_sheet(sheet: Sheet, spec: Spec) -> Reduction:
-    """Check a sheet and reduce it, with any weights scaled to mean one."""
+def reduce_sheet(sheet: Sheet, spec: Spec, every_cell: bool = False) -> Reduction:
+    """Check a sheet and reduce it, with any weights scaled to mean one.
+
+    Unless `every_cell` is asked for, the cells of histories are `guide_cells`.
+    """
     layout, findings = layout_of(sheet), Findings()
     levels = {
         name: [label(level) for level in sheet.frame[name].cat.categories]
@@ -101,12 +107,12 @@ def reduce_sheet(sheet: Sheet, spec: Spec) -> Reduction:
         stays = (held_between_interviews if spec.hrs.equation_6 else stays_between)(visits, spec)
         read = replace(read, people=len(visits.ids), visits=visits, gaps=_gaps(visits))
         given = None if visits.weight is None else visits.weight[visits.opens]
-    read = replace(read, stays=stays)
+    read = replace(read, stays=with_durations(stays, spec, sheet.source, findings))
     if given is not None:
         read = _scaled(read, Weights(int((given > 0).sum()), given.sum(), given @ given))
     if read.stays is None or not len(read.stays.start):
         return read
-    cells = count(read.stays, spec)
+    cells = (count if every_cell else guide_cells)(read.stays, spec)
     for name in cells.select_dtypes("category"):
         cells[name] = cells[name].cat.remove_unused_categories()
     return replace(read, cells=cells)
@@ -150,10 +156,11 @@ def _add(one: Reduction, other: Reduction, spec: Spec) -> Reduction:
     ]
     cells = _stacked(tables, levels) if tables else one.cells
     if tables and one.layout != "counts":
-        keys = [name for name in ("transition", *spec.covariates, "age", "period") if name in cells]
+        names = dict.fromkeys(("transition", *spec.covariates, "band", "age", "period"))
+        keys = [name for name in names if name in cells]
         place, rows = distinct(cells[keys])
         cells = rows.assign(**{n: np.bincount(place, cells[n]) for n in _TOTALS})[cells.columns]
-    enforce("cells", len(cells), "Round the continuous covariates, or use longer periods.")
+    enforce("cells", len(cells), FEWER_CELLS)
     return replace(
         one,
         rows=one.rows + other.rows,

@@ -10,6 +10,7 @@ from bayes_mlfi.errors import InputError, listing
 from bayes_mlfi.multistate.data import counts, spells, visits
 from bayes_mlfi.multistate.data.hrs.for_model import read_for_model
 from bayes_mlfi.multistate.data.hrs.names import WAVE, WAVE_YEAR, is_hrs, landmarks
+from bayes_mlfi.multistate.predictor.bands import ends_of
 from bayes_mlfi.multistate.spec import Spec
 from bayes_mlfi.outputs import PathLike
 from bayes_mlfi.tables import OpenTable, open_table
@@ -72,6 +73,7 @@ def layout_of(sheet: Sheet) -> str:
 def _ours(spec: Spec) -> list[str]:
     required = [name for columns in LAYOUTS.values() for name in columns]
     names = list(dict.fromkeys([*required, *_OPTIONAL, *spec.survey.columns, *spec.covariates]))
+    names += ["duration"] * bool(ends_of(spec) or "duration" in spec.columns)
     check_renames(spec.columns, names)
     # A column that the model has given another meaning, such as kg = "weight", loses its own.
     renames = spec.columns | spec.survey.columns

@@ -7,7 +7,7 @@ import pandas as pd
 
 from bayes_mlfi.errors import InputError
 from bayes_mlfi.multistate.data.clocks import checked_ages
-from bayes_mlfi.multistate.data.counts import calendar_for
+from bayes_mlfi.multistate.data.counts import calendar_for, read_durations
 from bayes_mlfi.multistate.data.findings import DUPLICATES, ZERO_WEIGHTS, Findings
 from bayes_mlfi.multistate.data.stays import Stays
 from bayes_mlfi.multistate.spec import Spec
@@ -65,6 +65,7 @@ def read_spells(sheet: Sheet, spec: Spec, findings: Findings) -> tuple[Stays, in
     rows = rows[kept]
     if weight is not None:
         findings.doubt(ZERO_WEIGHTS, sheet, rows.position[weight[rows.position] == 0])
+    duration = read_durations(sheet, spec)
     stays = Stays(
         person=rows.person,
         start=rows.start,
@@ -76,6 +77,7 @@ def read_spells(sheet: Sheet, spec: Spec, findings: Findings) -> tuple[Stays, in
         weight=None if weight is None else weight[rows.position],
         profiles=profiles,
         calendar=calendar,
+        entered=None if duration is None else rows.start - duration[rows.position],
     )
     return stays, people
 

@@ -1,14 +1,17 @@
 """Stays in a state, and their reduction to events and exposure."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from bayes_mlfi.limits import enforce
-from bayes_mlfi.multistate.data.pieces import Pieces, cut, uncut
+from bayes_mlfi.multistate.data.pieces import FEWER_CELLS, Pieces, cut, uncut
 from bayes_mlfi.multistate.data.visits import Visits
+from bayes_mlfi.multistate.predictor import bands
 from bayes_mlfi.multistate.spec import Spec
 from bayes_mlfi.spec.calendar import TOLERANCE, Time
 from bayes_mlfi.tables.rows import distinct
@@ -33,6 +36,15 @@ class Stays:
     profiles: pd.DataFrame
     calendar: Time | None
     held_at: np.ndarray | None = None  # if given, the age and this time hold for the whole stay
+    # For bands: when the state was entered, or else first seen, and which of those it is. Until
+    # the stays are `dated`, `known` is None, and `entered` is what the table gave, or NaN.
+    entered: np.ndarray | None = None
+    known: np.ndarray | None = None
+
+    @property
+    def weights(self) -> np.ndarray:
+        """`weight`, or ones."""
+        return np.ones(len(self.start)) if self.weight is None else self.weight
 
     def take(self, chosen: np.ndarray) -> "Stays":
         """Some of the stays."""
@@ -74,6 +86,7 @@ def stays_between(visits: Visits, spec: Spec) -> Stays:
         profiles=profiles,
         calendar=visits.calendar,
         held_at=None if visits.wave_year is None else visits.wave_year[row],
+        entered=None if visits.duration is None else starts - visits.duration[row],
     )
 
 
@@ -96,55 +109,147 @@ def held_between_interviews(visits: Visits, spec: Spec) -> Stays:
     )
 
 
+@dataclass(frozen=True)
+class Entries:
+    """How each stay's state was entered. A change of covariates starts a row, and no new spell."""
+
+    opening: np.ndarray  # (stay,): the first of the unbroken stays in this state
+    before: np.ndarray  # (stay,): the state that it was entered from, or -1 if that was not seen
+    is_first: np.ndarray  # (stay,): whether it is the person's first
+
+
+def entries_of(stays: Stays, spec: Spec) -> Entries:
+    """For stays in order of person and time, as exact times give them."""
+    is_first = np.r_[True, np.diff(stays.person) != 0]
+    moved = np.roll(stays.transition >= 0, 1)
+    left_in = np.where(stays.transition >= 0, spec.ends[1][stays.transition], stays.state)
+    follows = ~is_first & (np.roll(left_in, 1) == stays.state)
+    follows &= stays.start - np.roll(stays.stop, 1) <= TOLERANCE
+    opening = np.maximum.accumulate(np.where(follows & ~moved, 0, np.arange(len(moved))))
+    return Entries(opening, np.where(follows, np.roll(stays.state, 1), -1)[opening], is_first)
+
+
+def dated(stays: Stays, spec: Spec) -> Stays:
+    """With `entered` and `known`. A start is known if it was seen, given or declared to be new."""
+    if stays.known is not None:
+        return stays
+    entries = entries_of(stays, spec)
+    entered, known = stays.start, entries.before >= 0
+    if stays.entered is not None:
+        given = ~known & ~np.isnan(stays.entered)
+        entered, known = np.where(given, stays.entered, entered), known | given
+    if spec.duration is not None and spec.duration.first_stay == "new":
+        known = known | entries.is_first
+    return replace(stays, entered=entered[entries.opening], known=known[entries.opening])
+
+
+def split(stays: Stays, times: np.ndarray) -> tuple[Stays, np.ndarray]:
+    """Cut each stay at its own rising `times` (stay, cut), of which any may be infinite.
+
+    Also gives the stay that each part came from. An event at a cut ends the part before it.
+    """
+    inside = (times > stays.start[:, None] + TOLERANCE) & (times < stays.stop[:, None] - TOLERANCE)
+    whole, column = np.nonzero(np.column_stack([np.ones(len(times), dtype=bool), inside]))
+    parts, goes_on = stays.take(whole), np.r_[column[1:] > 0, False]
+    start = np.where(column > 0, times[whole, column - 1], parts.start)
+    return replace(
+        parts,
+        start=start,
+        stop=np.where(goes_on, np.roll(start, -1), parts.stop),
+        age=None if parts.age is None else parts.age + (start - parts.start),
+        transition=np.where(goes_on, -1, parts.transition),
+    ), whole
+
+
+def in_bands(stays: Stays, spec: Spec) -> tuple[Stays, np.ndarray]:
+    """The stays cut at the ends of the model's bands of duration, and each part's band."""
+    if not bands.ends_of(spec):
+        return stays, np.zeros(len(stays.start), dtype=np.int64)
+    stays, banded = dated(stays, spec), bands.banded_states(spec)
+    ends = np.where(banded[stays.state], stays.entered, np.inf)[:, None] + bands.ends_of(spec)
+    stays, _ = split(stays, ends)
+    band = bands.band_of(spec, stays.start - stays.entered, stays.known)
+    return stays, np.where(banded[stays.state], band, 0)
+
+
+@dataclass(frozen=True)
+class Located:
+    """Stays cut into pieces, each at a *place*. A cell is a place and a transition out of it."""
+
+    spec: Spec
+    stays: Stays  # cut at the ends of bands; the pieces' spans
+    pieces: Pieces  # whose `cell` is a row of `places`
+    places: pd.DataFrame  # ``state``, any ``age``, ``period`` and ``band``, and covariates
+
+    @classmethod
+    def of(cls, stays: Stays, spec: Spec, without: Sequence[str] = ()) -> "Located":
+        """Cut the stays. Places do not tell apart the covariates that they are `without`."""
+        stays, band = in_bands(stays, spec)
+        profile, profiles = stays.profile, stays.profiles
+        if without:
+            pooled, profiles = distinct(profiles.drop(columns=list(without)))
+            profile = pooled[profile]
+        most = len(bands.ends_of(spec))
+        shape = (len(profiles), len(spec.states), 2 * most + 1)
+        kind = np.ravel_multi_index((profile, stays.state, band + most), shape)
+        if stays.held_at is None:
+            pieces = cut(stays.start, stays.stop, stays.age, stays.calendar, kind)
+        else:
+            period = stays.calendar.period(stays.held_at) if stays.calendar else None
+            pieces = uncut(stays.stop - stays.start, stays.age, period, kind)
+        profile, state, band = np.unravel_index(pieces.cells["kind"].to_numpy(), shape)
+        exits = np.bincount(spec.ends[0], minlength=len(spec.states))
+        enforce("cells", exits[state].sum(), FEWER_CELLS)
+        clocks = pieces.cells.drop(columns="kind").assign(state=state)
+        if most:
+            clocks["band"] = band - most
+        return cls(spec, stays, pieces, clocks.join(profiles.take(profile).reset_index(drop=True)))
+
+    @cached_property
+    def exits(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each cell's transition and place."""
+        transition, place = np.nonzero(
+            self.spec.ends[0][:, None] == self.places["state"].to_numpy()
+        )
+        return transition, place
+
+    def cell_of(self, place: np.ndarray, transition: np.ndarray) -> np.ndarray:
+        """The cells of some places and transitions."""
+        size = np.int64(len(self.places))
+        return np.searchsorted(self.exits[0] * size + self.exits[1], transition * size + place)
+
+    def cells(
+        self, ends: np.ndarray | None = None, years: np.ndarray | None = None
+    ) -> pd.DataFrame:
+        """With ``events`` and ``exposure``: the pieces', or each event's place and each place's years."""
+        stays, pieces, (transition, place) = self.stays, self.pieces, self.exits
+        ended = np.flatnonzero(stays.transition >= 0)
+        if ends is None or years is None:
+            ends, years = pieces.cell[pieces.last[ended]], pieces.length
+            years = years if stays.weight is None else years * stays.weight[pieces.span]
+            years = np.bincount(pieces.cell, years)
+        cells = self.places.drop(columns="state").take(place).reset_index(drop=True)
+        cells.insert(0, "transition", transition)
+        rows = self.cell_of(ends, stays.transition[ended])
+        cells["events"] = np.bincount(rows, stays.weights[ended], len(cells)).astype(float)
+        cells["exposure"] = years[place]
+        return cells
+
+
 def count(stays: Stays, spec: Spec) -> pd.DataFrame:
-    """The cells: events and exposure by transition, covariates, age and period."""
-    pieces, cells, place, row_of = _locate(stays, spec)
-    weight = np.ones(len(stays.start)) if stays.weight is None else stays.weight
-    years = pieces.length if stays.weight is None else pieces.length * weight[pieces.span]
-    ended = np.flatnonzero(stays.transition >= 0)
-    rows = row_of[pieces.cell[pieces.last[ended]], stays.transition[ended]]
-    cells["events"] = np.bincount(rows, weight[ended], minlength=len(cells)).astype(float)
-    cells["exposure"] = np.bincount(pieces.cell, years)[place]
-    return cells
+    """The cells: events and exposure by transition, covariates, band, age and period."""
+    return Located.of(stays, spec).cells()
 
 
 def count_by_person(stays: Stays, spec: Spec) -> tuple["csr_array", "csr_array"]:
     """Events and exposure as (person, cell) matrices, whose column sums are those of `count`."""
     from scipy.sparse import csr_array
 
-    pieces, cells, place, row_of = _locate(stays, spec)
-    weight = np.ones(len(stays.start)) if stays.weight is None else stays.weight
+    at = Located.of(stays, spec)
+    stays, pieces, place = at.stays, at.pieces, at.exits[1]
     person, people = pd.factorize(stays.person, sort=True)
-    ended, span = np.flatnonzero(stays.transition >= 0), pieces.span
-    rows = row_of[pieces.cell[pieces.last[ended]], stays.transition[ended]]
-    events = csr_array((weight[ended], (person[ended], rows)), shape=(len(people), len(cells)))
+    ended, span, weight = np.flatnonzero(stays.transition >= 0), pieces.span, stays.weights
+    rows = at.cell_of(pieces.cell[pieces.last[ended]], stays.transition[ended])
+    events = csr_array((weight[ended], (person[ended], rows)), shape=(len(people), len(place)))
     years = csr_array((pieces.length * weight[span], (person[span], pieces.cell)))
     return events, years[:, place]
-
-
-def _locate(stays: Stays, spec: Spec) -> tuple[Pieces, pd.DataFrame, np.ndarray, np.ndarray]:
-    """Cut the stays, and repeat each of the pieces' cells for every transition out of its state.
-
-    Gives the pieces, the cells, each cell's place among the pieces' cells, and the reverse of
-    that as (place, transition).
-    """
-    kind = stays.profile * len(spec.states) + stays.state
-    if stays.held_at is None:
-        pieces = cut(stays.start, stays.stop, stays.age, stays.calendar, kind)
-    else:
-        period = stays.calendar.period(stays.held_at) if stays.calendar else None
-        pieces = uncut(stays.stop - stays.start, stays.age, period, kind)
-    profile, state = np.divmod(pieces.cells["kind"].to_numpy(), len(spec.states))
-    source = spec.ends[0]
-    enforce(
-        "cells",
-        np.bincount(source, minlength=len(spec.states))[state].sum(),
-        "Round the continuous covariates, or use longer periods.",
-    )
-    transition, place = np.nonzero(source[:, None] == state)
-    row_of = np.zeros((len(state), len(source)), dtype=np.int32)
-    row_of[place, transition] = np.arange(len(place))
-    clocks = pieces.cells.drop(columns="kind").take(place).reset_index(drop=True)
-    covariates = stays.profiles.take(profile[place]).reset_index(drop=True)
-    cells = pd.concat([pd.DataFrame({"transition": transition}), clocks, covariates], axis=1)
-    return pieces, cells, place, row_of

@@ -8,7 +8,7 @@ import pandas as pd
 
 from bayes_mlfi.errors import InputError
 from bayes_mlfi.multistate.data.clocks import checked_ages
-from bayes_mlfi.multistate.data.counts import calendar_for
+from bayes_mlfi.multistate.data.counts import calendar_for, read_durations
 from bayes_mlfi.multistate.data.findings import DUPLICATES, ZERO_WEIGHTS, Findings
 from bayes_mlfi.multistate.data.hrs.names import WAVE_YEAR
 from bayes_mlfi.multistate.data.ordering import by_person_and_time
@@ -34,6 +34,7 @@ class Visits:
     ids: pd.Index
     calendar: Time | None
     wave_year: np.ndarray | None = None  # only where the period is the survey's wave
+    duration: np.ndarray | None = None  # years in the state so far, where bands need them
 
     @property
     def opens(self) -> np.ndarray:
@@ -58,6 +59,7 @@ def read_visits(sheet: Sheet, spec: Spec, findings: Findings) -> Visits:
     covariates = sheet.covariates(spec.covariates, alive)
     weight = sheet.amounts("weight", alive) if "weight" in sheet else None
     wave_year = sheet.numbers(WAVE_YEAR, alive) if spec.hrs.equation_6 else None
+    duration = read_durations(sheet, spec)
 
     order = _in_order(sheet, person, time, states, spec, findings)
     person, when = person[order], time[order]
@@ -72,6 +74,7 @@ def read_visits(sheet: Sheet, spec: Spec, findings: Findings) -> Visits:
         ids=ids,
         calendar=calendar_for(sheet, spec, time if wave_year is None else np.fmin(time, wave_year)),
         wave_year=None if wave_year is None else wave_year[order],
+        duration=None if duration is None else duration[order],
     )
     _check_histories(visits, sheet, order, spec)
 

@@ -6,8 +6,9 @@ that such stays say nothing of the known bands. Once the seen part reaches the l
 stay.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -27,6 +28,13 @@ def banded_states(spec: Spec) -> np.ndarray:
     return spec.members(spec.duration.states if spec.duration and spec.duration.bands else ())
 
 
+def band_of(spec: Spec, years: Any, known: Any) -> np.ndarray:
+    """The band of each duration. If it is not `known`, `years` is the part that was seen."""
+    assert spec.duration is not None
+    band = spec.duration.band_of(years)
+    return np.where(known | (band == len(spec.duration.bands)), band, ~band)
+
+
 def band_names(spec: Spec) -> dict[int, str]:
     """``0.25 to 1`` and the like, for each band: the known ones in order, and then the others."""
     if not (ends := ends_of(spec)):
@@ -36,19 +44,29 @@ def band_names(spec: Spec) -> dict[int, str]:
     return dict(enumerate(known)) | {~band: name for band, name in enumerate(unknown)}
 
 
-def states_of_unknown_duration(spec: Spec, cells: pd.DataFrame) -> list[str]:
-    """The states in which some of these cells have an unknown duration."""
+def named(spec: Spec, cells: pd.DataFrame) -> pd.DataFrame:
+    """Cells with a ``duration`` in words in place of their ``band``."""
+    if not (names := band_names(spec)):
+        return cells
+    banded = banded_states(spec)[spec.ends[0][cells["transition"]]]
+    words = pd.Categorical(cells["band"].map(names).where(banded, "any"), ["any", *names.values()])
+    return cells.assign(band=words.remove_unused_categories()).rename(columns={"band": TERM})
+
+
+def unknown_in(spec: Spec, cells: pd.DataFrame) -> dict[str, int]:
+    """For each state that has cells of unknown duration, how many such bands they reach."""
     if not ends_of(spec) or not {"band", "transition"} <= set(cells):
-        return []
-    sources = spec.ends[0][cells["transition"].to_numpy()[cells["band"].to_numpy() < 0]]
-    return [spec.states[state] for state in np.unique(sources)]
+        return {}
+    lowest = cells["band"].groupby(spec.ends[0][cells["transition"]]).min()
+    return {spec.states[state]: -int(band) for state, band in lowest.items() if band < 0}
 
 
-def band_columns(spec: Spec, unknown: Sequence[str]) -> dict[str, tuple[int, np.ndarray]]:
+def band_columns(spec: Spec, unknown: Mapping[str, int]) -> dict[str, tuple[int, np.ndarray]]:
     """For each column's name, its band and whether each transition has it."""
-    known, unseen = banded_states(spec)[spec.ends[0]], spec.members(unknown)[spec.ends[0]]
+    banded = banded_states(spec)[spec.ends[0]]
+    reach = np.array([unknown.get(state, 0) for state in spec.states])[spec.ends[0]]
     return {
-        f"{TERM} {name}": (band, known if band > 0 else unseen)
+        f"{TERM} {name}": (band, banded if band > 0 else reach >= -band)
         for band, name in band_names(spec).items()
-        if band > 0 or (band < 0 and unknown)
+        if band and band >= -reach.max()
     }

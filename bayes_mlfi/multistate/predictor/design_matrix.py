@@ -2,8 +2,8 @@
 
 import json
 import warnings
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -45,14 +45,14 @@ class DesignMatrix:
 
     `encodings` has, for each formula, its ``columns``, the ``terms`` that they belong to, its
     transforms' ``state`` and its categories' ``levels``. `seen` has, for each variable, its
-    ``levels`` or its ``low``, ``high`` and ``mean``. `unknown_durations` names the states that had
-    stays of unknown duration. All are plain data.
+    ``levels`` or its ``low``, ``high`` and ``mean``. `unknown_durations` is `bands.unknown_in` the
+    data. All are plain data.
     """
 
     spec: Spec
     encodings: dict[str, dict[str, Any]]
     seen: dict[str, dict[str, Any]]
-    unknown_durations: Sequence[str] = ()
+    unknown_durations: dict[str, int] = field(default_factory=dict)
 
     @classmethod
     def learn(cls, spec: Spec, cells: pd.DataFrame) -> "DesignMatrix":
@@ -69,7 +69,7 @@ class DesignMatrix:
                 seen[name] = {"low": low, "high": high, "mean": mean}
         texts = dict.fromkeys(spec.formula_of(name) for name in spec.transitions)
         encodings = {text: _encode(text, rows) for text in texts}
-        design = cls(spec, encodings, seen, bands.states_of_unknown_duration(spec, cells))
+        design = cls(spec, encodings, seen, bands.unknown_in(spec, cells))
         enforce("terms", len(design.columns), "Use a simpler formula.")
         enforce("coefficients", design.used.sum(), "Use simpler formulas, or fewer transitions.")
         return design
@@ -78,7 +78,7 @@ class DesignMatrix:
         """As plain data, for a saved fit."""
         record: dict[str, Any] = {"encodings": self.encodings, "seen": self.seen}
         if self.unknown_durations:
-            record["unknown_durations"] = list(self.unknown_durations)
+            record["unknown_durations"] = self.unknown_durations
         return record
 
     @cached_property
@@ -122,8 +122,9 @@ class DesignMatrix:
             if encoding["columns"]:
                 places = [self.columns.index(name) for name in encoding["columns"]]
                 matrix[:, places] = _evaluate(text, values, encoding)[encoding["columns"]]
+        lowest = -max(self.unknown_durations.values(), default=0)  # it stands for any beyond it
         for name, (band, _) in self._bands.items():
-            matrix[:, self.columns.index(name)] = rows["band"].to_numpy() == band
+            matrix[:, self.columns.index(name)] = rows["band"].clip(lower=lowest) == band
         if self._bands and not self.unknown_durations and (rows["band"] < 0).any():
             raise InputError(
                 "Some stays are of unknown duration, and the model was fitted to none that were. "
@@ -172,6 +173,23 @@ def variables_of(spec: Spec, rows: pd.DataFrame) -> pd.DataFrame:
         rows = rows.assign(year=spec.time.start(rows["period"]))
     values = rows[list(spec.variables)].reset_index(drop=True)
     return values.astype({name: float for name in values if values[name].dtype.kind in "iub"})
+
+
+def continuous_covariates(spec: Spec, rows: pd.DataFrame) -> list[str]:
+    """Those that take many values in these rows, and that no formula makes a category."""
+    factors = {
+        factor.expr
+        for name in spec.transitions
+        for term in formulas.parse(spec.formula_of(name))
+        for factor in term.factors
+    }
+    return [
+        name
+        for name in spec.covariates
+        if f"C({name})" not in factors
+        and rows[name].dtype.kind == "f"
+        and rows[name].nunique() > FEW_VALUES
+    ]
 
 
 def distinct_rows(spec: Spec, cells: pd.DataFrame) -> tuple[np.ndarray, pd.DataFrame]:

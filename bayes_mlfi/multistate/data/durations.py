@@ -1,0 +1,54 @@
+"""When each stay began, for a model with bands, and what is said of those whose start was not seen."""
+
+import numpy as np
+
+from bayes_mlfi.errors import InputError
+from bayes_mlfi.multistate.data.findings import Findings
+from bayes_mlfi.multistate.data.stays import Stays, dated, entries_of
+from bayes_mlfi.multistate.predictor.bands import banded_states, ends_of
+from bayes_mlfi.multistate.spec import Spec
+
+_SLACK = 0.1  # years, by which a duration may be rounded
+_OWN_EFFECTS = (
+    "They have effects of their own ('duration unknown') until they have been seen for {:g} years, "
+    "and so are in the last band."
+)
+
+
+def with_durations(stays: Stays, spec: Spec, source: str, findings: Findings) -> Stays:
+    """`dated`, with a word on each stay whose start was not seen."""
+    if not ends_of(spec) or not len(stays.start):
+        return stays
+    entries, found = entries_of(stays, spec), dated(stays, spec)
+    assert found.entered is not None
+    assert found.known is not None
+    banded, given = banded_states(spec)[stays.state], np.zeros(len(stays.start), dtype=bool)
+    if stays.entered is not None:
+        given = banded & ~np.isnan(stays.entered)
+        stated, lengths = (stays.start - stays.entered)[given], (stays.stop - stays.start)[given]
+        if stated.any() and np.allclose(stated, lengths, rtol=0, atol=0.01) and np.ptp(lengths):
+            raise InputError(
+                f"{source}: 'duration' is each stay's length, and duration.bands takes it as the "
+                "time already spent in the state at the row's start. Remove or rename the column."
+            )
+        findings.note(
+            "Rows whose 'duration' disagrees with the person's earlier rows, which are used: {}.",
+            (given & (np.abs(stays.entered - found.entered) > _SLACK)).sum(),
+        )
+    unseen = banded & (entries.opening == np.arange(len(banded))) & (entries.before < 0)
+    first, own = entries.is_first, _OWN_EFFECTS.format(ends_of(spec)[-1])
+    findings.note(
+        "Stays under way at a person's first row, whose duration is unknown: {}. "
+        f"{own} If you know better, give a 'duration' column, or set duration.first_stay = 'new'.",
+        (unseen & first & ~found.known).sum(),
+    )
+    findings.note(
+        f"Stays that follow a break in a history, whose duration is unknown: {{}}. {own}",
+        (unseen & ~first & ~found.known).sum(),
+    )
+    findings.note(
+        "Stays taken to begin at a person's first row, as duration.first_stay says: {}.",
+        (unseen & ~given & found.known).sum(),
+    )
+    findings.note("Stays under way whose 'duration' so far is given: {}.", (unseen & given).sum())
+    return found

@@ -1,0 +1,111 @@
+from itertools import pairwise
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+
+import bayes_mlfi as mlfi
+from bayes_mlfi.families import build_spec
+from bayes_mlfi.multistate.data.dataset import read_dataset
+
+DURATION = {"states": ["D"], "bands": [0.25, 1, 2]}
+TINY = {"states": ["H", "D", "Dead"], "transitions": ["H -> D", "D -> H", "D -> Dead"]}
+
+
+@pytest.fixture(scope="module")
+def stays(plain):
+    return plain.spells(2500, seed=1, bands=True)
+
+
+@pytest.fixture(scope="module")
+def model(plain):
+    return mlfi.Model(
+        **plain.MODEL, duration=DURATION, time={"origin": 2000, "step": 2}, variant="static"
+    )
+
+
+@pytest.fixture(scope="module")
+def fit(model, stays):
+    return model.fit(stays, chains=2, tune=400, progress=False)
+
+
+def split_by_hand(stays):
+    """Each stay in D, cut at its birthdays and at the bands' ends."""
+    rows = []
+    for stay in stays[stays["from"] == "D"].itertuples():
+        length = stay.stop - stay.start
+        cuts = {0.25, 1, 2, *(np.arange(20) + 1 - stay.age % 1)}
+        for low, high in pairwise([0, *sorted(c for c in cuts if c < length), length]):
+            band = sum((low + high) / 2 > end for end in (0.25, 1, 2))
+            name = f"unknown{band}" if stay.so_far > 0 and band < 3 else f"band{band}"
+            to = stay.to if high == length else "cens"
+            rows.append((int(stay.age + (low + high) / 2), stay.female, name, high - low, to))
+    return pd.DataFrame(rows, columns=["age", "female", "band", "years", "to"])
+
+
+@pytest.mark.parametrize("to", ["H", "Dead"])
+def test_bands_match_a_poisson_glm_on_split_stays(fit, stays, to):
+    split = split_by_hand(stays).assign(events=lambda rows: 1 * (rows["to"] == to))
+    glm = smf.poisson("events ~ band + age + female", split, exposure=split["years"]).fit(disp=0)
+    names = {
+        "age": "age",
+        "duration 0.25 to 1": "band[T.band1]",
+        "duration 1 to 2": "band[T.band2]",
+        "duration over 2": "band[T.band3]",
+        "duration unknown": "band[T.unknown0]",
+        "duration unknown, over 1": "band[T.unknown2]",
+    }
+    for ours, theirs in names.items():
+        draws = fit.idata["posterior"]["effect"].sel(coefficient=f"D -> {to}: {ours}")
+        assert draws.mean() == pytest.approx(glm.params[theirs], abs=0.2 * glm.bse[theirs])
+        assert draws.std() == pytest.approx(glm.bse[theirs], rel=0.1)
+
+
+def cells(rows, columns="id start stop from to", **more):
+    spec = build_spec(TINY | {"duration": DURATION} | more)
+    data = read_dataset(spec, [pd.DataFrame(rows, columns=columns.split())])
+    recovery = data.cells[data.cells["transition"] == 1].groupby("band")
+    table = recovery[["events", "exposure"]].sum().round(6)
+    return {band: tuple(row) for band, row in table.iterrows()}, " ".join(data.summary.notes)
+
+
+def test_a_new_row_in_the_same_state_does_not_restart_the_clock():
+    rows = [(1, 0, "H"), (1, 1, "D"), (1, 1.5, "D"), (1, 3, "H")]
+    found, _ = cells(rows, "id time state", likelihood="exact")
+    assert found == {0: (0, 0.25), 1: (0, 0.75), 2: (1, 1)}  # the event ends its band
+
+
+def test_a_first_stay_is_of_unknown_duration_until_it_must_be_in_the_last_band():
+    found, notes = cells([(1, 0, 3, "D", "H")])
+    assert found == {-3: (0, 1), -2: (0, 0.75), -1: (0, 0.25), 3: (1, 1)}
+    assert "first row, whose duration is unknown: 1." in notes
+
+
+def test_a_first_stay_can_be_declared_new_but_one_after_a_gap_is_still_unknown():
+    rows = [(1, 0, 0.2, "D", "cens"), (1, 5, 5.1, "D", "H")]
+    found, notes = cells(rows, duration=DURATION | {"first_stay": "new"})
+    assert found == {0: (0, 0.2), -1: (1, 0.1)}
+    assert "as duration.first_stay says: 1." in notes
+    assert "break in a history, whose duration is unknown: 1." in notes
+
+
+def test_a_duration_at_the_first_row_starts_the_clock_in_the_datas_unit():
+    rows = [(1, 0, 12, "D", "H", 6), (1, 12, 18, "H", "D", None), (1, 18, 21, "D", "Dead", 9)]
+    found, notes = cells(rows, "id start stop from to duration", data={"unit": "months"})
+    assert found == {0: (0, 0.25), 1: (0, 0.5), 2: (1, 0.5)}
+    assert "disagrees with the person's earlier rows, which are used: 1." in notes
+
+
+def test_a_column_of_lengths_is_not_taken_for_time_already_spent():
+    with pytest.raises(mlfi.InputError, match="each stay's length"):
+        cells([(1, 0, 2, "D", "H", 2), (2, 1, 4, "D", "H", 3)], "id start stop from to duration")
+
+
+def test_counts_need_a_duration_and_an_empty_one_is_unknown():
+    rows = [("D", "H", 5, 10, 0), ("D", "H", 3, 20, 1), ("D", "H", 1, 9, None)]
+    found, notes = cells([*rows, ("H", "D", 1, 9, None)], "from to events exposure duration")
+    assert found == {-1: (1, 9), 0: (5, 10), 2: (3, 20)}
+    assert "('duration unknown'): 1." in notes
+    with pytest.raises(mlfi.InputError, match="duration"):
+        cells([row[:4] for row in rows], "from to events exposure")
