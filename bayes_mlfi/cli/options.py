@@ -112,7 +112,14 @@ def add_profile(parser: argparse.ArgumentParser, table: bool = True) -> None:
         action="append",
         default=[],
         metavar="'A -> B=1.1'",
-        help="multiply a transition's rate",
+        help="multiply a transition's rate; 1.35/1.25 goes by year, with the last held",
+    )
+    how.add_argument(
+        "--rates",
+        action="append",
+        default=[],
+        metavar="'A -> B=FILE'",
+        help="take a transition's rates from your table of age, sex and qx or rate",
     )
 
 
@@ -131,13 +138,15 @@ def profile_of(args: argparse.Namespace) -> dict[str, Any]:
         if args.factor in (None, "last")
         else [_number(v) for v in args.factor.split(",")]
     )
-    scale = amounts(",".join(args.scale)) if args.scale else {}
+    tables = dict(pair(text, "'H -> Dead=mortality.csv'") for text in args.rates)
+    if len(tables) < len(args.rates):
+        raise InputError("--rates names a transition twice. Give each once.")
     return chosen(
         args, "age", "year", "duration", "profiles", "max_age", "draws", "seed", "basis"
     ) | {
         "state": state,
         "covariates": covariates,
-        "scenario": mlfi.Scenario(args.trend_until, factor, scale),
+        "scenario": mlfi.Scenario(args.trend_until, factor, scales(args.scale), tables=tables),
     }
 
 
@@ -162,6 +171,14 @@ def amounts(text: str) -> dict[str, float]:
     if len(dict(pairs)) < len(pairs):
         raise InputError(f"{text!r} gives a name twice. Give each once.")
     return {name: _number(value) for name, value in pairs}
+
+
+def scales(texts: list[str]) -> dict[str, Any]:
+    """``H -> D=1.1`` and ``H -> D=1.35/1.25``, given apart or with commas between."""
+    pairs = [pair(part, "'H -> D=1.1'") for text in texts for part in text.split(",")]
+    if len(dict(pairs)) < len(pairs):
+        raise InputError(f"{','.join(texts)!r} gives a name twice. Give each once.")
+    return {name: _one_or_list([_number(v) for v in value.split("/")]) for name, value in pairs}
 
 
 def amount_or_amounts(text: str) -> float | dict[str, float]:

@@ -45,8 +45,18 @@ def given_and_setting(
 ) -> tuple[dict[str, Any], Setting]:
     """Split the arguments of `project` into the parts of a profile, and what all profiles share."""
     shared = {name: arguments.pop(name) for name in _SHARED if name in arguments}
-    given = given_only(**arguments) | dict(covariates or {})
+    given = merged(given_only(**arguments), covariates or {})
     return given, Setting(scenario=scenario or Scenario(), **shared)
+
+
+def merged(first: Mapping[str, Any], second: Mapping[str, Any]) -> dict[str, Any]:
+    """Two ways of giving the parts of a profile, which must not contradict each other."""
+    for name in first.keys() & second.keys():
+        if not np.array_equal(first[name], second[name]):
+            raise InputError(
+                f"{name} is given twice, as {first[name]} and as {second[name]}. Give it once."
+            )
+    return {**first, **second}
 
 
 def profiles_of(
