@@ -1,64 +1,37 @@
-"""The multi-state model's future: each draw continues its own factor path."""
+"""The multi-state model's future, as a monthly chain for each profile."""
 
 from collections.abc import Sequence
-from functools import cache
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from bayes_mlfi.errors import InputError
-from bayes_mlfi.limits import enforce
 from bayes_mlfi.multistate import extrapolation
-from bayes_mlfi.multistate.factor import continued
-from bayes_mlfi.multistate.latent.states import LatentStates
+from bayes_mlfi.multistate.intensities import Intensities
+from bayes_mlfi.multistate.latent.states import ONWARD
+from bayes_mlfi.multistate.mixes import Mixes
+from bayes_mlfi.multistate.nodes import Nodes
 from bayes_mlfi.multistate.posterior import MultiStatePosterior
-from bayes_mlfi.multistate.predictor.log_rates import effects_of, levels_of
+from bayes_mlfi.multistate.spec import Spec
 from bayes_mlfi.projection.adjustments import Adjustments
-from bayes_mlfi.projection.chain import FASTEST, Chain, Graph, Profile, Setting, draws_for
-from bayes_mlfi.projection.monthly import monthly_steps
+from bayes_mlfi.projection.chain import FASTEST, Chain, Profile, Setting
+from bayes_mlfi.spec.calendar import TOLERANCE
+from bayes_mlfi.tables.sheet import OLDEST
 
-
-class Intensities:
-    """Yearly rates at any age and covariates, from the `first` period to the `last`, for some draws."""
-
-    def __init__(
-        self, posterior: MultiStatePosterior, setting: Setting, first: int, last: int
-    ) -> None:
-        self.spec, self.scenario, self._first = posterior.spec, setting.scenario, first
-        self.scenario.check_applies(self.spec.variant, self.spec.variant != "static")
-        enforce("periods", last, "Check that the year is a calendar year.")
-        self.draws, periods = draws_for(posterior, setting), np.arange(first, last + 1)
-        terms = continued(posterior.arrays(self.draws), last, setting.factor_rng(), self.scenario)
-        clock = self._trend_index(periods) if "trend" in terms else None
-        # Draws go last, where the projection's kernels want them.
-        self._effects = np.ascontiguousarray(effects_of(terms, posterior.design).T)
-        self._levels = np.ascontiguousarray(levels_of(terms, periods, clock).T)
-
-    def at(self, matrix: np.ndarray, period: np.ndarray, draws: slice) -> np.ndarray:
-        """(row, transition, draw), from the design `matrix` (row, column)."""
-        logs = np.einsum("rk,ktd->rtd", matrix, self._effects[..., draws])
-        logs += self._levels[period - self._first, :, draws]
-        return np.exp(np.minimum(logs, np.log(FASTEST), out=logs), out=logs)
-
-    def _trend_index(self, period: np.ndarray) -> np.ndarray:
-        assert self.spec.time is not None
-        if self.scenario.trend_until is not None:
-            period = np.minimum(period, self.spec.time.period(self.scenario.trend_until))
-        return period + self.scenario.trend_shift / self.spec.time.step
+_MOST_STEPS = 600_000  # segments times edges: 0.6 GB for a block of draws
 
 
 class MultiStateDynamics:
-    """The `Dynamics` of the multi-state family. Its nodes are the latent states."""
+    """The `Dynamics` of the multi-state family. `Nodes` describes its chains' nodes."""
 
     def __init__(
         self, posterior: MultiStatePosterior, setting: Setting, profiles: Sequence[Profile]
     ) -> None:
         design = posterior.design
         spec, self._profiles = design.spec, profiles
-        self._latent = LatentStates.of(spec)
-        self._graph = _graph(self._latent.reach.tobytes(), tuple(self._latent.state))
-        if any(profile.duration is not None for profile in profiles):
-            raise InputError("This model's rates do not depend on duration. Leave it out.")
+        self._nodes = Nodes.of(spec)
+        _check_durations(spec, profiles)
         calendar = spec.time if spec.uses_calendar else None
         covariates = pd.DataFrame([design.checked(profile.covariates) for profile in profiles])
         self._segment, ages, periods = zip(
@@ -66,12 +39,22 @@ class MultiStateDynamics:
         )
         sizes = [len(one) for one in ages]
         rows = covariates.take(np.repeat(np.arange(len(profiles)), sizes))
-        rows = rows.assign(age=np.concatenate(ages), period=np.concatenate(periods))
+        rows = rows.assign(age=np.concatenate(ages), period=np.concatenate(periods), band=0)
         self._matrix = np.split(
             design.matrix(extrapolation.held(design, rows)), np.cumsum(sizes)[:-1]
         )
         self._period = periods
-        self._intensities = Intensities(posterior, setting, *rows["period"].agg(["min", "max"]))
+        if max(sizes) * len(self._nodes.graph.source) > _MOST_STEPS and self._nodes.top:
+            raise InputError(
+                f"Following stays month by month up to {self._nodes.top / 24:g} years, where the last "
+                "band starts, takes too much memory. Lower max_age (--max-age), project on the period "
+                "basis, or fit a model whose last band starts sooner."
+            )
+        phased = spec.duration is not None and spec.duration.phases
+        self._past = _pasts(posterior, setting, profiles, covariates) if phased else []
+        first = min([rows["period"].min(), *(period.min() for _, period, _ in self._past)])
+        self._intensities = Intensities(posterior, setting, first, rows["period"].max())
+        self._factors = None if self._nodes.plain else _factors(self._nodes, self._intensities)
         self.draws = self._intensities.draws
         self._adjustments = Adjustments(spec, setting, profiles, calendar)
         self.warnings = [
@@ -82,23 +65,52 @@ class MultiStateDynamics:
 
     def chain(self, profile: int, draws: slice) -> Chain:
         """One profile's chain."""
-        rates = self._rates(profile, draws)
-        graph, segment, latent = self._graph, self._segment[profile], self._latent
-        start = np.zeros((len(graph.state), rates.shape[2]))
-        start[latent.entry[:, 0]] = self._profiles[profile].start[:, None]
+        nodes, segment = self._nodes, self._segment[profile]
+        first = nodes.latent.entry[:, 0]
+        entry = np.broadcast_to(first, (len(segment) + 1, len(first)))
+        if nodes.plain:
+            steps = nodes.steps(self._rates(profile, draws)[:, :, None])
+            return Chain(nodes.graph, segment, steps, self._shares(profile, draws), entry)
+        mixes = self._mixes(profile, draws)
         return Chain(
-            graph=graph,
-            segment=segment,
-            probability=monthly_steps(
-                rates, latent.source, latent.target, graph.source, graph.target
-            ),
-            start=start,
-            entry=np.broadcast_to(latent.entry[:, 0], (len(segment) + 1, len(latent.entry))),
+            nodes.graph, segment, mixes.probability, mixes.start, entry, stayed=mixes.stayed
         )
 
     def rates(self, profile: int, draws: slice) -> np.ndarray:
-        """(month, transition, draw): the yearly rates."""
-        return self._rates(profile, draws)[self._segment[profile]]
+        """(month, transition, draw): the yearly rates, as means over the people in each state."""
+        if self._nodes.plain:
+            return self._rates(profile, draws)[self._segment[profile]]
+        return self._mixes(profile, draws).mean_rates()
+
+    def _shares(self, profile: int, draws: slice) -> np.ndarray:
+        """(state, draw): at the start."""
+        return np.repeat(self._profiles[profile].start[:, None], len(range(self.draws)[draws]), 1)
+
+    def _mixes(self, profile: int, draws: slice) -> Mixes:
+        person = self._profiles[profile]
+        return Mixes(
+            self._nodes,
+            self._by_move(self._rates(profile, draws), draws, self._adjustments.replaced),
+            self._segment[profile],
+            partial(self._before, profile, draws),
+            self._shares(profile, draws),
+            person.duration or 0.0,
+            int(person.start.argmax()),
+        )
+
+    def _before(self, profile: int, draws: slice) -> tuple[np.ndarray, np.ndarray]:
+        """The model's own rates before the start, which no multiplier or outside table changes."""
+        matrix, period, segment = self._past[profile]
+        return self._by_move(self._intensities.at(matrix, period, draws), draws, []), segment
+
+    def _by_move(self, rates: np.ndarray, draws: slice, replaced: list[int]) -> np.ndarray:
+        """(segment, move, class, draw). A rate that an outside table `replaced` holds for everyone."""
+        assert self._factors is not None
+        transition = self._nodes.transition
+        base = np.where((transition == ONWARD)[:, None], 1.0, rates[:, transition])
+        outside = np.isin(transition, replaced)[:, None, None]
+        factors = np.where(outside, 1.0, self._factors[..., draws])
+        return np.minimum(base[:, :, None] * factors, FASTEST)
 
     def _rates(self, profile: int, draws: slice) -> np.ndarray:
         """(segment, transition, draw), under the scenario."""
@@ -106,10 +118,54 @@ class MultiStateDynamics:
         return self._adjustments.apply(profile, rates)
 
 
-@cache
-def _graph(reach: bytes, state: tuple[int, ...]) -> Graph:
-    source, target = np.nonzero(np.frombuffer(reach, dtype=bool).reshape(len(state), -1))
-    return Graph(np.array(state), source.copy(), target.copy())
+def _factors(nodes: Nodes, intensities: Intensities) -> np.ndarray:
+    """(move, class, draw): what the bands, phases and classes multiply each move's rate by."""
+    by_band = intensities.by_band()[: nodes.blends.shape[1], nodes.transition]
+    blended = np.einsum("mb,bmd->md", nodes.blends[nodes.blend], by_band)
+    return blended[:, None] * intensities.by_latent_move()[nodes.latent_move]
+
+
+def _check_durations(spec: Spec, profiles: Sequence[Profile]) -> None:
+    for profile in profiles:
+        if profile.duration is not None and spec.duration is None:
+            raise InputError("This model's rates do not depend on duration. Leave it out.")
+        if (profile.duration or 0) > profile.age and "age" in spec.variables:
+            raise InputError(
+                f"The duration, {profile.duration:g}, is more than the age. Give it in years."
+            )
+        if (profile.duration or 0) > OLDEST:
+            raise InputError(
+                f"The duration, {profile.duration:g}, is longer than a life. Give it in years."
+            )
+
+
+def _pasts(
+    posterior: MultiStatePosterior,
+    setting: Setting,
+    profiles: Sequence[Profile],
+    covariates: pd.DataFrame,
+) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """For each profile, the matrix and period of the segments before its start, and each month's.
+
+    The latest comes first. Ages and periods go back no further than the data do.
+    """
+    spec, design, found = posterior.spec, posterior.design, []
+    for profile in profiles:
+        ago = np.arange(1, 12 * max(profile.age, 1) + 1) / 12
+        youngest = min(profile.age, design.seen.get("age", {}).get("low", profile.age))
+        age = np.floor(np.maximum(profile.age - ago, youngest) + TOLERANCE)
+        period = np.ones(len(ago), dtype=int)
+        if spec.uses_calendar and spec.time is not None and profile.year is not None:
+            period = spec.time.period(profile.year - ago * (setting.basis == "cohort"))
+            period = np.maximum(period, min(posterior.periods[0], spec.time.period(profile.year)))
+        new = np.r_[True, (np.diff(age) != 0) | (np.diff(period) != 0)]
+        found.append((age[new], period[new], np.cumsum(new) - 1))
+    ages, periods, segments = zip(*found, strict=True)
+    sizes = [len(one) for one in ages]
+    rows = covariates.take(np.repeat(np.arange(len(profiles)), sizes))
+    rows = rows.assign(age=np.concatenate(ages), period=np.concatenate(periods))
+    matrices = np.split(design.matrix(extrapolation.held(design, rows)), np.cumsum(sizes)[:-1])
+    return list(zip(matrices, periods, segments, strict=True))
 
 
 def _outside_the_data(

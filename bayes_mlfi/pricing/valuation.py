@@ -162,20 +162,26 @@ class Projection(Projector):
             chain = dynamics.chain(profile, draws)
             expanded = reward_chain(chain.graph, rewards)
             dates = np.arange(0, len(chain.segment), 12)
-            entries = chain.entry[np.maximum(dates - in_state, 0)][:, living].ravel()
-            arrived = {node: expanded.after(node, in_state) for node in set(entries)}
-            nodes, at = np.array([arrived[node] for node in entries]), dates.repeat(len(living))
+            mixes = [chain.mix(m, s, np.array([in_state]))[0] for m in dates for s in living]
+            case, own = np.nonzero([mix.any(axis=1) for mix in mixes])
+            shares = np.array([mixes[i][node] for i, node in zip(case, own, strict=True)])
+            arrived = {node: expanded.after(node, in_state) for node in set(own)}
+            nodes, at = np.array([arrived[node] for node in own]), dates[case // len(living)]
+
+            def mixed(values: np.ndarray) -> np.ndarray:
+                return np.add.reduceat(values * shares, np.unique(case, return_index=True)[1])
+
             signs = np.r_[np.ones(len(rewards) - 1), -charged[profile]]
             means, *products = prospects(chain, expanded, at, nodes, order)
             if products:
-                value = np.einsum("k,nkld,l->nd", signs, products[0], signs) - (signs @ means) ** 2
+                value = mixed(np.einsum("k,nkld,l->nd", signs, products[0], signs))
+                value -= mixed(signs @ means) ** 2
             else:
                 just_paid = expanded.weights(len(chain.segment))[at] * expanded.readings[nodes]
                 means[:, :-1] -= just_paid[:, :-1, None]
-                value = signs @ means
-            return (value / discount(at / 12)[:, None] ** order).reshape(
-                len(dates), len(living), -1
-            )
+                value = mixed(signs @ means)
+            value = value.reshape(len(dates), len(living), -1)
+            return value / discount(dates / 12)[:, None, None] ** order
 
         labels = {"month": self._months()[:-1:12], "state": list(spec.living)}
         return self._result(answer, labels, partial(answer, order=2))

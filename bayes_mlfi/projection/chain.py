@@ -1,7 +1,8 @@
 """What a model family hands to the projection: a monthly Markov chain for each draw.
 
 A chain's nodes are usually the model's states. Where a rate depends on when a state was entered,
-that state has a node for each time of entry. Draws are the last axis of every array, so that the
+that state has a node for each time of entry or length of stay, and unseen phases and classes of
+person have nodes too. Draws are the last axis of every array, so that the
 kernels' inner loops run over them and vectorise.
 """
 
@@ -20,6 +21,8 @@ from bayes_mlfi.spec.calendar import TOLERANCE, Time
 from bayes_mlfi.tables.sheet import OLDEST
 
 FASTEST = 1e9  # a yearly rate; anything quicker is as good as at once
+
+type Mix = tuple[np.ndarray, np.ndarray]  # (part,) and (part, draw)
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +47,8 @@ class Chain:
     start: np.ndarray  # (node, draw)
     entry: np.ndarray  # (month + 1, state): the node of one who enters the state at that month-end
     earlier: np.ndarray | None = None  # the same for the month-ends before the start, if it differs
+    # Where a stay can be in several nodes: `mix` for one stay, as some nodes and their shares.
+    stayed: Callable[[int, int, int], Mix] | None = None
 
     def mix(self, month: int, state: int, stays: np.ndarray) -> np.ndarray:
         """(stay, node, draw): the nodes of someone who at `month` has been in `state` for so long.
@@ -51,18 +56,22 @@ class Chain:
         `stays` are in months, up to the profile's `longest_stay`. Reserves and books of policies
         know the nodes only through this.
         """
+        mix = np.zeros((len(stays), *self.start.shape))
+        if self.stayed is not None:
+            for own, months in zip(mix, stays.tolist(), strict=True):
+                nodes, shares = self.stayed(month, state, months)
+                own[nodes] = shares
+            return mix
         entry = self.entry if self.earlier is None else np.vstack([self.earlier, self.entry])
         entered = np.maximum(len(entry) - len(self.entry) + month - stays, 0)
-        mix = np.zeros((len(stays), *self.start.shape))
         mix[np.arange(len(stays)), entry[entered, state]] = 1.0
         return mix
 
     def restarted(self, month: int, state: int, months: int) -> "Chain":
         """The `months` that follow for someone who enters `state` at `month`."""
-        start = np.zeros_like(self.start)
-        start[self.entry[month, state]] = 1.0
+        (start,) = self.mix(month, state, np.zeros(1, dtype=int))
         segment, entry = self.segment[month : month + months], self.entry[month:]
-        return replace(self, segment=segment, start=start, entry=entry[: months + 1])
+        return replace(self, segment=segment, start=start, entry=entry[: months + 1], stayed=None)
 
 
 @dataclass(frozen=True)

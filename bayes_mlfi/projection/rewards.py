@@ -6,7 +6,7 @@ the months waited so far. Pairing a chain's nodes with those memories gives a la
 every product, without simulation noise.
 """
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import Any
@@ -64,6 +64,8 @@ class RewardChain:
     edge: np.ndarray  # (edge,): the graph's own edge, whose probability it has
     readings: np.ndarray  # (node, reward)
     graph_node: np.ndarray  # (node,). The first nodes are the graph's, as they are at the start
+    state: np.ndarray  # (graph's node,)
+    place: Mapping[tuple[int, tuple[Hashable, ...]], int]  # of a graph's node with some memories
 
     def weights(self, months: int) -> np.ndarray:
         """(month + 1, reward)."""
@@ -90,12 +92,14 @@ class RewardChain:
         return np.array(rows, dtype=np.int64).reshape(-1, 6)
 
     def after(self, node: int, months: int) -> int:
-        """Where someone stands who starts in the graph's `node` and stays there for `months`."""
-        stays = self.graph_node[self.source] == self.graph_node[self.target]
-        following = dict(zip(self.source[stays], self.target[stays], strict=True))
-        for _ in range(months):
-            node = following[node]
-        return node
+        """Where someone stands who is in the graph's `node`, and entered its state `months` ago."""
+        state, memories = int(self.state[node]), []
+        for reward in self.rewards:
+            memory = reward.blank
+            for _ in range(months + 1):
+                memory = reward.update(memory, state)
+            memories.append(memory)
+        return self.place[node, tuple(memories)]
 
 
 @lru_cache(maxsize=64)
@@ -133,5 +137,12 @@ def reward_chain(graph: Graph, rewards: Sequence[Reward]) -> RewardChain:
     source, target, edge = np.array(edges, dtype=np.int64).T.copy()
     graph_node = np.array([node for node, _ in nodes])
     return RewardChain(
-        tuple(rewards), source, target, edge, np.array(readings, dtype=float), graph_node
+        tuple(rewards),
+        source,
+        target,
+        edge,
+        np.array(readings, dtype=float),
+        graph_node,
+        graph.state,
+        place,
     )

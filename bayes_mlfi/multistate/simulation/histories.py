@@ -8,18 +8,21 @@ import pandas as pd
 
 from bayes_mlfi.compiled import kernel
 from bayes_mlfi.errors import InputError
-from bayes_mlfi.multistate.latent.states import LatentStates
+from bayes_mlfi.multistate.latent.parameters import LatentParameters
 from bayes_mlfi.multistate.posterior import MultiStatePosterior
+from bayes_mlfi.multistate.predictor.bands import ends_of
 from bayes_mlfi.multistate.simulation.rates import RateTables
 from bayes_mlfi.spec.calendar import TOLERANCE
+from bayes_mlfi.tables.rows import distinct
 
 _MOST_CHANGES = 10_000  # in one life
 
 
 @dataclass(frozen=True)
 class Histories:
-    """Every change of state, in order of person and time."""
+    """Every change of the model's state, in order of person and time."""
 
+    first: np.ndarray  # (person,): the true state at the start
     person: np.ndarray
     time: np.ndarray
     state: np.ndarray
@@ -36,95 +39,156 @@ class Truth:
     def __init__(
         self, posterior: MultiStatePosterior, people: pd.DataFrame, scale: np.ndarray | float = 1.0
     ) -> None:
-        self._latent = LatentStates.of(posterior.spec)
+        self._spec, self._model = posterior.spec, LatentParameters.of(posterior.design)
+        self.latent, self._values = self._model.states, self._model.inner(posterior.arrays(1))[0]
         self._time, self._age, self._stop = (
             people[n].to_numpy(float, copy=True) for n in ("time", "age", "stop")
         )
         self._tables = RateTables(posterior, people)
         self._own = self._tables.own * scale
 
-    def live(self, states: np.ndarray, rng: np.random.Generator) -> Histories:
-        """What happens to the people, from these first `states`."""
-        everyone = np.arange(len(states))
-        return self._run(everyone, (self._time, self._age, self._stop, states), False, rng)
+    def live(
+        self,
+        latent: np.ndarray,
+        rng: np.random.Generator,
+        duration: np.ndarray | float = 0.0,
+        unknown: np.ndarray | bool = False,
+        follows: np.ndarray | bool = False,
+    ) -> Histories:
+        """What happens to the people, from these `latent` states.
 
-    def first_states(self, start: int, living: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """Plausible states at entry: each person is aged from `start` at the youngest age, and survives."""
-        states, pending = np.full(len(self._age), start), np.arange(len(self._age))
-        years = self._age - self._tables.youngest
-        ages = np.full(len(years), float(self._tables.youngest))
+        Each first stay has already lasted `duration` years, or at least so long if that is
+        `unknown`. A row that `follows` carries on the life of the row before, from where that ended.
+        """
+        size = len(latent)
+        lives = (self._time, self._age, self._stop, np.full(size, unknown), np.full(size, follows))
+        ended, since = latent.copy(), self._time - duration
+        changes = self._run(np.arange(size), lives, ended, since, False, rng)
+        return Histories(self.latent.state[np.where(follows, np.roll(ended, 1), latent)], *changes)
+
+    def aged(self, start: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """Plausible states at entry, and the years spent in them.
+
+        Each person is aged from `start` at the youngest age, with no person effect, and survives.
+        """
+        latent, size = self.latent, len(self._age)
+        new = latent.entry[start, len(latent.share) // 2]
+        dead = self._spec.members(self._spec.absorbing)[latent.state]
+        years, no = self._age - self._tables.youngest, np.zeros(size, dtype=bool)
+        lives = (np.zeros(size), np.full(size, float(self._tables.youngest)), years, no, no)
+        states, since, pending = np.full(size, new), np.zeros(size), np.arange(size)
         for _ in range(200):  # the few who never survive keep `start`
-            past = self._run(pending, (0 * years, ages, years, states), True, rng)
-            states[past.person] = past.state
-            pending = pending[~living[states[pending]]]
-            states[pending] = start
+            self._run(pending, lives, states, since, True, rng)
+            pending = pending[dead[states[pending]]]
+            states[pending], since[pending] = new, 0.0
             if not len(pending):
                 break
-        return states
+        return latent.state[states], years - since
+
+    def behind(self, recorded: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """The latent state of each person, given the state `recorded` at their first row."""
+        if not self._spec.has_latent_states:
+            return recorded
+        ages = np.floor(self._age + TOLERANCE)
+        row, rows = distinct(pd.DataFrame({"state": recorded, "age": ages}))
+        chances = self._model.first(rows["state"].tolist(), rows["age"].tolist())
+        return _choose(chances.at(self._values), row, rng)
+
+    def answers(self, states: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """What people who are truly in these states are recorded as."""
+        if not self._spec.misclassified:
+            return states
+        each = [1 << state for state in range(len(self._spec.states))]
+        chances = self._model.answers(each).at(self._values)
+        return _choose(chances[:, self.latent.entry[:, 0]].T, states, rng)
 
     def _run(
         self,
         people: np.ndarray,
         lives: tuple[np.ndarray, ...],
+        states: np.ndarray,
+        since: np.ndarray,
         frozen: bool,
         rng: np.random.Generator,
-    ) -> Histories:
-        tables, latent, found = self._tables, self._latent, []
-        calendar = (0.0, math.inf) if frozen else (tables.origin, tables.step)
-        clock = (*calendar, tables.youngest)
+    ) -> list[np.ndarray]:
+        """The changes' people, times and states. `states` and `since` are moved on to the end."""
+        tables, latent, found = self._tables, self.latent, []
+        clock = (*((0.0, math.inf) if frozen else (tables.origin, tables.step)), tables.youngest)
+        offsets = np.exp(self._values @ self._model.offsets)
+        moves = (latent.source, latent.target, latent.transition, offsets)
+        bands = (np.array([*ends_of(self._spec), math.inf]), tables.by_band)
         for some, profile, rates in tables.blocks(people, frozen):
-            theirs = (one[some] for one in (self._own, *lives))
-            changes = _live(rates, latent.source, latent.target, profile, *theirs, clock, rng)
-            person = changes[:, 0].astype(int)
-            if len(changes) and np.bincount(person).max() >= _MOST_CHANGES:
+            theirs = (some, profile, self._own, lives, states, since)
+            changes = _live(rates, moves, bands, *theirs, clock, rng)
+            if len(changes) and np.bincount(changes[:, 0].astype(int)).max() >= _MOST_CHANGES:
                 raise InputError(
                     "The rates are too fast to simulate: a life changes state without end."
                 )
-            found.append((some[person], changes[:, 1], changes[:, 2].astype(int)))
-        return Histories(*(np.concatenate(column) for column in zip(*found, strict=True)))
+            found.append(changes[latent.transition[changes[:, 2].astype(int)] >= 0])
+        person, time, move = np.vstack(found).T
+        return [person.astype(int), time, latent.state[latent.target[move.astype(int)]]]
+
+
+def _choose(chances: np.ndarray, row: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """A column for each `row`, with that row's chances."""
+    below = chances.cumsum(axis=1)
+    below, luck = below / below[:, -1:], rng.random(len(row))
+    return sum((column[row] <= luck for column in below.T), np.zeros_like(row))
 
 
 @kernel
 def _live(
     rates: np.ndarray,
-    source: np.ndarray,
-    target: np.ndarray,
+    moves: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
+    bands: tuple[np.ndarray, np.ndarray],
+    people: np.ndarray,
     profile: np.ndarray,
     own: np.ndarray,
-    start: np.ndarray,
-    age: np.ndarray,
-    stop: np.ndarray,
+    lives: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray],
     states: np.ndarray,
+    since: np.ndarray,
     clock: tuple[float, float, int],
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """(change, 3): person, time and new state. `rates` is (profile, age, period, transition)."""
-    origin, step, youngest = clock
-    changes = [(0.0, 0.0, 0.0) for _ in range(0)]
-    for person in range(len(start)):
-        now, state, limit = start[person], states[person], len(changes) + _MOST_CHANGES
+    """(change, 3): person, time and move. `rates` is (profile, age, period, transition)."""
+    (source, target, transition, offset), (ends, by_band) = moves, bands
+    (start, age, stop, unknown, follows), (origin, step, youngest) = lives, clock
+    changes, rate = [(0.0, 0.0, 0.0) for _ in range(0)], np.zeros(len(source))
+    for place, person in enumerate(people):
+        before = person - 1 if follows[person] else person
+        now, state, entered, unseen = start[person], states[before], since[before], unknown[person]
+        limit = len(changes) + _MOST_CHANGES
         while now < stop[person] and len(changes) < limit:
             years = math.floor(age[person] + now - start[person] + TOLERANCE)
             period = max(math.floor((now - origin + TOLERANCE) / step), 0)
-            end = min(
-                stop[person], start[person] + years + 1 - age[person], origin + (period + 1) * step
-            )
+            band = np.searchsorted(ends, now - entered + TOLERANCE, side="right")
+            birthday = start[person] + years + 1 - age[person]
+            end = min(stop[person], birthday, origin + (period + 1) * step, entered + ends[band])
+            if unseen and band < len(ends) - 1:
+                band = ~band
             row = rates[
-                profile[person],
+                profile[place],
                 min(years - youngest, rates.shape[1] - 1),
                 min(period, rates.shape[2] - 1),
             ]
             total = 0.0
-            for t in range(len(source)):
-                total += row[t] * own[person, t] * (source[t] == state)
+            for m, t in enumerate(transition):
+                rate[m] = offset[m] if source[m] == state else 0.0
+                if t >= 0:
+                    rate[m] *= row[t] * own[person, t] * by_band[band, t]
+                total += rate[m]
             wait = rng.standard_exponential() / total
             if now + wait < end:
-                chance, left = rng.random() * total, state
-                for t in range(len(source)):
-                    if source[t] == left and chance >= 0:
-                        state, chance = target[t], chance - row[t] * own[person, t]
-                changes.append((float(person), now + wait, float(state)))
+                chance, move = rng.random() * total, 0
+                for m in range(len(source)):
+                    if source[m] == state and chance >= 0:
+                        move, chance = m, chance - rate[m]
+                state = target[move]
+                if transition[move] >= 0:
+                    entered, unseen = now + wait, False
+                changes.append((float(person), now + wait, float(move)))
             now = min(now + wait, end)
+        states[person], since[person] = state, entered
         if len(changes) >= limit:
             break
     table = np.empty((len(changes), 3))

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from bayes_mlfi.multistate.dynamics import Intensities
+from bayes_mlfi.multistate.intensities import Intensities
 from bayes_mlfi.multistate.posterior import MultiStatePosterior
 from bayes_mlfi.multistate.predictor import formulas
 from bayes_mlfi.multistate.predictor.log_rates import effects_of
@@ -22,7 +22,8 @@ class RateTables:
 
     A table has a row for each profile of covariates. Where those are too many, a covariate that
     shares no term with a clock goes into `own` (person, transition), which multiplies the table's
-    rates. If they are still too many, people are tabulated a block at a time.
+    rates. If they are still too many, people are tabulated a block at a time. The
+    tables are for the first band of a stay, and `by_band` (band, transition) multiplies them.
     """
 
     def __init__(self, posterior: MultiStatePosterior, people: pd.DataFrame) -> None:
@@ -38,6 +39,8 @@ class RateTables:
         self._room = max(_MOST_CELLS // (len(self._ages) * self._periods), 1)
 
         covariates = people[list(spec.covariates)].reset_index(drop=True)
+        effects = effects_of(posterior.arrays(1), self._design)[0].T
+        self.by_band = self._intensities.by_band()[..., 0].copy()
         self.own = np.ones((len(people), len(spec.transitions)))
         self._profile, self._profiles = distinct(covariates)
         if len(self._profiles) > self._room:
@@ -46,9 +49,7 @@ class RateTables:
                 self._design.matrix(rows.assign(age=self.youngest, period=1, band=0))
                 for rows in (covariates, alike)
             )
-            self.own = np.exp(
-                (theirs - common) @ effects_of(posterior.arrays(1), self._design)[0].T
-            )
+            self.own = np.exp((theirs - common) @ effects)
             self._profile, self._profiles = distinct(alike)
         self._whole = None
         if len(self._profiles) <= self._room:

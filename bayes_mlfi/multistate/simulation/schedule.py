@@ -74,9 +74,9 @@ class Schedule:
         people = self.windows if aged else self.windows.assign(age=0.0)
         histories = Truth(truth, people).live(self.states, rng)
         window, time = self.visits["id"].to_numpy(), self.visits["time"].to_numpy()
-        rows = observe(spec, self.states, histories, window, time, dataset.likelihood == "exact")
+        rows = observe(spec, histories, window, time, dataset.likelihood == "exact")
 
-        states = 1 << pd.Index(spec.states).get_indexer(rows["state"]).astype(np.int64)
+        states = 1 << rows["state"].to_numpy(np.int64)
         blur = rows.merge(self.visits, "left", ["id", "time"])["blur"].fillna(0).to_numpy(np.int64)
         own = people.take(rows["id"]).reset_index(drop=True)
         visits = Visits(

@@ -78,12 +78,19 @@ def simulate_survey(
     )
     added, scale = draw_added(spec, people, binary or {}, continuous or {}, rng)
     truth = Truth(one_truth(posterior, waves, seed), sample, scale)
-    states = truth.first_states(spec.index(spec.living[0]), spec.members(spec.living), rng)
+    states, duration = truth.aged(spec.index(spec.living[0]), rng)
+    if spec.duration is not None and spec.duration.first_stay == "new":
+        duration[:] = 0.0
+    recorded = truth.answers(states, rng) if spec.first_state == "estimated" else states
+    histories = truth.live(truth.behind(recorded, rng), rng, duration)
     # Nobody misses their last wave. A death before it is recorded, so survival to it must be too.
     attended = np.random.default_rng([seed, 5]).random((people, waves)) >= missed
     attended[everyone, first] = attended[everyone, last] = True
     person, wave = np.nonzero(attended & (each >= first[:, None]) & (each <= last[:, None]))
-    rows = observe(spec, states, truth.live(states, rng), person, times[person, wave], exact)
+    rows = observe(spec, histories, person, times[person, wave], exact)
+    if not exact:
+        rows["state"] = answered(truth, rows, recorded, rng)
+    rows["state"] = np.array(spec.states)[rows["state"]]
     if not exact:
         dated = rows["state"].isin(spec.absorbing) & rows["timed"]
         died, start = rows["time"][dated], _first_year(posterior)
@@ -103,13 +110,12 @@ def simulate_survey(
 
 def observe(
     spec: Spec,
-    states: np.ndarray,
     histories: Histories,
     person: np.ndarray,
     time: np.ndarray,
     exact: bool,
 ) -> pd.DataFrame:
-    """``id, time, state, timed``: what visits at these times would record of the histories.
+    """``id, time, state, timed``: the true state, by position, at each of these visits.
 
     An entry to one of the model's exact states gets a row at its own time, as does every change if
     `exact`. Nothing is recorded after a death.
@@ -120,16 +126,24 @@ def observe(
     order = np.lexsort((time, person))
     visit, person, time, state = visit[order], person[order], time[order], state[order]
     opening = np.r_[True, person[1:] != person[:-1]]
-    state[opening] = states[person[opening]]
+    state[opening] = histories.first[person[opening]]
     state = state[np.maximum.accumulate(np.where(state >= 0, np.arange(len(state)), 0))]
 
     shown = np.flatnonzero(visit | exact | spec.timed[state])
     dead = spec.members(spec.absorbing)[state[shown]]
     shown = shown[opening[shown] | ~np.r_[False, dead[:-1]]]
-    names = np.array(spec.states)[state[shown]]
     return pd.DataFrame(
-        {"id": person[shown], "time": time[shown], "state": names, "timed": ~visit[shown]}
+        {"id": person[shown], "time": time[shown], "state": state[shown], "timed": ~visit[shown]}
     )
+
+
+def answered(
+    truth: Truth, rows: pd.DataFrame, first: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """The records of what `observe` gave. Each person's `first` was settled before their life."""
+    person = rows["id"].to_numpy()
+    later = truth.answers(rows["state"].to_numpy(), rng)
+    return np.where(np.diff(person, prepend=-1) != 0, first[person], later)
 
 
 def _first_year(posterior: MultiStatePosterior) -> float:

@@ -1,0 +1,159 @@
+"""The nodes of a projection: the latent states, with a clock on each one that has bands.
+
+The clock has a *rung* for each half month of a stay, and moves up two at each step. Even rungs are
+for stays that began at a month-end, such as a projection's start. One that begins within a month
+is on rung 1 at its end. The top rung is for all who have reached the last band.
+
+A month's step is worked out on a smaller graph, of *cells*. These are one class's latent states,
+as they are when entered during the month, and one more for each blend of bands that a rung gives.
+The classes of person go through it side by side, like draws.
+"""
+
+import math
+from functools import cache, cached_property
+
+import numpy as np
+
+from bayes_mlfi.multistate.latent.options import Duration
+from bayes_mlfi.multistate.latent.states import ONWARD, LatentStates
+from bayes_mlfi.multistate.predictor.bands import banded_states, ends_of
+from bayes_mlfi.multistate.spec import Spec
+from bayes_mlfi.projection.chain import Graph
+from bayes_mlfi.projection.monthly import monthly_steps
+from bayes_mlfi.spec.calendar import TOLERANCE
+from bayes_mlfi.spec.states import closure
+
+
+class Nodes:
+    """For a model with no bands, phases or person effect, nodes and cells are just its states.
+
+    Attributes
+    ----------
+    cell, kind
+        (node,): its cell, and its class of person.
+    source, target, transition, blend
+        (move,): the moves between cells, and the row of `blends` that each has.
+    latent_move
+        (move, class): its place among the moves of `LatentStates`.
+    blends
+        (blend, band): the share of a month that is spent in each band.
+    """
+
+    def __init__(self, spec: Spec) -> None:
+        self.latent = latent = LatentStates.of(spec)
+        self.classes, self._banded = len(latent.share), banded_states(spec)
+        ends = 12 * np.array(ends_of(spec))
+        self.top = max(math.ceil(2 * ends[-1] - TOLERANCE), 2) if len(ends) else 0
+        self.blends, blend_at = _blends(ends, self.top)
+        self.plain = len(latent.state) == len(spec.states) and not self.top
+
+        # A cell is a state, a phase and a blend. Blend 0 is that of a stay begun within the month.
+        fresh = [(latent.state[i], latent.phase[i], 0) for i in np.flatnonzero(latent.kind == 0)]
+        older = [(s, 0, b) for s in np.flatnonzero(self._banded) for b in np.unique(blend_at)]
+        cells = {key: i for i, key in enumerate(fresh + older)}
+        self.cell_state = np.array([state for state, _, _ in cells])
+        self._lay_moves(cells)
+
+        keys = [(*key, 0) for key in zip(latent.state, latent.phase, latent.kind, strict=True)]
+        keys += [(*k[:3], r) for k in keys if self._banded[k[0]] for r in range(1, self.top + 1)]
+        self._place = {key: i for i, key in enumerate(keys)}
+        self.cell = np.array([cells[s, p, blend_at[r] * self._banded[s]] for s, p, _, r in keys])
+        self.kind = np.array([kind for _, _, kind, _ in keys])
+        self._rows, self._columns = _reach(len(cells), self.source, self.target)
+        self.graph, self._entry = self._lay_edges(list(cells), spec.members(spec.living))
+
+    @staticmethod
+    def of(spec: Spec) -> "Nodes":
+        """A model's. Models alike share them, since work on a graph is remembered by identity."""
+        return _shared(spec.states, spec.transitions, spec.duration, spec.person_effect)
+
+    def at(self, state: int, rung: int = 0) -> np.ndarray:
+        """(phase, class): the nodes of a living state, so many half months into a stay."""
+        rung = min(rung, self.top) if self._banded[state] else 0
+        phases = self.latent.phase[self.latent.state == state].max() + 1
+        return np.array(
+            [[self._place[state, p, k, rung] for k in range(self.classes)] for p in range(phases)]
+        )
+
+    def steps(self, rates: np.ndarray) -> np.ndarray:
+        """(segment, edge, draw): the graph's monthly steps, from rates (segment, move, class, draw)."""
+        steps = _by_class(rates, self.source, self.target, self._rows, self._columns)
+        return steps[:, :, 0] if self.plain else steps[:, self._entry, self.kind[self.graph.source]]
+
+    def staying(self, rates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Steps with no change of state, (segment, entry, class, draw); and each (cell, cell)'s entry."""
+        target, rows, columns, entry = self._held
+        steps = _by_class(rates, self.source, target, rows, columns)
+        steps[:, -1] = 0.0
+        return steps, entry
+
+    @cached_property
+    def _held(self) -> tuple[np.ndarray, ...]:
+        """The cells' graph, with every change of state led to one more cell that nobody leaves."""
+        gone = len(self.cell_state)
+        target = np.where(self.transition == ONWARD, self.target, gone)
+        rows, columns = _reach(gone + 1, self.source, target)
+        entry = np.full((gone + 1, gone + 1), -1)
+        entry[rows, columns] = np.arange(len(rows))
+        return target, rows, columns, entry
+
+    def _lay_moves(self, cells: dict[tuple, int]) -> None:
+        latent = self.latent
+        alike: dict[tuple, list[int]] = {}
+        for move, (i, t) in enumerate(zip(latent.source, latent.transition, strict=True)):
+            alike.setdefault((latent.state[i], latent.phase[i], t), []).append(move)
+        moves = [
+            (cell, cells[latent.state[j], latent.phase[j], 0], t, blend, *classes)
+            for (state, phase, t), classes in alike.items()
+            for j in [latent.target[classes[0]]]
+            for (*own, blend), cell in cells.items()
+            if own == [state, phase]
+        ]
+        table = np.array(moves)
+        self.source, self.target, self.transition, self.blend = table[:, :4].T.copy()
+        self.latent_move = table[:, 4:]
+
+    def _lay_edges(self, cells: list[tuple], living: np.ndarray) -> tuple[Graph, np.ndarray]:
+        edges = []
+        for node, (_, _, kind, rung) in enumerate(self._place):
+            for entry in np.flatnonzero(self._rows == self.cell[node]):
+                state, phase, blend = cells[self._columns[entry]]
+                later = min(rung + 2, self.top) if blend else int(self._banded[state])
+                edges.append((node, self._place[state, phase, kind * living[state], later], entry))
+        source, target, entries = np.array(edges).T.copy()
+        return Graph(self.cell_state[self.cell], source, target), entries
+
+
+@cache
+def _shared(
+    states: tuple[str, ...], transitions: tuple[str, ...], duration: Duration | None, effect: bool
+) -> Nodes:
+    return Nodes(
+        Spec(states=states, transitions=transitions, duration=duration, person_effect=effect)
+    )
+
+
+def _blends(ends: np.ndarray, top: int) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct blends of bands that end at these months, and each rung's. The first is fresh."""
+    rung = np.arange(top + 1)[:, None]
+    # The share of the coming month that is spent below each end. An odd rung's stays began at any
+    # time within one month, so their durations over the next are triangular.
+    x = (ends - (rung - 1) / 2).clip(0, 2)
+    spread = np.where(x < 1, x**2 / 2, 1 - (2 - x) ** 2 / 2)
+    below = np.where(rung % 2, spread, (ends - rung / 2).clip(0, 1))
+    below[top] = 0.0
+    distinct, blend_at = np.unique(below.round(9), axis=0, return_inverse=True)
+    below = np.vstack([1 - (1 - ends.clip(0, 1)) ** 2, distinct])
+    return np.diff(below, prepend=0.0, append=1.0), blend_at.ravel() + 1
+
+
+def _reach(size: int, source: np.ndarray, target: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    joined = np.zeros((size, size), dtype=bool)
+    joined[source, target] = True
+    rows, columns = np.nonzero(closure(joined))
+    return rows.copy(), columns.copy()
+
+
+def _by_class(rates: np.ndarray, *graph: np.ndarray) -> np.ndarray:
+    steps = monthly_steps(np.ascontiguousarray(rates).reshape(*rates.shape[:2], -1), *graph)
+    return steps.reshape(*steps.shape[:2], *rates.shape[2:])
