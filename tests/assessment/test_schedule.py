@@ -16,13 +16,17 @@ MODEL = mlfi.Model(
 PEOPLE = 4000
 
 
-def simulated(model, states, rates):
+def simulated(model, states, rates, columns=None, **terms):
     """Everybody is seen once a year, in these states."""
     person, time = np.indices((PEOPLE, len(states))).reshape(2, -1)
     table = pd.DataFrame({"id": person, "time": time, "state": np.array(states)[time]})
+    table = table.assign(**{name: np.array(one)[time] for name, one in (columns or {}).items()})
     spec = model._spec
     data = read_data(spec, [table])
-    truth = MultiStatePosterior.of(Predictor.of(spec, data), {"intercept": np.log([[rates]])})
+    values = {name: np.array([[one]]) for name, one in terms.items()}
+    truth = MultiStatePosterior.of(
+        Predictor.of(spec, data), {"intercept": np.log([[rates]]), **values}
+    )
     return Schedule.of(data, spec).simulate(data, truth, np.random.default_rng(0))
 
 
@@ -52,3 +56,52 @@ def test_exact_histories_have_the_crude_rates_of_the_truth():
     totals = cells.groupby("transition")[["events", "exposure"]].sum()
     expected = rates * totals["exposure"]
     assert ((totals["events"] - expected) / expected**0.5).abs().max() == pytest.approx(0, abs=4)
+
+
+def test_a_true_state_carries_over_between_visits_and_through_a_change_of_covariates():
+    model = MODEL.replace(misclassified=["Ill as Well"], formula="x")
+    terms = {"misclassification": [0.3], "first_state": [0.0], "effect": [0, np.log(1e9), 0]}
+    seen = simulated(model, ["Well"] * 4, [1e-9, 1e-9, 1e-9], {"x": [0, 0, 1, 1]}, **terms).visits
+    # Half are truly ill from the first visit, and of the rest some die once x is 1.
+    assert set(seen.states[seen.time == 0]) == {1}
+    ill = [seen.states[seen.time == visit] == 2 for visit in (1, 2)]
+    assert near(ill[0].mean(), 0.5 * 0.7)
+    assert near((ill[0] & ill[1]).mean(), 0.5 * 0.7**2)
+    assert near((seen.states == 4).sum() / PEOPLE, 0.5 * (1 - np.exp(-1)))
+    assert seen.time[seen.states == 4].min() > 2
+    assert (seen.covariates["x"] == (seen.time >= 2)).all()
+    assert np.bincount(seen.person).tolist() == [4] * PEOPLE
+
+
+def test_a_phase_carries_over_between_visits():
+    model = MODEL.replace(duration={"states": ["Ill"], "phases": 2, "first_stay": "new"})
+    terms = {"phase_effect": [-30.0], "phase_rate": [1.0]}
+    seen = simulated(model, ["Ill"] * 4, [0.1, 0.1, 0.5], **terms).visits
+    assert near((seen.states == 4).sum() / PEOPLE, 0.5 / 1.5 * (1 - np.exp(-1.5 * 3)))
+
+
+def test_the_dead_have_no_more_rows_when_their_covariates_would_have_changed():
+    model = MODEL.replace(person_effect=True, formula="x")
+    terms = {"person_loading": [0.0] * 3, "effect": [0.0] * 3}
+    seen = simulated(model, ["Ill"] * 4, [1, 1, 50], {"x": [0, 1, 0, 1]}, **terms).visits
+    assert seen.states.tolist() == [2, 4] * PEOPLE
+
+
+def test_exact_stays_go_on_from_their_own_duration():
+    model = MODEL.replace(likelihood="exact", duration={"states": ["Ill"], "bands": [1.5]})
+    rates, later = [0.4, 0.1, 0.2], np.log(4)
+    data = simulated(model, ["Well", "Ill", "Ill", "Ill"], rates, effect=[later])
+    totals = data.cells.query("transition == 2").groupby("band")[["events", "exposure"]].sum()
+    expected = totals["exposure"] * [0.2, 0.8]
+    assert (
+        totals["exposure"][1] > 0.3 * PEOPLE
+    )  # in the last window, which opens a year into the stay
+    assert ((totals["events"] - expected) / expected**0.5).abs().max() < 4
+
+
+def test_a_person_s_exact_stays_share_one_effect():
+    model = MODEL.replace(likelihood="exact", person_effect=True)
+    stays = simulated(model, ["Ill"] * 3, [0.1, 0.1, 0.5], person_loading=[0, 0, 1.0]).stays
+    z = np.linspace(-8, 8, 1001)
+    both = np.average(np.expm1(-0.5 * np.exp(z)) ** 2, weights=np.exp(-(z**2) / 2))
+    assert near((np.bincount(stays.person, stays.transition >= 0) == 2).mean(), both)

@@ -56,7 +56,8 @@ class MultiStateExperiment:
         cells, schedule = self.data.cells.drop(columns="events"), self.schedule
         if schedule is None:
             return [cells]
-        return [cells, schedule.windows, schedule.visits, pd.DataFrame(schedule.states)]
+        links = [] if schedule.links.empty else [schedule.links]
+        return [cells, schedule.windows, schedule.visits, pd.DataFrame(schedule.states), *links]
 
     @property
     def typical(self) -> dict[str, Any]:
@@ -81,7 +82,7 @@ class MultiStateExperiment:
         return "Lives were simulated over the data's own times of follow-up."
 
     def ranked(self, posterior: MultiStatePosterior, draws: int) -> dict[str, np.ndarray]:
-        """Every term, with the factor's made free of their sign."""
+        """Every term, with the loadings and the factor made free of their sign."""
         terms: dict[str, np.ndarray] = {}
         for name, values in sign_free(posterior.arrays(draws)).items():
             if values.ndim == 1:

@@ -6,11 +6,12 @@ import numpy as np
 import pandas as pd
 
 from bayes_mlfi.multistate.data.dataset import Dataset
-from bayes_mlfi.multistate.data.stays import Stays, count, stays_between
+from bayes_mlfi.multistate.data.stays import Stays, count, dated, entries_of, stays_between
 from bayes_mlfi.multistate.data.visits import Visits, mask_of
 from bayes_mlfi.multistate.posterior import MultiStatePosterior
+from bayes_mlfi.multistate.predictor.bands import ends_of
 from bayes_mlfi.multistate.simulation.histories import Truth
-from bayes_mlfi.multistate.simulation.survey import observe
+from bayes_mlfi.multistate.simulation.survey import answered, observe
 from bayes_mlfi.multistate.spec import Spec
 from bayes_mlfi.spec.calendar import TOLERANCE
 from bayes_mlfi.tables.rows import distinct
@@ -23,45 +24,63 @@ class Schedule:
 
     A window opens wherever the data know a person's state, and starts from that state. So every
     state keeps about the data's time at risk, even under rates that would leave nobody alive.
+
+    Visits never show a latent state, so under one a person's windows join into a whole history, and
+    only a change of covariates parts them. Exact stays keep their windows, and share the person's class.
     """
 
     windows: pd.DataFrame  # time, stop, the covariates, and age where it is known
     states: np.ndarray  # (window,): at its start
     visits: pd.DataFrame  # id (the window), time, and blur: the states that it cannot tell apart
+    # Where the model needs them, by window: its `person`; whether it `follows` on from the one before;
+    # and when its first stay was `entered`, or else first seen, and whether that is `known`.
+    links: pd.DataFrame
 
     @classmethod
     def of(cls, dataset: Dataset, spec: Spec) -> "Schedule":
         """The schedule of some visits or spells."""
         if dataset.likelihood == "exact" or dataset.visits is None:
             assert dataset.stays is not None
-            return cls._of_stays(dataset.stays)
+            return cls._of_stays(dataset.stays, spec)
         return cls._of_visits(dataset.visits, spec)
 
     @classmethod
-    def _of_stays(cls, stays: Stays) -> "Schedule":
+    def _of_stays(cls, stays: Stays, spec: Spec) -> "Schedule":
+        stays = dated(stays, spec) if ends_of(spec) else stays
         stays = stays.take(stays.stop - stays.start > TOLERANCE)
         windows = _windows(stays.profiles.take(stays.profile), stays.start, stays.stop, stays.age)
         ids, times = np.tile(np.arange(len(windows)), 2), np.r_[stays.start, stays.stop]
-        return cls(windows, stays.state, pd.DataFrame({"id": ids, "time": times, "blur": 0}))
+        links = pd.DataFrame(index=windows.index)
+        if ends_of(spec):
+            links = links.assign(entered=stays.entered, known=stays.known)
+        if spec.person_effect:
+            links = links.assign(person=pd.factorize(stays.person)[0])
+        return cls(windows, stays.state, pd.DataFrame({"id": ids, "time": times, "blur": 0}), links)
 
     @classmethod
     def _of_visits(cls, seen: Visits, spec: Spec) -> "Schedule":
         rows = seen.opens[np.diff(seen.time)[seen.opens] > TOLERANCE]
         profile, _ = distinct(seen.covariates.take(rows))
-        changed = np.r_[True, (np.diff(seen.person[rows]) != 0) | (np.diff(profile) != 0)]
-        opening = changed | ~is_open(seen.states[rows])
+        joined = np.r_[False, np.diff(seen.person[rows]) == 0]
+        opening = ~joined | np.r_[True, np.diff(profile) != 0]
+        links = pd.DataFrame()
+        if spec.has_latent_states:
+            links = pd.DataFrame({"follows": joined[opening]})
+        else:
+            opening |= ~is_open(seen.states[rows])
         first, last = rows[opening], rows[np.r_[opening[1:], True]] + 1
         age = None if seen.age is None else seen.age[first]
         alive = seen.states & mask_of(spec.members(spec.living))
         visits = {
             "id": np.r_[np.arange(len(first)), np.cumsum(opening) - 1],
             "time": seen.time[np.r_[first, rows + 1]],
-            "blur": np.r_[np.zeros(len(first), dtype=alive.dtype), alive[rows + 1]],
+            "blur": np.r_[alive[first] * joined[opening] * spec.has_latent_states, alive[rows + 1]],
         }
         return cls(
             _windows(seen.covariates.take(first), seen.time[first], seen.time[last], age),
             first_state(alive[first]),
             pd.DataFrame(visits),
+            links,
         )
 
     def simulate(
@@ -72,15 +91,13 @@ class Schedule:
         spec = truth.spec.model_copy(update={"likelihood": dataset.likelihood})
         aged = "age" in self.windows
         people = self.windows if aged else self.windows.assign(age=0.0)
-        histories = Truth(truth, people).live(self.states, rng)
-        window, time = self.visits["id"].to_numpy(), self.visits["time"].to_numpy()
-        rows = observe(spec, histories, window, time, dataset.likelihood == "exact")
+        rows = self._lives(Truth(truth, people), spec, rng)
 
         states = 1 << rows["state"].to_numpy(np.int64)
         blur = rows.merge(self.visits, "left", ["id", "time"])["blur"].fillna(0).to_numpy(np.int64)
         own = people.take(rows["id"]).reset_index(drop=True)
         visits = Visits(
-            person=rows["id"].to_numpy(copy=True),
+            person=rows["life"].to_numpy(copy=True),
             time=rows["time"].to_numpy(copy=True),
             age=(own["age"] + (rows["time"] - own["time"])).to_numpy(copy=True) if aged else None,
             states=np.where(states & blur, blur, states),
@@ -89,8 +106,41 @@ class Schedule:
             ids=people.index,
             calendar=dataset.stays.calendar,
         )
-        stays = stays_between(visits, spec)
+        stays = self._linked(stays_between(visits, spec), spec)
         return replace(dataset, cells=count(stays, spec), stays=stays, visits=visits)
+
+    def _lives(self, truth: Truth, spec: Spec, rng: np.random.Generator) -> pd.DataFrame:
+        """What `observe` gives for each window, with its ``life`` and the state that is recorded."""
+        links, latent = self.links, truth.behind(self.states, rng)
+        follows = links["follows"].to_numpy() if "follows" in links else np.zeros(len(latent), bool)
+        if "person" in links:
+            first = np.unique(links["person"], return_index=True)[1][links["person"]]
+            latent = truth.latent.entry[self.states, truth.latent.kind[latent[first]]]
+        if "entered" in links:
+            duration = (self.windows["time"] - links["entered"]).to_numpy()
+            histories = truth.live(latent, rng, duration, ~links["known"].to_numpy())
+        else:
+            histories = truth.live(latent, rng, follows=follows)
+        window, time = self.visits["id"].to_numpy(), self.visits["time"].to_numpy()
+        rows = observe(spec, histories, window, time, spec.likelihood == "exact")
+
+        # A visit between two windows is kept in the later, whose covariates it starts.
+        window, alive = rows["id"].to_numpy(), spec.members(spec.living)[histories.first]
+        handed_on = np.r_[(follows & alive)[1:], False][window] & (np.diff(window, append=-1) != 0)
+        rows = rows[~handed_on & alive[window]].reset_index(drop=True)
+        life = (np.cumsum(~follows) - 1)[rows["id"]]
+        recorded = answered(truth, rows.assign(id=life), self.states[~follows], rng)
+        return rows.assign(life=life, state=recorded)
+
+    def _linked(self, stays: Stays, spec: Spec) -> Stays:
+        """Give exact stays, whose `person` is their window, what the data knew of that window."""
+        own = self.links.take(stays.person) if {"entered", "person"} & {*self.links} else self.links
+        if "entered" in own:
+            seen, stays = entries_of(stays, spec).before >= 0, dated(stays, spec)
+            assert stays.entered is not None
+            entered = np.where(seen, stays.entered, own["entered"])
+            stays = replace(stays, entered=entered, known=seen | own["known"].to_numpy())
+        return replace(stays, person=own["person"].to_numpy()) if "person" in own else stays
 
 
 def _windows(

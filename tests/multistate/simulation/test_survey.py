@@ -107,3 +107,41 @@ def test_added_covariates_have_their_stated_effects():
 def test_a_bad_design_is_refused(options, message):
     with pytest.raises(mlfi.InputError, match=message):
         SOURCE.simulate(10, **options)
+
+
+def two_living(values, **keys):
+    transitions = ["H -> D", "D -> H", "D -> Dead"]
+    spec = Spec(states=["H", "D", "Dead"], transitions=transitions, **keys)
+    design = DesignMatrix.learn(spec, pd.DataFrame({"age": [50.0, 100]}))
+    values = {"intercept": np.log([0.2, 0.5, 0.01])} | values
+    return mlfi.Fit(MultiStatePosterior.of(design, {k: np.array([[v]]) for k, v in values.items()}))
+
+
+def test_answers_are_wrong_at_the_stated_rates_and_exact_histories_are_true():
+    keys = {"misclassified": ["H as D", "D as H"], "first_state": "known"}
+    fit = two_living({"misclassification": [0.05, 0.2]}, **keys)
+    both = fit.simulate(3000, exact=True).merge(fit.simulate(3000), on=["id", "time"])
+    wrong, first = both["state_x"] != both["state_y"], ~both["id"].duplicated()
+    assert not wrong[first].any()
+    shares = wrong[~first].groupby(both["state_x"]).mean()
+    assert shares[["H", "D"]].tolist() == pytest.approx([0.05, 0.2], rel=0.15)
+
+
+@pytest.mark.parametrize(
+    ("values", "duration", "staying"),
+    [
+        ({"effect": [-1.0, 0]}, {"bands": [0.5]}, np.exp(-0.25 - 1.5 * 0.5 / np.e)),
+        (
+            {"phase_effect": [-30.0, 0], "phase_rate": [2.0]},
+            {"phases": 2, "first_stay": "new"},
+            1 - 0.5 / 2.5 * (1 - np.exp(-2.5 * 2)),
+        ),
+    ],
+)
+def test_a_simulated_stay_lasts_as_its_bands_or_phases_say(values, duration, staying):
+    fit = two_living(values, duration={"states": ["D"], **duration})
+    rows = fit.simulate(3000, exact=True, dropout=0)
+    changes = rows[rows["state"] != rows.groupby("id")["state"].shift()]
+    length = -changes.groupby("id")["time"].diff(-1).fillna(-np.inf)
+    new = changes["id"].duplicated() & (changes["state"] == "D") & (changes["time"] < 13)
+    assert (length[new] > 2).mean() == pytest.approx(staying * np.exp(-0.02), abs=0.025)
