@@ -72,15 +72,27 @@ class Fit:
         self._warn_unless_converged()
         return self._posterior.summary()
 
-    def diagnose(self) -> Verdict:
-        """The checks of convergence and of fit, each with what to do about it.
+    def diagnose(self, *data: Any, full: bool = False) -> Verdict:
+        """The checks of the data, of convergence and of fit, each with what to do about it.
+
+        Parameters
+        ----------
+        *data
+            The fit's data, for a full diagnosis that is finer than its saved totals allow.
+        full
+            Whether to add the report's checks of predictions, priors and energy, which take some
+            seconds. By default they are made only if `data` are given.
 
         Returns
         -------
         Verdict
             With ``converged``, ``headline`` and ``findings``.
         """
-        return self._posterior.verdict
+        if not full and not data:
+            return self._posterior.verdict
+        from bayes_mlfi.report.findings import full_verdict
+
+        return full_verdict(self._posterior, data)
 
     def goodness_of_fit(
         self, by: str | Sequence[str] = (), *, prevalence: bool = False
@@ -129,10 +141,12 @@ class Fit:
         Returns
         -------
         xarray.DataArray
-            By chain, draw and unit, as ArviZ's ``loo`` takes it.
+            By chain, draw and unit. For ArviZ's ``loo``, first put it in the fit's `idata`:
+            ``fit.idata["log_likelihood"] = fit.log_likelihood().to_dataset()``.
         """
         self._posterior.needs_data("likelihood")
-        return self._family.log_likelihood(self._posterior, own_data(self._posterior, data))
+        values = self._family.log_likelihood(self._posterior, own_data(self._posterior, data))
+        return values.rename("records")
 
     def project(
         self,

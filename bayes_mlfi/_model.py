@@ -12,7 +12,7 @@ from bayes_mlfi.progress import shown, stage
 from bayes_mlfi.sampling.settings import Sampling
 from bayes_mlfi.spec.files import merge, to_tables, to_toml
 from bayes_mlfi.spec.model import ModelSpec
-from bayes_mlfi.tables.data_summary import DataSummary
+from bayes_mlfi.tables.data_summary import DataSummary, without_rows
 
 if TYPE_CHECKING:
     from bayes_mlfi.sampling.nuts import PyMCModel
@@ -320,9 +320,9 @@ def spec_of(given: Model) -> ModelSpec:
 
 def _announced(posterior: Posterior, dataset: Any) -> Fit:
     """Warn of whatever the checks found that the data's notes have not said."""
-    verdict = posterior.verdict
+    verdict, said = posterior.verdict, set(map(without_rows, dataset.summary.notes))
     for finding in verdict.findings:
-        if finding.level != "ok" and finding.message not in dataset.summary.notes:
+        if finding.level != "ok" and finding.message not in said:
             warn(f"{finding.check}: {finding.message}")
     if not verdict.converged:
         warn(verdict.headline)

@@ -22,7 +22,7 @@ from bayes_mlfi.cli import (
     reporting,
     reproducing,
 )
-from bayes_mlfi.cli.output import show_warning
+from bayes_mlfi.cli.output import allow_any_encoding, show_warning
 from bayes_mlfi.errors import InputError, ModelWarning
 
 _MODULES = (demo, fitting, projecting, pricing, hidden, reporting, assessing, data, reproducing)
@@ -47,6 +47,7 @@ def parser() -> argparse.ArgumentParser:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and give its exit code."""
+    allow_any_encoding()
     top = parser()
     args = top.parse_args(arguments)
     if args.version:

@@ -37,6 +37,10 @@ def add_model_and_data(parser: argparse.ArgumentParser) -> None:
     files.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="for 1,234: . or ,")
     files.add_argument("--encoding", help="of a text file, such as cp1251")
     files.add_argument("--sheet", help="of a workbook")
+    files.add_argument(
+        "--blank-state", choices=["alive", "skip"], help="what a visit with no state means"
+    )
+    files.add_argument("--until", type=float, metavar="YEAR", help="end follow-up there")
     parser.add_argument("--scheduler", metavar="ADDRESS", help="of Dask, for Parquet files")
     survey = parser.add_argument_group("RAND HRS", "These and more can go under the model's [hrs].")
     survey.add_argument("--waves", type=span, metavar="4-12", help="the first and last (4 on)")
@@ -59,7 +63,9 @@ def span(text: str) -> tuple[int, int]:
 def model_of(args: argparse.Namespace) -> "Model":
     """The model, with the options laid over it."""
     tables = {
-        "data": chosen(args, "unit", "dates", "decimal", "encoding", "sheet"),
+        "data": chosen(
+            args, "unit", "dates", "decimal", "encoding", "sheet", "blank_state", "until"
+        ),
         "hrs": chosen(args, "waves", "ages", "adl_threshold", "weights", "equation_6"),
     }
     changes = {name: table for name, table in tables.items() if table}

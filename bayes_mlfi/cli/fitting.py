@@ -1,12 +1,22 @@
 """From a model and data to a fit: `models`, `check`, `fit`, `summary` and `diagnose`."""
 
 import argparse
+import os
+import secrets
+import tempfile
+from contextlib import suppress
+from pathlib import Path
+from typing import TYPE_CHECKING
 
 import bayes_mlfi as mlfi
 from bayes_mlfi.cli import options
 from bayes_mlfi.cli.data import add_model_and_data, model_of, reading_of
 from bayes_mlfi.cli.output import say, show
+from bayes_mlfi.errors import InputError
 from bayes_mlfi.outputs import check_writable
+
+if TYPE_CHECKING:
+    from bayes_mlfi import Fit
 
 NOT_CONVERGED = 3
 
@@ -31,6 +41,11 @@ def register(commands: options.Commands) -> None:
 
     parser = options.command(commands, "diagnose", diagnose)
     options.add_source(parser)
+    parser.add_argument(
+        "--full",
+        action="store_true",
+        help="add the report's checks of predictions, priors and energy",
+    )
     parser.add_argument(
         "--by", metavar="NAMES", help="show observed against expected by these, such as age,period"
     )
@@ -63,14 +78,14 @@ def check(args: argparse.Namespace) -> None:
         print(read.heading, end="\n\n")
     show(read.table, args.csv)
     for note in read.notes:
-        say(note, "note: ")
+        say(note, "warning: " if note in read.warnings else "note: ")
 
 
 def fit(args: argparse.Namespace) -> int:
     """Fit a model, save it, and give a verdict on it."""
     check_writable(args.out, [args.model, *args.data, args.prevalence])
     fitted = model_of(args).fit(*args.data, **reading_of(args), **options.sampling_of(args))
-    fitted.save(args.out)
+    _save_or_rescue(fitted, args.out)
     verdict = fitted.diagnose()
     show(fitted.summary(), args.csv)
     # The findings that need attention were given as warnings.
@@ -79,6 +94,21 @@ def fit(args: argparse.Namespace) -> int:
             say(f"{finding.check}: {finding.message}", "ok: ")
     say(f"{verdict.headline} It is saved as {args.out}.")
     return 0 if verdict.converged else NOT_CONVERGED
+
+
+def _save_or_rescue(fitted: "Fit", path: str) -> None:
+    """Hours of sampling must outlive a disk that filled, or a folder that went, in the meantime."""
+    try:
+        fitted.save(path)
+    except InputError as error:
+        for folder in (tempfile.gettempdir(), os.curdir, "~"):
+            spare = Path(folder).expanduser() / f"rescued-fit-{secrets.token_hex(4)}.nc"
+            with suppress(InputError):
+                fitted.save(spare)
+                break
+        else:
+            raise
+        raise InputError(f"{error} The fit is not lost: it is saved as {spare}.") from None
 
 
 def summary(args: argparse.Namespace) -> None:
@@ -90,12 +120,16 @@ def diagnose(args: argparse.Namespace) -> None:
     """Show a fit's verdict, or its observed against expected events."""
     import pandas as pd
 
+    if args.full and (args.by is not None or args.prevalence):
+        raise InputError(
+            "--full adds to the verdict, which --by and --prevalence replace. Give one."
+        )
     fitted = options.open_source(args)
     if args.by is not None or args.prevalence:
         by = [name.strip() for name in (args.by or "").split(",") if name.strip()]
         show(fitted.goodness_of_fit(by, prevalence=args.prevalence), args.csv)
     elif args.csv:
-        findings = [vars(finding) for finding in fitted.diagnose().findings]
+        findings = [vars(finding) for finding in fitted.diagnose(full=args.full).findings]
         show(pd.DataFrame(findings, columns=["check", "level", "message"]), csv=True)
     else:
-        print(fitted.diagnose())
+        print(fitted.diagnose(full=args.full))

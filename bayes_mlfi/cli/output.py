@@ -1,6 +1,9 @@
 """Tables to stdout, and everything else to stderr."""
 
+import codecs
+import io
 import sys
+import unicodedata
 from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any
 
@@ -8,6 +11,22 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _said: set[str] = set()
+
+
+def allow_any_encoding() -> None:
+    """Print what a code page lacks without its accent, or else as an escape that TOML reads."""
+    codecs.register_error("nearest", _nearest_letters)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper) and not stream.encoding.lower().startswith("utf"):
+            stream.reconfigure(errors="nearest")
+
+
+def _nearest_letters(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeEncodeError)
+    letter = error.object[error.start]
+    bare = unicodedata.normalize("NFD", letter)[0]
+    escape = f"\\u{ord(letter):04x}" if ord(letter) < 2**16 else f"\\U{ord(letter):08x}"
+    return bare if bare.isascii() else escape, error.start + 1
 
 
 def say(message: str, prefix: str = "") -> None:

@@ -11,6 +11,7 @@ from bayes_mlfi.multistate.spec import Spec
 from bayes_mlfi.posterior.counts import chi_square
 from bayes_mlfi.posterior.draws import Draws
 from bayes_mlfi.posterior.verdict import Finding
+from bayes_mlfi.tables.data_summary import without_rows
 
 STUB = "last period"
 _FEW_EVENTS = 10
@@ -34,7 +35,8 @@ def check_fit(
         findings += [_midpoint_bias(spec, dataset), *_stub_period(spec, totals)]
     if WEIGHTED in dataset.caveats:
         findings.append(Finding("weights", "warning", WEIGHTED))
-    return findings
+    doubts = [Finding("data", "warning", without_rows(note)) for note in dataset.summary.warnings]
+    return [*doubts, *findings]
 
 
 def _overdispersion(
@@ -55,11 +57,9 @@ def _overdispersion(
     if not excessive:
         worst = f"the largest chi-square per degree of freedom is {max(ratios.values()):.2f}"
         return Finding("overdispersion", "ok", f"None beyond chance; {worst}.")
-    cure = "Try a more flexible formula, such as bs(age, df=5)."
-    if spec.noise == "poisson":
-        cure = (
-            "Fit with noise 'negative-binomial', or a more flexible formula such as bs(age, df=5)."
-        )
+    # A natural spline runs on straight past the oldest age, where bs() would freeze the rate.
+    other = "noise 'negative-binomial', or " * (spec.noise == "poisson")
+    cure = f"Fit with {other}a more flexible formula such as cr(age, df=4)."
     return Finding(
         "overdispersion",
         "warning",

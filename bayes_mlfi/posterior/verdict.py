@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 NOT_CONVERGED = "The fit did not converge, so do not rely on this result. Its verdict says why."
+LAST_CHECK = "prior sensitivity"  # made with the others that wait for a report or a full diagnosis
 
 
 @dataclass(frozen=True)
@@ -48,8 +49,13 @@ class Verdict:
         if not self.converged:
             return "The fit did not converge. Do not rely on its results."
         warned = dict.fromkeys(f.check for f in self.findings if f.level == "warning")
-        if not warned:
+        if not warned and any(finding.check == LAST_CHECK for finding in self.findings):
             return "The fit converged, and passed every check."
+        if not warned:
+            return (
+                "The fit converged, and passed the checks made so far. For those of predictions and "
+                "priors, use diagnose --full."
+            )
         return f"The fit converged, with warnings on: {', '.join(warned)}."
 
     @property

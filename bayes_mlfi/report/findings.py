@@ -1,15 +1,53 @@
-"""The checks that a report adds to a fit's verdict."""
+"""The checks that a report or a full diagnosis adds to a fit's verdict."""
+
+from collections.abc import Sequence
+from typing import Any
 
 import pandas as pd
 from scipy.stats import binom
 
 from bayes_mlfi.errors import listing
+from bayes_mlfi.families import replicates_of
+from bayes_mlfi.posterior.draws import Posterior
 from bayes_mlfi.posterior.replicates import Replicates
-from bayes_mlfi.posterior.sensitivity import RELIABLE, SENSITIVE
-from bayes_mlfi.posterior.verdict import Finding
+from bayes_mlfi.posterior.sensitivity import FEWEST_DRAWS, RELIABLE, SENSITIVE
+from bayes_mlfi.posterior.verdict import LAST_CHECK, Finding, Verdict
+from bayes_mlfi.report.quantities import draws_by_name
+from bayes_mlfi.report.results import Results
+from bayes_mlfi.report.sampler import chain_table
+from bayes_mlfi.report.terms import Terms
+from bayes_mlfi.report.uncertainty import sensitivities
 
 _LEAST_BFMI = 0.3
 _RARE = 0.01  # the chance of a false alarm, shared among the series and their clocks
+
+
+def full_verdict(posterior: Posterior, data: Sequence[Any]) -> Verdict:
+    """The verdict that a report with no options would give."""
+    if posterior.is_published and not data:
+        return posterior.verdict
+    replicates = replicates_of(posterior, data)
+    moves = prior_moves(posterior, Results(posterior, {}, None, 0.03), Terms(posterior))
+    found = further_checks(replicates, chain_table(posterior), moves)
+    return Verdict((*posterior.verdict.findings, *found))
+
+
+def prior_moves(posterior: Posterior, results: Results, terms: Terms) -> pd.DataFrame | None:
+    """How other priors would move the results, if there are enough different draws to tell."""
+    draws = min(posterior.size, results.prices.draws.sizes["draw"])
+    if draws < FEWEST_DRAWS or not results.varies:
+        return None
+    return sensitivities(terms, draws_by_name(results.headline))
+
+
+def further_checks(
+    replicates: Replicates, chains: pd.DataFrame, moves: pd.DataFrame | None
+) -> list[Finding]:
+    """Those that are too slow to make with every fit."""
+    found = [check_energy(chains["BFMI"])] if "BFMI" in chains else []
+    few = f"Not judged: reweighting needs {FEWEST_DRAWS} different draws. Ask for more."
+    priors = Finding(LAST_CHECK, "warning", few) if moves is None else check_priors(moves)
+    return [*found, check_predictions(replicates), priors]
 
 
 def check_predictions(replicates: Replicates) -> Finding:
@@ -39,7 +77,7 @@ def check_priors(table: pd.DataFrame) -> Finding:
     cure = "Fit again with other priors that you could defend, and compare."
     if (k := table["pareto_k"].max()) > RELIABLE:
         return Finding(
-            "prior sensitivity",
+            LAST_CHECK,
             "warning",
             f"The draws cannot stand in for those of other priors (Pareto k is {k:.2f}), which is a "
             f"sign that the priors matter. {cure}",
@@ -52,8 +90,8 @@ def check_priors(table: pd.DataFrame) -> Finding:
     moves = results.set_index("name")["sensitivity"]
     found += f". ArviZ's sensitivity, which should be under {SENSITIVE}, is up to {max(moves, default=0):.3f}"
     if not (moves > SENSITIVE).any():
-        return Finding("prior sensitivity", "ok", f"{found}.")
-    return Finding("prior sensitivity", "warning", f"{found}; most for {moves.idxmax()}. {cure}")
+        return Finding(LAST_CHECK, "ok", f"{found}.")
+    return Finding(LAST_CHECK, "warning", f"{found}; most for {moves.idxmax()}. {cure}")
 
 
 def check_energy(bfmi: pd.Series) -> Finding:

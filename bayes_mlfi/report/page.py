@@ -13,17 +13,14 @@ from bayes_mlfi.errors import InputError
 from bayes_mlfi.families import replicates_of, reporting_of
 from bayes_mlfi.outputs import PathLike, check_writable, replacing
 from bayes_mlfi.posterior.draws import Posterior
-from bayes_mlfi.posterior.sensitivity import FEWEST_DRAWS
 from bayes_mlfi.posterior.verdict import Finding, Verdict
 from bayes_mlfi.pricing.interest import Interest
 from bayes_mlfi.pricing.products import Product
 from bayes_mlfi.report import chapters, findings
 from bayes_mlfi.report.layout import render
-from bayes_mlfi.report.quantities import draws_by_name
 from bayes_mlfi.report.results import Results
 from bayes_mlfi.report.sampler import chain_table
 from bayes_mlfi.report.terms import Terms
-from bayes_mlfi.report.uncertainty import sensitivities
 from bayes_mlfi.tables.data_summary import SYNTHETIC
 
 type Extra = tuple[str, str, pd.DataFrame | Figure]
@@ -61,19 +58,10 @@ def write_report(
         chains = chain_table(posterior)
         parts["The fit against the data"] = chapters.against_data(replicates)
         parts["The sampler"] = chapters.sampling(terms, chains)
-        if "BFMI" in chains:
-            found.append(findings.check_energy(chains["BFMI"]))
-        found.append(findings.check_predictions(replicates))
-        if (
-            min(posterior.size, results.prices.draws.sizes["draw"]) < FEWEST_DRAWS
-            or not results.varies
-        ):
-            few = f"Not judged: reweighting needs {FEWEST_DRAWS} different draws. Ask for more."
-            found.append(Finding("prior sensitivity", "warning", few))
-        else:
-            moves = sensitivities(terms, draws_by_name(results.headline))
+        moves = findings.prior_moves(posterior, results, terms)
+        if moves is not None:
             parts["Prior sensitivity"] = chapters.priors(moves, posterior)
-            found.append(findings.check_priors(moves))
+        found = findings.further_checks(replicates, chains, moves)
     parts["Expectancies and premiums"] = chapters.outcomes(results)
     parts["To repeat this"] = chapters.repeating(results, bool(data))
 

@@ -1,15 +1,34 @@
 """What every table of a model file has in common."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Literal, get_args, get_origin
 
-from pydantic import BaseModel, ConfigDict
+from pydantic import BaseModel, ConfigDict, model_validator
 
 
 class Table(BaseModel):
     """Frozen plain data that refuses unknown keys."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _choices_in_any_case(cls, given: Any) -> Any:
+        if not isinstance(given, dict):
+            return given
+        return given | {
+            key: value.strip().lower()
+            for key, value in given.items()
+            if isinstance(value, str)
+            and key in cls.model_fields
+            and value.strip().lower() in _choices(cls.model_fields[key].annotation)
+        }
+
+
+def _choices(annotation: Any) -> list[Any]:
+    if get_origin(annotation) is Literal:
+        return list(get_args(annotation))
+    return [choice for option in get_args(annotation) for choice in _choices(option)]
 
 
 def with_defaults(defaults: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:

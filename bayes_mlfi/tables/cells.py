@@ -5,7 +5,9 @@ A column can leave open which mark is its decimal (1,234) or whether its days co
 """
 
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -15,6 +17,11 @@ from bayes_mlfi.spec.reading import Reading
 from bayes_mlfi.tables import dates, numbers
 from bayes_mlfi.tables.formulas import unguarded
 from bayes_mlfi.tables.header import INVISIBLE
+from bayes_mlfi.tables.stored import Stored
+
+# What a column holds. `text` and `number` were declared so. A `category` is used as one, and a
+# `term` is either, according to its cells. In an `outcome` a blank has a meaning.
+type Kind = Literal["id", "text", "number", "category", "term", "outcome"]
 
 _MISSING = ["", ".", "na", "n/a", "#n/a", "nan", "null", "<na>", "nat", "\\n"]
 _FLAGS = {"true": "1", "false": "0"}
@@ -38,15 +45,21 @@ def tidy(
     frame: pd.DataFrame,
     source: str,
     reading: Reading,
-    delimiter: str | None,
+    stored: Stored,
     used: set[str],
-    ids: set[str],
+    kinds: Mapping[str, Kind],
 ) -> pd.DataFrame:
     """Interpret every column. An ambiguity is an error only in those that are `used`."""
-    columns = {
-        str(name): _interpret(column, str(name).casefold() in ids, delimiter is not None, reading)
-        for name, column in frame.reset_index(drop=True).items()
-    }
+    delimiter = stored.delimiter
+    columns: dict[str, pd.Series | _Open] = {}
+    for name, column in frame.reset_index(drop=True).items():
+        kind = kinds.get(str(name).casefold())
+        codes = _as_codes(column, kind, stored) if kind in ("text", "category", "term") else None
+        columns[str(name)] = (
+            _interpret(column, kind == "id", delimiter is not None, reading)
+            if codes is None
+            else codes
+        )
     pending = {name: column for name, column in columns.items() if isinstance(column, _Open)}
     sure = [
         column for name, column in pending.items() if name in used and len(column.readings) == 1
@@ -60,6 +73,44 @@ def tidy(
         settled[name] = column.text if choice is None else column.readings[choice]
     result = pd.DataFrame({name: settled[name] for name in columns}, copy=False)
     return result.set_axis(frame.index) if columns else frame
+
+
+def _as_codes(column: pd.Series, kind: Kind, stored: Stored) -> pd.Series | None:
+    """A category with its cells as they are spelled, if reading them as usual would lose that."""
+    if kind != "text" and column.dtype.kind != "O":
+        return None
+    if kind != "text" and column.iloc[: 5 * _GLANCE].nunique() > 4 * _GLANCE:  # a measurement
+        return None
+    codes, distinct = column.factorize()
+    spelled = pd.Series([_as_typed(cell) for cell in distinct], dtype="str")
+    names = _cleaned(spelled, stored.delimiter is not None)
+    values = pd.to_numeric(names.dropna(), errors="coerce")
+    if kind == "text":
+        names = names.fillna(spelled.str.strip().replace("", None))
+    elif values.notna().all():
+        padded = names.dropna().str.fullmatch(r"\d+").all() and names.str.match(r"0\d").any()
+        merged = values.nunique() < names.nunique()
+        if not (padded if kind == "term" else merged):
+            return None
+    else:
+        # NA is North America or Namibia among such codes, or where a file has true blanks.
+        initials = kind == "category" and names.dropna().str.fullmatch("[A-Z]{2,4}").all()
+        is_na = spelled.str.strip() == "NA"
+        words = not names.str.contains(r"\d").any() and not names.str.lower().isin(_FLAGS).any()
+        if not (is_na.any() and words and (initials or not stored.typed_by_hand)):
+            return None
+        names = names.mask(is_na, "NA")
+    levels = sorted(names.dropna().unique())
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        levels = list(names.iloc[np.argsort(distinct.codes)].dropna().unique())
+    places = pd.Index(levels, dtype="str").get_indexer(names)
+    return pd.Series(
+        pd.Categorical.from_codes(np.append(places, -1)[codes], pd.Index(levels, dtype="str"))
+    )
+
+
+def _as_typed(cell: object) -> str:
+    return str(int(cell)) if isinstance(cell, float) and cell.is_integer() else str(cell)
 
 
 def _interpret(column: pd.Series, is_id: bool, is_csv: bool, reading: Reading) -> pd.Series | _Open:

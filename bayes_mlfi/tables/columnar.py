@@ -1,5 +1,7 @@
 """Tables that already have typed columns: DataFrames and Parquet files."""
 
+import os
+from collections.abc import Sequence
 from pathlib import Path
 
 import pandas as pd
@@ -39,6 +41,40 @@ def parquet_files(folder: PathLike) -> list[Path]:
     return files
 
 
+def common_schema(
+    files: Sequence[PathLike], name: str, first: pa.Schema | None = None
+) -> pa.Schema:
+    """Every file's columns, each in a type that holds them all. Arrow would go by the first file."""
+    import pyarrow.parquet
+
+    schemas = [pyarrow.parquet.read_schema(os.fspath(file)) for file in files]
+    common = schemas[0] if first is None else first
+    for file, schema in zip(files, schemas, strict=True):
+        for field in schema:
+            if field.name not in common.names:
+                common = common.append(field)
+            elif (earlier := common.field(field.name)).type != field.type:
+                try:
+                    wider = _wider(earlier, field)
+                except pa.ArrowException:
+                    raise InputError(
+                        f"{name}: the column {field.name!r} is {field.type} in {Path(file).name}, and "
+                        f"{earlier.type} in earlier files. Save them all with one type."
+                    ) from None
+                common = common.set(common.get_field_index(field.name), wider)
+    return common
+
+
+def _wider(*fields: pa.Field) -> pa.Field:
+    if not all(pa.types.is_dictionary(field.type) for field in fields):
+        fields = tuple(
+            field.with_type(field.type.value_type) if pa.types.is_dictionary(field.type) else field
+            for field in fields
+        )
+    schemas = [pa.schema([field]) for field in fields]
+    return pa.unify_schemas(schemas, promote_options="permissive").field(0)
+
+
 def open_parquet(path: Path, name: str) -> Stored:
     """A Parquet file or a folder of them, with the rows numbered from 1."""
     import pyarrow.dataset
@@ -46,9 +82,9 @@ def open_parquet(path: Path, name: str) -> Stored:
     try:
         if path.is_dir():  # a folder named year=2001 gives its files a column
             files = [str(file) for file in parquet_files(path)]
-            dataset = pyarrow.dataset.dataset(
-                files, partitioning="hive", partition_base_dir=str(path)
-            )
+            hive = {"partitioning": "hive", "partition_base_dir": str(path)}
+            first = pyarrow.dataset.dataset(files, **hive).schema
+            dataset = pyarrow.dataset.dataset(files, common_schema(files, name, first), **hive)
         else:
             dataset = pyarrow.dataset.dataset(path)
         names = dataset.schema.names

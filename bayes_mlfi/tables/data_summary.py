@@ -12,6 +12,11 @@ SYNTHETIC = "The data are synthetic."
 POINTER = " For example, "  # what follows in a note names rows and people, and is never saved
 
 
+def without_rows(note: str) -> str:
+    """A note as it is saved, naming nobody."""
+    return note.partition(POINTER)[0]
+
+
 @dataclass(frozen=True, repr=False)
 class DataSummary:
     """What was read from the data, from `Model.check`. It holds no person's rows.
@@ -24,7 +29,9 @@ class DataSummary:
         ``from, to, events, exposure, rate``: totals and crude yearly rates. For panel data each
         row is a pair of states seen at consecutive visits.
     notes
-        Whatever was set aside or assumed.
+        Whatever was found doubtful, set aside or assumed, with the most serious first.
+    warnings
+        Those of the notes that could change a result. A fit keeps them in its verdict.
 
     Examples
     --------
@@ -37,6 +44,7 @@ class DataSummary:
     facts: dict[str, str]
     table: pd.DataFrame
     notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
     @property
     def heading(self) -> str:
@@ -46,13 +54,17 @@ class DataSummary:
     def to_record(self) -> dict[str, Any]:
         """As plain data, for a saved fit."""
         table = self.table.astype(object).where(self.table.notna(), None)
-        notes = [note.partition(POINTER)[0] for note in self.notes]
-        return {"facts": self.facts, "table": table.to_dict("list"), "notes": notes}
+        record = {"facts": self.facts, "table": table.to_dict("list")}
+        record["notes"] = list(map(without_rows, self.notes))
+        return record | (
+            {"warnings": list(map(without_rows, self.warnings))} if self.warnings else {}
+        )
 
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> "DataSummary":
         """The reverse of `to_record`."""
-        return cls(record["facts"], pd.DataFrame(record["table"]), tuple(record["notes"]))
+        notes, warnings = tuple(record["notes"]), tuple(record.get("warnings", ()))
+        return cls(record["facts"], pd.DataFrame(record["table"]), notes, warnings)
 
     def __repr__(self) -> str:
         return f"{self.heading}\n\n{plain(self.table, self.notes)}"

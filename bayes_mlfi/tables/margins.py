@@ -5,17 +5,26 @@ import re
 import numpy as np
 import pandas as pd
 
-from bayes_mlfi.errors import naming, warn
+from bayes_mlfi.errors import listing, naming, warn
 from bayes_mlfi.tables.header import clean_name
 
 _KEY = re.compile(r"[\w.-]+")  # one word may be all that is left of a row that was cut short
 _TOTALS = ("total", "totals", "total:", "grand total")
+_UNITS = {
+    "years": r"y|yrs?|years?|(?:person|patient)[- ]years|pyr?s?",
+    "months": r"mos?|mths?|months?|(?:person|patient)[- ]months",
+    "weeks": r"wks?|weeks?|(?:person|patient)[- ]weeks",
+    "days": r"d|days?|(?:person|patient)[- ]days",
+    "": r"(?:dd|mm|yyyy)[-/.][dmy/.-]+|date|count|number|kg|cm|%|0/1",
+}
 
 
 def without_margins(frame: pd.DataFrame, source: str, typed_by_hand: bool) -> pd.DataFrame:
     """Drop empty rows, and say so when dropping any other row that holds no data."""
     if frame.empty:
         return frame
+    if typed_by_hand:
+        frame = _without_units(frame, source)
     bare = _blank_rows(frame.iloc[:, 1:])
     blank = bare[_is_blank(frame.iloc[bare, 0])]
     notes = _notes(frame, bare, blank) if typed_by_hand and frame.shape[1] > 2 else []
@@ -29,6 +38,29 @@ def without_margins(frame: pd.DataFrame, source: str, typed_by_hand: bool) -> pd
     keep = np.ones(len(frame), dtype=bool)
     keep[blank] = keep[notes] = False
     return frame[keep]
+
+
+def _without_units(frame: pd.DataFrame, source: str) -> pd.DataFrame:
+    """Move a row of units under the header to ``attrs["units"]``, which keeps those of time."""
+    cells = {
+        name: clean_name(cell).casefold().strip("()[] ").removeprefix("in ")
+        for name, cell in frame.iloc[0].dropna().items()
+    }
+    units = {
+        name: unit
+        for name, cell in cells.items()
+        for unit, pattern in _UNITS.items()
+        if re.fullmatch(pattern, cell)
+    }
+    below = frame.iloc[1:20]
+    has_number = any(re.fullmatch(r"[-+]?[\d.,]*\d", cell) for cell in cells.values())
+    if has_number or not any(below[name].astype("str").str.contains(r"\d").any() for name in units):
+        return frame
+    said = listing(repr(cell) for cell in cells.values() if cell)
+    warn(f"{source}: skipped row {frame.index[0]}, taken for the columns' units ({said}).")
+    frame = frame.iloc[1:]
+    frame.attrs = {"units": {name: unit for name, unit in units.items() if unit}}
+    return frame
 
 
 def _is_blank(column: pd.Series) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 import os
 from collections import Counter
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,10 +14,11 @@ from bayes_mlfi.outputs import PathLike
 from bayes_mlfi.spec.reading import Reading
 from bayes_mlfi.tables import columnar, delimited, statistical, workbooks
 from bayes_mlfi.tables.archives import unpacked
-from bayes_mlfi.tables.cells import tidy
+from bayes_mlfi.tables.cells import Kind, tidy
 from bayes_mlfi.tables.formats import format_of
 from bayes_mlfi.tables.header import clean_name, folded
 from bayes_mlfi.tables.margins import without_margins
+from bayes_mlfi.tables.missing import refuse_cells, refuse_errors
 from bayes_mlfi.tables.stored import Stored
 
 _PLAIN = Reading()
@@ -43,8 +44,13 @@ class OpenTable:
         only: bool = False,
         ids: Collection[str] = ("id",),
         labels: bool = True,
+        kinds: Mapping[str, Kind] | None = None,
     ) -> pd.DataFrame:
-        """Read the cells: `only` the `wanted` columns, and with or without their value `labels`."""
+        """Read the cells: `only` the `wanted` columns, and with or without their value `labels`.
+
+        `kinds` says what some columns hold, where their cells alone could mislead.
+        """
+        kinds = {clean_name(name).casefold(): kind for name, kind in (kinds or {}).items()}
         names = [clean_name(name) for name in self.stored.names]
         keys = None if wanted is None else folded(wanted)
         used = {name for name in names if keys is None or name.casefold() in keys}
@@ -57,9 +63,19 @@ class OpenTable:
         frame = self.stored.load(sorted(kept.values()))
         frame = frame.set_axis(sorted(kept, key=kept.__getitem__), axis="columns")
         frame = without_margins(frame, self.source, self.stored.typed_by_hand)
+        outcomes = [name for name in kept if kinds.get(name.casefold()) == "outcome"]
+        for name in outcomes:
+            refuse_errors(frame[name], self.source)
+        for cells in self.stored.unread([kept[name] for name in outcomes]):
+            if cells.position < len(names) and names[cells.position] in used & set(kept):
+                rows = cells.rows if cells.in_empty_rows else frame.index.intersection(cells.rows)
+                refuse_cells(self.source, names[cells.position], rows, cells.problem)
         if labels:
-            frame = statistical.labelled(frame)
-        result = tidy(frame, self.source, self.reading, self.stored.delimiter, used, folded(ids))
+            frame = statistical.labelled(
+                frame, [n for n in kept if kinds.get(n.casefold()) == "number"]
+            )
+        kinds |= dict.fromkeys(folded(ids), "id")
+        result = tidy(frame, self.source, self.reading, self.stored, used, kinds)
         result.attrs = {**frame.attrs, "source": self.source}
         return result
 
@@ -97,6 +113,7 @@ def read_table(
     wanted: Collection[str] | None = None,
     *,
     ids: Collection[str] = ("id",),
+    kinds: Mapping[str, Kind] | None = None,
 ) -> pd.DataFrame:
     """Read a table in any format, however it was saved or typed.
 
@@ -112,6 +129,8 @@ def read_table(
         ambiguity in any other column is no error.
     ids
         Columns of identifiers, in which ``007`` and ``7`` stay apart.
+    kinds
+        What other columns hold, where their cells alone could mislead.
 
     Returns
     -------
@@ -120,7 +139,7 @@ def read_table(
         ``attrs["source"]`` names the file.
     """
     with open_table(source, reading, wanted) as table:
-        return table.read(wanted, ids=ids)
+        return table.read(wanted, ids=ids, kinds=kinds)
 
 
 def _existing(name: str) -> Path:

@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Callable, Collection, Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ import pandas as pd
 from bayes_mlfi.errors import InputError, listing, naming, nearest
 from bayes_mlfi.outputs import PathLike
 from bayes_mlfi.spec.states import StateSpace
+from bayes_mlfi.tables.missing import ERRORS, no_answers
 
 type Source = PathLike | pd.DataFrame
 
@@ -32,6 +33,7 @@ class Sheet:
     labels: Mapping[str, Mapping[Any, str]] = field(default_factory=dict)  # of each column's codes
     codes: Mapping[str, str] = field(default_factory=dict)  # the user's name for a state, and ours
     facts: Mapping[str, str] = field(default_factory=dict)  # for the data summary
+    cures: Mapping[str, str] = field(default_factory=dict)  # for a blank in each column
     name_row: Callable[[Any], str] = str
     whole: pd.DataFrame | None = None  # with the columns that are not used
 
@@ -66,6 +68,15 @@ class Sheet:
 
     def __len__(self) -> int:
         return len(self.frame)
+
+    def take(self, chosen: np.ndarray) -> "Sheet":
+        """The rows that are flagged."""
+        return replace(self, frame=self.frame[chosen], whole=None)
+
+    def assign(self, **columns: Any) -> "Sheet":
+        """With these columns, by position, in place of its own."""
+        arrays = {name: getattr(values, "array", values) for name, values in columns.items()}
+        return replace(self, frame=self.frame.assign(**arrays))
 
     def require(self, names: Iterable[str], why: str) -> None:
         """Stop if a column is absent."""
@@ -120,15 +131,27 @@ class Sheet:
     def present(self, name: str, needed: np.ndarray | bool = True) -> pd.Series:
         """A column that has a value in each `needed` row."""
         column = self.frame[name]
-        self.refuse(
-            column.isna().to_numpy() & needed,
-            f"{name!r} has no value. Fill it in, or remove the row.",
-        )
+        self.refuse(column.isna().to_numpy() & needed, f"{name!r} has no value. {self._cure(name)}")
         return column
+
+    def _cure(self, name: str) -> str:
+        return self.cures.get(name, "Fill it in.")
+
+    def no_answers(self, name: str) -> dict[float, str]:
+        """The codes in a column of numbers whose labels say that there was no answer."""
+        if not self.labels.get(name) or self.frame[name].dtype.kind not in "iuf":
+            return {}
+        return no_answers(self.frame[name].to_numpy(dtype=float), self.labels[name])
 
     def numbers(self, name: str, needed: np.ndarray | bool = True) -> np.ndarray:
         """A column of finite numbers, NaN where it is empty and not `needed`."""
         column = self.present(name, needed)
+        for code, text in self.no_answers(name).items():
+            self.refuse(
+                (column == code).to_numpy() & needed,
+                f"{name!r} is {label(code)}, labelled {text!r}, so it has no value. {self._cure(name)}",
+            )
+            column = column.mask(column == code)
         if column.dtype.kind in "mM":
             raise InputError(f"{self.source}: {name!r} holds dates, and should hold numbers.")
         if isinstance(column.dtype, pd.CategoricalDtype):
@@ -143,7 +166,7 @@ class Sheet:
     def amounts(self, name: str, needed: np.ndarray | bool = True) -> np.ndarray:
         """A column of numbers that cannot be negative."""
         values = self.numbers(name, needed)
-        self.refuse(values < 0, f"{name!r} is negative. Correct it, or remove the row.")
+        self.refuse(values < 0, f"{name!r} is negative. Correct it.")
         return values
 
     def ages(self, needed: np.ndarray | bool = True) -> np.ndarray:
@@ -189,7 +212,8 @@ class Sheet:
                         codes == code,
                         f"{name!r} is {part.strip()!r}, which is not a state of the model. "
                         f"{nearest(part, space.states)} Correct it, add it to the model, or say "
-                        "which state it stands for under the model's [data.codes].",
+                        "under the model's [data.codes] which state it stands for, or which set of "
+                        f"them, such as {'|'.join(space.living[:2])!r}.",
                     )
                 masks[code] |= bits[_key(part)]
         return masks[codes]
@@ -197,11 +221,14 @@ class Sheet:
     def _spellings(self, name: str, space: StateSpace) -> dict[str, int]:
         """Each state's bit, by its name, by the user's code for it, and by a file's value label."""
         bits = {_key(state): 1 << i for i, state in enumerate(space.states)}
-        for state in self.codes.values():
+        for state in (part for states in self.codes.values() for part in states.split("|")):
             if _key(state) not in bits:
                 hint = nearest(state, space.states)
                 raise InputError(f"The model's [data.codes] gives {state!r}, not a state. {hint}")
-        bits |= {_key(code): bits[_key(state)] for code, state in self.codes.items()}
+        bits |= {
+            _key(code): sum({bits[_key(state)] for state in states.split("|")})
+            for code, states in self.codes.items()
+        }
         for code, text in self.labels.get(name, {}).items():
             code, text = _key(label(code)), _key(text)
             if text in bits or code in bits:
@@ -235,11 +262,14 @@ class Sheet:
 
     def _covariate(self, name: str, needed: np.ndarray | bool) -> np.ndarray | pd.Categorical:
         column = self.present(name, needed)
-        if isinstance(column.dtype, pd.CategoricalDtype):
-            return column.array.remove_unused_categories().rename_categories(label)
         if column.dtype.kind in "biufmM":
             return self.numbers(name, needed)
         counts = column.value_counts()
+        for error in counts.index[counts > 0].intersection(ERRORS):
+            wrong = (column == error).to_numpy() & needed
+            self.refuse(wrong, f"{name!r} holds the error {error}. Correct the formula.")
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            return column.array.remove_unused_categories().rename_categories(label)
         numeric = pd.to_numeric(counts.index.to_series(), errors="coerce").notna().to_numpy()
         if counts[numeric].sum() > 0.9 * counts.sum():  # numbers with a stray word among them
             return self.numbers(name, needed)
@@ -276,8 +306,15 @@ def label(value: object) -> str:
     return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
 
 
+def same_code(column: pd.Series, codes: Iterable[str]) -> np.ndarray:
+    """Whether each cell is one of the `codes`, however its number is spelled."""
+    keys = {_key(code) for code in codes}
+    places, found = pd.factorize(column)
+    return np.array([*(_key(label(cell)) in keys for cell in found), False])[places]
+
+
 def _key(state: str) -> str:
     """A state's name as it is compared. A file's 01 or 1.0 may have been read as the number 1."""
     text = " ".join(unicodedata.normalize("NFKC", state).casefold().split())
-    whole = re.fullmatch(r"0*(\d+)(?:\.0+)?", text)
-    return whole[1] if whole else text
+    whole = re.fullmatch(r"(-?)0*(\d+)(?:\.0+)?", text)
+    return whole[1] + whole[2] if whole else text

@@ -1,15 +1,22 @@
 """Stata, SAS and SPSS files, and their value labels."""
 
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from bayes_mlfi.tables.date_formats import by_format
 from bayes_mlfi.tables.formats import damaged
 from bayes_mlfi.tables.header import clean_name
-from bayes_mlfi.tables.stored import Stored
+from bayes_mlfi.tables.stored import Stored, Unread
 
 _PROGRAMS = {"dta": "Stata", "sav": "SPSS", "por": "SPSS", "sas7bdat": "SAS", "xport": "SAS"}
+_ICONV = {"mac-roman": "macintosh", "utf-8-sig": "utf-8"}  # else Python's name, with hyphens
+_NO_ANSWER = (
+    "holds a code for a missing answer, which is not the same as an empty cell. Give the state, or "
+    "empty the cell if that is what it means"
+)
 
 
 def open_statistical(path: Path, name: str, kind: str, encoding: str | None) -> Stored:
@@ -18,7 +25,7 @@ def open_statistical(path: Path, name: str, kind: str, encoding: str | None) -> 
 
     def read(**options: Any) -> tuple[pd.DataFrame, Any]:
         if encoding and kind != "por":
-            options["encoding"] = encoding
+            options["encoding"] = _ICONV.get(encoding, encoding.replace("_", "-"))
         try:
             return getattr(pyreadstat, f"read_{kind}")(str(path), **options)
         except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError, ValueError) as error:
@@ -30,18 +37,29 @@ def open_statistical(path: Path, name: str, kind: str, encoding: str | None) -> 
         chosen = [names[position] for position in positions]
         frame, about = read(usecols=chosen, dates_as_pandas_datetime=True)
         frame = frame[chosen].set_axis(pd.RangeIndex(1, len(frame) + 1))
+        for column in chosen:  # the library knows only the commonest formats of dates
+            display = about.original_variable_types.get(column)
+            frame[column] = by_format(frame[column], _PROGRAMS[kind], display)
         labels = {clean_name(key): value for key, value in about.variable_value_labels.items()}
         frame.attrs = {"value_labels": labels} if labels else {}
         return frame
 
-    return Stored(names, load)
+    def unread(positions: list[int]) -> list[Unread]:
+        if not positions or kind in ("por", "xport"):
+            return []
+        chosen = [names[position] for position in positions]
+        plain, kept = read(usecols=chosen)[0], read(usecols=chosen, user_missing=True)[0]
+        coded = plain.isna() & kept.notna()
+        return [Unread(at, list(coded.index[coded[names[at]]] + 1), _NO_ANSWER) for at in positions]
+
+    return Stored(names, load, unread=unread)
 
 
-def labelled(frame: pd.DataFrame) -> pd.DataFrame:
-    """Make a category of each column whose every value has a label, unless it is a 0/1 flag."""
+def labelled(frame: pd.DataFrame, numbers: Collection[str] = ()) -> pd.DataFrame:
+    """Make a category of each column whose every value has a label, but for flags and `numbers`."""
     frame = frame.copy(deep=False)
     for name, labels in frame.attrs.get("value_labels", {}).items():
-        if name not in frame or frame[name].dtype.kind not in "iufO":
+        if name not in frame or name in numbers or frame[name].dtype.kind not in "iufO":
             continue
         present = set(frame[name].dropna().unique())
         if present <= set(labels) and not present <= {0, 1}:

@@ -1,5 +1,6 @@
 """Excel workbooks."""
 
+import datetime
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -10,9 +11,14 @@ from typing import Any
 import pandas as pd
 
 from bayes_mlfi.errors import InputError, listing, nearest
+from bayes_mlfi.tables.date_formats import EXCEL, EXCEL_DAYS, since
 from bayes_mlfi.tables.formats import damaged
 from bayes_mlfi.tables.header import ROWS_SEARCHED, clean_name, find_header
-from bayes_mlfi.tables.stored import Stored
+from bayes_mlfi.tables.stored import Stored, Unread
+from bayes_mlfi.tables.worksheet_xml import unread_cells
+
+_MOST_ROWS = 2**20  # that a sheet can have
+_EARLIEST_SERIAL = 3000  # a smaller number may be a year
 
 
 def open_workbook(path: Path, name: str, sheet: str | None, wanted: set[str]) -> Stored:
@@ -31,9 +37,31 @@ def open_workbook(path: Path, name: str, sheet: str | None, wanted: set[str]) ->
                 for number, row in enumerate(_rows(book[title]), start=1)
                 if number > header + 1 and any(map(clean_name, row))
             }
-        return pd.DataFrame(list(rows.values()), list(rows), positions, dtype=object)
+        frame = pd.DataFrame(list(rows.values()), list(rows), positions, dtype=object)
+        for position in positions:
+            frame[position] = _with_serials_as_dates(frame[position])
+        return frame
 
-    return Stored([clean_name(cell) for cell in tops[title][header]], load, typed_by_hand=True)
+    def unread(_: list[int]) -> list[Unread]:
+        try:
+            return unread_cells(path, title, range(header + 2, _MOST_ROWS + 1))
+        except (KeyError, ValueError, TypeError, SyntaxError, StopIteration) as error:
+            raise damaged(name, "an Excel workbook", error) from None
+
+    names = [clean_name(cell) for cell in tops[title][header]]
+    return Stored(names, load, typed_by_hand=True, unread=unread)
+
+
+def _with_serials_as_dates(column: pd.Series) -> pd.Series:
+    """Among dates, a number is a date whose cell has lost its format."""
+    kinds = column.map(type)
+    numbers = column[kinds.isin([int, float])]
+    if numbers.empty or not (kinds == datetime.datetime).any():
+        return column
+    serials = numbers[numbers.between(_EARLIEST_SERIAL, EXCEL_DAYS[1])]
+    return column.mask(
+        column.index.isin(serials.index), since(EXCEL, serials, "days").astype(object)
+    )
 
 
 @contextmanager

@@ -3,12 +3,14 @@
 import numpy as np
 
 from bayes_mlfi.errors import InputError
+from bayes_mlfi.multistate.data.ages import exact_ages, filled
 from bayes_mlfi.multistate.data.findings import Findings
 from bayes_mlfi.multistate.spec import Spec
 from bayes_mlfi.tables.sheet import OLDEST, PER_YEAR, Sheet
 
 _SLACK = 1.5  # years by which ages in whole years, at dates in months, can seem to drift
-_LATEST_YEAR = 2300
+_EARLIEST_YEAR, _LATEST_YEAR = 1500, 2300
+_OLDEST_SEEN = 122
 _LONG_STUDY = 60  # years
 
 
@@ -30,12 +32,19 @@ def checked_ages(
     is_first = np.r_[True, person[1:] != person[:-1]]
     first = np.flatnonzero(is_first)[np.cumsum(is_first) - 1]
     elapsed = time - time[first]
-    age = _given_ages(sheet, spec, order, is_first if spec.data.age == "at-entry" else used)
-    gained = None if age is None else age - age[first]
-    confirmed = gained is not None and _unit_suits_ages(sheet, spec, elapsed, gained)
-    _check_spans(sheet, spec, order, stop, stop - time[first], confirmed, findings)
-    if age is None or gained is None:
+    telling = is_first & used if spec.data.age == "at-entry" else used
+    age = _given_ages(sheet, spec, order, telling)
+    if age is None:
+        _check_spans(sheet, spec, order, stop, stop - time[first], False, findings)
         return None
+    given = np.where(telling, age, np.nan)
+    if (blank := telling & np.isnan(age)).any():
+        age = filled(age, person, time)
+        sheet.present("age", sheet.flags(order[blank & np.isnan(age)]))
+        findings.note("Rows with no age, which follows from the person's others: {}.", blank.sum())
+    gained, stated = age - age[first], used & ~blank
+    confirmed = _unit_suits_ages(sheet, spec, elapsed, np.where(blank, np.nan, gained))
+    _check_spans(sheet, spec, order, stop, stop - time[first], confirmed, findings)
     if spec.data.age == "at-entry":
         age, gained = age[first] + elapsed, elapsed
     sheet.refuse(
@@ -43,10 +52,17 @@ def checked_ages(
         f"the person would be over {OLDEST} by then. Correct the time, or if it is in months or "
         "days, give that with --unit or as `unit` in the model's [data] table.",
     )
+    if not confirmed and spec.data.unit is None:
+        findings.alarm(
+            f"Rows by which the person would be over {_OLDEST_SEEN}: {{}}. Time may be in months. "
+            f"{_offer('months')}",
+            (age + (stop - time) > _OLDEST_SEEN).sum(),
+        )
 
-    astray = used & (np.abs(gained - elapsed) > _SLACK)
-    stuck = used & (gained == 0) & (elapsed > 1)
-    if stuck.any() and not (used & (gained != 0)).any():
+    width = spec.data.age_band or 1
+    astray = stated & (np.abs(gained - elapsed) > _SLACK + width - 1)
+    stuck = stated & (gained == 0) & (elapsed > width)
+    if stuck.any() and not (stated & (gained != 0)).any():
         if "age" not in spec.variables:
             return None
         sheet.refuse(
@@ -60,21 +76,21 @@ def checked_ages(
         sheet,
         order[astray],
     )
-    return age
+    exact = exact_ages(given, person, time, spec, findings) if "age" in spec.variables else None
+    return age if exact is None else exact
 
 
 def _given_ages(
     sheet: Sheet, spec: Spec, order: np.ndarray, needed: np.ndarray
 ) -> np.ndarray | None:
     """Where no formula needs age, a complete column of it still makes the checks of fit finer."""
-    needed = sheet.flags(order[needed])
     if "age" in spec.variables:
         sheet.require(["age"], "the model's formula uses")
     else:
         numeric = "age" in sheet and sheet.frame["age"].dtype.kind in "iuf"
-        if not numeric or not sheet.frame["age"][needed].between(0, OLDEST).all():
+        if not numeric or not sheet.frame["age"].iloc[order[needed]].between(0, OLDEST).all():
             return None
-    return sheet.ages(needed)[order]
+    return sheet.ages(needed=False)[order]
 
 
 def _unit_suits_ages(sheet: Sheet, spec: Spec, elapsed: np.ndarray, gained: np.ndarray) -> bool:
@@ -112,8 +128,8 @@ def _check_spans(
         sheet.refuse(
             sheet.flags(order[time > _LATEST_YEAR]),
             f"the time is as late as {time.max():,.0f}, which is not a calendar year. Give years "
-            "or dates. If these count days or months, convert them to dates: a `unit` alone does "
-            "not say from when.",
+            "or dates. If these count days or months from a date, give that in the model's [data] "
+            'table, as in epoch = "1960-01-01" for Stata and SAS: a `unit` alone does not say from when.',
         )
     if longest > OLDEST and spec.data.unit != "years":
         likely = "days" if longest > 12 * _LONG_STUDY else "months"
@@ -122,12 +138,19 @@ def _check_spans(
             f"the person is followed for as long as {longest:,.0f} years, so time may be in "
             f"{likely}. Correct it if it is a slip. {_offer(likely)}",
         )
-    if not confirmed and spec.data.unit is None and longest > _LONG_STUDY and time.max() <= OLDEST:
-        findings.doubt(
+    if confirmed or spec.data.unit or _EARLIEST_YEAR < time.min() <= time.max() < _LATEST_YEAR:
+        return
+    if (time > OLDEST).any():
+        findings.alarm(
+            f"Rows whose time is over {OLDEST}, which is neither an age nor a calendar year: {{}}. "
+            f"Time may be in months or days, and was taken as years. {_offer('months')}",
+            (time > OLDEST).sum(),
+        )
+    else:
+        findings.alarm(
             f"Rows more than {_LONG_STUDY} years after the person's first: {{}}. Time may be in "
             f"months. {_offer('months')}",
-            sheet,
-            order[followed > _LONG_STUDY],
+            (followed > _LONG_STUDY).sum(),
         )
 
 

@@ -9,7 +9,9 @@ import pandas as pd
 
 from bayes_mlfi.errors import InputError
 from bayes_mlfi.limits import enforce
+from bayes_mlfi.multistate.data.ages import ages_of_counts
 from bayes_mlfi.multistate.data.findings import Findings
+from bayes_mlfi.multistate.data.follow_up import LEFT_OUT
 from bayes_mlfi.multistate.predictor.bands import band_of, banded_states, ends_of
 from bayes_mlfi.multistate.spec import Spec
 from bayes_mlfi.spec.calendar import TOLERANCE, Time
@@ -30,12 +32,7 @@ def read_counts(sheet: Sheet, spec: Spec, findings: Findings) -> pd.DataFrame:
     if "age" in spec.variables:
         sheet.require(["age"], "the model's formula uses")
     if "age" in sheet and ("age" in spec.variables or sheet.frame["age"].dtype.kind in "iuf"):
-        cells["age"] = sheet.ages()
-        findings.note(
-            "Rows whose age is not whole: {}. They are fitted as given, but a projection takes each "
-            "year's rates at age last birthday, so give that.",
-            (cells["age"] % 1 > 0).sum() * ("age" in spec.variables),
-        )
+        cells["age"] = ages_of_counts(sheet, spec, findings)
     if spec.uses_calendar:
         sheet.require(["year"], "rates that move with calendar time need")
     if "year" in sheet and spec.time is not None:
@@ -68,7 +65,14 @@ def read_counts(sheet: Sheet, spec: Spec, findings: Findings) -> pd.DataFrame:
         sheet,
         _repeated(sheet, table),
     )
-    return table[exposure > 0].reset_index(drop=True)
+    kept = exposure > 0
+    if spec.data.until is not None:
+        sheet.require(["year"], "an end to follow-up needs")
+        late = sheet.years("year", None) >= spec.data.until - TOLERANCE
+        sheet.refuse(late & late.all(), "every year is past `until`. Give a later calendar year.")
+        findings.note(LEFT_OUT, late.sum())
+        kept &= ~late
+    return table[kept].reset_index(drop=True)
 
 
 def read_durations(sheet: Sheet, spec: Spec) -> np.ndarray | None:

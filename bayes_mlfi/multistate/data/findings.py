@@ -4,6 +4,7 @@ from collections import Counter
 from dataclasses import dataclass, field
 
 import numpy as np
+import pandas as pd
 
 from bayes_mlfi.tables.data_summary import POINTER
 from bayes_mlfi.tables.sheet import Sheet
@@ -14,10 +15,16 @@ ZERO_WEIGHTS = "Rows with a weight of zero, whose time and transitions count for
 
 @dataclass
 class Findings:
-    """Counts, each under the sentence that explains it, with ``{}`` where the count goes."""
+    """Counts, each under the sentence that explains it, with ``{}`` where the count goes.
+
+    What is `routine` changes no result. What is `doubtful` may be a mistake in some rows, and what
+    is `serious` would bias every rate. `tallies` are for checks that need all the partitions.
+    """
 
     routine: Counter[str] = field(default_factory=Counter)
     doubtful: Counter[str] = field(default_factory=Counter)
+    serious: Counter[str] = field(default_factory=Counter)
+    tallies: dict[str, pd.Series] = field(default_factory=dict)
     places: dict[str, str] = field(default_factory=dict)
 
     def note(self, sentence: str, count: int | np.integer) -> None:
@@ -31,16 +38,38 @@ class Findings:
             self.doubtful[sentence] += len(rows)
             self.places.setdefault(sentence, f"{POINTER}{sheet.place(np.sort(rows)[:3])}.")
 
+    def suspect(self, sentence: str, count: int | np.integer) -> None:
+        """Record a likely mistake that has no one place."""
+        if count:
+            self.doubtful[sentence] += int(count)
+
+    def alarm(self, sentence: str, count: int | np.integer) -> None:
+        """Record a sign that the data as a whole are misread."""
+        if count:
+            self.serious[sentence] += int(count)
+
+    def tally(self, name: str, totals: pd.Series) -> None:
+        """Add to totals that are indexed by whole numbers, in order."""
+        known = self.tallies.get(name)
+        self.tallies[name] = totals if known is None else known.add(totals, fill_value=0)
+
     def update(self, other: "Findings") -> None:
         """Add another partition's findings."""
         self.routine += other.routine
         self.doubtful += other.doubtful
+        self.serious += other.serious
+        for name, totals in other.tallies.items():
+            self.tally(name, totals)
         self.places = other.places | self.places
 
     @property
     def notes(self) -> list[str]:
+        """Every sentence, with the most serious first."""
+        return [*self.said(self.serious), *self.said(self.doubtful), *self.said(self.routine)]
+
+    def said(self, counts: Counter[str]) -> list[str]:
         """The sentences with their counts, and where to look for each likely mistake."""
         return [
             sentence.replace("{}", f"{count:,}") + self.places.get(sentence, "")
-            for sentence, count in (self.routine + self.doubtful).items()
+            for sentence, count in counts.items()
         ]

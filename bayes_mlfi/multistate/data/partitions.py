@@ -1,5 +1,6 @@
 """Data too large for one machine, reduced to counts a partition at a time by Dask."""
 
+import glob
 import importlib.util
 import logging
 import math
@@ -18,7 +19,7 @@ from bayes_mlfi.errors import InputError, listing
 from bayes_mlfi.multistate.data.reduction import Reduction, added_up, reduce_sheet
 from bayes_mlfi.multistate.data.sources import partition_sheet, their_names
 from bayes_mlfi.multistate.spec import Spec
-from bayes_mlfi.tables.columnar import PARQUET_SUFFIXES, parquet_files
+from bayes_mlfi.tables.columnar import PARQUET_SUFFIXES, common_schema, parquet_files
 from bayes_mlfi.tables.header import clean_name, folded
 from bayes_mlfi.tables.sheet import PART_SIZE
 
@@ -92,7 +93,7 @@ def reduce_partitions(sources: Sequence[Any], spec: Spec, scheduler: Any = None)
         from distributed import KilledWorker
 
         try:
-            frame = _read_folder(files) if files else sources[0]
+            frame = _read_folder(files, name) if files else sources[0]
             headers = tuple(map(clean_name, frame.columns))
             count = math.ceil(len(frame) / _ROWS_AT_ONCE) if files else frame.npartitions
             parts = _by_person(frame, spec, max(count, 1)).to_delayed()
@@ -129,11 +130,16 @@ def _files_of(source: Any) -> list[Path]:
     )
 
 
-def _read_folder(files: list[Path]) -> Any:
+def _read_folder(files: list[Path], name: str) -> Any:
     import dask.dataframe as dd
 
-    paths = [str(path.resolve()) for path in files]
+    paths = [glob.escape(str(path.resolve())) for path in files]  # Dask takes each for a pattern
     frame = dd.read_parquet(paths, blocksize="32MiB", split_row_groups="adaptive")
+    schema = common_schema(files, name)
+    if not schema.equals(common_schema(files[:1], name)):  # Dask would go by the first file
+        keys = [key for key in frame.columns if key not in schema.names]
+        groups = [(file, at) for file in files for at in range(_row_groups(file))]
+        return dd.from_map(_read_as, groups, schema=schema, keys=keys, enforce_metadata=False)
     # Dask makes a category of a column that comes from folders named like female=1.
     numeric = {
         name: kind.categories.dtype
@@ -141,6 +147,26 @@ def _read_folder(files: list[Path]) -> Any:
         if isinstance(kind, pd.CategoricalDtype) and kind.categories.dtype.kind in "iuf"
     }
     return frame.astype(numeric) if numeric else frame
+
+
+def _row_groups(file: Path) -> int:
+    import pyarrow.parquet
+
+    return pyarrow.parquet.read_metadata(file).num_row_groups
+
+
+def _read_as(group: tuple[Path, int], schema: pa.Schema, keys: list[str]) -> pd.DataFrame:
+    """One row group with the folder's columns and types. `keys` are in its path, as in female=1."""
+    import pyarrow.dataset
+
+    file, at = group
+    fragment = next(pyarrow.dataset.dataset(file.resolve()).get_fragments()).subset(
+        row_group_ids=[at]
+    )
+    table = fragment.to_table(schema=schema)
+    frame = table.to_pandas(ignore_metadata=True, types_mapper=pd.ArrowDtype)
+    given = dict(part.split("=", 1) for part in file.parent.parts if "=" in part)
+    return frame.assign(**{key: given.get(key) for key in keys})
 
 
 def _by_person(frame: Any, spec: Spec, partitions: int) -> Any:

@@ -10,15 +10,17 @@ from bayes_mlfi.errors import InputError, listing
 from bayes_mlfi.multistate.data import counts, spells, visits
 from bayes_mlfi.multistate.data.hrs.for_model import read_for_model
 from bayes_mlfi.multistate.data.hrs.names import WAVE, WAVE_YEAR, is_hrs, landmarks
+from bayes_mlfi.multistate.data.meanings import kinds_of
 from bayes_mlfi.multistate.predictor.bands import ends_of
 from bayes_mlfi.multistate.spec import Spec
 from bayes_mlfi.outputs import PathLike
 from bayes_mlfi.tables import OpenTable, open_table
 from bayes_mlfi.tables.header import folded
-from bayes_mlfi.tables.sheet import PART_SIZE, Sheet, check_renames
+from bayes_mlfi.tables.sheet import PART_SIZE, PER_YEAR, Sheet, check_renames, label
 
 LAYOUTS = {"counts": counts.COLUMNS, "visits": visits.COLUMNS, "spells": spells.COLUMNS}
 _OPTIONAL = ("age", "year", "weight", "status", "synthetic", WAVE_YEAR)
+_IN_UNITS = ("time", "start", "stop", "duration", "exposure")
 
 
 def their_names(spec: Spec) -> list[str]:
@@ -99,7 +101,8 @@ def _cells(table: OpenTable, spec: Spec) -> pd.DataFrame:
     present = folded(table.names)
     # If one is missing, all are read, so that the error can list them.
     only = folded([*ids, *spec.columns.values(), *spec.survey.columns.values()]) <= present
-    return table.read(their_names(spec), only=only, ids=ids)
+    kinds = {spec.columns.get(name, name): kind for name, kind in kinds_of(spec).items()}
+    return table.read(their_names(spec), only=only, ids=ids, kinds=kinds)
 
 
 def _sheet(table: pd.DataFrame, spec: Spec) -> Sheet:
@@ -110,11 +113,29 @@ def _sheet(table: pd.DataFrame, spec: Spec) -> Sheet:
         if theirs.casefold() in present and ours not in present
     }
     sheet = Sheet.of(table, _ours(spec), mstate | spec.columns | spec.survey.columns)
+    units = {name.casefold(): unit for name, unit in table.attrs.get("units", {}).items()}
+    for name in ("age", *(() if spec.data.unit else _IN_UNITS)):
+        unit = units.get((mstate | spec.columns).get(name, name).casefold())
+        if unit and name in sheet and sheet.frame[name].dtype.kind in "iuf":
+            sheet = sheet.assign(**{name: sheet.frame[name] / PER_YEAR[unit]})
     return replace(sheet, codes=spec.data.codes, facts=table.attrs.get("survey_facts", {}))
 
 
 def _alike(frames: list[pd.DataFrame]) -> list[pd.DataFrame]:
-    """Where one file's ids are text, the others' must be, or 7 and "7" would be two people."""
+    """Where one file's ids are text, the others' must be, or 7 and "7" would be two people.
+
+    So too with a category: codes from 10 on look like numbers in a file that has no others.
+    """
+    for name in frames[0]:
+        coded = [f[name].cat for f in frames if isinstance(f[name].dtype, pd.CategoricalDtype)]
+        if coded and name != "id":
+            texts = [f[name].astype(object).map(label, na_action="ignore") for f in frames]
+            levels = [label(level) for column in coded for level in column.categories]
+            levels += sorted({level for column in texts for level in column.dropna().unique()})
+            kind = pd.CategoricalDtype(pd.Index(list(dict.fromkeys(levels)), dtype="str"))
+            frames = [
+                f.assign(**{name: t.astype(kind)}) for f, t in zip(frames, texts, strict=True)
+            ]
     if "id" not in frames[0] or all(frame["id"].dtype.kind in "iuf" for frame in frames):
         return frames
     return [frame.assign(id=frame["id"].convert_dtypes().astype("str")) for frame in frames]

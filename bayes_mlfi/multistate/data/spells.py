@@ -1,6 +1,6 @@
 """The spells layout: a stay in a state, on one row or on one for each transition that could end it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -9,6 +9,7 @@ from bayes_mlfi.errors import InputError
 from bayes_mlfi.multistate.data.clocks import checked_ages
 from bayes_mlfi.multistate.data.counts import calendar_for, read_durations
 from bayes_mlfi.multistate.data.findings import DUPLICATES, ZERO_WEIGHTS, Findings
+from bayes_mlfi.multistate.data.follow_up import LEFT_OUT, check_some_left
 from bayes_mlfi.multistate.data.stays import Stays
 from bayes_mlfi.multistate.spec import Spec
 from bayes_mlfi.spec.calendar import TOLERANCE
@@ -62,6 +63,12 @@ def read_spells(sheet: Sheet, spec: Spec, findings: Findings) -> tuple[Stays, in
         "Censored stays of no length, which add nothing: {}.", (instant & ~rows.moved).sum()
     )
     kept, people = ~instant | rows.moved, int(rows.person[-1]) + 1
+    if (until := spec.data.until) is not None:
+        check_some_left(rows.start.min(), spec, sheet.source)
+        late = rows.stop > until + TOLERANCE
+        findings.note(LEFT_OUT, late.sum())
+        kept &= ~late | (rows.start < until - TOLERANCE)
+        rows = replace(rows, stop=np.where(late, until, rows.stop), moved=rows.moved & ~late)
     rows = rows[kept]
     if weight is not None:
         findings.doubt(ZERO_WEIGHTS, sheet, rows.position[weight[rows.position] == 0])

@@ -10,6 +10,7 @@ from bayes_mlfi.errors import InputError
 from bayes_mlfi.multistate.data.clocks import checked_ages
 from bayes_mlfi.multistate.data.counts import calendar_for, read_durations
 from bayes_mlfi.multistate.data.findings import DUPLICATES, ZERO_WEIGHTS, Findings
+from bayes_mlfi.multistate.data.follow_up import check_some_left, visits_until
 from bayes_mlfi.multistate.data.hrs.names import WAVE_YEAR
 from bayes_mlfi.multistate.data.ordering import by_person_and_time
 from bayes_mlfi.multistate.spec import Spec
@@ -53,22 +54,32 @@ def read_visits(sheet: Sheet, spec: Spec, findings: Findings) -> Visits:
         )
     person, ids = sheet.people()
     time = sheet.years("time", spec.data.unit)
-    states = sheet.state_sets("state", spec)
-    # Nothing follows a death, so its row's age, covariates and weight are never used.
-    alive = states & mask_of(spec.members(spec.living)) != 0
-    covariates = sheet.covariates(spec.covariates, alive)
-    weight = sheet.amounts("weight", alive) if "weight" in sheet else None
+    states = sheet.state_sets("state", spec, needed=spec.data.blank_state != "alive")
+    living = mask_of(spec.members(spec.living))
+    states[states == 0] = living
+    alive = states & living != 0
     wave_year = sheet.numbers(WAVE_YEAR, alive) if spec.hrs.equation_6 else None
     duration = read_durations(sheet, spec)
 
     order = _in_order(sheet, person, time, states, spec, findings)
-    person, when = person[order], time[order]
+    order = _without_repeated_deaths(order, person, states, alive, findings)
+    person, when, states = person[order], time[order], states[order]
     age = checked_ages(sheet, spec, order, person, when, when, alive[order], findings)
+    alone = (np.bincount(person) == 1).sum()
+    if spec.data.until is not None:
+        check_some_left(when.min(), spec, sheet.source)
+        kept, until, states = visits_until(person, when, states, spec, findings)
+        age = None if age is None else (age + (until - when))[kept]
+        order, person, when, states = order[kept], person[kept], until[kept], states[kept]
+    # A row's covariates and weight hold until the next, so those of a last row are never used.
+    opening = order[:-1][(person[1:] == person[:-1]) & alive[order[:-1]]]
+    covariates = sheet.covariates(spec.covariates, sheet.flags(opening))
+    weight = sheet.amounts("weight", sheet.flags(opening)) if "weight" in sheet else None
     visits = Visits(
         person=person,
         time=when,
         age=age,
-        states=states[order],
+        states=states,
         covariates=covariates.take(order).reset_index(drop=True),
         weight=None if weight is None else weight[order],
         ids=ids,
@@ -78,12 +89,8 @@ def read_visits(sheet: Sheet, spec: Spec, findings: Findings) -> Visits:
     )
     _check_histories(visits, sheet, order, spec)
 
-    alone = (np.bincount(person) == 1).sum()
     findings.note("People with a single visit, who add nothing and are set aside: {}.", alone)
-    blank = covariates.isna().any(axis=1).sum()
-    findings.note("Rows of deaths that lack a covariate, which they do not need: {}.", blank)
     if weight is not None:
-        opening = order[visits.opens]
         findings.doubt(ZERO_WEIGHTS, sheet, opening[weight[opening] == 0])
     return visits
 
@@ -114,6 +121,17 @@ def _in_order(
     copies = sheet.frame.iloc[rows].assign(state=states[rows]).duplicated().to_numpy()
     findings.doubt(DUPLICATES, sheet, rows[copies])
     return _with_ties_allowed(np.delete(order, places[copies]), person, time, state, spec)
+
+
+def _without_repeated_deaths(
+    order: np.ndarray, person: np.ndarray, states: np.ndarray, alive: np.ndarray, findings: Findings
+) -> np.ndarray:
+    """A table with a row for every wave shows the dead again at each."""
+    dead = np.flatnonzero(~alive[order[:-1]])
+    rows, following = order[dead], order[dead + 1]
+    again = dead[(person[rows] == person[following]) & (states[rows] == states[following])] + 1
+    findings.note("Rows that repeat a person's death, which are set aside: {}.", len(again))
+    return np.delete(order, again) if len(again) else order
 
 
 def _with_ties_allowed(
@@ -152,8 +170,8 @@ def _check_histories(visits: Visits, sheet: Sheet, order: np.ndarray, spec: Spec
     if spec.likelihood != "panel":
         refuse(
             unsure,
-            f"the state is a set, which the {spec.likelihood} likelihood cannot use. Set the "
-            "likelihood to 'panel', or remove the row.",
+            f"the state is a set, or unknown, which the {spec.likelihood} likelihood cannot use. Set "
+            "the likelihood to 'panel'. Leaving such rows out would overstate mortality.",
         )
         source, target = first_state(before), first_state(after)
         bad = (source != target) & (spec.moves[source, target] < 0)
@@ -174,8 +192,8 @@ def _check_histories(visits: Visits, sheet: Sheet, order: np.ndarray, spec: Spec
     )
     refuse(
         unsure[states[unsure] & mask_of(spec.timed & spec.members(spec.absorbing)) != 0],
-        "the set includes a death, whose time is taken as exact. Remove it from the set, or set "
-        "exact_states = [] in the model.",
+        "the set includes a death, whose time is taken as exact. If the person is known to have been "
+        "alive, leave the death out of the set. If not, remove the row, which says nothing.",
     )
     at_once = visits.time[opens + 1] - visits.time[opens] <= TOLERANCE
     entered = (after & mask_of(spec.timed) != 0) & ~is_open(after)

@@ -1,6 +1,7 @@
 """From covariates to the columns that effects multiply, in the same way at fit and at projection."""
 
 import json
+import re
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -17,9 +18,10 @@ from formulaic.transforms import TRANSFORMS, stateful_transform
 from bayes_mlfi.errors import InputError, listing, naming, nearest
 from bayes_mlfi.limits import LIMITS, enforce
 from bayes_mlfi.multistate.predictor import bands, formulas
+from bayes_mlfi.multistate.predictor.stateful import Materializer
 from bayes_mlfi.multistate.spec import Spec
 from bayes_mlfi.tables.rows import distinct
-from bayes_mlfi.tables.sheet import label
+from bayes_mlfi.tables.sheet import label, same_code
 
 FEW_VALUES = 12  # a covariate with no more than these is a category, and picks nobody out
 
@@ -117,6 +119,8 @@ class DesignMatrix:
         for name in values:
             if "levels" in self.seen[name]:
                 values[name] = pd.Categorical(values[name], self.seen[name]["levels"])
+            elif isinstance(values[name].dtype, pd.CategoricalDtype):  # fitted as numbers
+                values[name] = values[name].astype(float)
         matrix = np.zeros((len(rows), len(self.columns)))
         for text, encoding in self.encodings.items():
             if encoding["columns"]:
@@ -158,6 +162,9 @@ class DesignMatrix:
             for same in (str, str.casefold):
                 if matches := [level for level in levels if same(level) == same(label(value))]:
                     return matches[0]
+            alike = same_code(pd.Series(levels), [label(value)])  # 1 for the code 01
+            if alike.sum() == 1:
+                return levels[alike.argmax()]
             raise InputError(f"The data had no {name} of {value!r}. {nearest(value, levels)}")
         number = pd.to_numeric(
             {"true": 1, "false": 0}.get(str(value).lower(), value), errors="coerce"
@@ -236,13 +243,18 @@ def _evaluate(text: str, rows: pd.DataFrame, encoding: dict[str, Any] | None) ->
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             # formulaic would only warn, and treat an unknown level as the first.
             warnings.filterwarnings("error", message=".*categories outside")
-            return ModelSpec(
-                formula=formulas.parse(text), na_action="ignore", **known
-            ).get_model_matrix(rows, context=_CONTEXT)
+            asked = ModelSpec(formula=formulas.parse(text), na_action="ignore", **known)
+            return Materializer(rows, context=_CONTEXT).get_model_matrix(asked)
     except (FormulaicError, ValueError, TypeError) as error:
         cause = str(error).splitlines()[0]
         raise InputError(f"The formula {text!r} cannot be evaluated: {cause}") from None
-    except Warning:
+    except Warning as warning:
+        if encoding is None:
+            left_out = str(warning).partition(": ")[2].partition(". They")[0]
+            raise InputError(
+                f"The formula {text!r} lists the levels of a category, and the data have others too: "
+                f"{re.sub(r'np.float64|[(){}]', '', left_out)}. Add them to `levels`."
+            ) from None
         levels = listing(f"{k} has {v}" for k, v in (encoding or {})["levels"].items())
         raise InputError(
             f"A category has a level that the data did not have: {levels}. Use one of those. With "

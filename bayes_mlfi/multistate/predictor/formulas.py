@@ -2,16 +2,21 @@
 
 import ast
 import re
+from collections.abc import Iterator
 from functools import lru_cache
+from typing import Any
 
 from formulaic import Formula, SimpleFormula
 from formulaic.errors import FormulaicError
+from formulaic.parser import DefaultFormulaParser
+from formulaic.parser.types import ASTNode
 
 from bayes_mlfi.errors import InputError
 from bayes_mlfi.limits import LIMITS, enforce
 
 ARITHMETIC = ("log", "log10", "log1p", "exp", "sqrt", "abs", "minimum", "maximum")
 FUNCTIONS = ("bs", "cr", "poly", "C", "I", "center", "scale", *ARITHMETIC)
+_MOST_PRODUCTS = 20_000  # of terms, that multiplying out may take; repeats are dropped only after
 _SYNTAX = (
     *(ast.Expression, ast.Call, ast.keyword, ast.Name, ast.Load, ast.Constant, ast.List, ast.Tuple),
     *(ast.BinOp, ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Pow, ast.BitAnd, ast.BitOr),
@@ -23,7 +28,10 @@ _SYNTAX = (
 def parse(text: str) -> SimpleFormula:
     """The formula, once it is known to hold nothing but the allowed functions."""
     try:
+        _check_expansion(text)
         formula = Formula(text)
+    except InputError:
+        raise
     except (FormulaicError, SyntaxError, ValueError, RecursionError) as error:
         raise InputError(
             f"The formula {text!r} cannot be read: {str(error).splitlines()[0]}"
@@ -47,6 +55,79 @@ def spelled(term: str) -> str:
 def variables(text: str) -> tuple[str, ...]:
     """The columns that a formula uses, in order."""
     return _variables_of(parse(text), text)
+
+
+def uses(text: str) -> Iterator[tuple[str, str]]:
+    """Each variable, and whether it stands as a ``term``, in ``C()`` as a ``category``, or a ``number``."""
+    for factor in (factor for term in parse(text) for factor in term.factors):
+        if factor.eval_method.value == "lookup":
+            yield factor.expr, "term"
+        elif factor.eval_method.value == "python":
+            inside = re.match(r"C\(`?([\w .-]+)`?[,)]", factor.expr)
+            for name in _vet(factor.expr, text):
+                yield name, "category" if inside and inside[1] == name else "number"
+
+
+@lru_cache
+def idle_arithmetic(text: str) -> tuple[str, ...]:
+    """A sentence for each operator that looks like arithmetic, and does nothing to the terms."""
+    found = []
+    for node in _operations(text):
+        symbol = node.operator.symbol
+        if len(node.args) != 2 or symbol not in ("**", "^", "-", "*", ":"):
+            continue
+        left, right = (_terms_of(side) for side in node.args)
+        if symbol == "-" and len(right) == 1 and right[0] not in left and right != ["1"]:
+            idle = f"{left[-1]} - {right[0]}" if left else None
+        elif len(left) == 1 and symbol in ("**", "^") and right != ["1"]:
+            idle = f"{left[0]}**{right[0]}"
+        else:
+            squared = symbol in "*:" and len(left) == 1 and left == right
+            idle = f"{left[0]} * {left[0]}" if squared else None
+        if idle:
+            found.append(
+                f"In the formula {text!r}, {symbol} acts on terms and is not arithmetic, so it "
+                f"changes nothing here. To calculate with a column, write I({idle})."
+            )
+    return tuple(dict.fromkeys(found))
+
+
+def _terms_of(node: Any) -> list[str]:
+    return [str(term) for term in node.to_terms()]
+
+
+def _operations(text: str) -> list[ASTNode]:
+    """The formula's operators, each after those inside it."""
+    found, pending = [], [DefaultFormulaParser().get_ast(text)]
+    while pending:
+        if isinstance(node := pending.pop(), ASTNode):
+            found.append(node)
+            pending.extend(node.args)
+    return found[::-1]
+
+
+def _check_expansion(text: str) -> None:
+    """Count the products of terms before any is made."""
+    sizes: dict[ASTNode, float] = {}
+    for node in _operations(text):
+        sides = [sizes[side] if isinstance(side, ASTNode) else 1.0 for side in node.args]
+        size = sum(sides)
+        if node.operator.symbol in ("**", "^"):
+            power = str(node.args[1])
+            if not power.isdigit():
+                raise InputError(
+                    f"The formula {text!r} raises terms to a power that is not a whole number. To "
+                    "calculate with a column, put it inside I(), as in I(age**0.5)."
+                )
+            size = max(sides[0] ** min(int(power), 20), min(int(power), 2 * _MOST_PRODUCTS))
+        elif node.operator.symbol in ("*", ":"):
+            size = sides[0] * sides[1] + size * (node.operator.symbol == "*")
+        if size > _MOST_PRODUCTS:
+            raise InputError(
+                f"The formula {text!r} multiplies out to over {_MOST_PRODUCTS:,} products, and the "
+                f"limit is {LIMITS['terms']} terms. List the interactions that you need."
+            )
+        sizes[node] = size
 
 
 def _variables_of(formula: SimpleFormula, text: str) -> tuple[str, ...]:

@@ -71,7 +71,7 @@ def histories(answers: Answers, plan: Plan, options: Hrs) -> tuple[pd.DataFrame,
         died = _within_ages(sieve, options.ages, time, birth, death, years)
     extras = _covariates(answers, plan, sieve)
     if plan.weights:
-        extras["weight"] = _weights(answers, plan.weights, sieve)
+        extras["weight"] = _weights(answers, plan.weights, plan.stand_ins, sieve)
     sieve.drop_people("no interview is left", ~sieve.seen.any(axis=1))
     sieve.drop_people("seen once, with no death to follow", sieve.seen.sum(axis=1) + died < 2)
     for why, where in death.filled.items():
@@ -189,9 +189,25 @@ def _covariates(answers: Answers, plan: Plan, sieve: _Sieve) -> dict[str, np.nda
     return found
 
 
-def _weights(answers: Answers, columns: list[str], sieve: _Sieve) -> np.ndarray:
+def _weights(
+    answers: Answers, columns: list[str], stand_ins: list[str] | None, sieve: _Sieve
+) -> np.ndarray:
     """Weights by person and wave. A zero stays, since its interview ends the interval before."""
     given = answers.stacked(columns)
+    if stand_ins:
+        lacking, others = ~(given > 0).any(axis=0), answers.stacked(stand_ins)
+        taken = lacking & ~np.isnan(others)
+        sieve.note(
+            "filled",
+            "the wave has no RwWTCRNH: RwWTRESP is used, which is 0 in a nursing home",
+            taken,
+        )
+        given = np.where(taken, others, given)
+    if sieve.seen[:, 0].any() and np.isnan(given[:, 0]).all():
+        raise InputError(
+            f"{answers.source} has no weights for wave {sieve.waves[0]} ({columns[0].upper()}), so all "
+            "of its interviews would be lost. Add them to the extract, or choose later `waves`."
+        )
     carried = pd.DataFrame(np.where(sieve.seen, given, np.nan)).ffill(axis="columns").to_numpy()
     sieve.drop_interviews("no weight", np.isnan(carried))
     sieve.note("filled", "no weight: taken from the interview before", np.isnan(given))

@@ -54,6 +54,7 @@ class Plan:
     covariates: dict[str, list[str]]  # each one's column in each wave
     weights: list[str] | None
     columns: list[str]
+    stand_ins: list[str] | None = None  # weights for a wave that has none of the others
 
 
 def plan(names: Iterable[str], options: Hrs, source: str) -> Plan:
@@ -74,8 +75,13 @@ def plan(names: Iterable[str], options: Hrs, source: str) -> Plan:
         raise InputError(f"{source} has no column {listing(lacking)}. Add it to the extract.")
     earlier = list(range(1 if options.wave_years else FIRST_WAVE, min(years)))
     covariates = {name: _by_wave(name, years, present, source) for name in options.covariates}
-    stem = "wtcrnh" if options.weights is True else options.weights
-    weights = _by_wave(stem, years, present, source) if stem else None
+    weights = stand_ins = None
+    if options.weights is True:  # the combined weight does not go back to the first waves
+        weights, stand_ins = ([f"r{wave}{stem}" for wave in years] for stem in ("wtcrnh", "wtresp"))
+        if not present.intersection(stand_ins):
+            _by_wave("wtcrnh", years, present, source)
+    elif options.weights:
+        weights = _by_wave(options.weights, years, present, source)
     adls = stems_of(options.adls)
     stems = ["iwstat", "iwend", *YEAR_STEMS, *MONTH_STEMS, *adls, *(f"{adl}a" for adl in adls)]
     illnesses = stems_of(options.illnesses) if options.states != 3 else []
@@ -87,8 +93,10 @@ def plan(names: Iterable[str], options: Hrs, source: str) -> Plan:
         *(f"r{wave}{stem}" for wave in [*earlier, *years] for stem in illnesses),
         *(column for columns in covariates.values() for column in columns),
         *(weights or ()),
+        *(stand_ins or ()),
     ]
-    return Plan(years, earlier, covariates, weights, [name for name in columns if name in present])
+    columns = [name for name in columns if name in present]
+    return Plan(years, earlier, covariates, weights, columns, stand_ins)
 
 
 def stems_of(names: Iterable[str]) -> list[str]:

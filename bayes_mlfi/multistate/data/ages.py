@@ -1,0 +1,180 @@
+"""Ages as surveys and tables give them: on some rows only, in whole years, or in bands."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from bayes_mlfi.multistate.data.findings import Findings
+from bayes_mlfi.multistate.spec import Spec
+from bayes_mlfi.tables.sheet import OLDEST, Sheet, label
+
+_AGE = r"(\d+(?:\.\d+)?)"
+_CLOSED = re.compile(rf"([\[(]?){_AGE} ?(?:[-\u2013\u2014,_]|to) ?<?{_AGE}([\])]?)")
+_OPEN = re.compile(
+    rf"{_AGE} ?(?:\+|plus|(?:and|or|&) (?:over|older|above|more|up))|(?:>=|\u2265) ?{_AGE}"
+)
+_UNDER = re.compile(rf"(?:<|under|less than) ?{_AGE}")
+_GOMPERTZ = (85, 0.1, 0.1)  # an age, the death rate at it, and its log's yearly rise
+_DRIFT = 0.02  # years, by which an exact age and its time can differ through rounding
+_MANY = 50  # people, who cannot all have been seen on their birthday
+_BANDS = (
+    'If each is the first age of a band, give the bands as labels such as "60-64", or set '
+    "age_band = {0} in the model's [data] table. If not, set age_band = 1."
+)
+
+
+def filled(age: np.ndarray, person: np.ndarray, time: np.ndarray) -> np.ndarray:
+    """Each blank age from the same person's nearest earlier one, or else their next."""
+    birth = pd.Series(time - age).groupby(person).ffill().groupby(person).bfill().to_numpy()
+    return np.where(np.isnan(age), time - birth, age)
+
+
+def exact_ages(
+    given: np.ndarray,
+    person: np.ndarray,
+    time: np.ndarray,
+    spec: Spec,
+    findings: Findings,
+) -> np.ndarray | None:
+    """Ages in place of those `given` in whole years or bands, or None if they stand as they are.
+
+    The rows are in order of person and time, and `given` is NaN where it says nothing. Each whole
+    age confines the birth to one year, and the birth is put in the middle of what they all allow.
+    """
+    known = np.flatnonzero(~np.isnan(given))
+    rounding, width = spec.data.whole_ages, spec.data.age_band or 1
+    unsaid = rounding is None and width == 1
+    if rounding == "exact" or not len(known) or (unsaid and (given[known] % 1).any()):
+        return None
+    starts = np.flatnonzero(np.r_[True, np.diff(person[known]) > 0])
+    owner = np.cumsum(np.r_[0, np.diff(person[known]) > 0])
+    born = time[known] - given[known] + 0.5 * (rounding == "nearest-birthday")  # at the latest
+    step = band_step(given[known]) if len(starts) >= _MANY else None
+    if step and spec.data.age_band is None:
+        findings.alarm(
+            f"Rows whose ages go in steps of {step} years: {{}}. {_BANDS.format(step)}", len(known)
+        )
+    if unsaid:
+        drift = np.delete(np.abs(born - born[starts][owner]), starts)
+        if not _are_rounded(drift, given[known], len(starts), findings):
+            return None
+    latest, earliest = np.minimum.reduceat(born, starts), np.maximum.reduceat(born, starts) - width
+    # Where one of a person's ages is plainly wrong, it must not move the others.
+    agree = (earliest - latest < 1)[owner]
+    birth = np.where(agree, ((latest + earliest) / 2)[owner], born - width / 2)
+    age = np.full(len(given), np.nan)
+    age[known] = np.maximum(time[known] - birth, 0)
+    return filled(age, person, time)
+
+
+def _are_rounded(drift: np.ndarray, ages: np.ndarray, people: int, findings: Findings) -> bool:
+    """Whether the times show that whole ages cannot be exact. Where they cannot tell, say so."""
+    if (drift > _DRIFT).sum() >= max(10, len(drift) / 10):
+        findings.suspect(
+            "Rows whose age is in whole years, though the times show that it cannot be exact: {}. It "
+            "was taken as age last birthday, with each birthday where the person's rows imply. Confirm "
+            'that with whole_ages = "last-birthday" in the model\'s [data] table, or give '
+            '"nearest-birthday" or "exact".',
+            len(ages),
+        )
+        return True
+    if people >= _MANY and len(np.unique(ages[:: max(len(ages) // 10_000, 1)])) >= 10:
+        findings.suspect(
+            "Rows whose age is in whole years, and was taken as exact: {}. If it is age last birthday, "
+            'people are half a year older than that. Set whole_ages = "last-birthday" in the model\'s '
+            '[data] table, or "exact" if it is.',
+            len(ages),
+        )
+    return False
+
+
+def band_step(ages: np.ndarray) -> int | None:
+    """The usual step between these ages, if they look like the first ages of bands."""
+    ages = np.sort(pd.unique(ages))
+    if len(ages) < 3 or (ages % 1).any():
+        return None
+    steps = np.diff(ages)
+    step = int(np.median(steps))
+    middles = (ages % 5 == 2).mean() > 0.5  # 62 is the right age for 60-64
+    return step if step % 5 == 0 and (steps % 5 == 0).mean() >= 0.6 and not middles else None
+
+
+def bare_bands(cells: pd.DataFrame, spec: Spec, findings: Findings) -> None:
+    """Name counts whose ages look like bands, and were taken as single years."""
+    if spec.data.age_band is not None or "age" not in spec.variables or _BANDED in findings.tallies:
+        return
+    if step := band_step(cells["age"].to_numpy()):
+        findings.alarm(
+            f"Rows whose ages go in steps of {step} years, and were taken as single years of age: {{}}. "
+            f"That overstates a rate that rises with age. {_BANDS.format(step)}",
+            len(cells),
+        )
+
+
+_BANDED = "labelled bands"
+
+
+def ages_of_counts(sheet: Sheet, spec: Spec, findings: Findings) -> np.ndarray:
+    """Each row's age last birthday. A band has that of its middle."""
+    width = spec.data.age_band or 1
+    codes, found = pd.factorize(sheet.present("age"))
+    bands = [_band(label(cell)) for cell in found] if found.dtype.kind == "O" else []
+    if not any(bands):
+        ages = sheet.ages()
+        findings.note(
+            "Rows whose age is not whole: {}. They are fitted as given, but a projection takes each "
+            "year's rates at age last birthday. If these are exact ages, take half a year off them.",
+            (ages % 1 > 0).sum() * ("age" in spec.variables),
+        )
+        return ages + (width - 1) / 2 - 0.5 * (spec.data.whole_ages == "nearest-birthday")
+
+    firsts = {band[0] for band in bands if band}
+    meet = any(
+        band[1] - 1 in firsts for band in bands if band and band[1] - 1 > band[0]
+    )  # 60-65, 65-70
+    middles = np.full(len(found), np.nan)
+    for at, band in enumerate(bands):
+        if band and band[1] == np.inf:
+            middles[at] = _age_of_open_band(band[0])
+            findings.note(
+                f"Rows of the open band {label(found[at])}, taken at age {middles[at]:.1f}, where "
+                "its rate is typically reached: {}.",
+                (codes == at).sum(),
+            )
+        elif band:
+            middles[at] = (band[0] + band[1] - meet - 1) / 2
+            findings.note("Rows with a band of ages, taken at its middle: {}.", (codes == at).sum())
+            findings.tally(_BANDED, pd.Series([1]))
+    plain = np.isnan(middles[codes])
+    numbers = sheet.assign(age=sheet.frame["age"].astype(object).where(plain)).ages(plain)
+    ages = np.where(plain, numbers + (width - 1) / 2, middles[codes])
+    sheet.refuse((ages > OLDEST) | (ages < 0), "'age' is not a band of ages in years. Correct it.")
+    return ages
+
+
+def _band(text: str) -> tuple[float, float] | None:
+    """The exact ages at which a band starts and ends."""
+    text = re.sub(r"^aged? ?| ?(?:years?|yrs?|y)\b", "", text.casefold()).strip()
+    if closed := _CLOSED.fullmatch(text):
+        first, last = float(closed[2]), float(closed[3])
+        ends_before = closed[4] == ")" or "<" in text
+        start = first + (closed[1] == "(")
+        return (start, last + (not ends_before)) if first <= last else None
+    if under := _UNDER.fullmatch(text):
+        return 0, float(under[1])
+    if opened := _OPEN.fullmatch(text):
+        return float(opened[1] or opened[2]), np.inf
+    return None
+
+
+def _age_of_open_band(first: float) -> float:
+    """The age last birthday whose death rate is that of all who are older than `first`.
+
+    That rate is one over their life expectancy, here under a Gompertz law of ordinary size.
+    """
+    from scipy.special import exp1
+
+    age, rate, slope = _GOMPERTZ
+    level = rate / slope * np.exp(slope * (min(first, 130) - age))
+    return first - np.log(level * np.exp(level) * exp1(level)) / slope - 0.5

@@ -1,0 +1,117 @@
+"""What a covariate's cells mean: quantities or codes, and values or signs that there is none."""
+
+import re
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from bayes_mlfi.errors import InputError, listing, nearest
+from bayes_mlfi.multistate.predictor import formulas
+from bayes_mlfi.multistate.spec import Spec
+from bayes_mlfi.tables.cells import Kind
+from bayes_mlfi.tables.missing import NINES
+from bayes_mlfi.tables.sheet import label
+
+_NEGATIVE_CODES = (-1, -2, -3, -7, -8, -9, -77, -88, -97, -98, -99, -999, -9999)
+_NOMINAL = re.compile(
+    r"(?:.*_)?(?:region|race|ethnic(?:ity)?|country|county|province|district|site|cent(?:re|er)"
+    r"|hospital|occupation|industry|marital|religion|diagnosis|zip|postcode|code)(?:_id)?",
+    re.IGNORECASE,
+)
+
+
+def kinds_of(spec: Spec) -> dict[str, Kind]:
+    """What the model says of each column, by our name for it."""
+    for name in set(spec.data.types) - set(spec.covariates):
+        raise InputError(
+            f"The model's [data.types] names {name!r}, which is not a covariate of its formulas. "
+            f"{nearest(name, spec.covariates)}"
+        )
+    kinds: dict[str, Kind] = {"to": "outcome"}
+    if spec.data.blank_state:
+        kinds["state"] = "outcome"
+    for name, uses in _uses(spec).items():
+        if "number" not in uses:
+            kinds[name] = "term" if "term" in uses else "category"
+    return kinds | spec.data.types
+
+
+def _uses(spec: Spec) -> dict[str, set[str]]:
+    uses: dict[str, set[str]] = {name: set() for name in spec.covariates}
+    for text in dict.fromkeys(map(spec.formula_of, spec.transitions)):
+        for name, use in formulas.uses(text):
+            uses.get(name, set()).add(use)
+    return uses
+
+
+def misread(spec: Spec, values: pd.DataFrame) -> Iterator[str]:
+    """A warning for each formula or covariate that may not mean what it is taken to."""
+    for text in dict.fromkeys(map(spec.formula_of, spec.transitions)):
+        yield from formulas.idle_arithmetic(text)
+    for name, uses in _uses(spec).items():
+        if name in spec.data.types:
+            continue
+        if isinstance(values[name].dtype, pd.CategoricalDtype):
+            yield from _odd_levels(name, values[name].cat.categories.astype("str"))
+        elif uses != {"category"}:
+            yield from _odd_numbers(name, np.sort(values[name].dropna().unique()), "term" in uses)
+
+
+def padded_codes(spec: Spec, values: pd.DataFrame) -> Iterator[str]:
+    """A note on each covariate that was taken for codes because of its leading zeros."""
+    for name in spec.covariates:
+        if name not in spec.data.types and isinstance(values[name].dtype, pd.CategoricalDtype):
+            levels = values[name].cat.categories.astype("str")
+            if levels.str.fullmatch(r"\d+").all() and levels.str.match(r"0\d").any():
+                yield (
+                    f"{name!r} has leading zeros ({listing(levels, 3)}), so each value is a code with "
+                    f"its own effect. If it is a quantity, {_declare(name, 'number')}"
+                )
+
+
+def _odd_levels(name: str, levels: pd.Index) -> Iterator[str]:
+    if "NA" in levels:
+        yield (
+            f"'NA' was taken as a category of {name!r}. To confirm that, {_declare(name, 'text')} "
+            f'If it means no value, give {name} = ["NA"] under [data.missing].'
+        )
+    numbers = pd.to_numeric(levels.to_series(), errors="coerce").dropna()
+    if len(alike := numbers.index[numbers.duplicated(keep=False)]):
+        yield (
+            f"The codes {listing(alike)} of {name!r} are kept apart, though equal as numbers. To "
+            f'confirm that, {_declare(name, "text")} To merge them, give "number".'
+        )
+
+
+def _odd_numbers(name: str, values: np.ndarray, is_term: bool) -> Iterator[str]:
+    """`values` are distinct and sorted."""
+    coded = np.isin(values, (*_NEGATIVE_CODES, *NINES)) | (
+        np.isin(values, (7, 8, 9)) & (len(values) < 7)
+    )
+    rest, codes = values[~coded], values[coded]
+    if len(rest) > 1 and rest[0] >= 0:
+        # A run of small negative numbers, as in a score from -3 to 3, is no code.
+        scale = (
+            rest[0] == 0
+            and len(rest) > 1
+            and np.isin(np.arange(values[0].clip(-4), 0), values).all()
+        )
+        low = codes[(codes < 0) & (not scale)]
+        high = codes[codes - rest[-1] > max(np.ptp(rest), 2)]
+        if len(suspects := np.r_[low, high]):
+            said = listing(map(label, suspects.tolist()))
+            yield (
+                f"{name!r} has {said}, apart from its other values of {rest[0]:g} to {rest[-1]:g}. "
+                f"That looks like a code for no answer, and was used as a number. If so, give {name} = "
+                f"[{said}] under [data.missing]. If not, {_declare(name, 'number')}"
+            )
+    if is_term and _NOMINAL.fullmatch(name) and len(values) > 2 and not (values % 1).any():
+        yield (
+            f"{name!r} holds whole numbers, and gets one slope as a quantity would. If they are codes, "
+            f"write C({name}) in the formula. If not, {_declare(name, 'number')}"
+        )
+
+
+def _declare(name: str, kind: str) -> str:
+    return f'give {name} = "{kind}" under [data.types] in the model.'

@@ -1,0 +1,154 @@
+"""Applying the ``[data]`` table to a sheet: its codes for no value, its dates and its blanks."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from bayes_mlfi.errors import InputError, nearest
+from bayes_mlfi.multistate.data.findings import Findings
+from bayes_mlfi.multistate.spec import Spec
+from bayes_mlfi.tables.date_formats import EXCEL, EXCEL_DAYS, since
+from bayes_mlfi.tables.sheet import Sheet, first_state, is_open, same_code
+
+_TIMES = {"visits": ["time"], "spells": ["start", "stop"]}
+_NO_TIME = (
+    "Fill it in, if only roughly. Removing the row would bias the rates, since it takes away a "
+    "death or the time at risk before it."
+)
+_NO_STATE = (
+    "If the person was alive then, in a state that is not known, say so with --blank-state alive, "
+    'or as blank_state = "alive" in the model\'s [data] table. Leaving such rows out overstates '
+    'mortality, so use "skip" only if the person may have been dead.'
+)
+_NO_COVARIATE = (
+    "Fill it in, or hold each person's last value with carry_forward = true in the model's [data] "
+    "table."
+)
+_NONE_TO_CARRY = (
+    "The person has no earlier one to hold. Fill it in, or remove all of that person's rows up to "
+    "their first value."
+)
+
+
+def prepared(sheet: Sheet, spec: Spec, layout: str, findings: Findings) -> Sheet:
+    """The sheet with dates as dates, blanks as blanks, and none of the rows that say nothing."""
+    sheet = _with_cures(_with_codes_blank(sheet, spec, findings), spec, layout)
+    if layout == "counts" or not all(name in sheet for name in ["id", *_TIMES[layout]]):
+        return sheet
+    sheet = _with_dates(sheet, spec, _TIMES[layout], findings)
+    carried = np.full(len(sheet), spec.data.carry_forward)
+    if layout == "visits" and "state" in sheet and sheet.frame["state"].hasnans:
+        sheet = _without_empty_visits(sheet, spec, findings)
+        carried = sheet.frame["state"].isna().to_numpy() | spec.data.carry_forward
+    return _carried(sheet, spec, _TIMES[layout][0], carried, findings) if carried.any() else sheet
+
+
+def _with_codes_blank(sheet: Sheet, spec: Spec, findings: Findings) -> Sheet:
+    ours = {theirs.casefold(): name for name, theirs in spec.columns.items()}
+    for given, codes in spec.data.missing.items():
+        name = given if given in sheet else ours.get(given.casefold(), given)
+        if name not in sheet:
+            raise InputError(
+                f"The model's [data.missing] names {given!r}, which is not a column that it reads "
+                f"from {sheet.source}. {nearest(given, sheet.frame.columns)}"
+            )
+        coded = same_code(sheet.frame[name], codes)
+        findings.note(f"Values of {name!r} that are codes for no value: {{}}.", coded.sum())
+        sheet = sheet.assign(**{name: sheet.frame[name].mask(coded)})
+    return sheet
+
+
+def _with_cures(sheet: Sheet, spec: Spec, layout: str) -> Sheet:
+    """Say what to do about a blank. Removing its row is never the cure, as that biases the rates."""
+    cures = {}
+    for name in ("weight", *spec.covariates):
+        cures[name] = _NONE_TO_CARRY if spec.data.carry_forward else _NO_COVARIATE
+        if layout == "counts":
+            cures[name] = "Fill it in."
+        if name in sheet and name != "weight" and sheet.frame[name].dtype.kind == "O":
+            cures[name] += f' If NA is one of its values, give {name} = "text" under [data.types].'
+    cures |= dict.fromkeys(_TIMES.get(layout, ()), _NO_TIME)
+    cures["id"] = "Give it on each of the person's rows."
+    cures["age"] = (
+        "Give the person's age on at least one row." if layout in _TIMES else "Fill it in."
+    )
+    return replace(sheet, cures=cures | {"state": _NO_STATE})
+
+
+def _with_dates(sheet: Sheet, spec: Spec, names: list[str], findings: Findings) -> Sheet:
+    """Times that count from a day: the one given, or Excel's if they lie where only its dates do."""
+    numeric = [name for name in names if sheet.frame[name].dtype.kind in "iuf"]
+    epoch, times = spec.data.epoch, sheet.frame[numeric]
+    if not numeric or (epoch is None and spec.data.unit is not None):
+        return sheet
+    if epoch is None:
+        low, high = times.min().min(), times.max().max()
+        if (
+            low > 1800_00
+            and high < 2200_00
+            and times.stack().dropna().mod(100).isin(range(1, 13)).all()
+        ):
+            months = {name: times[name] // 100 * 12 + times[name] % 100 - 1 for name in numeric}
+            findings.note(
+                "Rows whose times were read as a year and month, like 200504: {}.", len(sheet)
+            )
+            return sheet.assign(
+                **{name: since("2000-01-01", n - 24_000, "months") for name, n in months.items()}
+            )
+        if not (low > 3000 and EXCEL_DAYS[0] <= high <= EXCEL_DAYS[1]):
+            return sheet
+        findings.note(
+            "Rows whose times were read as Excel's serial numbers of dates: {}. If they count from "
+            "another day, give it as `epoch` in the model's [data] table, or else give their `unit`.",
+            len(sheet),
+        )
+    dates = {name: since(epoch or EXCEL, times[name], spec.data.unit or "days") for name in numeric}
+    for name, column in dates.items():
+        sheet.refuse(column.isna() & times[name].notna(), f"{name!r} is too far from the epoch.")
+    return sheet.assign(**dates)
+
+
+def _without_empty_visits(sheet: Sheet, spec: Spec, findings: Findings) -> Sheet:
+    """Keep a row with no state only where it shows that the person was alive."""
+
+    def without(rows: np.ndarray, why: str) -> Sheet:
+        findings.note(f"Rows with no state {why}, which are set aside: {{}}.", rows.sum())
+        if rows.all():
+            raise InputError(f"{sheet.source}: no row has a state. Check the 'state' column.")
+        return sheet.take(~rows)
+
+    sheet = without(sheet.frame[["state", "time"]].isna().all(axis=1).to_numpy(), "and no time")
+    person, time = sheet.people()[0], sheet.years("time", spec.data.unit)
+    states = sheet.state_sets("state", spec, needed=False)
+    blank = states == 0
+    dead = ~blank & ~is_open(states) & spec.members(spec.absorbing)[first_state(states)]
+
+    def first(rows: np.ndarray) -> np.ndarray:
+        return pd.Series(np.where(rows, time, np.inf)).groupby(person).transform("min").to_numpy()
+
+    outside = blank & ((time <= first(~blank)) | (time >= first(dead)))
+    sheet = without(outside, "before the person's first known one or after their death")
+    blank = blank[~outside]
+    if spec.data.blank_state == "skip":
+        return without(blank, "at a visit")
+    if spec.data.blank_state is None:
+        sheet.present("state")
+    findings.note("Rows with no state, taken as alive in an unknown one: {}.", blank.sum())
+    return sheet
+
+
+def _carried(sheet: Sheet, spec: Spec, clock: str, rows: np.ndarray, findings: Findings) -> Sheet:
+    """Fill these rows' blank covariates and weights from the same person's row before."""
+    person = sheet.people()[0]
+    order = np.lexsort((sheet.years(clock, spec.data.unit), person))
+    for name in ("weight", *spec.covariates):
+        if name not in sheet:
+            continue
+        column = sheet.frame[name].reset_index(drop=True)
+        column = column.mask(column.isin(list(sheet.no_answers(name))))
+        held = column.take(order).groupby(person[order]).ffill().sort_index()
+        filled = rows & column.isna() & held.notna()
+        findings.note(f"Rows with no {name!r}, which take the person's last: {{}}.", filled.sum())
+        sheet = sheet.assign(**{name: held.where(filled, sheet.frame[name].array)})
+    return sheet

@@ -1,0 +1,51 @@
+"""Cells that look like a value or a blank and are neither: errors, and codes for a missing answer."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_mlfi.errors import InputError, naming
+
+ERRORS = ("#N/A", "#REF!", "#VALUE!", "#DIV/0!", "#NAME?", "#NUM!", "#NULL!", "#SPILL!", "#CALC!")
+NINES = (97, 98, 99, 997, 998, 999, 9997, 9998, 9999, 99999, 999999)
+_NO_ANSWER = re.compile(
+    r"\b(?:refus|missing|unknown|don.?t know|do not know|no (?:answer|response|information|data)"
+    r"|non.?response|inapp|not (?:applicable|asked|answered|ascertained|available|known|stated"
+    r"|measured|recorded)|prefer not|declined|(?:dk|rf|na|n/a)\b)",
+    re.IGNORECASE,
+)
+
+
+def no_answers(values: np.ndarray, labels: Mapping[Any, str]) -> dict[float, str]:
+    """The labelled codes that stand for no answer, in a column of quantities.
+
+    A label says so in English, or else its code is negative or a run of nines, apart from the rest.
+    """
+    codes = {code: text for code, text in labels.items() if not isinstance(code, str)}
+    rest = values[np.isfinite(values) & ~np.isin(values, list(codes))]
+
+    def apart(code: float, text: str) -> bool:
+        if not len(rest) or re.search(r"\d", text):  # "99 or more" is a quantity
+            return False
+        return code < 0 <= rest.min() or (code in NINES and code > rest.max() + 1)
+
+    return {c: text for c, text in codes.items() if _NO_ANSWER.search(text) or apart(c, text)}
+
+
+def refuse_errors(column: pd.Series, source: str) -> None:
+    """Stop at a spreadsheet's error, in a column where it would pass for a blank."""
+    if column.dtype.kind != "O":
+        return
+    errors = [cell for cell in column.dropna().unique() if str(cell).strip().upper() in ERRORS]
+    if errors:
+        problem = f"holds the error {errors[0].strip()}. Correct the formula, or type the value"
+        refuse_cells(source, str(column.name), column.index[column == errors[0]], problem)
+
+
+def refuse_cells(source: str, name: str, rows: Any, problem: str) -> None:
+    """Stop if there are any such `rows` in the column."""
+    if len(rows):
+        raise InputError(f"{source}, {naming('row', 'rows', rows)}: {name!r} {problem}.")
