@@ -74,6 +74,7 @@ class Projection(Projector):
             of_chain(lambda chain: rows @ totals(chain, rewards)),
             {"product": row_names(product)},
             of_chain(lambda chain: _variances(chain, rewards, rows)),
+            lambda row: [rewards[k] for k in np.flatnonzero(rows[row])],
         )
 
     def level_premium(
@@ -156,17 +157,19 @@ class Projection(Projector):
         living, in_state = np.flatnonzero(self._quantities.alive), whole("in_state", in_state)
         if in_state > 12 * self.setting.max_age:
             raise InputError(f"in_state is {in_state:,} months, which is longer than a life.")
+        pasts = tuple(
+            (s, tuple(one.after(s, in_state) for one in rewards)) for s in living.tolist()
+        )
 
         def answer(dynamics: Dynamics, profile: int, draws: slice, order: int = 1) -> np.ndarray:
             """The mean of the loss, or with an `order` of 2 its variance."""
             chain = dynamics.chain(profile, draws)
-            expanded = reward_chain(chain.graph, rewards)
+            expanded = reward_chain(chain.graph, rewards, pasts)
             dates = np.arange(0, len(chain.segment), 12)
             mixes = [chain.mix(m, s, np.array([in_state]))[0] for m in dates for s in living]
             case, own = np.nonzero([mix.any(axis=1) for mix in mixes])
             shares = np.array([mixes[i][node] for i, node in zip(case, own, strict=True)])
-            arrived = {node: expanded.after(node, in_state) for node in set(own)}
-            nodes, at = np.array([arrived[node] for node in own]), dates[case // len(living)]
+            nodes, at = expanded.resumed[case % len(living), own], dates[case // len(living)]
 
             def mixed(values: np.ndarray) -> np.ndarray:
                 return np.add.reduceat(values * shares, np.unique(case, return_index=True)[1])

@@ -1,13 +1,11 @@
 """The forward and backward equations of a chain with rewards on it."""
 
 from dataclasses import replace
-from functools import cache
-from itertools import combinations_with_replacement, product
-from math import comb
 
 import numpy as np
 
 from bayes_mlfi.compiled import kernel
+from bayes_mlfi.projection.backward import Backward, cumulants_of
 from bayes_mlfi.projection.chain import Chain
 from bayes_mlfi.projection.rewards import Reward, RewardChain, reward_chain
 
@@ -34,11 +32,13 @@ def prospects(
     That month-end's own reading is included. Gives the means as (life, reward, draw), then the mean
     products as (life, reward, reward, draw), and so on up to `order`.
     """
-    places, terms = _expansion(len(expanded.rewards), order)
-    weights, count = expanded.weights(len(chain.segment)), places[-1].max() + 1
-    steps = (chain.probability, chain.segment, expanded.pairs, expanded.readings)
-    moments = _backward(*steps, weights, terms, count, months, nodes)
-    return [moments[:, place] for place in places]
+    backward, high = Backward(expanded, order), len(chain.segment)
+    weights, value = expanded.weights(high), backward.at_the_end(chain.start.shape[1])
+    found = np.empty((len(nodes), *value.shape[1:]))
+    for month in np.unique(months)[::-1].tolist():
+        value, high = backward.sweep(value, chain, weights, month, high), month
+        found[months == month] = backward.picked(value, nodes[months == month], weights[month])
+    return backward.unpacked(found)
 
 
 def cumulants(
@@ -50,13 +50,7 @@ def cumulants(
     """
     nodes = np.flatnonzero(starts.any(axis=(0, 2)))
     raw = prospects(chain, reward_chain(chain.graph, rewards), np.zeros_like(nodes), nodes, order)
-    mean, square, *cube = (np.einsum("snd,n...d->s...d", starts[:, nodes], one) for one in raw)
-    outer = mean[:, :, None] * mean[:, None]
-    found = [mean, square - outer]
-    if cube:
-        mixed = mean[:, :, None, None] * (square - 2 / 3 * outer)[:, None]
-        found.append(cube[0] - mixed - mixed.swapaxes(1, 2) - mixed.swapaxes(1, 3))
-    return found
+    return cumulants_of([np.einsum("snd,n...d->s...d", starts[:, nodes], one) for one in raw])
 
 
 def covariance(chain: Chain, rewards: tuple[Reward, ...]) -> np.ndarray:
@@ -67,47 +61,16 @@ def covariance(chain: Chain, rewards: tuple[Reward, ...]) -> np.ndarray:
 def covariance_by_span(chain: Chain, rewards: tuple[Reward, ...], span: int) -> np.ndarray:
     """(span, reward, reward, draw): the covariance of what is counted in each `span` of months."""
     expanded, months = reward_chain(chain.graph, rewards), len(chain.segment)
-    (places, terms), weights = _expansion(len(rewards), 2), expanded.weights(months)
-    nodes, count = np.arange(len(expanded.readings)), places[1].max() + 1
+    backward, weights = Backward(expanded, 2), expanded.weights(months)
     mass, found = chain.start, []
     for low in range(0, months, span):
-        part = replace(chain, segment=chain.segment[low : low + span])
-        own = weights[low : low + span + 1].copy()
-        own[0] = 0.0  # that month-end belongs to the span before
-        steps = (part.probability, part.segment, expanded.pairs, expanded.readings)
-        moments = _backward(*steps, own, terms, count, np.zeros_like(nodes), nodes)
-        moments = np.einsum("nd,nkd->kd", mass, moments[: len(mass)])
-        mean = moments[places[0]]
-        found.append(moments[places[1]] - mean[:, None] * mean)
+        high = min(low + span, months)
+        value = backward.sweep(backward.at_the_end(mass.shape[1]), chain, weights, low, high)
+        moments = np.einsum("nd,nkd->kd", mass, value[: len(mass)])
+        found.append(cumulants_of(backward.unpacked(moments[None]))[1][0])
+        part = replace(chain, segment=chain.segment[low:high])
         mass = _forward(*steps_of(part, expanded), mass)[1]
     return np.array(found)
-
-
-@cache
-def _expansion(rewards: int, order: int) -> tuple[list[np.ndarray], np.ndarray]:
-    """Where each product of totals is kept, and the binomial terms of adding to one total.
-
-    Adding a to X adds C(n, j) a^j E[X^(n - j) Y] to E[X^n Y]. A term's row has the reward, the place
-    added to, the place read (-1 for the constant), j and C(n, j). High powers come first, so that
-    they read the lower ones before those change.
-    """
-    degrees = range(1, order + 1)
-    kept = [one for n in degrees for one in combinations_with_replacement(range(rewards), n)]
-    place = {(): -1} | {one: i for i, one in enumerate(kept)}
-    places = [
-        np.reshape(
-            [place[tuple(sorted(i))] for i in product(range(rewards), repeat=n)], [rewards] * n
-        )
-        for n in degrees
-    ]
-    terms = [
-        (k, place[one], place[one[: one.index(k)] + one[one.index(k) + j :]], j, comb(n, j))
-        for k in range(rewards)
-        for one in reversed(kept)
-        for n in [one.count(k)]
-        for j in range(1, n + 1)
-    ]
-    return places, np.array(terms)
 
 
 def steps_of(chain: Chain, expanded: RewardChain) -> tuple[np.ndarray, ...]:
@@ -152,59 +115,3 @@ def _forward(
                     moved[j, d] += mass[i, d] * step[p, d]
             mass, moved = moved, mass
     return expected, mass
-
-
-@kernel
-def _backward(
-    probability: np.ndarray,
-    segment: np.ndarray,
-    pairs: np.ndarray,
-    reading: np.ndarray,
-    weights: np.ndarray,
-    terms: np.ndarray,
-    moments: int,
-    months: np.ndarray,
-    nodes: np.ndarray,
-) -> np.ndarray:
-    """(life, moment, draw), with the moments and `terms` that `_expansion` describes."""
-    draws = probability.shape[2]
-    shape = (len(reading) + 1, moments, draws)
-    value, earlier = np.zeros(shape), np.zeros(shape)
-    found = np.empty((len(nodes), moments, draws))
-    for month in range(len(segment), -1, -1):
-        for i in range(len(reading)):
-            for t in range(len(terms)):
-                reward, high, low = terms[t, 0], terms[t, 1], terms[t, 2]
-                amount = weights[month, reward] * reading[i, reward]
-                if amount == 0:
-                    continue
-                amount = terms[t, 4] * amount ** terms[t, 3]
-                if low < 0:
-                    for d in range(draws):
-                        value[i, high, d] += amount
-                else:
-                    for d in range(draws):
-                        value[i, high, d] += amount * value[i, low, d]
-        for life in range(len(nodes)):
-            if months[life] == month:
-                for k in range(moments):
-                    for d in range(draws):
-                        found[life, k, d] = value[nodes[life], k, d]
-        if month > 0:
-            step = probability[segment[month - 1]]
-            for row in range(len(pairs)):
-                i, a, p = pairs[row, 0], pairs[row, 2], pairs[row, 3]
-                b, q = pairs[row, 4], pairs[row, 5]
-                for k in range(moments):
-                    if pairs[row, 1]:
-                        for d in range(draws):
-                            earlier[i, k, d] = (
-                                step[p, d] * value[a, k, d] + step[q, d] * value[b, k, d]
-                            )
-                    else:
-                        for d in range(draws):
-                            earlier[i, k, d] += (
-                                step[p, d] * value[a, k, d] + step[q, d] * value[b, k, d]
-                            )
-            value, earlier = earlier, value
-    return found

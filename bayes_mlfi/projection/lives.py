@@ -5,7 +5,9 @@ import numpy as np
 from bayes_mlfi.compiled import kernel
 from bayes_mlfi.projection.chain import Chain
 from bayes_mlfi.projection.equations import steps_of
-from bayes_mlfi.projection.rewards import Reward, reward_chain
+from bayes_mlfi.projection.rewards import Reward, RewardChain, reward_chain
+
+_ROUNDING = 1e-12
 
 
 def simulate_totals(
@@ -13,13 +15,22 @@ def simulate_totals(
 ) -> np.ndarray:
     """(life, reward): the rewards' totals over a life for each `draw` (life,) of the chain."""
     expanded = reward_chain(chain.graph, rewards)
+    return simulate_from(chain, expanded, expanded.weights(len(chain.segment)), draw, rng)
+
+
+def simulate_from(
+    chain: Chain,
+    expanded: RewardChain,
+    weights: np.ndarray,
+    draw: np.ndarray,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """`simulate_totals` with these `weights`. The chain's start may be on any expanded nodes."""
     first = np.searchsorted(expanded.source, np.arange(len(expanded.readings) + 1))
     stays = expanded.source == expanded.target
     staying = np.full(len(expanded.readings), -1)
     staying[expanded.source[stays]] = expanded.edge[stays]
-    summed = np.vstack(
-        [np.zeros(len(rewards)), expanded.weights(len(chain.segment)).cumsum(axis=0)]
-    )
+    summed = np.vstack([np.zeros(weights.shape[1]), weights.cumsum(axis=0)])
     return _live(*steps_of(chain, expanded), chain.start, first, staying, summed, draw, rng)
 
 
@@ -41,7 +52,8 @@ def _live(
     """Node i's edges start at `first[i]`, and `staying[i]` is the graph's edge to itself, or -1.
 
     `summed` (month + 2, reward) has the weights summed up to each month-end. One random number
-    settles a whole stay, so a month without a change costs a single multiplication.
+    settles a whole stay, so a month without a change costs a single multiplication. Where a node's
+    chances add to less than one, the rest have lapsed, and count nothing more.
     """
     months, rewards = len(segment), reading.shape[1]
     totals = np.zeros((len(draw), rewards))
@@ -77,5 +89,7 @@ def _live(
                 for e in range(first[here], first[here + 1]):
                     if target[e] != source[e] and step[s, edge[e]] > 0 and chance >= 0:
                         node, chance = target[e], chance - step[s, edge[e]]
+                if chance > _ROUNDING:
+                    break
             month += 1
     return totals

@@ -1,8 +1,10 @@
 """A projection: some profiles' futures, and every question that can be asked of them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from copy import copy
 from dataclasses import replace
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, Self
 
 import numpy as np
 import xarray as xr
@@ -12,13 +14,17 @@ from bayes_mlfi.errors import InputError, warn, whole
 from bayes_mlfi.posterior.draws import Posterior
 from bayes_mlfi.projection.chain import Chain, Dynamics, DynamicsOf, Setting
 from bayes_mlfi.projection.profiles import Profiles
-from bayes_mlfi.projection.quantities import Quantities
+from bayes_mlfi.projection.quantities import Course, Quantities
 from bayes_mlfi.projection.result import Result
+from bayes_mlfi.projection.rewards import Reward
+from bayes_mlfi.projection.short_stays import ShortStays, short_stays
+from bayes_mlfi.projection.totals import Life, totals_of
 
 BLOCK = 128  # draws worked on together: enough to vectorise, few enough to stay in cache
 _MOST_NUMBERS = 1e9  # in one result
 
 type Question = Callable[[Dynamics, int, slice], np.ndarray]  # a profile's block: (..., draw)
+type Counted = Callable[..., Sequence[Reward]]  # from an entry's places, the rewards that it sums
 
 
 def blocks(draws: int) -> list[slice]:
@@ -51,7 +57,9 @@ class Projector:
         self._dynamics_of = dynamics_of
         self._dynamics = dynamics_of(posterior, setting, profiles.each)
         self._quantities = Quantities(posterior.spec)
-        cautions = [*self._dynamics.warnings, *left_alive(self._left(), setting.max_age)]
+        self._left, self._short = self._look_ahead()
+        cautions = [*self._dynamics.warnings, *left_alive(self._left, setting.max_age)]
+        cautions += next(([short.caution] for short in self._short if short), [])
         for caution in (*posterior.verdict.caveats, *cautions):
             warn(caution)
         self.notes = (*posterior.caveats, *cautions)
@@ -64,13 +72,17 @@ class Projector:
         Result
             By ``quantity``: ``life_expectancy`` and ``years_in:X``, in years; ``share_in:X``, those
             years over the life expectancy; ``ever_in:X``, the chance of being in X at some
-            month-end; and ``age_at_first:X``, the mean age at the first.
+            month-end; and ``age_at_first:X``, the mean age at the first. Where a state's stays are
+            short, all of these are in continuous time, and a warning says so.
         """
         each, quantities = self.profiles.each, self._quantities
         return self._result(
-            lambda dynamics, i, draws: quantities.expectancy(dynamics.chain(i, draws), each[i].age),
+            lambda dynamics, i, draws: quantities.expectancy(
+                self._course(dynamics, i, draws), each[i].age
+            ),
             {"quantity": quantities.expectancy_names},
-            of_chain(quantities.expectancy_variance),
+            lambda *which: quantities.expectancy_variance(self._course(*which)),
+            None if any(self._short) else quantities.expectancy_rewards,
         )
 
     def occupancy(self) -> Result:
@@ -82,7 +94,7 @@ class Projector:
             Probabilities by ``month`` and ``state``, from month 0 to ``max_age``.
         """
         labels = {"month": self._months(), "state": list(self._posterior.spec.states)}
-        return self._chances(self._quantities.occupancy, labels)
+        return self._chances(self._quantities.occupancy, labels, self._quantities.in_state_at)
 
     def survival(self) -> Result:
         """The chance of being alive at each ``month``'s end.
@@ -92,7 +104,9 @@ class Projector:
         Result
             Probabilities by ``month``, from month 0 to ``max_age``.
         """
-        return self._chances(self._quantities.survival, {"month": self._months()})
+        return self._chances(
+            self._quantities.survival, {"month": self._months()}, self._quantities.in_state_at
+        )
 
     def prevalence(self) -> Result:
         """The share of those alive at each ``month``'s end who are in each ``state`` or group.
@@ -156,28 +170,75 @@ class Projector:
             person alive.
         """
         labels = {"month": self._months()[:-1:12], "quantity": self._quantities.life_table_names}
-        return self._result(of_chain(self._quantities.life_table), labels)
+        return self._result(
+            lambda *which: self._quantities.life_table(self._course(*which)), labels
+        )
 
     def _months(self) -> np.ndarray:
         return np.arange(max(self.setting.months(p) for p in self.profiles.each) + 1)
 
-    def _left(self) -> list[float]:
-        """The share of each profile that is alive at the end, from draws spread over all."""
-        some = slice(0, None, max(self._dynamics.draws // 64, 1))
+    def _look_ahead(self) -> tuple[tuple[float, ...], tuple[ShortStays | None, ...]]:
+        """For each profile, from a few draws: the share alive at the end, and any short stays."""
+        some, spec = slice(0, None, max(self._dynamics.draws // 64, 1)), self._posterior.spec
 
-        def left(profile: int) -> float:
-            return self._quantities.survival(self._dynamics.chain(profile, some))[-1].mean()
+        def look(profile: int) -> tuple[float, ShortStays | None]:
+            chain = self._dynamics.chain(profile, some)
+            chances = self._quantities.occupancy(chain).mean(axis=-1)
+            return chances[-1] @ self._quantities.alive, short_stays(spec, chain, chances)
 
-        return list(in_threads(left, range(len(self.profiles.each))))
+        left, short = zip(*in_threads(look, range(len(self.profiles.each))), strict=True)
+        return left, short
 
-    def _chances(self, answer: Callable[[Chain], np.ndarray], labels: dict[str, Any]) -> Result:
-        result = self._result(of_chain(answer), labels)
+    def _course(self, dynamics: Dynamics, profile: int, draws: slice) -> Course:
+        short = self._short[profile]
+        rates = dynamics.rates(profile, draws) if short and short.followed else None
+        return Course(dynamics.chain(profile, draws), rates)
+
+    def _varied(self, profiles: Profiles, setting: Setting) -> Self:
+        """The same draws, for other profiles or another setting."""
+        other = copy(self)
+        other.profiles, other.setting = profiles, setting
+        other._dynamics = self._dynamics_of(self._posterior, setting, profiles.each)
+        new = [caution for caution in other._dynamics.warnings if caution not in self.notes]
+        for caution in new:
+            warn(caution)
+        other.notes = (*self.notes, *new)
+        return other
+
+    def _chances(
+        self,
+        answer: Callable[[Chain], np.ndarray],
+        labels: dict[str, Any],
+        counted: Counted | None = None,
+    ) -> Result:
+        result = self._result(of_chain(answer), labels, counted=counted)
         return replace(result, _between_lives=lambda: result.draws * (1 - result.draws))
 
+    @cached_property
+    def _fit(self) -> int:
+        """The same for the same posterior, however often it is loaded."""
+        return hash(tuple(sorted(one.tobytes() for one in self._posterior.arrays(2).values())))
+
+    def _lives(self) -> list[Life]:
+        def chains(profile: int) -> Iterator[Chain]:
+            return (self._dynamics.chain(profile, one) for one in blocks(self._dynamics.draws))
+
+        return [
+            Life(
+                (self._fit, repr(replace(self.setting, draws=None)), repr(one)), partial(chains, i)
+            )
+            for i, one in enumerate(self.profiles.each)
+        ]
+
     def _result(
-        self, question: Question, labels: dict[str, Any], between_lives: Question | None = None
+        self,
+        question: Question,
+        labels: dict[str, Any],
+        between_lives: Question | None = None,
+        counted: Counted | None = None,
     ) -> Result:
         draws = self._ask(self._dynamics, question, labels)
+        random = self._posterior.spec.has_factor and self.setting.scenario.factor is None
 
         def again(path: int) -> xr.DataArray:
             if path == 0 or not self._posterior.spec.has_factor:
@@ -193,6 +254,9 @@ class Projector:
             _between_lives=between_lives
             and (lambda: self._ask(self._dynamics, between_lives, labels)),
             _one_estimate=self._posterior.size == 1,
+            _totals=counted and (lambda: totals_of(draws, self._lives(), len(labels), counted)),
+            _seeds=frozenset([self.setting.seed] * random),
+            _fits=frozenset([self._fit] * (self._posterior.size > 1)),
         )
 
     def _ask(

@@ -1,13 +1,24 @@
 """Expectancies, occupancy and life tables from one chain."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from bayes_mlfi.projection.chain import Chain
 from bayes_mlfi.projection.equations import covariance, readings
-from bayes_mlfi.projection.rewards import first_entry, time_in, trapezoid
+from bayes_mlfi.projection.rewards import Reward, first_entry, time_in, trapezoid
+from bayes_mlfi.projection.short_stays import Continuous
 from bayes_mlfi.spec.states import StateSpace
 
 RADIX = 100_000
+
+
+@dataclass(frozen=True)
+class Course:
+    """A chain, with its `rates` (month, transition, draw) if time is to be counted within months."""
+
+    chain: Chain
+    rates: np.ndarray | None = None
 
 
 class Quantities:
@@ -21,6 +32,7 @@ class Quantities:
         self.sets = members & self.alive  # a group may hold a death, which takes up no years
         self._in_state = tuple(time_in(row) for row in np.eye(len(space.states)))
         self._in_set = [time_in(row) for row in (self.alive, *self.sets)]
+        self._members = members
         self._entries = [first_entry(row) for row in members]
 
     def occupancy(self, chain: Chain) -> np.ndarray:
@@ -30,6 +42,11 @@ class Quantities:
     def survival(self, chain: Chain) -> np.ndarray:
         """(month + 1, draw)."""
         return np.minimum(readings(chain, (self._in_set[0],))[:, 0], 1.0)
+
+    def in_state_at(self, month: int, state: int | None = None) -> list[Reward]:
+        """What an entry of `occupancy` counts, or with no `state` one of `survival`."""
+        reward = self._in_set[0] if state is None else self._in_state[state]
+        return [Reward(reward.reading, lambda months: np.arange(months + 1) == month)]
 
     def prevalence(self, chain: Chain) -> np.ndarray:
         """(month + 1, set, draw): each living state's and group's share of those alive."""
@@ -54,23 +71,44 @@ class Quantities:
         kinds = ("years_in", "share_in", "ever_in", "age_at_first")
         return ["life_expectancy", *(f"{kind}:{name}" for kind in kinds for name in self.names)]
 
-    def expectancy(self, chain: Chain, age: float) -> np.ndarray:
+    def expectancy_rewards(self, quantity: int) -> list[Reward]:
+        """What an entry of `expectancy` counts along a life, or nothing if it is a ratio."""
+        none = [None] * len(self.names)
+        reward = [*self._in_set, *none, *self._entries, *none][quantity]
+        return [reward] if reward else []
+
+    def expectancy(self, course: Course, age: float) -> np.ndarray:
         """(quantity, draw)."""
-        years = np.tensordot(trapezoid(len(chain.segment)), self.occupancy(chain), axes=1)
+        chain = course.chain
+        if course.rates is None:
+            years = np.tensordot(trapezoid(len(chain.segment)), self.occupancy(chain), axes=1)
+        else:
+            years = self._continuous(course).years_by_month().sum(axis=0)
         life, years = self.alive @ years, self.sets @ years
-        ever, wait, _ = self._first_entries(chain)
+        ever, wait, _ = self._first_entries(course)
         return np.vstack([life, years, years / life, ever, age + wait])
 
-    def expectancy_variance(self, chain: Chain) -> np.ndarray:
+    def expectancy_variance(self, course: Course) -> np.ndarray:
         """(quantity, draw): the variance between lives, for the quantities that a life has."""
-        years = np.array([covariance(chain, (reward,))[0, 0] for reward in self._in_set])
-        ever, wait, wait_squared = self._first_entries(chain)
-        return np.vstack([years, ever * np.nan, ever * (1 - ever), wait_squared - wait**2])
+        if course.rates is None:
+            years = [covariance(course.chain, (reward,))[0, 0] for reward in self._in_set]
+        else:
+            years = [self._continuous(course).variance(row) for row in (self.alive, *self.sets)]
+        ever, wait, wait_squared = self._first_entries(course)
+        return np.vstack([*years, ever * np.nan, ever * (1 - ever), wait_squared - wait**2])
 
-    def _first_entries(self, chain: Chain) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _continuous(self, course: Course) -> Continuous:
+        assert course.rates is not None
+        return Continuous(self.space, course.chain, course.rates)
+
+    def _first_entries(self, course: Course) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """(set, draw): the chance of an entry, and the first two moments of the years until it."""
+        chain = course.chain
         powers = (np.arange(len(chain.segment) + 1) / 12) ** np.arange(3)[:, None]
-        sums = [powers @ readings(chain, (reward,))[:, 0] for reward in self._entries]
+        if course.rates is None:
+            sums = [powers @ readings(chain, (reward,))[:, 0] for reward in self._entries]
+        else:
+            sums = [self._continuous(course).first_entry(row) for row in self._members]
         ever, first, second = np.stack(sums, axis=1)
         return np.minimum(ever, 1.0), _ratio(first, ever), _ratio(second, ever)
 
@@ -80,12 +118,16 @@ class Quantities:
         by_set = (f"{kind}:{n}" for kind in ("in", "years_lived", "years_in") for n in self.names)
         return ["alive", "deaths", "death_probability", "life_expectancy", *by_set]
 
-    def life_table(self, chain: Chain) -> np.ndarray:
+    def life_table(self, course: Course) -> np.ndarray:
         """(year, quantity, draw), for a cohort of `RADIX` people at the start."""
-        people = RADIX * (np.vstack([self.alive, self.sets]) @ self.occupancy(chain))
+        chain, sets = course.chain, RADIX * np.vstack([self.alive, self.sets])
+        people = sets @ self.occupancy(chain)
         starts = np.arange(0, len(chain.segment), 12)
         at_start, at_end = people[starts], people[np.r_[starts[1:], len(chain.segment)]]
-        lived = np.add.reduceat((people[1:] + people[:-1]) / 24, starts)
+        if course.rates is None:
+            lived = np.add.reduceat((people[1:] + people[:-1]) / 24, starts)
+        else:
+            lived = np.add.reduceat(sets @ self._continuous(course).years_by_month(), starts)
         alive = at_start[:, :1]
         ahead = _ratio(lived[::-1].cumsum(axis=0)[::-1], alive)
         deaths = alive - at_end[:, :1]

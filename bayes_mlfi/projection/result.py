@@ -12,7 +12,8 @@ import pandas as pd
 import xarray as xr
 
 from bayes_mlfi.display import marked_up, plain
-from bayes_mlfi.errors import InputError, whole
+from bayes_mlfi.errors import InputError, warn, whole
+from bayes_mlfi.projection.totals import variances_of
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -20,7 +21,8 @@ class Result:
     """Draws of some quantities, which show as a summary table.
 
     Results subtract, add, multiply and divide draw by draw, so a contrast between profiles, or
-    between scenarios with the same seed, has its proper interval.
+    between scenarios with the same seed, has its proper interval. Combining draws that
+    are not paired, from other seeds or other fits, gives a warning.
 
     Attributes
     ----------
@@ -44,6 +46,12 @@ class Result:
     _again: Callable[[int], xr.DataArray] = field(kw_only=True)
     _between_lives: Callable[[], xr.DataArray] | None = field(default=None, kw_only=True)
     _one_estimate: bool = field(default=False, kw_only=True)
+    # Each entry as a `Total` along a life, where it is one, so that a sum keeps its covariances.
+    _totals: Callable[[], xr.DataArray] | None = field(default=None, kw_only=True)
+    # What the draws vary with: the seeds of the factor's future, and the fits.
+    _seeds: frozenset[int] = field(default=frozenset(), kw_only=True)
+    _fits: frozenset[int] = field(default=frozenset(), kw_only=True)
+    _combined: bool = field(default=False, kw_only=True)
 
     def mean(self) -> xr.DataArray:
         """The posterior mean.
@@ -86,7 +94,7 @@ class Result:
         pandas.DataFrame
             ``parameter`` (the coefficients and the factor so far), ``future_factor``,
             ``individual`` (one life's luck) and their ``total``. ``individual`` is empty for what
-            no single life has, such as a ratio of expectations or a contrast.
+            no single life has, such as a ratio of expectations or a contrast of two people.
         """
         runs = np.array([self._again(path) for path in range(whole("paths", paths, 2))])
         runs -= runs[:1, ..., :1].copy()  # so that what does not vary has no variance at all
@@ -98,9 +106,14 @@ class Result:
         if self._between_lives is not None:
             individual = np.maximum(self._between_lives().to_numpy().mean(axis=-1), 0)
         total = parameter + future + np.nan_to_num(individual)
-        return self._table(
+        table = self._table(
             parameter=parameter, future_factor=future, individual=individual, total=total
         )
+        if self._combined and np.isnan(individual).any():
+            table.attrs["notes"] += (
+                "Where `individual` is empty, `total` leaves out the luck of single lives.",
+            )
+        return table
 
     def sel(self, labels: dict[str, Any] | None = None, **more: Any) -> "Result":
         """Part of the result, by its labels, as in ``sel(female=1, quantity="years_in:D")``.
@@ -126,12 +139,13 @@ class Result:
         except (KeyError, ValueError):
             known = {dim: self.draws[dim].to_numpy().tolist()[:30] for dim in self.draws.dims[:-1]}
             raise InputError(f"The result has no {chosen}. Its labels are {known}.") from None
-        between = self._between_lives
+        between, totals = self._between_lives, self._totals
         return replace(
             self,
             draws=draws,
             _again=lambda path: pick(self._again(path)),
             _between_lives=between and (lambda: pick(between())),
+            _totals=totals and (lambda: pick(totals())),
         )
 
     def _combine(self, other: "Result | float", how: Callable[[Any, Any], Any]) -> "Result":
@@ -139,12 +153,13 @@ class Result:
             if not isinstance(other, Real):
                 return NotImplemented
             between, slope = self._between_lives, how(1.0, other) - how(0.0, other)
-            return Result(
-                how(self.draws, other),
-                self.notes,
+            totals = self._totals
+            return replace(
+                self,
+                draws=how(self.draws, other),
                 _again=lambda path: how(self._again(path), other),
                 _between_lives=between and (lambda: between() * slope**2),
-                _one_estimate=self._one_estimate,
+                _totals=totals and (lambda: totals() * slope),
             )
         if len({self.draws.sizes["draw"], other.draws.sizes["draw"]} - {1}) > 1:
             raise InputError("The results have different numbers of draws. Project with the same.")
@@ -158,12 +173,37 @@ class Result:
                 except ValueError:
                     raise InputError("The results' labels differ. Use sel to match them.") from None
 
+        draws, unpaired = both(self.draws, other.draws), self._unpaired(other)
+        ours, theirs, summed = self._totals, other._totals, None
+        if ours and theirs and how in (operator.add, operator.sub):
+            summed = lambda: both(ours(), theirs())  # noqa: E731
+        for caution in unpaired:
+            warn(caution)
         return Result(
-            both(self.draws, other.draws),
-            tuple(dict.fromkeys(self.notes + other.notes)),
+            draws,
+            tuple(dict.fromkeys([*self.notes, *other.notes, *unpaired])),
             _again=lambda path: both(self._again(path), other._again(path)),
             _one_estimate=self._one_estimate and other._one_estimate,
+            _between_lives=summed and (lambda: variances_of(summed())),
+            _totals=summed,
+            _seeds=self._seeds | other._seeds,
+            _fits=self._fits | other._fits,
+            _combined=True,
         )
+
+    def _unpaired(self, other: "Result") -> list[str]:
+        if self._fits and other._fits and self._fits != other._fits:
+            return [
+                "The results are from different fits, so their draws are not paired. The interval "
+                "takes the fits as independent, and is too wide for a contrast on the same data."
+            ]
+        if self._seeds and other._seeds and self._seeds != other._seeds:
+            seeds = " and ".join(map(str, sorted(self._seeds | other._seeds)))
+            return [
+                f"The results have different seeds, {seeds}, so their futures of the factor are "
+                "not paired and the interval is wrong. Project both with the same seed."
+            ]
+        return []
 
     def __add__(self, other: "Result | float") -> "Result":
         return self._combine(other, operator.add)

@@ -6,7 +6,7 @@ the months waited so far. Pairing a chain's nodes with those memories gives a la
 every product, without simulation noise.
 """
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import Any
@@ -18,6 +18,8 @@ from bayes_mlfi.projection.chain import Graph
 
 _MOST_NODES = 100_000
 
+type Past = tuple[int, tuple[Hashable, ...]]  # a state, and each reward's memory on being there
+
 
 @dataclass(frozen=True, eq=False)
 class Reward:
@@ -27,6 +29,13 @@ class Reward:
     weights: Callable[[int], np.ndarray]  # (month + 1,)
     update: Callable[[Any, int], Hashable] = lambda memory, state: memory
     blank: Hashable = 0  # the memory before the start
+
+    def after(self, state: int, months: int) -> Any:
+        """The memory of someone who started in `state`, and has stayed there for `months`."""
+        memory = self.blank
+        for _ in range(months + 1):
+            memory = self.update(memory, state)
+        return memory
 
 
 def trapezoid(months: int) -> np.ndarray:
@@ -56,27 +65,28 @@ def first_entry(
 
 @dataclass(frozen=True)
 class RewardChain:
-    """A graph's nodes paired with some rewards' memories. Edges are in order of their source."""
+    """A graph's nodes paired with some rewards' memories.
+
+    The first nodes are the graph's, as they are at the start. Edges are in order of their source.
+    """
 
     rewards: tuple[Reward, ...]
     source: np.ndarray  # (edge,)
     target: np.ndarray  # (edge,)
     edge: np.ndarray  # (edge,): the graph's own edge, whose probability it has
     readings: np.ndarray  # (node, reward)
-    graph_node: np.ndarray  # (node,). The first nodes are the graph's, as they are at the start
-    state: np.ndarray  # (graph's node,)
-    place: Mapping[tuple[int, tuple[Hashable, ...]], int]  # of a graph's node with some memories
+    resumed: np.ndarray  # (past, graph's node): the node of someone with that past, in its state
 
     def weights(self, months: int) -> np.ndarray:
         """(month + 1, reward)."""
         return np.column_stack([reward.weights(months) for reward in self.rewards]).astype(float)
 
     @cached_property
-    def pairs(self) -> np.ndarray:
-        """The edges that can lead to a reading, two at a time, which halves the passes over memory.
+    def rows(self) -> np.ndarray:
+        """The edges that can lead to a reading, four at a time, which saves passes over memory.
 
-        A row has a source, whether it is that source's first, and two targets each with its graph's
-        edge. A node past the last, which counts nothing, fills any gap.
+        A row has a source, whether it is that source's first, whether it has at most two targets,
+        and four targets each with its graph's edge. A node past the last fills any gap.
         """
         counts = self.readings.any(axis=1)
         while not counts[sources := self.source[counts[self.target]]].all():
@@ -85,26 +95,19 @@ class RewardChain:
         for node in np.flatnonzero(counts):
             own = range(first[node], first[node + 1])
             ends = [(self.target[e], self.edge[e]) for e in own if counts[self.target[e]]]
-            filled = [*ends, *[(len(counts), 0)] * 2]
+            filled = np.ravel([*ends, *[(len(counts), 0)] * 4]).tolist()
             rows += [
-                (node, e == 0, *filled[e], *filled[e + 1]) for e in range(0, len(ends) or 1, 2)
+                (node, e == 0, len(ends) <= 2, *filled[2 * e : 2 * e + 8])
+                for e in range(0, len(ends) or 1, 4)
             ]
-        return np.array(rows, dtype=np.int64).reshape(-1, 6)
-
-    def after(self, node: int, months: int) -> int:
-        """Where someone stands who is in the graph's `node`, and entered its state `months` ago."""
-        state, memories = int(self.state[node]), []
-        for reward in self.rewards:
-            memory = reward.blank
-            for _ in range(months + 1):
-                memory = reward.update(memory, state)
-            memories.append(memory)
-        return self.place[node, tuple(memories)]
+        return np.array(rows, dtype=np.uint32).reshape(-1, 11)
 
 
-@lru_cache(maxsize=64)
-def reward_chain(graph: Graph, rewards: Sequence[Reward]) -> RewardChain:
-    """Find every pair of a node and memories that some life can reach."""
+@lru_cache(maxsize=128)
+def reward_chain(
+    graph: Graph, rewards: Sequence[Reward], pasts: Sequence[Past] = ()
+) -> RewardChain:
+    """Find every pair of a node and memories that a life can reach, from its start or these `pasts`."""
     states = graph.state.tolist()
     leaving = [np.flatnonzero(graph.source == node).tolist() for node in range(len(states))]
 
@@ -114,7 +117,11 @@ def reward_chain(graph: Graph, rewards: Sequence[Reward]) -> RewardChain:
 
     nodes = [arrive(node, [reward.blank for reward in rewards]) for node in range(len(states))]
     place = {key: i for i, key in enumerate(nodes)}
-    edges = []
+    resumed = np.zeros((len(pasts), len(states)), dtype=np.int64)
+    for row, (state, memories) in zip(resumed, pasts, strict=True):
+        for node in np.flatnonzero(graph.state == state).tolist():
+            row[node] = place.setdefault((node, memories), len(place))
+    nodes, edges = list(place), []
     for source, (node, memories) in enumerate(nodes):  # which grows as it is read
         for edge in leaving[node]:
             key = arrive(int(graph.target[edge]), memories)
@@ -135,14 +142,6 @@ def reward_chain(graph: Graph, rewards: Sequence[Reward]) -> RewardChain:
         for node, memories in nodes
     ]
     source, target, edge = np.array(edges, dtype=np.int64).T.copy()
-    graph_node = np.array([node for node, _ in nodes])
     return RewardChain(
-        tuple(rewards),
-        source,
-        target,
-        edge,
-        np.array(readings, dtype=float),
-        graph_node,
-        graph.state,
-        place,
+        tuple(rewards), source, target, edge, np.array(readings, dtype=float), resumed
     )
