@@ -1,0 +1,37 @@
+"""What people's covariates do to the rates, for many people at once."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_mlfi.multistate.predictor.design_matrix import DesignMatrix
+
+
+def checked_rows(
+    design: DesignMatrix, rows: pd.DataFrame, given: Mapping[str, Any]
+) -> pd.DataFrame:
+    """Every covariate as numbers and known levels: from the `rows`, and else as `given` for all."""
+    one = design.checked({**given, **{name: rows[name].iloc[0] for name in rows}})
+    table = pd.DataFrame(one, index=pd.RangeIndex(len(rows)))
+    for name in rows:
+        values = rows[name].to_numpy()
+        if "levels" in design.seen[name] or values.dtype.kind not in "iuf":
+            codes, found = pd.factorize(values)
+            values = np.array([design.checked(one | {name: v})[name] for v in found])[codes]
+        table[name] = values
+    return table
+
+
+def columns_at(design: DesignMatrix, rows: pd.DataFrame, age: float | None = None) -> np.ndarray:
+    """(row, column), with every clock held: age at `age` or the data's mean, and the rest at first."""
+    seen, time = design.seen, design.spec.time
+    period = int(seen["period"]["low"]) if "period" in seen else 1
+    if "year" in seen and time is not None:
+        period = int(time.period(seen["year"]["low"]))
+    clocks = {"period": period, "duration": 0}
+    if "age" in seen:
+        age = seen["age"]["mean"] if age is None else age
+        clocks["age"] = round(np.clip(age, seen["age"]["low"], seen["age"]["high"]))
+    return design.matrix(rows.assign(**clocks))

@@ -1,0 +1,182 @@
+"""Averages over people, as one chain in which each person has nodes of their own.
+
+So every result is that of the population: its healthy share is a ratio of its mean years, and the
+variance between lives includes that between people.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import lru_cache
+from itertools import product
+from typing import Any, NoReturn
+
+import numpy as np
+import pandas as pd
+
+from bayes_mlfi.errors import InputError, listing
+from bayes_mlfi.posterior.draws import Posterior
+from bayes_mlfi.projection.chain import Chain, DynamicsOf, Graph, Profile, Setting
+from bayes_mlfi.projection.population import with_mixes
+from bayes_mlfi.projection.profiles import Profiles, dimension_of
+from bayes_mlfi.projection.quantities import Quantities
+from bayes_mlfi.projection.representatives import representatives
+from bayes_mlfi.tables import read_table
+from bayes_mlfi.tables.header import folded
+from bayes_mlfi.tables.rows import distinct
+from bayes_mlfi.tables.sheet import Sheet, Source
+
+_MOST_GROUPS = 200
+
+
+def averaged(
+    posterior: Posterior, profiles: Profiles, over: Source | None, by: str | Sequence[str] | None
+) -> Profiles:
+    """Each profile for each group of `by`, with the covariates that it lacks taken from `over`."""
+    by = list(dict.fromkeys([by] if isinstance(by, str) else by or ()))
+    if over is None and not by:
+        return profiles
+    given = profiles.each[0].covariates
+    for name in by:
+        if name in given or name in ("age", "year", "state"):
+            raise InputError(
+                f"by cannot split {name}, which the profile sets for everyone. For a result at "
+                f"each value, give {name} a list."
+            )
+    names = [name for name in posterior.spec.covariates if name not in given]
+    if not names and not by:
+        raise InputError("Every covariate has a value, so there is nothing to average over.")
+    wanted = list(dict.fromkeys([*by, *names]))
+    if over is None or (isinstance(over, str) and over == "sample"):
+        people, weights, source = posterior.sample(wanted)
+    else:
+        people, weights, source = _read(posterior, over, wanted)
+    people, weights = people[weights > 0], weights[weights > 0]
+    levels = {name: people[name].drop_duplicates().sort_values().tolist() for name in by}
+    if np.prod([len(values) for values in levels.values()], dtype=float) > _MOST_GROUPS:
+        raise InputError(f"by={listing(by)} makes over {_MOST_GROUPS} groups. Put it in bands.")
+
+    groups = []
+    for values in product(*levels.values()):
+        own = (people[by] == list(values)).all(axis=1).to_numpy()
+        if not own.any():
+            empty = listing(f"{name} = {value}" for name, value in zip(by, values, strict=True))
+            raise InputError(f"Nobody in {source} has {empty}. Split by fewer columns.")
+        code, rows = distinct(people.loc[own, names])
+        groups.append((rows, np.bincount(code, weights[own]) / weights[own].sum()))
+    each = tuple(_standing_for(posterior, p, *group) for p in profiles.each for group in groups)
+    labels = {dimension_of(name): [_plain(v) for v in values] for name, values in levels.items()}
+    free = [name for name in names if name not in by]
+    return replace(
+        profiles,
+        each=each,
+        dims=(*profiles.dims, *labels),
+        coords=profiles.coords | labels,
+        notes=(f"Averaged over {listing(free)}, as in {source}.",) * bool(free),
+    )
+
+
+def _read(
+    posterior: Posterior, source: Source, names: list[str]
+) -> tuple[pd.DataFrame, np.ndarray, str]:
+    """A standard population, or the first row of each ``id`` in a survey."""
+    spec, weight = posterior.spec, posterior.weight_column
+    ours = [*names, "id", "time", "start", "count", *["weight"] * (weight is not None)]
+    theirs = {name: spec.columns.get(name, name) for name in ours}
+    theirs |= {"weight": weight} if weight else {}
+    table = read_table(source, wanted=list(theirs.values()), ids=[theirs["id"]])
+    present = folded(table.columns)
+    sheet = Sheet.of(table, ours, {k: v for k, v in theirs.items() if v.casefold() in present})
+    sheet.require(names, "the average needs")
+    first, unit = np.ones(len(sheet), dtype=bool), "rows"
+    if "id" in sheet:
+        clock = [sheet.years(name, None) for name in ("time", "start") if name in sheet]
+        person, _ = sheet.people()
+        order = np.lexsort((*clock, person))
+        first, unit = sheet.flags(order[np.unique(person[order], return_index=True)[1]]), "people"
+    weights, said = np.ones(len(sheet)), f"the {first.sum():,} {unit} of {sheet.source}"
+    if column := next((n for n in ("count", "weight") if n in sheet and n not in names), None):
+        weights, said = sheet.amounts(column, first), f"{said}, weighted by {theirs[column]!r}"
+        if not weights[first].any():
+            raise InputError(f"{sheet.source}: every {theirs[column]!r} is 0, so it has nobody.")
+    return sheet.covariates(names, first)[first], weights[first], said
+
+
+def _standing_for(
+    posterior: Posterior, profile: Profile, rows: pd.DataFrame, shares: np.ndarray
+) -> Profile:
+    log_rates = posterior.log_rates_of(rows, profile.covariates, profile.age)
+    chosen, shares = representatives(log_rates, shares)
+    people = rows.take(chosen).to_dict("records") or [{}]
+    return replace(profile, people=tuple(zip(shares.tolist(), people, strict=True)))
+
+
+def _plain(value: Any) -> Any:
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+class Averaged:
+    """The `Dynamics` of profiles that have `people`."""
+
+    def __init__(
+        self,
+        dynamics_of: DynamicsOf,
+        posterior: Posterior,
+        setting: Setting,
+        profiles: Sequence[Profile],
+    ) -> None:
+        members = [
+            replace(profile, covariates={**profile.covariates, **own}, people=())
+            for profile in profiles
+            for _, own in profile.people
+        ]
+        self._own = with_mixes(dynamics_of, posterior, setting, members)
+        self.draws, self.warnings = self._own.draws, self._own.warnings
+        self._shares = [[share for share, _ in profile.people] for profile in profiles]
+        self._first = np.cumsum([0, *map(len, self._shares)]).tolist()
+        self._quantities, self._source = Quantities(posterior.spec), posterior.spec.ends[0]
+
+    def chain(self, profile: int, draws: slice) -> Chain:
+        """The people's chains side by side, each started with their share."""
+        members = self._members(profile)
+        chains = [self._own.chain(i, draws) for i, _ in members]
+        if len(chains) == 1:
+            return chains[0]
+        starts = [share * one.start for (_, share), one in zip(members, chains, strict=True)]
+        return _SideBySide(
+            graph=_repeated(chains[0].graph, len(chains)),
+            segment=chains[0].segment,
+            probability=np.concatenate([one.probability for one in chains], axis=1),
+            start=np.vstack(starts),
+            entry=np.empty((0, 0), dtype=int),
+        )
+
+    def rates(self, profile: int, draws: slice, start: np.ndarray | None = None) -> np.ndarray:
+        """(month, transition, draw): the mean rate of those who are then at risk."""
+        events = at_risk = np.zeros(())
+        for i, share in self._members(profile):
+            there = self._quantities.occupancy(self._own.chain(i, draws))[:-1, self._source]
+            weight = share * (there + 1e-200)  # while a state is empty, everyone counts
+            events, at_risk = events + weight * self._own.rates(i, draws), at_risk + weight
+        return events / at_risk
+
+    def _members(self, profile: int) -> list[tuple[int, float]]:
+        return list(enumerate(self._shares[profile], self._first[profile]))
+
+
+class _SideBySide(Chain):
+    """Which of the people enter a state depends on when, so no node stands for an entrant."""
+
+    def mix(self, *_: Any, **__: Any) -> NoReturn:
+        raise InputError(
+            "This result is for one person in a given state, and cannot be averaged over people. "
+            "Give each covariate a value, or give a table of profiles."
+        )
+
+    restarted = mix
+
+
+@lru_cache(maxsize=64)
+def _repeated(graph: Graph, times: int) -> Graph:
+    shift = len(graph.state) * np.arange(times)[:, None]
+    ends = ((graph.source + shift).ravel(), (graph.target + shift).ravel())
+    return Graph(np.tile(graph.state, times), *ends)

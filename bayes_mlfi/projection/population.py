@@ -1,0 +1,158 @@
+"""Projections that start from a population's mix of states, and not from one person's state."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import lru_cache
+
+import numpy as np
+
+from bayes_mlfi.compiled import kernel
+from bayes_mlfi.errors import InputError
+from bayes_mlfi.posterior.draws import Posterior
+from bayes_mlfi.projection.chain import Chain, Dynamics, DynamicsOf, Graph, Profile, Setting
+from bayes_mlfi.spec.calendar import TOLERANCE
+from bayes_mlfi.spec.states import closure
+
+
+def with_mixes(
+    dynamics_of: DynamicsOf, posterior: Posterior, setting: Setting, profiles: Sequence[Profile]
+) -> Dynamics:
+    """A family's dynamics, in which a profile may start ``observed`` or ``stable``."""
+    if any(profile.mix for profile in profiles):
+        return Mixed(dynamics_of, posterior, setting, profiles)
+    return dynamics_of(posterior, setting, profiles)
+
+
+class Mixed:
+    """The family's chains, each with its start replaced draw by draw.
+
+    Where a state has several nodes, such as for the time spent in it, those who are already there
+    are spread over them as in the cohort from birth.
+    """
+
+    def __init__(
+        self,
+        dynamics_of: DynamicsOf,
+        posterior: Posterior,
+        setting: Setting,
+        profiles: Sequence[Profile],
+    ) -> None:
+        self._own, self._profiles = dynamics_of(posterior, setting, profiles), profiles
+        self.draws, self.warnings = self._own.draws, self._own.warnings
+        spec = posterior.spec
+        self._alive = spec.members(spec.living)
+        self._observed = {}
+        if seen := [i for i, profile in enumerate(profiles) if profile.mix == "observed"]:
+            ages, covariates = zip(
+                *((profiles[i].age, profiles[i].covariates) for i in seen), strict=True
+            )
+            mixes, cautions = posterior.observed_mix(ages, covariates, self.draws)
+            self._observed = dict(zip(seen, mixes, strict=True))
+            self.warnings = [*self.warnings, *cautions]
+        unseen = len(self._own.chain(0, slice(1)).graph.state) > len(spec.states)
+        followed = [i for i, p in enumerate(profiles) if p.mix == "stable" or (p.mix and unseen)]
+        self._place = {profile: place for place, profile in enumerate(followed)}
+        if followed:
+            first = np.eye(len(spec.states))[spec.index(spec.living[0])]
+            youngest = posterior.youngest_age
+            self._born = [_born(profiles[i], youngest, first) for i in followed]
+            self._cohorts = dynamics_of(posterior, _frozen(setting), self._born)
+
+    def chain(self, profile: int, draws: slice) -> Chain:
+        """One profile's chain."""
+        chain = self._own.chain(profile, draws)
+        if not self._profiles[profile].mix:
+            return chain
+        state, kinds = chain.graph.state, _kinds(chain.graph, self._alive.tobytes())
+        if profile not in self._observed:
+            born, reached = self._followed(profile, draws)
+            return replace(chain, start=_rescaled(reached, born, kinds))
+        # The profile's own start is an even spread over the living states.
+        start = chain.start * self._alive.sum() * self._observed[profile][state, draws]
+        if profile in self._place:
+            _, reached = self._followed(profile, draws)
+            start = _rescaled(reached, start, kinds * len(self._alive) + state)
+        return replace(chain, start=start)
+
+    def rates(self, profile: int, draws: slice, start: np.ndarray | None = None) -> np.ndarray:
+        """(month, transition, draw): the yearly rates."""
+        if profile not in self._place:
+            return self._own.rates(profile, draws)
+        return self._own.rates(profile, draws, self.chain(profile, draws).start)
+
+    def _followed(self, profile: int, draws: slice) -> tuple[np.ndarray, np.ndarray]:
+        """(node, draw) twice: a cohort at birth, and its survivors at the profile's age."""
+        place, age = self._place[profile], self._profiles[profile].age
+        chain, months = self._cohorts.chain(place, draws), round(12 * (age - self._born[place].age))
+        graph = chain.graph
+        edges = np.flatnonzero(self._alive[graph.state[graph.target]])
+        steps = (chain.probability, chain.segment[:months], graph.source, graph.target, edges)
+        reached = _survivors(*steps, chain.start)
+        if not np.isfinite(reached).all():
+            raise InputError(
+                f"Under these rates nobody lives from birth to {age:g}, so there is no stable mix. "
+                "The formula's curve in age goes wild below the data. Use age or a spline in it."
+            )
+        return chain.start, reached
+
+
+def _born(profile: Profile, youngest: float, start: np.ndarray) -> Profile:
+    """The same person, as many whole months earlier as the model has rates for."""
+    months = max(math.floor(12 * (profile.age - youngest + TOLERANCE)), 0)
+    return replace(profile, age=max(profile.age - months / 12, youngest), start=start)
+
+
+def _frozen(setting: Setting) -> Setting:
+    """The starting year's rates, with its multipliers. Outside tables seldom go back to birth."""
+    scale = {name: float(np.ravel(by)[0]) for name, by in setting.scenario.scale.items()}
+    scenario = replace(setting.scenario, scale=scale, tables={})
+    return replace(setting, basis="period", scenario=scenario)
+
+
+@lru_cache(maxsize=16)
+def _kinds(graph: Graph, alive: bytes) -> np.ndarray:
+    """(node,): a number for each set of nodes that nobody living enters or leaves.
+
+    These are classes of person, whose shares the model states for the start of a projection.
+    """
+    living = np.frombuffer(alive, dtype=bool)[graph.state[graph.target]]
+    joined = np.zeros((len(graph.state),) * 2, dtype=bool)
+    joined[graph.source[living], graph.target[living]] = True
+    return closure(joined | joined.T).argmax(axis=1)
+
+
+def _rescaled(shape: np.ndarray, totals: np.ndarray, block: np.ndarray) -> np.ndarray:
+    """(node, draw): `shape` within each `block` of nodes, and the sum that `totals` has there."""
+    together = 1.0 * (block[:, None] == block)
+    held = together @ shape
+    return np.where(held > 0, shape / np.where(held > 0, held, 1) * (together @ totals), totals)
+
+
+@kernel
+def _survivors(
+    probability: np.ndarray,
+    segment: np.ndarray,
+    source: np.ndarray,
+    target: np.ndarray,
+    edges: np.ndarray,
+    start: np.ndarray,
+) -> np.ndarray:
+    """Carry `start` (node, draw) along these `edges` only, scaled to one so that none underflows."""
+    nodes, draws = start.shape
+    mass, moved, total = start.copy(), np.empty_like(start), np.empty(draws)
+    for month in range(len(segment)):
+        moved[:] = 0.0
+        total[:] = 0.0
+        step = probability[segment[month]]
+        for e in edges:
+            i, j = source[e], target[e]
+            for d in range(draws):
+                moved[j, d] += mass[i, d] * step[e, d]
+        for i in range(nodes):
+            for d in range(draws):
+                total[d] += moved[i, d]
+        for i in range(nodes):
+            for d in range(draws):
+                mass[i, d] = moved[i, d] / total[d]
+    return mass
