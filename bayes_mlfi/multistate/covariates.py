@@ -24,14 +24,20 @@ def checked_rows(
     return table
 
 
-def columns_at(design: DesignMatrix, rows: pd.DataFrame, age: float | None = None) -> np.ndarray:
-    """(row, column), with every clock held: age at `age` or the data's mean, and the rest at first."""
+def clocks_of(design: DesignMatrix) -> dict[str, int]:
+    """The first period that the formulas know, and the first band of a stay."""
     seen, time = design.seen, design.spec.time
     period = int(seen["period"]["low"]) if "period" in seen else 1
     if "year" in seen and time is not None:
         period = int(time.period(seen["year"]["low"]))
-    clocks = {"period": period, "duration": 0}
-    if "age" in seen:
-        age = seen["age"]["mean"] if age is None else age
-        clocks["age"] = round(np.clip(age, seen["age"]["low"], seen["age"]["high"]))
+    return {"period": period, "band": 0}
+
+
+def columns_at(design: DesignMatrix, rows: pd.DataFrame, age: float | None = None) -> np.ndarray:
+    """(row, column), with the clocks held, and age at `age` or else at the data's mean."""
+    clocks = clocks_of(design)
+    if seen := design.seen.get("age"):
+        clocks["age"] = round(
+            np.clip(seen["mean"] if age is None else age, seen["low"], seen["high"])
+        )
     return design.matrix(rows.assign(**clocks))

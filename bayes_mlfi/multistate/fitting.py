@@ -16,6 +16,7 @@ from bayes_mlfi.multistate.likelihoods.panel.pairs import expected_pairs
 from bayes_mlfi.multistate.posterior import MultiStatePosterior
 from bayes_mlfi.multistate.predictor.log_rates import DIMENSIONS, labelled
 from bayes_mlfi.multistate.predictor.parameters import Predictor
+from bayes_mlfi.multistate.sample_design import from_people
 from bayes_mlfi.multistate.spec import Spec
 from bayes_mlfi.multistate.totals import totals_of
 from bayes_mlfi.posterior.convergence import check_convergence
@@ -102,16 +103,18 @@ def _checked(
         *record.verdict.findings,
         *check_fit(dataset, totals, predictor, draws),
     )
-    groups = groups | totals_as_groups(totals)
+    people = from_people(predictor, dataset, values, record.sampling.seed if record.sampling else 0)
+    findings += people.findings
+    groups = groups | totals_as_groups(totals) | people.groups
     if dataset.likelihood == "panel":
         groups["pairs"] = as_group(expected_pairs(predictor, dataset, draws), "pair")
     stub = [finding.message for finding in findings if finding.check == STUB]
     record = replace(
         record,
         verdict=Verdict(findings),
-        caveats=(*dataset.caveats, *stub, *record.caveats),
+        caveats=(*dataset.caveats, *people.caveats, *stub, *record.caveats),
         likelihood=dataset.likelihood,
         data=dataset.summary,
         data_hash=dataset.digest,
     )
-    return MultiStatePosterior.of(predictor, values, record, groups)
+    return MultiStatePosterior.of(predictor, people.values, record, groups)

@@ -11,6 +11,7 @@ from dataclasses import asdict, dataclass
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.sparse import csr_array
 from scipy.special import softmax
 
 from bayes_mlfi.multistate.covariates import columns_at
@@ -77,21 +78,30 @@ class Prevalence:
         """`draws` (chain, draw, coefficient), as a fit stores them."""
         logits = draws.reshape(*draws.shape[:2], living - 1, -1).astype(np.float32)
         dims = ("chain", "draw", "mix_state", "mix_column")
-        return xr.Dataset({"logit": (dims, logits)}, attrs={"basis": json.dumps(asdict(self.basis))})
+        return xr.Dataset(
+            {"logit": (dims, logits)}, attrs={"basis": json.dumps(asdict(self.basis))}
+        )
 
 
-def fit_prevalence(design: DesignMatrix, data: Dataset, people: int) -> Prevalence | None:
-    """None where there is no mix to find: with one living state, or nobody seen in any."""
+def fit_prevalence(
+    design: DesignMatrix, data: Dataset, people: int, every: int
+) -> Prevalence | None:
+    """From `every` so many of the `people`. None with one living state, or nobody seen in any."""
     spec = design.spec
     living = np.flatnonzero(spec.members(spec.living))
-    rows, profiles = _visits(design, data) if data.likelihood != "exact" else _years(data)
-    rows = rows[rows["weight"] > 0]
-    if len(living) < 2 or rows.empty:
+    if len(living) < 2:
+        return None
+    rows, profiles = _years(data, every) if data.likelihood == "exact" else _visits(design, data)
+    rows = rows[(rows["weight"] > 0) & (rows["person"] % every == 0)]
+    if rows.empty:
         return None
     if "age" in rows:
         rows = rows.assign(age=(rows["age"] * _STEPS_A_YEAR).round() / _STEPS_A_YEAR)
     cell, cells = distinct(rows.drop(columns=["person", "weight"]))
-    weight, age = np.bincount(cell, rows["weight"]), cells["age"].to_numpy() if "age" in cells else None
+    weight, age = (
+        np.bincount(cell, rows["weight"]),
+        cells["age"].to_numpy() if "age" in cells else None,
+    )
     used, profile = np.unique(cells["profile"], return_inverse=True)
     columns = columns_at(design, profiles.take(used))[profile]
     basis = Basis.learn(age, columns, weight)
@@ -100,16 +110,19 @@ def fit_prevalence(design: DesignMatrix, data: Dataset, people: int) -> Prevalen
     precision = np.tile(basis.prior_sd(matrix.shape[1]) ** -2, len(living) - 1)
     mode, residuals, curvature = _maximise(matrix, possible, weight, precision)
 
-    from scipy.sparse import csr_array
-
-    owners = csr_array((rows["weight"], (rows["person"], cell)), shape=(people, len(cells)))
+    shape = (-(-people // every), len(cells))
+    owners = csr_array((rows["weight"], (rows["person"] // every, cell)), shape=shape)
     scores = np.hstack([owners @ (matrix * one[:, None]) for one in residuals.T])
     inverse = np.linalg.inv(curvature)
     return Prevalence(basis, mode, scores @ inverse, inverse * precision @ inverse)
 
 
 def mixes_of(
-    group: xr.Dataset, design: DesignMatrix, ages: np.ndarray, rows: pd.DataFrame, picked: np.ndarray
+    group: xr.Dataset,
+    design: DesignMatrix,
+    ages: np.ndarray,
+    rows: pd.DataFrame,
+    picked: np.ndarray,
 ) -> tuple[np.ndarray, list[str]]:
     """(row, living state, draw) under the `picked` draws, and a warning for an age past the data."""
     basis, logits = Basis(**json.loads(group.attrs["basis"])), group["logit"].to_numpy()
@@ -149,15 +162,17 @@ def _visits(design: DesignMatrix, data: Dataset) -> tuple[pd.DataFrame, pd.DataF
     return table[kept & known.to_numpy()[profile]].dropna(), profiles
 
 
-def _years(data: Dataset) -> tuple[pd.DataFrame, pd.DataFrame]:
+def _years(data: Dataset, every: int) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Each stay's years, put at three ages by Gauss's rule."""
-    stays = data.stays
-    assert stays is not None
+    assert data.stays is not None
+    stays = data.stays.take(data.stays.person % every == 0)
     places, parts = np.polynomial.legendre.leggauss(1 if stays.age is None else 3)
     years, stay = stays.stop - stays.start, np.arange(len(stays.start)).repeat(len(parts))
     rows = {
         "person": stays.person[stay],
-        "weight": np.outer(years * (1 if stays.weight is None else stays.weight), parts / 2).ravel(),
+        "weight": np.outer(
+            years * (1 if stays.weight is None else stays.weight), parts / 2
+        ).ravel(),
         "states": 1 << stays.state[stay].astype(np.int64),
         "profile": stays.profile[stay],
     }

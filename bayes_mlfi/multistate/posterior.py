@@ -1,13 +1,15 @@
 """A multi-state posterior, with what it learned of its data's scales."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
+from bayes_mlfi.multistate import population
 from bayes_mlfi.multistate.predictor.design_matrix import DesignMatrix
 from bayes_mlfi.multistate.predictor.log_rates import labelled
 from bayes_mlfi.multistate.predictor.parameters import Predictor
@@ -56,3 +58,22 @@ class MultiStatePosterior(Posterior):
         """The first and the last that have data."""
         first, last = self.record.learned["periods"]
         return first, last
+
+    @cached_property
+    def youngest_age(self) -> float:
+        return population.youngest_age(self.design)
+
+    @property
+    def weight_column(self) -> str | None:
+        return population.weight_column(self.spec)
+
+    def observed_mix(
+        self, ages: Sequence[float], covariates: Sequence[Mapping[str, Any]], draws: int
+    ) -> tuple[np.ndarray, list[str]]:
+        return population.observed_mix(self, self.design, ages, covariates, draws)
+
+    def sample(self, names: Sequence[str]) -> tuple[pd.DataFrame, np.ndarray, str]:
+        return population.sample(self, list(names))
+
+    def log_rates_of(self, rows: pd.DataFrame, given: Mapping[str, Any], age: float) -> np.ndarray:
+        return population.log_rates_of(self, self.design, rows, given, age)

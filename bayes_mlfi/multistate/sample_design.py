@@ -24,12 +24,14 @@ from bayes_mlfi.posterior.verdict import Finding
 from bayes_mlfi.tables.rows import distinct
 
 CHECK = "survey design"
-ADJUSTED = "Intervals allow for the survey's design."
-_TOO_FEW = (
-    "There are too few different draws to allow for the survey's design, so intervals ignore it. "
-    "Ask for more draws."
+ADJUSTED = (
+    "The result is a pseudo-posterior, rescaled so that intervals allow for the survey's design."
 )
-_MOST_LINKED = 100_000  # people. Past that, only a design is worth each person's score
+_TOO_FEW = (
+    "There are too few different draws to allow for the survey's design, so the result is a "
+    "pseudo-posterior whose intervals ignore it. Ask for more draws."
+)
+_MOST_PEOPLE = 100_000  # without a design, the mix is from so many at most, and stands alone
 
 
 @dataclass(frozen=True)
@@ -56,19 +58,21 @@ def from_people(
     clusters = data.clusters if data.is_adjusted else None
     clusters = clusters or Clusters.of_one_each(max(int(seen.max()) + 1, 2))
     people, groups = len(clusters.cluster), _sample(predictor, data)
-    mix = fit_prevalence(predictor.design, data, people)
+    every = 1 if data.is_adjusted else -(-people // _MOST_PEOPLE)
+    mix = fit_prevalence(predictor.design, data, people, every)
     if mix is None and not data.is_adjusted:
         return FromPeople(values, groups)
 
     coordinates = Coordinates(predictor, flattened(values))
-    scored = coordinates.are_enough and (data.is_adjusted or people <= _MOST_LINKED)
-    scored &= spec.noise == "poisson"
+    scored = every == 1 and spec.noise == "poisson" and coordinates.are_enough
+    weights = weights_by_person(data, people)[::every]
+    if every > 1:
+        people, clusters = len(weights), Clusters.of_one_each(len(weights))
     scores = coordinates.scores(data, people) if scored else np.empty((people, 0))
     k, both = scores.shape[1], scores if mix is None else np.hstack([scores, mix.influence])
     covariance = np.zeros((0, 0))
     if both.size:
-        weights, own = weights_by_person(data, people), np.arange(both.shape[1]) < k
-        covariance = design_covariance(both, clusters, weights, own)
+        covariance = design_covariance(both, clusters, weights, np.arange(both.shape[1]) < k)
     if mix is not None:
         link = power(covariance[:k, :k], -0.5) @ covariance[:k, k:]
         rest = power(covariance[k:, k:] + mix.from_prior - link.T @ link, 0.5)

@@ -139,9 +139,29 @@ class Spec(ModelSpec):
             )
         if self.survey.weight is False and self.hrs.weights:
             raise InputError("[hrs] asks for weights, and [survey] has weight = false. Keep one.")
+        for name in ("cluster", "stratum"):
+            if (theirs := self.survey.columns.get(name)) is None:
+                continue
+            if self.noise != "poisson" and self.survey.adjust:
+                raise InputError(
+                    f"[survey] {name} needs a likelihood of people, and negative binomial noise is "
+                    "one of cells. Use noise 'poisson': the design then widens the intervals."
+                )
+            if name in self.variables and self.columns.get(name, name) != theirs:
+                raise InputError(
+                    f"The formula's {name!r} is not [survey]'s {name}, {theirs!r}. Give the "
+                    "covariate another name under [columns]."
+                )
         if self.likelihood == "panel" and self.noise != "poisson":
             raise InputError("The panel likelihood has no counts to disperse. Use noise 'poisson'.")
         return self
+
+    @classmethod
+    def upgraded(cls, tables: dict[str, Any], saved_format: int) -> dict[str, Any]:
+        """Format 1 took no account of a survey's design."""
+        if saved_format < 2:
+            tables = tables | {"survey": {"adjust": False}}
+        return tables
 
     def formula_of(self, transition: str) -> str:
         """A transition's own formula, or else the common one."""

@@ -1,10 +1,10 @@
 """A posterior: draws, the model that they are of, and a record of how they were made."""
 
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -65,12 +65,24 @@ class Posterior:
 
     def arrays(self, draws: int | None = None) -> dict[str, np.ndarray]:
         """Each variable as (draw, ...): all the draws, or so many evenly spread or repeated."""
-        draws = draws or self.size
-        picked = np.arange(draws) * self.size // draws
+        picked = self.picked(draws or self.size)
         return {
             str(name): values.to_numpy().reshape(self.size, *values.shape[2:])[picked]
             for name, values in self.idata["posterior"].data_vars.items()
         }
+
+    def picked(self, draws: int) -> np.ndarray:
+        """Which draws, counted over all chains, `arrays` gives."""
+        return np.arange(draws) * self.size // draws
+
+    @property
+    def unadjusted(self) -> Self:
+        """With the sampler's own draws, where they were then rescaled to a survey's design."""
+        if "unadjusted" not in self.idata.children:
+            return self
+        idata = self.idata.copy()
+        idata["posterior"] = self.idata["unadjusted"].to_dataset()
+        return type(self)(self.spec, idata)
 
     def by_chain(self, values: np.ndarray, *dimensions: str) -> xr.DataArray:
         """Label `values` (draw, ...) as (chain, draw, ...), with the other axes numbered."""
@@ -107,6 +119,34 @@ class Posterior:
                 column = pd.Categorical.from_codes(column, json.loads(values.attrs["levels"]))
             columns[values.attrs["column"]] = column
         return pd.DataFrame(columns)
+
+    # What results for a population ask. These answers are for a family that sees no people.
+
+    @property
+    def youngest_age(self) -> float:
+        """The first age that has rates, from which a cohort is followed."""
+        return 0.0
+
+    @property
+    def weight_column(self) -> str | None:
+        """The user's name for the survey's weights, if a table's are to count."""
+        return None
+
+    def observed_mix(
+        self, ages: Sequence[float], covariates: Sequence[Mapping[str, Any]], draws: int
+    ) -> tuple[np.ndarray, list[str]]:
+        """(profile, state, draw): the survey's own mix of states; and any warnings."""
+        raise InputError(
+            "This model sees no person's state, so it has no observed mix. Start from `stable`."
+        )
+
+    def sample(self, names: Sequence[str]) -> tuple[pd.DataFrame, np.ndarray, str]:
+        """The fitted people's values of these covariates, their weights, and what they are."""
+        raise InputError("This model is of one population, and has no people to average over.")
+
+    def log_rates_of(self, rows: pd.DataFrame, given: Mapping[str, Any], age: float) -> np.ndarray:
+        """(row, any): enough log rates to tell how the people in `rows` differ."""
+        return np.zeros((len(rows), 1))
 
 
 def as_group(table: pd.DataFrame, dimension: str = "cell") -> xr.Dataset:

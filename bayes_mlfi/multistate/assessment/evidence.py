@@ -5,7 +5,6 @@ import numpy as np
 from bayes_mlfi.errors import InputError
 from bayes_mlfi.family import Entry, Joint
 from bayes_mlfi.multistate import factor
-from bayes_mlfi.multistate.data.dataset import WEIGHTED
 from bayes_mlfi.multistate.likelihoods.pointwise import of_all
 
 
@@ -14,9 +13,9 @@ def joint_density(entry: Entry) -> Joint:
 
     As in sampling, the coefficients absorb the factor's drift, which has a Jacobian of one.
     """
-    if WEIGHTED in entry.posterior.caveats:
+    if any("pseudo-posterior" in caveat for caveat in entry.posterior.caveats):
         raise InputError(
-            f"{entry.name} has survey weights, and a pseudo-likelihood has no Bayes factor. Compare "
+            f"{entry.name} has survey weights or clusters, and a pseudo-likelihood has no Bayes factor. Compare "
             "without it, or fit without the weights."
         )
     predictor, draws = entry.posterior.predictor, entry.posterior.arrays()

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_mlfi.errors import InputError
+from bayes_mlfi.multistate.data.clusters import Clusters
 from bayes_mlfi.multistate.data.identifiability import cautions
 from bayes_mlfi.multistate.data.partitions import is_dask, is_folder, reduce_partitions
 from bayes_mlfi.multistate.data.reduction import Reduction, reduce_sheet
@@ -39,6 +40,8 @@ class Dataset:
     visits: Visits | None = None
     gap: float | None = None  # the median years between two visits
     inflation: float = 1.0  # the variance of a count over its mean that the weights alone cause
+    clusters: Clusters | None = None
+    is_adjusted: bool = False  # whether intervals are to allow for weights, clusters and strata
 
     @property
     def periods(self) -> int:
@@ -83,15 +86,30 @@ def read_dataset(spec: Spec, sources: Sequence[Source], scheduler: Any = None) -
         facts["Layout"] += f", {likelihood} likelihood" + " (equation 6)" * spec.hrs.equation_6
     if read.layout != "counts":
         facts["People"] = f"{read.people:,}"
+    designed = read.weighted or read.clusters is not None
+    adjusted = designed and spec.survey.adjust and read.stays is not None
+    adjusted &= spec.noise == "poisson"
     if read.weighted:
-        notes.append(WEIGHTED)
+        notes.append("Survey weights were scaled to mean one." if adjusted else WEIGHTED)
+    if read.clusters is not None:
+        facts["Design"] = read.clusters.description + ", which intervals ignore" * (not adjusted)
+        notes += read.clusters.cautions * adjusted
     notes += cautions(spec, cells, _states_seen(seen, spec))
     summary = _summary(spec, facts, cells, notes)
     if seen is not None and likelihood == "panel":
         summary = DataSummary(summary.facts, _observed_pairs(seen, spec), summary.notes)
     digest, inflation = _digest(_outcomes(read)), read.weights.inflation
     return Dataset(
-        likelihood, cells, summary, digest, read.stays, seen, read.typical_gap, inflation
+        likelihood,
+        cells,
+        summary,
+        digest,
+        read.stays,
+        seen,
+        read.typical_gap,
+        inflation,
+        read.clusters,
+        adjusted,
     )
 
 
@@ -102,7 +120,13 @@ def _reduce(spec: Spec, sources: Sequence[Source], scheduler: Any) -> Reduction:
             "The panel likelihood needs every visit in memory, and Dask gives only counts. Pass "
             "data.compute() or the files, with no scheduler, or use the exact or midpoint likelihood."
         )
-    if by_dask or (spec.likelihood != "panel" and any(map(is_folder, sources))):
+    clustered = spec.survey.cluster or spec.survey.stratum
+    if clustered and by_dask:
+        raise InputError(
+            "[survey]'s clusters and strata need every person in memory, and Dask gives only "
+            "counts. Pass data.compute() or the files, with no scheduler."
+        )
+    if by_dask or (spec.likelihood != "panel" and not clustered and any(map(is_folder, sources))):
         return reduce_partitions(sources, spec, scheduler)
     return reduce_sheet(read_sheet(spec, sources), spec)
 

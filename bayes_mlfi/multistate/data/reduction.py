@@ -9,6 +9,7 @@ import pandas as pd
 
 from bayes_mlfi.errors import InputError
 from bayes_mlfi.limits import enforce
+from bayes_mlfi.multistate.data.clusters import Clusters, read_clusters
 from bayes_mlfi.multistate.data.counts import read_counts
 from bayes_mlfi.multistate.data.durations import with_durations
 from bayes_mlfi.multistate.data.findings import Findings
@@ -67,6 +68,7 @@ class Reduction:
     gaps: Counter[int] = field(default_factory=Counter)  # between visits, by their length in days
     stays: Stays | None = None
     visits: Visits | None = None
+    clusters: Clusters | None = None
 
     @property
     def typical_gap(self) -> float | None:
@@ -78,7 +80,7 @@ class Reduction:
 
     def without_people(self) -> "Reduction":
         """Only the totals, which are small enough to send between machines."""
-        return replace(self, stays=None, visits=None)
+        return replace(self, stays=None, visits=None, clusters=None)
 
 
 def reduce_sheet(sheet: Sheet, spec: Spec, every_cell: bool = False) -> Reduction:
@@ -96,6 +98,7 @@ def reduce_sheet(sheet: Sheet, spec: Spec, every_cell: bool = False) -> Reductio
         _check_equation_6(sheet, spec, layout)
     synthetic = "synthetic" in sheet and bool(sheet.frame["synthetic"].eq(1).any())
     read = Reduction(sheet.source, layout, len(sheet), synthetic, sheet.facts, findings, levels)
+    read = replace(read, clusters=read_clusters(sheet, spec.survey.columns))
     if layout == "counts":
         return replace(read, cells=read_counts(sheet, spec, findings))
 

@@ -24,6 +24,8 @@ def read_for_model(table: OpenTable, spec: Spec) -> pd.DataFrame:
     takes_sets = spec.likelihood == "panel"
     if is_hrs(table.names):
         states = _state_count(spec.states, table.source)
+        design = [name for name in (spec.survey.cluster, spec.survey.stratum) if name]
+        theirs = list(dict.fromkeys([*theirs, *design]))
         extra = [name for name in theirs if name not in ("female", *spec.hrs.covariates)]
         changes = {
             "covariates": (*spec.hrs.covariates, *extra),
