@@ -104,7 +104,7 @@ def _checked(
         *check_fit(dataset, totals, predictor, draws),
     )
     people = from_people(predictor, dataset, values, record.sampling.seed if record.sampling else 0)
-    findings += people.findings
+    findings = people.revised(findings)
     groups = groups | totals_as_groups(totals) | people.groups
     if dataset.likelihood == "panel":
         groups["pairs"] = as_group(expected_pairs(predictor, dataset, draws), "pair")
@@ -112,7 +112,7 @@ def _checked(
     record = replace(
         record,
         verdict=Verdict(findings),
-        caveats=(*dataset.caveats, *people.caveats, *stub, *record.caveats),
+        caveats=(*people.caveats(dataset), *stub, *record.caveats),
         likelihood=dataset.likelihood,
         data=dataset.summary,
         data_hash=dataset.digest,

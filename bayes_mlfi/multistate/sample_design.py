@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from bayes_mlfi.multistate.data.clusters import Clusters
-from bayes_mlfi.multistate.data.dataset import Dataset
+from bayes_mlfi.multistate.data.dataset import WEIGHTED, Dataset
 from bayes_mlfi.multistate.design_effects import (
     Coordinates,
     design_covariance,
@@ -41,7 +41,17 @@ class FromPeople:
     values: Mapping[str, np.ndarray]
     groups: dict[str, xr.Dataset] = field(default_factory=dict)
     findings: tuple[Finding, ...] = ()
-    caveats: tuple[str, ...] = ()
+
+    def revised(self, findings: tuple[Finding, ...]) -> tuple[Finding, ...]:
+        """The fit's `findings` with these, which replace any of the same check."""
+        own = {finding.check for finding in self.findings}
+        return (*(finding for finding in findings if finding.check not in own), *self.findings)
+
+    def caveats(self, data: Dataset) -> list[str]:
+        """What every result must say of the data."""
+        if "unadjusted" not in self.groups:
+            return data.caveats
+        return [*(said for said in data.caveats if said != WEIGHTED), ADJUSTED]
 
 
 def from_people(
@@ -82,14 +92,15 @@ def from_people(
     if not data.is_adjusted:
         return FromPeople(values, groups)
     if not scored:
-        return FromPeople(values, groups, (Finding(CHECK, "warning", _TOO_FEW),), (_TOO_FEW,))
+        return FromPeople(values, groups, (Finding(CHECK, "warning", _TOO_FEW),))
 
     moved = coordinates.rescaled(covariance[:k, :k])
     adjusted = {name: moved[name].reshape(one.shape) for name, one in values.items()}
     groups["unadjusted"] = labelled(predictor.design, values)
     findings = [Finding(CHECK, "warning", said) for said in clusters.cautions]
+    findings += [Finding("weights", "ok", ADJUSTED)] * (WEIGHTED in data.caveats)
     findings.append(Finding(CHECK, "ok", _effects(clusters, values, adjusted)))
-    return FromPeople(adjusted, groups, tuple(findings), (ADJUSTED,))
+    return FromPeople(adjusted, groups, tuple(findings))
 
 
 def _effects(

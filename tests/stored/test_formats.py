@@ -32,6 +32,6 @@ def test_a_released_fit_opens_whole(name, covariates, terms, premiums, tmp_path)
 
 def test_a_released_model_file_is_still_the_same_model():
     assert (
-        mlfi.model(HERE / "format-1-model.toml")
+        mlfi.model(HERE / "format-1-model.toml", survey={"adjust": False})
         == mlfi.load(HERE / "format-1-multi-state.nc").model
     )

@@ -27,8 +27,9 @@ def comparable(entries: list[Entry]) -> list[Entry]:
 
 
 def pointwise(posterior: MultiStatePosterior, data: Dataset) -> np.ndarray:
-    """(draw, unit)."""
-    return by_unit(posterior.predictor, data, posterior.arrays(affordable(posterior.size, data)))
+    """(draw, unit). Leaving one out reweights the sampler's own draws, and not rescaled ones."""
+    draws = posterior.unadjusted.arrays(affordable(posterior.size, data))
+    return by_unit(posterior.predictor, data, draws)
 
 
 def by_unit(predictor: Predictor, data: Dataset, draws: Draws) -> np.ndarray:

@@ -22,10 +22,8 @@ from bayes_mlfi.spec.calendar import TOLERANCE
 from bayes_mlfi.tables.data_summary import SYNTHETIC, DataSummary
 from bayes_mlfi.tables.sheet import Source, set_name
 
-WEIGHTED = (
-    "Survey weights were scaled to mean one. The result is a pseudo-posterior, whose intervals "
-    "ignore the survey's design."
-)
+SCALED = "Survey weights were scaled to mean one."
+WEIGHTED = f"{SCALED} The result is a pseudo-posterior, whose intervals ignore the survey's design."
 
 
 @dataclass(frozen=True)
@@ -68,9 +66,10 @@ class Dataset:
 
     @property
     def caveats(self) -> list[str]:
-        """What every result from these data must say."""
+        """What every result from these data must say, until its draws are rescaled to the design."""
         synthetic = self.summary.facts["Source"].endswith("(synthetic)")
-        return [SYNTHETIC] * synthetic + [WEIGHTED] * (WEIGHTED in self.summary.notes)
+        weighted = WEIGHTED in self.summary.notes or SCALED in self.summary.notes
+        return [SYNTHETIC] * synthetic + [WEIGHTED] * weighted
 
 
 def read_dataset(spec: Spec, sources: Sequence[Source], scheduler: Any = None) -> Dataset:
@@ -90,7 +89,7 @@ def read_dataset(spec: Spec, sources: Sequence[Source], scheduler: Any = None) -
     adjusted = designed and spec.survey.adjust and read.stays is not None
     adjusted &= spec.noise == "poisson"
     if read.weighted:
-        notes.append("Survey weights were scaled to mean one." if adjusted else WEIGHTED)
+        notes.append(SCALED if adjusted else WEIGHTED)
     if read.clusters is not None:
         facts["Design"] = read.clusters.description + ", which intervals ignore" * (not adjusted)
         notes += read.clusters.cautions * adjusted
