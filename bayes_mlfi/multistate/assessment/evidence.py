@@ -15,8 +15,8 @@ def joint_density(entry: Entry) -> Joint:
     """
     if any("pseudo-posterior" in caveat for caveat in entry.posterior.caveats):
         raise InputError(
-            f"{entry.name} has survey weights or clusters, and a pseudo-likelihood has no Bayes factor. Compare "
-            "without it, or fit without the weights."
+            f"{entry.name} has survey weights or clusters, and a pseudo-likelihood has no Bayes "
+            "factor. Compare without it, or fit without them."
         )
     predictor, draws = entry.posterior.predictor, entry.posterior.arrays()
     coefficients, own, arrays = predictor.inner(draws), {}, {}
