@@ -1,93 +1,105 @@
-"""Synthetic lives in three states, made without the package, for its tests and studies."""
+"""Synthetic lives and surveys in plain NumPy, which share no code with the package.
 
-from collections.abc import Sequence
+The rates are Sherris and Wei's static estimates for three states, at the age last birthday. A truth
+may add bands of time in disability, wrong answers, or a person's own standard normal effect.
+"""
+
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-MODEL = {
-    "states": ["H", "D", "Dead"],
-    "transitions": ["H -> D", "H -> Dead", "D -> H", "D -> Dead"],
-    "formula": "age + female",
+H, D, DEAD = range(3)
+SOURCE, TARGET = np.array([H, H, D, D]), np.array([D, DEAD, H, DEAD])
+INTERCEPT = np.array([-8.7226, -10.3676, 0.2433, -6.5344])
+AGE = np.array([0.0693, 0.0953, -0.0320, 0.0605])
+FEMALE = np.array([0.2589, -0.4461, 0.0088, -0.3649])
+WAVES = 9
+
+
+@dataclass(frozen=True)
+class Truth:
+    """`recovery` and `death` multiply the rates out of D, in bands that have these `ends`."""
+
+    ends: tuple[float, ...] = ()
+    recovery: tuple[float, ...] = (1,)
+    death: tuple[float, ...] = (1,)
+    wrong: tuple[float, float] = (0, 0)  # the chances of H as D, and of D as H
+    loadings: tuple[float, ...] = (0, 0, 0, 0)
+
+    def live(
+        self, age: np.ndarray, state: int, own: np.ndarray, seen: np.ndarray, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The states at the ages `seen` (person, visit), and the ages at death, infinite if later.
+
+        Everyone enters `state` at their `age`. `own` (person, transition) adds to the log rates.
+        """
+        by_band = np.column_stack([np.ones((len(self.death), 2)), self.recovery, self.death])
+        ends = np.array([*self.ends, np.inf])
+        now, entered, states = age.astype(float), age.astype(float), np.full(len(age), state)
+        found, died = np.full(seen.shape, state, np.int8), np.full(len(age), np.inf)
+        going = np.arange(len(age))
+        while len(going):
+            years = np.floor(now[going] + 1e-9)
+            band = np.searchsorted(ends, now[going] - entered[going] + 1e-9)
+            rates = np.exp(INTERCEPT + AGE * years[:, None] + own[going]) * by_band[band]
+            waits = rng.exponential(size=rates.shape) / rates
+            waits[states[going, None] != SOURCE] = np.inf
+            when = now[going] + waits.min(axis=1)
+            end = np.minimum(years + 1, entered[going] + ends[band])
+            now[going], moved = np.minimum(when, end), when < end
+            who = going[moved]
+            states[who], entered[who] = TARGET[waits[moved].argmin(axis=1)], when[moved]
+            found[who] = np.where(seen[who] >= entered[who, None], states[who, None], found[who])
+            going = going[(states[going] != DEAD) & (now[going] < seen[going, -1])]
+        gone = found[:, -1] == DEAD
+        died[gone] = entered[gone]
+        return found, died
+
+    def survey(self, people: int, seed: int) -> pd.DataFrame:
+        """Interviews about two years apart, of survivors of those who were healthy at 50."""
+        rng, born = np.random.default_rng(seed), 2 * people
+        female = rng.binomial(1, 0.55, born)
+        months = 24 * np.arange(WAVES) + rng.integers(0, 7, (born, WAVES))
+        aged = np.round(12 * (50 + 45 * rng.beta(1.3, 2.2, born)))[:, None]
+        waves = np.minimum(rng.geometric(0.04, born) + 1, WAVES)
+        months = np.take_along_axis(months, np.minimum(np.arange(WAVES), waves[:, None] - 1), 1)
+        ages = (aged + months) / 12
+        states, died = self.live(np.full(born, 50), H, self._own(female, rng), ages, rng)
+        lies = rng.random(states.shape) < np.array([*self.wrong, 0])[states]
+        states = np.where(lies, 1 - states, states)
+
+        # A death takes the place of the first interview after it, at the middle of its month.
+        ages = np.where(states == DEAD, (np.floor(12 * died[:, None]) + 0.5) / 12, ages)
+        kept = (np.arange(WAVES) < waves[:, None]) & (np.cumsum(states == DEAD, axis=1) <= 1)
+        alive = states[:, 0] != DEAD
+        person, wave = np.nonzero(kept & (alive & (np.cumsum(alive) <= people))[:, None])
+        rows = {
+            "id": person,
+            "time": 1998 + ages[person, wave] - aged[person, 0] / 12,
+            "age": ages[person, wave],
+            "state": np.array(["H", "D", "Dead"])[states[person, wave]],
+            "female": female[person],
+        }
+        return pd.DataFrame(rows).assign(synthetic=1)
+
+    def new_claim(self, female: int, lives: int = 400_000) -> tuple[float, float]:
+        """The value at 3% of 3,000 a month in D from 80 to 100, after 3 months; and its standard error."""
+        rng, month = np.random.default_rng(0), np.arange(241)
+        seen = np.broadcast_to(80 + month / 12, (lives, len(month)))
+        own = self._own(np.full(lives, female), rng)
+        states, _ = self.live(np.full(lives, 80), D, own, seen, rng)
+        run, value = np.ones(lives), np.zeros(lives)
+        for m in month[1:]:
+            run = (run + 1) * (states[:, m] == D)
+            value += 3000 * 1.03 ** (-m / 12) * (run > 3)
+        return value.mean(), value.std() / np.sqrt(lives)
+
+    def _own(self, female: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        return np.outer(female, FEMALE) + np.outer(rng.normal(size=len(female)), self.loadings)
+
+
+TRUTHS = {
+    "duration": Truth((0.25, 1, 2), (6, 2.5, 0.7, 0.25), (2.5, 1.3, 0.9, 0.9)),
+    "answers": Truth(wrong=(0.02, 0.15)),
 }
-SOURCE, TARGET = np.array([0, 0, 1, 1]), np.array([1, 2, 0, 2])
-AT_70 = np.log([0.04, 0.02, 0.3, 0.12])
-AGE, FEMALE = np.array([0.06, 0.09, -0.03, 0.06]), np.array([0.25, -0.45, 0.0, -0.35])
-BMI, SCORE = np.array([0.05, -0.02, -0.04, 0.0]), np.array([-0.3, -0.1, 0.2, -0.2])
-ENDS = np.array([0.25, 1, 2])
-BY_BAND = np.log([[1] * 4, [1] * 4, [6, 2.5, 0.7, 0.25], [2.5, 1.3, 0.9, 0.9]])
-ORIGIN, STEP = 2000, 2
-
-
-def spells(
-    people: int,
-    seed: int,
-    *,
-    years: float = 12,
-    continuous: bool = False,
-    bands: bool = False,
-    person_loadings: Sequence[float] = (0, 0, 0, 0),
-    shifts: np.ndarray | None = None,
-) -> pd.DataFrame:
-    """Exact histories. A fifth start disabled, at a duration that only `so_far` shows.
-
-    Rates go by age last birthday; by bmi and score if `continuous`; by `BY_BAND` if `bands`; by a
-    standard normal effect of each person; and by `shifts` (transition, period).
-    """
-    rng = np.random.default_rng(seed)
-    female, bmi = rng.integers(2, size=people), rng.normal(27, 4, people)
-    score, effect = rng.exponential(size=people), rng.standard_normal(people)
-    own = AT_70 + np.outer(female, FEMALE) + np.outer(effect, person_loadings)
-    own += continuous * (np.outer(bmi - 27, BMI) + np.outer(score - 1, SCORE))
-    now, state = ORIGIN + rng.uniform(0, 3, people), 1 * (rng.random(people) < 0.2)
-    born, since = now - rng.uniform(55, 85, people), now - rng.exponential(1.5, people)
-    start, end, rows = now.copy(), ORIGIN + years, []
-    going = np.arange(people)
-    while len(i := going):
-        age, period = (now[i] - born[i] + 1e-9) // 1, (now[i] - ORIGIN + 1e-9) // STEP
-        band = np.searchsorted(ENDS, now[i] - since[i] + 1e-9)
-        logs = own[i] + np.outer(age - 70, AGE) + bands * BY_BAND.T[band]
-        logs += 0 if shifts is None else shifts.T[period.astype(int)]
-        waits = rng.exponential(np.exp(-logs)) + np.where(state[i, None] == SOURCE, 0, np.inf)
-        changes = [born[i] + age + 1, ORIGIN + STEP * (period + 1)]
-        until = np.min([*changes, since[i] + np.r_[ENDS, np.inf][band]], axis=0).clip(max=end)
-        moved, to = now[i] + waits.min(axis=1) < until, TARGET[waits.argmin(axis=1)]
-        now[i] = np.minimum(now[i] + waits.min(axis=1), until)
-        row = np.c_[i, start[i], now[i], state[i], np.where(moved, to, 3), start[i] - since[i]]
-        rows.append(row[moved | (now[i] >= end)])
-        state[i[moved]], start[i[moved]], since[i[moved]] = to[moved], *[now[i[moved]]] * 2
-        going = i[(now[i] < end) & (state[i] != 2)]
-    table = pd.DataFrame(np.vstack(rows), columns=["id", "start", "stop", "from", "to", "so_far"])
-    i, names = table["id"].to_numpy(int), np.array([*MODEL["states"], "cens"])
-    table = table.assign(id=i, age=table["start"] - born[i], female=female[i], synthetic=1)
-    table = table.assign(**{side: names[table[side].to_numpy(int)] for side in ("from", "to")})
-    table = table.assign(bmi=bmi[i], score=score[i]) if continuous else table
-    return table.sort_values(["id", "start"], ignore_index=True)
-
-
-def visits(stays: pd.DataFrame, seed: int, wrong: tuple[float, float] = (0, 0)) -> pd.DataFrame:
-    """What a survey would see of `spells`, about every two years, with deaths at their dates.
-
-    `wrong` is the chance that someone in H, and someone in D, gives the other answer.
-    """
-    rng, people = np.random.default_rng(seed), stays.groupby("id")
-    first, last = people.head(1), people.tail(1)
-    gaps = rng.uniform(1.7, 2.3, (len(first), 12))
-    times = first["start"].to_numpy()[:, None] + gaps.cumsum(axis=1) - gaps[:, :1]
-    person, wave = np.nonzero(times < stays["stop"].max())
-    due = pd.DataFrame({"id": first["id"].to_numpy()[person], "time": times[person, wave]})
-    seen = pd.merge_asof(
-        due.sort_values("time"),
-        stays.sort_values("start"),
-        left_on="time",
-        right_on="start",
-        by="id",
-    ).query("time < stop")
-    flipped = rng.random(len(seen)) < np.where(seen["from"] == "H", *wrong)
-    seen["state"] = seen["from"].mask(flipped, seen["from"].map({"H": "D", "D": "H"}))
-    # A death after the last wave is not found, just as survival after it is not.
-    found = (last["to"] == "Dead") & (last["stop"] < due.groupby("id")["time"].max().to_numpy())
-    rows = pd.concat([seen, last[found].assign(time=last["stop"], state="Dead")])
-    rows["age"] += rows["time"] - rows["start"]
-    rows = rows.drop(columns=["start", "stop", "from", "to", "so_far"])
-    return rows.sort_values(["id", "time"], ignore_index=True)

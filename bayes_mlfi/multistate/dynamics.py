@@ -82,6 +82,14 @@ class MultiStateDynamics:
             return self._rates(profile, draws)[self._segment[profile]]
         return self._mixes(profile, draws).mean_rates()
 
+    def during_a_stay(self, profile: int, months: int) -> np.ndarray:
+        """(month, transition, draw): `rates` with age and time held, and no way back to the start."""
+        everyone, home = slice(None), int(self._profiles[profile].start.argmax())
+        nodes, rates = self._nodes, self._by_move(self._rates(profile, everyone)[:1], everyone, [])
+        rates[:, (nodes.cell_state[nodes.target] == home) & (nodes.transition != ONWARD)] = 0.0
+        past, shares = partial(self._before, profile, everyone), self._shares(profile, everyone)
+        return Mixes(nodes, rates, np.zeros(months, int), past, shares, 0.0, home).mean_rates()
+
     def _shares(self, profile: int, draws: slice) -> np.ndarray:
         """(state, draw): at the start."""
         return np.repeat(self._profiles[profile].start[:, None], len(range(self.draws)[draws]), 1)

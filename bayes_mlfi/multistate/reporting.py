@@ -20,6 +20,7 @@ from bayes_mlfi.charts.style import (
 )
 from bayes_mlfi.errors import InputError
 from bayes_mlfi.multistate.factor import continued
+from bayes_mlfi.multistate.latent import exhibits as latent
 from bayes_mlfi.multistate.posterior import MultiStatePosterior
 from bayes_mlfi.multistate.predictor.design_matrix import FEW_VALUES
 from bayes_mlfi.projection.chain import Setting
@@ -63,13 +64,15 @@ def factor_path(posterior: MultiStatePosterior) -> tuple[np.ndarray, np.ndarray,
 
 
 def chapters(posterior: MultiStatePosterior) -> dict[str, list[Exhibit]]:
+    usual = {name: values[0] for name, values in typical_profile(posterior).items()}
+    unseen = {latent.TITLE: list(latent.exhibits(posterior, usual))}
     if not posterior.spec.has_factor:
-        return {}
+        return unseen
     reading = (
         "The factor moves all the rates together, beyond their trends: a rise lifts those whose "
         "loading is positive. The bands hold 95% of its paths, which every projection averages."
     )
-    return {"Estimates": [Exhibit("The factor and its forecast", reading, factor(posterior))]}
+    return {"Estimates": [Exhibit("The factor and its forecast", reading, factor(posterior))]} | unseen
 
 
 def ratio_units(posterior: MultiStatePosterior) -> dict[str, tuple[str, float]]:
@@ -87,7 +90,7 @@ def ratio_units(posterior: MultiStatePosterior) -> dict[str, tuple[str, float]]:
         units[column] = (f"{column}, per {size:,g}", size)
     if spec.time is not None:
         units["trend"] = ("trend, per 10 years", 10 / spec.time.step)
-    return units | {"loading": ("factor, per 1", 1.0)}
+    return units | {"loading": ("factor, per 1", 1.0)} | latent.ratio_units(posterior)
 
 
 def typical_profile(posterior: MultiStatePosterior) -> dict[str, list[Any]]:

@@ -28,7 +28,7 @@ def hazard_ratios(terms: Terms) -> Figure:
     """A panel for each effect, and in it a row for each transition."""
     effects, cut = first_few(terms.ratios["effect"].unique(), "effects")
     rows, more = first_few(terms.posterior.spec.transitions, "transitions")
-    figure, axes = _forest(effects, rows)
+    figure, axes = _forest(dict.fromkeys(effects, rows))
     for ax, effect in zip(axes, effects, strict=True):
         own = terms.ratios[terms.ratios["effect"] == effect].set_index("transition").reindex(rows)
         ax.axvline(1, color=GREY, linewidth=0.8)
@@ -49,9 +49,15 @@ def prior_and_posterior(terms: Terms) -> Figure:
         table = table.assign(transition=table["term"], term="")
     names, cut = first_few(table["term"].unique(), "terms")
     rows, more = first_few(table["transition"].unique(), "rows")
-    figure, axes = _forest(names, rows)
+    each = dict.fromkeys(names, rows)
+    if by_transition and not table["transition"].isin(terms.posterior.spec.transitions).all():
+        # Some terms are of other things, such as wrong answers, so each panel has its own rows.
+        cuts = {n: first_few(table["transition"][table["term"] == n], "rows") for n in names}
+        each = {name: own for name, (own, _) in cuts.items()}
+        more = list(dict.fromkeys(note for _, notes in cuts.values() for note in notes))
+    figure, axes = _forest(each)
     for ax, name in zip(axes, names, strict=True):
-        own = table[table["term"] == name].set_index("transition").reindex(rows)
+        own = table[table["term"] == name].set_index("transition").reindex(each[name])
         ax.hlines(range(len(own)), own["prior_lower"], own["prior_upper"], _PRIOR, linewidth=7)
         _intervals(ax, own["mean"], own["lower"], own["upper"])
         if not by_transition:
@@ -64,15 +70,17 @@ def prior_and_posterior(terms: Terms) -> Figure:
     return footnote(figure, [*cut, *more, *terms.posterior.caveats])
 
 
-def _forest(titles: list[str], rows: list[str]) -> tuple[Figure, list[Axes]]:
-    height = 0.65 + 0.16 * len(rows)
-    figure, axes = panels(len(titles), 4, height, sharey=True)
-    for ax, title in zip(axes, titles, strict=True):
+def _forest(rows: dict[str, list[str]]) -> tuple[Figure, list[Axes]]:
+    """A panel for each title, with its rows. If all have the same, they are named once."""
+    alike = len({tuple(own) for own in rows.values()}) == 1
+    height = 0.65 + 0.16 * max(map(len, rows.values()))
+    figure, axes = panels(len(rows), 4 if alike else 2, height, sharey=alike)
+    for ax, (title, own) in zip(axes, rows.items(), strict=True):
         heading(ax, title)
         ax.grid(False, axis="y")
         ax.spines["left"].set_visible(False)
-    axes[0].set_yticks(range(len(rows)), map(arrowed, rows))
-    axes[0].set_ylim(len(rows) - 0.4, -0.6)
+        ax.set_yticks(range(len(own)), map(arrowed, own))
+        ax.set_ylim(len(own) - 0.4, -0.6)
     return figure, axes
 
 
