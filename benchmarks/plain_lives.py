@@ -28,7 +28,12 @@ class Truth:
     loadings: tuple[float, ...] = (0, 0, 0, 0)
 
     def live(
-        self, age: np.ndarray, state: int, own: np.ndarray, seen: np.ndarray, rng: np.random.Generator
+        self,
+        age: np.ndarray,
+        state: int,
+        own: np.ndarray,
+        seen: np.ndarray,
+        rng: np.random.Generator,
     ) -> tuple[np.ndarray, np.ndarray]:
         """The states at the ages `seen` (person, visit), and the ages at death, infinite if later.
 

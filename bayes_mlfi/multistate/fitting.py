@@ -11,6 +11,7 @@ from bayes_mlfi.errors import InputError
 from bayes_mlfi.multistate import factor
 from bayes_mlfi.multistate.checks import STUB, check_fit
 from bayes_mlfi.multistate.data.dataset import Dataset
+from bayes_mlfi.multistate.latent.checks import check_features
 from bayes_mlfi.multistate.latent.parameters import turned
 from bayes_mlfi.multistate.likelihoods.panel.pairs import expected_pairs
 from bayes_mlfi.multistate.posterior import MultiStatePosterior
@@ -101,6 +102,7 @@ def _checked(
     findings = (
         *check_convergence(labelled(predictor.design, values), groups["sample_stats"]),
         *record.verdict.findings,
+        *check_features(predictor, values),
         *check_fit(dataset, totals, predictor, draws),
     )
     people = from_people(predictor, dataset, values, record.sampling.seed if record.sampling else 0)

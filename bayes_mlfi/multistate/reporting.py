@@ -72,7 +72,9 @@ def chapters(posterior: MultiStatePosterior) -> dict[str, list[Exhibit]]:
         "The factor moves all the rates together, beyond their trends: a rise lifts those whose "
         "loading is positive. The bands hold 95% of its paths, which every projection averages."
     )
-    return {"Estimates": [Exhibit("The factor and its forecast", reading, factor(posterior))]} | unseen
+    return {
+        "Estimates": [Exhibit("The factor and its forecast", reading, factor(posterior))]
+    } | unseen
 
 
 def ratio_units(posterior: MultiStatePosterior) -> dict[str, tuple[str, float]]:

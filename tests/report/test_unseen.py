@@ -27,11 +27,15 @@ def posterior_of(keys, **terms):
     data = read_data(spec, [VISITS])
     terms["intercept"] = np.log(RATES)
     values = {k: v * rng.normal(1, 1e-6, (2, 10, len(v))) for k, v in terms.items()}
-    return MultiStatePosterior.of(Predictor.of(spec, data), values, groups=totals_as_groups(data.cells))
+    return MultiStatePosterior.of(
+        Predictor.of(spec, data), values, groups=totals_as_groups(data.cells)
+    )
 
 
 def shown(posterior):
-    return {one.title: one.content for some in reporting.chapters(posterior).values() for one in some}
+    return {
+        one.title: one.content for some in reporting.chapters(posterior).values() for one in some
+    }
 
 
 @pytest.fixture(scope="module")
@@ -67,7 +71,9 @@ def test_bands_are_drawn_as_steps():
 
 def test_error_rates_and_loadings_have_their_tables(everything):
     exhibits = shown(everything)
-    assert exhibits["Wrong answers"].values.tolist() == [["D", "H", "15.0% (15.0% to 15.0%)", "none"]]
+    assert exhibits["Wrong answers"].values.tolist() == [
+        ["D", "H", "15.0% (15.0% to 15.0%)", "none"]
+    ]
     assert exhibits["The person effect"].iloc[0, 2].startswith("3.60")  # exp(0.5 x 2 x 1.2816)
 
 

@@ -32,7 +32,8 @@ def exhibits(posterior: MultiStatePosterior, usual: Mapping[str, Any]) -> Iterat
             "The yearly rate of each way out, among those who are still in the state so long after "
             f"entering it. Age is held at the state's average in the data{who}. Bands hold the central "
             "95%. A Markov model would have level lines."
-            + " Rates drift partly because those with the highest leave first." * spec.person_effect,
+            + " Rates drift partly because those with the highest leave first."
+            * spec.person_effect,
             by_duration(posterior, states, usual),
         )
     if spec.misclassified:
