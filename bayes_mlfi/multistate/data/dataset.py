@@ -2,13 +2,15 @@
 
 import hashlib
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayes_mlfi.errors import InputError
+from bayes_mlfi.multistate.data import meanings, observation
+from bayes_mlfi.multistate.data.ages import bare_bands
 from bayes_mlfi.multistate.data.clusters import Clusters
 from bayes_mlfi.multistate.data.identifiability import cautions
 from bayes_mlfi.multistate.data.partitions import is_dask, is_folder, reduce_partitions
@@ -76,7 +78,9 @@ def read_dataset(spec: Spec, sources: Sequence[Source], scheduler: Any = None) -
     """Read, check and reduce one table, several with the same columns, or one in partitions."""
     read = _reduce(spec, sources, scheduler)
     _check_time_at_risk(read)
-    cells, seen, notes = read.cells, read.visits, read.findings.notes
+    cells, seen, found = read.cells, read.visits, read.findings
+    serious = _misread(read, spec)
+    notes = [*found.said(found.routine), *meanings.padded_codes(spec, cells)]
     likelihood = {"counts": "counts", "spells": "exact"}.get(read.layout, str(spec.likelihood))
     facts = {"Source": read.source, "Layout": read.layout, "Rows": f"{read.rows:,}"}
     facts["Source"] += " (synthetic)" * read.synthetic
@@ -93,10 +97,14 @@ def read_dataset(spec: Spec, sources: Sequence[Source], scheduler: Any = None) -
     if read.clusters is not None:
         facts["Design"] = read.clusters.description + ", which intervals ignore" * (not adjusted)
         notes += read.clusters.cautions * adjusted
-    notes += cautions(spec, cells, _states_seen(seen, spec))
-    summary = _summary(spec, facts, cells, notes)
+    warnings = (
+        *serious,
+        *found.said(found.doubtful),
+        *cautions(spec, cells, _states_seen(seen, spec)),
+    )
+    summary = replace(_summary(spec, facts, cells, [*warnings, *notes]), warnings=warnings)
     if seen is not None and likelihood == "panel":
-        summary = DataSummary(summary.facts, _observed_pairs(seen, spec), summary.notes)
+        summary = replace(summary, table=_observed_pairs(seen, spec))
     digest, inflation = _digest(_outcomes(read)), read.weights.inflation
     return Dataset(
         likelihood,
@@ -110,6 +118,17 @@ def read_dataset(spec: Spec, sources: Sequence[Source], scheduler: Any = None) -
         read.clusters,
         adjusted,
     )
+
+
+def _misread(read: Reduction, spec: Spec) -> list[str]:
+    """The signs that the data or the formulas do not mean what they are taken to."""
+    if read.layout == "counts":
+        bare_bands(read.cells, spec, read.findings)
+    return [
+        *read.findings.said(read.findings.serious),
+        *observation.misread(spec, read.findings, read.people),
+        *meanings.misread(spec, read.cells if read.stays is None else read.stays.profiles),
+    ]
 
 
 def _reduce(spec: Spec, sources: Sequence[Source], scheduler: Any) -> Reduction:

@@ -125,7 +125,7 @@ def _dated_at_visits(spec: Spec, tallies: dict[str, pd.Series], people: int) -> 
     )
     yield (
         f"Entries to {listing(found)} are taken as exactly timed, but they fall when a visit is due, "
-        f"about {typical / PER_YEAR['days']:.2g} years after the one before, and seldom in between. "
+        f"about {typical / PER_YEAR['days']:.2f} years after the one before, and seldom in between. "
         "They seem to be dated when they were found, which is too late and biases the rates. Set "
         f"{' and '.join(cures)} in the model."
     )
@@ -151,6 +151,7 @@ def _reporting_stops(spec: Spec, tallies: dict[str, pd.Series]) -> Iterator[str]
         # In time since entry a rate can truly collapse, as after surgery.
         most = 0.25 * rate * later * (years.index[0] > _CALENDAR * _MONTHS)
         steady = (before >= _ENOUGH) & (recent >= before / risk / 2)
+        steady[0] = False  # one month or year cannot show that
         fits = steady & abrupt & (after <= most) & (_evidence(after, rate * later) > _DECISIVE)
         if not fits.any():
             continue

@@ -13,7 +13,9 @@ from bayes_mlfi.multistate.data.clusters import Clusters, read_clusters
 from bayes_mlfi.multistate.data.counts import read_counts
 from bayes_mlfi.multistate.data.durations import with_durations
 from bayes_mlfi.multistate.data.findings import Findings
+from bayes_mlfi.multistate.data.observation import tally_counts, tally_stays, tally_visits
 from bayes_mlfi.multistate.data.pieces import FEWER_CELLS
+from bayes_mlfi.multistate.data.preparation import prepared
 from bayes_mlfi.multistate.data.sources import layout_of
 from bayes_mlfi.multistate.data.spells import read_spells
 from bayes_mlfi.multistate.data.stays import Stays, count, held_between_interviews, stays_between
@@ -88,7 +90,8 @@ def reduce_sheet(sheet: Sheet, spec: Spec, every_cell: bool = False) -> Reductio
 
     Unless `every_cell` is asked for, the cells of histories are `guide_cells`.
     """
-    layout, findings = layout_of(sheet), Findings()
+    layout, findings, rows = layout_of(sheet), Findings(), len(sheet)
+    sheet = prepared(sheet, spec, layout, findings)
     levels = {
         name: [label(level) for level in sheet.frame[name].cat.categories]
         for name in spec.covariates
@@ -97,16 +100,20 @@ def reduce_sheet(sheet: Sheet, spec: Spec, every_cell: bool = False) -> Reductio
     if spec.hrs.equation_6:
         _check_equation_6(sheet, spec, layout)
     synthetic = "synthetic" in sheet and bool(sheet.frame["synthetic"].eq(1).any())
-    read = Reduction(sheet.source, layout, len(sheet), synthetic, sheet.facts, findings, levels)
+    read = Reduction(sheet.source, layout, rows, synthetic, sheet.facts, findings, levels)
     read = replace(read, clusters=read_clusters(sheet, spec.survey.columns))
     if layout == "counts":
-        return replace(read, cells=read_counts(sheet, spec, findings))
+        cells = read_counts(sheet, spec, findings)
+        tally_counts(cells, spec, findings)
+        return replace(read, cells=cells)
 
     if layout == "spells":
         stays, people = read_spells(sheet, spec, findings)
+        tally_stays(stays, spec, findings)
         read, given = replace(read, people=people), stays.weight
     else:
         visits = read_visits(sheet, spec, findings)
+        tally_visits(visits, spec, findings)
         stays = (held_between_interviews if spec.hrs.equation_6 else stays_between)(visits, spec)
         read = replace(read, people=len(visits.ids), visits=visits, gaps=_gaps(visits))
         given = None if visits.weight is None else visits.weight[visits.opens]
