@@ -82,7 +82,7 @@ def test_a_stay_that_runs_past_any_age_offers_a_unit():
 
 def test_day_numbers_are_not_taken_for_calendar_years(visits):
     with pytest.raises(InputError, match="not a calendar year"):
-        read(visits.assign(time=visits["time"] + 36526), time={"origin": 2000})
+        read(visits.assign(time=visits["time"] + 14610), time={"origin": 2000})
 
 
 def test_age_that_stands_still_is_refused_unless_it_is_the_age_at_entry(visits):
