@@ -15,9 +15,10 @@ _OPEN = re.compile(
     rf"{_AGE} ?(?:\+|plus|(?:and|or|&) (?:over|older|above|more|up))|(?:>=|\u2265) ?{_AGE}"
 )
 _UNDER = re.compile(rf"(?:<|under|less than) ?{_AGE}")
-_GOMPERTZ = (85, 0.1, 0.1)  # an age, the death rate at it, and its log's yearly rise
+_GOMPERTZ = (0.1, 0.1)  # a usual death rate at 85, and its log's yearly rise
 _DRIFT = 0.02  # years, by which an exact age and its time can differ through rounding
 _MANY = 50  # people, who cannot all have been seen on their birthday
+_BANDED = "labelled bands"
 _BANDS = (
     'If each is the first age of a band, give the bands as labels such as "60-64", or set '
     "age_band = {0} in the model's [data] table. If not, set age_band = 1."
@@ -112,11 +113,8 @@ def bare_bands(cells: pd.DataFrame, spec: Spec, findings: Findings) -> None:
         )
 
 
-_BANDED = "labelled bands"
-
-
-def ages_of_counts(sheet: Sheet, spec: Spec, findings: Findings) -> np.ndarray:
-    """Each row's age last birthday. A band has that of its middle."""
+def ages_of_counts(sheet: Sheet, spec: Spec, target: np.ndarray, findings: Findings) -> np.ndarray:
+    """Each row's age last birthday. A band has that of its middle. `target` is each row's ``to``."""
     width = spec.data.age_band or 1
     codes, found = pd.factorize(sheet.present("age"))
     bands = [_band(label(cell)) for cell in found] if found.dtype.kind == "O" else []
@@ -129,27 +127,25 @@ def ages_of_counts(sheet: Sheet, spec: Spec, findings: Findings) -> np.ndarray:
         )
         return ages + (width - 1) / 2 - 0.5 * (spec.data.whole_ages == "nearest-birthday")
 
-    firsts = {band[0] for band in bands if band}
-    meet = any(
-        band[1] - 1 in firsts for band in bands if band and band[1] - 1 > band[0]
-    )  # 60-65, 65-70
-    middles = np.full(len(found), np.nan)
-    for at, band in enumerate(bands):
-        if band and band[1] == np.inf:
-            middles[at] = _age_of_open_band(band[0])
-            findings.note(
-                f"Rows of the open band {label(found[at])}, taken at age {middles[at]:.1f}, where "
-                "its rate is typically reached: {}.",
-                (codes == at).sum(),
-            )
-        elif band:
-            middles[at] = (band[0] + band[1] - meet - 1) / 2
-            findings.note("Rows with a band of ages, taken at its middle: {}.", (codes == at).sum())
-            findings.tally(_BANDED, pd.Series([1]))
-    plain = np.isnan(middles[codes])
+    start, end = np.array([band or (np.nan, np.nan) for band in bands])[codes].T
+    plain, closed = np.isnan(start), np.isfinite(end)
+    meet = np.isin(end[closed & (end - start > 1)] - 1, start).any()  # as 60-65 and 65-70 do
     numbers = sheet.assign(age=sheet.frame["age"].astype(object).where(plain)).ages(plain)
-    ages = np.where(plain, numbers + (width - 1) / 2, middles[codes])
-    sheet.refuse((ages > OLDEST) | (ages < 0), "'age' is not a band of ages in years. Correct it.")
+    ages = np.where(plain, numbers + (width - 1) / 2, (start + end - meet - 1) / 2)
+    too_old = (start > OLDEST) | (closed & (ages > OLDEST))
+    sheet.refuse(too_old | (ages < 0), "'age' is not a band of ages in years. Correct it.")
+    if closed.any():
+        findings.note("Rows with a band of ages, taken at its middle: {}.", closed.sum())
+        findings.tally(_BANDED, pd.Series([1]))
+    opened = np.isinf(end)
+    law = _gompertz(sheet, ages, ~opened & spec.members(spec.absorbing)[target])
+    for first in np.unique(start[opened]):
+        rows, age = opened & (start == first), _age_of_open_band(first, *law)
+        ages[rows] = age
+        findings.note(
+            f"Rows of the open band {first:g}+, taken at age {age:.1f}, where its rate is reached: {{}}.",
+            rows.sum(),
+        )
     return ages
 
 
@@ -168,13 +164,25 @@ def _band(text: str) -> tuple[float, float] | None:
     return None
 
 
-def _age_of_open_band(first: float) -> float:
+def _gompertz(sheet: Sheet, ages: np.ndarray, deaths: np.ndarray) -> tuple[float, float]:
+    """The death rate at 85 and its log's yearly rise, from these rows if they show a usual law."""
+    totals = pd.DataFrame({name: sheet.amounts(name) for name in ("events", "exposure")})
+    chosen = deaths & (ages >= 50)
+    totals = totals[chosen].groupby(ages[chosen]).sum().query("events > 0 and exposure > 0")
+    if len(totals) >= 3:
+        logs = np.log(totals["events"] / totals["exposure"])
+        slope, level = np.polyfit(totals.index + 0.5 - 85, logs, 1, w=np.sqrt(totals["events"]))
+        if 0.05 < slope < 0.15 and 0.03 < np.exp(level) < 0.3:
+            return float(np.exp(level)), float(slope)
+    return _GOMPERTZ
+
+
+def _age_of_open_band(first: float, rate: float, slope: float) -> float:
     """The age last birthday whose death rate is that of all who are older than `first`.
 
-    That rate is one over their life expectancy, here under a Gompertz law of ordinary size.
+    In a stationary population, that rate is one over their life expectancy.
     """
     from scipy.special import exp1
 
-    age, rate, slope = _GOMPERTZ
-    level = rate / slope * np.exp(slope * (min(first, 130) - age))
+    level = rate / slope * np.exp(slope * (min(first, 115) - 85))
     return first - np.log(level * np.exp(level) * exp1(level)) / slope - 0.5

@@ -32,7 +32,7 @@ def read_counts(sheet: Sheet, spec: Spec, findings: Findings) -> pd.DataFrame:
     if "age" in spec.variables:
         sheet.require(["age"], "the model's formula uses")
     if "age" in sheet and ("age" in spec.variables or sheet.frame["age"].dtype.kind in "iuf"):
-        cells["age"] = ages_of_counts(sheet, spec, findings)
+        cells["age"] = ages_of_counts(sheet, spec, target, findings)
     if spec.uses_calendar:
         sheet.require(["year"], "rates that move with calendar time need")
     if "year" in sheet and spec.time is not None:

@@ -141,7 +141,8 @@ def test_a_register_of_deaths_that_outlasts_the_last_wave_is_named():
 
 
 def test_times_past_any_age_do_not_hide_the_months():
-    rows = pd.DataFrame({"id": [1, 1, 2, 2], "time": [0, 48, 112, 160], "state": "Alive"})
+    rows = pd.DataFrame({"id": [1, 1, 2, 2], "time": [0, 48, 112, 160]})
+    rows["state"] = ["Alive", "Alive", "Alive", "Dead"]
     assert "--unit months" in warned(rows, "exact")
     years = read(rows, "exact", data={"unit": "months"}).summary
     assert (years.facts["Person-years"], years.warnings) == ("8.0", ())
@@ -161,7 +162,7 @@ def test_whole_ages_are_put_back_where_they_were(rounded, keys):
     dataset = read(visits.assign(age=rounded(visits["age"])), formula="age", data=keys)
     error = (dataset.visits.age - visits["age"])[dataset.visits.opens]
     assert abs(error.mean()) < 0.03
-    assert error.std() < 0.24  # the middle of each year alone would give 0.29
+    assert error.std() < 0.24 * keys.get("age_band", 1)  # each year's middle alone gives 0.29
     assert bool(dataset.summary.warnings) == (not keys)
 
 
