@@ -21,6 +21,7 @@ nav:
       - Coming from R's msm: msm.md
   - Prepare data:
       - Layouts and files: data.md
+      - Checks of the data: data-checks.md
       - The HRS: hrs.md
   - Get answers:
       - projection.md

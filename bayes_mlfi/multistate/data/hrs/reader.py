@@ -66,7 +66,8 @@ def read_hrs(
         Further variables: a column such as ``raeduc``, or a name without its wave, such as
         ``smoken`` for ``RwSMOKEN``.
     weights
-        True for ``RwWTCRNH``, or another weight's name without its wave. By default there are none.
+        True for ``RwWTCRNH``, with ``RwWTRESP`` in a wave that has none; or another weight's name
+        without its wave. By default there are none.
     nonresponse
         A wave at which someone was alive but did not respond is left out under ``"skip"``, the
         default. With ``"alive"`` it is a visit whose state is open.
