@@ -8,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from itertools import batched
 from pathlib import Path
+from typing import Any
 
 import numba
 from numba.core import event
@@ -38,6 +39,13 @@ def kernel[R](function: Callable[..., R]) -> Callable[..., R]:
     if imported:
         index = compiled._cache._cache_file
         index._source_stamp = (index._source_stamp, *imported)
+    return compiled
+
+
+def inlined[R](function: Callable[..., R]) -> Callable[..., R]:
+    """A large kernel with one caller. Compiled by itself, it would be optimised twice."""
+    compiled: Any = kernel(function)
+    compiled.targetoptions["inline"] = "always"
     return compiled
 
 

@@ -15,7 +15,7 @@ from llvmlite import ir
 from numba.core import types
 from numba.extending import intrinsic, models, overload, register_model
 
-WIDTH = 16  # several registers, so that one addition need not wait for the last
+WIDTH = 32  # several registers, so that one addition need not wait for the last
 
 type Vector = Any  # for annotations: only compiled code ever holds one
 

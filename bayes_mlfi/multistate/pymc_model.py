@@ -8,10 +8,9 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from bayes_mlfi.multistate.data.dataset import Dataset
-from bayes_mlfi.multistate.data.intervals import intervals_of
-from bayes_mlfi.multistate.likelihoods.panel.exact import arrays_of
+from bayes_mlfi.multistate.likelihoods.panel.exact import PanelLikelihood
 from bayes_mlfi.multistate.likelihoods.panel.op import PanelLogLikelihood
-from bayes_mlfi.multistate.predictor.log_rates import levels_of, log_rates
+from bayes_mlfi.multistate.predictor.log_rates import DIMENSIONS, levels_of
 from bayes_mlfi.multistate.predictor.parameters import EFFECTS, INTERCEPT, TREND, Predictor
 from bayes_mlfi.multistate.spec import Spec
 from bayes_mlfi.sampling.distributions import negative_binomial_logp, poisson_logp
@@ -24,12 +23,8 @@ def pymc_model(spec: Spec, dataset: Dataset) -> pm.Model:
     with pm.Model(coords=coords | {"period": range(1, len(predictor.shares) + 1)}) as model:
         effects, levels = _terms(predictor)
         if dataset.likelihood == "panel" and dataset.visits is not None:
-            intervals = intervals_of(dataset.visits, spec)
-            places = predictor.places(intervals.cells)
-            rows = pm.Data("columns", places.rows[places.profile])
-            logs = log_rates(rows, places.period, effects, levels)
-            arrays = [pm.Data(name, values) for name, values in arrays_of(intervals).items()]
-            pm.Potential("panel", PanelLogLikelihood(intervals.nodes)(logs, *arrays)[0])
+            exact = PanelLogLikelihood(PanelLikelihood.of(predictor, dataset.visits))
+            pm.Potential("panel", exact(effects, levels, _latent(predictor))[0])
         else:
             _observe(predictor, dataset.cells, effects, levels)
     return model
@@ -54,6 +49,19 @@ def _terms(predictor: Predictor) -> tuple[Any, Any]:
         terms |= predictor.factor.in_pymc()
     pm.Deterministic("intercept", intercept, dims="transition")
     return effects, levels_of(terms, np.arange(len(predictor.shares)) + 1, predictor.elapsed)
+
+
+def _latent(predictor: Predictor) -> Any:
+    """The latent states' parameters as one vector, with their reported terms beside it."""
+    latent = predictor.latent
+    if not latent.size:
+        return np.zeros(0)
+    for dimension, labels in latent.labels.items():
+        pm.modelcontext(None).add_coord(dimension, labels)
+    vector = pm.Normal("latent", *latent.prior(), initval=latent.start)
+    for name, values in latent.natural(vector).items():
+        pm.Deterministic(name, values, dims=DIMENSIONS[name])
+    return vector
 
 
 def _normal(name: str, predictor: Predictor, kind: int | slice, dimension: str) -> Any:

@@ -1,8 +1,8 @@
 """Visits as the panel likelihood needs them: sequences of steps, each distinct one kept once.
 
-An *episode* runs from a visit with a known state to the next such visit, through any visits whose
-state is a set. Its *steps* are matrices over the *nodes*, the latent states that a person can be in
-between visits: one for each piece of time, and one of rates for an entry whose moment is known.
+An *episode* runs from a visit that shows a person's latent state for certain to the next such visit,
+or else through the whole history. Its *steps* are pieces of time within one cell. A step may end in
+a visit, or in an entry whose moment is known.
 """
 
 from dataclasses import dataclass
@@ -10,36 +10,31 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from bayes_mlfi.limits import enforce
 from bayes_mlfi.multistate.data.pieces import Pieces, cut
 from bayes_mlfi.multistate.data.visits import Visits, is_timed_entry
 from bayes_mlfi.multistate.latent.states import LatentStates
 from bayes_mlfi.multistate.spec import Spec
-from bayes_mlfi.spec.calendar import Time
+from bayes_mlfi.spec.calendar import TOLERANCE, Time
 from bayes_mlfi.tables.rows import distinct
 from bayes_mlfi.tables.sheet import first_state, is_open
 
-ANY = -1  # the mask of every node
+ANY = -1  # the record of a step that ends in no visit
 _GRAIN = 1e-9  # lengths this close share a matrix
 
 
 @dataclass(frozen=True)
 class Intervals:
-    """Ranges are as in a sparse matrix: cell c has matrices ``cell_first[c]`` up to the next."""
+    """Episode e has the steps from ``first[e]`` up to the next."""
 
     cells: pd.DataFrame  # age, period and covariates
-    nodes: int
-    # (transition, 4): its source node; its target node, or -1 if entry there is timed; its target
-    # state; and the column that it takes in the matrix of a timed entry
-    links: np.ndarray
-    cell_first: np.ndarray  # (cell + 1,)
-    length: np.ndarray  # (matrix,): in years, rising within a cell
-    entered: np.ndarray  # (matrix,): the state of a timed entry, or -1 for a piece of time
-    episode_first: np.ndarray  # (episode + 1,)
-    begin: np.ndarray  # (episode,): a node
+    starts: pd.DataFrame  # the distinct ways to begin: the state `recorded`, and the `age`
+    first: np.ndarray  # (episode + 1,)
+    begin: np.ndarray  # (episode,): a row of `starts`
     weight: np.ndarray  # (episode,): summed over those who share it
-    matrix: np.ndarray  # (step,)
-    seen: np.ndarray  # (step,): the mask of nodes that the person may be in after it
+    cell: np.ndarray  # (step,)
+    length: np.ndarray  # (step,): in years
+    entered: np.ndarray  # (step,): the state of a timed entry at its end, or -1
+    record: np.ndarray  # (step,): the mask of states recorded at its end
     # One entry for each episode before merging:
     person: np.ndarray
     episode: np.ndarray
@@ -47,62 +42,43 @@ class Intervals:
 
 
 def intervals_of(visits: Visits, spec: Spec) -> Intervals:
-    """Cut the time between visits into steps, and merge what is the same."""
-    opens, latent = visits.opens, LatentStates.of(spec)
-    timed = spec.timed[latent.state]
-    tracked = ~(timed & spec.members(spec.absorbing)[latent.state])
-    node = np.where(tracked, np.cumsum(tracked) - 1, -1)
-    source, target = latent.source, latent.target
-    links = np.column_stack(
-        [
-            node[source],
-            np.where(timed[target], -1, node[target]),
-            latent.state[target],
-            np.maximum(node[target], 0),
-        ]
-    )
-
+    """Cut the time between visits into steps, and merge the episodes that are the same."""
+    opens = visits.opens
     age = visits.age[opens] if visits.age is not None and "age" in spec.variables else None
     calendar = visits.calendar if spec.uses_calendar else None
     pieces, cells = cut_by_covariates(visits, opens, visits.time[opens + 1], age, calendar)
-    enforce("cells", len(cells) * len(source), "Round the continuous covariates.")
 
     before, after = visits.states[opens], visits.states[opens + 1]
     entry = is_timed_entry(before, after, spec)
-    seen = np.full(len(pieces.length), ANY)
-    record, records = pd.factorize(after[~entry])
-    possible = records[:, None] >> latent.state[tracked] & 1
-    seen[pieces.last[~entry]] = (possible @ (1 << np.arange(tracked.sum())))[record]
-    # A timed entry is one more step, in the cell where its interval ended. Its code is negative.
-    at = pieces.first[1:][entry]
-    cell = np.insert(pieces.cell, at, pieces.cell[at - 1])
+    entered, record = np.full(len(pieces.length), -1), np.full(len(pieces.length), ANY)
+    entered[pieces.last[entry]], record[pieces.last[~entry]] = (
+        first_state(after[entry]),
+        after[~entry],
+    )
     grains = np.round(pieces.length / _GRAIN).astype(np.int64)
-    code = np.insert(grains, at, -1 - first_state(after[entry]))
-    seen = np.insert(seen, at, ANY)
-    matrix, matrices = distinct(pd.DataFrame({"cell": cell, "code": code}, copy=False))
-    code = matrices["code"].to_numpy()
 
-    begins = np.flatnonzero(~is_open(before))
-    first = np.r_[(pieces.first[:-1] + np.cumsum(entry) - entry)[begins], len(matrix)]
-    begin = node[latent.entry[first_state(before[begins]), 0]]
-    steps, _ = distinct(pd.DataFrame({"matrix": matrix, "seen": seen}, copy=False))
-    episode, example = _merge(begin, first, steps)
+    certain = ~is_open(before) & LatentStates.of(spec).shown(spec)[first_state(before)]
+    begins = np.flatnonzero(certain | np.r_[True, np.diff(opens) > 1])
+    # Only a first state that is not certain depends on age.
+    years = 0 if age is None else (np.floor(age + TOLERANCE) * ~certain)[begins]
+    begin, starts = distinct(pd.DataFrame({"recorded": first_state(before[begins]), "age": years}))
+    first = np.r_[pieces.first[begins], len(grains)]
+    columns = {"cell": pieces.cell, "length": grains, "entered": entered, "record": record}
+    episode, example = _merge(begin, first, distinct(pd.DataFrame(columns, copy=False))[0])
     sizes = np.diff(first)[example]
-    episode_first = np.r_[0, np.cumsum(sizes)]
-    kept = np.repeat(first[example] - episode_first[:-1], sizes) + np.arange(sizes.sum())
+    merged = np.r_[0, np.cumsum(sizes)]
+    kept = np.repeat(first[example] - merged[:-1], sizes) + np.arange(sizes.sum())
     weight = np.ones(len(begins)) if visits.weight is None else visits.weight[opens[begins]]
     return Intervals(
         cells=cells,
-        nodes=int(tracked.sum()),
-        links=links,
-        cell_first=np.searchsorted(matrices["cell"], np.arange(len(cells) + 1)),
-        length=np.maximum(code, 0) * _GRAIN,
-        entered=np.where(code < 0, -1 - code, -1),
-        episode_first=episode_first,
+        starts=starts,
+        first=merged,
         begin=begin[example],
         weight=np.bincount(episode, weight),
-        matrix=matrix[kept],
-        seen=seen[kept],
+        cell=pieces.cell[kept],
+        length=grains[kept] * _GRAIN,
+        entered=entered[kept],
+        record=record[kept],
         person=visits.person[opens[begins]],
         episode=episode,
         own_weight=weight,

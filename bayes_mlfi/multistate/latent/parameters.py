@@ -3,10 +3,10 @@
 They are one vector, on which every prior is normal. `natural` gives the reported terms.
 """
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,8 +28,7 @@ DIMENSIONS = {
 _DECADE = 10.0  # years of age, to which a slope in `first_state` refers
 
 
-@dataclass(frozen=True)
-class Chances:
+class Chances(NamedTuple):
     """A table of chances, as sums of products of softmax shares. Kernels differentiate this form.
 
     Share i is ``exp(logits[i] @ parameters)`` over the sum for its `group`. Each term adds its
@@ -131,6 +130,12 @@ class LatentParameters:
         priors = [prior for _, prior in self._each.values()]
         return np.array([one.mean for one in priors]), np.array([one.sd for one in priors])
 
+    @property
+    def start(self) -> np.ndarray:
+        """(parameter,): where to start a search. The priors' centre is a saddle of the likelihood."""
+        nudges = {"phase_effect": -0.5, "person_loading": 0.3}
+        return self.prior()[0] + np.array([nudges.get(name, 0.0) for name in self.term])
+
     def natural(self, parameters: Any) -> dict[str, Any]:
         """From (..., parameter) to the reported terms, in NumPy or in PyTensor."""
         values = {
@@ -166,7 +171,7 @@ class LatentParameters:
                 found[:, move] += states.effect[states.kind[i]] * self._unit("person_loading", t)
         return found
 
-    def answers(self, records: Sequence[int]) -> Chances:
+    def answers(self, records: Sequence[int] | np.ndarray) -> Chances:
         """(record, latent): the chance of each record, which is a bit mask of the model's states."""
         table, states = _Table(self.size), self.states
         for s in range(len(self.spec.states)):
@@ -181,7 +186,7 @@ class LatentParameters:
                     ]
         return table.finished(len(records), len(states.state))
 
-    def first(self, recorded: Sequence[int], ages: Sequence[float]) -> Chances:
+    def first(self, recorded: Iterable[int], ages: Iterable[float]) -> Chances:
         """(person, latent): where people really are, given the state `recorded` at their first row."""
         table, states = _Table(self.size), self.states
         estimated = self.spec.first_state == "estimated"
@@ -202,7 +207,7 @@ class LatentParameters:
                     (row, i, share, parts[states.phase[i]], weight)
                     for i, weight in zip(own, weights, strict=True)
                 ]
-        return table.finished(len(recorded), len(states.state))
+        return table.finished(row + 1, len(states.state))
 
     def _first_logit(self, age: float, *key: Hashable) -> np.ndarray:
         decades = 0.0 if self.age is None else (age - self.age) / _DECADE

@@ -67,3 +67,9 @@ class LatentStates:
         joined = np.zeros((len(self.state),) * 2, dtype=bool)
         joined[self.source, self.target] = True
         return closure(joined)
+
+    def shown(self, spec: Spec) -> np.ndarray:
+        """(state,): whether a record of it leaves no doubt of the latent state."""
+        certain = np.bincount(self.state) == 1
+        certain[[recorded for _, recorded in spec.errors.values()]] = False
+        return certain

@@ -9,12 +9,15 @@ from scipy.special import gammaln, xlogy
 from bayes_mlfi.compiled import in_threads
 from bayes_mlfi.errors import InputError
 from bayes_mlfi.multistate.data.dataset import Dataset
-from bayes_mlfi.multistate.data.intervals import intervals_of
 from bayes_mlfi.multistate.data.stays import count_by_person
 from bayes_mlfi.multistate.data.visits import Visits
 from bayes_mlfi.multistate.likelihoods.panel.exact import PanelLikelihood
 from bayes_mlfi.multistate.posterior import MultiStatePosterior
-from bayes_mlfi.multistate.predictor.log_rates import dispersion_of, log_rates_by_block
+from bayes_mlfi.multistate.predictor.log_rates import (
+    dispersion_of,
+    log_rates_by_block,
+    period_index,
+)
 from bayes_mlfi.multistate.predictor.parameters import Predictor
 from bayes_mlfi.posterior.counts import log_density
 from bayes_mlfi.posterior.draws import Draws, in_blocks
@@ -83,11 +86,11 @@ def of_all(predictor: Predictor, data: Dataset, draws: Draws) -> np.ndarray:
 
 def _panel_terms(
     predictor: Predictor, draws: Draws, visits: Visits
-) -> tuple[PanelLikelihood, list[tuple[np.ndarray, np.ndarray]]]:
-    """The visits' likelihood, and the effects and levels that it takes at each draw."""
-    intervals = intervals_of(visits, predictor.spec)
-    exact = PanelLikelihood(intervals, predictor.places(intervals.cells))
-    return exact, list(zip(*predictor.terms(draws, exact.places.period.max() + 1), strict=True))
+) -> tuple[PanelLikelihood, list[tuple[np.ndarray, ...]]]:
+    """The visits' likelihood, and the terms that it takes at each draw."""
+    exact = PanelLikelihood.of(predictor, visits)
+    terms = predictor.terms(draws, period_index(exact.intervals.cells).max() + 1)
+    return exact, list(zip(*terms, predictor.latent.inner(draws), strict=True))
 
 
 def _check_size(draws: int, units: int) -> None:

@@ -4,66 +4,98 @@ A rate that other paths can mimic has a likelihood that flattens as the rate goe
 quadratic in its logarithm does. So each transition's distance from the centre is first put through
 a Box-Cox transform. Its power is 1/3 for a rate whose events are all seen, which makes a Poisson
 likelihood nearly quadratic, and rises to 1 as they are lost among those of other paths.
+
+Over a transition's events, the change in log rate has a mean and a variance. Taking it as normal
+gives the transform's level and its shape in closed form. The latent parameters are not warped.
 """
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-import pytensor.tensor as pt
 from scipy.linalg import block_diag
 
-from bayes_mlfi.compiled import in_threads
+from bayes_mlfi.compiled import in_threads, kernel
 from bayes_mlfi.multistate.likelihoods.panel.exact import PanelLikelihood
 from bayes_mlfi.multistate.predictor.parameters import Places
-from bayes_mlfi.multistate.sampler.graph import Likelihood
 from bayes_mlfi.multistate.sampler.linear import LinearSpace, without_upward_bends
-
-_STEP = 1e-6
-
-
-@dataclass(frozen=True)
-class Surrogate:
-    """`arrays` are those of `_warped` and `_quadratic`."""
-
-    space: LinearSpace
-    arrays: dict[str, np.ndarray]
-
-    def value(self, points: np.ndarray) -> np.ndarray:
-        """At (..., parameter)."""
-        warped = _warped(self.space.tables(points), self.arrays)
-        return _quadratic(warped[..., self.space.free], self.arrays)
-
-    def likelihood(self) -> Likelihood:
-        """For NUTS."""
-        layout = {"unshape": self.space.unshape, "free": np.flatnonzero(self.space.free)}
-        return Likelihood(_logp, self.arrays | layout)
+from bayes_mlfi.progress import each
 
 
-def _logp(terms: Mapping[str, Any], data: Mapping[str, Any]) -> Any:
-    table = pt.concatenate([terms["levels"] @ data["unshape"], terms["effects"]], axis=1)
-    return _quadratic(_warped(table, data).ravel()[data["free"]], data)
+class Surrogate(NamedTuple):
+    """The data of `log_likelihood`. A table is `LinearSpace`'s."""
+
+    unshape: np.ndarray  # (period, shape)
+    free: np.ndarray  # the table's entries that are parameters, flat
+    centre: np.ndarray  # a table
+    own_centre: np.ndarray
+    level: np.ndarray  # the table's row that adds one to every log rate
+    power: np.ndarray  # (transition,)
+    mean: np.ndarray  # (transition, column): of the table's columns, over its events
+    covariance: np.ndarray  # (transition, column, column)
+    slope: np.ndarray  # (parameter,)
+    curvature: np.ndarray  # (parameter, parameter)
+
+    def gradient(self, *terms: np.ndarray, on_every_core: bool = False) -> tuple[Any, ...]:
+        """As `PanelLikelihood.gradient`."""
+        return log_likelihood(*(np.array(one, order="C") for one in terms), self)
 
 
-def _quadratic(warped: Any, arrays: Mapping[str, Any]) -> Any:
-    return ((arrays["slope"] - warped @ arrays["curvature"] / 2) * warped).sum(axis=-1)
+@kernel
+def log_likelihood(
+    effects: np.ndarray, levels: np.ndarray, own: np.ndarray, data: Surrogate
+) -> tuple:
+    """The value, and its gradient in each of the first three."""
+    (transitions, width), (periods, shapes) = data.centre.shape, data.unshape.shape
+    change, spread = np.zeros((transitions, width)), np.zeros((transitions, width))
+    warped, scale, mean = np.empty(change.size), np.empty(transitions), np.zeros(transitions)
+    for s in range(transitions):
+        for k in range(width):
+            change[s, k] = (effects[s, k - shapes] if k >= shapes else 0.0) - data.centre[s, k]
+            for t in range(periods if k < shapes else 0):
+                change[s, k] += levels[s, t] * data.unshape[t, k]
+        power, variance = data.power[s], 0.0
+        for k in range(width):
+            for j in range(width):
+                spread[s, k] += data.covariance[s, k, j] * change[s, j]
+            mean[s] += data.mean[s, k] * change[s, k]
+            variance += spread[s, k] * change[s, k]
+        scale[s] = math.exp(power * (mean[s] + power * variance / 2))
+        for k in range(width):
+            shape = change[s, k] - mean[s] * data.level[k]
+            warped[s * width + k] = (scale[s] - 1) / power * data.level[k] + scale[s] * shape
 
+    point, first = np.empty(len(data.slope)), len(data.free)
+    for i in range(len(point)):
+        point[i] = (
+            warped[data.free[i]] if i < first else own[i - first] - data.own_centre[i - first]
+        )
+    value, of_warped, of_own = 0.0, np.zeros(change.size), np.empty(len(own))
+    for i in range(len(point)):
+        bend = 0.0
+        for j in range(len(point)):
+            bend += data.curvature[i, j] * point[j]
+        value += (data.slope[i] - bend / 2) * point[i]
+        if i < first:
+            of_warped[data.free[i]] = data.slope[i] - bend
+        else:
+            of_own[i - first] = data.slope[i] - bend
 
-def _warped(table: Any, arrays: Mapping[str, Any]) -> Any:
-    """The transform of every cell's rate, as a table again. In NumPy or in PyTensor.
-
-    Over a transition's events, the change in log rate has a mean and a variance. Taking it as
-    normal gives the transform's level and its shape in closed form. `level` is the row that adds
-    one to every log rate.
-    """
-    change, power, level = table - arrays["centre"], arrays["power"][:, None], arrays["level"]
-    mean = (change * arrays["mean"]).sum(axis=-1)[..., None]
-    variance = ((arrays["covariance"] * change[..., None, :]).sum(axis=-1) * change).sum(axis=-1)
-    scale = math.e ** (power * (mean + power * variance[..., None] / 2))
-    return (scale - 1) / power * level + scale * (change - mean * level)
+    of_effects, of_levels = np.empty(effects.shape), np.zeros(levels.shape)
+    for s in range(transitions):
+        power, along, of_shape = data.power[s], 0.0, 0.0
+        for k in range(width):
+            along += of_warped[s * width + k] * data.level[k]
+            of_shape += of_warped[s * width + k] * (change[s, k] - mean[s] * data.level[k])
+        for k in range(width):
+            slope = (along + power * of_shape) * (data.mean[s, k] + power * spread[s, k])
+            slope = scale[s] * (slope + of_warped[s * width + k] - along * data.mean[s, k])
+            if k >= shapes:
+                of_effects[s, k - shapes] = slope
+            for t in range(periods if k < shapes else 0):
+                of_levels[s, t] += slope * data.unshape[t, k]
+    return value, of_effects, of_levels, of_own
 
 
 def fitted_to(
@@ -77,13 +109,13 @@ def fitted_to(
 
     The halfway rule's `cells`, at their `places`, say roughly where each transition's events fall.
     """
-    centre, free = points.mean(axis=0), space.free
+    centre, free, first = points.mean(axis=0), space.free, space.free.sum()
     slope, curvature = space.derivatives(exact, centre)
     events, mean, covariance = _moments(space, space.tables(centre), cells, places)
     level = np.zeros(free.shape[1])
     level[: len(space.shapes)] = space.unshape.sum(axis=0)
     rises = block_diag(*[level] * len(free))[:, free.ravel()]
-    seen = np.einsum("sp,pq,sq->s", rises, curvature, rises) / events
+    seen = np.einsum("sp,pq,sq->s", rises, curvature[:first, :first], rises) / events
     power = 1 - 2 / 3 * np.clip(seen, 0, 1)
 
     # The warp's own bend, times the slope, is part of the curvature that was measured.
@@ -91,23 +123,26 @@ def fitted_to(
     for own, k, m, v in zip(space.tables(slope), power, mean, covariance, strict=True):
         cross = np.outer(m, own - own @ level * m)
         bends.append(k * (own @ level * (np.outer(m, m) + v) + cross + cross.T))
-    curvature += block_diag(*bends)[np.ix_(free.ravel(), free.ravel())]
-
-    arrays = {"centre": space.tables(centre), "power": power, "level": level, "mean": mean}
-    arrays |= {
-        "covariance": covariance,
-        "slope": slope,
-        "curvature": without_upward_bends(curvature),
-    }
-    first, nudges = Surrogate(space, arrays), _STEP * np.eye(len(centre))
+    curvature[:first, :first] += block_diag(*bends)[np.ix_(free.ravel(), free.ravel())]
+    arrays = (
+        space.unshape,
+        np.flatnonzero(free),
+        space.tables(centre),
+        centre[first:],
+        level,
+        power,
+        mean,
+        covariance,
+        slope,
+        without_upward_bends(curvature),
+    )
+    rough = Surrogate._make(np.array(one, order="C") for one in arrays)
 
     def missed(point: np.ndarray) -> np.ndarray:
-        own = (first.value(point + nudges) - first.value(point)) / _STEP
-        return space.gradient(exact, point)[1] - own
+        return space.gradient(exact, point)[1] - space.gradient(rough, point)[1]
 
-    return Surrogate(
-        space, arrays | {"slope": slope + np.mean(list(in_threads(missed, points)), axis=0)}
-    )
+    misses = each("Fitting the surrogate", in_threads(missed, points), len(points))
+    return rough._replace(slope=slope + np.mean(list(misses), axis=0))
 
 
 def _moments(

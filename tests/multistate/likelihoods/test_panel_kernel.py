@@ -1,5 +1,8 @@
 """The compiled panel likelihood against a slow twin, finite differences and R's msm."""
 
+from functools import partial
+from itertools import pairwise
+
 import numpy as np
 import pandas as pd
 import pytensor
@@ -7,14 +10,19 @@ import pytensor.tensor as pt
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from numpy.polynomial.hermite_e import hermegauss
 from scipy.linalg import expm
+from scipy.special import expit
 
+import bayes_mlfi as mlfi
 from bayes_mlfi.families import build_spec
 from bayes_mlfi.multistate.data.dataset import read_dataset
 from bayes_mlfi.multistate.data.intervals import intervals_of
-from bayes_mlfi.multistate.likelihoods.panel.exact import arrays_of
-from bayes_mlfi.multistate.likelihoods.panel.kernel import log_likelihood, step_matrices
+from bayes_mlfi.multistate.latent.parameters import LatentParameters
+from bayes_mlfi.multistate.likelihoods.panel.exact import PanelLikelihood
 from bayes_mlfi.multistate.likelihoods.panel.op import PanelLogLikelihood
+from bayes_mlfi.multistate.predictor.log_rates import period_index
+from bayes_mlfi.multistate.predictor.parameters import Places, Predictor
 
 CAV = {
     "states": [1, 2, 3, 4],
@@ -28,18 +36,27 @@ PAQUID = {
 }
 
 
-def prepared(keys, data):
+@pytest.fixture(params=["in lanes", "by matrix"])
+def prepared(request):
+    return partial(by_cell, shared=request.param == "by matrix")
+
+
+def by_cell(keys, data, shared=False):
+    """The likelihood with a column for each cell, so that its effects are the cells' log rates."""
     spec = build_spec(keys)
-    return intervals_of(read_dataset(spec, [data]).visits, spec)
+    intervals = intervals_of(read_dataset(spec, [data]).visits, spec)
+    cells = np.arange(len(intervals.cells))
+    places = Places(np.eye(len(cells)), cells, period_index(intervals.cells))
+    latent = LatentParameters(spec, 65.0 if "age" in spec.variables else None)
+    return PanelLikelihood.at(latent, intervals, places, shared)
 
 
-def evaluate(intervals, log_rates):
-    log_rates = np.ascontiguousarray(
-        np.broadcast_to(log_rates, (len(intervals.cells), len(intervals.links)))
-    )
-    arrays = (log_rates.copy(), *arrays_of(intervals).values())
-    each, gradient = log_likelihood(*arrays, (0,) * intervals.nodes, True)
-    return each @ intervals.weight, gradient
+def evaluate(exact, log_rates, own=()):
+    """The value, and the gradient by cell and then in the latent parameters."""
+    shape = (len(exact.intervals.cells), np.shape(log_rates)[-1])
+    levels = np.zeros((shape[1], period_index(exact.intervals.cells).max() + 1))
+    value, slopes, _, of_own = exact.gradient(np.broadcast_to(log_rates, shape).T, levels, own)
+    return value, slopes.T, of_own
 
 
 def generator(spec, rates):
@@ -61,40 +78,48 @@ def generator(spec, rates):
         ),
     ],
 )
-def test_cav_has_the_likelihood_that_msm_gives(real_data, changes, log_rates, expected, tolerance):
+def test_cav_has_the_likelihood_that_msm_gives(
+    prepared, real_data, changes, log_rates, expected, tolerance
+):
     keys = CAV | changes | {"columns": {"id": "PTNUM", "time": "years"}}
-    value, _ = evaluate(prepared(keys, real_data / "cav.csv"), log_rates)
+    value, *_ = evaluate(prepared(keys, real_data / "cav.csv"), log_rates)
     assert -2 * value == pytest.approx(expected, abs=tolerance)
 
 
-def test_paquid_has_the_likelihoods_that_msm_gives(real_data):
-    intervals = prepared(PAQUID | {"formula": "female"}, real_data / "paquid.csv")
-    assert -2 * evaluate(intervals, np.log([0.02, 0.05, 0.2]))[0] == pytest.approx(
+def test_paquid_has_the_likelihoods_that_msm_gives(prepared, real_data):
+    exact = prepared(PAQUID | {"formula": "female"}, real_data / "paquid.csv")
+    assert -2 * evaluate(exact, np.log([0.02, 0.05, 0.2]))[0] == pytest.approx(
         6594.598914, abs=1e-4
     )
     log_rates = np.array([-3.45, -2.9008, -1.1574]) + np.outer(
-        intervals.cells["female"], [0.3029, -0.4442, -0.3623]
+        exact.intervals.cells["female"], [0.3029, -0.4442, -0.3623]
     )
-    assert -2 * evaluate(intervals, log_rates)[0] == pytest.approx(6509.893841, abs=1e-2)
+    assert -2 * evaluate(exact, log_rates)[0] == pytest.approx(6509.893841, abs=1e-2)
 
 
-def one_matrix(rates, years):
-    source, target = build_spec(CAV).ends
-    links = np.column_stack([source, np.where(target == 3, -1, target), target, target * 0])
-    arrays = (np.array([rates]), links, np.array([0, 1]), np.array([years]), np.array([-1]))
-    return step_matrices(*arrays, (0, 0, 0)).reshape(3, 3)
+def one_matrix(prepared, rates, years):
+    """Each entry is the likelihood of one person, seen twice."""
+    pairs = [
+        (3 * i + j, t, str(s + 1)) for i, j in np.ndindex(3, 3) for t, s in ((0, i), (years, j))
+    ]
+    exact = prepared(CAV, pd.DataFrame(pairs, columns=["id", "time", "state"]))
+    each = exact.episodes(np.log(np.maximum(rates, 1e-300))[:, None], np.zeros((7, 1)), ())
+    return np.exp(each[exact.intervals.episode]).reshape(3, 3)
 
 
-@given(st.lists(st.floats(-8, 3), min_size=7, max_size=7), st.floats(0.003, 3))
-def test_a_piece_is_the_matrix_exponential_at_any_rates(exponents, years):
-    rates = 10 ** np.array(exponents)
+@pytest.mark.parametrize("shared", [False, True])
+@given(exponents=st.lists(st.floats(-8, 3), min_size=7, max_size=7), years=st.floats(0.003, 3))
+def test_a_piece_is_the_matrix_exponential_at_any_rates(shared, exponents, years):
+    rates, years = 10 ** np.array(exponents), round(years, 6)
     expected = expm(generator(build_spec(CAV), rates) * years)[:3, :3]
-    np.testing.assert_allclose(one_matrix(rates, years), expected, rtol=1e-8, atol=1e-13)
+    np.testing.assert_allclose(
+        one_matrix(partial(by_cell, shared=shared), rates, years), expected, rtol=1e-8, atol=1e-13
+    )
 
 
 @pytest.mark.parametrize("rate", [1e-8, 0.3, 40.0])
-def test_equal_eigenvalues_give_the_erlang_probabilities(rate):
-    row = one_matrix([rate, 0, 0, rate, 0, 0, rate], 2.0)[0]
+def test_equal_eigenvalues_give_the_erlang_probabilities(prepared, rate):
+    row = one_matrix(prepared, [rate, 0, 0, rate, 0, 0, rate], 2.0)[0]
     x = 2 * rate
     np.testing.assert_allclose(row, np.exp(-x) * np.array([1, x, x * x / 2]), rtol=1e-10)
 
@@ -149,23 +174,27 @@ def slow_log_likelihood(spec, visits):
 @pytest.mark.parametrize(
     ("exact_states", "people"), [(["4"], [1, 2, 3, 4]), ([], [1, 2, 3, 4]), (["2", "4"], [2, 5])]
 )
-def test_sets_weights_and_moving_rates_match_a_slow_twin(exact_states, people):
+def test_sets_weights_and_moving_rates_match_a_slow_twin(prepared, exact_states, people):
     fifth = [
         (5, 2000 + t, 61 + t, s, 0.1, 1.0)
         for t, s in ((0, "1"), (1.5, "2"), (2.5, "2"), (4.2, "3"))
     ]
     visits = pd.concat([VISITS, pd.DataFrame(fifth, columns=VISITS.columns)], ignore_index=True)
     visits, keys = visits[visits["id"].isin(people)], MOVING | {"exact_states": exact_states}
-    intervals = prepared(keys, visits)
-    log_rates = [log_rates_at(*cell) for cell in intervals.cells[["age", "period", "x"]].to_numpy()]
-    assert evaluate(intervals, log_rates)[0] == pytest.approx(
+    exact = prepared(keys, visits)
+    log_rates = [
+        log_rates_at(*cell) for cell in exact.intervals.cells[["age", "period", "x"]].to_numpy()
+    ]
+    assert evaluate(exact, log_rates)[0] == pytest.approx(
         slow_log_likelihood(build_spec(keys), visits)
     )
 
 
-def test_identical_episodes_are_computed_once():
-    intervals = prepared(MOVING, VISITS)
-    assert (len(intervals.episode), len(intervals.begin)) == (5, 4)
+def test_identical_episodes_are_computed_once(
+    prepared,
+):
+    exact = prepared(MOVING, VISITS)
+    assert (len(exact.intervals.episode), len(exact.intervals.begin)) == (5, 4)
 
 
 @pytest.mark.parametrize(
@@ -177,28 +206,137 @@ def test_identical_episodes_are_computed_once():
         [0.25, 0.25, 0.25, 0.125, 0.125, 0.25, 0.25],  # every exit rate equal
     ],
 )
-def test_the_gradient_matches_finite_differences(rates):
-    intervals = prepared(MOVING, VISITS)
-    point = np.tile(np.log(rates), (len(intervals.cells), 1))
+def test_the_gradient_matches_finite_differences(prepared, rates):
+    exact = prepared(MOVING, VISITS)
+    point = np.tile(np.log(rates), (len(exact.intervals.cells), 1))
     nudges = 1e-4 * np.eye(point.size).reshape(-1, *point.shape)
     slopes = [
-        (evaluate(intervals, point + h)[0] - evaluate(intervals, point - h)[0]) / 2e-4
-        for h in nudges
+        (evaluate(exact, point + h)[0] - evaluate(exact, point - h)[0]) / 2e-4 for h in nudges
     ]
-    np.testing.assert_allclose(evaluate(intervals, point)[1].ravel(), slopes, rtol=1e-5, atol=1e-6)
+    np.testing.assert_allclose(evaluate(exact, point)[1].ravel(), slopes, rtol=1e-5, atol=1e-6)
 
 
-def test_a_long_run_of_sets_does_not_underflow():
+def test_a_long_run_of_sets_does_not_underflow(
+    prepared,
+):
     visits = pd.DataFrame({"id": 1, "time": np.arange(101.0), "state": ["1"] + ["1|2"] * 100})
-    value, gradient = evaluate(prepared(CAV, visits), np.log([1, 10, 1, 1e-12, 10, 1, 1]))
+    value, gradient, _ = evaluate(prepared(CAV, visits), np.log([1, 10, 1, 1e-12, 10, 1, 1]))
     assert value == pytest.approx(-1000)
     assert gradient[0, [1, 4]].sum() == pytest.approx(-1000)
 
 
 def test_the_op_gives_pytensor_the_kernels_value_and_gradient():
-    intervals, x = prepared(MOVING, VISITS), pt.dmatrix()
-    value = 3 * PanelLogLikelihood(intervals.nodes)(x, *arrays_of(intervals).values())[0]
-    point = np.full((len(intervals.cells), 7), -1.5)
+    exact, x = by_cell(MOVING, VISITS), pt.dmatrix()
+    value = 3 * PanelLogLikelihood(exact)(x.T, np.zeros((7, 4)), np.zeros(0))[0]
+    point = np.full((len(exact.intervals.cells), 7), -1.5)
     found = pytensor.function([x], [value, pt.grad(value, x)], mode="FAST_COMPILE")(point)
-    for theirs, ours in zip(found, evaluate(intervals, point), strict=True):
+    for theirs, ours in zip(found, evaluate(exact, point), strict=False):
         np.testing.assert_allclose(theirs, 3 * ours)
+
+
+def test_a_rate_too_wild_to_sum_is_refused_in_lanes_and_never_gives_nan():
+    exact = by_cell(MOVING, VISITS)
+    for log_rate in (15.0, 800.0, np.nan):
+        assert evaluate(exact, np.full(7, log_rate))[0] == -np.inf
+
+
+def test_both_kernels_agree_on_a_survey_whatever_the_number_of_parts(panel_data):
+    spec = mlfi.model("sherris-wei-3", likelihood="panel")._spec
+    data = read_dataset(spec, [panel_data])
+    predictor, intervals = Predictor.of(spec, data), intervals_of(data.visits, spec)
+    draws = mlfi.published("sherris-wei-3")._posterior.arrays()
+    terms = [one[0] for one in predictor.terms(draws, len(predictor.shares))]
+    lanes, shared = (
+        PanelLikelihood.at(predictor.latent, intervals, predictor.places(intervals.cells), choice)
+        for choice in (False, True)
+    )
+    for every_core in (False, True):
+        ours = lanes.gradient(*terms, (), on_every_core=every_core)
+        for found, expected in zip(ours, shared.gradient(*terms, ()), strict=True):
+            np.testing.assert_allclose(found, expected, rtol=1e-8, atol=1e-7)
+
+
+WRONG_CAV = CAV | {
+    "transitions": ["1 -> 2", "1 -> 4", "2 -> 3", "2 -> 4", "3 -> 4"],
+    "misclassified": ["1 as 2", "2 as 1", "2 as 3", "3 as 2"],
+    "first_state": "known",
+    "columns": {"id": "PTNUM", "time": "years"},
+}
+
+
+@pytest.mark.parametrize(
+    ("rates", "errors", "expected", "tolerance"),
+    [
+        (
+            [0.08963, 0.04136, 0.25869, 0.03326, 0.30763],
+            [0.02691, 0.17491, 0.06317, 0.1151],
+            3933.7379,
+            1e-2,
+        ),
+        ([0.148, 0.0171, 0.202, 0.081, 0.126], [0.1] * 4, 4165.84712, 1e-4),
+    ],
+)
+def test_cav_with_wrong_answers_has_the_likelihood_that_msm_gives(
+    real_data, rates, errors, expected, tolerance
+):
+    right = 1 - np.array([errors[0], sum(errors[1:3]), sum(errors[1:3]), errors[3]])
+    exact = by_cell(WRONG_CAV, real_data / "cav.csv")
+    assert -2 * evaluate(exact, np.log(rates), np.log(errors / right))[0] == pytest.approx(
+        expected, abs=tolerance
+    )
+
+
+LATENT = MOVING | {
+    "misclassified": ["1 as 2"],
+    "duration": {"states": ["2"], "phases": 2},
+    "person_effect": True,
+}
+OWN = np.r_[-0.5, 0.3, -1, 0.2, -2, 0.4, -0.3, 0.6, 0.5, np.linspace(-0.4, 0.5, 7)]
+
+
+def slow_latent_log_likelihood(visits):
+    """On the states 1, 2 early, 2 late, 3 and 4, written out by hand, for each class in turn."""
+    later, onward, wrong = np.exp(OWN[:3]), np.exp(OWN[3]), expit(OWN[4])
+    said = {"1": [1 - wrong, 0, 0, 0, 0], "2": [wrong, 1, 1, 0, 0], "3": [0, 0, 0, 1, 0]}
+    effects, shares = hermegauss(7)
+    total, mean_weight = 0.0, visits[visits["id"].duplicated(keep="last")]["weight"].mean()
+    for _, rows in visits.groupby("id"):
+        rows, chance = list(rows.itertuples()), 0.0
+        decades = (int(rows[0].age) + 0.5 - 65) / 10
+        healthy, late = expit(OWN[[5, 7]] + decades * OWN[[6, 8]])
+        unsure = [healthy, (1 - healthy) * (1 - late), (1 - healthy) * late, 0, 0]
+        for effect, share in zip(effects, shares / shares.sum(), strict=True):
+            chances = np.array({"1": [1, 0, 0, 0, 0], "2": unsure, "3": said["3"]}[rows[0].state])
+            for before, after in pairwise(rows):
+                for middle in np.arange(0.025, after.time - before.time, 0.05):
+                    period = 1 + (before.time + middle - 2000) // 2
+                    r = np.exp(
+                        log_rates_at(int(before.age + middle), period, before.x) + effect * OWN[9:]
+                    )
+                    q = np.zeros((5, 5))
+                    q[0, [1, 4]], q[1, [0, 3, 4]], q[3, [1, 4]] = r[:2], r[2:5], r[5:]
+                    q[1, 2], q[2, [0, 3, 4]] = onward, r[2:5] * later
+                    chances = chances @ expm((q - np.diag(q.sum(axis=1))) * 0.05)
+                seen = (
+                    q[:, 4]
+                    if after.state == "4"
+                    else np.sum([said[s] for s in after.state.split("|")], 0)
+                )
+                chances = chances * seen
+            chance += share * chances.sum()
+        total += rows[0].weight / mean_weight * np.log(chance)
+    return total
+
+
+def test_phases_wrong_answers_and_a_person_effect_together_match_a_slow_twin():
+    exact = by_cell(LATENT, VISITS)
+    point = [
+        log_rates_at(*cell) for cell in exact.intervals.cells[["age", "period", "x"]].to_numpy()
+    ]
+    value, _, slopes = evaluate(exact, point, OWN)
+    assert value == pytest.approx(slow_latent_log_likelihood(VISITS), rel=1e-8)
+    differences = [
+        (evaluate(exact, point, OWN + h)[0] - evaluate(exact, point, OWN - h)[0]) / 2e-5
+        for h in 1e-5 * np.eye(len(OWN))
+    ]
+    np.testing.assert_allclose(slopes, differences, rtol=1e-5, atol=1e-7)

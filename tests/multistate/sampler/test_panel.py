@@ -51,18 +51,19 @@ def test_the_shortcut_agrees_with_plain_nuts(panel_data):
 
 
 def put_off(monkeypatch, sds):
-    """Move the stand-in's peak by so many sds, along the first transition's intercept."""
+    """Move the surrogate's peak by so many sds, along the first transition's intercept."""
 
     def tilted(*arguments, honest=shortcut.fitted_to):
         surrogate = honest(*arguments)
-        curvature = surrogate.arrays["curvature"]
-        surrogate.arrays["slope"] += sds * curvature[0] / np.sqrt(curvature[0, 0])
-        return surrogate
+        curvature = surrogate.curvature
+        return surrogate._replace(
+            slope=surrogate.slope + sds * curvature[0] / np.sqrt(curvature[0, 0])
+        )
 
     monkeypatch.setattr(shortcut, "fitted_to", tilted)
 
 
-def test_the_correction_repairs_a_stand_in_that_is_off(panel_fit, panel_data, monkeypatch):
+def test_the_correction_repairs_a_surrogate_that_is_off(panel_fit, panel_data, monkeypatch):
     put_off(monkeypatch, 0.6)
     fit = panel_fit.model.fit(panel_data, method="shortcut", progress=False)
     assert "corrected its draws" in message(fit, "shortcut")
@@ -74,14 +75,34 @@ def test_the_correction_repairs_a_stand_in_that_is_off(panel_fit, panel_data, mo
     assert onset(fit)[0] == pytest.approx(onset(panel_fit)[0], abs=0.15 * onset(panel_fit)[1])
 
 
-def test_a_poor_shortcut_falls_back_to_plain_nuts(panel_fit, panel_data, monkeypatch):
+def test_a_poor_surrogate_only_steers_and_the_draws_stay_exact(panel_fit, panel_data, monkeypatch):
+    few = panel_data[panel_data["id"] <= 200]
+    theirs = panel_fit.model.fit(few, method="nuts", **SHORT).summary()
     put_off(monkeypatch, 5)
-    few = panel_data[panel_data["id"] <= 40]
-    fit = panel_fit.model.fit(few, method="shortcut", **SHORT)
-    assert "plain NUTS was run instead" in message(fit, "shortcut")
-    assert fit.idata["posterior"].equals(
-        panel_fit.model.fit(few, method="nuts", **SHORT).idata["posterior"]
+    fit = panel_fit.model.fit(few, **SHORT)
+    assert "steered the sampler" in message(fit, "shortcut")
+    ours = fit.summary()
+    error = theirs["sd"] * np.sqrt(1 / ours["ess_bulk"] + 1 / theirs["ess_bulk"])
+    assert abs((ours["mean"] - theirs["mean"]) / error).max() < 4
+    np.testing.assert_allclose(ours["sd"], theirs["sd"], rtol=0.15)
+
+
+def test_cav_with_wrong_answers_agrees_with_msm(real_data):
+    model = mlfi.Model(
+        states=[1, 2, 3, 4],
+        transitions=["1 -> 2", "1 -> 4", "2 -> 3", "2 -> 4", "3 -> 4"],
+        misclassified=["1 as 2", "2 as 1", "2 as 3", "3 as 2"],
+        first_state="known",
+        likelihood="panel",
+        columns={"id": "PTNUM", "time": "years"},
     )
+    table = model.fit(real_data / "cav.csv", **SHORT).summary()
+    assert list(table["transition"][5:]) == ["1 as 2", "2 as 1", "2 as 3", "3 as 2"]
+    msm = np.r_[
+        np.log([0.08963, 0.04136, 0.25869, 0.03326, 0.30763]), 0.02691, 0.17491, 0.06317, 0.1151
+    ]
+    # A mean is not a mode, and the errors' prior has a say: half an sd allows for both.
+    assert abs((table["mean"] - msm) / table["sd"]).max() < 0.5
 
 
 def test_panel_fits_miss_the_truth_by_as_much_as_their_sds_say(panel_fit):

@@ -1,61 +1,72 @@
-"""The panel log-likelihood as a plain function of the model's effects and levels."""
+"""The panel log-likelihood as a function of the effects, the levels and the latent parameters."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-from scipy.sparse import csr_array
 
-from bayes_mlfi.multistate.data.intervals import Intervals
-from bayes_mlfi.multistate.likelihoods.panel.kernel import log_likelihood
-from bayes_mlfi.multistate.predictor.log_rates import log_rates
-from bayes_mlfi.multistate.predictor.parameters import Places
+from bayes_mlfi.compiled import in_threads
+from bayes_mlfi.multistate.data.intervals import Intervals, intervals_of
+from bayes_mlfi.multistate.data.visits import Visits
+from bayes_mlfi.multistate.latent.parameters import LatentParameters
+from bayes_mlfi.multistate.likelihoods.panel import by_matrix, by_vector
+from bayes_mlfi.multistate.predictor.parameters import Places, Predictor
 
-ARRAYS = (
-    "links",
-    "cell_first",
-    "length",
-    "entered",
-    "episode_first",
-    "begin",
-    "weight",
-    "matrix",
-    "seen",
-)
+_PARTS = 8  # into which one evaluation is cut for the cores, however many they are
+# Measured in benchmarks/panel_kernel.py: a matrix costs about ten steps in lanes, and a cell thirty.
+# A timing made on the spot would choose differently from run to run, and so change the draws.
+_MATRIX, _CELL = 10, 30
 
 
-def arrays_of(intervals: Intervals) -> dict[str, np.ndarray]:
-    """The kernel's data, in the order of its arguments."""
-    return {name: np.ascontiguousarray(getattr(intervals, name)) for name in ARRAYS}
-
-
+@dataclass(frozen=True)
 class PanelLikelihood:
-    """`effects` is (transition, column) of `places`' rows, and `levels` (transition, period)."""
+    """Its methods take the effects and levels of `Predictor.terms`, and the latent parameters."""
 
-    def __init__(self, intervals: Intervals, places: Places) -> None:
-        self.intervals, self.places = intervals, places
-        self._arguments = (*arrays_of(intervals).values(), (0,) * intervals.nodes)
-        self._rows = places.rows[places.profile]
-        cells = np.arange(len(places.period))
-        self._by_period = csr_array((np.ones(len(cells)), (places.period, cells)))
+    intervals: Intervals
+    evaluate: Callable[..., tuple]
+    data: Any
+    place: np.ndarray | slice  # of each episode, in what `evaluate` gives
 
-    def log_rates(self, effects: np.ndarray, levels: np.ndarray) -> np.ndarray:
-        """(cell, transition)."""
-        return np.ascontiguousarray(log_rates(self._rows, self.places.period, effects, levels))
+    @classmethod
+    def of(cls, predictor: Predictor, visits: Visits) -> "PanelLikelihood":
+        """Of some visits."""
+        intervals = intervals_of(visits, predictor.spec)
+        return cls.at(predictor.latent, intervals, predictor.places(intervals.cells))
 
-    def episodes(self, effects: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    @classmethod
+    def at(
+        cls,
+        latent: LatentParameters,
+        intervals: Intervals,
+        places: Places,
+        shared: bool | None = None,
+    ) -> "PanelLikelihood":
+        """By `shared` matrices or in lanes; by default, whichever is the quicker."""
+        spare = len(intervals.cell) - _CELL * len(intervals.cells)
+        if shared or (shared is None and not latent.size and spare > 0):
+            matrices = by_matrix.matrices_of(latent, intervals, places)
+            if shared or _MATRIX * len(matrices.length) < spare:
+                return cls(intervals, by_matrix.evaluate, matrices, slice(None))
+        return cls(intervals, by_vector.evaluate, *by_vector.vectors_of(latent, intervals, places))
+
+    def episodes(self, *terms: np.ndarray) -> np.ndarray:
         """(episode,): each one's log-likelihood, unweighted."""
-        return log_likelihood(self.log_rates(effects, levels), *self._arguments, False)[0]
+        return self._run(terms, self.data, False)[1][self.place]
 
-    def value(self, effects: np.ndarray, levels: np.ndarray) -> float:
+    def value(self, *terms: np.ndarray) -> float:
         """The log-likelihood."""
-        return self._total(self.episodes(effects, levels))
+        return self._run(terms, self.data, False)[0]
 
-    def gradient(
-        self, effects: np.ndarray, levels: np.ndarray
-    ) -> tuple[float, np.ndarray, np.ndarray]:
-        """The log-likelihood, and its gradients in the effects and in the levels."""
-        each, gradient = log_likelihood(self.log_rates(effects, levels), *self._arguments, True)
-        by_period = np.zeros(levels.shape)
-        by_period[:, : self._by_period.shape[0]] = (self._by_period @ gradient).T
-        return self._total(each), gradient.T @ self._rows, by_period
+    def gradient(self, *terms: np.ndarray, on_every_core: bool = False) -> tuple[Any, ...]:
+        """The log-likelihood, and its gradient in each of the three terms."""
+        if on_every_core and isinstance(self.data, by_vector.Vectors):
+            parts = in_threads(lambda data: self._run(terms, data, True), self.data.split(_PARTS))
+        else:
+            parts = iter([self._run(terms, self.data, True)])
+        return tuple(map(sum, zip(*((value, *slopes) for value, _, *slopes in parts), strict=True)))
 
-    def _total(self, each: np.ndarray) -> float:
-        return float((each * self.intervals.weight).sum()) if each.min() > -np.inf else -np.inf
+    def _run(self, terms: Sequence[np.ndarray], data: Any, with_gradient: bool) -> tuple:
+        # Numba would compile again for each other layout.
+        plain = (np.array(one, dtype=float, order="C") for one in terms)
+        return self.evaluate(*plain, data, with_gradient)

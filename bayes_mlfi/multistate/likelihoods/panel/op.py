@@ -1,63 +1,49 @@
-"""The panel kernel as a PyTensor Op."""
+"""The panel likelihood as a PyTensor Op."""
 
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+import pytensor.tensor as pt
+from pytensor.gradient import DisconnectedType
+from pytensor.graph import Apply, Op
+from pytensor.link.numba.dispatch.basic import generate_fallback_impl, numba_funcify
 
-from bayes_mlfi.multistate.likelihoods.panel import kernel
-from bayes_mlfi.multistate.likelihoods.panel.kernel import log_likelihood
-from bayes_mlfi.sampling.ops import DensityOp
-
-
-class PanelLogLikelihood(DensityOp):
-    """(log rates (cell, transition), the arrays of `arrays_of`) -> (log-likelihood, gradient)."""
-
-    __props__ = ("nodes",)
-    output_dimensions, sources = (0, 2), (kernel,)
-
-    def __init__(self, nodes: int) -> None:
-        self.nodes = nodes
-
-    @property
-    def compute(self) -> Callable[..., tuple[np.ndarray, ...]]:  # type: ignore[override]
-        """The kernel, for so many nodes."""
-        return _evaluator(self.nodes)
+from bayes_mlfi.multistate.likelihoods.panel.exact import PanelLikelihood
 
 
-def _evaluator(count: int) -> Callable[..., tuple[np.ndarray, np.ndarray]]:
-    nodes, whole = (0,) * count, np.ascontiguousarray
+class PanelLogLikelihood(Op):
+    """(effects, levels, latent parameters) -> (the log-likelihood, its gradient in each).
 
-    def evaluate(
-        log_rates: Any,
-        links: Any,
-        cell_first: Any,
-        length: Any,
-        entered: Any,
-        episode_first: Any,
-        begin: Any,
-        weight: Any,
-        matrix: Any,
-        seen: Any,
-    ) -> tuple[np.ndarray, np.ndarray]:
-        each, gradient = log_likelihood(
-            whole(log_rates),
-            whole(links),
-            whole(cell_first),
-            whole(length),
-            whole(entered),
-            whole(episode_first),
-            whole(begin),
-            whole(weight),
-            whole(matrix),
-            whole(seen),
-            nodes,
-            True,
-        )
-        total = 0.0
-        for e in range(len(each)):
-            if weight[e]:
-                total += weight[e] * each[e]
-        return np.array(total), gradient
+    The gradient comes from the same pass as the value, and is not itself differentiable.
+    """
 
-    return evaluate
+    def __init__(self, likelihood: PanelLikelihood) -> None:
+        self.likelihood = likelihood
+
+    def make_node(self, *terms: Any) -> Apply:
+        """The gradients are shaped as the terms."""
+        inputs = [pt.as_tensor(one).astype("float64") for one in terms]
+        return Apply(self, inputs, [pt.dscalar(), *(one.type() for one in inputs)])
+
+    def perform(self, node: Apply, inputs: Sequence[np.ndarray], outputs: list) -> None:
+        """The kernel frees the interpreter while it runs."""
+        for output, value in zip(outputs, self.likelihood.gradient(*inputs), strict=True):
+            output[0] = np.asarray(value)
+
+    def pullback(
+        self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]
+    ) -> list:
+        """Reuse the forward pass's gradient."""
+        if not all(isinstance(one.type, DisconnectedType) for one in cotangents[1:]):
+            raise NotImplementedError("The panel likelihood has no second derivative.")
+        return [cotangents[0] * slope for slope in outputs[1:]]
+
+
+@numba_funcify.register(PanelLogLikelihood)
+def _funcify(op: PanelLogLikelihood, node: Apply, **_: Any) -> Callable:
+    # Through Python, as PyTensor does by itself with a warning. The kernel is compiled already.
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Numba will use object mode")
+        return generate_fallback_impl(op, node)

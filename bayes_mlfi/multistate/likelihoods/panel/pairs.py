@@ -1,12 +1,15 @@
 """Observed against expected states at the next visit."""
 
+from collections.abc import Callable
+
 import numpy as np
 import pandas as pd
 
 from bayes_mlfi.multistate.data.dataset import Dataset
 from bayes_mlfi.multistate.data.intervals import cut_by_covariates
 from bayes_mlfi.multistate.data.visits import Visits, is_timed_entry
-from bayes_mlfi.multistate.likelihoods.panel.kernel import step_matrices
+from bayes_mlfi.multistate.likelihoods.panel.by_matrix import step_matrices
+from bayes_mlfi.multistate.likelihoods.panel.graph import graph_of
 from bayes_mlfi.multistate.predictor.parameters import Predictor
 from bayes_mlfi.posterior.draws import Draws
 from bayes_mlfi.spec.calendar import TOLERANCE
@@ -22,12 +25,9 @@ def expected_pairs(predictor: Predictor, dataset: Dataset, draws: Draws) -> pd.D
     """
     visits, spec = dataset.visits, predictor.spec
     assert visits is not None
-    opens = visits.opens[~is_open(visits.states[visits.opens])]
+    known = ~is_open(visits.states[visits.opens])
+    opens, chances = visits.opens[known], predictions(predictor, visits, draws)[known]
     before, after = visits.states[opens], visits.states[opens + 1]
-    gaps = _gaps_to_next_visit(
-        visits.time[opens + 1] - visits.time[opens], is_timed_entry(before, after, spec)
-    )
-    chances = _chances(predictor, draws, visits, opens, gaps)
     possible = after[:, None] >> np.arange(len(spec.states)) & 1
     observed = possible * np.maximum(chances, 1e-300)
     observed /= observed.sum(axis=1, keepdims=True)
@@ -52,6 +52,50 @@ def expected_pairs(predictor: Predictor, dataset: Dataset, draws: Draws) -> pd.D
     return table[["from", "to", *keys.columns[1:], "observed", "expected"]]
 
 
+def predictions(predictor: Predictor, visits: Visits, draws: Draws) -> np.ndarray:
+    """(interval, state): the chance of each record at the next visit, given all those before.
+
+    There is an interval for each of `visits.opens`. The model is at its posterior mean.
+    """
+    spec, latent, opens = predictor.spec, predictor.latent, visits.opens
+    before, after = visits.states[opens], visits.states[opens + 1]
+    entry = is_timed_entry(before, after, spec)
+    gaps = _gaps_to_next_visit(visits.time[opens + 1] - visits.time[opens], entry)
+    own = latent.inner(draws).mean(axis=0)
+    graph, offsets, nodes = graph_of(spec, latent, through_entries=True)
+    nodes = nodes.reshape(len(offsets), -1)
+    advance = _advancer(
+        predictor, draws, visits, gaps, graph.links, graph.transition, offsets @ own
+    )
+    answers = latent.answers(1 << np.arange(len(spec.states))).at(own)[:, nodes[0]]
+    # A timed entry ends in a copy of its node, and the person goes on from the node itself.
+    original = np.argmax(nodes[0] == nodes[0][:, None], axis=1)
+    is_copy = original != np.arange(len(original))
+
+    going = np.flatnonzero(np.r_[True, np.diff(opens) > 1])
+    ages = (
+        np.zeros(len(going))
+        if visits.age is None
+        else np.floor(visits.age[opens[going]] + TOLERANCE)
+    )
+    start, starts = distinct(pd.DataFrame({"recorded": first_state(before[going]), "age": ages}))
+    chances = (latent.first(starts["recorded"], starts["age"] + 0.5).at(own)[:, nodes] * ~is_copy)[
+        start
+    ]
+    found, continues = np.empty((len(opens), len(spec.states))), np.r_[np.diff(opens) == 1, False]
+    while len(going):  # everyone's first interval, then their second, and so on
+        chances = advance(going, chances)
+        found[going] = chances.sum(axis=1) @ answers.T
+        likely = (after[going, None] >> np.arange(len(spec.states)) & 1) @ answers
+        chances = np.maximum(chances, 1e-200) * (likely * (is_copy == entry[going, None]))[:, None]
+        going, chances = (
+            going[continues[going]] + 1,
+            chances[continues[going]] @ np.eye(len(original))[original],
+        )
+        chances /= chances.sum(axis=(1, 2), keepdims=True)
+    return found
+
+
 def _gaps_to_next_visit(gaps: np.ndarray, cut_short: np.ndarray) -> np.ndarray:
     """A timed death hides when the next visit would have been, and its own time is not chance.
 
@@ -68,11 +112,18 @@ def _gaps_to_next_visit(gaps: np.ndarray, cut_short: np.ndarray) -> np.ndarray:
     return imputed
 
 
-def _chances(
-    predictor: Predictor, draws: Draws, visits: Visits, opens: np.ndarray, gaps: np.ndarray
-) -> np.ndarray:
-    """(interval, state): where each person is expected to be after the gap."""
-    spec, start = predictor.spec, visits.time[opens]
+def _advancer(
+    predictor: Predictor,
+    draws: Draws,
+    visits: Visits,
+    gaps: np.ndarray,
+    links: np.ndarray,
+    transition: np.ndarray,
+    offsets: np.ndarray,
+) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
+    """A function from some intervals' chances (interval, class, node) to those after their gaps."""
+    spec, opens = predictor.spec, visits.opens
+    start = visits.time[opens]
     age = None if visits.age is None else visits.age[opens]
     pieces, cells = cut_by_covariates(visits, opens, start + gaps, age, visits.calendar)
     # An imputed visit can fall past the data, where the last rates hold.
@@ -81,29 +132,27 @@ def _chances(
     if "age" in spec.variables:
         cells["age"] = cells["age"].clip(upper=predictor.design.seen["age"]["high"])
     terms = (one.mean(axis=0) for one in predictor.terms(draws, len(predictor.shares)))
-    rates = np.exp(predictor.places(cells).log_rates(*terms))
+    logs = np.pad(predictor.places(cells).log_rates(*terms), ((0, 0), (0, 1)))[:, transition]
+    lengths, sizes = pieces.length.round(9), np.diff(pieces.first)
 
-    matrix, matrices = distinct(
-        pd.DataFrame({"cell": pieces.cell, "length": pieces.length.round(9)})
-    )
-    # A timed entry ends its interval, so one to a living state goes to a copy that is never left.
-    copied = np.flatnonzero(spec.timed & spec.members(spec.living))
-    state_of, arrival = np.r_[np.arange(len(spec.states)), copied], np.arange(len(spec.states))
-    arrival[copied] = len(spec.states) + np.arange(len(copied))
-    source, target, n = spec.ends[0], arrival[spec.ends[1]], len(state_of)
-    steps = step_matrices(
-        np.ascontiguousarray(rates),
-        np.column_stack([source, target, target, target]),
-        np.searchsorted(matrices["cell"], np.arange(len(cells) + 1)),
-        matrices["length"].to_numpy(copy=True),
-        np.full(len(matrices), -1),
-        (0,) * n,
-    ).reshape(-1, n, n)
-    chances = np.eye(n)[first_state(visits.states[opens])]
-    sizes, going = np.diff(pieces.first), np.arange(len(opens))
-    for k in range(sizes.max()):
-        going = going[sizes[going] > k]
-        chances[going] = np.einsum(
-            "ei,eij->ej", chances[going], steps[matrix[pieces.first[going] + k]]
-        )
-    return chances @ np.eye(len(spec.states))[state_of]
+    def advance(intervals: np.ndarray, chances: np.ndarray) -> np.ndarray:
+        n, going = chances.shape[2], np.arange(len(intervals))
+        for k in range(sizes[intervals].max()):
+            going = going[sizes[intervals[going]] > k]
+            piece = pieces.first[intervals[going]] + k
+            matrix, matrices = distinct(
+                pd.DataFrame({"cell": pieces.cell[piece], "length": lengths[piece]})
+            )
+            used, first = np.unique(matrices["cell"], return_index=True)
+            layout = (
+                np.r_[first, len(matrices)],
+                matrices["length"].to_numpy(copy=True),
+                np.full(len(matrices), -1),
+            )
+            for c, offset in enumerate(offsets):
+                rates = np.ascontiguousarray(np.exp(logs[used] + offset))
+                steps = step_matrices(rates, links, *layout, (0,) * n).reshape(-1, n, n)
+                chances[going, c] = np.einsum("ei,eij->ej", chances[going, c], steps[matrix])
+        return chances
+
+    return advance

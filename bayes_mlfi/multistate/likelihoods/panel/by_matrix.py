@@ -1,6 +1,6 @@
-"""From log rates to the panel log-likelihood and its exact gradient.
+"""The panel likelihood where many steps share a matrix, as when dates are in months.
 
-The arrays are those of `Intervals`, and `nodes` is a tuple as long as their number: Numba compiles
+It serves models without latent states. `nodes` is a tuple as long as their number: Numba compiles
 for each length, and so unrolls the small loops.
 
 A piece's matrix is ``expm(Q t)``, by uniformization. With L the fastest exit rate and B = I + Q / L,
@@ -10,10 +10,17 @@ it. Where L t is large, t is halved first and the result squared back.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from bayes_mlfi.compiled import kernel
+from bayes_mlfi.compiled import inlined, kernel
+from bayes_mlfi.multistate.data.intervals import ANY, Intervals
+from bayes_mlfi.multistate.latent.parameters import LatentParameters
+from bayes_mlfi.multistate.likelihoods.panel.graph import graph_of
+from bayes_mlfi.multistate.predictor.parameters import Places
+from bayes_mlfi.tables.rows import distinct
 
 _REACH = 2.0  # the largest L t that is summed directly
 _MOST_TERMS = 24  # enough for 1e-14 at that reach
@@ -21,22 +28,78 @@ _LARGEST = 30.0  # log rate. Only a warm-up gone astray asks for more
 _MOST_SQUARINGS = 80
 
 
+class Matrices(NamedTuple):
+    """The data of `evaluate`. Cell c has matrices ``cell_first[c]`` up to the next, and so on."""
+
+    rows: np.ndarray  # (cell, column)
+    period: np.ndarray  # (cell,)
+    links: np.ndarray  # (transition, 4): as in `Graph`
+    cell_first: np.ndarray  # (cell + 1,)
+    length: np.ndarray  # (matrix,): in years, rising within a cell
+    entered: np.ndarray  # (matrix,): the state of a timed entry, or -1 for a piece of time
+    episode_first: np.ndarray  # (episode + 1,)
+    begin: np.ndarray  # (episode,): a node
+    weight: np.ndarray  # (episode,)
+    matrix: np.ndarray  # (step,)
+    seen: np.ndarray  # (step,): the mask of nodes that the person may be in after it
+    nodes: tuple
+
+
+def matrices_of(latent: LatentParameters, intervals: Intervals, places: Places) -> Matrices:
+    """Find the distinct matrices. A timed entry is one more step, whose code is negative."""
+    graph, _, states = graph_of(latent.spec, latent)
+    at = np.flatnonzero(intervals.entered >= 0) + 1
+    cell = np.insert(intervals.cell, at, intervals.cell[at - 1])
+    code = np.insert(intervals.length, at, -1 - intervals.entered[at - 1])
+    matrix, matrices = distinct(pd.DataFrame({"cell": cell, "code": code}, copy=False))
+    code = matrices["code"].to_numpy()
+    seen = sum((intervals.record >> state & 1) << node for node, state in enumerate(states))
+    return Matrices(
+        np.ascontiguousarray(places.rows[places.profile]),
+        np.array(places.period, np.int64),
+        graph.links[np.argsort(graph.transition)],
+        np.searchsorted(matrices["cell"], np.arange(len(intervals.cells) + 1)),
+        np.maximum(code, 0),
+        np.where(code < 0, -1 - code, -1).astype(np.int64),
+        intervals.first + np.searchsorted(at, intervals.first, side="right"),
+        np.searchsorted(states, intervals.starts["recorded"])[intervals.begin],
+        intervals.weight,
+        matrix,
+        np.insert(seen, at, ANY),
+        (0,) * len(states),
+    )
+
+
 @kernel
-def log_likelihood(
+def evaluate(
+    effects: np.ndarray, levels: np.ndarray, own: np.ndarray, data: Matrices, with_gradient: bool
+) -> tuple:
+    """The value, each episode's, and the gradient in each of the first three arguments."""
+    log_rates = np.empty((len(data.period), len(effects)))
+    for c, t in np.ndindex(log_rates.shape):
+        log_rates[c, t] = levels[t, data.period[c]]
+        for k in range(effects.shape[1]):
+            log_rates[c, t] += data.rows[c, k] * effects[t, k]
+    each, slopes = _of_log_rates(log_rates, data, with_gradient)
+    value, of_effects, of_levels = 0.0, np.zeros(effects.shape), np.zeros(levels.shape)
+    for e in range(len(each)):
+        if data.weight[e]:
+            value += data.weight[e] * each[e]
+    for c, t in np.ndindex(log_rates.shape):
+        of_levels[t, data.period[c]] += slopes[c, t]
+        for k in range(effects.shape[1]):
+            of_effects[t, k] += data.rows[c, k] * slopes[c, t]
+    return value, each, of_effects, of_levels, np.zeros(len(own))
+
+
+@inlined
+def _of_log_rates(
     log_rates: np.ndarray,
-    links: np.ndarray,
-    cell_first: np.ndarray,
-    length: np.ndarray,
-    entered: np.ndarray,
-    episode_first: np.ndarray,
-    begin: np.ndarray,
-    weight: np.ndarray,
-    matrix: np.ndarray,
-    seen: np.ndarray,
-    nodes: tuple,
+    data: Matrices,
     with_gradient: bool,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each episode's log-likelihood, and the gradient (cell, transition) of their weighted sum."""
+    links, cell_first, length, entered, episode_first, begin, weight, matrix, seen, nodes = data[2:]
     n = len(nodes)
     each, gradient = np.zeros(len(begin)), np.zeros(log_rates.shape)
     rates = np.empty(log_rates.shape)

@@ -1,0 +1,83 @@
+"""Episodes laid side by side, `WIDTH` to a block, for the kernel that runs in lanes.
+
+A block's *rows* are its episodes' steps, one from each. Every row lies in one period, so that a
+level is one number for all its lanes. An episode with fewer steps in that period than its
+neighbours is padded with steps of no length, and sorting keeps those few.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bayes_mlfi.lanes import WIDTH
+from bayes_mlfi.multistate.data.intervals import Intervals
+from bayes_mlfi.multistate.predictor.parameters import Places
+
+
+class Blocks(NamedTuple):
+    """The arrays of floats are flat, and hold whole vectors."""
+
+    first: np.ndarray  # (block + 1,): rows
+    begin: np.ndarray  # (block, lane)
+    weight: np.ndarray  # (block x lane,)
+    period: np.ndarray  # (row,): from zero
+    values: np.ndarray  # (row x (1 + column) x lane,): the length, and then the columns
+    entry: np.ndarray  # (row,): its vector of `entered`, or -1 if no lane has a timed entry
+    entered: np.ndarray
+    seen: np.ndarray  # (row,): its row of `answer`, or -1 if no lane has one
+    answer: np.ndarray  # (seen, lane)
+
+
+def blocks_of(steps: Intervals, answer: np.ndarray, places: Places) -> tuple[Blocks, np.ndarray]:
+    """The blocks, and each episode's place (block x lane) in them.
+
+    `answer` (step,) is a row of the table of answers, of which row 0 says nothing.
+    The series is as long as a row's fastest lane needs, so episodes of like age go together.
+    """
+    period, pace = places.period, np.asarray(steps.cells.get("age", places.period))
+    episodes, periods = len(steps.begin), int(period.max()) + 1
+    episode, when = np.repeat(np.arange(episodes), np.diff(steps.first)), period[steps.cell]
+    # A run is an episode's steps within one period.
+    run = np.flatnonzero(np.r_[True, (np.diff(episode) != 0) | (np.diff(when) != 0)])
+    size = np.diff(np.r_[run, len(when)])
+    pattern = np.add.reduceat(
+        size * np.exp2(-2.0 * (when[run] - when[steps.first[episode[run]]])),
+        np.searchsorted(run, steps.first[:-1]),
+    )
+    opening, closing = steps.first[:-1], steps.first[1:] - 1
+    place = np.empty(episodes, dtype=np.int64)
+    keys = (pace[steps.cell[opening]], pattern, when[closing], when[opening])
+    place[np.lexsort(keys)] = np.arange(episodes)
+    blocks = -(-episodes // WIDTH)
+
+    slots, slot = np.unique(place[episode[run]] // WIDTH * periods + when[run], return_inverse=True)
+    longest = np.zeros(len(slots), dtype=np.int64)
+    np.maximum.at(longest, slot, size)
+    ends = np.r_[0, np.cumsum(longest)]
+    row = np.repeat(ends[slot] - run, size) + np.arange(len(when))
+    lane = place[episode] % WIDTH
+
+    values = np.zeros((ends[-1], 1 + places.rows.shape[1], WIDTH))
+    values[row, 0, lane] = steps.length
+    values[row, 1:, lane] = places.rows[places.profile[steps.cell]]
+
+    def sparse(given: np.ndarray, blank: float) -> tuple[np.ndarray, np.ndarray]:
+        some = given != blank
+        rows, at = np.unique(row[some], return_inverse=True)
+        index, table = np.full(ends[-1], -1), np.full((len(rows), WIDTH), blank)
+        index[rows], table[at, lane[some]] = np.arange(len(rows)), given[some]
+        return index, table
+
+    begin, weight = np.full(blocks * WIDTH, steps.begin[0]), np.zeros(blocks * WIDTH)
+    begin[place], weight[place] = steps.begin, steps.weight
+    entry, entered = sparse(steps.entered, -1.0)
+    return Blocks(
+        ends[np.searchsorted(slots, np.arange(blocks + 1) * periods)],
+        begin.astype(np.int64).reshape(blocks, WIDTH),
+        weight,
+        np.repeat(slots % periods, longest),
+        values.ravel(),
+        entry,
+        entered.ravel(),
+        *sparse(answer, 0),
+    ), place

@@ -1,0 +1,87 @@
+"""The graph that the panel kernels run on. A *node* is a latent state that is followed between visits."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bayes_mlfi.multistate.latent.parameters import LatentParameters
+from bayes_mlfi.multistate.latent.states import ONWARD
+from bayes_mlfi.multistate.spec import Spec
+
+
+class Graph(NamedTuple):
+    """The nodes of one class of person, and the moves out of them, in order of their source."""
+
+    source: np.ndarray  # (move,)
+    target: np.ndarray  # (move,): -1 where entry is timed, and so cannot pass unseen
+    transition: np.ndarray  # (move,): or one past the last, if its rate is its multiplier alone
+    entered: np.ndarray  # (move,): the model's state that it enters, or -2 within a state
+    landing: np.ndarray  # (move,): the node that it leads to when its moment is seen
+    leaving: np.ndarray  # (node + 1,): node i's moves start at `leaving[i]`
+    arriving: np.ndarray  # (node + 1,): the same among `by_target`
+    by_target: np.ndarray  # the moves that have a target, in order of it
+    depth: int  # the most moves that any node needs to reach another
+
+    @classmethod
+    def of(cls, nodes: int, *moves: np.ndarray) -> "Graph":
+        """From the first five fields."""
+        source, target = moves[:2]
+        by_target = np.flatnonzero(target >= 0)[np.argsort(target[target >= 0], kind="stable")]
+        step, depth = np.eye(nodes, dtype=bool), 1
+        step[source[by_target], target[by_target]] = True
+        reached = step
+        while ((further := reached @ step) != reached).any():
+            reached, depth = further, depth + 1
+        ranges = (
+            np.searchsorted(ends, np.arange(nodes + 1)) for ends in (source, target[by_target])
+        )
+        # Unsigned, since Numba would test each signed index for counting from the end.
+        fields = [np.array(one, np.int64) for one in moves]
+        fields += [one.astype(np.uint32) for one in (*ranges, by_target)]
+        return cls._make([*fields, depth])
+
+    @property
+    def links(self) -> np.ndarray:
+        """(move, 4): `source`, `target`, `entered` and `landing`, as `by_matrix` takes them."""
+        return np.column_stack([self.source, self.target, self.entered, self.landing])
+
+
+def graph_of(
+    spec: Spec, latent: LatentParameters, through_entries: bool = False
+) -> tuple[Graph, np.ndarray, np.ndarray]:
+    """The graph, the parameters' offsets (class, move, parameter), and each class's nodes' latent states.
+
+    A timed entry cannot pass unseen, so the likelihood follows no chance into one. For predictions,
+    `through_entries` leads each into a second copy of its state, which is never left.
+    """
+    states = latent.states
+    timed, dead = spec.timed[states.state], spec.members(spec.absorbing)[states.state]
+    own = np.flatnonzero((states.kind == 0) & (through_entries | ~(timed & dead)))
+    node = np.zeros(len(states.state), dtype=int)
+    node[own] = np.arange(len(own))
+    # (class, move): every class has the same moves, in the same order.
+    moves = np.array(
+        [np.flatnonzero(states.kind[states.source] == k) for k in range(len(states.share))]
+    )
+    moves = moves[:, np.argsort(states.source[moves[0]], kind="stable")]
+    source, target, transition = (
+        one[moves[0]] for one in (states.source, states.target, states.transition)
+    )
+    seen = timed[target] & (transition != ONWARD)
+    unseen = np.where(seen, -1, node[target])
+    if through_entries:
+        copied = np.unique(target[seen & ~dead[target]])
+        unseen = np.where(
+            seen & ~dead[target], len(own) + np.searchsorted(copied, target), node[target]
+        )
+        own = np.r_[own, copied]
+    graph = Graph.of(
+        len(own),
+        node[source],
+        unseen,
+        np.where(transition == ONWARD, len(spec.transitions), transition),
+        np.where(seen, states.state[target], -2),
+        node[target],
+    )
+    by_class = (states.entry[states.state[own]] + states.phase[own, None]).T.ravel()
+    return graph, np.ascontiguousarray(np.moveaxis(latent.offsets[:, moves], 0, -1)), by_class
