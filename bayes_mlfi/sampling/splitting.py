@@ -95,9 +95,11 @@ class _Chain:
         self._root = _root(pilot, slopes)
         self._small = self._glide_step(pilot[:: max(len(pilot) // 60, 1)])
         self._large = _LENGTH / 2
-        self._point = pilot[-1]
-        self._value, gradient = exact(self._point)
-        self._kick = self._root @ (gradient - slopes[-1])
+        # The surrogate's tails may hold points that the exact density all but rules out.
+        tried = {i: exact(pilot[i]) for i in range(0, len(pilot), -(-len(pilot) // 3))}
+        best = max(tried, key=lambda i: tried[i][0])
+        self._point, (self._value, gradient) = pilot[best], tried[best]
+        self._kick = self._root @ (gradient - slopes[best])
 
     def draw(self, adapt: float) -> tuple[Array, dict[str, Any]]:
         """The next point and its statistics. The time between kicks is tuned at the rate `adapt`."""

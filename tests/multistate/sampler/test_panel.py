@@ -101,8 +101,9 @@ def test_cav_with_wrong_answers_agrees_with_msm(real_data):
     msm = np.r_[
         np.log([0.08963, 0.04136, 0.25869, 0.03326, 0.30763]), 0.02691, 0.17491, 0.06317, 0.1151
     ]
-    # A mean is not a mode, and the errors' prior has a say: half an sd allows for both.
-    assert abs((table["mean"] - msm) / table["sd"]).max() < 0.5
+    assert (table["lower"] < msm).all() & (msm < table["upper"]).all()
+    # As without errors, 2 -> 4 is barely identified, and so skewed that its mean is not its mode.
+    assert abs((table["mean"] - msm) / table["sd"])[table["transition"] != "2 -> 4"].max() < 0.5
 
 
 def test_panel_fits_miss_the_truth_by_as_much_as_their_sds_say(panel_fit):
