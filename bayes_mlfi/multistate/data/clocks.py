@@ -72,7 +72,8 @@ def checked_ages(
         )
     findings.doubt(
         "Rows at which age has not advanced in step with time: {}. Each was used as given, so "
-        "check its age and its time.",
+        "check its age and its time. Empty an age that is wrong or top-coded, and it follows from the "
+        "other rows.",
         sheet,
         order[astray],
     )

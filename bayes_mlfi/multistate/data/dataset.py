@@ -26,6 +26,7 @@ from bayes_mlfi.tables.sheet import Source, set_name
 
 SCALED = "Survey weights were scaled to mean one."
 WEIGHTED = f"{SCALED} The result is a pseudo-posterior, whose intervals ignore the survey's design."
+DOUBTED = "The fit's verdict has a warning about the data that could bias this result."
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,7 @@ class Dataset:
     inflation: float = 1.0  # the variance of a count over its mean that the weights alone cause
     clusters: Clusters | None = None
     is_adjusted: bool = False  # whether intervals are to allow for weights, clusters and strata
+    is_doubted: bool = False  # whether there are signs that the data as a whole are misread
 
     @property
     def periods(self) -> int:
@@ -71,7 +73,7 @@ class Dataset:
         """What every result from these data must say, until its draws are rescaled to the design."""
         synthetic = self.summary.facts["Source"].endswith("(synthetic)")
         weighted = WEIGHTED in self.summary.notes or SCALED in self.summary.notes
-        return [SYNTHETIC] * synthetic + [WEIGHTED] * weighted
+        return [SYNTHETIC] * synthetic + [WEIGHTED] * weighted + [DOUBTED] * self.is_doubted
 
 
 def read_dataset(spec: Spec, sources: Sequence[Source], scheduler: Any = None) -> Dataset:
@@ -117,6 +119,7 @@ def read_dataset(spec: Spec, sources: Sequence[Source], scheduler: Any = None) -
         inflation,
         read.clusters,
         adjusted,
+        is_doubted=bool(serious),
     )
 
 

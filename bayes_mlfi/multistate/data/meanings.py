@@ -7,13 +7,15 @@ import numpy as np
 import pandas as pd
 
 from bayes_mlfi.errors import InputError, listing, nearest
+from bayes_mlfi.multistate.data.findings import Findings
 from bayes_mlfi.multistate.predictor import formulas
 from bayes_mlfi.multistate.spec import Spec
 from bayes_mlfi.tables.cells import Kind
 from bayes_mlfi.tables.missing import NINES
-from bayes_mlfi.tables.sheet import label
+from bayes_mlfi.tables.sheet import Sheet, label
 
 _NEGATIVE_CODES = (-1, -2, -3, -7, -8, -9, -77, -88, -97, -98, -99, -999, -9999)
+_SEX = ("sex", "gender", "female", "male", "woman", "man")
 _NOMINAL = re.compile(
     r"(?:.*_)?(?:region|race|ethnic(?:ity)?|country|county|province|district|site|cent(?:re|er)"
     r"|hospital|occupation|industry|marital|religion|diagnosis|zip|postcode|code)(?:_id)?",
@@ -56,6 +58,41 @@ def misread(spec: Spec, values: pd.DataFrame) -> Iterator[str]:
             yield from _odd_levels(name, values[name].cat.categories.astype("str"))
         elif uses != {"category"}:
             yield from _odd_numbers(name, np.sort(values[name].dropna().unique()), "term" in uses)
+
+
+def doubt_weights(sheet: Sheet, spec: Spec, findings: Findings) -> None:
+    """Name a default survey weight that looks like body weight."""
+    undeclared = spec.survey.weight is None and "weight" not in spec.columns
+    if undeclared and "weight" in sheet and sheet.frame["weight"].dtype.kind in "iuf":
+        low, middle, high = sheet.frame["weight"].quantile([0.05, 0.5, 0.95])
+        in_range = 50 < middle < 100 or 110 < middle < 220  # kilograms, or pounds
+        if (
+            in_range
+            and 0.55 < low / middle < 0.9
+            and 1.1 < high / middle < 1.7
+            and len(sheet) >= 30
+        ):
+            findings.alarm(
+                "Rows whose 'weight' was used as a survey weight, but looks like body weight: {}. If it "
+                'is, set weight = false in the model\'s [survey] table. If not, set weight = "weight".',
+                len(sheet),
+            )
+
+
+def doubt_changes(person: np.ndarray, covariates: pd.DataFrame, findings: Findings) -> None:
+    """Name a sex that changes for more than a few people. The rows are in order of person."""
+    for name in covariates:
+        if str(name).casefold() in _SEX:
+            column = covariates[name]
+            values = column.cat.codes if column.dtype.kind == "O" else column
+            known = column.notna().to_numpy()
+            changed = (np.diff(person[known]) == 0) & (np.diff(values.to_numpy()[known]) != 0)
+            people = len(np.unique(person[known][1:][changed]))
+            findings.suspect(
+                f"People whose {name!r} changes between visits: {{}}. Check that each wave codes it in "
+                "the same way, and that no two people share an id.",
+                people * (people > max(person[-1] / 50, 2)),
+            )
 
 
 def padded_codes(spec: Spec, values: pd.DataFrame) -> Iterator[str]:

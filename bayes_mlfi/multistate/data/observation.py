@@ -10,16 +10,20 @@ import pandas as pd
 
 from bayes_mlfi.errors import listing
 from bayes_mlfi.multistate.data.findings import Findings
+from bayes_mlfi.multistate.data.reporting_gaps import (
+    DECISIVE,
+    ENOUGH,
+    MONTHS,
+    Tallies,
+    evidence,
+    gaps_in_reporting,
+)
 from bayes_mlfi.multistate.data.stays import Stays
 from bayes_mlfi.multistate.data.visits import Visits, is_timed_entry
 from bayes_mlfi.multistate.spec import Spec
 from bayes_mlfi.tables.sheet import PER_YEAR, first_state, is_open
 
-_MONTHS = 12
 _LONGEST = 1000  # years that the times may span, to be tallied by month
-_ENOUGH = 20  # events, to see a pattern in
-_DECISIVE = 14  # a log likelihood ratio that chance reaches about once in a million
-_CALENDAR = 1500  # later times are calendar years
 
 
 def tally_visits(visits: Visits, spec: Spec, findings: Findings) -> None:
@@ -36,6 +40,30 @@ def tally_visits(visits: Visits, spec: Spec, findings: Findings) -> None:
     for state in np.flatnonzero(np.bincount(entered)):
         findings.tally(f"gaps before {state}", _counts(days[entered == state]))
     _tally_deaths(visits.person[opens], start, stop, np.where(dead, target, -1), findings)
+    if "at risk" in findings.tallies:
+        _tally_waves(visits, spec, findings)
+    deaths = stop[dead & timed]
+    if len(deaths) >= ENOUGH and (deaths % 1 == 0).mean() > 0.9 and (start % 1 == 0).mean() < 0.2:
+        findings.alarm(
+            "Deaths dated at the very start of a year, though visits are not: {}. If only the year is "
+            "known, that is half a year too early. Date each in the middle of its year, or of the part "
+            "of it after the person's last visit.",
+            (deaths % 1 == 0).sum(),
+        )
+
+
+def _tally_waves(visits: Visits, spec: Spec, findings: Findings) -> None:
+    """The living states that visits found, by month, and the weights by year."""
+    if spec.likelihood != "exact":
+        month = np.floor(visits.time * MONTHS).astype(np.int64)
+        for state in np.flatnonzero(spec.members(spec.living) & ~spec.timed):
+            if (found := visits.states == 1 << state).any():
+                findings.tally(f"seen in {state}", _counts(month[found]))
+    if visits.weight is not None:
+        rows = visits.opens[visits.weight[visits.opens] > 0]
+        by_year = pd.Series(visits.weight[rows]).groupby(np.floor(visits.time[rows]).astype(int))
+        findings.tally("weights", by_year.sum())
+        findings.tally("weighted rows", by_year.size())
 
 
 def tally_stays(stays: Stays, spec: Spec, findings: Findings) -> None:
@@ -52,7 +80,7 @@ def tally_counts(cells: pd.DataFrame, spec: Spec, findings: Findings) -> None:
     target = spec.ends[1][cells["transition"]]
     for state in np.flatnonzero(spec.members(spec.absorbing)):
         own = cells[target == state]
-        totals = own.groupby(np.rint(own["year"] * _MONTHS).astype(int))[
+        totals = own.groupby(np.rint(own["year"] * MONTHS).astype(int))[
             ["events", "exposure"]
         ].sum()
         findings.tally(f"deaths in {state}", totals["events"])
@@ -64,15 +92,15 @@ def _tally_deaths(
 ) -> None:
     if not len(start) or stop.max() - start.min() > _LONGEST or abs(start[0]) > 1e9:
         return
-    first = int(np.floor(start.min() * _MONTHS))
-    begins, ends = start * _MONTHS - first, stop * _MONTHS - first
+    first = int(np.floor(start.min() * MONTHS))
+    begins, ends = start * MONTHS - first, stop * MONTHS - first
     opened, closed = begins.astype(np.int64), ends.astype(np.int64)
     size = closed.max() + 1
     months = np.cumsum(np.bincount(opened, minlength=size) - np.bincount(closed))
     months = (
         months + np.bincount(closed, ends - closed) - np.bincount(opened, begins - opened, size)
     )
-    findings.tally("at risk", pd.Series(np.maximum(months, 0) / _MONTHS, first + np.arange(size)))
+    findings.tally("at risk", pd.Series(np.maximum(months, 0) / MONTHS, first + np.arange(size)))
     last = np.r_[person[1:] != person[:-1], True]
     findings.tally("last seen alive", _counts(first + closed[last & (death < 0)]))
     month, death = first + closed[death >= 0], death[death >= 0]
@@ -89,17 +117,16 @@ def _counts(values: np.ndarray) -> pd.Series:
 def misread(spec: Spec, findings: Findings, people: int) -> list[str]:
     """A warning for each way in which the tallies belie the model."""
     return [
-        *_reporting_stops(spec, findings.tallies),
-        *_deaths_outlast_survivors(spec, findings.tallies),
+        *gaps_in_reporting(spec, findings.tallies),
         *_dated_at_visits(spec, findings.tallies, people),
     ]
 
 
-def _dated_at_visits(spec: Spec, tallies: dict[str, pd.Series], people: int) -> Iterator[str]:
+def _dated_at_visits(spec: Spec, tallies: Tallies, people: int) -> Iterator[str]:
     """An event with its own date falls anywhere between two visits, so it often comes early."""
     routine = tallies.get("routine gaps", pd.Series()).drop(0, errors="ignore")
     exact = spec.likelihood == "exact"  # its rows need not be visits, unless people have several
-    if routine.sum() < max(_ENOUGH, people + 1 if exact else 0):
+    if routine.sum() < max(ENOUGH, people + 1 if exact else 0):
         return
     days, share = routine.index.to_numpy(), routine.to_numpy() / routine.sum()
     typical, long = days[np.searchsorted(share.cumsum(), [0.5, 0.9])]
@@ -114,7 +141,7 @@ def _dated_at_visits(spec: Spec, tallies: dict[str, pd.Series], people: int) -> 
         count, seen = gaps[gaps.index <= long].sum(), gaps[gaps.index <= early].sum()
         matters = typical > PER_YEAR["days"] / 5 or count > routine.sum() / 20
         few = seen < count * (if_at_visits + (if_exact - if_at_visits) / 4)
-        if matters and few and _evidence(seen, count * if_exact) > _DECISIVE / 2:
+        if matters and few and evidence(seen, count * if_exact) > DECISIVE / 2:
             found.append(state)
     if not found:
         return
@@ -129,69 +156,3 @@ def _dated_at_visits(spec: Spec, tallies: dict[str, pd.Series], people: int) -> 
         "They seem to be dated when they were found, which is too late and biases the rates. Set "
         f"{' and '.join(cures)} in the model."
     )
-
-
-def _reporting_stops(spec: Spec, tallies: dict[str, pd.Series]) -> Iterator[str]:
-    """Look for a month at which a steady rate of death falls at once to little or nothing."""
-    for at in np.flatnonzero(spec.members(spec.absorbing)):
-        deaths = tallies.get(f"deaths in {at}", pd.Series())
-        years = tallies.get(f"at risk of {at}", tallies.get("at risk", pd.Series()))
-        years = years[years > 1e-9]
-        if deaths.sum() < _ENOUGH or len(years) < 3:
-            continue
-        # Totals before the start of each month, and at the end.
-        exposure = np.r_[0, years.cumsum()]
-        events = np.r_[0, deaths.cumsum()][np.searchsorted(deaths.index, [*years.index, np.inf])]
-        before, risk = events[1:-1], exposure[1:-1]
-        after, later = events[-1] - before, exposure[-1] - risk
-        window = np.minimum(risk / 4, later)
-        recent = (before - np.interp(risk * 0.75, exposure, events)) / (risk / 4)
-        rate = np.minimum(recent, before / risk)
-        abrupt = np.interp(risk + window, exposure, events) - before <= 0.3 * rate * window
-        # In time since entry a rate can truly collapse, as after surgery.
-        most = 0.25 * rate * later * (years.index[0] > _CALENDAR * _MONTHS)
-        steady = (before >= _ENOUGH) & (recent >= before / risk / 2)
-        steady[0] = False  # one month or year cannot show that
-        fits = steady & abrupt & (after <= most) & (_evidence(after, rate * later) > _DECISIVE)
-        if not fits.any():
-            continue
-        best = np.where(fits, _evidence(before, risk) + _evidence(after, later), -np.inf).argmax()
-        when, count = _year(years.index[best + 1]), round(after[best])
-        yield (
-            f"Entries to {spec.states[at]} seem to stop being reported at {when}. After that there are "
-            f"{f'{count:,}' if count else 'none'} in {later[best]:,.0f} person-years, where about "
-            f"{rate[best] * later[best]:,.0f} would be usual, so the fitted rate and its trend are far "
-            f"too low. {_end_at(when)}"
-        )
-
-
-def _deaths_outlast_survivors(spec: Spec, tallies: dict[str, pd.Series]) -> Iterator[str]:
-    """A register of deaths that runs on after the last wave adds deaths, and no survivors."""
-    alive = tallies.get("last seen alive", pd.Series())
-    names = (f"deaths in {at}" for at in range(len(spec.states)))
-    deaths = [tallies[name] for name in names if name in tallies]
-    if alive.sum() < 2 * _ENOUGH or not deaths:
-        return
-    end = alive.index[-1]
-    late = sum(some[some.index > end + 1].sum() for some in deaths)
-    together = alive[alive.index > end - 3 * _MONTHS].sum() > 0.3 * alive.sum()
-    if together and late >= max(_ENOUGH / 2, sum(some.sum() for some in deaths) / 20):
-        when = _year(end + 1)
-        yield (
-            f"Nobody is last seen alive after {when}, but {late:,.0f} deaths are later than that. Those "
-            "who lived on add no time at risk, so mortality is overstated. Give each survivor a last "
-            f"row, alive, at the date to which deaths are known. Or else: {_end_at(when)}"
-        )
-
-
-def _evidence(seen: np.ndarray, expected: np.ndarray) -> np.ndarray:
-    """The log likelihood ratio of a Poisson count against its expected value."""
-    return seen * np.log(np.maximum(seen, 1e-12) / np.maximum(expected, 1e-12)) + expected - seen
-
-
-def _year(month: int) -> str:
-    return f"{np.floor(month / _MONTHS * 100) / 100:.2f}".rstrip("0").rstrip(".")
-
-
-def _end_at(when: str) -> str:
-    return f"End follow-up there with --until {when}, or as until = {when} in the model's [data] table."

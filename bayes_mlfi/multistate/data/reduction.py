@@ -13,6 +13,7 @@ from bayes_mlfi.multistate.data.clusters import Clusters, read_clusters
 from bayes_mlfi.multistate.data.counts import read_counts
 from bayes_mlfi.multistate.data.durations import with_durations
 from bayes_mlfi.multistate.data.findings import Findings
+from bayes_mlfi.multistate.data.meanings import doubt_changes, doubt_weights
 from bayes_mlfi.multistate.data.observation import tally_counts, tally_stays, tally_visits
 from bayes_mlfi.multistate.data.pieces import FEWER_CELLS
 from bayes_mlfi.multistate.data.preparation import prepared
@@ -107,6 +108,7 @@ def reduce_sheet(sheet: Sheet, spec: Spec, every_cell: bool = False) -> Reductio
         tally_counts(cells, spec, findings)
         return replace(read, cells=cells)
 
+    doubt_weights(sheet, spec, findings)
     if layout == "spells":
         stays, people = read_spells(sheet, spec, findings)
         tally_stays(stays, spec, findings)
@@ -114,6 +116,7 @@ def reduce_sheet(sheet: Sheet, spec: Spec, every_cell: bool = False) -> Reductio
     else:
         visits = read_visits(sheet, spec, findings)
         tally_visits(visits, spec, findings)
+        doubt_changes(visits.person, visits.covariates, findings)
         stays = (held_between_interviews if spec.hrs.equation_6 else stays_between)(visits, spec)
         read = replace(read, people=len(visits.ids), visits=visits, gaps=_gaps(visits))
         given = None if visits.weight is None else visits.weight[visits.opens]

@@ -164,7 +164,8 @@ def _check_histories(visits: Visits, sheet: Sheet, order: np.ndarray, spec: Spec
     refuse(
         opens[before & mask_of(spec.members(spec.living)) == 0] + 1,
         f"the row comes after the person's death ({', '.join(spec.absorbing)} cannot be left). "
-        "Remove it, or correct its time.",
+        "Correct its time or the death's: one known only by its year or month falls after the last "
+        "visit. If these are different people, give each their own id.",
     )
     unsure = np.flatnonzero(is_open(states))
     if spec.likelihood != "panel":

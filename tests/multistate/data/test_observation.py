@@ -266,3 +266,50 @@ def test_the_most_serious_note_comes_first():
     summary = read(pd.concat([visits, visits[:1]], ignore_index=True)).summary
     assert [note.split()[0] for note in summary.notes] == ["Entries", "Duplicate", "People"]
     assert summary.warnings == summary.notes[:2]
+
+
+def with_illness(visits):
+    """One in eight of the living is ill at any visit."""
+    ill = np.random.default_rng(4).random(len(visits)) < 1 / 8
+    living = np.where(ill, "Ill", "Well")
+    return visits.assign(state=np.where(visits["state"] == "Dead", "Dead", living))
+
+
+def swapped(t):
+    return t["state"].mask(
+        t["time"].between(2004, 2005), t["state"].replace({"Well": "Ill", "Ill": "Well"})
+    )
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda t: t, None),
+        (lambda t: t.assign(weight=np.exp(7 + t["id"] % 5 / 2)), None),
+        (
+            lambda t: t.assign(
+                state=t["state"].mask(t["time"].lt(2001) & t["state"].eq("Ill"), "Well")
+            ),
+            None,
+        ),
+        (lambda t: t.query("state != 'Dead' or time > 2005"), "reported only from 2004.9"),
+        (
+            lambda t: t.assign(
+                state=t["state"].mask(t["time"].gt(2008) & t["state"].eq("Ill"), "Well")
+            ),
+            "Nobody is seen in Ill from 2008 on",
+        ),
+        (lambda t: t.assign(state=swapped), "find Ill jumps to 8"),
+        (lambda t: t.assign(female=t["female"] + (t["time"] > 2006)), "'female' changes between"),
+        (lambda t: t.assign(weight=np.where(t["time"] > 2006, 3000, 1)), "on one scale"),
+        (lambda t: t.assign(weight=55 + t["id"] % 40), "looks like body weight"),
+        (
+            lambda t: t.assign(time=t["time"].mask(t["state"] == "Dead", np.ceil(t["time"]))),
+            "at the very start of a year",
+        ),
+    ],
+)
+def test_a_wave_that_was_recorded_differently_is_named(spoil, message):
+    model = ILLNESS | {"transitions": [*ILLNESS["transitions"], "Ill -> Well"], "formula": "female"}
+    said = warned(spoil(with_illness(survey()).eval("female = id % 2")), **model)
+    assert message in said if message else said == ""

@@ -1,0 +1,183 @@
+"""Stretches of time in which deaths, or a state, go unrecorded or are recorded differently.
+
+The tallies are those of `observation`, by month.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from bayes_mlfi.multistate.spec import Spec
+
+type Tallies = dict[str, pd.Series]
+
+MONTHS = 12
+ENOUGH = 20  # events, to see a pattern in
+DECISIVE = 14  # a log likelihood ratio that chance reaches about once in a million
+_CALENDAR = 1500 * MONTHS  # later times are calendar years
+_JUMP = 10  # the ratio of two odds, or of two mean weights, that no population shows in a wave
+
+
+@dataclass(frozen=True)
+class _Collapse:
+    """What follows the start of the bin at `position`."""
+
+    position: int
+    events: float
+    exposure: float
+    expected: float
+
+
+def gaps_in_reporting(spec: Spec, tallies: Tallies) -> list[str]:
+    """A warning for each."""
+    return [
+        *_deaths_unreported(spec, tallies),
+        *_deaths_outlast_survivors(spec, tallies),
+        *_states_unrecorded(spec, tallies),
+        *_weights_rescaled(tallies),
+    ]
+
+
+def evidence(seen: np.ndarray, expected: np.ndarray) -> np.ndarray:
+    """The log likelihood ratio of a Poisson count against its expected value."""
+    return seen * np.log(np.maximum(seen, 1e-12) / np.maximum(expected, 1e-12)) + expected - seen
+
+
+def _collapse(counts: np.ndarray, sizes: np.ndarray, most: float) -> _Collapse | None:
+    """Where a steady rate of `counts` over `sizes` falls at once, to at `most` a share of it."""
+    if counts.sum() < ENOUGH or len(sizes) < 3:
+        return None
+    events, exposure = np.r_[0, counts.cumsum()], np.r_[0, sizes.cumsum()]
+    before, risk = events[2:-1], exposure[2:-1]  # one bin cannot show that a rate is steady
+    after, later = events[-1] - before, exposure[-1] - risk
+    recent = (before - np.interp(risk * 0.75, exposure, events)) / (risk / 4)
+    steady = (before >= ENOUGH) & (recent >= before / risk / 2)
+    rate, window = np.minimum(recent, before / risk), np.minimum(risk / 4, later)
+    abrupt = np.interp(risk + window, exposure, events) - before <= 0.3 * rate * window
+    expected = rate * later
+    fits = steady & abrupt & (after <= most * expected) & (evidence(after, expected) > DECISIVE)
+    if not fits.any():
+        return None
+    best = np.where(fits, evidence(before, risk) + evidence(after, later), -np.inf).argmax()
+    return _Collapse(int(best) + 2, after[best], later[best], expected[best])
+
+
+def _in_bins(counts: pd.Series, bins: pd.Index) -> np.ndarray:
+    places = np.maximum(np.searchsorted(bins, counts.index, side="right") - 1, 0)
+    return np.bincount(places, counts.to_numpy(dtype=float), minlength=len(bins))
+
+
+def _deaths_unreported(spec: Spec, tallies: Tallies) -> Iterator[str]:
+    for at in np.flatnonzero(spec.members(spec.absorbing)):
+        years = tallies.get(f"at risk of {at}", tallies.get("at risk"))
+        if years is None or f"deaths in {at}" not in tallies or years.sum() <= 1e-9:
+            continue
+        years = years[years > 1e-9]
+        deaths, sizes = _in_bins(tallies[f"deaths in {at}"], years.index), years.to_numpy()
+        # In time since entry a rate can truly collapse, as after surgery, or be slow to begin.
+        dated = years.index[0] > _CALENDAR
+        if found := _collapse(deaths, sizes, 0.25 * dated):
+            when = _year(years.index[found.position])
+            yield (
+                f"Entries to {spec.states[at]} seem to stop being reported at {when}. After that "
+                f"{_shortfall(found)} {_end_at(when)}"
+            )
+        if dated and (found := _collapse(deaths[::-1], sizes[::-1], 0)):
+            start = years.index[len(sizes) - 1 - found.position]
+            # Deaths that are dated at a visit cannot start before the second.
+            gaps = tallies.get("routine gaps", pd.Series())
+            usual = gaps.index[gaps.cumsum() >= gaps.sum() / 2][0] / 30 if len(gaps) else 0
+            if start - years.index[0] > 1.25 * usual:
+                yield (
+                    f"Entries to {spec.states[at]} seem to be reported only from {_year(start)}. "
+                    f"Before that {_shortfall(found)} Start each person's follow-up at their first "
+                    "row after that date."
+                )
+
+
+def _shortfall(found: _Collapse) -> str:
+    count = f"{found.events:,.0f}" if round(found.events) else "none"
+    return (
+        f"there are {count} in {found.exposure:,.0f} person-years, where about "
+        f"{found.expected:,.0f} would be usual, which biases the rate and its trend."
+    )
+
+
+def _deaths_outlast_survivors(spec: Spec, tallies: Tallies) -> Iterator[str]:
+    """A register of deaths that runs on after the last wave adds deaths, and no survivors."""
+    alive = tallies.get("last seen alive", pd.Series())
+    names = (f"deaths in {at}" for at in range(len(spec.states)))
+    deaths = [tallies[name] for name in names if name in tallies]
+    if alive.sum() < 2 * ENOUGH or not deaths:
+        return
+    end = alive.index[-1]
+    late = sum(some[some.index > end + 1].sum() for some in deaths)
+    together = alive[alive.index > end - 3 * MONTHS].sum() > 0.3 * alive.sum()
+    if together and late >= max(ENOUGH / 2, sum(some.sum() for some in deaths) / 20):
+        when = _year(end + 1)
+        yield (
+            f"Nobody is last seen alive after {when}, but {late:,.0f} deaths are later than that. "
+            f"Those who lived on add no time at risk, so mortality is overstated. {_end_at(when)} "
+            "Or give each survivor a last row, alive, at the date to which deaths are known."
+        )
+
+
+def _states_unrecorded(spec: Spec, tallies: Tallies) -> Iterator[str]:
+    """A question that was dropped, or that one wave left out or coded the other way round."""
+    seen = {
+        at: tallies[f"seen in {at}"] for at in range(len(spec.states)) if f"seen in {at}" in tallies
+    }
+    if len(seen) < 2:
+        return
+    table = pd.DataFrame(seen).fillna(0).sort_index()
+    visits = table.sum(axis=1).to_numpy()
+    for at in np.intersect1d(table.columns, spec.ends[1]):
+        if found := _collapse(table[at].to_numpy(), visits, 0):
+            when = _year(table.index[found.position])
+            yield (
+                f"Nobody is seen in {spec.states[at]} from {when} on, where about "
+                f"{found.expected:,.0f} visits would find it. If it was no longer asked about, those "
+                f"rows are false recoveries. Give them a set of states, or else: {_end_at(when)}"
+            )
+            return
+    yearly = table.groupby(table.index // MONTHS).sum()
+    yearly = yearly[yearly.sum(axis=1) >= 10 * ENOUGH]
+    for at in yearly.columns[::-1]:
+        inside, outside = yearly[at], yearly.sum(axis=1) - yearly[at]
+        odds = np.log((inside + 0.5) / (outside + 0.5))
+        apart = (odds - odds.median()).abs() > np.log(_JUMP)
+        apart &= evidence(inside, (inside + outside) / (1 + np.exp(-odds.median()))) > DECISIVE
+        # A first wave may have enrolled only the healthy, and a slow drift is no jump.
+        sudden = apart & (odds.diff().abs() > np.log(_JUMP)) & ~apart.shift(fill_value=True)
+        if sudden.any() and odds.index[0] * MONTHS > _CALENDAR:
+            year, share = sudden.idxmax(), inside / (inside + outside)
+            yield (
+                f"The share of visits that find {spec.states[at]} jumps to {share[year]:.0%} in "
+                f"{year}, and is usually {share.median():.0%}. Check how that wave's states are "
+                "coded. If the question was not asked, give those rows a set of states."
+            )
+            return
+
+
+def _weights_rescaled(tallies: Tallies) -> Iterator[str]:
+    """Some waves' weights may add up to the population, and others' to the sample."""
+    if "weighted rows" not in tallies:
+        return
+    rows = tallies["weighted rows"]
+    means = (tallies["weights"] / rows)[rows >= 5 * ENOUGH]
+    if len(means) and means.max() > 5 * _JUMP * means.min():
+        yield (
+            f"The mean survey weight is {means.min():,.3g} at time {means.idxmin()}, and "
+            f"{means.max():,.4g} at {means.idxmax()}, so some waves count for almost nothing. Put "
+            "every wave's weights on one scale."
+        )
+
+
+def _year(month: int) -> str:
+    return f"{np.floor(month / MONTHS * 100) / 100:.2f}".rstrip("0").rstrip(".")
+
+
+def _end_at(when: str) -> str:
+    return f"End follow-up there with --until {when}, or as until = {when} in the model's [data] table."
