@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from bayes_mlfi.display import marked_up, plain
-from bayes_mlfi.errors import InputError, nearest, warn
+from bayes_mlfi.errors import InputError, given_only, nearest, warn
 from bayes_mlfi.families import family_of, load_posterior, own_data
 from bayes_mlfi.outputs import PathLike
 from bayes_mlfi.posterior import storage
@@ -18,6 +18,7 @@ from bayes_mlfi.pricing.interest import Interest
 from bayes_mlfi.pricing.portfolio import Portfolio, value_portfolio
 from bayes_mlfi.pricing.products import Product
 from bayes_mlfi.pricing.valuation import Projection, project
+from bayes_mlfi.projection.averages import for_populations
 from bayes_mlfi.projection.profiles import given_and_setting
 from bayes_mlfi.projection.scenario import Scenario
 
@@ -71,6 +72,59 @@ class Fit:
         """
         self._warn_unless_converged()
         return self._posterior.summary()
+
+    def hazard_ratios(self) -> pd.DataFrame:
+        """What each covariate, the trend and the factor multiply each rate by.
+
+        A curve, such as a spline or ``poly(age, 2)``, has no one ratio. A projection's ``rates``
+        show it.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``effect, transition, ratio, lower, upper``. The effect names the change that its ratio
+            is for, and the bounds hold the central 95%.
+        """
+        from bayes_mlfi.report.terms import Terms
+
+        self._warn_unless_converged()
+        table = Terms(self._posterior).ratios.reset_index(drop=True)
+        if table.empty:
+            raise InputError("No term of this model has a hazard ratio. Project its rates instead.")
+        table.attrs["notes"] = self._posterior.caveats
+        return table
+
+    def design_effects(self) -> pd.DataFrame:
+        """How much the survey's weights, clusters and strata widened each interval.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``term, transition, period, sd, unadjusted_sd, design_effect``. The last is the variance
+            over that of the same fit with ``adjust = false``.
+        """
+        self._warn_unless_converged()
+        return self._posterior.design_effects()
+
+    def prevalence(self, *data: Any, times: Sequence[float] | None = None) -> pd.DataFrame:
+        """The ``observed`` against the ``expected`` share in each state, by time since entry.
+
+        Parameters
+        ----------
+        *data
+            The visits or spells that were fitted.
+        times
+            Years since each person's first row; by default about ten, over the follow-up.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``time, state, followed, observed, expected, lower, upper``. ``followed`` counts those
+            who are alive and still in the study. The bounds are those of the expected share.
+        """
+        self._posterior.needs_data("observed prevalence")
+        self._warn_unless_converged()
+        return self._family.prevalence(self._posterior, own_data(self._posterior, data), times)
 
     def diagnose(self, *data: Any, full: bool = False) -> Verdict:
         """The checks of the data, of convergence and of fit, each with what to do about it.
@@ -156,6 +210,8 @@ class Fit:
         *,
         duration: Any = None,
         profiles: PathLike | pd.DataFrame | None = None,
+        over: PathLike | pd.DataFrame | None = None,
+        by: str | Sequence[str] | None = None,
         covariates: Mapping[str, Any] | None = None,
         max_age: float = 100,
         basis: Literal["cohort", "period"] = "cohort",
@@ -172,12 +228,21 @@ class Fit:
             The age in years and the calendar year at the start. A model that ignores time needs no
             year.
         state
-            A living state, by default the first; or a mapping from states to their shares.
+            A living state, by default the first; or a mapping from states to their shares. For a
+            population, ``"observed"`` is the survey's own mix at that age, and ``"stable"`` is the
+            mix that the starting year's rates lead to from birth.
         duration
             Years already in care, where the rates depend on it; by default none.
         profiles
             A DataFrame or file with a row for each profile, and any of the above and the covariates
             as columns.
+        over
+            People whose covariates to average over, where they are not given: ``"sample"``, for the
+            fit's own if those are categories; or a DataFrame or file, such as the data or a standard
+            population. Its rows may have a ``count``, and each ``id`` counts once.
+        by
+            Columns of those people, by default the sample's, that split them into groups as they
+            are. For groups that are alike in all else, give the covariate a list instead.
         covariates, **values
             The covariates, as in ``female=1``. The mapping is for names that are taken, or are not
             Python names.
@@ -197,6 +262,9 @@ class Fit:
         Projection
             Ask it for expectancies, occupancy, prices or reserves.
         """
+        averaging: dict[str, Any] = given_only(over=over, by=by)
+        for name in set(averaging) & set(self._posterior.spec.covariates):  # which came first
+            values[name] = averaging.pop(name)
         return project(
             self._posterior,
             self._family.dynamics,
@@ -211,6 +279,7 @@ class Fit:
             scenario=scenario,
             draws=draws,
             seed=seed,
+            **averaging,
         )
 
     def portfolio(
@@ -254,8 +323,9 @@ class Fit:
         given, setting = given_and_setting(
             covariates, scenario, max_age=max_age, basis=basis, draws=draws, seed=seed, **profile
         )
+        dynamics = for_populations(self._family.dynamics)
         return value_portfolio(
-            self._posterior, self._family.dynamics, policies, product, interest, given, setting
+            self._posterior, dynamics, policies, product, interest, given, setting
         )
 
     def simulate(self, people: int, *, seed: int = 0, **design: Any) -> pd.DataFrame:

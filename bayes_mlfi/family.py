@@ -54,6 +54,11 @@ class Family(Protocol):
     def goodness_of_fit(self, posterior: Any, prevalence: bool) -> pd.DataFrame:
         """Labels such as ``age`` and ``period``, then ``observed`` and ``expected``."""
 
+    def prevalence(
+        self, posterior: Any, data: Any | None, times: Sequence[float] | None
+    ) -> pd.DataFrame:
+        """Observed against expected shares in each state, at `times` since people's entry."""
+
     def log_likelihood(self, posterior: Any, data: Any | None) -> xr.DataArray:
         """(chain, draw, unit): by person if the data have people, and otherwise by cell."""
 

@@ -76,11 +76,14 @@ class MultiStateDynamics:
             nodes.graph, segment, mixes.probability, mixes.start, entry, stayed=mixes.stayed
         )
 
-    def rates(self, profile: int, draws: slice) -> np.ndarray:
+    def rates(self, profile: int, draws: slice, start: np.ndarray | None = None) -> np.ndarray:
         """(month, transition, draw): the yearly rates, as means over the people in each state."""
         if self._nodes.plain:
             return self._rates(profile, draws)[self._segment[profile]]
-        return self._mixes(profile, draws).mean_rates()
+        mixes = self._mixes(profile, draws)
+        if start is not None:
+            mixes.start = start
+        return mixes.mean_rates()
 
     def during_a_stay(self, profile: int, months: int) -> np.ndarray:
         """(month, transition, draw): `rates` with age and time held, and no way back to the start."""

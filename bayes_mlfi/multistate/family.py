@@ -15,6 +15,7 @@ from bayes_mlfi.multistate.fitting import from_idata as from_idata
 from bayes_mlfi.multistate.likelihoods.pointwise import log_likelihood as log_likelihood
 from bayes_mlfi.multistate.posterior import MultiStatePosterior
 from bayes_mlfi.multistate.predictor.log_rates import labelled
+from bayes_mlfi.multistate.prevalence import prevalence as prevalence
 from bayes_mlfi.multistate.published import published as published
 from bayes_mlfi.multistate.replicates import replicates as replicates
 from bayes_mlfi.multistate.simulation.survey import simulate_survey

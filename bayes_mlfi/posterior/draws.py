@@ -99,6 +99,17 @@ class Posterior:
         table.attrs["notes"] = self.caveats
         return table
 
+    def design_effects(self) -> pd.DataFrame:
+        """Each term's sd, beside that of the sampler's own draws."""
+        if self.unadjusted is self:
+            raise InputError(
+                "This fit's intervals were not adjusted to a survey's design. That needs visits or "
+                "spells with weights, or [survey] cluster or stratum, and adjust left true."
+            )
+        table = self.summary()[["term", "transition", "period", "sd"]]
+        table = table.assign(unadjusted_sd=self.unadjusted.summary()["sd"])
+        return table.assign(design_effect=(table["sd"] / table["unadjusted_sd"]) ** 2)
+
     def needs_data(self, what: str) -> None:
         """Refuse to give `what` for published estimates."""
         if self.is_published:

@@ -15,7 +15,7 @@ import pandas as pd
 
 from bayes_mlfi.errors import InputError, listing
 from bayes_mlfi.posterior.draws import Posterior
-from bayes_mlfi.projection.chain import Chain, DynamicsOf, Graph, Profile, Setting
+from bayes_mlfi.projection.chain import Chain, Dynamics, DynamicsOf, Graph, Profile, Setting
 from bayes_mlfi.projection.population import with_mixes
 from bayes_mlfi.projection.profiles import Profiles, dimension_of
 from bayes_mlfi.projection.quantities import Quantities
@@ -26,6 +26,17 @@ from bayes_mlfi.tables.rows import distinct
 from bayes_mlfi.tables.sheet import Sheet, Source
 
 _MOST_GROUPS = 200
+
+
+def for_populations(dynamics_of: DynamicsOf) -> DynamicsOf:
+    """A family's dynamics, for profiles that may have a `mix` of states and `people` to average."""
+
+    def of(posterior: Posterior, setting: Setting, profiles: Sequence[Profile]) -> Dynamics:
+        if any(profile.people for profile in profiles):
+            return Averaged(dynamics_of, posterior, setting, profiles)
+        return with_mixes(dynamics_of, posterior, setting, profiles)
+
+    return of
 
 
 def averaged(

@@ -84,6 +84,9 @@ class Profile:
     duration: float | None = None  # years already spent in that state
     covariates: Mapping[str, Any] = field(default_factory=dict)
     longest_stay: int = 0  # in months: the most that `Chain.mix` will be asked about
+    # A population's mix of states, which replaces `start`; that is then even over the living states.
+    mix: Literal["observed", "stable"] | None = None
+    people: tuple[tuple[float, Mapping[str, Any]], ...] = ()  # to average: shares, other covariates
 
 
 @dataclass(frozen=True)
@@ -150,8 +153,8 @@ class Dynamics(Protocol):
     def chain(self, profile: int, draws: slice) -> Chain:
         """One profile's chain. It is called from several threads at once."""
 
-    def rates(self, profile: int, draws: slice) -> np.ndarray:
-        """(month, transition, draw): the yearly rates."""
+    def rates(self, profile: int, draws: slice, start: np.ndarray | None = None) -> np.ndarray:
+        """(month, transition, draw): the yearly rates, of people who `start` (node, draw) so."""
 
 
 type DynamicsOf = Callable[[Posterior, Setting, Sequence[Profile]], Dynamics]

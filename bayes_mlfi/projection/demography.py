@@ -114,7 +114,9 @@ class Demography(Projector):
         if by != "age":
             labels["part"] = [*spec.transitions, STARTING_MIX]
         if by != "transition":
-            labels["age_band"] = [f"{edges[i]:.4g} to {edges[i + 1]:.4g}" for i in range(len(firsts))]
+            labels["age_band"] = [
+                f"{edges[i]:.4g} to {edges[i + 1]:.4g}" for i in range(len(firsts))
+            ]
         gap = self._result(answer, labels, rows=Profiles(each[:1], (), {}))
         first, second = self._names()
         return replace(gap, notes=(f"The gap is {second}, less {first}.", *gap.notes))
@@ -140,7 +142,10 @@ class Demography(Projector):
         Result
             Probabilities by ``transition``. Those out of one state add up to 1.
         """
-        names, (source, target) = np.array(self._posterior.spec.transitions), self._posterior.spec.ends
+        names, (source, target) = (
+            np.array(self._posterior.spec.transitions),
+            self._posterior.spec.ends,
+        )
         return self._of_stays(
             "transition",
             lambda s: (

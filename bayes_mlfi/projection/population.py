@@ -50,7 +50,7 @@ class Mixed:
             mixes, cautions = posterior.observed_mix(ages, covariates, self.draws)
             self._observed = dict(zip(seen, mixes, strict=True))
             self.warnings = [*self.warnings, *cautions]
-        unseen = len(self._own.chain(0, slice(1)).graph.state) > len(spec.states)
+        self._unseen = unseen = len(self._own.chain(0, slice(1)).graph.state) > len(spec.states)
         followed = [i for i, p in enumerate(profiles) if p.mix == "stable" or (p.mix and unseen)]
         self._place = {profile: place for place, profile in enumerate(followed)}
         if followed:
@@ -77,7 +77,7 @@ class Mixed:
 
     def rates(self, profile: int, draws: slice, start: np.ndarray | None = None) -> np.ndarray:
         """(month, transition, draw): the yearly rates."""
-        if profile not in self._place:
+        if profile not in self._place or not self._unseen:
             return self._own.rates(profile, draws)
         return self._own.rates(profile, draws, self.chain(profile, draws).start)
 

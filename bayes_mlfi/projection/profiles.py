@@ -17,12 +17,14 @@ from bayes_mlfi.tables import read_table
 from bayes_mlfi.tables.sheet import Sheet, Source
 
 OWN = ("age", "year", "state", "duration")
+MIXES = ("observed", "stable")
 _SHARED = ("max_age", "draws", "seed", "basis")
 # These names label a result's own dimensions, so a profile's take others.
 _LABELS = {"age": "start_age", "year": "start_year", "state": "start_state"}
 _TAKEN = (
     *("quantity", "product", "month", "draw", "duration", "profile", "lifetime"),
     *("mean", "sd", "lower", "upper", "parameter", "individual", "total"),
+    *("part", "age_band"),
 )
 
 
@@ -33,6 +35,7 @@ class Profiles:
     each: tuple[Profile, ...]
     dims: tuple[str, ...]
     coords: dict[str, Any]
+    notes: tuple[str, ...] = ()  # what every result must say of them
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -60,10 +63,19 @@ def merged(first: Mapping[str, Any], second: Mapping[str, Any]) -> dict[str, Any
 
 
 def profiles_of(
-    spec: ModelSpec, given: Mapping[str, Any], table: Source | None, setting: Setting
+    spec: ModelSpec,
+    given: Mapping[str, Any],
+    table: Source | None,
+    setting: Setting,
+    averaged: bool = False,
 ) -> Profiles:
-    """From a `table` of them if there is one, and otherwise from the values `given`."""
-    return crossed(spec, given, setting) if table is None else tabled(spec, table, given, setting)
+    """From a `table` of them if there is one, and otherwise from the values `given`.
+
+    Those that are to be `averaged` over people may lack covariates.
+    """
+    if table is None:
+        return crossed(spec, given, setting)
+    return tabled(spec, table, given, setting, averaged)
 
 
 def crossed(spec: ModelSpec, given: Mapping[str, Any], setting: Setting) -> Profiles:
@@ -78,20 +90,20 @@ def crossed(spec: ModelSpec, given: Mapping[str, Any], setting: Setting) -> Prof
         profile_of(spec, {**given, **dict(zip(lists, values, strict=True))}, setting)
         for values in product(*lists.values())
     )
-    coords = {_label(name): [_shown(v) for v in values] for name, values in lists.items()}
+    coords = {dimension_of(name): [_shown(v) for v in values] for name, values in lists.items()}
     return Profiles(each, tuple(coords), coords)
 
 
 def tabled(
-    spec: ModelSpec, source: PathLike | pd.DataFrame, given: Mapping[str, Any], setting: Setting
+    spec: ModelSpec, source: Source, given: Mapping[str, Any], setting: Setting, averaged: bool
 ) -> Profiles:
     """A profile for each row of a table. `given` values serve for the columns that it lacks."""
-    sheet, table = read_profiles(spec, source, given)
+    sheet, table = read_profiles(spec, source, given, averaged=averaged)
     each = tuple(
         row_profile(spec, sheet, label, {**given, **row}, setting)
         for label, row in zip(sheet.frame.index, table.to_dict("index").values(), strict=True)
     )
-    coords = {_label(n): ("profile", table[n].to_numpy()) for n in table}
+    coords = {dimension_of(n): ("profile", table[n].to_numpy()) for n in table}
     if "id" in sheet:
         coords["id"] = ("profile", sheet.frame["id"].to_numpy())
     return Profiles(each, ("profile",), {"profile": np.arange(len(each)), **coords})
@@ -102,13 +114,14 @@ def read_profiles(
     source: PathLike | pd.DataFrame,
     given: Mapping[str, Any],
     extra: tuple[str, ...] = (),
+    averaged: bool = False,
 ) -> tuple[Sheet, pd.DataFrame]:
     """A table's sheet, with any `extra` columns, and its checked profile columns."""
     covariates = spec.covariates
     names = (*OWN, *covariates, *extra, "id")
     read = read_table(source, wanted=names)
     sheet = Sheet.of(read, names, {})
-    for name in ("age", *covariates):
+    for name in ("age", *covariates * (not averaged)):
         if name not in sheet and name not in given:
             raise InputError(
                 f"{sheet.source} has no column {name!r}, which each profile needs. Its columns are "
@@ -130,10 +143,20 @@ def read_profiles(
     if "year" in sheet:
         table["year"] = sheet.years("year", None)
     if "state" in sheet:
-        table["state"] = np.array(spec.states)[sheet.states("state", spec)]
+        table["state"] = _states(spec, sheet)
     if "duration" in sheet:
         table["duration"] = sheet.amounts("duration", needed=False)
     return sheet, table
+
+
+def _states(spec: ModelSpec, sheet: Sheet) -> np.ndarray:
+    """A column of states' names, among which ``observed`` and ``stable`` may stand."""
+    words = [word for word in MIXES if _mix(spec, word)]
+    sheet.present("state")
+    places = sheet.states("state", spec, blanks=words)
+    names = np.array(spec.states, dtype=object)[places]
+    names[places < 0] = [_mix(spec, cell) for cell in sheet.frame["state"][places < 0]]
+    return names
 
 
 def check_single(given: Mapping[str, Any], cure: str) -> None:
@@ -161,10 +184,18 @@ def profile_of(spec: ModelSpec, given: Mapping[str, Any], setting: Setting) -> P
         )
     age = finite("age", given["age"], 0)
     year, duration = given.get("year"), given.get("duration")
+    state = given.get("state", spec.living[0])
+    if mix := _mix(spec, state):
+        state = dict.fromkeys(spec.living, 1 / len(spec.living))
+        if not pd.isna(duration):
+            raise InputError(
+                f"A start from `{mix}` has its own mix of durations. Give no duration."
+            )
     profile = Profile(
         age=age,
         year=None if year is None else finite("year", year),
-        start=_start(spec, given.get("state", spec.living[0])),
+        start=_start(spec, state),
+        mix=mix,
         duration=None if pd.isna(duration) else finite("duration", duration, 0),
         covariates={name: value for name, value in given.items() if name not in OWN},
     )
@@ -175,6 +206,12 @@ def profile_of(spec: ModelSpec, given: Mapping[str, Any], setting: Setting) -> P
     return profile
 
 
+def _mix(spec: ModelSpec, state: Any) -> Any:
+    """Which of `MIXES` the `state` is, if any. A state of the model keeps its name."""
+    word = str(state).strip().casefold()
+    return word if word in MIXES and word not in map(str.casefold, spec.states) else None
+
+
 def _start(spec: ModelSpec, state: Any) -> np.ndarray:
     """(state,): the chance of starting in each, from one state or a mapping of shares."""
     start, living = np.zeros(len(spec.states)), spec.living
@@ -182,7 +219,9 @@ def _start(spec: ModelSpec, state: Any) -> np.ndarray:
     for given, share in (state if isinstance(state, Mapping) else {state: 1.0}).items():
         name = by_case.get(str(given).casefold())
         if name is None:
-            raise InputError(f"Unknown starting state {given!r}. {nearest(given, living)}")
+            raise InputError(
+                f"Unknown starting state {given!r}. {nearest(given, [*living, *MIXES])}"
+            )
         if name not in living:
             raise InputError(
                 f"{name} is absorbing, so there is nothing to project. Start in {listing(living)}."
@@ -200,7 +239,8 @@ def _shown(value: Any) -> Any:
     return value
 
 
-def _label(name: str) -> str:
+def dimension_of(name: str) -> str:
+    """What a result calls the dimension of a part of its profiles."""
     return _LABELS.get(name, f"start_{name}" if name in _TAKEN else name)
 
 

@@ -12,6 +12,7 @@ import xarray as xr
 from bayes_mlfi.compiled import in_threads
 from bayes_mlfi.errors import InputError, warn, whole
 from bayes_mlfi.posterior.draws import Posterior
+from bayes_mlfi.projection.averages import for_populations
 from bayes_mlfi.projection.chain import Chain, Dynamics, DynamicsOf, Setting
 from bayes_mlfi.projection.profiles import Profiles
 from bayes_mlfi.projection.quantities import Course, Quantities
@@ -27,9 +28,9 @@ type Question = Callable[[Dynamics, int, slice], np.ndarray]  # a profile's bloc
 type Counted = Callable[..., Sequence[Reward]]  # from an entry's places, the rewards that it sums
 
 
-def blocks(draws: int) -> list[slice]:
+def blocks(draws: int, size: int = BLOCK) -> list[slice]:
     """The draws, a block at a time."""
-    return [slice(low, min(low + BLOCK, draws)) for low in range(0, draws, BLOCK)]
+    return [slice(low, min(low + size, draws)) for low in range(0, draws, size)]
 
 
 def of_chain(answer: Callable[[Chain], np.ndarray]) -> Question:
@@ -54,15 +55,16 @@ class Projector:
         self, posterior: Posterior, dynamics_of: DynamicsOf, profiles: Profiles, setting: Setting
     ) -> None:
         self._posterior, self.profiles, self.setting = posterior, profiles, setting
-        self._dynamics_of = dynamics_of
-        self._dynamics = dynamics_of(posterior, setting, profiles.each)
+        self._dynamics_of = for_populations(dynamics_of)
+        self._dynamics = self._dynamics_of(posterior, setting, profiles.each)
         self._quantities = Quantities(posterior.spec)
         self._left, self._short = self._look_ahead()
-        cautions = [*self._dynamics.warnings, *left_alive(self._left, setting.max_age)]
+        self._cut_short = left_alive(self._left, setting.max_age)
+        cautions = [*self._dynamics.warnings, *self._cut_short]
         cautions += next(([short.caution] for short in self._short if short), [])
         for caution in (*posterior.verdict.caveats, *cautions):
             warn(caution)
-        self.notes = (*posterior.caveats, *cautions)
+        self.notes = (*posterior.caveats, *cautions, *profiles.notes)
 
     def expectancy(self) -> Result:
         """Life expectancy, and for each living state and group X four quantities more.
@@ -236,8 +238,9 @@ class Projector:
         labels: dict[str, Any],
         between_lives: Question | None = None,
         counted: Counted | None = None,
+        rows: Profiles | None = None,
     ) -> Result:
-        draws = self._ask(self._dynamics, question, labels)
+        draws = self._ask(self._dynamics, question, labels, rows)
         random = self._posterior.spec.has_factor and self.setting.scenario.factor is None
 
         def again(path: int) -> xr.DataArray:
@@ -245,7 +248,7 @@ class Projector:
                 return draws
             setting = replace(self.setting, path=path)
             dynamics = self._dynamics_of(self._posterior, setting, self.profiles.each)
-            return self._ask(dynamics, question, labels)
+            return self._ask(dynamics, question, labels, rows)
 
         return Result(
             draws,
@@ -260,15 +263,21 @@ class Projector:
         )
 
     def _ask(
-        self, dynamics: Dynamics, question: Question, labels: dict[str, Sequence]
+        self,
+        dynamics: Dynamics,
+        question: Question,
+        labels: dict[str, Sequence],
+        rows: Profiles | None = None,
     ) -> xr.DataArray:
-        """Put a question to every profile and block of draws, and label the answers."""
-        profiles = self.profiles
+        """Put a question to every profile, or the first few `rows`, and label the answers."""
+        profiles = rows or self.profiles
         shape = (*(len(values) for values in labels.values()), dynamics.draws)
         if len(profiles.each) * np.prod(shape, dtype=float) > _MOST_NUMBERS:
             raise InputError("That result would not fit in memory. Use fewer profiles or draws.")
         values = np.full((len(profiles.each), *shape), np.nan)  # an older profile ends sooner
-        tasks = [(i, draws) for i in range(len(profiles.each)) for draws in blocks(dynamics.draws)]
+        size = BLOCK // 4 if any(len(one.people) > 8 for one in self.profiles.each) else BLOCK
+        each = range(len(profiles.each))
+        tasks = [(i, draws) for i in each for draws in blocks(dynamics.draws, size)]
         answers = in_threads(lambda task: question(dynamics, *task), tasks)
         for (i, draws), answer in zip(tasks, answers, strict=True):
             values[i, : len(answer), ..., draws] = answer

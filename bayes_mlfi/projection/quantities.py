@@ -77,13 +77,16 @@ class Quantities:
         reward = [*self._in_set, *none, *self._entries, *none][quantity]
         return [reward] if reward else []
 
+    def years(self, course: Course) -> np.ndarray:
+        """(state, draw): the expected years in each."""
+        if course.rates is not None:
+            return self._continuous(course).years_by_month().sum(axis=0)
+        weights = trapezoid(len(course.chain.segment))
+        return np.tensordot(weights, self.occupancy(course.chain), axes=1)
+
     def expectancy(self, course: Course, age: float) -> np.ndarray:
         """(quantity, draw)."""
-        chain = course.chain
-        if course.rates is None:
-            years = np.tensordot(trapezoid(len(chain.segment)), self.occupancy(chain), axes=1)
-        else:
-            years = self._continuous(course).years_by_month().sum(axis=0)
+        years = self.years(course)
         life, years = self.alive @ years, self.sets @ years
         ever, wait, _ = self._first_entries(course)
         return np.vstack([life, years, years / life, ever, age + wait])
