@@ -38,6 +38,11 @@ class Mixed:
         setting: Setting,
         profiles: Sequence[Profile],
     ) -> None:
+        youngest = posterior.youngest_age
+        profiles = [  # so that the chains have nodes for the stays that began earlier
+            replace(p, longest_stay=max(p.longest_stay, _lived(p, youngest))) if p.mix else p
+            for p in profiles
+        ]
         self._own, self._profiles = dynamics_of(posterior, setting, profiles), profiles
         self.draws, self.warnings = self._own.draws, self._own.warnings
         spec = posterior.spec
@@ -55,7 +60,6 @@ class Mixed:
         self._place = {profile: place for place, profile in enumerate(followed)}
         if followed:
             first = np.eye(len(spec.states))[spec.index(spec.living[0])]
-            youngest = posterior.youngest_age
             self._born = [_born(profiles[i], youngest, first) for i in followed]
             self._cohorts = dynamics_of(posterior, _frozen(setting), self._born)
 
@@ -98,9 +102,13 @@ class Mixed:
 
 
 def _born(profile: Profile, youngest: float, start: np.ndarray) -> Profile:
-    """The same person, as many whole months earlier as the model has rates for."""
-    months = max(math.floor(12 * (profile.age - youngest + TOLERANCE)), 0)
-    return replace(profile, age=max(profile.age - months / 12, youngest), start=start)
+    age = max(profile.age - _lived(profile, youngest) / 12, min(youngest, profile.age))
+    return replace(profile, age=age, start=start, mix=None, longest_stay=0)
+
+
+def _lived(profile: Profile, youngest: float) -> int:
+    """How many whole months before the start the model has rates for."""
+    return max(math.floor(12 * (profile.age - youngest + TOLERANCE)), 0)
 
 
 def _frozen(setting: Setting) -> Setting:
