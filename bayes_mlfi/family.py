@@ -79,7 +79,10 @@ class Reporting(Protocol):
         """A ``year`` if one is needed, and each covariate's usual values, the commonest first."""
 
     def ratio_units(self, posterior: Any) -> dict[str, tuple[str, float]]:
-        """For each term that multiplies a rate: a label, and the change that its ratio is for."""
+        """For each term that multiplies a rate: a label, and the change that its ratio is for.
+
+        A term that has a ratio on some transitions only goes by names such as ``age[H -> D]``.
+        """
 
     def factor(self, posterior: Any) -> "Figure":
         """The factor's path and its forecast."""

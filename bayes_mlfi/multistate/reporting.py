@@ -19,6 +19,7 @@ from bayes_mlfi.charts.style import (
     styled,
 )
 from bayes_mlfi.errors import InputError
+from bayes_mlfi.multistate import curves
 from bayes_mlfi.multistate.factor import continued
 from bayes_mlfi.multistate.latent import exhibits as latent
 from bayes_mlfi.multistate.posterior import MultiStatePosterior
@@ -65,34 +66,39 @@ def factor_path(posterior: MultiStatePosterior) -> tuple[np.ndarray, np.ndarray,
 
 def chapters(posterior: MultiStatePosterior) -> dict[str, list[Exhibit]]:
     usual = {name: values[0] for name, values in typical_profile(posterior).items()}
-    unseen = {latent.TITLE: list(latent.exhibits(posterior, usual))}
+    own = {
+        "Estimates": list(curves.exhibits(posterior, usual)),
+        latent.TITLE: list(latent.exhibits(posterior, usual)),
+    }
     if not posterior.spec.has_factor:
-        return unseen
+        return own
     reading = (
         "The factor moves all the rates together, beyond their trends: a rise lifts those whose "
         "loading is positive. The bands hold 95% of its paths, which every projection averages."
     )
-    return {
-        "Estimates": [Exhibit("The factor and its forecast", reading, factor(posterior))]
-    } | unseen
+    own["Estimates"].append(Exhibit("The factor and its forecast", reading, factor(posterior)))
+    return own
 
 
 def ratio_units(posterior: MultiStatePosterior) -> dict[str, tuple[str, float]]:
-    spec, units = posterior.spec, {}
-    for column, term in posterior.design.terms.items():
-        if "bs(" in term or "cr(" in term:
-            continue
-        seen = posterior.design.seen.get(column, {})
-        low, high = seen.get("low", 0), seen.get("high", 1)
-        if (low, high) == (0, 1) or low == high:
-            units[column] = (column, 1.0)
-            continue
-        size = 10 ** np.floor(np.log10((high - low) / 2))  # round, and well inside the data
-        size = max(size, 1.0) if low % 1 == high % 1 == 0 else size
-        units[column] = (f"{column}, per {size:,g}", size)
+    spec, design, units = posterior.spec, posterior.design, {}
+    curved = np.any([np.zeros_like(design.used), *curves.curves_of(design).values()], axis=0)
+    for s, k in np.argwhere(design.used & ~curved):
+        column = design.columns[k]
+        name = f"{column}[{spec.transitions[s]}]" if curved[:, k].any() else column
+        units[name] = _unit(column, design.seen.get(column, {}))
     if spec.time is not None:
         units["trend"] = ("trend, per 10 years", 10 / spec.time.step)
     return units | {"loading": ("factor, per 1", 1.0)} | latent.ratio_units(posterior)
+
+
+def _unit(column: str, seen: Mapping[str, Any]) -> tuple[str, float]:
+    low, high = seen.get("low", 0), seen.get("high", 1)
+    if (low, high) == (0, 1) or low == high:
+        return column, 1.0
+    size = 10 ** np.floor(np.log10((high - low) / 2))  # round, and well inside the data
+    size = max(size, 1.0) if low % 1 == high % 1 == 0 else size
+    return f"{column}, per {size:,g}", size
 
 
 def typical_profile(posterior: MultiStatePosterior) -> dict[str, list[Any]]:

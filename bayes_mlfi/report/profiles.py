@@ -29,6 +29,8 @@ def complete(posterior: Posterior, given: Mapping[str, Any]) -> tuple[dict[str, 
     totals = pd.DataFrame() if posterior.is_published else posterior.totals()
     usual = reporting_of(posterior.spec).typical_profile(posterior)
     year = usual.pop("year", [None])[0]
+    if "over" in arguments or "by" in arguments:
+        usual = {}
     start = {"age": _age(totals), "year": year, "state": posterior.spec.living[0]}
     start = {name: v for name, v in start.items() if v is not None and name not in arguments}
 

@@ -87,7 +87,12 @@ class Results:
         """Sentences on what the profiles share, and on how they were chosen."""
         each, setting = self.life.profiles.each, self.life.setting
         rows = [
-            {"age": p.age, "year": p.year, "state": self._start(p.start), "duration": p.duration}
+            {
+                "age": p.age,
+                "year": p.year,
+                "state": p.mix or self._start(p.start),
+                "duration": p.duration,
+            }
             | dict(p.covariates)
             for p in each
         ]

@@ -48,14 +48,15 @@ class Terms:
     def ratios(self) -> pd.DataFrame:
         """``effect, transition, ratio, lower, upper``, for each term that multiplies a rate.
 
-        The ratio is the exponential of the mean coefficient. A spline's weights have none.
+        The ratio is the exponential of the mean coefficient. The parts of a curve have none.
         """
         units = reporting_of(self.posterior.spec).ratio_units(self.posterior)
-        table = self.table[self.table["term"].isin(units)]
-        size = np.array([units[term][1] for term in table["term"]])
+        found = (units.get(name, units.get(term)) for name, term in self.table["term"].items())
+        own = {name: unit for name, unit in zip(self.table.index, found, strict=True) if unit}
+        table, size = self.table.loc[list(own)], np.array([size for _, size in own.values()])
         with np.errstate(over="ignore"):
             ratios = np.exp(table[["mean", "lower", "upper"]].mul(size, axis=0))
-        labels = {"effect": [units[t][0] for t in table["term"]], "transition": table["transition"]}
+        labels = {"effect": [label for label, _ in own.values()], "transition": table["transition"]}
         return pd.DataFrame(labels).join(ratios.rename(columns={"mean": "ratio"}))
 
 
