@@ -20,6 +20,7 @@ MODEL = {
     "transitions": ["Well -> Ill", "Well -> Dead", "Ill -> Well", "Ill -> Dead"],
     "formula": "age + town",
     "likelihood": "midpoint",
+    "survey": {"adjust": False},  # Dask keeps no people, so only memory could adjust
     "time": {"origin": 2000, "step": 2},
 }
 SPEC = build_spec(MODEL)
