@@ -119,7 +119,7 @@ def read_profiles(
     """A table's sheet, with any `extra` columns, and its checked profile columns."""
     covariates = spec.covariates
     names = (*OWN, *covariates, *extra, "id")
-    read = read_table(source, wanted=names)
+    read = read_table(source, wanted=names, kinds=spec.data.types)
     sheet = Sheet.of(read, names, {})
     for name in ("age", *covariates * (not averaged)):
         if name not in sheet and name not in given:

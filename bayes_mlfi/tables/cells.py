@@ -202,6 +202,8 @@ def _cleaned(texts: pd.Series, is_csv: bool) -> pd.Series:
     if unusual.any():
         odd = texts[unusual].str.normalize("NFC").str.strip(INVISIBLE).str.strip()
         odd = odd.str.replace("\xa0", " ")
+        wide = odd.str.fullmatch("[\uff0b-\uff19]+")  # a number in full-width digits
+        odd = odd.mask(wide, odd.str.normalize("NFKC"))
         if is_csv:  # ="007" is how an export keeps Excel from dropping the zeros
             odd = odd.str.replace(r'^="(\d+)"$', r"\1", regex=True).map(unguarded)
         texts = texts.mask(unusual, odd)

@@ -15,7 +15,7 @@ _UNITS = {
     "months": r"mos?|mths?|months?|(?:person|patient)[- ]months",
     "weeks": r"wks?|weeks?|(?:person|patient)[- ]weeks",
     "days": r"d|days?|(?:person|patient)[- ]days",
-    "": r"(?:dd|mm|yyyy)[-/.][dmy/.-]+|date|count|number|kg|cm|%|0/1",
+    "": r"(?:dd|mm|yyyy)[-/.][dmy/.-]+|date|count|number|kg|cm|kg/m[2\u00b2]|%|0/1|[-\u2013]+",
 }
 
 

@@ -30,8 +30,8 @@ def unread_cells(path: Path, title: str, rows: range) -> list[Unread]:
         for _, element in ElementTree.iterparse(book.open(member)):
             match element.tag.rpartition("}")[2]:
                 case "c":
-                    at = element.get("r")
-                    column, row = range_boundaries(at)[:2] if at else (column + 1, row)
+                    name = element.get("r")
+                    column, row = range_boundaries(name)[:2] if name else (column + 1, row)
                     if row in rows and _is_uncalculated(element, stale):
                         found[column - 1, UNCALCULATED].append(row)
                 case "row":

@@ -114,6 +114,11 @@ def _odd_levels(name: str, levels: pd.Index) -> Iterator[str]:
             f'If it means no value, give {name} = ["NA"] under [data.missing].'
         )
     numbers = pd.to_numeric(levels.to_series(), errors="coerce").dropna()
+    if len(levels) / 2 <= len(numbers) < len(levels) and (numbers % 1).any():
+        yield (
+            f"{name!r} holds numbers, but also {listing(map(repr, levels.difference(numbers.index)), 3)}, "
+            f"so each value is a category. Correct those cells, or else {_declare(name, 'text')}"
+        )
     if len(alike := numbers.index[numbers.duplicated(keep=False)]):
         yield (
             f"The codes {listing(alike)} of {name!r} are kept apart, though equal as numbers. To "

@@ -13,6 +13,7 @@ import bayes_mlfi as mlfi
 from bayes_mlfi.families import build_spec
 from bayes_mlfi.multistate.data.dataset import read_dataset
 from bayes_mlfi.multistate.predictor.design_matrix import DesignMatrix
+from bayes_mlfi.projection.profiles import read_profiles
 from bayes_mlfi.tables import read_table
 
 LIFE = {"states": ["Alive", "Dead"], "transitions": ["Alive -> Dead"], "likelihood": "exact"}
@@ -77,6 +78,23 @@ def test_whole_numbers_under_a_name_like_region_are_named():
 def test_codes_that_are_equal_as_numbers_are_kept_apart(csv):
     dataset = read(csv(counts(icd=["250.1", "250.10", "401"])), formula="C(icd)")
     assert dataset.cells["icd"].tolist() == ["250.1", "250.10", "401"]
+
+
+def test_a_stray_word_that_turns_a_few_numbers_into_categories_is_named(csv):
+    table = counts(bmi=["24.5", "about 25", "31"])
+    assert "holds numbers, but also 'about 25'" in warned(csv(table), formula="bmi")
+    assert warned(csv(counts(children=["0", "1", "2+"])), formula="children") == ""
+
+
+def test_full_width_digits_are_numbers(csv):
+    path = csv(counts(bmi=["\uff12\uff14\uff0e\uff15", "31"]))
+    assert read(path, formula="bmi").cells["bmi"].tolist() == [24.5, 31]
+
+
+def test_a_table_of_profiles_keeps_the_spelling_of_a_text_covariate(csv):
+    spec = build_spec(LIFE | {"formula": "icd", "data": {"types": {"icd": "text"}}})
+    path = csv(pd.DataFrame({"age": 70, "icd": ["250.10", "NA"]}))
+    assert read_profiles(spec, path, {})[1]["icd"].tolist() == ["250.10", "NA"]
 
 
 def test_na_is_a_region_where_the_column_is_text(csv):
