@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 # Each name is imported when it is first used, so that the command line starts at once.
 _HOMES = {
     "Annuity": "pricing.products",
+    "Assumptions": "pricing.assumptions",
     "Calibration": "assessment.ranks",
     "Fit": "_fit",
     "InputError": "errors",
@@ -17,6 +18,7 @@ _HOMES = {
     "Projection": "pricing.valuation",
     "Result": "projection.result",
     "Scenario": "projection.scenario",
+    "Stress": "pricing.assumptions",
     "calibrate": "assessment.calibration",
     "compare": "assessment.comparison",
     "load": "_fit",
@@ -41,6 +43,8 @@ if TYPE_CHECKING:
     from bayes_mlfi.errors import ModelWarning as ModelWarning
     from bayes_mlfi.multistate.data.hrs.reader import read_hrs as read_hrs
     from bayes_mlfi.multistate.data.hrs.writer import to_hrs as to_hrs
+    from bayes_mlfi.pricing.assumptions import Assumptions as Assumptions
+    from bayes_mlfi.pricing.assumptions import Stress as Stress
     from bayes_mlfi.pricing.portfolio import Portfolio as Portfolio
     from bayes_mlfi.pricing.products import Annuity as Annuity
     from bayes_mlfi.pricing.products import LongTermCare as LongTermCare

@@ -14,12 +14,14 @@ from bayes_mlfi.outputs import PathLike
 from bayes_mlfi.posterior import storage
 from bayes_mlfi.posterior.draws import Posterior
 from bayes_mlfi.posterior.verdict import Verdict
+from bayes_mlfi.pricing.assumptions import Assumptions
+from bayes_mlfi.pricing.contract import Contract
 from bayes_mlfi.pricing.interest import Interest
 from bayes_mlfi.pricing.portfolio import Portfolio, value_portfolio
 from bayes_mlfi.pricing.products import Product
 from bayes_mlfi.pricing.valuation import Projection, project
 from bayes_mlfi.projection.averages import for_populations
-from bayes_mlfi.projection.profiles import given_and_setting
+from bayes_mlfi.projection.profiles import given_and_setting, merged
 from bayes_mlfi.projection.scenario import Scenario
 
 if TYPE_CHECKING:
@@ -273,7 +275,7 @@ class Fit:
             state=state,
             duration=duration,
             profiles=profiles,
-            covariates=dict(covariates or {}) | values,
+            covariates=merged(covariates or {}, values),
             max_age=max_age,
             basis=basis,
             scenario=scenario,
@@ -286,8 +288,13 @@ class Fit:
         self,
         policies: int | PathLike | pd.DataFrame,
         product: Product,
-        interest: Interest = 0.03,
+        interest: Interest | None = None,
         *,
+        premium: float | None = None,
+        waived: str | Sequence[str] | None = None,
+        months: int | None = None,
+        assumptions: Assumptions | PathLike | None = None,
+        by: str | Sequence[str] | None = None,
         covariates: Mapping[str, Any] | None = None,
         max_age: float = 100,
         basis: Literal["cohort", "period"] = "cohort",
@@ -303,11 +310,19 @@ class Fit:
         policies
             A number of policies alike, or a table of profiles. A ``count`` column repeats a row,
             and a column named as a part of the product (``ltc``, ``annuity``) gives its benefit.
+            A book in force may also have ``in_state``, ``months_paid``, ``policy_year`` and
+            ``premium``.
         product
             What each policy pays: `LongTermCare`, `Annuity`, `LumpSum` or a sum of them.
         interest
-            An effective yearly rate, by default 0.03; or a mapping from terms in years to spot
-            rates.
+            An effective yearly rate, or a mapping from terms in years to spot rates. By default it
+            is that of the `assumptions`, or else 0.03.
+        premium
+            The monthly premium of every policy, where the table has none; by default none.
+        waived, months, assumptions
+            As in `Projection.level_premium`. The months count from each policy's issue.
+        by
+            Columns of the table to sum by on the way, so that ``values(by)`` needs no second pass.
         covariates, max_age, basis, scenario, seed
             As in `project`, with the same defaults.
         draws
@@ -318,14 +333,24 @@ class Fit:
         Returns
         -------
         Portfolio
-            Its ``summary()`` has the mean, sd, value at risk and expected shortfall.
+            Its ``summary()`` has the mean, sd, value at risk and expected shortfall. It also gives
+            each policy's ``values()``, and the ``stresses()``.
         """
+        spec = self._posterior.spec
+        terms: dict[str, Any] = given_only(
+            premium=premium, waived=waived, months=months, assumptions=assumptions, by=by
+        )
+        # A covariate that has one of these names has always been given as a keyword.
+        keywords = terms.keys() & {*spec.covariates} - {*(covariates or {})}
+        profile |= {name: terms.pop(name) for name in keywords}
+        premium, by = terms.pop("premium", None), terms.pop("by", None)
+        contract = Contract.of(spec, product, interest, **terms)
         given, setting = given_and_setting(
             covariates, scenario, max_age=max_age, basis=basis, draws=draws, seed=seed, **profile
         )
         dynamics = for_populations(self._family.dynamics)
         return value_portfolio(
-            self._posterior, dynamics, policies, product, interest, given, setting
+            self._posterior, dynamics, policies, contract, given, setting, premium, by
         )
 
     def simulate(self, people: int, *, seed: int = 0, **design: Any) -> pd.DataFrame:

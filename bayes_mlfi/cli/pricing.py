@@ -1,20 +1,18 @@
-"""What cover costs: `price`, `reserves`, `cashflows`, `portfolio` and `lives`."""
+"""What cover costs and earns: `price`, `reserves`, `cashflows`, `profit`, `rate-card`, `portfolio`,
+`stress` and `lives`."""
 
 import argparse
 from typing import TYPE_CHECKING, Any
 
 import bayes_mlfi as mlfi
-from bayes_mlfi.cli import options
+from bayes_mlfi.cli import contract, options
 from bayes_mlfi.cli.output import say, show
 from bayes_mlfi.cli.projecting import add_views, check_plot, save_plot, show_result
 from bayes_mlfi.errors import InputError, probability
 from bayes_mlfi.outputs import check_writable
 
 if TYPE_CHECKING:
-    from bayes_mlfi import Fit
-    from bayes_mlfi.pricing.interest import Interest
-    from bayes_mlfi.pricing.products import Product
-    from bayes_mlfi.pricing.valuation import Projection
+    from bayes_mlfi import Portfolio, Projection
 
 
 def register(commands: options.Commands) -> None:
@@ -24,78 +22,83 @@ def register(commands: options.Commands) -> None:
         "--level-premium", action="store_true", help="a monthly premium, not a single one"
     )
     parser.add_argument("--plot", metavar="FILE", help="also draw the premiums' distributions")
-    _add_premium_terms(parser)
     add_views(parser)
 
     parser = _command(commands, "reserves", reserves)
-    parser.add_argument(
-        "--premium",
-        type=amount,
-        metavar="AMOUNT",
-        help="charged each month (none), or `level` for the net one",
-    )
+    _add_premium(parser)
     parser.add_argument(
         "--in-state", type=int, default=0, metavar="MONTHS", help="already spent in the state (0)"
     )
-    _add_premium_terms(parser)
+    parser.add_argument(
+        "--split", action="store_true", help="a row each for benefits, expenses and premiums"
+    )
     add_views(parser)
 
-    parser = _command(commands, "cashflows", cashflows, interest=False)
+    parser = _command(commands, "cashflows", cashflows)
+    _add_premium(parser)
     parser.add_argument("--monthly", action="store_true", help="by month, not by policy year")
     add_views(parser)
 
-    parser = _command(commands, "portfolio", portfolio, table=False)
+    parser = _command(commands, "profit", profit)
+    _add_premium(parser)
     parser.add_argument(
-        "--policies", required=True, metavar="N|FILE", help="a number alike, or a table of them"
+        "--chance-of-loss", type=float, metavar="P", help="find the premium that gives it"
     )
-    parser.add_argument("--level", type=float, default=0.995, help="of the value at risk (0.995)")
+    parser.add_argument("--policies", type=float, default=1, metavar="N", help="sold alike (1)")
+    add_views(parser)
+
+    parser = _command(commands, "rate-card", rate_card)
+    parser.add_argument("--out", required=True, metavar="FILE", help="the workbook, as .xlsx")
+    parser.add_argument("--single", action="store_true", help="single premiums, not monthly ones")
+    parser.add_argument("--title", default="Rate card", help="of its first sheet")
+    contract.add_stresses(parser)
+
+    parser = _book_command(commands, "portfolio", portfolio)
+    parser.add_argument(
+        "--by", metavar="COLUMNS", help="sum the values by these, as in `state,region` or `id`"
+    )
+    parser.add_argument("--out", metavar="FILE", help="also write each policy's value")
+
+    parser = _book_command(commands, "stress", stress)
+    contract.add_stresses(parser)
+    parser.add_argument("--own-only", action="store_true", help="without Solvency II's shocks")
 
     parser = _command(commands, "lives", lives)
+    parser.add_argument("--premium", type=float, metavar="AMOUNT", help="charged each month (none)")
     parser.add_argument("--lives", type=int, default=100_000, help="for each profile (100000)")
     parser.add_argument("--out", metavar="FILE", help="also write every life")
 
 
 def _command(
-    commands: options.Commands,
-    name: str,
-    run: options.Run,
-    table: bool = True,
-    interest: bool = True,
+    commands: options.Commands, name: str, run: options.Run, table: bool = True
 ) -> argparse.ArgumentParser:
     parser = options.command(commands, name, run)
     options.add_profile(parser, table)
-    group = parser.add_argument_group(
-        "product", "Benefits are monthly, in arrears. Give 0 for one that is not wanted."
-    )
-    group.add_argument(
-        "--ltc", metavar="AMOUNT", help="paid in care (3000), or by state, as in D=2000,MD=3000"
-    )
-    group.add_argument(
-        "--waiting", type=int, default=3, metavar="MONTHS", help="in care before it is paid (3)"
-    )
-    group.add_argument("--cap", type=int, metavar="MONTHS", help="the most months of care paid")
-    group.add_argument(
-        "--annuity", type=float, default=1000, metavar="AMOUNT", help="paid while alive (1000)"
-    )
-    group.add_argument(
-        "--deferred", type=int, default=0, metavar="MONTHS", help="before the annuity starts (0)"
-    )
-    group.add_argument(
-        "--lump-sum",
-        action="append",
-        default=[],
-        metavar="AMOUNT",
-        help="on death, or on first entry, as in D=50000",
-    )
-    group.add_argument("--growth", type=float, default=0.0, help="of every benefit, a year (0)")
-    if interest:
-        group.add_argument(
-            "--interest",
-            default="0.03",
-            metavar="RATE",
-            help="a year (0.03), or spot rates by term, as in 1=0.02,30=0.04",
-        )
+    contract.add_contract(parser)
     return parser
+
+
+def _book_command(
+    commands: options.Commands, name: str, run: options.Run
+) -> argparse.ArgumentParser:
+    parser = _command(commands, name, run, table=False)
+    parser.add_argument(
+        "--policies", required=True, metavar="N|FILE", help="a number alike, or a table of them"
+    )
+    parser.add_argument(
+        "--premium", type=float, metavar="AMOUNT", help="each month, if the table has none (none)"
+    )
+    parser.add_argument("--level", type=float, default=0.995, help="of the value at risk (0.995)")
+    return parser
+
+
+def _add_premium(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--premium",
+        type=amount,
+        metavar="AMOUNT",
+        help="charged each month (none), or `level` for the one that pays for the cover",
+    )
 
 
 def amount(text: str) -> float | str:
@@ -103,82 +106,55 @@ def amount(text: str) -> float | str:
     return text if text == "level" else float(text)
 
 
-def _add_premium_terms(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--waived", metavar="STATES", help="where no monthly premium is due (disabled), or `none`"
-    )
-    parser.add_argument(
-        "--premium-months", type=int, metavar="MONTHS", help="how long it is due (for life)"
-    )
-
-
-def _premium_terms(args: argparse.Namespace) -> dict[str, Any]:
-    waived = args.waived and (
-        [] if args.waived == "none" else [s.strip() for s in args.waived.split(",")]
-    )
-    return {"waived": waived, "months": args.premium_months}
-
-
-def _refuse_premium_terms(args: argparse.Namespace, needed: str) -> None:
+def _needs_a_premium(args: argparse.Namespace, needed: str) -> None:
     if args.waived or args.premium_months is not None:
         raise InputError(f"--waived and --premium-months describe a monthly premium. Add {needed}.")
 
 
-def _product(args: argparse.Namespace, fit: "Fit") -> "Product":
-    product: Product = mlfi.Annuity(args.annuity, deferred=args.deferred, growth=args.growth)
-    if args.ltc in (None, "0") and "disabled" not in fit.model.groups:
-        if args.ltc is None:
-            say(
-                "The model has no `disabled` group, so care is left out. To include it, name its "
-                "states, as in --ltc STATE=3000.",
-                "note: ",
-            )
-    else:
-        benefit = options.amount_or_amounts(args.ltc or "3000")
-        product = (
-            mlfi.LongTermCare(benefit, args.waiting, cap=args.cap, growth=args.growth) + product
-        )
-    for given in map(options.amount_or_amounts, args.lump_sum):
-        for state, amount in given.items() if isinstance(given, dict) else [(None, given)]:
-            product += mlfi.LumpSum(amount, state, growth=args.growth)
-    return product
+def _monthly_only(args: argparse.Namespace, cure: str) -> None:
+    if args.lapse is not None:
+        raise InputError(f"A policy with a single premium does not lapse. {cure}")
 
 
-def _interest(args: argparse.Namespace) -> "Interest":
-    given = options.amount_or_amounts(args.interest)
-    if not isinstance(given, dict):
-        return given
-    try:
-        return {float(term): rate for term, rate in given.items()}
-    except ValueError:
-        raise InputError(
-            "A yield curve gives terms in years, as in --interest 1=0.02,30=0.04."
-        ) from None
-
-
-def _valued(args: argparse.Namespace, **terms: Any) -> tuple["Projection", "Product", "Interest"]:
-    from bayes_mlfi._fit import posterior_of
-    from bayes_mlfi.pricing.products import contract_rewards
-
+def _projected(args: argparse.Namespace) -> tuple["Projection", dict[str, Any]]:
+    """The projection, and the arguments that say what to value on it."""
+    if "premium" in args and args.premium is None and args.lapse is None and args.run is not profit:
+        _needs_a_premium(args, "--premium")
     fit = options.open_source(args)
-    product, interest = _product(args, fit), _interest(args) if "interest" in args else 0.0
-    contract_rewards(
-        product, posterior_of(fit).spec, interest, **terms
-    )  # errors come before warnings
-    return fit.project(**options.profile_of(args)), product, interest
+    terms = contract.terms_of(args, fit)
+    life = fit.project(**options.profile_of(args))
+    contract.warn_of_defaults(args, terms["product"])
+    return life, terms
+
+
+def _book(args: argparse.Namespace, by: list[str] | None = None) -> "Portfolio":
+    probability("level", args.level, 0.995)
+    fit = options.open_source(args)
+    try:
+        policies = float(args.policies)
+    except ValueError:
+        policies = args.policies
+    terms, profile = contract.terms_of(args, fit), options.profile_of(args)
+    book = fit.portfolio(policies, premium=args.premium, by=by, **terms, **profile)
+    contract.warn_of_defaults(args, terms["product"])
+    return book
+
+
+def _inputs(args: argparse.Namespace) -> list[str]:
+    """The files that a command reads, which its output must not replace."""
+    named = options.chosen(args, "source", "profiles", "policies", "assumptions")
+    return [*named.values(), *(text.partition("=")[2].strip() for text in args.rates)]
 
 
 def price(args: argparse.Namespace) -> None:
-    """Net premiums of care cover, an annuity, and the two together."""
+    """Premiums, net or gross, of care cover, an annuity, and the two together."""
     if not args.level_premium:
-        _refuse_premium_terms(args, "--level-premium")
+        _needs_a_premium(args, "--level-premium")
+        _monthly_only(args, "Add --level-premium.")
     if args.plot:
         check_plot(args.plot)
-    life, product, interest = _valued(args, **_premium_terms(args))
-    if args.level_premium:
-        result = life.level_premium(product, interest, **_premium_terms(args))
-    else:
-        result = life.price(product, interest)
+    life, terms = _projected(args)
+    result = life.level_premium(**terms) if args.level_premium else life.price(**terms)
     show_result(result, args)
     if args.plot:
         save_plot(mlfi.plots.premiums(result), args.plot)
@@ -186,41 +162,78 @@ def price(args: argparse.Namespace) -> None:
 
 def reserves(args: argparse.Namespace) -> None:
     """The reserve in each state at each policy anniversary."""
-    if args.premium is None:
-        _refuse_premium_terms(args, "--premium")
-    life, product, interest = _valued(args, **_premium_terms(args))
-    terms = _premium_terms(args)
-    terms.update(premium=args.premium or 0.0, in_state=args.in_state)
-    show_result(life.reserves(product, interest, **terms), args)
+    life, terms = _projected(args)
+    parts = life.reserves(premium=args.premium or 0.0, in_state=args.in_state, split=True, **terms)
+    result = parts if args.split else parts.sel(part="reserve")
+    if args.split or args.wide or args.variance or args.contrast or "assumptions" not in terms:
+        show_result(result, args)
+        return
+    table = result.summary()
+    first = ["month", "state", *table.columns[-4:]]
+    for name in ("benefits", "expenses", "premiums"):
+        table[name] = parts.sel(part=name).mean().to_numpy().ravel()
+    show(table.dropna(subset="mean"), args.csv, first)  # an older profile ends sooner
 
 
 def cashflows(args: argparse.Namespace) -> None:
-    """Expected benefit payments, undiscounted."""
-    life, product, _ = _valued(args)
-    show_result(life.cash_flows(product, yearly=not args.monthly), args)
+    """Expected benefits, and any expenses and premiums, undiscounted."""
+    if args.interest is not None and args.premium != "level":
+        raise InputError("Cash flows are not discounted. --interest serves only --premium level.")
+    life, terms = _projected(args)
+    show_result(life.cash_flows(yearly=not args.monthly, premium=args.premium, **terms), args)
+
+
+def profit(args: argparse.Namespace) -> None:
+    """The loss ratio, the profit and the chance of a loss; or the premium for a given chance."""
+    life, terms = _projected(args)
+    asked = options.chosen(args, "premium", "chance_of_loss", "policies")
+    show_result(life.profit(**asked, **terms), args)
+
+
+def rate_card(args: argparse.Namespace) -> None:
+    """Write a workbook of premiums by age, sex and product, with the assumptions and stresses."""
+    if args.single:
+        _needs_a_premium(args, "neither to --single")
+        _monthly_only(args, "Leave out --single or --lapse.")
+    check_writable(args.out, _inputs(args))
+    life, terms = _projected(args)
+    product = terms.pop("product")
+    show(life.rate_card(args.out, product, single=args.single, title=args.title, **terms), args.csv)
+    say(f"Wrote {args.out}.")
 
 
 def portfolio(args: argparse.Namespace) -> None:
-    """The mean, spread and tail of many policies' present value."""
-    probability("level", args.level, 0.995)
-    fit = options.open_source(args)
-    try:
-        policies = float(args.policies)
-    except ValueError:
-        policies = args.policies
-    book = fit.portfolio(policies, _product(args, fit), _interest(args), **options.profile_of(args))
-    show(book.summary(args.level), args.csv)
+    """The mean, spread and tail of many policies' present value, new or in force."""
+    from bayes_mlfi.tables.writer import check_format, write_table
+
+    if args.out:
+        check_format(args.out)
+        check_writable(args.out, _inputs(args))
+    by = args.by and [name.strip() for name in args.by.split(",")]
+    book = _book(args, by)
+    if args.out:
+        write_table(book.values(), args.out)
+        say(f"Wrote each policy's value to {args.out}.")
+    if by:
+        show(book.values(by), args.csv)
+    if not (by and args.csv):
+        show(book.summary(args.level), args.csv)
+
+
+def stress(args: argparse.Namespace) -> None:
+    """A book's change in value under Solvency II's shocks and your own, beside the model's tail."""
+    show(_book(args).stresses(standard=not args.own_only, level=args.level), args.csv)
 
 
 def lives(args: argparse.Namespace) -> None:
     """The distribution of lifetime, time in care and present value, over synthetic lives."""
-    from bayes_mlfi.pricing.valuation import describe_lives
+    from bayes_mlfi.pricing.simulation import describe_lives
     from bayes_mlfi.tables import write_table
 
     if args.out:
-        check_writable(args.out, [args.source, args.profiles])
-    life, product, interest = _valued(args)
-    table = life.simulate(args.lives, product, interest)
+        check_writable(args.out, _inputs(args))
+    life, terms = _projected(args)
+    table = life.simulate(args.lives, premium=args.premium or 0.0, **terms)
     if args.out:
         write_table(table.assign(synthetic=1), args.out)
     show(describe_lives(table), args.csv)

@@ -1,21 +1,22 @@
-"""A table of policies, gathered into cohorts that share their future rates."""
+"""A table of policies, checked, and gathered into cohorts that share their future rates."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayes_mlfi.errors import InputError, warn, whole
-from bayes_mlfi.outputs import PathLike
+from bayes_mlfi.errors import InputError, finite, nearest, warn, whole
+from bayes_mlfi.pricing.history import COLUMNS, UNKNOWN, History, read_history
 from bayes_mlfi.pricing.products import Product, part_names
-from bayes_mlfi.projection.chain import Chain, Profile, Setting
+from bayes_mlfi.pricing.tails import MOST_LIVES
+from bayes_mlfi.projection.chain import Profile, Setting
 from bayes_mlfi.projection.profiles import check_single, profile_of, read_profiles, row_profile
 from bayes_mlfi.spec.calendar import TOLERANCE
 from bayes_mlfi.spec.model import ModelSpec
 from bayes_mlfi.tables.rows import distinct
-from bayes_mlfi.tables.sheet import Sheet
+from bayes_mlfi.tables.sheet import Sheet, Source
 
 
 @dataclass(frozen=True)
@@ -23,71 +24,143 @@ class Cohort:
     """Policies whose profiles differ at most in their starting state."""
 
     profile: Profile  # its start mixes those of all the policies
-    starts: np.ndarray  # (start, state): the distinct ones
-    start: np.ndarray  # (policy,): which of them each has
-    sizes: np.ndarray  # (policy, part): multiples of the product's own benefits
-    counts: np.ndarray  # (policy,)
-
-    def starts_in(self, chain: Chain) -> np.ndarray:
-        """(start, node, draw): `starts` on the nodes of the profile's chain."""
-        mixed = np.where(self.profile.start > 0, self.profile.start, 1.0)
-        return (self.starts / mixed)[:, chain.graph.state, None] * chain.start
-
-    def powers(self, order: int) -> list[np.ndarray]:
-        """(start, part), (start, part, part) and so on: products of sizes, summed over policies."""
-        products = np.eye(len(self.starts))[self.start] * self.counts[:, None]
-        sums = []
-        for _ in range(order):
-            products = np.einsum("p...,pk->p...k", products, self.sizes)
-            sums.append(products.sum(axis=0))
-        return sums
+    rows: np.ndarray
 
 
-def cohorts_of(
+@dataclass(frozen=True)
+class Policies:
+    """Each array has an entry for each row of the table."""
+
+    table: pd.DataFrame  # as it was read, indexed by the row numbers that the user sees
+    cohorts: tuple[Cohort, ...]
+    counts: np.ndarray
+    sizes: np.ndarray  # (row, reward): multiples of the product's benefits, and then the premium
+    states: np.ndarray  # or UNKNOWN, where the cohort's profile gives the start
+    history: History
+
+    @classmethod
+    def new(
+        cls, profiles: Sequence[Profile], premiums: Sequence[float], parts: int, count: int = 1
+    ) -> "Policies":
+        """So many new policies for each profile, each with its premium."""
+        rows = len(profiles)
+        return cls(
+            pd.DataFrame(index=pd.RangeIndex(1, rows + 1)),
+            tuple(Cohort(profile, np.array([row])) for row, profile in enumerate(profiles)),
+            np.full(rows, float(count)),
+            np.column_stack([np.ones((rows, parts)), premiums]),
+            np.full(rows, UNKNOWN),
+            History.none(rows),
+        )
+
+    @property
+    def lives(self) -> int:
+        """How many policies there are."""
+        return int(self.counts.sum())
+
+    def columns(self, names: Sequence[str]) -> pd.DataFrame:
+        """Some of the table's columns, named in any letter case."""
+        known = {str(name).casefold(): name for name in self.table}
+        for name in names:
+            if str(name).casefold() not in known:
+                raise InputError(
+                    f"The policies have no column {name!r}. {nearest(name, self.table)}"
+                )
+        return self.table[list(dict.fromkeys(known[name.casefold()] for name in names))]
+
+
+def read_policies(
     spec: ModelSpec,
-    policies: int | PathLike | pd.DataFrame,
+    policies: int | Source,
     product: Product,
+    premium: float | None,
     given: Mapping[str, Any],
     setting: Setting,
-) -> list[Cohort]:
+    labels: Sequence[str] = (),
+) -> Policies:
     """From a number of policies alike, or a table of them. `given` is what they all share."""
+    charged = 0.0 if premium is None else finite("The premium", premium, 0)
     if isinstance(policies, int | float | np.number):
         check_single(given, "A portfolio takes one, or else a table of policies.")
-        count = whole("The number of policies", policies, 1)
-        profile, sizes = profile_of(spec, given, setting), np.ones((1, len(product.parts)))
-        return [
-            Cohort(profile, profile.start[None], np.array([0]), sizes, np.array([float(count)]))
-        ]
+        count, profile = (
+            whole("The number of policies", policies, 1),
+            profile_of(spec, given, setting),
+        )
+        return _counted(Policies.new([profile], [charged], len(product.parts), count))
 
-    sheet, table = read_profiles(spec, policies, given, ("count", *part_names(product)))
+    # A covariate keeps its column, whatever else that name could mean.
+    own = [name for name in (*COLUMNS, "premium") if name not in spec.covariates]
+    extra = ("count", *part_names(product), *own, *labels)
+    sheet, table = read_profiles(spec, policies, given, tuple(dict.fromkeys(extra)))
     counts = sheet.amounts("count") if "count" in sheet else np.ones(len(sheet))
     sheet.refuse(counts % 1 != 0, "'count' should be a whole number of policies.")
     if not counts.any():
         raise InputError(f"{sheet.source}: every 'count' is 0, so there is nothing to value.")
-    sizes, states = _sizes(sheet, product), table.pop("state") if "state" in table else None
-    if states is not None:
-        states = pd.Categorical(states, spec.states).codes
+    premiums = np.full(len(sheet), charged)
+    if "premium" in sheet and "premium" in own:
+        if premium is not None:
+            raise InputError("Give premium as a column of the table, or as one value, not both.")
+        premiums = sheet.amounts("premium")
+    states = np.full(len(sheet), UNKNOWN)
+    if "state" in table:
+        states = pd.Index(spec.states).get_indexer(table["state"])
+        # A population's mix, such as `stable`, makes a cohort of its own.
+        table["state"] = table["state"].where(states == UNKNOWN, spec.living[0])
         sheet.refuse(
-            spec.members(spec.absorbing)[states],
+            spec.members(spec.absorbing)[states] & (states != UNKNOWN),
             "'state' is absorbing, so there is nothing to value. Remove the row.",
         )
-    code, kinds = distinct(_by_month(spec, table, setting, sheet.source).assign(_all=0))
+    elif {"in_state", "months_paid"} & {*own} & {*sheet.frame}:
+        start = profile_of(
+            spec, {"age": 0, "state": given.get("state", spec.living[0])}, setting
+        ).start
+        states[:] = start.argmax() if start.max() == 1 else UNKNOWN
+
+    shared = {name: given[name] for name in ("age", "duration") if name in given}
+    history = read_history(sheet, own, spec, product, states, table.assign(**shared))
+    if "duration" in table:
+        table.loc[history.stays != UNKNOWN, "duration"] = np.nan
+    sizes = np.column_stack([_sizes(sheet, product, history), premiums])
+    cohorts = _cohorts(spec, sheet, table, given, setting, states, history)
+    assert sheet.whole is not None
+    return _counted(Policies(sheet.whole, cohorts, counts, sizes, states, history))
+
+
+def _counted(policies: Policies) -> Policies:
+    if policies.lives > MOST_LIVES:
+        raise InputError(
+            f"{policies.lives:.3g} policies is past the limit of {MOST_LIVES:,}. Check the count."
+        )
+    return policies
+
+
+def _cohorts(
+    spec: ModelSpec,
+    sheet: Sheet,
+    table: pd.DataFrame,
+    given: Mapping[str, Any],
+    setting: Setting,
+    states: np.ndarray,
+    history: History,
+) -> tuple[Cohort, ...]:
+    code, kinds = distinct(_by_month(spec, table, given, setting, sheet.source).assign(_all=0))
     members = np.split(np.argsort(code, kind="stable"), np.cumsum(np.bincount(code))[:-1])
     cohorts = []
     for kind, rows in zip(kinds.to_dict("records"), members, strict=True):
         del kind["_all"]  # it is there so that a table of benefits alone has one kind
         profile = row_profile(spec, sheet, sheet.frame.index[rows[0]], {**given, **kind}, setting)
-        starts, start = profile.start[None], np.zeros_like(rows)
-        if states is not None:
-            present, start = np.unique(states[rows], return_inverse=True)
-            starts = np.eye(len(spec.states))[present]
-            profile = replace(profile, start=starts.mean(axis=0))
-        cohorts.append(Cohort(profile, starts, start, sizes[rows], counts[rows]))
-    return cohorts
+        if states[rows[0]] != UNKNOWN:
+            start = np.eye(len(spec.states))[np.unique(states[rows])].mean(axis=0)
+            profile = replace(profile, start=start)
+        if (longest := int(history.stays[rows].max())) != UNKNOWN:
+            profile = replace(profile, longest_stay=max(longest, 1))
+        cohorts.append(Cohort(profile, rows))
+    return tuple(cohorts)
 
 
-def _sizes(sheet: Sheet, product: Product) -> np.ndarray:
-    sizes = np.ones((len(sheet), len(product.parts)))
+def _sizes(sheet: Sheet, product: Product, history: History) -> np.ndarray:
+    """(row, part), with the growth since issue."""
+    sizes = (1.0 + np.array([part.growth for part in product.parts])) ** history.years[:, None]
     for k, (name, part) in enumerate(zip(part_names(product), product.parts, strict=True)):
         if name in sheet:
             if isinstance(part.benefit, Mapping) or not part.benefit:
@@ -95,15 +168,17 @@ def _sizes(sheet: Sheet, product: Product) -> np.ndarray:
                     f"{sheet.source}: the column {name!r} replaces that benefit, so the product "
                     "must give it as one amount above 0."
                 )
-            sizes[:, k] = sheet.amounts(name) / part.benefit
+            sizes[:, k] *= sheet.amounts(name) / part.benefit
     return sizes
 
 
-def _by_month(spec: ModelSpec, table: pd.DataFrame, setting: Setting, source: str) -> pd.DataFrame:
+def _by_month(
+    spec: ModelSpec, table: pd.DataFrame, given: Mapping[str, Any], setting: Setting, source: str
+) -> pd.DataFrame:
     """Round ages and years down to the month, where no month's rates would change.
 
     A month has the rates that hold at its start, so that is wherever rates and the projection's end
-    fall on whole months.
+    fall on whole months, and the age last birthday at entry to the state stays what it was.
     """
     time = spec.calendar
     edges = {"age": [setting.max_age], "year": [time.origin, time.step] if time else []}
@@ -112,10 +187,15 @@ def _by_month(spec: ModelSpec, table: pd.DataFrame, setting: Setting, source: st
             f"{source}: the policies start in different years. Each is valued at its own start, "
             "and the values are added as they are."
         )
-    return table.assign(
-        **{
-            name: np.floor((table[name] + TOLERANCE) * 12) / 12
-            for name, own in edges.items()
-            if name in table and all(abs(12 * x - round(12 * x)) < TOLERANCE for x in own)
-        }
-    )
+    rounded = {
+        name: np.floor((table[name] + TOLERANCE) * 12) / 12
+        for name, own in edges.items()
+        if name in table and all(abs(12 * x - round(12 * x)) < TOLERANCE for x in own)
+    }
+    duration = table["duration"].fillna(0) if "duration" in table else given.get("duration")
+    if "age" in rounded and duration is not None:
+        exact, moved = (
+            np.floor(age - duration + TOLERANCE) for age in (table["age"], rounded["age"])
+        )
+        rounded["age"] = np.where(exact == moved, rounded["age"], table["age"])
+    return table.assign(**rounded)

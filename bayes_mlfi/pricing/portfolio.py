@@ -1,38 +1,41 @@
 """The present value of many policies, whose lives are independent given a draw."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import batched
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayes_mlfi.compiled import in_threads
 from bayes_mlfi.display import marked_up, plain
 from bayes_mlfi.errors import InputError, probability, warn
-from bayes_mlfi.outputs import PathLike
 from bayes_mlfi.posterior.draws import Posterior
-from bayes_mlfi.pricing.interest import Interest, discount_of
-from bayes_mlfi.pricing.policies import Cohort, cohorts_of
-from bayes_mlfi.pricing.products import Product, rewards_of
-from bayes_mlfi.projection.chain import Chain, Dynamics, DynamicsOf, Setting, draws_for
-from bayes_mlfi.projection.equations import cumulants, readings
-from bayes_mlfi.projection.lives import simulate_totals
-from bayes_mlfi.projection.projector import blocks, left_alive
-from bayes_mlfi.projection.rewards import Reward, time_in
+from bayes_mlfi.pricing import wording
+from bayes_mlfi.pricing.assumptions import Stress, checked_stresses, under
+from bayes_mlfi.pricing.book import Book, Valuation, spread_of
+from bayes_mlfi.pricing.contract import Contract
+from bayes_mlfi.pricing.history import UNKNOWN
+from bayes_mlfi.pricing.horizon import cut_off
+from bayes_mlfi.pricing.policies import Policies, read_policies
+from bayes_mlfi.pricing.reserves import PARTS
+from bayes_mlfi.pricing.stresses import shocks_for
+from bayes_mlfi.pricing.tails import mixture_tail, sample_tail
+from bayes_mlfi.projection.chain import DynamicsOf, Setting, draws_for
+from bayes_mlfi.projection.projector import left_alive
+from bayes_mlfi.tables.sheet import Source
 
-_FEW_LIVES = 200  # up to this, three moments do not describe the total, so lives are simulated
-_MOST_LIVES = 10**10
-_SCENARIOS = 20_000
 _DEFAULT_DRAWS = 1000
-_SOME_DRAWS = 16  # enough for the skewness and the survivors, which vary little between draws
-_BATCH = 512  # cohorts held at once
+_MOST_GROUPS = 20_000  # whose draws are all kept
+_FIGURES = ("mean", "sd", "lower", "upper")
+
+type Names = str | Sequence[str]
 
 
 @dataclass(frozen=True, repr=False)
 class Portfolio:
     """The distribution of a portfolio's present value, from `Fit.portfolio`. It shows as its `summary`.
+
+    The value is what the insurer owes: benefits and expenses to come, less premiums to come.
 
     Attributes
     ----------
@@ -50,14 +53,19 @@ class Portfolio:
     >>> book = fit.portfolio(1000, mlfi.Annuity(1000), age=65, female=0)
     >>> book.summary(level=0.99)["risk"].tolist()
     ['total', 'systematic']
+    >>> book.values()["policies"].tolist()
+    [1000]
+    >>> book.stresses()["stress"].tolist()[:3]
+    ['mortality', 'longevity', 'disability']
     """
 
     policies: int
     means: np.ndarray
     variances: np.ndarray
     notes: tuple[str, ...]
-    _simulated: np.ndarray | None = field(default=None, kw_only=True)
-    _skewness: float = field(default=0.0, kw_only=True)  # of the total, given a draw
+    _book: Book = field(kw_only=True)
+    _valuation: Valuation = field(kw_only=True)
+    _by: tuple[str, ...] = field(kw_only=True)  # the columns that the valuation is grouped by
 
     def summary(self, level: float = 0.995) -> pd.DataFrame:
         """The present value's mean, spread and tail, in the unit of the benefits.
@@ -75,14 +83,16 @@ class Portfolio:
             ``systematic`` part, which is what would be left with no luck in any one life.
         """
         probability("level", level, 0.995)
-        if self._simulated is None:
-            total = _mixture_tail(self.means, np.sqrt(self.variances), self._skewness, level)
+        if self._valuation.simulated.size:
+            total = sample_tail(self._valuation.simulated.ravel(), level)
         else:
-            total = _sample_tail(self._simulated, level)
+            total = mixture_tail(
+                self.means, np.sqrt(self.variances), self._valuation.skewness, level
+            )
         mean, systematic = self.means.mean(), (self.means - self.means[0]).var()
         rows = [
             ("total", mean, np.sqrt(systematic + self.variances.mean()), *total),
-            ("systematic", mean, np.sqrt(systematic), *_sample_tail(self.means, level)),
+            ("systematic", mean, np.sqrt(systematic), *sample_tail(self.means, level)),
         ]
         table = pd.DataFrame(
             rows, columns=["risk", "mean", "sd", "value_at_risk", "expected_shortfall"]
@@ -92,6 +102,88 @@ class Portfolio:
         if systematic and len(self.means) * (1 - level) < 4.99:
             thin = f"Under 5 of the {len(self.means):,} draws lie in the systematic tail. Use more."
             table.attrs["notes"] += (thin,)
+        return table
+
+    def values(self, by: Names | None = None) -> pd.DataFrame:
+        """Each policy's value, or the sums over groups of policies.
+
+        Parameters
+        ----------
+        by
+            A column of the table of policies, or several. By default each row stands alone. Columns
+            other than those given to `Fit.portfolio` take another pass over the book.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The labels, or the ``row`` and any ``id``; the number of ``policies``; the ``mean, sd,
+            lower, upper`` of their value over the draws; and the mean ``benefits``, ``expenses``
+            and ``premiums``. The interval leaves out the luck of single lives.
+        """
+        policies, found, names = self._book.policies, self._valuation, _names(by)
+        labels, group = _grouped(policies, names)
+        if group is None:
+            counts, parts, spread = policies.counts, found.parts, found.spread
+        else:
+            if names != self._by:
+                found = self._book.valued("Valuing the book", group)
+            counts, spread = np.bincount(group, policies.counts), spread_of(found.groups)
+            parts = np.column_stack([np.bincount(group, one) for one in found.parts.T])
+        figures = dict(
+            zip((*_FIGURES, *PARTS), (parts[:, 3], *spread.T, *parts.T[:3]), strict=True)
+        )
+        figures = {"policies": counts.astype(np.int64)} | figures
+        table = labels.rename(columns={name: f"by_{name}" for name in figures}).assign(**figures)
+        table.attrs = {"notes": self.notes}
+        return table
+
+    def stresses(
+        self, own: Stress | Sequence[Stress] = (), *, standard: bool = True, level: float = 0.995
+    ) -> pd.DataFrame:
+        """The change in value under each stress, on paired draws, beside the model's own tail.
+
+        Each stress takes one more pass over the book.
+
+        Parameters
+        ----------
+        own
+            A `Stress` or several, to add to any in the assumptions; by default none.
+        standard
+            Whether to include the Solvency II shocks for mortality, longevity, disability and
+            lapse, as by default.
+        level
+            Of the model's value at risk; by default 0.995.
+
+        Returns
+        -------
+        pandas.DataFrame
+            For each ``stress``: the ``mean, sd, lower, upper`` of the change, where a rise is a
+            loss; the ``adverse`` change, over only the policies whose value rises; the ``shock``
+            and its ``source``. The last two rows have the model's value at risk less its mean.
+        """
+        tails, base = self.summary(level), self._valuation
+        shocks, notes = shocks_for(self._book, checked_stresses(own), standard)
+        rows: list[dict[str, Any]] = []
+        for number, shock in enumerate(shocks, 1):
+            title = f"Stress {number} of {len(shocks)}, {shock.stress.name}"
+            found = shock.applied(self._book).valued(title)
+            change = found.means - self.means
+            figures = zip(_FIGURES, (change.mean(), *spread_of(change[None])[0]), strict=True)
+            adverse = np.maximum(found.parts[:, 3] - base.parts[:, 3], 0).sum()
+            told = {"adverse": adverse, "shock": shock.in_words, "source": shock.source}
+            rows.append({"stress": shock.stress.name, **dict(figures), **told})
+        for tail in tails.to_dict("records")[::-1]:
+            rows.append(
+                {
+                    "stress": f"model, {tail['risk']}",
+                    "mean": tail["value_at_risk"] - tail["mean"],
+                    "shock": f"the {wording.percent(level)} quantile over the run-off",
+                    "source": "the fit",
+                }
+            )
+        table = pd.DataFrame(rows, columns=["stress", *_FIGURES, "adverse", "shock", "source"])
+        unstressed = f"Unstressed, the value is {self.means.mean():,.0f}. A rise in it is a loss."
+        table.attrs["notes"] = (*tails.attrs["notes"], unstressed, *notes)
         return table
 
     def __repr__(self) -> str:
@@ -104,111 +196,83 @@ class Portfolio:
 def value_portfolio(
     posterior: Posterior,
     dynamics_of: DynamicsOf,
-    policies: int | PathLike | pd.DataFrame,
-    product: Product,
-    interest: Interest,
+    policies: int | Source,
+    contract: Contract,
     given: Mapping[str, Any],
     setting: Setting,
+    premium: float | None = None,
+    by: Names | None = None,
 ) -> Portfolio:
-    """Sum each draw's mean and variance over the cohorts, so memory never holds policies x draws."""
-    spec = posterior.spec
-    rewards = rewards_of(product, spec, discount_of(interest))
-    cohorts = cohorts_of(spec, policies, product, given, setting)
-    lives = int(sum(cohort.counts.sum() for cohort in cohorts))
-    if lives > _MOST_LIVES:
-        raise InputError(
-            f"{lives:.3g} policies is past the limit of {_MOST_LIVES:,}. Check the count."
-        )
+    """`Fit.portfolio`, which explains the arguments."""
+    spec, names = posterior.spec, _names(by)
     draws = setting.draws or min(draws_for(posterior, setting), _DEFAULT_DRAWS)
-    setting = replace(setting, draws=draws)
-    repeats = -(-_SCENARIOS // draws) if lives <= _FEW_LIVES else 0
-    alive = (time_in(spec.members(spec.living)),)
+    scenario = under(setting.scenario, contract.assumptions, spec)
+    setting = replace(setting, draws=draws, scenario=scenario)
+    read = read_policies(spec, policies, contract.product, premium, given, setting, names)
+    book = Book(posterior, dynamics_of, read, contract, setting)
+    found = book.valued("Valuing the book", _grouped(read, names)[1], risk=True)
 
-    def value(task: tuple[Dynamics, int, int]) -> tuple[np.ndarray, np.ndarray]:
-        dynamics, place, number = task
-        cohort, rng = cohorts[number], np.random.default_rng([setting.seed, 2, number])
-        by_block = []
-        for block in blocks(draws):
-            chain = dynamics.chain(place, block)
-            simulated = _simulate(chain, rewards, cohort, repeats, rng)
-            by_block.append(np.vstack([_cumulants(chain, rewards, cohort, 2), simulated]))
-        some = dynamics.chain(place, slice(0, None, max(draws // _SOME_DRAWS, 1)))
-        everyone = np.tensordot(np.bincount(cohort.start, cohort.counts), cohort.starts_in(some), 1)
-        survivors = readings(replace(some, start=everyone), alive)[-1]
-        return np.hstack(by_block), np.r_[_cumulants(some, rewards, cohort, 3), survivors].mean(1)
-
-    sums, averages = np.zeros((2 + repeats, draws)), np.zeros(4)
-    cautions: list[str] = []
-    for batch in batched(range(len(cohorts)), _BATCH):
-        dynamics = dynamics_of(posterior, setting, [cohorts[number].profile for number in batch])
-        cautions = cautions or list(dynamics.warnings)
-        for found in in_threads(value, [(dynamics, *pair) for pair in enumerate(batch)]):
-            sums += found[0]
-            averages += found[1]
-    _, second, third, left = averages
-    skewness = third / second**1.5 if second > 0 else 0.0
-    cautions += left_alive([left / lives], setting.max_age)
-    if not repeats and abs(skewness) > 1:
+    profiles = [cohort.profile for cohort in read.cohorts]
+    cautions = found.cautions + (
+        left_alive([found.averages[2] / read.lives], setting.max_age)
+        or cut_off(posterior, dynamics_of, setting, profiles, contract)
+    )
+    if not found.simulated.size and abs(found.skewness) > 1:
         cautions.append(
-            f"A few claims could dominate the total (skewness {skewness:.1f}), so its value at risk "
-            "and expected shortfall are rough. The mean and sd are exact."
+            f"A few claims could dominate the total (skewness {found.skewness:.1f}), so its value at "
+            "risk and expected shortfall are rough. The mean and sd do not depend on that."
         )
     for caution in (*posterior.verdict.caveats, *cautions):
         warn(caution)
+    notes = [*_described(book), *posterior.caveats, *cautions]
+    if not found.every_draw:
+        notes.append(
+            "The variance between lives is averaged over a few draws for each cohort, to save time. "
+            "The values use every draw."
+        )
     return Portfolio(
-        lives,
-        sums[0],
-        np.maximum(sums[1], 0),
-        (*posterior.caveats, *cautions),
-        _simulated=sums[2:].ravel() if repeats else None,
-        _skewness=skewness,
+        read.lives,
+        found.means,
+        np.maximum(found.variances, 0),
+        tuple(notes),
+        _book=book,
+        _valuation=found,
+        _by=names,
     )
 
 
-def _cumulants(chain: Chain, rewards: tuple[Reward, ...], cohort: Cohort, order: int) -> np.ndarray:
-    """(order, draw): of a cohort's total. The cumulants of independent lives add."""
-    of_one = cumulants(chain, rewards, cohort.starts_in(chain), order)
-    pairs = zip(cohort.powers(order), of_one, strict=True)
-    return np.array([np.tensordot(power, one, power.ndim) for power, one in pairs])
+def _described(book: Book) -> tuple[str, ...]:
+    policies, space = book.policies, book.contract.space
+    profiles = [one.profile for one in policies.cohorts]
+    states = [space.states[one] for one in np.unique(policies.states) if one != UNKNOWN]
+    states += [one.mix for one in profiles if one.mix and states]
+    start = wording.start_of(profiles, space, states)
+    premiums = wording.premiums(policies.sizes[:, -1])
+    first, *rest = wording.valued(book.contract, start, book.setting, premiums)
+    own = " The table gives policies their own benefits." * bool(
+        (policies.sizes[:, :-1] != 1).any()
+    )
+    return (first + own, *rest)
 
 
-def _simulate(
-    chain: Chain,
-    rewards: tuple[Reward, ...],
-    cohort: Cohort,
-    repeats: int,
-    rng: np.random.Generator,
-) -> np.ndarray:
-    """(repeat, draw): simulated totals of a cohort."""
-    draws = chain.start.shape[1]
-    totals = np.zeros((repeats, draws))
-    for which, start in enumerate(cohort.starts_in(chain) if repeats else ()):
-        own = cohort.start == which
-        sizes = cohort.sizes[own].repeat(cohort.counts[own].astype(int), axis=0)
-        draw = np.arange(draws).repeat(repeats * len(sizes))
-        lives = simulate_totals(replace(chain, start=start), rewards, draw, rng)
-        totals += np.einsum("drpk,pk->rd", lives.reshape(draws, repeats, *sizes.shape), sizes)
-    return totals
+def _names(by: Names | None) -> tuple[str, ...]:
+    return () if by is None else (by,) if isinstance(by, str) else tuple(by)
 
 
-def _sample_tail(values: np.ndarray, level: float) -> tuple[float, float]:
-    quantile = np.quantile(values, level, method="inverted_cdf")
-    return quantile, quantile + np.maximum(values - quantile, 0).mean() / (1 - level)
-
-
-def _mixture_tail(
-    means: np.ndarray, sds: np.ndarray, skewness: float, level: float
-) -> tuple[float, float]:
-    """Of a mixture of translated gammas, one for each draw, which match three moments."""
-    from scipy.optimize import brentq
-    from scipy.stats import pearson3
-
-    if not sds.all():
-        return _sample_tail(means, level)
-    shape = pearson3(skewness)
-    each = means + sds * shape.ppf(level)
-    low, high = (each - sds).min(), (each + sds).max()
-    quantile = brentq(lambda x: shape.cdf((x - means) / sds).mean() - level, low, high)
-    z = (quantile - means) / sds
-    excess = sds * ((1 + skewness * z / 2) * shape.pdf(z) - z * shape.sf(z))
-    return quantile, quantile + excess.mean() / (1 - level)
+def _grouped(policies: Policies, names: Sequence[str]) -> tuple[pd.DataFrame, np.ndarray | None]:
+    """The labels of the groups, and each row's group; or None, where each row stands alone."""
+    table = policies.table
+    if not names:
+        ids = policies.columns([name for name in table if str(name).casefold() == "id"])
+        return ids.rename_axis("row").reset_index(), None
+    columns = policies.columns(names)
+    grouping = columns.groupby(list(columns), dropna=False, observed=True)
+    if grouping.ngroups == len(table):
+        return columns.reset_index(drop=True), None
+    if grouping.ngroups > _MOST_GROUPS:
+        raise InputError(
+            f"That makes {grouping.ngroups:,} groups, past the limit of {_MOST_GROUPS:,}. Ask for "
+            "each policy's value, and add up the means."
+        )
+    group = grouping.ngroup().to_numpy()
+    return columns.iloc[np.unique(group, return_index=True)[1]].reset_index(drop=True), group

@@ -1,14 +1,14 @@
 """Insurance products. Benefits are monthly and in arrears, and products add."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass
-from typing import ClassVar
+from collections.abc import Callable, Mapping
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any, ClassVar
 
 import numpy as np
 
 from bayes_mlfi.errors import InputError, finite, whole
-from bayes_mlfi.pricing.interest import Discount, Interest, discount_of, yearly_rate
+from bayes_mlfi.pricing.interest import Discount, yearly_rate
 from bayes_mlfi.projection.rewards import Reward, first_entry
 from bayes_mlfi.spec.states import StateSpace
 
@@ -60,6 +60,14 @@ class Benefit(Product, ABC):
     @abstractmethod
     def _reward(self, space: StateSpace, discount: Discount) -> Reward:
         """What it pays."""
+
+    def _in_words(self, space: StateSpace) -> str:
+        """The same, for a note."""
+        return repr(self)
+
+    def _aged(self, months: int) -> "Benefit":
+        """What is left of it so many `months` after issue, growth aside."""
+        return self
 
     def _weights(self, discount: Discount, first: int = 1) -> Callable[[int], np.ndarray]:
         def weights(months: int) -> np.ndarray:
@@ -126,6 +134,17 @@ class LongTermCare(Benefit):
 
         return Reward(reading, self._weights(discount), update, None)
 
+    def _in_words(self, space: StateSpace) -> str:
+        amounts, care = self._amounts(space)
+        paid = (
+            f"{amount:,.10g} a month in {' or '.join(np.array(space.states)[care & (amounts == amount)])}"
+            for amount in dict.fromkeys(amounts[care])
+        )
+        wait = f" after a {self.waiting}-month wait" * bool(self.waiting)
+        return f"care of {' and '.join(paid)}{wait}" + f" for at most {self.cap} months" * bool(
+            self.cap
+        )
+
     def _amounts(self, space: StateSpace) -> tuple[np.ndarray, np.ndarray]:
         """(state,): the benefit, and whether the state is one of care."""
         if not isinstance(self.benefit, Mapping) and "disabled" not in space.groups:
@@ -175,6 +194,13 @@ class Annuity(Benefit):
         amounts = self.benefit * space.members(space.living)
         return Reward(lambda _, state: amounts[state], self._weights(discount, self.deferred + 1))
 
+    def _in_words(self, space: StateSpace) -> str:
+        deferral = f" deferred {self.deferred} months" * bool(self.deferred)
+        return f"an annuity of {self.benefit:,.10g} a month{deferral}"
+
+    def _aged(self, months: int) -> "Annuity":
+        return replace(self, deferred=max(self.deferred - months, 0))
+
 
 @dataclass(frozen=True)
 class LumpSum(Benefit):
@@ -213,6 +239,10 @@ class LumpSum(Benefit):
             raise InputError("The model has no absorbing state, so name the lump sum's state.")
         return first_entry(states, lambda months: self.benefit * weights(months))
 
+    def _in_words(self, space: StateSpace) -> str:
+        on = " or ".join(space.absorbing) if self.on is None else self.on
+        return f"a lump sum of {self.benefit:,.10g} on entering {on}"
+
 
 def rewards_of(product: Product, space: StateSpace, discount: Discount) -> tuple[Reward, ...]:
     """A reward for each part of a product."""
@@ -241,28 +271,34 @@ def row_names(product: Product) -> list[str]:
     return [*names, "life_care_annuity" if sorted(names) == ["annuity", "ltc"] else "total"]
 
 
-def contract_rewards(
-    product: Product,
-    space: StateSpace,
-    interest: Interest,
-    waived: str | Sequence[str] | None = None,
-    months: int | None = None,
-) -> tuple[Reward, ...]:
-    """The product's rewards, and last a premium's.
+def aged(product: Product, months: int) -> Product:
+    """What is left of a product so many `months` after issue, growth aside."""
+    return Bundle(tuple(part._aged(months) for part in product.parts))
 
-    That is one a month in advance, while alive and not in a `waived` state, for at most `months`.
-    """
-    discount = discount_of(interest)
-    if waived is None:
-        waived = space.groups.get("disabled", ())
-    paying = space.members(space.living) & ~space.members(waived)
-    term = np.inf if months is None else whole("The premium term, in months,", months, 1)
 
-    def weights(horizon: int) -> np.ndarray:
-        month = np.arange(horizon + 1)
-        return (month < min(horizon, term)) * discount(month / 12)
+def care_states(cover: LongTermCare, space: StateSpace) -> np.ndarray:
+    """(state,): which count as care."""
+    return cover._amounts(space)[1]
 
-    return (*rewards_of(product, space, discount), Reward(lambda _, state: paying[state], weights))
+
+def progress(
+    cover: LongTermCare, space: StateSpace, states: np.ndarray, stays: np.ndarray, paid: Any = -1
+) -> tuple[np.ndarray, np.ndarray]:
+    """A cover's memory after `stays` in `states`, with the months `paid` where not negative."""
+    amounts, care = cover._amounts(space)
+    implied = (stays + 1 - max(cover.waiting, 1)) * (amounts[states] > 0)
+    claimed = np.clip(np.where(paid < 0, implied, paid), 0, cover.cap or 0)
+    return care[states] * np.minimum(stays + 1, cover.waiting + 1), claimed
+
+
+def in_words(product: Product, space: StateSpace) -> str:
+    """What a product pays. A benefit of nothing goes unmentioned."""
+    told = [
+        part._in_words(space) + f", growing {100 * part.growth:g}% a year" * bool(part.growth)
+        for part in product.parts
+        if part.benefit
+    ]
+    return ", and ".join(told) or "no benefit"
 
 
 def usual_product(space: StateSpace) -> Product:

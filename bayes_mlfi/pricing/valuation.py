@@ -1,34 +1,38 @@
 """A projection with the questions that a pricing team asks of it."""
 
-from collections.abc import Sequence
-from functools import partial
-from typing import Any, Literal
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, Literal, Self
 
 import numpy as np
 import pandas as pd
 
-from bayes_mlfi.compiled import in_threads
-from bayes_mlfi.errors import InputError, finite, whole
-from bayes_mlfi.limits import enforce
+from bayes_mlfi.errors import InputError, finite, probability, warn, whole
+from bayes_mlfi.outputs import PathLike, check_writable
 from bayes_mlfi.posterior.draws import Posterior
-from bayes_mlfi.pricing.interest import Interest, discount_of
-from bayes_mlfi.pricing.products import Product, contract_rewards, rewards_of, row_names
-from bayes_mlfi.projection.chain import Chain, Dynamics, DynamicsOf
-from bayes_mlfi.projection.equations import (
-    covariance,
-    covariance_by_span,
-    prospects,
-    readings,
-    totals,
-)
-from bayes_mlfi.projection.lives import simulate_totals
+from bayes_mlfi.pricing import wording
+from bayes_mlfi.pricing.assumptions import Assumptions, under
+from bayes_mlfi.pricing.book import Book
+from bayes_mlfi.pricing.contract import Contract
+from bayes_mlfi.pricing.horizon import cut_off
+from bayes_mlfi.pricing.interest import Interest
+from bayes_mlfi.pricing.policies import Policies
+from bayes_mlfi.pricing.products import Annuity, Product, row_names
+from bayes_mlfi.pricing.profit import QUANTITIES, Profit
+from bayes_mlfi.pricing.rate_card import Priced, check_name, named_products, write_rate_card
+from bayes_mlfi.pricing.reserves import PARTS, Reserves, all_flows, benefit_flows, within
+from bayes_mlfi.pricing.simulation import simulate_lives
+from bayes_mlfi.progress import each
+from bayes_mlfi.projection.chain import Chain, DynamicsOf
+from bayes_mlfi.projection.equations import covariance, covariance_by_span, totals
 from bayes_mlfi.projection.profiles import given_and_setting, profiles_of
-from bayes_mlfi.projection.projector import BLOCK, Projector, of_chain
+from bayes_mlfi.projection.projector import Projector, left_alive, of_chain
 from bayes_mlfi.projection.result import Result
-from bayes_mlfi.projection.rewards import Reward, reward_chain, time_in
 from bayes_mlfi.tables.sheet import Source
 
-_LIVES_A_TASK = 250_000
+type Basis = Assumptions | PathLike | None
+type Waived = str | Sequence[str] | None
+type Premium = float | Literal["level"]
 
 
 class Projection(Projector):
@@ -46,46 +50,52 @@ class Projection(Projector):
     >>> life.occupancy().draws.dims
     ('month', 'state', 'draw')
     >>> cover = mlfi.LongTermCare(3000, waiting=3)
-    >>> life.level_premium(cover, months=240).draws.dims
+    >>> basis = mlfi.Assumptions(lapse=[0.05, 0.01], initial_expense=500, margin=0.05)
+    >>> life.level_premium(cover, months=240, assumptions=basis).draws.dims
     ('product', 'draw')
     >>> life.reserves(cover, premium="level").draws.dims
     ('month', 'state', 'draw')
+    >>> risk = life.profit(cover, chance_of_loss=0.05, policies=1000, assumptions=basis)
+    >>> round(float(risk.sel(quantity="chance_of_loss").mean()), 2)
+    0.05
+    >>> life.rate_card("card.xlsx", cover, assumptions=basis)["product"].tolist()
+    ['ltc']
     """
 
-    def price(self, product: Product, interest: Interest = 0.03) -> Result:
-        """The single net premium: the expected present value of the benefits.
+    def price(
+        self, product: Product, interest: Interest | None = None, *, assumptions: Basis = None
+    ) -> Result:
+        """The single premium. Net, it is the expected present value of the benefits.
 
         Parameters
         ----------
         product
             `LongTermCare`, `Annuity`, `LumpSum` or a sum of them.
         interest
-            An effective yearly rate, by default 0.03; or a mapping from terms in years to spot
-            rates.
+            An effective yearly rate, or a mapping from terms in years to spot rates. By default it
+            is that of the `assumptions`, or else 0.03.
+        assumptions
+            `Assumptions` or their file, for a gross premium; by default none. A policy that is paid
+            for at issue does not lapse.
 
         Returns
         -------
         Result
             By ``product``: each part, and then their sum if there are several.
         """
-        rewards = rewards_of(product, self._posterior.spec, discount_of(interest))
-        rows = _rows(product)
-        return self._result(
-            of_chain(lambda chain: rows @ totals(chain, rewards)),
-            {"product": row_names(product)},
-            of_chain(lambda chain: _variances(chain, rewards, rows)),
-            lambda row: [rewards[k] for k in np.flatnonzero(rows[row])],
-        )
+        life, contract = self._terms(product, interest, None, None, assumptions)
+        return life._single(contract.single)
 
     def level_premium(
         self,
         product: Product,
-        interest: Interest = 0.03,
+        interest: Interest | None = None,
         *,
-        waived: str | Sequence[str] | None = None,
+        waived: Waived = None,
         months: int | None = None,
+        assumptions: Basis = None,
     ) -> Result:
-        """The net monthly premium, paid in advance.
+        """The monthly premium, paid in advance: net, or gross under some `assumptions`.
 
         Parameters
         ----------
@@ -95,102 +105,90 @@ class Projection(Projector):
             The states or groups in which nothing is due: by default ``disabled``, and ``[]`` for none.
         months
             For how many months premiums are due; by default for life.
+        assumptions
+            `Assumptions` or their file, with lapses, expenses and a margin; by default none.
 
         Returns
         -------
         Result
-            The amount a month, by ``product``.
+            The amount a month, by ``product``. The parts share the initial expense in proportion to
+            their benefits.
         """
-        rewards = contract_rewards(product, self._posterior.spec, interest, waived, months)
-        rows = _rows(product)
-
-        def answer(chain: Chain) -> np.ndarray:
-            values = _benefits_and_income(chain, rewards)
-            return rows @ values[:-1] / values[-1]
-
-        return self._result(of_chain(answer), {"product": row_names(product)})
+        life, contract = self._terms(product, interest, waived, months, assumptions)
+        return life._level(contract)
 
     def reserves(
         self,
         product: Product,
-        interest: Interest = 0.03,
+        interest: Interest | None = None,
         *,
-        premium: float | Literal["level"] = 0.0,
-        waived: str | Sequence[str] | None = None,
+        premium: Premium = 0.0,
+        waived: Waived = None,
         months: int | None = None,
         in_state: int = 0,
+        assumptions: Basis = None,
+        split: bool = False,
     ) -> Result:
-        """Benefits to come less premiums to come, at each anniversary and in each living ``state``.
+        """Benefits and expenses to come less premiums to come, at each anniversary and in each state.
 
-        It is taken after that month-end's benefits and before its premium, for someone with no
-        earlier claim, and in money of that date.
+        It is taken after that month-end's benefits and before its premium, for a policy in force
+        with no earlier claim, and in money of that date. At issue it holds the initial expense.
 
         Parameters
         ----------
         product, interest
             As in `price`; the interest is by default 0.03 a year.
-        premium, waived, months
-            The monthly premium charged, if any, and its terms as in `level_premium`. ``"level"``
-            charges each profile the one at which its mean reserve starts at zero.
         premium
             The monthly premium charged, by default 0. ``"level"`` charges each profile the one at
-            which its mean reserve starts at zero.
-        waived, months
-            The premium's terms, as in `level_premium`.
+            which its mean reserve starts at zero, and any margin on top.
+        waived, months, assumptions
+            As in `level_premium`.
         in_state
             Months since the state was entered, by default 0. They count towards a waiting period
-            and a cap.
+            and a cap, and are the duration where rates depend on it.
+        split
+            Whether to give each ``part``: ``benefits``, ``expenses``, ``premiums`` and the
+            ``reserve``. By default there is the reserve alone.
 
         Returns
         -------
         Result
-            By ``month`` and ``state``.
+            By ``month`` and living ``state``, and with `split` by ``part``.
         """
-        spec, discount = self._posterior.spec, discount_of(interest)
-        rewards = contract_rewards(product, spec, interest, waived, months)
-        if isinstance(premium, str) and premium == "level":
-            question = of_chain(lambda chain: _benefits_and_income(chain, rewards))
-            means = self._result(question, {"product": range(len(rewards))}).mean().to_numpy()
-            charged = (means[..., :-1].sum(axis=-1) / means[..., -1]).ravel()
-        else:
-            charged = np.full(len(self.profiles.each), finite("The premium", premium, 0))
-        living, in_state = np.flatnonzero(self._quantities.alive), whole("in_state", in_state)
-        if in_state > 12 * self.setting.max_age:
-            raise InputError(f"in_state is {in_state:,} months, which is longer than a life.")
-        pasts = tuple(
-            (s, tuple(one.after(s, in_state) for one in rewards)) for s in living.tolist()
+        stay = whole("in_state", in_state)
+        if stay > 12 * self.setting.max_age:
+            raise InputError(f"in_state is {stay:,} months, which is longer than a life.")
+        life, contract = self._terms(product, interest, waived, months, assumptions, stay)
+        charged, reserves = life._charged(contract, premium), Reserves(contract, stay)
+        labels = {"month": self._months()[:-1:12], "state": list(contract.space.living)}
+        result = life._result(
+            lambda dynamics, i, draws: reserves.means(dynamics.chain(i, draws), charged[i]),
+            labels | {"part": [*PARTS, "reserve"]},
+            lambda dynamics, i, draws: reserves.variances(dynamics.chain(i, draws), charged[i]),
         )
+        durations = [one.duration for one in self.profiles.each if one.duration is not None]
+        cautions = [
+            f"Each reserve is for someone {stay} months into their state (in_state, --in-state). "
+            f"The profile's duration, {duration:g} years, is not used for that."
+            for duration in durations
+            if abs(12 * duration - stay) >= 1
+        ]
+        stayed = f", {stay} months into each state" * bool(stay)
+        notes = life._notes(contract, charged, cautions[:1], stayed, reserves=True)
+        return replace(result if split else result.sel(part="reserve"), notes=notes)
 
-        def answer(dynamics: Dynamics, profile: int, draws: slice, order: int = 1) -> np.ndarray:
-            """The mean of the loss, or with an `order` of 2 its variance."""
-            chain = dynamics.chain(profile, draws)
-            expanded = reward_chain(chain.graph, rewards, pasts)
-            dates = np.arange(0, len(chain.segment), 12)
-            mixes = [chain.mix(m, s, np.array([in_state]))[0] for m in dates for s in living]
-            case, own = np.nonzero([mix.any(axis=1) for mix in mixes])
-            shares = np.array([mixes[i][node] for i, node in zip(case, own, strict=True)])
-            nodes, at = expanded.resumed[case % len(living), own], dates[case // len(living)]
-
-            def mixed(values: np.ndarray) -> np.ndarray:
-                return np.add.reduceat(values * shares, np.unique(case, return_index=True)[1])
-
-            signs = np.r_[np.ones(len(rewards) - 1), -charged[profile]]
-            means, *products = prospects(chain, expanded, at, nodes, order)
-            if products:
-                value = mixed(np.einsum("k,nkld,l->nd", signs, products[0], signs))
-                value -= mixed(signs @ means) ** 2
-            else:
-                just_paid = expanded.weights(len(chain.segment))[at] * expanded.readings[nodes]
-                means[:, :-1] -= just_paid[:, :-1, None]
-                value = mixed(signs @ means)
-            value = value.reshape(len(dates), len(living), -1)
-            return value / discount(dates / 12)[:, None, None] ** order
-
-        labels = {"month": self._months()[:-1:12], "state": list(spec.living)}
-        return self._result(answer, labels, partial(answer, order=2))
-
-    def cash_flows(self, product: Product, *, yearly: bool = False) -> Result:
-        """Expected payments, undiscounted.
+    def cash_flows(
+        self,
+        product: Product,
+        *,
+        yearly: bool = False,
+        premium: Premium | None = None,
+        interest: Interest | None = None,
+        waived: Waived = None,
+        months: int | None = None,
+        assumptions: Basis = None,
+    ) -> Result:
+        """Expected payments for each policy issued, undiscounted.
 
         Parameters
         ----------
@@ -198,36 +196,159 @@ class Projection(Projector):
             `LongTermCare`, `Annuity`, `LumpSum` or a sum of them.
         yearly
             Whether to sum them over each policy year. By default they are at each month's end.
+        premium, interest
+            As in `reserves`; by default there is no premium. The interest serves only to find the
+            ``"level"`` one.
+        waived, months, assumptions
+            As in `level_premium`.
 
         Returns
         -------
         Result
-            By ``month`` or ``year``, and ``product``.
+            By ``month`` or ``year``, and ``product``, which has the benefits. With a premium or
+            assumptions it also has ``expenses``, ``premiums`` and the ``net_outgo``, and the months
+            start at 0.
         """
-        rewards, rows = rewards_of(product, self._posterior.spec, discount_of(0.0)), _rows(product)
-        span = 12 if yearly else 1
-
-        def answer(chain: Chain) -> np.ndarray:
-            months = len(chain.segment)
-            paid = [
-                reward.weights(months)[:, None] * readings(chain, (reward,))[:, 0]
-                for reward in rewards
-            ]
-            flows = rows @ np.stack(paid, axis=1)[1:]
-            return np.add.reduceat(flows, np.arange(0, months, span))
+        life, contract = self._terms(product, interest, waived, months, assumptions)
+        charged = life._charged(contract, premium or 0.0)
+        flat, ends = replace(contract, interest=0.0), self._months()
+        rewards, rows, span = flat.rewards[:-1], flat.rows, 12 if yearly else 1
+        when = {"year": ends[1::12] // 12 + 1} if yearly else {"month": ends[1:]}
 
         def between_lives(chain: Chain) -> np.ndarray:
-            return np.einsum(
-                "rk,nkld,rl->nrd", rows, covariance_by_span(chain, rewards, span), rows
-            )
+            covariances = covariance_by_span(chain, rewards, span)
+            return np.einsum("rk,nkld,rl->nrd", rows, covariances, rows)
 
-        months = self._months()[1:]
-        when = {"year": months[::12] // 12 + 1} if yearly else {"month": months}
-        labels = when | {"product": row_names(product)}
-        return self._result(of_chain(answer), labels, of_chain(between_lives))
+        if premium is None and not contract.lapses and not contract.loaded:
+            result = life._result(
+                of_chain(lambda chain: benefit_flows(chain, flat, span)),
+                when | {"product": row_names(product)},
+                of_chain(between_lives),
+                lambda n, row: [
+                    within(rewards[k], n * span, (n + 1) * span) for k in np.flatnonzero(rows[row])
+                ],
+            )
+        else:
+            result = life._result(
+                lambda dynamics, i, d: all_flows(dynamics.chain(i, d), flat, charged[i], yearly),
+                (when if yearly else {"month": ends})
+                | {"product": [*row_names(product), *PARTS[1:], "net_outgo"]},
+            )
+        return replace(result, notes=life._notes(flat, charged, discounted=False))
+
+    def profit(
+        self,
+        product: Product,
+        interest: Interest | None = None,
+        *,
+        premium: Premium | None = None,
+        chance_of_loss: float | None = None,
+        policies: int = 1,
+        waived: Waived = None,
+        months: int | None = None,
+        assumptions: Basis = None,
+    ) -> Result:
+        """The profit on a book of new policies alike, and the chance that it is a loss.
+
+        Parameters
+        ----------
+        product, interest
+            As in `price`; the interest is by default 0.03 a year.
+        premium
+            The monthly premium charged, or ``"level"`` as in `reserves`.
+        chance_of_loss
+            In place of `premium`: charge the one at which the book loses money with this chance.
+        policies
+            How many are sold to each profile; by default 1.
+        waived, months, assumptions
+            As in `level_premium`.
+
+        Returns
+        -------
+        Result
+            By ``quantity``: the monthly ``premium``; the book's present values of ``benefits``,
+            ``expenses``, ``premiums`` and ``profit``; the ``loss_ratio`` of benefits to premiums;
+            and the ``chance_of_loss`` given each draw, whose mean is the chance in all. Its
+            ``variance()`` splits the risk.
+        """
+        if (premium is None) == (chance_of_loss is None):
+            raise InputError(
+                "Give either the premium (--premium), or the chance of a loss (--chance-of-loss) "
+                "at which to find one."
+            )
+        life, contract = self._terms(product, interest, waived, months, assumptions)
+        book = Profit(contract, policies, self.setting.seed)
+        if premium is None:
+            chance = probability("chance_of_loss", chance_of_loss, 0.05)
+            places = each("Finding the premium", range(len(self.profiles.each)))
+            charged = np.array([book.premium_for(life._dynamics, i, chance) for i in places])
+        else:
+            charged = life._charged(contract, premium)
+        result = life._result(
+            lambda dynamics, i, draws: book.draws(dynamics, i, draws, charged[i]),
+            {"quantity": list(QUANTITIES)},
+            lambda dynamics, i, draws: book.variances(dynamics, i, draws, charged[i]),
+        )
+        sold = f", for {int(policies):,} {'policy' if policies == 1 else 'policies'}"
+        return replace(result, notes=life._notes(contract, charged, more=sold))
+
+    def rate_card(
+        self,
+        path: PathLike,
+        products: Product | Mapping[str, Product],
+        interest: Interest | None = None,
+        *,
+        waived: Waived = None,
+        months: int | None = None,
+        assumptions: Basis = None,
+        single: bool = False,
+        title: str = "Rate card",
+    ) -> pd.DataFrame:
+        """Write a workbook of each profile's premiums, with the assumptions, stresses and verdict.
+
+        Parameters
+        ----------
+        path
+            The file to write, which ends in ``.xlsx``.
+        products
+            A mapping from names to products, each priced as a policy of its own. One product stands
+            for each of its parts alone, and then for the whole.
+        interest, waived, months, assumptions
+            As in `level_premium`.
+        single
+            Whether to give single premiums. By default they are monthly.
+        title
+            The heading of its first sheet; by default "Rate card".
+
+        Returns
+        -------
+        pandas.DataFrame
+            The premiums: ``product``, the profile, and ``mean, sd, lower, upper``.
+        """
+        check_name(path)
+        check_writable(path)
+        cards = []
+        for name, product in named_products(products).items():
+            life, contract = self._terms(product, interest, waived, months, assumptions)
+            contract = contract.single if single else contract
+            result = life._single(contract) if single else life._level(contract)
+            premiums = result.sel(product=row_names(product)[-1])
+            charged = premiums.mean().to_numpy().ravel() * (not single)
+            policies = Policies.new(life.profiles.each, charged.tolist(), len(product.parts))
+            book = Book(self._posterior, self._dynamics_of, policies, contract, life.setting)
+            cards.append(Priced(name, premiums, book))
+        return write_rate_card(path, title, cards, single)
 
     def simulate(
-        self, lives: int, product: Product | None = None, interest: Interest = 0.03
+        self,
+        lives: int,
+        product: Product | None = None,
+        interest: Interest | None = None,
+        *,
+        premium: float = 0.0,
+        waived: Waived = None,
+        months: int | None = None,
+        assumptions: Basis = None,
     ) -> pd.DataFrame:
         """Synthetic lives from the posterior predictive, spread evenly over the draws.
 
@@ -237,53 +358,103 @@ class Projection(Projector):
             How many, for each profile.
         product, interest
             What to value for each life, as in `price`; by default nothing, and 0.03 a year.
+        premium
+            The monthly premium charged, by default 0.
+        waived, months, assumptions
+            As in `level_premium`.
 
         Returns
         -------
         pandas.DataFrame
             `lives` rows for each profile, with its labels, the ``draw``, the years of ``lifetime``
-            left, ``years_in_care`` if the model has a ``disabled`` group, and the product's
-            ``present_value``. The projection's seed fixes them.
+            left, ``years_in_care`` if the model has a ``disabled`` group, and the
+            ``present_value`` of benefits and expenses less premiums. With lapses, a life is
+            followed for its ``years_in_force``. The projection's seed fixes them.
         """
-        spec, profiles, draws = self._posterior.spec, self.profiles, self._dynamics.draws
-        lives = whole("lives", lives, 1)
-        enforce("simulated lives", lives * len(profiles.each), "Ask for fewer.")
-        counted = {"lifetime": time_in(self._quantities.alive)}
-        if "disabled" in spec.groups:
-            counted["years_in_care"] = time_in(spec.members("disabled"))
-        paid = () if product is None else rewards_of(product, spec, discount_of(interest))
-        rewards, draw = (*counted.values(), *paid), np.arange(lives) * draws // lives
-        cuts = np.union1d(
-            np.searchsorted(draw, np.arange(0, draws, BLOCK)), np.arange(0, lives, _LIVES_A_TASK)
+        valued = Annuity(0) if product is None else product
+        life, contract = self._terms(valued, interest, waived, months, assumptions)
+        charged = None if product is None else finite("The premium", premium, 0)
+        table = simulate_lives(
+            life._dynamics, self.profiles, self.setting.seed, lives, contract, charged
         )
-        spans = [
-            (int(low), int(high))
-            for low, high in zip(cuts, [*cuts[1:], lives], strict=True)
-            if low < high
-        ]
+        notes = life.notes if charged is None else life._notes(contract, np.array([charged]))
+        table.attrs["notes"] = ("These lives are synthetic.", *notes)
+        return table
 
-        def live(task: tuple[int, int, int]) -> np.ndarray:
-            profile, low, high = task
-            chain = self._dynamics.chain(profile, slice(draw[low], draw[high - 1] + 1))
-            rng = np.random.default_rng([self.setting.seed, 1, profile, low])
-            return simulate_totals(chain, rewards, draw[low:high] - draw[low], rng)
+    def _terms(
+        self,
+        product: Product,
+        interest: Interest | None,
+        waived: Waived,
+        months: int | None,
+        assumptions: Basis,
+        stay: int = 0,
+    ) -> tuple[Self, Contract]:
+        """The contract, and this projection with the assumptions' rates and a look back of `stay`."""
+        contract = Contract.of(self._posterior.spec, product, interest, waived, months, assumptions)
+        scenario = under(self.setting.scenario, contract.assumptions, contract.space)
+        if scenario is self.setting.scenario and not stay:
+            return self, contract
+        people = tuple(replace(one, longest_stay=stay) for one in self.profiles.each)
+        setting = replace(self.setting, scenario=scenario)
+        return self._varied(replace(self.profiles, each=people), setting), contract
 
-        tasks = [(i, *span) for i in range(len(profiles.each)) for span in spans]
-        values = np.empty((len(counted) + bool(paid), len(profiles.each), lives))
-        for (i, low, high), found in zip(tasks, in_threads(live, tasks), strict=True):
-            values[: len(counted), i, low:high] = found[:, : len(counted)].T
-            values[len(counted) :, i, low:high] = found[:, len(counted) :].sum(axis=1)
-        table = {}
-        for dim, place in zip(profiles.dims, np.indices(profiles.shape), strict=True):
-            table[dim] = np.asarray(profiles.coords[dim])[place.ravel()].repeat(lives)
-        if "id" in profiles.coords and profiles.dims == ("profile",):
-            table["id"] = profiles.coords["id"][1].repeat(lives)
-        table["draw"] = np.tile(draw, len(profiles.each))
-        outcomes = [*counted, "present_value"] if paid else counted
-        table |= dict(zip(outcomes, values.reshape(len(values), -1), strict=True))
-        result = pd.DataFrame(table, copy=False)
-        result.attrs["notes"] = ("These lives are synthetic.", *self.notes)
-        return result
+    def _single(self, contract: Contract) -> Result:
+        rewards, rows = contract.rewards[:-1], contract.rows
+        question = of_chain(lambda chain: contract.gross(totals(chain, rewards), 1.0))
+        labels = {"product": row_names(contract.product)}
+        if contract.loaded:  # a loaded premium is no total along a life
+            return replace(self._result(question, labels), notes=self._notes(contract))
+        result = self._result(
+            question,
+            labels,
+            of_chain(
+                lambda chain: np.einsum("rk,kld,rl->rd", rows, covariance(chain, rewards), rows)
+            ),
+            lambda row: [rewards[k] for k in np.flatnonzero(rows[row])],
+        )
+        return replace(result, notes=self._notes(contract))
+
+    def _level(self, contract: Contract) -> Result:
+        def answer(chain: Chain) -> np.ndarray:
+            values = contract.present_values(chain)
+            return contract.gross(values[:-1], values[-1])
+
+        result = self._result(of_chain(answer), {"product": row_names(contract.product)})
+        return replace(result, notes=self._notes(contract, "a level premium"))
+
+    def _charged(self, contract: Contract, premium: Premium) -> np.ndarray:
+        """(profile,): the monthly premium."""
+        if not (isinstance(premium, str) and premium == "level"):
+            return np.full(len(self.profiles.each), finite("The premium", premium, 0))
+        labels = {"product": range(len(contract.rewards))}
+        means = self._result(of_chain(contract.present_values), labels).mean().to_numpy()
+        means = means.reshape(-1, len(contract.rewards)).T
+        return contract.gross(means[:-1], means[-1])[-1]
+
+    def _notes(
+        self,
+        contract: Contract,
+        premium: np.ndarray | str = "",
+        cautions: Sequence[str] = (),
+        more: str = "",
+        reserves: bool = False,
+        discounted: bool = True,
+    ) -> tuple[str, ...]:
+        """What a table of money must say. It warns of the `cautions`, and of a value cut short."""
+        people, setting = self.profiles.each, self.setting
+        if reserves or not left_alive(self._left, setting.max_age):
+            cut = cut_off(self._posterior, self._dynamics_of, setting, people, contract, reserves)
+            cautions = [*cautions, *cut]
+        for caution in cautions:
+            warn(caution)
+        start = wording.start_of(people, contract.space) + more
+        charged = premium if isinstance(premium, str) else wording.premiums(premium)
+        return (
+            *wording.valued(contract, start, setting, charged, discounted),
+            *self.notes,
+            *cautions,
+        )
 
 
 def project(
@@ -297,48 +468,3 @@ def project(
     given, setting = given_and_setting(**arguments)
     who = profiles_of(posterior.spec, given, profiles, setting)
     return Projection(posterior, dynamics_of, who, setting)
-
-
-def describe_lives(lives: pd.DataFrame) -> pd.DataFrame:
-    """The mean, sd and quantiles of each outcome of `Projection.simulate`, for each profile."""
-    split = list(lives.columns).index("draw")
-    labels, outcomes = list(lives.columns[:split]), list(lives.columns[split + 1 :])
-    levels = {
-        "q2.5": 0.025,
-        "q25": 0.25,
-        "median": 0.5,
-        "q75": 0.75,
-        "q97.5": 0.975,
-        "q99.5": 0.995,
-    }
-    rows = [
-        dict(zip(labels, key, strict=True))
-        | {"quantity": name, "mean": own[name].mean(), "sd": own[name].std()}
-        | dict(zip(levels, np.quantile(own[name], list(levels.values())), strict=True))
-        for key, own in (
-            lives.groupby(labels, sort=False, dropna=False) if labels else [((), lives)]
-        )
-        for name in outcomes
-    ]
-    table = pd.DataFrame(rows)
-    table.attrs = lives.attrs
-    return table
-
-
-def _benefits_and_income(chain: Chain, rewards: tuple[Reward, ...]) -> np.ndarray:
-    """(reward, draw): the present values of `contract_rewards`."""
-    values = totals(chain, rewards)
-    if not values[-1].all():
-        raise InputError("No premium would ever be paid from this state. Waive fewer states.")
-    return values
-
-
-def _variances(chain: Chain, rewards: tuple[Reward, ...], rows: np.ndarray) -> np.ndarray:
-    """(row, draw): the variance between lives of each row's present value."""
-    return np.einsum("rk,kld,rl->rd", rows, covariance(chain, rewards), rows)
-
-
-def _rows(product: Product) -> np.ndarray:
-    """(row, part): the weights that give each of `row_names`."""
-    parts = len(product.parts)
-    return np.vstack([np.eye(parts), np.ones((1, parts))])[: len(row_names(product))]

@@ -17,12 +17,12 @@ class Backward:
     """Carries the raw moments of the rewards' totals, up to an `order`, back through the months.
 
     A value is (node + 1, moment, draw), and its last node counts nothing. The `weights` are
-    (month + 1, reward).
+    (month + 1, reward). Rewards that have the same number in `totals` are counted as one.
     """
 
-    def __init__(self, expanded: RewardChain, order: int) -> None:
+    def __init__(self, expanded: RewardChain, order: int, totals: tuple[int, ...] = ()) -> None:
         self._expanded = expanded
-        self._places, self._terms = _expansion(len(expanded.rewards), order)
+        self._places, self._terms = _expansion(totals or tuple(range(len(expanded.rewards))), order)
         self.moments = int(self._places[-1].max()) + 1
 
     def at_the_end(self, draws: int) -> np.ndarray:
@@ -61,14 +61,14 @@ def cumulants_of(raw: list[np.ndarray]) -> list[np.ndarray]:
 
 
 @cache
-def _expansion(rewards: int, order: int) -> tuple[list[np.ndarray], np.ndarray]:
+def _expansion(totals: tuple[int, ...], order: int) -> tuple[list[np.ndarray], np.ndarray]:
     """Where each product of totals is kept, and the binomial terms of adding to one total.
 
     Adding a to X adds C(n, j) a^j E[X^(n - j) Y] to E[X^n Y]. A term's row has the reward, the place
     added to, the place read (-1 for the constant), j and C(n, j). High powers come first, so that
     they read the lower ones before those change.
     """
-    degrees = range(1, order + 1)
+    rewards, degrees = max(totals) + 1, range(1, order + 1)
     kept = [one for n in degrees for one in combinations_with_replacement(range(rewards), n)]
     place = {(): -1} | {one: i for i, one in enumerate(kept)}
     places = [
@@ -78,8 +78,8 @@ def _expansion(rewards: int, order: int) -> tuple[list[np.ndarray], np.ndarray]:
         for n in degrees
     ]
     terms = [
-        (k, place[one], place[one[: one.index(k)] + one[one.index(k) + j :]], j, comb(n, j))
-        for k in range(rewards)
+        (reward, place[one], place[one[: one.index(k)] + one[one.index(k) + j :]], j, comb(n, j))
+        for reward, k in enumerate(totals)
         for one in reversed(kept)
         for n in [one.count(k)]
         for j in range(1, n + 1)

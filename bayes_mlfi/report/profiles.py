@@ -32,7 +32,9 @@ def complete(posterior: Posterior, given: Mapping[str, Any]) -> tuple[dict[str, 
     if "over" in arguments or "by" in arguments:
         usual = {}
     start = {"age": _age(totals), "year": year, "state": posterior.spec.living[0]}
-    start = {name: v for name, v in start.items() if v is not None and name not in arguments}
+    start = {
+        name: v for name, v in start.items() if v is not None and name not in arguments | covariates
+    }
 
     varied = any(np.ndim(value) for value in (arguments | covariates).values())
     chosen = {}

@@ -12,7 +12,7 @@ from bayes_mlfi.display import readable
 from bayes_mlfi.errors import InputError, ModelWarning
 from bayes_mlfi.families import family_of
 from bayes_mlfi.posterior.draws import Posterior
-from bayes_mlfi.pricing.interest import Interest
+from bayes_mlfi.pricing.interest import Interest, interest_in_words
 from bayes_mlfi.pricing.products import Product, usual_product
 from bayes_mlfi.pricing.valuation import Projection, project
 from bayes_mlfi.projection.scenario import Scenario
@@ -111,11 +111,7 @@ class Results:
 
     def what(self) -> str:
         """A sentence on what was priced."""
-        if isinstance(self.interest, Mapping):
-            rates = (f"{100 * rate:g}% at year {term:g}" for term, rate in self.interest.items())
-            interest = f"spot rates of {_joined(list(rates))}"
-        else:
-            interest = f"{100 * self.interest:g}% interest"
+        interest = interest_in_words(self.interest)
         if not self._usual:
             return f"Premiums are single and net, at {interest}, for {self.product!r}."
         care = "care cover of 3,000 a month while disabled, after a wait of 3 months, and for "

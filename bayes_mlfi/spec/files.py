@@ -40,7 +40,7 @@ def read_tables(source: PathLike) -> tuple[dict[str, Any], str]:
             f"{str(source)!r} is neither a model file nor a built-in model. "
             f"{nearest(source, built_in_names())}"
         )
-    return {"name": path.stem} | _read_toml(path), f"{path}: "
+    return {"name": path.stem} | read_toml(path), f"{path}: "
 
 
 def extended(given: Mapping[str, Any]) -> dict[str, Any]:
@@ -89,10 +89,11 @@ def merge(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]
 def _built_in(name: object) -> dict[str, Any]:
     if name not in built_in_names():
         raise InputError(f"There is no built-in model {name!r}. {nearest(name, built_in_names())}")
-    return {"name": name} | _read_toml(_BUILT_IN / f"{name}.toml")
+    return {"name": name} | read_toml(_BUILT_IN / f"{name}.toml")
 
 
-def _read_toml(path: Path) -> dict[str, Any]:
+def read_toml(path: Path, what: str = "a model file") -> dict[str, Any]:
+    """The keys of a TOML file, however it was saved. An error says `what` it should have been."""
     try:
         raw = path.read_bytes()
     except OSError as error:
@@ -109,7 +110,7 @@ def _read_toml(path: Path) -> dict[str, Any]:
     try:
         return tomllib.loads("\n".join(text.splitlines()))
     except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{path} is not a model file in TOML: {error}.") from None
+        raise InputError(f"{path} is not {what} in TOML: {error}.") from None
 
 
 def _explain(error: ValidationError, kind: type[BaseModel]) -> str:

@@ -1,0 +1,167 @@
+"""The options that say what is valued: the product, its premium's terms and the assumptions."""
+
+import argparse
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import bayes_mlfi as mlfi
+from bayes_mlfi.cli import options
+from bayes_mlfi.cli.output import say
+from bayes_mlfi.errors import InputError, given_only, warn
+
+if TYPE_CHECKING:
+    from bayes_mlfi import Assumptions, Fit, Stress
+    from bayes_mlfi.pricing.interest import Interest
+    from bayes_mlfi.pricing.products import Product
+
+_LOADINGS = {
+    "--initial-expense": ("AMOUNT", "for each policy, at issue (0)"),
+    "--premium-expense": ("SHARE", "of each premium, as in 0.1 (0)"),
+    "--claim-expense": ("SHARE", "of each benefit (0)"),
+    "--margin": ("SHARE", "of each premium, for profit (0)"),
+}
+
+
+def add_contract(parser: argparse.ArgumentParser) -> None:
+    """The product, and the basis on which it is valued."""
+    group = parser.add_argument_group(
+        "product", "Benefits are monthly, in arrears. Give 0 for one that is not wanted."
+    )
+    group.add_argument(
+        "--ltc", metavar="AMOUNT", help="paid in care (3000), or by state, as in D=2000,MD=3000"
+    )
+    group.add_argument(
+        "--waiting", type=int, default=3, metavar="MONTHS", help="in care before it is paid (3)"
+    )
+    group.add_argument("--cap", type=int, metavar="MONTHS", help="the most months of care paid")
+    group.add_argument("--annuity", type=float, metavar="AMOUNT", help="paid while alive (1000)")
+    group.add_argument(
+        "--deferred", type=int, default=0, metavar="MONTHS", help="before the annuity starts (0)"
+    )
+    group.add_argument(
+        "--lump-sum",
+        action="append",
+        default=[],
+        metavar="AMOUNT",
+        help="on death, or on first entry, as in D=50000",
+    )
+    group.add_argument("--growth", type=float, default=0.0, help="of every benefit, a year (0)")
+    group.add_argument(
+        "--waived", metavar="STATES", help="where no monthly premium is due (disabled), or `none`"
+    )
+    group.add_argument(
+        "--premium-months", type=int, metavar="MONTHS", help="how long it is due (for life)"
+    )
+
+    group = parser.add_argument_group("assumptions", "An option comes before the file's value.")
+    group.add_argument("--assumptions", metavar="FILE", help="any of these, kept in TOML")
+    group.add_argument(
+        "--interest",
+        metavar="RATE",
+        help="a year (0.03), or spot rates by term, as in 1=0.02,30=0.04",
+    )
+    group.add_argument(
+        "--lapse",
+        type=options.numbers,
+        metavar="RATES",
+        help="yearly, by policy year with the last held, as in 0.05,0.02,0.007 (0)",
+    )
+    for flag, (metavar, meaning) in _LOADINGS.items():
+        group.add_argument(flag, type=float, metavar=metavar, help=meaning)
+
+
+def add_stresses(parser: argparse.ArgumentParser) -> None:
+    """--stress."""
+    parser.add_argument(
+        "--stress",
+        action="append",
+        default=[],
+        metavar="'NAME: SHOCKS'",
+        help="one of your own, as in 'dementia: inception=1.5,D -> Dead=0.9,lapse=0.5'",
+    )
+
+
+def terms_of(args: argparse.Namespace, fit: "Fit") -> dict[str, Any]:
+    """As checked arguments of a projection's pricing methods, with only those that were given."""
+    from bayes_mlfi._fit import posterior_of
+    from bayes_mlfi.pricing.contract import Contract
+
+    waived = args.waived and (
+        [] if args.waived == "none" else [name.strip() for name in args.waived.split(",")]
+    )
+    terms = given_only(
+        product=_product(args, fit),
+        interest=_interest(args),
+        waived=waived if args.waived else None,
+        months=args.premium_months,
+        assumptions=_assumptions(args),
+    )
+    Contract.of(posterior_of(fit).spec, **terms)  # errors come before warnings
+    return terms
+
+
+def warn_of_defaults(args: argparse.Namespace, product: "Product") -> None:
+    """Name a benefit that is valued only by default, and terms for a benefit of nothing."""
+    paid = {part.kind for part in product.parts if part.benefit}
+    named = args.ltc not in (None, "0") or args.annuity or args.lump_sum
+    for kind, default in (("ltc", "Care of 3,000"), ("annuity", "An annuity of 1,000")):
+        if named and kind in paid and getattr(args, kind) is None:
+            warn(
+                f"{default} a month is valued too, by default, beside the benefit that you gave. "
+                f"To leave it out, add --{kind} 0."
+            )
+    for flag, kind in (("cap", "ltc"), ("deferred", "annuity")):
+        if getattr(args, flag) and kind not in paid:
+            warn(
+                f"--{flag} has no effect, since it is a term of --{kind}, which pays nothing here."
+            )
+
+
+def _product(args: argparse.Namespace, fit: "Fit") -> "Product":
+    annuity = 1000 if args.annuity is None else args.annuity
+    product: Product = mlfi.Annuity(annuity, deferred=args.deferred, growth=args.growth)
+    if args.ltc in (None, "0") and "disabled" not in fit.model.groups:
+        if args.ltc is None:
+            say(
+                "The model has no `disabled` group, so care is left out. To include it, name its "
+                "states, as in --ltc STATE=3000.",
+                "note: ",
+            )
+    else:
+        benefit = options.amount_or_amounts(args.ltc or "3000")
+        product = (
+            mlfi.LongTermCare(benefit, args.waiting, cap=args.cap, growth=args.growth) + product
+        )
+    for given in map(options.amount_or_amounts, args.lump_sum):
+        for state, amount in given.items() if isinstance(given, dict) else [(None, given)]:
+            product += mlfi.LumpSum(amount, state, growth=args.growth)
+    return product
+
+
+def _interest(args: argparse.Namespace) -> "Interest | None":
+    given = None if args.interest is None else options.amount_or_amounts(args.interest)
+    if not isinstance(given, dict):
+        return given
+    try:
+        return {float(term): rate for term, rate in given.items()}
+    except ValueError:
+        raise InputError(
+            "A yield curve gives terms in years, as in --interest 1=0.02,30=0.04."
+        ) from None
+
+
+def _assumptions(args: argparse.Namespace) -> "Assumptions | None":
+    given = options.chosen(args, "lapse", *(flag[2:].replace("-", "_") for flag in _LOADINGS))
+    own = [_stress(text) for text in getattr(args, "stress", ())]
+    if not (given or own or args.assumptions):
+        return None
+    kept = mlfi.Assumptions.load(args.assumptions) if args.assumptions else mlfi.Assumptions()
+    return replace(kept, **given, stresses=[*kept.stresses, *own])
+
+
+def _stress(text: str) -> "Stress":
+    """``NAME: SHOCKS``, or the shocks alone, which then name it."""
+    name, _, shocks = text.rpartition(":")
+    scale = options.scales([shocks])
+    others = {key: scale.pop(key) for key in ("lapse", "mass_lapse", "interest") if key in scale}
+    return mlfi.Stress((name or shocks).strip(), scale, **others)

@@ -1,0 +1,153 @@
+"""A product with its premium's terms and the assumptions: all that one policy's value needs."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from bayes_mlfi.errors import InputError, whole
+from bayes_mlfi.outputs import PathLike
+from bayes_mlfi.pricing.assumptions import Assumptions, assumptions_of
+from bayes_mlfi.pricing.interest import USUAL_INTEREST, Discount, Interest, discount_of
+from bayes_mlfi.pricing.products import Product, aged, rewards_of, row_names
+from bayes_mlfi.projection.chain import Chain
+from bayes_mlfi.projection.equations import totals
+from bayes_mlfi.projection.rewards import Reward
+from bayes_mlfi.projection.scenario import held
+from bayes_mlfi.spec.states import StateSpace
+
+
+@dataclass(frozen=True, eq=False)
+class Contract:
+    """Its `rewards` are the product's parts, and last a premium of one a month, in advance."""
+
+    space: StateSpace
+    product: Product
+    interest: Interest
+    paying: np.ndarray  # (state,): whether a premium is due there
+    term: float  # the months for which it is due, perhaps infinite
+    assumptions: Assumptions
+
+    @classmethod
+    def of(
+        cls,
+        space: StateSpace,
+        product: Product,
+        interest: Interest | None = None,
+        waived: str | Sequence[str] | None = None,
+        months: int | None = None,
+        assumptions: Assumptions | PathLike | None = None,
+    ) -> "Contract":
+        """From the arguments of `Projection.level_premium`, which are checked here."""
+        basis = assumptions_of(assumptions)
+        interest = next(
+            one for one in (interest, basis.interest, USUAL_INTEREST) if one is not None
+        )
+        rewards_of(product, space, discount_of(interest))
+        waived = space.groups.get("disabled", ()) if waived is None else waived
+        paying = space.members(space.living) & ~space.members(waived)
+        term = np.inf if months is None else whole("The premium term, in months,", months, 1)
+        return cls(space, product, interest, paying, term, basis)
+
+    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
+        own = (self.space, self.product, self.interest, self.paying, self.term, self.assumptions)
+        return Contract, own  # without the rewards, which hold functions
+
+    @cached_property
+    def discount(self) -> Discount:
+        """From years ahead to present values of 1."""
+        return discount_of(self.interest)
+
+    @cached_property
+    def rewards(self) -> tuple[Reward, ...]:
+        """Each part's, and the premium's."""
+
+        def weights(horizon: int) -> np.ndarray:
+            month = np.arange(horizon + 1)
+            return (month < min(horizon, self.term)) * self.discount(month / 12)
+
+        premium = Reward(lambda _, state: self.paying[state], weights)
+        return (*rewards_of(self.product, self.space, self.discount), premium)
+
+    @property
+    def rows(self) -> np.ndarray:
+        """(row, part): the weights that give each of `row_names`."""
+        parts = len(self.product.parts)
+        return np.vstack([np.eye(parts), np.ones((1, parts))])[: len(row_names(self.product))]
+
+    @property
+    def lapses(self) -> bool:
+        """Whether anyone lapses."""
+        return bool(np.any(self.assumptions.lapse))
+
+    @property
+    def loaded(self) -> bool:
+        """Whether there is any expense or margin."""
+        a = self.assumptions
+        return any([a.initial_expense, a.premium_expense, a.claim_expense, a.margin])
+
+    @property
+    def single(self) -> "Contract":
+        """The same cover for one premium at issue, which leaves nothing to lapse."""
+        return replace(self, assumptions=replace(self.assumptions, lapse=0.0))
+
+    @cached_property
+    def split(self) -> np.ndarray:
+        """(4, reward): what each reward's total adds to benefits, expenses, premiums and the loss."""
+        benefits = np.r_[np.ones(len(self.product.parts)), 0.0]
+        premiums, a = 1 - benefits, self.assumptions
+        expenses = a.claim_expense * benefits + a.premium_expense * premiums
+        return np.array([benefits, expenses, premiums, benefits + expenses - premiums])
+
+    def sizes(self, premium: float) -> np.ndarray:
+        """(reward,): the multiple of each reward that a policy with this premium has."""
+        return np.r_[np.ones(len(self.product.parts)), premium]
+
+    def aged(self, months: int) -> "Contract":
+        """What is left after so many `months`, a whole number of years, growth aside."""
+        lapse = np.ravel(self.assumptions.lapse)
+        return replace(
+            self,
+            product=aged(self.product, months),
+            term=max(self.term - months, 0),
+            assumptions=replace(self.assumptions, lapse=lapse[min(months // 12, len(lapse) - 1) :]),
+        )
+
+    def staying(self, months: int) -> np.ndarray:
+        """(month,): the chance of not lapsing at the month's end, where a premium is due."""
+        yearly = held(self.assumptions.lapse, months // 12 + 1).repeat(12)[:months]
+        return np.where(np.arange(1, months + 1) < self.term, (1 - yearly) ** (1 / 12), 1.0)
+
+    def in_force(self, chain: Chain) -> Chain:
+        """The chain of a policy, from which those who lapse drop out."""
+        if not self.lapses:
+            return chain
+        return self.thinned(chain, self.staying(len(chain.segment)))
+
+    def thinned(self, chain: Chain, staying: np.ndarray) -> Chain:
+        """The chain's first months, with these chances (month,) of `staying`."""
+        segment = chain.segment[: len(staying)]
+        if (staying == 1).all():
+            return replace(chain, segment=segment)
+        new = np.r_[True, (np.diff(segment) != 0) | (np.diff(staying) != 0)]
+        due = self.paying[chain.graph.state[chain.graph.target]]
+        probability = chain.probability[segment[new]]
+        probability *= np.where(due, staying[new, None], 1.0)[..., None]
+        return replace(chain, segment=np.cumsum(new) - 1, probability=probability)
+
+    def present_values(self, chain: Chain) -> np.ndarray:
+        """(reward, draw), for a policy on which some premium is paid."""
+        values = totals(self.in_force(chain), self.rewards)
+        if not values[-1].all():
+            raise InputError("No premium would ever be paid from this state. Waive fewer states.")
+        return values
+
+    def gross(self, benefits: np.ndarray, annuity: np.ndarray | float) -> np.ndarray:
+        """(row, ...): the premium, from each part's `benefits`, by which they share the first expense."""
+        a, total = self.assumptions, benefits.sum(axis=0)
+        shares = np.full_like(benefits, 1 / len(benefits))
+        np.divide(benefits, total, out=shares, where=total > 0)
+        cost = benefits * (1 + a.claim_expense) + a.initial_expense * shares
+        return self.rows @ cost / (annuity * (1 - a.premium_expense - a.margin))

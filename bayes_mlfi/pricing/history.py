@@ -1,0 +1,120 @@
+"""What has already happened to each policy in a table, and the rows that contradict themselves."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from bayes_mlfi.errors import finite, warn
+from bayes_mlfi.pricing.products import LongTermCare, Product, care_states, progress
+from bayes_mlfi.spec.states import StateSpace
+from bayes_mlfi.tables.sheet import Sheet
+
+COLUMNS = ("in_state", "months_paid", "policy_year")
+UNKNOWN = -1
+
+
+@dataclass(frozen=True)
+class History:
+    """Each array has an entry for each row."""
+
+    stays: np.ndarray  # months in the state, or UNKNOWN
+    paid: np.ndarray  # months of care paid, or UNKNOWN
+    years: np.ndarray  # whole years since issue
+
+    @classmethod
+    def none(cls, rows: int) -> "History":
+        """That of new policies."""
+        return cls(np.full(rows, UNKNOWN), np.full(rows, UNKNOWN), np.zeros(rows, dtype=int))
+
+    @property
+    def known(self) -> np.ndarray:
+        """Whether the row says anything of its stay or its claims."""
+        return (self.stays != UNKNOWN) | (self.paid != UNKNOWN)
+
+
+def read_history(
+    sheet: Sheet,
+    columns: Collection[str],
+    space: StateSpace,
+    product: Product,
+    states: np.ndarray,
+    profiles: pd.DataFrame,
+) -> History:
+    """From those of the `columns` that the sheet has. `profiles` has each age, and any duration."""
+    present = [name for name in COLUMNS if name in columns and name in sheet]
+    if not present:
+        return History.none(len(sheet))
+    for age in profiles["age"].unique() if "age" not in sheet else ():
+        finite("age", age, 0)
+    lived = 12 * profiles["age"].to_numpy(dtype=float) + 1e-6
+
+    def column(name: str, months: int = 1, needed: bool = False) -> np.ndarray:
+        if name not in present:
+            return np.full(len(sheet), UNKNOWN)
+        values = np.nan_to_num(sheet.amounts(name, needed), nan=UNKNOWN)
+        unit = "months" if months == 1 else "years"
+        sheet.refuse(values % 1 != 0, f"{name!r} should be a whole number of {unit}.")
+        sheet.refuse(
+            (values - (months > 1)) * months > lived,
+            f"{name!r} is longer than the person has lived. Give it in {unit}.",
+        )
+        return values.astype(int)
+
+    stays, paid, year = column("in_state"), column("months_paid"), column("policy_year", 12, True)
+    sheet.refuse(year == 0, "'policy_year' is 0, and a policy's first year is 1.")
+    sheet.refuse(
+        (year != UNKNOWN) & (paid > 12 * year),
+        "'months_paid' is more months than the policy has run by its 'policy_year'.",
+    )
+    duration = pd.to_numeric(profiles.get("duration", pd.Series(np.nan, profiles.index))).to_numpy()
+    sheet.refuse(
+        (stays != UNKNOWN) & (np.abs(12 * duration - stays) >= 1),
+        "'in_state', in months, and the duration, in years, disagree. Give one of them.",
+    )
+    history = History(stays, paid, np.maximum(year - 1, 0))
+    sheet.refuse(
+        history.known & (states == UNKNOWN),
+        "'in_state' and 'months_paid' need the policy's own state, not a mix. Give it in 'state'.",
+    )
+    _check_claims(sheet, space, product, states, history, np.isnan(duration))
+    return history
+
+
+def _check_claims(
+    sheet: Sheet,
+    space: StateSpace,
+    product: Product,
+    states: np.ndarray,
+    history: History,
+    no_duration: np.ndarray,
+) -> None:
+    covers, paid = [p for p in product.parts if isinstance(p, LongTermCare)], history.paid
+    if not covers:
+        sheet.refuse(paid > 0, "'months_paid' counts months of care, and the product pays none.")
+        return
+    care = np.any([care_states(cover, space) for cover in covers], axis=0)
+    most = max(cover.cap or np.inf for cover in covers)
+    sheet.refuse(paid > most, f"'months_paid' is more than the cap, {most} months.")
+    sheet.refuse(
+        (paid > 0) & ~space.reach[care].any(axis=0)[states],
+        "'months_paid' says that care was paid, and in this model nobody returns from care to "
+        "this state.",
+    )
+    stays = np.maximum(history.stays, 0)
+    implied = np.max([progress(cover, space, states, stays)[1] for cover in covers], axis=0)
+    cautions = {
+        "'months_paid' is fewer than 'in_state' implies, as after a late claim. It is taken as "
+        "given.": (paid != UNKNOWN) & (paid < implied),
+        "a policy in care has no 'in_state', so its stay is taken to have just begun.": (
+            care[states]
+            & (states != UNKNOWN)
+            & (history.stays == UNKNOWN)
+            & no_duration
+            & history.known.any()
+        ),
+    }
+    for caution, rows in cautions.items():
+        if rows.any():
+            warn(f"{sheet.source}, {sheet.place(np.flatnonzero(rows))}: {caution}")

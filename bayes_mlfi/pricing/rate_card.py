@@ -1,0 +1,197 @@
+"""The rate card: premiums, stresses, assumptions and the fit's verdict, as a workbook to hand on."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_mlfi.errors import InputError
+from bayes_mlfi.outputs import PathLike
+from bayes_mlfi.pricing import wording
+from bayes_mlfi.pricing.book import Book
+from bayes_mlfi.pricing.products import Product, in_words, part_names, row_names
+from bayes_mlfi.pricing.stresses import Shock, shocks_for
+from bayes_mlfi.pricing.workbook import Formatted, Page, write_workbook
+from bayes_mlfi.projection.chain import draws_for
+from bayes_mlfi.projection.result import Result
+
+_MONEY, _WHOLE, _SHARE = "#,##0.00", "#,##0", "0.00%"
+_LEVEL = 0.995
+_TAIL = "model's 99.5% tail"
+
+
+@dataclass(frozen=True)
+class Priced:
+    """One product's premiums, and a book with one policy for each profile, sold at their mean."""
+
+    name: str
+    premiums: Result
+    book: Book
+
+
+def check_name(path: PathLike) -> None:
+    """Refuse a name that is not a workbook's."""
+    if Path(path).suffix.lower() != ".xlsx":
+        raise InputError(f"A rate card is a workbook, so end its name with .xlsx, not {path}.")
+
+
+def named_products(products: Product | Mapping[str, Product]) -> dict[str, Product]:
+    """As they are given; or of one product, each part that pays anything and then the whole."""
+    if isinstance(products, Mapping) and products:
+        return {str(name): product for name, product in products.items()}
+    if not isinstance(products, Product):
+        raise InputError("products should be a product, or such as {'Care': LongTermCare(3000)}.")
+    parts = zip(part_names(products), products.parts, strict=True)
+    paying: dict[str, Product] = {name: part for name, part in parts if part.benefit}
+    return paying if len(paying) == 1 else paying | {row_names(products)[-1]: products}
+
+
+def write_rate_card(
+    path: PathLike, title: str, cards: Sequence[Priced], single: bool
+) -> pd.DataFrame:
+    """Write the workbook, and give its table of premiums."""
+    tables = [card.premiums.summary() for card in cards]
+    labels = _labels(tables[0].iloc[:, :-4], cards[0].book)
+    rows = pd.concat([labels.assign(product=card.name) for card in cards], ignore_index=True)
+    rows = rows[["product", *labels]]
+    premiums = rows.join(pd.concat([table.iloc[:, -4:] for table in tables], ignore_index=True))
+    notes = tuple(dict.fromkeys(note for card in cards for note in card.premiums.notes))
+    cautions = [note for note in notes if not note.startswith(("Valued:", "Assumed:"))]
+
+    book = cards[0].book
+    kind = "Single" if single else "Monthly"
+    kind += f" {'gross' if book.contract.loaded else 'net'} premiums"
+    spread = "Lower and upper bound the central 95% of the posterior."
+    if not premiums["sd"].any():
+        spread = "The model gives one figure for each, so the intervals have no width."
+    products = [
+        f"{card.name}: {in_words(card.book.contract.product, book.contract.space)}."
+        for card in cards
+    ]
+    lead = [
+        f"{kind}, as posterior means. {spread}",
+        *products,
+        book.posterior.verdict.headline,
+        *cautions,
+    ]
+    shocks, told = shocks_for(book, ())
+    money = dict.fromkeys(("premium", "sd", "lower", "upper"), _WHOLE if single else _MONEY)
+    changes = pd.concat([_changes(card) for card in cards], ignore_index=True)
+    stressed = [
+        "The change in the value of one new policy, sold at the card's premium, on paired draws. A "
+        "rise is a loss. The model's tail leaves out the luck of single lives.",
+        *(f"{shock.stress.name}: {shock.in_words} ({shock.source})." for shock in shocks),
+        *told,
+    ]
+    long = premiums.rename(columns={"mean": "premium"})
+    pages = [
+        _grid(title, lead, labels, cards, tables, money["premium"]),
+        Page("Premiums", kind, [spread, *cautions], long, money),
+        Page("Stresses", "Stresses", stressed, rows.join(changes), dict.fromkeys(changes, _WHOLE)),
+        Page("Assumptions", "Assumptions", [], _assumptions(cards, single)),
+        _verdict(book, cautions),
+    ]
+    write_workbook(path, pages)
+    premiums.attrs = {"notes": notes}
+    return premiums
+
+
+def _labels(labels: pd.DataFrame, book: Book) -> pd.DataFrame:
+    """The profiles' labels, with the age first, and a column `female` of 0 and 1 as the sex."""
+    ages = [cohort.profile.age for cohort in book.policies.cohorts]
+    labels = labels.drop(columns=["start_age", "profile"], errors="ignore")
+    labels = labels.rename(columns={"start_year": "year", "start_state": "state"})
+    if "female" in labels and "sex" not in labels and labels["female"].isin([0, 1]).all():
+        sexes = labels["female"].map({0: "male", 1: "female"})
+        labels = labels.assign(female=sexes).rename(columns={"female": "sex"})
+    return pd.concat([pd.DataFrame({"age": ages}), labels], axis="columns")
+
+
+def _grid(
+    title: str,
+    lead: list[str],
+    labels: pd.DataFrame,
+    cards: Sequence[Priced],
+    tables: Sequence[pd.DataFrame],
+    money: str,
+) -> Page:
+    """The first sheet: a row for each age, and three columns for each product and sex."""
+    by_sex = "sex" in labels and "id" not in labels and not labels.duplicated().any()
+    down = labels.drop(columns="sex") if by_sex else labels
+    row = down.groupby(list(down), sort=False, dropna=False).ngroup() if by_sex else down.index
+    sexes = labels["sex"].to_numpy() if by_sex else np.full(len(labels), "")
+    blocks, heads = [down.set_axis(row).groupby(level=0).head(1)], [""] * down.shape[1]
+    for card, table in zip(cards, tables, strict=True):
+        figures = table[["mean", "lower", "upper"]].rename(columns={"mean": "premium"})
+        for sex, own in figures.set_axis(row).groupby(sexes, sort=False):
+            blocks.append(own)
+            heads += [card.name + f", {sex}" * by_sex] * 3
+    formats = dict.fromkeys(blocks[-1], money)
+    return Page("Rate card", title, lead, pd.concat(blocks, axis="columns"), formats, heads)
+
+
+def _changes(card: Priced) -> pd.DataFrame:
+    """For each profile, the mean change in value under each shock, and the model's own tail."""
+    book, own = card.book, np.arange(len(card.book.policies.counts))
+    base = book.valued(f"Valuing {card.name}", own)
+
+    def change(shock: Shock) -> np.ndarray:
+        found = shock.applied(book).valued(f"Stressing {card.name}, {shock.stress.name}")
+        return found.parts[:, 3] - base.parts[:, 3]
+
+    changes = {shock.stress.name: change(shock) for shock in shocks_for(book, ())[0]}
+    tail = np.quantile(base.groups, _LEVEL, axis=1, method="inverted_cdf") - base.parts[:, 3]
+    return pd.DataFrame(changes | {_TAIL: tail}).rename(
+        columns=lambda name: f"{name} (stress)" if name in ("product", "age", "sex") else name
+    )
+
+
+def _assumptions(cards: Sequence[Priced], single: bool) -> pd.DataFrame:
+    book = cards[0].book
+    contract, setting, a = book.contract, book.setting, book.contract.assumptions
+    rows: list[tuple[str, Any]] = [
+        (f"Product: {card.name}", in_words(card.book.contract.product, contract.space))
+        for card in cards
+    ]
+    rows += [
+        ("Benefits", "monthly, in arrears"),
+        ("Premium", "single, at issue" if single else wording.premium_terms(contract)),
+        ("Start", wording.start_of([c.profile for c in book.policies.cohorts], contract.space)),
+        ("Cover stops at age", setting.max_age),
+    ]
+    if hasattr(contract.interest, "items"):
+        curve = sorted(contract.interest.items())
+        rows += [(f"Spot rate, {term:g} years", Formatted(rate, _SHARE)) for term, rate in curve]
+    else:
+        rows.append(("Interest, a year", Formatted(contract.interest, _SHARE)))
+    lapses = np.ravel(a.lapse).tolist()
+    rows += [
+        (f"Lapse rate, policy year {year}{' on' * (year == len(lapses))}", Formatted(rate, _SHARE))
+        for year, rate in enumerate(lapses, 1)
+    ]
+    rows += [
+        ("Initial expense, a policy", Formatted(a.initial_expense, _MONEY)),
+        ("Premium expense", Formatted(a.premium_expense, _SHARE)),
+        ("Claim expense", Formatted(a.claim_expense, _SHARE)),
+        ("Margin, of each premium", Formatted(a.margin, _SHARE)),
+        ("Rates", "; ".join(wording.departures(setting)) or "the model's own, moving with time"),
+        ("Draws", Formatted(draws_for(book.posterior, setting), _WHOLE)),
+        ("Seed", setting.seed),
+    ]
+    return pd.DataFrame(rows, columns=["assumption", "value"], dtype=object)
+
+
+def _verdict(book: Book, cautions: Sequence[str]) -> Page:
+    posterior = book.posterior
+    origin = posterior.record.published or f"fitted, with {posterior.size:,} draws"
+    lead = [
+        f"{posterior.spec.name} ({posterior.spec.variant}): {origin}.",
+        posterior.verdict.headline,
+    ]
+    rows = [(one.check, one.level, one.message) for one in posterior.verdict.findings]
+    rows += [("this card", "note", caution) for caution in cautions]
+    table = pd.DataFrame(rows, columns=["check", "level", "message"])
+    return Page("Verdict", "The fit's verdict", lead, table)

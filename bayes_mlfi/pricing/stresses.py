@@ -1,0 +1,118 @@
+"""Shocks to a book: those of the Solvency II standard formula, and the user's own."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bayes_mlfi.errors import InputError, listing
+from bayes_mlfi.pricing.assumptions import KINDS, Stress, scaled
+from bayes_mlfi.pricing.book import Book
+from bayes_mlfi.pricing.contract import Contract
+from bayes_mlfi.pricing.interest import shifted
+from bayes_mlfi.pricing.products import LongTermCare, care_states
+from bayes_mlfi.pricing.wording import by_year, percent
+
+SOURCE = (
+    "The Solvency II shocks are those of Commission Delegated Regulation (EU) 2015/35, in the "
+    "articles named. Here they multiply intensities, and are not combined into a capital requirement."
+)
+HORIZON = (
+    "The horizons differ. A Solvency II shock stands for what could be learnt within one year, at "
+    "99.5%, applied at once and for good. The model's tail covers the whole run-off of the "
+    "policies, from every fitted rate together, and holds lapses, expenses and interest as known."
+)
+
+
+@dataclass(frozen=True)
+class Shock:
+    """A stress, with where it comes from."""
+
+    stress: Stress
+    source: str = "your own"
+    most_fall: float = 1.0  # in a lapse rate
+
+    @property
+    def in_words(self) -> str:
+        """Such as ``inception x 1.35/1.25, recovery x 0.8``."""
+        stress = self.stress
+        told = [f"{name} x {by_year(own)}" for name, own in stress.scale.items()]
+        limit = f" (by at most {100 * self.most_fall:g} points)" * (self.most_fall < 1)
+        told += [f"lapses x {stress.lapse:g}{limit}"] * (stress.lapse != 1)
+        told += [f"{percent(stress.mass_lapse)} lapse at once"] * bool(stress.mass_lapse)
+        told += [f"interest {100 * stress.interest:+g} points"] * bool(stress.interest)
+        return ", ".join(told) or "none"
+
+    def applied(self, book: Book) -> Book:
+        """The book under the shock, on the same draws."""
+        stress, contract = self.stress, book.contract
+        kinds = transitions_by_kind(contract)
+        scales = [{t: own} for key, own in stress.scale.items() for t in kinds.get(key, [key])]
+        scenario = scaled(book.setting.scenario, scales, contract.space)
+        rates = np.ravel(contract.assumptions.lapse)
+        rates = np.clip(rates * stress.lapse, rates - self.most_fall, 1)
+        contract = replace(
+            contract,
+            assumptions=replace(contract.assumptions, lapse=rates),
+            interest=shifted(contract.interest, stress.interest),
+        )
+        setting = replace(book.setting, scenario=scenario)
+        return replace(book, contract=contract, setting=setting, mass_lapse=stress.mass_lapse)
+
+
+SOLVENCY_II = (
+    Shock(Stress("mortality", {"mortality": 1.15}), "Solvency II, Article 152"),
+    Shock(Stress("longevity", {"mortality": 0.8}), "Solvency II, Article 138"),
+    Shock(
+        Stress("disability", {"inception": [1.35, 1.25], "recovery": 0.8}),
+        "Solvency II, Article 156",
+    ),
+    Shock(Stress("lapse up", lapse=1.5), "Solvency II, Article 142"),
+    Shock(Stress("lapse down", lapse=0.5), "Solvency II, Article 142", most_fall=0.2),
+    Shock(Stress("mass lapse", mass_lapse=0.4), "Solvency II, Article 142"),
+)
+
+
+def transitions_by_kind(contract: Contract) -> dict[str, list[str]]:
+    """Those of each of the `KINDS`. Care is the ``disabled`` group, or else what the product pays."""
+    space, (source, target) = contract.space, contract.space.ends
+    covers = [part for part in contract.product.parts if isinstance(part, LongTermCare)]
+    care = space.members(space.groups.get("disabled", ()))
+    for cover in () if care.any() else covers:
+        care = care | care_states(cover, space)
+    dies = space.members(space.absorbing)[target]
+    chosen = (dies, ~care[source] & care[target] & ~dies, care[source] & ~care[target] & ~dies)
+    names = np.array(space.transitions)
+    return {kind: names[own].tolist() for kind, own in zip(KINDS, chosen, strict=True)}
+
+
+def shocks_for(
+    book: Book, own: Sequence[Stress], standard: bool = True
+) -> tuple[list[Shock], list[str]]:
+    """The built-in shocks that can touch the book, then the user's; and notes on them."""
+    contract, kinds = book.contract, transitions_by_kind(book.contract)
+    lapsing = contract.lapses or book.policies.sizes[:, -1].any()
+    shocks, idle = [], []
+    for shock in SOLVENCY_II if standard else ():
+        scale = {kind: one for kind, one in shock.stress.scale.items() if kinds[kind]}
+        if (
+            scale
+            or (shock.stress.lapse != 1 and contract.lapses)
+            or (shock.stress.mass_lapse and lapsing)
+        ):
+            shocks.append(replace(shock, stress=replace(shock.stress, scale=scale)))
+        else:
+            idle.append(shock.stress.name)
+    for stress in (*contract.assumptions.stresses, *own):
+        if stress.name in [shock.stress.name for shock in shocks]:
+            raise InputError(f"Two stresses are named {stress.name!r}. Give each its own name.")
+        if lacking := [key for key in stress.scale if not kinds.get(key, True)]:
+            raise InputError(
+                f"The stress {stress.name!r} scales {lacking[0]}, and the model has none."
+            )
+        shocks.append(Shock(stress))
+        shocks[-1].applied(book)  # so that a mistake shows before any long work
+    named = dict.fromkeys(key for shock in shocks for key in shock.stress.scale if key in kinds)
+    notes = [f"{kind.capitalize()} is {listing(kinds[kind])}." for kind in named]
+    notes = [" ".join(notes)] * bool(notes) + [SOURCE] * standard + [HORIZON]
+    return shocks, notes + [f"Left out, with nothing to act on: {listing(idle)}."] * bool(idle)

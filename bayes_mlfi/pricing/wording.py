@@ -1,0 +1,105 @@
+"""The notes by which a table of money says what it valued, from what start, and where it stops."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from bayes_mlfi.display import readable
+from bayes_mlfi.errors import listing
+from bayes_mlfi.pricing.contract import Contract
+from bayes_mlfi.pricing.interest import interest_in_words
+from bayes_mlfi.pricing.products import in_words
+from bayes_mlfi.projection.chain import Profile, Setting
+from bayes_mlfi.projection.scenario import Scenario
+from bayes_mlfi.spec.states import StateSpace
+
+
+def valued(
+    contract: Contract, start: str, setting: Setting, premium: str = "", discounted: bool = True
+) -> tuple[str, ...]:
+    """The notes. `premium` says what is charged each month, if anything is."""
+    interest = f"at {interest_in_words(contract.interest)}" if discounted else "undiscounted"
+    product = in_words(contract.product, contract.space)
+    notes = [f"Valued: {product}; {interest}; from {start}; to age {setting.max_age:g}."]
+    terms = [f"{premium}, {premium_terms(contract)}"] if premium else []
+    if terms := [*terms, *loadings(contract), *departures(setting)]:
+        notes.append(f"Assumed: {'; '.join(terms)}.")
+    return tuple(notes)
+
+
+def start_of(profiles: Sequence[Profile], space: StateSpace, states: Sequence[str] = ()) -> str:
+    """Such as ``age 65 or 70, year 2012, state H, female 0 or 1``. `states` replace their own."""
+    parts: dict[str, Sequence[Any]] = {
+        "age": [one.age for one in profiles],
+        "year": [one.year for one in profiles],
+        "state": states or [one.mix or _mix(one.start, space) for one in profiles],
+        "duration": [one.duration for one in profiles],
+    }
+    parts |= {name: [one.covariates[name] for one in profiles] for name in profiles[0].covariates}
+    told = {name: _choices(name, values) for name, values in parts.items()}
+    return ", ".join(f"{name} {text}" for name, text in told.items() if text)
+
+
+def premiums(charged: np.ndarray) -> str:
+    """The monthly premiums charged, or nothing if there are none."""
+    low, high = (f"{amount:,.2f}".removesuffix(".00") for amount in (charged.min(), charged.max()))
+    told = f"a premium of {low}" if low == high else f"premiums of {low} to {high}"
+    return told if charged.any() else ""
+
+
+def premium_terms(contract: Contract) -> str:
+    """When the premium is due."""
+    states = listing(np.array(contract.space.states)[contract.paying]) or "no state"
+    term = f" for {contract.term:g} months" if np.isfinite(contract.term) else ""
+    return f"due monthly in advance while in {states}{term}"
+
+
+def loadings(contract: Contract) -> list[str]:
+    """The lapses, expenses and margin that are not zero."""
+    a = contract.assumptions
+    rates = [percent(rate) for rate in np.ravel(a.lapse)]
+    lapses = f"lapses of {' / '.join(rates)} {'by policy year' if rates[1:] else 'a year'}"
+    told = {
+        lapses: contract.lapses,
+        f"an initial expense of {a.initial_expense:,.10g}": a.initial_expense,
+        f"expenses of {percent(a.premium_expense)} of premiums": a.premium_expense,
+        f"expenses of {percent(a.claim_expense)} of benefits": a.claim_expense,
+        f"a margin of {percent(a.margin)}": a.margin,
+    }
+    return [text for text, size in told.items() if size]
+
+
+def departures(setting: Setting) -> list[str]:
+    """How the rates depart from the fitted model's."""
+    s: Scenario = setting.scenario
+    told = [f"{name} from {table.source}" for name, table in s.tables.items()]
+    told += [f"{name} x {by_year(own)}" for name, own in s.scale.items()]
+    told += ["the period basis"] * (setting.basis == "period")
+    told += [] if s.trend_until is None else [f"no trend after {s.trend_until:g}"]
+    told += [f"the trend shifted by {s.trend_shift:g} years"] * bool(s.trend_shift)
+    return told + ([] if s.factor is None else [f"the factor fixed at {s.factor}"])
+
+
+def by_year(multipliers: float | Sequence[float]) -> str:
+    """``1.35/1.25``."""
+    return "/".join(f"{one:g}" for one in np.ravel(multipliers))
+
+
+def percent(share: float) -> str:
+    """``0.7%``."""
+    return f"{100 * share:.6g}%"
+
+
+def _mix(shares: np.ndarray, space: StateSpace) -> str:
+    mix = {state: share for state, share in zip(space.states, shares, strict=True) if share}
+    return " + ".join(state if len(mix) == 1 else f"{mix[state]:.0%} {state}" for state in mix)
+
+
+def _choices(name: str, values: Iterable[Any]) -> str:
+    found = [value for value in dict.fromkeys(values) if value is not None]
+    if len(found) <= 4:
+        return " or ".join(readable(value, name) for value in found)
+    if any(isinstance(value, str) for value in found):
+        return listing(found, most=4)
+    return f"{readable(min(found), name)} to {readable(max(found), name)}"
