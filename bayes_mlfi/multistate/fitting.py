@@ -14,6 +14,7 @@ from bayes_mlfi.multistate.data.dataset import Dataset
 from bayes_mlfi.multistate.latent.checks import check_features
 from bayes_mlfi.multistate.latent.parameters import turned
 from bayes_mlfi.multistate.likelihoods.panel.pairs import expected_pairs
+from bayes_mlfi.multistate.memory.check import check_memory
 from bayes_mlfi.multistate.posterior import MultiStatePosterior
 from bayes_mlfi.multistate.predictor.log_rates import DIMENSIONS, labelled
 from bayes_mlfi.multistate.predictor.parameters import Predictor
@@ -33,7 +34,8 @@ _PYMC_NAMES = ("centred_intercept", "scaled_effect", "free_scaled_effect", "free
 
 def fit(spec: Spec, dataset: Dataset, sampling: Sampling) -> MultiStatePosterior:
     """Sample, return to the papers' scale, and check the result."""
-    sampling.check_method(dataset.likelihood)
+    if not dataset.by_stay(spec):
+        sampling.check_method(dataset.likelihood)
     predictor = Predictor.of(spec, dataset)
     values, stats, findings = _sample(predictor, dataset, sampling)
     record = Record(verdict=Verdict(tuple(findings)), sampling=sampling)
@@ -51,7 +53,8 @@ def from_idata(spec: Spec, dataset: Dataset, idata: Any) -> MultiStatePosterior:
     """Check PyMC's draws as if they were ours."""
     predictor = Predictor.of(spec, dataset)
     example = one_chain(predictor.draw_prior(1, np.random.default_rng(0)))
-    seen = {"events": dataset.cells["events"], "exposure": dataset.cells["exposure"]}
+    cells = dataset.cells if spec.person_effect else dataset.every_cell(spec)
+    seen = {"events": cells["events"], "exposure": cells["exposure"]}
     inner_names = (*_PYMC_NAMES, *factor.PYMC_NAMES)
     theirs = ExternalDraws.of(
         idata, labelled(predictor.design, example), inner_names, DIMENSIONS, seen
@@ -73,10 +76,10 @@ def _sample(
     """The reported terms as (chain, draw, ...), the sampler's statistics, and how it fared."""
     from bayes_mlfi.multistate.sampler import counts, model
 
-    if dataset.likelihood == "panel":
+    if dataset.likelihood == "panel" or dataset.by_stay(predictor.spec):
         from bayes_mlfi.multistate.sampler import panel
 
-        run, shortcut = panel.fit_panel(predictor, dataset, sampling)
+        run, shortcut = panel.fit_histories(predictor, dataset, sampling)
     else:
         run, shortcut = model.run_nuts(*counts.prepare(predictor, dataset.cells), sampling), None
     values = predictor.natural(run.terms["coefficients"]) | factor.aligned(run.terms)
@@ -98,12 +101,13 @@ def _checked(
 ) -> MultiStatePosterior:
     """`groups` and `record` have what the sampler knows. This adds the data and the checks."""
     draws = flattened(values)
-    totals = totals_of(dataset, predictor.design, draws)
+    totals = totals_of(dataset, predictor, draws)
     findings = (
         *check_convergence(labelled(predictor.design, values), groups["sample_stats"]),
         *record.verdict.findings,
         *check_features(predictor, values),
         *check_fit(dataset, totals, predictor, draws),
+        *check_memory(dataset, predictor, draws),
     )
     people = from_people(predictor, dataset, values, record.sampling.seed if record.sampling else 0)
     findings = people.revised(findings)

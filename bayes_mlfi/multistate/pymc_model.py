@@ -8,6 +8,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from bayes_mlfi.multistate.data.dataset import Dataset
+from bayes_mlfi.multistate.likelihoods.by_stay.exact import StayLikelihood
 from bayes_mlfi.multistate.likelihoods.panel.exact import PanelLikelihood
 from bayes_mlfi.multistate.likelihoods.panel.op import PanelLogLikelihood
 from bayes_mlfi.multistate.predictor.log_rates import DIMENSIONS, levels_of
@@ -25,8 +26,11 @@ def pymc_model(spec: Spec, dataset: Dataset) -> pm.Model:
         if dataset.likelihood == "panel" and dataset.visits is not None:
             exact = PanelLogLikelihood(PanelLikelihood.of(predictor, dataset.visits))
             pm.Potential("panel", exact(effects, levels, _latent(predictor))[0])
+        elif spec.person_effect and dataset.stays is not None:
+            exact = PanelLogLikelihood(StayLikelihood.of(predictor, dataset.stays))
+            pm.Potential("histories", exact(effects, levels, _latent(predictor))[0])
         else:
-            _observe(predictor, dataset.cells, effects, levels)
+            _observe(predictor, dataset.every_cell(spec), effects, levels)
     return model
 
 

@@ -9,7 +9,9 @@ from bayes_mlfi.errors import InputError
 from bayes_mlfi.family import Entry
 from bayes_mlfi.multistate.assessment.scoring import affordable, by_unit
 from bayes_mlfi.multistate.data.dataset import Dataset
-from bayes_mlfi.multistate.data.stays import Stays, count, stays_between
+from bayes_mlfi.multistate.data.stays import Stays, stays_between
+from bayes_mlfi.multistate.data.stays import split as split_stays
+from bayes_mlfi.multistate.data.thinning import guide_cells
 from bayes_mlfi.multistate.data.visits import Visits, mask_of
 from bayes_mlfi.multistate.factor import continued
 from bayes_mlfi.multistate.fitting import refit
@@ -68,9 +70,11 @@ def split(spec: Spec, data: Dataset, cutoff: float) -> tuple[Dataset, Dataset]:
         return replace(data, cells=past), replace(data, cells=future)
     if data.likelihood != "panel" or data.visits is None:
         before, after = (
-            replace(data, cells=count(stays, spec), stays=stays, visits=None)
+            replace(data, cells=guide_cells(stays, spec), stays=stays, visits=None)
             for stays in _split_stays(data.stays, cutoff)
         )
+        if spec.person_effect:
+            after = replace(after, stays=_given_the_past(data.stays, cutoff))
         return before, after
     seen = data.visits
     later = np.isin(seen.person, seen.person[seen.time > cutoff + TOLERANCE])
@@ -92,6 +96,14 @@ def _split_stays(stays: Stays, cutoff: float) -> tuple[Stays, Stays]:
     age = None if stays.age is None else stays.age + (start - stays.start)
     future = replace(stays, start=start, age=age)
     return past.take(ended | (stays.start < cutoff - TOLERANCE)), future.take(~ended)
+
+
+def _given_the_past(stays: Stays, cutoff: float) -> Stays:
+    """All the stays of those seen after `cutoff`. Earlier ones have no weight, and still inform."""
+    stays, _ = split_stays(stays, np.full((len(stays.start), 1), cutoff))
+    later = stays.stop > cutoff + TOLERANCE
+    stays = replace(stays, weight=stays.weights * later)
+    return stays.take(np.isin(stays.person, stays.person[later]))
 
 
 def _until(seen: Visits, spec: Spec, cutoff: float) -> Visits:
@@ -120,4 +132,4 @@ def _people(seen: Visits) -> np.ndarray:
 
 def _with(data: Dataset, seen: Visits, spec: Spec) -> Dataset:
     stays = stays_between(seen, spec)
-    return replace(data, cells=count(stays, spec), stays=stays, visits=seen)
+    return replace(data, cells=guide_cells(stays, spec), stays=stays, visits=seen)

@@ -7,7 +7,7 @@ import numpy as np
 from bayes_mlfi.errors import InputError
 from bayes_mlfi.family import Entry
 from bayes_mlfi.multistate.data.dataset import Dataset
-from bayes_mlfi.multistate.likelihoods.pointwise import by_cell, by_person
+from bayes_mlfi.multistate.likelihoods.pointwise import by_cell, by_person, needs_people
 from bayes_mlfi.multistate.posterior import MultiStatePosterior
 from bayes_mlfi.multistate.predictor.parameters import Predictor
 from bayes_mlfi.posterior.draws import Draws
@@ -61,7 +61,7 @@ def _data_of(entry: Entry) -> Dataset:
     if entry.data is not None and record.likelihood != "counts":
         return entry.data
     cells = entry.posterior.totals().drop(columns="expected")
-    if record.likelihood == "panel" or not set(entry.posterior.spec.covariates) <= set(cells):
+    if needs_people(entry.posterior, cells):
         raise InputError(
             f"{entry.name} needs each person's rows, which a fit never keeps. {_GIVE_DATA}"
         )
@@ -70,19 +70,30 @@ def _data_of(entry: Entry) -> Dataset:
 
 def _on_the_same_cells(entries: list[Entry], dispersed: bool) -> list[Entry]:
     """Counts may have come in any order. Histories are cut into cells by each model's own terms."""
+    for entry in entries:
+        if entry.posterior.spec.person_effect:
+            raise InputError(
+                f"{entry.name} has a person effect, so it is scored by person, and negative-binomial "
+                "noise is scored by cell. Compare each with a fit that has neither."
+            )
     outcomes = ["transition", "events", "exposure"]
     labels = [c for c in entries[0].data.cells if all(c in entry.data.cells for entry in entries)]
     labels = [name for name in labels if name not in (*outcomes, "period")]
     keys = ["transition", *labels, *["period"] * _share_periods(entries), "events", "exposure"]
     if entries[0].data.likelihood == "counts":  # whose outcomes are known to be the same
         keys = [*outcomes, *labels]
-    tables = [entry.data.cells.sort_values(keys, ignore_index=True) for entry in entries]
+    tables = [
+        entry.data.every_cell(entry.posterior.spec).sort_values(keys, ignore_index=True)
+        for entry in entries
+    ]
     for entry, cells in zip(entries, tables, strict=True):
         ours, theirs = tables[0][outcomes], cells[outcomes]
         if len(ours) != len(theirs) or not np.allclose(ours, theirs, rtol=1e-9, atol=0):
             cure = _GIVE_DATA
             if dispersed:
-                cure = "Negative-binomial noise is of cells, so give each the same covariates and [time]."
+                cure = (
+                    "Negative-binomial noise is of cells, so give each the same terms and [time]."
+                )
             raise InputError(
                 f"{entries[0].name} and {entry.name} cut the histories into different cells. {cure}"
             )

@@ -143,6 +143,23 @@ def dated(stays: Stays, spec: Spec) -> Stays:
     return replace(stays, entered=entered[entries.opening], known=known[entries.opening])
 
 
+def joined(stays: Stays, spec: Spec) -> Stays:
+    """In order of person and time, with each run of rows in which nothing changes as one stay."""
+    stays = dated(stays, spec) if bands.ends_of(spec) else stays
+    stays = stays.take(np.lexsort((stays.start, stays.person)))
+    if stays.held_at is not None:
+        return stays
+    same = (stays.transition[:-1] < 0) & (np.abs(stays.start[1:] - stays.stop[:-1]) <= TOLERANCE)
+    for values in (stays.person, stays.state, stays.profile, stays.weights):
+        same &= values[1:] == values[:-1]
+    if stays.age is not None:
+        same &= np.abs(np.diff(stays.start - stays.age)) <= TOLERANCE / 100
+    last = np.r_[~same, True]
+    return replace(
+        stays.take(np.r_[True, ~same]), stop=stays.stop[last], transition=stays.transition[last]
+    )
+
+
 def split(stays: Stays, times: np.ndarray) -> tuple[Stays, np.ndarray]:
     """Cut each stay at its own rising `times` (stay, cut), of which any may be infinite.
 
@@ -166,6 +183,7 @@ def in_bands(stays: Stays, spec: Spec) -> tuple[Stays, np.ndarray]:
     if not bands.ends_of(spec):
         return stays, np.zeros(len(stays.start), dtype=np.int64)
     stays, banded = dated(stays, spec), bands.banded_states(spec)
+    assert stays.entered is not None
     ends = np.where(banded[stays.state], stays.entered, np.inf)[:, None] + bands.ends_of(spec)
     stays, _ = split(stays, ends)
     band = bands.band_of(spec, stays.start - stays.entered, stays.known)

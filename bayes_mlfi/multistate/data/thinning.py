@@ -14,7 +14,7 @@ from bayes_mlfi.multistate.predictor.design_matrix import continuous_covariates
 from bayes_mlfi.multistate.spec import Spec
 from bayes_mlfi.tables.rows import distinct
 
-_SAMPLE = 50_000_000  # pieces, beside those that end in an event
+_SAMPLE = 50_000  # pieces, beside those that end in an event
 _GOLDEN = 0.6180339887498949  # its multiples are evenly spread, and need no seed
 
 

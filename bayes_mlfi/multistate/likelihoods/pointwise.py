@@ -11,6 +11,7 @@ from bayes_mlfi.errors import InputError
 from bayes_mlfi.multistate.data.dataset import Dataset
 from bayes_mlfi.multistate.data.stays import count_by_person
 from bayes_mlfi.multistate.data.visits import Visits
+from bayes_mlfi.multistate.likelihoods.by_stay.exact import StayLikelihood
 from bayes_mlfi.multistate.likelihoods.panel.exact import PanelLikelihood
 from bayes_mlfi.multistate.posterior import MultiStatePosterior
 from bayes_mlfi.multistate.predictor.log_rates import (
@@ -33,11 +34,18 @@ def log_likelihood(posterior: MultiStatePosterior, data: Dataset | None) -> xr.D
         unit, values = "person", by_person(predictor, draws, data)
     else:
         cells = posterior.totals() if data is None else data.cells
-        if posterior.record.likelihood == "panel" or not set(spec.covariates) <= set(cells):
+        if needs_people(posterior, cells):
             raise InputError("A saved fit holds no person's rows. Give the data too (--data).")
         _check_size(posterior.size, len(cells))
         unit, values = "cell", by_cell(predictor, draws, cells)
     return posterior.by_chain(values, unit)
+
+
+def needs_people(posterior: MultiStatePosterior, cells: pd.DataFrame) -> bool:
+    """Whether these cells fall short of the fit's likelihood."""
+    spec = posterior.spec
+    unseen = posterior.record.likelihood == "panel" or spec.person_effect
+    return unseen or not set(spec.covariates) <= set(cells)
 
 
 def by_cell(predictor: Predictor, draws: Draws, cells: pd.DataFrame) -> np.ndarray:
@@ -61,6 +69,10 @@ def by_person(predictor: Predictor, draws: Draws, data: Dataset) -> np.ndarray:
         rows = in_threads(lambda pair: owners @ exact.episodes(*pair), terms)
         return np.fromiter(rows, np.dtype((float, (owners.shape[0],))), len(terms))
     assert data.stays is not None
+    if data.by_stay(predictor.spec):
+        stays = StayLikelihood.of(predictor, data.stays)
+        row = np.dtype((float, (stays.person.max() + 1,)))
+        return np.fromiter(stays.at_draws(stays.by_person, draws), row, len(draws["intercept"]))
     events, exposure = count_by_person(data.stays, predictor.spec)
     most = 4_000_000 * len(data.cells) // max(events.shape)
     blocks = log_rates_by_block(draws, predictor.design, data.cells, most)
@@ -75,6 +87,9 @@ def of_all(predictor: Predictor, data: Dataset, draws: Draws) -> np.ndarray:
     if data.likelihood == "panel" and data.visits is not None:
         exact, terms = _panel_terms(predictor, draws, data.visits)
         return np.fromiter(in_threads(lambda pair: exact.value(*pair), terms), float)
+    if data.stays is not None and data.by_stay(predictor.spec):
+        stays = StayLikelihood.of(predictor, data.stays)
+        return np.fromiter(stays.at_draws(stays.value, draws), float)
     cells = data.cells
     blocks = in_blocks(draws, len(cells))
     total = np.concatenate([by_cell(predictor, some, cells).sum(axis=1) for some in blocks])

@@ -95,6 +95,11 @@ class DesignMatrix:
         return terms | dict.fromkeys(self._bands, bands.TERM)
 
     @property
+    def variables(self) -> list[set[str]]:
+        """For each column, the names that it uses. A band's is ``duration``."""
+        return [set(formulas.variables(term)) for term in self.terms.values()]
+
+    @property
     def columns(self) -> list[str]:
         """The columns' names."""
         return list(self.terms)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from bayes_mlfi.compiled import in_threads
-from bayes_mlfi.multistate.likelihoods.panel.exact import PanelLikelihood
+from bayes_mlfi.multistate.likelihoods.protocol import ExactLikelihood
 from bayes_mlfi.multistate.predictor.parameters import EFFECTS, Predictor
 from bayes_mlfi.progress import each
 
@@ -74,14 +74,14 @@ class LinearSpace:
     def gradient(
         self, exact: Any, point: np.ndarray, on_every_core: bool = False
     ) -> tuple[float, np.ndarray]:
-        """The value and the gradient of a `PanelLikelihood`, or of its surrogate."""
+        """The value and the gradient of an `ExactLikelihood`, or of its surrogate."""
         value, effects, levels, own = exact.gradient(
             *self.terms(point), on_every_core=on_every_core
         )
         return value, np.r_[np.hstack([levels @ self.shapes.T, effects])[self.free], own]
 
     def derivatives(
-        self, exact: PanelLikelihood, point: np.ndarray
+        self, exact: ExactLikelihood, point: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """The gradient, and from its differences the curvature: minus the Hessian."""
         points = point + _STEP * np.vstack([np.zeros(len(point)), np.eye(len(point))])

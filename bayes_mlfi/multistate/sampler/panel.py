@@ -1,4 +1,4 @@
-"""Sampling under the panel likelihood: by the shortcut, or by plain NUTS if that is asked for."""
+"""Sampling a panel, or histories by stay: by the shortcut, or by plain NUTS if that is asked for."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -11,7 +11,9 @@ from scipy.optimize import minimize
 from threadpoolctl import threadpool_limits
 
 from bayes_mlfi.multistate.data.dataset import Dataset
+from bayes_mlfi.multistate.likelihoods.by_stay.exact import StayLikelihood
 from bayes_mlfi.multistate.likelihoods.panel.exact import PanelLikelihood
+from bayes_mlfi.multistate.likelihoods.protocol import ExactLikelihood
 from bayes_mlfi.multistate.predictor.parameters import Predictor
 from bayes_mlfi.multistate.sampler import shortcut
 from bayes_mlfi.multistate.sampler.coordinates import Coordinates
@@ -29,18 +31,29 @@ _ROUNDS, _STEPS = (
 _evaluate: Any = None  # `specialised` fills it in
 
 
-def fit_panel(predictor: Predictor, dataset: Dataset, sampling: Sampling) -> tuple[Run, str | None]:
+def fit_histories(
+    predictor: Predictor, dataset: Dataset, sampling: Sampling
+) -> tuple[Run, str | None]:
     """The draws, and how the shortcut fared if it was taken."""
-    assert dataset.visits is not None
     with threadpool_limits(1):  # the kernel has the cores
         with stage("Finding the mode"):
-            exact = PanelLikelihood.of(predictor, dataset.visits)
+            exact, episodes = _likelihood_of(predictor, dataset)
             rough, _ = approximate(predictor, dataset.cells, predictor.places(dataset.cells))
-            space = _at_mode(rough, exact)
+            space = _at_mode(rough, exact, episodes)
         if sampling.method != "nuts":
             return shortcut.sample(space, exact, dataset.cells, sampling)
     likelihood = Likelihood(_kernel_of(exact.evaluate), exact.data, space.own)
     return run_nuts(space.coordinates, likelihood, sampling), None
+
+
+def _likelihood_of(predictor: Predictor, dataset: Dataset) -> tuple[ExactLikelihood, int]:
+    """And how many independent parts it has."""
+    if dataset.likelihood == "panel" and dataset.visits is not None:
+        panel = PanelLikelihood.of(predictor, dataset.visits)
+        return panel, len(panel.intervals.begin)
+    assert dataset.stays is not None
+    stays = StayLikelihood.of(predictor, dataset.stays)
+    return stays, len(stays.person)
 
 
 @cache
@@ -53,8 +66,8 @@ def _log_likelihood(effects: np.ndarray, levels: np.ndarray, own: np.ndarray, da
     return value, of_effects, of_levels, of_own
 
 
-def _at_mode(rough: Coordinates, exact: PanelLikelihood) -> Space:
-    """Move from the halfway rule's mode and curvature to the panel likelihood's, without the factor."""
+def _at_mode(rough: Coordinates, exact: ExactLikelihood, episodes: int) -> Space:
+    """Move from the cells' mode and curvature to the exact likelihood's, without the factor."""
     predictor, first = rough.predictor, len(rough.mode)
     space, latent = LinearSpace.of_coefficients(predictor), predictor.latent
     mean, sd = map(np.concatenate, zip(predictor.prior(), latent.prior(), strict=True))
@@ -67,9 +80,7 @@ def _at_mode(rough: Coordinates, exact: PanelLikelihood) -> Space:
         return scores @ scores / 2 - max(value, -1e30), root @ (scores / sd - spread @ gradient)
 
     mode = np.r_[rough.mode, latent.start]
-    precision = block_diag(
-        rough.precision, np.eye(latent.size) * (1 + len(exact.intervals.begin) / 100)
-    )
+    precision = block_diag(rough.precision, np.eye(latent.size) * (1 + episodes / 100))
     options = {"maxiter": _STEPS, "maxcor": 50, "gtol": 0.02, "ftol": 0}
     for _ in range(_ROUNDS):
         root = np.linalg.inv(np.linalg.cholesky(precision))

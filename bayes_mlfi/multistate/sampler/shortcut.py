@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_mlfi.compiled import in_threads
-from bayes_mlfi.multistate.likelihoods.panel.exact import PanelLikelihood
+from bayes_mlfi.multistate.likelihoods.protocol import ExactLikelihood
 from bayes_mlfi.multistate.sampler import surrogate
 from bayes_mlfi.multistate.sampler.linear import LinearSpace
 from bayes_mlfi.multistate.sampler.model import Likelihood, Run, Space, log_posterior_of, run_nuts
@@ -30,7 +30,7 @@ _LARGEST_K, _LEAST_EFFICIENCY = 0.7, 0.3
 
 
 def sample(
-    space: Space, exact: PanelLikelihood, cells: pd.DataFrame, sampling: Sampling
+    space: Space, exact: ExactLikelihood, cells: pd.DataFrame, sampling: Sampling
 ) -> tuple[Run, str]:
     """Draws of the exact posterior, and a word on how they were corrected."""
     linear = LinearSpace.of_model(space.coordinates.predictor)
@@ -67,7 +67,7 @@ def sample(
 def _surrogate(
     space: Space,
     linear: LinearSpace,
-    exact: PanelLikelihood,
+    exact: ExactLikelihood,
     cells: pd.DataFrame,
     sampling: Sampling,
 ) -> surrogate.Surrogate:
@@ -90,7 +90,7 @@ def _linear_points(linear: LinearSpace, run: Run) -> np.ndarray:
 
 
 def _steered(
-    space: Space, exact: PanelLikelihood, likelihood: Likelihood, run: Run, sampling: Sampling
+    space: Space, exact: ExactLikelihood, likelihood: Likelihood, run: Run, sampling: Sampling
 ) -> tuple[Run, str]:
     def exact_density(point: np.ndarray) -> tuple[float, np.ndarray]:
         value, *slopes = exact.gradient(*terms_at(point, space.arrays))

@@ -17,7 +17,7 @@ import pandas as pd
 from scipy.linalg import block_diag
 
 from bayes_mlfi.compiled import in_threads, kernel
-from bayes_mlfi.multistate.likelihoods.panel.exact import PanelLikelihood
+from bayes_mlfi.multistate.likelihoods.protocol import ExactLikelihood
 from bayes_mlfi.multistate.predictor.parameters import Places
 from bayes_mlfi.multistate.sampler.linear import LinearSpace, without_upward_bends
 from bayes_mlfi.progress import each
@@ -38,7 +38,7 @@ class Surrogate(NamedTuple):
     curvature: np.ndarray  # (parameter, parameter)
 
     def gradient(self, *terms: np.ndarray, on_every_core: bool = False) -> tuple[Any, ...]:
-        """As `PanelLikelihood.gradient`."""
+        """As `ExactLikelihood.gradient`."""
         return log_likelihood(*(np.array(one, order="C") for one in terms), self)
 
 
@@ -101,7 +101,7 @@ def log_likelihood(
 def fitted_to(
     points: np.ndarray,
     space: LinearSpace,
-    exact: PanelLikelihood,
+    exact: ExactLikelihood,
     cells: pd.DataFrame,
     places: Places,
 ) -> Surrogate:

@@ -1,4 +1,4 @@
-"""The panel likelihood as a PyTensor Op."""
+"""The likelihood of a panel, or of stays, as a PyTensor Op."""
 
 import warnings
 from collections.abc import Callable, Sequence
@@ -10,7 +10,7 @@ from pytensor.gradient import DisconnectedType
 from pytensor.graph import Apply, Op
 from pytensor.link.numba.dispatch.basic import generate_fallback_impl, numba_funcify
 
-from bayes_mlfi.multistate.likelihoods.panel.exact import PanelLikelihood
+from bayes_mlfi.multistate.likelihoods.protocol import ExactLikelihood
 
 
 class PanelLogLikelihood(Op):
@@ -19,7 +19,7 @@ class PanelLogLikelihood(Op):
     The gradient comes from the same pass as the value, and is not itself differentiable.
     """
 
-    def __init__(self, likelihood: PanelLikelihood) -> None:
+    def __init__(self, likelihood: ExactLikelihood) -> None:
         self.likelihood = likelihood
 
     def make_node(self, *terms: Any) -> Apply:
@@ -37,7 +37,7 @@ class PanelLogLikelihood(Op):
     ) -> list:
         """Reuse the forward pass's gradient."""
         if not all(isinstance(one.type, DisconnectedType) for one in cotangents[1:]):
-            raise NotImplementedError("The panel likelihood has no second derivative.")
+            raise NotImplementedError("This likelihood has no second derivative.")
         return [cotangents[0] * slope for slope in outputs[1:]]
 
 

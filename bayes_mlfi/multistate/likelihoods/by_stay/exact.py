@@ -1,0 +1,116 @@
+"""The log-likelihood of stays, as a function of the effects, the levels and any person loadings."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_mlfi.compiled import in_threads
+from bayes_mlfi.lanes import WIDTH
+from bayes_mlfi.multistate.data.stays import Stays, joined
+from bayes_mlfi.multistate.likelihoods.by_stay.kernel import Episodes, Histories, evaluate
+from bayes_mlfi.multistate.likelihoods.by_stay.life_lines import laid_out
+from bayes_mlfi.multistate.likelihoods.by_stay.parts import Parts, episodes_of
+from bayes_mlfi.multistate.predictor.parameters import Predictor
+from bayes_mlfi.posterior.draws import Draws
+
+type Array = np.ndarray
+
+
+@dataclass(frozen=True)
+class StayLikelihood:
+    """`effects` is (transition, column) of the predictor's standardised columns, `levels`
+    (transition, period), and `own` the person loadings, or empty."""
+
+    predictor: Predictor
+    parts: Parts
+    data: Histories
+    person: Array  # (episode,): counted from zero
+    events: pd.DataFrame  # the transition, period and episode of each
+    event_rows: Array  # (event, column)
+
+    evaluate = staticmethod(evaluate)
+
+    @classmethod
+    def of(cls, predictor: Predictor, stays: Stays, totals: bool = False) -> "StayLikelihood":
+        """Of some stays. For `totals`, its cells tell apart every period and category."""
+        spec = predictor.spec
+        if not totals and not spec.uses_calendar:
+            stays = replace(stays, calendar=None)
+        parts = Parts.of(predictor, joined(stays, spec), totals)
+        stays, pieces, count = parts.at.stays, parts.at.pieces, len(spec.transitions)
+        episode, opening = episodes_of(stays)
+        ended = np.flatnonzero(stays.transition >= 0)
+        place, weight = pieces.cell[pieces.last[ended]], stays.weights[ended]
+        transition, rows = stays.transition[ended].astype(np.int64), parts.rows(ended, place)
+        events = pd.DataFrame(
+            {"transition": transition, "period": parts.period[place], "episode": episode[ended]}
+        )
+        effect_events = np.zeros((count, rows.shape[1]))
+        level_events = np.zeros((count, parts.period.max() + 1))
+        np.add.at(effect_events, transition, rows * weight[:, None])
+        np.add.at(level_events, (transition, parts.period[place]), weight)
+
+        person, _ = pd.factorize(stays.person[opening], sort=True)
+        spare, made = -len(opening) % WIDTH, np.zeros((len(opening), count))
+        np.add.at(made, (episode[ended], transition), 1)
+        so_far = pd.DataFrame(made).groupby(person).cumsum().to_numpy()
+        episodes = Episodes(
+            np.pad(stays.weights[opening], (0, spare)),
+            np.pad(np.diff(person) == 0, (0, spare + 1)),
+            np.array(np.pad(so_far, ((0, spare), (0, 0))).T, order="C"),
+            np.array(predictor.latent.states.effect),
+            np.log(predictor.latent.states.share),
+        )
+        data = Histories(
+            np.array(spec.ends[0], np.int64),
+            np.flatnonzero(~parts.on_clock),
+            np.flatnonzero(parts.on_clock),
+            np.array(parts.of_place, order="C"),
+            np.array(parts.period, np.int64),
+            *laid_out(parts.at, parts.of_stay, episode),
+            episodes,
+            effect_events,
+            level_events,
+        )
+        return cls(predictor, parts, data, person, events, rows)
+
+    def value(self, effects: Array, levels: Array, own: Array) -> float:
+        """The log-likelihood."""
+        return self._evaluate((effects, levels, own), False)[0]
+
+    def gradient(self, *terms: Array, on_every_core: bool = False) -> tuple[Any, ...]:
+        """The log-likelihood, and its gradient in each of the three. One core is enough for it."""
+        value, _, *slopes = self._evaluate(terms, True)
+        return value, *slopes
+
+    def by_person(self, effects: Array, levels: Array, own: Array) -> Array:
+        """(person,): each one's log-likelihood, with their weights."""
+        each = self._evaluate((effects, levels, own), False)[1][0]
+        transition, period, episode = self.events.to_numpy().T
+        logs = np.einsum("ek,ek->e", self.event_rows, effects[transition])
+        each += np.bincount(episode, logs + levels[transition, period], len(each))
+        return np.bincount(self.person, (each * self.data.episodes.weight)[: len(self.person)])
+
+    def expected(self, effects: Array, levels: Array, own: Array) -> Array:
+        """(cell,): the events expected in each of ``parts.at.cells()``.
+
+        A person's effect is taken as their whole history shows it.
+        """
+        return np.maximum(
+            self._evaluate((effects, levels, own), True)[1][1][self.parts.at.exits], 0
+        )
+
+    def at_draws[R](self, method: Callable[..., R], draws: Draws) -> Iterator[R]:
+        """One of the methods above, at each draw."""
+        terms = self.predictor.terms(draws, self.data.level_events.shape[1])
+        each = zip(*terms, self.predictor.latent.inner(draws), strict=True)
+        return in_threads(lambda one: method(*one), each)
+
+    def _evaluate(self, terms: tuple[Array, ...], with_gradient: bool) -> Any:
+        if terms[1].shape[1] < self.data.level_events.shape[1]:  # the kernel checks no bounds
+            raise ValueError("The stays reach periods that the levels do not.")
+        plain = (np.array(one, dtype=float, order="C") for one in terms)
+        return evaluate(*plain, self.data, with_gradient)
