@@ -135,12 +135,15 @@ class _Text:
                     rows.append([row[position] or None for position in positions])
             except csv.Error:
                 raise self._open_quote(last + 1) from None
+        frame = pd.DataFrame(rows, index=numbers, columns=positions, dtype="str")
         if short:
-            warn(
+            said = (
                 f"{self.name} has fewer cells than headers on {naming('line', 'lines', short)}. "
                 "The cells at the end were taken as empty."
             )
-        return pd.DataFrame(rows, index=numbers, columns=positions, dtype="str")
+            warn(said)
+            frame.attrs["doubts"] = (said,)
+        return frame
 
     def _within_width(self, row: list[str], line: int, last: int) -> list[str]:
         if last > line and any(

@@ -59,7 +59,7 @@ def _without_units(frame: pd.DataFrame, source: str) -> pd.DataFrame:
     said = listing(repr(cell) for cell in cells.values() if cell)
     warn(f"{source}: skipped row {frame.index[0]}, taken for the columns' units ({said}).")
     frame = frame.iloc[1:]
-    frame.attrs = {"units": {name: unit for name, unit in units.items() if unit}}
+    frame.attrs["units"] = {name: unit for name, unit in units.items() if unit}
     return frame
 
 

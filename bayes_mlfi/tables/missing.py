@@ -11,7 +11,11 @@ from bayes_mlfi.errors import InputError, naming
 
 ERRORS = ("#N/A", "#REF!", "#VALUE!", "#DIV/0!", "#NAME?", "#NUM!", "#NULL!", "#SPILL!", "#CALC!")
 NINES = (97, 98, 99, 997, 998, 999, 9997, 9998, 9999, 99999, 999999)
-_NO_ANSWER = re.compile(
+NO_ANSWER = (
+    "holds a code for a missing answer, which is not the same as an empty cell. Give the state, or "
+    "empty the cell if that is what it means"
+)
+_SAYS_SO = re.compile(
     r"\b(?:refus|missing|unknown|don.?t know|do not know|no (?:answer|response|information|data)"
     r"|non.?response|inapp|not (?:applicable|asked|answered|ascertained|available|known|stated"
     r"|measured|recorded)|prefer not|declined|(?:dk|rf|na|n/a)\b)",
@@ -32,17 +36,22 @@ def no_answers(values: np.ndarray, labels: Mapping[Any, str]) -> dict[float, str
             return False
         return code < 0 <= rest.min() or (code in NINES and code > rest.max() + 1)
 
-    return {c: text for c, text in codes.items() if _NO_ANSWER.search(text) or apart(c, text)}
+    return {c: text for c, text in codes.items() if _SAYS_SO.search(text) or apart(c, text)}
 
 
 def refuse_errors(column: pd.Series, source: str) -> None:
-    """Stop at a spreadsheet's error, in a column where it would pass for a blank."""
+    """Stop at an error or a code for no answer, in a column where it would pass for a blank."""
     if column.dtype.kind != "O":
         return
-    errors = [cell for cell in column.dropna().unique() if str(cell).strip().upper() in ERRORS]
-    if errors:
-        problem = f"holds the error {errors[0].strip()}. Correct the formula, or type the value"
-        refuse_cells(source, str(column.name), column.index[column == errors[0]], problem)
+    for cell in column.dropna().unique():
+        text = str(cell).strip()
+        if text.upper() in ERRORS:
+            problem = f"holds the error {text}. Correct the formula, or type the value"
+        elif re.fullmatch(r"\.[a-zA-Z]", text):  # as Stata and SAS export their kinds of missing
+            problem = NO_ANSWER
+        else:
+            continue
+        refuse_cells(source, str(column.name), column.index[column == cell], problem)
 
 
 def refuse_cells(source: str, name: str, rows: Any, problem: str) -> None:

@@ -34,6 +34,7 @@ class Sheet:
     codes: Mapping[str, str] = field(default_factory=dict)  # the user's name for a state, and ours
     facts: Mapping[str, str] = field(default_factory=dict)  # for the data summary
     cures: Mapping[str, str] = field(default_factory=dict)  # for a blank in each column
+    doubts: tuple[str, ...] = ()  # about how the file was read
     name_row: Callable[[Any], str] = str
     whole: pd.DataFrame | None = None  # with the columns that are not used
 
@@ -61,7 +62,9 @@ class Sheet:
         if not len(table):
             raise InputError(f"{source} has no rows of data.")
         frame = pd.DataFrame(found, index=table.index, copy=False)
-        return cls(frame, source, headers, labels, whole=table)
+        return cls(
+            frame, source, headers, labels, whole=table, doubts=table.attrs.get("doubts", ())
+        )
 
     def __contains__(self, name: str) -> bool:
         return name in self.frame.columns

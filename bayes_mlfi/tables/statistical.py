@@ -9,14 +9,11 @@ import pandas as pd
 from bayes_mlfi.tables.date_formats import by_format
 from bayes_mlfi.tables.formats import damaged
 from bayes_mlfi.tables.header import clean_name
+from bayes_mlfi.tables.missing import NO_ANSWER
 from bayes_mlfi.tables.stored import Stored, Unread
 
 _PROGRAMS = {"dta": "Stata", "sav": "SPSS", "por": "SPSS", "sas7bdat": "SAS", "xport": "SAS"}
 _ICONV = {"mac-roman": "macintosh", "utf-8-sig": "utf-8"}  # else Python's name, with hyphens
-_NO_ANSWER = (
-    "holds a code for a missing answer, which is not the same as an empty cell. Give the state, or "
-    "empty the cell if that is what it means"
-)
 
 
 def open_statistical(path: Path, name: str, kind: str, encoding: str | None) -> Stored:
@@ -50,7 +47,7 @@ def open_statistical(path: Path, name: str, kind: str, encoding: str | None) -> 
         chosen = [names[position] for position in positions]
         plain, kept = read(usecols=chosen)[0], read(usecols=chosen, user_missing=True)[0]
         coded = plain.isna() & kept.notna()
-        return [Unread(at, list(coded.index[coded[names[at]]] + 1), _NO_ANSWER) for at in positions]
+        return [Unread(at, list(coded.index[coded[names[at]]] + 1), NO_ANSWER) for at in positions]
 
     return Stored(names, load, unread=unread)
 

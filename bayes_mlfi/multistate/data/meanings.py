@@ -31,8 +31,6 @@ def kinds_of(spec: Spec) -> dict[str, Kind]:
             f"{nearest(name, spec.covariates)}"
         )
     kinds: dict[str, Kind] = {"to": "outcome"}
-    if spec.data.blank_state:
-        kinds["state"] = "outcome"
     for name, uses in _uses(spec).items():
         if "number" not in uses:
             kinds[name] = "term" if "term" in uses else "category"

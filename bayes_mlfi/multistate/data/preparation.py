@@ -33,6 +33,8 @@ _NONE_TO_CARRY = (
 
 def prepared(sheet: Sheet, spec: Spec, layout: str, findings: Findings) -> Sheet:
     """The sheet with dates as dates, blanks as blanks, and none of the rows that say nothing."""
+    for doubt in sheet.doubts:
+        findings.suspect(doubt, 1)
     sheet = _with_cures(_with_codes_blank(sheet, spec, findings), spec, layout)
     if layout == "counts" or not all(name in sheet for name in ["id", *_TIMES[layout]]):
         return sheet

@@ -45,6 +45,7 @@ def read_sheet(spec: Spec, sources: Sequence[PathLike | pd.DataFrame]) -> Sheet:
         part = int(np.searchsorted(starts, row, side="right")) - 1
         return f"{sheets[part].frame.index[row - starts[part]]} of {names[part]}"
 
+    first = replace(first, doubts=tuple(doubt for sheet in sheets for doubt in sheet.doubts))
     return replace(first, frame=frame, source=listing(names, most=3), name_row=name_row, whole=None)
 
 

@@ -204,6 +204,17 @@ def test_an_error_exported_to_csv_is_not_censoring(csv):
         read(csv(pd.DataFrame(SPELLS[1:], columns=SPELLS[0]).fillna("#N/A")))
 
 
+def test_a_line_that_was_cut_short_is_a_warning_that_a_fit_keeps(tmp_path):
+    (path := tmp_path / "a.csv").write_text("id,start,stop,from,to\n1,0,2,Alive,Dead\n2,0,3,Alive")
+    assert "fewer cells than headers on line 3" in warned(path)
+
+
+def test_statas_kinds_of_missing_are_not_censoring_in_csv_either(csv):
+    spells = pd.DataFrame(SPELLS[1:], columns=SPELLS[0]).assign(to=["1", ".r", "."])
+    with pytest.raises(mlfi.InputError, match="row 3: 'to' holds a code for a missing answer"):
+        read(csv(spells), data={"codes": {"1": "Dead"}})
+
+
 APRIL_2005 = datetime.date(2005, 4, 1)
 DAYS = (APRIL_2005 - datetime.date(1960, 1, 1)).days
 SECONDS = (APRIL_2005 - datetime.date(1582, 10, 14)).days * 86_400
