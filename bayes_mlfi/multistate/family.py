@@ -14,6 +14,7 @@ from bayes_mlfi.multistate.fitting import fit as fit
 from bayes_mlfi.multistate.fitting import from_idata as from_idata
 from bayes_mlfi.multistate.likelihoods.pointwise import log_likelihood as log_likelihood
 from bayes_mlfi.multistate.posterior import MultiStatePosterior
+from bayes_mlfi.multistate.predictor import bands
 from bayes_mlfi.multistate.predictor.log_rates import labelled
 from bayes_mlfi.multistate.prevalence import prevalence as prevalence
 from bayes_mlfi.multistate.published import published as published
@@ -66,7 +67,7 @@ def goodness_of_fit(posterior: MultiStatePosterior, prevalence: bool) -> pd.Data
         raise InputError("Prevalence is checked at visits, so it needs the panel likelihood.")
     totals, spec = posterior.totals(), posterior.spec
     source, target = (np.array(spec.states)[end[totals["transition"]]] for end in spec.ends)
-    labels = totals.drop(columns=["transition", "events", "expected"])
+    labels = bands.named(spec, totals).drop(columns=["transition", "events", "expected"])
     ends = pd.DataFrame({"from": source, "to": target})
     return ends.join(labels).assign(observed=totals["events"], expected=totals["expected"])
 

@@ -36,14 +36,19 @@ def fit_histories(
 ) -> tuple[Run, str | None]:
     """The draws, and how the shortcut fared if it was taken."""
     with threadpool_limits(1):  # the kernel has the cores
-        with stage("Finding the mode"):
-            exact, episodes = _likelihood_of(predictor, dataset)
-            rough, _ = approximate(predictor, dataset.cells, predictor.places(dataset.cells))
-            space = _at_mode(rough, exact, episodes)
+        space, exact = at_mode(predictor, dataset)
         if sampling.method != "nuts":
             return shortcut.sample(space, exact, dataset.cells, sampling)
     likelihood = Likelihood(_kernel_of(exact.evaluate), exact.data, space.own)
     return run_nuts(space.coordinates, likelihood, sampling), None
+
+
+@stage("Finding the mode")
+def at_mode(predictor: Predictor, dataset: Dataset) -> tuple[Space, ExactLikelihood]:
+    """The sampler's space, centred on the mode without the factor; and the likelihood."""
+    exact, episodes = _likelihood_of(predictor, dataset)
+    rough, _ = approximate(predictor, dataset.cells, predictor.places(dataset.cells))
+    return _refined(rough, exact, episodes), exact
 
 
 def _likelihood_of(predictor: Predictor, dataset: Dataset) -> tuple[ExactLikelihood, int]:
@@ -66,7 +71,7 @@ def _log_likelihood(effects: np.ndarray, levels: np.ndarray, own: np.ndarray, da
     return value, of_effects, of_levels, of_own
 
 
-def _at_mode(rough: Coordinates, exact: ExactLikelihood, episodes: int) -> Space:
+def _refined(rough: Coordinates, exact: ExactLikelihood, episodes: int) -> Space:
     """Move from the cells' mode and curvature to the exact likelihood's, without the factor."""
     predictor, first = rough.predictor, len(rough.mode)
     space, latent = LinearSpace.of_coefficients(predictor), predictor.latent
