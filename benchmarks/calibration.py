@@ -51,7 +51,40 @@ def midpoint() -> Setup:
     return model.replace(likelihood="midpoint"), visits, options
 
 
-STUDIES: dict[str, Callable[[], Setup]] = {f.__name__: f for f in (frailty, panel, midpoint)}
+def _histories(**keys: Any) -> Setup:
+    """250 people at six yearly interviews. The rates' prior leaves most of them alive to be seen."""
+    model = mlfi.model("sherris-wei-3", variant="static", likelihood="panel", formula="1")
+    rng, (person, wave) = np.random.default_rng(0), np.indices((250, 6))
+    visits = {"id": person, "time": wave, "state": rng.choice(["H", "D"], wave.shape)}
+    table = pd.DataFrame({name: values.ravel() for name, values in visits.items()})
+    priors = {"intercept": {"mean": -2, "sd": 0.7}}
+    return model.replace(priors=priors, **keys), table, {"replications": 100}
+
+
+def phases() -> Setup:
+    """Two unseen phases of disability, with an unknown phase at the first interview."""
+    return _histories(duration={"states": ["D"], "phases": 2})
+
+
+def answers() -> Setup:
+    """Wrong answers both ways, with an unknown true state at the first interview."""
+    return _histories(misclassified=["H as D", "D as H"])
+
+
+def person() -> Setup:
+    """A person effect, seen through interviews."""
+    return _histories(person_effect=True)
+
+
+def bands() -> Setup:
+    """Exact histories with bands of duration and a person effect. First stays are of unknown length."""
+    duration = {"states": ["D"], "bands": [0.5, 2]}
+    return _histories(likelihood="exact", duration=duration, person_effect=True)
+
+
+STUDIES: dict[str, Callable[[], Setup]] = {
+    f.__name__: f for f in (frailty, panel, midpoint, phases, answers, person, bands)
+}
 
 
 def main() -> None:
