@@ -16,6 +16,7 @@ nav:
       - The models: models.md
       - model-file.md
       - panel.md
+      - latent-states.md
       - hidden-care.md
       - extending.md
       - Coming from R's msm: msm.md
