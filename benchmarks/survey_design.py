@@ -1,0 +1,53 @@
+"""How often 95% intervals hold the truth, over synthetic clustered and weighted surveys.
+
+python benchmarks/survey_design.py [SURVEYS] [exact|panel]
+"""
+
+import sys
+import warnings
+
+import numpy as np
+import pandas as pd
+from clustered_surveys import MODEL, healthy_years, survey
+
+import bayes_mlfi as mlfi
+from bayes_mlfi._fit import posterior_of
+
+DESIGN = {"cluster": "psu", "stratum": "region"}
+STARTS = [(65, "H"), (65, "stable"), (65, "observed"), (80, "observed")]
+
+
+def intervals(likelihood: str, seed: int) -> list[dict]:
+    """A woman's healthy years from each start, with and without the design."""
+    data = survey(seed)[likelihood == "panel"]
+    model = mlfi.Model(**MODEL, likelihood=likelihood, survey=DESIGN)
+    fit = model.fit(data, seed=seed, chains=2, draws=750, tune=300, progress=False)
+    fits = {"adjusted": fit, "unadjusted": mlfi.Fit(posterior_of(fit).unadjusted)}
+    rows = []
+    for age, state in STARTS:
+        for name, one in fits.items():
+            if name == "adjusted" or state != "observed":  # the mix always has its own sandwich
+                years = one.project(age=age, state=state, female=1, draws=750).expectancy()
+                row = years.sel(quantity="years_in:H").summary().iloc[0].to_dict()
+                rows.append({"age": age, "start": state, "intervals": name} | row)
+    return rows
+
+
+def coverage(likelihood: str, surveys: int) -> pd.DataFrame:
+    """By start and kind of interval: the coverage, the bias, and the mean sd over the true one."""
+    found = pd.DataFrame(row for seed in range(surveys) for row in intervals(likelihood, seed))
+    truths = {(age, state): healthy_years(1, age, state != "H") for age, state in STARTS}
+    truth = np.array([truths[key] for key in zip(found["age"], found["start"], strict=True)])
+    found["held"] = (found["lower"] <= truth) & (truth <= found["upper"])
+    found["error"] = found["mean"] - truth
+    groups = found.groupby(["age", "start", "intervals"], sort=False)
+    table = groups.agg(coverage=("held", "mean"), bias=("error", "mean"), sd=("sd", "mean"))
+    return table.assign(true_sd=groups["error"].std())
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", mlfi.ModelWarning)
+    count = int(sys.argv[1]) if len(sys.argv) > 1 else 200
+    for kind in sys.argv[2:] or ("exact", "panel"):
+        print(f"\n{count} synthetic surveys, {kind} likelihood")
+        print(coverage(kind, count).round(3).to_string(), flush=True)
