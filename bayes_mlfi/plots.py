@@ -28,6 +28,7 @@ from bayes_mlfi.families import replicates_of, reporting_of
 from bayes_mlfi.posterior.draws import Posterior
 from bayes_mlfi.projection.result import Result
 from bayes_mlfi.report import checks, estimates, sampler, uncertainty
+from bayes_mlfi.report.demography import decomposition, expectancies
 from bayes_mlfi.report.projections import occupancy, premiums, rates, survival
 from bayes_mlfi.report.quantities import draws_by_name, quantities_of, variances_by_name
 from bayes_mlfi.report.terms import Terms
@@ -36,7 +37,9 @@ __all__ = [
     "calibration_ranks",
     "convergence",
     "crude_rates",
+    "decomposition",
     "energy",
+    "expectancies",
     "factor",
     "hazard_ratios",
     "occupancy",

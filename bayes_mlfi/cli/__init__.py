@@ -15,6 +15,7 @@ from bayes_mlfi.cli import (
     assessing,
     data,
     demo,
+    demography,
     fitting,
     hidden,
     pricing,
@@ -25,7 +26,18 @@ from bayes_mlfi.cli import (
 from bayes_mlfi.cli.output import allow_any_encoding, show_warning
 from bayes_mlfi.errors import InputError, ModelWarning
 
-_MODULES = (demo, fitting, projecting, pricing, hidden, reporting, assessing, data, reproducing)
+_MODULES = (
+    demo,
+    fitting,
+    projecting,
+    demography,
+    pricing,
+    hidden,
+    reporting,
+    assessing,
+    data,
+    reproducing,
+)
 
 
 def parser() -> argparse.ArgumentParser:

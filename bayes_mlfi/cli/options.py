@@ -81,7 +81,11 @@ def add_profile(parser: argparse.ArgumentParser, table: bool = True) -> None:
     )
     who.add_argument("--age", type=numbers, help="at the start")
     who.add_argument("--year", type=numbers, help="at the start")
-    who.add_argument("--state", help="at the start (the first), or a mix such as H=0.9,M=0.1")
+    who.add_argument(
+        "--state",
+        help="at the start (the first); a mix such as H=0.9,M=0.1; or a population's, which is "
+        "`observed` in the survey or `stable` under the rates",
+    )
     who.add_argument(
         "--set",
         action="append",
@@ -94,6 +98,14 @@ def add_profile(parser: argparse.ArgumentParser, table: bool = True) -> None:
     )
     if table:
         who.add_argument("--profiles", metavar="FILE", help="a table with a row for each profile")
+        who.add_argument(
+            "--over",
+            metavar="PEOPLE",
+            help="average the other covariates over the fit's `sample`, or over a file of people",
+        )
+        who.add_argument(
+            "--by", type=names, metavar="NAMES", help="split those people into groups, as they are"
+        )
     how = parser.add_argument_group("projection")
     how.add_argument("--max-age", type=float, default=100, help="where it stops (100)")
     how.add_argument("--draws", type=int, help="how many to use")
@@ -142,7 +154,17 @@ def profile_of(args: argparse.Namespace) -> dict[str, Any]:
     if len(tables) < len(args.rates):
         raise InputError("--rates names a transition twice. Give each once.")
     return chosen(
-        args, "age", "year", "duration", "profiles", "max_age", "draws", "seed", "basis"
+        args,
+        "age",
+        "year",
+        "duration",
+        "profiles",
+        "over",
+        "by",
+        "max_age",
+        "draws",
+        "seed",
+        "basis",
     ) | {
         "state": state,
         "covariates": covariates,
@@ -163,6 +185,11 @@ def chosen(args: argparse.Namespace, *names: str) -> dict[str, Any]:
 def numbers(text: str) -> float | list[float]:
     """``65``, or ``65,70``."""
     return _one_or_list([float(part) for part in text.split(",")])
+
+
+def names(text: str) -> list[str]:
+    """``female,region``."""
+    return [name.strip() for name in text.split(",")]
 
 
 def amounts(text: str) -> dict[str, float]:

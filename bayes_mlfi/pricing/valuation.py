@@ -23,10 +23,12 @@ from bayes_mlfi.pricing.rate_card import Priced, check_name, named_products, wri
 from bayes_mlfi.pricing.reserves import PARTS, Reserves, all_flows, benefit_flows, within
 from bayes_mlfi.pricing.simulation import simulate_lives
 from bayes_mlfi.progress import each
+from bayes_mlfi.projection.averages import averaged
 from bayes_mlfi.projection.chain import Chain, DynamicsOf
+from bayes_mlfi.projection.demography import Demography
 from bayes_mlfi.projection.equations import covariance, covariance_by_span, totals
 from bayes_mlfi.projection.profiles import given_and_setting, profiles_of
-from bayes_mlfi.projection.projector import Projector, left_alive, of_chain
+from bayes_mlfi.projection.projector import left_alive, of_chain
 from bayes_mlfi.projection.result import Result
 from bayes_mlfi.tables.sheet import Source
 
@@ -35,7 +37,7 @@ type Waived = str | Sequence[str] | None
 type Premium = float | Literal["level"]
 
 
-class Projection(Projector):
+class Projection(Demography):
     """Some profiles' futures, from `Fit.project`. They share their draws and factor paths.
 
     Each result has a dimension for each argument of `project` that was a list, or ``profile`` for a
@@ -462,9 +464,11 @@ def project(
     dynamics_of: DynamicsOf,
     *,
     profiles: Source | None = None,
+    over: Source | None = None,
+    by: str | Sequence[str] | None = None,
     **arguments: Any,
 ) -> Projection:
     """`Fit.project`, which explains the arguments."""
     given, setting = given_and_setting(**arguments)
-    who = profiles_of(posterior.spec, given, profiles, setting)
-    return Projection(posterior, dynamics_of, who, setting)
+    who = profiles_of(posterior.spec, given, profiles, setting, over is not None or bool(by))
+    return Projection(posterior, dynamics_of, averaged(posterior, who, over, by), setting)

@@ -8,7 +8,7 @@ import pandas as pd
 from bayes_mlfi.charts.exhibits import Exhibit
 from bayes_mlfi.posterior.draws import Posterior
 from bayes_mlfi.posterior.replicates import Replicates
-from bayes_mlfi.report import checks, estimates, projections, sampler, uncertainty
+from bayes_mlfi.report import checks, demography, estimates, projections, sampler, uncertainty
 from bayes_mlfi.report.quantities import Quantity
 from bayes_mlfi.report.results import FEWER_DRAWS, Results
 from bayes_mlfi.report.terms import Terms
@@ -46,20 +46,18 @@ def model(posterior: Posterior) -> Iterator[Exhibit]:
 
 
 def coefficients(terms: Terms, own: Iterable[Exhibit]) -> Iterator[Exhibit]:
-    """Hazard ratios, prior against posterior, the family's `own`, and every coefficient."""
+    """Hazard ratios, the family's `own`, prior against posterior, and every coefficient."""
     posterior, table = terms.posterior, terms.coefficients
     interval = "1.96 printed standard errors" if posterior.is_published else "the central 95%"
     if len(terms.ratios):
-        splines = table["term"].str.contains(r"\b(?:bs|cr)\(").any()
         yield Exhibit(
             "Hazard ratios",
             f"Each dot is the factor by which a rate is multiplied, and its line spans {interval}. "
-            "Right of 1 the transition comes sooner."
-            + " A spline's weights have no such ratio."
-            * bool(splines),
+            "Right of 1 the transition comes sooner.",
             estimates.hazard_ratios(terms),
         )
         yield Exhibit("Hazard ratios in figures", "", _ratios(terms.ratios))
+    yield from own
     if not posterior.is_published:
         yield Exhibit(
             "Prior against posterior",
@@ -68,7 +66,14 @@ def coefficients(terms: Terms, own: Iterable[Exhibit]) -> Iterator[Exhibit]:
             "the grey, they disagree.",
             estimates.prior_and_posterior(terms),
         )
-    yield from own
+    if posterior.unadjusted is not posterior:
+        effects = posterior.design_effects().dropna(subset="transition").drop(columns="period")
+        yield Exhibit(
+            "Design effects",
+            "Each variance over what it would be if the intervals ignored the survey's weights, "
+            "clusters and strata. At 2, the survey is worth half as many people drawn at random.",
+            effects.rename(columns=lambda name: name.replace("_", " ")),
+        )
     formats = {"ess_bulk": "{:,.0f}", "r_hat": "{:.3f}"}
     table = table.assign(
         **{n: table[n].map(f.format, na_action="ignore") for n, f in formats.items()}
@@ -187,6 +192,7 @@ def outcomes(results: Results) -> Iterator[Exhibit]:
         "spread between one life and another.",
         _side_by_side(shown, results.profiles) if len(results.profiles) <= 3 else _by_row(shown),
     )
+    yield from demography.exhibits(results)
     if results.varies:
         yield Exhibit(
             "Premiums",
