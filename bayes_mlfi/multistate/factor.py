@@ -1,13 +1,11 @@
-"""The factor: a random walk that moves every log rate by its transition's loading.
+"""The factors: random walks that move every log rate by its transition's loadings.
 
-This is its one home: its prior, its coordinates for the sampler, its sign, and its future.
+This is the home of their prior, their rotation and signs, and their future. Their coordinates for
+the sampler are in `sampler/factor_space.py`.
 
-*Shear.* The factor's mean trades off against each intercept, and its slope against each trend. So
-the likelihood sees only the factor's *wiggle*, what is left without them, and the sampled intercept
-and trend absorb its *drift*. Their priors are shifted to match.
-
-*Stretch.* Doubling the loadings and halving the factor changes no rate, which makes a curved ridge.
-Sampling the loadings times the size of the factor's steps straightens it.
+The first one's terms are ``loading`` (transition,) and ``factor`` (period,), which is 0 in period 0.
+The second's are ``loading_2`` and ``factor_2``, and so on. ``loading_scale`` is the sd that all the
+loadings share, per square root of a year, unless their prior is stated.
 """
 
 from collections.abc import Mapping
@@ -16,21 +14,29 @@ from typing import Any
 
 import numpy as np
 
+from bayes_mlfi.errors import InputError
 from bayes_mlfi.multistate.predictor.priors import log_normal
-from bayes_mlfi.multistate.signs import leading_signs
-from bayes_mlfi.multistate.spec import Spec
+from bayes_mlfi.multistate.spec import FACTOR_TERMS, Spec
 from bayes_mlfi.posterior.draws import Draws
 from bayes_mlfi.projection.scenario import Scenario
 
-_SLACK = 2.0  # keeps the size of the steps away from zero when there are few periods
-PYMC_NAMES = ("steps",)  # those of `Factor.in_pymc` that a fit does not report
+SCALE = "loading_scale"
+DIMENSIONS = {
+    SCALE: None,
+    **{loading: "transition" for loading, _ in FACTOR_TERMS},
+    **{path: "period" for _, path in FACTOR_TERMS},
+}
+_INNER = [(f"scaled_{one}", path.replace("factor", "steps")) for one, path in FACTOR_TERMS]
+PYMC_NAMES = sum(_INNER, ())  # those of `Factor.in_pymc` that a fit does not report
 
 
 @dataclass(frozen=True)
 class Factor:
-    """Its terms are ``loading`` (transition,) and ``factor`` (period,), which is 0 in period 0."""
+    """A loading's sd is its `loading_sd`, times ``loading_scale / scale_sd`` if there is one."""
 
-    loading_sd: np.ndarray  # (transition,)
+    count: int
+    loading_sd: np.ndarray  # (transition,): per period
+    scale_sd: float | None  # of the shared scale's half-normal prior
     shares: np.ndarray  # (period,): of the exposure
     elapsed: np.ndarray  # (period,): since the middle of the data
 
@@ -38,127 +44,137 @@ class Factor:
     def of(cls, spec: Spec, shares: np.ndarray, elapsed: np.ndarray) -> "Factor":
         """A loading's prior is stated per square root of a year."""
         assert spec.time is not None
-        sds = [spec.priors.of("loading", name).sd for name in spec.transitions]
-        return cls(np.array(sds) * np.sqrt(spec.time.step), shares, elapsed)
+        periods, scale = np.count_nonzero(shares), spec.priors.loading_scale
+        if spec.factors > max(periods - 2, 1):
+            raise InputError(
+                f"factors = {spec.factors} needs data in at least {spec.factors + 2} periods, since "
+                f"the intercept and the trend take two, and these data are in {periods}. Use fewer "
+                "factors, or a shorter step in [time]."
+            )
+        sds = [(scale or spec.priors.of("loading", name)).sd for name in spec.transitions]
+        loading_sd = np.array(sds) * np.sqrt(spec.time.step)
+        return cls(spec.factors, loading_sd, scale.sd if scale else None, shares, elapsed)
 
     def draw_prior(self, draws: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
         """Its terms, each as (draw, ...)."""
-        loading = rng.normal(0, self.loading_sd, (draws, len(self.loading_sd)))
-        steps = rng.standard_normal((draws, len(self.shares)))
-        return {"loading": loading, "factor": steps.cumsum(axis=1)}
+        loadings = rng.normal(0, self.loading_sd[:, None], (draws, len(self.loading_sd), self.count))
+        paths = rng.standard_normal((draws, len(self.shares), self.count)).cumsum(axis=1)
+        if self.scale_sd is None:
+            return named(loadings, paths)
+        size = np.abs(rng.standard_normal(draws))
+        return named(loadings * size[:, None, None], paths) | {SCALE: self.scale_sd * size}
 
     def log_prior(self, draws: Draws) -> np.ndarray:
-        """(draw,): the log density of the loadings. The walk is the model, and not a prior."""
-        return log_normal(draws["loading"], 0.0, self.loading_sd)
+        """(draw,): the log density of the stated prior, which is the scale's or else the loadings'.
+
+        The walks, and the loadings given their scale, are the model and not a prior.
+        """
+        if self.scale_sd is not None:
+            return log_normal(draws[SCALE][:, None], 0.0, np.array(self.scale_sd)) + np.log(2)
+        return log_normal(stacked(draws)[0].swapaxes(1, 2), 0.0, self.loading_sd).sum(axis=1)
 
     def in_pymc(self) -> dict[str, Any]:
         """Inside a model: its terms, as one would write them by hand."""
         import pymc as pm
 
-        loading = pm.Normal("loading", 0, self.loading_sd, dims="transition")
-        steps = pm.Normal("steps", 0, 1, dims="period")
-        return {
-            "loading": loading,
-            "factor": pm.Deterministic("factor", steps.cumsum(), dims="period"),
-        }
-
-    @property
-    def starts(self) -> dict[str, np.ndarray]:
-        """The sd of each of its coordinates at a chain's start. Small loadings keep rates near."""
-        return {"steps": np.ones(len(self.shares)), "stretched": np.full(len(self.loading_sd), 0.1)}
-
-    def arrays(self, coefficients: int) -> dict[str, np.ndarray]:
-        """For `unpack`: maps from standard normal ``steps`` to the walk, its drift and its wiggle."""
-        shares, elapsed = self.shares, self.elapsed
-        walk = np.tril(np.ones((len(shares),) * 2))
-        slope = shares * elapsed / max(shares @ elapsed**2, 1e-9)
-        drift = np.zeros((coefficients, len(shares)))
-        drift[:2] = np.vstack([shares, slope]) @ walk
-        wiggle = walk - drift[0] - np.outer(elapsed, drift[1])
-        # In this rotation of the steps, the prior and the likelihood are both close to diagonal.
-        _, sizes, rotation = np.linalg.svd(np.sqrt(shares)[:, None] * wiggle)
-        rotation *= np.where(rotation[:, :1] < 0, -1, 1)
-        seen = sizes > 1e-6
-        return {
-            "walk": rotation @ walk.T,
-            "drift": rotation @ drift.T,
-            "wiggle": rotation @ wiggle.T,
-            "size_weights": seen / (seen.sum() + _SLACK),
-            "loading_sd": self.loading_sd,
-        }
-
-    def pack(self, draws: Draws, arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-        """The reverse of `unpack`: from its terms to its coordinates."""
-        steps = np.linalg.solve(arrays["walk"].T, draws["factor"].T).T
-        stretched = draws["loading"] / self.loading_sd * _size(steps, arrays)[..., None]
-        return {"steps": steps, "stretched": stretched}
+        terms = {} if self.scale_sd is None else {SCALE: pm.HalfNormal(SCALE, self.scale_sd)}
+        for (loading, path), (scaled, steps) in zip(FACTOR_TERMS[: self.count], _INNER):  # noqa: B905
+            if self.scale_sd is None:
+                terms[loading] = pm.Normal(loading, 0, self.loading_sd, dims="transition")
+            else:
+                sd = terms[SCALE] * (self.loading_sd / self.scale_sd)
+                scores = pm.Normal(scaled, 0, 1, dims="transition")
+                terms[loading] = pm.Deterministic(loading, sd * scores, dims="transition")
+            walk = pm.Normal(steps, 0, 1, dims="period").cumsum()
+            terms[path] = pm.Deterministic(path, walk, dims="period")
+        return terms
 
 
-def unpack(point: Mapping[str, Any], arrays: Mapping[str, Any]) -> dict[str, Any]:
-    """Its terms at a point, in PyTensor; or at many, as NumPy's leading axes.
+def names_in(terms: Mapping[str, Any]) -> list[tuple[str, str]]:
+    """The names of the loading and of the path, for each factor that the `terms` have."""
+    return [(loading, path) for loading, path in FACTOR_TERMS if path in terms]
 
-    Also the ``drift`` (transition, coefficient) and ``wiggle`` (transition, period) of the log
-    rates, and the coordinates' ``log_prior``, less that of standard normals' constant.
-    """
-    steps, stretched = point["steps"], point["stretched"]
-    size = _size(steps, arrays)
-    loading = stretched * arrays["loading_sd"] / size[..., None]
-    squares = (steps**2).sum(axis=-1) + (stretched**2).sum(axis=-1) / size**2
+
+def stacked(terms: Mapping[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """The loadings (..., transition, factor) and the paths (..., period, factor)."""
+    loadings, paths = (
+        np.stack([terms[name] for name in names], axis=-1)
+        for names in zip(*names_in(terms), strict=True)
+    )
+    return loadings, paths
+
+
+def named(loadings: np.ndarray, paths: np.ndarray) -> dict[str, np.ndarray]:
+    """The reverse of `stacked`."""
     return {
-        "loading": loading,
-        "factor": steps @ arrays["walk"],
-        "drift": loading[..., None] * (steps @ arrays["drift"])[..., None, :],
-        "wiggle": loading[..., None] * (steps @ arrays["wiggle"])[..., None, :],
-        "log_prior": -squares / 2 - arrays["loading_sd"].shape[0] * np.log(size),
+        name: values[..., k]
+        for k in range(paths.shape[-1])
+        for name, values in zip(FACTOR_TERMS[k], (loadings, paths), strict=True)
     }
 
 
-def _size(steps: Any, arrays: Mapping[str, Any]) -> Any:
-    return (1 + ((steps**2 - 1) * arrays["size_weights"]).sum(axis=-1)) ** 0.5
-
-
 def shifts(terms: Mapping[str, Any], periods: np.ndarray) -> Any:
-    """(..., transition, period): what it adds to the log rates. Before period 1 that is nothing."""
-    path = terms["factor"][..., np.maximum(periods - 1, 0)] * (periods > 0)
-    return terms["loading"][..., None] * path[..., None, :]
+    """(..., transition, period): what they add to the log rates. Before period 1 that is nothing."""
+    total = 0.0
+    for loading, name in names_in(terms):
+        path = terms[name][..., np.maximum(periods - 1, 0)] * (periods > 0)
+        total = total + terms[loading][..., None] * path[..., None, :]
+    return total
 
 
 def continued(
     draws: Draws, periods: int, rng: np.random.Generator, scenario: Scenario | None = None
 ) -> dict[str, np.ndarray]:
-    """The draws with any factor run on to so many `periods`, by its walk or as the scenario says."""
-    if "factor" not in draws:
-        return dict(draws)
-    fitted = draws["factor"].T
-    ahead = max(periods - len(fitted), 0)
-    future = scenario.fixed_factor(fitted[-1], ahead) if scenario else None
-    if future is None:
-        future = fitted[-1] + rng.standard_normal((ahead, fitted.shape[1])).cumsum(axis=0)
-    return {**draws, "factor": np.vstack([fitted, future]).T}
+    """The draws with any factors run on to so many `periods`, by their walks or by the scenario."""
+    names, longer = [path for _, path in names_in(draws)], dict(draws)
+    if not names:
+        return longer
+    count, fitted = draws["factor"].shape
+    ahead = max(periods - fitted, 0)
+    # Period by period, so that a path is the same at any horizon and whatever the others do.
+    walks = rng.standard_normal((ahead, len(names), count)).cumsum(axis=0)
+    for k, name in enumerate(names):
+        last = draws[name][:, -1]
+        future = scenario.fixed_factor(last, ahead, name, names) if scenario else None
+        longer[name] = np.vstack([draws[name].T, last + walks[:, k] if future is None else future]).T
+    return longer
 
 
 def aligned(terms: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """(loading, factor) and its negative fit alike. Turn each draw, (..., term), the same way."""
+    """The factors' terms, (..., term), with every draw turned the same way.
+
+    Rotating or reflecting the loadings and the paths together changes no rate. So each draw's
+    loadings are turned as near as they can be to the principal axes of all the draws' loadings: the
+    largest axis first, and each with its largest entry positive. With one factor that is a sign.
+    """
     if "factor" not in terms:
         return {}
-    sign = leading_signs(terms["loading"])
-    return {name: terms[name] * sign for name in ("loading", "factor")}
+    loadings, paths = stacked(terms)
+    transitions, count = loadings.shape[-2:]
+    flat = loadings.swapaxes(-1, -2).reshape(-1, transitions)
+    sizes, axes = (one[..., ::-1][..., :count] for one in np.linalg.eigh(flat.T @ flat))
+    signs = np.sign(axes[np.abs(axes).argmax(axis=0), np.arange(count)])
+    target = axes * signs * np.sqrt(np.maximum(sizes, 0))
+    left, _, right = np.linalg.svd(loadings.swapaxes(-1, -2) @ target)  # Procrustes
+    turned = named(loadings @ (left @ right), paths @ (left @ right))
+    return turned | ({SCALE: terms[SCALE]} if SCALE in terms else {})
 
 
 def sign_free(draws: Draws) -> dict[str, np.ndarray]:
-    """The draws with the factor's terms replaced by some that do not depend on their sign.
+    """The draws with the factors' terms replaced by some that no sign or rotation changes.
 
-    The factor is taken in its last period, from which every projection starts.
+    The factors are taken in their last period, from which every projection starts.
     """
     rest = dict(draws)
     if "person_loading" in rest:
         rest["|person_loading|"] = abs(rest.pop("person_loading"))
     if "factor" not in rest:
         return rest
-    loading, last = rest.pop("loading"), rest.pop("factor")[:, -1]
-    free = {
-        "|loading|": abs(loading),
-        "|factor|": abs(last),
-        "loading*factor": loading * last[:, None],
+    loadings, paths = stacked(draws)
+    for name in sum(names_in(draws), ()):
+        del rest[name]
+    return rest | {
+        "|loading|": np.linalg.norm(loadings, axis=-1),
+        "|factor|": np.linalg.norm(paths[:, -1], axis=-1),
+        "loading*factor": (loadings * paths[:, -1:]).sum(axis=-1),
     }
-    return rest | free

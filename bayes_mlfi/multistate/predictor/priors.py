@@ -21,6 +21,16 @@ class Normal(Table):
         return f"Normal({self.mean:g}, {self.sd:g})"
 
 
+class HalfNormal(Table):
+    """The prior of something positive: the size of a normal with mean zero."""
+
+    sd: PositiveFloat
+
+    def __str__(self) -> str:
+        return f"HalfNormal({self.sd:g})"
+
+
+_LOADING, _SCALE = Normal(sd=0.1), HalfNormal(sd=0.1)
 _MEANINGS = {
     "intercept": "log yearly rate, at the centre of the data",
     "effect": "per standard deviation of a covariate; a 0/1 covariate counts as two",
@@ -39,13 +49,15 @@ class Priors(Table):
     """The ``[priors]`` table.
 
     `terms` gives a covariate a prior in its own units. `transitions` gives one transition its own
-    ``intercept``, ``trend``, ``loading`` or covariate priors.
+    ``intercept``, ``trend``, ``loading`` or covariate priors. The loadings share a scale that the
+    data learn, unless any of them has a prior stated: then `loading_scale` is None.
     """
 
     intercept: Normal = Normal(mean=-3.0, sd=2.5)
     effect: Normal = Normal(sd=1.0)
     trend: Normal = Normal(sd=0.05)
-    loading: Normal = Normal(sd=0.1)
+    loading: Normal | None = None
+    loading_scale: HalfNormal | None = _SCALE
     log_dispersion: Normal = Normal(mean=-2.3, sd=1.0)
     phase_effect: Normal = Normal(sd=1.5)
     phase_rate: Normal = Normal(sd=1.0)
@@ -63,7 +75,8 @@ class Priors(Table):
         if not isinstance(given, dict):
             return given
         defaults = {kind: cls.model_fields[kind].default for kind in _MEANINGS}
-        given = with_defaults(defaults, given)
+        defaults |= {"loading": _LOADING, "loading_scale": _SCALE}
+        given = with_defaults(defaults, _one_prior_for_loadings(given))
         if isinstance(given.get("transitions"), dict):
             common = defaults | {kind: given[kind] for kind in _MEANINGS if kind in given}
             given["transitions"] = {
@@ -79,7 +92,7 @@ class Priors(Table):
 
     @model_validator(mode="after")
     def _loadings_are_symmetric(self) -> "Priors":
-        if any(self.of("loading", name).mean for name in ["", *self.transitions]):
+        if self.loading and any(self.of("loading", name).mean for name in ["", *self.transitions]):
             raise InputError(
                 "A loading's prior needs mean 0, since the factor's sign is arbitrary."
             )
@@ -104,6 +117,12 @@ class Priors(Table):
     def describe(self, kinds: list[str]) -> list[str]:
         """A line for each prior in use."""
         rows = [(kind, getattr(self, kind), _MEANINGS[kind]) for kind in kinds]
+        if "loading" in kinds and self.loading_scale:
+            at = kinds.index("loading")
+            rows[at : at + 1] = [
+                ("loading", "Normal(0, scale)", _MEANINGS["loading"]),
+                ("loading_scale", self.loading_scale, "that scale, which all the loadings share"),
+            ]
         rows += [(term, prior, "per unit") for term, prior in self.terms.items()]
         for error, study in self.misclassification.items():
             mean, sd = (round(one, 2) for one in study.log_odds)
@@ -114,6 +133,21 @@ class Priors(Table):
                 rows.append((f"{term}[{transition}]", prior, _MEANINGS.get(term, "per unit")))
         width = max(len(name) for name, _, _ in rows)
         return [f"  {name:<{width}} ~ {prior!s:<18} {meaning}" for name, prior, meaning in rows]
+
+
+def _one_prior_for_loadings(given: dict[str, Any]) -> dict[str, Any]:
+    """Either `loading` or `loading_scale`. A prior for one transition's loading means the first."""
+    given = {k: v for k, v in given.items() if v is not None or not k.startswith("loading")}
+    tables = given["transitions"].values() if isinstance(given.get("transitions"), dict) else ()
+    if "loading" not in given and not any("loading" in t for t in tables if isinstance(t, dict)):
+        return given
+    # A model's own keys spell out the default scale, and `replace` lays changes over those.
+    if given.get("loading_scale", _SCALE) not in (_SCALE, _SCALE.model_dump()):
+        raise InputError(
+            "The priors state both loading_scale and loading. Keep loading_scale for a scale that "
+            "the data learn, or loading for a fixed one."
+        )
+    return {"loading": _LOADING} | given | {"loading_scale": None}
 
 
 def log_normal(values: np.ndarray, mean: np.ndarray | float, sd: np.ndarray) -> np.ndarray:

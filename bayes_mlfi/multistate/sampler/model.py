@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bayes_mlfi.multistate.sampler.coordinates import Coordinates, unpack
-from bayes_mlfi.multistate.sampler.prior import Arrays, FactorArrays, Normals, log_prior, terms_at
+from bayes_mlfi.multistate.sampler.coordinates import Coordinates
+from bayes_mlfi.multistate.sampler.factor_space import without_factors
+from bayes_mlfi.multistate.sampler.prior import Arrays, Normals, log_prior, terms_at
 from bayes_mlfi.sampling import nuts
 from bayes_mlfi.sampling.density import Density, specialised
 from bayes_mlfi.sampling.settings import Sampling
@@ -56,7 +57,7 @@ class Run:
 
 @dataclass(frozen=True)
 class Space:
-    """Where the sampler moves. A point is the parameters, those that are `own`, then the factor."""
+    """Where the sampler moves. A point is the parameters, those that are `own`, then the factors."""
 
     coordinates: Coordinates
     own: Own | None = None
@@ -64,43 +65,42 @@ class Space:
     @cached_property
     def arrays(self) -> Arrays:
         """For `terms_at` and `log_prior`."""
-        predictor, own, none = self.coordinates.predictor, self.own, np.zeros(0)
-        own = own or Own("", none, none, none)
-        given = self.coordinates.arrays()
-        periods, transitions = len(predictor.elapsed), len(predictor.free)
+        coordinates, predictor, none = self.coordinates, self.coordinates.predictor, np.zeros(0)
+        own, factors = self.own or Own("", none, none, none), coordinates.factors
+        elapsed = _floats(predictor.elapsed)
         return Arrays(
-            _normals(self.coordinates.mode, self.coordinates.precision, *predictor.prior()),
+            _normals(coordinates.mode, coordinates.precision, *predictor.prior()),
             _normals(own.start, own.precision, own.mean, own.sd),
             np.array(predictor.parameter, np.int64, order="C"),
-            _floats(predictor.elapsed),
-            _floats(given.get("shear", np.zeros((transitions, 2)))[:, :2]),
-            FactorArrays(
-                _floats(given.get("drift", np.zeros((0, 2)))[:, :2]),
-                _floats(given.get("wiggle", np.zeros((0, periods)))),
-                _floats(given.get("size_weights", none)),
-                _floats(given.get("loading_sd", none)),
-            ),
+            elapsed,
+            _floats(coordinates.shear),
+            factors.arrays if factors else without_factors(len(predictor.free), len(elapsed)),
         )
 
     def start(self, rng: np.random.Generator) -> np.ndarray:
         """A chain's first point."""
-        white, *rest = self.coordinates.starts.values()
-        spread = 0.1 if self.own is None or self.own.precision is None else 1.0
-        own = np.full(len(self.arrays.own.centre), spread)
-        return rng.normal(0, np.concatenate([white, own, *rest]))
+        factors, spread = self.coordinates.factors, 1.0
+        if self.own is not None and self.own.precision is None:
+            spread = 0.1
+        white = rng.normal(0, 2, len(self.coordinates.mode))
+        own = rng.normal(0, spread, len(self.arrays.own.centre))
+        return np.concatenate([white, own, factors.start(rng) if factors else []])
 
     def terms(self, points: np.ndarray) -> dict[str, np.ndarray]:
-        """At (..., coordinate): the coefficients, effects, levels, any factor's, and those `own`."""
-        sizes = [len(one) for one in self.coordinates.starts.values()]
-        sizes.insert(1, len(self.arrays.own.centre))
-        white, own, *rest = np.split(points, np.cumsum(sizes)[:-1], axis=-1)
-        point = dict(zip(self.coordinates.starts, [white, *rest], strict=True))
-        shape = (*points.shape[:-1], *self.arrays.parameter.shape)
-        terms = unpack(point, self.coordinates.arrays(), shape)
-        del terms["log_prior"]
+        """At (..., coordinate): the coefficients, effects, levels, any factors', and those `own`."""
+        arrays, factors, first = self.arrays, self.coordinates.factors, len(self.coordinates.mode)
+        white, own, rest = np.split(points, [first, first + len(arrays.own.centre)], axis=-1)
+        parameters = arrays.parameters.centre + white @ arrays.parameters.root
+        coefficients = self.coordinates.predictor.coefficients(parameters)
+        terms = factors.terms(rest) if factors else {}
+        terms.pop("log_prior", None)
+        drift, wiggle = terms.pop("drift", 0.0), terms.pop("wiggle", 0.0)
+        coefficients[..., :2] -= arrays.shear * drift
+        line = coefficients[..., :2] + drift
+        terms["levels"] = line[..., :1] + line[..., 1:] * arrays.elapsed + wiggle
         if self.own is not None:
-            terms[self.own.name] = self.arrays.own.centre + own @ self.arrays.own.root
-        return terms
+            terms[self.own.name] = arrays.own.centre + own @ arrays.own.root
+        return terms | {"coefficients": coefficients, "effects": coefficients[..., 2:]}
 
 
 def run_nuts(coordinates: Coordinates, likelihood: Likelihood, sampling: Sampling) -> Run:
