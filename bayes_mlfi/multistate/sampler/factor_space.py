@@ -26,8 +26,8 @@ from bayes_mlfi.multistate.factor import SCALE, Factor, named, stacked
 from bayes_mlfi.multistate.sampler.factor_kernels import FactorArrays, fill_each
 from bayes_mlfi.multistate.signs import leading_signs
 from bayes_mlfi.posterior.draws import Draws
-import os
-_SQUEEZE = float(os.environ.get("SQ", 0.5))
+
+_SQUEEZE = 0.5  # steps are coordinates times their mean square to this power
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ class FactorSpace:
             shapes,
             spread,
             seen,
-            _SQUEEZE if self.squeezed and seen > 1 else 0.0,
+            _SQUEEZE if self.squeezed and seen else 0.0,
             np.array(self.information, float),
             np.array(factor.loading_sd, float),
             np.where(free, place, -1),
@@ -157,7 +157,9 @@ class FactorSpace:
         """That of the normals and any half-normal, with the volume of the rotations left out."""
         arrays, count = self.arrays, self.factor.count
         normals = count * (len(arrays.shapes) + len(arrays.place)) + arrays.has_scale
-        spheres = sum(np.log(2) + k / 2 * np.log(np.pi) - lgamma(k / 2) for k in range(2, count + 1))
+        spheres = sum(
+            np.log(2) + k / 2 * np.log(np.pi) - lgamma(k / 2) for k in range(2, count + 1)
+        )
         return spheres + arrays.has_scale * np.log(2) - normals * np.log(2 * np.pi) / 2
 
 

@@ -6,7 +6,7 @@ import pytest
 
 import bayes_mlfi as mlfi
 from bayes_mlfi.multistate.data.dataset import read_dataset
-from bayes_mlfi.multistate.factor import aligned
+from bayes_mlfi.multistate.factor import aligned, stacked
 from bayes_mlfi.multistate.predictor.parameters import Predictor
 from bayes_mlfi.multistate.sampler.counts import prepare
 from bayes_mlfi.multistate.sampler.model import Space, log_posterior_of
@@ -14,7 +14,7 @@ from bayes_mlfi.multistate.sampler.model import Space, log_posterior_of
 INTERPRETED = {"mode": "FAST_COMPILE", "on_unused_input": "ignore"}
 
 
-def ordinary_point(space, vector):
+def ordinary_point(space, vector, angle=0.7):
     """The ordinary model's free variables at a point of the fast one."""
     terms, predictor = space.terms(vector), space.coordinates.predictor
     coefficients = terms["coefficients"]
@@ -28,8 +28,20 @@ def ordinary_point(space, vector):
         for name, kind in (("scaled_effect", slice(2, None)), ("trend", 1)):
             used = predictor.parameter[:, kind][predictor.free[:, kind]]
             values[f"free_{name}"] = values.pop(name)[np.unique(used, return_index=True)[1]]
+    if "loading_scale" in terms:
+        values["loading_scale_log__"] = np.log(terms["loading_scale"])
     if "factor" in terms:
-        values |= {"loading": terms["loading"], "steps": np.diff(terms["factor"], prepend=0)}
+        loadings, paths = stacked(terms)
+        if paths.shape[1] == 2:  # the sampler leaves out their rotation
+            turn = np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])
+            loadings, paths = loadings @ turn, paths @ turn
+        for k, suffix in enumerate(["", "_2"][: paths.shape[1]]):
+            values[f"steps{suffix}"] = np.diff(paths[:, k], prepend=0)
+            if "loading_scale" in terms:
+                sd = terms["loading_scale"] * np.sqrt(predictor.spec.time.step)
+                values[f"scaled_loading{suffix}"] = loadings[:, k] / sd
+            else:
+                values[f"loading{suffix}"] = loadings[:, k]
     if "log_dispersion" in terms:
         values["dispersion_log__"] = terms["log_dispersion"]
     return values
@@ -39,6 +51,11 @@ def ordinary_point(space, vector):
     ("changes", "form"),
     [
         ({}, "poisson_on_grid"),
+        ({"factors": 2}, "poisson_on_grid"),
+        (
+            {"factors": 2, "priors": {"transitions": {"D -> H": {"loading": {"sd": 0.3}}}}},
+            "poisson_on_grid",
+        ),
         ({"variant": "static", "formulas": {"D -> H": "bs(age, df=4)"}}, "poisson_on_grid"),
         (
             {"shared": {"age": [["H -> Dead", "D -> Dead"]], "trend": [["H -> D", "D -> H"]]}},
@@ -67,14 +84,17 @@ def test_the_fast_path_has_the_ordinary_posterior_density(small_counts, changes,
     def quick(vector):
         return log_posterior_of(likelihood.kernel)(vector, (space.arrays, likelihood.data))
 
-    def flat(vector):
-        return np.concatenate([one.ravel() for one in ordinary_point(space, vector).values()])
+    def flat(*where):
+        return np.concatenate([one.ravel() for one in ordinary_point(space, *where).values()])
 
     gaps = []
     for _ in range(4):
         vector = space.start(rng) + rng.normal(0, 0.7, len(space.start(rng)))
         nudges, (value, gradient) = 1e-5 * np.eye(len(vector)), quick(vector)
         jacobian = np.array([flat(vector + h) - flat(vector - h) for h in nudges]) / 2e-5
+        if "factors" in changes:
+            turning = flat(vector, 0.7 + 1e-5) - flat(vector, 0.7 - 1e-5)
+            jacobian = np.vstack([jacobian, turning / 2e-5])
         gaps.append(plain(ordinary_point(space, vector)) + np.linalg.slogdet(jacobian)[1] - value)
         slopes = [(quick(vector + h)[0] - quick(vector - h)[0]) / 2e-5 for h in nudges]
         np.testing.assert_allclose(gradient, slopes, rtol=1e-5, atol=1e-4)
