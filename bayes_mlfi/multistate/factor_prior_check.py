@@ -9,7 +9,7 @@ from bayes_mlfi.posterior.verdict import Finding
 
 CHECK = "factor's prior"
 _YEARS = 20
-_MOST = 1 / 3
+_MOST = 0.25  # at which doubling the sd widens an interval by a fifth
 
 
 def elasticities(predictor: Predictor, draws: Draws) -> np.ndarray:

@@ -78,7 +78,7 @@ def test_what_cannot_be_supported_is_refused(small_counts, changes, message):
 
 
 def test_without_a_factor_the_data_shrink_the_scale_and_a_fixed_prior_is_blamed(counts_with, first):
-    counts = counts_with(0 * first)
+    counts = counts_with(0 * first).query("year < 2008")
     learned, fixed, wider = (
         MODEL.replace(priors=priors).fit(counts, **QUICK)
         for priors in ({}, {"loading": {"sd": 0.1}}, {"loading": {"sd": 0.15}})
@@ -87,8 +87,8 @@ def test_without_a_factor_the_data_shrink_the_scale_and_a_fixed_prior_is_blamed(
     assert (finding(learned).level, finding(fixed).level) == ("ok", "warning")
 
     def width(fit):
-        rates = fit.project(**PROFILE).rates().draws.sel(month=12 * 19)
-        return np.log(rates).std("draw" if "draw" in rates.dims else "sample").to_numpy()
+        rates = fit.project(**PROFILE | {"year": 2008}).rates().draws.sel(month=12 * 19)
+        return np.log(rates).std("draw").to_numpy()
 
     # A second fit measures what the verdict works out from one.
     measured = np.log(width(wider) / width(fixed)) / np.log(1.5)
@@ -179,5 +179,5 @@ def test_pymcs_draws_come_back_in_the_same_rotation(two, counts_with, first):
     fit = MODEL.replace(factors=2).from_idata(idata, counts_with(first + SECOND))
     xr.testing.assert_allclose(fit.idata["posterior"].to_dataset(), draws)
     assert "extra" not in fit.idata.children
-    with pytest.raises(mlfi.InputError, match="'loading_2' and 'factor_2'"):
+    with pytest.raises(mlfi.InputError, match="'loading_2', 'factor_2'"):
         MODEL.from_idata(idata, counts_with(first + SECOND))
