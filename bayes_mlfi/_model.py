@@ -39,6 +39,8 @@ class Model:
     variant
         ``"static"``, ``"trend"`` or ``"frailty"``; by default frailty with `time`, and else static.
         Hidden care has ``"markov"``, ``"semi-markov"`` and its default, ``"frailty"``.
+    factors
+        Under frailty, how many random walks move the rates; by default 1.
     noise
         ``"poisson"``, the default, or ``"negative-binomial"``, which is hidden care's default.
     likelihood
@@ -51,8 +53,9 @@ class Model:
         Named sets of states. Care is paid in ``disabled``, as in ``{"disabled": ["Ill"]}``.
     priors
         Normal priors on the log rate: ``intercept`` (mean -3, sd 2.5), ``effect`` (sd 1 per sd of a
-        covariate), ``trend`` (sd 0.05 per year), ``loading`` (sd 0.1 per square root of a year) and
-        ``log_dispersion`` (mean -2.3, sd 1), as in ``{"trend": {"sd": 0.02}}``.
+        covariate), ``trend`` (sd 0.05 per year), and ``log_dispersion`` (mean -2.3, sd 1), as in
+        ``{"trend": {"sd": 0.02}}``. The loadings share a ``loading_scale``, which is half-normal
+        (sd 0.1 per square root of a year), unless you state a fixed prior for ``loading``.
     columns, data, hrs
         How to read your files (docs/data.md) and the HRS (the options of `read_hrs`).
     extends

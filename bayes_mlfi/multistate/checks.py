@@ -5,6 +5,8 @@ import pandas as pd
 
 from bayes_mlfi.errors import listing
 from bayes_mlfi.multistate.data.dataset import WEIGHTED, Dataset
+from bayes_mlfi.multistate.factor import names_in
+from bayes_mlfi.multistate.factor_prior_check import check_factor_prior
 from bayes_mlfi.multistate.predictor.design_matrix import DesignMatrix
 from bayes_mlfi.multistate.predictor.parameters import Predictor
 from bayes_mlfi.multistate.spec import Spec
@@ -31,6 +33,7 @@ def check_fit(
             _overdispersion(totals, design, draws, dataset.inflation),
             _events(spec, totals),
         ]
+    findings += check_factor_prior(predictor, draws)
     if dataset.likelihood == "midpoint":
         findings += [_midpoint_bias(spec, dataset), *_stub_period(spec, totals)]
     if WEIGHTED in dataset.caveats:
@@ -45,7 +48,7 @@ def _overdispersion(
     """Pearson's chi-square for each transition, over the cells that expect at least one event."""
     spec, ratios, excessive = design.spec, {}, []
     for s, name in enumerate(spec.transitions):
-        parameters = 1 + design.used[s].sum() + ("trend" in draws) + ("loading" in draws)
+        parameters = 1 + design.used[s].sum() + ("trend" in draws) + len(names_in(draws))
         dispersion = draws["dispersion"][:, s] if "dispersion" in draws else None
         if found := chi_square(
             totals[totals["transition"] == s], parameters, dispersion, inflation

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import Any, Literal, Self
 
 import numpy as np
-from pydantic import field_validator, model_validator
+from pydantic import Field, StrictInt, field_validator, model_validator
 
 from bayes_mlfi.errors import InputError, listing, nearest
 from bayes_mlfi.multistate.data.design import Survey
@@ -17,6 +17,8 @@ from bayes_mlfi.spec.model import ModelSpec
 from bayes_mlfi.spec.states import as_names, tidy_transition
 
 CLOCKS = ("age", "year", "period")  # covariates that advance by themselves
+# The names of each factor's loadings and of its path.
+FACTOR_TERMS = (("loading", "factor"), *((f"loading_{k}", f"factor_{k}") for k in range(2, 10)))
 _RESERVED = (
     *("id", "time", "state", "start", "stop", "from", "to", "status", "weight"),
     *(
@@ -41,6 +43,7 @@ class Spec(ModelSpec):
     formulas: dict[str, str] = {}
     shared: dict[str, tuple[tuple[str, ...], ...]] = {}  # a term's groups of transitions
     variant: Literal["static", "trend", "frailty"] = "static"
+    factors: StrictInt = Field(1, ge=1, le=len(FACTOR_TERMS))  # under frailty
     noise: Literal["poisson", "negative-binomial"] = "poisson"
     likelihood: Literal["exact", "midpoint", "panel"] | None = None
     exact_states: tuple[str, ...] | None = None
@@ -126,11 +129,16 @@ class Spec(ModelSpec):
         for state in self.exact_states or ():
             self.index(state, " in exact_states")
         for name in self.variables:
-            if name in _RESERVED:
+            if name in _RESERVED + sum(FACTOR_TERMS[: self.factors], ()):
                 raise InputError(
                     f"A formula cannot use {name!r}, which has a meaning of its own. For calendar "
                     "time use `year`; for a column of that name, rename it under [columns]."
                 )
+        if self.has_factor and self.factors > len(self.transitions):
+            raise InputError(
+                f"factors = {self.factors} is more than the {len(self.transitions)} transitions can "
+                "support, since as many factors as transitions already move each rate freely. Use fewer."
+            )
         if self.time is None and self.uses_calendar:
             needs = "A formula with year or period" if self.variant == "static" else self.variant
             raise InputError(
@@ -201,6 +209,8 @@ class Spec(ModelSpec):
     def nicknames(self) -> list[str]:
         """Fits of one variant and noise go by their formulas."""
         variant, noisy, _ = super().nicknames
+        if self.has_factor and self.factors > 1:
+            variant, noisy = (f"{name}, {self.factors} factors" for name in (variant, noisy))
         return [variant, noisy, f"{noisy}, {self.formula}"]
 
     @property
@@ -231,7 +241,8 @@ class Spec(ModelSpec):
             kinds.append("trend")
         if self.has_factor:
             kinds.append("loading")
-            lines.append("factor[period] = factor[period - 1] + Normal(0, 1),  factor[0] = 0")
+            for _, path in FACTOR_TERMS[: self.factors]:
+                lines.append(f"{path}[period] = {path}[period - 1] + Normal(0, 1),  {path}[0] = 0")
         if self.time is not None:
             lines.append(f"period = 1 + floor((time - {self.time.origin:g}) / {self.time.step:g})")
         if self.noise == "negative-binomial":
@@ -248,7 +259,7 @@ class Spec(ModelSpec):
         if self.variant != "static":
             terms.append("trend * period")
         if self.has_factor:
-            terms.append("loading * factor[period]")
+            terms += [f"{one} * {path}[period]" for one, path in FACTOR_TERMS[: self.factors]]
         return " + ".join(["intercept", *terms])
 
 

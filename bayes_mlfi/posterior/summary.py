@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayes_mlfi.posterior.mixing import ess_and_r_hat
+
 _ORDER = ("intercept", "effect", "trend", "loading", "dispersion")
 _Z = 1.959964
 
@@ -16,10 +18,7 @@ def summarise(draws: xr.Dataset, standard_errors: xr.Dataset | None = None) -> p
 
     Published estimates are one draw, and show their printed `standard_errors` instead.
     """
-    names = sorted(
-        map(str, draws.data_vars),
-        key=lambda name: _ORDER.index(name) if name in _ORDER else len(_ORDER) + (name == "factor"),
-    )
+    names = sorted(map(str, draws.data_vars), key=_place)
     table = pd.DataFrame(
         [label for name in names for label in labels_of(name, draws[name])],
         columns=["term", "transition", "period"],
@@ -39,9 +38,17 @@ def summarise(draws: xr.Dataset, standard_errors: xr.Dataset | None = None) -> p
     else:
         table["sd"] = values.std(axis=(1, 2), ddof=1)
         table["lower"], table["upper"] = np.quantile(values, [0.025, 0.975], axis=(1, 2))
-        table["ess_bulk"], table["r_hat"] = _mixing(values)
+        table["ess_bulk"], table["r_hat"] = ess_and_r_hat(values)
     by_term = np.argsort(pd.factorize(table["term"])[0], kind="stable")
     return table.take(by_term).reset_index(drop=True)
+
+
+def _place(name: str) -> tuple[int, str]:
+    """Further loadings and their scale follow the first, and the factors' paths come last."""
+    kind = name.partition("_")[0]
+    if kind in ("loading", "factor"):
+        return _ORDER.index(kind) if kind in _ORDER else len(_ORDER) + 1, name
+    return _ORDER.index(name) if name in _ORDER else len(_ORDER), ""
 
 
 def name_of(row: Any) -> str:
@@ -64,18 +71,3 @@ def labels_of(name: str, values: xr.DataArray) -> Iterator[tuple[str, str | None
             yield term, transition, None
         else:
             yield name, label, None
-
-
-def _mixing(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Bulk ESS and R-hat of (term, chain, draw); NaN for a term that is fixed."""
-    from arviz_stats.base import array_stats  # slow to import, and pricing does not need it
-
-    ess, r_hat = np.full((2, len(values)), np.nan)
-    varies = np.ptp(values, axis=(1, 2)) > 0
-    chains = values[varies]
-    if chains.shape[1] == 1:  # R-hat needs two chains, so compare the halves of this one
-        chains = chains[..., : chains.shape[2] // 2 * 2].reshape(len(chains), 2, -1)
-    if chains.size and chains.shape[2] >= 4:
-        with np.errstate(all="ignore"):
-            ess[varies], r_hat[varies] = array_stats.ess(chains), array_stats.rhat(chains)
-    return ess, r_hat

@@ -7,9 +7,11 @@ from typing import Any, Literal
 
 import numpy as np
 
-from bayes_mlfi.errors import InputError, finite
+from bayes_mlfi.errors import InputError, finite, listing, nearest
 from bayes_mlfi.projection.rate_tables import RateTable
 from bayes_mlfi.spec.states import StateSpace, tidy_transition
+
+type FactorPath = float | Sequence[float] | Literal["last"]
 
 
 @dataclass(frozen=True)
@@ -24,7 +26,8 @@ class Scenario:
     factor
         The factor after the last fitted period, in place of its default random walk: a number, a
         value for each period (the last one holds), or ``"last"`` to hold each draw's last fitted
-        value.
+        value. With several factors, give each of these by name, as in ``{"factor_2": 0}``, and any
+        that is left out keeps walking; ``"last"`` alone holds them all.
     scale
         Multipliers of transitions' rates, as in ``{"H -> D": 1.1}``; by default 1 for each. A
         list, as in ``{"H -> D": [1.35, 1.25]}``, has one for each year from the projection's start,
@@ -44,7 +47,7 @@ class Scenario:
     """
 
     trend_until: float | None = None
-    factor: float | Sequence[float] | Literal["last"] | None = None
+    factor: FactorPath | Mapping[str, FactorPath] | None = None
     scale: Mapping[str, float | Sequence[float]] = field(default_factory=dict)
     trend_shift: float = 0.0
     tables: Mapping[str, Any] = field(default_factory=dict)
@@ -70,9 +73,10 @@ class Scenario:
             for name, table in self.tables.items()
         }
         object.__setattr__(self, "tables", read)
-        if self.factor is not None and not (isinstance(self.factor, str) and self.factor == "last"):
-            for value in np.ravel(self.factor).tolist() or [math.nan]:
-                finite("The scenario's factor, unless it is 'last',", value)
+        for path in self.factor.values() if isinstance(self.factor, Mapping) else [self.factor]:
+            if path is not None and not (isinstance(path, str) and path == "last"):
+                for value in np.ravel(path).tolist() or [math.nan]:
+                    finite("The scenario's factor, unless it is 'last',", value)
 
     def multipliers(self, space: StateSpace) -> np.ndarray:
         """(year, transition): what each rate is multiplied by. The last year's are held."""
@@ -86,14 +90,35 @@ class Scenario:
         """For how many years the multipliers are given."""
         return max(map(np.size, self.scale.values()), default=1)
 
-    def fixed_factor(self, last: np.ndarray, periods: int) -> np.ndarray | None:
-        """(period, draw) after the `last` (draw,) fitted value, or None if it is left to move."""
-        if self.factor is None:
+    def fixed_factor(
+        self,
+        last: np.ndarray,
+        periods: int,
+        name: str = "factor",
+        names: Sequence[str] = ("factor",),
+    ) -> np.ndarray | None:
+        """(period, draw) after the `last` (draw,) fitted value, or None if it is left to move.
+
+        `name` says which of the model's factors, whose `names` these are.
+        """
+        path = self.factor
+        if isinstance(path, Mapping):
+            for unknown in (one for one in path if one not in names):
+                raise InputError(
+                    f"The scenario fixes {unknown!r}, which is not a factor of this model. "
+                    f"{nearest(unknown, names)}"
+                )
+            path = path.get(name)
+        elif len(names) > 1 and not isinstance(path, str | None):
+            raise InputError(
+                f"The model has {listing(names)}, so the scenario must say which it fixes: "
+                "factor={'factor_2': [1, 2]} in Python, or --factor factor_2=1,2."
+            )
+        if path is None:
             return None
-        if isinstance(self.factor, str):
+        if isinstance(path, str):
             return np.tile(last, (periods, 1))
-        path = np.ravel(self.factor).astype(float)
-        return np.tile(path[np.minimum(np.arange(periods), len(path) - 1), None], len(last))
+        return np.tile(held(path, periods)[:, None], len(last))
 
     def check_applies(self, variant: str, has_trend: bool) -> None:
         """Refuse a change to something that the model does not have."""

@@ -44,8 +44,10 @@ def prior_and_posterior(terms: Terms) -> Figure:
     table = terms.coefficients
     bounds = np.array([np.quantile(terms.prior[name], [0.025, 0.975]) for name in table.index])
     table = table.assign(prior_lower=bounds[:, 0], prior_upper=bounds[:, 1])
-    by_transition = table["transition"].notna().all()
-    if not by_transition:  # positive numbers, which share one log scale
+    by_transition = table["transition"].notna().any()
+    if by_transition:  # a term of no one transition has a figure of its family's
+        table = table[table["transition"].notna()]
+    else:  # positive numbers, which share one log scale
         table = table.assign(transition=table["term"], term="")
     names, cut = first_few(table["term"].unique(), "terms")
     rows, more = first_few(table["transition"].unique(), "rows")

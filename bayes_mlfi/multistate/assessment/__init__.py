@@ -8,5 +8,5 @@ from bayes_mlfi.multistate.assessment.scoring import comparable as comparable
 from bayes_mlfi.multistate.assessment.scoring import observed as observed
 from bayes_mlfi.multistate.assessment.scoring import pointwise as pointwise
 
-MAY_DIFFER = ("priors", "noise", "variant")
+MAY_DIFFER = ("priors", "noise", "variant", "factors")
 experiment = MultiStateExperiment.of

@@ -1,17 +1,19 @@
 """A multi-state fit's joint density, for its marginal likelihood."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from bayes_mlfi.errors import InputError
 from bayes_mlfi.family import Entry, Joint
-from bayes_mlfi.multistate import factor
 from bayes_mlfi.multistate.likelihoods.pointwise import of_all
+from bayes_mlfi.multistate.sampler.counts import approximate
 
 
 def joint_density(entry: Entry) -> Joint:
-    """A point is the parameters, any log dispersions, and then any factor's coordinates.
+    """A point is the parameters, any log dispersions, and then any factors' coordinates.
 
-    As in sampling, the coefficients absorb the factor's drift, which has a Jacobian of one.
+    As in sampling, the coefficients absorb the factors' drift, which has a Jacobian of one.
     """
     if any("pseudo-posterior" in caveat for caveat in entry.posterior.caveats):
         raise InputError(
@@ -19,11 +21,14 @@ def joint_density(entry: Entry) -> Joint:
             "factor. Compare without it, or fit without them."
         )
     predictor, draws = entry.posterior.predictor, entry.posterior.arrays()
-    coefficients, own, arrays = predictor.inner(draws), {}, {}
+    coefficients, alone, space, own = predictor.inner(draws), predictor.alone[:, :2], None, {}
     if predictor.factor is not None:
-        arrays = predictor.factor.arrays(coefficients.shape[-1])
-        own = predictor.factor.pack(draws, arrays)
-        coefficients += predictor.alone * factor.unpack(own, arrays)["drift"]
+        cells = entry.data.cells
+        sampled = approximate(predictor, cells, predictor.places(cells))[0].factors
+        assert sampled is not None
+        space = replace(sampled, squeezed=False)
+        own = {"factors": space.points(draws)}
+        coefficients[..., :2] += alone * space.terms(own["factors"])["drift"]
     parts = {"parameters": predictor.parameters(coefficients)}
     if "dispersion" in draws:
         parts["log_dispersion"] = np.log(draws["dispersion"])
@@ -31,15 +36,15 @@ def joint_density(entry: Entry) -> Joint:
         parts["latent"] = predictor.latent.inner(draws)
     parts |= own
     sizes = [part.shape[1] for part in parts.values()]
-    mirror = np.repeat([-1.0 if name in own else 1.0 for name in parts], sizes)
+    mirror = np.r_[np.ones(sum(sizes[:-1])), space.mirror] if space else None
 
     def density(points: np.ndarray) -> np.ndarray:
         point = dict(zip(parts, np.split(points, np.cumsum(sizes)[:-1], axis=1), strict=True))
         coefficients, values, rest = predictor.coefficients(point["parameters"]), {}, 0.0
-        if own:
-            values = factor.unpack(point, arrays)
-            coefficients -= predictor.alone * values["drift"]
-            rest = values["log_prior"] - (mirror < 0).sum() * np.log(2 * np.pi) / 2
+        if space is not None:
+            values = space.terms(point["factors"])
+            coefficients[..., :2] -= alone * values["drift"]
+            rest = values["log_prior"]
         if "log_dispersion" in point:
             values["dispersion"] = np.exp(point["log_dispersion"])
         if "latent" in point:
@@ -47,4 +52,4 @@ def joint_density(entry: Entry) -> Joint:
         values |= predictor.natural(coefficients)
         return rest + predictor.log_prior(values) + of_all(predictor, entry.data, values)
 
-    return np.hstack(list(parts.values())), density, mirror if own else None
+    return np.hstack(list(parts.values())), density, mirror

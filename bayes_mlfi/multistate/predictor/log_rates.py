@@ -17,13 +17,12 @@ from bayes_mlfi.multistate.latent import parameters as latent
 from bayes_mlfi.multistate.predictor.design_matrix import DesignMatrix
 from bayes_mlfi.posterior.draws import Draws, in_blocks
 
-DIMENSIONS = {
+DIMENSIONS: dict[str, str | None] = {
     "intercept": "transition",
     "effect": "coefficient",
     "trend": "transition",
-    "loading": "transition",
     "dispersion": "transition",
-    "factor": "period",
+    **factor.DIMENSIONS,
     **latent.DIMENSIONS,
 }
 
@@ -34,7 +33,7 @@ def labelled(design: DesignMatrix, values: Mapping[str, np.ndarray]) -> xr.Datas
     labels |= latent.LatentParameters.of(design).labels
     draws = xr.Dataset(
         {
-            name: (("chain", "draw", dimension), values[name])
+            name: (["chain", "draw", dimension][: 3 if dimension else 2], values[name])
             for name, dimension in DIMENSIONS.items()
             if name in values and values[name].size
         }

@@ -63,7 +63,7 @@ class Predictor:
         covariance = (matrix - centre).T @ ((matrix - centre) * weights[:, None])
         shares = np.bincount(period_index(cells), exposure, minlength=data.periods)
         predictor = cls(design, centre, _standardiser(design, matrix, covariance), shares)
-        predictor.prior()  # so that priors which disagree show before any long work
+        _ = predictor.prior(), predictor.factor  # so that their errors show before any long work
         return predictor
 
     @property

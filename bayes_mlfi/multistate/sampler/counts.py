@@ -72,7 +72,15 @@ def approximate(
             excess = ((events - expected) ** 2 - expected).sum() / max((expected**2).sum(), 1.0)
             dispersion[s] = np.sqrt(np.clip(excess, 0.02**2, 1.0))
         mode, curvature = _newton(regressions, *predictor.prior(), dispersion)
-    return Coordinates(predictor, mode, curvature), dispersion
+    residuals = np.zeros((len(regressions), len(predictor.shares)))
+    for s, (used, matrix, events, exposure) in enumerate(regressions):
+        expected, period = exposure * np.exp(matrix @ mode[used]), places.period[transition == s]
+        excess, variance = (
+            _sum(period, one, residuals.shape[1:])
+            for one in (events - expected, expected + (dispersion[s] * expected) ** 2)
+        )
+        residuals[s] = excess / np.sqrt(variance + 1)
+    return Coordinates(predictor, mode, curvature, residuals), dispersion
 
 
 def _newton(
