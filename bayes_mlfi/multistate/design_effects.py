@@ -80,7 +80,12 @@ class Coordinates:
             return terms + np.tensordot(shift, np.tensordot(white.T, terms, 1), 1) / len(white)
 
         draws = dict(self.draws)
-        draws |= {name: moved(draws[name]) for name in factor.aligned(draws)}
+        draws |= {name: moved(draws[name]) for pair in factor.names_in(draws) for name in pair}
+        if factor.SCALE in draws:  # it keeps in step with the loadings, and so stays positive
+            new, old = (
+                np.linalg.norm(factor.stacked(d)[0], axis=(1, 2)) for d in (draws, self.draws)
+            )
+            draws[factor.SCALE] = draws[factor.SCALE] * new / old
         draws |= factor.aligned(draws)
         free, latent = len(predictor.spread), predictor.latent.size
         values = moved(self.values)

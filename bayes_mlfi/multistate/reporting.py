@@ -5,63 +5,17 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib.figure import Figure
 
 from bayes_mlfi.charts.exhibits import Exhibit
-from bayes_mlfi.charts.style import (
-    COLOURS,
-    GREY,
-    band,
-    footnote,
-    label_edges,
-    legend,
-    panels,
-    styled,
-)
-from bayes_mlfi.errors import InputError
-from bayes_mlfi.multistate import curves
-from bayes_mlfi.multistate.factor import continued
+from bayes_mlfi.multistate import curves, factor_figures
 from bayes_mlfi.multistate.latent import exhibits as latent
 from bayes_mlfi.multistate.posterior import MultiStatePosterior
 from bayes_mlfi.multistate.predictor.design_matrix import FEW_VALUES
-from bayes_mlfi.projection.chain import Setting
+from bayes_mlfi.multistate.spec import FACTOR_TERMS
 
-_YEARS_AHEAD = 30
-
-
-_PATHS = 4000
 _MOST_LEVELS = 4
 
-
-@styled
-def factor(posterior: MultiStatePosterior) -> Figure:
-    """The fitted path, then its forecast with a few of the paths that make it up."""
-    if not posterior.spec.has_factor:
-        variant = posterior.spec.variant
-        raise InputError(f"The {variant} variant has no random factor. Fit frailty.")
-    years, paths, fitted = factor_path(posterior)
-    figure, (ax,) = panels()
-    past, future = slice(fitted), slice(fitted - 1, None)
-    some = paths[future, :: max(paths.shape[1] // 5, 1)][:, :5]
-    key = {
-        "Published" if posterior.is_published else "Fitted": band(ax, years[past], paths[past]),
-        "Forecast": band(ax, years[future], paths[future], COLOURS[1]),
-        "Single draws": ax.plot(years[future], some, color=GREY, linewidth=0.6, zorder=1.5)[0],
-    }
-    ax.margins(x=0)
-    label_edges([ax], "Year", "Factor")
-    legend(figure, key)
-    return footnote(figure, posterior.caveats)
-
-
-def factor_path(posterior: MultiStatePosterior) -> tuple[np.ndarray, np.ndarray, int]:
-    """Calendar years, the factor as (year, draw), and how many of those years were fitted."""
-    spec = posterior.spec
-    assert spec.time is not None
-    last = posterior.idata["posterior"].sizes["period"]
-    periods = np.arange(last + int(np.clip(_YEARS_AHEAD / spec.time.step, 1, last + 30)) + 1)
-    walks = continued(posterior.arrays(_PATHS), periods[-1], Setting().factor_rng())["factor"].T
-    return spec.time.start(periods + 0.5), np.vstack([np.zeros(_PATHS), walks]), last + 1
+factor = factor_figures.factor
 
 
 def chapters(posterior: MultiStatePosterior) -> dict[str, list[Exhibit]]:
@@ -70,13 +24,8 @@ def chapters(posterior: MultiStatePosterior) -> dict[str, list[Exhibit]]:
         "Estimates": list(curves.exhibits(posterior, usual)),
         latent.TITLE: list(latent.exhibits(posterior, usual)),
     }
-    if not posterior.spec.has_factor:
-        return own
-    reading = (
-        "The factor moves all the rates together, beyond their trends: a rise lifts those whose "
-        "loading is positive. The bands hold 95% of its paths, which every projection averages."
-    )
-    own["Estimates"].append(Exhibit("The factor and its forecast", reading, factor(posterior)))
+    if posterior.spec.has_factor:
+        own["Estimates"] += factor_figures.exhibits(posterior)
     return own
 
 
@@ -89,7 +38,8 @@ def ratio_units(posterior: MultiStatePosterior) -> dict[str, tuple[str, float]]:
         units[name] = _unit(column, design.seen.get(column, {}))
     if spec.time is not None:
         units["trend"] = ("trend, per 10 years", 10 / spec.time.step)
-    return units | {"loading": ("factor, per 1", 1.0)} | latent.ratio_units(posterior)
+    units |= {one: (f"{path}, per 1", 1.0) for one, path in FACTOR_TERMS[: spec.factors]}
+    return units | latent.ratio_units(posterior)
 
 
 def _unit(column: str, seen: Mapping[str, Any]) -> tuple[str, float]:

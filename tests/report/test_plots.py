@@ -7,7 +7,7 @@ from IPython.core.formatters import DisplayFormatter
 import bayes_mlfi as mlfi
 from bayes_mlfi import plots
 from bayes_mlfi.charts.style import panels, save_figure
-from bayes_mlfi.multistate.reporting import factor_path
+from bayes_mlfi.multistate.factor_figures import factor_paths
 from bayes_mlfi.report.quantities import variances_by_name
 from bayes_mlfi.report.terms import Terms
 
@@ -72,7 +72,7 @@ def test_hazard_ratios_are_for_the_changes_that_they_name(small_fit, small_truth
 
 
 def test_the_factors_forecast_is_a_walk_from_the_last_published_value():
-    years, paths, fitted = factor_path(mlfi.published("sherris-wei-5")._posterior)
+    years, (paths,), fitted = factor_paths(mlfi.published("sherris-wei-5")._posterior)
     assert years[1] == 1999
     assert paths[fitted - 1] == pytest.approx(0.3587)
     assert paths[fitted + 8].std() == pytest.approx(3, rel=0.05)
