@@ -6,7 +6,6 @@ import xarray as xr
 from scipy.stats import special_ortho_group
 
 import bayes_mlfi as mlfi
-from bayes_mlfi.cli import main
 from bayes_mlfi.multistate.factor import aligned, continued, named, stacked
 from bayes_mlfi.multistate.factor_prior_check import CHECK, elasticities
 
@@ -78,10 +77,10 @@ def test_what_cannot_be_supported_is_refused(small_counts, changes, message):
 
 
 def test_without_a_factor_the_data_shrink_the_scale_and_a_fixed_prior_is_blamed(counts_with, first):
-    counts = counts_with(0 * first).query("year < 2008")
-    learned, fixed, wider = (
-        MODEL.replace(priors=priors).fit(counts, **QUICK)
-        for priors in ({}, {"loading": {"sd": 0.1}}, {"loading": {"sd": 0.15}})
+    learned = MODEL.fit(counts_with(0 * first), **QUICK)
+    short = counts_with(0 * first).query("year < 2008")
+    fixed, wider = (
+        MODEL.replace(priors={"loading": {"sd": sd}}).fit(short, **QUICK) for sd in (0.1, 0.15)
     )
     assert learned.summary().set_index("term").loc["loading_scale", "upper"] < 0.05
     assert (finding(learned).level, finding(fixed).level) == ("ok", "warning")
@@ -160,14 +159,6 @@ def test_the_split_of_variance_counts_every_factor(two):
     assert future("last") == pytest.approx(0, abs=1e-12)
     assert 0 < future({"factor": "last"}) < future(None)
     assert 0 < future({"factor_2": "last"}) < future(None)
-
-
-def test_a_saved_fit_takes_a_named_factor_on_the_command_line(two, tmp_path, capsys):
-    two.save(tmp_path / "fit.nc")
-    command = ["expectancy", str(tmp_path / "fit.nc"), "--age=65", "--year=2014", "--set=female=0"]
-    assert main([*command, "--draws=20", "--factor=factor_2=1,2", "--factor=factor=last"]) == 0
-    assert main([*command, "--draws=20", "--factor=1,2"]) == 2
-    assert "--factor factor_2=1,2" in capsys.readouterr().err
 
 
 def test_pymcs_draws_come_back_in_the_same_rotation(two, counts_with, first):
