@@ -117,7 +117,11 @@ def add_profile(parser: argparse.ArgumentParser, table: bool = True) -> None:
         "--trend-until", type=float, metavar="YEAR", help="stop the trend after this year"
     )
     how.add_argument(
-        "--factor", metavar="VALUES", help="fix the factor's future: a value each period, or `last`"
+        "--factor",
+        action="append",
+        default=[],
+        metavar="VALUES",
+        help="fix the factor's future: a value each period, or `last`; for one of several, factor_2=1,2",
     )
     how.add_argument(
         "--scale",
@@ -145,11 +149,7 @@ def profile_of(args: argparse.Namespace) -> dict[str, Any]:
         if name in covariates:
             raise InputError(f"--set gives {name} twice. For both, write --set {name}=0,1.")
         covariates[name] = _one_or_list([_number_or_text(part) for part in value.split(",")])
-    factor = (
-        args.factor
-        if args.factor in (None, "last")
-        else [_number(v) for v in args.factor.split(",")]
-    )
+    factor = _factor_paths(args.factor)
     tables = dict(pair(text, "'H -> Dead=mortality.csv'") for text in args.rates)
     if len(tables) < len(args.rates):
         raise InputError("--rates names a transition twice. Give each once.")
@@ -170,6 +170,20 @@ def profile_of(args: argparse.Namespace) -> dict[str, Any]:
         "covariates": covariates,
         "scenario": mlfi.Scenario(args.trend_until, factor, scales(args.scale), tables=tables),
     }
+
+
+def _factor_paths(texts: list[str]) -> Any:
+    """What ``--factor`` says, as `Scenario` takes it."""
+
+    def path(text: str) -> Any:
+        return text if text == "last" else [_number(one) for one in text.split(",")]
+
+    if not any("=" in text for text in texts):
+        return path(texts[-1]) if texts else None
+    paths = dict(pair(text, "factor_2=1,2") for text in texts)
+    if len(paths) < len(texts):
+        raise InputError("--factor names a factor twice. Give each once.")
+    return {name: path(text) for name, text in paths.items()}
 
 
 def project(args: argparse.Namespace) -> "Projection":

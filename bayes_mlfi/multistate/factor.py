@@ -57,7 +57,9 @@ class Factor:
 
     def draw_prior(self, draws: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
         """Its terms, each as (draw, ...)."""
-        loadings = rng.normal(0, self.loading_sd[:, None], (draws, len(self.loading_sd), self.count))
+        loadings = rng.normal(
+            0, self.loading_sd[:, None], (draws, len(self.loading_sd), self.count)
+        )
         paths = rng.standard_normal((draws, len(self.shares), self.count)).cumsum(axis=1)
         if self.scale_sd is None:
             return named(loadings, paths)
@@ -136,7 +138,9 @@ def continued(
     for k, name in enumerate(names):
         last = draws[name][:, -1]
         future = scenario.fixed_factor(last, ahead, name, names) if scenario else None
-        longer[name] = np.vstack([draws[name].T, last + walks[:, k] if future is None else future]).T
+        longer[name] = np.vstack(
+            [draws[name].T, last + walks[:, k] if future is None else future]
+        ).T
     return longer
 
 

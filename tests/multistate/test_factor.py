@@ -6,6 +6,7 @@ import xarray as xr
 from scipy.stats import special_ortho_group
 
 import bayes_mlfi as mlfi
+from bayes_mlfi.cli import main
 from bayes_mlfi.multistate.factor import aligned, continued, named, stacked
 from bayes_mlfi.multistate.factor_prior_check import CHECK, elasticities
 
@@ -159,6 +160,14 @@ def test_the_split_of_variance_counts_every_factor(two):
     assert future("last") == pytest.approx(0, abs=1e-12)
     assert 0 < future({"factor": "last"}) < future(None)
     assert 0 < future({"factor_2": "last"}) < future(None)
+
+
+def test_a_saved_fit_takes_a_named_factor_on_the_command_line(two, tmp_path, capsys):
+    two.save(tmp_path / "fit.nc")
+    command = ["expectancy", str(tmp_path / "fit.nc"), "--age=65", "--year=2014", "--set=female=0"]
+    assert main([*command, "--draws=20", "--factor=factor_2=1,2", "--factor=factor=last"]) == 0
+    assert main([*command, "--draws=20", "--factor=1,2"]) == 2
+    assert "--factor factor_2=1,2" in capsys.readouterr().err
 
 
 def test_pymcs_draws_come_back_in_the_same_rotation(two, counts_with, first):
