@@ -168,7 +168,7 @@ def _pasts(
         period = np.ones(len(ago), dtype=int)
         if spec.uses_calendar and spec.time is not None and profile.year is not None:
             period = spec.time.period(profile.year - ago * (setting.basis == "cohort"))
-            period = np.maximum(period, min(posterior.periods[0], spec.time.period(profile.year)))
+            period = period.clip(min(posterior.periods[0], int(spec.time.period(profile.year))))
         new = np.r_[True, (np.diff(age) != 0) | (np.diff(period) != 0)]
         found.append((age[new], period[new], np.cumsum(new) - 1))
     ages, periods, segments = zip(*found, strict=True)
