@@ -234,7 +234,7 @@ class Fit:
             population, ``"observed"`` is the survey's own mix at that age, and ``"stable"`` is the
             mix that the starting year's rates lead to from birth.
         duration
-            Years already in care, where the rates depend on it; by default none.
+            Years already in the starting state, where the rates depend on it; by default none.
         profiles
             A DataFrame or file with a row for each profile, and any of the above and the covariates
             as columns.

@@ -94,7 +94,9 @@ def add_profile(parser: argparse.ArgumentParser, table: bool = True) -> None:
         help="a covariate; repeat for each",
     )
     who.add_argument(
-        "--duration", type=numbers, help="years already in care, for the hidden-care model"
+        "--duration",
+        type=numbers,
+        help="years already in the state, where the rates depend on it (0)",
     )
     if table:
         who.add_argument("--profiles", metavar="FILE", help="a table with a row for each profile")
