@@ -15,6 +15,7 @@ nav:
   - State a model:
       - The models: models.md
       - model-file.md
+      - factor.md
       - panel.md
       - latent-states.md
       - hidden-care.md

@@ -48,7 +48,7 @@ def sample(kind: str, data: str) -> dict[str, float]:
         draws = xr.Dataset(
             {
                 name: idata["posterior"][name]
-                for name in ("intercept", "effect", "trend", "loading", "factor")
+                for name in ("intercept", "effect", "trend", "loading", "loading_scale", "factor")
             }
         )
         terms = aligned({name: draws[name].data for name in ("loading", "factor")})
@@ -71,8 +71,8 @@ def main() -> int:
         command = ("fit", "sherris-wei-5", data, "--likelihood", "exact", "--out", fit)
         price = ("price", fit, "--age", 65, "--year", 2012, "--set", "female=0")
         cold, _, warm = mlfi(*command, cold=True), mlfi(*command), mlfi(*command)
-        card.add("fit, cold caches (s)", cold.seconds, most=60)
-        card.add("fit, warm caches (s)", warm.seconds, most=25)
+        card.add("fit, cold caches (s)", cold.seconds, most=40)
+        card.add("fit, warm caches (s)", warm.seconds, most=10)
         card.add("fit, peak memory (GB)", max(cold.gigabytes, warm.gigabytes), most=1.5)
         card.add("--help (s)", mlfi("--help").seconds, most=0.5)
         mlfi(*price)

@@ -1,1 +1,1 @@
-"""Compiling a model once, NUTS, and importance weights. Nothing here knows a model."""
+"""Compiled densities, NUTS, and importance weights. Nothing here knows a model."""
