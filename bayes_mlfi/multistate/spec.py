@@ -116,6 +116,9 @@ class Spec(ModelSpec):
                     if str(one) != "1"
                 ]
                 terms += ["trend"] * (self.variant != "static")
+                if self.duration is not None and self.duration.bands:
+                    source = self.states[self.ends[0][self.transition_index(name)]]
+                    terms += ["duration"] * (source in self.duration.states)
                 if term not in terms:
                     raise InputError(
                         f"[shared] names {term!r}, which is not a term of {name}. {nearest(term, terms)}"
@@ -274,6 +277,10 @@ def _check_latent_states(spec: Spec) -> None:
         raise InputError(
             "Visits do not show when a stay began, so duration.bands needs exact times or counts. "
             "Use phases = 2 with the panel likelihood instead."
+        )
+    if duration and duration.bands and "band" in spec.variables:
+        raise InputError(
+            "With duration.bands, a formula cannot use 'band'. Rename that column under [columns]."
         )
     if len(spec.errors) < len(spec.misclassified):
         raise InputError("misclassified lists an error twice. Give each once.")

@@ -18,6 +18,7 @@ from bayes_mlfi.posterior.verdict import Finding
 CHECK = "memory"
 FALSE_ALARMS = 0.01
 _SHOWN = 2
+_BLIND = 5  # times
 
 
 def check_memory(data: Dataset, predictor: Predictor, draws: Draws) -> list[Finding]:
@@ -44,10 +45,11 @@ def check_memory(data: Dataset, predictor: Predictor, draws: Draws) -> list[Find
         return [Finding(CHECK, "warning", _warning(spec, data.likelihood, found))]
     chance = 1 - (1 - 2 * ndtr(-abs(results[0].score))) ** len(results)
     unseen = np.exp(bar * np.median([result.error for result in results]))
-    said = (
-        f"No sign that the past says more than the model allows (p = {chance:.2g}). The data cannot "
-        f"tell a typical ratio of under {unseen:.2g} from none."
-    )
+    said = f"No sign that the past says more than the model allows (p = {chance:.2g}). "
+    if unseen > _BLIND:
+        said += "But the data are so few that they cannot tell even a strong effect from none."
+    else:
+        said += f"The data cannot tell an effect of under about {unseen:.2g} times from none."
     entered = set(spec.ends[1]) & set(spec.ends[0])
     if untested := [spec.states[s] for s in sorted(entered - {one.state for one in results})]:
         said += f" They are too few to judge {listing(untested)}."
@@ -60,7 +62,7 @@ def _not_judged(reason: str) -> Finding:
 
 def _warning(spec: Spec, likelihood: str, found: list[Result]) -> str:
     signs = "; ".join(
-        f"{one.outcome} is {one.ratio:.2g} times as common {one.words} (z = {one.score:.1f})"
+        f"{one.outcome} is {float(f'{one.ratio:.2g}'):g} times as common {one.words} (z = {one.score:.1f})"
         for one in found[:_SHOWN]
     )
     states = [spec.states[s] for s in dict.fromkeys(one.state for one in found)]
