@@ -201,7 +201,7 @@ class Model:
             with stage("Reading the data"):
                 dataset = read_data(self._spec, data, prevalence=prevalence, scheduler=scheduler)
             for note in dataset.summary.notes:
-                warn(note)
+                warn(note, routine=note not in (*dataset.summary.warnings, *dataset.caveats))
             posterior = family_of(self._spec).fit(self._spec, dataset, sampling)
         return _announced(posterior, dataset)
 

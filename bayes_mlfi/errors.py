@@ -35,9 +35,14 @@ class ModelWarning(UserWarning):
     """
 
 
-def warn(message: str) -> None:
+class RoutineNote(ModelWarning):
+    """Something was set aside or assumed, as is usual. The command line calls it a note."""
+
+
+def warn(message: str, routine: bool = False) -> None:
     """Warn at the user's own line, however deep in the package the cause lies."""
-    warnings.warn(message, ModelWarning, skip_file_prefixes=(str(Path(__file__).parent),))
+    category = RoutineNote if routine else ModelWarning
+    warnings.warn(message, category, skip_file_prefixes=(str(Path(__file__).parent),))
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:

@@ -7,6 +7,8 @@ import unicodedata
 from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any
 
+from bayes_mlfi.errors import RoutineNote
+
 if TYPE_CHECKING:
     import pandas as pd
 
@@ -41,7 +43,7 @@ def show_warning() -> Callable[..., None]:
     _said.clear()
 
     def show(message: Warning | str, *_: Any, **__: Any) -> None:
-        say(str(message), "warning: ")
+        say(str(message), "note: " if isinstance(message, RoutineNote) else "warning: ")
 
     return show
 

@@ -75,3 +75,11 @@ def test_arviz_takes_the_log_likelihood_in_one_step(small_fit):
     idata = small_fit.idata.copy()
     idata["log_likelihood"] = small_fit.log_likelihood().isel(cell=slice(50)).to_dataset()
     assert pd.notna(az.loo(idata).elpd)
+
+
+def test_what_is_routine_is_a_note_and_no_warning(small_counts, tmp_path, capsys):
+    empty = small_counts[:1].assign(events=0, exposure=0)
+    pd.concat([small_counts, empty]).to_csv(data := tmp_path / "counts.csv", index=False)
+    short = ["--variant", "static", "--draws", "50", "--tune", "100"]
+    main(["fit", "sherris-wei-3", str(data), *short, "--out", str(tmp_path / "fit.nc")])
+    assert "note: Rows with no exposure and no events" in capsys.readouterr().err
