@@ -40,8 +40,11 @@ def checked_ages(
     given = np.where(telling, age, np.nan)
     if (blank := telling & np.isnan(age)).any():
         age = filled(age, person, time)
-        sheet.present("age", sheet.flags(order[blank & np.isnan(age)]))
-        findings.note("Rows with no age, which follows from the person's others: {}.", blank.sum())
+        lone = is_first & np.r_[is_first[1:], True] & (stop == time)  # no rate uses a single visit
+        sheet.present("age", sheet.flags(order[blank & np.isnan(age) & ~lone]))
+        findings.note(
+            "Rows with no age, which follows from the person's others: {}.", (blank & ~lone).sum()
+        )
     gained, stated = age - age[first], used & ~blank
     confirmed = _unit_suits_ages(sheet, spec, elapsed, np.where(blank, np.nan, gained))
     _check_spans(sheet, spec, order, stop, stop - time[first], confirmed, findings)

@@ -255,10 +255,13 @@ def test_blanks_that_no_rate_uses_change_nothing():
     pd.testing.assert_frame_equal(carried.cells, whole)
 
 
-def test_a_person_with_no_age_on_any_row_is_refused():
+def test_a_person_with_no_age_on_any_row_is_refused_unless_seen_once():
     visits = survey(20).assign(age=lambda t: t["age"].mask(t["id"] == 3))
     with pytest.raises(mlfi.InputError, match=r"person 3\): 'age' has no value"):
         read(visits, formula="age")
+    seen_once = visits[visits["age"].notna() | ~visits["id"].duplicated()]
+    others = read(visits.dropna(), formula="age").cells
+    pd.testing.assert_frame_equal(read(seen_once, formula="age").cells, others)
 
 
 def test_the_most_serious_note_comes_first():
