@@ -144,6 +144,21 @@ def test_a_reserve_at_the_start_is_the_price_at_that_duration(duration, person):
     np.testing.assert_allclose(reserve, price[0], rtol=1e-9)
 
 
+@pytest.mark.parametrize("duration", ["bands", "phases"])
+def test_a_book_values_each_claim_at_its_own_duration(duration):
+    fit, care, months = fit_of(duration, True), mlfi.LongTermCare(1), np.array([0, 7, 40])
+    claims = pd.DataFrame({"age": 80, "state": "D", "in_state": months})
+    prices = fit.project(80, state="D", duration=months / 12, max_age=84).price(care).draws
+    np.testing.assert_allclose(fit.portfolio(claims, care, max_age=84).means, prices.sum())
+
+
+def test_an_outside_table_replaces_a_rate_in_every_phase_and_class():
+    table = pd.DataFrame({"age": range(80, 85), "rate": 0.123})
+    scenario = mlfi.Scenario(tables={"D -> Dead": table})
+    life = fit_of("phases", True).project(80, state="D", max_age=84, scenario=scenario)
+    np.testing.assert_allclose(life.rates().draws.sel(transition="D -> Dead"), 0.123)
+
+
 def test_the_waiting_period_runs_on_through_a_change_of_phase():
     states, spent = plain_lives("phases", False, 1, months=MONTHS + 12, age=79)
     reserves = fit_of("phases").project(79, state="D", max_age=84).reserves(COVER, 0.0, in_state=12)

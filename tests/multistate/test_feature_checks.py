@@ -78,8 +78,8 @@ def test_features_are_not_told_apart_if_they_move_together_and_are_vague(shared,
 
 def test_chains_in_different_modes_fail_the_fit_and_are_named():
     rate = np.exp(normal(0, 0.2) + np.repeat([0, 2, 0, 0], 500)[:, None])
-    found = findings(*from_the_prior(**PHASES), phase_rate=rate)["modes"]
-    assert found.level == "failed"
+    (found,) = findings(*from_the_prior(**PHASES), phase_rate=rate).values()
+    assert (found.check, found.level) == ("modes", "failed")
     assert "low in chain 1, 3, 4, and high in chain 2" in found.message
 
 

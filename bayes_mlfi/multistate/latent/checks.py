@@ -47,6 +47,8 @@ def check_features(predictor: Predictor, values: Mapping[str, np.ndarray]) -> li
     if terms[0].draws.size < _FEWEST_DRAWS:
         return [Finding("against the prior", "warning", "Not judged: there are too few draws.")]
     modes = _modes(terms, values) if predictor.latent.size else []
+    if modes and modes[0].level == "failed":
+        return modes  # a spread over several modes, or of chains that are stuck, measures nothing
     return [*modes, _against_the_prior(terms), *_told_apart(terms)]
 
 
