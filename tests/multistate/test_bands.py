@@ -6,8 +6,11 @@ import pytest
 import statsmodels.formula.api as smf
 
 import bayes_mlfi as mlfi
+from bayes_mlfi._model import spec_of
 from bayes_mlfi.families import build_spec
+from bayes_mlfi.multistate.assessment.forecasting import split
 from bayes_mlfi.multistate.data.dataset import read_dataset
+from bayes_mlfi.multistate.predictor.parameters import Predictor
 
 DURATION = {"states": ["D"], "bands": [0.25, 1, 2]}
 TINY = {"states": ["H", "D", "Dead"], "transitions": ["H -> D", "D -> H", "D -> Dead"]}
@@ -46,8 +49,8 @@ def split_by_hand(stays):
 
 @pytest.mark.parametrize("to", ["H", "Dead"])
 def test_bands_match_a_poisson_glm_on_split_stays(fit, stays, to):
-    split = split_by_hand(stays).assign(events=lambda rows: 1 * (rows["to"] == to))
-    glm = smf.poisson("events ~ band + age + female", split, exposure=split["years"]).fit(disp=0)
+    rows = split_by_hand(stays).assign(events=lambda rows: 1 * (rows["to"] == to))
+    glm = smf.poisson("events ~ band + age + female", rows, exposure=rows["years"]).fit(disp=0)
     names = {
         "age": "age",
         "duration 0.25 to 1": "band[T.band1]",
@@ -109,3 +112,57 @@ def test_counts_need_a_duration_and_an_empty_one_is_unknown():
     assert "('duration unknown'): 1." in notes
     with pytest.raises(mlfi.InputError, match="duration"):
         cells([row[:4] for row in rows], "from to events exposure")
+
+
+def test_goodness_of_fit_goes_by_duration_and_survives_saving(fit, stays, tmp_path):
+    fit.save(tmp_path / "fit.nc")
+    table = (
+        mlfi.load(tmp_path / "fit.nc")
+        .goodness_of_fit("duration")
+        .set_index(["from", "to", "duration"])
+    )
+    early = stays.query("`from` == 'D' and to == 'H' and so_far == 0 and stop - start < 0.25")
+    assert table.loc[("D", "H", "0 to 0.25"), "observed"] == len(early)
+    assert table.loc[("H", "D", "any"), "observed"] == (stays["to"] == "D").sum()
+    assert (abs(table["observed"] - table["expected"]) < 0.3 * table["expected"] ** 0.5).all()
+
+
+@pytest.fixture(scope="module")
+def markov(model, stays):
+    return model.replace(duration=None).fit(stays, chains=2, tune=300, draws=300, progress=False)
+
+
+def test_memory_warns_before_the_bands_and_not_after(markov, fit):
+    before, after = (
+        [f for f in one.diagnose().findings if f.check == "memory"] for one in (markov, fit)
+    )
+    assert [finding.level for finding in before + after] == ["warning", "ok"]
+    assert '[duration] with states = ["D"] and bands' in before[0].message
+
+
+def test_bands_are_compared_by_person_and_never_on_other_cells(markov, fit, stays):
+    fits = {"markov": markov, "bands": fit}
+    table = mlfi.compare(fits, data=stays)
+    assert table["model"].tolist() == ["bands", "markov"]
+    assert table["elpd_diff"][1] < -5 * table["se_diff"][1]
+    with pytest.raises(mlfi.InputError, match="different cells"):
+        mlfi.compare(fits)
+
+
+def test_a_stay_keeps_its_duration_across_a_forecasts_cutoff():
+    spec = build_spec(TINY | {"duration": DURATION, "time": {"origin": 2000}})
+    rows = [(1, 2000, 2000.5, "H", "D"), (1, 2000.5, 2002, "D", "H")]
+    data = read_dataset(spec, [pd.DataFrame(rows, columns=["id", "start", "stop", "from", "to"])])
+    future = split(spec, data, 2001.0)[1].cells.query("transition == 1")
+    assert future[["band", "events", "exposure"]].to_numpy().tolist() == [[1, 0, 0.5], [2, 1, 0.5]]
+
+
+def test_transitions_can_share_their_bands(model, stays):
+    shared = model.replace(shared={"duration": [["D -> H", "D -> Dead"]]})
+    predictor = Predictor.of(spec_of(shared), read_dataset(spec_of(shared), [stays]))
+    assert len(predictor.prior()[0]) == 4 * 3 + 6
+
+
+def test_a_covariate_cannot_be_called_band():
+    with pytest.raises(mlfi.InputError, match="cannot use 'band'"):
+        mlfi.Model(**TINY, formula="band", duration=DURATION)
