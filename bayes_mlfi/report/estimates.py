@@ -44,7 +44,7 @@ def prior_and_posterior(terms: Terms) -> Figure:
     table = terms.coefficients
     bounds = np.array([np.quantile(terms.prior[name], [0.025, 0.975]) for name in table.index])
     table = table.assign(prior_lower=bounds[:, 0], prior_upper=bounds[:, 1])
-    by_transition = table["transition"].notna().any()
+    by_transition = table["transition"].isin(terms.posterior.spec.transitions).any()
     if by_transition:  # a term of no one transition has a figure of its family's
         table = table[table["transition"].notna()]
     else:  # positive numbers, which share one log scale

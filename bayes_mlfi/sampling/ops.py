@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.gradient import DisconnectedType
 from pytensor.graph import Apply, Op
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
 
@@ -33,20 +32,6 @@ class KernelOp(Op):
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
         return [[i < self.differentiable] * len(node.outputs) for i in range(len(node.inputs))]
-
-
-class DensityOp(KernelOp):
-    """(point, data...) -> (a log density, its gradient), both from one pass."""
-
-    differentiable = 1
-
-    def pullback(
-        self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]
-    ) -> list:
-        """Reuse the forward pass's gradient."""
-        if not isinstance(cotangents[1].type, DisconnectedType):
-            raise NotImplementedError("This compiled density has no second derivative.")
-        return [cotangents[0] * outputs[1], *(DisconnectedType()() for _ in inputs[1:])]
 
 
 @register_funcify_default_op_cache_key(KernelOp)

@@ -65,7 +65,8 @@ def test_mgus2_fits_its_crude_rates_and_has_a_finite_density(real_data):
 
 def test_a_frailty_fit_recovers_a_known_truth(small_fit, small_truth):
     table = small_fit.summary()
-    truth = np.concatenate([small_truth[term] for term in table["term"].unique()])
+    known = small_truth | {"loading_scale": [np.sqrt(np.mean(small_truth["loading"] ** 2) / 2)]}
+    truth = np.concatenate([known[term] for term in table["term"].unique()])
     assert {finding.level for finding in small_fit.diagnose().findings} == {"ok"}
     assert (abs(table["mean"] - truth) < 3 * table["sd"]).all()
 
