@@ -72,8 +72,8 @@ def counts_with(factors: int, rng: np.random.Generator) -> tuple[pd.DataFrame, n
     rates = np.exp(-3.5 + 0.3 * age - 0.2 * female - 0.02 * period + shifts[s, period])
     ends = np.array([name.split(" -> ") for name in MODEL.transitions])[s]
     cells = {"from": ends[:, 0], "to": ends[:, 1], "year": 1998 + 2 * period, "female": female}
-    cells |= {"age": 60 + 10 * age, "events": rng.poisson(1500 * rates), "exposure": 1500.0}
-    return pd.DataFrame(cells).assign(synthetic=1), shifts
+    cells |= {"age": 60 + 10 * age, "events": rng.poisson(1500 * rates)}
+    return pd.DataFrame(cells).assign(exposure=1500.0, synthetic=1), shifts
 
 
 def two(card: Scorecard, seeds: int = 10) -> None:

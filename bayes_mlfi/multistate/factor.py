@@ -44,7 +44,7 @@ class Factor:
     def of(cls, spec: Spec, shares: np.ndarray, elapsed: np.ndarray) -> "Factor":
         """A loading's prior is stated per square root of a year."""
         assert spec.time is not None
-        periods, scale = np.count_nonzero(shares), spec.priors.loading_scale
+        periods, scale = int(np.count_nonzero(shares)), spec.priors.loading_scale
         if spec.factors > max(periods - 2, 1):
             raise InputError(
                 f"factors = {spec.factors} needs data in at least {spec.factors + 2} periods, since "
@@ -80,7 +80,9 @@ class Factor:
         import pymc as pm
 
         terms = {} if self.scale_sd is None else {SCALE: pm.HalfNormal(SCALE, self.scale_sd)}
-        for (loading, path), (scaled, steps) in zip(FACTOR_TERMS[: self.count], _INNER):  # noqa: B905
+        for (loading, path), (scaled, steps) in zip(
+            FACTOR_TERMS[: self.count], _INNER, strict=False
+        ):
             if self.scale_sd is None:
                 terms[loading] = pm.Normal(loading, 0, self.loading_sd, dims="transition")
             else:

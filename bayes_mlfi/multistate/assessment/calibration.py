@@ -92,7 +92,7 @@ class MultiStateExperiment:
                     "{1}[{0}]".format(*text.split(": ", 1)) for text in posterior.design.labels
                 ]
             else:
-                own = self.predictor.latent.labels.get(DIMENSIONS.get(name, ""))
+                own = self.predictor.latent.labels.get(DIMENSIONS.get(name) or "")
                 labels = [f"{name}[{one}]" for one in own or posterior.spec.transitions]
             terms.update(zip(labels, values.reshape(draws, -1).T, strict=True))
         return terms

@@ -142,7 +142,8 @@ class FactorSpace:
     @cached_property
     def _anchors(self) -> list[int]:
         """The clearest transition, then the clearest in what that one leaves, and so on."""
-        count, anchors = self.factor.count, []
+        count = self.factor.count
+        anchors: list[int] = []
         left, sizes, _ = np.linalg.svd(self.signal, full_matrices=False)
         rest = (left * sizes)[:, :count]
         for _ in range(count - 1):
