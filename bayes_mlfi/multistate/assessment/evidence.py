@@ -40,11 +40,8 @@ def joint_density(entry: Entry) -> Joint:
 
     def density(points: np.ndarray) -> np.ndarray:
         point = dict(zip(parts, np.split(points, np.cumsum(sizes)[:-1], axis=1), strict=True))
-        coefficients, values, rest = (
-            predictor.coefficients(point["parameters"]),
-            {},
-            np.zeros(len(points)),
-        )
+        coefficients = predictor.coefficients(point["parameters"])
+        values, rest = {}, np.zeros(len(points))
         if space is not None:
             values = space.terms(point["factors"])
             coefficients[..., :2] -= alone * values["drift"]
