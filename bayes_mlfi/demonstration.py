@@ -37,14 +37,9 @@ def demonstrate(
     fits = {
         "truth": mlfi.Fit(one_truth(cast(MultiStatePosterior, posterior_of(source)), WAVES, seed))
     }
-    # The shortcut may not hold on a small survey, and plain NUTS is slow.
-    sampling: dict[str, Any] = (
-        {"seed": seed, "draws": 300, "tune": 200}
-        if people < 9000
-        else {"seed": seed, "draws": 750, "tune": 500}
-    )
+    sampling: dict[str, Any] = {"seed": seed, "draws": 750, "tune": 500}
     say("Fitting the frailty model by the midpoint rule and by the panel likelihood.")
-    say("A first run also compiles them, which takes a minute.")
+    say("A first run also compiles them.")
     # Compiling uses one core, so the two fits overlap. Ctrl-C is left to this process.
     with get_context("spawn").Pool(1, signal.signal, (signal.SIGINT, signal.SIG_IGN)) as pool:
         midpoint = pool.apply_async(_midpoint_fit, (survey, sampling))

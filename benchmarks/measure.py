@@ -1,11 +1,13 @@
 """How the benchmarks time a call or a command, and set what it cost beside a target."""
 
+import io
 import multiprocessing
 import os
 import platform
 import resource
 import subprocess
 import sys
+import tarfile
 import tempfile
 import threading
 import time
@@ -14,6 +16,7 @@ from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 
+RELEASE = "423dd8b"
 MAXRSS_PER_GB = 1e9 if sys.platform == "darwin" else 1e9 / 1024
 
 
@@ -79,6 +82,18 @@ def run(
 def mlfi(*arguments: object, cold: bool = False, allow: tuple[int, ...] = ()) -> Cost:
     """A whole ``bayes-mlfi`` command."""
     return run(sys.executable, "-m", "bayes_mlfi", *arguments, cold=cold, allow=allow)
+
+
+def first_release(folder: Path) -> list[str]:
+    """The start of a command that runs Python on the first release, unpacked into `folder`."""
+    root, place = Path(__file__).parents[1], folder / RELEASE
+    if not place.exists():
+        archive = subprocess.run(
+            ["git", "archive", RELEASE], cwd=root, capture_output=True, check=True
+        )
+        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as tar:
+            tar.extractall(place, filter="data")
+    return ["env", f"PYTHONPATH={place}", sys.executable, "-P"]
 
 
 def machine() -> str:

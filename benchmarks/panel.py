@@ -1,25 +1,30 @@
-"""The panel likelihood at survey scale, beside R's msm; and the demo from cold.
+"""Whole panel fits of synthetic surveys, beside the first release and R's msm.
 
-    python benchmarks/panel.py [msm] [growth] [demo]
+    python benchmarks/panel.py [CASE ...] [--seeds 1 2] [--release] [--msm] [--agree]
 
-The survey is synthetic: 35,000 people, five states, nine waves, times in months. `msm` needs Rscript
-with that package (Debian's r-cran-msm), and is stopped at 15 times our time. The exit status is 1
-if a target is missed.
+A case is a number of people (five states, dates to the day), or `covariates`, `months`, `demo`,
+`phases`, `misclassified` or `person_effect`. `--release` and `--msm` run those too, stopped at ten
+times our time; msm needs Rscript with that package (Debian's r-cran-msm). `--agree` checks the
+posterior against a long run of plain NUTS. The exit status is 1 if a target is missed.
 """
 
-import csv
+import argparse
 import io
 import sys
 import tempfile
 from pathlib import Path
 
-from measure import Cost, Scorecard, mlfi, run
+import numpy as np
+import pandas as pd
+from measure import Cost, Scorecard, first_release, mlfi, run
+from plain_lives import TRUTHS, Truth
 
 # The trend model's point estimate. Whole years of age, held between visits, let msm merge intervals.
 MSM = """
 library(msm)
 d <- read.csv(commandArgs(TRUE)[1])
 d$state <- match(d$state, c("H", "M", "D", "MD", "Dead"))
+d$time <- if (is.numeric(d$time)) d$time else 1970 + as.numeric(as.Date(d$time)) / 365.25
 d$age <- (floor(d$age) - 70) / 10
 d$period <- (floor((d$time - 1998) / 2) - 4) / 3
 allowed <- rbind(c(0,1,1,1,1), c(0,0,0,1,1), c(1,1,0,1,1), c(0,1,0,0,1), rep(0, 5))
@@ -30,45 +35,125 @@ cat("convergence code", fit$opt$convergence, "\\n")
 """
 
 
-def fit(folder: Path, people: int, card: Scorecard) -> Cost:
-    """Time the whole command on a new survey."""
-    data = folder / f"{people}.csv"
-    mlfi("simulate", "sherris-wei-5", "--people", people, "--out", data)
-    cost = mlfi(
-        "fit", "sherris-wei-5", data, "--likelihood", "panel", "--out", folder / "fit.nc", "--csv"
+REAL = ["--days", "--jitter", 0.6, "--missed", 0.05]
+MORE = [
+    "--binary",
+    "smoker=0.3",
+    "--binary",
+    "degree=-0.2",
+    "--continuous",
+    "bmi=0.15",
+    "--continuous",
+    "income=-0.1",
+]
+# The model, the people, how they are simulated, further keys of the model, and the seconds allowed.
+CASES = {
+    "covariates": (
+        "sherris-wei-3",
+        20_000,
+        REAL + MORE,
+        'formula = "age + female + smoker + degree + bmi + income"',
+        120,
+    ),
+    "months": ("sherris-wei-5", 35_000, [], "", 45),
+}
+LATENT = {  # the model's keys, and the truth
+    "phases": ('duration = {states = ["D"], phases = 2}', TRUTHS["duration"]),
+    "misclassified": ('misclassified = ["H as D", "D as H"]', TRUTHS["answers"]),
+    "person_effect": ("person_effect = true", Truth(loadings=(0.6, 0.4, -0.3, 0.3))),
+}
+
+
+def survey_with(truth: Truth, seed: int) -> pd.DataFrame:
+    """35,000 people, with each one's dates moved by some days, and so their birthday too."""
+    survey, rng = truth.survey(35_000, seed), np.random.default_rng(seed)
+    person = pd.factorize(survey["id"])[0]
+    late, older = rng.integers(0, 30, (2, person.max() + 1))[:, person] / 365.25
+    return survey.assign(time=survey["time"] + late, age=survey["age"] + older)
+
+
+def prepared(case: str, seed: int, folder: Path) -> tuple[list[object], float]:
+    """The arguments of `fit` on a new survey, and the seconds allowed."""
+    model, data = folder / "model.toml", folder / "survey.csv"
+    if case in LATENT:
+        name, keys, seconds = "sherris-wei-3", LATENT[case][0], 300
+        survey_with(LATENT[case][1], seed).to_csv(data, index=False)
+    else:
+        name, people, design, keys, seconds = CASES.get(case) or (
+            "sherris-wei-5",
+            case,
+            REAL,
+            "",
+            120,
+        )
+        mlfi("simulate", name, "--people", people, "--seed", seed, "--out", data, *design)
+    model.write_text(f'extends = "{name}"\nlikelihood = "panel"\n{keys}')
+    return ["fit", model, data, "--seed", seed, "--out", folder / "fit.nc", "--csv"], seconds
+
+
+def table(cost: Cost) -> pd.DataFrame:
+    """The summary that a fit printed."""
+    return pd.read_csv(io.StringIO(cost.stdout))
+
+
+def beside(name: str, ours: Cost, card: Scorecard, *command: object) -> None:
+    """Run another program on the same survey."""
+    theirs = run(*command, limit=10 * ours.seconds, allow=(3,))
+    card.add(
+        f"  {name}{', stopped unfinished' * theirs.stopped}: times ours",
+        theirs.seconds / ours.seconds,
     )
-    rows = list(csv.DictReader(io.StringIO(cost.stdout)))
-    targeted = people == 35_000
-    card.add(f"{people:,} people: whole fit (s)", cost.seconds, most=120 if targeted else None)
-    card.add("  peak memory (GB)", cost.gigabytes, most=2 if targeted else None)
-    card.add("  largest R-hat", max(float(row["r_hat"]) for row in rows), most=1.01)
-    card.add("  least bulk ESS", min(float(row["ess_bulk"]) for row in rows), least=400)
-    return cost
 
 
-def main(parts: list[str]) -> int:
-    """Measure the chosen parts in one run."""
-    card = Scorecard()
+def measure(case: str, seed: int, args: argparse.Namespace, folder: Path, card: Scorecard) -> None:
+    """One survey."""
+    command, seconds = prepared(case, seed, folder)
+    ours = mlfi(*command, allow=(3,))
+    card.add(f"{case}, seed {seed}: whole fit (s)", ours.seconds, most=seconds)
+    card.add("  CPU time (s)", ours.cpu_seconds)
+    card.add("  peak memory (GB)", ours.gigabytes, most=2)
+    card.add("  largest R-hat", table(ours)["r_hat"].max(), most=1.01)
+    card.add("  least bulk ESS", table(ours)["ess_bulk"].min(), least=400)
+    if args.agree:
+        long = table(mlfi(*command, "--method", "nuts", "--draws", 2000, "--tune", 400, allow=(3,)))
+        gaps = (table(ours)["mean"] - long["mean"]) / long["sd"]
+        card.add("  largest gap from NUTS's means (sds)", gaps.abs().max(), most=0.15)
+        card.add(
+            "  and from its sds (%)",
+            100 * (table(ours)["sd"] / long["sd"] - 1).abs().max(),
+            most=10,
+        )
+    if args.release and case not in LATENT:
+        beside(
+            "the first release", ours, card, *first_release(folder), "-m", "bayes_mlfi", *command
+        )
+    if args.msm and (case.isdigit() or case == "months"):
+        (folder / "fit.R").write_text(MSM)
+        beside("msm", ours, card, "Rscript", folder / "fit.R", folder / "survey.csv")
+
+
+def main() -> int:
+    """Measure the chosen cases in one run."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "cases", nargs="*", default=["500", "2000", "6000", "35000", *CASES, "demo"]
+    )
+    parser.add_argument("--seeds", type=int, nargs="+", default=[1, 2])
+    for flag in ("--release", "--msm", "--agree"):
+        parser.add_argument(flag, action="store_true")
+    args, card = parser.parse_args(), Scorecard()
     with tempfile.TemporaryDirectory() as scratch:
-        folder = Path(scratch)
-        if "demo" in parts:
-            cost = mlfi("demo", "--out", folder, cold=True)
-            card.add("demo, cold caches (s)", cost.seconds, most=120)
-            print(cost.stdout)
-        if {"msm", "growth"} & set(parts):
-            ours = fit(folder, 35_000, card)
-        if "growth" in parts:
-            card.add("  times as long", fit(folder, 350_000, card).seconds / ours.seconds, most=12)
-        if "msm" in parts:
-            (folder / "fit.R").write_text(MSM)
-            theirs = run("Rscript", folder / "fit.R", folder / "35000.csv", limit=15 * ours.seconds)
-            card.add(
-                f"msm, {'stopped unfinished' if theirs.stopped else 'finished'} (s)", theirs.seconds
-            )
-            card.add("  times ours", theirs.seconds / ours.seconds, least=10)
-            print(theirs.stdout)
+        for case in args.cases:
+            if case == "demo":
+                card.add(
+                    "demo, cold caches (s)",
+                    mlfi("demo", "--out", scratch, cold=True).seconds,
+                    most=60,
+                )
+            for seed in args.seeds if case != "demo" else ():
+                measure(case, seed, args, Path(scratch), card)
     return int(card.missed)
 
 
 if __name__ == "__main__":
-    sys.exit(main(sys.argv[1:] or ["demo", "growth", "msm"]))
+    sys.exit(main())

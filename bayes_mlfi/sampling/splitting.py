@@ -3,13 +3,16 @@
 A trajectory *glides* in many small steps under the surrogate, and between glides it gets a *kick*
 from the difference between the two gradients. That keeps volume and is reversible, so accepting by
 the exact density gives exact draws. A worse surrogate only needs more kicks.
+
+In the tails the surrogate can be much worse than elsewhere. So a trajectory that fails outright is
+tried again with more kicks, by delayed rejection (Modi, Barnett and Carpenter, 2024).
 """
 
 import math
 from collections.abc import Callable
 from functools import cache
 from itertools import batched
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -21,10 +24,12 @@ from bayes_mlfi.sampling.settings import Sampling
 
 type Array = np.ndarray
 
-_LENGTH = 2.0  # of a trajectory on average, where a standard normal comes round in 2 pi
+_LENGTH = 2.3  # of a trajectory on average, where a standard normal comes round in 2 pi
 _MOST_KICKS = 64
-_WARM_UP = 100
-_ACCEPT, _GLIDE_ACCEPT = 0.8, 0.95
+_WARM_UP, _WINDOW = 140, 40  # draws. The mass matrix is revised after each whole window
+_TRUST = 15  # the draws that the old mass matrix counts for
+_FAILED, _FINER = 0.05, 4  # below this chance, try again with so many times the kicks
+_ACCEPT, _GLIDE_ACCEPT = 0.82, 0.95
 _DIVERGENT = 1000.0  # a rise in energy
 _TOGETHER = 20  # draws of each chain between looks at the progress, and at Ctrl-C
 _surrogate: Any = None  # `specialised` fills it in
@@ -55,7 +60,7 @@ def split_hmc(
         )
 
     def go_on(task: tuple[_Chain, tuple[int, ...]]) -> list[tuple[Array, dict[str, float]]]:
-        return [task[0].draw(adapt=0.6 / (i + 4) ** 0.5 * (i < tune)) for i in task[1]]
+        return [task[0].warm_up(i) if i < tune else task[0].draw() for i in task[1]]
 
     found: list[list] = [[] for _ in pilot]
     with stage("Sampling the exact posterior", tune + sampling.draws) as bar:
@@ -65,6 +70,10 @@ def split_hmc(
                 found, in_threads(go_on, [(chain, some) for chain in chains]), strict=True
             ):
                 own += more
+            if some[-1] < tune:  # one chain may be warming up in a hard place
+                usual = np.median([chain.large for chain in chains])
+                for chain in chains:
+                    chain.large = usual
             bar.advance(len(some))
     points = np.array([[point for point, _ in own[tune:]] for own in found])
     stats = {
@@ -74,6 +83,13 @@ def split_hmc(
     return points, xr.Dataset(
         stats, {"chain": np.arange(len(pilot)), "draw": np.arange(sampling.draws)}
     )
+
+
+class _State(NamedTuple):
+    point: Array
+    value: float
+    gradient: Array
+    residual: Array  # the gradient less the surrogate's
 
 
 class _Chain:
@@ -92,58 +108,92 @@ class _Chain:
         slopes = np.array(
             [glide(point, np.zeros(size), np.eye(size), 0.0, 0)[3] for point in pilot]
         )
-        self._root = _root(pilot, slopes)
-        self._small = self._glide_step(pilot[:: max(len(pilot) // 60, 1)])
-        self._large = _LENGTH / 2
+        self._starts, self.large = pilot[:: max(len(pilot) // 40, 1)], _LENGTH / 2
+        self._root = _root(_covariance(pilot), _covariance(slopes))
+        self._small, self._spent = self._glide_step(), 0
         # The surrogate's tails may hold points that the exact density all but rules out.
-        tried = {i: exact(pilot[i]) for i in range(0, len(pilot), -(-len(pilot) // 3))}
-        best = max(tried, key=lambda i: tried[i][0])
-        self._point, (self._value, gradient) = pilot[best], tried[best]
-        self._kick = self._root @ (gradient - slopes[best])
+        tried = [self._at(pilot[i], slopes[i]) for i in range(0, len(pilot), -(-len(pilot) // 3))]
+        self._state = max(tried, key=lambda state: state.value)
+        self._window: list[_State] = []
 
-    def draw(self, adapt: float) -> tuple[Array, dict[str, Any]]:
-        """The next point and its statistics. The time between kicks is tuned at the rate `adapt`."""
-        rng, point, kick = self._rng, self._point, self._kick
-        # Varied, so that no chain resonates, and so that now and then one leaves a steep place.
-        length, finer = _LENGTH * rng.uniform(0.5, 1.5), rng.choice([1, 4], p=[0.95, 0.05])
-        kicks = min(max(int(finer * length / self._large + rng.random()), 1), _MOST_KICKS)
-        step, momentum = length / kicks, rng.standard_normal(len(point))
-        steps = math.ceil(finer * step / self._small)
-        before, taken = momentum @ momentum / 2 - self._value, 0
-        while taken < kicks:
-            point, momentum, value, slope = self._glide(
-                point, momentum + step / 2 * kick, self._root, step / steps, steps
-            )
-            taken += 1
-            if not math.isfinite(value):
-                break
-            value, gradient = self._exact(point)
-            kick = self._root @ (gradient - slope)
-            momentum = momentum + step / 2 * kick
-            if not momentum @ momentum / 2 - value - before < _DIVERGENT:
-                break
-        rise = momentum @ momentum / 2 - value - before if math.isfinite(value) else math.inf
-        chance = math.exp(-max(rise, 0)) if rise < _DIVERGENT else 0.0
-        if accepted := rng.random() < chance:
-            self._point, self._value, self._kick = point, value, kick
-        self._large = min(
-            max(self._large * math.exp(adapt * (chance - self._accept)), _LENGTH / _MOST_KICKS),
-            _LENGTH,
+    def warm_up(self, number: int) -> tuple[Array, dict[str, Any]]:
+        """`draw`, and then tune the time between kicks and the mass matrix."""
+        point, stats = self.draw()
+        large = self.large * math.exp(
+            (stats["acceptance_rate"] - self._accept) / (number + 9) ** 0.5
         )
-        return self._point, {
+        self.large = min(max(large, _LENGTH / _MOST_KICKS), _LENGTH)
+        self._window.append(self._state)
+        if len(self._window) == _WINDOW:
+            white = np.linalg.solve(self._root.T, np.array([one.point for one in self._window]).T)
+            slopes = self._root @ np.array([one.gradient for one in self._window]).T
+            both = (np.cov(one) * _WINDOW + np.eye(len(point)) * _TRUST for one in (white, slopes))
+            self._root, self._window = _root(*both) @ self._root, []
+            self._small = self._glide_step()
+        return point, stats
+
+    def draw(self) -> tuple[Array, dict[str, Any]]:
+        """The next point, and its statistics."""
+        rng, start, self._spent = self._rng, self._state, 0
+        # Varied, so that no chain resonates, and so that now and then one leaves the steepest place.
+        length, finer = _LENGTH * rng.uniform(0.5, 1.5), _FINER if rng.random() < 0.03 else 1
+        kicks = finer * max(int(length / self.large + rng.random()), 1)
+        coarse, push = (length, kicks, finer), rng.standard_normal(len(start.point))
+        end, momentum, rise = self._trajectory(start, push, *coarse)
+        chance = first = _chance(rise)
+        accepted = rng.random() < first
+        if not accepted and first < _FAILED:
+            end, momentum, rise = self._trajectory(
+                start, push, length, kicks * _FINER, finer * _FINER
+            )
+            chance = _chance(rise)
+            if chance:  # the way back must also have been a second try
+                back = _chance(self._trajectory(end, -momentum, *coarse)[2])
+                chance = (
+                    _chance(rise - math.log((1 - back) / (1 - first))) if back < _FAILED else 0.0
+                )
+            accepted = rng.random() < chance
+        self._state = end if accepted else start
+        return self._state.point, {
             "diverging": not rise < _DIVERGENT,
-            "energy": before + rise if accepted else before,
-            "n_steps": taken,
-            "step_size": step,
-            "acceptance_rate": chance,
-            "lp": self._value,
+            "energy": push @ push / 2 - start.value + (rise if accepted else 0.0),
+            "n_steps": self._spent,
+            "step_size": length / kicks,
+            "acceptance_rate": first,
+            "lp": self._state.value,
         }
 
-    def _glide_step(self, starts: Array) -> float:
+    def _trajectory(
+        self, start: _State, push: Array, length: float, kicks: int, finer: int
+    ) -> tuple[_State, Array, float]:
+        """Where it ends, the momentum there, and the rise in energy, which is infinite if it diverged."""
+        state, momentum, step = start, push, length / kicks
+        steps = math.ceil(finer * step / self._small)
+        for _ in range(kicks):
+            momentum = momentum + step / 2 * (self._root @ state.residual)
+            point, momentum, value, slope = self._glide(
+                state.point, momentum, self._root, step / steps, steps
+            )
+            if not math.isfinite(value):
+                return start, push, math.inf
+            state = self._at(point, slope)
+            with np.errstate(all="ignore"):
+                momentum = momentum + step / 2 * (self._root @ state.residual)
+                rise = (momentum @ momentum - push @ push) / 2 + start.value - state.value
+            if not rise < _DIVERGENT:
+                return start, push, math.inf
+        return state, momentum, rise
+
+    def _at(self, point: Array, slope: Array) -> _State:
+        value, gradient = self._exact(point)
+        self._spent += 1
+        return _State(point, value, gradient, gradient - slope)
+
+    def _glide_step(self) -> float:
         """The longest of some steps at which the surrogate's own energy is well kept."""
         for step in 0.4 * 0.75 ** np.arange(16):
             rises = []
-            for point in starts:
+            for point in self._starts:
                 momentum = self._rng.standard_normal(len(point))
                 before = (
                     momentum @ momentum / 2 - self._glide(point, momentum, self._root, 0.0, 0)[2]
@@ -159,20 +209,27 @@ class _Chain:
         return 0.7 * step  # steps are cheap, and the exact posterior may be steeper
 
 
-def _root(points: Array, slopes: Array) -> Array:
+def _chance(rise: float) -> float:
+    return math.exp(-max(rise, 0))
+
+
+def _covariance(rows: Array) -> Array:
+    found = np.atleast_2d(np.cov(rows.T))
+    return found + np.diag(np.diag(found) + 1e-12) * 0.01 * len(found) / len(rows)
+
+
+def _root(of_points: Array, of_slopes: Array) -> Array:
     """Of the covariance halfway between that of the draws and the inverse of that of their gradients."""
 
-    def power(matrix: Array, exponent: float) -> Array:
+    def square_root(matrix: Array) -> Array:
         values, vectors = np.linalg.eigh(matrix)
-        return vectors * values**exponent @ vectors.T
+        return vectors * np.sqrt(np.maximum(values, 1e-14 * values[-1])) @ vectors.T
 
-    def covariance(rows: Array) -> Array:
-        found = np.atleast_2d(np.cov(rows.T))
-        return found + np.diag(np.diag(found) + 1e-12) * 0.01 * len(found) / len(rows)
-
-    half = power(covariance(slopes), 0.5)
+    half = square_root(of_slopes)
     inverse = np.linalg.inv(half)
-    return power(inverse @ power(half @ covariance(points) @ half, 0.5) @ inverse, 0.5)
+    return np.ascontiguousarray(
+        square_root(inverse @ square_root(half @ of_points @ half) @ inverse)
+    )
 
 
 @cache

@@ -28,6 +28,7 @@ _ROUNDS, _STEPS = (
     6,
     30,
 )  # of the search for the mode; each round starts from the last one's curvature
+_WARM_UP = 300  # enough for NUTS, in coordinates that the mode has whitened
 _evaluate: Any = None  # `specialised` fills it in
 
 
@@ -37,10 +38,14 @@ def fit_histories(
     """The draws, and how the shortcut fared if it was taken."""
     with threadpool_limits(1):  # the kernel has the cores
         space, exact = at_mode(predictor, dataset)
+        said = None
         if sampling.method != "nuts":
-            return shortcut.sample(space, exact, dataset.cells, sampling)
+            run, said = shortcut.sample(space, exact, dataset.cells, sampling)
+            if run is not None:
+                return run, said
+            sampling = replace(sampling, tune=min(sampling.tune, _WARM_UP))
     likelihood = Likelihood(_kernel_of(exact.evaluate), exact.data, space.own)
-    return run_nuts(space.coordinates, likelihood, sampling), None
+    return run_nuts(space.coordinates, likelihood, sampling), said
 
 
 @stage("Finding the mode")

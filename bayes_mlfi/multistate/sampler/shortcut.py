@@ -26,13 +26,14 @@ _PILOT_DRAWS = 100
 _TRIAL_DRAWS = 100  # that are weighed first, to see whether the rest are worth it
 _LEAST_DRAWS = 300  # a chain, from which to learn the shape of the posterior
 _WIDEST = 1.0  # sd of the log weights
+_USELESS, _SMALL = 2.5, 30_000  # the same sd; and person-years, over all transitions and classes
 _LARGEST_K, _LEAST_EFFICIENCY = 0.7, 0.3
 
 
 def sample(
     space: Space, exact: ExactLikelihood, cells: pd.DataFrame, sampling: Sampling
-) -> tuple[Run, str]:
-    """Draws of the exact posterior, and a word on how they were corrected."""
+) -> tuple[Run | None, str]:
+    """Draws of the exact posterior, or None if plain NUTS would be quicker; and a word on either."""
     linear = LinearSpace.of_model(space.coordinates.predictor)
     close = _surrogate(space, linear, exact, cells, sampling)
     likelihood = Likelihood(surrogate.log_likelihood, close, space.own)
@@ -59,6 +60,9 @@ def sample(
             )
             rng = np.random.default_rng([sampling.seed, 1])
             return _resampled(run, weights.reshape(sampling.chains, -1), rng), said
+    work = cells["exposure"].sum() * len(space.coordinates.predictor.latent.states.share)
+    if not spread <= _USELESS and work < _SMALL and sampling.method == "auto":
+        return None, "These data are too few for a surrogate to help, so plain NUTS was run."
     if sampling.draws < _LEAST_DRAWS:
         run = run_nuts(space.coordinates, likelihood, replace(sampling, draws=_LEAST_DRAWS))
     return _steered(space, exact, likelihood, run, sampling)
@@ -100,9 +104,8 @@ def _steered(
     cheap = log_posterior_of(likelihood.kernel), (space.arrays, likelihood.data)
     points, stats = split_hmc(exact_density, *cheap, run.points, sampling)
     said = (
-        "A surrogate steered the sampler, and the exact likelihood accepted "
-        f"{float(stats['acceptance_rate'].mean()):.0%} of its moves, at "
-        f"{float(stats['n_steps'].mean()):.1f} exact gradients each."
+        "A surrogate steered the sampler, and the exact likelihood accepted or refused each move. "
+        f"That took {float(stats['n_steps'].mean()):.1f} exact gradients a draw."
     )
     return Run(space.terms(points), stats, points), said
 

@@ -22,6 +22,8 @@ from bayes_mlfi.multistate.predictor.parameters import Places
 from bayes_mlfi.multistate.sampler.linear import LinearSpace, without_upward_bends
 from bayes_mlfi.progress import each
 
+_FLOOR = 0.3
+
 
 class Surrogate(NamedTuple):
     """The data of `log_likelihood`. A table is `LinearSpace`'s."""
@@ -124,6 +126,16 @@ def fitted_to(
         cross = np.outer(m, own - own @ level * m)
         bends.append(k * (own @ level * (np.outer(m, m) + v) + cross + cross.T))
     curvature[:first, :first] += block_diag(*bends)[np.ix_(free.ravel(), free.ravel())]
+    # Few events make the measured curvature noisy, and a draw would run away along any flat
+    # direction. So it is held above a share of what the events would give if all were seen.
+    width = free.shape[1]
+    least = [
+        n * _FLOOR * width / (n + width) * (np.outer(m, m) + v)
+        for n, m, v in zip(events, mean, covariance, strict=True)
+    ]
+    floor = block_diag(
+        block_diag(*least)[np.ix_(free.ravel(), free.ravel())], np.zeros((space.latent,) * 2)
+    )
     arrays = (
         space.unshape,
         np.flatnonzero(free),
@@ -134,7 +146,7 @@ def fitted_to(
         mean,
         covariance,
         slope,
-        without_upward_bends(curvature),
+        floor + without_upward_bends(curvature - floor),
     )
     rough = Surrogate._make(np.array(one, order="C") for one in arrays)
 

@@ -79,12 +79,20 @@ def test_a_poor_surrogate_only_steers_and_the_draws_stay_exact(panel_fit, panel_
     few = panel_data[panel_data["id"] <= 200]
     theirs = panel_fit.model.fit(few, method="nuts", **SHORT).summary()
     put_off(monkeypatch, 5)
-    fit = panel_fit.model.fit(few, **SHORT)
+    fit = panel_fit.model.fit(few, method="shortcut", **SHORT)
     assert "steered the sampler" in message(fit, "shortcut")
     ours = fit.summary()
     error = theirs["sd"] * np.sqrt(1 / ours["ess_bulk"] + 1 / theirs["ess_bulk"])
     assert abs((ours["mean"] - theirs["mean"]) / error).max() < 4
     np.testing.assert_allclose(ours["sd"], theirs["sd"], rtol=0.15)
+
+
+def test_a_small_survey_with_a_poor_surrogate_gets_plain_nuts(panel_fit, panel_data, monkeypatch):
+    put_off(monkeypatch, 30)
+    few, short = panel_data[panel_data["id"] <= 40], SHORT | {"draws": 100, "chains": 1}
+    fit, plain = (panel_fit.model.fit(few, method=one, **short) for one in ("auto", "nuts"))
+    assert "plain NUTS was run" in message(fit, "shortcut")
+    assert fit.idata["posterior"].equals(plain.idata["posterior"])
 
 
 def test_cav_with_wrong_answers_agrees_with_msm(real_data):

@@ -1,0 +1,123 @@
+"""The panel likelihood's gradient on one core: both kernels, beside the first release's.
+
+    python benchmarks/panel_kernel.py
+
+The surveys are synthetic. The share of the core's peak counts the additions and multiplications that
+the kernel's formulas need, against a loop of nothing but fused multiply-adds.
+"""
+
+import sys
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+from measure import Scorecard, first_release, run, timed
+
+import bayes_mlfi as mlfi
+
+FORMULA = "age + female + smoker + degree + bmi + income"
+
+
+def quickest(work: Callable[[], object]) -> float:
+    """Seconds, once it is compiled."""
+    return min(timed(work)[1].seconds for _ in range(12))
+
+
+def released(path: str) -> float:
+    """In a process that runs the first release."""
+    from bayes_mlfi.inference.design import Design
+    from bayes_mlfi.posterior.pointwise import panel_terms
+
+    from bayes_mlfi.families import read_spec
+    from bayes_mlfi.multistate.data.dataset import read_dataset
+
+    spec = read_spec("sherris-wei-3", {"likelihood": "panel", "formula": FORMULA})
+    data = read_dataset(spec, [path])
+    exact, (terms,) = panel_terms(Design.of(spec, data), near_the_truth(4), data.visits)
+    return quickest(lambda: exact.gradient(*terms))
+
+
+def near_the_truth(added: int, name: str = "sherris-wei-3") -> dict[str, np.ndarray]:
+    """One draw: the published estimates, with an effect for each `added` covariate."""
+    draws = {
+        k: v.to_numpy()[0] for k, v in mlfi.published(name, "trend").idata["posterior"].items()
+    }
+    effects = np.pad(draws["effect"].reshape(-1, 2), ((0, 0), (0, added)), constant_values=0.1)
+    return draws | {"effect": effects.reshape(1, -1)}
+
+
+def peak() -> float:
+    """Floating-point operations a second."""
+    from bayes_mlfi.compiled import kernel
+    from bayes_mlfi.lanes import WIDTH, filled, largest
+
+    @kernel
+    def spin(x: float, turns: int) -> float:
+        value = filled(x)
+        for _ in range(turns):
+            value = value * x + x
+        return largest(value)
+
+    return 2 * WIDTH * 10**7 / quickest(lambda: spin(0.5, 10**7))
+
+
+def main() -> int:
+    """Measure in one run."""
+    from bayes_mlfi.families import read_spec
+    from bayes_mlfi.multistate.data.dataset import read_dataset
+    from bayes_mlfi.multistate.data.intervals import intervals_of
+    from bayes_mlfi.multistate.likelihoods.panel.exact import PanelLikelihood
+    from bayes_mlfi.multistate.predictor.parameters import Predictor
+
+    def gradients(name: str, survey: object, added: int) -> tuple[float, float, int]:
+        spec = read_spec(
+            name,
+            {"likelihood": "panel"} | {"formula": FORMULA} if added else {"likelihood": "panel"},
+        )
+        data = read_dataset(spec, [survey])
+        predictor, steps = Predictor.of(spec, data), intervals_of(data.visits, spec)
+        terms = [one[0] for one in predictor.terms(near_the_truth(added, name), data.periods)]
+        places = predictor.places(steps.cells)
+        lanes, shared = (
+            PanelLikelihood.at(predictor.latent, steps, places, one) for one in (False, True)
+        )
+        return (
+            quickest(lambda: lanes.gradient(*terms, ())),
+            quickest(lambda: shared.gradient(*terms, ())),
+            len(steps.cell),
+        )
+
+    card = Scorecard()
+    for days in (True, False):
+        survey = mlfi.published("sherris-wei-5").simulate(20_000, days=days)
+        lanes, shared, steps = gradients("sherris-wei-5", survey, 0)
+        card.add(
+            f"five states, in {'days' if days else 'months'}: in lanes (ns a step)",
+            1e9 * lanes / steps,
+        )
+        card.add("  by shared matrices", 1e9 * shared / steps)
+    more = {"binary": {"smoker": 0.3, "degree": -0.2}, "continuous": {"bmi": 0.15, "income": -0.1}}
+    with tempfile.TemporaryDirectory() as scratch:
+        path = Path(scratch, "survey.csv")
+        mlfi.published("sherris-wei-3").simulate(20_000, days=True, **more).to_csv(
+            path, index=False
+        )
+        lanes, _, steps = gradients("sherris-wei-3", path, 4)
+        here = (
+            f"import sys; sys.path.append({str(Path(__file__).parent)!r}); import panel_kernel as k"
+        )
+        theirs = run(
+            *first_release(Path(scratch)), "-c", f"{here}; print(k.released({str(path)!r}))"
+        )
+    card.add("three states, five covariates: in lanes (ms)", 1e3 * lanes)
+    card.add("  times as quick as the first release", float(theirs.stdout) / lanes, least=8)
+    # A step has 4 log rates of 6 columns, there and back; 6 exps of 28 operations; and 3 passes through
+    # about 10 terms, each with 2 nodes and 2 moves, and 4 products more on the way back.
+    operations = 2 * 2 * 4 * 6 + 6 * 28 + 10 * (3 * 10 + 8)
+    card.add("  share of the core's peak (%)", 100 * steps * operations / lanes / peak())
+    return int(card.missed)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
