@@ -17,7 +17,7 @@ from bayes_mlfi.progress import stage
 
 # Reordering sums lets loops vectorise. Infinities and NaNs keep their meaning.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz"}}
-_LANES = "bayes_mlfi.lanes"  # whose operations are compiled into the kernels that use them
+_LANES = "bayes_mlfi.lanes"
 
 
 def kernel[R](function: Callable[..., R]) -> Callable[..., R]:
@@ -34,8 +34,16 @@ def kernel[R](function: Callable[..., R]) -> Callable[..., R]:
         if getattr(other, "__module__", None) != function.__module__
         and hasattr(getattr(other, "_cache", None), "_cache_file")
     ]
-    if any(getattr(one, "__module__", None) == _LANES for one in function.__globals__.values()):
-        imported.append(zlib.crc32(Path(str(sys.modules[_LANES].__file__)).read_bytes()))
+    # Vector operations, and the steps made of them, are compiled into each kernel that uses them.
+    sources = {
+        one.__module__
+        for one in function.__globals__.values()
+        if getattr(one, "__module__", None) == _LANES
+        or getattr(one, "targetoptions", {}).get("forceinline")
+    }
+    imported += [
+        zlib.crc32(Path(str(sys.modules[name].__file__)).read_bytes()) for name in sorted(sources)
+    ]
     if imported:
         index = compiled._cache._cache_file
         index._source_stamp = (index._source_stamp, *imported)

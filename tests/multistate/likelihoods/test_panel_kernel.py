@@ -236,7 +236,7 @@ def test_the_op_gives_pytensor_the_kernels_value_and_gradient():
 
 def test_a_rate_too_wild_to_sum_is_refused_in_lanes_and_never_gives_nan():
     exact = by_cell(MOVING, VISITS)
-    for log_rate in (15.0, 800.0, np.nan):
+    for log_rate in (40.0, 800.0, np.nan):
         assert evaluate(exact, np.full(7, log_rate))[0] == -np.inf
 
 

@@ -14,7 +14,8 @@ from bayes_mlfi.multistate.latent.kernels import chances_at, pull_back_chances
 from bayes_mlfi.multistate.latent.parameters import Chances, LatentParameters
 from bayes_mlfi.multistate.likelihoods.panel.blocks import Blocks, blocks_of
 from bayes_mlfi.multistate.likelihoods.panel.graph import Graph, graph_of
-from bayes_mlfi.multistate.likelihoods.panel.in_lanes import Terms, run
+from bayes_mlfi.multistate.likelihoods.panel.in_lanes import run
+from bayes_mlfi.multistate.likelihoods.panel.series import Terms
 from bayes_mlfi.multistate.predictor.parameters import Places
 
 

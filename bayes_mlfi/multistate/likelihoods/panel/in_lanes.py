@@ -1,52 +1,30 @@
 """The panel likelihood and its exact gradient, for `WIDTH` episodes at a time.
 
-Each episode's vector of chances is carried through the series for ``expm(Q t)``, and no matrix is
-formed, so nothing is lost when no two people share one. With L the fastest exit rate times t, and
-B = Q t + L I, the series is ``exp(-L) * sum(v B^k / k!)``. No term is negative, so small chances
-keep their precision. Where L is large, t is cut into equal parts.
-
 Each class of person has the same graph, with its own `multipliers` of the moves' rates.
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from bayes_mlfi.compiled import inlined, kernel
-from bayes_mlfi.lanes import WIDTH, Vector, equal, exp, filled, largest, load, maximum, step, store
+from bayes_mlfi.lanes import WIDTH, equal, exp, filled, largest, load, step, store
 from bayes_mlfi.multistate.likelihoods.panel.blocks import Blocks
 from bayes_mlfi.multistate.likelihoods.panel.graph import Graph
+from bayes_mlfi.multistate.likelihoods.panel.series import (
+    MOST_HALVINGS,
+    MOST_TERMS,
+    Terms,
+    Work,
+    add_slope,
+    advance,
+    entering,
+    pull_back,
+    series,
+    unsquare,
+)
 
-_REACH = 8.0  # the largest L that is summed directly
-# Only a stray step of a sampler asks for more parts than these, and it is refused before it stalls.
-_MOST_PARTS, _MEAN_PARTS = 4096, 32  # in one row, and on average
-_MOST_TERMS = 42  # enough at that reach, before those for the graph's depth
-_ERROR = 5e-11  # relative, in the smallest chance of a row's fastest lane
 _TINY = 1e-100
-_INVERSE_FACTORIALS = np.array([1 / math.factorial(k) for k in range(170)])
-
-
-class Terms(NamedTuple):
-    """What the likelihood depends on. Its gradient has the same form, by log multiplier."""
-
-    effects: np.ndarray  # (transition, column)
-    levels: np.ndarray  # (transition, period)
-    multipliers: np.ndarray  # (class, move)
-    starts: np.ndarray  # (start, class x node)
-    answers: np.ndarray  # (answer, node)
-
-
-class _Work(NamedTuple):
-    rates: np.ndarray  # (transition + 1,) of one row; the last is one
-    moves: np.ndarray  # (move,): rate x length
-    stays: np.ndarray  # (node,): B's diagonal
-    terms: np.ndarray  # (term, node)
-    adjoints: np.ndarray  # (term, node)
-    parts: np.ndarray  # (part, node): the chances before each part, and after the last
-    answers: np.ndarray  # (node,)
-    now: np.ndarray  # (node,)
-    slopes: np.ndarray  # (transition + 1,): in a row's log rates
 
 
 @inlined
@@ -62,14 +40,16 @@ def run(
     count, size, longest = len(blocks.first) - 1, classes * nodes, 0
     for b in range(count):
         longest = max(longest, blocks.first[b + 1] - blocks.first[b])
-    series = (_MOST_TERMS + graph.depth) * nodes * WIDTH
-    work = _Work(
+    room = (MOST_TERMS + graph.depth) * nodes * WIDTH
+    work = Work(
         np.ones((transitions + 1) * WIDTH),
         np.empty(moves * WIDTH),
         np.empty(nodes * WIDTH),
-        np.empty(series),
-        np.empty(series),
-        np.empty((_MOST_PARTS + 1) * nodes * WIDTH),
+        np.empty(room),
+        np.empty(room),
+        np.empty(2 * nodes * WIDTH),
+        np.empty((MOST_HALVINGS + 1) * nodes * nodes * WIDTH),
+        np.empty(2 * nodes * nodes * WIDTH),
         np.empty(nodes * WIDTH),
         np.empty(nodes * WIDTH),
         np.empty((transitions + 1) * WIDTH),
@@ -81,11 +61,9 @@ def run(
     sums = np.zeros((transitions * (columns + periods) + classes * moves) * WIDTH)
     of_starts, by_answer = np.zeros(terms.starts.shape), np.zeros(terms.answers.shape)
 
-    spare = 8 * _MOST_PARTS + _MEAN_PARTS * classes * (blocks.first[-1] - blocks.first[0])
     for b in range(count):
         logs = each[b * WIDTH : (b + 1) * WIDTH]
-        spare -= _forward(terms, graph, blocks, b, work, tape, scales, rates, logs)
-        if spare < 0:
+        if not _forward(terms, graph, blocks, b, work, tape, scales, rates, logs):
             for place in range(len(each)):
                 each[place] = -np.inf
             break
@@ -138,15 +116,15 @@ def _forward(
     graph: Graph,
     blocks: Blocks,
     b: int,
-    work: _Work,
+    work: Work,
     tape: np.ndarray,
     scales: np.ndarray,
     rates: np.ndarray,
     logs: np.ndarray,
-) -> int:
-    """Keep the chances before each of block b's rows, and its rates. Gives the parts that it took."""
+) -> bool:
+    """Keep the chances before each of block b's rows, and its rates. False if one is too fast."""
     (transitions, columns), nodes = terms.effects.shape, len(graph.leaving) - 1
-    size, taken = len(terms.multipliers) * nodes, 0
+    size = len(terms.multipliers) * nodes
     for lane in range(WIDTH):
         for i in range(size):
             tape[i * WIDTH + lane] = terms.starts[blocks.begin[b, lane], i]
@@ -163,10 +141,8 @@ def _forward(
         _look_up(terms.answers, blocks, row, work.answers)
         total = filled(0.0)
         for c in range(len(terms.multipliers)):
-            parts = _advance(terms, graph, blocks, row, c, work, tape, r * size + c * nodes)[0]
-            if not parts:
-                return 2**60
-            taken += parts
+            if advance(terms, graph, blocks, row, c, work, tape, r * size + c * nodes)[0] < 0:
+                return False
             for i in range(nodes):
                 chance = load(work.now, i) * load(work.answers, i)
                 store(tape, after + c * nodes + i, chance)
@@ -179,7 +155,7 @@ def _forward(
                 store(tape, after + i, load(tape, after + i) / total)
             for lane in range(WIDTH):
                 logs[lane] -= math.log(scales[r * WIDTH + lane])
-    return taken
+    return True
 
 
 @step
@@ -188,7 +164,7 @@ def _backward(
     graph: Graph,
     blocks: Blocks,
     b: int,
-    work: _Work,
+    work: Work,
     tape: np.ndarray,
     scales: np.ndarray,
     rates: np.ndarray,
@@ -210,7 +186,7 @@ def _backward(
         for c in range(classes):
             own, slot = c * nodes, transitions * (columns + periods) + c * moves
             # Doing the series again is quicker than fetching it from beyond the first cache.
-            parts, count, decay = _advance(
+            halvings, count, decay = advance(
                 terms, graph, blocks, row, c, work, tape, r * classes * nodes + own
             )
             for i in range(nodes):
@@ -230,18 +206,19 @@ def _backward(
                 for i in range(nodes):
                     adjoint = load(work.now, i) * equal(entered, -1.0)
                     for m in range(graph.leaving[i], graph.leaving[i + 1]):
-                        flow = _entering(terms, graph, c, m, work, entered) * load(
+                        flow = entering(terms, graph, c, m, work, entered) * load(
                             work.now, graph.landing[m]
                         )
                         adjoint += flow
-                        _add_slope(
-                            graph, m, flow * load(work.parts, parts * nodes + i), work, sums, slot
-                        )
+                        add_slope(graph, m, flow * load(work.ends, nodes + i), work, sums, slot)
                     store(back, own + i, adjoint)
-            for part in range(parts - 1, -1, -1):
-                if parts > 1:
-                    _series(graph, work, part, count, decay)
-                _pull_back(graph, work, count, decay, back, own, sums, slot)
+            unsquare(work, nodes, halvings, back, own)
+            for p in range(nodes if halvings else 1):
+                if halvings:
+                    series(graph, work, p, halvings, count, decay)
+                pull_back(graph, work, p, count, decay, sums, slot)
+            for i in range(0 if halvings else nodes):
+                store(back, own + i, load(work.adjoints, i))
         for t in range(transitions):
             slope, at = (
                 load(work.slopes, t),
@@ -260,136 +237,3 @@ def _look_up(answers: np.ndarray, blocks: Blocks, row: int, found: np.ndarray) -
         store(found, i, 1.0)
         for lane in range(WIDTH if blocks.seen[row] >= 0 else 0):
             found[i * WIDTH + lane] = answers[blocks.answer[blocks.seen[row], lane], i]
-
-
-@step
-def _advance(
-    terms: Terms,
-    graph: Graph,
-    blocks: Blocks,
-    row: int,
-    c: int,
-    work: _Work,
-    tape: np.ndarray,
-    at: int,
-) -> tuple:
-    """Take class c's chances, `at` a place on the tape, through a row and into ``work.now``.
-
-    Gives the number of parts, which is zero if there would be too many; of terms; and exp(-L).
-    """
-    nodes, fastest = len(graph.leaving) - 1, filled(0.0)
-    length = load(blocks.values, row * (1 + terms.effects.shape[1]))
-    for i in range(nodes):
-        leaving = filled(0.0)
-        for m in range(graph.leaving[i], graph.leaving[i + 1]):
-            move = load(work.rates, graph.transition[m]) * length * terms.multipliers[c, m]
-            store(work.moves, m, move)
-            leaving += move
-        store(work.stays, i, leaving)
-        store(work.parts, i, load(tape, at + i))
-        fastest = maximum(leaving, fastest)
-    most = largest(fastest)
-    if not most < _REACH * _MOST_PARTS:
-        return 0, 0, fastest
-    parts = int(most / _REACH) + 1
-    share = 1.0 / parts
-    for i in range(nodes):
-        store(work.stays, i, (fastest - load(work.stays, i)) * share)
-    for m in range(len(graph.source) if parts > 1 else 0):
-        store(work.moves, m, load(work.moves, m) * share)
-    # A chance that needs `depth` moves starts that many terms late.
-    count, power, bound = 0, 1.0, _ERROR
-    while power > bound:
-        count += 1
-        power, bound = power * most * share, bound * count
-    count, decay = count + graph.depth, exp(fastest * -share)
-    for part in range(parts):
-        _series(graph, work, part, count, decay)
-
-    entered = load(blocks.entered, blocks.entry[row]) if blocks.entry[row] >= 0 else filled(-1.0)
-    for i in range(nodes):
-        store(work.now, i, load(work.parts, parts * nodes + i) * equal(entered, -1.0))
-    for m in range(len(graph.source) if blocks.entry[row] >= 0 else 0):
-        flow = _entering(terms, graph, c, m, work, entered) * load(
-            work.parts, parts * nodes + graph.source[m]
-        )
-        store(work.now, graph.landing[m], load(work.now, graph.landing[m]) + flow)
-    return parts, count, decay
-
-
-@step
-def _series(graph: Graph, work: _Work, part: int, count: int, decay: Vector) -> None:
-    """From the chances before one part to those after it. Term k is kept without its 1 / k!."""
-    nodes, terms = len(graph.leaving) - 1, work.terms
-    for i in range(nodes):
-        store(terms, i, load(work.parts, part * nodes + i))
-    for at in range(0, (count - 1) * nodes, nodes):
-        for j in range(nodes):
-            total = load(terms, at + j) * load(work.stays, j)
-            for e in range(graph.arriving[j], graph.arriving[j + 1]):
-                m = graph.by_target[e]
-                total += load(terms, at + graph.source[m]) * load(work.moves, m)
-            store(terms, at + nodes + j, total)
-    for j in range(nodes):
-        total = load(terms, j)
-        for k in range(1, count):
-            total += load(terms, k * nodes + j) * _INVERSE_FACTORIALS[k]
-        store(work.parts, (part + 1) * nodes + j, total * decay)
-
-
-@step
-def _pull_back(
-    graph: Graph,
-    work: _Work,
-    count: int,
-    decay: Vector,
-    back: np.ndarray,
-    own: int,
-    sums: np.ndarray,
-    slot: int,
-) -> None:
-    """`_series` in reverse. Its sum does not depend on L, so L counts as a constant."""
-    nodes, adjoints = len(graph.leaving) - 1, work.adjoints
-    for i in range(nodes):
-        store(work.now, i, load(back, own + i) * decay)
-        store(adjoints, (count - 1) * nodes + i, load(work.now, i) * _INVERSE_FACTORIALS[count - 1])
-    for k in range(count - 2, -1, -1):
-        later = (k + 1) * nodes
-        for i in range(nodes):
-            total = load(work.now, i) * _INVERSE_FACTORIALS[k]
-            total += load(work.stays, i) * load(adjoints, later + i)
-            for m in range(graph.leaving[i], graph.leaving[i + 1]):
-                if graph.target[m] >= 0:
-                    total += load(work.moves, m) * load(adjoints, later + graph.target[m])
-            store(adjoints, k * nodes + i, total)
-    for i in range(nodes):
-        store(back, own + i, load(adjoints, i))
-        staying = _paired(work, count, nodes, i, i)
-        for m in range(graph.leaving[i], graph.leaving[i + 1]):
-            j = graph.target[m]
-            arriving = _paired(work, count, nodes, i, j) if j >= 0 else filled(0.0)
-            _add_slope(graph, m, load(work.moves, m) * (arriving - staying), work, sums, slot)
-
-
-@step
-def _paired(work: _Work, count: int, nodes: int, i: int, j: int) -> Vector:
-    """The adjoint of B's entry (i, j)."""
-    total = filled(0.0)
-    for at in range(0, (count - 1) * nodes, nodes):
-        total += load(work.terms, at + i) * load(work.adjoints, at + nodes + j)
-    return total
-
-
-@step
-def _entering(terms: Terms, graph: Graph, c: int, m: int, work: _Work, entered: Vector) -> Vector:
-    """Move m's rate, in the lanes whose timed entry it could be."""
-    rate = load(work.rates, graph.transition[m]) * terms.multipliers[c, m]
-    return rate * equal(entered, graph.entered[m])
-
-
-@step
-def _add_slope(
-    graph: Graph, m: int, slope: Vector, work: _Work, sums: np.ndarray, slot: int
-) -> None:
-    store(work.slopes, graph.transition[m], load(work.slopes, graph.transition[m]) + slope)
-    store(sums, slot + m, load(sums, slot + m) + slope)

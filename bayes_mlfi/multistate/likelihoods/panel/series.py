@@ -1,0 +1,215 @@
+"""One row of a block: its chances carried through some time, and the reverse of that.
+
+Each episode's vector of chances is carried through the series for ``expm(Q t)``, and no matrix is
+formed, so nothing is lost when no two people share one. With L the fastest exit rate times t, and
+B = Q t + L I, the series is ``exp(-L) * sum(v B^k / k!)``. No term is negative, so small chances
+keep their precision. Where L is large, t is halved until it is not, and there a matrix is formed
+after all, a row at a time, and squared back. So wild rates cost only their logarithm.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from bayes_mlfi.lanes import Vector, equal, exp, filled, largest, load, maximum, step, store
+from bayes_mlfi.multistate.likelihoods.panel.blocks import Blocks
+from bayes_mlfi.multistate.likelihoods.panel.graph import Graph
+
+_REACH = 8.0  # the largest L that is summed directly
+MOST_HALVINGS = 40  # only a stray step of a sampler asks for more, and it is refused
+MOST_TERMS = 42  # enough at that reach, before those for the graph's depth
+_ERROR = 5e-11  # relative, in the smallest chance of a row's fastest lane
+_INVERSE_FACTORIALS = np.array([1 / math.factorial(k) for k in range(170)])
+
+
+class Terms(NamedTuple):
+    """What the likelihood depends on. Its gradient has the same form, by log multiplier."""
+
+    effects: np.ndarray  # (transition, column)
+    levels: np.ndarray  # (transition, period)
+    multipliers: np.ndarray  # (class, move)
+    starts: np.ndarray  # (start, class x node)
+    answers: np.ndarray  # (answer, node)
+
+
+class Work(NamedTuple):
+    rates: np.ndarray  # (transition + 1,) of one row; the last is one
+    moves: np.ndarray  # (move,): rate x length
+    stays: np.ndarray  # (node,): B's diagonal
+    terms: np.ndarray  # (term, node)
+    adjoints: np.ndarray  # (term, node)
+    ends: np.ndarray  # (2, node): the chances before a row's time, and after it
+    squares: np.ndarray  # (halving + 1, node, node)
+    seeds: np.ndarray  # (2, node, node): their adjoints
+    answers: np.ndarray  # (node,)
+    now: np.ndarray  # (node,)
+    slopes: np.ndarray  # (transition + 1,): in a row's log rates
+
+
+@step
+def advance(
+    terms: Terms,
+    graph: Graph,
+    blocks: Blocks,
+    row: int,
+    c: int,
+    work: Work,
+    tape: np.ndarray,
+    at: int,
+) -> tuple:
+    """Take class c's chances, `at` a place on the tape, through a row and into ``work.now``.
+
+    Gives the number of halvings, or -1 if there would be too many; of terms; and exp(-L).
+    """
+    nodes, fastest = len(graph.leaving) - 1, filled(0.0)
+    length = load(blocks.values, row * (1 + terms.effects.shape[1]))
+    for i in range(nodes):
+        leaving = filled(0.0)
+        for m in range(graph.leaving[i], graph.leaving[i + 1]):
+            move = load(work.rates, graph.transition[m]) * length * terms.multipliers[c, m]
+            store(work.moves, m, move)
+            leaving += move
+        store(work.stays, i, leaving)
+        store(work.ends, i, load(tape, at + i))
+        fastest = maximum(leaving, fastest)
+    most = largest(fastest)
+    halvings, share = 0, 1.0
+    while not most * share <= _REACH:
+        if halvings == MOST_HALVINGS:
+            return -1, 0, fastest
+        halvings, share = halvings + 1, share / 2
+    for i in range(nodes):
+        store(work.stays, i, (fastest - load(work.stays, i)) * share)
+    for m in range(len(graph.source) if halvings else 0):
+        store(work.moves, m, load(work.moves, m) * share)
+    # A chance that needs `depth` moves starts that many terms late.
+    count, power, bound = 0, 1.0, _ERROR
+    while power > bound:
+        count += 1
+        power, bound = power * most * share, bound * count
+    count, decay = count + graph.depth, exp(fastest * -share)
+    for p in range(nodes if halvings else 1):
+        series(graph, work, p, halvings, count, decay)
+    _square(work, nodes, halvings)
+
+    entered = load(blocks.entered, blocks.entry[row]) if blocks.entry[row] >= 0 else filled(-1.0)
+    for i in range(nodes):
+        store(work.now, i, load(work.ends, nodes + i) * equal(entered, -1.0))
+    for m in range(len(graph.source) if blocks.entry[row] >= 0 else 0):
+        flow = entering(terms, graph, c, m, work, entered) * load(
+            work.ends, nodes + graph.source[m]
+        )
+        store(work.now, graph.landing[m], load(work.now, graph.landing[m]) + flow)
+    return halvings, count, decay
+
+
+@step
+def series(graph: Graph, work: Work, p: int, halvings: int, count: int, decay: Vector) -> None:
+    """Row p of the matrix, or without halvings the chances themselves. Terms are kept without 1 / k!."""
+    nodes, terms = len(graph.leaving) - 1, work.terms
+    for i in range(nodes):
+        store(terms, i, filled(1.0 if i == p else 0.0) if halvings else load(work.ends, i))
+    for at in range(0, (count - 1) * nodes, nodes):
+        for j in range(nodes):
+            total = load(terms, at + j) * load(work.stays, j)
+            for e in range(graph.arriving[j], graph.arriving[j + 1]):
+                m = graph.by_target[e]
+                total += load(terms, at + graph.source[m]) * load(work.moves, m)
+            store(terms, at + nodes + j, total)
+    for j in range(nodes):
+        total = load(terms, j)
+        for k in range(1, count):
+            total += load(terms, k * nodes + j) * _INVERSE_FACTORIALS[k]
+        store(work.squares, p * nodes + j, total * decay)
+
+
+@step
+def _square(work: Work, nodes: int, halvings: int) -> None:
+    """From what `series` gave to the chances after the row's time."""
+    squares, size = work.squares, nodes * nodes
+    for at in range(0, halvings * size, size):
+        for i in range(nodes):
+            for j in range(nodes):
+                total = filled(0.0)
+                for k in range(nodes):
+                    total += load(squares, at + i * nodes + k) * load(squares, at + k * nodes + j)
+                store(squares, at + size + i * nodes + j, total)
+    for j in range(nodes):
+        total = filled(0.0) if halvings else load(squares, j)
+        for i in range(nodes if halvings else 0):
+            total += load(work.ends, i) * load(squares, halvings * size + i * nodes + j)
+        store(work.ends, nodes + j, total)
+
+
+@step
+def unsquare(work: Work, nodes: int, halvings: int, back: np.ndarray, own: int) -> None:
+    """`_square` in reverse, into ``work.seeds``. With halvings, it also takes `back` through the row."""
+    squares, seeds, size = work.squares, work.seeds, nodes * nodes
+    for j in range(nodes):
+        store(work.now, j, load(back, own + j))
+        store(seeds, j, load(back, own + j))
+    for i in range(nodes if halvings else 0):
+        total = filled(0.0)
+        for j in range(nodes):
+            total += load(squares, halvings * size + i * nodes + j) * load(work.now, j)
+            store(seeds, i * nodes + j, load(work.ends, i) * load(work.now, j))
+        store(back, own + i, total)
+    for at in range((halvings - 1) * size, -1, -size):
+        for a in range(size):
+            store(seeds, size + a, load(seeds, a))
+        for i in range(nodes):
+            for j in range(nodes):
+                total = filled(0.0)
+                for k in range(nodes):
+                    total += load(seeds, size + i * nodes + k) * load(squares, at + j * nodes + k)
+                    total += load(squares, at + k * nodes + i) * load(seeds, size + k * nodes + j)
+                store(seeds, i * nodes + j, total)
+
+
+@step
+def pull_back(
+    graph: Graph, work: Work, p: int, count: int, decay: Vector, sums: np.ndarray, slot: int
+) -> None:
+    """`series` in reverse. Its sum does not depend on L, so L counts as a constant."""
+    nodes, adjoints = len(graph.leaving) - 1, work.adjoints
+    for i in range(nodes):
+        store(work.now, i, load(work.seeds, p * nodes + i) * decay)
+        store(adjoints, (count - 1) * nodes + i, load(work.now, i) * _INVERSE_FACTORIALS[count - 1])
+    for k in range(count - 2, -1, -1):
+        later = (k + 1) * nodes
+        for i in range(nodes):
+            total = load(work.now, i) * _INVERSE_FACTORIALS[k]
+            total += load(work.stays, i) * load(adjoints, later + i)
+            for m in range(graph.leaving[i], graph.leaving[i + 1]):
+                if graph.target[m] >= 0:
+                    total += load(work.moves, m) * load(adjoints, later + graph.target[m])
+            store(adjoints, k * nodes + i, total)
+    for i in range(nodes):
+        staying = _paired(work, count, nodes, i, i)
+        for m in range(graph.leaving[i], graph.leaving[i + 1]):
+            j = graph.target[m]
+            arriving = _paired(work, count, nodes, i, j) if j >= 0 else filled(0.0)
+            add_slope(graph, m, load(work.moves, m) * (arriving - staying), work, sums, slot)
+
+
+@step
+def _paired(work: Work, count: int, nodes: int, i: int, j: int) -> Vector:
+    """The adjoint of B's entry (i, j)."""
+    total = filled(0.0)
+    for at in range(0, (count - 1) * nodes, nodes):
+        total += load(work.terms, at + i) * load(work.adjoints, at + nodes + j)
+    return total
+
+
+@step
+def entering(terms: Terms, graph: Graph, c: int, m: int, work: Work, entered: Vector) -> Vector:
+    """Move m's rate, in the lanes whose timed entry it could be."""
+    rate = load(work.rates, graph.transition[m]) * terms.multipliers[c, m]
+    return rate * equal(entered, graph.entered[m])
+
+
+@step
+def add_slope(graph: Graph, m: int, slope: Vector, work: Work, sums: np.ndarray, slot: int) -> None:
+    store(work.slopes, graph.transition[m], load(work.slopes, graph.transition[m]) + slope)
+    store(sums, slot + m, load(sums, slot + m) + slope)
