@@ -81,10 +81,13 @@ def _surrogate(
     mode = np.r_[
         predictor.coefficients(space.coordinates.mode)[plain.free], space.arrays.own.centre
     ]
-    first = fitted_to(linear.points(*plain.terms(mode))[None], linear, exact, cells, places)
+    states = predictor.latent.states
+    phased = np.isin(predictor.spec.ends[0], states.state[states.phase > 0])
+    data = (linear, exact, cells, places, phased)
+    first = fitted_to(linear.points(*plain.terms(mode))[None], *data)
     pilot = replace(sampling, chains=2, tune=400, draws=2 * _PILOT_DRAWS)
     run = run_nuts(space.coordinates, Likelihood(surrogate.log_likelihood, first, space.own), pilot)
-    return fitted_to(_linear_points(linear, run)[::4], linear, exact, cells, places)
+    return fitted_to(_linear_points(linear, run)[::4], *data)
 
 
 def _linear_points(linear: LinearSpace, run: Run) -> np.ndarray:

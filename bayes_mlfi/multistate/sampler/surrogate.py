@@ -23,6 +23,7 @@ from bayes_mlfi.multistate.sampler.linear import LinearSpace, without_upward_ben
 from bayes_mlfi.progress import each
 
 _FLOOR = 0.3
+_UNWARPED = 0.02  # a power that all but leaves a log rate as it is
 
 
 class Surrogate(NamedTuple):
@@ -106,10 +107,13 @@ def fitted_to(
     exact: ExactLikelihood,
     cells: pd.DataFrame,
     places: Places,
+    phased: np.ndarray | bool = False,
 ) -> Surrogate:
     """Curved as the likelihood is at the points' mean, and sloped as it is on average over them.
 
     The halfway rule's `cells`, at their `places`, say roughly where each transition's events fall.
+    A `phased` transition is not warped: its level trades off against its phases' effects along a
+    straight ridge, which a warp would bend, and then flatten where the rate goes to zero.
     """
     centre, free, first = points.mean(axis=0), space.free, space.free.sum()
     slope, curvature = space.derivatives(exact, centre)
@@ -118,7 +122,7 @@ def fitted_to(
     level[: len(space.shapes)] = space.unshape.sum(axis=0)
     rises = block_diag(*[level] * len(free))[:, free.ravel()]
     seen = np.einsum("sp,pq,sq->s", rises, curvature[:first, :first], rises) / events
-    power = 1 - 2 / 3 * np.clip(seen, 0, 1)
+    power = np.where(phased, _UNWARPED, 1 - 2 / 3 * np.clip(seen, 0, 1))
 
     # The warp's own bend, times the slope, is part of the curvature that was measured.
     bends = []
