@@ -55,7 +55,13 @@ def split_gap(
         parts = parts + events[:, :, None] * (years[:, target] - years[:, source]) / 2
     # The parts are by the midpoint rule. Its small error in each month goes to them by their size.
     size = np.abs(parts) + 1e-300
-    return parts + size / size.sum(axis=1)[:, None] * (exact - parts.sum(axis=1))[:, None], mix
+    parts = parts + size / size.sum(axis=1)[:, None] * (exact - parts.sum(axis=1))[:, None]
+    return _without_rounding(parts), _without_rounding(mix)
+
+
+def _without_rounding(years: np.ndarray) -> np.ndarray:
+    """So that a part which is nothing shows as 0."""
+    return np.where(np.abs(years) < 1e-14, 0.0, years)
 
 
 @kernel

@@ -28,7 +28,7 @@ _MOST_NUMBERS = 1e9
 
 def log_likelihood(posterior: MultiStatePosterior, data: Dataset | None) -> xr.DataArray:
     """(chain, draw, person) where `data` have people and Poisson events, or else (..., cell)."""
-    draws, spec, predictor = posterior.arrays(), posterior.spec, posterior.predictor
+    draws, spec, predictor = posterior.unadjusted.arrays(), posterior.spec, posterior.predictor
     if data is not None and data.stays is not None and spec.noise == "poisson":
         _check_size(posterior.size, data.stays.person.max())
         unit, values = "person", by_person(predictor, draws, data)

@@ -1,0 +1,58 @@
+"""What a survey's design adds to a fit, and the time and error of an average over people.
+
+    python benchmarks/populations.py
+
+The surveys are synthetic, with 35,000 people. The exit status is 1 if a target is missed.
+"""
+
+import sys
+import warnings
+
+import numpy as np
+from measure import Scorecard, timed
+
+import bayes_mlfi as mlfi
+
+PEOPLE = 35_000
+CONTINUOUS = {"bmi": [0.3, 0.05, -0.15, 0.05], "income": -0.2, "grip": [-0.3, -0.2, 0.2, -0.1]}
+FORMULA = " + ".join(["age", "female", *CONTINUOUS])
+PROFILE = {"age": 65, "state": "observed"}
+
+
+def survey(likelihood: str):
+    """With three continuous covariates, uneven weights, and 100 clusters in 50 strata."""
+    truth = mlfi.published("sherris-wei-3", variant="static")
+    rows = truth.simulate(PEOPLE, seed=1, exact=likelihood == "exact", continuous=CONTINUOUS)
+    return rows.assign(wt=1 + rows["id"] % 7, psu=rows["id"] % 100, region=rows["id"] % 50)
+
+
+def main() -> int:
+    """Fit with and without the design, and then average over the survey's people."""
+    card, design = Scorecard(), {"weight": "wt", "cluster": "psu", "stratum": "region"}
+    for likelihood in ("exact", "panel"):
+        data, costs = survey(likelihood), {}
+        model = mlfi.model(
+            "sherris-wei-3", variant="static", likelihood=likelihood, formula=FORMULA
+        )
+        model.fit(data.head(5000), draws=100, tune=100, progress=False)  # compiles
+        for name, keys in (("without", {"weight": "wt", "adjust": False}), ("with", design)):
+            own = model.replace(survey=keys)
+            fit, costs[name] = timed(lambda own=own, data=data: own.fit(data, progress=False))
+        card.add(f"{likelihood}: seconds, with the design", costs["with"].seconds)
+        ratio = costs["with"].seconds / costs["without"].seconds
+        card.add(f"{likelihood}: over the time without it", ratio, most=1.5)
+
+    _, cost = timed(lambda: fit.project(**PROFILE, over=data).expectancy())
+    card.add("an average over the people, 4,000 draws: seconds", cost.seconds, most=30)
+    people = data.groupby("id")[["female", *CONTINUOUS]].first()
+    sums = ["life_expectancy", "years_in:H", "years_in:D", "ever_in:D"]
+    each = fit.project(**PROFILE, profiles=people, draws=4).expectancy().sel(quantity=sums)
+    ours = fit.project(**PROFILE, over=data, draws=4).expectancy().sel(quantity=sums)
+    error = np.abs(ours.draws / each.draws.mean("profile") - 1).max()
+    card.add("its largest error against projecting everyone, %", 100 * float(error))
+    return card.missed
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", mlfi.ModelWarning)
+    sys.exit(main())
