@@ -14,22 +14,28 @@ import bayes_mlfi as mlfi
 from bayes_mlfi._fit import posterior_of
 
 DESIGN = {"cluster": "psu", "stratum": "region"}
+SIZES = {"exact": (80, 750, 300), "panel": (40, 250, 150)}  # births a cluster; draws and tuning
 STARTS = [(65, "H"), (65, "stable"), (65, "observed"), (80, "observed")]
 
 
 def intervals(likelihood: str, seed: int) -> list[dict]:
     """A woman's healthy years from each start, with and without the design."""
-    data = survey(seed)[likelihood == "panel"]
+    size, draws, tune = SIZES[likelihood]
+    data = survey(seed, size=size)[likelihood == "panel"]
     model = mlfi.Model(**MODEL, likelihood=likelihood, survey=DESIGN)
-    fit = model.fit(data, seed=seed, chains=2, draws=750, tune=300, progress=False)
-    fits = {"adjusted": fit, "unadjusted": mlfi.Fit(posterior_of(fit).unadjusted)}
-    rows = []
-    for age, state in STARTS:
-        for name, one in fits.items():
-            if name == "adjusted" or state != "observed":  # the mix always has its own sandwich
-                years = one.project(age=age, state=state, female=1, draws=750).expectancy()
-                row = years.sel(quantity="years_in:H").summary().iloc[0].to_dict()
-                rows.append({"age": age, "start": state, "intervals": name} | row)
+    fit = model.fit(data, seed=seed, chains=2, draws=draws, tune=tune, progress=False)
+    starts, rows = pd.DataFrame(STARTS, columns=["age", "state"]), []
+    fits = {
+        "adjusted": (fit, starts),
+        # The observed mix has its own sandwich in any fit, so it has no unadjusted interval.
+        "unadjusted": (mlfi.Fit(posterior_of(fit).unadjusted), starts.query("state != 'observed'")),
+    }
+    for name, (one, profiles) in fits.items():
+        table = one.project(profiles=profiles, female=1, draws=min(750, 2 * draws)).health_table()
+        years = table.result.sel(quantity="healthy").summary().assign(intervals=name)
+        rows += years.rename(columns={"start_age": "age", "start_state": "start"}).to_dict(
+            "records"
+        )
     return rows
 
 
