@@ -12,21 +12,24 @@ nav:
       - From the HRS to a premium: notebooks/3-hrs-from-file-to-premium.md
       - Hidden care: notebooks/4-hidden-care.md
       - Extending the model: notebooks/5-extending-the-model.md
+      - Health expectancies: notebooks/6-health-expectancies.md
   - State a model:
       - The models: models.md
       - model-file.md
       - factor.md
       - panel.md
       - latent-states.md
+      - survey-design.md
       - hidden-care.md
       - extending.md
-      - Coming from R's msm: msm.md
+      - Coming from msm, elect or IMaCh: msm.md
   - Prepare data:
       - Layouts and files: data.md
       - Checks of the data: data-checks.md
       - The HRS: hrs.md
   - Get answers:
       - projection.md
+      - health-expectancies.md
       - pricing.md
   - Check a fit:
       - diagnostics.md
