@@ -7,10 +7,12 @@ The surveys are synthetic, with 35,000 people. The exit status is 1 if a target 
 
 import sys
 import warnings
+from collections.abc import Callable
 from functools import partial
 from unittest.mock import patch
 
 import numpy as np
+import pandas as pd
 from measure import Cost, Scorecard, timed
 
 import bayes_mlfi as mlfi
@@ -22,14 +24,14 @@ FORMULA = " + ".join(["age", "female", *CONTINUOUS])
 PROFILE = {"age": 65, "state": "observed"}
 
 
-def survey(likelihood: str):
+def survey(likelihood: str) -> pd.DataFrame:
     """With three continuous covariates, uneven weights, and 100 clusters in 50 strata."""
     truth = mlfi.published("sherris-wei-3", variant="static")
     rows = truth.simulate(PEOPLE, seed=1, exact=likelihood == "exact", continuous=CONTINUOUS)
     return rows.assign(wt=1 + rows["id"] % 7, psu=rows["id"] % 100, region=rows["id"] % 50)
 
 
-def recorded(costs: list[Cost], work, *arguments):
+def recorded[R](costs: list[Cost], work: Callable[..., R], *arguments: object) -> R:
     """Do the work, and keep its cost."""
     result, cost = timed(partial(work, *arguments))
     costs.append(cost)
