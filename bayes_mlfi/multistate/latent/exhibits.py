@@ -26,7 +26,7 @@ def exhibits(posterior: MultiStatePosterior, usual: Mapping[str, Any]) -> Iterat
     """Those that the model calls for. `usual` has a value of each covariate, and any ``year``."""
     spec, draws = posterior.spec, posterior.arrays()
     if states := _states_shown(posterior):
-        who = "".join(f", {name} {readable(value, name)}" for name, value in usual.items())
+        who = "".join(f", with {name} = {readable(value, name)}" for name, value in usual.items())
         yield Exhibit(
             "Rates against time in the state",
             "The yearly rate of each way out, among those who are still in the state so long after "
