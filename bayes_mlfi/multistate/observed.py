@@ -151,8 +151,6 @@ def _visits(design: DesignMatrix, data: Dataset) -> tuple[pd.DataFrame, pd.DataF
     own, last = np.arange(len(states)), np.setdiff1d(opens + 1, opens)
     weight = np.ones(len(states)) if visits.weight is None else visits.weight
     lacking = visits.covariates.isna().any(axis=1).to_numpy() | np.isnan(weight)
-    if visits.age is not None:
-        lacking = lacking | np.isnan(visits.age)
     own[last] -= lacking[last]
     profile, profiles = distinct(visits.covariates.take(own))
     known = profiles.notna().all(axis=1)
