@@ -1,9 +1,6 @@
 """Sampling a panel, or histories by stay: by the shortcut, or by plain NUTS if that is asked for."""
 
-from collections.abc import Callable
 from dataclasses import replace
-from functools import cache
-from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -16,20 +13,18 @@ from bayes_mlfi.multistate.likelihoods.panel.exact import PanelLikelihood
 from bayes_mlfi.multistate.likelihoods.protocol import ExactLikelihood
 from bayes_mlfi.multistate.predictor.parameters import Predictor
 from bayes_mlfi.multistate.sampler import shortcut
+from bayes_mlfi.multistate.sampler.coarse import Tilted
 from bayes_mlfi.multistate.sampler.coordinates import Coordinates
 from bayes_mlfi.multistate.sampler.counts import approximate
 from bayes_mlfi.multistate.sampler.linear import LinearSpace, without_upward_bends
-from bayes_mlfi.multistate.sampler.model import Likelihood, Own, Run, Space, run_nuts
+from bayes_mlfi.multistate.sampler.model import Own, Run, Space, run_nuts
 from bayes_mlfi.progress import stage
-from bayes_mlfi.sampling.density import specialised
 from bayes_mlfi.sampling.settings import Sampling
 
 _ROUNDS, _STEPS = (
     6,
     30,
 )  # of the search for the mode; each round starts from the last one's curvature
-_WARM_UP = 300  # enough for NUTS, in coordinates that the mode has whitened
-_evaluate: Any = None  # `specialised` fills it in
 
 
 def fit_histories(
@@ -43,8 +38,8 @@ def fit_histories(
             run, said = shortcut.sample(space, exact, dataset.cells, sampling)
             if run is not None:
                 return run, said
-            sampling = replace(sampling, tune=min(sampling.tune, _WARM_UP))
-    likelihood = Likelihood(_kernel_of(exact.evaluate), exact.data, space.own)
+            sampling = replace(sampling, tune=min(sampling.tune, shortcut.WARM_UP))
+    likelihood = Tilted.level(exact, space).likelihood(space)
     return run_nuts(space.coordinates, likelihood, sampling), said
 
 
@@ -64,16 +59,6 @@ def _likelihood_of(predictor: Predictor, dataset: Dataset) -> tuple[ExactLikelih
     assert dataset.stays is not None
     stays = StayLikelihood.of(predictor, dataset.stays)
     return stays, len(stays.person)
-
-
-@cache
-def _kernel_of(evaluate: Callable) -> Callable:
-    return specialised(_log_likelihood, _evaluate=evaluate)
-
-
-def _log_likelihood(effects: np.ndarray, levels: np.ndarray, own: np.ndarray, data: Any) -> tuple:
-    value, _, of_effects, of_levels, of_own = _evaluate(effects, levels, own, data, np.bool_(True))
-    return value, of_effects, of_levels, of_own
 
 
 def _refined(rough: Coordinates, exact: ExactLikelihood, episodes: int) -> Space:

@@ -1,18 +1,22 @@
 """The short way through a panel: NUTS on a surrogate, corrected by the exact likelihood.
 
-NUTS samples the whole model with a quadratic in the log-likelihood's place, at almost no cost a
-step. Where that is close, each draw is weighed by the exact likelihood over the surrogate, and the
+NUTS samples the whole model with a quadratic in the log-likelihood's place, or failing that the
+likelihood of rounded data, at little cost a step. Where that is close, each draw is weighed by the exact likelihood over the surrogate, and the
 draws are resampled. Where it is not, the surrogate only steers, and the exact likelihood accepts.
 """
 
-from dataclasses import replace
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from bayes_mlfi.compiled import in_threads
+from bayes_mlfi.multistate.likelihoods.panel.exact import PanelLikelihood
 from bayes_mlfi.multistate.likelihoods.protocol import ExactLikelihood
 from bayes_mlfi.multistate.sampler import surrogate
+from bayes_mlfi.multistate.sampler.coarse import Tilted, coarsened
 from bayes_mlfi.multistate.sampler.linear import LinearSpace
 from bayes_mlfi.multistate.sampler.model import Likelihood, Run, Space, log_posterior_of, run_nuts
 from bayes_mlfi.multistate.sampler.prior import log_prior, terms_at
@@ -22,6 +26,7 @@ from bayes_mlfi.sampling.importance import smoothed
 from bayes_mlfi.sampling.settings import Sampling
 from bayes_mlfi.sampling.splitting import split_hmc
 
+WARM_UP = 300  # enough for NUTS, in coordinates that the mode has whitened
 _PILOT_DRAWS = 100
 _TRIAL_DRAWS = 100  # that are weighed first, to see whether the rest are worth it
 _LEAST_DRAWS = 300  # a chain, from which to learn the shape of the posterior
@@ -30,28 +35,43 @@ _USELESS, _SMALL = 2.5, 30_000  # the same sd; and person-years, over all transi
 _LARGEST_K, _LEAST_EFFICIENCY = 0.7, 0.3
 
 
+@dataclass(frozen=True)
+class _Attempt:
+    """A surrogate, and NUTS's draws under it."""
+
+    likelihood: Likelihood
+    value: Callable[..., float]
+    run: Run
+
+    def terms(self, about: int | None = None) -> list[tuple[np.ndarray, ...]]:
+        """What a likelihood takes at every draw, or at `about` so many."""
+        terms = self.run.terms
+        parts = (terms["effects"], terms["levels"], terms.get("latent", self.run.points[..., :0]))
+        found = [at for chain in zip(*parts, strict=True) for at in zip(*chain, strict=True)]
+        return found[:: max(len(found) // about, 1)] if about else found
+
+    def log_weights(self, exact: ExactLikelihood, about: int | None = None) -> np.ndarray:
+        """The exact log-likelihood less the surrogate, at those draws."""
+        terms, title = self.terms(about), "Trying the surrogate" if about else "Weighting"
+        logs = in_threads(lambda at: exact.value(*at) - self.value(*at), terms)
+        return np.array(list(each(title, logs, len(terms))))
+
+    def spread(self, exact: ExactLikelihood) -> float:
+        """The sd of a trial's log weights."""
+        logs = self.log_weights(exact, _TRIAL_DRAWS)
+        return float(logs.std()) if np.isfinite(logs).all() else math.inf
+
+
 def sample(
     space: Space, exact: ExactLikelihood, cells: pd.DataFrame, sampling: Sampling
 ) -> tuple[Run | None, str]:
     """Draws of the exact posterior, or None if plain NUTS would be quicker; and a word on either."""
-    linear = LinearSpace.of_model(space.coordinates.predictor)
-    close = _surrogate(space, linear, exact, cells, sampling)
-    likelihood = Likelihood(surrogate.log_likelihood, close, space.own)
-    run = run_nuts(space.coordinates, likelihood, sampling)
-    points = _linear_points(linear, run)
-
-    def log_weight(point: np.ndarray) -> float:
-        terms = linear.terms(point)
-        return exact.value(*terms) - close.gradient(*terms)[0]
-
-    trial = points[:: max(len(points) // _TRIAL_DRAWS, 1)]
-    with np.errstate(invalid="ignore"):
-        spread = np.std(
-            list(each("Trying the surrogate", in_threads(log_weight, trial), len(trial)))
-        )
+    best = _quadratic(space, exact, cells, sampling)
+    spread = best.spread(exact)
+    if spread > _WIDEST and (other := _coarse(space, exact, sampling, spread)) is not None:
+        best, spread = other, other.spread(exact)
     if spread <= _WIDEST:
-        logs = each("Weighting", in_threads(log_weight, points), len(points))
-        weights, k = smoothed(np.array(list(logs)))
+        weights, k = smoothed(best.log_weights(exact))
         efficiency = 1 / (len(weights) * (weights**2).sum())
         if k <= _LARGEST_K and efficiency >= _LEAST_EFFICIENCY:
             said = (
@@ -59,41 +79,62 @@ def sample(
                 f"{k:.2f}, and the weights are {efficiency:.0%} efficient."
             )
             rng = np.random.default_rng([sampling.seed, 1])
-            return _resampled(run, weights.reshape(sampling.chains, -1), rng), said
+            return _resampled(best.run, weights.reshape(sampling.chains, -1), rng), said
+        if best.likelihood.kernel is surrogate.log_likelihood:  # its tails may be what is wrong
+            best = _coarse(space, exact, sampling, 2 * spread) or best
     work = cells["exposure"].sum() * len(space.coordinates.predictor.latent.states.share)
-    if not spread <= _USELESS and work < _SMALL and sampling.method == "auto":
+    if spread > _USELESS and work < _SMALL and sampling.method == "auto":
         return None, "These data are too few for a surrogate to help, so plain NUTS was run."
+    run = best.run
     if sampling.draws < _LEAST_DRAWS:
-        run = run_nuts(space.coordinates, likelihood, replace(sampling, draws=_LEAST_DRAWS))
-    return _steered(space, exact, likelihood, run, sampling)
+        run = run_nuts(space.coordinates, best.likelihood, replace(sampling, draws=_LEAST_DRAWS))
+    return _steered(space, exact, best.likelihood, run, sampling)
 
 
-def _surrogate(
-    space: Space,
-    linear: LinearSpace,
-    exact: ExactLikelihood,
-    cells: pd.DataFrame,
-    sampling: Sampling,
-) -> surrogate.Surrogate:
+def _quadratic(
+    space: Space, exact: ExactLikelihood, cells: pd.DataFrame, sampling: Sampling
+) -> _Attempt:
     """One made at the mode finds where the posterior lies, and a better one is then made there."""
     predictor = space.coordinates.predictor
-    places, plain = predictor.places(cells), LinearSpace.of_coefficients(predictor)
+    places, linear = predictor.places(cells), LinearSpace.of_model(predictor)
+
+    def made_at(terms: list[tuple[np.ndarray, ...]], settings: Sampling) -> _Attempt:
+        made = fitted_to(
+            np.array([linear.points(*at) for at in terms]), linear, exact, cells, places
+        )
+        likelihood = Likelihood(surrogate.log_likelihood, made, space.own)
+        run = run_nuts(space.coordinates, likelihood, settings)
+        return _Attempt(likelihood, lambda *at: made.gradient(*at)[0], run)
+
+    plain = LinearSpace.of_coefficients(predictor)
     mode = np.r_[
         predictor.coefficients(space.coordinates.mode)[plain.free], space.arrays.own.centre
     ]
-    states = predictor.latent.states
-    phased = np.isin(predictor.spec.ends[0], states.state[states.phase > 0])
-    data = (linear, exact, cells, places, phased)
-    first = fitted_to(linear.points(*plain.terms(mode))[None], *data)
-    pilot = replace(sampling, chains=2, tune=400, draws=2 * _PILOT_DRAWS)
-    run = run_nuts(space.coordinates, Likelihood(surrogate.log_likelihood, first, space.own), pilot)
-    return fitted_to(_linear_points(linear, run)[::4], *data)
+    pilot = made_at([plain.terms(mode)], replace(sampling, chains=2, tune=400, draws=200))
+    return made_at(pilot.terms(_PILOT_DRAWS), sampling)
 
 
-def _linear_points(linear: LinearSpace, run: Run) -> np.ndarray:
-    own = run.terms.get("latent", run.points[..., :0])
-    points = linear.points(run.terms["effects"], run.terms["levels"], own)
-    return points.reshape(-1, points.shape[-1])
+def _coarse(
+    space: Space, exact: ExactLikelihood, sampling: Sampling, to_beat: float
+) -> _Attempt | None:
+    """The rounded panel, if there is one whose pilot has a narrower spread than that `to_beat`."""
+    predictor = space.coordinates.predictor
+    if predictor.latent.size or not isinstance(exact, PanelLikelihood):
+        return None
+    if (rounded := coarsened(predictor, exact.intervals)) is None:
+        return None
+
+    def attempt(tilted: Tilted, settings: Sampling) -> _Attempt:
+        likelihood = tilted.likelihood(space)
+        return _Attempt(likelihood, tilted.value, run_nuts(space.coordinates, likelihood, settings))
+
+    tilted = Tilted.level(rounded, space)
+    for _ in range(2):  # the first tilt moves the posterior, and the second is taken there
+        pilot = attempt(tilted, replace(sampling, chains=2, tune=150, draws=_PILOT_DRAWS))
+        tilted = tilted.towards(exact, pilot.terms(_PILOT_DRAWS))
+    if replace(pilot, value=tilted.value).spread(exact) >= to_beat:
+        return None
+    return attempt(tilted, replace(sampling, tune=min(sampling.tune, WARM_UP)))
 
 
 def _steered(

@@ -1,8 +1,13 @@
 import numpy as np
+import pandas as pd
 import pytest
 
 import bayes_mlfi as mlfi
+from bayes_mlfi.multistate.data.dataset import read_dataset
+from bayes_mlfi.multistate.likelihoods.panel.exact import PanelLikelihood
+from bayes_mlfi.multistate.predictor.parameters import Predictor
 from bayes_mlfi.multistate.sampler import shortcut
+from bayes_mlfi.multistate.sampler.coarse import coarsened
 
 PAQUID = mlfi.Model(
     states=["Well", "Dementia", "Dead"],
@@ -50,7 +55,7 @@ def test_the_shortcut_agrees_with_plain_nuts(panel_data):
     np.testing.assert_allclose(ours["sd"], theirs["sd"], rtol=0.15)
 
 
-def put_off(monkeypatch, sds):
+def put_off(monkeypatch, sds, rounded=False):
     """Move the surrogate's peak by so many sds, along the first transition's intercept."""
 
     def tilted(*arguments, honest=shortcut.fitted_to):
@@ -61,6 +66,8 @@ def put_off(monkeypatch, sds):
         )
 
     monkeypatch.setattr(shortcut, "fitted_to", tilted)
+    if not rounded:
+        monkeypatch.setattr(shortcut, "coarsened", lambda *_: None)
 
 
 def test_the_correction_repairs_a_surrogate_that_is_off(panel_fit, panel_data, monkeypatch):
@@ -85,6 +92,35 @@ def test_a_poor_surrogate_only_steers_and_the_draws_stay_exact(panel_fit, panel_
     error = theirs["sd"] * np.sqrt(1 / ours["ess_bulk"] + 1 / theirs["ess_bulk"])
     assert abs((ours["mean"] - theirs["mean"]) / error).max() < 4
     np.testing.assert_allclose(ours["sd"], theirs["sd"], rtol=0.15)
+
+
+def test_rounded_data_stand_in_where_the_quadratic_is_poor(panel_fit, panel_data, monkeypatch):
+    put_off(monkeypatch, 30, rounded=True)
+    fit = panel_fit.model.fit(panel_data, chains=2, **SHORT)
+    assert "corrected its draws" in message(fit, "shortcut")
+    ours, theirs = fit.summary(), panel_fit.summary()
+    error = theirs["sd"] * np.sqrt(1 / ours["ess_bulk"] + 1 / theirs["ess_bulk"])
+    assert abs((ours["mean"] - theirs["mean"]) / error).max() < 4
+    np.testing.assert_allclose(ours["sd"], theirs["sd"], rtol=0.15)
+
+
+def test_rounding_changes_nothing_where_rates_are_constant_and_gaps_equal():
+    rng = np.random.default_rng(0)
+    states = np.c_[np.full(600, "H"), rng.choice(["H", "D"], (600, 2))]
+    states[:20, 1] = "H|D"
+    visits = pd.DataFrame(
+        {
+            "id": np.arange(1800) // 3,
+            "time": 2000 + np.tile([0, 5, 10], 600) + rng.random(600).repeat(3),
+            "state": states.ravel(),
+        }
+    )
+    spec = mlfi.model("sherris-wei-3", formula="1", likelihood="panel")._spec
+    data = read_dataset(spec, [visits])
+    predictor = Predictor.of(spec, data)
+    exact = PanelLikelihood.of(predictor, data.visits)
+    terms = np.zeros((4, 1)), np.log([[0.1], [0.02], [0.3], [0.2]]).repeat(data.periods, 1), ()
+    assert coarsened(predictor, exact.intervals).value(*terms) == pytest.approx(exact.value(*terms))
 
 
 def test_a_small_survey_with_a_poor_surrogate_gets_plain_nuts(panel_fit, panel_data, monkeypatch):
