@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayes_mlfi.errors import InputError
+from bayes_mlfi.errors import InputError, warn
 from bayes_mlfi.multistate.data.dataset import Dataset, read_dataset
 from bayes_mlfi.multistate.dynamics import MultiStateDynamics
 from bayes_mlfi.multistate.fitting import fit as fit
@@ -49,6 +49,15 @@ def read(
             "person_effect needs each person's history, and these data were reduced to counts. Give "
             "spells or visits that fit in memory, or leave it out."
         )
+    seen = data.visits
+    if data.likelihood == "panel" and spec.has_latent_states and seen and seen.weight is not None:
+        later = seen.opens[1:][np.diff(seen.opens) == 1]
+        if (seen.weight[later] != seen.weight[later - 1]).any():
+            warn(
+                "Weights change within people's histories. With unseen states, visits are not "
+                "independent, so a run of them takes the weight of its first row. Give each person "
+                "one longitudinal weight."
+            )
     return data
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from threadpoolctl import threadpool_limits
 
 from bayes_mlfi.errors import InputError
 from bayes_mlfi.multistate import factor
@@ -81,7 +82,9 @@ def _sample(
 
         run, shortcut = panel.fit_histories(predictor, dataset, sampling)
     else:
-        run, shortcut = model.run_nuts(*counts.prepare(predictor, dataset.cells), sampling), None
+        with threadpool_limits(1):  # so that sums do not depend on the cores
+            prepared = counts.prepare(predictor, dataset.cells)
+        run, shortcut = model.run_nuts(*prepared, sampling), None
     values = predictor.natural(run.terms["coefficients"]) | factor.aligned(run.terms)
     if predictor.latent.size:
         values |= predictor.latent.natural(run.terms["latent"])

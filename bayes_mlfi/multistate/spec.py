@@ -229,6 +229,14 @@ class Spec(ModelSpec):
         return {f"{self.states[i]} as {self.states[j]}": (i, j) for i, j in ends}
 
     @property
+    def said(self) -> np.ndarray:
+        """(true, recorded): whether one state can be recorded as another."""
+        said = np.eye(len(self.states), dtype=bool)
+        for ends in self.errors.values():
+            said[ends] = True
+        return said
+
+    @property
     def timed(self) -> np.ndarray:
         """(state,): whether entry is seen at its exact time."""
         return self.members(self.absorbing if self.exact_states is None else self.exact_states)

@@ -36,7 +36,9 @@ class Sampling:
     def check_method(self, likelihood: str) -> None:
         """Refuse a method that the likelihood does not have."""
         if self.method == "shortcut" and likelihood != "panel":
-            raise InputError("The shortcut is for the panel likelihood. Leave out method.")
+            raise InputError(
+                "The shortcut is for the panel likelihood, or histories fitted by stay. Leave out method."
+            )
 
     def to_record(self) -> dict[str, Any]:
         """What is needed to repeat the run."""

@@ -169,6 +169,7 @@ class _Chain:
         """Where it ends, the momentum there, and the rise in energy, which is infinite if it diverged."""
         state, momentum, step = start, push, length / kicks
         steps = math.ceil(finer * step / self._small)
+        lowest = highest = 0.0
         for _ in range(kicks):
             momentum = momentum + step / 2 * (self._root @ state.residual)
             point, momentum, value, slope = self._glide(
@@ -180,7 +181,8 @@ class _Chain:
             with np.errstate(all="ignore"):
                 momentum = momentum + step / 2 * (self._root @ state.residual)
                 rise = (momentum @ momentum - push @ push) / 2 + start.value - state.value
-            if not rise < _DIVERGENT:
+            lowest, highest = min(rise, lowest), max(rise, highest)
+            if not highest - lowest < _DIVERGENT:  # which holds alike on the way back
                 return start, push, math.inf
         return state, momentum, rise
 

@@ -59,12 +59,18 @@ class Validation(Table):
             raise InputError(f"A validation study cannot have {self.wrong:g} wrong of {self.of:g}.")
         return self
 
-    @property
-    def log_odds(self) -> tuple[float, float]:
-        """The mean and sd of the error's log odds after the study, from a uniform prior."""
+    def log_odds(self, otherwise: float = 0.0) -> tuple[float, float]:
+        """The mean and sd of its log odds against a right answer, from a uniform prior.
+
+        `otherwise` is the share of the same true state's answers that were wrong in another way.
+        """
         from scipy.special import digamma, polygamma  # slow to import
 
-        both = np.array([self.wrong, self.of - self.wrong]) + 1
+        if (right := self.of * (1 - otherwise) - self.wrong) < 0:
+            raise InputError(
+                "priors.misclassification has more wrong answers from one state than answers."
+            )
+        both = np.array([self.wrong, right]) + 1
         return float(digamma(both) @ [1, -1]), float(np.sqrt(polygamma(1, both).sum()))
 
 

@@ -90,7 +90,7 @@ class LatentParameters:
         for name, ends in spec.errors.items():
             prior = priors.log_odds_of_error
             if name in priors.misclassification:
-                mean, sd = priors.misclassification[name].log_odds
+                mean, sd = priors.validated(name)
                 prior = Normal(mean=mean, sd=sd)
             found["misclassification", *ends] = name, prior
         unseen: dict[tuple[Hashable, ...], str] = {}

@@ -104,6 +104,16 @@ class Priors(Table):
         """The prior of one transition's intercept, trend, loading or log dispersion."""
         return self.transitions.get(transition, {}).get(kind, getattr(self, kind))
 
+    def validated(self, error: str) -> tuple[float, float]:
+        """The mean and sd of an error's log odds, from the validation studies of its true state."""
+        true = error.partition(" as ")[0]
+        others = [
+            one
+            for name, one in self.misclassification.items()
+            if name != error and name.startswith(f"{true} as ")
+        ]
+        return self.misclassification[error].log_odds(sum(one.wrong / one.of for one in others))
+
     def stated(self, term: str, transition: str) -> Normal | None:
         """The prior that the user gave a covariate in its own units, if any."""
         return self.transitions.get(transition, {}).get(term, self.terms.get(term))
@@ -125,7 +135,7 @@ class Priors(Table):
             ]
         rows += [(term, prior, "per unit") for term, prior in self.terms.items()]
         for error, study in self.misclassification.items():
-            mean, sd = (round(one, 2) for one in study.log_odds)
+            mean, sd = (round(one, 2) for one in self.validated(error))
             prior = Normal(mean=mean, sd=max(sd, 0.01))
             rows.append((error, prior, f"log odds, from {study.wrong:g} wrong of {study.of:g}"))
         for transition, priors in self.transitions.items():

@@ -1,8 +1,9 @@
 """The short way through a panel: NUTS on a surrogate, corrected by the exact likelihood.
 
 NUTS samples the whole model with a quadratic in the log-likelihood's place, or failing that the
-likelihood of rounded data, at little cost a step. Where that is close, each draw is weighed by the exact likelihood over the surrogate, and the
-draws are resampled. Where it is not, the surrogate only steers, and the exact likelihood accepts.
+likelihood of rounded data, at little cost a step. Where that is close, each draw is weighed by the
+exact likelihood over the surrogate, and the draws are resampled. Where it is not, the surrogate
+only steers, and the exact likelihood accepts.
 """
 
 import math

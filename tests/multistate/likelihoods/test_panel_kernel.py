@@ -340,3 +340,14 @@ def test_phases_wrong_answers_and_a_person_effect_together_match_a_slow_twin():
         for h in 1e-5 * np.eye(len(OWN))
     ]
     np.testing.assert_allclose(slopes, differences, rtol=1e-5, atol=1e-7)
+
+
+def test_two_validated_errors_of_one_state_each_keep_their_share():
+    study = {"wrong": 200, "of": 1000}
+    spec = build_spec(
+        WRONG_CAV | {"priors": {"misclassification": {"2 as 1": study, "2 as 3": study}}}
+    )
+    latent = LatentParameters(spec, None)
+    assert latent.natural(latent.prior()[0])["misclassification"][1:3] == pytest.approx(
+        0.2, abs=0.002
+    )

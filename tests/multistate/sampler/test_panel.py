@@ -140,7 +140,9 @@ def test_cav_with_wrong_answers_agrees_with_msm(real_data):
         likelihood="panel",
         columns={"id": "PTNUM", "time": "years"},
     )
-    table = model.fit(real_data / "cav.csv", **SHORT).summary()
+    fit = model.fit(real_data / "cav.csv", **SHORT)
+    assert fit.goodness_of_fit()["observed"].sum() == pytest.approx(2846 - 622)  # rows less people
+    table = fit.summary()
     assert list(table["transition"][5:]) == ["1 as 2", "2 as 1", "2 as 3", "3 as 2"]
     msm = np.r_[
         np.log([0.08963, 0.04136, 0.25869, 0.03326, 0.30763]), 0.02691, 0.17491, 0.06317, 0.1151

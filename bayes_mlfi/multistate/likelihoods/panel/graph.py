@@ -4,9 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayes_mlfi.errors import InputError
 from bayes_mlfi.multistate.latent.parameters import LatentParameters
 from bayes_mlfi.multistate.latent.states import ONWARD
 from bayes_mlfi.multistate.spec import Spec
+
+_DEEPEST = 120  # the series has a term for each, and 170! is the last that a float holds
 
 
 class Graph(NamedTuple):
@@ -32,6 +35,10 @@ class Graph(NamedTuple):
         reached = step
         while ((further := reached @ step) != reached).any():
             reached, depth = further, depth + 1
+        if depth > _DEEPEST:
+            raise InputError(
+                f"A path through this model takes over {_DEEPEST} moves. Use fewer states or phases."
+            )
         ranges = (
             np.searchsorted(ends, np.arange(nodes + 1)) for ends in (source, target[by_target])
         )

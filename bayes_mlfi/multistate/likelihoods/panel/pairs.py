@@ -39,12 +39,13 @@ def expected_pairs(predictor: Predictor, dataset: Dataset, draws: Draws) -> pd.D
         keys["period"] = visits.calendar.period(visits.time[opens])
     group, groups = distinct(keys)
     weight = 1.0 if visits.weight is None else visits.weight[opens]
+    follows = spec.said.T @ spec.reach @ spec.said
     tables = [
         groups.assign(
             to=state,
             observed=np.bincount(group, weight * observed[:, j]),
             expected=np.bincount(group, weight * chances[:, j]),
-        )[spec.reach[groups["from"], j]]
+        )[follows[groups["from"], j]]
         for j, state in enumerate(spec.states)
     ]
     table = pd.concat(tables).sort_values("from", kind="stable").reset_index(drop=True)
