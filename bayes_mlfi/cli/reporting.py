@@ -26,7 +26,7 @@ def report(args: argparse.Namespace) -> None:
 
     Whatever part of the profile is left out is chosen from the fit, and the page says which.
     """
-    check_writable(args.out, [args.source, args.profiles, *args.data])
+    check_writable(args.out, [args.source, args.profiles, args.over, *args.data])
     fit = options.open_source(args)
     fit.report(args.out, *args.data, title=args.title, profile=options.profile_of(args))
     say(f"Wrote {args.out}.")

@@ -38,7 +38,7 @@ class Basis:
     @classmethod
     def learn(cls, age: np.ndarray | None, columns: np.ndarray, weight: np.ndarray) -> "Basis":
         """From some cells, and the `weight` of each."""
-        ages, knots, shares = [], [], weight / weight.sum()
+        ages, knots, shares = [], np.empty(0), weight / weight.sum()
         if age is not None:
             ages, levels = [float(age.min()), float(age.max())], [0.05, 0.35, 0.65, 0.95]
             knots = np.unique(np.quantile(age, levels, weights=shares, method="inverted_cdf"))

@@ -86,7 +86,7 @@ def from_people(
     if mix is not None:
         link = power(covariance[:k, :k], -0.5) @ covariance[:k, k:]
         rest = power(covariance[k:, k:] + mix.from_prior - link.T @ link, 0.5)
-        noise = np.random.default_rng([seed, 3]).standard_normal((np.prod(shape), len(rest)))
+        noise = np.random.default_rng([seed, 3]).standard_normal((shape[0] * shape[1], len(rest)))
         logits = mix.mode + noise @ rest + (coordinates.white @ link if scored else 0)
         groups["mix"] = mix.as_group(logits.reshape(*shape, -1), len(spec.living))
     if not data.is_adjusted:

@@ -133,7 +133,7 @@ def _bars(ax: Axes, parts: xr.DataArray) -> None:
     values = np.vstack([parts, parts.sum("part")])
     rows, names = np.arange(len(values)), [*parts["part"].to_numpy().tolist(), "whole gap"]
     ax.barh(rows, values.mean(axis=1), 0.65, color=[*_colours(parts), "#aab3bd"])
-    ax.hlines(rows, *np.quantile(values, [0.025, 0.975], axis=1), INK, linewidth=1)
+    ax.hlines(rows, *np.quantile(values, [0.025, 0.975], axis=1), color=INK, linewidth=1)
     ax.axvline(0, color=GREY, linewidth=0.8)
     ax.set_yticks(rows, map(arrowed, names))
     ax.invert_yaxis()
@@ -148,7 +148,7 @@ def _stacks(ax: Axes, parts: xr.DataArray) -> None:
         ax.bar(places, own, 0.75, np.where(own >= 0, above, below), color=colour)
         above, below = above + np.maximum(own, 0), below + np.minimum(own, 0)
     totals = parts.sum("part").to_numpy()
-    ax.vlines(places, *np.quantile(totals, [0.025, 0.975], axis=1), INK, linewidth=1)
+    ax.vlines(places, *np.quantile(totals, [0.025, 0.975], axis=1), color=INK, linewidth=1)
     ax.plot(places, totals.mean(axis=1), "o", color=INK, markersize=3)
     ax.axhline(0, color=GREY, linewidth=0.8)
     step = -(-len(places) // 8)
