@@ -106,9 +106,9 @@ def amount(text: str) -> float | str:
     return text if text == "level" else float(text)
 
 
-def _needs_a_premium(args: argparse.Namespace, needed: str) -> None:
+def _needs_a_premium(args: argparse.Namespace, cure: str) -> None:
     if args.waived or args.premium_months is not None:
-        raise InputError(f"--waived and --premium-months describe a monthly premium. Add {needed}.")
+        raise InputError(f"--waived and --premium-months describe a monthly premium. {cure}.")
 
 
 def _monthly_only(args: argparse.Namespace, cure: str) -> None:
@@ -119,7 +119,7 @@ def _monthly_only(args: argparse.Namespace, cure: str) -> None:
 def _projected(args: argparse.Namespace) -> tuple["Projection", dict[str, Any]]:
     """The projection, and the arguments that say what to value on it."""
     if "premium" in args and args.premium is None and args.lapse is None and args.run is not profit:
-        _needs_a_premium(args, "--premium")
+        _needs_a_premium(args, "Add --premium")
     fit = options.open_source(args)
     terms = contract.terms_of(args, fit)
     life = fit.project(**options.profile_of(args))
@@ -135,7 +135,7 @@ def _book(args: argparse.Namespace, by: list[str] | None = None) -> "Portfolio":
     except ValueError:
         policies = args.policies
     terms, profile = contract.terms_of(args, fit), options.profile_of(args)
-    book = fit.portfolio(policies, premium=args.premium, by=by, **terms, **profile)
+    book = fit.portfolio(policies, premium=args.premium, **terms, **profile | {"by": by})
     contract.warn_of_defaults(args, terms["product"])
     return book
 
@@ -149,7 +149,7 @@ def _inputs(args: argparse.Namespace) -> list[str]:
 def price(args: argparse.Namespace) -> None:
     """Premiums, net or gross, of care cover, an annuity, and the two together."""
     if not args.level_premium:
-        _needs_a_premium(args, "--level-premium")
+        _needs_a_premium(args, "Add --level-premium")
         _monthly_only(args, "Add --level-premium.")
     if args.plot:
         check_plot(args.plot)
@@ -193,7 +193,7 @@ def profit(args: argparse.Namespace) -> None:
 def rate_card(args: argparse.Namespace) -> None:
     """Write a workbook of premiums by age, sex and product, with the assumptions and stresses."""
     if args.single:
-        _needs_a_premium(args, "neither to --single")
+        _needs_a_premium(args, "Leave them out, or --single")
         _monthly_only(args, "Leave out --single or --lapse.")
     check_writable(args.out, _inputs(args))
     life, terms = _projected(args)

@@ -14,14 +14,15 @@ from bayes_mlfi.pricing.policies import Policies
 from bayes_mlfi.pricing.products import LongTermCare
 from bayes_mlfi.pricing.tails import repeats_for
 from bayes_mlfi.progress import each
-from bayes_mlfi.projection.chain import Dynamics, DynamicsOf, Setting, draws_for
+from bayes_mlfi.projection.chain import Dynamics, DynamicsOf, Graph, Setting, draws_for
 from bayes_mlfi.projection.equations import readings
-from bayes_mlfi.projection.projector import blocks
+from bayes_mlfi.projection.projector import BLOCK, blocks
 from bayes_mlfi.projection.rewards import time_in
 
 _SOME_DRAWS = 16  # enough for the skewness and the survivors, which vary little between draws
-_FEW_DRAWS = 4  # the same, where each of many cohorts takes other draws
+_SAMPLED = 1000  # draws over all the cohorts, for a variance that is too dear under every draw
 _MOST_WORK = 3e10  # nodes x moments x months x draws, for a variance from every draw
+_FEW_EDGES = 32  # so small a chain takes larger blocks of draws, which saves calls
 _BATCH = 512  # cohorts held at once
 _ROWS = 2000  # policies whose draws are held at once
 
@@ -98,14 +99,14 @@ class Book:
         book = InForce(self.contract, self.policies, self.mass_lapse)
         alive = (time_in(self.contract.space.members(self.contract.space.living)),)
 
-        def value(task: tuple[Dynamics, int, int]) -> tuple[np.ndarray, np.ndarray, tuple]:
-            dynamics, place, number = task
+        def value(task: tuple[Dynamics, int, int, int]) -> tuple[np.ndarray, np.ndarray, tuple]:
+            dynamics, size, place, number = task
             cohort, repeats = cohorts[number], len(found.simulated)
             kinds = Kinds(book, cohort, self.setting.months(cohort.profile))
             rng = np.random.default_rng([self.setting.seed, 2, number])
             means = np.empty((kinds.kind.max() + 1, len(book.used), dynamics.draws))
             variances, simulated = np.zeros(dynamics.draws), np.zeros_like(found.simulated)
-            for block in blocks(dynamics.draws):
+            for block in blocks(dynamics.draws, size):
                 chain = dynamics.chain(place, block)
                 means[..., block] = kinds.means(chain, starts := kinds.starts(chain))
                 if risk and found.every_draw:
@@ -115,7 +116,9 @@ class Book:
             sums = self._share_out(found, cohort.rows, kinds, means, initial, group, risk)
             if not risk:
                 return *sums, ()
-            step = max(dynamics.draws // (_SOME_DRAWS if found.every_draw else _FEW_DRAWS), 1)
+            step = max(dynamics.draws // _SOME_DRAWS, 1)
+            if not found.every_draw:  # the more cohorts there are, the fewer draws each needs
+                step = -(-dynamics.draws // max(min(_SAMPLED // len(cohorts), _SOME_DRAWS), 1))
             some = dynamics.chain(
                 place, slice(0 if found.every_draw else number % step, None, step)
             )
@@ -128,20 +131,22 @@ class Book:
             profiles = [cohorts[number].profile for number in batch]
             dynamics = self.dynamics_of(self.posterior, self.setting, profiles)
             found.cautions = found.cautions or list(dynamics.warnings)
+            graph = dynamics.chain(0, slice(1)).graph
             if risk and batch[0] == 0:
-                found.every_draw = self._affordable(book, dynamics)
-            yield from in_threads(value, [(dynamics, *pair) for pair in enumerate(batch)])
+                found.every_draw = self._affordable(book, graph, dynamics.draws)
+            size = BLOCK if found.simulated.size or len(graph.source) > _FEW_EDGES else 4 * BLOCK
+            yield from in_threads(value, [(dynamics, size, *pair) for pair in enumerate(batch)])
 
-    def _affordable(self, book: InForce, dynamics: Dynamics) -> bool:
+    def _affordable(self, book: InForce, graph: Graph, draws: int) -> bool:
         """Whether to work out the variance between lives under every draw. Caps make that dear."""
         parts, rewards = self.contract.product.parts, len(book.used)
         if len(book.remainders) == 1 and not any(
             isinstance(part, LongTermCare) and part.cap for part in parts
         ):
             return True
-        nodes = len(book.expanded(dynamics.chain(0, slice(1)).graph, book.used).readings)
+        nodes = len(book.expanded(graph, book.used).readings)
         months = sum(self.setting.months(cohort.profile) for cohort in self.policies.cohorts)
-        return nodes * rewards * (rewards + 3) / 2 * months * dynamics.draws <= _MOST_WORK
+        return nodes * rewards * (rewards + 3) / 2 * months * draws <= _MOST_WORK
 
     def _share_out(
         self,

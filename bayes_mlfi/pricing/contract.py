@@ -107,7 +107,7 @@ class Contract:
 
     def aged(self, months: int) -> "Contract":
         """What is left after so many `months`, a whole number of years, growth aside."""
-        lapse = np.ravel(self.assumptions.lapse)
+        lapse = np.ravel(self.assumptions.lapse).tolist()
         return replace(
             self,
             product=aged(self.product, months),

@@ -41,8 +41,8 @@ class InForce:
             places.append(len(self.remainders) - 1)
         self.remainder = np.array(places)[year]
         memories = [self._memories(k) for k in self.used]
-        self._pasts = {(k,): self._distinct([memories[k]]) for k in self.used}
-        self._pasts[self.used] = self._distinct(memories)
+        self.choices: tuple[Chosen, ...] = (self.used, *zip(self.used))
+        self._pasts = {one: self._distinct([memories[k] for k in one]) for one in self.choices}
 
     def past(self, chosen: Chosen) -> np.ndarray:
         """(row,): which of the `expanded` chain's pasts each policy has, or UNKNOWN."""
@@ -106,7 +106,7 @@ class Kinds:
         trunk = self._branches[-1]
         self._partings = {
             chosen: [branch.parts_from(trunk, chosen) for branch in self._branches]
-            for chosen in (book.used, *zip(book.used))
+            for chosen in book.choices
         }
 
     def starts(self, chain: Chain) -> np.ndarray:
@@ -127,13 +127,13 @@ class Kinds:
 
     def means(self, chain: Chain, starts: np.ndarray) -> np.ndarray:
         """(kind, reward, draw). One reward at a time, since together their memories multiply."""
-        trunk = self._trunk(chain)
-        each = [self._moments(chain, trunk, starts, (k,), 1)[0] for k in self._book.used]
+        chains = self._chains(chain)
+        each = [self._moments(chains, starts, (k,), 1)[0] for k in self._book.used]
         return np.concatenate(each, axis=1)
 
     def cumulants(self, chain: Chain, starts: np.ndarray, order: int) -> np.ndarray:
         """(order - 1, draw): the higher ones of the cohort's total. Those of independent lives add."""
-        raw = self._moments(chain, self._trunk(chain), starts, self._book.used, order)
+        raw = self._moments(self._chains(chain), starts, self._book.used, order)
         products, found = self.counts[:, None] * self.losses, []
         for of_one in cumulants_of(raw)[1:]:
             products = np.einsum("p...,pk->p...k", products, self.losses)
@@ -166,31 +166,31 @@ class Kinds:
                 )
         return totals
 
-    def _trunk(self, chain: Chain) -> Chain:
-        return self._book.contract.thinned(chain, self._branches[-1].staying)
+    def _chains(self, chain: Chain) -> list[Chain]:
+        """Each branch's chain with its lapses, as far as it is needed. The last is the trunk's."""
+        lengths = [*self._partings[self._book.used][:-1], len(chain.segment)]
+        pairs = zip(self._branches, lengths, strict=True)
+        return [self._book.contract.thinned(chain, one.staying[:months]) for one, months in pairs]
 
     def _nodes(self, expanded: RewardChain, chosen: Chosen, count: int) -> np.ndarray:
         """(kind, graph's node): the expanded node. With no known past, it is the graph's own."""
         return np.vstack([expanded.resumed, np.arange(count)])[self._book.past(chosen)[self._rows]]
 
     def _moments(
-        self, chain: Chain, trunk: Chain, starts: np.ndarray, chosen: Chosen, order: int
+        self, chains: list[Chain], starts: np.ndarray, chosen: Chosen, order: int
     ) -> list[np.ndarray]:
         """The raw moments of the `chosen` rewards' totals, each (kind, reward, ..., draw)."""
-        expanded, draws = self._book.expanded(chain.graph, chosen), chain.start.shape[1]
-        backward, occupied = Backward(expanded, order), starts.any(axis=2)
-        nodes = self._nodes(expanded, chosen, len(chain.start))
-        found = np.zeros((len(starts), backward.moments, draws))
-        value, high = backward.at_the_end(draws), len(chain.segment)
+        trunk, (_, count, draws) = chains[-1], starts.shape
+        expanded = self._book.expanded(trunk.graph, chosen)
+        backward, nodes = Backward(expanded, order), self._nodes(expanded, chosen, count)
+        found, occupied = np.zeros((len(starts), backward.moments, draws)), starts.any(axis=2)
+        value, high = backward.at_the_end(draws), len(trunk.segment)
         shared, partings = self._branches[-1].weights.take(chosen, axis=1), self._partings[chosen]
-        for parting, branch in sorted(
-            zip(partings, self._branches, strict=True), key=lambda p: -p[0]
-        ):
-            own = value = backward.sweep(value, trunk, shared, parting, high)
-            weights, high = branch.weights.take(chosen, axis=1), parting
-            if parting:
-                early = self._book.contract.thinned(chain, branch.staying[:parting])
-                own = backward.sweep(value.copy(), early, weights, 0, parting)
+        for place in np.argsort(partings)[::-1]:
+            branch, parting = self._branches[place], partings[place]
+            value, high = backward.sweep(value, trunk, shared, parting, high), parting
+            weights = branch.weights.take(chosen, axis=1)
+            own = backward.sweep(value, chains[place], weights, 0, parting)
             case, node = np.nonzero(occupied[branch.kinds])
             kind, firsts = branch.kinds[case], np.unique(case, return_index=True)[1]
             mixed = backward.picked(own, nodes[kind, node], weights[0]) * starts[kind, node, None]

@@ -71,12 +71,8 @@ def write_rate_card(
         f"{card.name}: {in_words(card.book.contract.product, book.contract.space)}."
         for card in cards
     ]
-    lead = [
-        f"{kind}, as posterior means. {spread}",
-        *products,
-        book.posterior.verdict.headline,
-        *cautions,
-    ]
+    lead = [f"{kind}, as posterior means. {spread}\n{book.posterior.verdict.headline}"]
+    lead += [*products, *cautions]
     shocks, told = shocks_for(book, ())
     money = dict.fromkeys(("premium", "sd", "lower", "upper"), _WHOLE if single else _MONEY)
     changes = pd.concat([_changes(card) for card in cards], ignore_index=True)
@@ -88,7 +84,7 @@ def write_rate_card(
     ]
     long = premiums.rename(columns={"mean": "premium"})
     pages = [
-        _grid(title, lead, labels, cards, tables, money["premium"]),
+        _grid(title, lead, long, money),
         Page("Premiums", kind, [spread, *cautions], long, money),
         Page("Stresses", "Stresses", stressed, rows.join(changes), dict.fromkeys(changes, _WHOLE)),
         Page("Assumptions", "Assumptions", [], _assumptions(cards, single)),
@@ -110,27 +106,20 @@ def _labels(labels: pd.DataFrame, book: Book) -> pd.DataFrame:
     return pd.concat([pd.DataFrame({"age": ages}), labels], axis="columns")
 
 
-def _grid(
-    title: str,
-    lead: list[str],
-    labels: pd.DataFrame,
-    cards: Sequence[Priced],
-    tables: Sequence[pd.DataFrame],
-    money: str,
-) -> Page:
-    """The first sheet: a row for each age, and three columns for each product and sex."""
-    by_sex = "sex" in labels and "id" not in labels and not labels.duplicated().any()
-    down = labels.drop(columns="sex") if by_sex else labels
-    row = down.groupby(list(down), sort=False, dropna=False).ngroup() if by_sex else down.index
-    sexes = labels["sex"].to_numpy() if by_sex else np.full(len(labels), "")
+def _grid(title: str, lead: list[str], premiums: pd.DataFrame, money: dict[str, str]) -> Page:
+    """The first sheet: a row for each product and age, with the sexes side by side."""
+    labels, figures = premiums.iloc[:, :-4], premiums[["premium", "lower", "upper"]]
+    if "sex" not in labels or "id" in labels or labels.duplicated().any():
+        return Page(
+            "Rate card", title, lead, labels.join(figures), money, [""] * (labels.shape[1] + 3)
+        )
+    down = labels.drop(columns="sex")
+    row = down.groupby(list(down), sort=False, dropna=False).ngroup()
     blocks, heads = [down.set_axis(row).groupby(level=0).head(1)], [""] * down.shape[1]
-    for card, table in zip(cards, tables, strict=True):
-        figures = table[["mean", "lower", "upper"]].rename(columns={"mean": "premium"})
-        for sex, own in figures.set_axis(row).groupby(sexes, sort=False):
-            blocks.append(own)
-            heads += [card.name + f", {sex}" * by_sex] * 3
-    formats = dict.fromkeys(blocks[-1], money)
-    return Page("Rate card", title, lead, pd.concat(blocks, axis="columns"), formats, heads)
+    for sex, own in figures.set_axis(row).groupby(labels["sex"].to_numpy(), sort=False):
+        blocks.append(own)
+        heads += [str(sex)] * 3
+    return Page("Rate card", title, lead, pd.concat(blocks, axis="columns"), money, heads)
 
 
 def _changes(card: Priced) -> pd.DataFrame:
@@ -188,10 +177,9 @@ def _verdict(book: Book, cautions: Sequence[str]) -> Page:
     posterior = book.posterior
     origin = posterior.record.published or f"fitted, with {posterior.size:,} draws"
     lead = [
-        f"{posterior.spec.name} ({posterior.spec.variant}): {origin}.",
-        posterior.verdict.headline,
+        f"{posterior.verdict.headline}\n{posterior.spec.name} ({posterior.spec.variant}): {origin}."
     ]
-    rows = [(one.check, one.level, one.message) for one in posterior.verdict.findings]
+    rows = [(one.check, str(one.level), one.message) for one in posterior.verdict.findings]
     rows += [("this card", "note", caution) for caution in cautions]
     table = pd.DataFrame(rows, columns=["check", "level", "message"])
     return Page("Verdict", "The fit's verdict", lead, table)

@@ -53,7 +53,7 @@ class Shock:
         rates = np.clip(rates * stress.lapse, rates - self.most_fall, 1)
         contract = replace(
             contract,
-            assumptions=replace(contract.assumptions, lapse=rates),
+            assumptions=replace(contract.assumptions, lapse=rates.tolist()),
             interest=shifted(contract.interest, stress.interest),
         )
         setting = replace(book.setting, scenario=scenario)

@@ -49,7 +49,7 @@ def write_workbook(path: PathLike, pages: Sequence[Page]) -> None:
 
 
 def _lay_out(sheet: Any, page: Page) -> None:
-    from openpyxl.styles import Alignment, Font
+    from openpyxl.styles import Alignment
     from openpyxl.utils import get_column_letter
 
     widths = [_width(name, column, page) for name, column in page.table.items()]
@@ -62,7 +62,7 @@ def _lay_out(sheet: Any, page: Page) -> None:
         sheet.merge_cells(start_row=row, end_row=row, start_column=1, end_column=len(widths))
         sheet.row_dimensions[row].height = _LINE * _lines(sentence, sum(widths))
 
-    _put(sheet, 1, 1, page.heading).font = Font(bold=True, size=14, color=_INK)
+    _put(sheet, 1, 1, page.heading).font = _font(bold=True, size=14, color=_INK)
     for sentence in page.sentences[:1]:
         say(2, sentence)
     head = 4 + bool(page.groups)
@@ -73,7 +73,7 @@ def _lay_out(sheet: Any, page: Page) -> None:
             side = "right" if name in page.formats else "left"
             cell.alignment = Alignment(horizontal=side, vertical="top", wrap_text=True)
             if page.groups and name in page.formats:
-                cell.font = Font(bold=True) if name == "premium" else Font(color=_GREY)
+                cell.font = _font(bold=True) if name == "premium" else _font(color=_GREY)
         texts = [_lines(v, w) for v, w in zip(values, widths, strict=False) if isinstance(v, str)]
         sheet.row_dimensions[row].height = _LINE * max(texts, default=1)
     for row, sentence in enumerate(page.sentences[1:], head + len(page.table) + 2):
@@ -87,11 +87,11 @@ def _lay_out(sheet: Any, page: Page) -> None:
 
 
 def _head(sheet: Any, page: Page, row: int, widths: Sequence[float]) -> None:
-    from openpyxl.styles import Alignment, Font, PatternFill
+    from openpyxl.styles import Alignment, PatternFill
 
     for column, name in enumerate(page.table.columns if len(page.table) else (), 1):
         cell = _put(sheet, row, column, str(name))
-        cell.font, cell.fill = Font(bold=True, color="FFFFFF"), PatternFill("solid", fgColor=_INK)
+        cell.font, cell.fill = _font(bold=True, color="FFFFFF"), PatternFill("solid", fgColor=_INK)
         side = "right" if name in page.formats else "left"
         cell.alignment = Alignment(horizontal=side, wrap_text=True)
     heads = zip(page.table.columns, widths, strict=False)
@@ -101,7 +101,7 @@ def _head(sheet: Any, page: Page, row: int, widths: Sequence[float]) -> None:
         last = first + len(list(run)) - 1
         if name:
             cell = _put(sheet, row - 1, first, name)
-            cell.font, cell.fill = Font(bold=True), PatternFill("solid", fgColor=_PALE)
+            cell.font, cell.fill = _font(bold=True), PatternFill("solid", fgColor=_PALE)
             cell.alignment = Alignment(horizontal="center", wrap_text=True)
             sheet.merge_cells(
                 start_row=row - 1, end_row=row - 1, start_column=first, end_column=last
@@ -109,6 +109,12 @@ def _head(sheet: Any, page: Page, row: int, widths: Sequence[float]) -> None:
             lines = max(lines, _lines(name, sum(widths[first - 1 : last])))
         first = last + 1
     sheet.row_dimensions[row - 1].height = _LINE * lines
+
+
+def _font(size: int = 11, **style: Any) -> Any:
+    from openpyxl.styles import Font
+
+    return Font(name="Calibri", size=size, family=2, **style)  # the face of the cells with no style
 
 
 def _put(sheet: Any, row: int, column: int, value: Any, number_format: str | None = None) -> Any:

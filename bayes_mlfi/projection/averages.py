@@ -6,7 +6,7 @@ variance between lives includes that between people.
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from itertools import product
 from typing import Any, NoReturn
 
@@ -30,13 +30,15 @@ _MOST_GROUPS = 200
 
 def for_populations(dynamics_of: DynamicsOf) -> DynamicsOf:
     """A family's dynamics, for profiles that may have a `mix` of states and `people` to average."""
+    return partial(_of_populations, dynamics_of)  # which, unlike a closure, can be pickled
 
-    def of(posterior: Posterior, setting: Setting, profiles: Sequence[Profile]) -> Dynamics:
-        if any(profile.people for profile in profiles):
-            return Averaged(dynamics_of, posterior, setting, profiles)
-        return with_mixes(dynamics_of, posterior, setting, profiles)
 
-    return of
+def _of_populations(
+    dynamics_of: DynamicsOf, posterior: Posterior, setting: Setting, profiles: Sequence[Profile]
+) -> Dynamics:
+    if any(profile.people for profile in profiles):
+        return Averaged(dynamics_of, posterior, setting, profiles)
+    return with_mixes(dynamics_of, posterior, setting, profiles)
 
 
 def averaged(

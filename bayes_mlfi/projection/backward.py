@@ -7,10 +7,9 @@ from math import comb
 import numpy as np
 
 from bayes_mlfi.compiled import kernel
+from bayes_mlfi.lanes import WIDTH, filled, load, step, store
 from bayes_mlfi.projection.chain import Chain
 from bayes_mlfi.projection.rewards import RewardChain
-
-_FEW_DRAWS = 32  # below this, the inner loops run over moments and draws together
 
 
 class Backward:
@@ -32,14 +31,19 @@ class Backward:
     def sweep(
         self, value: np.ndarray, chain: Chain, weights: np.ndarray, low: int, high: int
     ) -> np.ndarray:
-        """From what is counted after month-end `high` to what is after `low`. `value` is used up."""
+        """From what is counted after month-end `high` to what is after `low`."""
+        if low == high:
+            return value
         steps = (chain.probability, chain.segment[low:high], self._expanded.rows)
-        return _sweep(value, *steps, self._expanded.readings, weights[low : high + 1], self._terms)
+        counting = (self._expanded.readings, *self._expanded.counted, self._terms)
+        return _sweep(value, *steps, weights[low : high + 1], *counting)
 
     def picked(self, value: np.ndarray, nodes: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """The value at some `nodes`, with their own month-end counted by its `weights` (reward,)."""
-        found = value[nodes]
-        _count(found, self._expanded.readings[nodes], weights, self._terms)
+        found, paid = value[nodes], self._expanded.readings[nodes] * weights
+        for reward, high, low, power, times in self._terms[weights[self._terms[:, 0]] != 0]:
+            lower = 1.0 if low < 0 else found[:, low]
+            found[:, high] += times * paid[:, reward, None] ** power * lower
         return found
 
     def unpacked(self, values: np.ndarray) -> list[np.ndarray]:
@@ -88,69 +92,95 @@ def _expansion(totals: tuple[int, ...], order: int) -> tuple[list[np.ndarray], n
 
 
 @kernel
-def _count(value: np.ndarray, reading: np.ndarray, weights: np.ndarray, terms: np.ndarray) -> None:
-    """Add one month-end's readings to the totals whose moments are in `value`."""
-    draws = value.shape[2]
-    for t in range(len(terms)):
-        reward, high, low, power = terms[t, 0], terms[t, 1], terms[t, 2], terms[t, 3]
-        for i in range(len(reading) if weights[reward] != 0 else 0):
-            if reading[i, reward] == 0:
-                continue
-            amount = float(terms[t, 4])
-            for _ in range(power):
-                amount *= weights[reward] * reading[i, reward]
-            if low < 0:
-                for d in range(draws):
-                    value[i, high, d] += amount
-            else:
-                for d in range(draws):
-                    value[i, high, d] += amount * value[i, low, d]
-
-
-@kernel
 def _sweep(
     value: np.ndarray,
     probability: np.ndarray,
     segment: np.ndarray,
     rows: np.ndarray,
-    reading: np.ndarray,
     weights: np.ndarray,
+    reading: np.ndarray,
+    counted: np.ndarray,
+    firsts: np.ndarray,
     terms: np.ndarray,
 ) -> np.ndarray:
-    nodes, moments, draws = value.shape
-    together = moments if draws < _FEW_DRAWS else 1
-    shape = (nodes, moments // together, together * draws)
-    earlier, step, loaded = np.zeros_like(value), np.empty((probability.shape[1], shape[2])), -1
-    for month in range(len(segment), 0, -1):
-        _count(value, reading, weights[month], terms)
-        if segment[month - 1] != loaded:
-            loaded = segment[month - 1]
-            for e in range(len(step)):
-                for k in range(together):
-                    for d in range(draws):
-                        step[e, k * draws + d] = probability[loaded, e, d]
-        _step(earlier.reshape(shape), value.reshape(shape), step, rows)
-        value, earlier = earlier, value
-    return value
+    """A vector of draws at a time goes through all the months, so that a capped chain stays in cache.
+
+    Where the draws are too few to fill a vector, several moments share one.
+    """
+    (nodes, moments, draws), width = value.shape, WIDTH
+    while width >= 2 * draws:
+        width //= 2
+    vectors = -(-moments * width // WIDTH)
+    shape = (nodes, vectors * WIDTH // width, width)
+    found, later, earlier = np.empty(value.shape), np.zeros(shape), np.zeros(shape)
+    chances = np.zeros((probability.shape[1], WIDTH))
+    for low in range(0, draws, width):
+        lanes, loaded = min(width, draws - low), -1
+        for i in range(nodes):
+            for k in range(moments):
+                for d in range(lanes):
+                    later[i, k, d] = value[i, k, low + d]
+        for month in range(len(segment), 0, -1):
+            if segment[month - 1] != loaded:
+                loaded = segment[month - 1]
+                for e in range(len(chances)):
+                    for first in range(0, WIDTH, width):
+                        for d in range(lanes):
+                            chances[e, first + d] = probability[loaded, e, low + d]
+            _count(later, weights, month, reading, counted, firsts, terms)
+            _month_back(earlier, later, vectors, chances, rows)
+            later, earlier = earlier, later
+        for i in range(nodes):
+            for k in range(moments):
+                for d in range(lanes):
+                    found[i, k, low + d] = later[i, k, d]
+    return found
 
 
-@kernel
-def _step(out: np.ndarray, v: np.ndarray, step: np.ndarray, rows: np.ndarray) -> None:
-    """One month back, along the `RewardChain.rows`."""
-    width = v.shape[2]
-    for row in range(len(rows)):
-        i, first, few = rows[row, 0], rows[row, 1], rows[row, 2]
-        a, p, b, q = rows[row, 3], rows[row, 4], rows[row, 5], rows[row, 6]
-        c, r, e, s = rows[row, 7], rows[row, 8], rows[row, 9], rows[row, 10]
-        for k in range(v.shape[1]):
-            if first and few:
-                for d in range(width):
-                    out[i, k, d] = step[p, d] * v[a, k, d] + step[q, d] * v[b, k, d]
-            elif first:
-                for d in range(width):
-                    two = step[p, d] * v[a, k, d] + step[q, d] * v[b, k, d]
-                    out[i, k, d] = two + step[r, d] * v[c, k, d] + step[s, d] * v[e, k, d]
+@step
+def _count(
+    value: np.ndarray,
+    weights: np.ndarray,
+    month: int,
+    reading: np.ndarray,
+    counted: np.ndarray,
+    firsts: np.ndarray,
+    terms: np.ndarray,
+) -> None:
+    """Add one month-end's readings to the totals whose moments are in `value`."""
+    _, moments, width = value.shape
+    for t in range(len(terms)):
+        reward, high, low, power = terms[t, 0], terms[t, 1], terms[t, 2], terms[t, 3]
+        weight = weights[month, reward]
+        for n in range(firsts[reward], firsts[reward + 1] if weight != 0 else 0):
+            i, amount = counted[n], float(terms[t, 4])
+            for _ in range(power):
+                amount *= weight * reading[i, reward]
+            if width == WIDTH:
+                lower = filled(1.0) if low < 0 else load(value, i * moments + low)
+                store(value, i * moments + high, load(value, i * moments + high) + amount * lower)
             else:
                 for d in range(width):
-                    two = step[p, d] * v[a, k, d] + step[q, d] * v[b, k, d]
-                    out[i, k, d] += two + step[r, d] * v[c, k, d] + step[s, d] * v[e, k, d]
+                    value[i, high, d] += amount * (1.0 if low < 0 else value[i, low, d])
+
+
+@step
+def _month_back(
+    out: np.ndarray, v: np.ndarray, vectors: int, chances: np.ndarray, rows: np.ndarray
+) -> None:
+    """One month's step along the `RewardChain.rows`, with so many `vectors` for each node."""
+    for row in range(len(rows)):
+        i, twin = rows[row, 0] * vectors, rows[row, 1] * vectors
+        first, few = rows[row, 2], rows[row, 3]
+        a, p, b, q = rows[row, 4] * vectors, rows[row, 5], rows[row, 6] * vectors, rows[row, 7]
+        c, r, e, s = rows[row, 8] * vectors, rows[row, 9], rows[row, 10] * vectors, rows[row, 11]
+        for k in range(vectors):
+            total = load(chances, p) * load(v, a + k) + load(chances, q) * load(v, b + k)
+            if not few:
+                total += load(chances, r) * load(v, c + k)
+                total += load(chances, s) * load(v, e + k)
+            if not first:
+                total += load(out, i + k)
+            store(out, i + k, total)
+            if twin != i:
+                store(out, twin + k, total)

@@ -6,9 +6,11 @@ the months waited so far. Pairing a chain's nodes with those memories gives a la
 every product, without simulation noise.
 """
 
+from collections import defaultdict
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from itertools import batched
 from typing import Any
 
 import numpy as np
@@ -85,22 +87,32 @@ class RewardChain:
     def rows(self) -> np.ndarray:
         """The edges that can lead to a reading, four at a time, which saves passes over memory.
 
-        A row has a source, whether it is that source's first, whether it has at most two targets,
-        and four targets each with its graph's edge. A node past the last fills any gap.
+        A row has a source, and a twin with the same edges or else itself; whether it is that
+        source's first; whether it has at most two targets; and four targets, each with its graph's
+        edge. A node past the last fills any gap.
         """
         counts = self.readings.any(axis=1)
         while not counts[sources := self.source[counts[self.target]]].all():
             counts[sources] = True
-        first, rows = np.searchsorted(self.source, np.arange(len(counts) + 1)), []
+        first, alike = np.searchsorted(self.source, np.arange(len(counts) + 1)), defaultdict(list)
         for node in np.flatnonzero(counts):
             own = range(first[node], first[node + 1])
-            ends = [(self.target[e], self.edge[e]) for e in own if counts[self.target[e]]]
-            filled = np.ravel([*ends, *[(len(counts), 0)] * 4]).tolist()
-            rows += [
-                (node, e == 0, len(ends) <= 2, *filled[2 * e : 2 * e + 8])
-                for e in range(0, len(ends) or 1, 4)
-            ]
-        return np.array(rows, dtype=np.uint32).reshape(-1, 11)
+            ends = tuple((self.target[e], self.edge[e]) for e in own if counts[self.target[e]])
+            alike[ends].append(node)
+        rows = [
+            (twins[0], twins[-1], e == 0, len(ends) <= 2, *filled[2 * e : 2 * e + 8])
+            for ends, nodes in alike.items()
+            for filled in [np.ravel([*ends, *[(len(counts), 0)] * 4]).tolist()]
+            for twins in batched(nodes, 2)
+            for e in range(0, len(ends) or 1, 4)
+        ]
+        return np.array(rows, dtype=np.uint32).reshape(-1, 12)
+
+    @cached_property
+    def counted(self) -> tuple[np.ndarray, np.ndarray]:
+        """The nodes with a reading, reward by reward, and where each reward's start among them."""
+        reward, node = np.nonzero(self.readings.T)
+        return node.copy(), np.searchsorted(reward, np.arange(len(self.rewards) + 1))
 
 
 @lru_cache(maxsize=128)

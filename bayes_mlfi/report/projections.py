@@ -163,7 +163,7 @@ def premiums(prices: Result) -> Figure:
         ax.margins(x=0.12)
         ax.xaxis.set_major_locator(ticker.MaxNLocator(3))
         ax.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:,.10g}"))
-    label_edges(axes, "Net premium")
+    label_edges(axes, "Premium")
     return footnote(figure, prices.notes)
 
 

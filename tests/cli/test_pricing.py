@@ -70,6 +70,11 @@ def test_lives_are_described_and_written_as_synthetic(table, tmp_path):
         ("price --waived D", "Add --level-premium"),
         ("reserves --premium-months 12", "Add --premium"),
         ("reserves --premium 5 --waived X", "Unknown state or group"),
+        ("price --lapse 0.05", "single premium does not lapse"),
+        ("price --level-premium --lapse 5", "For 5% write 0.05"),
+        ("price --level-premium --margin 0.5 --premium-expense 0.5", "leave nothing"),
+        ("price --set age=80", "age is given twice"),
+        ("price --trend-until 30", "is a calendar year"),
         ("portfolio --policies 10 --level 99.5", "between 0 and 1"),
         ("portfolio --policies 1e30", "past the limit"),
         ("portfolio --policies absent.csv", "no file absent.csv"),
@@ -84,3 +89,44 @@ def test_bad_input_exits_2_with_one_message(capsys, command, cause):
     assert not out
     assert len(error.splitlines()) == 1
     assert cause in error
+
+
+GROSS = "--lapse 0.05,0.02,0.007 --initial-expense 500 --premium-expense 0.1 --claim-expense 0.05"
+BASIS = {"initial_expense": 500, "premium_expense": 0.1, "claim_expense": 0.05}
+
+
+def test_a_gross_premium_leaves_no_reserve_and_no_profit_but_its_margin(table, tmp_path):
+    mlfi.Assumptions(lapse=[0.05, 0.02, 0.007], margin=0.5, **BASIS).save(tmp_path / "a.toml")
+    kept = f"{MAN} --assumptions {tmp_path}/a.toml --margin 0"
+    premium = table(f"price {MAN} --level-premium {GROSS}")["mean"].iloc[-1]
+    first = table(f"reserves {kept} --premium {premium}").iloc[0]
+    assert first["mean"] == pytest.approx(0, abs=1e-6)
+    assert first["expenses"] == pytest.approx(
+        500 + 0.05 * first["benefits"] + first["premiums"] / 10
+    )
+    flows = table(f"cashflows {kept} --premium level --monthly").query("product == 'net_outgo'")
+    assert flows["mean"] @ 1.03 ** (-flows["month"] / 12) == pytest.approx(0, abs=1e-6)
+    even = table(f"profit {kept} --chance-of-loss 0.5 --policies 1e8").set_index("quantity")
+    assert even.loc["premium", "mean"] == pytest.approx(premium, rel=1e-6)
+
+
+def test_a_book_is_valued_by_any_column_and_stressed(table, tmp_path):
+    (tmp_path / "book.csv").write_text("id,Region,count\n007,north,300\n7,south,1\n8,north,2\n")
+    book = f"{MAN} --policies {tmp_path}/book.csv --annuity 0"
+    found = table(f"portfolio {book} --by region --out {tmp_path}/values.csv")
+    assert found["mean"].tolist() == pytest.approx([302 * CARE, CARE])
+    assert pd.read_csv(tmp_path / "values.csv", dtype=str)["id"].tolist() == ["007", "7", "8"]
+    change = table(f"stress {book} --own-only --stress 'worse: H -> D=1.35/1.25'")["mean"][0]
+    scaled = table(f"price {MAN} --scale 'H -> D=1.35/1.25'")["mean"][0]
+    assert change == pytest.approx(303 * (scaled - CARE), abs=3)  # CARE is given to the cent
+
+
+@pytest.mark.parametrize(
+    ("given", "warned"),
+    [("--ltc 3000", True), ("--annuity 5", True), ("--ltc 3000 --annuity 0", False), ("", False)],
+)
+def test_a_default_benefit_beside_a_given_one_is_named(capsys, given, warned):
+    assert main(shlex.split(f"reserves {MAN} {given}")) == 0
+    error = capsys.readouterr().err
+    assert "note: Valued: care of 3,000 a month in D or MD" in error
+    assert ("is valued too, by default" in error) == warned
