@@ -13,6 +13,7 @@ nav:
       - Hidden care: notebooks/4-hidden-care.md
       - Extending the model: notebooks/5-extending-the-model.md
       - Health expectancies: notebooks/6-health-expectancies.md
+      - A rate card and a stressed book: notebooks/7-rate-card-and-book.md
   - State a model:
       - The models: models.md
       - model-file.md
@@ -31,6 +32,8 @@ nav:
       - projection.md
       - health-expectancies.md
       - pricing.md
+      - gross-premiums.md
+      - book.md
   - Check a fit:
       - diagnostics.md
       - report.md
