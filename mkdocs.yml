@@ -14,12 +14,14 @@ nav:
       - Extending the model: notebooks/5-extending-the-model.md
       - Health expectancies: notebooks/6-health-expectancies.md
       - A rate card and a stressed book: notebooks/7-rate-card-and-book.md
+      - Is my data Markov?: notebooks/8-is-my-data-markov.md
   - State a model:
       - The models: models.md
       - model-file.md
       - factor.md
       - panel.md
       - latent-states.md
+      - duration.md
       - survey-design.md
       - hidden-care.md
       - extending.md

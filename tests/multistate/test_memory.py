@@ -23,6 +23,8 @@ def test_the_score_is_that_of_a_glm(trials):
     outcomes = Outcomes(observed, np.ones((3, size)), np.zeros(size) if trials else None)
     (ours,) = score_tests(0, "", outcomes, nuisance, [Contrast("", these, ~these)])
     assert ours.score == pytest.approx(np.sqrt(theirs[0][0]), rel=0.02)
+    full = sm.GLM(observed, np.c_[nuisance, these], family).fit()
+    assert np.log(ours.ratio) == pytest.approx(full.params[-1], rel=0.05)
 
 
 def test_a_small_count_has_the_tail_of_the_binomial():

@@ -49,7 +49,7 @@ def check_memory(data: Dataset, predictor: Predictor, draws: Draws) -> list[Find
     if unseen > _BLIND:
         said += "But the data are so few that they cannot tell even a strong effect from none."
     else:
-        said += f"The data cannot tell an effect of under about {unseen:.2g} times from none."
+        said += f"A rate that it raised by under about {unseen - 1:.0%} could go unseen."
     entered = set(spec.ends[1]) & set(spec.ends[0])
     if untested := [spec.states[s] for s in sorted(entered - {one.state for one in results})]:
         said += f" They are too few to judge {listing(untested)}."

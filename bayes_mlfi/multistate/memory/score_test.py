@@ -49,7 +49,7 @@ class Result:
     outcome: str
     words: str
     score: float  # standard normal if the model is right
-    ratio: float  # of observed to expected, in one set of rows over the other
+    ratio: float  # of the rates, or of the odds, in one set of rows over the other
     error: float  # the standard error of its logarithm
 
 
@@ -61,7 +61,8 @@ def score_tests(
     The `nuisance` columns (row, column) are first fitted again, and then projected out. That allows
     for the model's estimates, and keeps a poor curve in age or time from passing for memory.
     """
-    mean, spread, skew = outcomes.cumulants(_refitted(outcomes, nuisance))
+    shift = _refitted(outcomes, nuisance)
+    mean, spread, skew = outcomes.cumulants(shift)
     expected, curvature = outcomes.sizes[0] * mean, outcomes.sizes[0] * spread
     variance, third = outcomes.sizes[1] * spread, outcomes.sizes[2] * skew
     weighted, earlier = nuisance * curvature[:, None], list[Array]()
@@ -78,9 +79,9 @@ def score_tests(
             continue
         earlier.append(column)
         score = column @ (outcomes.observed - expected) / np.sqrt(noise)
-        high, low = ((outcomes.observed[s].sum() + 0.5) / (expected[s].sum() + 0.5) for s in sides)
+        ratio = np.exp(_along(column, outcomes, shift))
         score = _unskewed(score, third @ column**3 / noise**1.5)
-        yield Result(state, name, contrast.words, score, high / low, np.sqrt(noise) / information)
+        yield Result(state, name, contrast.words, score, ratio, np.sqrt(noise) / information)
 
 
 def nuisance_columns(rows: Array, age: Array | None, period: Array) -> Array:
@@ -109,6 +110,19 @@ def _refitted(outcomes: Outcomes, nuisance: Array) -> Array:
         if step @ slope < 1:  # within a standard error, and the projection does the rest
             break
     return shift
+
+
+def _along(column: Array, outcomes: Outcomes, shift: Array) -> float:
+    """The coefficient of one more column. A wide prior keeps it finite where a side has no events."""
+    point = 0.0
+    for _ in range(20):
+        mean, spread, _ = outcomes.cumulants(shift + point * column)
+        slope = column @ (outcomes.observed - outcomes.sizes[0] * mean) - point / 4
+        step = slope / (column**2 @ (outcomes.sizes[0] * spread) + 1 / 4)
+        point += np.clip(step, -1, 1)
+        if abs(step) < 0.1:
+            break
+    return point
 
 
 def _unskewed(score: float, skewness: float) -> float:
