@@ -108,14 +108,20 @@ def test_copies_of_people_in_their_cluster_tell_nothing_new_under_the_factor(his
     assert levels(after).var(axis=0) / levels(before).var(axis=0) == pytest.approx(4, rel=0.25)
 
 
-def test_the_observed_mix_is_the_populations_despite_the_weights(fit, tmp_path):
+def test_the_observed_mix_is_the_populations_despite_the_weights(fit, histories, tmp_path):
     fit.save(tmp_path / "fit.nc")
     life = mlfi.load(tmp_path / "fit.nc").project(age=[65, 85], state="observed", female=1)
     disabled = life.occupancy().sel(month=0, state="D").summary()
     born = plain.cohort(1, [1, 0, 0])[[12 * 65, 12 * 85]]
     truth = born[:, 1] / born[:, :2].sum(axis=1)
     assert (abs(disabled["mean"] - truth) < 3 * disabled["sd"]).all()
-    assert (disabled["sd"] < 0.15 * truth).all()
+    women = histories[histories["female"] == 1]
+    ends = women.groupby("id")["age"].shift(-1)
+    for age, ours in zip((65, 85), disabled["mean"], strict=True):
+        years = women["weight"] * (
+            ends.clip(age - 4, age + 4) - women["age"].clip(age - 4, age + 4)
+        )
+        assert ours == pytest.approx(years[women["state"] == "D"].sum() / years.sum(), rel=0.15)
     assert max(max(group.sizes.values(), default=0) for group in fit.idata.subtree) <= 1000
 
 
@@ -162,3 +168,25 @@ def test_prevalence_over_time_is_as_expected_under_the_right_model(fit, historie
     assert table["expected"].to_numpy() == pytest.approx(table["observed"].to_numpy(), abs=0.015)
     with pytest.raises(mlfi.InputError, match="Give the visits"):
         fit.prevalence()
+
+
+def test_a_panel_with_wrong_answers_gets_the_design_and_a_mix_of_true_states():
+    """Four copies of each person in a cluster, with 8% of the healthy recorded as disabled."""
+    once = plain.survey(1, correlation=0)[1].drop(columns="weight")
+    slips = (once["state"] == "H") & (np.random.default_rng(0).random(len(once)) < 0.08)
+    said = once.assign(state=once["state"].mask(slips, "D"), psu=once["id"])
+    copies = pd.concat(said.assign(id=4 * said["id"] + k) for k in range(4))
+    keys = {"likelihood": "panel", "misclassified": ["H as D"], "survey": {"cluster": "psu"}}
+    fit = model(**keys).fit(copies, draws=400, tune=200, progress=False)
+    effects = fit.design_effects().groupby("term")["design_effect"].mean()
+    assert effects[["age", "female", "misclassification"]].to_numpy() == pytest.approx(4, rel=0.25)
+    start = fit.project(age=75, state="observed", female=1).occupancy().sel(month=0, state="D")
+    true = once.query("70 < age < 80 and female == 1 and state != 'Dead'")["state"].eq("D").mean()
+    assert float(start.mean()) == pytest.approx(true, abs=0.03)
+
+
+def test_an_hrs_file_gives_its_strata_and_half_samples():
+    wide = mlfi.to_hrs(mlfi.published("sherris-wei-3", variant="static").simulate(200, waves=3))
+    wide = wide.assign(RAESTRAT=np.arange(len(wide)) % 25, RAEHSAMP=np.arange(len(wide)) % 2 + 1)
+    read = mlfi.model("sherris-wei-3", survey={"cluster": "raehsamp", "stratum": "raestrat"})
+    assert read.check(wide).facts["Design"] == "50 clusters in 25 strata"
