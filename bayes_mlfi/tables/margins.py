@@ -53,7 +53,8 @@ def _without_units(frame: pd.DataFrame, source: str) -> pd.DataFrame:
         if re.fullmatch(pattern, cell)
     }
     below = frame.iloc[1:20]
-    has_number = any(re.fullmatch(r"[-+]?[\d.,]*\d", cell) for cell in cells.values())
+    # A number or a date makes it a row of data, in which D may be a state and not days.
+    has_number = any(re.search(r"^[-+]?[\d.,]*\d$|\d\d", cell) for cell in cells.values())
     if has_number or not any(below[name].astype("str").str.contains(r"\d").any() for name in units):
         return frame
     said = listing(repr(cell) for cell in cells.values() if cell)

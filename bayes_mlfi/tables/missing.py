@@ -28,6 +28,8 @@ def no_answers(values: np.ndarray, labels: Mapping[Any, str]) -> dict[float, str
 
     A label says so in English, or else its code is negative or a run of nines, apart from the rest.
     """
+    if np.isin(values[np.isfinite(values)], (0, 1)).all():  # a flag's 1 may well be "declined"
+        return {}
     codes = {code: text for code, text in labels.items() if not isinstance(code, str)}
     rest = values[np.isfinite(values) & ~np.isin(values, list(codes))]
 

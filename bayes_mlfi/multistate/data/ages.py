@@ -18,6 +18,7 @@ _UNDER = re.compile(rf"(?:<|under|less than) ?{_AGE}")
 _GOMPERTZ = (0.1, 0.1)  # a usual death rate at 85, and its log's yearly rise
 _DRIFT = 0.02  # years, by which an exact age and its time can differ through rounding
 _MANY = 50  # people, who cannot all have been seen on their birthday
+_WIDE = 15  # years, over which a death rate's mean is a tenth more than its value at the middle
 _BANDED = "labelled bands"
 _BANDS = (
     'If each is the first age of a band, give the bands as labels such as "60-64", or set '
@@ -105,11 +106,15 @@ def bare_bands(cells: pd.DataFrame, spec: Spec, findings: Findings) -> None:
     """Name counts whose ages look like bands, and were taken as single years."""
     if spec.data.age_band is not None or "age" not in spec.variables or _BANDED in findings.tallies:
         return
-    if step := band_step(cells["age"].to_numpy()):
+    _doubt_steps(cells["age"].to_numpy(), findings)
+
+
+def _doubt_steps(ages: np.ndarray, findings: Findings) -> None:
+    if step := band_step(ages):
         findings.alarm(
             f"Rows whose ages go in steps of {step} years, and were taken as single years of age: {{}}. "
             f"That overstates a rate that rises with age. {_BANDS.format(step)}",
-            len(cells),
+            len(ages),
         )
 
 
@@ -134,9 +139,16 @@ def ages_of_counts(sheet: Sheet, spec: Spec, target: np.ndarray, findings: Findi
     ages = np.where(plain, numbers + (width - 1) / 2, (start + end - meet - 1) / 2)
     too_old = (start > OLDEST) | (closed & (ages > OLDEST))
     sheet.refuse(too_old | (ages < 0), "'age' is not a band of ages in years. Correct it.")
-    if closed.any():
-        findings.note("Rows with a band of ages, taken at its middle: {}.", closed.sum())
-        findings.tally(_BANDED, pd.Series([1]))
+    findings.tally(_BANDED, pd.Series([1]))
+    findings.note("Rows with a band of ages, taken at its middle: {}.", closed.sum())
+    if "age" in spec.variables:
+        findings.suspect(
+            f"Rows whose band of ages is over {_WIDE} years wide: {{}}. The rate of such a band can be "
+            "far from that at its middle, which bends the effect of age. Split it, or leave it out.",
+            (closed & (end - start - meet > _WIDE)).sum(),
+        )
+        if spec.data.age_band is None:  # as in 75, 80, 85+
+            _doubt_steps(numbers[plain], findings)
     opened = np.isinf(end)
     law = _gompertz(sheet, ages, ~opened & spec.members(spec.absorbing)[target])
     for first in np.unique(start[opened]):

@@ -134,7 +134,7 @@ def _odd_numbers(name: str, values: np.ndarray, is_term: bool) -> Iterator[str]:
         # A run of small negative numbers, as in a score from -3 to 3, is no code.
         scale = (
             rest[0] == 0
-            and len(rest) > 1
+            and rest[-1] <= -3 * values[0]
             and np.isin(np.arange(values[0].clip(-4), 0), values).all()
         )
         low = codes[(codes < 0) & (not scale)]

@@ -114,6 +114,7 @@ def test_na_is_a_region_where_the_column_is_text(csv):
         ([0, 1, 9], True),
         ([21.5, 30, -1], True),
         ([21.5, 30, 999], True),
+        ([-1, 0, 1, 2, 6], True),
         ([-1, 0, 1], False),
         ([-1, 1], False),
         ([-2, -1, 0, 1, 2], False),
@@ -138,6 +139,14 @@ def test_a_labelled_missing_code_is_never_a_number(tmp_path, code, text):
         read(tmp_path / "a.dta", formula="bmi")
     cells = read(tmp_path / "a.dta", formula="bmi", data={"carry_forward": True}).cells
     assert cells[["bmi", "exposure"]].to_numpy().tolist() == [[25, 2], [90, 1]]
+
+
+@pytest.mark.parametrize("labels", [("stable", "declined"), ("not missing", "missing")])
+def test_a_flag_is_a_flag_whatever_its_labels(tmp_path, labels):
+    visits = pd.DataFrame({"id": 1, "time": [0, 1, 3], "state": "Alive", "x": [0, 1, 1]})
+    path = tmp_path / "a.dta"
+    pyreadstat.write_dta(visits, path, variable_value_labels={"x": dict(enumerate(labels))})
+    assert read(path, formula="x").cells[["x", "exposure"]].to_numpy().tolist() == [[0, 1], [1, 2]]
 
 
 def test_a_code_for_a_missing_outcome_is_not_censoring(tmp_path):
@@ -265,6 +274,11 @@ def test_a_row_of_units_is_skipped_and_its_units_are_used(tmp_path):
     (path := tmp_path / "a.csv").write_text("id,time,state\n,(months),\n1,0,Alive\n1,18,Dead\n")
     with pytest.warns(mlfi.ModelWarning, match="skipped row 2, taken for the columns' units"):
         assert read(path).visits.time.tolist() == [0, 1.5]
+
+
+def test_a_first_row_with_a_date_is_not_a_row_of_units(tmp_path):
+    (path := tmp_path / "a.csv").write_text("id,time,state\nP1,2001-01-01,D\nP1,2003-01-01,D2\n")
+    assert read_table(path)["state"].tolist() == ["D", "D2"]
 
 
 def test_a_stata_file_can_be_in_a_korean_code_page(tmp_path):

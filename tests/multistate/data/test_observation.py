@@ -208,6 +208,18 @@ def test_bare_steps_of_five_are_named_unless_they_are_the_middles():
     assert warned(banded(lambda first: first + 2), None, formula="age") == ""
 
 
+def test_bare_steps_of_five_are_named_beside_an_open_band():
+    counts = banded(lambda first: "85+" if first == 85 else str(first))
+    assert "set age_band = 5" in warned(counts, None, formula="age")
+    assert warned(counts, None, formula="age", data={"age_band": 5}) == ""
+
+
+@pytest.mark.parametrize(("first", "named"), [("<55", True), ("50-54", False)])
+def test_a_band_too_wide_for_its_middle_is_named(first, named):
+    counts = banded(lambda a: {50: first, 85: "85+"}.get(a, f"{a}-{a + 4}"))
+    assert ("years wide: 1." in warned(counts, None, formula="age")) == named
+
+
 def test_a_blank_state_taken_as_alive_gives_the_true_rate_and_skipping_it_does_not():
     visits = survey(10_000, dropout=0)
     silent = (np.random.default_rng(3).random(len(visits)) < 0.4) & visits["id"].duplicated()
