@@ -149,6 +149,8 @@ class Assumptions:
         file = Path(path).expanduser()
         keys = read_toml(file, "a file of assumptions")
         try:
+            if not keys:
+                raise InputError("It holds no assumptions. Add some, as in lapse = 0.01.")
             _check_keys(keys, cls)
             if isinstance(curve := keys.get("interest"), dict):
                 keys["interest"] = {_term(term): rate for term, rate in curve.items()}

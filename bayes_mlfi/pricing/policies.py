@@ -12,7 +12,7 @@ from bayes_mlfi.pricing.history import COLUMNS, UNKNOWN, History, read_history
 from bayes_mlfi.pricing.products import Product, part_names
 from bayes_mlfi.pricing.tails import MOST_LIVES
 from bayes_mlfi.projection.chain import Profile, Setting
-from bayes_mlfi.projection.profiles import check_single, profile_of, read_profiles, row_profile
+from bayes_mlfi.projection.profiles import OWN, check_single, profile_of, read_profiles, row_profile
 from bayes_mlfi.spec.calendar import TOLERANCE
 from bayes_mlfi.spec.model import ModelSpec
 from bayes_mlfi.tables.rows import distinct
@@ -91,7 +91,9 @@ def read_policies(
     # A covariate keeps its column, whatever else that name could mean.
     own = [name for name in (*COLUMNS, "premium") if name not in spec.covariates]
     extra = ("count", *part_names(product), *own, *labels)
-    sheet, table = read_profiles(spec, policies, given, tuple(dict.fromkeys(extra)))
+    listed = {name.casefold() for name in (*OWN, *spec.covariates, "id")}
+    extra = tuple(n for n in dict.fromkeys(extra) if n not in labels or n.casefold() not in listed)
+    sheet, table = read_profiles(spec, policies, given, extra)
     counts = sheet.amounts("count") if "count" in sheet else np.ones(len(sheet))
     sheet.refuse(counts % 1 != 0, "'count' should be a whole number of policies.")
     if not counts.any():

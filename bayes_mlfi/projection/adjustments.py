@@ -77,7 +77,8 @@ def _stopped_early(
     if until is None or calendar is None or not years:
         return []
     if calendar.period(until) >= calendar.period(start := max(years)):
-        return []
+        idle = "trend_until has no effect, since the period basis stops the trend at the start."
+        return [idle] * (setting.basis == "period")
     cure = f"To stop it at the start, give {start:g}; to stop it 30 years on, give {start + 30:g}."
     if until < calendar.origin:
         raise InputError(

@@ -81,7 +81,8 @@ class Continuous:
         # If the states are never left, the years spent in them are what remains after T.
         ever, rest, square = self._years_in(self._generator * ~states[:, None], states)
         end = self._years
-        return np.maximum([ever, end * ever - rest, end**2 * ever - 2 * end * rest + square], 0)
+        found = np.array([ever, end * ever - rest, end**2 * ever - 2 * end * rest + square])
+        return np.where(found > 1e-12 * end * ever, found, 0.0)  # less than that is rounding
 
     def _years_in(self, generator: np.ndarray, states: np.ndarray) -> np.ndarray:
         """(3, draw): the chance of ending in the states, and two moments of the years in them."""

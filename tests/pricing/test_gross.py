@@ -11,6 +11,8 @@ from scipy.linalg import expm
 
 import bayes_mlfi as mlfi
 from bayes_mlfi import Annuity, Assumptions, LongTermCare, LumpSum, Stress
+from bayes_mlfi._fit import posterior_of
+from bayes_mlfi.report.results import Results
 
 RATES = {"H -> D": 0.2, "D -> H": 0.5, "H -> Dead": 0.05, "D -> Dead": 0.3}
 STEP = expm(np.array([[-0.25, 0.2, 0.05], [0.5, -0.8, 0.3], [0, 0, 0]]) / 12)
@@ -157,6 +159,7 @@ def test_a_file_keeps_every_assumption_and_finds_its_tables_beside_it(life, tmp_
         ("interest = 3", "For 3% write 0.03"),
         ("[[stresses]]\nname = 'x'\nscale = {death = 2}", "neither a transition"),
         ("[[stresses]]\nlapse = 2", "needs a name"),
+        ("# nothing", "holds no assumptions"),
         ("lapse 0.1", "not a file of assumptions"),
     ],
 )
@@ -184,3 +187,9 @@ def test_a_horizon_that_cuts_off_much_of_a_benefit_is_named_though_few_outlive_i
     with pytest.warns(mlfi.ModelWarning, match="in the reserves from age 86 on"):
         life.reserves(Annuity(1), 0)  # 14 years before the end, as ln(20) / 0.2 is 14.98
     assert "max_age" not in " ".join(life.price(Annuity(1), 0).notes)
+
+
+def test_a_report_takes_a_series_as_its_yield_curve():
+    fit, curve = mlfi.published("sherris-wei-3", "static"), pd.Series({1: 0.02, 30: 0.04})
+    said = Results(posterior_of(fit), {}, None, curve).what()
+    assert "spot rates of 2% at year 1 and 4% at year 30" in said

@@ -88,3 +88,5 @@ def test_a_trend_that_stops_before_the_start_is_named(five):
         project(2004)
     with warnings.catch_warnings(action="error"):
         project(2012)
+    with pytest.warns(mlfi.ModelWarning, match="trend_until has no effect"):
+        five["trend"].project(65, 2012, female=0, basis="period", scenario=Scenario(2030))
