@@ -1,7 +1,7 @@
 """Gouriéroux and Lu (2013): Table 5, and the figures quoted in the text."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import inf
 from typing import TYPE_CHECKING
 
@@ -13,15 +13,14 @@ from bayes_mlfi._model import published
 from bayes_mlfi.errors import InputError
 from bayes_mlfi.hidden import cohorts
 from bayes_mlfi.hidden.factor import factor_paths
+from bayes_mlfi.hidden.future import splines
 from bayes_mlfi.hidden.lifetimes import years_to_outlast
 from bayes_mlfi.hidden.posterior import hidden_care
 from bayes_mlfi.hidden.predictions import bounds
-from bayes_mlfi.hidden.rates import splines
+from bayes_mlfi.reproduce.cells import Cell, near, table_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-type Row = tuple[str, str, str, str, float, float, str]
 
 _TABLES = {"markov": "2", "semi-markov": "3", "frailty": "4"}
 _LIVES = (10, 100, inf)
@@ -33,31 +32,44 @@ _TABLE_5 = {
     ("frailty", "life_expectancy"): ((31.95, 33.86), (32.03, 33.85), (32.18, 33.78)),
     ("frailty", "years_in:Autonomous"): ((30.45, 32.10), (30.47, 32.16), (30.59, 32.08)),
 }
-_LEVEL, _SPREAD = 0.04, 0.15  # how far off a figure may be before it needs a reason
+_LIFETIME_SD = 13.0  # years, from age 50
 
 _OWN_FIT = "From your fit, whose likelihood, priors and data differ from the paper's."
 _SWAPPED = "With Table 2's w14 and w15 exchanged."
-_SHORT_STAYS = (
-    "Table 2's rates give stays in care of about 2 years, and Table 5 needs nearly 7, so the printed "
-    "estimates cannot be those behind this figure."
-)
 _WHOLE_YEARS = "By equations 28 and 29, with the year of death counted in full."
 _NO_PATH = "The paper's filtered factor is not printed, so its expected path stands in up to 2009."
 _TOO_NARROW = (
     "The printed bounds are too narrow: a lifetime's sd is about 13 years, so the mean of {} has an "
     "sd of about {:.1f}."
 )
+_SHORT_STAYS = (
+    "Table 2's rates give stays in care of about 2 years, and Table 5 needs nearly 7, so the printed "
+    "estimates cannot be those behind this figure."
+)
+_ROUGH = f"The text gives this roughly, and Table 4 does not bear it out. {_NO_PATH}"
+_UNEXPLAINED = "No cause was found for this gap."
+# The gaps that have been looked into: ours, or our interval's width, and the cause. A cause is given
+# for that figure alone, and only while ours stays within _AS_EXAMINED of what was examined.
+_EXAMINED = {
+    "prevalence at the last age, born 1900": (0.250, _SHORT_STAYS),
+    "age at 10% prevalence, born 1900": (89.7, _SHORT_STAYS),
+    "age at 10% prevalence, born 1920": (91.5, _SHORT_STAYS),
+    "age at 10% prevalence, born 1940": (93.1, _SHORT_STAYS),
+    "mean lifetime, inf lives": (1.87, "The width depends on where that path ends."),
+    "ever in care, born 1900": (0.297, _ROUGH),
+    "ever in care, born 1980": (0.473, _ROUGH),
+    "yearly gain in life expectancy, 1900 to 1988": (0.117, "The paper gives one digit."),
+}
+_AS_EXAMINED = 0.02
 
 
 def tables(fits: Sequence[Fit] = ()) -> pd.DataFrame:
     """Published beside computed. Each fit replaces its variant's estimates, and adds its own table."""
     sources = _sources(fits)
-    rows = [row for fit in fits for row in _estimates(fit)]
-    rows += [*_table_5(sources["markov"]), *_table_5(sources["frailty"])]
-    rows += [*_markov_text(sources["markov"]), *_frailty_text(sources["frailty"])]
-    return pd.DataFrame(
-        rows, columns=["table", "row", "column", "kind", "published", "computed", "note"]
-    )
+    cells = [cell for fit in fits for cell in _estimates(fit)]
+    cells += [*_table_5(sources["markov"]), *_table_5(sources["frailty"])]
+    cells += [*_markov_text(sources["markov"]), *_frailty_text(sources["frailty"])]
+    return table_of(cells, ())
 
 
 def figures(fits: Sequence[Fit] = ()) -> dict[str, "Figure"]:
@@ -87,6 +99,8 @@ def _sources(fits: Sequence[Fit]) -> dict[str, Fit]:
         )
         if variants.count(variant) > 1:
             raise InputError(f"Two of the fits are {variant}. Give at most one of each variant.")
+        if (ours.drift, ours.in_care, ours.has_residual) != (theirs.drift, theirs.in_care, False):
+            raise InputError(f"The {variant} fit is not of the paper's model. Fit gourieroux-lu.")
         if (ours.knots, ours.population.ages, ours.population.cohorts[0]) != (
             theirs.knots,
             (50, 110),
@@ -100,26 +114,40 @@ def _sources(fits: Sequence[Fit]) -> dict[str, Fit]:
     return sources
 
 
-def _note(fit: Fit, method: str, agrees: bool, reason: str) -> str:
-    """How a figure was computed, and then why it differs if it does."""
+def _cause(row: str, computed: float) -> str:
+    examined, cause = _EXAMINED.get(row, (np.nan, ""))
+    return cause if abs(computed / examined - 1) <= _AS_EXAMINED else _UNEXPLAINED
+
+
+def _cause_of_width(row: str, lives: float, width: float, unlimited: float) -> str:
+    """Pooling explains our `width` only if it is what so many lives add to the `unlimited` one."""
+    if lives == inf:
+        return _cause(row, width)
+    sd = _LIFETIME_SD / lives**0.5
+    explained = near("spread", np.hypot(2 * 1.645 * sd, unlimited), width)
+    return _TOO_NARROW.format(lives, sd) if explained else _UNEXPLAINED
+
+
+def _noted(cell: Cell, fit: Fit, method: str, cause: str) -> Cell:
+    """With how it was computed, and then why it differs if it does."""
     if not posterior_of(fit).is_published:
-        method, reason = " ".join([_OWN_FIT, *fit.diagnose().caveats]), ""
-    return method if agrees else f"{method} {reason}".strip()
+        method, cause = " ".join([_OWN_FIT, *fit.diagnose().caveats]), ""
+    return replace(cell, note=method if cell.agrees else f"{method} {cause}".strip())
 
 
-def _level(table: str, row: str, fit: Fit, printed: float, computed: float, *why: str) -> Row:
-    note = _note(fit, why[0], abs(computed / printed - 1) <= _LEVEL, why[1])
-    return table, row, fit.model.variant, "level", printed, float(computed), note
+def _level(table: str, row: str, fit: Fit, printed: float, computed: float, method: str) -> Cell:
+    cell = Cell(table, row, fit.model.variant, "level", printed, float(computed), ())
+    return _noted(cell, fit, method, _cause(row, computed))
 
 
-def _estimates(fit: Fit) -> Iterator[Row]:
+def _estimates(fit: Fit) -> Iterator[Cell]:
     variant, ours = fit.model.variant, posterior_of(fit).arrays()
     for term, value in posterior_of(published("gourieroux-lu", variant)).arrays().items():
         if value.ndim == 1:
-            yield _level(_TABLES[variant], term, fit, value[0], ours[term].mean(), "", "")
+            yield _level(_TABLES[variant], term, fit, value[0], ours[term].mean(), "")
 
 
-def _table_5(fit: Fit) -> Iterator[Row]:
+def _table_5(fit: Fit) -> Iterator[Cell]:
     variant = fit.model.variant
     method = _SWAPPED if variant == "markov" else f"{_WHOLE_YEARS} {_NO_PATH}"
     if variant == "frailty" and posterior_of(fit).is_published:
@@ -134,26 +162,29 @@ def _table_5(fit: Fit) -> Iterator[Row]:
         for lives, printed in zip(_LIVES, _TABLE_5[variant, quantity], strict=True):
             row, ours = f"mean {name}, {lives:g} lives", computed[quantity, lives]
             if printed[0] == printed[1]:
-                yield _level("5", row, fit, printed[0], float(np.mean(ours)), method, _SHORT_STAYS)
+                yield _level("5", row, fit, printed[0], float(np.mean(ours)), method)
                 continue
-            agrees = abs(np.ptp(ours) / np.ptp(printed) - 1) <= _SPREAD
-            note = _note(fit, method, agrees, "That path sets the width." if lives == inf else "")
-            if not agrees and lives < inf:
-                note += " " + _TOO_NARROW.format(lives, 13 / lives**0.5)
+            widths = float(np.ptp(printed)), float(np.ptp(ours))
+            unlimited = float(np.ptp(_TABLE_5[variant, quantity][-1]))
+            cause = _cause_of_width(row, lives, widths[1], unlimited)
             for end, theirs, own in zip(("lower", "upper"), printed, ours, strict=True):
-                yield "5", f"{row}, {end}", variant, "spread", theirs, own, note
+                cell = Cell("5", f"{row}, {end}", variant, "spread", theirs, own, (), "", widths)
+                yield _noted(cell, fit, method, cause)
 
 
-def _markov_text(fit: Fit) -> Iterator[Row]:
-    why = _SWAPPED, _SHORT_STAYS
+def _markov_text(fit: Fit) -> Iterator[Cell]:
     prevalence = cohorts(fit).rates([1900, 1920, 1940]).mean().sel(quantity="prevalence")
     oldest = float(prevalence.sel(cohort=1900)[-1])
-    yield _level("section 6.2", "prevalence at the last age, born 1900", fit, 0.40, oldest, *why)
+    yield _level(
+        "section 6.2", "prevalence at the last age, born 1900", fit, 0.40, oldest, _SWAPPED
+    )
     for born, printed in (1900, 82), (1920, 85), (1940, 88):
         rising = np.maximum.accumulate(prevalence.sel(cohort=born).to_numpy())
         age = np.interp(0.1, rising, prevalence["age"], right=np.nan)
-        row = _level("section 6.2", f"age at 10% prevalence, born {born}", fit, printed, age, *why)
-        yield row if np.isfinite(age) else (*row[:-1], f"{row[-1]} Prevalence never reaches 10%.")
+        row = _level(
+            "section 6.2", f"age at 10% prevalence, born {born}", fit, printed, age, _SWAPPED
+        )
+        yield row if np.isfinite(age) else replace(row, note=f"{row.note} It never reaches 10%.")
 
     # For the first cohort b(x) F(t) is b~(x), and in the long run it is zero.
     draws = posterior_of(fit).arrays()
@@ -165,11 +196,11 @@ def _markov_text(fit: Fit) -> Iterator[Row]:
     for rate, name, share in (2, "in care", 0.50), (1, "while autonomous", 0.67):
         fall = (b[:, rate] / (a + b)[:, rate]).mean()
         yield _level(
-            "section 6.4", f"long-run fall in deaths {name} at 100", fit, share, fall, *why
+            "section 6.4", f"long-run fall in deaths {name} at 100", fit, share, fall, _SWAPPED
         )
 
 
-def _frailty_text(fit: Fit) -> Iterator[Row]:
+def _frailty_text(fit: Fit) -> Iterator[Cell]:
     born = [1900, 1960, 1980, 1988]
     if posterior_of(fit).is_published:
         lives = {year: _in_whole_years(fit, year) for year in born}
@@ -181,23 +212,14 @@ def _frailty_text(fit: Fit) -> Iterator[Row]:
             means.sel(quantity=name).to_series().to_dict()
             for name in ("ever_in:LTC", "life_expectancy")
         )
-    why = _WHOLE_YEARS, _NO_PATH
-    for year, printed in (1900, 0.33), (1980, 0.43):
-        reason = f"The text gives this roughly, and Table 4 does not bear it out. {_NO_PATH}"
-        yield _level(
-            "section 7.3", f"ever in care, born {year}", fit, printed, ever[year], why[0], reason
-        )
-    yield _level("section 7.3", "life expectancy at 50 in 2010", fit, 33, years[1960], *why)
-    gain, rounded = (years[1988] - years[1900]) / 88, "The paper gives one digit."
-    yield _level(
-        "section 7.3",
-        "yearly gain in life expectancy, 1900 to 1988",
-        fit,
-        0.1,
-        gain,
-        why[0],
-        rounded,
-    )
+    gain = (years[1988] - years[1900]) / 88
+    for row, printed, computed in (
+        ("ever in care, born 1900", 0.33, ever[1900]),
+        ("ever in care, born 1980", 0.43, ever[1980]),
+        ("life expectancy at 50 in 2010", 33, years[1960]),
+        ("yearly gain in life expectancy, 1900 to 1988", 0.1, gain),
+    ):
+        yield _level("section 7.3", row, fit, printed, computed, _WHOLE_YEARS)
 
 
 @dataclass(frozen=True)
