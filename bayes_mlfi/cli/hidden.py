@@ -6,9 +6,11 @@ from typing import TYPE_CHECKING
 import bayes_mlfi as mlfi
 from bayes_mlfi.cli.options import Commands, add_source, chosen, command, numbers, open_source
 from bayes_mlfi.cli.output import show
+from bayes_mlfi.cli.projecting import check_plot, save_plot
 from bayes_mlfi.errors import InputError
 
 if TYPE_CHECKING:
+    from bayes_mlfi._fit import Fit
     from bayes_mlfi.hidden.by_cohort import Cohorts
 
 # Each table, and the options that apply to it.
@@ -16,6 +18,8 @@ _TABLES = {
     "expectancy": ("born",),
     "rates": ("born",),
     "mortality": ("born",),
+    "forecast": ("until", "plot"),
+    "survey": ("prevalence", "plot"),
     "factor": ("until",),
     "portfolio": ("born", "lives"),
     "movement": ("born",),
@@ -28,7 +32,9 @@ def register(commands: Commands) -> None:
     parser = command(commands, "cohorts", cohorts)
     _add_shared(parser, required=False)
     parser.add_argument("--show", choices=list(_TABLES), default="expectancy", help="(expectancy)")
-    parser.add_argument("--until", type=int, help="for factor: the year to forecast it to")
+    parser.add_argument("--until", type=int, help="for forecast or factor: the last year")
+    parser.add_argument("--prevalence", metavar="FILE", help="for survey: a later one, to predict")
+    parser.add_argument("--plot", metavar="FILE", help="for forecast or survey: also draw it")
     parser.add_argument("--lives", type=numbers, help="for portfolio: its sizes (10,100,inf)")
 
     parser = command(commands, "predict", predict)
@@ -41,17 +47,25 @@ def register(commands: Commands) -> None:
 
 
 def cohorts(args: argparse.Namespace) -> None:
-    """Hidden care: results by year of birth, and how much they owe to the prior."""
-    given = chosen(args, "born", "until", "lives")
+    """Hidden care: results by year of birth, forecasts, and how much they owe to the prior."""
+    given = chosen(args, "born", "until", "lives", "prevalence", "plot")
     for name in given.keys() - _TABLES[args.show]:
         raise InputError(f"--{name} does not apply to --show {args.show}. Leave it out.")
-    answer = getattr(_open(args), args.show)(**given)
+    if given.pop("plot", None):
+        check_plot(args.plot)
+    fit = open_source(args)
+    answer = getattr(_cohorts(fit, args), args.show)(**given)
     show(answer.summary() if hasattr(answer, "draws") else answer, args.csv)
+    if args.plot and args.show == "forecast":
+        save_plot(mlfi.hidden.plots.mortality_forecast(fit, int(answer["year"].max())), args.plot)
+    elif args.plot:
+        save_plot(mlfi.hidden.plots.survey_fit(fit, args.prevalence), args.plot)
 
 
 def predict(args: argparse.Namespace) -> None:
     """Hidden care: the unseen care of someone who has died, is alive, or is autonomous."""
-    question = _open(args).entry if args.entry else _open(args).predict
+    results = _cohorts(open_source(args), args)
+    question = results.entry if args.entry else results.predict
     show(question(args.born, args.age, args.known).summary(), args.csv)
 
 
@@ -62,5 +76,5 @@ def _add_shared(parser: argparse.ArgumentParser, required: bool) -> None:
     parser.add_argument("--seed", type=int, default=0, help="of the factor's future (0)")
 
 
-def _open(args: argparse.Namespace) -> "Cohorts":
-    return mlfi.hidden.cohorts(open_source(args), draws=args.draws, seed=args.seed)
+def _cohorts(fit: "Fit", args: argparse.Namespace) -> "Cohorts":
+    return mlfi.hidden.cohorts(fit, draws=args.draws, seed=args.seed)

@@ -6,12 +6,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import gammaln, xlog1py, xlogy
 from scipy.stats import norm
 
 from bayes_mlfi.errors import InputError
 from bayes_mlfi.family import Entry, Joint
-from bayes_mlfi.hidden import rates
+from bayes_mlfi.hidden import laplace, rates
 from bayes_mlfi.hidden.deaths import Deaths
 from bayes_mlfi.hidden.fitting import fit
 from bayes_mlfi.hidden.posterior import HiddenCarePosterior
@@ -48,9 +47,9 @@ class HiddenCareExperiment:
     def draw(self, rng: np.random.Generator) -> HiddenCarePosterior:
         """One truth. A fit takes the factor to be above zero in the data's years, so this does too."""
         for _ in range(_TRIES):
-            values = rates.draw_prior(self.source, 1, rng)
+            values = rates.draw_prior(self.source, 1, rng, self.data.surveyed)
             if np.all(values.get("factor", 1)):
-                groups = {"posterior": rates.labelled(self.source, one_chain(values))}
+                groups = rates.as_groups(self.source, one_chain(values))
                 return HiddenCarePosterior.build(self.source, groups, Record())
         raise InputError("Under these priors the factor always dies out. Lower sigma's median.")
 
@@ -59,10 +58,10 @@ class HiddenCareExperiment:
         draws, cells, survey = truth.arrays(), self.data.cells, self.data.survey
         expected = rates.cell_rates(self.source, draws, cells)[0] * cells["exposure"].to_numpy()
         cells = cells.assign(deaths=rates.draw_deaths(draws, expected, rng)[0].astype(float))
-        if len(survey):
-            (share,) = rates.cell_rates(self.source, draws, survey)[1]
-            people = survey["people"].round()
-            survey = survey.assign(cases=rng.binomial(people.to_numpy(int), share), people=people)
+        if self.data.surveyed:
+            share, people = rates.survey_shares(self.source, draws, survey, cells), survey["people"]
+            cases = rates.draw_cases(draws, people.to_numpy(), share, rng)[0]
+            survey = survey.assign(cases=cases, people=people.round())
         return replace(self.data, cells=cells, survey=survey)
 
     def fit(self, data: Deaths, sampling: Sampling) -> HiddenCarePosterior:
@@ -74,7 +73,7 @@ class HiddenCareExperiment:
         return _of_all(self.spec, data, draws)
 
     def ranked(self, posterior: HiddenCarePosterior, draws: int) -> dict[str, np.ndarray]:
-        """The factor is ranked in its last year, from which every projection starts."""
+        """The factor and any residual are ranked by their last step, where projections start."""
         return {k: v if v.ndim == 1 else v[:, -1] for k, v in posterior.arrays(draws).items()}
 
 
@@ -93,7 +92,7 @@ def comparable(entries: list[Entry]) -> list[Entry]:
 
 
 def pointwise(posterior: HiddenCarePosterior, data: Deaths) -> np.ndarray:
-    return rates.log_likelihood(posterior.spec, posterior.arrays(), data.cells)
+    return rates.pointwise(posterior.spec, posterior.arrays(), data)
 
 
 def period_starts(entries: Sequence[Entry]) -> np.ndarray:
@@ -111,39 +110,40 @@ def forecast(
     people = people.model_copy(update={"cohorts": cohorts, "last_year": last})
     spec = entry.posterior.spec.model_copy(update={"population": people})
     refit = fit(spec, replace(data, cells=before(data.cells), survey=before(data.survey)), sampling)
-    later = data.cells[data.cells["year"] >= cutoff]
-    return rates.log_likelihood(spec, refit.arrays(), later, rng), refit.verdict.converged
+    cells, survey = (table[table["year"] >= cutoff] for table in (data.cells, data.survey))
+    later = replace(data, cells=cells, survey=survey)
+    draws = refit.arrays()
+    # Where no survey came before the cutoff, the terms that only a survey has are as in the prior.
+    draws = rates.draw_prior(spec, refit.size, rng, later.surveyed) | draws
+    return rates.pointwise(spec, draws, later, rng), refit.verdict.converged
 
 
 def joint_density(entry: Entry) -> Joint:
-    """A point is the logarithm of each term, and then of any factor's path."""
-    spec, draws = entry.posterior.spec, entry.posterior.arrays()
-    terms = spec.terms
+    """A point is the logarithm of each term, and then of any factor's path.
+
+    Any residual is integrated out, since a bridge cannot span its hundreds of innovations.
+    """
+    spec, draws, data = entry.posterior.spec, entry.posterior.arrays(), entry.data
+    terms, random = spec.terms_for(data.surveyed), spec.variant == "frailty"
     mean, sd = np.array([(np.log(prior.median), prior.sd) for prior in terms.values()]).T
 
     def density(points: np.ndarray) -> np.ndarray:
         values = dict(zip(terms, np.exp(points.T), strict=False))
         prior = norm.logpdf(points[:, : len(terms)], mean, sd).sum(axis=1)
-        if spec.has_factor:
+        if random:
             values["factor"] = np.exp(points[:, len(terms) :])
             paths = zip(values["factor"], values["m"], values["sigma"], strict=True)
             prior += [path_density(np.r_[1.0, path], m, sigma)[0] for path, m, sigma in paths]
-        return prior + _of_all(spec, entry.data, values)
+        if spec.has_residual:
+            values["residual"], volume = laplace.at_the_mode(spec, values, data.cells)
+            prior += volume
+        return prior + _of_all(spec, data, values)
 
-    names = [*terms, *["factor"] * spec.has_factor]
+    names = [*terms, *["factor"] * random]
     return np.log(np.column_stack([draws[name] for name in names])), density, None
 
 
 def _of_all(spec: HiddenCareSpec, data: Deaths, draws: Draws) -> np.ndarray:
     """(draw,): the log-likelihood of the deaths and of any survey, with every constant."""
-    cases, people = data.survey[["cases", "people"]].to_numpy(float).T
-    ways = gammaln(people + 1) - gammaln(cases + 1) - gammaln(people - cases + 1)
-
-    def total(some: Draws) -> np.ndarray:
-        value = rates.log_likelihood(spec, some, data.cells).sum(axis=1)
-        if len(cases):
-            share = rates.cell_rates(spec, some, data.survey)[1]
-            value += (ways + xlogy(cases, share) + xlog1py(people - cases, -share)).sum(axis=1)
-        return value
-
-    return np.concatenate([total(some) for some in in_blocks(draws, len(data.cells))])
+    blocks = in_blocks(draws, len(data.cells))
+    return np.concatenate([rates.pointwise(spec, some, data).sum(axis=1) for some in blocks])

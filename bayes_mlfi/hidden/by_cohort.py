@@ -10,8 +10,9 @@ import pandas as pd
 import xarray as xr
 
 from bayes_mlfi.errors import InputError, probability, warn, whole
-from bayes_mlfi.hidden import predictions, prior_influence
-from bayes_mlfi.hidden.factor import factor_paths
+from bayes_mlfi.hidden import forecast, predictions, prior_influence
+from bayes_mlfi.hidden.deaths import read_later_survey
+from bayes_mlfi.hidden.future import Future
 from bayes_mlfi.hidden.lifetimes import QUANTITIES, Lifetimes, lifetimes, years_to_outlast
 from bayes_mlfi.hidden.posterior import HiddenCarePosterior
 from bayes_mlfi.hidden.rates import cell_rates
@@ -19,6 +20,7 @@ from bayes_mlfi.hidden.spec import TRANSITIONS
 from bayes_mlfi.limits import enforce
 from bayes_mlfi.projection.chain import Setting, draws_for
 from bayes_mlfi.projection.result import Result
+from bayes_mlfi.tables.sheet import Source
 
 type Born = int | Sequence[int] | None
 type Known = Literal["dead", "alive", "autonomous"]
@@ -30,7 +32,7 @@ class Cohorts:
     """A hidden-care model's results by year of birth, from `cohorts`.
 
     They are in exact years, up to the model's last age. Later cohorts than those fitted may be
-    asked for. Each draw continues its own path of the factor.
+    asked for. Each draw continues into a future of its own.
 
     Examples
     --------
@@ -185,7 +187,82 @@ class Cohorts:
         years = np.arange(
             fitted[0], whole("until", fitted[-1] if until is None else until, fitted[0]) + 1
         )
-        return self._result(lambda path: self._paths(len(years), path).T, {"year": years})
+        return self._result(
+            lambda path: self._future(len(years), path).factor.T[: len(years)], {"year": years}
+        )
+
+    def death_rates(self, until: int | None = None) -> Result:
+        """The death rates that will be observed, at every ``age`` in each ``year`` after those fitted.
+
+        They have the noise of counting, in a population that grows older from the last one seen.
+
+        Parameters
+        ----------
+        until
+            The last calendar year; by default ten years on.
+
+        Returns
+        -------
+        Result
+            Deaths per person-year, by ``year`` and ``age``.
+        """
+        fitted = self._spec.population.years
+        until = whole("until", fitted[-1] + 10 if until is None else until, fitted[-1] + 1)
+        years, count = np.arange(fitted[-1] + 1, until + 1), len(self._draws["m"])
+        enforce("cells", len(years) * len(self._ages) * count, "Ask for fewer years or draws.")
+        cells = None if self._posterior.is_published else self._posterior.totals()
+
+        def rates(path: int) -> np.ndarray:
+            future = self._future(len(fitted) + len(years), path)
+            return forecast.observed_rates(future, cells, self._noise(path))
+
+        return self._result(rates, {"year": years, "age": self._ages})
+
+    def forecast(self, until: int | None = None) -> pd.DataFrame:
+        """The median and the 95% interval of each of the `death_rates`.
+
+        Parameters
+        ----------
+        until
+            The last calendar year; by default ten years on.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``year, age, median, lower, upper``.
+        """
+        rates = self.death_rates(until).draws
+        cells = pd.MultiIndex.from_product(
+            [rates["year"].values, self._ages], names=["year", "age"]
+        )
+        bounds = forecast.intervals(rates.to_numpy().reshape(len(cells), -1).T)
+        return self._noted(cells.to_frame(index=False).assign(**bounds))
+
+    def survey(self, prevalence: Source | None = None) -> pd.DataFrame:
+        """A survey's shares in care, beside the median and 95% interval of those predicted.
+
+        Parameters
+        ----------
+        prevalence
+            A table or a file, as `Model.fit` takes it, but of any year; by default the fit's own.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``year, age, cases, people, observed, median, lower, upper``; for bands, ``last_age`` too.
+        """
+        self._posterior.needs_data("survey to predict")
+        data, notes = self._posterior.deaths(), list[str]()
+        rows = data.survey
+        if prevalence is not None:
+            rows, notes = read_later_survey(self._spec, prevalence)
+        if rows.empty:
+            raise InputError("There are no rows of a survey to predict. Give one (--prevalence).")
+        enforce("periods", rows["year"].max() - self._spec.population.years[0], "Check the years.")
+        future, noise = self._setting.factor_rng(), self._noise(0)
+        shares = forecast.observed_shares(self._spec, self._draws, rows, data.cells, future, noise)
+        table = rows.assign(observed=rows["cases"] / rows["people"], **forecast.intervals(shares))
+        return self._noted(table, *notes)
 
     def mortality(self, born: Born = None) -> pd.DataFrame:
         """Each cell's observed yearly death rate, and the fitted one with its 95% interval.
@@ -257,8 +334,8 @@ class Cohorts:
         tables = [table_of(self._spec, draws, year, self._setting.seed) for year in years]
         return self._noted(pd.concat(tables, ignore_index=True))
 
-    def _noted(self, table: pd.DataFrame) -> pd.DataFrame:
-        table.attrs["notes"] = self._posterior.caveats
+    def _noted(self, table: pd.DataFrame, *notes: str) -> pd.DataFrame:
+        table.attrs["notes"] = (*self._posterior.caveats, *notes)
         return table
 
     def _born(self, born: Born) -> list[int]:
@@ -277,23 +354,27 @@ class Cohorts:
             raise InputError(f"The model's last age is {self._ages[-1]}, and the age is {age}.")
         return int(age - self._ages[0])
 
-    def _paths(self, years: int, path: int) -> np.ndarray:
+    def _future(self, years: int, path: int) -> Future:
         enforce("periods", years, "Check that the year is a calendar year.")
-        return factor_paths(self._draws, years, replace(self._setting, path=path).factor_rng())
+        rng = replace(self._setting, path=path).factor_rng()
+        return Future.of(self._spec, self._draws, years, rng)
+
+    def _noise(self, path: int) -> np.random.Generator:
+        return np.random.default_rng([self._setting.seed, 1, path])
 
     def _of_lives(
         self, born: Born, answer: Callable[[Lifetimes], np.ndarray], labels: dict[str, Any]
     ) -> Result:
         years = self._born(born)
 
-        def each(paths: np.ndarray) -> Iterator[np.ndarray]:
+        def each(future: Future) -> Iterator[np.ndarray]:
             for year in years:
-                lives = lifetimes(self._spec, self._draws, paths, year)
+                lives = lifetimes(future, year)
                 yield np.stack([answer(life) for life in lives], axis=-1)
 
         longest = years_to_outlast(self._spec, max(years))
         result = self._result(
-            lambda path: np.array(list(each(self._paths(longest, path)))),
+            lambda path: np.array(list(each(self._future(longest, path)))),
             {"cohort": years} | labels,
         )
         return result if born is None or np.ndim(born) else result.sel(cohort=years[0])

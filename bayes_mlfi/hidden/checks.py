@@ -4,9 +4,10 @@ import numpy as np
 import pandas as pd
 
 from bayes_mlfi.hidden.factor import factor_paths
+from bayes_mlfi.hidden.future import yearly_splines
 from bayes_mlfi.hidden.lifetimes import years_to_outlast
 from bayes_mlfi.hidden.prior_influence import movement, sensitivity
-from bayes_mlfi.hidden.rates import yearly_splines
+from bayes_mlfi.hidden.rates import case_variance
 from bayes_mlfi.hidden.spec import HiddenCareSpec
 from bayes_mlfi.posterior.counts import chi_square
 from bayes_mlfi.posterior.draws import Draws, thinned
@@ -16,6 +17,7 @@ DEATHS_ALONE = (
     "Care was inferred from deaths alone. They fix total life expectancy; its split into care rests "
     "on the splines' shapes and the priors, and is less certain than its interval says."
 )
+_LOOSE_SURVEY = 0.25
 
 
 def check_fit(
@@ -23,14 +25,17 @@ def check_fit(
 ) -> list[Finding]:
     """`cells` and `survey` have the ``expected`` deaths and cases beside those seen."""
     findings = [_overdispersion(spec, draws, cells), _identification(spec, draws, len(survey) > 0)]
-    findings.append(_care_is_worse(spec, draws))
-    if "factor" in draws:
+    if spec.in_care == "free":
+        findings.append(_care_is_worse(spec, draws))
+    if "factor" in draws and spec.drift == "shared":
         findings.append(_factor_decay(draws))
-    return [*findings, _survey(survey)] if len(survey) else findings
+    return [*findings, _survey(draws, survey)] if len(survey) else findings
 
 
 def _overdispersion(spec: HiddenCareSpec, draws: Draws, cells: pd.DataFrame) -> Finding:
-    parameters = sum(values[0].size for values in draws.values())
+    parameters = sum(values[0].size for name, values in draws.items() if name != "residual")
+    if spec.has_residual:  # an innovation counts for the share of its variance that the data took
+        parameters += round((1 - draws["residual"].var(axis=0)).sum())
     if (judged := chi_square(cells, parameters, draws.get("dispersion"))) is None:
         return Finding("overdispersion", "ok", "Not judged: too few cells expect a death.")
     ratio, excessive = judged
@@ -95,7 +100,7 @@ def _care_is_worse(spec: HiddenCareSpec, draws: Draws) -> Finding:
 
 
 def _factor_decay(draws: Draws) -> Finding:
-    """m also shapes the rates by age, which can pull it from the decay that the path shows."""
+    """Where m also shapes the rates by age, that can pull it from the decay that the path shows."""
     path = np.column_stack([np.ones(len(draws["m"])), draws["factor"]])
     m, sigma = draws["m"][:, None], draws["sigma"][:, None]
     surprise = (path[:, 1:] - np.exp(-m) * path[:, :-1]) / (sigma * np.sqrt(path[:, :-1]))
@@ -109,16 +114,29 @@ def _factor_decay(draws: Draws) -> Finding:
         "factor",
         "warning",
         f"{found} That is more than chance, so they may improve too {pace}. "
-        "Compare a scenario that fixes the factor's path, or the semi-markov variant.",
+        "Compare a scenario that fixes the factor's path, or the model hidden-care.",
     )
 
 
-def _survey(survey: pd.DataFrame) -> Finding:
-    variance = survey["expected"] * (1 - survey["expected"] / survey["people"])
+def _survey(draws: Draws, survey: pd.DataFrame) -> Finding:
+    people = survey["people"].to_numpy()
+    variance = case_variance(draws, people, survey["expected"].to_numpy()[None] / people).mean(
+        axis=0
+    )
     ratio = ((survey["cases"] - survey["expected"]) ** 2 / variance).mean()
     if ratio <= max(1.2, 1 + 4 * np.sqrt((2 + 1 / variance).sum()) / len(survey)):
+        found = f"The fit agrees with it; chi-square per cell is {ratio:.2f}"
+        if "survey_dispersion" not in draws:
+            return Finding("survey", "ok", f"{found}.")
+        # A dispersion that is learned explains any misfit, so its size is what to judge.
+        extra = draws["survey_dispersion"].mean()
+        if extra <= _LOOSE_SURVEY:
+            return Finding("survey", "ok", f"{found}, with an extra sd of {extra:.0%} in each.")
         return Finding(
-            "survey", "ok", f"The fit agrees with it; chi-square per cell is {ratio:.2f}."
+            "survey",
+            "warning",
+            f"The fit follows the survey only loosely: a row's odds are off by about {extra:.0%} "
+            "beyond chance. Check whom it counts, add knots.onset, or raise survey.youngest.",
         )
     return Finding(
         "survey",

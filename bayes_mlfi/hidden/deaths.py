@@ -7,9 +7,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from bayes_mlfi.errors import InputError, listing, naming
+from bayes_mlfi.errors import InputError, listing
 from bayes_mlfi.hidden import hmd
 from bayes_mlfi.hidden.spec import HiddenCareSpec, Population
+from bayes_mlfi.hidden.survey import read_surveys
 from bayes_mlfi.tables import read_table
 from bayes_mlfi.tables.data_summary import SYNTHETIC, DataSummary
 from bayes_mlfi.tables.sheet import Sheet, Source, check_renames
@@ -23,11 +24,16 @@ class Deaths:
     """Checked data for the hidden-care model, within the model's ``[population]``."""
 
     cells: pd.DataFrame  # year, age, deaths, exposure; each has some exposure
-    survey: pd.DataFrame  # year, age, cases, people; perhaps no rows
+    survey: pd.DataFrame  # year, age, any last_age, cases, people; perhaps no rows
     summary: DataSummary
     digest: str
     caveats: tuple[str, ...]  # what every result from these data must say
     unit = "cell"  # what gets one score
+
+    @property
+    def surveyed(self) -> bool:
+        """Whether there is a survey."""
+        return len(self.survey) > 0
 
 
 def read_deaths(
@@ -63,11 +69,19 @@ def read_deaths(
     else:
         given = _read_table(tables[0])
     cells, notes = _within(given, spec.population, source)
-    survey = _read_surveys(surveys, spec, notes)
+    survey = read_surveys(surveys, spec, spec.population, notes)
     outcomes = (table.to_numpy(float).tobytes() for table in (cells, survey))
     digest = hashlib.sha256(b"|".join(outcomes)).hexdigest()
-    summary = _summary(spec.population, facts, cells, survey, notes)
+    summary = _summary(spec, facts, cells, survey, notes)
     return Deaths(cells, survey, summary, digest, (SYNTHETIC,) * synthetic)
+
+
+def read_later_survey(spec: HiddenCareSpec, source: Source) -> tuple[pd.DataFrame, list[str]]:
+    """A survey to predict, which may be of any later year and cohort; and notes on it."""
+    fitted, notes = spec.population, list[str]()
+    people = fitted.model_copy(update={"cohorts": (fitted.cohorts[0], 2500), "last_year": 2500})
+    sheet = _of_one_sex(_sheet(spec, source), fitted.sex)
+    return read_surveys([sheet], spec, people, notes), notes
 
 
 def _sheet(spec: HiddenCareSpec, source: Source) -> Sheet:
@@ -162,39 +176,8 @@ def _check_covers(given: pd.DataFrame, people: Population, source: str) -> None:
         )
 
 
-def _read_surveys(sheets: list[Sheet], spec: HiddenCareSpec, notes: list[str]) -> pd.DataFrame:
-    people, onset = spec.population, spec.knots.onset[0]
-    tables = [pd.DataFrame({"year": 0, "age": 0, "cases": 0.0, "people": 0.0}, index=[])]
-    for sheet in sheets:
-        sheet.require(["year", "age", "cases", "people"], "a survey of prevalence needs")
-        year, (age, closed) = hmd.whole_years(sheet), hmd.single_ages(sheet)
-        cases, asked = sheet.amounts("cases"), sheet.amounts("people")
-        sheet.refuse(~closed, "an open age group has no one prevalence. Give single ages.")
-        sheet.refuse(cases > asked, "there are more cases than people. Correct the counts.")
-        born = year - age
-        followed = (people.cohorts[0] <= born) & (born <= people.cohorts[1])
-        followed &= (people.ages[0] <= age) & (age < people.ages[1]) & (year <= people.last_year)
-        sheet.refuse(
-            ~followed,
-            f"the model follows the cohorts {people.cohorts[0]} to {people.cohorts[1]}, from age "
-            f"{people.ages[0]} up to {people.ages[1]}, until {people.last_year}, and these people "
-            "are outside that. Widen its [population], or remove the rows.",
-        )
-        sheet.refuse(
-            (age < onset) & (cases > 0),
-            f"there are cases before age {onset}, when the model has nobody in care. Start "
-            "knots.onset earlier, or remove the rows.",
-        )
-        if len(early := sheet.frame.index[age < onset]):
-            rows = naming("row", "rows", early)
-            notes.append(f"{sheet.source}, {rows}: nobody is in care before {onset}, so not used.")
-        table = pd.DataFrame({"year": year, "age": age, "cases": cases, "people": asked})
-        tables.append(table[(age >= onset) & (asked > 0)])
-    return pd.concat(tables).groupby(["year", "age"], as_index=False).sum()
-
-
 def _summary(
-    people: Population,
+    spec: HiddenCareSpec,
     facts: dict[str, str],
     cells: pd.DataFrame,
     survey: pd.DataFrame,
@@ -202,12 +185,13 @@ def _summary(
 ) -> DataSummary:
     deaths, exposure = cells["deaths"].sum(), cells["exposure"].sum()
     facts = facts | {"Cells": f"{len(cells):,}", "Person-years": f"{exposure:,.1f}"}
-    if unused := len(people.cells) - len(cells):
+    if unused := len(spec.population.cells) - len(cells):
         facts["Cells"] += f", and {unused:,} empty"
     spans = {"Cohorts": cells["year"] - cells["age"], "Ages": cells["age"], "Years": cells["year"]}
     facts |= {name: f"{np.min(span)} to {np.max(span)}" for name, span in spans.items()}
     if len(survey):
         cases, asked = survey["cases"].sum(), survey["people"].sum()
-        facts["Survey"] = f"{cases:,.0f} in care of {asked:,.0f}, in {len(survey):,} cells"
+        where = "care homes" if spec.survey.counts == "care-homes" else "care"
+        facts["Survey"] = f"{cases:,.0f} in {where} of {asked:,.0f}, in {len(survey):,} cells"
     row = {"from": "Autonomous|LTC", "to": "Dead", "events": deaths, "exposure": exposure}
     return DataSummary(facts, pd.DataFrame([row | {"rate": deaths / exposure}]), tuple(notes))

@@ -7,9 +7,8 @@ import numpy as np
 from scipy.special import exprel
 
 from bayes_mlfi.errors import InputError
-from bayes_mlfi.hidden.factor import factor_paths
+from bayes_mlfi.hidden.future import Future, splines
 from bayes_mlfi.hidden.posterior import HiddenCarePosterior
-from bayes_mlfi.hidden.rates import splines
 from bayes_mlfi.hidden.spec import HiddenCareSpec
 from bayes_mlfi.posterior.draws import Draws
 from bayes_mlfi.projection.adjustments import Adjustments
@@ -38,7 +37,9 @@ class HiddenCareDynamics:
         self.warnings = [*self._adjustments.warnings, *_cautions(self._spec, profiles)]
         draws = posterior.arrays(self.draws)
         years = max(year.max() for _, _, year in self._segments) + 1
-        self._factor = _paths(self._spec, draws, years, setting).T
+        future = _future(self._spec, draws, years, setting)
+        self._factor = future.factor.T
+        self._extra = _extra_deaths(future, self._segments) if self._spec.has_residual else None
         ages = np.arange(self._spec.population.ages[0], setting.max_age + 1) + 0.5
         self._a, self._b = (np.ascontiguousarray(one.T) for one in splines(self._spec, draws, ages))
 
@@ -91,6 +92,9 @@ class HiddenCareDynamics:
         person, youngest = self._profiles[profile], self._spec.population.ages[0]
         a, b = self._a[age - youngest, :, draws], self._b[age - youngest, :, draws]
         rates = a + b * self._factor[year, None, draws]
+        if self._extra is not None:
+            extra, rows = self._extra
+            rates[:, 1:3] += extra[rows[profile], None, draws]
         onset, death, care = self._adjustments.apply(profile, rates[:, :3]).swapaxes(0, 1)
         if self._spec.variant == "markov":
             return onset, death, care[:, None], np.zeros_like(age)
@@ -139,25 +143,36 @@ def _segments(spec: HiddenCareSpec, setting: Setting, profile: Profile) -> tuple
     return segment, age, period - 1
 
 
-def _paths(spec: HiddenCareSpec, draws: Draws, years: int, setting: Setting) -> np.ndarray:
-    """(draw, year): the factor under the setting's scenario."""
+def _extra_deaths(
+    future: Future, segments: Sequence[tuple[np.ndarray, ...]]
+) -> tuple[np.ndarray, list[np.ndarray]]:
+    """The residual's part in each cell that is met, (cell, draw); and each profile's cells."""
+    met = np.hstack([(age - future.spec.population.ages[0], year) for _, age, year in segments])
+    cells, rows = np.unique(met, axis=1, return_inverse=True)
+    ends = np.cumsum([len(age) for _, age, _ in segments])
+    return future.extra_deaths(*cells).T, np.split(rows, ends[:-1])
+
+
+def _future(spec: HiddenCareSpec, draws: Draws, years: int, setting: Setting) -> Future:
+    """Under the setting's scenario."""
     scenario: Scenario = setting.scenario
     scenario.check_applies(spec.variant, has_trend=True)
     if scenario.trend_shift:
         raise InputError("This model's trend is its factor, which trend_shift cannot move.")
     fitted, until = spec.population.years, scenario.trend_until
-    if until is not None and "factor" in draws and until < fitted[-1]:
+    if until is not None and spec.has_factor and until < fitted[-1]:
         raise InputError(
             f"The factor is fitted up to {fitted[-1]}, so trend_until cannot be earlier."
         )
     decays = np.inf if until is None else until - fitted[0]
-    paths = factor_paths(draws, max(years, len(fitted)), setting.factor_rng(), decays)
+    future = Future.of(spec, draws, years, setting.factor_rng(), decays)
+    paths = future.factor
     fixed = scenario.fixed_factor(paths[:, len(fitted) - 1], paths.shape[1] - len(fitted))
     if fixed is not None:
         if (fixed < 0).any():
             raise InputError("This model's factor multiplies rates, so it cannot be negative.")
         paths[:, len(fitted) :] = fixed.T
-    return paths
+    return future
 
 
 def _cautions(spec: HiddenCareSpec, profiles: Sequence[Profile]) -> list[str]:

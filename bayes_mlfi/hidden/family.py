@@ -1,6 +1,7 @@
 """The hidden-care family. `Family` says what each function gives."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,8 +17,8 @@ from bayes_mlfi.hidden.fitting import from_idata as from_idata
 from bayes_mlfi.hidden.posterior import HiddenCarePosterior
 from bayes_mlfi.hidden.published import published as published
 from bayes_mlfi.hidden.simulation import synthetic_deaths
-from bayes_mlfi.hidden.spec import HiddenCareSpec
-from bayes_mlfi.posterior.draws import one_chain
+from bayes_mlfi.hidden.spec import HiddenCareSpec, Survey
+from bayes_mlfi.posterior.draws import Draws, one_chain
 from bayes_mlfi.posterior.replicates import Replicates, draws_to_replicate, replicate_counts
 
 if TYPE_CHECKING:
@@ -49,14 +50,18 @@ def simulate(
 
 def goodness_of_fit(posterior: HiddenCarePosterior, prevalence: bool) -> pd.DataFrame:
     if prevalence:
-        raise InputError("Prevalence is checked at visits, so it needs the panel likelihood.")
+        return _survey_totals(posterior)
     cells = posterior.totals().rename(columns={"events": "observed"})
     cells = cells.assign(period=cells["year"], cohort=cells["year"] - cells["age"])
     return cells[["age", "year", "period", "cohort", "exposure", "observed", "expected"]]
 
 
 def log_likelihood(posterior: HiddenCarePosterior, data: Deaths | None) -> xr.DataArray:
-    values = rates.log_likelihood(posterior.spec, posterior.arrays(), posterior.deaths().cells)
+    spec, draws, data = posterior.spec, posterior.arrays(), posterior.deaths()
+    if spec.survey == Survey():  # programs written for the paper's model expect its cells alone
+        values = rates.log_likelihood(spec, draws, data.cells)
+    else:
+        values = rates.pointwise(spec, draws, data)
     return posterior.by_chain(values, "cell").rename("events")
 
 
@@ -65,20 +70,48 @@ def replicates(posterior: HiddenCarePosterior, data: Deaths | None) -> Replicate
     draws = draws_to_replicate(posterior, len(cells))
     expected = rates.cell_rates(posterior.spec, draws, cells)[0] * cells["exposure"].to_numpy()
     labelled = cells.assign(series="Deaths", period=cells["year"])
-    return replicate_counts(labelled, [(expected, rates.dispersion_of(draws))], posterior.caveats)
+    deaths = replicate_counts(labelled, [(expected, rates.dispersion_of(draws))], posterior.caveats)
+    return _with_survey(deaths, posterior, draws) if posterior.surveyed else deaths
 
 
 def draw_prior(posterior: HiddenCarePosterior, draws: int, rng: np.random.Generator) -> xr.Dataset:
-    return rates.labelled(posterior.spec, one_chain(rates.draw_prior(posterior.spec, draws, rng)))
+    values = rates.draw_prior(posterior.spec, draws, rng, posterior.surveyed)
+    return rates.as_groups(posterior.spec, one_chain(values))["posterior"]
 
 
 def log_prior(posterior: HiddenCarePosterior) -> xr.DataArray:
     # On the log scale, where the priors are stated: a power of one is then a change of its sd.
-    draws = posterior.idata["posterior"]
-    scores = [
-        xr.ufuncs.log(draws[name] / p.median) / p.sd for name, p in posterior.spec.terms.items()
-    ]
+    draws, terms = posterior.idata["posterior"], posterior.spec.terms_for(posterior.surveyed)
+    scores = [xr.ufuncs.log(draws[name] / p.median) / p.sd for name, p in terms.items()]
     return -(xr.concat(scores, "term") ** 2).sum("term").rename(None) / 2
+
+
+def _survey_totals(posterior: HiddenCarePosterior) -> pd.DataFrame:
+    if not posterior.surveyed:
+        raise InputError("This fit had no survey of prevalence. Give one beside the deaths.")
+    survey = posterior.table("survey")
+    labels = survey[["age", "year"]].assign(period=survey["year"])
+    counts = survey[["cases", "expected"]].rename(columns={"cases": "observed"})
+    names = ("in care", "not in care")
+    if posterior.spec.survey.counts == "care-homes":
+        names = ("in a care home", "not in a care home")
+    both = zip(names, (counts, counts.rsub(survey["people"], axis=0)), strict=True)
+    return pd.concat([labels.assign(state=name).join(own) for name, own in both])
+
+
+def _with_survey(deaths: Replicates, posterior: HiddenCarePosterior, draws: Draws) -> Replicates:
+    """The survey as a second series. A band goes by its first age."""
+    survey, people = posterior.table("survey"), posterior.table("survey")["people"].to_numpy()
+    share = rates.survey_shares(posterior.spec, draws, survey, posterior.totals())
+    drawn = rates.draw_cases(draws, people, share, np.random.default_rng(0))
+    labels = {"year": "period", "people": "at_risk", "cases": "observed"}
+    rows = survey.rename(columns=labels).assign(series="Share surveyed in care")
+    return replace(
+        deaths,
+        cells=pd.concat([deaths.cells, rows[deaths.cells.columns]], ignore_index=True),
+        expected=np.vstack([deaths.expected, (people * share).T]),
+        drawn=np.vstack([deaths.drawn, drawn.T]),
+    )
 
 
 def _refuse(options: dict[str, Any], why: str) -> None:

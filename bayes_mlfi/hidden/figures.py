@@ -3,7 +3,9 @@
 from collections.abc import Sequence
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.figure import Figure
+from matplotlib.patches import Patch
 from matplotlib.ticker import PercentFormatter
 
 from bayes_mlfi.charts.style import (
@@ -11,6 +13,7 @@ from bayes_mlfi.charts.style import (
     GREY,
     INK,
     band,
+    first_few,
     footnote,
     heading,
     label_edges,
@@ -18,11 +21,14 @@ from bayes_mlfi.charts.style import (
     panels,
     styled,
 )
+from bayes_mlfi.errors import InputError
 from bayes_mlfi.hidden.by_cohort import Cohorts
 from bayes_mlfi.hidden.posterior import HiddenCarePosterior
 from bayes_mlfi.hidden.spec import TRANSITIONS
+from bayes_mlfi.tables.sheet import Source
 
 _DRAWS = 300  # enough for a band
+_FAN = (0.95, 0.8, 0.5)
 
 type Born = Sequence[int] | None
 
@@ -44,6 +50,63 @@ def cohort_mortality(posterior: HiddenCarePosterior, born: Born = None) -> Figur
     label_edges(axes, "Age", "Deaths per person-year")
     legend(figure, key)
     return footnote(figure, posterior.caveats)
+
+
+@styled
+def mortality_forecast(
+    posterior: HiddenCarePosterior,
+    until: int | None = None,
+    ages: Sequence[int] | None = None,
+) -> Figure:
+    """A fan of the death rates to come at some ages, after those observed."""
+    people, results = posterior.spec.population, Cohorts(posterior)
+    first, end = people.ages
+    if ages is None:
+        ages = range(first + 5 * (end - first > 30), end, max(round((end - first) / 6), 1))[:6]
+    ages = np.ravel(ages).tolist()
+    if not ages or not set(ages) <= set(range(first, end)):
+        raise InputError(f"Give whole ages from {first} to {end - 1}, which are the model's.")
+    rates = results.death_rates(people.years[-1] + 30 if until is None else until).draws
+    seen = None if posterior.is_published else posterior.totals().query("events > 0")
+    shown, cut = first_few(map(str, ages), "ages")
+    figure, axes = panels(len(shown), sharex=True)
+    key: dict[str, Artist] = {}
+    for ax, age in zip(axes, ages, strict=False):
+        if seen is not None:
+            own = seen[seen["age"] == age]
+            crude = own["events"] / own["exposure"]
+            key["Observed"] = ax.plot(own["year"], crude, ".", color=INK, markersize=3)[0]
+        draws = rates.sel(age=age).to_numpy()
+        key["Median"] = ax.plot(rates["year"], np.median(draws, axis=1), color=COLOURS[0])[0]
+        for layers, level in enumerate(_FAN, 1):
+            ends = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=1)
+            ax.fill_between(rates["year"], *ends, color=COLOURS[0], alpha=0.18, linewidth=0)
+            key[f"{level:.0%}"] = Patch(color=COLOURS[0], alpha=1 - 0.82**layers, linewidth=0)
+        ax.set(title=f"Age {age}", yscale="log")
+    label_edges(axes, "Year", "Deaths per person-year")
+    legend(figure, key)
+    return footnote(figure, [*cut, *posterior.caveats])
+
+
+@styled
+def survey_fit(posterior: HiddenCarePosterior, prevalence: Source | None = None) -> Figure:
+    """A survey's shares in care by age, in the range that the model gives them."""
+    table = Cohorts(posterior).survey(prevalence)
+    years, cut = first_few(map(str, table["year"].unique()), "years")
+    figure, axes = panels(len(years), sharex=True, sharey=True)
+    key: dict[str, Artist] = {}
+    for ax, year in zip(axes, years, strict=True):
+        own = table[table["year"] == int(year)]
+        age = (own["age"] + own.get("last_age", own["age"])) / 2
+        key["Observed"] = ax.plot(age, own["observed"], ".", color=INK, markersize=4, zorder=3)[0]
+        key["Median"] = ax.plot(age, own["median"], color=COLOURS[0])[0]
+        ends = own["lower"], own["upper"]
+        key["95%"] = ax.fill_between(age, *ends, color=COLOURS[0], alpha=0.2, linewidth=0)
+        ax.set(title=year, yscale="log")
+    homes = posterior.spec.survey.counts == "care-homes"
+    label_edges(axes, "Age", "Share in care homes" if homes else "Share in care")
+    legend(figure, key)
+    return footnote(figure, [*cut, *table.attrs["notes"]])
 
 
 @styled
@@ -102,7 +165,7 @@ def mortality_factor(posterior: HiddenCarePosterior, until: int | None = None) -
     path = Cohorts(posterior).factor(until or years[-1] + 40).draws
     figure, (ax,) = panels(1)
     key = {"Factor": band(ax, path["year"], path)}
-    if posterior.spec.has_factor:
+    if posterior.spec.variant == "frailty":
         decay = np.exp(-float(posterior.idata["posterior"]["m"].mean()) * (path["year"] - years[0]))
         key["exp(-m t)"] = ax.plot(path["year"], decay, "--", color=GREY, linewidth=1)[0]
     key["Last year seen"] = ax.axvline(years[-1], color=GREY, linestyle=":", linewidth=1)

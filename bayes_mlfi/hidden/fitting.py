@@ -12,9 +12,9 @@ from bayes_mlfi.errors import InputError
 from bayes_mlfi.hidden.checks import DEATHS_ALONE, check_fit
 from bayes_mlfi.hidden.deaths import Deaths
 from bayes_mlfi.hidden.posterior import HiddenCarePosterior
-from bayes_mlfi.hidden.rates import cell_rates, draw_prior, labelled
+from bayes_mlfi.hidden.rates import as_groups, cell_rates, draw_prior, labelled, survey_shares
+from bayes_mlfi.hidden.sampler.density import PLACED
 from bayes_mlfi.hidden.sampler.modes import STARTS, Mode
-from bayes_mlfi.hidden.sampler.problem import Problem
 from bayes_mlfi.hidden.spec import HiddenCareSpec
 from bayes_mlfi.posterior.convergence import check_convergence
 from bayes_mlfi.posterior.draws import as_group, flattened, one_chain, thinned, totals_as_groups
@@ -27,11 +27,15 @@ from bayes_mlfi.sampling.settings import Sampling
 def fit(spec: HiddenCareSpec, data: Deaths, sampling: Sampling) -> HiddenCarePosterior:
     """Find the modes, straighten the posterior around the heaviest, sample, and check."""
     sampling.check_method("deaths")
-    from bayes_mlfi.hidden.sampler.run import sample  # it imports PyMC
+    from bayes_mlfi.hidden.sampler.run import prepared, sample  # pricing does not wait for it
 
-    problem = Problem.of(spec, data)
+    problem = prepared(spec, data)
     points, stats, modes = sample(problem, sampling)
-    values = {name: np.exp(points[..., i]) for i, name in enumerate(spec.terms)}
+    values = {}
+    if problem.residuals:
+        values["residual"] = np.array([[*map(problem.innovations, chain)] for chain in points])
+        points = points[..., : -problem.residuals]
+    values |= {name: np.exp(points[..., i]) for i, name in enumerate(spec.terms_for(data.surveyed))}
     if problem.at_sigma:
         values["factor"] = np.exp(points[..., problem.terms :])
     verdict = Verdict((_check_modes(modes, points.reshape(-1, points.shape[-1])),))
@@ -41,11 +45,12 @@ def fit(spec: HiddenCareSpec, data: Deaths, sampling: Sampling) -> HiddenCarePos
 
 def from_idata(spec: HiddenCareSpec, data: Deaths, idata: Any) -> HiddenCarePosterior:
     """Check PyMC's draws as if they were ours."""
-    example = labelled(spec, one_chain(draw_prior(spec, 1, np.random.default_rng(0))))
+    rng = np.random.default_rng(0)
+    example = labelled(spec, one_chain(draw_prior(spec, 1, rng, data.surveyed)))
     seen = {"events": data.cells["deaths"], "exposure": data.cells["exposure"]}
     seen["cases"] = data.survey["cases"]
-    theirs = ExternalDraws.of(idata, example, (), ("sigma", "factor", "dispersion"), seen)
-    if len(data.survey) and "cases" not in idata.children.get("observed_data", ("cases",)):
+    theirs = ExternalDraws.of(idata, example, (), ("factor", "residual", *PLACED), seen)
+    if data.surveyed and "cases" not in idata.children.get("observed_data", ("cases",)):
         raise InputError("The draws were sampled without this survey. Leave it out.")
     return _checked(spec, data, theirs.values, theirs.groups, Record(caveats=tuple(theirs.caveats)))
 
@@ -58,14 +63,18 @@ def _checked(
     record: Record,
 ) -> HiddenCarePosterior:
     """`groups` and `record` have what the sampler knows. This adds the data and the checks."""
-    draws, flat = labelled(spec, values), flattened(values)
+    flat, groups = flattened(values), as_groups(spec, values) | groups
     some = thinned(flat)
     cells, survey = data.cells.rename(columns={"deaths": "events"}), data.survey.copy()
     cells["expected"] = cells["exposure"] * cell_rates(spec, some, cells)[0].mean(axis=0)
-    groups = {"posterior": draws, **groups, **totals_as_groups(cells)}
-    if len(survey):
-        survey["expected"] = survey["people"] * cell_rates(spec, some, survey)[1].mean(axis=0)
+    groups |= totals_as_groups(cells)
+    if data.surveyed:
+        share = survey_shares(spec, some, survey, cells)
+        survey["expected"] = survey["people"] * share.mean(axis=0)
         groups["survey"] = as_group(survey, "surveyed")
+    draws = labelled(spec, values)
+    if spec.has_residual:  # a term's entries go by name
+        draws["innovation"] = draws["innovation"].astype(str)
     findings = (
         *check_convergence(draws, groups["sample_stats"]),
         *record.verdict.findings,

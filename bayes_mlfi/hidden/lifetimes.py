@@ -7,10 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_mlfi.compiled import kernel
-from bayes_mlfi.hidden.rates import yearly_splines
+from bayes_mlfi.hidden.future import Future, yearly_splines
 from bayes_mlfi.hidden.spec import HiddenCareSpec
 from bayes_mlfi.hidden.survival import Array, survive
-from bayes_mlfi.posterior.draws import Draws
 
 QUANTITIES = ("life_expectancy", "years_in:Autonomous", "years_in:LTC", "ever_in:LTC")
 
@@ -57,15 +56,17 @@ def _follow(a: Array, b: Array, factor: Array) -> tuple[Array, Array, Array, Arr
     return autonomous[:, 0].copy(), entering, years, in_care, care_deaths, care_years
 
 
-def lifetimes(spec: HiddenCareSpec, draws: Draws, paths: Array, cohort: int) -> Iterator[Lifetimes]:
-    """Those born in the year `cohort`, draw by draw. `paths` (draw, year) must outlast them."""
-    a, b = yearly_splines(spec, draws)
-    start = cohort - spec.population.cohorts[0]
-    met = np.ascontiguousarray(paths[:, start : start + a.shape[2]])
+def lifetimes(future: Future, cohort: int) -> Iterator[Lifetimes]:
+    """Those born in the year `cohort`, draw by draw. The `future` must outlast them."""
+    a, b = yearly_splines(future.spec, future.draws)
+    age = np.arange(a.shape[2])
+    year = age + cohort - future.spec.population.cohorts[0]
+    a[:, 1:3] += future.extra_deaths(age, year)[:, None]
+    met = np.ascontiguousarray(future.factor[:, year])
     return (Lifetimes(*_follow(*draw)) for draw in zip(a, b, met, strict=True))
 
 
 def years_to_outlast(spec: HiddenCareSpec, cohort: int) -> int:
-    """How long a path of the factor must be to see this cohort to the last age."""
+    """How long a future must be to see this cohort to the last age."""
     people = spec.population
     return cohort - people.cohorts[0] + people.ages[1] - people.ages[0]

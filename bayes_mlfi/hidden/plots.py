@@ -7,13 +7,16 @@ from matplotlib.figure import Figure
 from bayes_mlfi._fit import Fit, posterior_of
 from bayes_mlfi.hidden import figures
 from bayes_mlfi.hidden.posterior import hidden_care
+from bayes_mlfi.tables.sheet import Source
 
 __all__ = [
     "cohort_expectancy",
     "cohort_mortality",
     "hidden_rates",
     "mortality_factor",
+    "mortality_forecast",
     "prior_movement",
+    "survey_fit",
 ]
 
 
@@ -38,6 +41,56 @@ def cohort_mortality(fit: Fit, born: Sequence[int] | None = None) -> Figure:
     >>> figure = mlfi.hidden.plots.cohort_mortality(mlfi.published("gourieroux-lu", "markov"), [1920])
     """
     return figures.cohort_mortality(hidden_care(posterior_of(fit)), born)
+
+
+def mortality_forecast(
+    fit: Fit, until: int | None = None, ages: Sequence[int] | None = None
+) -> Figure:
+    """A fan chart of the death rates that will be observed, after those that were.
+
+    Parameters
+    ----------
+    fit
+        A hidden-care fit, or published estimates.
+    until
+        The last calendar year; by default 30 years past the last that was fitted.
+    ages
+        By default six of the model's.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A panel for each age, with the median and the central 50%, 80% and 95%.
+
+    Examples
+    --------
+    >>> import bayes_mlfi as mlfi
+    >>> figure = mlfi.hidden.plots.mortality_forecast(mlfi.published("gourieroux-lu"), 2015, [80])
+    """
+    return figures.mortality_forecast(hidden_care(posterior_of(fit)), until, ages)
+
+
+def survey_fit(fit: Fit, prevalence: Source | None = None) -> Figure:
+    """A survey's shares in care by age, in the range that the model gives them.
+
+    Parameters
+    ----------
+    fit
+        A sampled hidden-care fit.
+    prevalence
+        A table or a file, as `Model.fit` takes it, but of any year; by default the fit's own.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A panel for each year of the survey.
+
+    Examples
+    --------
+    >>> import bayes_mlfi as mlfi
+    >>> figure = mlfi.hidden.plots.survey_fit(mlfi.load("hidden.nc"))  # doctest: +SKIP
+    """
+    return figures.survey_fit(hidden_care(posterior_of(fit)), prevalence)
 
 
 def hidden_rates(fit: Fit, born: Sequence[int] | None = None) -> Figure:

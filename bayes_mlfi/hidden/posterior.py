@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import numpy as np
 import pandas as pd
 
 from bayes_mlfi.errors import InputError
@@ -17,14 +18,28 @@ class HiddenCarePosterior(Posterior):
 
     spec: HiddenCareSpec
 
+    @property
+    def surveyed(self) -> bool:
+        """Whether it was fitted to a survey of prevalence too."""
+        return "survey" in self.idata.children
+
+    def arrays(self, draws: int | None = None) -> dict[str, np.ndarray]:
+        """The reported terms, and any residual's innovations, each as (draw, ...)."""
+        found = super().arrays(draws)
+        if self.spec.has_residual:
+            count = draws or self.size
+            innovations = self.idata["residual"]["residual"].to_numpy().reshape(self.size, -1)
+            found["residual"] = innovations[np.arange(count) * self.size // count]
+        return found
+
     def deaths(self) -> Deaths:
         """The data that it was fitted to."""
         record, columns = self.record, ["year", "age", "cases", "people"]
         assert record.data is not None
         cells = self.totals().drop(columns="expected").rename(columns={"events": "deaths"})
         survey = pd.DataFrame(columns=columns, dtype=int)
-        if "survey" in self.idata.children:
-            survey = self.table("survey")[columns]
+        if self.surveyed:
+            survey = self.table("survey").drop(columns="expected")
         synthetic = (SYNTHETIC,) * (SYNTHETIC in record.caveats)
         return Deaths(cells, survey, record.data, str(record.data_hash), synthetic)
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import softmax
 
-from bayes_mlfi.hidden.factor import factor_paths
+from bayes_mlfi.hidden.future import Future
 from bayes_mlfi.hidden.lifetimes import QUANTITIES, lifetimes, years_to_outlast
 from bayes_mlfi.hidden.rates import draw_prior
 from bayes_mlfi.hidden.spec import HiddenCareSpec
@@ -60,8 +60,8 @@ def sensitivity(spec: HiddenCareSpec, draws: Draws, cohort: int, seed: int = 0) 
 def _quantities(
     spec: HiddenCareSpec, draws: Draws, cohort: int, rng: np.random.Generator
 ) -> np.ndarray:
-    paths = factor_paths(draws, years_to_outlast(spec, cohort), rng)
-    return np.column_stack([life.totals() for life in lifetimes(spec, draws, paths, cohort)])
+    future = Future.of(spec, draws, years_to_outlast(spec, cohort), rng)
+    return np.column_stack([life.totals() for life in lifetimes(future, cohort)])
 
 
 def _other_priors(spec: HiddenCareSpec, draws: Draws) -> Iterator[tuple[str, np.ndarray]]:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from bayes_mlfi.errors import InputError
 from bayes_mlfi.hidden.checks import DEATHS_ALONE
 from bayes_mlfi.hidden.posterior import HiddenCarePosterior
 from bayes_mlfi.hidden.rates import labelled
@@ -12,6 +13,11 @@ from bayes_mlfi.spec.files import published_tables
 
 def published(spec: HiddenCareSpec) -> HiddenCarePosterior:
     """The estimates of a built-in model's variant."""
+    if spec.has_residual:
+        raise InputError(
+            f"{spec.name} is no paper's model, so it has no published estimates. Fit it to a "
+            "population's deaths, or use gourieroux-lu."
+        )
     paper = published_tables(spec.name)
     table = paper[spec.variant]
     names = [name for name in spec.terms if name in table["estimates"]]

@@ -10,8 +10,10 @@ from bayes_mlfi.hidden.arg import ARG
 from bayes_mlfi.hidden.deaths import Deaths
 from bayes_mlfi.hidden.ops import Observables
 from bayes_mlfi.hidden.rates import positions
+from bayes_mlfi.hidden.residual import Residual
 from bayes_mlfi.hidden.spec import HiddenCareSpec
 from bayes_mlfi.hidden.splines import basis
+from bayes_mlfi.hidden.survey import band_cells
 from bayes_mlfi.sampling.distributions import negative_binomial_logp, poisson_logp
 
 
@@ -20,20 +22,24 @@ def pymc_model(spec: HiddenCareSpec, data: Deaths) -> pm.Model:
     people = spec.population
     ages, years = np.arange(*people.ages), people.years
     with pm.Model(coords={"period": years[1:], "cell": np.arange(len(data.cells))}) as model:
-        terms = {name: pm.LogNormal(name, np.log(p.median), p.sd) for name, p in spec.terms.items()}
+        priors = spec.terms_for(data.surveyed)
+        terms = {name: pm.LogNormal(name, np.log(p.median), p.sd) for name, p in priors.items()}
         factor = pt.exp(-terms["m"] * np.arange(1, len(years)))
-        if spec.has_factor:
+        if spec.variant == "frailty":
             factor = ARG("factor", terms["m"], terms["sigma"], steps=len(years) - 1, dims="period")
         weights = pt.stack([terms[weight.name] for weight in spec.weights])
         parts = pt.tensordot(weights, basis(spec.weights, ages + 0.5), axes=1)
+        growth = pt.exp(terms["m"] * (ages - ages[0])) if spec.drift == "shared" else 1.0
         mortality, prevalence = Observables()(
             parts[0],
-            parts[1] * pt.exp(terms["m"] * (ages - ages[0])),
+            parts[1] * growth,
             pt.concatenate([[1.0], factor]),
             np.int64(people.cohorts[1] - people.cohorts[0] + 1),
         )
         exposure = pm.Data("exposure", data.cells["exposure"].to_numpy(), dims="cell")
         mean = exposure * mortality[positions(spec, data.cells)]
+        if spec.has_residual:
+            mean = mean * pt.exp(terms["residual_scale"] * _residual(spec, data))
         seen = {"observed": data.cells["deaths"].to_numpy(), "dims": "cell"}
         if spec.noise == "poisson":
             pm.CustomDist("events", mean, logp=poisson_logp, random=_draw_poisson, **seen)
@@ -42,20 +48,46 @@ def pymc_model(spec: HiddenCareSpec, data: Deaths) -> pm.Model:
             pm.CustomDist(
                 "events", mean, size, logp=negative_binomial_logp, random=_draw_dispersed, **seen
             )
-        if len(data.survey):
+        if data.surveyed:
             model.add_coord("surveyed", np.arange(len(data.survey)))
-            people_asked, cases = (data.survey[name].to_numpy() for name in ("people", "cases"))
-            share = prevalence[positions(spec, data.survey)]
-            seen = {"observed": cases, "dims": "surveyed"}
-            pm.CustomDist(
-                "cases", people_asked, share, logp=_binomial, random=_draw_binomial, **seen
-            )
+            _survey(spec, data, terms, prevalence)
     return model
 
 
+def _residual(spec: HiddenCareSpec, data: Deaths) -> Any:
+    """(cell,), at a scale of 1."""
+    residual, (age, cohort) = Residual(spec), positions(spec, data.cells)
+    pm.modelcontext(None).add_coord("innovation", np.arange(residual.size))
+    innovations = pm.Normal("residual", dims="innovation")
+    return pt.dot(residual.design(age, age + cohort) @ residual.root(), innovations)
+
+
+def _survey(spec: HiddenCareSpec, data: Deaths, terms: dict[str, Any], prevalence: Any) -> None:
+    people, cases = (data.survey[name].to_numpy() for name in ("people", "cases"))
+    covered, shares = band_cells(data.survey, data.cells)
+    share = pt.dot(shares.toarray(), prevalence[positions(spec, covered)])
+    if "care_home_odds" in terms:
+        share = share / (1 + 1 / terms["care_home_odds"])
+    seen = {"observed": cases, "dims": "surveyed"}
+    if "survey_dispersion" in terms:
+        size = terms["survey_dispersion"] ** -2
+        shapes = size / (1 - share), size / share
+        pm.CustomDist("cases", people, *shapes, logp=_beta_binomial, random=_draw_loose, **seen)
+    else:
+        pm.CustomDist("cases", people, share, logp=_binomial, random=_draw_binomial, **seen)
+
+
+def _ways(cases: Any, people: Any) -> Any:
+    return pt.gammaln(people + 1) - pt.gammaln(cases + 1) - pt.gammaln(people - cases + 1)
+
+
 def _binomial(cases: Any, people: Any, share: Any) -> Any:
-    ways = pt.gammaln(people + 1) - pt.gammaln(cases + 1) - pt.gammaln(people - cases + 1)
-    return ways + cases * pt.log(share) + (people - cases) * pt.log1p(-share)
+    return _ways(cases, people) + cases * pt.log(share) + (people - cases) * pt.log1p(-share)
+
+
+def _beta_binomial(cases: Any, people: Any, alpha: Any, beta: Any) -> Any:
+    after = pt.special.betaln(cases + alpha, people - cases + beta)
+    return _ways(cases, people) + after - pt.special.betaln(alpha, beta)
 
 
 def _draw_poisson(mean: Any, rng: Any, size: Any) -> np.ndarray:
@@ -68,3 +100,7 @@ def _draw_dispersed(mean: Any, shape: Any, rng: Any, size: Any) -> np.ndarray:
 
 def _draw_binomial(people: Any, share: Any, rng: Any, size: Any) -> np.ndarray:
     return rng.binomial(np.rint(people).astype(int), share, size).astype(float)
+
+
+def _draw_loose(people: Any, alpha: Any, beta: Any, rng: Any, size: Any) -> np.ndarray:
+    return _draw_binomial(people, rng.beta(alpha, beta, size), rng, size)

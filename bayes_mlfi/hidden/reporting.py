@@ -9,7 +9,9 @@ from bayes_mlfi.hidden.figures import (
     cohort_mortality,
     hidden_rates,
     mortality_factor,
+    mortality_forecast,
     prior_movement,
+    survey_fit,
 )
 from bayes_mlfi.hidden.posterior import HiddenCarePosterior
 
@@ -33,6 +35,12 @@ def chapters(posterior: HiddenCarePosterior) -> dict[str, list[Exhibit]]:
             cohort_mortality(posterior),
         ),
         Exhibit(
+            "Death rates to come",
+            "The fan holds the rates that will be observed, with the noise of counting. Prices and "
+            "expectancies rest on the same futures.",
+            mortality_forecast(posterior),
+        ),
+        Exhibit(
             "The hidden rates",
             "None of these is observed: they are one way of explaining the deaths. The rate of "
             "death in care is the mean over those in care.",
@@ -53,6 +61,15 @@ def chapters(posterior: HiddenCarePosterior) -> dict[str, list[Exhibit]]:
     ]
     if posterior.is_published:
         return {"Hidden care": found}
+    if posterior.surveyed:
+        found.append(
+            Exhibit(
+                "The survey of prevalence",
+                "The band holds 95% of the surveys that the fit simulates, and the dots are the real "
+                "one. A band of ages is drawn at its middle.",
+                survey_fit(posterior),
+            )
+        )
     shifts = Cohorts(posterior).sensitivity(posterior.spec.population.cohorts[0])
     found += [
         Exhibit(

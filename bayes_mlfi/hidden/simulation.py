@@ -8,7 +8,7 @@ from scipy.special import exprel
 
 from bayes_mlfi.errors import InputError, whole
 from bayes_mlfi.hidden.posterior import HiddenCarePosterior
-from bayes_mlfi.hidden.rates import cell_rates, draw_deaths
+from bayes_mlfi.hidden.rates import cell_rates, draw_cases, draw_deaths, draw_prior, survey_shares
 from bayes_mlfi.hidden.spec import HiddenCareSpec
 from bayes_mlfi.posterior.draws import Draws
 
@@ -45,7 +45,10 @@ def synthetic_survey(
             f"A survey's years must be from {span}, when the model has people in care."
         )
     cells = cells[cells["year"].isin(years)].reset_index(drop=True)
-    cases = rng.spawn(1)[0].binomial(people, cell_rates(spec, truth, cells)[1][0])
+    (rng,) = rng.spawn(1)
+    # A fit that had no survey knows only the prior of the terms that a survey needs.
+    truth = draw_prior(spec, 1, rng.spawn(1)[0], surveyed=True) | dict(truth)
+    cases = draw_cases(truth, np.array(people), survey_shares(spec, truth, cells, cells), rng)[0]
     return cells.assign(cases=cases, people=people, synthetic=1)
 
 

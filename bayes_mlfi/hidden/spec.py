@@ -1,4 +1,4 @@
-"""The hidden-care model of Gouriéroux and Lu, as plain data."""
+"""A hidden-care model as plain data. With no key given, it is that of Gouriéroux and Lu."""
 
 from itertools import pairwise
 from typing import Annotated, Any, Literal, Self
@@ -16,6 +16,7 @@ TRANSITIONS = ("Autonomous -> LTC", "Autonomous -> Dead", "LTC -> Dead")
 type Age = Annotated[int, Field(ge=0, le=130)]
 type Year = Annotated[int, Field(ge=1500, le=2500)]
 type Ages = Annotated[tuple[Age, ...], Field(max_length=12)]
+type Size = Annotated[float, Field(ge=0, le=1)]
 
 
 class Population(Table):
@@ -63,6 +64,26 @@ class Knots(Table):
     autonomous: Ages = (80, 90)
 
 
+class ResidualSizes(Table):
+    """The ``[residual]`` table: the sd of each part of a log death rate that the splines miss.
+
+    `trend` is that of its yearly change. The data learn one scale for all four. Zero leaves a part out.
+    """
+
+    age: Size = 0.0
+    cohort: Size = 0.0
+    year: Size = 0.0
+    trend: Size = 0.0
+
+
+class Survey(Table):
+    """The ``[survey]`` table: whom a survey of prevalence counts, how closely, and from what age."""
+
+    counts: Literal["all-care", "care-homes"] = "all-care"
+    noise: Literal["binomial", "beta-binomial"] = "binomial"
+    youngest: Age = 0
+
+
 class LogNormal(Table):
     """A prior on a positive number: its median, and the sd of its logarithm."""
 
@@ -73,6 +94,12 @@ class LogNormal(Table):
         return f"LogNormal(log {self.median:.3g}, {self.sd:g})"
 
 
+class RatePrior(LogNormal):
+    """The same for a rate, of which the share `lasting` is expected to be in a, and never to fall."""
+
+    lasting: Annotated[float, Field(gt=0, lt=1)] = 0.5
+
+
 class HiddenCarePriors(Table):
     """The ``[priors]`` table.
 
@@ -80,12 +107,15 @@ class HiddenCarePriors(Table):
     medians of its spline's weights. `terms` gives one weight, such as ``w1``, its own prior.
     """
 
-    onset: LogNormal = LogNormal(median=0.04)
-    autonomous: LogNormal = LogNormal(median=0.04)
-    in_care: LogNormal = LogNormal(median=0.35, sd=0.7)  # stays last years, not weeks or decades
+    onset: RatePrior = RatePrior(median=0.04)
+    autonomous: RatePrior = RatePrior(median=0.04)
+    in_care: RatePrior = RatePrior(median=0.35, sd=0.7)  # stays last years, not weeks or decades
     m: LogNormal = LogNormal(median=0.03, sd=0.7)
     sigma: LogNormal = LogNormal(median=0.03, sd=0.7)
     dispersion: LogNormal = LogNormal(median=0.03)
+    residual_scale: LogNormal = LogNormal(median=1.0, sd=0.4)
+    survey_dispersion: LogNormal = LogNormal(median=0.1, sd=0.7)
+    care_home_odds: LogNormal = LogNormal(median=1.0, sd=0.5)
     terms: dict[str, LogNormal] = {}
 
     @model_validator(mode="before")
@@ -106,8 +136,12 @@ class HiddenCareSpec(ModelSpec):
     groups: dict[str, tuple[str, ...]] = {"disabled": ("LTC",)}
     variant: Literal["markov", "semi-markov", "frailty"] = "frailty"
     noise: Literal["poisson", "negative-binomial"] = "negative-binomial"
+    drift: Literal["shared", "own"] = "shared"  # shared: m also shapes b by age
+    in_care: Literal["free", "excess"] = "free"  # excess: added to the autonomous death rate
     population: Population = Population()
     knots: Knots = Knots()
+    residual: ResidualSizes = ResidualSizes()
+    survey: Survey = Survey()
     priors: HiddenCarePriors = HiddenCarePriors()
 
     @model_validator(mode="after")
@@ -136,24 +170,46 @@ class HiddenCareSpec(ModelSpec):
         return self
 
     @property
+    def has_residual(self) -> bool:
+        """Whether what the smooth surface misses is modelled."""
+        return self.residual != ResidualSizes()
+
+    @property
+    def has_factor(self) -> bool:
+        """Whether one draw has many futures. A residual gives it those in any variant."""
+        return self.variant == "frailty" or self.has_residual
+
+    @property
     def weights(self) -> list[Weight]:
         """The splines' weights, in the order of the paper's tables."""
-        knots, markov = self.knots, self.variant == "markov"
-        return weights(self.population.ages, knots.onset, knots.autonomous, markov)
+        knots, markov, excess = self.knots, self.variant == "markov", self.in_care == "excess"
+        return weights(self.population.ages, knots.onset, knots.autonomous, markov, excess)
 
     @property
     def terms(self) -> dict[str, LogNormal]:
-        """Each scalar parameter and its prior: the weights, then m, sigma and the dispersion."""
+        """Each scalar parameter and its prior: the weights, m, and then those of the noise."""
         terms = {}
         for weight in self.weights:
             rate = getattr(self.priors, weight.rate)
-            default = LogNormal(median=rate.median * weight.typical, sd=rate.sd)
+            share = rate.lasting if weight.part == "a" else 1 - rate.lasting
+            default = LogNormal(median=rate.median * weight.typical * 2 * share, sd=rate.sd)
             terms[weight.name] = self.priors.terms.get(weight.name, default)
         terms["m"] = self.priors.m
         if self.variant == "frailty":
             terms["sigma"] = self.priors.sigma
         if self.noise == "negative-binomial":
             terms["dispersion"] = self.priors.dispersion
+        if self.has_residual:
+            terms["residual_scale"] = self.priors.residual_scale
+        return terms
+
+    def terms_for(self, surveyed: bool) -> dict[str, LogNormal]:
+        """`terms`, and after them any that only a survey needs, if there is one."""
+        terms = self.terms
+        if surveyed and self.survey.noise == "beta-binomial":
+            terms["survey_dispersion"] = self.priors.survey_dispersion
+        if surveyed and self.survey.counts == "care-homes":
+            terms["care_home_odds"] = self.priors.care_home_odds
         return terms
 
     def describe(self) -> str:
@@ -166,18 +222,30 @@ class HiddenCareSpec(ModelSpec):
             "m": "the factor's yearly rate of decay",
             "sigma": "the factor's volatility",
             "dispersion": "the cells' extra coefficient of variation",
+            "residual_scale": "what the sizes in [residual] are multiplied by",
+            "survey_dispersion": "with a survey: the extra sd of a row's log odds",
+            "care_home_odds": "with a survey: the odds that someone in care is in a home",
         }
+        growth = f" * exp(m * (age - {people.ages[0]}))" * (self.drift == "shared")
+        parts = " + ".join(f"{part} (sd {size:g})" for part, size in self.residual if size)
+        additions = {
+            "Death in care is the autonomous rate plus its own.": self.in_care == "excess",
+            f"log(death rate / smooth rate) = residual_scale * ({parts})": self.has_residual,
+        }
+        terms = self.terms_for(surveyed=True)
+        width = max(10, *map(len, terms))
         return "\n".join(
             [
                 *self.describe_graph(self.variant, self.noise),
                 f"Population:   {people.sex}, born {people.cohorts[0]} to {people.cohorts[1]}, "
                 f"from age {people.ages[0]} to {people.ages[1]}, up to {people.last_year}",
                 "",
-                f"rate = a(age) + b(age) * exp(m * (age - {people.ages[0]})) * factor[year]",
+                f"rate = a(age) + b(age){growth} * factor[year]",
                 f"{step},  factor[{start}] = 1",
                 "Each transition has its own linear splines a and b. Only deaths are seen.",
+                *(line for line, applies in additions.items() if applies),
                 "",
                 "Priors",
-                *(f"  {t:<10} ~ {p!s:<28} {meanings[t]}" for t, p in self.terms.items()),
+                *(f"  {t:<{width}} ~ {p!s:<28} {meanings[t]}" for t, p in terms.items()),
             ]
         )

@@ -23,6 +23,7 @@ class Weight:
     typical: float  # its default prior median, as a multiple of the rate at age 80
     span: tuple[float, float] = (0, inf)  # the ages over which a slope acts
     part: Literal["a", "b"] = "a"
+    in_care_too: bool = False  # of autonomous death, where care adds an excess to that
 
     @property
     def meaning(self) -> str:
@@ -38,7 +39,11 @@ class Weight:
 
 
 def weights(
-    ages: tuple[int, int], onset: Sequence[int], autonomous: Sequence[int], markov: bool
+    ages: tuple[int, int],
+    onset: Sequence[int],
+    autonomous: Sequence[int],
+    markov: bool,
+    excess: bool = False,
 ) -> list[Weight]:
     """Every weight, named as in the paper where the knots are as many as the paper's."""
 
@@ -59,7 +64,11 @@ def weights(
         Weight("", "autonomous", "level", curve(ages[0])),
         *slopes("autonomous", (ages[0], *autonomous)),
     ]
-    found = [replace(weight, part=part) for part in ("a", "b") for weight in shared]
+    found = [
+        replace(weight, part=part, in_care_too=excess and weight.rate == "autonomous")
+        for part in ("a", "b")
+        for weight in shared
+    ]
     level, slope = Weight("", "in_care", "level", 0.3), Weight("", "in_care", "age", 0.01)
     if markov:
         slope = replace(slope, span=(ages[0], inf))
@@ -92,4 +101,6 @@ def basis(weights: Sequence[Weight], ages: np.ndarray) -> np.ndarray:
         else:
             part[row] = np.clip(ages, *weight.span) - weight.span[0]
             part[3] = -1 if weight.shape == "entry" else 0
+        if weight.in_care_too:
+            part[2] = part[1]
     return found

@@ -1,7 +1,8 @@
 """The log posterior density and its gradient, compiled as one function.
 
-A point holds the logarithms of: the splines' weights, m, then sigma and the dispersion where the
-model has them, then the factor in each year after the first where it is random.
+A point holds the logarithms of the terms, in the spec's order, and then of the factor in each year
+after the first where it is random. A whole point goes on with any residual's z (see `whitening`).
+Without them they are zero, which gives very nearly the density with the residual integrated out.
 """
 
 from math import exp, log, log1p, pi, sqrt
@@ -9,7 +10,15 @@ from math import exp, log, log1p, pi, sqrt
 import numpy as np
 
 from bayes_mlfi.compiled import kernel
-from bayes_mlfi.hidden.survival import Array, observables, pull_back, survive
+from bayes_mlfi.hidden.sampler.whitening import (
+    Whitening,
+    coefficients_at,
+    pull_back_residual,
+    with_residual,
+)
+from bayes_mlfi.hidden.survival import Array, Tape, observables, pull_back, survive
+
+PLACED = ("sigma", "dispersion", "residual_scale", "survey_dispersion", "care_home_odds")
 
 
 @kernel
@@ -57,16 +66,50 @@ def _deaths(cells: Array, mortality: Array, size: float) -> tuple[float, Array, 
 
 
 @kernel
-def _survey(cells: Array, prevalence: Array) -> tuple[float, Array]:
-    """The survey's binomial log-likelihood less its constant, and its slope in the prevalence."""
-    total, d_prevalence = 0.0, np.zeros(prevalence.shape)
-    for age in range(prevalence.shape[0]):
-        for c in range(prevalence.shape[1]):
-            cases, people, p = cells[2, age, c], cells[3, age, c], prevalence[age, c]
-            if people > 0:
-                total += cases * log(p) + (people - cases) * log(1 - p)
-                d_prevalence[age, c] = cases / p - (people - cases) / (1 - p)
-    return total, d_prevalence
+def _log_rising(x: float, n: float) -> tuple[float, float]:
+    """``log(Gamma(x + n) / Gamma(x))`` without cancellation, and its derivative in x."""
+    (after, d_after), (before, d_before) = _stirling_error(x + n), _stirling_error(x)
+    step = log1p(n / x)
+    value = (x + n - 0.5) * step + n * (log(x) - 1) + (after - before)
+    return value, step + n / (2 * x * (x + n)) + (d_after - d_before)
+
+
+@kernel
+def _cases(cases: float, people: float, p: float, size: float) -> tuple[float, float, float]:
+    """A survey row's log-likelihood less its constant, and its slopes in `p` and in log `size`.
+
+    `size` is one over the beta-binomial's squared dispersion, or zero for binomial cases.
+    """
+    others = people - cases
+    if size == 0:
+        return cases * log(p) + others * log1p(-p), cases / p - others / (1 - p), 0.0
+    alpha, beta = size / (1 - p), size / p
+    (yes, d_yes), (no, d_no) = _log_rising(alpha, cases), _log_rising(beta, others)
+    both, d_both = _log_rising(alpha + beta, people)
+    d_alpha, d_beta = alpha * (d_yes - d_both), beta * (d_no - d_both)
+    return yes + no - both, d_alpha / (1 - p) - d_beta / p, d_alpha + d_beta
+
+
+@kernel
+def _survey(
+    survey: Array, covered: Array, shares: Array, prevalence: Array, size: float, counted: float
+) -> tuple[float, Array, float, float]:
+    """The log-likelihood of a survey that counts the share `counted` of those in care.
+
+    Also its slopes in the prevalence, in log `size` and in log `counted`.
+    """
+    p, d_p = np.zeros(survey.shape[1]), np.empty(survey.shape[1])
+    for cell in range(len(shares)):
+        row, age, c = covered[0, cell], covered[1, cell], covered[2, cell]
+        p[row] += counted * shares[cell] * prevalence[age, c]
+    total, d_size, d_counted, d_prevalence = 0.0, 0.0, 0.0, np.zeros(prevalence.shape)
+    for row in range(len(p)):
+        value, d_p[row], slope = _cases(survey[0, row], survey[1, row], p[row], size)
+        total, d_size, d_counted = total + value, d_size + slope, d_counted + d_p[row] * p[row]
+    for cell in range(len(shares)):
+        row, age, c = covered[0, cell], covered[1, cell], covered[2, cell]
+        d_prevalence[age, c] += counted * shares[cell] * d_p[row]
+    return total, d_prevalence, d_size, d_counted
 
 
 @kernel
@@ -107,51 +150,98 @@ def path_density(factor: Array, m: float, sigma: float) -> tuple[float, Array, f
 
 
 @kernel
+def smooth_rates(
+    point: Array, basis: Array, terms: int, cohorts: int, layout: Array
+) -> tuple[Array, Array, Array, Tape, Array, Array]:
+    """a, b and the factor at `point`; the tape; and the smooth death rates and the prevalence."""
+    weights, ages, years = basis.shape[0], basis.shape[3], layout[0]
+    m, factor = exp(point[weights]), np.ones(years)
+    for year in range(1, years):
+        factor[year] = exp(point[terms + year - 1] if layout[2] else -m * year)
+    a, b = np.zeros((4, ages)), np.zeros((4, ages))
+    for weight in range(weights):
+        value = exp(point[weight])
+        for rate in range(4):
+            for age in range(ages):
+                a[rate, age] += value * basis[weight, 0, rate, age]
+                b[rate, age] += value * basis[weight, 1, rate, age]
+    for age in range(ages * layout[1]):  # from b~ of equation 12 to b
+        growth = exp(m * age)
+        for rate in range(4):
+            b[rate, age] *= growth
+    tape = survive(a, b, factor, cohorts)
+    mortality, prevalence = observables(tape, years)
+    return a, b, factor, tape, mortality, prevalence
+
+
+@kernel
 def log_posterior(
-    point: Array, basis: Array, prior: Array, cells: Array, layout: Array
+    point: Array,
+    basis: Array,
+    prior: Array,
+    cells: Array,
+    layout: Array,
+    survey: Array,
+    covered: Array,
+    shares: Array,
+    whitening: Whitening,
 ) -> tuple[float, Array]:
     """The log density at `point`, up to a constant, and its gradient. `Problem` has the shapes."""
     weights, ages, terms = basis.shape[0], basis.shape[3], prior.shape[1]
-    years, at_sigma, at_dispersion = layout[0], layout[1], layout[2]
-    total, gradient, value = 0.0, np.zeros(len(point)), np.exp(point)
+    years, at_sigma, at_dispersion = layout[0], layout[2], layout[3]
+    at_scale, at_survey, at_odds = layout[4], layout[5], layout[6]
+    total, gradient, m = 0.0, np.zeros(len(point)), exp(point[weights])
     for term in range(terms):
         score = (point[term] - prior[0, term]) / prior[1, term]
         total -= score**2 / 2
         gradient[term] = -score / prior[1, term]
 
-    m = value[weights]
-    factor = np.ones(years)
-    for year in range(1, years):
-        factor[year] = value[terms + year - 1] if at_sigma else exp(-m * year)
-    growth = np.exp(m * np.arange(ages))  # from b~ of equation 12 to b
-    a, b = np.zeros((4, ages)), np.zeros((4, ages))
-    for weight in range(weights):
-        for rate in range(4):
-            for age in range(ages):
-                a[rate, age] += value[weight] * basis[weight, 0, rate, age]
-                b[rate, age] += value[weight] * basis[weight, 1, rate, age] * growth[age]
-
-    tape = survive(a, b, factor, cells.shape[2])
-    mortality, prevalence = observables(tape, years)
+    a, b, factor, tape, smooth, prevalence = smooth_rates(
+        point, basis, terms, cells.shape[2], layout
+    )
     size = exp(-2 * point[at_dispersion]) if at_dispersion else 0.0
-    of_deaths, d_mortality, d_size = _deaths(cells, mortality, size)
-    of_survey, d_prevalence = _survey(cells, prevalence)
-    total += of_deaths + of_survey
-    d_a, d_b, d_factor = pull_back(a, b, factor, tape, d_mortality, d_prevalence)
-
+    if at_scale:
+        start, z = terms + (years - 1 if at_sigma else 0), np.zeros(len(whitening.information))
+        for i in range(start, len(point)):
+            z[i - start] = point[i]
+        coefficients, mean = coefficients_at(smooth, z, point[at_scale], whitening)
+        mortality = with_residual(smooth, coefficients, whitening)
+        of_deaths, d_smooth, d_size = _deaths(cells, mortality, size)
+        of_residual, d_z, d_scale = pull_back_residual(
+            d_smooth, mortality, smooth, coefficients, mean, point[at_scale], whitening
+        )
+        total += of_residual
+        gradient[at_scale] += d_scale
+        for i in range(start, len(point)):
+            gradient[i] = d_z[i - start]
+    else:
+        of_deaths, d_smooth, d_size = _deaths(cells, smooth, size)
     gradient[at_dispersion] -= 2 * size * d_size
-    for rate in range(4):
-        for age in range(ages):
+
+    size = exp(-2 * point[at_survey]) if at_survey else 0.0
+    counted = 1 / (1 + exp(-point[at_odds])) if at_odds else 1.0
+    of_survey, d_prevalence, d_size, d_counted = _survey(
+        survey, covered, shares, prevalence, size, counted
+    )
+    total += of_deaths + of_survey
+    gradient[at_survey] -= 2 * d_size
+    gradient[at_odds] += (1 - counted) * d_counted
+
+    d_a, d_b, d_factor = pull_back(a, b, factor, tape, d_smooth, d_prevalence)
+    for age in range(ages * layout[1]):
+        growth = exp(m * age)
+        for rate in range(4):
             gradient[weights] += m * age * d_b[rate, age] * b[rate, age]
+            d_b[rate, age] *= growth
     for weight in range(weights):
         slope = 0.0
         for rate in range(4):
             for age in range(ages):
                 slope += d_a[rate, age] * basis[weight, 0, rate, age]
-                slope += d_b[rate, age] * basis[weight, 1, rate, age] * growth[age]
-        gradient[weight] += slope * value[weight]
+                slope += d_b[rate, age] * basis[weight, 1, rate, age]
+        gradient[weight] += slope * exp(point[weight])
     if at_sigma:
-        of_path, d_path, d_m, d_sigma = path_density(factor, m, value[at_sigma])
+        of_path, d_path, d_m, d_sigma = path_density(factor, m, exp(point[at_sigma]))
         total += of_path
         gradient[weights] += d_m
         gradient[at_sigma] += d_sigma

@@ -9,6 +9,7 @@ from bayes_mlfi.compiled import in_threads
 from bayes_mlfi.errors import InputError
 from bayes_mlfi.hidden.sampler.problem import Problem
 from bayes_mlfi.hidden.survival import Array
+from bayes_mlfi.progress import stage
 
 STARTS = 8
 _NEGLIGIBLE = 30.0  # a mode whose log mass is this far below the best is not worth refining
@@ -26,6 +27,16 @@ class Mode:
 
 def find_modes(problem: Problem, rng: np.random.Generator, starts: int = STARTS) -> list[Mode]:
     """The distinct modes reached from the prior's median and from draws of it, heaviest first."""
+    with stage("Finding the modes"):
+        return modes_uphill_of(problem, _starts(problem, rng, starts))
+
+
+def first_peak(problem: Problem) -> Array:
+    """Where a climb from the prior's median ends, at its sigma."""
+    return _climb(problem, _starts(problem, np.random.default_rng(0), STARTS)[0]).point
+
+
+def _starts(problem: Problem, rng: np.random.Generator, starts: int) -> list[Array]:
     weights = len(problem.basis)
     points = np.tile(problem.prior[0], (starts, 1))
     points[1:, :weights] += problem.prior[1, :weights] * rng.normal(size=(starts - 1, weights))
@@ -38,7 +49,7 @@ def find_modes(problem: Problem, rng: np.random.Generator, starts: int = STARTS)
             "Under the priors' rates nobody lives to the oldest ages. Lower the medians in "
             "[priors], or the last of the ages in [population]."
         )
-    return modes_uphill_of(problem, usable)
+    return usable
 
 
 def modes_uphill_of(

@@ -8,43 +8,67 @@ import xarray as xr
 from threadpoolctl import threadpool_limits
 
 from bayes_mlfi.compiled import kernel
-from bayes_mlfi.hidden.sampler.modes import Mode, find_modes, modes_uphill_of
+from bayes_mlfi.hidden.deaths import Deaths
+from bayes_mlfi.hidden.sampler.modes import Mode, find_modes, first_peak, modes_uphill_of
 from bayes_mlfi.hidden.sampler.problem import Problem
 from bayes_mlfi.hidden.sampler.transport import Transport, fit_transport, place, transported_density
+from bayes_mlfi.hidden.spec import HiddenCareSpec
+from bayes_mlfi.progress import stage
 from bayes_mlfi.sampling import nuts
 from bayes_mlfi.sampling.density import Density
 from bayes_mlfi.sampling.settings import Sampling
 
-# Short steps carry the sampler into the thin arms where one weight stands in for another.
-_TARGET_ACCEPT = 0.99
-_THINNING = 2  # visits to those arms are rare and long, so every second draw says nearly as much
+# Short steps carry the sampler into the thin arms where one weight stands in for another. A
+# residual takes up what a weight misses, so its posterior has no such arms.
+_TARGET_ACCEPT, _WITH_RESIDUAL = 0.99, 0.85
+# Visits to those arms are rare and long. And in a normal posterior a step crosses to the far side,
+# which leaves the distance from the centre much as it was. So every second draw says nearly as much.
+_THINNING = 2
+
+
+def prepared(spec: HiddenCareSpec, data: Deaths) -> Problem:
+    """The problem, with any residual whitened at a mode's rates, and not at the crude ones."""
+    problem = Problem.of(spec, data)
+    if not problem.residuals:
+        return problem
+    with threadpool_limits(1), stage("Fitting the residual"):
+        return problem.whitened_at(spec, data, first_peak(problem))
 
 
 def sample(problem: Problem, sampling: Sampling) -> tuple[np.ndarray, xr.Dataset, list[Mode]]:
-    """The points drawn, (chain, draw, coordinate), the sampler's statistics, and the modes."""
-    rng = np.random.default_rng(sampling.seed)
+    """The whole points drawn, (chain, draw, coordinate), the sampler's statistics, and the modes."""
     with threadpool_limits(1):  # the matrices are small, and sums must not depend on the cores
-        modes = find_modes(problem, rng)
-        first, transport = modes[0], fit_transport(problem, modes[0], rng)
-        # A climb stops at the first peak, but chains can cross a low pass to a heavier one.
-        scouting = Sampling(sampling.seed, draws=100, tune=100, target_accept=0.9, progress=False)
-        ends = _run(problem, transport, scouting, maxdepth=6)[0][:, -1]
+        modes, transport = _straightened(problem, sampling.seed)
+    target_accept = _WITH_RESIDUAL if problem.residuals else _TARGET_ACCEPT
+    longer = replace(sampling, draws=_THINNING * sampling.draws)
+    points, stats = _run(problem, transport, longer, target_accept=target_accept)
+    return points[:, _THINNING - 1 :: _THINNING], _thinned(stats), modes
+
+
+def _straightened(problem: Problem, seed: int) -> tuple[list[Mode], Transport]:
+    rng = np.random.default_rng(seed)
+    modes = find_modes(problem, rng)
+    first, transport = modes[0], fit_transport(problem, modes[0], rng)
+    # A climb stops at the first peak, but chains can cross a low pass to a heavier one.
+    scouting = Sampling(seed, draws=100, tune=100, target_accept=0.9, progress=False)
+    with stage("Looking for other modes"):
+        ends = _run(problem, transport, scouting, maxdepth=6)[0][:, -1, : len(first.point)]
         if problem.at_sigma:
             ends[:, problem.at_sigma] = first.point[problem.at_sigma]
         modes = modes_uphill_of(problem, ends, modes)
-        if modes[0].log_mass > first.log_mass + 1:
-            transport = fit_transport(problem, modes[0], rng)
-    longer = replace(sampling, draws=_THINNING * sampling.draws)
-    points, stats = _run(problem, transport, longer, target_accept=_TARGET_ACCEPT)
-    return points[:, _THINNING - 1 :: _THINNING], _thinned(stats), modes
+    if modes[0].log_mass > first.log_mass + 1:
+        transport = fit_transport(problem, modes[0], rng)
+    return modes, transport
 
 
 def _run(
     problem: Problem, transport: Transport, sampling: Sampling, **options: Any
 ) -> tuple[np.ndarray, xr.Dataset]:
-    density, size = Density.of(_density, (tuple(transport), tuple(problem))), len(transport.centre)
-    draws, stats = nuts.sample(density, lambda rng: rng.normal(size=size), sampling, **options)
-    return np.array([[place(z, *transport)[0] for z in chain] for chain in draws]), stats
+    density, own = Density.of(_density, (tuple(transport), tuple(problem))), len(transport.centre)
+    size = own + problem.residuals
+    points, stats = nuts.sample(density, lambda rng: rng.normal(size=size), sampling, **options)
+    points[..., :own] = [[place(z[:own], *transport)[0] for z in chain] for chain in points]
+    return points, stats
 
 
 @kernel

@@ -22,6 +22,7 @@ from bayes_mlfi.hidden.sampler.density import log_posterior
 from bayes_mlfi.hidden.sampler.modes import Mode
 from bayes_mlfi.hidden.sampler.problem import Problem
 from bayes_mlfi.hidden.survival import Array
+from bayes_mlfi.progress import each
 
 _KNEE = 2.0  # where a weight turns from exponential to linear, in sds of its likelihood
 _ROUNDS, _DRAWS = 12, 1200
@@ -110,11 +111,20 @@ def _pull_back(
 def transported_density(
     z: Array, transport: tuple[Array, ...], problem: tuple[Array, ...]
 ) -> tuple[float, Array]:
-    """The log posterior density of z, (coordinate,), and its gradient."""
+    """The log posterior density of z, (coordinate,), and its gradient.
+
+    Any coordinates after the transport's are the residual's, which need no straightening.
+    """
     _, order, _, shift, log_scale = transport
-    point, log_jacobian, _, bounded, slopes = place(z, *transport)
-    value, d_point = log_posterior(point, *problem)
-    return value + log_jacobian, _pull_back(d_point[order], z, bounded, slopes, shift, log_scale)
+    own, whole = z[: len(order)], z.copy()
+    point, log_jacobian, _, bounded, slopes = place(own, *transport)
+    for i in range(len(order)):
+        whole[i] = point[i]
+    value, gradient = log_posterior(whole, *problem)
+    d_own = _pull_back(gradient[order], own, bounded, slopes, shift, log_scale)
+    for i in range(len(order)):
+        gradient[i] = d_own[i]
+    return value + log_jacobian, gradient
 
 
 def fit_transport(problem: Problem, mode: Mode, rng: np.random.Generator) -> Transport:
@@ -126,7 +136,7 @@ def fit_transport(problem: Problem, mode: Mode, rng: np.random.Generator) -> Tra
     # For each feature: the last coordinate in it, and its usual size if it is to be shrunk.
     sizes = [[0, spread[i] ** 2, *spread[i] * spread[: i + 1]] for i in range(terms)]
     sizes = [[0], *sizes, *[[0]] * (size - terms)]
-    source = np.repeat(np.arange(-1, size), [len(each) for each in sizes])
+    source = np.repeat(np.arange(-1, size), [len(own) for own in sizes])
     shift_ridge, scale_ridge = (
         1e-4 * np.concatenate(sizes) ** 2 + 1e-12,
         0.1 * np.r_[0, spread] ** 2,
@@ -136,7 +146,7 @@ def fit_transport(problem: Problem, mode: Mode, rng: np.random.Generator) -> Tra
     loose = np.flatnonzero(np.exp(transport.log_scale[:terms, 0]) > _LOOSE)
     held_out = rng.normal(size=(_DRAWS // 4, size))
     score = _score(problem, transport, held_out)
-    for turn in range(_ROUNDS):
+    for turn in each("Straightening the posterior", range(_ROUNDS)):
         z = rng.normal(size=(_DRAWS // 2, size)) * min(0.6 + 0.15 * turn, 1)
         if turn >= 4:  # the sampler will go further into the tails than a normal does
             z[:, loose] *= rng.choice([1.2, 1.2, 2.0], size=(len(z), 1))
