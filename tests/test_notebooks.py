@@ -8,6 +8,7 @@ from nbclient import NotebookClient
 NOTEBOOKS = sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
 SMALL = {
     "DRAWS": 100,
+    "COHORTS": [1925, 1930],
     "MODEL": "sherris-wei-3",
     "PEOPLE": 3000,
     "PAPERS": ["li-shao-sherris"],

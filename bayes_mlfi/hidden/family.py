@@ -56,6 +56,15 @@ def goodness_of_fit(posterior: HiddenCarePosterior, prevalence: bool) -> pd.Data
     return cells[["age", "year", "period", "cohort", "exposure", "observed", "expected"]]
 
 
+def prevalence(
+    posterior: HiddenCarePosterior, data: Deaths | None, times: Sequence[float] | None
+) -> pd.DataFrame:
+    raise InputError(
+        "That needs people who are followed, and this model has totals. To set its survey beside "
+        "the fit, use hidden.cohorts(fit).survey(), or cohorts --show survey."
+    )
+
+
 def log_likelihood(posterior: HiddenCarePosterior, data: Deaths | None) -> xr.DataArray:
     spec, draws, data = posterior.spec, posterior.arrays(), posterior.deaths()
     if spec.survey == Survey():  # programs written for the paper's model expect its cells alone

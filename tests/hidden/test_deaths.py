@@ -182,7 +182,8 @@ def test_a_survey_is_told_by_its_columns_and_summed_by_cell():
         ({"cases": 6}, "more cases than people"),
         ({"year": 2001}, "outside"),
         ({"year": 1997, "age": 106}, "before age 107"),
-        ({"age": "108+"}, "open age group"),
+        ({"age": ["108+", "108+", "109"]}, "overlap"),
+        ({"age": "109-108"}, "a band such as"),
     ],
 )
 def test_a_survey_that_the_model_cannot_explain_is_refused(changes, message):

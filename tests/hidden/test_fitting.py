@@ -108,7 +108,8 @@ def test_each_check_warns_of_what_it_looks_for(alone, surveyed):
     spec, draws, cells = MODEL._spec, alone._posterior.arrays(), alone._posterior.totals()
     noisy = cells.assign(events=cells["events"] * np.resize([0.95, 1.05], len(cells)))
     assert "negative-binomial" in _overdispersion(spec, draws, noisy).message
-    assert _survey(surveyed._posterior.table("survey").eval("cases = 2 * cases")).level == "warning"
+    doubled = surveyed._posterior.table("survey").eval("cases = 2 * cases")
+    assert _survey(draws, doubled).level == "warning"
     harmless = draws | {name: draws[name] / 50 for name in ("c0a", "c0b", "beta1", "beta2")}
     assert [_care_is_worse(spec, one).level for one in (draws, harmless)] == ["ok", "warning"]
     process = {"m": np.array([0.02]), "sigma": np.array([0.02])}
@@ -144,6 +145,7 @@ def test_a_saved_fit_answers_on_the_command_line(alone, tmp_path, capsys):
         assert main([command, str(tmp_path / "fit.nc"), *options, "--draws", "50", "--csv"]) == 0
         return pd.read_csv(io.StringIO(capsys.readouterr().out))
 
+    assert len(run("cohorts", "--show", "forecast", "--until", "2011")) == 2 * 60
     for table in "rates", "mortality", "portfolio", "movement", "sensitivity":
         assert len(run("cohorts", "--show", table, "--born", "1920"))
     assert run("cohorts", "--show", "factor", "--until", "2030")["year"].max() == 2030
@@ -155,7 +157,7 @@ def test_a_saved_fit_answers_on_the_command_line(alone, tmp_path, capsys):
 
 def test_the_report_draws_the_observed_rates_of_a_fit(frailty):
     sections = chapters(frailty._posterior)["Hidden care"]
-    assert len(sections) == 6
+    assert len(sections) == 7
     cells = mlfi.hidden.cohorts(frailty).mortality(1900)
     np.testing.assert_allclose(sections[0].content.axes[0].lines[1].get_ydata(), cells["observed"])
 
