@@ -75,3 +75,11 @@ def test_the_noise_of_10000_lives_accounts_for_the_life_care_annuitys_sd(cells):
     noisy = re.search(r"ours is then ([\d,]+)", cell["note"])[1]
     assert cell["computed"] < 400
     assert float(noisy.replace(",", "")) == pytest.approx(1051, rel=0.05)
+
+
+def test_the_frailty_premiums_are_within_three_quarters_of_a_percent(cells):
+    """They have next to no simulation noise. At 4%, rates that are all 2% high would pass."""
+    levels = cells[(cells["kind"] == "level") & cells["column"].str.endswith("frailty")]
+    premiums = levels[levels["table"].astype(int) >= 9]
+    assert len(premiums) > 50
+    np.testing.assert_allclose(premiums["computed"], premiums["published"], rtol=0.0075)
