@@ -67,6 +67,9 @@ class Model:
     population, knots
         For hidden care: the sex, ages and cohorts that are fitted, and the ages at which the rates
         bend. docs/hidden-care.md has these and its priors.
+    drift, in_care, residual
+        For hidden care: whether the factor's drift is its ``"own"``, whether death in care is an
+        ``"excess"``, and the sizes of what the splines miss. By default they are as in the paper.
 
     Examples
     --------
@@ -261,8 +264,8 @@ def model(source: PathLike, **changes: Any) -> Model:
     Parameters
     ----------
     source
-        ``"sherris-wei-3"``, ``"sherris-wei-5"``, ``"li-shao-sherris"``, ``"gourieroux-lu"``, or a
-        TOML file.
+        ``"sherris-wei-3"``, ``"sherris-wei-5"``, ``"li-shao-sherris"``, ``"gourieroux-lu"``,
+        ``"hidden-care"``, or a TOML file.
     **changes
         Keys of `Model` to change, such as ``variant="trend"``. Tables are merged key by key.
 
