@@ -22,7 +22,8 @@ _WIDE = 15  # years, over which a death rate's mean is a tenth more than its val
 _BANDED = "labelled bands"
 _BANDS = (
     'If each is the first age of a band, give the bands as labels such as "60-64", or set '
-    "age_band = {0} in the model's [data] table. If not, set age_band = 1."
+    "age_band = {0} in the model's [data] table; an open last band needs its label, as in "
+    '"85+". If not, set age_band = 1.'
 )
 
 

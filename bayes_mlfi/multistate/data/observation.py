@@ -42,8 +42,15 @@ def tally_visits(visits: Visits, spec: Spec, findings: Findings) -> None:
     _tally_deaths(visits.person[opens], start, stop, np.where(dead, target, -1), findings)
     if "at risk" in findings.tallies:
         _tally_waves(visits, spec, findings)
-    deaths = stop[dead & timed]
-    if len(deaths) >= ENOUGH and (deaths % 1 == 0).mean() > 0.9 and (start % 1 == 0).mean() < 0.2:
+    _check_deaths_by_year(stop[dead & timed], start, findings)
+
+
+def _check_deaths_by_year(deaths: np.ndarray, start: np.ndarray, findings: Findings) -> None:
+    if (
+        min(len(deaths), len(start)) >= ENOUGH
+        and (deaths % 1 == 0).mean() > 0.9
+        and (start % 1 == 0).mean() < 0.2
+    ):
         findings.alarm(
             "Deaths dated at the very start of a year, though visits are not: {}. If only the year is "
             "known, that is half a year too early. Date each in the middle of its year, or of the part "
@@ -71,6 +78,7 @@ def tally_stays(stays: Stays, spec: Spec, findings: Findings) -> None:
     target = spec.ends[1][stays.transition]
     dead = (stays.transition >= 0) & spec.members(spec.absorbing)[target]
     _tally_deaths(stays.person, stays.start, stays.stop, np.where(dead, target, -1), findings)
+    _check_deaths_by_year(stays.stop[dead], stays.stop[~dead], findings)
 
 
 def tally_counts(cells: pd.DataFrame, spec: Spec, findings: Findings) -> None:

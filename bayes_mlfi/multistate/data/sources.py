@@ -119,7 +119,11 @@ def _sheet(table: pd.DataFrame, spec: Spec) -> Sheet:
         unit = units.get((mstate | spec.columns).get(name, name).casefold())
         if unit and name in sheet and sheet.frame[name].dtype.kind in "iuf":
             sheet = sheet.assign(**{name: sheet.frame[name] / PER_YEAR[unit]})
-    return replace(sheet, codes=spec.data.codes, facts=table.attrs.get("survey_facts", {}))
+    # A column declared a number holds numbers, whatever its labels say.
+    labels = {k: v for k, v in sheet.labels.items() if spec.data.types.get(k) != "number"}
+    return replace(
+        sheet, labels=labels, codes=spec.data.codes, facts=table.attrs.get("survey_facts", {})
+    )
 
 
 def _alike(frames: list[pd.DataFrame]) -> list[pd.DataFrame]:

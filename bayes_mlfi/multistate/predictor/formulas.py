@@ -16,7 +16,7 @@ from bayes_mlfi.limits import LIMITS, enforce
 
 ARITHMETIC = ("log", "log10", "log1p", "exp", "sqrt", "abs", "minimum", "maximum")
 FUNCTIONS = ("bs", "cr", "poly", "C", "I", "center", "scale", *ARITHMETIC)
-_MOST_PRODUCTS = 20_000  # of terms, that multiplying out may take; repeats are dropped only after
+_MOST_PRODUCTS = 50_000  # of terms, that multiplying out may take; repeats are dropped only after
 _SYNTAX = (
     *(ast.Expression, ast.Call, ast.keyword, ast.Name, ast.Load, ast.Constant, ast.List, ast.Tuple),
     *(ast.BinOp, ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Pow, ast.BitAnd, ast.BitOr),

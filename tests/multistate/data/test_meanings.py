@@ -139,6 +139,8 @@ def test_a_labelled_missing_code_is_never_a_number(tmp_path, code, text):
         read(tmp_path / "a.dta", formula="bmi")
     cells = read(tmp_path / "a.dta", formula="bmi", data={"carry_forward": True}).cells
     assert cells[["bmi", "exposure"]].to_numpy().tolist() == [[25, 2], [90, 1]]
+    declared = read(tmp_path / "a.dta", formula="bmi", data={"types": {"bmi": "number"}}).cells
+    assert set(declared["bmi"]) == {25, code, 90}
 
 
 @pytest.mark.parametrize("labels", [("stable", "declined"), ("not missing", "missing")])

@@ -328,3 +328,19 @@ def test_a_wave_that_was_recorded_differently_is_named(spoil, message):
     model = ILLNESS | {"transitions": [*ILLNESS["transitions"], "Ill -> Well"], "formula": "female"}
     said = warned(spoil(with_illness(survey()).eval("female = id % 2")), **model)
     assert message in said if message else said == ""
+
+
+@pytest.mark.parametrize("by_year", [False, True])
+def test_deaths_dated_by_year_are_named_in_spells_too(by_year):
+    rng = np.random.default_rng(0)
+    start, dies = 2000 + rng.random(400), np.arange(400) % 2 == 0
+    stop = start + 1 + 8 * rng.random(400)
+    spells = {
+        "id": range(400),
+        "start": start,
+        "stop": np.where(dies & by_year, np.floor(stop), stop),
+    }
+    spells |= {"from": "Alive", "to": np.where(dies, "Dead", None)}
+    assert (
+        "at the very start of a year" in warned(pd.DataFrame(spells), likelihood="exact")
+    ) == by_year
