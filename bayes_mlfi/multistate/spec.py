@@ -1,7 +1,7 @@
 """The multi-state latent factor intensity model, as plain data."""
 
 from collections.abc import Iterator
-from typing import Any, Literal, Self
+from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 from pydantic import Field, StrictInt, field_validator, model_validator
@@ -55,6 +55,7 @@ class Spec(ModelSpec):
     priors: Priors = Priors()
     hrs: Hrs = Hrs()
     survey: Survey = Survey()
+    reads_histories: ClassVar[bool] = True
 
     @model_validator(mode="before")
     @classmethod

@@ -1,11 +1,19 @@
 """What shared code may know of any family's model."""
 
 from abc import abstractmethod
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal, Self
 
+from pydantic import model_validator
+
+from bayes_mlfi.errors import InputError
 from bayes_mlfi.spec.calendar import Time
 from bayes_mlfi.spec.reading import Reading
 from bayes_mlfi.spec.states import StateSpace
+
+_OF_HISTORIES = (
+    *("epoch", "until", "whole_ages", "age_band"),
+    *("blank_state", "carry_forward", "types", "missing"),
+)
 
 
 class ModelSpec(StateSpace):
@@ -16,6 +24,16 @@ class ModelSpec(StateSpace):
     noise: Literal["poisson", "negative-binomial"]
     columns: dict[str, str] = {}
     data: Reading = Reading()
+    reads_histories: ClassVar[bool] = False
+
+    @model_validator(mode="after")
+    def _check_reading(self) -> Self:
+        for key in () if self.reads_histories else _OF_HISTORIES:
+            if getattr(self.data, key):
+                raise InputError(
+                    f"A {self.family} model has no use for {key} under [data]. Remove it."
+                )
+        return self
 
     @classmethod
     def upgraded(cls, tables: dict[str, Any], saved_format: int) -> dict[str, Any]:

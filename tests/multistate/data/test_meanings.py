@@ -292,6 +292,11 @@ def test_a_stata_file_can_be_in_a_korean_code_page(tmp_path):
     assert read_table(path, reading)["town"].tolist() == ["서울"]
 
 
+def test_an_option_that_the_family_would_ignore_is_refused():
+    with pytest.raises(mlfi.InputError, match="no use for until"):
+        mlfi.model("gourieroux-lu", data={"until": 2008})
+
+
 def test_a_choice_can_be_typed_in_any_case():
     typed = mlfi.model("sherris-wei-3", variant="TREND", data={"unit": "Months"})
     assert typed == mlfi.model("sherris-wei-3", variant="trend", data={"unit": "months"})
