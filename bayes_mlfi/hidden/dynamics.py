@@ -67,11 +67,12 @@ class HiddenCareDynamics:
         earlier, entry = np.split(entry, [len(joined_earlier)])
         return Chain(graph, segment, probability, start, entry, earlier)
 
-    def rates(self, profile: int, draws: slice) -> np.ndarray:
+    def rates(self, profile: int, draws: slice, start: np.ndarray | None = None) -> np.ndarray:
         """(month, transition, draw). Death in care is the mean over those in care, if any are."""
         onset, death, care, joins = self._rates(profile, draws)
         chain, nodes = self.chain(profile, draws), care.shape[1]
-        autonomous, in_care = chain.start[AUTONOMOUS], chain.start[chain.graph.state == CARE]
+        start = chain.start if start is None else start
+        autonomous, in_care = start[AUTONOMOUS], start[chain.graph.state == CARE]
         found = []
         for s in chain.segment:
             total, mean = in_care.sum(axis=0), care[s, joins[s]].copy()
@@ -184,6 +185,8 @@ def _cautions(spec: HiddenCareSpec, profiles: Sequence[Profile]) -> list[str]:
                 f"The projection is of people born in {born:g}, far outside the data's {first} to "
                 f"{last}. The result is an extrapolation."
             )
+        if profile.mix:
+            continue
         if profile.start[CARE] and profile.age - (profile.duration or 0) < onset:
             found["early"] = (
                 f"In this model nobody enters care before {onset}, so an earlier entry has the "

@@ -43,6 +43,10 @@ class HiddenCarePosterior(Posterior):
         synthetic = (SYNTHETIC,) * (SYNTHETIC in record.caveats)
         return Deaths(cells, survey, record.data, str(record.data_hash), synthetic)
 
+    @property
+    def youngest_age(self) -> float:
+        return self.spec.population.ages[0]
+
 
 def hidden_care(posterior: Posterior) -> HiddenCarePosterior:
     """The posterior, if it is of this family."""

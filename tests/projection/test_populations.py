@@ -225,3 +225,11 @@ def test_the_table_of_a_paper_comes_in_three_formats():
     assert table.to_csv().startswith("age,female,total,total_lower,total_upper,healthy,")
     with pytest.raises(mlfi.InputError, match="some of the living states"):
         fit.project(age=65, female=0).health_table(["H", "D"])
+
+
+def test_hidden_cares_stable_population_is_the_rest_of_a_cohort_from_its_first_age():
+    fit, frozen = mlfi.published("gourieroux-lu", "semi-markov"), {"year": 2000, "basis": "period"}
+    born, later = fit.project(50, **frozen), fit.project(85, state="stable", **frozen)
+    for name in ("prevalence", "rates"):
+        expected = getattr(born, name)().mean().to_numpy()[12 * 35 :]
+        assert getattr(later, name)().mean().to_numpy() == pytest.approx(expected)
