@@ -56,6 +56,17 @@ class Model:
         covariate), ``trend`` (sd 0.05 per year), and ``log_dispersion`` (mean -2.3, sd 1), as in
         ``{"trend": {"sd": 0.02}}``. The loadings share a ``loading_scale``, which is half-normal
         (sd 0.1 per square root of a year), unless you state a fixed prior for ``loading``.
+    duration
+        For rates that depend on the time spent in a state: its ``states``, and either ``bands`` of
+        years or a number of unseen ``phases``. By default they do not.
+    misclassified, first_state
+        Wrong answers, as in ``["Well as Ill"]``, by default none; and whether a person's first
+        state is then ``"estimated"``, the default, or ``"known"``.
+    person_effect
+        Whether each person has an unseen effect on every rate; by default not.
+    survey
+        The columns of the ``weight``, ``cluster`` and ``stratum``, and whether to ``adjust``
+        intervals for them. By default a column named ``weight`` is used; ``False`` ignores it.
     columns, data, hrs
         How to read your files (docs/data.md) and the HRS (the options of `read_hrs`).
     extends
