@@ -135,7 +135,8 @@ def _book(args: argparse.Namespace, by: list[str] | None = None) -> "Portfolio":
     except ValueError:
         policies = args.policies
     terms, profile = contract.terms_of(args, fit), options.profile_of(args)
-    book = fit.portfolio(policies, premium=args.premium, **terms, **profile | {"by": by})
+    profile.update(premium=args.premium, by=by)
+    book = fit.portfolio(policies, **terms, **profile)
     contract.warn_of_defaults(args, terms["product"])
     return book
 

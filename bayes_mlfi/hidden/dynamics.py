@@ -192,7 +192,8 @@ def _cautions(spec: HiddenCareSpec, profiles: Sequence[Profile]) -> list[str]:
                 f"In this model nobody enters care before {onset}, so an earlier entry has the "
                 "death rates of one at that age."
             )
-        if profile.start[CARE] and profile.duration is None and spec.variant != "markov":
+        untimed = profile.duration is None and not profile.longest_stay
+        if profile.start[CARE] and untimed and spec.variant != "markov":
             found["duration"] = (
                 "No duration was given, so the stay in care is taken to have just begun. Give "
                 "duration (--duration), the years already spent in it."

@@ -75,6 +75,7 @@ def test_months_in_care_before_the_start_are_the_duration(hidden):
     assert round(price) == 44_065
     book = hidden.portfolio(pd.DataFrame({"in_state": [60], "count": 999}), cover, age=85, **start)
     assert book.means.item() == pytest.approx(999 * price)
+    assert "No duration" not in " ".join(book.notes)
 
 
 def test_a_table_rounds_a_duration_as_a_single_policy_does(hidden):
