@@ -165,14 +165,15 @@ def reserves(args: argparse.Namespace) -> None:
     """The reserve in each state at each policy anniversary."""
     life, terms = _projected(args)
     parts = life.reserves(premium=args.premium or 0.0, in_state=args.in_state, split=True, **terms)
-    result = parts if args.split else parts.sel(part="reserve")
+    part = str(parts.draws.dims[-2])
+    result = parts if args.split else parts.sel({part: "reserve"})
     if args.split or args.wide or args.variance or args.contrast or "assumptions" not in terms:
         show_result(result, args)
         return
     table = result.summary()
     first = ["month", "state", *table.columns[-4:]]
     for name in ("benefits", "expenses", "premiums"):
-        table[name] = parts.sel(part=name).mean().to_numpy().ravel()
+        table[name] = parts.sel({part: name}).mean().to_numpy().ravel()
     show(table.dropna(subset="mean"), args.csv, first)  # an older profile ends sooner
 
 

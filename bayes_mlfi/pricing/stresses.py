@@ -44,7 +44,7 @@ class Shock:
         return ", ".join(told) or "none"
 
     def applied(self, book: Book) -> Book:
-        """The book under the shock, on the same draws."""
+        """The book under the shock, on the same draws and from the same mix of states."""
         stress, contract = self.stress, book.contract
         kinds = transitions_by_kind(contract)
         scales = [{t: own} for key, own in stress.scale.items() for t in kinds.get(key, [key])]
@@ -56,7 +56,7 @@ class Shock:
             assumptions=replace(contract.assumptions, lapse=rates.tolist()),
             interest=shifted(contract.interest, stress.interest),
         )
-        setting = replace(book.setting, scenario=scenario)
+        setting = replace(book.setting, scenario=scenario, before=book.setting.scenario)
         return replace(book, contract=contract, setting=setting, mass_lapse=stress.mass_lapse)
 
 

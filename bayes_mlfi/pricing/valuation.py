@@ -163,9 +163,10 @@ class Projection(Demography):
         life, contract = self._terms(product, interest, waived, months, assumptions, stay)
         charged, reserves = life._charged(contract, premium), Reserves(contract, stay)
         labels = {"month": self._months()[:-1:12], "state": list(contract.space.living)}
+        part = "reserve_part" if "part" in self.profiles.coords else "part"  # a covariate's name
         result = life._result(
             lambda dynamics, i, draws: reserves.means(dynamics.chain(i, draws), charged[i]),
-            labels | {"part": [*PARTS, "reserve"]},
+            labels | {part: [*PARTS, "reserve"]},
             lambda dynamics, i, draws: reserves.variances(dynamics.chain(i, draws), charged[i]),
         )
         durations = [one.duration for one in self.profiles.each if one.duration is not None]
@@ -177,7 +178,7 @@ class Projection(Demography):
         ]
         stayed = f", {stay} months into each state" * bool(stay)
         notes = life._notes(contract, charged, cautions[:1], stayed, reserves=True)
-        return replace(result if split else result.sel(part="reserve"), notes=notes)
+        return replace(result if split else result.sel({part: "reserve"}), notes=notes)
 
     def cash_flows(
         self,

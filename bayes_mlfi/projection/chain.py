@@ -99,6 +99,7 @@ class Setting:
     basis: Literal["cohort", "period"] = "cohort"
     scenario: Scenario = field(default_factory=Scenario)
     path: int = 0  # another value gives the same parameter draws other futures of the factor
+    before: Scenario | None = None  # what a population has lived under, if a shock begins now
 
     def __post_init__(self) -> None:
         if finite("max_age", self.max_age, 0) > OLDEST:

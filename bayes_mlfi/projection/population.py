@@ -113,8 +113,9 @@ def _lived(profile: Profile, youngest: float) -> int:
 
 def _frozen(setting: Setting) -> Setting:
     """The starting year's rates, with its multipliers. Outside tables seldom go back to birth."""
-    scale = {name: float(np.ravel(by)[0]) for name, by in setting.scenario.scale.items()}
-    scenario = replace(setting.scenario, scale=scale, tables={})
+    lived = setting.before or setting.scenario
+    scale = {name: float(np.ravel(by)[0]) for name, by in lived.scale.items()}
+    scenario = replace(lived, scale=scale, tables={})
     return replace(setting, basis="period", scenario=scenario)
 
 

@@ -24,7 +24,6 @@ _LABELS = {"age": "start_age", "year": "start_year", "state": "start_state"}
 _TAKEN = (
     *("quantity", "product", "month", "draw", "duration", "profile", "lifetime"),
     *("mean", "sd", "lower", "upper", "parameter", "individual", "total"),
-    *("part", "age_band"),
 )
 
 
