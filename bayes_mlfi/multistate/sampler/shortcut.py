@@ -48,7 +48,9 @@ class _Attempt:
         """What a likelihood takes at every draw, or at `about` so many."""
         terms = self.run.terms
         parts = (terms["effects"], terms["levels"], terms.get("latent", self.run.points[..., :0]))
-        found = [at for chain in zip(*parts, strict=True) for at in zip(*chain, strict=True)]
+        found: list[tuple[np.ndarray, ...]] = [
+            at for chain in zip(*parts, strict=True) for at in zip(*chain, strict=True)
+        ]
         return found[:: max(len(found) // about, 1)] if about else found
 
     def log_weights(self, exact: ExactLikelihood, about: int | None = None) -> np.ndarray:
