@@ -9,12 +9,13 @@ import bayes_mlfi as mlfi
 HERE = Path(__file__).parent
 
 
-# Both are short fits of synthetic data. The premiums are those that the saving release gave.
+# All are short fits of synthetic data. The premiums are those that the saving release gave.
 @pytest.mark.parametrize(
     ("name", "covariates", "terms", "premiums"),
     [
         ("format-1-multi-state.nc", {"sex": "woman", "female": 1}, 28, [91621.66673, 165898.84215]),
         ("format-1-hidden-care.nc", {}, 80, [26286.64920, 156191.46473]),
+        ("format-2-multi-state.nc", {"female": 1}, 49, [70627.41543, 171538.8352]),
     ],
 )
 def test_a_released_fit_opens_whole(name, covariates, terms, premiums, tmp_path):
@@ -35,3 +36,13 @@ def test_a_released_model_file_is_still_the_same_model():
         mlfi.model(HERE / "format-1-model.toml", survey={"adjust": False})
         == mlfi.load(HERE / "format-1-multi-state.nc").model
     )
+
+
+def test_format_2_keeps_its_model_its_mix_and_its_design():
+    fit = mlfi.load(HERE / "format-2-multi-state.nc")
+    assert fit.model == mlfi.model(HERE / "format-2-model.toml")
+    life = fit.project(
+        age=65, year=2000, state="observed", scenario=mlfi.Scenario(factor="last"), female=1
+    )
+    assert life.expectancy().mean().to_numpy()[:2] == pytest.approx([19.78182, 16.068866])
+    assert fit.design_effects().notna().all(axis=None)

@@ -71,25 +71,25 @@ def uses(text: str) -> Iterator[tuple[str, str]]:
 @lru_cache
 def idle_arithmetic(text: str) -> tuple[str, ...]:
     """A sentence for each operator that looks like arithmetic, and does nothing to the terms."""
-    found = []
+    found: dict[Any, tuple[str, str]] = {}
     for node in _operations(text):
         symbol = node.operator.symbol
         if len(node.args) != 2 or symbol not in ("**", "^", "-", "*", ":"):
             continue
         left, right = (_terms_of(side) for side in node.args)
         if symbol == "-" and len(right) == 1 and right[0] not in left and right != ["1"]:
-            idle = f"{left[-1]} - {right[0]}" if left else None
+            if left:
+                found[node] = symbol, f"{left[-1]} - {right[0]}"
         elif len(left) == 1 and symbol in ("**", "^") and right != ["1"]:
-            idle = f"{left[0]}**{right[0]}"
-        else:
-            squared = symbol in "*:" and len(left) == 1 and left == right
-            idle = f"{left[0]} * {left[0]}" if squared else None
-        if idle:
-            found.append(
-                f"In the formula {text!r}, {symbol} acts on terms and is not arithmetic, so it "
-                f"changes nothing here. To calculate with a column, write I({idle})."
-            )
-    return tuple(dict.fromkeys(found))
+            inner = found.pop(node.args[0], None)  # (age - 65)**2 is one calculation
+            found[node] = symbol, f"{f'({inner[1]})' if inner else left[0]}**{right[0]}"
+        elif symbol in "*:" and len(left) == 1 and left == right:
+            found[node] = symbol, f"{left[0]} * {left[0]}"
+    return tuple(
+        f"In the formula {text!r}, {symbol} acts on terms and is not arithmetic, so it "
+        f"changes nothing here. To calculate with a column, write I({idle})."
+        for symbol, idle in dict.fromkeys(found.values())
+    )
 
 
 def _terms_of(node: Any) -> list[str]:

@@ -308,6 +308,7 @@ def test_a_choice_can_be_typed_in_any_case():
         ("age + age**2", "I(age**2)"),
         ("age^2", "I(age**2)"),
         ("age - 65", "I(age - 65)"),
+        ("age + (age - 65)**2", "I((age - 65)**2)"),
         ("age*age", "I(age * age)"),
         ("age + I(age**2)", None),
         ("(age + x)**2 - age:x", None),
