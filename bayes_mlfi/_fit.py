@@ -429,6 +429,9 @@ class Fit:
     def save(self, path: PathLike) -> None:
         """Write one netCDF file, which holds no person's rows. A failure leaves any old file whole.
 
+        Small totals are not suppressed, so a rare combination of categories can show one person's
+        survey weight. Check the data provider's rules before passing the file on.
+
         Parameters
         ----------
         path

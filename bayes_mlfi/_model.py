@@ -185,7 +185,8 @@ class Model:
             By default 0.9, or 0.99 for hidden care. Raise it towards 1 for smaller steps, if draws
             diverge.
         method
-            For the panel likelihood: ``"nuts"``, ``"shortcut"``, or by default ``"auto"`` to go by
+            For the panel likelihood, and exact histories fitted by stay (with a person effect or a
+            continuous covariate): ``"nuts"``, ``"shortcut"``, or by default ``"auto"`` to go by
             the size.
         progress
             Whether to show each long stage with the time left, as it does by default.

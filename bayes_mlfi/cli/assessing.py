@@ -57,7 +57,11 @@ def register(commands: options.Commands) -> None:
     for name, default in {"seed": 0, "draws": 500, "tune": 500, "chains": 2}.items():
         each.add_argument(f"--{name}", type=int, help=f"({default})")
     each.add_argument("--target-accept", type=float, help="raise it towards 1 if draws diverge")
-    each.add_argument("--method", choices=["auto", "nuts", "shortcut"], help="for panel (auto)")
+    each.add_argument(
+        "--method",
+        choices=["auto", "nuts", "shortcut"],
+        help="for panels, and exact histories fitted by stay (auto)",
+    )
 
 
 def compare(args: argparse.Namespace) -> None:

@@ -64,7 +64,9 @@ def add_sampling(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--chains", type=int, help="(4)")
     group.add_argument("--target-accept", type=float, help="raise it towards 1 if draws diverge")
     group.add_argument(
-        "--method", choices=["auto", "nuts", "shortcut"], help="for the panel likelihood (auto)"
+        "--method",
+        choices=["auto", "nuts", "shortcut"],
+        help="for panels, and exact histories fitted by stay (auto)",
     )
 
 

@@ -224,6 +224,11 @@ class Spec(ModelSpec):
         return phased or bool(self.misclassified) or self.person_effect
 
     @property
+    def has_person_effect(self) -> bool:
+        """Whether people differ unseen for life, so that survivors are selected."""
+        return self.person_effect
+
+    @property
     def errors(self) -> dict[str, tuple[int, int]]:
         """The true and the recorded state of each wrong answer, by position."""
         ends = (error_ends(text, self) for text in self.misclassified)

@@ -89,7 +89,9 @@ class Book:
     @property
     def _initial(self) -> np.ndarray:
         """(row,): the initial expense, which only a policy at its issue has yet to pay."""
-        return self.contract.assumptions.initial_expense * (self.policies.history.years == 0)
+        return self.contract.assumptions.initial_expense * np.where(
+            self.policies.history.in_force, 0, 1
+        )
 
     def _by_cohort(
         self, found: Valuation, group: np.ndarray, risk: bool

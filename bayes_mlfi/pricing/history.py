@@ -33,6 +33,11 @@ class History:
         """Whether the row says anything of its stay or its claims."""
         return (self.stays != UNKNOWN) | (self.paid != UNKNOWN)
 
+    @property
+    def in_force(self) -> np.ndarray:
+        """Whether the policy has a past, and so is not at its issue."""
+        return (self.years > 0) | (self.stays > 0) | (self.paid > 0)
+
 
 def read_history(
     sheet: Sheet,
@@ -79,7 +84,24 @@ def read_history(
         "'in_state' and 'months_paid' need the policy's own state, not a mix. Give it in 'state'.",
     )
     _check_claims(sheet, space, product, states, history, np.isnan(duration))
+    sheet.refuse(
+        (year == 1) & _has_claimed(space, product, states, history),
+        "'policy_year' is 1, so the policy is about to begin, yet 'months_paid' or 'in_state' says "
+        "that care was paid. Give the year that it begins next, or 0 in 'months_paid'.",
+    )
     return history
+
+
+def _has_claimed(
+    space: StateSpace, product: Product, states: np.ndarray, history: History
+) -> np.ndarray:
+    """By `months_paid`, or where that is blank by a stay in care that has outlasted the wait."""
+    claimed = history.paid > 0
+    for cover in product.parts:
+        if isinstance(cover, LongTermCare):
+            waited = care_states(cover, space)[states] & (history.stays >= max(cover.waiting, 1))
+            claimed |= waited & (history.paid == UNKNOWN)
+    return claimed
 
 
 def _check_claims(

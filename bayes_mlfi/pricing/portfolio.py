@@ -217,6 +217,7 @@ def value_portfolio(
         left_alive([found.averages[2] / read.lives], setting.max_age)
         or cut_off(posterior, dynamics_of, setting, profiles, contract)
     )
+    cautions += _of_policies_in_force(book)
     if not found.simulated.size and abs(found.skewness) > 1:
         cautions.append(
             f"A few claims could dominate the total (skewness {found.skewness:.1f}), so its value at "
@@ -239,6 +240,23 @@ def value_portfolio(
         _valuation=found,
         _by=names,
     )
+
+
+def _of_policies_in_force(book: Book) -> list[str]:
+    history, cautions = book.policies.history, []
+    undated = int((history.in_force & (history.years == 0)).sum())
+    if undated and book.contract.assumptions.initial_expense:
+        cautions.append(
+            f"In {undated:,} of the rows, 'in_state' or 'months_paid' is above 0 and 'policy_year' is "
+            "1 or missing. They are taken as in force, with no initial expense, but their lapses and "
+            "terms count from today. For a new policy, leave both blank."
+        )
+    if history.in_force.any() and book.posterior.spec.has_person_effect:
+        cautions.append(
+            "The person effect is taken afresh at the valuation, so the values of policies in force "
+            "leave out the selection since issue, and differ from their reserves."
+        )
+    return cautions
 
 
 def _described(book: Book) -> tuple[str, ...]:

@@ -12,7 +12,7 @@ from bayes_mlfi.errors import InputError
 from bayes_mlfi.posterior.draws import Posterior
 from bayes_mlfi.projection.chain import Chain, Dynamics, DynamicsOf, Graph, Profile, Setting
 from bayes_mlfi.spec.calendar import TOLERANCE
-from bayes_mlfi.spec.states import closure
+from bayes_mlfi.spec.states import closure, tidy_transition
 
 
 def with_mixes(
@@ -112,9 +112,17 @@ def _lived(profile: Profile, youngest: float) -> int:
 
 
 def _frozen(setting: Setting) -> Setting:
-    """The starting year's rates, with its multipliers. Outside tables seldom go back to birth."""
+    """The starting year's rates, with its multipliers. Outside tables seldom go back to birth.
+
+    So a transition that has one keeps the model's own rate, without the table's multiplier.
+    """
     lived = setting.before or setting.scenario
-    scale = {name: float(np.ravel(by)[0]) for name, by in lived.scale.items()}
+    outside = set(map(tidy_transition, lived.tables))
+    scale = {
+        name: float(np.ravel(by)[0])
+        for name, by in lived.scale.items()
+        if tidy_transition(name) not in outside
+    }
     scenario = replace(lived, scale=scale, tables={})
     return replace(setting, basis="period", scenario=scenario)
 

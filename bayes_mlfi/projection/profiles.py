@@ -118,8 +118,16 @@ def read_profiles(
     """A table's sheet, with any `extra` columns, and its checked profile columns."""
     covariates = spec.covariates
     names = (*OWN, *covariates, *extra, "id")
-    read = read_table(source, wanted=names, kinds=spec.data.types)
-    sheet = Sheet.of(read, names, {})
+    taken = {name.casefold() for name in covariates}
+    spellings = {
+        spelt: name
+        for name in extra
+        for spelt in (name.casefold().replace("_", gap) for gap in ("_", " ", "-", ""))
+        if "_" in name and spelt not in taken
+    }
+    read = read_table(source, wanted=(*names, *spellings), kinds=spec.data.types)
+    renames = _headers_of(read, spellings)
+    sheet = Sheet.of(read, names, renames)
     for name in ("age", *covariates * (not averaged)):
         if name not in sheet and name not in given:
             raise InputError(
@@ -130,7 +138,7 @@ def read_profiles(
     for name in given:
         if name in sheet:
             raise InputError(f"Give {name} as a column of the table, or as one value, not both.")
-    known = {name.casefold() for name in names}
+    known = {name.casefold() for name in (*names, *renames.values())}
     if unused := [repr(name) for name in sheet.headers if name.casefold() not in known]:
         warn(
             f"{sheet.source}: {naming('the column', 'the columns', unused)} went unused. The "
@@ -146,6 +154,17 @@ def read_profiles(
     if "duration" in sheet:
         table["duration"] = sheet.amounts("duration", needed=False)
     return sheet, table
+
+
+def _headers_of(table: pd.DataFrame, spellings: Mapping[str, str]) -> dict[str, str]:
+    """The user's header for each of our names that the table has in one of its `spellings`."""
+    found: dict[str, str] = {}
+    for header in map(str, table.columns):
+        if (name := spellings.get(header.casefold())) and found.setdefault(name, header) != header:
+            raise InputError(
+                f"{table.attrs['source']} has both {found[name]!r} and {header!r}. Keep one."
+            )
+    return found
 
 
 def _states(spec: ModelSpec, sheet: Sheet) -> np.ndarray:

@@ -55,6 +55,11 @@ class ModelSpec(StateSpace):
         return self.variant == "frailty"
 
     @property
+    def has_person_effect(self) -> bool:
+        """Whether people differ unseen for life, so that survivors are selected."""
+        return False
+
+    @property
     def calendar(self) -> Time | None:
         """The periods within which rates do not move with time; by default, calendar years."""
         return Time(origin=0)

@@ -201,3 +201,11 @@ def test_a_duration_needs_a_model_that_has_one_and_cannot_pass_the_age():
         fit_of(person=True).project(80, duration=1)
     with pytest.raises(mlfi.InputError, match="more than the age"):
         fit_of("bands").project(80, duration=90)
+
+
+def test_a_book_in_force_says_that_it_leaves_out_selection():
+    old, fit = pd.DataFrame({"policy_year": [5]}), fit_of(person=True)
+    with pytest.warns(UserWarning, match="selection since issue"):
+        fit.portfolio(old, COVER, age=98)
+    for book in (fit.portfolio(1, COVER, age=98), fit_of().portfolio(old, COVER, age=98)):
+        assert "selection since issue" not in " ".join(book.notes)

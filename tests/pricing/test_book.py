@@ -37,7 +37,7 @@ def test_a_policys_value_is_its_reserve_in_every_state_and_year(request, family)
     rows, variance = [], 0
     for year in (1, 2, 3, 6):
         life = fit.project(89.3 - year, 2011 - year, draws=3, **who)
-        for stay in (0, 2, 3, 9, 40):
+        for stay in (0, 2, 3, 9, 40) if year > 1 else (0,):
             reserves = life.reserves(PRODUCT, premium=80 * year, in_state=stay, **TERMS)
             reserves = reserves.sel(month=12 * year - 12)
             rows += [reserves.summary().assign(policy_year=year, in_state=stay, premium=80 * year)]
@@ -144,6 +144,8 @@ def test_a_variance_from_a_few_draws_is_near_that_from_all(five, monkeypatch):
     [
         ({"months_paid": 15}, "more than the cap, 14 months"),
         ({"months_paid": 13, "policy_year": 1}, "more months than the policy has run"),
+        ({"months_paid": 2, "policy_year": 1}, "about to begin"),
+        ({"policy_year": 1}, "about to begin"),
         ({"in_state": 1200}, "longer than the person has lived"),
         ({"in_state": 2.5}, "whole number of months"),
         ({"policy_year": 0}, "first year is 1"),
@@ -225,3 +227,22 @@ def test_the_rate_card_has_numbers_as_numbers_and_text_as_text(five, tmp_path):
     assert [cell.value for cell in card["Stresses"]["D8:I8"][0]] == pytest.approx(stressed.tolist())
     assumed = dict(card["Assumptions"].iter_rows(min_row=5, max_col=2, values_only=True))
     assert assumed["Lapse rate, policy year 3 on"] == 0.03
+
+
+@pytest.mark.parametrize("year", [{}, {"policy_year": 1}])
+def test_only_a_new_policy_has_the_initial_expense(five, year):
+    table = pd.DataFrame({"in_state": [0, 5, 0], "months_paid": [0, 0, 0 if year else 4], **year})
+    given = GIVEN | {"age": 95, "assumptions": Assumptions(initial_expense=700)}
+    with pytest.warns(UserWarning, match="in force, with no initial expense"):
+        found = five.portfolio(table, CARE, **given).values()["expenses"]
+    assert found.tolist() == pytest.approx([700, 0, 700 if year else 0])
+
+
+def test_headers_may_be_spelt_as_in_a_spreadsheet(five, tmp_path):
+    table, path = BOOK.assign(months_paid=[0, 9, 0, 0]), tmp_path / "policies.csv"
+    theirs = {"policy_year": "Policy Year", "months_paid": "Months paid", "in_state": "InState"}
+    table.rename(columns=theirs).to_csv(path, index=False)
+    found = five.portfolio(path, CARE, by="Policy Year", **GIVEN)
+    np.testing.assert_allclose(found.means, five.portfolio(table, CARE, **GIVEN).means)
+    with pytest.raises(mlfi.InputError, match="both 'policy_year' and 'Policy Year'"):
+        five.portfolio(table.assign(**{"Policy Year": 2}), CARE, **GIVEN)

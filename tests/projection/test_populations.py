@@ -6,6 +6,7 @@ import pytest
 from scipy.linalg import expm
 
 import bayes_mlfi as mlfi
+from bayes_mlfi.multistate.population import _true
 from bayes_mlfi.multistate.posterior import MultiStatePosterior
 from bayes_mlfi.multistate.predictor.design_matrix import DesignMatrix
 
@@ -233,3 +234,20 @@ def test_hidden_cares_stable_population_is_the_rest_of_a_cohort_from_its_first_a
     for name in ("prevalence", "rates"):
         expected = getattr(born, name)().mean().to_numpy()[12 * 35 :]
         assert getattr(later, name)().mean().to_numpy() == pytest.approx(expected)
+
+
+def test_an_outside_tables_multiplier_leaves_the_stable_mix_alone():
+    def start(**scenario):
+        life = made().project(80, state="stable", female=0, scenario=mlfi.Scenario(**scenario))
+        return life.prevalence().sel(month=0).mean().to_numpy()
+
+    tables = {"H -> Dead": pd.DataFrame({"age": range(60, 101), "rate": 0.02})}
+    np.testing.assert_allclose(start(tables=tables, scale={"H->Dead": 3}), start())
+    assert not np.allclose(start(tables=tables, scale={"H -> D": 3}), start())
+
+
+def test_the_observed_mix_is_corrected_for_wrong_answers():
+    """Of 80% truly healthy, a tenth say D: 72% are recorded as healthy."""
+    spec = mlfi.Model(**MODEL, likelihood="panel", misclassified=["H as D"])._spec
+    found = _true(spec, np.array([[[0.72], [0.28], [0.0]]]), np.array([[0.1]]))
+    assert found.ravel() == pytest.approx([0.8, 0.2, 0])
