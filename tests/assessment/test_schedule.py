@@ -4,6 +4,7 @@ import pytest
 
 import bayes_mlfi as mlfi
 from bayes_mlfi.families import read_data
+from bayes_mlfi.multistate.likelihoods.pointwise import by_person
 from bayes_mlfi.multistate.posterior import MultiStatePosterior
 from bayes_mlfi.multistate.predictor.parameters import Predictor
 from bayes_mlfi.multistate.simulation.schedule import Schedule
@@ -105,3 +106,26 @@ def test_a_person_s_exact_stays_share_one_effect():
     z = np.linspace(-8, 8, 1001)
     both = np.average(np.expm1(-0.5 * np.exp(z)) ** 2, weights=np.exp(-(z**2) / 2))
     assert near((np.bincount(stays.person, stays.transition >= 0) == 2).mean(), both)
+
+
+def test_the_score_at_the_truth_has_mean_zero_under_bands_and_a_person_effect():
+    # A window often ends in a stay that began within it, and the next opens on the data's older one.
+    duration = {"states": ["Ill"], "bands": [0.5, 2]}
+    moves = ["Well -> Ill", "Well -> Dead", "Ill -> Well", "Ill -> Dead"]
+    model = MODEL.replace(
+        transitions=moves, likelihood="exact", duration=duration, person_effect=True
+    )
+    rates = [1.5, 0.1, 2.0, 0.3]
+    terms = {
+        "effect": [-2.0, -1.5, -1.0, 0.4, 1.0, 2.0, -0.5, 0.8],
+        "person_loading": [0.8, 0.4, -0.6, 0.3],
+    }
+    data = simulated(model, ["Ill", "Ill", "Well", "Ill", "Well"] + ["Ill"] * 4, rates, **terms)
+    predictor = Predictor.of(model._spec, data)
+
+    truth = np.r_[np.log(rates), *terms.values()]
+    steps = 1e-5 * np.eye(len(truth))
+    nearby = np.split(np.r_[truth + steps, truth - steps], [4, 12], axis=1)
+    draws = dict(zip(["intercept", *terms], nearby, strict=True))
+    scores = np.subtract(*np.split(by_person(predictor, draws, data), 2))
+    assert np.abs(scores.sum(axis=1) / np.linalg.norm(scores, axis=1)).max() < 4

@@ -154,6 +154,10 @@ def joined(stays: Stays, spec: Spec) -> Stays:
         same &= values[1:] == values[:-1]
     if stays.age is not None:
         same &= np.abs(np.diff(stays.start - stays.age)) <= TOLERANCE / 100
+    if bands.ends_of(spec):  # in a calibration, each window of a person sets the clock anew
+        assert stays.entered is not None
+        assert stays.known is not None
+        same &= (np.abs(np.diff(stays.entered)) <= TOLERANCE) & ~np.diff(stays.known)
     last = np.r_[~same, True]
     return replace(
         stays.take(np.r_[True, ~same]), stop=stays.stop[last], transition=stays.transition[last]
