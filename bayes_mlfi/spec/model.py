@@ -30,9 +30,7 @@ class ModelSpec(StateSpace):
     def _check_reading(self) -> Self:
         for key in () if self.reads_histories else _OF_HISTORIES:
             if getattr(self.data, key):
-                raise InputError(
-                    f"A {self.family} model has no use for {key} under [data]. Remove it."
-                )
+                raise InputError(f"This model has no use for {key} under [data]. Remove it.")
         return self
 
     @classmethod
