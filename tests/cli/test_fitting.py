@@ -126,6 +126,7 @@ def test_models_lists_the_built_in_ones_and_prints_one_to_edit(run, tmp_path):
         "sherris-wei-3",
         "li-shao-sherris",
         "gourieroux-lu",
+        "hidden-care",
     }
     for name in listed["model"]:
         (tmp_path / "own.toml").write_text(run("models", name, "--toml")[1], encoding="utf-8")
