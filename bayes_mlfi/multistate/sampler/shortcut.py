@@ -100,11 +100,12 @@ def _quadratic(
     """One made at the mode finds where the posterior lies, and a better one is then made there."""
     predictor = space.coordinates.predictor
     places, linear = predictor.places(cells), LinearSpace.of_model(predictor)
+    states = predictor.latent.states
+    phased = np.isin(predictor.spec.ends[0], states.state[states.phase > 0])
 
     def made_at(terms: list[tuple[np.ndarray, ...]], settings: Sampling) -> _Attempt:
-        made = fitted_to(
-            np.array([linear.points(*at) for at in terms]), linear, exact, cells, places
-        )
+        points = np.array([linear.points(*at) for at in terms])
+        made = fitted_to(points, linear, exact, cells, places, phased)
         likelihood = Likelihood(surrogate.log_likelihood, made, space.own)
         run = run_nuts(space.coordinates, likelihood, settings)
         return _Attempt(likelihood, lambda *at: made.gradient(*at)[0], run)
