@@ -1,9 +1,9 @@
-"""The whole fit of 130,000 exact histories with continuous covariates, beside an earlier release.
+"""The whole fit of 130,000 exact histories with continuous covariates, beside the first release.
 
-    python benchmarks/histories.py [--release CHECKOUT] [--people 130000] [--seeds 1 2]
+    python benchmarks/histories.py [--release] [--people 130000] [--seeds 1 2]
 
 The histories are synthetic, in three states, with two continuous covariates and the factor. The
-release, such as a checkout of 423dd8b, is stopped at ten times our time. The exit status is 1 if a
+first release is stopped at ten times our time. The exit status is 1 if a
 target is missed.
 """
 
@@ -14,7 +14,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from measure import Cost, Scorecard, afresh, machine, mlfi, run
+from measure import Cost, Scorecard, afresh, first_release, machine, mlfi, run
 
 MODEL = """
 states = ["H", "D", "Dead"]
@@ -26,10 +26,6 @@ variant = "frailty"
 origin = 2000
 step = 2
 """
-EARLIER = (
-    "import runpy, sys; sys.path.insert(0, sys.argv.pop(1)); "
-    "runpy.run_module('bayes_mlfi', run_name='__main__')"
-)
 
 
 def write(path: Path, people: int, seed: int) -> None:
@@ -55,7 +51,7 @@ def score(card: Scorecard, name: str, cost: Cost) -> None:
 def main() -> int:
     """Measure everything in one run."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--release", type=Path, help="a checkout of the release to compare with")
+    parser.add_argument("--release", action="store_true", help="run the first release too")
     parser.add_argument("--people", type=int, default=130_000)
     parser.add_argument("--seeds", type=int, nargs="+", default=[1, 2])
     parser.add_argument("--warm", action="store_true", help="leave out the run with empty caches")
@@ -65,16 +61,16 @@ def main() -> int:
         model.write_text(MODEL)
         command = ("fit", model, data, "--out", Path(folder, "fit.nc"), "--csv")
         afresh(write, data, 1000, 0)
-        mlfi(*command)  # to fill the compile caches
+        mlfi(*command, allow=(3,))  # to fill the compile caches
         for seed in arguments.seeds:
             afresh(write, data, arguments.people, seed)
-            ours = mlfi(*command)
+            ours = mlfi(*command, allow=(3,))
             score(card, f"{arguments.people:,} people, seed {seed}, warm", ours)
         if not arguments.warm:
-            score(card, "The same, cold", mlfi(*command, cold=True))
+            score(card, "The same, cold", mlfi(*command, cold=True, allow=(3,)))
         if arguments.release:
-            earlier = (sys.executable, "-c", EARLIER, arguments.release, *command)
-            theirs = run(*earlier, limit=10 * ours.seconds)
+            earlier = (*first_release(Path(folder)), "-m", "bayes_mlfi", *command)
+            theirs = run(*earlier, limit=10 * ours.seconds, allow=(3,))
             ending = "stopped unfinished" if theirs.stopped else "finished"
             card.add(f"The release, {ending} (s)", theirs.seconds)
             card.add("  times ours", theirs.seconds / ours.seconds)

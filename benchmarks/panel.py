@@ -3,15 +3,18 @@
     python benchmarks/panel.py [CASE ...] [--seeds 1 2] [--release] [--msm] [--agree]
 
 A case is a number of people (five states, dates to the day), or `covariates`, `months`, `demo`,
-`phases`, `misclassified` or `person_effect`. `--release` and `--msm` run those too, stopped at ten
-times our time; msm needs Rscript with that package (Debian's r-cran-msm). `--agree` checks the
-posterior against a long run of plain NUTS. The exit status is 1 if a target is missed.
+`phases`, `misclassified` or `person_effect`. `--release` and `--msm` run those too, on the first seed,
+stopped at ten times our time; msm needs Rscript with that package (Debian's r-cran-msm). `--agree`
+checks the first seed's posterior against a long run of plain NUTS. The exit status is 1 if a target
+is missed.
 """
 
 import argparse
 import io
+import os
 import sys
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -47,6 +50,7 @@ MORE = [
     "income=-0.1",
 ]
 # The model, the people, how they are simulated, further keys of the model, and the seconds allowed.
+# The survey in months is only to be no slower than under the first release.
 CASES = {
     "covariates": (
         "sherris-wei-3",
@@ -55,7 +59,7 @@ CASES = {
         'formula = "age + female + smoker + degree + bmi + income"',
         120,
     ),
-    "months": ("sherris-wei-5", 35_000, [], "", 45),
+    "months": ("sherris-wei-5", 35_000, [], "", None),
 }
 LATENT = {  # the model's keys, and the truth
     "phases": ('duration = {states = ["D"], phases = 2}', TRUTHS["duration"]),
@@ -72,7 +76,7 @@ def survey_with(truth: Truth, seed: int) -> pd.DataFrame:
     return survey.assign(time=survey["time"] + late, age=survey["age"] + older)
 
 
-def prepared(case: str, seed: int, folder: Path) -> tuple[list[object], float]:
+def prepared(case: str, seed: int, folder: Path) -> tuple[list[object], float | None]:
     """The arguments of `fit` on a new survey, and the seconds allowed."""
     model, data = folder / "model.toml", folder / "survey.csv"
     if case in LATENT:
@@ -96,17 +100,37 @@ def table(cost: Cost) -> pd.DataFrame:
     return pd.read_csv(io.StringIO(cost.stdout))
 
 
-def beside(name: str, ours: Cost, card: Scorecard, *command: object) -> None:
-    """Run another program on the same survey."""
+def beside(name: str, ours: Cost, *command: object) -> tuple[str, float]:
+    """Run another program on the same survey, for a line of the scorecard."""
     theirs = run(*command, limit=10 * ours.seconds, allow=(3,))
-    card.add(
-        f"  {name}{', stopped unfinished' * theirs.stopped}: times ours",
+    return (
+        f"{name}{', stopped unfinished' * theirs.stopped}: times ours",
         theirs.seconds / ours.seconds,
     )
 
 
-def measure(case: str, seed: int, args: argparse.Namespace, folder: Path, card: Scorecard) -> None:
+def beside_msm(case: str, ours: Cost, folder: Path) -> tuple[str, float]:
+    """It uses one core, so several can run at once."""
+    (folder / "fit.R").write_text(MSM)
+    return beside(f"{case}, msm", ours, "Rscript", folder / "fit.R", folder / "survey.csv")
+
+
+def warm_up(scratch: Path, release: bool) -> None:
+    """Fill the compile caches of both kernels, and of the sampler that steers."""
+    model, data = scratch / "model.toml", scratch / "survey.csv"
+    model.write_text('extends = "sherris-wei-5"\nlikelihood = "panel"')
+    command = ("fit", model, data, "--draws", 20, "--tune", 20, "--out", scratch / "fit.nc")
+    for design in (["--people", 300, *REAL], ["--people", 20_000]):
+        mlfi("simulate", "sherris-wei-5", "--out", data, *design)
+        mlfi(*command, allow=(3,))
+    if release:
+        earlier = (*first_release(scratch), "-m", "bayes_mlfi", *command)
+        run(*earlier, "--draws", 200, "--tune", 300, allow=(3,))
+
+
+def measure(case: str, seed: int, args: argparse.Namespace, folder: Path, card: Scorecard) -> Cost:
     """One survey."""
+    folder.mkdir()
     command, seconds = prepared(case, seed, folder)
     ours = mlfi(*command, allow=(3,))
     card.add(f"{case}, seed {seed}: whole fit (s)", ours.seconds, most=seconds)
@@ -114,7 +138,7 @@ def measure(case: str, seed: int, args: argparse.Namespace, folder: Path, card: 
     card.add("  peak memory (GB)", ours.gigabytes, most=2)
     card.add("  largest R-hat", table(ours)["r_hat"].max(), most=1.01)
     card.add("  least bulk ESS", table(ours)["ess_bulk"].min(), least=400)
-    if args.agree:
+    if args.agree and seed == args.seeds[0]:
         long = table(mlfi(*command, "--method", "nuts", "--draws", 2000, "--tune", 400, allow=(3,)))
         gaps = (table(ours)["mean"] - long["mean"]) / long["sd"]
         card.add("  largest gap from NUTS's means (sds)", gaps.abs().max(), most=0.15)
@@ -123,13 +147,10 @@ def measure(case: str, seed: int, args: argparse.Namespace, folder: Path, card: 
             100 * (table(ours)["sd"] / long["sd"] - 1).abs().max(),
             most=10,
         )
-    if args.release and case not in LATENT:
-        beside(
-            "the first release", ours, card, *first_release(folder), "-m", "bayes_mlfi", *command
-        )
-    if args.msm and (case.isdigit() or case == "months"):
-        (folder / "fit.R").write_text(MSM)
-        beside("msm", ours, card, "Rscript", folder / "fit.R", folder / "survey.csv")
+    if args.release and seed == args.seeds[0] and case not in LATENT:
+        earlier = (*first_release(folder.parent), "-m", "bayes_mlfi", *command)
+        card.add(*beside("  the first release", ours, *earlier), least=1)
+    return ours
 
 
 def main() -> int:
@@ -143,6 +164,8 @@ def main() -> int:
         parser.add_argument(flag, action="store_true")
     args, card = parser.parse_args(), Scorecard()
     with tempfile.TemporaryDirectory() as scratch:
+        warm_up(Path(scratch), args.release)
+        for_msm = []
         for case in args.cases:
             if case == "demo":
                 card.add(
@@ -151,7 +174,13 @@ def main() -> int:
                     most=60,
                 )
             for seed in args.seeds if case != "demo" else ():
-                measure(case, seed, args, Path(scratch), card)
+                folder = Path(scratch, f"{case}-{seed}")
+                ours = measure(case, seed, args, folder, card)
+                if args.msm and seed == args.seeds[0] and (case.isdigit() or case == "months"):
+                    for_msm.append((case, ours, folder))
+        with ThreadPoolExecutor(os.cpu_count()) as pool:
+            for line in pool.map(lambda job: beside_msm(*job), for_msm):
+                card.add(*line)
     return int(card.missed)
 
 

@@ -9,6 +9,7 @@ the kernel's formulas need, against a loop of nothing but fused multiply-adds.
 import sys
 import tempfile
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -25,12 +26,12 @@ def quickest(work: Callable[[], object]) -> float:
 
 
 def released(path: str) -> float:
-    """In a process that runs the first release."""
+    """In a process that runs the first release, whose modules these are."""
+    from bayes_mlfi.data.dataset import read_dataset
     from bayes_mlfi.inference.design import Design
     from bayes_mlfi.posterior.pointwise import panel_terms
 
-    from bayes_mlfi.families import read_spec
-    from bayes_mlfi.multistate.data.dataset import read_dataset
+    from bayes_mlfi.spec.files import read_spec
 
     spec = read_spec("sherris-wei-3", {"likelihood": "panel", "formula": FORMULA})
     data = read_dataset(spec, [path])
@@ -54,12 +55,12 @@ def peak() -> float:
 
     @kernel
     def spin(x: float, turns: int) -> float:
-        value = filled(x)
+        a, b, c = filled(x), filled(2 * x), filled(3 * x)  # apart, so that none waits for the last
         for _ in range(turns):
-            value = value * x + x
-        return largest(value)
+            a, b, c = a * x + x, b * x + x, c * x + x
+        return largest(a + b + c)
 
-    return 2 * WIDTH * 10**7 / quickest(lambda: spin(0.5, 10**7))
+    return 3 * 2 * WIDTH * 10**7 / quickest(lambda: spin(0.4, 10**7))
 
 
 def main() -> int:
@@ -70,7 +71,7 @@ def main() -> int:
     from bayes_mlfi.multistate.likelihoods.panel.exact import PanelLikelihood
     from bayes_mlfi.multistate.predictor.parameters import Predictor
 
-    def gradients(name: str, survey: object, added: int) -> tuple[float, float, int]:
+    def gradients(name: str, survey: object, added: int) -> tuple[list[float], int]:
         spec = read_spec(
             name,
             {"likelihood": "panel"} | {"formula": FORMULA} if added else {"likelihood": "panel"},
@@ -79,31 +80,26 @@ def main() -> int:
         predictor, steps = Predictor.of(spec, data), intervals_of(data.visits, spec)
         terms = [one[0] for one in predictor.terms(near_the_truth(added, name), data.periods)]
         places = predictor.places(steps.cells)
-        lanes, shared = (
-            PanelLikelihood.at(predictor.latent, steps, places, one) for one in (False, True)
-        )
-        return (
-            quickest(lambda: lanes.gradient(*terms, ())),
-            quickest(lambda: shared.gradient(*terms, ())),
-            len(steps.cell),
-        )
+        each = (PanelLikelihood.at(predictor.latent, steps, places, s) for s in (False, True, None))
+        return [quickest(partial(one.gradient, *terms, ())) for one in each], len(steps.cell)
 
     card = Scorecard()
     for days in (True, False):
         survey = mlfi.published("sherris-wei-5").simulate(20_000, days=days)
-        lanes, shared, steps = gradients("sherris-wei-5", survey, 0)
+        (lanes, shared, chosen), steps = gradients("sherris-wei-5", survey, 0)
         card.add(
             f"five states, in {'days' if days else 'months'}: in lanes (ns a step)",
             1e9 * lanes / steps,
         )
         card.add("  by shared matrices", 1e9 * shared / steps)
+        card.add("  the kernel that `fit` takes, over the quicker", chosen / min(lanes, shared))
     more = {"binary": {"smoker": 0.3, "degree": -0.2}, "continuous": {"bmi": 0.15, "income": -0.1}}
     with tempfile.TemporaryDirectory() as scratch:
         path = Path(scratch, "survey.csv")
         mlfi.published("sherris-wei-3").simulate(20_000, days=True, **more).to_csv(
             path, index=False
         )
-        lanes, _, steps = gradients("sherris-wei-3", path, 4)
+        (lanes, _, _), steps = gradients("sherris-wei-3", path, 4)
         here = (
             f"import sys; sys.path.append({str(Path(__file__).parent)!r}); import panel_kernel as k"
         )

@@ -7,16 +7,13 @@ The surveys are synthetic, with 35,000 people. The exit status is 1 if a target 
 
 import sys
 import warnings
-from collections.abc import Callable
 from functools import partial
-from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
-from measure import Cost, Scorecard, timed
+from measure import Scorecard, timed
 
 import bayes_mlfi as mlfi
-from bayes_mlfi.multistate import fitting
 
 PEOPLE = 35_000
 CONTINUOUS = {"bmi": [0.3, 0.05, -0.15, 0.05], "income": -0.2, "grip": [-0.3, -0.2, 0.2, -0.1]}
@@ -31,15 +28,8 @@ def survey(likelihood: str) -> pd.DataFrame:
     return rows.assign(wt=1 + rows["id"] % 7, psu=rows["id"] % 100, region=rows["id"] % 50)
 
 
-def recorded[R](costs: list[Cost], work: Callable[..., R], *arguments: object) -> R:
-    """Do the work, and keep its cost."""
-    result, cost = timed(partial(work, *arguments))
-    costs.append(cost)
-    return result
-
-
 def main() -> int:
-    """Fit under the design, and then average over the survey's people."""
+    """Fit without the design and with it, and then average over the survey's people."""
     card, design = Scorecard(), {"weight": "wt", "cluster": "psu", "stratum": "region"}
     for likelihood in ("exact", "panel"):
         data = survey(likelihood)
@@ -47,12 +37,10 @@ def main() -> int:
             "sherris-wei-3", variant="static", likelihood=likelihood, formula=FORMULA
         )
         model.fit(data.head(5000), draws=100, tune=100, progress=False)  # compiles
-        steps: list[Cost] = []
-        with patch.object(fitting, "from_people", partial(recorded, steps, fitting.from_people)):
-            fit, whole = timed(partial(model.replace(survey=design).fit, data, progress=False))
+        _, plain = timed(partial(model.fit, data, progress=False))
+        fit, whole = timed(partial(model.replace(survey=design).fit, data, progress=False))
         card.add(f"{likelihood}: the fit, seconds", whole.seconds)
-        ratio = whole.seconds / (whole.seconds - steps[0].seconds)
-        card.add(f"{likelihood}: over that without the design and the mix", ratio, most=1.5)
+        card.add("  over that without the design", whole.seconds / plain.seconds, most=1.5)
 
     _, cost = timed(lambda: fit.project(**PROFILE, over=data).expectancy())
     card.add("an average over the people, 4,000 draws: seconds", cost.seconds, most=30)
