@@ -182,12 +182,12 @@ class Model:
         draws, tune, chains
             Draws kept (1,000) and warm-up steps (1,000), for each of so many chains (4).
         target_accept
-            By default 0.9, or 0.99 for hidden care. Raise it towards 1 for smaller steps, if draws
-            diverge.
+            Raise it towards 1 for smaller steps, if draws diverge. By default it is 0.9; 0.82 where
+            a surrogate steers; and for hidden care 0.99, or 0.85 with a residual.
         method
             For the panel likelihood, and exact histories fitted by stay (with a person effect or a
-            continuous covariate): ``"nuts"``, ``"shortcut"``, or by default ``"auto"`` to go by
-            the size.
+            continuous covariate): ``"nuts"``, ``"shortcut"``, or by default ``"auto"``: the
+            shortcut, unless the data are too few for it to help.
         progress
             Whether to show each long stage with the time left, as it does by default.
         prevalence

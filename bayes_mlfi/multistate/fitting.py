@@ -37,15 +37,17 @@ def fit(spec: Spec, dataset: Dataset, sampling: Sampling) -> MultiStatePosterior
     """Sample, return to the papers' scale, and check the result."""
     if not dataset.by_stay(spec):
         sampling.check_method(dataset.likelihood)
-    predictor = Predictor.of(spec, dataset)
-    values, stats, findings = _sample(predictor, dataset, sampling)
-    record = Record(verdict=Verdict(tuple(findings)), sampling=sampling)
-    return _checked(predictor, dataset, values, {"sample_stats": stats}, record)
+    with threadpool_limits(1):  # the kernels have the cores, and sums must not depend on them
+        predictor = Predictor.of(spec, dataset)
+        values, stats, findings = _sample(predictor, dataset, sampling)
+        record = Record(verdict=Verdict(tuple(findings)), sampling=sampling)
+        return _checked(predictor, dataset, values, {"sample_stats": stats}, record)
 
 
 def refit(predictor: Predictor, dataset: Dataset, sampling: Sampling) -> MultiStatePosterior:
     """Sample under scales and priors that need not come from these data. Only mixing is checked."""
-    values, stats, _ = _sample(predictor, dataset, sampling)
+    with threadpool_limits(1):
+        values, stats, _ = _sample(predictor, dataset, sampling)
     mixing = check_convergence(labelled(predictor.design, values), stats)
     return MultiStatePosterior.of(predictor, values, Record(verdict=Verdict(tuple(mixing))))
 
@@ -82,9 +84,7 @@ def _sample(
 
         run, shortcut = panel.fit_histories(predictor, dataset, sampling)
     else:
-        with threadpool_limits(1):  # so that sums do not depend on the cores
-            prepared = counts.prepare(predictor, dataset.cells)
-        run, shortcut = model.run_nuts(*prepared, sampling), None
+        run, shortcut = model.run_nuts(*counts.prepare(predictor, dataset.cells), sampling), None
     values = predictor.natural(run.terms["coefficients"]) | factor.aligned(run.terms)
     if predictor.latent.size:
         values |= predictor.latent.natural(run.terms["latent"])

@@ -29,3 +29,8 @@ def smoothed(log_ratios: np.ndarray) -> tuple[np.ndarray, float]:
         except ValueError:  # too few draws, or a stuck chain fills the tail with one value
             log_weights, k = log_ratios, np.inf
     return softmax(log_weights), float(k)
+
+
+def largest_k(draws: int) -> float:
+    """The Pareto k up to which so many smoothed weights can be trusted (Vehtari and others, 2024)."""
+    return min(1 - 1 / np.log10(draws), 0.7)

@@ -39,6 +39,7 @@ def sample(
     start: Start,
     sampling: Sampling,
     adaptation: Literal["diag", "low_rank"] = "diag",
+    title: str = "Sampling",
     **options: Any,
 ) -> tuple[np.ndarray, xr.Dataset]:
     """The points drawn, (chain, draw, coordinate), and the sampler's statistics.
@@ -50,7 +51,7 @@ def sample(
         options["target_accept"] = sampling.target_accept
     total = sampling.chains * (sampling.tune + sampling.draws)
     # The chains already fill the cores.
-    with threadpool_limits(1), shown(sampling.progress), stage("Sampling", total) as bar:
+    with threadpool_limits(1), shown(sampling.progress), stage(title, total) as bar:
         running = _started(density, start, sampling, adaptation, options, bar)
         try:
             running.wait(None)

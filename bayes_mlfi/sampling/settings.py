@@ -1,6 +1,6 @@
 """How to sample."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 from bayes_mlfi.errors import InputError, probability, whole
@@ -39,6 +39,10 @@ class Sampling:
             raise InputError(
                 "The shortcut is for the panel likelihood, or histories fitted by stay. Leave out method."
             )
+
+    def warmed_in(self, steps: int) -> "Sampling":
+        """For a sampler that starts near the posterior: so many `steps`, and more if `tune` is raised."""
+        return replace(self, tune=min(self.tune, max(steps, steps * self.tune // Sampling.tune)))
 
     def to_record(self) -> dict[str, Any]:
         """What is needed to repeat the run."""

@@ -47,7 +47,7 @@ def split_hmc(
     `surrogate` is a kernel ``(point, data) -> (log density, gradient)``, and `pilot` its own draws,
     which give each chain its start and its mass matrix.
     """
-    glide, tune = _glider(surrogate), min(sampling.tune, _WARM_UP)
+    glide, tune = _glider(surrogate), sampling.warmed_in(_WARM_UP).tune
 
     def begin(number: int) -> _Chain:
         rng = np.random.default_rng([sampling.seed, 2, number])

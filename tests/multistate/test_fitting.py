@@ -5,6 +5,7 @@ import patsy
 import pytest
 import statsmodels.api as sm
 from scipy import stats
+from threadpoolctl import threadpool_limits
 
 import bayes_mlfi as mlfi
 
@@ -90,6 +91,17 @@ def test_the_same_seed_gives_the_same_draws(small_counts, small_fit):
     )
     other = model.fit(small_counts, seed=1, progress=False)
     assert not other.idata["posterior"].equals(small_fit.idata["posterior"])
+
+
+def test_the_draws_do_not_depend_on_the_number_of_threads():
+    more = {f"x{i}": 0.1 for i in range(7)}  # enough for BLAS to share out a matrix's inverse
+    data = mlfi.published("sherris-wei-5").simulate(600, exact=True, binary=more)
+    formula = " + ".join(["age", "female", *more])
+    model, fits = mlfi.model("sherris-wei-5", likelihood="exact", formula=formula), []
+    for threads in (1, 2):
+        with threadpool_limits(threads):
+            fits.append(model.fit(data, draws=10, tune=20, chains=1, progress=False))
+    assert fits[0].idata["posterior"].equals(fits[1].idata["posterior"])
 
 
 def test_arviz_takes_a_fit_as_it_is(small_fit):

@@ -103,13 +103,17 @@ class Space:
         return terms | {"coefficients": coefficients, "effects": coefficients[..., 2:]}
 
 
-def run_nuts(coordinates: Coordinates, likelihood: Likelihood, sampling: Sampling) -> Run:
-    """Sample."""
+def run_nuts(
+    coordinates: Coordinates, likelihood: Likelihood, sampling: Sampling, title: str = "Sampling"
+) -> Run:
+    """Sample, and show the progress under a `title`."""
     space = Space(coordinates, likelihood.own)
     density = Density.of(log_posterior_of(likelihood.kernel), (space.arrays, likelihood.data))
     # Large data fix the factor's shape far better than its size, and that is along no one axis.
     adaptation: Any = "low_rank" if coordinates.predictor.factor else "diag"
-    points, stats = nuts.sample(density, space.start, sampling, adaptation, target_accept=0.9)
+    points, stats = nuts.sample(
+        density, space.start, sampling, adaptation, title, target_accept=0.9
+    )
     return Run(space.terms(points), stats, points)
 
 

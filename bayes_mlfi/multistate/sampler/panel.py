@@ -1,11 +1,12 @@
 """Sampling a panel, or histories by stay: by the shortcut, or by plain NUTS if that is asked for."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy.linalg import block_diag
 from scipy.optimize import minimize
-from threadpoolctl import threadpool_limits
 
 from bayes_mlfi.multistate.data.dataset import Dataset
 from bayes_mlfi.multistate.likelihoods.by_stay.exact import StayLikelihood
@@ -21,24 +22,21 @@ from bayes_mlfi.multistate.sampler.model import Own, Run, Space, run_nuts
 from bayes_mlfi.progress import stage
 from bayes_mlfi.sampling.settings import Sampling
 
-_ROUNDS, _STEPS = (
-    6,
-    30,
-)  # of the search for the mode; each round starts from the last one's curvature
+# Of the search for the mode. Each round starts from the last one's curvature.
+_ROUNDS, _STEPS = 6, 30
 
 
 def fit_histories(
     predictor: Predictor, dataset: Dataset, sampling: Sampling
 ) -> tuple[Run, str | None]:
     """The draws, and how the shortcut fared if it was taken."""
-    with threadpool_limits(1):  # the kernel has the cores
-        space, exact = at_mode(predictor, dataset)
-        said = None
-        if sampling.method != "nuts":
-            run, said = shortcut.sample(space, exact, dataset.cells, sampling)
-            if run is not None:
-                return run, said
-            sampling = replace(sampling, tune=min(sampling.tune, shortcut.WARM_UP))
+    space, exact = at_mode(predictor, dataset)
+    said = None
+    if sampling.method != "nuts":
+        run, said = shortcut.sample(space, exact, dataset.cells, sampling)
+        if run is not None:
+            return run, said
+        sampling = sampling.warmed_in(shortcut.WARM_UP)
     likelihood = Tilted.level(exact, space).likelihood(space)
     return run_nuts(space.coordinates, likelihood, sampling), said
 
@@ -76,13 +74,9 @@ def _refined(rough: Coordinates, exact: ExactLikelihood, episodes: int) -> Space
 
     mode = np.r_[rough.mode, latent.start]
     precision = block_diag(rough.precision, np.eye(latent.size) * (1 + episodes / 100))
-    options = {"maxiter": _STEPS, "maxcor": 50, "gtol": 0.02, "ftol": 0}
     for _ in range(_ROUNDS):
         root = np.linalg.inv(np.linalg.cholesky(precision))
-        found = minimize(
-            loss, np.zeros(len(mode)), (mode, root), "L-BFGS-B", jac=True, options=options
-        )
-        mode = mode + found.x @ root
+        mode = mode + _downhill(partial(loss, centre=mode, root=root), len(mode)) @ root
         slope, curvature = space.derivatives(exact, mode @ spread)
         precision = without_upward_bends(spread @ curvature @ spread.T) + np.diag(sd**-2)
         slope = spread @ slope - (mode - mean) / sd**2
@@ -95,3 +89,11 @@ def _refined(rough: Coordinates, exact: ExactLikelihood, episodes: int) -> Space
     )
     own = Own("latent", *latent.prior(), mode[first:], theirs) if latent.size else None
     return Space(replace(rough, mode=mode[:first], precision=ours), own)
+
+
+def _downhill(loss: Callable[[np.ndarray], tuple[float, np.ndarray]], size: int) -> np.ndarray:
+    """Where one round of the search ends, from the origin."""
+    options = {"maxiter": _STEPS, "maxcor": 50, "gtol": 0.02, "ftol": 0}
+    with stage("Finding the mode", _STEPS) as bar:
+        search = partial(minimize, method="L-BFGS-B", jac=True, options=options)
+        return search(loss, np.zeros(size), callback=lambda _: bar.advance()).x

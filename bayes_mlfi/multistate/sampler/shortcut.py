@@ -23,7 +23,7 @@ from bayes_mlfi.multistate.sampler.model import Likelihood, Run, Space, log_post
 from bayes_mlfi.multistate.sampler.prior import log_prior, terms_at
 from bayes_mlfi.multistate.sampler.surrogate import fitted_to
 from bayes_mlfi.progress import each
-from bayes_mlfi.sampling.importance import smoothed
+from bayes_mlfi.sampling.importance import largest_k, smoothed
 from bayes_mlfi.sampling.settings import Sampling
 from bayes_mlfi.sampling.splitting import split_hmc
 
@@ -33,7 +33,8 @@ _TRIAL_DRAWS = 100  # that are weighed first, to see whether the rest are worth 
 _LEAST_DRAWS = 300  # a chain, from which to learn the shape of the posterior
 _WIDEST = 1.0  # sd of the log weights
 _USELESS, _SMALL = 2.5, 30_000  # the same sd; and person-years, over all transitions and classes
-_LARGEST_K, _LEAST_EFFICIENCY = 0.7, 0.3
+_LEAST_EFFICIENCY = 0.3
+_PILOT, _FULL = "Sampling a pilot", "Sampling the surrogate"
 
 
 @dataclass(frozen=True)
@@ -72,11 +73,11 @@ def sample(
     best = _quadratic(space, exact, cells, sampling)
     spread = best.spread(exact)
     if spread > _WIDEST and (other := _coarse(space, exact, sampling, spread)) is not None:
-        best, spread = other, other.spread(exact)
+        best, spread = min((best, spread), (other, other.spread(exact)), key=lambda pair: pair[1])
     if spread <= _WIDEST:
         weights, k = smoothed(best.log_weights(exact))
         efficiency = 1 / (len(weights) * (weights**2).sum())
-        if k <= _LARGEST_K and efficiency >= _LEAST_EFFICIENCY:
+        if k <= largest_k(len(weights)) and efficiency >= _LEAST_EFFICIENCY:
             said = (
                 "NUTS ran on a surrogate, and the exact likelihood corrected its draws. Pareto k is "
                 f"{k:.2f}, and the weights are {efficiency:.0%} efficient."
@@ -90,7 +91,8 @@ def sample(
         return None, "These data are too few for a surrogate to help, so plain NUTS was run."
     run = best.run
     if sampling.draws < _LEAST_DRAWS:
-        run = run_nuts(space.coordinates, best.likelihood, replace(sampling, draws=_LEAST_DRAWS))
+        longer = replace(sampling, draws=_LEAST_DRAWS)
+        run = run_nuts(space.coordinates, best.likelihood, longer, _FULL)
     return _steered(space, exact, best.likelihood, run, sampling)
 
 
@@ -103,19 +105,19 @@ def _quadratic(
     states = predictor.latent.states
     phased = np.isin(predictor.spec.ends[0], states.state[states.phase > 0])
 
-    def made_at(terms: list[tuple[np.ndarray, ...]], settings: Sampling) -> _Attempt:
+    def made_at(terms: list[tuple[np.ndarray, ...]], settings: Sampling, title: str) -> _Attempt:
         points = np.array([linear.points(*at) for at in terms])
         made = fitted_to(points, linear, exact, cells, places, phased)
         likelihood = Likelihood(surrogate.log_likelihood, made, space.own)
-        run = run_nuts(space.coordinates, likelihood, settings)
+        run = run_nuts(space.coordinates, likelihood, settings, title)
         return _Attempt(likelihood, lambda *at: made.gradient(*at)[0], run)
 
     plain = LinearSpace.of_coefficients(predictor)
     mode = np.r_[
         predictor.coefficients(space.coordinates.mode)[plain.free], space.arrays.own.centre
     ]
-    pilot = made_at([plain.terms(mode)], replace(sampling, chains=2, tune=400, draws=200))
-    return made_at(pilot.terms(_PILOT_DRAWS), sampling)
+    pilot = made_at([plain.terms(mode)], replace(sampling, chains=2, tune=400, draws=200), _PILOT)
+    return made_at(pilot.terms(_PILOT_DRAWS), sampling, _FULL)
 
 
 def _coarse(
@@ -128,17 +130,18 @@ def _coarse(
     if (rounded := coarsened(predictor, exact.intervals)) is None:
         return None
 
-    def attempt(tilted: Tilted, settings: Sampling) -> _Attempt:
+    def attempt(tilted: Tilted, settings: Sampling, title: str) -> _Attempt:
         likelihood = tilted.likelihood(space)
-        return _Attempt(likelihood, tilted.value, run_nuts(space.coordinates, likelihood, settings))
+        run = run_nuts(space.coordinates, likelihood, settings, title)
+        return _Attempt(likelihood, tilted.value, run)
 
     tilted = Tilted.level(rounded, space)
     for _ in range(2):  # the first tilt moves the posterior, and the second is taken there
-        pilot = attempt(tilted, replace(sampling, chains=2, tune=150, draws=_PILOT_DRAWS))
+        pilot = attempt(tilted, replace(sampling, chains=2, tune=150, draws=_PILOT_DRAWS), _PILOT)
         tilted = tilted.towards(exact, pilot.terms(_PILOT_DRAWS))
     if replace(pilot, value=tilted.value).spread(exact) >= to_beat:
         return None
-    return attempt(tilted, replace(sampling, tune=min(sampling.tune, WARM_UP)))
+    return attempt(tilted, sampling.warmed_in(WARM_UP), _FULL)
 
 
 def _steered(

@@ -14,7 +14,7 @@ from bayes_mlfi.multistate.likelihoods.panel import by_matrix, by_vector
 from bayes_mlfi.multistate.predictor.parameters import Places, Predictor
 
 _PARTS = 8  # into which one evaluation is cut for the cores, however many they are
-# Measured in benchmarks/panel_kernel.py: a matrix costs about ten steps in lanes, and a cell thirty.
+# A matrix costs about ten steps in lanes, and a cell thirty. benchmarks/panel_kernel.py checks the choice.
 # A timing made on the spot would choose differently from run to run, and so change the draws.
 _MATRIX, _CELL = 10, 30
 
