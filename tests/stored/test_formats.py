@@ -45,4 +45,6 @@ def test_format_2_keeps_its_model_its_mix_and_its_design():
         age=65, year=2000, state="observed", scenario=mlfi.Scenario(factor="last"), female=1
     )
     assert life.expectancy().mean().to_numpy()[:2] == pytest.approx([19.78182, 16.068866])
-    assert fit.design_effects().notna().all(axis=None)
+    effects = fit.design_effects()
+    assert len(effects) == len(fit.summary())
+    assert (effects[["sd", "unadjusted_sd", "design_effect"]] > 0).all(axis=None)
