@@ -183,7 +183,7 @@ class Model:
             Draws kept (1,000) and warm-up steps (1,000), for each of so many chains (4).
         target_accept
             Raise it towards 1 for smaller steps, if draws diverge. By default it is 0.9; 0.82 where
-            a surrogate steers; and for hidden care 0.99, or 0.85 with a residual.
+            a surrogate steers; and for hidden care from 0.85 to 0.99, by the model.
         method
             For the panel likelihood, and exact histories fitted by stay (with a person effect or a
             continuous covariate): ``"nuts"``, ``"shortcut"``, or by default ``"auto"``: the

@@ -19,8 +19,9 @@ from bayes_mlfi.sampling.density import Density
 from bayes_mlfi.sampling.settings import Sampling
 
 # Short steps carry the sampler into the thin arms where one weight stands in for another. A
-# residual takes up what a weight misses, so its posterior has no such arms.
-_TARGET_ACCEPT, _WITH_RESIDUAL = 0.99, 0.85
+# residual takes up what a weight misses, so its posterior has no such arms. It does not take up
+# what a survey's counts miss, so with a survey some come back.
+_TARGET_ACCEPT, _WITH_RESIDUAL, _WITH_BOTH = 0.99, 0.85, 0.97
 # Visits to those arms are rare and long. And in a normal posterior a step crosses to the far side,
 # which leaves the distance from the centre much as it was. So every second draw says nearly as much.
 _THINNING = 2
@@ -39,7 +40,9 @@ def sample(problem: Problem, sampling: Sampling) -> tuple[np.ndarray, xr.Dataset
     """The whole points drawn, (chain, draw, coordinate), the sampler's statistics, and the modes."""
     with threadpool_limits(1):  # the matrices are small, and sums must not depend on the cores
         modes, transport = _straightened(problem, sampling.seed)
-    target_accept = _WITH_RESIDUAL if problem.residuals else _TARGET_ACCEPT
+    target_accept = _TARGET_ACCEPT
+    if problem.residuals:
+        target_accept = _WITH_BOTH if problem.survey.size else _WITH_RESIDUAL
     longer = replace(sampling, draws=_THINNING * sampling.draws)
     points, stats = _run(problem, transport, longer, target_accept=target_accept)
     return points[:, _THINNING - 1 :: _THINNING], _thinned(stats), modes
