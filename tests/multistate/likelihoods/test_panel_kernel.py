@@ -1,5 +1,6 @@
 """The compiled panel likelihood against a slow twin, finite differences and R's msm."""
 
+from dataclasses import replace
 from functools import partial
 from itertools import pairwise
 
@@ -15,7 +16,7 @@ from scipy.linalg import expm
 from scipy.special import expit
 
 import bayes_mlfi as mlfi
-from bayes_mlfi.families import build_spec
+from bayes_mlfi.families import build_spec, read_spec
 from bayes_mlfi.multistate.data.dataset import read_dataset
 from bayes_mlfi.multistate.data.intervals import intervals_of
 from bayes_mlfi.multistate.latent.parameters import LatentParameters
@@ -254,6 +255,33 @@ def test_both_kernels_agree_on_a_survey_whatever_the_number_of_parts(panel_data)
         ours = lanes.gradient(*terms, (), on_every_core=every_core)
         for found, expected in zip(ours, shared.gradient(*terms, ()), strict=True):
             np.testing.assert_allclose(found, expected, rtol=1e-8, atol=1e-7)
+
+
+@pytest.mark.parametrize("level", [-2, 2])  # the second has to halve the time
+@pytest.mark.parametrize(
+    "keys",
+    [{}, {"exact_states": []}, {"duration": {"states": ["D"], "phases": 2}, "person_effect": True}],
+)
+def test_rates_that_no_path_needs_are_skipped_and_change_nothing(keys, level):
+    spec = read_spec("sherris-wei-5", {"likelihood": "panel", "variant": "static"} | keys)
+    visits = mlfi.published("sherris-wei-5").simulate(1500, waves=3)
+    visits.loc[(visits["state"] == "M") & (visits["id"].duplicated()), "state"] = "M|MD"
+    data = read_dataset(spec, [visits])
+    predictor, rng = Predictor.of(spec, data), np.random.default_rng(0)
+    intervals = intervals_of(data.visits, spec)
+    places = predictor.places(intervals.cells)
+    lanes = PanelLikelihood.at(predictor.latent, intervals, places, shared=False)
+    blocks = lanes.data.blocks
+    assert not blocks.needed.all()
+    whole = lanes.data._replace(blocks=blocks._replace(needed=np.ones_like(blocks.needed)))
+    terms = (
+        rng.normal(0, 0.005, (12, places.rows.shape[1])),
+        rng.normal(level, 0.3, (12, places.period.max() + 1)),
+        rng.normal(0, 0.3, predictor.latent.size),
+    )
+    expected = replace(lanes, data=whole).gradient(*terms)
+    for ours, theirs in zip(lanes.gradient(*terms, on_every_core=True), expected, strict=True):
+        assert ours == pytest.approx(theirs, rel=1e-7)
 
 
 WRONG_CAV = CAV | {

@@ -20,6 +20,7 @@ class Blocks(NamedTuple):
     first: np.ndarray  # (block + 1,): rows
     begin: np.ndarray  # (block, lane)
     weight: np.ndarray  # (block x lane,)
+    needed: np.ndarray  # (block, transition): whether any lane's likelihood depends on its rate
     period: np.ndarray  # (row,): from zero
     values: np.ndarray  # (row x (1 + column) x lane,): the length, and then the columns
     entry: np.ndarray  # (row,): its vector of `entered`, or -1 if no lane has a timed entry
@@ -28,10 +29,13 @@ class Blocks(NamedTuple):
     answer: np.ndarray  # (seen, lane)
 
 
-def blocks_of(steps: Intervals, answer: np.ndarray, places: Places) -> tuple[Blocks, np.ndarray]:
+def blocks_of(
+    steps: Intervals, answer: np.ndarray, needed: np.ndarray, places: Places
+) -> tuple[Blocks, np.ndarray]:
     """The blocks, and each episode's place (block x lane) in them.
 
-    `answer` (step,) is a row of the table of answers, of which row 0 says nothing.
+    `answer` (step,) is a row of the table of answers, of which row 0 says nothing. `needed` is
+    (episode, transition), and episodes that need the same rates go together.
     The series is as long as a row's fastest lane needs, so episodes of like age go together.
     """
     period, pace = places.period, np.asarray(steps.cells.get("age", places.period))
@@ -46,7 +50,7 @@ def blocks_of(steps: Intervals, answer: np.ndarray, places: Places) -> tuple[Blo
     )
     opening, closing = steps.first[:-1], steps.first[1:] - 1
     place = np.empty(episodes, dtype=np.int64)
-    keys = (pace[steps.cell[opening]], pattern, when[closing], when[opening])
+    keys = (pace[steps.cell[opening]], *needed.T, pattern, when[closing], when[opening])
     place[np.lexsort(keys)] = np.arange(episodes)
     blocks = -(-episodes // WIDTH)
 
@@ -70,11 +74,14 @@ def blocks_of(steps: Intervals, answer: np.ndarray, places: Places) -> tuple[Blo
 
     begin, weight = np.full(blocks * WIDTH, steps.begin[0]), np.zeros(blocks * WIDTH)
     begin[place], weight[place] = steps.begin, steps.weight
+    by_place = np.zeros((blocks * WIDTH, needed.shape[1]), dtype=bool)
+    by_place[place] = needed
     entry, entered = sparse(steps.entered, -1.0)
     return Blocks(
         ends[np.searchsorted(slots, np.arange(blocks + 1) * periods)],
         begin.astype(np.int64).reshape(blocks, WIDTH),
         weight,
+        by_place.reshape(blocks, WIDTH, -1).any(axis=1),
         np.repeat(slots % periods, longest),
         values.ravel(),
         entry,

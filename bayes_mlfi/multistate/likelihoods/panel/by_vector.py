@@ -17,6 +17,7 @@ from bayes_mlfi.multistate.likelihoods.panel.graph import Graph, graph_of
 from bayes_mlfi.multistate.likelihoods.panel.in_lanes import run
 from bayes_mlfi.multistate.likelihoods.panel.series import Terms
 from bayes_mlfi.multistate.predictor.parameters import Places
+from bayes_mlfi.multistate.spec import Spec
 
 
 class Vectors(NamedTuple):
@@ -41,6 +42,7 @@ class Vectors(NamedTuple):
                     first=blocks.first[low : high + 1],
                     begin=blocks.begin[low:high],
                     weight=blocks.weight[low * WIDTH : high * WIDTH],
+                    needed=blocks.needed[low:high],
                 )
             )
             for low, high in pairwise(edges)
@@ -52,10 +54,23 @@ def vectors_of(
 ) -> tuple[Vectors, np.ndarray]:
     """The data, and each episode's place in what `evaluate` gives."""
     answer, records = pd.factorize(np.r_[ANY, intervals.record])
-    blocks, place = blocks_of(intervals, answer[1:], places)
+    blocks, place = blocks_of(intervals, answer[1:], _needed(latent.spec, intervals), places)
     graph, offsets, nodes = graph_of(latent.spec, latent)
     starts = latent.first(intervals.starts["recorded"], intervals.starts["age"] + 0.5)
     return Vectors(graph, blocks, offsets, nodes, starts, latent.answers(records)), place
+
+
+def _needed(spec: Spec, intervals: Intervals) -> np.ndarray:
+    """(episode, transition): whether it leaves a state on some path between the episode's ends."""
+    source = spec.ends[0]
+    if spec.errors:  # a record may be wrong, so it rules out no path
+        return np.ones((len(intervals.begin), len(source)), dtype=bool)
+    reach = spec.reach
+    last, states = intervals.first[1:, None] - 1, np.arange(len(reach))
+    entered, record = intervals.entered[last], intervals.record[last]
+    ends = np.where(entered >= 0, entered == states, record >> states & 1 > 0)
+    between = reach[intervals.starts["recorded"].to_numpy()[intervals.begin]] & (ends @ reach.T)
+    return between[:, source]
 
 
 @kernel

@@ -53,6 +53,7 @@ def run(
         np.empty(nodes * WIDTH),
         np.empty(nodes * WIDTH),
         np.empty((transitions + 1) * WIDTH),
+        np.empty(nodes, np.bool_),
     )
     tape, scales = np.empty((longest + 1) * size * WIDTH), np.empty(longest * WIDTH)
     rates, back = np.empty(longest * transitions * WIDTH), np.empty(size * WIDTH)
@@ -125,6 +126,12 @@ def _forward(
     """Keep the chances before each of block b's rows, and its rates. False if one is too fast."""
     (transitions, columns), nodes = terms.effects.shape, len(graph.leaving) - 1
     size = len(terms.multipliers) * nodes
+    for i in range(nodes):
+        work.live[i] = graph.leaving[i] == graph.leaving[i + 1]
+        for m in range(graph.leaving[i], graph.leaving[i + 1]):
+            work.live[i] |= (
+                graph.transition[m] == transitions or blocks.needed[b, graph.transition[m]]
+            )
     for lane in range(WIDTH):
         for i in range(size):
             tape[i * WIDTH + lane] = terms.starts[blocks.begin[b, lane], i]
@@ -132,10 +139,12 @@ def _forward(
         row = blocks.first[b] + r
         at, after = row * (1 + columns), (r + 1) * size
         for t in range(transitions):
-            log_rate = filled(terms.levels[t, blocks.period[row]])
-            for k in range(columns):
-                log_rate += terms.effects[t, k] * load(blocks.values, at + 1 + k)
-            rate = exp(log_rate)
+            rate = filled(0.0)
+            if blocks.needed[b, t]:
+                log_rate = filled(terms.levels[t, blocks.period[row]])
+                for k in range(columns):
+                    log_rate += terms.effects[t, k] * load(blocks.values, at + 1 + k)
+                rate = exp(log_rate)
             store(work.rates, t, rate)
             store(rates, r * transitions + t, rate)
         _look_up(terms.answers, blocks, row, work.answers)

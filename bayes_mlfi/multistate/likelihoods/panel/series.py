@@ -45,6 +45,7 @@ class Work(NamedTuple):
     answers: np.ndarray  # (node,)
     now: np.ndarray  # (node,)
     slopes: np.ndarray  # (transition + 1,): in a row's log rates
+    live: np.ndarray  # (node,) of one block: whether its chance can count in any lane
 
 
 @step
@@ -112,14 +113,16 @@ def series(graph: Graph, work: Work, p: int, halvings: int, count: int, decay: V
         store(terms, i, filled(1.0 if i == p else 0.0) if halvings else load(work.ends, i))
     for at in range(0, (count - 1) * nodes, nodes):
         for j in range(nodes):
-            total = load(terms, at + j) * load(work.stays, j)
-            for e in range(graph.arriving[j], graph.arriving[j + 1]):
-                m = graph.by_target[e]
-                total += load(terms, at + graph.source[m]) * load(work.moves, m)
+            total = filled(0.0)
+            if work.live[j]:
+                total = load(terms, at + j) * load(work.stays, j)
+                for e in range(graph.arriving[j], graph.arriving[j + 1]):
+                    m = graph.by_target[e]
+                    total += load(terms, at + graph.source[m]) * load(work.moves, m)
             store(terms, at + nodes + j, total)
     for j in range(nodes):
         total = load(terms, j)
-        for k in range(1, count):
+        for k in range(1, count if work.live[j] else 0):
             total += load(terms, k * nodes + j) * _INVERSE_FACTORIALS[k]
         store(work.squares, p * nodes + j, total * decay)
 
@@ -186,6 +189,8 @@ def pull_back(
                     total += load(work.moves, m) * load(adjoints, later + graph.target[m])
             store(adjoints, k * nodes + i, total)
     for i in range(nodes):
+        if not work.live[i]:
+            continue
         staying = _paired(work, count, nodes, i, i)
         for m in range(graph.leaving[i], graph.leaving[i + 1]):
             j = graph.target[m]
