@@ -260,12 +260,18 @@ def test_both_kernels_agree_on_a_survey_whatever_the_number_of_parts(panel_data)
 @pytest.mark.parametrize("level", [-2, 2])  # the second has to halve the time
 @pytest.mark.parametrize(
     "keys",
-    [{}, {"exact_states": []}, {"duration": {"states": ["D"], "phases": 2}, "person_effect": True}],
+    [
+        {},
+        {"exact_states": []},
+        {"exact_states": ["MD", "Dead"]},
+        {"duration": {"states": ["D"], "phases": 2}, "person_effect": True},
+    ],
 )
 def test_rates_that_no_path_needs_are_skipped_and_change_nothing(keys, level):
     spec = read_spec("sherris-wei-5", {"likelihood": "panel", "variant": "static"} | keys)
     visits = mlfi.published("sherris-wei-5").simulate(1500, waves=3)
-    visits.loc[(visits["state"] == "M") & (visits["id"].duplicated()), "state"] = "M|MD"
+    if "exact_states" not in keys:
+        visits.loc[(visits["state"] == "M") & (visits["id"].duplicated()), "state"] = "M|MD"
     data = read_dataset(spec, [visits])
     predictor, rng = Predictor.of(spec, data), np.random.default_rng(0)
     intervals = intervals_of(data.visits, spec)
