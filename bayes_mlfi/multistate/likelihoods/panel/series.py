@@ -45,7 +45,7 @@ class Work(NamedTuple):
     answers: np.ndarray  # (node,)
     now: np.ndarray  # (node,)
     slopes: np.ndarray  # (transition + 1,): in a row's log rates
-    live: np.ndarray  # (node,) of one block: whether its chance can count in any lane
+    live: np.ndarray  # (node,) of one block: whether some lane's paths pass through it
 
 
 @step
@@ -121,7 +121,7 @@ def series(graph: Graph, work: Work, p: int, halvings: int, count: int, decay: V
                     total += load(terms, at + graph.source[m]) * load(work.moves, m)
             store(terms, at + nodes + j, total)
     for j in range(nodes):
-        total = load(terms, j)
+        total = load(terms, j)  # even if not live: a timed death lands in node 0, and waits there
         for k in range(1, count if work.live[j] else 0):
             total += load(terms, k * nodes + j) * _INVERSE_FACTORIALS[k]
         store(work.squares, p * nodes + j, total * decay)
