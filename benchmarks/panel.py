@@ -19,7 +19,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from measure import Cost, Scorecard, first_release, mlfi, run
+from measure import Cost, Scorecard, afresh, first_release, mlfi, run
 from plain_lives import TRUTHS, Truth
 
 # The trend model's point estimate. Whole years of age, held between visits, let msm merge intervals.
@@ -100,6 +100,25 @@ def table(cost: Cost) -> pd.DataFrame:
     return pd.read_csv(io.StringIO(cost.stdout))
 
 
+def largest_gap(ours: Path, theirs: Path) -> float:
+    """Between two fits' means, in the second's sds. The factor counts by what it adds to each log rate.
+
+    Its sign is only a convention, which chance decides where the data barely show a factor.
+    """
+    from bayes_mlfi import load
+
+    def terms(path: Path) -> list:
+        draws = load(path).idata["posterior"].to_dataset()
+        draws = draws.assign(shift=draws["loading"] * draws["factor"])
+        return list(draws.drop_vars(["loading", "factor"]).values())
+
+    over = ("chain", "draw")
+    return max(
+        float(abs((one.mean(over) - other.mean(over)) / other.std(over)).max())
+        for one, other in zip(terms(ours), terms(theirs), strict=True)
+    )
+
+
 def beside(name: str, ours: Cost, *command: object) -> tuple[str, float]:
     """Run another program on the same survey, for a line of the scorecard."""
     theirs = run(*command, limit=10 * ours.seconds, allow=(3,))
@@ -139,9 +158,10 @@ def measure(case: str, seed: int, args: argparse.Namespace, folder: Path, card: 
     card.add("  largest R-hat", table(ours)["r_hat"].max(), most=1.01)
     card.add("  least bulk ESS", table(ours)["ess_bulk"].min(), least=400)
     if args.agree and seed == args.seeds[0]:
-        long = table(mlfi(*command, "--method", "nuts", "--draws", 2000, "--tune", 400, allow=(3,)))
-        gaps = (table(ours)["mean"] - long["mean"]) / long["sd"]
-        card.add("  largest gap from NUTS's means (sds)", gaps.abs().max(), most=0.15)
+        plain = ("--method", "nuts", "--draws", 2000, "--tune", 400, "--out", folder / "nuts.nc")
+        long = table(mlfi(*command, *plain, allow=(3,)))
+        gap = afresh(largest_gap, folder / "fit.nc", folder / "nuts.nc")
+        card.add("  largest gap from NUTS's means (sds)", gap, most=0.15)
         card.add(
             "  and from its sds (%)",
             100 * (table(ours)["sd"] / long["sd"] - 1).abs().max(),
