@@ -15,7 +15,6 @@ from bayes_mlfi.assessment.scores import (
     Scores,
     cutoff_for,
     forecast_scores,
-    highest_k,
     leave_one_out,
 )
 from bayes_mlfi.errors import InputError, warn, whole
@@ -23,6 +22,7 @@ from bayes_mlfi.families import assessment_of
 from bayes_mlfi.family import Entry
 from bayes_mlfi.outputs import PathLike
 from bayes_mlfi.posterior.draws import Posterior
+from bayes_mlfi.sampling.importance import largest_k
 
 _ROUGH = 0.25  # past this error in a log marginal likelihood, the error itself is too small
 
@@ -216,7 +216,7 @@ def _cautions(
         share = f"{score.unreliable.sum():,} of {_units(entry, len(score.elpd))}"
         if score.unreliable.any() and cutoff is None:
             yield (
-                f"{entry.name}: Pareto k is over {highest_k(score.draws):.2f} for {share}, which sway "
+                f"{entry.name}: Pareto k is over {largest_k(score.draws):.2f} for {share}, which sway "
                 "the fit too much to be left out by reweighting. Its elpd is probably too high. "
                 "Look for outliers, or score a forecast, which needs no reweighting."
             )

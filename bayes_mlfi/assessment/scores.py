@@ -10,6 +10,7 @@ from bayes_mlfi.errors import InputError
 from bayes_mlfi.families import assessment_of
 from bayes_mlfi.family import Entry
 from bayes_mlfi.progress import shown, stage
+from bayes_mlfi.sampling.importance import largest_k
 
 _BLOCK = 500  # units worked on together
 _FEWEST_EFFECTIVE = 10
@@ -52,12 +53,7 @@ def leave_one_out(entry: Entry) -> Scores:
         weights[~varies] = -block[~varies] - logsumexp(-block[~varies], axis=1, keepdims=True)
         elpd[own], within[own] = logsumexp(block + weights, axis=1), logsumexp(block, axis=1)
     parameters = float((within - np.log(size) - elpd).sum())
-    return Scores(elpd, ~(k <= highest_k(size)), size, parameters)
-
-
-def highest_k(draws: int) -> float:
-    """The Pareto k above which so many draws cannot be trusted, as in ArviZ."""
-    return min(1 - 1 / np.log10(draws), 0.7)
+    return Scores(elpd, ~(k <= largest_k(size)), size, parameters)
 
 
 def cutoff_for(entries: Sequence[Entry], periods: int) -> float:
