@@ -9,7 +9,19 @@ def distinct(table: pd.DataFrame) -> tuple[np.ndarray, pd.DataFrame]:
     code = np.zeros(len(table), dtype=np.int64)
     for name in table:
         values, levels = pd.factorize(table[name], sort=True, size_hint=1024)
-        code, _ = pd.factorize(code * (len(levels) + 1) + values + 1, sort=True, size_hint=1024)
+        code *= len(levels) + 1
+        code += values + 1
+        code, _ = ranked(code)
     example = np.empty(code.max(initial=-1) + 1, dtype=np.int64)
     example[code] = np.arange(len(code))
     return code, table.take(example).reset_index(drop=True)
+
+
+def ranked(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The same for whole numbers from zero up. Where they are small, a table is quicker than a hash."""
+    size = int(keys.max(initial=0)) + 1
+    if size > 4 * len(keys):
+        return pd.factorize(keys, sort=True, size_hint=1024)
+    present = np.zeros(size, dtype=bool)
+    present[keys] = True
+    return (np.cumsum(present) - 1).take(keys), np.flatnonzero(present)

@@ -45,11 +45,11 @@ def exact_ages(
     The rows are in order of person and time, and `given` is NaN where it says nothing. Each whole
     age confines the birth to one year, and the birth is put in the middle of what they all allow.
     """
-    known = np.flatnonzero(~np.isnan(given))
     rounding, width = spec.data.whole_ages, spec.data.age_band or 1
     unsaid = rounding is None and width == 1
-    if rounding == "exact" or not len(known) or (unsaid and (given[known] % 1).any()):
+    if rounding == "exact" or np.isnan(given).all() or (unsaid and (given > np.floor(given)).any()):
         return None
+    known = np.flatnonzero(~np.isnan(given))
     starts = np.flatnonzero(np.r_[True, np.diff(person[known]) > 0])
     owner = np.cumsum(np.r_[0, np.diff(person[known]) > 0])
     born = time[known] - given[known] + 0.5 * (rounding == "nearest-birthday")  # at the latest

@@ -31,11 +31,12 @@ def checked_ages(
     """
     is_first = np.r_[True, person[1:] != person[:-1]]
     first = np.flatnonzero(is_first)[np.cumsum(is_first) - 1]
-    elapsed = time - time[first]
+    began = time[first]
+    elapsed, followed = time - began, stop - began
     telling = is_first & used if spec.data.age == "at-entry" else used
     age = _given_ages(sheet, spec, order, telling)
     if age is None:
-        _check_spans(sheet, spec, order, stop, stop - time[first], False, findings)
+        _check_spans(sheet, spec, order, stop, followed, False, findings)
         return None
     given = np.where(telling, age, np.nan)
     if (blank := telling & np.isnan(age)).any():
@@ -47,11 +48,12 @@ def checked_ages(
         )
     gained, stated = age - age[first], used & ~blank
     confirmed = _unit_suits_ages(sheet, spec, elapsed, np.where(blank, np.nan, gained))
-    _check_spans(sheet, spec, order, stop, stop - time[first], confirmed, findings)
+    _check_spans(sheet, spec, order, stop, followed, confirmed, findings)
     if spec.data.age == "at-entry":
         age, gained = age[first] + elapsed, elapsed
+    reached = age + (stop - time)
     sheet.refuse(
-        sheet.flags(order[age + (stop - time) > OLDEST]),
+        sheet.flags(order[reached > OLDEST]),
         f"the person would be over {OLDEST} by then. Correct the time, or if it is in months or "
         "days, give that with --unit or as `unit` in the model's [data] table.",
     )
@@ -59,7 +61,7 @@ def checked_ages(
         findings.alarm(
             f"Rows by which the person would be over {_OLDEST_SEEN}: {{}}. Time may be in months. "
             f"{_offer('months')}",
-            (age + (stop - time) > _OLDEST_SEEN).sum(),
+            (reached > _OLDEST_SEEN).sum(),
         )
 
     width = spec.data.age_band or 1

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_mlfi.compiled import in_threads
 from bayes_mlfi.errors import InputError
 from bayes_mlfi.multistate.data import meanings, observation
 from bayes_mlfi.multistate.data.ages import bare_bands
@@ -27,6 +28,7 @@ from bayes_mlfi.tables.sheet import Source, set_name
 SCALED = "Survey weights were scaled to mean one."
 WEIGHTED = f"{SCALED} The result is a pseudo-posterior, whose intervals ignore the survey's design."
 DOUBTED = "The fit's verdict has a warning about the data that could bias this result."
+_HASHED_AT_ONCE = 65_536  # rows, which stay in the processor's cache
 
 
 @dataclass(frozen=True)
@@ -175,7 +177,9 @@ def _states_seen(seen: Visits | None, spec: Spec) -> np.ndarray | None:
 
 def _outcomes(read: Reduction) -> pd.DataFrame:
     if (seen := read.visits) is not None:
-        return pd.DataFrame({"id": seen.person, "t": seen.time, "s": seen.states, "w": seen.weight})
+        weight = np.nan if seen.weight is None else seen.weight
+        columns = {"id": seen.person, "t": seen.time, "s": seen.states, "w": weight}
+        return pd.DataFrame(columns, copy=False)
     if (stays := read.stays) is not None:
         names = ("person", "start", "stop", "state", "transition", "weight")
         return pd.DataFrame({name: getattr(stays, name) for name in names})
@@ -224,5 +228,11 @@ def _observed_pairs(seen: Visits, spec: Spec) -> pd.DataFrame:
 
 def _digest(rows: pd.DataFrame) -> str:
     """A hash of the outcomes, whatever their order. After Dask they are the cells, as for counts."""
-    hashes = np.sort(pd.util.hash_pandas_object(rows.astype(float), index=False).to_numpy())
-    return hashlib.sha256(hashes.tobytes()).hexdigest()
+
+    def hashed(first: int) -> np.ndarray:
+        some = rows.iloc[first : first + _HASHED_AT_ONCE].astype(float)
+        return pd.util.hash_pandas_object(some, index=False).to_numpy()
+
+    hashes = np.concatenate(list(in_threads(hashed, range(0, len(rows), _HASHED_AT_ONCE))))
+    hashes.sort()
+    return hashlib.sha256(hashes.data).hexdigest()

@@ -10,7 +10,7 @@ from bayes_mlfi.compiled import kernel
 from bayes_mlfi.errors import InputError
 from bayes_mlfi.limits import enforce
 from bayes_mlfi.spec.calendar import TOLERANCE, Time
-from bayes_mlfi.tables.rows import distinct
+from bayes_mlfi.tables.rows import distinct, ranked
 
 INSTANT = 1e-9  # the length of a span of none, so that no event is left without exposure
 FEWER_CELLS = (
@@ -61,15 +61,19 @@ def cut(
     _walk(start, stop, ages, origin, step, first, np.empty(0), empty, empty)
     # A span's pieces all lie in different cells, so this refuses before their memory is taken.
     longest = np.zeros(kind.max() + 1, dtype=np.int64)
-    np.maximum.at(longest, kind, np.diff(first))
+    counts = np.diff(first)
+    np.maximum.at(longest, kind, counts)
     enforce("cells", longest.sum(), FEWER_CELLS)
     length = np.empty(first[-1])
     at_age, in_period = np.empty((2, first[-1]), dtype=np.int16)
     _walk(start, stop, ages, origin, step, first, length, at_age, in_period)
 
     shape = (int(kind.max()) + 1, int(at_age.max()) + 1, int(in_period.max()) + 1)
-    key = np.ravel_multi_index((np.repeat(kind, np.diff(first)), at_age, in_period), shape)
-    cell, keys = pd.factorize(key, sort=True, size_hint=1024)
+    key = np.repeat(kind.astype(np.int64) * shape[1], counts)  # in place, as pieces are many
+    key += at_age
+    key *= shape[2]
+    key += in_period
+    cell, keys = ranked(key)
     cells = pd.DataFrame(
         dict(zip(("kind", "age", "period"), np.unravel_index(keys, shape), strict=True))
     )

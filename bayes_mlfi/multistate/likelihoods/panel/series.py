@@ -5,6 +5,9 @@ formed, so nothing is lost when no two people share one. With L the fastest exit
 B = Q t + L I, the series is ``exp(-L) * sum(v B^k / k!)``. No term is negative, so small chances
 keep their precision. Where L is large, t is halved until it is not, and there a matrix is formed
 after all, a row at a time, and squared back. So wild rates cost only their logarithm.
+
+Two nodes have a shorter way. With L from their mean exit rate, B squared is a multiple z of I, so the
+sum is ``even(z) v + odd(z) v B``: cosh, and sinh over its argument, of the root of z.
 """
 
 import math
@@ -80,8 +83,9 @@ def advance(
         if halvings == MOST_HALVINGS:
             return -1, 0, fastest
         halvings, share = halvings + 1, share / 2
+    shift = (load(work.stays, 0) + load(work.stays, 1)) * 0.5 if nodes == 2 else fastest
     for i in range(nodes):
-        store(work.stays, i, (fastest - load(work.stays, i)) * share)
+        store(work.stays, i, (shift - load(work.stays, i)) * share)
     for m in range(len(graph.source) if halvings else 0):
         store(work.moves, m, load(work.moves, m) * share)
     # A chance that needs `depth` moves starts that many terms late.
@@ -89,7 +93,7 @@ def advance(
     while power > bound:
         count += 1
         power, bound = power * most * share, bound * count
-    count, decay = count + graph.depth, exp(fastest * -share)
+    count, decay = count + graph.depth, exp(shift * -share)
     for p in range(nodes if halvings else 1):
         series(graph, work, p, halvings, count, decay)
     _square(work, nodes, halvings)
@@ -111,6 +115,9 @@ def series(graph: Graph, work: Work, p: int, halvings: int, count: int, decay: V
     nodes, terms = len(graph.leaving) - 1, work.terms
     for i in range(nodes):
         store(terms, i, filled(1.0 if i == p else 0.0) if halvings else load(work.ends, i))
+    if nodes == 2:
+        _series_of_two(graph, work, p, count, decay)
+        return
     for at in range(0, (count - 1) * nodes, nodes):
         for j in range(nodes):
             total = filled(0.0)
@@ -125,6 +132,29 @@ def series(graph: Graph, work: Work, p: int, halvings: int, count: int, decay: V
         for k in range(1, count if work.live[j] else 0):
             total += load(terms, k * nodes + j) * _INVERSE_FACTORIALS[k]
         store(work.squares, p * nodes + j, total * decay)
+
+
+@step
+def _series_of_two(graph: Graph, work: Work, p: int, count: int, decay: Vector) -> None:
+    """After v, ``work.terms`` keeps v B, B's entry into each node from the other, z, even and odd."""
+    terms, even, odd = work.terms, filled(0.0), filled(0.0)
+    for j in range(2):
+        inward = filled(0.0)
+        for e in range(graph.arriving[j], graph.arriving[j + 1]):
+            inward += load(work.moves, graph.by_target[e])
+        store(terms, 2 + j, load(terms, j) * load(work.stays, j) + load(terms, 1 - j) * inward)
+        store(terms, 4 + j, inward)
+    z = load(work.stays, 0) * load(work.stays, 0) + load(terms, 4) * load(terms, 5)
+    store(terms, 6, z)
+    for k in range((count - 1) // 2, -1, -1):
+        even = even * z + _INVERSE_FACTORIALS[2 * k]
+    store(terms, 7, even)
+    for k in range((count - 1) // 2, -1, -1):
+        odd = odd * z + _INVERSE_FACTORIALS[2 * k + 1]
+    store(terms, 8, odd)
+    for j in range(2):
+        total = load(terms, 7) * load(terms, j) + odd * load(terms, 2 + j)
+        store(work.squares, p * 2 + j, total * decay)
 
 
 @step
@@ -178,6 +208,10 @@ def pull_back(
     nodes, adjoints = len(graph.leaving) - 1, work.adjoints
     for i in range(nodes):
         store(work.now, i, load(work.seeds, p * nodes + i) * decay)
+    if nodes == 2:
+        _pull_back_two(graph, work, count, sums, slot)
+        return
+    for i in range(nodes):
         store(adjoints, (count - 1) * nodes + i, load(work.now, i) * _INVERSE_FACTORIALS[count - 1])
     for k in range(count - 2, -1, -1):
         later = (k + 1) * nodes
@@ -196,6 +230,26 @@ def pull_back(
             j = graph.target[m]
             arriving = _paired(work, count, nodes, i, j) if j >= 0 else filled(0.0)
             add_slope(graph, m, load(work.moves, m) * (arriving - staying), work, sums, slot)
+
+
+@step
+def _pull_back_two(graph: Graph, work: Work, count: int, sums: np.ndarray, slot: int) -> None:
+    """`_series_of_two` in reverse, from the adjoints in ``work.now``."""
+    terms, now, of_odd = work.terms, work.now, filled(0.0)
+    for k in range(count // 2, 0, -1):
+        of_odd = of_odd * load(terms, 6) + k * _INVERSE_FACTORIALS[2 * k + 1]
+    plain = load(terms, 0) * load(now, 0) + load(terms, 1) * load(now, 1)
+    moved = load(terms, 2) * load(now, 0) + load(terms, 3) * load(now, 1)
+    even, odd = load(terms, 7), load(terms, 8)
+    of_z, common = odd * plain * 0.5 + of_odd * moved, ((even - odd) * plain + odd * moved) * 0.5
+    for i in range(2):
+        onward = load(work.stays, i) * load(now, i) + load(terms, 5 - i) * load(now, 1 - i)
+        store(work.adjoints, i, even * load(now, i) + odd * onward)
+        staying = common + odd * load(terms, i) * load(now, i) + of_z * load(work.stays, i)
+        arriving = odd * load(terms, i) * load(now, 1 - i) + of_z * load(terms, 4 + i)
+        for m in range(graph.leaving[i], graph.leaving[i + 1]):
+            change = (arriving if graph.target[m] >= 0 else filled(0.0)) - staying
+            add_slope(graph, m, load(work.moves, m) * change, work, sums, slot)
 
 
 @step
