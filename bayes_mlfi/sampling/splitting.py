@@ -6,6 +6,9 @@ the exact density gives exact draws. A worse surrogate only needs more kicks.
 
 In the tails the surrogate can be much worse than elsewhere. So a trajectory that fails outright is
 tried again with more kicks, by delayed rejection (Modi, Barnett and Carpenter, 2024).
+
+Where even a kick costs too much, a middle density takes the exact one's place, and each move that it
+accepts must pass a second test by the exact value: delayed acceptance (Christen and Fox, 2005).
 """
 
 import math
@@ -41,11 +44,14 @@ def split_hmc(
     data: Any,
     pilot: Array,
     sampling: Sampling,
+    title: str = "Sampling",
+    remainder: Callable[[Array], float] | None = None,
 ) -> tuple[Array, xr.Dataset]:
     """The points drawn, (chain, draw, coordinate), and the sampler's statistics.
 
     `surrogate` is a kernel ``(point, data) -> (log density, gradient)``, and `pilot` its own draws,
-    which give each chain its start and its mass matrix.
+    which give each chain its start and its mass matrix. A `remainder` is what `exact` still lacks
+    of the log density, and needs no gradient.
     """
     glide, tune = _glider(surrogate), sampling.warmed_in(_WARM_UP).tune
 
@@ -57,13 +63,14 @@ def split_hmc(
             pilot[number],
             rng,
             sampling.target_accept or _ACCEPT,
+            remainder or (lambda _: 0.0),
         )
 
     def go_on(task: tuple[_Chain, tuple[int, ...]]) -> list[tuple[Array, dict[str, float]]]:
         return [task[0].warm_up(i) if i < tune else task[0].draw() for i in task[1]]
 
     found: list[list] = [[] for _ in pilot]
-    with stage("Sampling the exact posterior", tune + sampling.draws) as bar:
+    with stage(title, tune + sampling.draws) as bar:
         chains = list(in_threads(begin, range(len(pilot))))
         for some in batched(range(tune + sampling.draws), _TOGETHER):
             for own, more in zip(
@@ -102,6 +109,7 @@ class _Chain:
         pilot: Array,
         rng: np.random.Generator,
         accept: float,
+        remainder: Callable[[Array], float],
     ) -> None:
         self._exact, self._glide, self._rng, self._accept = exact, glide, rng, accept
         size = pilot.shape[1]
@@ -114,6 +122,7 @@ class _Chain:
         # The surrogate's tails may hold points that the exact density all but rules out.
         tried = [self._at(pilot[i], slopes[i]) for i in range(0, len(pilot), -(-len(pilot) // 3))]
         self._state = max(tried, key=lambda state: state.value)
+        self._remainder, self._rest = remainder, remainder(self._state.point)
         self._window: list[_State] = []
 
     def warm_up(self, number: int) -> tuple[Array, dict[str, Any]]:
@@ -153,14 +162,18 @@ class _Chain:
                     _chance(rise - math.log((1 - back) / (1 - first))) if back < _FAILED else 0.0
                 )
             accepted = rng.random() < chance
-        self._state = end if accepted else start
+        if accepted:
+            rest = self._remainder(end.point)
+            accepted = rest >= self._rest or rng.random() < _chance(self._rest - rest)
+        if accepted:
+            self._state, self._rest = end, rest
         return self._state.point, {
             "diverging": not rise < _DIVERGENT,
             "energy": push @ push / 2 - start.value + (rise if accepted else 0.0),
             "n_steps": self._spent,
             "step_size": length / kicks,
             "acceptance_rate": first,
-            "lp": self._state.value,
+            "lp": self._state.value + self._rest,
         }
 
     def _trajectory(

@@ -30,5 +30,14 @@ def test_a_wrong_surrogate_still_gives_the_exact_skewed_distribution():
     assert points.std(axis=0) == pytest.approx(sd, rel=0.06)
 
 
+def test_a_second_test_by_the_remainder_turns_one_gamma_into_another():
+    pilot, sampling = np.random.default_rng(0).standard_normal((2, 300, 3)), Sampling(0, 5000)
+    points, _ = split_hmc(log_gamma, standard_normal, 0, pilot, sampling, remainder=lambda x: x[1])
+    points, shapes = points.reshape(-1, 3), SHAPES + np.eye(3)[1]
+    sd = np.sqrt(polygamma(1, shapes))
+    assert (points.mean(axis=0) - digamma(shapes)) / sd == pytest.approx(0, abs=0.06)
+    assert points.std(axis=0) == pytest.approx(sd, rel=0.06)
+
+
 def test_the_same_seed_gives_the_same_draws():
     np.testing.assert_array_equal(drawn(20)[0], drawn(20)[0])

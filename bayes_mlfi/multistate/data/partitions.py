@@ -19,6 +19,7 @@ from bayes_mlfi.errors import InputError, listing
 from bayes_mlfi.multistate.data.reduction import Reduction, added_up, reduce_sheet
 from bayes_mlfi.multistate.data.sources import partition_sheet, their_names
 from bayes_mlfi.multistate.spec import Spec
+from bayes_mlfi.progress import each
 from bayes_mlfi.tables.columnar import PARQUET_SUFFIXES, common_schema, parquet_files
 from bayes_mlfi.tables.header import clean_name, folded
 from bayes_mlfi.tables.sheet import PART_SIZE
@@ -204,7 +205,7 @@ def _reduce(part: pd.DataFrame, about: tuple[Spec, str, tuple[str, ...]]) -> Any
 
 def _results(futures: list[Any]) -> Iterator[Reduction]:
     """In a fixed order, so that sums come out the same on every run."""
-    for future in futures:
+    for future in each("Counting the partitions", futures):
         result = future.result()
         if isinstance(result, InputError):
             raise result

@@ -23,6 +23,7 @@ from bayes_mlfi.multistate.data.stays import Stays, count, held_between_intervie
 from bayes_mlfi.multistate.data.thinning import guide_cells
 from bayes_mlfi.multistate.data.visits import Visits, read_visits
 from bayes_mlfi.multistate.spec import Spec
+from bayes_mlfi.progress import Stage, stage
 from bayes_mlfi.tables.rows import distinct
 from bayes_mlfi.tables.sheet import PER_YEAR, Sheet, label
 
@@ -107,15 +108,30 @@ def reduce_sheet(sheet: Sheet, spec: Spec, every_cell: bool = False) -> Reductio
         cells = read_counts(sheet, spec, findings)
         tally_counts(cells, spec, findings)
         return replace(read, cells=cells)
+    with stage("Checking and counting the histories", 1) as bar:
+        read = _with_stays(read, sheet, spec, bar)
+        if read.stays is None or not len(read.stays.start):
+            return read
+        cells = (count if every_cell else guide_cells)(read.stays, spec)
+    for name in cells.select_dtypes("category"):
+        cells[name] = cells[name].cat.remove_unused_categories()
+    return replace(read, cells=cells)
 
+
+def _with_stays(read: Reduction, sheet: Sheet, spec: Spec, bar: Stage) -> Reduction:
+    """The `bar` moves by each step's usual share of the time."""
+    findings = read.findings
     doubt_weights(sheet, spec, findings)
-    if layout == "spells":
+    if read.layout == "spells":
         stays, people = read_spells(sheet, spec, findings)
+        bar.reach(0.5)
         tally_stays(stays, spec, findings)
         read, given = replace(read, people=people), stays.weight
     else:
         visits = read_visits(sheet, spec, findings)
+        bar.reach(0.3)
         tally_visits(visits, spec, findings)
+        bar.reach(0.45)
         doubt_changes(visits.person, visits.covariates, findings)
         stays = (held_between_interviews if spec.hrs.equation_6 else stays_between)(visits, spec)
         read = replace(read, people=len(visits.ids), visits=visits, gaps=_gaps(visits))
@@ -123,12 +139,8 @@ def reduce_sheet(sheet: Sheet, spec: Spec, every_cell: bool = False) -> Reductio
     read = replace(read, stays=with_durations(stays, spec, sheet.source, findings))
     if given is not None:
         read = _scaled(read, Weights(int((given > 0).sum()), given.sum(), given @ given))
-    if read.stays is None or not len(read.stays.start):
-        return read
-    cells = (count if every_cell else guide_cells)(read.stays, spec)
-    for name in cells.select_dtypes("category"):
-        cells[name] = cells[name].cat.remove_unused_categories()
-    return replace(read, cells=cells)
+    bar.reach(0.6)
+    return read
 
 
 def _gaps(visits: Visits) -> Counter[int]:

@@ -6,8 +6,15 @@ from typing import Any, Protocol
 import numpy as np
 
 
-class ExactLikelihood(Protocol):
-    """A function of the effects, the levels and the latent parameters."""
+class Smooth(Protocol):
+    """A log-likelihood or its surrogate, of the effects, the levels and the latent parameters."""
+
+    def gradient(self, *terms: np.ndarray, on_every_core: bool = False) -> tuple[Any, ...]:
+        """Its value, and its gradient in each of the three."""
+
+
+class ExactLikelihood(Smooth, Protocol):
+    """One that compiled code can call too."""
 
     @property
     def data(self) -> Any:
@@ -19,6 +26,3 @@ class ExactLikelihood(Protocol):
 
     def value(self, effects: np.ndarray, levels: np.ndarray, own: np.ndarray, /) -> float:
         """The log-likelihood."""
-
-    def gradient(self, *terms: np.ndarray, on_every_core: bool = False) -> tuple[Any, ...]:
-        """The log-likelihood, and its gradient in each of the three."""

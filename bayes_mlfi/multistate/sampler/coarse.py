@@ -2,12 +2,14 @@
 
 Rare transitions are far from quadratic, and this has their true shape. Each interval between visits
 becomes one step, at its average age and period, and those that are alike are merged. A linear
-*tilt* then makes up for the slope that the rounding lost.
+*tilt* then makes up for the slope that the rounding lost. With latent states that is not enough, and a
+quadratic *mends* its curvature too.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache
+from operator import add
 from typing import Any
 
 import numpy as np
@@ -18,6 +20,7 @@ from bayes_mlfi.multistate.data.intervals import ANY, Intervals
 from bayes_mlfi.multistate.likelihoods.panel.exact import PanelLikelihood
 from bayes_mlfi.multistate.likelihoods.protocol import ExactLikelihood
 from bayes_mlfi.multistate.predictor.parameters import EFFECTS, Places, Predictor
+from bayes_mlfi.multistate.sampler.linear import LinearSpace
 from bayes_mlfi.multistate.sampler.model import Likelihood, Space
 from bayes_mlfi.progress import each
 from bayes_mlfi.sampling.density import specialised
@@ -67,6 +70,43 @@ class Tilted:
         """For NUTS."""
         data = (self.base.data, self.effects, self.levels)
         return Likelihood(_kernel_of(self.base.evaluate), data, space.own)
+
+
+@dataclass(frozen=True)
+class Mended:
+    """The rounded likelihood, plus a quadratic for what the rounding lost."""
+
+    rounded: ExactLikelihood
+    space: LinearSpace
+    centre: np.ndarray
+    slope: np.ndarray
+    curvature: np.ndarray
+
+    @classmethod
+    def at(
+        cls,
+        points: np.ndarray,
+        space: LinearSpace,
+        exact: ExactLikelihood,
+        rounded: ExactLikelihood,
+    ) -> "Mended":
+        """Curved as the exact likelihood is at the points' mean, and sloped as it is on average."""
+        centre = points.mean(axis=0)
+        curvature = space.derivatives(exact, centre)[1] - space.derivatives(rounded, centre)[1]
+        return cls(rounded, space, centre, space.slope_missed(exact, rounded, points), curvature)
+
+    def value(self, *terms: np.ndarray) -> float:
+        """The log-likelihood, up to a constant."""
+        return self.rounded.value(*terms) + self._lost(*terms)[0]
+
+    def gradient(self, *terms: np.ndarray, on_every_core: bool = False) -> tuple[Any, ...]:
+        """As `Smooth.gradient`."""
+        return tuple(map(add, self.rounded.gradient(*terms), self._lost(*terms)))
+
+    def _lost(self, *terms: np.ndarray) -> tuple[Any, ...]:
+        change = self.space.points(*terms) - self.centre
+        bend = self.curvature @ change
+        return (self.slope - bend / 2) @ change, *self.space.slopes(self.slope - bend)
 
 
 @cache

@@ -2,12 +2,11 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from bayes_mlfi.compiled import in_threads
-from bayes_mlfi.multistate.likelihoods.protocol import ExactLikelihood
+from bayes_mlfi.multistate.likelihoods.protocol import Smooth
 from bayes_mlfi.multistate.predictor.parameters import EFFECTS, Predictor
 from bayes_mlfi.progress import each
 
@@ -72,17 +71,31 @@ class LinearSpace:
         return np.concatenate([tables[..., self.free], own], axis=-1)
 
     def gradient(
-        self, exact: Any, point: np.ndarray, on_every_core: bool = False
+        self, exact: Smooth, point: np.ndarray, on_every_core: bool = False
     ) -> tuple[float, np.ndarray]:
-        """The value and the gradient of an `ExactLikelihood`, or of its surrogate."""
+        """The value and the gradient."""
         value, effects, levels, own = exact.gradient(
             *self.terms(point), on_every_core=on_every_core
         )
         return value, np.r_[np.hstack([levels @ self.shapes.T, effects])[self.free], own]
 
-    def derivatives(
-        self, exact: ExactLikelihood, point: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def slopes(self, gradient: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """From the gradient at `points` to that in the effects, the levels and the latent parameters."""
+        of_shapes, of_effects = np.split(self.tables(gradient), [len(self.shapes)], axis=1)
+        return (
+            np.ascontiguousarray(of_effects),
+            of_shapes @ self.unshape.T,
+            gradient[self.free.sum() :],
+        )
+
+    def slope_missed(self, exact: Smooth, other: Smooth, points: np.ndarray) -> np.ndarray:
+        """The exact gradient less another's, on average over some points."""
+        misses = in_threads(
+            lambda point: self.gradient(exact, point)[1] - self.gradient(other, point)[1], points
+        )
+        return np.mean(list(each("Fitting the surrogate", misses, len(points))), axis=0)
+
+    def derivatives(self, exact: Smooth, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The gradient, and from its differences the curvature: minus the Hessian."""
         points = point + _STEP * np.vstack([np.zeros(len(point)), np.eye(len(point))])
         slopes = np.array(

@@ -15,13 +15,13 @@ import pandas as pd
 
 from bayes_mlfi.compiled import in_threads
 from bayes_mlfi.multistate.likelihoods.panel.exact import PanelLikelihood
-from bayes_mlfi.multistate.likelihoods.protocol import ExactLikelihood
+from bayes_mlfi.multistate.likelihoods.protocol import ExactLikelihood, Smooth
 from bayes_mlfi.multistate.sampler import surrogate
-from bayes_mlfi.multistate.sampler.coarse import Tilted, coarsened
+from bayes_mlfi.multistate.sampler.coarse import Mended, Tilted, coarsened
 from bayes_mlfi.multistate.sampler.linear import LinearSpace
 from bayes_mlfi.multistate.sampler.model import Likelihood, Run, Space, log_posterior_of, run_nuts
 from bayes_mlfi.multistate.sampler.prior import log_prior, terms_at
-from bayes_mlfi.multistate.sampler.surrogate import fitted_to
+from bayes_mlfi.multistate.sampler.surrogate import Surrogate, fitted_to
 from bayes_mlfi.progress import each
 from bayes_mlfi.sampling.importance import largest_k, smoothed
 from bayes_mlfi.sampling.settings import Sampling
@@ -32,14 +32,16 @@ _PILOT_DRAWS = 100
 _TRIAL_DRAWS = 100  # that are weighed first, to see whether the rest are worth it
 _LEAST_DRAWS = 300  # a chain, from which to learn the shape of the posterior
 _WIDEST = 1.0  # sd of the log weights
+_WIDEST_WITH_LATENT = 0.5  # the same for a quadratic, whose tails miss the bends of their ridges
 _USELESS, _SMALL = 2.5, 30_000  # the same sd; and person-years, over all transitions and classes
 _LEAST_EFFICIENCY = 0.3
 _PILOT, _FULL = "Sampling a pilot", "Sampling the surrogate"
+_EXACT = "Sampling the exact posterior"
 
 
 @dataclass(frozen=True)
 class _Attempt:
-    """A surrogate, and NUTS's draws under it."""
+    """A surrogate, and the draws under it."""
 
     likelihood: Likelihood
     value: Callable[..., float]
@@ -72,6 +74,16 @@ def sample(
     """Draws of the exact posterior, or None if plain NUTS would be quicker; and a word on either."""
     best = _quadratic(space, exact, cells, sampling)
     spread = best.spread(exact)
+    latent = space.own is not None
+    if (
+        latent
+        and spread > _WIDEST_WITH_LATENT
+        and (run := _mended(space, exact, cells, sampling, best))
+    ):
+        return (
+            run,
+            "The sampler moved on rounded data, and the exact likelihood accepted or refused each move.",
+        )
     if spread > _WIDEST and (other := _coarse(space, exact, sampling, spread)) is not None:
         best, spread = min((best, spread), (other, other.spread(exact)), key=lambda pair: pair[1])
     if spread <= _WIDEST:
@@ -93,7 +105,11 @@ def sample(
     if sampling.draws < _LEAST_DRAWS:
         longer = replace(sampling, draws=_LEAST_DRAWS)
         run = run_nuts(space.coordinates, best.likelihood, longer, _FULL)
-    return _steered(space, exact, best.likelihood, run, sampling)
+    run = _steered(space, exact, best.likelihood, run, sampling, _EXACT)
+    return run, (
+        "A surrogate steered the sampler, and the exact likelihood accepted or refused each move. "
+        f"That took {float(run.stats['n_steps'].mean()):.1f} exact gradients a draw."
+    )
 
 
 def _quadratic(
@@ -101,33 +117,70 @@ def _quadratic(
 ) -> _Attempt:
     """One made at the mode finds where the posterior lies, and a better one is then made there."""
     predictor = space.coordinates.predictor
-    places, linear = predictor.places(cells), LinearSpace.of_model(predictor)
-    states = predictor.latent.states
-    phased = np.isin(predictor.spec.ends[0], states.state[states.phase > 0])
-
-    def made_at(terms: list[tuple[np.ndarray, ...]], settings: Sampling, title: str) -> _Attempt:
-        points = np.array([linear.points(*at) for at in terms])
-        made = fitted_to(points, linear, exact, cells, places, phased)
-        likelihood = Likelihood(surrogate.log_likelihood, made, space.own)
-        run = run_nuts(space.coordinates, likelihood, settings, title)
-        return _Attempt(likelihood, lambda *at: made.gradient(*at)[0], run)
-
     plain = LinearSpace.of_coefficients(predictor)
     mode = np.r_[
         predictor.coefficients(space.coordinates.mode)[plain.free], space.arrays.own.centre
     ]
-    pilot = made_at([plain.terms(mode)], replace(sampling, chains=2, tune=400, draws=200), _PILOT)
-    return made_at(pilot.terms(_PILOT_DRAWS), sampling, _FULL)
+    first = _made_at([plain.terms(mode)], space, exact, cells)
+    pilot = _under(first, space, replace(sampling, chains=2, tune=400, draws=200), _PILOT)
+    return _under(_made_at(pilot.terms(_PILOT_DRAWS), space, exact, cells), space, sampling, _FULL)
+
+
+def _made_at(
+    terms: list[tuple[np.ndarray, ...]], space: Space, exact: Smooth, cells: pd.DataFrame
+) -> Surrogate:
+    predictor = space.coordinates.predictor
+    linear, states = LinearSpace.of_model(predictor), predictor.latent.states
+    phased = np.isin(predictor.spec.ends[0], states.state[states.phase > 0])
+    points = np.array([linear.points(*at) for at in terms])
+    return fitted_to(points, linear, exact, cells, predictor.places(cells), phased)
+
+
+def _under(quadratic: Surrogate, space: Space, sampling: Sampling, title: str) -> _Attempt:
+    likelihood = Likelihood(surrogate.log_likelihood, quadratic, space.own)
+    run = run_nuts(space.coordinates, likelihood, sampling, title)
+    return _Attempt(likelihood, lambda *at: quadratic.gradient(*at)[0], run)
+
+
+def _rounded(space: Space, exact: ExactLikelihood) -> PanelLikelihood | None:
+    if not isinstance(exact, PanelLikelihood):
+        return None
+    return coarsened(space.coordinates.predictor, exact.intervals)
+
+
+def _mended(
+    space: Space, exact: ExactLikelihood, cells: pd.DataFrame, sampling: Sampling, first: _Attempt
+) -> Run | None:
+    """Exact draws by way of the rounded panel, if that is close. A quadratic steers even this."""
+    if (rounded := _rounded(space, exact)) is None:
+        return None
+    linear = LinearSpace.of_model(space.coordinates.predictor)
+
+    def made_at(terms: list[tuple[np.ndarray, ...]], chains: int) -> tuple[Mended, _Attempt]:
+        mended = Mended.at(np.array([linear.points(*at) for at in terms]), linear, exact, rounded)
+        settings = replace(sampling, chains=chains, tune=400, draws=_LEAST_DRAWS)
+        return mended, _under(_made_at(terms, space, mended, cells), space, settings, _PILOT)
+
+    mended, guide = made_at(first.terms(_PILOT_DRAWS // 2), 2)
+    short = replace(sampling, chains=2, draws=2 * _PILOT_DRAWS)
+    run = _steered(space, mended, guide.likelihood, guide.run, short, _PILOT)
+    pilot = replace(guide, value=mended.value, run=run)
+    if pilot.spread(exact) > _WIDEST:
+        return None
+    mended, guide = made_at(pilot.terms(_PILOT_DRAWS), sampling.chains)
+
+    def remainder(point: np.ndarray) -> float:
+        terms = terms_at(point, space.arrays)
+        return exact.value(*terms) - mended.value(*terms)
+
+    return _steered(space, mended, guide.likelihood, guide.run, sampling, _EXACT, remainder)
 
 
 def _coarse(
     space: Space, exact: ExactLikelihood, sampling: Sampling, to_beat: float
 ) -> _Attempt | None:
     """The rounded panel, if there is one whose pilot has a narrower spread than that `to_beat`."""
-    predictor = space.coordinates.predictor
-    if predictor.latent.size or not isinstance(exact, PanelLikelihood):
-        return None
-    if (rounded := coarsened(predictor, exact.intervals)) is None:
+    if space.own is not None or (rounded := _rounded(space, exact)) is None:
         return None
 
     def attempt(tilted: Tilted, settings: Sampling, title: str) -> _Attempt:
@@ -145,20 +198,22 @@ def _coarse(
 
 
 def _steered(
-    space: Space, exact: ExactLikelihood, likelihood: Likelihood, run: Run, sampling: Sampling
-) -> tuple[Run, str]:
+    space: Space,
+    exact: Smooth,
+    likelihood: Likelihood,
+    run: Run,
+    sampling: Sampling,
+    title: str,
+    remainder: Callable[[np.ndarray], float] | None = None,
+) -> Run:
     def exact_density(point: np.ndarray) -> tuple[float, np.ndarray]:
         value, *slopes = exact.gradient(*terms_at(point, space.arrays))
         prior, gradient = log_prior(point, space.arrays, *slopes)
         return value + prior, gradient
 
     cheap = log_posterior_of(likelihood.kernel), (space.arrays, likelihood.data)
-    points, stats = split_hmc(exact_density, *cheap, run.points, sampling)
-    said = (
-        "A surrogate steered the sampler, and the exact likelihood accepted or refused each move. "
-        f"That took {float(stats['n_steps'].mean()):.1f} exact gradients a draw."
-    )
-    return Run(space.terms(points), stats, points), said
+    points, stats = split_hmc(exact_density, *cheap, run.points, sampling, title, remainder)
+    return Run(space.terms(points), stats, points)
 
 
 def _resampled(run: Run, weights: np.ndarray, rng: np.random.Generator) -> Run:

@@ -16,11 +16,10 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
 
-from bayes_mlfi.compiled import in_threads, kernel
-from bayes_mlfi.multistate.likelihoods.protocol import ExactLikelihood
+from bayes_mlfi.compiled import kernel
+from bayes_mlfi.multistate.likelihoods.protocol import Smooth
 from bayes_mlfi.multistate.predictor.parameters import Places
 from bayes_mlfi.multistate.sampler.linear import LinearSpace, without_upward_bends
-from bayes_mlfi.progress import each
 
 _FLOOR = 0.3
 _UNWARPED = 0.02  # a power that all but leaves a log rate as it is
@@ -41,7 +40,7 @@ class Surrogate(NamedTuple):
     curvature: np.ndarray  # (parameter, parameter)
 
     def gradient(self, *terms: np.ndarray, on_every_core: bool = False) -> tuple[Any, ...]:
-        """As `ExactLikelihood.gradient`."""
+        """As `Smooth.gradient`."""
         return log_likelihood(*(np.array(one, order="C") for one in terms), self)
 
 
@@ -104,7 +103,7 @@ def log_likelihood(
 def fitted_to(
     points: np.ndarray,
     space: LinearSpace,
-    exact: ExactLikelihood,
+    exact: Smooth,
     cells: pd.DataFrame,
     places: Places,
     phased: np.ndarray | bool = False,
@@ -153,12 +152,7 @@ def fitted_to(
         floor + without_upward_bends(curvature - floor),
     )
     rough = Surrogate._make(np.array(one, order="C") for one in arrays)
-
-    def missed(point: np.ndarray) -> np.ndarray:
-        return space.gradient(exact, point)[1] - space.gradient(rough, point)[1]
-
-    misses = each("Fitting the surrogate", in_threads(missed, points), len(points))
-    return rough._replace(slope=slope + np.mean(list(misses), axis=0))
+    return rough._replace(slope=slope + space.slope_missed(exact, rough, points))
 
 
 def _moments(

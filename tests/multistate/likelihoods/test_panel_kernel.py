@@ -12,7 +12,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.polynomial.hermite_e import hermegauss
-from scipy.linalg import expm
+from scipy.linalg import expm, expm_frechet
 from scipy.special import expit
 
 import bayes_mlfi as mlfi
@@ -116,6 +116,28 @@ def test_a_piece_is_the_matrix_exponential_at_any_rates(shared, exponents, years
     np.testing.assert_allclose(
         one_matrix(partial(by_cell, shared=shared), rates, years), expected, rtol=1e-8, atol=1e-13
     )
+
+
+TWO_LIVING = {
+    "states": [1, 2, 4],
+    "transitions": ["1 -> 2", "1 -> 4", "2 -> 1", "2 -> 4"],
+    "likelihood": "panel",
+}
+
+
+@given(exponents=st.lists(st.floats(-8, 2), min_size=4, max_size=4), years=st.floats(0.003, 3))
+def test_two_living_states_have_the_matrix_exponential_and_its_derivative(exponents, years):
+    rates, years, spec = 10 ** np.array(exponents), round(years, 6), build_spec(TWO_LIVING)
+    q = generator(spec, rates)[:2, :2] * years
+    # A negative diagonal would cost scipy the precision of small chances.
+    q, shift = q - q.diagonal().min() * np.eye(2), q.diagonal().min()
+    for i, j in np.ndindex(2, 2):
+        visits = pd.DataFrame({"id": 1, "time": [0, years], "state": [i + 1, j + 1]})
+        value, slopes, _ = evaluate(by_cell(TWO_LIVING, visits), np.log(rates))
+        assert value == pytest.approx(np.log(expm(q)[i, j]) + shift, rel=1e-9, abs=1e-8)
+        nudges = (generator(spec, one)[:2, :2] * years for one in np.diag(rates))
+        expected = [expm_frechet(q, one)[1][i, j] / expm(q)[i, j] for one in nudges]
+        np.testing.assert_allclose(slopes[0], expected, rtol=1e-6, atol=1e-7)
 
 
 @pytest.mark.parametrize("rate", [1e-8, 0.3, 40.0])

@@ -104,6 +104,19 @@ def test_rounded_data_stand_in_where_the_quadratic_is_poor(panel_fit, panel_data
     np.testing.assert_allclose(ours["sd"], theirs["sd"], rtol=0.15)
 
 
+@pytest.mark.slow
+def test_mended_rounded_data_stand_in_under_phases():
+    keys = {"variant": "static", "formula": "age", "likelihood": "panel"}
+    model = mlfi.model("sherris-wei-3", duration={"states": ["D"], "phases": 2}, **keys)
+    survey = mlfi.published("sherris-wei-3").simulate(1500, waves=5, days=True)
+    fit, plain = (model.fit(survey, method=one, progress=False) for one in ("shortcut", "nuts"))
+    assert "moved on rounded data" in message(fit, "shortcut")
+    ours, theirs = fit.summary(), plain.summary()
+    error = theirs["sd"] * np.sqrt(1 / ours["ess_bulk"] + 1 / theirs["ess_bulk"])
+    assert abs((ours["mean"] - theirs["mean"]) / error).max() < 4
+    np.testing.assert_allclose(ours["sd"], theirs["sd"], rtol=0.15)
+
+
 def test_rounding_changes_nothing_where_rates_are_constant_and_gaps_equal():
     rng = np.random.default_rng(0)
     states = np.c_[np.full(600, "H"), rng.choice(["H", "D"], (600, 2))]
