@@ -28,7 +28,7 @@ ADJUSTED = (
     "The result is a pseudo-posterior, rescaled so that intervals allow for the survey's design."
 )
 _TOO_FEW = (
-    "There are too few different draws to allow for the survey's design, so the result is a "
+    "The draws are too few or too wild to allow for the survey's design, so the result is a "
     "pseudo-posterior whose intervals ignore it. Ask for more draws."
 )
 _MOST_PEOPLE = 100_000  # without a design, the mix is from so many at most, and stands alone
@@ -79,6 +79,8 @@ def from_people(
     if every > 1:
         people, clusters = len(weights), Clusters.of_one_each(len(weights))
     scores = coordinates.scores(data, people) if scored else np.empty((people, 0))
+    if not np.isfinite(scores).all():  # a fit that ran away, as its verdict will say
+        scores, scored = np.empty((people, 0)), False
     k, both = scores.shape[1], scores if mix is None else np.hstack([scores, mix.influence])
     covariance = np.zeros((0, 0))
     if both.size:

@@ -51,7 +51,7 @@ def split_hmc(
 
     `surrogate` is a kernel ``(point, data) -> (log density, gradient)``, and `pilot` its own draws,
     which give each chain its start and its mass matrix. A `remainder` is what `exact` still lacks
-    of the log density, and needs no gradient.
+    of the log density, and needs no gradient. Then ``passed`` is 1 or 0 for each move that it tested.
     """
     glide, tune = _glider(surrogate), sampling.warmed_in(_WARM_UP).tune
 
@@ -86,6 +86,7 @@ def split_hmc(
     stats = {
         name: (("chain", "draw"), [[one[name] for _, one in own[tune:]] for own in found])
         for name in found[0][0][1]
+        if remainder or name != "passed"
     }
     return points, xr.Dataset(
         stats, {"chain": np.arange(len(pilot)), "draw": np.arange(sampling.draws)}
@@ -162,14 +163,16 @@ class _Chain:
                     _chance(rise - math.log((1 - back) / (1 - first))) if back < _FAILED else 0.0
                 )
             accepted = rng.random() < chance
+        energy, passed = push @ push / 2 - start.value, math.nan
         if accepted:
             rest = self._remainder(end.point)
-            accepted = rest >= self._rest or rng.random() < _chance(self._rest - rest)
+            passed = accepted = rest >= self._rest or rng.random() < _chance(self._rest - rest)
         if accepted:
             self._state, self._rest = end, rest
         return self._state.point, {
             "diverging": not rise < _DIVERGENT,
-            "energy": push @ push / 2 - start.value + (rise if accepted else 0.0),
+            "energy": energy + (rise if accepted else 0.0) - self._rest,
+            "passed": float(passed),
             "n_steps": self._spent,
             "step_size": length / kicks,
             "acceptance_rate": first,

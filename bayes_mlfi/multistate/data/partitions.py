@@ -19,7 +19,7 @@ from bayes_mlfi.errors import InputError, listing
 from bayes_mlfi.multistate.data.reduction import Reduction, added_up, reduce_sheet
 from bayes_mlfi.multistate.data.sources import partition_sheet, their_names
 from bayes_mlfi.multistate.spec import Spec
-from bayes_mlfi.progress import each
+from bayes_mlfi.progress import Stage, stage
 from bayes_mlfi.tables.columnar import PARQUET_SUFFIXES, common_schema, parquet_files
 from bayes_mlfi.tables.header import clean_name, folded
 from bayes_mlfi.tables.sheet import PART_SIZE
@@ -102,7 +102,8 @@ def reduce_partitions(sources: Sequence[Any], spec: Spec, scheduler: Any = None)
             about = dask.delayed((spec, name, headers), traverse=False)
             futures = client.compute([task(part, about) for part in parts])
             try:
-                return added_up(_results(futures), name, spec)
+                with stage("Counting the partitions", len(futures)) as bar:
+                    return added_up(_results(futures, bar), name, spec)
             finally:
                 client.cancel(futures)
         except KilledWorker:
@@ -198,15 +199,16 @@ def _reduce(part: pd.DataFrame, about: tuple[Spec, str, tuple[str, ...]]) -> Any
         return None
     try:
         sheet = partition_sheet(part.set_index(_ROW).sort_index(), spec, name, headers)
-        return reduce_sheet(sheet, spec, every_cell=True).without_people()
+        return reduce_sheet(sheet, spec, is_partition=True).without_people()
     except InputError as error:
         return error
 
 
-def _results(futures: list[Any]) -> Iterator[Reduction]:
+def _results(futures: list[Any], bar: Stage) -> Iterator[Reduction]:
     """In a fixed order, so that sums come out the same on every run."""
-    for future in each("Counting the partitions", futures):
+    for future in futures:
         result = future.result()
+        bar.advance()
         if isinstance(result, InputError):
             raise result
         if result is not None:

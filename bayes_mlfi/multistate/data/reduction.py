@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable, Mapping
+from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -87,10 +88,10 @@ class Reduction:
         return replace(self, stays=None, visits=None, clusters=None)
 
 
-def reduce_sheet(sheet: Sheet, spec: Spec, every_cell: bool = False) -> Reduction:
+def reduce_sheet(sheet: Sheet, spec: Spec, is_partition: bool = False) -> Reduction:
     """Check a sheet and reduce it, with any weights scaled to mean one.
 
-    Unless `every_cell` is asked for, the cells of histories are `guide_cells`.
+    A partition gives every cell, and shows no progress. Other histories give `guide_cells`.
     """
     layout, findings, rows = layout_of(sheet), Findings(), len(sheet)
     sheet = prepared(sheet, spec, layout, findings)
@@ -108,11 +109,12 @@ def reduce_sheet(sheet: Sheet, spec: Spec, every_cell: bool = False) -> Reductio
         cells = read_counts(sheet, spec, findings)
         tally_counts(cells, spec, findings)
         return replace(read, cells=cells)
-    with stage("Checking and counting the histories", 1) as bar:
+    title = "Checking and counting the histories"
+    with nullcontext(Stage(title)) if is_partition else stage(title, 1) as bar:
         read = _with_stays(read, sheet, spec, bar)
         if read.stays is None or not len(read.stays.start):
             return read
-        cells = (count if every_cell else guide_cells)(read.stays, spec)
+        cells = (count if is_partition else guide_cells)(read.stays, spec)
     for name in cells.select_dtypes("category"):
         cells[name] = cells[name].cat.remove_unused_categories()
     return replace(read, cells=cells)

@@ -98,7 +98,7 @@ def _modes(terms: list[_Term], values: Mapping[str, np.ndarray]) -> list[Finding
         return [Finding("modes", "warning", said)]
     if len(terms[0].draws) == 1:
         return [Finding("modes", "warning", "Not judged: one chain cannot show two. Run several.")]
-    return [Finding("modes", "ok", "The chains all sit in the same one.")]
+    return [Finding("modes", "ok", "The chains all sit in the one near which they started.")]
 
 
 def _against_the_prior(terms: list[_Term]) -> Finding:

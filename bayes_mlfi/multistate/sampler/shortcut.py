@@ -32,7 +32,7 @@ _PILOT_DRAWS = 100
 _TRIAL_DRAWS = 100  # that are weighed first, to see whether the rest are worth it
 _LEAST_DRAWS = 300  # a chain, from which to learn the shape of the posterior
 _WIDEST = 1.0  # sd of the log weights
-_WIDEST_WITH_LATENT = 0.5  # the same for a quadratic, whose tails miss the bends of their ridges
+_WORTH_MENDING = 0.5  # the same sd. Above it, weights often fail in the tails of a bent ridge
 _USELESS, _SMALL = 2.5, 30_000  # the same sd; and person-years, over all transitions and classes
 _LEAST_EFFICIENCY = 0.3
 _PILOT, _FULL = "Sampling a pilot", "Sampling the surrogate"
@@ -74,15 +74,14 @@ def sample(
     """Draws of the exact posterior, or None if plain NUTS would be quicker; and a word on either."""
     best = _quadratic(space, exact, cells, sampling)
     spread = best.spread(exact)
-    latent = space.own is not None
-    if (
-        latent
-        and spread > _WIDEST_WITH_LATENT
-        and (run := _mended(space, exact, cells, sampling, best))
-    ):
-        return (
-            run,
-            "The sampler moved on rounded data, and the exact likelihood accepted or refused each move.",
+    work = cells["exposure"].sum() * len(space.coordinates.predictor.latent.states.share)
+    is_small = work < _SMALL and sampling.method == "auto"
+    widest = _USELESS if is_small else math.inf
+    mendable = space.own is not None and _WORTH_MENDING < spread < widest
+    if mendable and (run := _mended(space, exact, cells, sampling, best)):
+        return run, (
+            "The sampler moved on rounded data, and the exact likelihood accepted or refused each "
+            f"move. It accepted {float(run.stats['passed'].mean()):.0%}."
         )
     if spread > _WIDEST and (other := _coarse(space, exact, sampling, spread)) is not None:
         best, spread = min((best, spread), (other, other.spread(exact)), key=lambda pair: pair[1])
@@ -98,8 +97,7 @@ def sample(
             return _resampled(best.run, weights.reshape(sampling.chains, -1), rng), said
         if best.likelihood.kernel is surrogate.log_likelihood:  # its tails may be what is wrong
             best = _coarse(space, exact, sampling, 2 * spread) or best
-    work = cells["exposure"].sum() * len(space.coordinates.predictor.latent.states.share)
-    if spread > _USELESS and work < _SMALL and sampling.method == "auto":
+    if spread > _USELESS and is_small:
         return None, "These data are too few for a surrogate to help, so plain NUTS was run."
     run = best.run
     if sampling.draws < _LEAST_DRAWS:

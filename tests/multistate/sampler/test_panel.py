@@ -7,7 +7,8 @@ from bayes_mlfi.multistate.data.dataset import read_dataset
 from bayes_mlfi.multistate.likelihoods.panel.exact import PanelLikelihood
 from bayes_mlfi.multistate.predictor.parameters import Predictor
 from bayes_mlfi.multistate.sampler import shortcut
-from bayes_mlfi.multistate.sampler.coarse import coarsened
+from bayes_mlfi.multistate.sampler.coarse import Mended, coarsened
+from bayes_mlfi.multistate.sampler.linear import LinearSpace
 
 PAQUID = mlfi.Model(
     states=["Well", "Dementia", "Dead"],
@@ -115,6 +116,26 @@ def test_mended_rounded_data_stand_in_under_phases():
     error = theirs["sd"] * np.sqrt(1 / ours["ess_bulk"] + 1 / theirs["ess_bulk"])
     assert abs((ours["mean"] - theirs["mean"]) / error).max() < 4
     np.testing.assert_allclose(ours["sd"], theirs["sd"], rtol=0.15)
+
+
+def test_mending_restores_what_rounding_lost_and_has_a_true_gradient():
+    phases = {"states": ["D"], "phases": 2}
+    spec = mlfi.model("sherris-wei-3", likelihood="panel", duration=phases)._spec
+    data = read_dataset(spec, [mlfi.published("sherris-wei-3").simulate(3000, days=True)])
+    predictor, rng = Predictor.of(spec, data), np.random.default_rng(0)
+    exact, space = PanelLikelihood.of(predictor, data.visits), LinearSpace.of_model(predictor)
+    centre = space.points(np.zeros((4, 2)), np.full((4, data.periods), -2.5), np.zeros(5))
+    points = rng.normal(centre, 0.02, (8, len(centre)))
+    rounded = coarsened(predictor, exact.intervals)
+    mended = Mended.at(np.r_[points, 2 * centre - points], space, exact, rounded)
+    before, after = (
+        np.std([exact.value(*at) - one.value(*at) for at in map(space.terms, points)])
+        for one in (rounded, mended)
+    )
+    assert after < before / 100
+    nudge = rng.normal(0, 1e-5, len(centre))
+    up, down = (mended.value(*space.terms(points[0] + h)) for h in (nudge, -nudge))
+    assert space.gradient(mended, points[0])[1] @ nudge == pytest.approx((up - down) / 2, rel=1e-5)
 
 
 def test_rounding_changes_nothing_where_rates_are_constant_and_gaps_equal():
@@ -249,3 +270,13 @@ def test_a_survey_of_35000_gives_the_true_rates_and_premium_where_the_midpoint_r
     assert table["truth"].between(table["panel_lower"], table["panel_upper"]).all()
     rates = table[table["quantity"].str.startswith("rate")]
     assert (rates["midpoint"] < rates["truth"]).all()
+
+
+@pytest.mark.filterwarnings("ignore::bayes_mlfi.ModelWarning", "ignore::RuntimeWarning")
+def test_a_fit_that_ran_away_still_gets_a_verdict_that_says_so(panel_fit, panel_data):
+    idata = panel_fit.idata.copy(deep=True)
+    draws = idata["posterior"].to_dataset()
+    idata["posterior"] = draws.assign(intercept=draws["intercept"] + 30 * draws["chain"])
+    fit = panel_fit.model.from_idata(idata, panel_data)
+    assert not fit.diagnose().converged
+    assert np.isfinite(fit.goodness_of_fit()["expected"]).all()

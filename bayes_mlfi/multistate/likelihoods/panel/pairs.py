@@ -16,6 +16,8 @@ from bayes_mlfi.spec.calendar import TOLERANCE
 from bayes_mlfi.tables.rows import distinct
 from bayes_mlfi.tables.sheet import first_state, is_open
 
+_FASTEST = 15.0  # a log rate. A fit that ran away still gets a verdict and a report that say so
+
 
 def expected_pairs(predictor: Predictor, dataset: Dataset, draws: Draws) -> pd.DataFrame:
     """``from, to, age, period, observed, expected``, by the age and period at the first visit.
@@ -151,7 +153,7 @@ def _advancer(
                 np.full(len(matrices), -1),
             )
             for c, offset in enumerate(offsets):
-                rates = np.ascontiguousarray(np.exp(logs[used] + offset))
+                rates = np.ascontiguousarray(np.exp(np.minimum(logs[used] + offset, _FASTEST)))
                 steps = step_matrices(rates, links, *layout, (0,) * n).reshape(-1, n, n)
                 chances[going, c] = np.einsum("ei,eij->ej", chances[going, c], steps[matrix])
         return chances

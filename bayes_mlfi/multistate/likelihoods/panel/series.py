@@ -140,7 +140,7 @@ def _series_of_two(graph: Graph, work: Work, p: int, count: int, decay: Vector) 
     terms, even, odd = work.terms, filled(0.0), filled(0.0)
     for j in range(2):
         inward = filled(0.0)
-        for e in range(graph.arriving[j], graph.arriving[j + 1]):
+        for e in range(graph.arriving[j], graph.arriving[j + work.live[j]]):
             inward += load(work.moves, graph.by_target[e])
         store(terms, 2 + j, load(terms, j) * load(work.stays, j) + load(terms, 1 - j) * inward)
         store(terms, 4 + j, inward)
