@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from bayes_mlfi.compiled import kernel
+from bayes_mlfi.compiled import cores, in_threads, kernel
 from bayes_mlfi.errors import InputError
 from bayes_mlfi.limits import enforce
 from bayes_mlfi.spec.calendar import TOLERANCE, Time
@@ -18,6 +18,7 @@ FEWER_CELLS = (
     "under negative-binomial noise, or in a term with age or time."
 )
 _MOST_PIECES = 5e8  # they take about 30 bytes each
+_WORTH_A_THREAD = 100_000  # spans
 
 
 @dataclass(frozen=True)
@@ -57,16 +58,25 @@ def cut(
     origin, step = (calendar.origin, calendar.step) if calendar else (0.0, 0.0)
     ages = np.empty(0) if age is None else age
     first = np.zeros(len(start) + 1, dtype=np.int64)
-    empty = np.empty(0, dtype=np.int16)
-    _walk(start, stop, ages, origin, step, first, np.empty(0), empty, empty)
+    counts, empty = np.empty(len(start), dtype=np.int64), np.empty(0, dtype=np.int16)
+
+    def walk(*pieces: np.ndarray) -> None:
+        def some(spans: slice) -> None:
+            own = (start[spans], stop[spans], ages[spans])
+            _walk(*own, origin, step, first[spans.start], counts[spans], *pieces)
+
+        size = max(-(-len(start) // cores()), _WORTH_A_THREAD)
+        list(in_threads(some, [slice(at, at + size) for at in range(0, len(start), size)]))
+
+    walk(np.empty(0), empty, empty)
+    np.cumsum(counts, out=first[1:])
     # A span's pieces all lie in different cells, so this refuses before their memory is taken.
     longest = np.zeros(kind.max() + 1, dtype=np.int64)
-    counts = np.diff(first)
     np.maximum.at(longest, kind, counts)
     enforce("cells", longest.sum(), FEWER_CELLS)
     length = np.empty(first[-1])
     at_age, in_period = np.empty((2, first[-1]), dtype=np.int16)
-    _walk(start, stop, ages, origin, step, first, length, at_age, in_period)
+    walk(length, at_age, in_period)
 
     shape = (int(kind.max()) + 1, int(at_age.max()) + 1, int(in_period.max()) + 1)
     key = np.repeat(kind.astype(np.int64) * shape[1], counts)  # in place, as pieces are many
@@ -101,18 +111,19 @@ def _walk(
     age: np.ndarray,
     origin: float,
     step: float,
-    first: np.ndarray,
+    first: int,
+    counts: np.ndarray,
     length: np.ndarray,
     at_age: np.ndarray,
     in_period: np.ndarray,
 ) -> None:
-    """Count each span's pieces into `first` (span + 1,), and fill the (piece,) arrays if given.
+    """Put each span's pieces in `counts`, and fill the (piece,) arrays, if given, from `first` on.
 
     An empty `age` means no birthdays, and a `step` of zero no periods.
     """
-    n = 0
+    n = first
     for i in range(len(start)):
-        now = start[i]
+        now, before = start[i], n
         instant = stop[i] - now <= TOLERANCE
         nudge = -2 * TOLERANCE if instant else TOLERANCE
         while True:
@@ -131,4 +142,4 @@ def _walk(
             now = end
             if done:
                 break
-        first[i + 1] = n
+        counts[i] = n - before

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 
@@ -132,11 +133,13 @@ def _with_stays(read: Reduction, sheet: Sheet, spec: Spec, bar: Stage) -> Reduct
     else:
         visits = read_visits(sheet, spec, findings)
         bar.reach(0.3)
-        tally_visits(visits, spec, findings)
-        bar.reach(0.45)
-        doubt_changes(visits.person, visits.covariates, findings)
-        stays = (held_between_interviews if spec.hrs.equation_6 else stays_between)(visits, spec)
-        read = replace(read, people=len(visits.ids), visits=visits, gaps=_gaps(visits))
+        between = held_between_interviews if spec.hrs.equation_6 else stays_between
+        with ThreadPoolExecutor(1) as pool:  # on another core, while the checks are made
+            implied = pool.submit(between, visits, spec)
+            tally_visits(visits, spec, findings)
+            doubt_changes(visits.person, visits.covariates, findings)
+            read = replace(read, people=len(visits.ids), visits=visits, gaps=_gaps(visits))
+            stays = implied.result()
         given = None if visits.weight is None else visits.weight[visits.opens]
     read = replace(read, stays=with_durations(stays, spec, sheet.source, findings))
     if given is not None:
