@@ -108,9 +108,9 @@ def main() -> int:
         )
     card.add("three states, five covariates: in lanes (ms)", 1e3 * lanes)
     card.add("  times as quick as the first release", float(theirs.stdout) / lanes, least=8)
-    # A step has 4 log rates of 6 columns, there and back; 6 exps of 28 operations; and 3 passes through
-    # about 10 terms, each with 2 nodes and 2 moves, and 4 products more on the way back.
-    operations = 2 * 2 * 4 * 6 + 6 * 28 + 10 * (3 * 10 + 8)
+    # A step has 4 log rates of 6 columns, there and back; 6 exps of 28 operations; and the two nodes'
+    # series of about 10 terms, summed twice in 55 operations and reversed in 70.
+    operations = 2 * 2 * 4 * 6 + 6 * 28 + 2 * 55 + 70
     card.add("  share of the core's peak (%)", 100 * steps * operations / lanes / peak())
     return int(card.missed)
 

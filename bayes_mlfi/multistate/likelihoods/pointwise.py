@@ -6,7 +6,6 @@ import xarray as xr
 from scipy.sparse import csr_array
 from scipy.special import gammaln, xlogy
 
-from bayes_mlfi.compiled import in_threads
 from bayes_mlfi.errors import InputError
 from bayes_mlfi.multistate.data.dataset import Dataset
 from bayes_mlfi.multistate.data.stays import count_by_person
@@ -66,7 +65,7 @@ def by_person(predictor: Predictor, draws: Draws, data: Dataset) -> np.ndarray:
         exact, terms = _panel_terms(predictor, draws, data.visits)
         person, _ = pd.factorize(exact.intervals.person, sort=True)
         owners = csr_array((exact.intervals.own_weight, (person, exact.intervals.episode)))
-        rows = in_threads(lambda pair: owners @ exact.episodes(*pair), terms)
+        rows = exact.sums(owners, terms)
         return np.fromiter(rows, np.dtype((float, (owners.shape[0],))), len(terms))
     assert data.stays is not None
     if data.by_stay(predictor.spec):
@@ -86,7 +85,7 @@ def of_all(predictor: Predictor, data: Dataset, draws: Draws) -> np.ndarray:
     """
     if data.likelihood == "panel" and data.visits is not None:
         exact, terms = _panel_terms(predictor, draws, data.visits)
-        return np.fromiter(in_threads(lambda pair: exact.value(*pair), terms), float)
+        return np.fromiter(exact.values(terms), float)
     if data.stays is not None and data.by_stay(predictor.spec):
         stays = StayLikelihood.of(predictor, data.stays)
         return np.fromiter(stays.at_draws(stays.value, draws), float)

@@ -1,6 +1,6 @@
 """What the shortcut and PyMC ask of a costly likelihood: that of a panel, or of stays."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Protocol
 
 import numpy as np
@@ -26,3 +26,6 @@ class ExactLikelihood(Smooth, Protocol):
 
     def value(self, effects: np.ndarray, levels: np.ndarray, own: np.ndarray, /) -> float:
         """The log-likelihood."""
+
+    def values(self, draws: Sequence[Sequence[np.ndarray]]) -> Iterator[float]:
+        """The same at each draw's three terms, on every core."""

@@ -59,8 +59,8 @@ class _Attempt:
     def log_weights(self, exact: ExactLikelihood, about: int | None = None) -> np.ndarray:
         """The exact log-likelihood less the surrogate, at those draws."""
         terms, title = self.terms(about), "Trying the surrogate" if about else "Weighting"
-        logs = in_threads(lambda at: exact.value(*at) - self.value(*at), terms)
-        return np.array(list(each(title, logs, len(terms))))
+        logs = np.fromiter(each(title, exact.values(terms), len(terms)), float)
+        return logs - list(in_threads(lambda at: self.value(*at), terms))
 
     def spread(self, exact: ExactLikelihood) -> float:
         """The sd of a trial's log weights."""

@@ -20,6 +20,7 @@ from bayes_mlfi.families import build_spec, read_spec
 from bayes_mlfi.multistate.data.dataset import read_dataset
 from bayes_mlfi.multistate.data.intervals import intervals_of
 from bayes_mlfi.multistate.latent.parameters import LatentParameters
+from bayes_mlfi.multistate.likelihoods.panel import by_draw
 from bayes_mlfi.multistate.likelihoods.panel.exact import PanelLikelihood
 from bayes_mlfi.multistate.likelihoods.panel.op import PanelLogLikelihood
 from bayes_mlfi.multistate.predictor.log_rates import period_index
@@ -213,6 +214,23 @@ def test_sets_weights_and_moving_rates_match_a_slow_twin(prepared, exact_states,
     )
 
 
+@pytest.mark.parametrize("exact_states", [["4"], []])
+def test_many_draws_at_once_have_each_ones_value(exact_states):
+    """In lanes, the other kernel takes them one by one, and shares no code with this."""
+    keys = MOVING | {"exact_states": exact_states}
+    together, singly = by_cell(keys, VISITS, shared=True), by_cell(keys, VISITS)
+    rng, shape = np.random.default_rng(0), (7, len(singly.intervals.cells))
+    # A vector of mild draws, one with rates that need halving, and a part of one with wild rates.
+    effects = [rng.normal(-1.5, sd, shape) for sd in [0.3] * 32 + [1.5] * 32 + [0.3] * 3]
+    effects += [np.full(shape, np.nan), np.full(shape, 40.0)]
+    draws = [(one, np.zeros((7, 4)), ()) for one in effects]
+    expected = [singly.value(*terms) for terms in draws]
+    np.testing.assert_allclose(list(together.values(draws)), expected, rtol=1e-9)
+    # Not by falling back on one at a time.
+    found = singly.intervals.weight @ by_draw.episodes(together.data, draws[32:64])
+    np.testing.assert_allclose(found, expected[32:64], rtol=1e-9)
+
+
 def test_identical_episodes_are_computed_once(
     prepared,
 ):
@@ -243,8 +261,10 @@ def test_a_long_run_of_sets_does_not_underflow(
     prepared,
 ):
     visits = pd.DataFrame({"id": 1, "time": np.arange(101.0), "state": ["1"] + ["1|2"] * 100})
-    value, gradient, _ = evaluate(prepared(CAV, visits), np.log([1, 10, 1, 1e-12, 10, 1, 1]))
+    exact, logs = prepared(CAV, visits), np.log([1, 10, 1, 1e-12, 10, 1, 1])
+    value, gradient, _ = evaluate(exact, logs)
     assert value == pytest.approx(-1000)
+    assert list(exact.values([(logs[:, None], np.zeros((7, 1)), ())])) == pytest.approx([-1000])
     assert gradient[0, [1, 4]].sum() == pytest.approx(-1000)
 
 

@@ -1,6 +1,6 @@
 """The log-likelihood of stays, as a function of the effects, the levels and any person loadings."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -80,6 +80,10 @@ class StayLikelihood:
     def value(self, effects: Array, levels: Array, own: Array) -> float:
         """The log-likelihood."""
         return self._evaluate((effects, levels, own), False)[0]
+
+    def values(self, draws: Sequence[Sequence[Array]]) -> Iterator[float]:
+        """`value` at each draw's terms, on every core."""
+        return in_threads(lambda terms: self.value(*terms), draws)
 
     def gradient(self, *terms: Array, on_every_core: bool = False) -> tuple[Any, ...]:
         """The log-likelihood, and its gradient in each of the three. One core is enough for it."""

@@ -22,9 +22,9 @@ from bayes_mlfi.multistate.likelihoods.panel.graph import graph_of
 from bayes_mlfi.multistate.predictor.parameters import Places
 from bayes_mlfi.tables.rows import distinct
 
-_REACH = 2.0  # the largest L t that is summed directly
-_MOST_TERMS = 24  # enough for 1e-14 at that reach
-_LARGEST = 30.0  # log rate. Only a warm-up gone astray asks for more
+REACH = 2.0  # the largest L t that is summed directly
+MOST_TERMS = 24  # enough for 1e-14 at that reach
+LARGEST = 30.0  # log rate. Only a warm-up gone astray asks for more
 _MOST_SQUARINGS = 80
 
 
@@ -105,7 +105,7 @@ def _of_log_rates(
     rates = np.empty(log_rates.shape)
     for c in range(rates.shape[0]):
         for t in range(rates.shape[1]):
-            if not log_rates[c, t] < _LARGEST:
+            if not log_rates[c, t] < LARGEST:
                 each[:] = -np.inf
                 return each, gradient
             rates[c, t] = math.exp(log_rates[c, t])
@@ -167,7 +167,7 @@ def step_matrices(
     """(matrix, node x node), from `rates` (cell, transition)."""
     n = len(nodes)
     matrices = np.zeros((len(length), n * n))
-    powers, poisson = np.empty((_MOST_TERMS + n, n * n)), np.empty(_MOST_TERMS + n)
+    powers, poisson = np.empty((MOST_TERMS + n, n * n)), np.empty(MOST_TERMS + n)
     squares = np.empty((_MOST_SQUARINGS + 1, n * n))
     for c in range(len(rates)):
         fastest, _ = _powers(rates, c, links, length[cell_first[c + 1] - 1], powers, poisson, nodes)
@@ -177,7 +177,7 @@ def step_matrices(
                     if links[t, 2] == entered[m]:
                         matrices[m, links[t, 0] * n + links[t, 3]] = rates[c, t]
             else:
-                terms, halvings = _poisson(fastest * length[m], poisson, n)
+                terms, halvings = poisson_terms(fastest * length[m], poisson, n)
                 _exponential(powers, poisson, terms, halvings, squares, nodes)
                 for a in range(n * n):
                     matrices[m, a] = squares[halvings, a]
@@ -197,7 +197,7 @@ def _pull_back(
 ) -> None:
     """`step_matrices` in reverse. The sum does not depend on L, so L counts as a constant."""
     n = len(nodes)
-    powers, poisson = np.empty((_MOST_TERMS + n, n * n)), np.empty(_MOST_TERMS + n)
+    powers, poisson = np.empty((MOST_TERMS + n, n * n)), np.empty(MOST_TERMS + n)
     squares, of_powers = np.empty((_MOST_SQUARINGS + 1, n * n)), np.empty(powers.shape)
     work = np.empty((2, n * n))
     for c in range(len(rates)):
@@ -211,7 +211,7 @@ def _pull_back(
                     if links[t, 2] == entered[m]:
                         gradient[c, t] += rates[c, t] * adjoints[m, links[t, 0] * n + links[t, 3]]
                 continue
-            terms, halvings = _poisson(fastest * length[m], poisson, n)
+            terms, halvings = poisson_terms(fastest * length[m], poisson, n)
             if halvings:
                 _exponential(powers, poisson, terms, halvings, squares, nodes)
                 for s in range(halvings - 1, -1, -1):
@@ -257,23 +257,23 @@ def _powers(
     for i in range(n):
         powers[0, i * n + i] = 1.0
         powers[1, i * n + i] = max(powers[1, i * n + i] + 1.0, 0.0)
-    most, _ = _poisson(min(fastest * longest, _REACH), poisson, n)
+    most, _ = poisson_terms(min(fastest * longest, REACH), poisson, n)
     for k in range(2, most):
         _multiply(powers, k - 1, 1, k, nodes)
     return fastest, most
 
 
 @kernel
-def _poisson(mean: float, poisson: np.ndarray, n: int) -> tuple[int, int]:
+def poisson_terms(mean: float, poisson: np.ndarray, n: int) -> tuple[int, int]:
     """Halve `mean` into reach, and fill in its probabilities. Gives their number and the halvings.
 
     An entry that needs n - 1 jumps starts that many terms late, so it gets that many more.
     """
     halvings = 0
-    while mean > _REACH and halvings < _MOST_SQUARINGS:
+    while mean > REACH and halvings < _MOST_SQUARINGS:
         mean, halvings = mean / 2, halvings + 1
     poisson[0], terms = math.exp(-mean), 1
-    while terms < _MOST_TERMS + n and (terms <= n or poisson[terms - n] > 1e-13 * poisson[0]):
+    while terms < MOST_TERMS + n and (terms <= n or poisson[terms - n] > 1e-13 * poisson[0]):
         poisson[terms] = poisson[terms - 1] * (mean / terms)
         terms += 1
     return terms, halvings

@@ -1,16 +1,18 @@
 """The panel log-likelihood as a function of the effects, the levels and the latent parameters."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import batched, chain
 from typing import Any
 
 import numpy as np
 
 from bayes_mlfi.compiled import in_threads
+from bayes_mlfi.lanes import WIDTH
 from bayes_mlfi.multistate.data.intervals import Intervals, intervals_of
 from bayes_mlfi.multistate.data.visits import Visits
 from bayes_mlfi.multistate.latent.parameters import LatentParameters
-from bayes_mlfi.multistate.likelihoods.panel import by_matrix, by_vector
+from bayes_mlfi.multistate.likelihoods.panel import by_draw, by_matrix, by_vector
 from bayes_mlfi.multistate.predictor.parameters import Places, Predictor
 
 _PARTS = 8  # into which one evaluation is cut for the cores, however many they are
@@ -58,6 +60,14 @@ class PanelLikelihood:
         """The log-likelihood."""
         return self._run(terms, self.data, False)[0]
 
+    def values(self, draws: Sequence[Sequence[np.ndarray]]) -> Iterator[float]:
+        """`value` at each draw's terms, on every core."""
+        return self._sums(self.intervals.weight, draws, self.value)
+
+    def sums(self, weights: Any, draws: Sequence[Sequence[np.ndarray]]) -> Iterator[np.ndarray]:
+        """Likewise, `episodes` added up by a matrix of `weights` (sum, episode)."""
+        return self._sums(weights, draws, lambda *terms: weights @ self.episodes(*terms))
+
     def gradient(self, *terms: np.ndarray, on_every_core: bool = False) -> tuple[Any, ...]:
         """The log-likelihood, and its gradient in each of the three terms."""
         if on_every_core and isinstance(self.data, by_vector.Vectors):
@@ -65,6 +75,18 @@ class PanelLikelihood:
         else:
             parts = iter([self._run(terms, self.data, True)])
         return tuple(map(sum, zip(*((value, *slopes) for value, _, *slopes in parts), strict=True)))
+
+    def _sums(
+        self, weights: Any, draws: Sequence[Sequence[np.ndarray]], singly: Callable[..., Any]
+    ) -> Iterator[Any]:
+        if not (isinstance(self.data, by_matrix.Matrices) and by_draw.has_room(self.data)):
+            return in_threads(lambda terms: singly(*terms), draws)
+
+        def together(some: Sequence[Sequence[np.ndarray]]) -> list[Any]:
+            found = zip((weights @ by_draw.episodes(self.data, some)).T, some, strict=True)
+            return [sums if np.isfinite(sums).all() else singly(*terms) for sums, terms in found]
+
+        return chain.from_iterable(in_threads(together, batched(draws, WIDTH)))
 
     def _run(self, terms: Sequence[np.ndarray], data: Any, with_gradient: bool) -> tuple:
         # Numba would compile again for each other layout.
