@@ -22,8 +22,9 @@ from bayes_mlfi.multistate.sampler.linear import LinearSpace
 from bayes_mlfi.multistate.sampler.model import Likelihood, Run, Space, log_posterior_of, run_nuts
 from bayes_mlfi.multistate.sampler.prior import log_prior, terms_at
 from bayes_mlfi.multistate.sampler.surrogate import Surrogate, fitted_to
-from bayes_mlfi.progress import each
+from bayes_mlfi.progress import each, stage
 from bayes_mlfi.sampling.importance import largest_k, smoothed
+from bayes_mlfi.sampling.ridge import Density, Ridge
 from bayes_mlfi.sampling.settings import Sampling
 from bayes_mlfi.sampling.splitting import split_hmc
 
@@ -103,7 +104,7 @@ def sample(
     if sampling.draws < _LEAST_DRAWS:
         longer = replace(sampling, draws=_LEAST_DRAWS)
         run = run_nuts(space.coordinates, best.likelihood, longer, _FULL)
-    run = _steered(space, exact, best.likelihood, run, sampling, _EXACT)
+    run = _steered(space, _density(space, exact), best.likelihood, run, sampling, _EXACT)
     return run, (
         "A surrogate steered the sampler, and the exact likelihood accepted or refused each move. "
         f"That took {float(run.stats['n_steps'].mean()):.1f} exact gradients a draw."
@@ -161,7 +162,7 @@ def _mended(
 
     mended, guide = made_at(first.terms(_PILOT_DRAWS // 2), 2)
     short = replace(sampling, chains=2, draws=2 * _PILOT_DRAWS)
-    run = _steered(space, mended, guide.likelihood, guide.run, short, _PILOT)
+    run = _steered(space, _density(space, mended), guide.likelihood, guide.run, short, _PILOT)
     pilot = replace(guide, value=mended.value, run=run)
     if pilot.spread(exact) > _WIDEST:
         return None
@@ -171,7 +172,30 @@ def _mended(
         terms = terms_at(point, space.arrays)
         return exact.value(*terms) - mended.value(*terms)
 
-    return _steered(space, mended, guide.likelihood, guide.run, sampling, _EXACT, remainder)
+    density = _density(space, mended)
+    if (ridge := _ridge(space, density, remainder, guide.run)) is None:
+        return _steered(space, density, guide.likelihood, guide.run, sampling, _EXACT, remainder)
+
+    def unforeseen(straight: np.ndarray) -> float:
+        return remainder(ridge.point(straight)) - ridge.remainder(straight)
+
+    density = ridge.straightened(density)
+    run = _steered(space, density, guide.likelihood, guide.run, sampling, _EXACT, unforeseen)
+    points = np.apply_along_axis(ridge.point, -1, run.points)
+    return Run(space.terms(points), run.stats, points)
+
+
+def _ridge(
+    space: Space, density: Density, remainder: Callable[[np.ndarray], float], pilot: Run
+) -> Ridge | None:
+    """Along the exit that slows most with the phases. Visits cannot tell short stays from shorter."""
+    effects = np.flatnonzero(space.coordinates.predictor.latent.term == "phase_effect")
+    if not len(effects):
+        return None
+    lowest = effects[pilot.terms["latent"][..., effects].mean(axis=(0, 1)).argmin()]
+    along = np.r_[np.zeros(len(space.coordinates.mode)), space.arrays.own.root[:, lowest]]
+    with stage("Tracing the phases' ridge"):
+        return Ridge.traced(density, remainder, np.concatenate(pilot.points), along)
 
 
 def _coarse(
@@ -195,22 +219,26 @@ def _coarse(
     return attempt(tilted, sampling.warmed_in(WARM_UP), _FULL)
 
 
+def _density(space: Space, likelihood: Smooth) -> Density:
+    def log_posterior(point: np.ndarray) -> tuple[float, np.ndarray]:
+        value, *slopes = likelihood.gradient(*terms_at(point, space.arrays))
+        prior, gradient = log_prior(point, space.arrays, *slopes)
+        return value + prior, gradient
+
+    return log_posterior
+
+
 def _steered(
     space: Space,
-    exact: Smooth,
+    density: Density,
     likelihood: Likelihood,
     run: Run,
     sampling: Sampling,
     title: str,
     remainder: Callable[[np.ndarray], float] | None = None,
 ) -> Run:
-    def exact_density(point: np.ndarray) -> tuple[float, np.ndarray]:
-        value, *slopes = exact.gradient(*terms_at(point, space.arrays))
-        prior, gradient = log_prior(point, space.arrays, *slopes)
-        return value + prior, gradient
-
     cheap = log_posterior_of(likelihood.kernel), (space.arrays, likelihood.data)
-    points, stats = split_hmc(exact_density, *cheap, run.points, sampling, title, remainder)
+    points, stats = split_hmc(density, *cheap, run.points, sampling, title, remainder)
     return Run(space.terms(points), stats, points)
 
 
