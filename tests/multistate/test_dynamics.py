@@ -152,6 +152,18 @@ def test_a_book_values_each_claim_at_its_own_duration(duration):
     np.testing.assert_allclose(fit.portfolio(claims, care, max_age=84).means, prices.sum())
 
 
+@pytest.mark.parametrize("duration", ["bands", "phases"])
+@pytest.mark.parametrize("stay", [0, 2, 9])
+def test_a_policy_in_force_has_its_reserve_with_lapses_and_duration(duration, stay):
+    fit, basis = fit_of(duration), mlfi.Assumptions(lapse=[0.3, 0.1, 0.04], claim_expense=0.05)
+    reserves = fit.project(80, max_age=86).reserves(
+        COVER, premium=0.2, in_state=stay, assumptions=basis
+    )
+    rows = pd.DataFrame({"state": ["H", "D"], "in_state": stay, "policy_year": 3, "premium": 0.2})
+    book = fit.portfolio(rows, COVER, age=82, max_age=86, assumptions=basis)
+    np.testing.assert_allclose(book.values()["mean"], reserves.draws.sel(month=24).squeeze())
+
+
 def test_an_outside_table_replaces_a_rate_in_every_phase_and_class():
     table = pd.DataFrame({"age": range(80, 85), "rate": 0.123})
     scenario = mlfi.Scenario(tables={"D -> Dead": table})
