@@ -153,7 +153,7 @@ class Assumptions:
                 raise InputError("It holds no assumptions. Add some, as in lapse = 0.01.")
             _check_keys(keys, cls)
             if isinstance(curve := keys.get("interest"), dict):
-                keys["interest"] = {_term(term): rate for term, rate in curve.items()}
+                keys["interest"] = {_term(term, rate): rate for term, rate in curve.items()}
             if isinstance(tables := keys.get("tables"), dict):
                 keys["tables"] = {
                     name: file.parent / Path(str(table)).expanduser()
@@ -232,7 +232,9 @@ def _share(name: str, value: Any) -> float:
     return float(value)
 
 
-def _term(text: str) -> float:
+def _term(text: str, rate: object) -> float:
+    if isinstance(rate, dict):  # TOML splits a bare key at its point
+        raise InputError('Under [interest], put a term with a fraction in quotes: "0.5" = 0.02.')
     try:
         return float(text)
     except ValueError:

@@ -126,6 +126,11 @@ def _check_claims(
     )
     stays = np.maximum(history.stays, 0)
     implied = np.max([progress(cover, space, states, stays)[1] for cover in covers], axis=0)
+    sheet.refuse(
+        (paid == UNKNOWN) & (history.years > 0) & (implied > 12 * (history.years + 1)),
+        "'in_state' implies more months of care paid than the policy has run by its 'policy_year'. "
+        "Correct one of them, or give 'months_paid'.",
+    )
     cautions = {
         "'months_paid' is fewer than 'in_state' implies, as after a late claim. It is taken as "
         "given.": (paid != UNKNOWN) & (paid < implied),

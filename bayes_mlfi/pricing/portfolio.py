@@ -251,6 +251,12 @@ def _of_policies_in_force(book: Book) -> list[str]:
             "1 or missing. They are taken as in force, with no initial expense, but their lapses and "
             "terms count from today. For a new policy, leave both blank."
         )
+    free = book.policies.sizes[:, -1] == 0
+    if book.contract.lapses and free.any() and not free.all():
+        cautions.append(
+            f"In {free.sum():,} of the rows the premium is 0, and those policies lapse like the rest. "
+            "If they are paid up, value them in a book of their own, with no lapses."
+        )
     if history.in_force.any() and book.posterior.spec.has_person_effect:
         cautions.append(
             "The person effect is taken afresh at the valuation, so the values of policies in force "

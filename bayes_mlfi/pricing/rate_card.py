@@ -76,6 +76,7 @@ def write_rate_card(
     shocks, told = shocks_for(book, ())
     money = dict.fromkeys(("premium", "sd", "lower", "upper"), _WHOLE if single else _MONEY)
     changes = pd.concat([_changes(card) for card in cards], ignore_index=True)
+    changes = changes.rename(columns={name: f"{name} (stress)" for name in rows})
     stressed = [
         "The change in the value of one new policy, sold at the card's premium, on paired draws. A "
         "rise is a loss. The model's tail leaves out the luck of single lives.",
@@ -133,9 +134,7 @@ def _changes(card: Priced) -> pd.DataFrame:
 
     changes = {shock.stress.name: change(shock) for shock in shocks_for(book, ())[0]}
     tail = np.quantile(base.groups, _LEVEL, axis=1, method="inverted_cdf") - base.parts[:, 3]
-    return pd.DataFrame(changes | {_TAIL: tail}).rename(
-        columns=lambda name: f"{name} (stress)" if name in ("product", "age", "sex") else name
-    )
+    return pd.DataFrame(changes | {_TAIL: tail})
 
 
 def _assumptions(cards: Sequence[Priced], single: bool) -> pd.DataFrame:

@@ -338,6 +338,7 @@ class Projection(Demography):
             premiums = result.sel(product=row_names(product)[-1])
             charged = premiums.mean().to_numpy().ravel() * (not single)
             policies = Policies.new(life.profiles.each, charged.tolist(), len(product.parts))
+            contract = replace(contract, term=0) if single else contract  # so none lapse at once
             book = Book(self._posterior, self._dynamics_of, policies, contract, life.setting)
             cards.append(Priced(name, premiums, book))
         return write_rate_card(path, title, cards, single)

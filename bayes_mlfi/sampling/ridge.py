@@ -83,7 +83,8 @@ class Ridge:
         below, above = in_threads(lambda way: _followed(knot, middle, way), (-1.0, 1.0))
         if not (below and above):
             return None
-        curve = _curve([*below[::-1], middle, *above], middle)
+        if (curve := _curve([*below[::-1], middle, *above], middle)) is None:
+            return None
         return cls(mean[:size], basis, np.linalg.inv(basis), curve)
 
     def point(self, straight: Array) -> Array:
@@ -166,13 +167,15 @@ def _followed(
     return knots[1:]
 
 
-def _curve(knots: list[_Knot], middle: _Knot) -> PchipInterpolator:
+def _curve(knots: list[_Knot], middle: _Knot) -> PchipInterpolator | None:
     """A monotone interpolant, so that the place always rises and no stretch reaches zero."""
     places, peaks, roots, remainders, log_masses = map(np.array, zip(*knots, strict=True))
     fine = np.linspace(places[0], places[-1], 200)
-    masses = np.exp(CubicSpline(places, log_masses - log_masses.max())(fine)) + 1e-9
+    masses = np.exp(PchipInterpolator(places, log_masses - log_masses.max())(fine)) + 1e-9
     straight = ndtri((masses.cumsum() - masses / 2) / masses.sum())
     kept = abs(straight) < _TRUSTED
+    if kept.sum() < 2:
+        return None
     fine, straight = fine[kept], straight[kept]
     lines = CubicSpline(places, np.column_stack([remainders, peaks - middle.peak]))(fine)
     stretches = (roots @ np.linalg.inv(middle.root)).reshape(len(places), -1)

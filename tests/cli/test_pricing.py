@@ -130,3 +130,13 @@ def test_a_default_benefit_beside_a_given_one_is_named(capsys, given, warned):
     error = capsys.readouterr().err
     assert "note: Valued: care of 3,000 a month in D or MD" in error
     assert ("is valued too, by default" in error) == warned
+
+
+def test_output_never_replaces_a_table_that_the_assumptions_name(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    pd.DataFrame({"age": range(60, 121), "rate": 0.1}).to_csv("q.csv", index=False)
+    mlfi.Assumptions(tables={"H -> Dead": "q.csv"}).save("basis.toml")
+    command = f"portfolio {MAN} --policies 10 --assumptions basis.toml --out q.csv"
+    assert main(shlex.split(command)) == 2
+    assert "would write over q.csv" in capsys.readouterr().err
+    assert list(pd.read_csv("q.csv")) == ["age", "rate"]

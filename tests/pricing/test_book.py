@@ -246,3 +246,31 @@ def test_headers_may_be_spelt_as_in_a_spreadsheet(five, tmp_path):
     np.testing.assert_allclose(found.means, five.portfolio(table, CARE, **GIVEN).means)
     with pytest.raises(mlfi.InputError, match="both 'policy_year' and 'Policy Year'"):
         five.portfolio(table.assign(**{"Policy Year": 2}), CARE, **GIVEN)
+
+
+def test_a_stay_cannot_have_used_more_of_a_cap_than_the_policy_has_run(five):
+    row, cover = pd.DataFrame({"in_state": [70], "policy_year": 2}), replace(CARE, cap=60)
+    given = GIVEN | {"age": 95, "state": "D"}
+    with pytest.raises(mlfi.InputError, match=r"row 0.*implies more months of care paid"):
+        five.portfolio(row, cover, **given)
+    assert five.portfolio(row.assign(months_paid=12), cover, **given).means.min() > 0
+
+
+def test_paid_up_policies_among_others_are_warned_of(five, book):
+    with pytest.warns(UserWarning, match="In 1 of the rows the premium is 0"):
+        five.portfolio(BOOK.assign(premium=[9, 9, 0, 9]), CARE, **GIVEN)
+    assert "paid up" not in " ".join(book.notes)
+
+
+def test_nobody_lapses_from_a_single_premium_whatever_the_stress_is_called(five, tmp_path):
+    life = five.project(90, 2012, state=["H", "M"], female=0, draws=2)
+    basis = Assumptions(stresses=[Stress("state", mass_lapse=0.4)])
+    life.rate_card(tmp_path / "card.xlsx", CARE, single=True, assumptions=basis)
+    table = pd.read_excel(tmp_path / "card.xlsx", "Stresses", header=3, nrows=2)
+    assert table["state (stress)"].tolist() == [0, 0]
+
+
+def test_a_term_with_a_fraction_needs_quotes(tmp_path):
+    (tmp_path / "basis.toml").write_text("interest = { 0.5 = 0.02 }")
+    with pytest.raises(mlfi.InputError, match="in quotes"):
+        Assumptions.load(tmp_path / "basis.toml")

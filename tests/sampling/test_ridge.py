@@ -51,6 +51,19 @@ def test_the_straight_density_counts_the_jacobian_and_has_a_true_gradient(ridge,
     np.testing.assert_allclose(gradient, slopes, rtol=1e-5, atol=1e-6)
 
 
+@pytest.mark.parametrize(("steepness", "edge"), [(4, 2), (6, 2), (12, 1.4)])
+def test_a_cliff_at_one_end_leaves_the_median_in_place(steepness, edge):
+    def cliff(point):
+        wall = np.exp(steepness * (point[0] - edge))
+        return -point @ point / 2 - wall, -point - [steepness * wall, 0]
+
+    pilot, grid = np.random.default_rng(0).normal(size=(4000, 2)), np.linspace(-6, 3, 2000)
+    masses = np.exp([cliff(np.array([x, 0]))[0] for x in grid]).cumsum()
+    ridge = Ridge.traced(cliff, lambda _: 0.0, pilot, np.array([1.0, 0.0]))
+    median = np.interp(0.5, masses / masses[-1], grid)
+    assert ridge.point(pilot.mean(axis=0))[0] == pytest.approx(median, abs=0.1)
+
+
 def test_a_density_with_no_peak_across_has_no_ridge(pilot):
     def saddle(point):
         signs = np.array([-1, 1, -1])

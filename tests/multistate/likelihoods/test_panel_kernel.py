@@ -222,7 +222,7 @@ def test_many_draws_at_once_have_each_ones_value(exact_states):
     rng, shape = np.random.default_rng(0), (7, len(singly.intervals.cells))
     # A vector of mild draws, one with rates that need halving, and a part of one with wild rates.
     effects = [rng.normal(-1.5, sd, shape) for sd in [0.3] * 32 + [1.5] * 32 + [0.3] * 3]
-    effects += [np.full(shape, np.nan), np.full(shape, 40.0)]
+    effects += [np.full(shape, np.nan), np.full(shape, 40.0), np.full(shape, 24.0)]
     draws = [(one, np.zeros((7, 4)), ()) for one in effects]
     expected = [singly.value(*terms) for terms in draws]
     np.testing.assert_allclose(list(together.values(draws)), expected, rtol=1e-9)

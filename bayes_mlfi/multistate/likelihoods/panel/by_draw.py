@@ -11,7 +11,6 @@ import numpy as np
 from bayes_mlfi.compiled import kernel
 from bayes_mlfi.lanes import WIDTH, filled, largest, load, step, store
 from bayes_mlfi.multistate.likelihoods.panel.by_matrix import (
-    LARGEST,
     MOST_TERMS,
     REACH,
     Matrices,
@@ -19,6 +18,7 @@ from bayes_mlfi.multistate.likelihoods.panel.by_matrix import (
 )
 
 _MOST_BYTES = 2e8  # for each core
+_FASTEST = 10.0  # log rate. A larger L would cost the other lanes their digits
 _SMALLEST = 1e-250  # a chance that has surely lost no digits
 
 
@@ -35,7 +35,7 @@ def episodes(data: Matrices, terms: Sequence[Sequence[np.ndarray]]) -> np.ndarra
     logs = np.zeros((len(data.period), len(data.links), WIDTH))
     for lane, (effects, levels, _) in enumerate(terms):
         logs[..., lane] = data.rows @ effects.T + levels[:, data.period].T
-    wild = ~(logs < LARGEST).all(axis=(0, 1))
+    wild = ~(logs < _FASTEST).all(axis=(0, 1))
     logs[..., wild] = 0
     nodes = len(data.nodes)
     matrices = np.empty(len(data.length) * nodes**2 * WIDTH)

@@ -24,7 +24,7 @@ from bayes_mlfi.tables.rows import distinct
 
 REACH = 2.0  # the largest L t that is summed directly
 MOST_TERMS = 24  # enough for 1e-14 at that reach
-LARGEST = 30.0  # log rate. Only a warm-up gone astray asks for more
+_LARGEST = 30.0  # log rate. Only a warm-up gone astray asks for more
 _MOST_SQUARINGS = 80
 
 
@@ -105,7 +105,7 @@ def _of_log_rates(
     rates = np.empty(log_rates.shape)
     for c in range(rates.shape[0]):
         for t in range(rates.shape[1]):
-            if not log_rates[c, t] < LARGEST:
+            if not log_rates[c, t] < _LARGEST:
                 each[:] = -np.inf
                 return each, gradient
             rates[c, t] = math.exp(log_rates[c, t])
