@@ -1,7 +1,6 @@
 """Writing files so that a failure never costs the user an earlier one."""
 
 import os
-import secrets
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -19,7 +18,7 @@ def _beside(path: Path) -> Path:
         raise InputError(f"Cannot write {path}: there is no folder {path.parent}. Create it first.")
     if path.exists() and not (path.is_file() and os.access(path, os.W_OK)):
         raise InputError(f"Cannot write {path}: it is read-only, or not an ordinary file.")
-    scratch = path.with_name(f".{secrets.token_hex(6)}.partial{path.suffix}")
+    scratch = path.with_name(f".{os.urandom(6).hex()}.partial{path.suffix}")
     try:
         scratch.touch(exist_ok=False)
     except OSError as error:
@@ -42,7 +41,7 @@ def make_folder(path: PathLike) -> Path:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise InputError(f"Cannot make the folder {folder}: {error.strerror}.") from None
-    check_writable(folder / secrets.token_hex(6))
+    check_writable(folder / os.urandom(6).hex())
     return folder
 
 

@@ -1,7 +1,6 @@
 """The options that say what is valued: the product, its premium's terms and the assumptions."""
 
 import argparse
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import bayes_mlfi as mlfi
@@ -151,6 +150,8 @@ def _interest(args: argparse.Namespace) -> "Interest | None":
 
 
 def _assumptions(args: argparse.Namespace) -> "Assumptions | None":
+    from dataclasses import replace  # here, as it would add a tenth to the time of --help
+
     given = options.chosen(args, "lapse", *(flag[2:].replace("-", "_") for flag in _LOADINGS))
     own = [_stress(text) for text in getattr(args, "stress", ())]
     if not (given or own or args.assumptions):

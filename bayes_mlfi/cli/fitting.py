@@ -2,7 +2,6 @@
 
 import argparse
 import os
-import secrets
 import tempfile
 from contextlib import suppress
 from pathlib import Path
@@ -102,7 +101,7 @@ def _save_or_rescue(fitted: "Fit", path: str) -> None:
         fitted.save(path)
     except InputError as error:
         for folder in (tempfile.gettempdir(), os.curdir, "~"):
-            spare = Path(folder).expanduser() / f"rescued-fit-{secrets.token_hex(4)}.nc"
+            spare = Path(folder).expanduser() / f"rescued-fit-{os.urandom(4).hex()}.nc"
             with suppress(InputError):
                 fitted.save(spare)
                 break
