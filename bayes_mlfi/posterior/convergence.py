@@ -6,6 +6,8 @@ import xarray as xr
 from bayes_mlfi.posterior.summary import name_of, summarise
 from bayes_mlfi.posterior.verdict import Finding
 
+LARGEST_R_HAT = 1.01
+
 
 def check_convergence(draws: xr.Dataset, sample_stats: xr.Dataset) -> list[Finding]:
     """R-hat, effective sample size and divergences, over every reported term."""
@@ -17,13 +19,14 @@ def check_convergence(draws: xr.Dataset, sample_stats: xr.Dataset) -> list[Findi
 
 def _r_hat(table: pd.DataFrame) -> Finding:
     worst = table.loc[table["r_hat"].idxmax()]
-    if worst.r_hat <= 1.01:
+    if worst.r_hat <= LARGEST_R_HAT:
         return Finding("R-hat", "ok", f"The chains agree; the largest R-hat is {worst.r_hat:.3f}.")
     return Finding(
         "R-hat",
         "failed" if worst.r_hat > 1.05 else "warning",
         f"The chains disagree on {name_of(worst)}: R-hat is {worst.r_hat:.3f}, and should be at "
-        "most 1.01. Raise tune and draws; if it stays high, simplify the model or tighten priors.",
+        f"most {LARGEST_R_HAT}. Raise tune and draws; if it stays high, simplify the model or "
+        "tighten priors.",
     )
 
 

@@ -22,6 +22,8 @@ from bayes_mlfi.multistate.sampler.linear import LinearSpace
 from bayes_mlfi.multistate.sampler.model import Likelihood, Run, Space, log_posterior_of, run_nuts
 from bayes_mlfi.multistate.sampler.prior import log_prior, terms_at
 from bayes_mlfi.multistate.sampler.surrogate import Surrogate, fitted_to
+from bayes_mlfi.posterior.convergence import LARGEST_R_HAT
+from bayes_mlfi.posterior.mixing import ess_and_r_hat
 from bayes_mlfi.progress import each, stage
 from bayes_mlfi.sampling.importance import largest_k, smoothed
 from bayes_mlfi.sampling.ridge import Density, Ridge
@@ -35,7 +37,7 @@ _LEAST_DRAWS = 300  # a chain, from which to learn the shape of the posterior
 _WIDEST = 1.0  # sd of the log weights
 _WORTH_MENDING = 0.5  # the same sd. Above it, weights often fail in the tails of a bent ridge
 _USELESS, _SMALL = 2.5, 30_000  # the same sd; and person-years, over all transitions and classes
-_LEAST_EFFICIENCY = 0.3
+_LEAST_EFFICIENCY, _SAFE_EFFICIENCY = 0.3, 0.6
 _PILOT, _FULL = "Sampling a pilot", "Sampling the surrogate"
 _EXACT = "Sampling the exact posterior"
 
@@ -90,12 +92,14 @@ def sample(
         weights, k = smoothed(best.log_weights(exact))
         efficiency = 1 / (len(weights) * (weights**2).sum())
         if k <= largest_k(len(weights)) and efficiency >= _LEAST_EFFICIENCY:
-            said = (
-                "NUTS ran on a surrogate, and the exact likelihood corrected its draws. Pareto k is "
-                f"{k:.2f}, and the weights are {efficiency:.0%} efficient."
-            )
             rng = np.random.default_rng([sampling.seed, 1])
-            return _resampled(best.run, weights.reshape(sampling.chains, -1), rng), said
+            run = _resampled(best.run, weights.reshape(sampling.chains, -1), rng)
+            # Uneven weights can part chains that agreed, and steering mends that.
+            if efficiency >= _SAFE_EFFICIENCY or _chains_agree(run) or not _chains_agree(best.run):
+                return run, (
+                    "NUTS ran on a surrogate, and the exact likelihood corrected its draws. Pareto "
+                    f"k is {k:.2f}, and the weights are {efficiency:.0%} efficient."
+                )
         if best.likelihood.kernel is surrogate.log_likelihood:  # its tails may be what is wrong
             best = _coarse(space, exact, sampling, 2 * spread) or best
     if spread > _USELESS and is_small:
@@ -240,6 +244,11 @@ def _steered(
     cheap = log_posterior_of(likelihood.kernel), (space.arrays, likelihood.data)
     points, stats = split_hmc(density, *cheap, run.points, sampling, title, remainder)
     return Run(space.terms(points), stats, points)
+
+
+def _chains_agree(run: Run) -> bool:
+    values = np.concatenate([one.reshape(*one.shape[:2], -1) for one in run.terms.values()], axis=2)
+    return not (ess_and_r_hat(np.moveaxis(values, 2, 0))[1] > LARGEST_R_HAT).any()
 
 
 def _resampled(run: Run, weights: np.ndarray, rng: np.random.Generator) -> Run:

@@ -1,14 +1,17 @@
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 
 import bayes_mlfi as mlfi
 from bayes_mlfi.multistate.data.dataset import read_dataset
+from bayes_mlfi.multistate.factor import aligned
 from bayes_mlfi.multistate.likelihoods.panel.exact import PanelLikelihood
 from bayes_mlfi.multistate.predictor.parameters import Predictor
 from bayes_mlfi.multistate.sampler import shortcut
 from bayes_mlfi.multistate.sampler.coarse import Mended, coarsened
 from bayes_mlfi.multistate.sampler.linear import LinearSpace
+from bayes_mlfi.posterior.summary import summarise
 
 PAQUID = mlfi.Model(
     states=["Well", "Dementia", "Dead"],
@@ -45,12 +48,20 @@ def test_paquid_agrees_with_msm(real_data):
     assert abs((table["mean"] - msm) / errors).max() < 0.3
 
 
+def turned_together(*fits):
+    """Their summaries, on one axis. In data with no factor, chance chooses each fit's own."""
+    draws = xr.concat([fit.idata["posterior"].to_dataset() for fit in fits], "fit")
+    turned = aligned({name: draws[name].to_numpy() for name in ("loading", "factor")})
+    draws = draws.assign({name: draws[name].copy(data=one) for name, one in turned.items()})
+    return [summarise(draws.isel(fit=i)) for i in range(len(fits))]
+
+
 def test_the_shortcut_agrees_with_plain_nuts(panel_data):
     model, data = mlfi.model("sherris-wei-3", likelihood="panel"), panel_data.query("id <= 1000")
     short, plain = (model.fit(data, method=method, **SHORT) for method in ("shortcut", "nuts"))
     assert "corrected its draws" in message(short, "shortcut")
     assert "shortcut" not in [finding.check for finding in plain.diagnose().findings]
-    ours, theirs = short.summary(), plain.summary()
+    ours, theirs = turned_together(short, plain)
     error = theirs["sd"] * np.sqrt(1 / ours["ess_bulk"] + 1 / theirs["ess_bulk"])
     assert abs((ours["mean"] - theirs["mean"]) / error).max() < 4
     np.testing.assert_allclose(ours["sd"], theirs["sd"], rtol=0.15)
@@ -93,6 +104,16 @@ def test_a_poor_surrogate_only_steers_and_the_draws_stay_exact(panel_fit, panel_
     error = theirs["sd"] * np.sqrt(1 / ours["ess_bulk"] + 1 / theirs["ess_bulk"])
     assert abs((ours["mean"] - theirs["mean"]) / error).max() < 4
     np.testing.assert_allclose(ours["sd"], theirs["sd"], rtol=0.15)
+
+
+def test_weights_that_part_the_chains_give_way_to_steering(panel_fit, panel_data, monkeypatch):
+    weights = np.tile([1.0, 1e-9], (4, 500))
+    weights[0, 6:] = 1e-9  # three draws stand for the first chain, and the efficiency is 38%
+    monkeypatch.setattr(shortcut, "smoothed", lambda _: (weights.ravel() / weights.sum(), 0.3))
+    put_off(monkeypatch, 0)
+    fit = panel_fit.model.fit(panel_data.query("id <= 1000"), method="shortcut", progress=False)
+    assert "steered the sampler" in message(fit, "shortcut")
+    assert fit.diagnose().converged
 
 
 def test_rounded_data_stand_in_where_the_quadratic_is_poor(panel_fit, panel_data, monkeypatch):
