@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_mlfi.compiled import in_threads
+from bayes_mlfi.multistate.factor import aligned
 from bayes_mlfi.multistate.likelihoods.panel.exact import PanelLikelihood
 from bayes_mlfi.multistate.likelihoods.protocol import ExactLikelihood, Smooth
 from bayes_mlfi.multistate.sampler import surrogate
@@ -247,7 +248,8 @@ def _steered(
 
 
 def _chains_agree(run: Run) -> bool:
-    values = np.concatenate([one.reshape(*one.shape[:2], -1) for one in run.terms.values()], axis=2)
+    terms = run.terms | aligned(run.terms)  # each chain has its own sign for the factor
+    values = np.concatenate([one.reshape(*one.shape[:2], -1) for one in terms.values()], axis=2)
     return not (ess_and_r_hat(np.moveaxis(values, 2, 0))[1] > LARGEST_R_HAT).any()
 
 

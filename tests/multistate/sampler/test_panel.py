@@ -11,6 +11,7 @@ from bayes_mlfi.multistate.predictor.parameters import Predictor
 from bayes_mlfi.multistate.sampler import shortcut
 from bayes_mlfi.multistate.sampler.coarse import Mended, coarsened
 from bayes_mlfi.multistate.sampler.linear import LinearSpace
+from bayes_mlfi.multistate.sampler.model import Run
 from bayes_mlfi.posterior.summary import summarise
 
 PAQUID = mlfi.Model(
@@ -114,6 +115,13 @@ def test_weights_that_part_the_chains_give_way_to_steering(panel_fit, panel_data
     fit = panel_fit.model.fit(panel_data.query("id <= 1000"), method="shortcut", progress=False)
     assert "steered the sampler" in message(fit, "shortcut")
     assert fit.diagnose().converged
+
+
+def test_chains_that_differ_only_in_the_factors_sign_agree():
+    rng, signs = np.random.default_rng(0), np.array([1, -1, 1, -1])[:, None, None]
+    loading, path = signs * rng.normal(1, 0.1, (2, 4, 1000, 3))
+    assert shortcut._chains_agree(Run({"loading": loading, "factor": path}, None, None))
+    assert not shortcut._chains_agree(Run({"loading": loading, "factor": abs(path)}, None, None))
 
 
 def test_rounded_data_stand_in_where_the_quadratic_is_poor(panel_fit, panel_data, monkeypatch):
