@@ -39,6 +39,7 @@ _WIDEST = 1.0  # sd of the log weights
 _WORTH_MENDING = 0.5  # the same sd. Above it, weights often fail in the tails of a bent ridge
 _USELESS, _SMALL = 2.5, 30_000  # the same sd; and person-years, over all transitions and classes
 _LEAST_EFFICIENCY, _SAFE_EFFICIENCY = 0.3, 0.6
+_LONGER = 3  # times the draws, for a second run on the surrogate
 _PILOT, _FULL = "Sampling a pilot", "Sampling the surrogate"
 _EXACT = "Sampling the exact posterior"
 
@@ -90,17 +91,8 @@ def sample(
     if spread > _WIDEST and (other := _coarse(space, exact, sampling, spread)) is not None:
         best, spread = min((best, spread), (other, other.spread(exact)), key=lambda pair: pair[1])
     if spread <= _WIDEST:
-        weights, k = smoothed(best.log_weights(exact))
-        efficiency = 1 / (len(weights) * (weights**2).sum())
-        if k <= largest_k(len(weights)) and efficiency >= _LEAST_EFFICIENCY:
-            rng = np.random.default_rng([sampling.seed, 1])
-            run = _resampled(best.run, weights.reshape(sampling.chains, -1), rng)
-            # Uneven weights can part chains that agreed, and steering mends that.
-            if efficiency >= _SAFE_EFFICIENCY or _chains_agree(run) or not _chains_agree(best.run):
-                return run, (
-                    "NUTS ran on a surrogate, and the exact likelihood corrected its draws. Pareto "
-                    f"k is {k:.2f}, and the weights are {efficiency:.0%} efficient."
-                )
+        if weighted := _weighted(space, exact, best, sampling):
+            return weighted
         if best.likelihood.kernel is surrogate.log_likelihood:  # its tails may be what is wrong
             best = _coarse(space, exact, sampling, 2 * spread) or best
     if spread > _USELESS and is_small:
@@ -114,6 +106,33 @@ def sample(
         "A surrogate steered the sampler, and the exact likelihood accepted or refused each move. "
         f"That took {float(run.stats['n_steps'].mean()):.1f} exact gradients a draw."
     )
+
+
+def _weighted(
+    space: Space, exact: ExactLikelihood, attempt: _Attempt, sampling: Sampling
+) -> tuple[Run, str] | None:
+    """The draws resampled by their weights, if those can be trusted.
+
+    Uneven weights can part chains that agreed. A longer run mends that for less than steering does.
+    """
+    for times in (1, _LONGER):
+        if times > 1:
+            longer = replace(sampling, draws=times * sampling.draws)
+            run = run_nuts(space.coordinates, attempt.likelihood, longer, _FULL)
+            attempt = replace(attempt, run=run)
+        weights, k = smoothed(attempt.log_weights(exact))
+        efficiency = 1 / (len(weights) * (weights**2).sum())
+        if not (k <= largest_k(len(weights)) and times * efficiency >= _LEAST_EFFICIENCY):
+            break
+        rng = np.random.default_rng([sampling.seed, 1])
+        run = _resampled(attempt.run, weights.reshape(sampling.chains, -1), rng, sampling.draws)
+        if efficiency >= _SAFE_EFFICIENCY or _chains_agree(run) or not _chains_agree(attempt.run):
+            more = f" It made {times} times as many draws as were kept." * (times > 1)
+            return run, (
+                "NUTS ran on a surrogate, and the exact likelihood corrected its draws. Pareto k is "
+                f"{k:.2f}, and the weights are {efficiency:.0%} efficient.{more}"
+            )
+    return None
 
 
 def _quadratic(
@@ -253,16 +272,19 @@ def _chains_agree(run: Run) -> bool:
     return not (ess_and_r_hat(np.moveaxis(values, 2, 0))[1] > LARGEST_R_HAT).any()
 
 
-def _resampled(run: Run, weights: np.ndarray, rng: np.random.Generator) -> Run:
-    """Systematic resampling of each chain in its own order.
+def _resampled(run: Run, weights: np.ndarray, rng: np.random.Generator, draws: int) -> Run:
+    """So many `draws` of each chain, by systematic resampling in its own order.
 
     Repeats then sit side by side, where the usual ESS and R-hat count their cost.
     """
-    chains, draws = weights.shape
+    chains, made = weights.shape
     edges = weights.cumsum(axis=1) / weights.sum(axis=1, keepdims=True)
     picks = np.array(
         [np.searchsorted(row, (np.arange(draws) + rng.random()) / draws) for row in edges]
     )
-    picks = np.minimum(picks, draws - 1)
+    picks = np.minimum(picks, made - 1)
     terms = {name: values[np.arange(chains)[:, None], picks] for name, values in run.terms.items()}
-    return Run(terms, run.stats, run.points[np.arange(chains)[:, None], picks])
+    stats = run.stats.isel(draw=slice(None, None, made // draws)).assign_coords(draw=range(draws))
+    diverging = run.stats["diverging"].to_numpy().reshape(chains, draws, -1).any(axis=2)
+    stats = stats.assign(diverging=stats["diverging"].copy(data=diverging))
+    return Run(terms, stats, run.points[np.arange(chains)[:, None], picks])

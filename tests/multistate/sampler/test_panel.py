@@ -107,14 +107,25 @@ def test_a_poor_surrogate_only_steers_and_the_draws_stay_exact(panel_fit, panel_
     np.testing.assert_allclose(ours["sd"], theirs["sd"], rtol=0.15)
 
 
-def test_weights_that_part_the_chains_give_way_to_steering(panel_fit, panel_data, monkeypatch):
-    weights = np.tile([1.0, 1e-9], (4, 500))
-    weights[0, 6:] = 1e-9  # three draws stand for the first chain, and the efficiency is 38%
-    monkeypatch.setattr(shortcut, "smoothed", lambda _: (weights.ravel() / weights.sum(), 0.3))
-    put_off(monkeypatch, 0)
-    fit = panel_fit.model.fit(panel_data.query("id <= 1000"), method="shortcut", progress=False)
-    assert "steered the sampler" in message(fit, "shortcut")
+@pytest.mark.parametrize(("spoilt", "remedy"), [(4000, "3 times as many"), (12_000, "steered")])
+def test_weights_that_part_the_chains_get_a_longer_run_and_then_steering(
+    panel_fit, panel_data, monkeypatch, spoilt, remedy
+):
+    def uneven(logs, honest=shortcut.smoothed):
+        if len(logs) > spoilt:
+            return honest(logs)
+        weights = np.tile([1.0, 1e-9], (4, len(logs) // 8))
+        weights[0, 6:] = 1e-9  # three draws stand for the first chain, and the efficiency is 38%
+        return weights.ravel() / weights.sum(), 0.3
+
+    monkeypatch.setattr(shortcut, "smoothed", uneven)
+    fit = panel_fit.model.fit(panel_data, method="shortcut", progress=False)
+    assert remedy in message(fit, "shortcut")
     assert fit.diagnose().converged
+    assert fit.idata["posterior"].sizes["draw"] == fit.idata["sample_stats"].sizes["draw"] == 1000
+    ours, theirs = fit.summary(), panel_fit.summary()
+    error = theirs["sd"] * np.sqrt(1 / ours["ess_bulk"] + 1 / theirs["ess_bulk"])
+    assert abs((ours["mean"] - theirs["mean"]) / error).max() < 4
 
 
 def test_chains_that_differ_only_in_the_factors_sign_agree():
