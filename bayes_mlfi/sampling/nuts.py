@@ -73,6 +73,15 @@ def sample(
     return np.ascontiguousarray(points[:, kept]), xr.Dataset(columns, coords)
 
 
+def thinned(stats: xr.Dataset, every: int) -> xr.Dataset:
+    """The kept draws' statistics, each with the steps and any trouble of those dropped before it."""
+    kept = stats.isel(draw=slice(every - 1, None, every))
+    for name in ("diverging", "reached_max_treedepth", "n_steps"):
+        blocks = stats[name].to_numpy().reshape(*kept[name].shape, every)
+        kept[name] = kept[name].copy(data=blocks.sum(axis=-1).astype(blocks.dtype))
+    return kept.assign_coords(draw=np.arange(kept.sizes["draw"]))
+
+
 def _started(
     density: Density,
     start: Start,

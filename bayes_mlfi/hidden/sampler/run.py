@@ -45,7 +45,7 @@ def sample(problem: Problem, sampling: Sampling) -> tuple[np.ndarray, xr.Dataset
         target_accept = _WITH_BOTH if problem.survey.size else _WITH_RESIDUAL
     longer = replace(sampling, draws=_THINNING * sampling.draws)
     points, stats = _run(problem, transport, longer, target_accept=target_accept)
-    return points[:, _THINNING - 1 :: _THINNING], _thinned(stats), modes
+    return points[:, _THINNING - 1 :: _THINNING], nuts.thinned(stats, _THINNING), modes
 
 
 def _straightened(problem: Problem, seed: int) -> tuple[list[Mode], Transport]:
@@ -77,12 +77,3 @@ def _run(
 @kernel
 def _density(z: np.ndarray, both: tuple[tuple, tuple]) -> tuple[float, np.ndarray]:
     return transported_density(z, both[0], both[1])
-
-
-def _thinned(stats: xr.Dataset) -> xr.Dataset:
-    """The kept draws' statistics, each with the steps and any trouble of those dropped before it."""
-    kept = stats.isel(draw=slice(_THINNING - 1, None, _THINNING))
-    for name in ("diverging", "reached_max_treedepth", "n_steps"):
-        blocks = stats[name].to_numpy().reshape(*kept[name].shape, _THINNING)
-        kept[name] = kept[name].copy(data=blocks.sum(axis=-1).astype(blocks.dtype))
-    return kept.assign_coords(draw=np.arange(kept.sizes["draw"]))

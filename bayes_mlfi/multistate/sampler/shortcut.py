@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_mlfi.compiled import in_threads
+from bayes_mlfi.limits import LIMITS
 from bayes_mlfi.multistate.factor import aligned
 from bayes_mlfi.multistate.likelihoods.panel.exact import PanelLikelihood
 from bayes_mlfi.multistate.likelihoods.protocol import ExactLikelihood, Smooth
@@ -27,6 +28,7 @@ from bayes_mlfi.posterior.convergence import LARGEST_R_HAT
 from bayes_mlfi.posterior.mixing import ess_and_r_hat
 from bayes_mlfi.progress import each, stage
 from bayes_mlfi.sampling.importance import largest_k, smoothed
+from bayes_mlfi.sampling.nuts import thinned
 from bayes_mlfi.sampling.ridge import Density, Ridge
 from bayes_mlfi.sampling.settings import Sampling
 from bayes_mlfi.sampling.splitting import split_hmc
@@ -116,6 +118,8 @@ def _weighted(
     Uneven weights can part chains that agreed. A longer run mends that for less than steering does.
     """
     for times in (1, _LONGER):
+        if times * sampling.draws * sampling.chains > LIMITS["draws"]:
+            break
         if times > 1:
             longer = replace(sampling, draws=times * sampling.draws)
             run = run_nuts(space.coordinates, attempt.likelihood, longer, _FULL)
@@ -126,7 +130,10 @@ def _weighted(
             break
         rng = np.random.default_rng([sampling.seed, 1])
         run = _resampled(attempt.run, weights.reshape(sampling.chains, -1), rng, sampling.draws)
-        if efficiency >= _SAFE_EFFICIENCY or _chains_agree(run) or not _chains_agree(attempt.run):
+        blameless = times == 1 and (
+            efficiency >= _SAFE_EFFICIENCY or not _chains_agree(attempt.run)
+        )
+        if blameless or _chains_agree(run):
             more = f" It made {times} times as many draws as were kept." * (times > 1)
             return run, (
                 "NUTS ran on a surrogate, and the exact likelihood corrected its draws. Pareto k is "
@@ -284,7 +291,5 @@ def _resampled(run: Run, weights: np.ndarray, rng: np.random.Generator, draws: i
     )
     picks = np.minimum(picks, made - 1)
     terms = {name: values[np.arange(chains)[:, None], picks] for name, values in run.terms.items()}
-    stats = run.stats.isel(draw=slice(None, None, made // draws)).assign_coords(draw=range(draws))
-    diverging = run.stats["diverging"].to_numpy().reshape(chains, draws, -1).any(axis=2)
-    stats = stats.assign(diverging=stats["diverging"].copy(data=diverging))
+    stats = thinned(run.stats, made // draws)
     return Run(terms, stats, run.points[np.arange(chains)[:, None], picks])
