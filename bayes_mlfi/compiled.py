@@ -11,13 +11,44 @@ from pathlib import Path
 from typing import Any
 
 import numba
-from numba.core import event
+from numba.core import codegen, compiler, event
 
 from bayes_mlfi.progress import stage
 
-# Reordering sums lets loops vectorise. Infinities and NaNs keep their meaning.
-_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz"}}
 _LANES = "bayes_mlfi.lanes"
+_SHARED = "linkonce_odr"  # in LLVM, a function of which any copy will do
+
+
+class _SelfContained(codegen.JITCodeLibrary):
+    """Machine code that calls its own copies of other kernels.
+
+    Numba gives each caller a copy, optimised again, which may round differently. It then calls
+    whichever copy was loaded first, so draws would depend on what had run before.
+    """
+
+    def _finalize_specific(self) -> None:
+        copies = [one for one in self._final_module.functions if one.linkage.name == _SHARED]
+        for one in copies:
+            one.linkage = "internal"
+        super()._finalize_specific()
+        for one in copies:  # or this kernel's own callers would compile many copies of each
+            one.linkage = _SHARED
+
+
+class _Compiler(compiler.Compiler):
+    def compile_extra(self, function: Callable) -> Any:
+        self.state.library = _SelfContained(self.state.targetctx.codegen(), function.__qualname__)
+        self.state.library.enable_object_caching()
+        return super().compile_extra(function)
+
+
+_OPTIONS = {
+    "nogil": True,
+    "error_model": "numpy",
+    # Reordering sums lets loops vectorise. Infinities and NaNs keep their meaning.
+    "fastmath": {"contract", "reassoc", "nsz"},
+    "pipeline_class": _Compiler,
+}
 
 
 def kernel[R](function: Callable[..., R]) -> Callable[..., R]:
