@@ -185,7 +185,7 @@ class Sheet:
             return (column / pd.Timedelta(days=PER_YEAR["days"])).to_numpy(dtype=float)
         if column.dtype.kind != "M":
             times = self.numbers(name)
-            if not ((times > 1800_00_00) & (times < 2200_00_00) & (times % 1 == 0)).all():
+            if not ((times > 1800_00_00) & (times < 2200_00_00)).all() or (times % 1).any():
                 return times / PER_YEAR[unit or "years"]
             digits = pd.Series(times.astype(np.int64)).astype("str")
             column = pd.to_datetime(digits, format="%Y%m%d", errors="coerce")
@@ -296,7 +296,9 @@ def is_open(masks: np.ndarray) -> np.ndarray:
 
 def first_state(masks: np.ndarray) -> np.ndarray:
     """The position of each mask's lowest state, or -1 if it has none."""
-    return np.where(masks > 0, np.bitwise_count((masks & -masks) - 1).astype(np.int8), np.int8(-1))
+    up_to_lowest = masks - 1
+    up_to_lowest ^= masks
+    return np.bitwise_count(up_to_lowest).astype(np.int8) * (masks > 0) - np.int8(1)
 
 
 def set_name(mask: int, space: StateSpace) -> str:

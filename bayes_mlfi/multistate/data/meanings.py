@@ -84,8 +84,8 @@ def doubt_changes(person: np.ndarray, covariates: pd.DataFrame, findings: Findin
             column = covariates[name]
             values = column.cat.codes if column.dtype.kind == "O" else column
             known = column.notna().to_numpy()
-            changed = (np.diff(person[known]) == 0) & (np.diff(values.to_numpy()[known]) != 0)
-            people = len(np.unique(person[known][1:][changed]))
+            who, sex = person[known], values.to_numpy()[known]
+            people = len(np.unique(who[1:][(who[1:] == who[:-1]) & (sex[1:] != sex[:-1])]))
             findings.suspect(
                 f"People whose {name!r} changes between visits: {{}}. Check that each wave codes it in "
                 "the same way, and that no two people share an id.",

@@ -24,7 +24,9 @@ from bayes_mlfi.tables.columnar import PARQUET_SUFFIXES, common_schema, parquet_
 from bayes_mlfi.tables.header import clean_name, folded
 from bayes_mlfi.tables.sheet import PART_SIZE
 
-_ROWS_AT_ONCE = 500_000  # reducing so many takes a few hundred megabytes
+# Reducing so many takes a few hundred megabytes. Many fewer are slower by the row, since NumPy asks
+# for huge pages only for arrays of 4 MiB, and Dask's workers give back every page that is freed.
+_ROWS_AT_ONCE = 800_000
 _ROW = "_bayes_mlfi_row"
 _SECONDS_TO_CONNECT = 10
 
@@ -198,7 +200,8 @@ def _reduce(part: pd.DataFrame, about: tuple[Spec, str, tuple[str, ...]]) -> Any
     if part.dropna(how="all", subset=part.columns.drop(_ROW)).empty:
         return None
     try:
-        sheet = partition_sheet(part.set_index(_ROW).sort_index(), spec, name, headers)
+        rows = part.set_index(_ROW).sort_index(kind="stable")  # quick where long runs are in order
+        sheet = partition_sheet(rows, spec, name, headers)
         return reduce_sheet(sheet, spec, is_partition=True).without_people()
     except InputError as error:
         return error

@@ -110,7 +110,8 @@ def _in_order(
 ) -> np.ndarray:
     """The rows by person and time, less duplicates, with ties in an order that the model allows."""
     order = by_person_and_time(person, time)
-    tied = (np.diff(person[order]) == 0) & (np.diff(time[order]) == 0)
+    who, when = person[order], time[order]
+    tied = (who[1:] == who[:-1]) & (when[1:] == when[:-1])
     if not tied.any():
         return order
     places = np.flatnonzero(np.r_[tied, False] | np.r_[False, tied])
