@@ -1,6 +1,6 @@
 """``python -m bayes_mlfi``."""
 
-from bayes_mlfi.cli import main
+from bayes_mlfi.cli import program
 
 if __name__ == "__main__":
-    raise SystemExit(main())
+    raise SystemExit(program())

@@ -5,6 +5,7 @@ that ``--help`` answers at once.
 """
 
 import argparse
+import gc
 import os
 import sys
 import warnings
@@ -55,6 +56,14 @@ def parser() -> argparse.ArgumentParser:
     for module in _MODULES:
         module.register(commands)
     return top
+
+
+def program() -> int:
+    """`main`, in a process of its own. Seeking garbage among the imports slows short commands."""
+    gc.set_threshold(20_000)
+    code = main()
+    gc.freeze()  # or all of it is searched again on the way out
+    return code
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
