@@ -85,13 +85,8 @@ def _sample(
         run, shortcut = panel.fit_histories(predictor, dataset, sampling)
     else:
         run, shortcut = model.run_nuts(*counts.prepare(predictor, dataset.cells), sampling), None
-    values = predictor.natural(run.terms["coefficients"]) | factor.aligned(run.terms)
-    if predictor.latent.size:
-        values |= predictor.latent.natural(run.terms["latent"])
-        values |= turned(values)
-    if "log_dispersion" in run.terms:
-        values["dispersion"] = np.exp(run.terms["log_dispersion"])
-    return values, run.stats, [Finding("shortcut", "ok", shortcut)] if shortcut else []
+    findings = [Finding("shortcut", "ok", shortcut)] if shortcut else []
+    return run.reported(predictor), run.stats, findings
 
 
 @stage("Checking the fit")

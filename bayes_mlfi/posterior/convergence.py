@@ -17,6 +17,11 @@ def check_convergence(draws: xr.Dataset, sample_stats: xr.Dataset) -> list[Findi
     return [_r_hat(table), _ess(table), _divergences(sample_stats.get("diverging"))]
 
 
+def chains_agree(draws: xr.Dataset) -> bool:
+    """Whether `check_convergence` would find no fault with R-hat."""
+    return not (summarise(draws)["r_hat"] > LARGEST_R_HAT).any()
+
+
 def _r_hat(table: pd.DataFrame) -> Finding:
     worst = table.loc[table["r_hat"].idxmax()]
     if worst.r_hat <= LARGEST_R_HAT:

@@ -8,6 +8,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from bayes_mlfi.multistate.factor import aligned
+from bayes_mlfi.multistate.latent.parameters import turned
+from bayes_mlfi.multistate.predictor.parameters import Predictor
 from bayes_mlfi.multistate.sampler.coordinates import Coordinates
 from bayes_mlfi.multistate.sampler.factor_space import without_factors
 from bayes_mlfi.multistate.sampler.prior import Arrays, Normals, log_prior, terms_at
@@ -53,6 +56,16 @@ class Run:
     terms: dict[str, np.ndarray]
     stats: xr.Dataset
     points: np.ndarray
+
+    def reported(self, predictor: Predictor) -> dict[str, np.ndarray]:
+        """The terms that a fit reports: on the papers' scale, and with all chains' signs alike."""
+        values = predictor.natural(self.terms["coefficients"]) | aligned(self.terms)
+        if predictor.latent.size:
+            values |= predictor.latent.natural(self.terms["latent"])
+            values |= turned(values)
+        if "log_dispersion" in self.terms:
+            values["dispersion"] = np.exp(self.terms["log_dispersion"])
+        return values
 
 
 @dataclass(frozen=True)

@@ -15,17 +15,17 @@ import pandas as pd
 
 from bayes_mlfi.compiled import in_threads
 from bayes_mlfi.limits import LIMITS
-from bayes_mlfi.multistate.factor import aligned
 from bayes_mlfi.multistate.likelihoods.panel.exact import PanelLikelihood
 from bayes_mlfi.multistate.likelihoods.protocol import ExactLikelihood, Smooth
+from bayes_mlfi.multistate.predictor.log_rates import labelled
+from bayes_mlfi.multistate.predictor.parameters import Predictor
 from bayes_mlfi.multistate.sampler import surrogate
 from bayes_mlfi.multistate.sampler.coarse import Mended, Tilted, coarsened
 from bayes_mlfi.multistate.sampler.linear import LinearSpace
 from bayes_mlfi.multistate.sampler.model import Likelihood, Run, Space, log_posterior_of, run_nuts
 from bayes_mlfi.multistate.sampler.prior import log_prior, terms_at
 from bayes_mlfi.multistate.sampler.surrogate import Surrogate, fitted_to
-from bayes_mlfi.posterior.convergence import LARGEST_R_HAT
-from bayes_mlfi.posterior.mixing import ess_and_r_hat
+from bayes_mlfi.posterior.convergence import chains_agree
 from bayes_mlfi.progress import each, stage
 from bayes_mlfi.sampling.importance import largest_k, smoothed
 from bayes_mlfi.sampling.nuts import thinned
@@ -117,6 +117,7 @@ def _weighted(
 
     Uneven weights can part chains that agreed. A longer run mends that for less than steering does.
     """
+    predictor = space.coordinates.predictor
     for times in (1, _LONGER):
         if times * sampling.draws * sampling.chains > LIMITS["draws"]:
             break
@@ -131,9 +132,9 @@ def _weighted(
         rng = np.random.default_rng([sampling.seed, 1])
         run = _resampled(attempt.run, weights.reshape(sampling.chains, -1), rng, sampling.draws)
         blameless = times == 1 and (
-            efficiency >= _SAFE_EFFICIENCY or not _chains_agree(attempt.run)
+            efficiency >= _SAFE_EFFICIENCY or not _chains_agree(predictor, attempt.run)
         )
-        if blameless or _chains_agree(run):
+        if blameless or _chains_agree(predictor, run):
             more = f" It made {times} times as many draws as were kept." * (times > 1)
             return run, (
                 "NUTS ran on a surrogate, and the exact likelihood corrected its draws. Pareto k is "
@@ -273,10 +274,8 @@ def _steered(
     return Run(space.terms(points), stats, points)
 
 
-def _chains_agree(run: Run) -> bool:
-    terms = run.terms | aligned(run.terms)  # each chain has its own sign for the factor
-    values = np.concatenate([one.reshape(*one.shape[:2], -1) for one in terms.values()], axis=2)
-    return not (ess_and_r_hat(np.moveaxis(values, 2, 0))[1] > LARGEST_R_HAT).any()
+def _chains_agree(predictor: Predictor, run: Run) -> bool:
+    return chains_agree(labelled(predictor.design, run.reported(predictor)))
 
 
 def _resampled(run: Run, weights: np.ndarray, rng: np.random.Generator, draws: int) -> Run:

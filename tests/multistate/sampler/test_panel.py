@@ -49,6 +49,13 @@ def test_paquid_agrees_with_msm(real_data):
     assert abs((table["mean"] - msm) / errors).max() < 0.3
 
 
+def assert_alike(ours, theirs):
+    """Two summaries of one posterior: means within four Monte Carlo errors, and sds within 15%."""
+    error = theirs["sd"] * np.sqrt(1 / ours["ess_bulk"] + 1 / theirs["ess_bulk"])
+    assert abs((ours["mean"] - theirs["mean"]) / error).max() < 4
+    np.testing.assert_allclose(ours["sd"], theirs["sd"], rtol=0.15)
+
+
 def turned_together(*fits):
     """Their summaries, on one axis. In data with no factor, chance chooses each fit's own."""
     draws = xr.concat([fit.idata["posterior"].to_dataset() for fit in fits], "fit")
@@ -62,10 +69,7 @@ def test_the_shortcut_agrees_with_plain_nuts(panel_data):
     short, plain = (model.fit(data, method=method, **SHORT) for method in ("shortcut", "nuts"))
     assert "corrected its draws" in message(short, "shortcut")
     assert "shortcut" not in [finding.check for finding in plain.diagnose().findings]
-    ours, theirs = turned_together(short, plain)
-    error = theirs["sd"] * np.sqrt(1 / ours["ess_bulk"] + 1 / theirs["ess_bulk"])
-    assert abs((ours["mean"] - theirs["mean"]) / error).max() < 4
-    np.testing.assert_allclose(ours["sd"], theirs["sd"], rtol=0.15)
+    assert_alike(*turned_together(short, plain))
 
 
 def put_off(monkeypatch, sds, rounded=False):
@@ -101,10 +105,7 @@ def test_a_poor_surrogate_only_steers_and_the_draws_stay_exact(panel_fit, panel_
     put_off(monkeypatch, 5)
     fit = panel_fit.model.fit(few, method="shortcut", **SHORT)
     assert "steered the sampler" in message(fit, "shortcut")
-    ours = fit.summary()
-    error = theirs["sd"] * np.sqrt(1 / ours["ess_bulk"] + 1 / theirs["ess_bulk"])
-    assert abs((ours["mean"] - theirs["mean"]) / error).max() < 4
-    np.testing.assert_allclose(ours["sd"], theirs["sd"], rtol=0.15)
+    assert_alike(fit.summary(), theirs)
 
 
 @pytest.mark.parametrize(("spoilt", "remedy"), [(4000, "3 times as many"), (12_000, "steered")])
@@ -123,26 +124,27 @@ def test_weights_that_part_the_chains_get_a_longer_run_and_then_steering(
     assert remedy in message(fit, "shortcut")
     assert fit.diagnose().converged
     assert fit.idata["posterior"].sizes["draw"] == fit.idata["sample_stats"].sizes["draw"] == 1000
-    ours, theirs = fit.summary(), panel_fit.summary()
-    error = theirs["sd"] * np.sqrt(1 / ours["ess_bulk"] + 1 / theirs["ess_bulk"])
-    assert abs((ours["mean"] - theirs["mean"]) / error).max() < 4
+    assert_alike(fit.summary(), panel_fit.summary())
 
 
-def test_chains_that_differ_only_in_the_factors_sign_agree():
+@pytest.mark.parametrize("spoilt", [None, "factor", "latent"])
+def test_chains_that_differ_only_in_the_signs_of_loadings_agree(panel_data, spoilt):
+    spec = mlfi.model("sherris-wei-3", likelihood="panel", person_effect=True)._spec
+    predictor = Predictor.of(spec, read_dataset(spec, [panel_data]))
     rng, signs = np.random.default_rng(0), np.array([1, -1, 1, -1])[:, None, None]
-    loading, path = signs * rng.normal(1, 0.1, (2, 4, 1000, 3))
-    assert shortcut._chains_agree(Run({"loading": loading, "factor": path}, None, None))
-    assert not shortcut._chains_agree(Run({"loading": loading, "factor": abs(path)}, None, None))
+    sizes = {"loading": 4, "factor": len(predictor.elapsed), "latent": 4}
+    terms = {name: signs * rng.normal(1, 0.1, (4, 1000, size)) for name, size in sizes.items()}
+    terms["coefficients"] = rng.normal(size=(4, 1000, *predictor.free.shape))
+    if spoilt:
+        terms[spoilt][0, :, 0] *= -1
+    assert shortcut._chains_agree(predictor, Run(terms, None, None)) == (not spoilt)
 
 
 def test_rounded_data_stand_in_where_the_quadratic_is_poor(panel_fit, panel_data, monkeypatch):
     put_off(monkeypatch, 30, rounded=True)
     fit = panel_fit.model.fit(panel_data, chains=2, **SHORT)
     assert "corrected its draws" in message(fit, "shortcut")
-    ours, theirs = fit.summary(), panel_fit.summary()
-    error = theirs["sd"] * np.sqrt(1 / ours["ess_bulk"] + 1 / theirs["ess_bulk"])
-    assert abs((ours["mean"] - theirs["mean"]) / error).max() < 4
-    np.testing.assert_allclose(ours["sd"], theirs["sd"], rtol=0.15)
+    assert_alike(fit.summary(), panel_fit.summary())
 
 
 @pytest.mark.slow
@@ -152,10 +154,7 @@ def test_mended_rounded_data_stand_in_under_phases():
     survey = mlfi.published("sherris-wei-3").simulate(1500, waves=5, days=True)
     fit, plain = (model.fit(survey, method=one, progress=False) for one in ("shortcut", "nuts"))
     assert "moved on rounded data" in message(fit, "shortcut")
-    ours, theirs = fit.summary(), plain.summary()
-    error = theirs["sd"] * np.sqrt(1 / ours["ess_bulk"] + 1 / theirs["ess_bulk"])
-    assert abs((ours["mean"] - theirs["mean"]) / error).max() < 4
-    np.testing.assert_allclose(ours["sd"], theirs["sd"], rtol=0.15)
+    assert_alike(fit.summary(), plain.summary())
 
 
 def test_mending_restores_what_rounding_lost_and_has_a_true_gradient():
