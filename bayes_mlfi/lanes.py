@@ -11,9 +11,12 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
+import numpy as np
 from llvmlite import ir
 from numba.core import types
 from numba.extending import intrinsic, models, overload, register_model
+
+from bayes_mlfi.compiled import kernel
 
 WIDTH = 32  # several registers, so that one addition need not wait for the last
 
@@ -32,6 +35,14 @@ step = numba.njit(
     no_cfunc_wrapper=True,
     _nrt=False,
 )
+
+
+@kernel
+def aligned_zeros(vectors: int) -> np.ndarray:
+    """(vector, lane): zeros that start on a cache line. Loads that straddle two cost a fifth more."""
+    room = np.zeros(vectors * WIDTH + 8)
+    first = -np.int64(room.ctypes.data) % 64 // 8
+    return room[first : first + vectors * WIDTH].reshape(vectors, WIDTH)
 
 
 class _Vector(types.Type):

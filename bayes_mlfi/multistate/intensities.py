@@ -11,7 +11,7 @@ from bayes_mlfi.multistate.predictor.design_matrix import DesignMatrix
 from bayes_mlfi.multistate.predictor.log_rates import effects_of, levels_of
 from bayes_mlfi.projection.chain import FASTEST, Setting, draws_for
 
-_MOST_LEVELS = 4_000_000  # that are worked out at once, and kept
+_MOST_LEVELS = 4_000_000  # that are kept, over all the draws
 
 
 class Intensities:
@@ -28,18 +28,21 @@ class Intensities:
         self._terms, self._design = terms, posterior.design
         # Draws go last, where the projection's kernels want them.
         self._effects = np.ascontiguousarray(effects_of(terms, posterior.design).T)
-        self._kept = None
-        if terms["intercept"].size * len(self._periods) <= _MOST_LEVELS:
-            self._kept = np.ascontiguousarray(self._levels(self._periods, slice(None)))
+        self._keeps = terms["intercept"].size * len(self._periods) <= _MOST_LEVELS
+        self._kept: dict[slice, np.ndarray] = {}  # by block of draws, for the next profile
 
     def at(self, matrix: np.ndarray, period: np.ndarray, draws: slice) -> np.ndarray:
         """(row, transition, draw), from the design `matrix` (row, column)."""
-        logs = np.einsum("rk,ktd->rtd", matrix, self._effects[..., draws])
-        if self._kept is None:
+        effects = self._effects[..., draws]
+        logs = np.empty((len(matrix), *effects.shape[1:]))
+        np.matmul(matrix, effects.swapaxes(0, 1), out=logs.swapaxes(0, 1))  # einsum is slower
+        if self._keeps:
+            if draws not in self._kept:
+                self._kept[draws] = np.ascontiguousarray(self._levels(self._periods, draws))
+            logs += self._kept[draws][period - self._first]
+        else:
             periods, place = np.unique(period, return_inverse=True)
             logs += self._levels(periods, draws)[place]
-        else:
-            logs += self._kept[period - self._first, :, draws]
         return np.exp(np.minimum(logs, np.log(FASTEST), out=logs), out=logs)
 
     def by_band(self) -> np.ndarray:

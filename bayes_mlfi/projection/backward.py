@@ -7,7 +7,7 @@ from math import comb
 import numpy as np
 
 from bayes_mlfi.compiled import kernel
-from bayes_mlfi.lanes import WIDTH, filled, load, step, store
+from bayes_mlfi.lanes import WIDTH, aligned_zeros, filled, load, step, store
 from bayes_mlfi.projection.chain import Chain
 from bayes_mlfi.projection.rewards import RewardChain
 
@@ -112,9 +112,9 @@ def _sweep(
         width //= 2
     vectors = -(-moments * width // WIDTH)
     shape = (nodes, vectors * WIDTH // width, width)
-    later = _aligned(nodes * vectors).reshape(shape)
-    earlier = _aligned(nodes * vectors).reshape(shape)
-    found, chances = np.empty(value.shape), _aligned(probability.shape[1])
+    later = aligned_zeros(nodes * vectors).reshape(shape)
+    earlier = aligned_zeros(nodes * vectors).reshape(shape)
+    found, chances = np.empty(value.shape), aligned_zeros(probability.shape[1])
     for low in range(0, draws, width):
         lanes, loaded = min(width, draws - low), -1
         for i in range(nodes):
@@ -136,14 +136,6 @@ def _sweep(
                 for d in range(lanes):
                     found[i, k, low + d] = later[i, k, d]
     return found
-
-
-@kernel
-def _aligned(vectors: int) -> np.ndarray:
-    """(vector, lane): zeros that start on a cache line. Loads that straddle two cost a fifth more."""
-    room = np.zeros(vectors * WIDTH + 8)
-    first = -np.int64(room.ctypes.data) % 64 // 8
-    return room[first : first + vectors * WIDTH].reshape(vectors, WIDTH)
 
 
 @step

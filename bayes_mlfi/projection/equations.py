@@ -13,7 +13,7 @@ from bayes_mlfi.projection.rewards import Reward, RewardChain, reward_chain
 def readings(chain: Chain, rewards: tuple[Reward, ...]) -> np.ndarray:
     """(month + 1, reward, draw): each reward's expected reading at each month-end, unweighted."""
     expanded = reward_chain(chain.graph, rewards)
-    return _forward(*steps_of(chain, expanded), chain.start)[0]
+    return _forward(*steps_of(chain, expanded.pruned), chain.start)[0]
 
 
 def totals(chain: Chain, rewards: tuple[Reward, ...]) -> np.ndarray:

@@ -3,9 +3,9 @@
 import numpy as np
 
 from bayes_mlfi.compiled import kernel
+from bayes_mlfi.lanes import WIDTH, aligned_zeros, filled, largest, load, step, store
 
 
-@kernel
 def monthly_steps(
     rates: np.ndarray, source: np.ndarray, target: np.ndarray, rows: np.ndarray, columns: np.ndarray
 ) -> np.ndarray:
@@ -15,72 +15,112 @@ def monthly_steps(
     fastest exit rate to Q's diagonal leaves no negative term in the series, so nothing cancels and
     no probability is negative. Fast rates are halved first, and the result squared back.
     """
-    segments, transitions, draws = rates.shape
-    n = rows.max() + 1
-    steps = np.empty((segments, len(rows), draws))
-    exits, total = np.empty((n, draws)), np.empty(draws)
-    power, other = np.zeros((n, n, draws)), np.zeros((n, n, draws))
-    for s in range(segments):
-        exits[:] = 0.0
-        for t in range(transitions):
-            i = source[t]
-            for d in range(draws):
-                exits[i, d] += rates[s, t, d]
-        fastest, length, squarings = exits.max(), 1 / 12, 0
-        while fastest * length > 0.5:
-            length, squarings = length / 2, squarings + 1
-        terms, size = 0, 1.0
-        while size > 1e-15:
-            terms += 1
-            size *= fastest * length / terms
-
-        power[:] = 0.0
-        for i in range(n):
-            power[i, i] = 1.0
-        for k in range(terms, 0, -1):  # Horner's rule
-            h = length / k
-            for e in range(len(rows)):
-                i, j = rows[e], columns[e]
-                one = 1.0 if i == j else 0.0
-                for d in range(draws):
-                    other[i, j, d] = one + h * (fastest - exits[i, d]) * power[i, j, d]
-            for t in range(transitions):
-                i, via = source[t], target[t]
-                for e in range(len(rows)):
-                    if rows[e] == via:
-                        j = columns[e]
-                        for d in range(draws):
-                            other[i, j, d] += h * rates[s, t, d] * power[via, j, d]
-            power, other = other, power
-
-        for squared in range(squarings + 1):
-            # Each row sums to exp(fastest * length); dividing by the sum also mends rounding.
-            for i in range(n):
-                total[:] = 0.0
-                for e in range(len(rows)):
-                    if rows[e] == i:
-                        j = columns[e]
-                        for d in range(draws):
-                            total[d] += power[i, j, d]
-                for d in range(draws):
-                    total[d] = 1.0 / total[d]
-                for e in range(len(rows)):
-                    if rows[e] == i:
-                        j = columns[e]
-                        for d in range(draws):
-                            steps[s, e, d] = power[i, j, d] * total[d]
-            if squared < squarings:
-                _square(steps[s], rows, columns, power)
+    place = np.full((rows.max() + 1,) * 2, -1)
+    place[rows, columns] = np.arange(len(rows))
+    onward = place[target, columns[:, None]]
+    entry, move = np.nonzero((source == rows[:, None]) & (onward >= 0))
+    first = np.searchsorted(entry, np.arange(len(rows) + 1))
+    products = np.column_stack([move, onward[entry, move]])
+    steps = np.empty((len(rates), len(rows), rates.shape[2]))
+    _fill(steps, rates, source, rows, columns, place, first, products)
     return steps
 
 
 @kernel
-def _square(entries: np.ndarray, rows: np.ndarray, columns: np.ndarray, out: np.ndarray) -> None:
-    """From a matrix's `entries` (entry, draw) to its square `out` (state, state, draw)."""
-    out[:] = 0.0
-    for a in range(len(rows)):
-        for b in range(len(rows)):
-            if columns[a] == rows[b]:
-                i, j = rows[a], columns[b]
-                for d in range(entries.shape[1]):
-                    out[i, j, d] += entries[a, d] * entries[b, d]
+def _fill(
+    steps: np.ndarray,
+    rates: np.ndarray,
+    source: np.ndarray,
+    rows: np.ndarray,
+    columns: np.ndarray,
+    place: np.ndarray,
+    first: np.ndarray,
+    products: np.ndarray,
+) -> None:
+    """A vector of draws at a time. `place` (state, state) numbers the entries, and is -1 elsewhere.
+
+    Entry e of Q times a matrix sums the `products` from ``first[e]``: each a transition and an entry.
+    """
+    (segments, transitions, draws), entries = rates.shape, len(rows)
+    moves, stays = aligned_zeros(transitions), aligned_zeros(len(place))
+    power, other = aligned_zeros(entries), aligned_zeros(entries)
+    for s in range(segments):
+        for low in range(0, draws, WIDTH):
+            lanes = min(WIDTH, draws - low)
+            for t in range(transitions):
+                store(moves, t, 0.0)
+                for d in range(lanes):
+                    moves[t, d] = rates[s, t, low + d]
+            terms, length, squarings = _series(_shifted_diagonal(stays, moves, source))
+            for e in range(entries):
+                store(power, e, 1.0 if rows[e] == columns[e] else 0.0)
+            for k in range(terms, 0, -1):  # Horner's rule
+                for e in range(entries):
+                    total = load(stays, rows[e]) * load(power, e)
+                    for at in range(first[e], first[e + 1]):
+                        total += load(moves, products[at, 0]) * load(power, products[at, 1])
+                    store(other, e, (1.0 if rows[e] == columns[e] else 0.0) + length / k * total)
+                power, other = other, power
+            for squared in range(squarings + 1):
+                _scale_rows(power, place)
+                if squared < squarings:
+                    _square(other, power, rows, columns, place)
+                    power, other = other, power
+            for e in range(entries):
+                for d in range(lanes):
+                    steps[s, e, low + d] = power[e, d]
+
+
+@step
+def _shifted_diagonal(out: np.ndarray, moves: np.ndarray, source: np.ndarray) -> float:
+    """Put Q's diagonal plus the fastest exit rate in `out`, and give that rate."""
+    for i in range(len(out)):
+        store(out, i, 0.0)
+    for t in range(len(source)):
+        store(out, source[t], load(out, source[t]) + load(moves, t))
+    fastest = 0.0
+    for i in range(len(out)):
+        fastest = max(fastest, largest(load(out, i)))
+    for i in range(len(out)):
+        store(out, i, fastest - load(out, i))
+    return fastest
+
+
+@step
+def _series(fastest: float) -> tuple[int, float, int]:
+    """How many terms to sum, over how many years, and how often to square that to make a month."""
+    length, squarings = 1 / 12, 0
+    while fastest * length > 0.5:
+        length, squarings = length / 2, squarings + 1
+    terms, size = 0, 1.0
+    while size > 1e-15:
+        terms += 1
+        size *= fastest * length / terms
+    return terms, length, squarings
+
+
+@step
+def _scale_rows(matrix: np.ndarray, place: np.ndarray) -> None:
+    """To sum to one. That undoes the shift of the diagonal, and also mends rounding."""
+    for i in range(len(place)):
+        total = filled(0.0)
+        for j in range(len(place)):
+            if place[i, j] >= 0:
+                total += load(matrix, place[i, j])
+        scale = 1.0 / total
+        for j in range(len(place)):
+            if place[i, j] >= 0:
+                store(matrix, place[i, j], load(matrix, place[i, j]) * scale)
+
+
+@step
+def _square(
+    out: np.ndarray, matrix: np.ndarray, rows: np.ndarray, columns: np.ndarray, place: np.ndarray
+) -> None:
+    for e in range(len(rows)):
+        total = filled(0.0)
+        for via in range(len(place)):
+            a, b = place[rows[e], via], place[via, columns[e]]
+            if a >= 0 and b >= 0:
+                total += load(matrix, a) * load(matrix, b)
+        store(out, e, total)

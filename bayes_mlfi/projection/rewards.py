@@ -8,7 +8,7 @@ every product, without simulation noise.
 
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from itertools import batched
 from typing import Any
@@ -84,6 +84,21 @@ class RewardChain:
         return np.column_stack([reward.weights(months) for reward in self.rewards]).astype(float)
 
     @cached_property
+    def pruned(self) -> "RewardChain":
+        """Without the edges after which nothing more can be counted, such as most deaths."""
+        kept = self._leads_to_reading[self.target]
+        return replace(
+            self, source=self.source[kept], target=self.target[kept], edge=self.edge[kept]
+        )
+
+    @cached_property
+    def _leads_to_reading(self) -> np.ndarray:
+        counts = self.readings.any(axis=1)
+        while not counts[sources := self.source[counts[self.target]]].all():
+            counts[sources] = True
+        return counts
+
+    @cached_property
     def rows(self) -> np.ndarray:
         """The edges that can lead to a reading, four at a time, which saves passes over memory.
 
@@ -91,9 +106,7 @@ class RewardChain:
         source's first; whether it has at most two targets; and four targets, each with its graph's
         edge. A node past the last fills any gap.
         """
-        counts = self.readings.any(axis=1)
-        while not counts[sources := self.source[counts[self.target]]].all():
-            counts[sources] = True
+        counts = self._leads_to_reading
         first, alike = np.searchsorted(self.source, np.arange(len(counts) + 1)), defaultdict(list)
         for node in np.flatnonzero(counts):
             own = range(first[node], first[node + 1])

@@ -52,6 +52,7 @@ def spelled(term: str) -> str:
     return ":".join(sorted(factor.expr for factor in terms[1].factors))
 
 
+@lru_cache
 def variables(text: str) -> tuple[str, ...]:
     """The columns that a formula uses, in order."""
     return _variables_of(parse(text), text)

@@ -61,9 +61,8 @@ def levels_of(
 
     The trend follows the `clock` (period,), which by default is the periods themselves.
     """
-    levels = terms["intercept"][..., None] + np.zeros(len(periods))
-    if "trend" in terms:
-        levels = levels + terms["trend"][..., None] * (periods if clock is None else clock)
+    trend = terms["trend"][..., None] if "trend" in terms else 0.0
+    levels = terms["intercept"][..., None] + trend * (periods if clock is None else clock)
     return levels + factor.shifts(terms, periods) if "factor" in terms else levels
 
 
