@@ -12,10 +12,14 @@ from typing import Any
 
 import numba
 from numba.core import codegen, compiler, event
+from numba.core.dispatcher import Dispatcher
 
-from bayes_mlfi.progress import stage
+from bayes_mlfi.progress import Stage, stage
 
 _LANES = "bayes_mlfi.lanes"
+_COMPILING = "Compiling, on first use only"
+_WITH_LINKING = 1.25  # the outermost kernel optimises all the others again
+_TELLING = 0.1  # share. Before it, Numba is compiling its own parts, and the pace misleads
 _SHARED = "linkonce_odr"  # in LLVM, a function of which any copy will do
 
 
@@ -93,17 +97,35 @@ class _Compiling(event.Listener):
 
     def __init__(self) -> None:
         self._depth, self._stages = 0, ExitStack()
+        self._bar, self._size = Stage(_COMPILING), 1
+        self._sizes: dict[Dispatcher, int] = {}  # of those still to come
 
     def on_start(self, happening: event.Event) -> None:
-        module = happening.data["dispatcher"].py_func.__module__ or ""
-        if not self._depth and module.startswith("bayes_mlfi."):
-            self._stages.enter_context(stage("Compiling, on first use only"))
+        function = happening.data["dispatcher"]
+        if not self._depth and (function.py_func.__module__ or "").startswith("bayes_mlfi."):
+            self._sizes = _to_compile(function, {})
+            self._size = sum(self._sizes.values())
+            self._bar = self._stages.enter_context(stage(_COMPILING, _WITH_LINKING))
         self._depth += 1
 
     def on_end(self, happening: event.Event) -> None:
         self._depth -= 1
+        self._sizes.pop(happening.data["dispatcher"], None)
+        done = 1 - sum(self._sizes.values()) / self._size
+        if done > _TELLING:
+            self._bar.reach(done)
         if not self._depth:
             self._stages.close()
+
+
+def _to_compile(function: Dispatcher, sizes: dict[Dispatcher, int]) -> dict[Dispatcher, int]:
+    """It and the new kernels that it calls, by the length of their code, which time roughly follows."""
+    code = function.py_func.__code__
+    sizes[function] = len(code.co_code)
+    for called in map(function.py_func.__globals__.get, code.co_names):
+        if isinstance(called, Dispatcher) and not called.signatures and called not in sizes:
+            _to_compile(called, sizes)
+    return sizes
 
 
 event.register("numba:compile", _Compiling())

@@ -5,6 +5,7 @@ seconds, so short work stays silent. Stages nest, and the innermost that has las
 """
 
 import html
+import io
 import os
 import sys
 import threading
@@ -13,8 +14,9 @@ from contextlib import contextmanager, suppress
 from contextvars import copy_context
 from dataclasses import dataclass, field
 from importlib import import_module
+from pathlib import Path
 from time import monotonic
-from typing import Any
+from typing import Any, BinaryIO
 
 SWITCH = "BAYES_MLFI_PROGRESS"  # in the environment: 0 turns all of this off
 _PATIENCE = 2.0  # seconds before anything shows
@@ -86,6 +88,20 @@ def each[T](title: str, items: Iterable[T], total: int | None = None) -> Iterato
         for item in items:
             yield item
             one.advance()
+
+
+@contextmanager
+def watched(title: str, path: Path) -> Iterator[BinaryIO]:
+    """A file, as a stage that each byte read from it advances."""
+
+    class Counted(io.FileIO):
+        def readinto(self, buffer: Any) -> int | None:
+            count = super().readinto(buffer)
+            one.advance(count or 0)
+            return count
+
+    with stage(title, path.stat().st_size) as one, io.BufferedReader(Counted(path), 2**16) as file:
+        yield file
 
 
 @contextmanager

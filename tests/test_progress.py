@@ -1,10 +1,15 @@
 import io
 import re
+import signal
 import time
+from functools import partial
 
+import numba
+import pandas as pd
 import pytest
 
-from bayes_mlfi import progress
+from bayes_mlfi import compiled, progress
+from bayes_mlfi.tables import read_table
 
 
 @pytest.fixture(autouse=True)
@@ -58,6 +63,49 @@ def test_the_time_left_follows_the_pace_since_the_first_part(monkeypatch):
         monkeypatch.setattr(progress, "monotonic", lambda now=now: now)
         one.reach(done)
     assert one.status == "50%, about 25 s left"
+
+
+@pytest.fixture
+def ended(monkeypatch):
+    """The stages, as they close."""
+    stages = []
+    monkeypatch.setattr(progress._board, "open", lambda _: None)
+    monkeypatch.setattr(progress._board, "close", lambda one, _: stages.append(one))
+    return stages
+
+
+@pytest.mark.parametrize("name", ["a.csv", "a.txt", "a.xlsx", "a.dta"])
+def test_reading_a_file_counts_its_way_through_it(name, ended, tmp_path):
+    table, path = pd.DataFrame({"id": range(50), "age": 70.5}), tmp_path / name
+    write = {"a.xlsx": table.to_excel, "a.dta": table.to_stata, "a.csv": table.to_csv}
+    write.get(name, partial(table.to_csv, sep=" ", index=False))(path)
+    read_table(path)
+    assert [one.share for one in ended if one.title == f"Reading {path}"][-1] == 1
+
+
+def test_ctrl_c_in_a_stata_file_is_not_taken_for_damage(tmp_path, monkeypatch):
+    pd.DataFrame({"id": range(50)}).to_stata(tmp_path / "a.dta")
+
+    def press(*_):
+        monkeypatch.undo()
+        signal.raise_signal(signal.SIGINT)
+
+    monkeypatch.setattr(progress.Stage, "advance", press)
+    with pytest.raises(KeyboardInterrupt):
+        read_table(tmp_path / "a.dta")
+
+
+def test_compiling_moves_on_with_each_kernel_that_is_called(ended, monkeypatch):
+    shares, reach = [], progress.Stage.reach
+    monkeypatch.setattr(
+        progress.Stage, "reach", lambda one, done: (reach(one, done), shares.append(one.share))
+    )
+    names = {"__name__": "bayes_mlfi.example"}
+    exec("def a(x): return x + 1\ndef b(x): return 2 * x\ndef c(x): return a(x) + b(x)", names)
+    names |= {name: numba.njit(names[name]) for name in "abc"}
+    assert names["c"](1) == 4
+    assert [one.title for one in ended] == [compiled._COMPILING]
+    assert 0 < shares[0] < shares[1] < shares[2] < 1
 
 
 def test_short_work_and_unwanted_progress_are_silent(monkeypatch):

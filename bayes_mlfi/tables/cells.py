@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_mlfi.errors import InputError
+from bayes_mlfi.progress import each
 from bayes_mlfi.spec.reading import Reading
 from bayes_mlfi.tables import dates, numbers
 from bayes_mlfi.tables.formulas import unguarded
@@ -50,9 +51,9 @@ def tidy(
     kinds: Mapping[str, Kind],
 ) -> pd.DataFrame:
     """Interpret every column. An ambiguity is an error only in those that are `used`."""
-    delimiter = stored.delimiter
+    delimiter, title = stored.delimiter, f"Interpreting the columns of {source}"
     columns: dict[str, pd.Series | _Open] = {}
-    for name, column in frame.reset_index(drop=True).items():
+    for name, column in each(title, frame.reset_index(drop=True).items(), frame.shape[1]):
         kind = kinds.get(str(name).casefold())
         codes = _as_codes(column, kind, stored) if kind in ("text", "category", "term") else None
         columns[str(name)] = (

@@ -1,6 +1,7 @@
 """CSV and its relatives, read as text: Arrow for a regular file, `csv` for a ragged one."""
 
 import csv
+import io
 import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -12,6 +13,7 @@ import pyarrow as pa
 import pyarrow.csv
 
 from bayes_mlfi.errors import InputError, naming, warn
+from bayes_mlfi.progress import each, watched
 from bayes_mlfi.tables.encoding import encoding_of
 from bayes_mlfi.tables.formulas import unguarded
 from bayes_mlfi.tables.header import ROWS_SEARCHED, clean_name, find_header
@@ -19,6 +21,7 @@ from bayes_mlfi.tables.stored import Stored
 
 _DELIMITERS = ",;\t| "
 _SAMPLE_CHARACTERS = 400_000
+_BLOCK = 2**22  # bytes
 
 
 def open_text(path: Path, name: str, encoding: str | None, wanted: set[str]) -> Stored:
@@ -96,13 +99,13 @@ class _Text:
         names = [str(position) for position in range(self.width)]
         chosen = [names[position] for position in positions]
         # The streaming reader holds a few blocks at a time, however wide the file is.
-        table = pyarrow.csv.open_csv(
+        blocks = pyarrow.csv.open_csv(
             pa.OSFile(str(self.path)),
             pyarrow.csv.ReadOptions(
                 skip_rows=self.header_line,
                 column_names=names,
                 encoding=self.encoding,
-                block_size=2**22,
+                block_size=_BLOCK,
             ),
             pyarrow.csv.ParseOptions(
                 delimiter=self.delimiter, ignore_empty_lines=False, newlines_in_values=True
@@ -113,7 +116,9 @@ class _Text:
                 null_values=[""],
                 strings_can_be_null=True,
             ),
-        ).read_all()
+        )
+        counted = each(f"Reading {self.name}", blocks, self.path.stat().st_size // _BLOCK + 1)
+        table = pa.Table.from_batches(counted, blocks.schema)
         if any(_holds(column, b'"\n\r') for column in table.columns):
             return None
         frame = table.select(chosen).to_pandas()
@@ -123,7 +128,8 @@ class _Text:
     def _ragged(self, positions: list[int]) -> pd.DataFrame:
         numbers, rows, short = [], [], []
         last = self.header_line
-        with self.path.open(encoding=self.encoding, newline="") as file:
+        with watched(f"Reading {self.name}", self.path) as raw:
+            file = io.TextIOWrapper(raw, self.encoding, newline="")
             try:
                 for end, row in _split(islice(file, self.header_line, None), self.delimiter):
                     line, last = last + 1, self.header_line + end

@@ -1,11 +1,13 @@
 """Stata, SAS and SPSS files, and their value labels."""
 
 from collections.abc import Collection
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from bayes_mlfi.progress import watched
 from bayes_mlfi.tables.date_formats import by_format
 from bayes_mlfi.tables.formats import damaged
 from bayes_mlfi.tables.header import clean_name
@@ -24,7 +26,9 @@ def open_statistical(path: Path, name: str, kind: str, encoding: str | None) -> 
         if encoding and kind != "por":
             options["encoding"] = _ICONV.get(encoding, encoding.replace("_", "-"))
         try:
-            return getattr(pyreadstat, f"read_{kind}")(str(path), **options)
+            # In this thread the library would take Ctrl-C for a damaged file. Closing it ends the read.
+            with ThreadPoolExecutor(1) as pool, watched(f"Reading {name}", path) as file:
+                return pool.submit(getattr(pyreadstat, f"read_{kind}"), file, **options).result()
         except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError, ValueError) as error:
             raise damaged(name, f"a {_PROGRAMS[kind]} file", error) from None
 

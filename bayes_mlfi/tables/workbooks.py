@@ -11,6 +11,7 @@ from typing import Any
 import pandas as pd
 
 from bayes_mlfi.errors import InputError, listing, nearest
+from bayes_mlfi.progress import watched
 from bayes_mlfi.tables.date_formats import EXCEL, EXCEL_DAYS, since
 from bayes_mlfi.tables.formats import damaged
 from bayes_mlfi.tables.header import ROWS_SEARCHED, clean_name, find_header
@@ -68,7 +69,7 @@ def _with_serials_as_dates(column: pd.Series) -> pd.Series:
 def _workbook(path: Path, name: str) -> Iterator[Any]:
     import openpyxl
 
-    with path.open("rb") as file, warnings.catch_warnings():
+    with watched(f"Reading {name}", path) as file, warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="openpyxl")  # about styles, which are not read
         try:
             yield openpyxl.load_workbook(file, read_only=True, data_only=True)

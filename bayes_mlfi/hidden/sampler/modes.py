@@ -1,6 +1,6 @@
 """The posterior's modes, found from several starts, each with a normal approximation."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +9,7 @@ from bayes_mlfi.compiled import in_threads
 from bayes_mlfi.errors import InputError
 from bayes_mlfi.hidden.sampler.problem import Problem
 from bayes_mlfi.hidden.survival import Array
-from bayes_mlfi.progress import stage
+from bayes_mlfi.progress import each
 
 STARTS = 8
 _NEGLIGIBLE = 30.0  # a mode whose log mass is this far below the best is not worth refining
@@ -27,8 +27,7 @@ class Mode:
 
 def find_modes(problem: Problem, rng: np.random.Generator, starts: int = STARTS) -> list[Mode]:
     """The distinct modes reached from the prior's median and from draws of it, heaviest first."""
-    with stage("Finding the modes"):
-        return modes_uphill_of(problem, _starts(problem, rng, starts))
+    return modes_uphill_of(problem, _starts(problem, rng, starts))
 
 
 def first_peak(problem: Problem) -> Array:
@@ -53,10 +52,11 @@ def _starts(problem: Problem, rng: np.random.Generator, starts: int) -> list[Arr
 
 
 def modes_uphill_of(
-    problem: Problem, points: Iterable[Array], known: Sequence[Mode] = ()
+    problem: Problem, points: Collection[Array], known: Sequence[Mode] = ()
 ) -> list[Mode]:
     """The distinct modes reached from `points`, which share a sigma, and those `known`."""
-    modes = _distinct(list(in_threads(lambda point: _climb(problem, point), points)))
+    climbs = in_threads(lambda point: _climb(problem, point), points)
+    modes = _distinct(list(each("Finding the modes", climbs, len(points))))
     if problem.at_sigma:
         near = [mode for mode in modes if mode.log_mass > modes[0].log_mass - _NEGLIGIBLE]
         modes = [_with_sigma_free(problem, mode) for mode in near]
