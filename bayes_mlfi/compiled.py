@@ -18,8 +18,8 @@ from bayes_mlfi.progress import Stage, stage
 
 _LANES = "bayes_mlfi.lanes"
 _COMPILING = "Compiling, on first use only"
-_WITH_LINKING = 1.25  # the outermost kernel optimises all the others again
-_TELLING = 0.1  # share. Before it, Numba is compiling its own parts, and the pace misleads
+_ALL_WORK = 1.25  # over the kernels' own, since the outermost optimises the others again
+_LEAST_SHARE_SHOWN = 0.1  # until then Numba is compiling its own parts, so the pace misleads
 _SHARED = "linkonce_odr"  # in LLVM, a function of which any copy will do
 
 
@@ -70,7 +70,8 @@ def kernel[R](function: Callable[..., R]) -> Callable[..., R]:
         and hasattr(getattr(other, "_cache", None), "_cache_file")
     ]
     # Vector operations, and the steps made of them, are compiled into each kernel that uses them.
-    sources = {
+    # This file says how.
+    sources = {__name__} | {
         one.__module__
         for one in function.__globals__.values()
         if getattr(one, "__module__", None) == _LANES
@@ -79,9 +80,8 @@ def kernel[R](function: Callable[..., R]) -> Callable[..., R]:
     imported += [
         zlib.crc32(Path(str(sys.modules[name].__file__)).read_bytes()) for name in sorted(sources)
     ]
-    if imported:
-        index = compiled._cache._cache_file
-        index._source_stamp = (index._source_stamp, *imported)
+    index = compiled._cache._cache_file
+    index._source_stamp = (index._source_stamp, *imported)
     return compiled
 
 
@@ -105,21 +105,21 @@ class _Compiling(event.Listener):
         if not self._depth and (function.py_func.__module__ or "").startswith("bayes_mlfi."):
             self._sizes = _to_compile(function, {})
             self._size = sum(self._sizes.values())
-            self._bar = self._stages.enter_context(stage(_COMPILING, _WITH_LINKING))
+            self._bar = self._stages.enter_context(stage(_COMPILING, _ALL_WORK))
         self._depth += 1
 
     def on_end(self, happening: event.Event) -> None:
         self._depth -= 1
         self._sizes.pop(happening.data["dispatcher"], None)
         done = 1 - sum(self._sizes.values()) / self._size
-        if done > _TELLING:
+        if done > _LEAST_SHARE_SHOWN:
             self._bar.reach(done)
         if not self._depth:
             self._stages.close()
 
 
 def _to_compile(function: Dispatcher, sizes: dict[Dispatcher, int]) -> dict[Dispatcher, int]:
-    """It and the new kernels that it calls, by the length of their code, which time roughly follows."""
+    """The bytecode sizes of a kernel and of the uncompiled ones that it calls, as a guide to time."""
     code = function.py_func.__code__
     sizes[function] = len(code.co_code)
     for called in map(function.py_func.__globals__.get, code.co_names):

@@ -46,6 +46,10 @@ class Stage:
             self._first = monotonic(), done  # the pace counts from here, after any compiling
         self.done = done
 
+    def restart(self) -> None:
+        """Count from nothing again, at a new pace."""
+        self.done, self._first = 0, None
+
     @property
     def age(self) -> float:
         """In seconds."""
@@ -91,8 +95,8 @@ def each[T](title: str, items: Iterable[T], total: int | None = None) -> Iterato
 
 
 @contextmanager
-def watched(title: str, path: Path) -> Iterator[BinaryIO]:
-    """A file, as a stage that each byte read from it advances."""
+def watched(title: str, path: Path, buffer_size: int = 2**16) -> Iterator[tuple[BinaryIO, Stage]]:
+    """A file, and a stage that each byte read from it advances."""
 
     class Counted(io.FileIO):
         def readinto(self, buffer: Any) -> int | None:
@@ -100,8 +104,11 @@ def watched(title: str, path: Path) -> Iterator[BinaryIO]:
             one.advance(count or 0)
             return count
 
-    with stage(title, path.stat().st_size) as one, io.BufferedReader(Counted(path), 2**16) as file:
-        yield file
+    with (
+        stage(title, path.stat().st_size) as one,
+        io.BufferedReader(Counted(path), buffer_size) as file,
+    ):
+        yield file, one
 
 
 @contextmanager

@@ -5,11 +5,13 @@ import time
 from functools import partial
 
 import numba
+import numpy as np
 import pandas as pd
+import pyreadstat
 import pytest
 
 from bayes_mlfi import compiled, progress
-from bayes_mlfi.tables import read_table
+from bayes_mlfi.tables import read_table, write_table
 
 
 @pytest.fixture(autouse=True)
@@ -74,13 +76,22 @@ def ended(monkeypatch):
     return stages
 
 
-@pytest.mark.parametrize("name", ["a.csv", "a.txt", "a.xlsx", "a.dta"])
-def test_reading_a_file_counts_its_way_through_it(name, ended, tmp_path):
-    table, path = pd.DataFrame({"id": range(50), "age": 70.5}), tmp_path / name
-    write = {"a.xlsx": table.to_excel, "a.dta": table.to_stata, "a.csv": table.to_csv}
-    write.get(name, partial(table.to_csv, sep=" ", index=False))(path)
-    read_table(path)
-    assert [one.share for one in ended if one.title == f"Reading {path}"][-1] == 1
+WRITERS = {
+    "txt": partial(pd.DataFrame.to_csv, sep=" ", index=False),
+    "por": pyreadstat.write_por,
+    "zsav": partial(pyreadstat.write_sav, compress=True),
+}
+
+
+@pytest.mark.parametrize("suffix", ["csv", "xlsx", "dta", "sav", "sas7bdat", "xpt", *WRITERS])
+def test_reading_a_file_counts_its_way_through_it(suffix, ended, tmp_path, monkeypatch):
+    monkeypatch.setattr("bayes_mlfi.tables.delimited._BLOCK", 2**16)
+    table = pd.DataFrame(np.random.default_rng(0).random((20_000, 4))).add_prefix("X")
+    WRITERS.get(suffix, write_table)(table, path := tmp_path / f"a.{suffix}")
+    np.testing.assert_allclose(read_table(path), table, rtol=1e-9)
+    last = [one for one in ended if one.title == f"Reading {path}"][-1]
+    assert path.stat().st_size > 8 * 2**16
+    assert last.done == pytest.approx(last.total, rel=0.25)  # a header may be read twice
 
 
 def test_ctrl_c_in_a_stata_file_is_not_taken_for_damage(tmp_path, monkeypatch):

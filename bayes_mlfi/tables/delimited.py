@@ -128,7 +128,7 @@ class _Text:
     def _ragged(self, positions: list[int]) -> pd.DataFrame:
         numbers, rows, short = [], [], []
         last = self.header_line
-        with watched(f"Reading {self.name}", self.path) as raw:
+        with watched(f"Reading {self.name}", self.path) as (raw, _):
             file = io.TextIOWrapper(raw, self.encoding, newline="")
             try:
                 for end, row in _split(islice(file, self.header_line, None), self.delimiter):

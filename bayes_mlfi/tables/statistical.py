@@ -22,12 +22,17 @@ def open_statistical(path: Path, name: str, kind: str, encoding: str | None) -> 
     """A file whose rows are numbered from 1. Its value labels go to ``attrs["value_labels"]``."""
     import pyreadstat
 
+    buffer = 128 if kind == "sas7bdat" else 2**16  # it first glances at each page, from the last
+
     def read(**options: Any) -> tuple[pd.DataFrame, Any]:
         if encoding and kind != "por":
             options["encoding"] = _ICONV.get(encoding, encoding.replace("_", "-"))
         try:
-            # In this thread the library would take Ctrl-C for a damaged file. Closing it ends the read.
-            with ThreadPoolExecutor(1) as pool, watched(f"Reading {name}", path) as file:
+            # pyreadstat takes Ctrl-C for damage, so it runs in another thread. Closing the file stops it.
+            with (
+                ThreadPoolExecutor(1) as pool,
+                watched(f"Reading {name}", path, buffer) as (file, _),
+            ):
                 return pool.submit(getattr(pyreadstat, f"read_{kind}"), file, **options).result()
         except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError, ValueError) as error:
             raise damaged(name, f"a {_PROGRAMS[kind]} file", error) from None

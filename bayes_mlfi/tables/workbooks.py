@@ -69,10 +69,12 @@ def _with_serials_as_dates(column: pd.Series) -> pd.Series:
 def _workbook(path: Path, name: str) -> Iterator[Any]:
     import openpyxl
 
-    with watched(f"Reading {name}", path) as file, warnings.catch_warnings():
+    with watched(f"Reading {name}", path) as (file, bar), warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="openpyxl")  # about styles, which are not read
         try:
-            yield openpyxl.load_workbook(file, read_only=True, data_only=True)
+            book = openpyxl.load_workbook(file, read_only=True, data_only=True)
+            bar.restart()  # it has been through each sheet that does not declare its size
+            yield book
         except (KeyError, ValueError, TypeError, SyntaxError, OSError) as error:
             raise damaged(name, "an Excel workbook", error) from None
 

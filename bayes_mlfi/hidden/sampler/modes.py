@@ -59,7 +59,7 @@ def modes_uphill_of(
     modes = _distinct(list(each("Finding the modes", climbs, len(points))))
     if problem.at_sigma:
         near = [mode for mode in modes if mode.log_mass > modes[0].log_mass - _NEGLIGIBLE]
-        modes = [_with_sigma_free(problem, mode) for mode in near]
+        modes = [_with_sigma_free(problem, mode) for mode in each("Refining the modes", near)]
     return _distinct([*known, *modes])
 
 

@@ -19,13 +19,13 @@ from bayes_mlfi.errors import InputError, listing
 from bayes_mlfi.multistate.data.reduction import Reduction, added_up, reduce_sheet
 from bayes_mlfi.multistate.data.sources import partition_sheet, their_names
 from bayes_mlfi.multistate.spec import Spec
-from bayes_mlfi.progress import Stage, stage
+from bayes_mlfi.progress import Stage, shown, stage
 from bayes_mlfi.tables.columnar import PARQUET_SUFFIXES, common_schema, parquet_files
 from bayes_mlfi.tables.header import clean_name, folded
 from bayes_mlfi.tables.sheet import PART_SIZE
 
-# Reducing so many takes a few hundred megabytes. Many fewer are slower by the row, since NumPy asks
-# for huge pages only for arrays of 4 MiB, and Dask's workers give back every page that is freed.
+# Reducing so many takes a few hundred megabytes. Smaller partitions cost more for each row: Dask's
+# workers give back every freed page, and NumPy asks for huge pages only for arrays of 4 MiB or more.
 _ROWS_AT_ONCE = 800_000
 _ROW = "_bayes_mlfi_row"
 _SECONDS_TO_CONNECT = 10
@@ -102,12 +102,12 @@ def reduce_partitions(sources: Sequence[Any], spec: Spec, scheduler: Any = None)
             parts = _by_person(frame, spec, max(count, 1)).to_delayed()
             task = dask.delayed(_reduce, pure=False)
             about = dask.delayed((spec, name, headers), traverse=False)
-            futures = client.compute([task(part, about) for part in parts])
-            try:
-                with stage("Counting the partitions", len(futures)) as bar:
+            with stage("Counting the partitions", len(parts)) as bar:
+                futures = client.compute([task(part, about) for part in parts])
+                try:
                     return added_up(_results(futures, bar), name, spec)
-            finally:
-                client.cancel(futures)
+                finally:
+                    client.cancel(futures)
         except KilledWorker:
             raise InputError(
                 f"Workers kept dying while reducing {name}, most likely for want of memory. Give "
@@ -201,8 +201,9 @@ def _reduce(part: pd.DataFrame, about: tuple[Spec, str, tuple[str, ...]]) -> Any
         return None
     try:
         rows = part.set_index(_ROW).sort_index(kind="stable")  # quick where long runs are in order
-        sheet = partition_sheet(rows, spec, name, headers)
-        return reduce_sheet(sheet, spec, is_partition=True).without_people()
+        with shown(False):
+            sheet = partition_sheet(rows, spec, name, headers)
+            return reduce_sheet(sheet, spec, is_partition=True).without_people()
     except InputError as error:
         return error
 

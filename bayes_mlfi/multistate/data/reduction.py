@@ -3,7 +3,6 @@
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -92,7 +91,7 @@ class Reduction:
 def reduce_sheet(sheet: Sheet, spec: Spec, is_partition: bool = False) -> Reduction:
     """Check a sheet and reduce it, with any weights scaled to mean one.
 
-    A partition gives every cell, and shows no progress. Other histories give `guide_cells`.
+    A partition gives every cell. Other histories give `guide_cells`.
     """
     layout, findings, rows = layout_of(sheet), Findings(), len(sheet)
     sheet = prepared(sheet, spec, layout, findings)
@@ -110,8 +109,7 @@ def reduce_sheet(sheet: Sheet, spec: Spec, is_partition: bool = False) -> Reduct
         cells = read_counts(sheet, spec, findings)
         tally_counts(cells, spec, findings)
         return replace(read, cells=cells)
-    title = "Checking and counting the histories"
-    with nullcontext(Stage(title)) if is_partition else stage(title, 1) as bar:
+    with stage("Checking and counting the histories", 1) as bar:
         read = _with_stays(read, sheet, spec, bar)
         if read.stays is None or not len(read.stays.start):
             return read
