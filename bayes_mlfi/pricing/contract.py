@@ -71,7 +71,7 @@ class Contract:
         premium = Reward(lambda _, state: self.paying[state], weights)
         return (*rewards_of(self.product, self.space, self.discount), premium)
 
-    @property
+    @cached_property
     def rows(self) -> np.ndarray:
         """(row, part): the weights that give each of `row_names`."""
         parts = len(self.product.parts)

@@ -42,7 +42,7 @@ class Chain:
     """One person's monthly steps, for a block of draws."""
 
     graph: Graph
-    segment: np.ndarray  # (month,): months with the same rates share a segment
+    segment: np.ndarray  # (month,): a run of months with the same rates shares a segment
     probability: np.ndarray  # (segment, edge, draw); sums to one over each node's edges
     start: np.ndarray  # (node, draw)
     entry: np.ndarray  # (month + 1, state): the node of one who enters the state at that month-end

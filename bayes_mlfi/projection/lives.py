@@ -52,7 +52,7 @@ def _live(
     """Node i's edges start at `first[i]`, and `staying[i]` is the graph's edge to itself, or -1.
 
     `summed` (month + 2, reward) has the weights summed up to each month-end. One random number
-    settles a whole stay, so a month without a change costs a single multiplication. Where a node's
+    settles a whole stay, so a month without a change costs at most one multiplication. Where a node's
     chances add to less than one, the rest have lapsed, and count nothing more.
     """
     months, rewards = len(segment), reading.shape[1]
@@ -77,7 +77,15 @@ def _live(
             elif loop >= 0:
                 chance, still = rng.random(), 1.0
                 while month < months:
-                    still *= step[segment[month], loop]
+                    stay = step[segment[month], loop]
+                    if month + 4 <= months and segment[month + 3] == segment[month]:
+                        later = (
+                            still * (stay * stay) ** 2
+                        )  # four months at once, if it lasts so long
+                        if later > chance:
+                            still, month = later, month + 4
+                            continue
+                    still *= stay
                     if still <= chance:
                         break
                     month += 1
