@@ -16,7 +16,7 @@ from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 
-RELEASE = "423dd8b"
+ROOT, RELEASE = Path(__file__).resolve().parents[1], "423dd8b"
 MAXRSS_PER_GB = 1e9 if sys.platform == "darwin" else 1e9 / 1024
 
 
@@ -86,14 +86,19 @@ def mlfi(*arguments: object, cold: bool = False, allow: tuple[int, ...] = ()) ->
 
 def first_release(folder: Path) -> list[str]:
     """The start of a command that runs Python on the first release, unpacked into `folder`."""
-    root, place = Path(__file__).parents[1], folder / RELEASE
+    place = folder / RELEASE
     if not place.exists():
         archive = subprocess.run(
-            ["git", "archive", RELEASE], cwd=root, capture_output=True, check=True
+            ["git", "archive", RELEASE], cwd=ROOT, capture_output=True, check=True
         )
         with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as tar:
             tar.extractall(place, filter="data")
-    return ["env", f"PYTHONPATH={place}", sys.executable, "-P"]
+    return python_on(place)
+
+
+def python_on(root: Path) -> list[str]:
+    """The start of a command that runs Python on a checkout's package and benchmarks."""
+    return ["env", f"PYTHONPATH={root}{os.pathsep}{root / 'benchmarks'}", sys.executable, "-P"]
 
 
 def machine() -> str:

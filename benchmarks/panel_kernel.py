@@ -100,9 +100,7 @@ def main() -> int:
             path, index=False
         )
         (lanes, _, _), steps = gradients("sherris-wei-3", path, 4)
-        here = (
-            f"import sys; sys.path.append({str(Path(__file__).parent)!r}); import panel_kernel as k"
-        )
+        here = f"import sys; sys.path.insert(0, {str(Path(__file__).parent)!r}); import panel_kernel as k"
         theirs = run(
             *first_release(Path(scratch)), "-c", f"{here}; print(k.released({str(path)!r}))"
         )

@@ -148,9 +148,9 @@ def visits(card: Scorecard, folder: Path, scale: float) -> None:
             limits[name] = (12 * cost.seconds, 12 * cost.gigabytes)
 
 
-def dask(card: Scorecard, folder: Path, scale: float) -> None:
-    """Fifty million visits, with each person's rows spread over two files."""
-    rows, truth = round(2_000_000 * scale), np.zeros(2)
+def write_folder(folder: Path, rows: int) -> np.ndarray:
+    """25 times so many visits, with each person's rows spread over two files."""
+    truth = np.zeros(2)
     for part in range(25):
         table = synthetic_visits(rows, seed=part, first_id=part * rows)
         truth += true_totals(table)
@@ -158,6 +158,13 @@ def dask(card: Scorecard, folder: Path, scale: float) -> None:
             half.to_parquet(
                 folder / f"{'late' if is_late else 'early'}-{part}.parquet", index=False
             )
+    return truth
+
+
+def dask(card: Scorecard, folder: Path, scale: float) -> None:
+    """Fifty million visits."""
+    rows = round(2_000_000 * scale)
+    truth = write_folder(folder, rows)
     name = f"Dask, {25 * rows:,} rows, 2 workers"
     score(card, name, afresh(read_on_cluster, folder), truth, gigabytes=2)
 

@@ -1,0 +1,136 @@
+"""Is anything slower than in the first release? Each job runs under the two in turn.
+
+    python benchmarks/beside_release.py [JOB ...] [--rounds 5]
+
+A shared machine's speed drifts by more than most of these differences, so each figure is the median
+of the rounds' ratios, after a round that fills the caches. The data are synthetic. `panel.py` and
+`histories.py` compare their own fits. The exit status is 1 if a job is slower.
+"""
+
+import argparse
+import sys
+import tempfile
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import reading
+from measure import ROOT, Scorecard, first_release, machine, mlfi, python_on, run
+
+type Job = Callable[[list[str]], float]  # from the command that runs Python to the seconds taken
+
+# `projection` and `reading` are this folder's under ours, and the release's own under it.
+TIMED = """
+import time, warnings
+import bayes_mlfi as mlfi
+from projection import *
+warnings.simplefilter("ignore")
+{first}
+start = time.perf_counter()
+{work}
+print(time.perf_counter() - start)
+"""
+ONE = "mlfi.published('sherris-wei-5').project(**MAN, draws={})"
+BOOK = "mlfi.published('sherris-wei-5').portfolio(policies, PRODUCT, year=2014, draws={})"
+
+
+def command(*arguments: object) -> Job:
+    """A whole ``bayes-mlfi`` command."""
+    return lambda python: run(*python, "-m", "bayes_mlfi", *arguments).seconds
+
+
+def call(first: str, work: str) -> Job:
+    """Some `work` in a fresh process, without its imports and whatever comes `first`."""
+    script = TIMED.format(first=first, work=work)
+    return lambda python: float(run(*python, "-c", script).stdout.split()[-1])
+
+
+def read(function: str, path: Path) -> Job:
+    """The time that `reading.py` gives. The release's gives a cost alone, and ours the totals too."""
+    script = f"from reading import *; r = {function}(Path({str(path)!r})); "
+    script += "print((r[1] if isinstance(r, tuple) else r).seconds)"
+    return lambda python: float(run(*python, "-c", script).stdout)
+
+
+def fit(folder: Path) -> Job:
+    """The frailty fit of 35,000 exact histories."""
+    data = folder / "histories.csv"
+    mlfi("simulate", "sherris-wei-5", "--people", 35_000, "--exact", "--out", data)
+    return command("fit", "sherris-wei-5", data, "--likelihood", "exact", "--out", folder / "a.nc")
+
+
+def price(folder: Path) -> Job:
+    """Of a fit that the release saved, since it cannot open ours."""
+    fit(folder)(first_release(folder))
+    return command("price", folder / "a.nc", "--age", 65, "--year", 2012, "--set", "female=0")
+
+
+def stata(folder: Path) -> Job:
+    """A file as wide as the RAND HRS."""
+    reading.write_survey(path := folder / "survey.dta", 45_000, 15_000)
+    return read("read", path)
+
+
+def visits(rows: int, folder: Path) -> Job:
+    """A Parquet file in no order."""
+    table = reading.synthetic_visits(rows, seed=2).sample(frac=1, random_state=3)
+    table.to_parquet(path := folder / "visits.parquet", index=False)
+    return read("read", path)
+
+
+def dask(folder: Path) -> Job:
+    """Fifty million visits, on two workers."""
+    (parts := folder / "parts").mkdir()
+    reading.write_folder(parts, 2_000_000)
+    return read("read_on_cluster", parts)
+
+
+def projection(_: Path) -> Job:
+    """One profile priced, forty times over."""
+    once = f"{ONE.format(4000)}.price(PRODUCT)"
+    return call(once, f"for _ in range(40): {once}")
+
+
+def lives(_: Path) -> Job:
+    """Ten million of them."""
+    first = f"life = {ONE.format(1000)}; life.simulate(10, PRODUCT)"
+    return call(first, "life.simulate(10_000_000, PRODUCT)")
+
+
+def portfolio(_: Path) -> Job:
+    """100,000 new policies."""
+    first = f"policies = synthetic_policies(100_000); {BOOK.format(2)}"
+    return call(first, f"{BOOK.format(1000)}.summary()")
+
+
+JOBS: dict[str, Callable[[Path], Job]] = {
+    **{job.__name__: job for job in (fit, price, projection, lives, portfolio, stata, dask)},
+    "1m-visits": partial(visits, 1_000_000),
+    "10m-visits": partial(visits, 10_000_000),
+}
+
+
+def main() -> int:
+    """Compare the chosen jobs."""
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("jobs", nargs="*", choices=JOBS, help="all of them by default")
+    parser.add_argument("--rounds", type=int, default=5)
+    args, card = parser.parse_args(), Scorecard()
+    print(machine())
+    for name in args.jobs or JOBS:
+        with tempfile.TemporaryDirectory() as scratch:
+            job, pythons = (
+                JOBS[name](Path(scratch)),
+                [python_on(ROOT), first_release(Path(scratch))],
+            )
+            ours, theirs = np.array([list(map(job, pythons)) for _ in range(args.rounds + 1)])[1:].T
+        card.add(f"{name}: seconds", np.median(ours))
+        ratios = ours / theirs
+        spread = f"{ratios.min():.2f} to {ratios.max():.2f}"
+        card.add(f"  over the release's (from {spread})", np.median(ratios), most=1)
+    return int(card.missed)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
