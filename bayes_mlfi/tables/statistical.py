@@ -1,5 +1,6 @@
 """Stata, SAS and SPSS files, and their value labels."""
 
+import warnings
 from collections.abc import Collection
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -37,11 +38,14 @@ def open_statistical(path: Path, name: str, kind: str, encoding: str | None) -> 
         except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError, ValueError) as error:
             raise damaged(name, f"a {_PROGRAMS[kind]} file", error) from None
 
-    names = read(metadataonly=True, output_format="dict")[1].column_names
+    names = _stata_names(path) if kind == "dta" else []
+    names = names or read(metadataonly=True, output_format="dict")[1].column_names
 
     def load(positions: list[int]) -> pd.DataFrame:
         chosen = [names[position] for position in positions]
         frame, about = read(usecols=chosen, dates_as_pandas_datetime=True)
+        if not set(chosen) <= set(frame):
+            raise damaged(name, f"a {_PROGRAMS[kind]} file", ValueError("its columns are unclear"))
         frame = frame[chosen].set_axis(pd.RangeIndex(1, len(frame) + 1))
         for column in chosen:  # the library knows only the commonest formats of dates
             display = about.original_variable_types.get(column)
@@ -59,6 +63,18 @@ def open_statistical(path: Path, name: str, kind: str, encoding: str | None) -> 
         return [Unread(at, list(coded.index[coded[names[at]]] + 1), NO_ANSWER) for at in positions]
 
     return Stored(names, load, unread=unread)
+
+
+def _stata_names(path: Path) -> list[str]:
+    """The columns, or none if in doubt. pyreadstat's time for them grows with their number squared."""
+    with path.open("rb") as file, warnings.catch_warnings(action="ignore"):
+        try:
+            with pd.read_stata(file, iterator=True) as reader:
+                names = list(reader.variable_labels())
+        except Exception:  # pyreadstat will say what is wrong
+            return []
+    # The two libraries may differ over other names, as they may over a damaged header.
+    return names if all(name.isascii() and name.isidentifier() for name in names) else []
 
 
 def labelled(frame: pd.DataFrame, numbers: Collection[str] = ()) -> pd.DataFrame:

@@ -106,6 +106,17 @@ def test_a_broken_file_gets_its_cause(saved, content, message):
         read_table(saved(content), wanted=WANTED)
 
 
+@pytest.mark.parametrize("version", [114, 117, 118, 119])
+@pytest.mark.parametrize("name", ["Age", "\u00e2ge"])
+def test_stata_columns_keep_their_names_in_every_version(tmp_path, version, name):
+    pd.DataFrame({"id": [1], "xyzw": [70.5]}).to_stata(
+        path := tmp_path / "a.dta", version=version, write_index=False
+    )
+    spelled = name.encode("utf-8" if version > 117 else "cp1252").ljust(4, b"\0")
+    path.write_bytes(path.read_bytes().replace(b"xyzw", spelled))
+    assert read_table(path).to_dict("list") == {"id": [1], name: [70.5]}
+
+
 def test_a_mistyped_path_gets_the_nearest_file(saved):
     with pytest.raises(InputError, match=r"Did you mean 'claims\.csv'"):
         read_table(saved(CLEAN, "claims.csv").with_name("claim.csv"))
