@@ -24,4 +24,4 @@ def ranked(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return pd.factorize(keys, sort=True, size_hint=1024)
     present = np.zeros(size, dtype=bool)
     present[keys] = True
-    return (np.cumsum(present) - 1).take(keys), np.flatnonzero(present)
+    return (np.cumsum(present) - 1)[keys], np.flatnonzero(present)

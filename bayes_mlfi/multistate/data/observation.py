@@ -3,6 +3,7 @@
 Each reading leaves tallies, which add up across partitions, and the checks are made on their sum.
 """
 
+from collections import Counter
 from collections.abc import Iterator
 
 import numpy as np
@@ -26,15 +27,19 @@ from bayes_mlfi.tables.sheet import PER_YEAR, first_state, is_open
 _LONGEST = 1000  # years that the times may span, to be tallied by month
 
 
-def tally_visits(visits: Visits, spec: Spec, findings: Findings) -> None:
-    """The gaps that end in a routine visit or in a timed entry, and the deaths by month."""
+def tally_visits(visits: Visits, spec: Spec, findings: Findings) -> Counter[int]:
+    """Tally the gaps that end in a routine visit or in a timed entry, and the deaths by month.
+
+    Gives all the gaps, by their length in days.
+    """
     opens = visits.opens
-    start, stop = visits.time[opens], visits.time[opens + 1]
-    before, after = visits.states[opens], visits.states[opens + 1]
+    start, stop = visits.time[opens], visits.time[1:][opens]
+    before, after = visits.states[opens], visits.states[1:][opens]
     target = np.where(is_open(after), -1, first_state(after))
     timed = before != after if spec.likelihood == "exact" else is_timed_entry(before, after, spec)
     dead = (target >= 0) & spec.members(spec.absorbing)[target]
     days = np.rint((stop - start) * PER_YEAR["days"]).astype(np.int64)
+    gaps = Counter(_counts(days).to_dict())
     findings.tally("routine gaps", _counts(days[~timed & ~dead]))
     days, entered = days[timed], target[timed]
     for state in np.flatnonzero(np.bincount(entered)):
@@ -43,6 +48,7 @@ def tally_visits(visits: Visits, spec: Spec, findings: Findings) -> None:
     if "at risk" in findings.tallies:
         _tally_waves(visits, spec, findings)
     _check_deaths_by_year(stop[dead & timed], start, findings)
+    return gaps
 
 
 def _check_deaths_by_year(deaths: np.ndarray, start: np.ndarray, findings: Findings) -> None:
@@ -105,9 +111,9 @@ def _tally_deaths(
     opened, closed = begins.astype(np.int64), ends.astype(np.int64)
     size = closed.max() + 1
     months = np.cumsum(np.bincount(opened, minlength=size) - np.bincount(closed))
-    months = (
-        months + np.bincount(closed, ends - closed) - np.bincount(opened, begins - opened, size)
-    )
+    begins -= opened
+    ends -= closed
+    months = months + np.bincount(closed, ends) - np.bincount(opened, begins, size)
     findings.tally("at risk", pd.Series(np.maximum(months, 0) / MONTHS, first + np.arange(size)))
     last = np.r_[person[1:] != person[:-1], True]
     findings.tally("last seen alive", _counts(first + closed[last & (death < 0)]))

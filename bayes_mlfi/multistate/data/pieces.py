@@ -79,7 +79,8 @@ def cut(
     walk(length, at_age, in_period)
 
     shape = (int(kind.max()) + 1, int(at_age.max()) + 1, int(in_period.max()) + 1)
-    key = np.repeat(kind.astype(np.int64) * shape[1], counts)  # in place, as pieces are many
+    whole = np.int32 if math.prod(shape) < 2**31 else np.int64  # and in place, as pieces are many
+    key = np.repeat(kind.astype(whole) * shape[1], counts)
     key += at_age
     key *= shape[2]
     key += in_period

@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Iterable, Mapping
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -132,23 +131,17 @@ def _with_stays(read: Reduction, sheet: Sheet, spec: Spec, bar: Stage) -> Reduct
         visits = read_visits(sheet, spec, findings)
         bar.reach(0.3)
         between = held_between_interviews if spec.hrs.equation_6 else stays_between
-        with ThreadPoolExecutor(1) as pool:  # on another core, while the checks are made
-            implied = pool.submit(between, visits, spec)
-            tally_visits(visits, spec, findings)
-            doubt_changes(visits.person, visits.covariates, findings)
-            read = replace(read, people=len(visits.ids), visits=visits, gaps=_gaps(visits))
-            stays = implied.result()
+        gaps = tally_visits(visits, spec, findings)
+        doubt_changes(visits.person, visits.covariates, findings)
+        read = replace(read, people=len(visits.ids), visits=visits, gaps=gaps)
+        bar.reach(0.45)
+        stays = between(visits, spec)
         given = None if visits.weight is None else visits.weight[visits.opens]
     read = replace(read, stays=with_durations(stays, spec, sheet.source, findings))
     if given is not None:
         read = _scaled(read, Weights(int((given > 0).sum()), given.sum(), given @ given))
     bar.reach(0.6)
     return read
-
-
-def _gaps(visits: Visits) -> Counter[int]:
-    days = np.diff(visits.time)[visits.opens] * PER_YEAR["days"]
-    return Counter(pd.Series(days.round().astype(np.int64)).value_counts(sort=False).to_dict())
 
 
 def _scaled(read: Reduction, weights: Weights) -> Reduction:

@@ -59,8 +59,8 @@ def stays_between(visits: Visits, spec: Spec) -> Stays:
     change that no one transition explains, or that ends in a set, is left without an event.
     """
     opens = visits.opens
-    start, stop = visits.time[opens], visits.time[opens + 1]
-    source, seen = first_state(visits.states[opens]), visits.states[opens + 1]
+    start, stop = visits.time[opens], visits.time[1:][opens]
+    source, seen = first_state(visits.states[opens]), visits.states[1:][opens]
     target = np.where(is_open(seen), source, first_state(seen))
     transition = spec.moves[source, target]
     halfway = (source != target) & ~spec.timed[target] & (spec.likelihood != "exact")
@@ -213,7 +213,7 @@ class Located:
             profile = pooled[profile]
         most = len(bands.ends_of(spec))
         shape = (len(profiles), len(spec.states), 2 * most + 1)
-        kind = np.ravel_multi_index((profile, stays.state, band + most), shape)
+        kind = (profile * shape[1] + stays.state) * shape[2] + band + most
         if stays.held_at is None:
             pieces = cut(stays.start, stays.stop, stays.age, stays.calendar, kind)
         else:
