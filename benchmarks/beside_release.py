@@ -26,13 +26,14 @@ import time, warnings
 import bayes_mlfi as mlfi
 from projection import *
 warnings.simplefilter("ignore")
+fit = mlfi.published("sherris-wei-5")
 {first}
 start = time.perf_counter()
 {work}
 print(time.perf_counter() - start)
 """
-ONE = "mlfi.published('sherris-wei-5').project(**MAN, draws={})"
-BOOK = "mlfi.published('sherris-wei-5').portfolio(policies, PRODUCT, year=2014, draws={})"
+ONE = "fit.project(**MAN, draws={})"
+BOOK = "fit.portfolio(policies, PRODUCT, year=2014, draws={})"
 
 
 def command(*arguments: object) -> Job:

@@ -53,7 +53,8 @@ class MultiStateDynamics:
         phased = spec.duration is not None and spec.duration.phases
         self._past = _pasts(posterior, setting, profiles, covariates) if phased else []
         first = min([rows["period"].min(), *(period.min() for _, period, _ in self._past)])
-        self._intensities = Intensities(posterior, setting, first, rows["period"].max())
+        last, reused = rows["period"].max(), len(profiles) > 1
+        self._intensities = Intensities(posterior, setting, first, last, reused)
         self._factors = None if self._nodes.plain else _factors(self._nodes, self._intensities)
         self.draws = self._intensities.draws
         self._adjustments = Adjustments(spec, setting, profiles, calendar)

@@ -15,10 +15,18 @@ _MOST_LEVELS = 4_000_000  # that are kept from one pass over the draws
 
 
 class Intensities:
-    """Yearly rates at any age and covariates, from the `first` period to the `last`, for some draws."""
+    """Yearly rates at any age and covariates, from the `first` period to the `last`, for some draws.
+
+    Where they are `reused`, as for several profiles, the part that all share is kept.
+    """
 
     def __init__(
-        self, posterior: MultiStatePosterior, setting: Setting, first: int, last: int
+        self,
+        posterior: MultiStatePosterior,
+        setting: Setting,
+        first: int,
+        last: int,
+        reused: bool = True,
     ) -> None:
         self.spec, self.scenario, self._first = posterior.spec, setting.scenario, first
         self.scenario.check_applies(self.spec.variant, self.spec.variant != "static")
@@ -28,8 +36,8 @@ class Intensities:
         self._terms, self._design = terms, posterior.design
         # Draws go last, where the projection's kernels want them.
         self._effects = np.ascontiguousarray(effects_of(terms, posterior.design).T)
-        self._keeps = terms["intercept"].size * len(self._periods) <= _MOST_LEVELS
-        self._kept: dict[slice, np.ndarray] = {}  # by block of draws, for the next profile
+        self._keeps = reused and terms["intercept"].size * len(self._periods) <= _MOST_LEVELS
+        self._kept: dict[slice, np.ndarray] = {}  # by block of draws
 
     def at(self, matrix: np.ndarray, period: np.ndarray, draws: slice) -> np.ndarray:
         """(row, transition, draw), from the design `matrix` (row, column)."""

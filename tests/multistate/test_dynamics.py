@@ -201,7 +201,7 @@ def test_a_person_effect_of_no_size_changes_nothing_under_the_factor():
 def test_levels_worked_out_as_they_are_needed_are_the_same(monkeypatch):
     def expectancy():
         fit = mlfi.published("sherris-wei-3")
-        return fit.project(90, 2010, female=0, draws=130).expectancy().draws
+        return fit.project(90, 2010, female=[0, 1], draws=130).expectancy().draws
 
     kept = expectancy()
     monkeypatch.setattr("bayes_mlfi.multistate.intensities._MOST_LEVELS", 0)
