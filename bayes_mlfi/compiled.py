@@ -70,7 +70,7 @@ def kernel[R](function: Callable[..., R]) -> Callable[..., R]:
         and hasattr(getattr(other, "_cache", None), "_cache_file")
     ]
     # Vector operations, and the steps made of them, are compiled into each kernel that uses them.
-    # This file says how.
+    # A change to this file, which holds the options, renews every kernel.
     sources = {__name__} | {
         one.__module__
         for one in function.__globals__.values()

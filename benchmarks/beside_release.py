@@ -1,10 +1,10 @@
 """Is anything slower than in the first release? Each job runs under the two in turn.
 
-    python benchmarks/beside_release.py [JOB ...] [--rounds 5]
+    python benchmarks/beside_release.py [JOB ...] [--rounds 6]
 
 A shared machine's speed drifts by more than most of these differences, so each figure is the median
 of the rounds' ratios, after a round that fills the caches. The data are synthetic. `panel.py` and
-`histories.py` compare their own fits. The exit status is 1 if a job is slower.
+`histories.py` compare their own fits. The exit status is 1 if a job is slower, as a level one may be.
 """
 
 import argparse
@@ -20,7 +20,7 @@ from measure import ROOT, Scorecard, first_release, machine, mlfi, python_on, ru
 
 type Job = Callable[[list[str]], float]  # from the command that runs Python to the seconds taken
 
-# `projection` and `reading` are this folder's under ours, and the release's own under it.
+# Each version imports `projection` and `reading` from its own benchmarks.
 TIMED = """
 import time, warnings
 import bayes_mlfi as mlfi
@@ -112,20 +112,25 @@ JOBS: dict[str, Callable[[Path], Job]] = {
 }
 
 
+def in_turn(job: Job, folder: Path, rounds: int) -> np.ndarray:
+    """(version, round): our seconds and the release's. Each goes first in every other round."""
+    pythons, seconds = (python_on(ROOT), first_release(folder)), np.empty((2, rounds + 1))
+    for number, turn in np.ndindex(rounds + 1, 2):
+        version = (number + turn) % 2
+        seconds[version, number] = job(pythons[version])
+    return seconds[:, 1:]
+
+
 def main() -> int:
     """Compare the chosen jobs."""
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("jobs", nargs="*", choices=JOBS, help="all of them by default")
-    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--rounds", type=int, default=6)
     args, card = parser.parse_args(), Scorecard()
     print(machine())
     for name in args.jobs or JOBS:
         with tempfile.TemporaryDirectory() as scratch:
-            job, pythons = (
-                JOBS[name](Path(scratch)),
-                [python_on(ROOT), first_release(Path(scratch))],
-            )
-            ours, theirs = np.array([list(map(job, pythons)) for _ in range(args.rounds + 1)])[1:].T
+            ours, theirs = in_turn(JOBS[name](Path(scratch)), Path(scratch), args.rounds)
         card.add(f"{name}: seconds", np.median(ours))
         ratios = ours / theirs
         spread = f"{ratios.min():.2f} to {ratios.max():.2f}"

@@ -94,7 +94,9 @@ def test_reading_a_file_counts_its_way_through_it(suffix, ended, tmp_path, monke
     assert last.done == pytest.approx(last.total, rel=0.25)  # a header may be read twice
 
 
-def test_ctrl_c_in_a_stata_file_is_not_taken_for_damage(tmp_path, monkeypatch):
+def test_ctrl_c_in_a_stata_file_is_not_taken_for_damage(tmp_path, monkeypatch, request):
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     pd.DataFrame({"id": range(50)}).to_stata(tmp_path / "a.dta")
 
     def press(*_):

@@ -11,7 +11,7 @@ from bayes_mlfi.multistate.predictor.design_matrix import DesignMatrix
 from bayes_mlfi.multistate.predictor.log_rates import effects_of, levels_of
 from bayes_mlfi.projection.chain import FASTEST, Setting, draws_for
 
-_MOST_LEVELS = 4_000_000  # that are kept from one pass over the draws
+_MOST_LEVELS = 4_000_000  # periods times transitions times draws, above which none is kept
 
 
 class Intensities:

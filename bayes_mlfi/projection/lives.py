@@ -52,7 +52,7 @@ def _live(
     """Node i's edges start at `first[i]`, and `staying[i]` is the graph's edge to itself, or -1.
 
     `summed` (month + 2, reward) has the weights summed up to each month-end. One random number
-    settles a whole stay, so a month without a change costs at most one multiplication. Where a node's
+    settles a whole stay, so months without a change cost only multiplications. Where a node's
     chances add to less than one, the rest have lapsed, and count nothing more.
     """
     months, rewards = len(segment), reading.shape[1]
@@ -79,9 +79,7 @@ def _live(
                 while month < months:
                     stay = step[segment[month], loop]
                     if month + 4 <= months and segment[month + 3] == segment[month]:
-                        later = (
-                            still * (stay * stay) ** 2
-                        )  # four months at once, if it lasts so long
+                        later = still * (stay * stay) ** 2  # in four months
                         if later > chance:
                             still, month = later, month + 4
                             continue

@@ -23,7 +23,8 @@ def open_statistical(path: Path, name: str, kind: str, encoding: str | None) -> 
     """A file whose rows are numbered from 1. Its value labels go to ``attrs["value_labels"]``."""
     import pyreadstat
 
-    buffer = 128 if kind == "sas7bdat" else 2**16  # it first glances at each page, from the last
+    # A SAS file's pages are first sampled backwards, and a large buffer would read them all twice.
+    buffer = 128 if kind == "sas7bdat" else 2**16
 
     def read(**options: Any) -> tuple[pd.DataFrame, Any]:
         if encoding and kind != "por":
@@ -71,10 +72,11 @@ def _stata_names(path: Path) -> list[str]:
         try:
             with pd.read_stata(file, iterator=True) as reader:
                 names = list(reader.variable_labels())
+                unique = len(names) == reader._nvar  # type: ignore[attr-defined]
         except Exception:  # pyreadstat will say what is wrong
             return []
     # The two libraries may differ over other names, as they may over a damaged header.
-    return names if all(name.isascii() and name.isidentifier() for name in names) else []
+    return names if unique and all(name.isascii() and name.isidentifier() for name in names) else []
 
 
 def labelled(frame: pd.DataFrame, numbers: Collection[str] = ()) -> pd.DataFrame:

@@ -10,7 +10,7 @@ import pytest
 from bayes_mlfi.errors import InputError, ModelWarning
 from bayes_mlfi.limits import LIMITS
 from bayes_mlfi.spec.reading import Reading
-from bayes_mlfi.tables import open_table, read_table
+from bayes_mlfi.tables import open_table, read_table, statistical
 
 CLEAN = "id,time,state,town\n1,2000.5,Well,Zürich\n1,2002.25,Dead,Zürich\n2,1234.5,Well,New York\n"
 EXPECTED = {
@@ -107,7 +107,7 @@ def test_a_broken_file_gets_its_cause(saved, content, message):
 
 
 @pytest.mark.parametrize("version", [114, 117, 118, 119])
-@pytest.mark.parametrize("name", ["Age", "\u00e2ge"])
+@pytest.mark.parametrize("name", ["Age", "\u0153uf"])
 def test_stata_columns_keep_their_names_in_every_version(tmp_path, version, name):
     pd.DataFrame({"id": [1], "xyzw": [70.5]}).to_stata(
         path := tmp_path / "a.dta", version=version, write_index=False
@@ -115,6 +115,14 @@ def test_stata_columns_keep_their_names_in_every_version(tmp_path, version, name
     spelled = name.encode("utf-8" if version > 117 else "cp1252").ljust(4, b"\0")
     path.write_bytes(path.read_bytes().replace(b"xyzw", spelled))
     assert read_table(path).to_dict("list") == {"id": [1], name: [70.5]}
+    assert statistical._stata_names(path) == (["id", name] if name.isascii() else [])
+
+
+@pytest.mark.filterwarnings("ignore:column 'age' is duplicated")
+def test_a_repeated_stata_column_is_not_lost(tmp_path):
+    pd.DataFrame({"age": [1], "xyz": [2]}).to_stata(path := tmp_path / "a.dta", write_index=False)
+    path.write_bytes(path.read_bytes().replace(b"xyz", b"age"))
+    assert read_table(path).to_numpy().tolist() == [[1, 2]]
 
 
 def test_a_mistyped_path_gets_the_nearest_file(saved):

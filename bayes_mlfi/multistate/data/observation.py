@@ -123,7 +123,9 @@ def _tally_deaths(
 
 
 def _counts(values: np.ndarray) -> pd.Series:
-    low = values.min() if len(values) else 0
+    low, high = (values.min(), values.max()) if len(values) else (0, 0)
+    if high - low > _LONGEST * PER_YEAR["days"]:  # a table of them would be vast
+        return pd.Series(values).value_counts().sort_index()
     counts = np.bincount(values - low)
     return pd.Series(counts[counts > 0], low + np.flatnonzero(counts))
 

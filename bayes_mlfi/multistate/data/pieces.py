@@ -79,7 +79,8 @@ def cut(
     walk(length, at_age, in_period)
 
     shape = (int(kind.max()) + 1, int(at_age.max()) + 1, int(in_period.max()) + 1)
-    whole = np.int32 if math.prod(shape) < 2**31 else np.int64  # and in place, as pieces are many
+    # Pieces are many, so their keys are as small as will do, and are built in place.
+    whole = np.int32 if math.prod(shape) < 2**31 else np.int64
     key = np.repeat(kind.astype(whole) * shape[1], counts)
     key += at_age
     key *= shape[2]

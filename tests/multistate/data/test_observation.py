@@ -344,3 +344,10 @@ def test_deaths_dated_by_year_are_named_in_spells_too(by_year):
     assert (
         "at the very start of a year" in warned(pd.DataFrame(spells), likelihood="exact")
     ) == by_year
+
+
+def test_a_vast_gap_is_counted_without_a_table_of_every_day():
+    table = pd.DataFrame(
+        {"id": [1, 1, 2, 2], "time": [0, 2, 0, 1e10], "state": ["Alive", "Dead"] * 2}
+    )
+    assert read(table, data={"unit": "years"}).gap == pytest.approx(2, abs=0.01)
