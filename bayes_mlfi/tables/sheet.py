@@ -13,6 +13,7 @@ from bayes_mlfi.errors import InputError, listing, naming, nearest
 from bayes_mlfi.outputs import PathLike
 from bayes_mlfi.spec.states import StateSpace
 from bayes_mlfi.tables.missing import ERRORS, no_answers
+from bayes_mlfi.tables.rows import ranked
 
 type Source = PathLike | pd.DataFrame
 
@@ -125,6 +126,10 @@ class Sheet:
             values = column.to_numpy()
             new = np.r_[True, values[1:] != values[:-1]]
             return np.cumsum(new) - 1, pd.Index(values[new])
+        if column.dtype == np.int64 and column.min() >= 0:
+            lowest = column.min()
+            person, ids = ranked(column.to_numpy() - lowest)
+            return person, pd.Index(ids + lowest)
         person, ids = pd.factorize(column, sort=True)
         if ids.dtype.kind == "O":
             shortened = np.asarray(ids.astype("str").str.fullmatch(_SHORTENED))

@@ -72,7 +72,7 @@ def _stata_names(path: Path) -> list[str]:
         try:
             with pd.read_stata(file, iterator=True) as reader:
                 names = list(reader.variable_labels())
-                unique = len(names) == reader._nvar  # type: ignore[attr-defined]
+                unique = len(names) == reader._nvar
         except Exception:  # pyreadstat will say what is wrong
             return []
     # The two libraries may differ over other names, as they may over a damaged header.

@@ -83,7 +83,7 @@ def doubt_changes(person: np.ndarray, covariates: pd.DataFrame, findings: Findin
         if str(name).casefold() in _SEX:
             column = covariates[name]
             values = column.cat.codes if column.dtype.kind == "O" else column
-            known = column.notna().to_numpy()
+            known = column.notna().to_numpy() if column.hasnans else slice(None)
             who, sex = person[known], values.to_numpy()[known]
             people = len(np.unique(who[1:][(who[1:] == who[:-1]) & (sex[1:] != sex[:-1])]))
             findings.suspect(

@@ -40,8 +40,8 @@ def tally_visits(visits: Visits, spec: Spec, findings: Findings) -> Counter[int]
     dead = (target >= 0) & spec.members(spec.absorbing)[target]
     days = np.rint((stop - start) * PER_YEAR["days"]).astype(np.int64)
     gaps = Counter(_counts(days).to_dict())
-    findings.tally("routine gaps", _counts(days[~timed & ~dead]))
-    days, entered = days[timed], target[timed]
+    findings.tally("routine gaps", _counts(days.compress(~timed & ~dead)))
+    days, entered = days.compress(timed), target.compress(timed)
     for state in np.flatnonzero(np.bincount(entered)):
         findings.tally(f"gaps before {state}", _counts(days[entered == state]))
     _tally_deaths(visits.person[opens], start, stop, np.where(dead, target, -1), findings)
@@ -70,7 +70,7 @@ def _tally_waves(visits: Visits, spec: Spec, findings: Findings) -> None:
     if spec.likelihood != "exact":
         month = np.floor(visits.time * MONTHS).astype(np.int64)
         for state in np.flatnonzero(spec.members(spec.living) & ~spec.timed):
-            if (found := visits.states == 1 << state).any():
+            if len(found := np.flatnonzero(visits.states == 1 << state)):
                 findings.tally(f"seen in {state}", _counts(month[found]))
     if visits.weight is not None:
         rows = visits.opens[visits.weight[visits.opens] > 0]
