@@ -146,7 +146,7 @@ def _visits(design: DesignMatrix, data: Dataset) -> tuple[pd.DataFrame, pd.DataF
     living, states, opens = mask_of(spec.members(spec.living)), visits.states, visits.opens
     kept = (states & ~living == 0) & (states != living)
     # A row that is there because a change happened is no sample of the time.
-    kept[opens + 1] &= ~is_timed_entry(states[opens], states[opens + 1], spec)
+    kept[opens + 1] &= ~is_timed_entry(*visits.at_ends(states), spec)
     # A person's last row need not give what no rate uses, so it takes that from the row before.
     own, last = np.arange(len(states)), np.setdiff1d(opens + 1, opens)
     weight = np.ones(len(states)) if visits.weight is None else visits.weight

@@ -3,6 +3,8 @@
 import numpy as np
 import pandas as pd
 
+_AT_ONCE = 2**16  # keys, which stay in the processor's cache
+
 
 def distinct(table: pd.DataFrame) -> tuple[np.ndarray, pd.DataFrame]:
     """Each row's position among the table's distinct rows, and those rows, sorted."""
@@ -18,10 +20,17 @@ def distinct(table: pd.DataFrame) -> tuple[np.ndarray, pd.DataFrame]:
 
 
 def ranked(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The same for whole numbers from zero up. Where they are small, a table is quicker than a hash."""
+    """The same for whole numbers from zero up, which may be overwritten to save memory.
+
+    Where they are small, a table is quicker than a hash.
+    """
     size = int(keys.max(initial=0)) + 1
     if size > 4 * len(keys):
         return pd.factorize(keys, sort=True, size_hint=1024)
     present = np.zeros(size, dtype=bool)
     present[keys] = True
-    return (np.cumsum(present) - 1)[keys], np.flatnonzero(present)
+    position = np.cumsum(present) - 1
+    for first in range(0, len(keys), _AT_ONCE):
+        some = keys[first : first + _AT_ONCE]
+        some[:] = position[some]
+    return keys, np.flatnonzero(present)

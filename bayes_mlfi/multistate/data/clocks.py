@@ -31,14 +31,12 @@ def checked_ages(
     """
     is_first = np.r_[True, person[1:] != person[:-1]]
     first = np.flatnonzero(is_first)[np.cumsum(is_first) - 1]
-    began = time[first]
-    elapsed, followed = time - began, stop - began
     telling = is_first & used if spec.data.age == "at-entry" else used
     age = _given_ages(sheet, spec, order, telling)
     if age is None:
-        _check_spans(sheet, spec, order, stop, followed, False, findings)
+        _check_spans(sheet, spec, order, stop, stop - time[first], False, findings)
         return None
-    given = np.where(telling, age, np.nan)
+    given = age
     if (blank := telling & np.isnan(age)).any():
         age = filled(age, person, time)
         lone = is_first & np.r_[is_first[1:], True] & (stop == time)  # no rate uses a single visit
@@ -46,23 +44,12 @@ def checked_ages(
         findings.note(
             "Rows with no age, which follows from the person's others: {}.", (blank & ~lone).sum()
         )
-    gained, stated = age - age[first], used & ~blank
-    confirmed = _unit_suits_ages(sheet, spec, elapsed, np.where(blank, np.nan, gained))
-    _check_spans(sheet, spec, order, stop, followed, confirmed, findings)
+    elapsed, gained, stated = time - time[first], age - age[first], used & ~blank
+    confirmed = _unit_suits_ages(sheet, spec, elapsed, gained, ~blank)
+    _check_spans(sheet, spec, order, stop, stop - time[first], confirmed, findings)
     if spec.data.age == "at-entry":
         age, gained = age[first] + elapsed, elapsed
-    reached = age + (stop - time)
-    sheet.refuse(
-        sheet.flags(order[reached > OLDEST]),
-        f"the person would be over {OLDEST} by then. Correct the time, or if it is in months or "
-        "days, give that with --unit or as `unit` in the model's [data] table.",
-    )
-    if not confirmed and spec.data.unit is None:
-        findings.alarm(
-            f"Rows by which the person would be over {_OLDEST_SEEN}: {{}}. Time may be in months. "
-            f"{_offer('months')}",
-            (reached > _OLDEST_SEEN).sum(),
-        )
+    _check_ages_reached(sheet, spec, order, age + (stop - time), confirmed, findings)
 
     width = spec.data.age_band or 1
     astray = stated & (np.abs(gained - elapsed) > _SLACK + width - 1)
@@ -82,7 +69,9 @@ def checked_ages(
         sheet,
         order[astray],
     )
-    exact = exact_ages(given, person, time, spec, findings) if "age" in spec.variables else None
+    if "age" not in spec.variables:
+        return age
+    exact = exact_ages(np.where(telling, given, np.nan), person, time, spec, findings)
     return age if exact is None else exact
 
 
@@ -99,14 +88,16 @@ def _given_ages(
     return sheet.ages(needed=False)[order]
 
 
-def _unit_suits_ages(sheet: Sheet, spec: Spec, elapsed: np.ndarray, gained: np.ndarray) -> bool:
+def _unit_suits_ages(
+    sheet: Sheet, spec: Spec, elapsed: np.ndarray, gained: np.ndarray, stated: np.ndarray
+) -> bool:
     """Whether the ages bear out the unit of time. If they point to another, that is an error."""
-    telling = (gained > 0) & (elapsed > 0)
+    telling = stated & (gained > 0) & (elapsed > 0)
     # Ages in whole years say little until several years have passed on one clock or the other.
-    telling &= np.maximum(elapsed, gained) > 2 * _SLACK
+    telling &= (elapsed > 2 * _SLACK) | (gained > 2 * _SLACK)
     if not telling.any():
         return False
-    pace = float(np.median(elapsed[telling] / gained[telling]))
+    pace = float(np.median(elapsed[telling] / gained[telling], overwrite_input=True))
     if 1 / 5 < pace < 5:
         return True
     per_year = pace * PER_YEAR[spec.data.unit or "years"]
@@ -157,6 +148,27 @@ def _check_spans(
             f"Rows more than {_LONG_STUDY} years after the person's first: {{}}. Time may be in "
             f"months. {_offer('months')}",
             (followed > _LONG_STUDY).sum(),
+        )
+
+
+def _check_ages_reached(
+    sheet: Sheet,
+    spec: Spec,
+    order: np.ndarray,
+    reached: np.ndarray,
+    confirmed: bool,
+    findings: Findings,
+) -> None:
+    sheet.refuse(
+        sheet.flags(order[reached > OLDEST]),
+        f"the person would be over {OLDEST} by then. Correct the time, or if it is in months or "
+        "days, give that with --unit or as `unit` in the model's [data] table.",
+    )
+    if not confirmed and spec.data.unit is None:
+        findings.alarm(
+            f"Rows by which the person would be over {_OLDEST_SEEN}: {{}}. Time may be in months. "
+            f"{_offer('months')}",
+            (reached > _OLDEST_SEEN).sum(),
         )
 
 

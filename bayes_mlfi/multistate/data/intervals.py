@@ -48,7 +48,7 @@ def intervals_of(visits: Visits, spec: Spec) -> Intervals:
     calendar = visits.calendar if spec.uses_calendar else None
     pieces, cells = cut_by_covariates(visits, opens, visits.time[opens + 1], age, calendar)
 
-    before, after = visits.states[opens], visits.states[opens + 1]
+    before, after = visits.at_ends(visits.states)
     entry = is_timed_entry(before, after, spec)
     entered, record = np.full(len(pieces.length), -1), np.full(len(pieces.length), ANY)
     entered[pieces.last[entry]], record[pieces.last[~entry]] = (

@@ -32,9 +32,8 @@ def tally_visits(visits: Visits, spec: Spec, findings: Findings) -> Counter[int]
 
     Gives all the gaps, by their length in days.
     """
-    opens = visits.opens
-    start, stop = visits.time[opens], visits.time[1:][opens]
-    before, after = visits.states[opens], visits.states[1:][opens]
+    start, stop = visits.at_ends(visits.time)
+    before, after = visits.at_ends(visits.states)
     target = np.where(is_open(after), -1, first_state(after))
     timed = before != after if spec.likelihood == "exact" else is_timed_entry(before, after, spec)
     dead = (target >= 0) & spec.members(spec.absorbing)[target]
@@ -44,7 +43,7 @@ def tally_visits(visits: Visits, spec: Spec, findings: Findings) -> Counter[int]
     days, entered = days.compress(timed), target.compress(timed)
     for state in np.flatnonzero(np.bincount(entered)):
         findings.tally(f"gaps before {state}", _counts(days[entered == state]))
-    _tally_deaths(visits.person[opens], start, stop, np.where(dead, target, -1), findings)
+    _tally_deaths(visits.person[visits.opens], start, stop, np.where(dead, target, -1), findings)
     if "at risk" in findings.tallies:
         _tally_waves(visits, spec, findings)
     _check_deaths_by_year(stop[dead & timed], start, findings)

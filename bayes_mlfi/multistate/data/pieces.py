@@ -58,33 +58,26 @@ def cut(
     origin, step = (calendar.origin, calendar.step) if calendar else (0.0, 0.0)
     ages = np.empty(0) if age is None else age
     first = np.zeros(len(start) + 1, dtype=np.int64)
-    counts, empty = np.empty(len(start), dtype=np.int64), np.empty(0, dtype=np.int16)
+    counts, kind = np.empty(len(start), dtype=np.int64), kind.astype(np.int64, copy=False)
 
-    def walk(*pieces: np.ndarray) -> None:
-        def some(spans: slice) -> None:
-            own = (start[spans], stop[spans], ages[spans])
-            _walk(*own, origin, step, first[spans.start], counts[spans], *pieces)
+    def walk(length: np.ndarray, key: np.ndarray, sizes: tuple[int, int]) -> np.ndarray:
+        def some(spans: slice) -> tuple[int, int]:
+            own = (start[spans], stop[spans], ages[spans], kind[spans], counts[spans])
+            return _walk(*own, origin, step, first[spans.start], length, key, *sizes)
 
         size = max(-(-len(start) // cores()), _WORTH_A_THREAD)
-        list(in_threads(some, [slice(at, at + size) for at in range(0, len(start), size)]))
+        parts = [slice(at, at + size) for at in range(0, len(start), size)]
+        return np.max(list(in_threads(some, parts)), axis=0)
 
-    walk(np.empty(0), empty, empty)
+    oldest, latest = walk(np.empty(0), first[:0], (0, 0)).tolist()
     np.cumsum(counts, out=first[1:])
     # A span's pieces all lie in different cells, so this refuses before their memory is taken.
     longest = np.zeros(kind.max() + 1, dtype=np.int64)
     np.maximum.at(longest, kind, counts)
     enforce("cells", longest.sum(), FEWER_CELLS)
-    length = np.empty(first[-1])
-    at_age, in_period = np.empty((2, first[-1]), dtype=np.int16)
-    walk(length, at_age, in_period)
-
-    shape = (int(kind.max()) + 1, int(at_age.max()) + 1, int(in_period.max()) + 1)
-    # Pieces are many, so their keys are as small as will do, and are built in place.
-    whole = np.int32 if math.prod(shape) < 2**31 else np.int64
-    key = np.repeat(kind.astype(whole) * shape[1], counts)
-    key += at_age
-    key *= shape[2]
-    key += in_period
+    shape = (len(longest), oldest + 1, latest + 1)
+    length, key = np.empty(first[-1]), np.empty(first[-1], dtype=np.int64)
+    walk(length, key, shape[1:])
     cell, keys = ranked(key)
     cells = pd.DataFrame(
         dict(zip(("kind", "age", "period"), np.unravel_index(keys, shape), strict=True))
@@ -111,19 +104,23 @@ def _walk(
     start: np.ndarray,
     stop: np.ndarray,
     age: np.ndarray,
+    kind: np.ndarray,
+    counts: np.ndarray,
     origin: float,
     step: float,
     first: int,
-    counts: np.ndarray,
     length: np.ndarray,
-    at_age: np.ndarray,
-    in_period: np.ndarray,
-) -> None:
-    """Put each span's pieces in `counts`, and fill the (piece,) arrays, if given, from `first` on.
+    key: np.ndarray,
+    ages: int,
+    periods: int,
+) -> tuple[int, int]:
+    """Put each span's pieces in `counts`, and give the greatest age and period among them.
 
-    An empty `age` means no birthdays, and a `step` of zero no periods.
+    If they are not empty, `length` and `key` (piece,) are filled from `first` on. A key is a flat
+    index into (kind, `ages`, `periods`). An empty `age` means no birthdays, and a `step` of zero no
+    periods.
     """
-    n = first
+    n, oldest, latest = first, 0, 0
     for i in range(len(start)):
         now, before = start[i], n
         instant = stop[i] - now <= TOLERANCE
@@ -139,9 +136,10 @@ def _walk(
             done = instant or end >= stop[i] - TOLERANCE
             if len(length):
                 length[n] = INSTANT if instant else (stop[i] if done else end) - now
-                at_age[n], in_period[n] = years, period
+                key[n] = (kind[i] * ages + years) * periods + period
             n += 1
             now = end
             if done:
                 break
-        counts[i] = n - before
+        counts[i], oldest, latest = n - before, max(oldest, years), max(latest, period)
+    return oldest, latest

@@ -59,35 +59,35 @@ def stays_between(visits: Visits, spec: Spec) -> Stays:
     change that no one transition explains, or that ends in a set, is left without an event.
     """
     opens = visits.opens
-    start, stop = visits.time[opens], visits.time[1:][opens]
-    source, seen = first_state(visits.states[opens]), visits.states[1:][opens]
-    target = np.where(is_open(seen), source, first_state(seen))
-    transition = spec.moves[source, target]
-    halfway = (source != target) & ~spec.timed[target] & (spec.likelihood != "exact")
-    change = np.where(halfway, (start + stop) / 2, stop)
-
-    rest = np.flatnonzero(halfway & spec.members(spec.living)[target])
-    interval = np.r_[np.arange(len(opens)), rest]
-    starts, stops = np.r_[start, change[rest]], np.r_[change, stop[rest]]
-    states, transitions = np.r_[source, target[rest]], np.r_[transition, np.full(len(rest), -1)]
-    kept = (stops - starts > TOLERANCE) | (transitions >= 0)
-    interval, starts = interval[kept], starts[kept]
-    row = opens[interval]
     profile, profiles = distinct(visits.covariates.take(opens))
-    return Stays(
+    source, target = visits.at_ends(first_state(visits.states))
+    target = np.where(visits.at_ends(is_open(visits.states))[1], source, target)
+    halved = np.flatnonzero((source != target) & ~spec.timed[target] & (spec.likelihood != "exact"))
+    # Every interval has a stay. After all of those come the second halves that are spent alive.
+    twice, second = halved[spec.members(spec.living)[target[halved]]], slice(len(opens), None)
+    row = np.r_[opens, opens[twice]]
+    start, stop = visits.time[row], visits.time[1:][row]
+    stop[halved] = (start[halved] + stop[halved]) / 2
+    age = None if visits.age is None else visits.age[row]
+    if age is not None:
+        age[second] += stop[twice] - start[second]
+    start[second] = stop[twice]
+    stays = Stays(
         person=visits.person[row],
-        start=starts,
-        stop=stops[kept],
-        age=None if visits.age is None else visits.age[row] + (starts - visits.time[row]),
-        state=states[kept],
-        transition=transitions[kept],
-        profile=profile[interval],
+        start=start,
+        stop=stop,
+        age=age,
+        state=np.r_[source, target[twice]],
+        transition=np.r_[spec.moves[source, target], np.full(len(twice), -1)],
+        profile=np.r_[profile, profile[twice]],
         weight=None if visits.weight is None else visits.weight[row],
         profiles=profiles,
         calendar=visits.calendar,
         held_at=None if visits.wave_year is None else visits.wave_year[row],
-        entered=None if visits.duration is None else starts - visits.duration[row],
+        entered=None if visits.duration is None else start - visits.duration[row],
     )
+    kept = (stop - start > TOLERANCE) | (stays.transition >= 0)
+    return stays if kept.all() else stays.take(kept)
 
 
 def held_between_interviews(visits: Visits, spec: Spec) -> Stays:
@@ -213,7 +213,7 @@ class Located:
             profile = pooled[profile]
         most = len(bands.ends_of(spec))
         shape = (len(profiles), len(spec.states), 2 * most + 1)
-        kind = (profile * shape[1] + stays.state) * shape[2] + band + most
+        kind = np.ravel_multi_index((profile, stays.state, band + most), shape)
         if stays.held_at is None:
             pieces = cut(stays.start, stays.stop, stays.age, stays.calendar, kind)
         else:
@@ -253,7 +253,8 @@ class Located:
         cells = self.places.drop(columns="state").take(place).reset_index(drop=True)
         cells.insert(0, "transition", transition)
         rows = self.cell_of(ends, stays.transition[ended])
-        cells["events"] = np.bincount(rows, stays.weights[ended], len(cells)).astype(float)
+        weight = None if stays.weight is None else stays.weight[ended]
+        cells["events"] = np.bincount(rows, weight, len(cells)).astype(float)
         cells["exposure"] = years[place]
         return cells
 

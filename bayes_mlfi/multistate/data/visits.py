@@ -42,6 +42,11 @@ class Visits:
         """The rows that the same person's next row follows, so that each opens an interval."""
         return np.flatnonzero(self.person[1:] == self.person[:-1])
 
+    def at_ends(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The rows' `values` at the start and at the end of each interval."""
+        opens = self.opens
+        return values[opens], values[1:][opens]
+
 
 def read_visits(sheet: Sheet, spec: Spec, findings: Findings) -> Visits:
     """Sort and check the rows for the model's likelihood. The weights are left as given."""
@@ -110,11 +115,12 @@ def _in_order(
 ) -> np.ndarray:
     """The rows by person and time, less duplicates, with ties in an order that the model allows."""
     order = by_person_and_time(person, time)
-    who, when = person[order], time[order]
-    tied = (who[1:] == who[:-1]) & (when[1:] == when[:-1])
-    if not tied.any():
+    when = time[order]
+    tied = np.flatnonzero(when[1:] == when[:-1])
+    tied = tied[person[order[tied]] == person[order[tied + 1]]]
+    if not tied.size:
         return order
-    places = np.flatnonzero(np.r_[tied, False] | np.r_[False, tied])
+    places = np.union1d(tied, tied + 1)
     rows, state = order[places], first_state(states)
     # A state that can reach more states comes first. Only recovery leaves a tie after that.
     rank = -spec.reach.sum(axis=1)[state[rows]]
@@ -161,7 +167,7 @@ def _check_histories(visits: Visits, sheet: Sheet, order: np.ndarray, spec: Spec
         sheet.refuse(sheet.flags(order[rows]), problem)
 
     states, opens = visits.states, visits.opens
-    before, after = states[opens], states[opens + 1]
+    before, after = visits.at_ends(states)
     refuse(
         opens[before & mask_of(spec.members(spec.living)) == 0] + 1,
         f"the row comes after the person's death ({', '.join(spec.absorbing)} cannot be left). "

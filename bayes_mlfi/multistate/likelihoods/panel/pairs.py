@@ -61,7 +61,7 @@ def predictions(predictor: Predictor, visits: Visits, draws: Draws) -> np.ndarra
     There is an interval for each of `visits.opens`. The model is at its posterior mean.
     """
     spec, latent, opens = predictor.spec, predictor.latent, visits.opens
-    before, after = visits.states[opens], visits.states[opens + 1]
+    before, after = visits.at_ends(visits.states)
     entry = is_timed_entry(before, after, spec)
     gaps = _gaps_to_next_visit(visits.time[opens + 1] - visits.time[opens], entry)
     own = latent.inner(draws).mean(axis=0)
