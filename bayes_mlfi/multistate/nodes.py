@@ -19,9 +19,8 @@ from bayes_mlfi.multistate.latent.states import ONWARD, LatentStates
 from bayes_mlfi.multistate.predictor.bands import banded_states, ends_of
 from bayes_mlfi.multistate.spec import Spec
 from bayes_mlfi.projection.chain import Graph
-from bayes_mlfi.projection.monthly import monthly_steps
+from bayes_mlfi.projection.monthly import MonthlySteps
 from bayes_mlfi.spec.calendar import TOLERANCE
-from bayes_mlfi.spec.states import closure
 
 
 class Nodes:
@@ -59,7 +58,7 @@ class Nodes:
         self._place = {key: i for i, key in enumerate(keys)}
         self.cell = np.array([cells[s, p, blend_at[r] * self._banded[s]] for s, p, _, r in keys])
         self.kind = np.array([kind for _, _, kind, _ in keys])
-        self._rows, self._columns = _reach(len(cells), self.source, self.target)
+        self._monthly = MonthlySteps(len(cells), self.source, self.target)
         self.graph, self._entry = self._lay_edges(list(cells), spec.members(spec.living))
 
     @staticmethod
@@ -77,25 +76,21 @@ class Nodes:
 
     def steps(self, rates: np.ndarray) -> np.ndarray:
         """(segment, edge, draw): the graph's monthly steps, from rates (segment, move, class, draw)."""
-        steps = _by_class(rates, self.source, self.target, self._rows, self._columns)
+        steps = self._monthly.at(rates)
         return steps[:, :, 0] if self.plain else steps[:, self._entry, self.kind[self.graph.source]]
 
     def staying(self, rates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Steps with no change of state, (segment, entry, class, draw); and each (cell, cell)'s entry."""
-        target, rows, columns, entry = self._held
-        steps = _by_class(rates, self.source, target, rows, columns)
+        steps = self._held.at(rates)
         steps[:, -1] = 0.0
-        return steps, entry
+        return steps, self._held.place
 
     @cached_property
-    def _held(self) -> tuple[np.ndarray, ...]:
+    def _held(self) -> MonthlySteps:
         """The cells' graph, with every change of state led to one more cell that nobody leaves."""
         gone = len(self.cell_state)
         target = np.where(self.transition == ONWARD, self.target, gone)
-        rows, columns = _reach(gone + 1, self.source, target)
-        entry = np.full((gone + 1, gone + 1), -1)
-        entry[rows, columns] = np.arange(len(rows))
-        return target, rows, columns, entry
+        return MonthlySteps(gone + 1, self.source, target)
 
     def _lay_moves(self, cells: dict[tuple, int]) -> None:
         latent = self.latent
@@ -116,8 +111,8 @@ class Nodes:
     def _lay_edges(self, cells: list[tuple], living: np.ndarray) -> tuple[Graph, np.ndarray]:
         edges = []
         for node, (_, _, kind, rung) in enumerate(self._place):
-            for entry in np.flatnonzero(self._rows == self.cell[node]):
-                state, phase, blend = cells[self._columns[entry]]
+            for entry in np.flatnonzero(self._monthly.rows == self.cell[node]):
+                state, phase, blend = cells[self._monthly.columns[entry]]
                 later = min(rung + 2, self.top) if blend else int(self._banded[state])
                 edges.append((node, self._place[state, phase, kind * living[state], later], entry))
         source, target, entries = np.array(edges).T.copy()
@@ -145,15 +140,3 @@ def _blends(ends: np.ndarray, top: int) -> tuple[np.ndarray, np.ndarray]:
     distinct, blend_at = np.unique(below.round(9), axis=0, return_inverse=True)
     below = np.vstack([1 - (1 - ends.clip(0, 1)) ** 2, distinct])
     return np.diff(below, prepend=0.0, append=1.0), blend_at.ravel() + 1
-
-
-def _reach(size: int, source: np.ndarray, target: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    joined = np.zeros((size, size), dtype=bool)
-    joined[source, target] = True
-    rows, columns = np.nonzero(closure(joined))
-    return rows.copy(), columns.copy()
-
-
-def _by_class(rates: np.ndarray, *graph: np.ndarray) -> np.ndarray:
-    steps = monthly_steps(np.ascontiguousarray(rates).reshape(*rates.shape[:2], -1), *graph)
-    return steps.reshape(*steps.shape[:2], *rates.shape[2:])

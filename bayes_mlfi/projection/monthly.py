@@ -4,26 +4,38 @@ import numpy as np
 
 from bayes_mlfi.compiled import kernel
 from bayes_mlfi.lanes import WIDTH, aligned_zeros, filled, largest, load, step, store
+from bayes_mlfi.spec.states import closure
 
 
-def monthly_steps(
-    rates: np.ndarray, source: np.ndarray, target: np.ndarray, rows: np.ndarray, columns: np.ndarray
-) -> np.ndarray:
-    """The entries (`rows`, `columns`) of each month's matrix, as (segment, entry, draw).
+class MonthlySteps:
+    """The monthly matrices of `size` states, whose transitions go from `source` to `target`.
 
-    `rates` is (segment, transition, draw), and `source` and `target` are (transition,). Adding the
-    fastest exit rate to Q's diagonal leaves no negative term in the series, so nothing cancels and
-    no probability is negative. Fast rates are halved first, and the result squared back.
+    Only the entries that some path leads to are held. They are at (`rows`, `columns`), and `place`
+    (state, state) numbers them and is -1 elsewhere.
     """
-    place = np.full((rows.max() + 1,) * 2, -1)
-    place[rows, columns] = np.arange(len(rows))
-    onward = place[target, columns[:, None]]
-    entry, move = np.nonzero((source == rows[:, None]) & (onward >= 0))
-    first = np.searchsorted(entry, np.arange(len(rows) + 1))
-    products = np.column_stack([move, onward[entry, move]])
-    steps = np.empty((len(rates), len(rows), rates.shape[2]))
-    _fill(steps, rates, source, rows, columns, place, first, products)
-    return steps
+
+    def __init__(self, size: int, source: np.ndarray, target: np.ndarray) -> None:
+        joined = np.zeros((size, size), dtype=bool)
+        joined[source, target] = True
+        self.rows, self.columns = np.array(np.nonzero(closure(joined)))
+        self.place = np.full((size, size), -1)
+        self.place[self.rows, self.columns] = np.arange(len(self.rows))
+        onward = self.place[target, self.columns[:, None]]
+        entry, move = np.nonzero((source == self.rows[:, None]) & (onward >= 0))
+        first = np.searchsorted(entry, np.arange(len(self.rows) + 1))
+        products = np.column_stack([move, onward[entry, move]])
+        self._tables = (source, self.rows, self.columns, self.place, first, products)
+
+    def at(self, rates: np.ndarray) -> np.ndarray:
+        """(segment, entry, ...), from yearly `rates` (segment, transition, ...).
+
+        Adding the fastest exit rate to Q's diagonal leaves no negative term in the series, so nothing
+        cancels and no probability is negative. Fast rates are halved first, and the result squared back.
+        """
+        by_draw = np.ascontiguousarray(rates).reshape(*rates.shape[:2], -1)
+        steps = np.empty((len(rates), len(self.rows), by_draw.shape[2]))
+        _fill(steps, by_draw, *self._tables)
+        return steps.reshape(*steps.shape[:2], *rates.shape[2:])
 
 
 @kernel
@@ -37,7 +49,7 @@ def _fill(
     first: np.ndarray,
     products: np.ndarray,
 ) -> None:
-    """A vector of draws at a time. `place` (state, state) numbers the entries, and is -1 elsewhere.
+    """A vector of draws at a time.
 
     Entry e of Q times a matrix sums the `products` from ``first[e]``: each a transition and an entry.
     """

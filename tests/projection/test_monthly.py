@@ -4,8 +4,7 @@ from hypothesis import strategies as st
 from scipy.linalg import expm
 
 from bayes_mlfi.lanes import WIDTH
-from bayes_mlfi.projection.monthly import monthly_steps
-from bayes_mlfi.spec.states import closure
+from bayes_mlfi.projection.monthly import MonthlySteps
 
 
 @given(
@@ -18,12 +17,13 @@ def test_a_month_is_the_exponential_of_any_generator(seed, states, size, draws):
     rng = np.random.default_rng(seed)
     allowed = (rng.random((states, states)) < 0.5) & ~np.eye(states, dtype=bool)
     allowed[0, 1] = True
-    ends, entries = ([i.copy() for i in np.nonzero(one)] for one in (allowed, closure(allowed)))
+    monthly = MonthlySteps(states, *np.array(np.nonzero(allowed)))
     rates = size * rng.lognormal(0, 2, (2, allowed.sum(), draws))
-    steps = monthly_steps(rates, *ends, *entries)
+    steps = monthly.at(rates)
     for segment, draw in np.ndindex(2, draws):
         generator = np.zeros((states, states))
         generator[allowed] = rates[segment, :, draw]
         expected = expm((generator - np.diag(generator.sum(axis=1))) / 12)
-        np.testing.assert_allclose(steps[segment, :, draw], expected[*entries], atol=1e-9)
+        found = np.where(monthly.place >= 0, steps[segment, monthly.place, draw], 0.0)
+        np.testing.assert_allclose(found, expected, atol=1e-9)
     assert steps.min() >= 0
