@@ -1,25 +1,18 @@
-"""Compiling array kernels, and running them on every core."""
+"""Compiling array kernels."""
 
-import os
 import sys
 import zlib
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
-from itertools import batched
+from collections.abc import Callable
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numba
 from numba.core import codegen, compiler, event
-from numba.core.dispatcher import Dispatcher
 
-from bayes_mlfi.progress import Stage, stage
+from bayes_mlfi.compile_progress import CompileProgress
 
 _LANES = "bayes_mlfi.lanes"
-_COMPILING = "Compiling, on first use only"
-_ALL_WORK = 1.25  # over the kernels' own, since the outermost optimises the others again
-_LEAST_SHARE_SHOWN = 0.1  # until then Numba is compiling its own parts, so the pace misleads
 _SHARED = "linkonce_odr"  # in LLVM, a function of which any copy will do
 
 
@@ -77,9 +70,7 @@ def kernel[R](function: Callable[..., R]) -> Callable[..., R]:
         if getattr(one, "__module__", None) == _LANES
         or getattr(one, "targetoptions", {}).get("forceinline")
     }
-    imported += [
-        zlib.crc32(Path(str(sys.modules[name].__file__)).read_bytes()) for name in sorted(sources)
-    ]
+    imported += [_checksum(name) for name in sorted(sources)]
     index = compiled._cache._cache_file
     index._source_stamp = (index._source_stamp, *imported)
     return compiled
@@ -92,54 +83,9 @@ def inlined[R](function: Callable[..., R]) -> Callable[..., R]:
     return compiled
 
 
-class _Compiling(event.Listener):
-    """Shows a stage while one of our kernels is compiled. Numba compiles in one thread at a time."""
-
-    def __init__(self) -> None:
-        self._depth, self._stages = 0, ExitStack()
-        self._bar, self._size = Stage(_COMPILING), 1
-        self._sizes: dict[Dispatcher, int] = {}  # of those still to come
-
-    def on_start(self, happening: event.Event) -> None:
-        function = happening.data["dispatcher"]
-        if not self._depth and (function.py_func.__module__ or "").startswith("bayes_mlfi."):
-            self._sizes = _to_compile(function, {})
-            self._size = sum(self._sizes.values())
-            self._bar = self._stages.enter_context(stage(_COMPILING, _ALL_WORK))
-        self._depth += 1
-
-    def on_end(self, happening: event.Event) -> None:
-        self._depth -= 1
-        self._sizes.pop(happening.data["dispatcher"], None)
-        done = 1 - sum(self._sizes.values()) / self._size
-        if done > _LEAST_SHARE_SHOWN:
-            self._bar.reach(done)
-        if not self._depth:
-            self._stages.close()
+@cache
+def _checksum(module: str) -> int:
+    return zlib.crc32(Path(str(sys.modules[module].__file__)).read_bytes())
 
 
-def _to_compile(function: Dispatcher, sizes: dict[Dispatcher, int]) -> dict[Dispatcher, int]:
-    """The bytecode sizes of a kernel and of the uncompiled ones that it calls, as a guide to time."""
-    code = function.py_func.__code__
-    sizes[function] = len(code.co_code)
-    for called in map(function.py_func.__globals__.get, code.co_names):
-        if isinstance(called, Dispatcher) and not called.signatures and called not in sizes:
-            _to_compile(called, sizes)
-    return sizes
-
-
-event.register("numba:compile", _Compiling())
-
-
-def cores() -> int:
-    """How many cores this process may use."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
-
-
-def in_threads[A, B](function: Callable[[A], B], items: Iterable[A]) -> Iterator[B]:
-    """Map in order across the cores, a batch at a time so that results do not pile up."""
-    with ThreadPoolExecutor(cores()) as pool:
-        for batch in batched(items, 8 * cores()):
-            yield from pool.map(function, batch)
+event.register("numba:compile", CompileProgress())

@@ -16,6 +16,8 @@ from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 
+from bayes_mlfi.threads import cores
+
 ROOT, RELEASE = Path(__file__).resolve().parents[1], "423dd8b"
 MAXRSS_PER_GB = 1e9 if sys.platform == "darwin" else 1e9 / 1024
 
@@ -103,8 +105,6 @@ def python_on(root: Path) -> list[str]:
 
 def machine() -> str:
     """What the figures are measured on."""
-    from bayes_mlfi.compiled import cores  # late, as a command's peak memory starts at ours
-
     return f"{platform.platform()}, {cores()} cores, Python {platform.python_version()}"
 
 

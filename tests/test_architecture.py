@@ -9,7 +9,8 @@ import bayes_mlfi
 
 ROOT = Path(bayes_mlfi.__file__).parent
 ORDER = [
-    *("errors", "limits", "outputs", "progress", "compiled", "lanes", "display"),
+    *("errors", "limits", "outputs", "progress", "threads"),
+    *("compile_progress", "compiled", "lanes", "display"),
     *("spec", "tables", "sampling", "posterior", "projection", "pricing", "charts", "family"),
     *("multistate", "hidden", "families", "report", "_fit", "_model"),
     *("assessment", "plots", "reproduce", "demonstration", "cli", "__main__"),

@@ -4,13 +4,12 @@ import signal
 import time
 from functools import partial
 
-import numba
 import numpy as np
 import pandas as pd
 import pyreadstat
 import pytest
 
-from bayes_mlfi import compiled, progress
+from bayes_mlfi import compile_progress, compiled, progress
 from bayes_mlfi.tables import read_table, write_table
 
 
@@ -115,9 +114,9 @@ def test_compiling_moves_on_with_each_kernel_that_is_called(ended, monkeypatch):
     )
     names = {"__name__": "bayes_mlfi.example"}
     exec("def a(x): return x + 1\ndef b(x): return 2 * x\ndef c(x): return a(x) + b(x)", names)
-    names |= {name: numba.njit(names[name]) for name in "abc"}
+    names |= {name: compiled.kernel(names[name]) for name in "abc"}
     assert names["c"](1) == 4
-    assert [one.title for one in ended] == [compiled._COMPILING]
+    assert [one.title for one in ended] == [compile_progress._COMPILING]
     assert 0 < shares[0] < shares[1] < shares[2] < 1
 
 

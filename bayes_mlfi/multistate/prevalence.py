@@ -9,7 +9,6 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from bayes_mlfi.compiled import in_threads
 from bayes_mlfi.errors import InputError, finite
 from bayes_mlfi.multistate.data.dataset import Dataset
 from bayes_mlfi.multistate.dynamics import MultiStateDynamics
@@ -20,6 +19,7 @@ from bayes_mlfi.projection.quantities import Quantities
 from bayes_mlfi.spec.calendar import TOLERANCE
 from bayes_mlfi.tables.rows import distinct
 from bayes_mlfi.tables.sheet import OLDEST, first_state, is_open
+from bayes_mlfi.threads import in_threads
 
 _MOST_PEOPLE, _DRAWS = 1000, 128  # that are projected
 _HALFWAY = (

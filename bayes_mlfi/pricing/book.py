@@ -6,7 +6,6 @@ from itertools import batched
 
 import numpy as np
 
-from bayes_mlfi.compiled import in_threads
 from bayes_mlfi.posterior.draws import Posterior
 from bayes_mlfi.pricing.contract import Contract
 from bayes_mlfi.pricing.in_force import InForce, Kinds
@@ -18,6 +17,7 @@ from bayes_mlfi.projection.chain import Dynamics, DynamicsOf, Graph, Setting, dr
 from bayes_mlfi.projection.equations import readings
 from bayes_mlfi.projection.projector import BLOCK, blocks
 from bayes_mlfi.projection.rewards import time_in
+from bayes_mlfi.threads import in_threads
 
 _SOME_DRAWS = 16  # enough for the skewness and the survivors, which vary little between draws
 _SAMPLED = 1000  # draws over all the cohorts, for a variance that is too dear under every draw

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayes_mlfi.compiled import in_threads
 from bayes_mlfi.errors import InputError, whole
 from bayes_mlfi.pricing.contract import Contract
 from bayes_mlfi.pricing.tails import MOST_LIVES, chance_above_zero, repeats_for
@@ -14,6 +13,7 @@ from bayes_mlfi.projection.chain import Chain, Dynamics
 from bayes_mlfi.projection.lives import simulate_totals
 from bayes_mlfi.projection.projector import blocks
 from bayes_mlfi.projection.rewards import reward_chain
+from bayes_mlfi.threads import in_threads
 
 QUANTITIES = (
     *("premium", "benefits", "expenses", "premiums", "profit"),

@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 
-from bayes_mlfi.compiled import in_threads
 from bayes_mlfi.errors import whole
 from bayes_mlfi.limits import enforce
 from bayes_mlfi.pricing.contract import Contract
@@ -12,6 +11,7 @@ from bayes_mlfi.projection.lives import simulate_totals
 from bayes_mlfi.projection.profiles import Profiles
 from bayes_mlfi.projection.projector import BLOCK
 from bayes_mlfi.projection.rewards import time_in
+from bayes_mlfi.threads import in_threads
 
 _LIVES_A_TASK = 250_000
 

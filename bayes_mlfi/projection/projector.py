@@ -9,7 +9,6 @@ from typing import Any, Self
 import numpy as np
 import xarray as xr
 
-from bayes_mlfi.compiled import in_threads
 from bayes_mlfi.errors import InputError, warn, whole
 from bayes_mlfi.posterior.draws import Posterior
 from bayes_mlfi.projection.averages import for_populations
@@ -20,6 +19,7 @@ from bayes_mlfi.projection.result import Result
 from bayes_mlfi.projection.rewards import Reward
 from bayes_mlfi.projection.short_stays import ShortStays, short_stays
 from bayes_mlfi.projection.totals import Life, totals_of
+from bayes_mlfi.threads import in_threads
 
 BLOCK = 128  # draws worked on together: enough to vectorise, few enough to stay in cache
 _MOST_NUMBERS = 1e9  # in one result

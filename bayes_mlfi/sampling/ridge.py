@@ -17,7 +17,7 @@ from scipy.interpolate import CubicSpline, PchipInterpolator
 from scipy.linalg import null_space
 from scipy.special import ndtri
 
-from bayes_mlfi.compiled import in_threads
+from bayes_mlfi.threads import in_threads
 
 type Array = np.ndarray
 type Density = Callable[[Array], tuple[float, Array]]

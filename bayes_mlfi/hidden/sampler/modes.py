@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayes_mlfi.compiled import in_threads
 from bayes_mlfi.errors import InputError
 from bayes_mlfi.hidden.sampler.problem import Problem
 from bayes_mlfi.hidden.survival import Array
 from bayes_mlfi.progress import each
+from bayes_mlfi.threads import in_threads
 
 STARTS = 8
 _NEGLIGIBLE = 30.0  # a mode whose log mass is this far below the best is not worth refining

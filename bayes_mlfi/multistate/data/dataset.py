@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_mlfi.compiled import in_threads
 from bayes_mlfi.errors import InputError
 from bayes_mlfi.multistate.data import meanings, observation
 from bayes_mlfi.multistate.data.ages import bare_bands
@@ -24,6 +23,7 @@ from bayes_mlfi.multistate.spec import Spec
 from bayes_mlfi.spec.calendar import TOLERANCE
 from bayes_mlfi.tables.data_summary import SYNTHETIC, DataSummary
 from bayes_mlfi.tables.sheet import Source, set_name
+from bayes_mlfi.threads import in_threads
 
 SCALED = "Survey weights were scaled to mean one."
 WEIGHTED = f"{SCALED} The result is a pseudo-posterior, whose intervals ignore the survey's design."

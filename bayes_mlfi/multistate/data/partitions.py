@@ -14,7 +14,6 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from bayes_mlfi.compiled import cores
 from bayes_mlfi.errors import InputError, listing
 from bayes_mlfi.multistate.data.reduction import Reduction, added_up, reduce_sheet
 from bayes_mlfi.multistate.data.sources import partition_sheet, their_names
@@ -23,6 +22,7 @@ from bayes_mlfi.progress import Stage, shown, stage
 from bayes_mlfi.tables.columnar import PARQUET_SUFFIXES, common_schema, parquet_files
 from bayes_mlfi.tables.header import clean_name, folded
 from bayes_mlfi.tables.sheet import PART_SIZE
+from bayes_mlfi.threads import cores
 
 # Reducing so many takes a few hundred megabytes. Smaller partitions cost more for each row: Dask's
 # workers give back every freed page, and NumPy asks for huge pages only for arrays of 4 MiB or more.

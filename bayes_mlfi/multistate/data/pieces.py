@@ -6,11 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from bayes_mlfi.compiled import cores, in_threads, kernel
+from bayes_mlfi.compiled import kernel
 from bayes_mlfi.errors import InputError
 from bayes_mlfi.limits import enforce
 from bayes_mlfi.spec.calendar import TOLERANCE, Time
 from bayes_mlfi.tables.rows import distinct, ranked
+from bayes_mlfi.threads import cores, in_threads
 
 INSTANT = 1e-9  # the length of a span of none, so that no event is left without exposure
 FEWER_CELLS = (

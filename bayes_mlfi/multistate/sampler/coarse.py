@@ -15,7 +15,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_mlfi.compiled import in_threads
 from bayes_mlfi.multistate.data.intervals import ANY, Intervals
 from bayes_mlfi.multistate.likelihoods.panel.exact import PanelLikelihood
 from bayes_mlfi.multistate.likelihoods.protocol import ExactLikelihood
@@ -25,6 +24,7 @@ from bayes_mlfi.multistate.sampler.model import Likelihood, Space
 from bayes_mlfi.progress import each
 from bayes_mlfi.sampling.density import specialised
 from bayes_mlfi.tables.rows import distinct
+from bayes_mlfi.threads import in_threads
 
 _WIDTHS = (0.5, 0.8, 1.3, 2.0)  # of the bins, in sds of a column: the narrowest that merges enough
 _ENOUGH, _FEW = 24, 1000  # so many times fewer steps, or so few

@@ -5,10 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from bayes_mlfi.compiled import in_threads
 from bayes_mlfi.multistate.likelihoods.protocol import Smooth
 from bayes_mlfi.multistate.predictor.parameters import EFFECTS, Predictor
 from bayes_mlfi.progress import each
+from bayes_mlfi.threads import in_threads
 
 _STEP = 1e-5
 

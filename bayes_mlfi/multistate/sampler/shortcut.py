@@ -13,7 +13,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from bayes_mlfi.compiled import in_threads
 from bayes_mlfi.limits import LIMITS
 from bayes_mlfi.multistate.likelihoods.panel.exact import PanelLikelihood
 from bayes_mlfi.multistate.likelihoods.protocol import ExactLikelihood, Smooth
@@ -32,6 +31,7 @@ from bayes_mlfi.sampling.nuts import thinned
 from bayes_mlfi.sampling.ridge import Density, Ridge
 from bayes_mlfi.sampling.settings import Sampling
 from bayes_mlfi.sampling.splitting import split_hmc
+from bayes_mlfi.threads import in_threads
 
 WARM_UP = 300  # enough for NUTS, in coordinates that the mode has whitened
 _PILOT_DRAWS = 100

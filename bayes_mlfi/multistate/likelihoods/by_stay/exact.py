@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_mlfi.compiled import in_threads
 from bayes_mlfi.lanes import WIDTH
 from bayes_mlfi.multistate.data.stays import Stays, joined
 from bayes_mlfi.multistate.likelihoods.by_stay.kernel import Episodes, Histories, evaluate
@@ -15,6 +14,7 @@ from bayes_mlfi.multistate.likelihoods.by_stay.life_lines import laid_out
 from bayes_mlfi.multistate.likelihoods.by_stay.parts import Parts, episodes_of
 from bayes_mlfi.multistate.predictor.parameters import Predictor
 from bayes_mlfi.posterior.draws import Draws
+from bayes_mlfi.threads import in_threads
 
 type Array = np.ndarray
 

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from bayes_mlfi.compiled import in_threads
 from bayes_mlfi.lanes import WIDTH
 from bayes_mlfi.multistate.data.intervals import Intervals, intervals_of
 from bayes_mlfi.multistate.data.visits import Visits
 from bayes_mlfi.multistate.latent.parameters import LatentParameters
 from bayes_mlfi.multistate.likelihoods.panel import by_draw, by_matrix, by_vector
 from bayes_mlfi.multistate.predictor.parameters import Places, Predictor
+from bayes_mlfi.threads import in_threads
 
 _PARTS = 8  # into which one evaluation is cut for the cores, however many they are
 # A matrix costs about ten steps in lanes, and a cell thirty. benchmarks/panel_kernel.py checks the choice.
