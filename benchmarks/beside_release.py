@@ -1,17 +1,18 @@
 """Is anything slower than in the first release? Each job runs under the two in turn.
 
-    python benchmarks/beside_release.py [JOB ...] [--rounds 6]
+    python benchmarks/beside_release.py [JOB ...] [--rounds 6] [--hmd DEATHS EXPOSURES]
 
 A shared machine's speed drifts by more than most of these differences, so each figure is the median
-of the rounds' ratios, after a round that fills the caches. The data are synthetic. `panel.py` and
-`histories.py` compare their own fits. The exit status is 1 if a job is slower, as a level one may be.
+of the rounds' ratios, after a round that fills the caches. The data are synthetic, but for the HMD's
+files, which add the hidden-care fits. `panel.py` and `histories.py` compare their own fits. The exit
+status is 1 if a job is slower, as a level one may be.
 """
 
 import argparse
 import sys
 import tempfile
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -32,6 +33,14 @@ start = time.perf_counter()
 {work}
 print(time.perf_counter() - start)
 """
+# The first release fixed the loadings' prior. Stating it gives both versions the same posterior.
+SAMPLING = """
+import functools, bayes_mlfi, fitting
+bayes_mlfi.model = functools.partial(bayes_mlfi.model, priors={{"loading": {{"sd": 0.1}}}})
+found = fitting.sample("fast", {data!r})
+print(1000 * found["seconds"] / found["ess"])
+"""
+HIDDEN = ("markov", "semi-markov", "frailty")
 ONE = "fit.project(**MAN, draws={})"
 BOOK = "fit.portfolio(policies, PRODUCT, year=2014, draws={})"
 
@@ -54,11 +63,41 @@ def read(function: str, path: Path) -> Job:
     return lambda python: float(run(*python, "-c", script).stdout)
 
 
+def survey(folder: Path, *options: object) -> Path:
+    """35,000 people in five states."""
+    data = folder / "survey.csv"
+    mlfi("simulate", "sherris-wei-5", "--people", 35_000, *options, "--out", data)
+    return data
+
+
 def fit(folder: Path) -> Job:
-    """The frailty fit of 35,000 exact histories."""
-    data = folder / "histories.csv"
-    mlfi("simulate", "sherris-wei-5", "--people", 35_000, "--exact", "--out", data)
+    """The frailty fit of exact histories."""
+    data = survey(folder, "--exact")
     return command("fit", "sherris-wei-5", data, "--likelihood", "exact", "--out", folder / "a.nc")
+
+
+def sampling(folder: Path) -> Job:
+    """That fit's seconds of sampling for each 1,000 of its least ESS."""
+    script = SAMPLING.format(data=str(survey(folder, "--exact")))
+    return lambda python: float(run(*python, "-c", script).stdout.split()[-1])
+
+
+def report(folder: Path) -> Job:
+    """Of each version's own panel fit, since ours has more to show."""
+    data = survey(folder, "--seed", 1)
+
+    @cache
+    def saved(*python: str) -> Path:
+        path = Path(tempfile.mkdtemp(dir=folder), "panel.nc")
+        command("fit", "sherris-wei-5", data, "--likelihood", "panel", "--out", path)(list(python))
+        return path
+
+    return lambda python: command("report", saved(*python), "--out", folder / "a.html")(python)
+
+
+def hidden_care(variant: str, files: list[Path], folder: Path) -> Job:
+    """The paper's model, for men."""
+    return command("fit", "gourieroux-lu", *files, "--variant", variant, "--out", folder / "a.nc")
 
 
 def price(folder: Path) -> Job:
@@ -106,7 +145,8 @@ def portfolio(_: Path) -> Job:
 
 
 JOBS: dict[str, Callable[[Path], Job]] = {
-    **{job.__name__: job for job in (fit, price, projection, lives, portfolio, stata, dask)},
+    **{job.__name__: job for job in (fit, sampling, price, report, projection, lives, portfolio)},
+    **{job.__name__: job for job in (stata, dask)},
     "1m-visits": partial(visits, 1_000_000),
     "10m-visits": partial(visits, 10_000_000),
 }
@@ -124,13 +164,17 @@ def in_turn(job: Job, folder: Path, rounds: int) -> np.ndarray:
 def main() -> int:
     """Compare the chosen jobs."""
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("jobs", nargs="*", choices=JOBS, help="all of them by default")
+    parser.add_argument("jobs", nargs="*", choices=[*JOBS, *HIDDEN], help="all by default")
     parser.add_argument("--rounds", type=int, default=6)
+    parser.add_argument("--hmd", nargs=2, type=Path, metavar=("DEATHS", "EXPOSURES"))
     args, card = parser.parse_args(), Scorecard()
+    jobs = JOBS | {name: partial(hidden_care, name, args.hmd) for name in HIDDEN if args.hmd}
+    if not jobs.keys() >= set(args.jobs):
+        parser.error("The hidden-care fits need --hmd.")
     print(machine())
-    for name in args.jobs or JOBS:
+    for name in args.jobs or jobs:
         with tempfile.TemporaryDirectory() as scratch:
-            ours, theirs = in_turn(JOBS[name](Path(scratch)), Path(scratch), args.rounds)
+            ours, theirs = in_turn(jobs[name](Path(scratch)), Path(scratch), args.rounds)
         card.add(f"{name}: seconds", np.median(ours))
         ratios = ours / theirs
         spread = f"{ratios.min():.2f} to {ratios.max():.2f}"
