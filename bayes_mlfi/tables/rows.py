@@ -20,9 +20,9 @@ def distinct(table: pd.DataFrame) -> tuple[np.ndarray, pd.DataFrame]:
 
 
 def ranked(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The same for whole numbers from zero up, which may be overwritten to save memory.
+    """The same for whole numbers from zero up. Give a copy: the positions may be written over it.
 
-    Where they are small, a table is quicker than a hash.
+    Where the numbers are small, a table is quicker than a hash.
     """
     size = int(keys.max(initial=0)) + 1
     if size > 4 * len(keys):

@@ -89,10 +89,10 @@ def _given_ages(
 
 
 def _unit_suits_ages(
-    sheet: Sheet, spec: Spec, elapsed: np.ndarray, gained: np.ndarray, stated: np.ndarray
+    sheet: Sheet, spec: Spec, elapsed: np.ndarray, gained: np.ndarray, not_filled: np.ndarray
 ) -> bool:
     """Whether the ages bear out the unit of time. If they point to another, that is an error."""
-    telling = stated & (gained > 0) & (elapsed > 0)
+    telling = not_filled & (gained > 0) & (elapsed > 0)
     # Ages in whole years say little until several years have passed on one clock or the other.
     telling &= (elapsed > 2 * _SLACK) | (gained > 2 * _SLACK)
     if not telling.any():

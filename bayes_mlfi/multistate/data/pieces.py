@@ -18,7 +18,7 @@ FEWER_CELLS = (
     "Use longer periods or fewer categories. A continuous covariate makes cells only under Dask, "
     "under negative-binomial noise, or in a term with age or time."
 )
-_MOST_PIECES = 5e8  # they take about 30 bytes each
+_MOST_PIECES = 5e8  # they take 20 to 36 bytes each
 _WORTH_A_THREAD = 100_000  # spans
 
 
@@ -70,7 +70,7 @@ def cut(
         parts = [slice(at, at + size) for at in range(0, len(start), size)]
         return np.max(list(in_threads(some, parts)), axis=0)
 
-    oldest, latest = walk(np.empty(0), first[:0], (0, 0)).tolist()
+    oldest, latest = walk(np.empty(0), np.empty(0, dtype=np.int64), (0, 0)).tolist()
     np.cumsum(counts, out=first[1:])
     # A span's pieces all lie in different cells, so this refuses before their memory is taken.
     longest = np.zeros(kind.max() + 1, dtype=np.int64)

@@ -64,13 +64,13 @@ def stays_between(visits: Visits, spec: Spec) -> Stays:
     target = np.where(visits.at_ends(is_open(visits.states))[1], source, target)
     halved = np.flatnonzero((source != target) & ~spec.timed[target] & (spec.likelihood != "exact"))
     # Every interval has a stay. After all of those come the second halves that are spent alive.
-    twice, second = halved[spec.members(spec.living)[target[halved]]], slice(len(opens), None)
-    row = np.r_[opens, opens[twice]]
+    twice = halved[spec.members(spec.living)[target[halved]]]
+    row, second = np.r_[opens, opens[twice]], slice(len(opens), None)
     start, stop = visits.time[row], visits.time[1:][row]
     stop[halved] = (start[halved] + stop[halved]) / 2
     age = None if visits.age is None else visits.age[row]
     if age is not None:
-        age[second] += stop[twice] - start[second]
+        age[second] += stop[twice] - visits.time[row[second]]
     start[second] = stop[twice]
     stays = Stays(
         person=visits.person[row],
