@@ -11,6 +11,7 @@ status is 1 if a job is slower, as a level one may be.
 import argparse
 import sys
 import tempfile
+from collections import Counter
 from collections.abc import Callable
 from functools import cache, partial
 from pathlib import Path
@@ -37,6 +38,7 @@ print(time.perf_counter() - start)
 SAMPLING = """
 import functools, bayes_mlfi, fitting
 bayes_mlfi.model = functools.partial(bayes_mlfi.model, priors={{"loading": {{"sd": 0.1}}}})
+bayes_mlfi.Model.fit = functools.partialmethod(bayes_mlfi.Model.fit, seed={seed})
 found = fitting.sample("fast", {data!r})
 print(1000 * found["seconds"] / found["ess"])
 """
@@ -46,7 +48,7 @@ BOOK = "fit.portfolio(policies, PRODUCT, year=2014, draws={})"
 
 
 def command(*arguments: object) -> Job:
-    """A whole ``bayes-mlfi`` command."""
+    """A whole ``bayes-mlfi`` command. A fit that does not converge stops the run: its time is void."""
     return lambda python: run(*python, "-m", "bayes_mlfi", *arguments).seconds
 
 
@@ -77,9 +79,15 @@ def fit(folder: Path) -> Job:
 
 
 def sampling(folder: Path) -> Job:
-    """That fit's seconds of sampling for each 1,000 of its least ESS."""
-    script = SAMPLING.format(data=str(survey(folder, "--exact")))
-    return lambda python: float(run(*python, "-c", script).stdout.split()[-1])
+    """That fit's seconds of sampling for each 1,000 of its least ESS, with a new seed in each round."""
+    data, runs = survey(folder, "--exact"), Counter()
+
+    def job(python: list[str]) -> float:
+        runs[*python] += 1
+        script = SAMPLING.format(data=str(data), seed=runs[*python])
+        return float(run(*python, "-c", script).stdout.split()[-1])
+
+    return job
 
 
 def report(folder: Path) -> Job:
@@ -175,7 +183,7 @@ def main() -> int:
     for name in args.jobs or jobs:
         with tempfile.TemporaryDirectory() as scratch:
             ours, theirs = in_turn(jobs[name](Path(scratch)), Path(scratch), args.rounds)
-        card.add(f"{name}: seconds", np.median(ours))
+        card.add(f"{name}: seconds" + " for 1,000 of ESS" * (name == "sampling"), np.median(ours))
         ratios = ours / theirs
         spread = f"{ratios.min():.2f} to {ratios.max():.2f}"
         card.add(f"  over the release's (from {spread})", np.median(ratios), most=1)
