@@ -46,9 +46,9 @@ class Bundle(Product):
 
 
 class Benefit(Product, ABC):
-    """A single stream of payments."""
+    """A single stream of payments. A subclass is a frozen dataclass with these attributes."""
 
-    kind: ClassVar[str]
+    kind: ClassVar[str]  # its name in results, and of the column that gives a policy its own amount
     benefit: float | Mapping[str, float]
     growth: float
 
@@ -65,9 +65,9 @@ class Benefit(Product, ABC):
         """The same, for a note."""
         return repr(self)
 
+    @abstractmethod
     def _aged(self, months: int) -> "Benefit":
         """What is left of it so many `months` after issue, growth aside."""
-        return self
 
     def _weights(self, discount: Discount, first: int = 1) -> Callable[[int], np.ndarray]:
         def weights(months: int) -> np.ndarray:
@@ -144,6 +144,9 @@ class LongTermCare(Benefit):
         return f"care of {' and '.join(paid)}{wait}" + f" for at most {self.cap} months" * bool(
             self.cap
         )
+
+    def _aged(self, months: int) -> "LongTermCare":
+        return self  # its wait and cap follow a policy's history, not its age
 
     def _amounts(self, space: StateSpace) -> tuple[np.ndarray, np.ndarray]:
         """(state,): the benefit, and whether the state is one of care."""
@@ -242,6 +245,9 @@ class LumpSum(Benefit):
     def _in_words(self, space: StateSpace) -> str:
         on = " or ".join(space.absorbing) if self.on is None else self.on
         return f"a lump sum of {self.benefit:,.10g} on entering {on}"
+
+    def _aged(self, months: int) -> "LumpSum":
+        return self
 
 
 def rewards_of(product: Product, space: StateSpace, discount: Discount) -> tuple[Reward, ...]:
