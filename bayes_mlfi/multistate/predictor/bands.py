@@ -44,6 +44,11 @@ def band_names(spec: Spec) -> dict[int, str]:
     return dict(enumerate(known)) | {~band: name for band, name in enumerate(unknown)}
 
 
+def unknown_columns(spec: Spec) -> list[str]:
+    """Those that a state has only if the data hold stays in it whose start was not seen."""
+    return [f"{TERM} {name}" for band, name in band_names(spec).items() if band < 0]
+
+
 def named(spec: Spec, cells: pd.DataFrame) -> pd.DataFrame:
     """Cells with a ``duration`` in words in place of their ``band``."""
     if not (names := band_names(spec)):

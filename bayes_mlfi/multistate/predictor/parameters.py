@@ -18,6 +18,7 @@ from bayes_mlfi.errors import InputError, listing, nearest
 from bayes_mlfi.multistate.data.dataset import Dataset
 from bayes_mlfi.multistate.factor import Factor
 from bayes_mlfi.multistate.latent.parameters import LatentParameters
+from bayes_mlfi.multistate.predictor.bands import unknown_columns
 from bayes_mlfi.multistate.predictor.design_matrix import DesignMatrix, distinct_rows
 from bayes_mlfi.multistate.predictor.formulas import spelled
 from bayes_mlfi.multistate.predictor.log_rates import effects_of, levels_of, log_rates, period_index
@@ -94,15 +95,17 @@ class Predictor:
         if not self.spec.shared:
             return np.where(self.free, self.free.cumsum().reshape(place.shape) - 1, -1)
         terms = np.array(["intercept", "trend", *map(spelled, self.design.terms.values())])
+        optional = np.isin(["intercept", "trend", *self.design.columns], unknown_columns(self.spec))
         for term, names in self.spec.shared_groups:
-            rows = sorted(map(self.spec.transition_index, names))
-            columns = np.flatnonzero(terms == term)
-            if (self.free[rows][:, columns] != self.free[rows[0], columns]).any():
-                raise InputError(
-                    f"{listing(names)} cannot share {term}, since their formulas give it different "
-                    "columns. Give them the same lower-order terms."
-                )
-            place[np.ix_(rows, columns)] = place[rows[0], columns]
+            group = np.array([*map(self.spec.transition_index, names)])
+            for column in np.flatnonzero(terms == term):
+                rows = group[self.free[group, column]]
+                if 0 < len(rows) < len(group) and not optional[column]:
+                    raise InputError(
+                        f"{listing(names)} cannot share {term}, since their formulas give it "
+                        "different columns. Give them the same lower-order terms."
+                    )
+                place[rows, column] = place[rows, column].min(initial=place.size)
         return np.where(self.free, np.searchsorted(np.unique(place[self.free]), place), -1)
 
     @cached_property
