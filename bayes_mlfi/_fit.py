@@ -183,7 +183,9 @@ class Fit:
         table = table.groupby([*ends, *by] or (lambda _: 0), observed=True)[sums].sum()
         if prevalence:
             table /= table.groupby(by).transform("sum") if by else table.sum()
-        return table.reset_index(drop=not (ends or by))
+        table = table.reset_index(drop=not (ends or by))
+        table.attrs["notes"] = self._posterior.caveats
+        return table
 
     def log_likelihood(self, *data: Any) -> xr.DataArray:
         """Each unit's log-likelihood under each draw. It is large, so a fit does not keep it.

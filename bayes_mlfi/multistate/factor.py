@@ -27,7 +27,6 @@ DIMENSIONS = {
     **{path: "period" for _, path in FACTOR_TERMS},
 }
 _INNER = [(f"scaled_{one}", path.replace("factor", "steps")) for one, path in FACTOR_TERMS]
-PYMC_NAMES = sum(_INNER, ())  # those of `Factor.in_pymc` that a fit does not report
 
 
 @dataclass(frozen=True)
@@ -74,6 +73,12 @@ class Factor:
         if self.scale_sd is not None:
             return log_normal(draws[SCALE][:, None], 0.0, np.array(self.scale_sd)) + np.log(2)
         return log_normal(stacked(draws)[0].swapaxes(1, 2), 0.0, self.loading_sd).sum(axis=1)
+
+    @property
+    def inner_names(self) -> list[str]:
+        """The variables of `in_pymc` that a fit does not report."""
+        scaled, steps = zip(*_INNER[: self.count], strict=True)
+        return [*steps] if self.scale_sd is None else [*scaled, *steps]
 
     def in_pymc(self) -> dict[str, Any]:
         """Inside a model: its terms, as one would write them by hand."""

@@ -18,7 +18,7 @@ from bayes_mlfi.multistate.likelihoods.panel.pairs import expected_pairs
 from bayes_mlfi.multistate.memory.check import check_memory
 from bayes_mlfi.multistate.posterior import MultiStatePosterior
 from bayes_mlfi.multistate.predictor.log_rates import DIMENSIONS, labelled
-from bayes_mlfi.multistate.predictor.parameters import Predictor
+from bayes_mlfi.multistate.predictor.parameters import EFFECTS, TREND, Predictor
 from bayes_mlfi.multistate.sample_design import from_people
 from bayes_mlfi.multistate.spec import Spec
 from bayes_mlfi.multistate.totals import totals_of
@@ -29,8 +29,6 @@ from bayes_mlfi.posterior.record import Record
 from bayes_mlfi.posterior.verdict import Finding, Verdict
 from bayes_mlfi.progress import stage
 from bayes_mlfi.sampling.settings import Sampling
-
-_PYMC_NAMES = ("centred_intercept", "scaled_effect", "free_scaled_effect", "free_trend", "latent")
 
 
 def fit(spec: Spec, dataset: Dataset, sampling: Sampling) -> MultiStatePosterior:
@@ -56,11 +54,13 @@ def from_idata(spec: Spec, dataset: Dataset, idata: Any) -> MultiStatePosterior:
     """Check PyMC's draws as if they were ours."""
     predictor = Predictor.of(spec, dataset)
     example = one_chain(predictor.draw_prior(1, np.random.default_rng(0)))
-    cells = dataset.cells if spec.person_effect else dataset.every_cell(spec)
-    seen = {"events": cells["events"], "exposure": cells["exposure"]}
-    inner_names = (*_PYMC_NAMES, *factor.PYMC_NAMES)
+    seen = (
+        dict(dataset.every_cell(spec)[["events", "exposure"]])
+        if dataset.fits_in_cells(spec)
+        else {"data_hash": dataset.digest_bytes}
+    )
     theirs = ExternalDraws.of(
-        idata, labelled(predictor.design, example), inner_names, DIMENSIONS, seen
+        idata, labelled(predictor.design, example), _inner_names(predictor), DIMENSIONS, seen
     )
     inner = predictor.inner(flattened(theirs.values))
     if not np.allclose(predictor.coefficients(predictor.parameters(inner)), inner):
@@ -71,6 +71,16 @@ def from_idata(spec: Spec, dataset: Dataset, idata: Any) -> MultiStatePosterior:
     return _checked(
         predictor, dataset, values, theirs.groups, Record(caveats=tuple(theirs.caveats))
     )
+
+
+def _inner_names(predictor: Predictor) -> list[str]:
+    """The variables of `to_pymc` that a fit does not report. Any other is the user's own."""
+    names = ["centred_intercept", *["scaled_effect"] * bool(predictor.design.used.any())]
+    shared = predictor.free & ~predictor.alone
+    names += ["free_trend"] * bool(shared[:, TREND].any())
+    names += ["free_scaled_effect"] * bool(shared[:, EFFECTS].any())
+    names += ["latent"] * bool(predictor.latent.size)
+    return names + (predictor.factor.inner_names if predictor.factor else [])
 
 
 def _sample(

@@ -8,8 +8,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from bayes_mlfi.multistate.data.dataset import Dataset
-from bayes_mlfi.multistate.likelihoods.by_stay.exact import StayLikelihood
-from bayes_mlfi.multistate.likelihoods.panel.exact import PanelLikelihood
+from bayes_mlfi.multistate.likelihoods.choice import likelihood_of_people
 from bayes_mlfi.multistate.likelihoods.panel.op import PanelLogLikelihood
 from bayes_mlfi.multistate.predictor.log_rates import DIMENSIONS, levels_of
 from bayes_mlfi.multistate.predictor.parameters import EFFECTS, INTERCEPT, TREND, Predictor
@@ -23,12 +22,11 @@ def pymc_model(spec: Spec, dataset: Dataset) -> pm.Model:
     coords = {"transition": spec.transitions, "coefficient": predictor.design.labels}
     with pm.Model(coords=coords | {"period": range(1, len(predictor.shares) + 1)}) as model:
         effects, levels = _terms(predictor)
-        if dataset.likelihood == "panel" and dataset.visits is not None:
-            exact = PanelLogLikelihood(PanelLikelihood.of(predictor, dataset.visits))
-            pm.Potential("panel", exact(effects, levels, _latent(predictor))[0])
-        elif spec.person_effect and dataset.stays is not None:
-            exact = PanelLogLikelihood(StayLikelihood.of(predictor, dataset.stays))
-            pm.Potential("histories", exact(effects, levels, _latent(predictor))[0])
+        if not dataset.fits_in_cells(spec):
+            exact = PanelLogLikelihood(likelihood_of_people(predictor, dataset)[0])
+            name = "panel" if dataset.likelihood == "panel" else "histories"
+            pm.Potential(name, exact(effects, levels, _latent(predictor))[0])
+            pm.Data("data_hash", dataset.digest_bytes)  # so that `from_idata` knows the data again
         else:
             _observe(predictor, dataset.every_cell(spec), effects, levels)
     return model

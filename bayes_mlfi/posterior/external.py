@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bayes_mlfi.errors import InputError, listing, naming
+from bayes_mlfi.errors import InputError, listing, naming, warn
 
 SAMPLED_ELSEWHERE = (
     "These draws were sampled outside bayes-mlfi. Checks of the priors use the model's own, and "
@@ -49,15 +49,9 @@ class ExternalDraws:
         if richer := [repr(name) for name in others if name in draws and name not in wanted]:
             raise InputError(
                 f"The draws have {listing(richer)}, which this variant lacks, and would project "
-                "without. Use the model whose to_pymc() was sampled."
+                "without. Use the model whose to_pymc() was sampled, or rename a variable of your own."
             )
-        for group in (
-            groups.get(name, xr.Dataset()) for name in ("observed_data", "constant_data")
-        ):
-            if any(not np.array_equal(group[name], seen[name]) for name in seen if name in group):
-                raise InputError(
-                    "These are not the data that were sampled. Give those of to_pymc()."
-                )
+        _check_data(groups, seen)
         return cls(
             {str(name): _like(draws[name], example) for name, example in wanted.items()},
             groups.get("sample_stats", xr.Dataset()),
@@ -77,6 +71,18 @@ class ExternalDraws:
             "carried into projections, prices or the verdict, which use the model's own terms."
         )
         return [SAMPLED_ELSEWHERE, *[added] * bool(self.extra)]
+
+
+def _check_data(groups: Mapping[str, xr.Dataset], seen: Mapping[str, Any]) -> None:
+    kept = (groups.get(name, xr.Dataset()) for name in ("observed_data", "constant_data"))
+    same = [np.array_equal(one[name], seen[name]) for one in kept for name in seen if name in one]
+    if not all(same):
+        raise InputError("These are not the data that were sampled. Give those of to_pymc().")
+    if not same:
+        warn(
+            "The draws do not record this model's data, so nothing confirms that these are the data "
+            "that were sampled. Keep pm.sample's observed_data and constant_data groups."
+        )
 
 
 def _like(values: xr.DataArray, example: xr.DataArray) -> np.ndarray:

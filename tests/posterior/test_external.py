@@ -39,7 +39,8 @@ def test_an_addition_is_kept_and_named_in_every_result(small_fit, small_counts, 
     fit = mlfi.load(tmp_path / "fit.nc")
     assert list(fit.idata["extra"].data_vars) == ["tilt"]
     assert "tilt" not in set(fit.summary()["term"])
-    assert any("not carried into projections" in note for note in premium(fit).notes)
+    for notes in premium(fit).notes, fit.goodness_of_fit().attrs["notes"]:
+        assert any("not carried into projections" in note for note in notes)
     with pytest.raises(mlfi.InputError, match="neither refitted nor given a Bayes factor"):
         mlfi.compare({"ours": small_fit, "theirs": fit}, bayes_factor=True)
 
@@ -62,6 +63,29 @@ def test_draws_that_do_not_suit_are_refused(small_fit, small_counts):
     ]:
         with pytest.raises(mlfi.InputError, match=message):
             model.from_idata(idata, small_counts)
+
+
+def test_a_panels_draws_are_refused_with_other_people(panel_fit, panel_data):
+    model = panel_fit.model
+    kept = xr.Dataset({"data_hash": ("byte", model.to_pymc(panel_data)["data_hash"].get_value())})
+    idata = as_pymc_gives(panel_fit, constant_data=kept)
+    assert model.from_idata(idata, panel_data.iloc[::-1]).diagnose().converged
+    with pytest.raises(mlfi.InputError, match="not the data that were sampled"):
+        model.from_idata(idata, panel_data.query("id > 10"))
+
+
+def test_draws_with_no_record_of_their_data_get_a_warning(small_fit, small_counts):
+    with pytest.warns(mlfi.ModelWarning, match="nothing confirms"):
+        small_fit.model.from_idata(as_pymc_gives(small_fit), small_counts)
+
+
+def test_an_addition_may_have_a_name_that_only_other_models_use(small_fit, small_counts):
+    draws = small_fit.idata["posterior"].to_dataset()
+    names = [*small_fit.model.to_pymc(small_counts).free_RVs, "latent", "steps_2", "free_trend"]
+    more = {str(name): draws["trend"] for name in names if str(name) not in draws}
+    idata = as_pymc_gives(small_fit, posterior=draws.assign(more))
+    fit = small_fit.model.from_idata(idata, small_counts)
+    assert set(fit.idata["extra"].data_vars) == {"latent", "steps_2", "free_trend"}
 
 
 def test_hidden_care_takes_draws_too():

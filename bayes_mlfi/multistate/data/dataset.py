@@ -61,9 +61,18 @@ class Dataset:
             return False
         return spec.person_effect or bool(continuous_covariates(spec, self.stays.profiles))
 
+    def fits_in_cells(self, spec: Spec) -> bool:
+        """Whether `every_cell` holds all that the likelihood needs."""
+        return self.likelihood != "panel" and not spec.person_effect
+
     def every_cell(self, spec: Spec) -> pd.DataFrame:
         """The exact cells. With continuous covariates there are some for each person-year."""
         return count(self.stays, spec) if self.stays and self.by_stay(spec) else self.cells
+
+    @property
+    def digest_bytes(self) -> np.ndarray:
+        """The `digest` as numbers, which PyMC can keep with its draws."""
+        return np.array(list(bytes.fromhex(self.digest)))
 
     @property
     def unit(self) -> str:

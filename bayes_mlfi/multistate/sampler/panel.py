@@ -9,8 +9,7 @@ from scipy.linalg import block_diag
 from scipy.optimize import minimize
 
 from bayes_mlfi.multistate.data.dataset import Dataset
-from bayes_mlfi.multistate.likelihoods.by_stay.exact import StayLikelihood
-from bayes_mlfi.multistate.likelihoods.panel.exact import PanelLikelihood
+from bayes_mlfi.multistate.likelihoods.choice import likelihood_of_people
 from bayes_mlfi.multistate.likelihoods.protocol import ExactLikelihood
 from bayes_mlfi.multistate.predictor.parameters import Predictor
 from bayes_mlfi.multistate.sampler import shortcut
@@ -44,19 +43,9 @@ def fit_histories(
 @stage("Finding the mode")
 def at_mode(predictor: Predictor, dataset: Dataset) -> tuple[Space, ExactLikelihood]:
     """The sampler's space, centred on the mode without the factor; and the likelihood."""
-    exact, episodes = _likelihood_of(predictor, dataset)
+    exact, episodes = likelihood_of_people(predictor, dataset)
     rough, _ = approximate(predictor, dataset.cells, predictor.places(dataset.cells))
     return _refined(rough, exact, episodes), exact
-
-
-def _likelihood_of(predictor: Predictor, dataset: Dataset) -> tuple[ExactLikelihood, int]:
-    """And how many independent parts it has."""
-    if dataset.likelihood == "panel" and dataset.visits is not None:
-        panel = PanelLikelihood.of(predictor, dataset.visits)
-        return panel, len(panel.intervals.begin)
-    assert dataset.stays is not None
-    stays = StayLikelihood.of(predictor, dataset.stays)
-    return stays, len(stays.person)
 
 
 def _refined(rough: Coordinates, exact: ExactLikelihood, episodes: int) -> Space:
