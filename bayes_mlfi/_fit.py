@@ -42,6 +42,27 @@ class Fit:
     1000
     >>> fit.simulate(50, waves=3)["id"].nunique()
     50
+
+    With a fit of your own, here to a synthetic study with weights:
+
+    >>> study = fit.simulate(1000, exact=True).eval("weight = 1 + female")
+    >>> model = fit.model.replace(likelihood="exact")
+    >>> own = model.fit(study, draws=200, tune=200, chains=2, progress=False)
+    >>> own.summary()["term"].unique().tolist()
+    ['intercept', 'age', 'female']
+    >>> own.hazard_ratios().columns.tolist()
+    ['effect', 'transition', 'ratio', 'lower', 'upper']
+    >>> own.design_effects().columns.tolist()[-3:]
+    ['sd', 'unadjusted_sd', 'design_effect']
+    >>> own.goodness_of_fit(by="female").columns.tolist()
+    ['from', 'to', 'female', 'exposure', 'observed', 'expected']
+    >>> own.prevalence(study, times=[2, 10])["time"].unique().tolist()
+    [2.0, 10.0]
+    >>> own.log_likelihood(study).dims
+    ('chain', 'draw', 'person')
+    >>> verdict = own.diagnose()
+    >>> own.save("fit.nc")
+    >>> own.report("report.html", study)
     """
 
     def __init__(self, posterior: Posterior) -> None:
@@ -265,6 +286,14 @@ class Fit:
         -------
         Projection
             Ask it for expectancies, occupancy, prices or reserves.
+
+        Examples
+        --------
+        >>> import bayes_mlfi as mlfi
+        >>> fit = mlfi.published("sherris-wei-5", variant="static")
+        >>> lives = fit.project(age=[65, 75], state="H", female=[0, 1])
+        >>> lives.survival().draws.dims
+        ('start_age', 'female', 'month', 'draw')
         """
         averaging: dict[str, Any] = given_only(over=over, by=by)
         for name in set(averaging) & set(self._posterior.spec.covariates):  # which came first

@@ -93,6 +93,8 @@ class Model:
     ... )
     >>> model.replace(variant="frailty").variant
     'frailty'
+    >>> "Well -> Ill" in model.to_toml()
+    True
     """
 
     def __init__(self, **keys: Any) -> None:
@@ -155,6 +157,14 @@ class Model:
         -------
         DataSummary
             Its ``facts``, a ``table`` of events and exposure, and ``notes`` on what was set aside.
+
+        Examples
+        --------
+        >>> import bayes_mlfi as mlfi
+        >>> study = mlfi.published("sherris-wei-3", variant="static").simulate(400, exact=True)
+        >>> model = mlfi.model("sherris-wei-3", variant="static", likelihood="exact")
+        >>> model.check(study).facts["People"]
+        '400'
         """
         return read_data(self._spec, data, prevalence=prevalence, scheduler=scheduler).summary
 
@@ -232,6 +242,14 @@ class Model:
         -------
         pymc.Model
             Add to it, sample it, and give the draws to `from_idata`, as in docs/extending.md.
+
+        Examples
+        --------
+        >>> import bayes_mlfi as mlfi
+        >>> study = mlfi.published("sherris-wei-3", variant="static").simulate(400, exact=True)
+        >>> model = mlfi.model("sherris-wei-3", variant="static", likelihood="exact")
+        >>> model.to_pymc(study).free_RVs
+        [centred_intercept, scaled_effect]
         """
         dataset = read_data(self._spec, data, prevalence=prevalence)
         return family_of(self._spec).to_pymc(self._spec, dataset)
@@ -253,6 +271,18 @@ class Model:
         -------
         Fit
             To diagnose, project, price and save. docs/extending.md has an example.
+
+        Examples
+        --------
+        >>> import pymc as pm
+        >>> import bayes_mlfi as mlfi
+        >>> study = mlfi.published("sherris-wei-3", variant="static").simulate(400, exact=True)
+        >>> model = mlfi.model("sherris-wei-3", variant="static", likelihood="exact")
+        >>> with model.to_pymc(study) as extended:
+        ...     _ = pm.Deterministic("largest", extended["effect"].max())
+        ...     idata = pm.sample(200, tune=200, cores=1, nuts_sampler="pymc", progressbar=False)
+        >>> list(model.from_idata(idata, study).idata["extra"].data_vars)
+        ['largest']
         """
         dataset = read_data(self._spec, data, prevalence=prevalence)
         posterior = family_of(self._spec).from_idata(self._spec, dataset, idata)

@@ -10,6 +10,7 @@ import bayes_mlfi as mlfi
 from bayes_mlfi.hidden.spec import HiddenCareSpec
 from bayes_mlfi.multistate.spec import Spec
 from bayes_mlfi.posterior.verdict import Verdict
+from bayes_mlfi.projection.health_table import HealthTable
 from bayes_mlfi.tables.data_summary import DataSummary
 
 SITE = (Path(__file__).parents[1] / "mkdocs.yml").read_text(encoding="utf-8")
@@ -20,12 +21,13 @@ RETURNED = {
     "Cohorts",
     "DataSummary",
     "Fit",
+    "HealthTable",
     "Portfolio",
     "Projection",
     "Result",
     "Verdict",
 }
-PUBLIC = {"DataSummary": DataSummary, "Verdict": Verdict} | {
+PUBLIC = {"DataSummary": DataSummary, "HealthTable": HealthTable, "Verdict": Verdict} | {
     f"{module.__name__.partition('.')[2]}.{name}".lstrip("."): getattr(module, name)
     for module in (mlfi, mlfi.plots, mlfi.hidden, mlfi.hidden.plots)
     for name in module.__all__
@@ -74,3 +76,10 @@ def test_a_docstring_says_what_comes_back(name):
 @pytest.mark.parametrize("name", PUBLIC)
 def test_a_function_or_class_has_an_example(name):
     assert ">>> " in section(PUBLIC[name], "Examples")
+
+
+@pytest.mark.parametrize("name", sorted(CALLABLES.keys() - PUBLIC.keys()))
+def test_a_method_is_called_in_its_own_example_or_in_that_of_its_class(name):
+    owner, _, method = name.rpartition(".")
+    examples = section(CALLABLES[name], "Examples") + section(PUBLIC[owner], "Examples")
+    assert f".{method}(" in examples

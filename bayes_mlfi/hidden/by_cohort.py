@@ -44,6 +44,33 @@ class Cohorts:
     0.0
     >>> cohorts.portfolio(1950, lives=[100]).columns.tolist()
     ['cohort', 'quantity', 'lives', 'mean', 'lower', 'upper']
+    >>> cohorts.expectancy([1920, 1950]).draws.dims
+    ('cohort', 'quantity', 'draw')
+    >>> cohorts.entry(1920, 85, "dead").draws.dims
+    ('entry_age', 'draw')
+    >>> cohorts.factor(until=2030).draws.dims
+    ('year', 'draw')
+    >>> cohorts.death_rates(until=2012).draws.dims
+    ('year', 'age', 'draw')
+    >>> cohorts.forecast(until=2012).columns.tolist()
+    ['year', 'age', 'median', 'lower', 'upper']
+
+    With a fit of your own, here to synthetic deaths:
+
+    >>> import pandas as pd
+    >>> paper = mlfi.published("gourieroux-lu", "markov")
+    >>> model = paper.model.replace(population={"cohorts": [1900, 1910], "last_year": 1980})
+    >>> fit = model.fit(paper.simulate(100_000), draws=50, tune=50, chains=2, progress=False)
+    >>> own = mlfi.hidden.cohorts(fit)
+    >>> own.mortality(1900)["age"].tolist()[:3]
+    [50, 51, 52]
+    >>> own.movement(1900).columns.tolist()[-2:]
+    ['moved', 'width']
+    >>> own.sensitivity(1900).columns.tolist()[-3:]
+    ['change', 'shift', 'ess']
+    >>> counts = pd.DataFrame({"year": [1980], "age": "75-79", "cases": 120, "people": 1000})
+    >>> own.survey(counts)["observed"].tolist()
+    [0.12]
     """
 
     def __init__(

@@ -62,6 +62,29 @@ class Projection(Demography):
     0.05
     >>> life.rate_card("card.xlsx", cover, assumptions=basis)["product"].tolist()
     ['ltc']
+    >>> life.cash_flows(cover, yearly=True).draws.dims
+    ('year', 'product', 'draw')
+    >>> len(life.simulate(100, cover))
+    100
+    >>> round(float(life.survival().sel(month=120).mean()), 2)
+    0.8
+    >>> round(float(life.prevalence().sel(month=240, state="disabled").mean()), 2)
+    0.17
+    >>> round(float(life.life_table().sel(month=0, quantity="alive").mean()))
+    100000
+    >>> life.rates().draws.dims
+    ('month', 'transition', 'draw')
+    >>> life.probabilities(months=12).draws.dims
+    ('month', 'from', 'to', 'draw')
+    >>> round(float(life.sojourn().sel(state="D").mean()), 1)
+    3.5
+    >>> round(float(life.next_state().sel(transition="D -> Dead").mean()), 2)
+    0.19
+    >>> both = mlfi.published("sherris-wei-5", variant="static").project(age=65, female=[0, 1])
+    >>> both.decomposition().draws.dims
+    ('quantity', 'part', 'draw')
+    >>> len(both.health_table().summary())
+    2
     """
 
     def price(
@@ -84,6 +107,14 @@ class Projection(Demography):
         -------
         Result
             By ``product``: each part, and then their sum if there are several.
+
+        Examples
+        --------
+        >>> import bayes_mlfi as mlfi
+        >>> life = mlfi.published("sherris-wei-5", variant="static").project(age=65, female=0)
+        >>> prices = life.price(mlfi.LongTermCare(3000, waiting=3) + mlfi.Annuity(1000))
+        >>> prices.summary()["product"].tolist()
+        ['ltc', 'annuity', 'life_care_annuity']
         """
         life, contract = self._terms(product, interest, None, None, assumptions)
         return life._single(contract.single)

@@ -72,6 +72,11 @@ class HealthTable:
     >>> table = fit.project(age=[65, 75], state="stable", female=[0, 1]).health_table()
     >>> table.to_markdown().splitlines()[0]
     '| age | female | Total years | Healthy years | Unhealthy years | Healthy share, % |'
+    >>> table.summary().shape
+    (4, 14)
+    >>> table.rounded()["Total years"].tolist()
+    ['16.0', '18.7', '9.7', '11.6']
+    >>> csv, latex = table.to_csv(), table.to_latex()
     """
 
     result: Result

@@ -76,6 +76,14 @@ class Projector:
             years over the life expectancy; ``ever_in:X``, the chance of being in X at some
             month-end; and ``age_at_first:X``, the mean age at the first. Where a state's stays are
             short, all of these are in continuous time, and a warning says so.
+
+        Examples
+        --------
+        >>> import bayes_mlfi as mlfi
+        >>> life = mlfi.published("sherris-wei-5", variant="static").project(age=65, female=0)
+        >>> years = life.expectancy().sel(quantity="years_in:disabled")
+        >>> round(float(years.mean()), 2)
+        1.47
         """
         each, quantities = self.profiles.each, self._quantities
         return self._result(

@@ -38,6 +38,10 @@ class Result:
     >>> years = life.expectancy().sel(quantity="life_expectancy")
     >>> round(float((years.sel(female=1) - years.sel(female=0)).mean()), 2)
     2.69
+    >>> years.summary().columns.tolist()
+    ['female', 'mean', 'sd', 'lower', 'upper']
+    >>> years.variance().columns.tolist()
+    ['female', 'parameter', 'future_factor', 'individual', 'total']
     """
 
     draws: xr.DataArray
