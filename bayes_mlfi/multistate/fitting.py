@@ -54,11 +54,9 @@ def from_idata(spec: Spec, dataset: Dataset, idata: Any) -> MultiStatePosterior:
     """Check PyMC's draws as if they were ours."""
     predictor = Predictor.of(spec, dataset)
     example = one_chain(predictor.draw_prior(1, np.random.default_rng(0)))
-    seen = (
-        dict(dataset.every_cell(spec)[["events", "exposure"]])
-        if dataset.fits_in_cells(spec)
-        else {"data_hash": dataset.digest_bytes}
-    )
+    seen = {"fingerprint": predictor.fingerprint(dataset)}
+    if dataset.fits_in_cells(spec):
+        seen |= dict(dataset.every_cell(spec)[["events", "exposure"]])
     theirs = ExternalDraws.of(
         idata, labelled(predictor.design, example), _inner_names(predictor), DIMENSIONS, seen
     )
@@ -89,7 +87,7 @@ def _sample(
     """The reported terms as (chain, draw, ...), the sampler's statistics, and how it fared."""
     from bayes_mlfi.multistate.sampler import counts, model
 
-    if dataset.likelihood == "panel" or dataset.by_stay(predictor.spec):
+    if dataset.by_stay(predictor.spec) or not dataset.fits_in_cells(predictor.spec):
         from bayes_mlfi.multistate.sampler import panel
 
         run, shortcut = panel.fit_histories(predictor, dataset, sampling)

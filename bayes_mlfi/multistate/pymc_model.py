@@ -21,12 +21,12 @@ def pymc_model(spec: Spec, dataset: Dataset) -> pm.Model:
     predictor = Predictor.of(spec, dataset)
     coords = {"transition": spec.transitions, "coefficient": predictor.design.labels}
     with pm.Model(coords=coords | {"period": range(1, len(predictor.shares) + 1)}) as model:
+        pm.Data("fingerprint", predictor.fingerprint(dataset))
         effects, levels = _terms(predictor)
         if not dataset.fits_in_cells(spec):
             exact = PanelLogLikelihood(likelihood_of_people(predictor, dataset)[0])
             name = "panel" if dataset.likelihood == "panel" else "histories"
             pm.Potential(name, exact(effects, levels, _latent(predictor))[0])
-            pm.Data("data_hash", dataset.digest_bytes)  # so that `from_idata` knows the data again
         else:
             _observe(predictor, dataset.every_cell(spec), effects, levels)
     return model

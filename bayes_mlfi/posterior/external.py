@@ -75,12 +75,15 @@ class ExternalDraws:
 
 def _check_data(groups: Mapping[str, xr.Dataset], seen: Mapping[str, Any]) -> None:
     kept = (groups.get(name, xr.Dataset()) for name in ("observed_data", "constant_data"))
-    same = [np.array_equal(one[name], seen[name]) for one in kept for name in seen if name in one]
-    if not all(same):
-        raise InputError("These are not the data that were sampled. Give those of to_pymc().")
-    if not same:
+    pairs = [(one[name], seen[name]) for one in kept for name in seen if name in one]
+    if any(a.shape != b.shape or not np.allclose(a, b, rtol=1e-10, atol=1e-10) for a, b in pairs):
+        raise InputError(
+            "These are not the data that were sampled, or this model reads them otherwise. Use the "
+            "model and the data that to_pymc() was called with."
+        )
+    if not pairs:
         warn(
-            "The draws do not record this model's data, so nothing confirms that these are the data "
+            "The draws do not record their data, so nothing confirms that these are the data "
             "that were sampled. Keep pm.sample's observed_data and constant_data groups."
         )
 

@@ -20,7 +20,7 @@ def distinct(table: pd.DataFrame) -> tuple[np.ndarray, pd.DataFrame]:
 
 
 def ranked(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The same for whole numbers from zero up. Give a copy: the positions may be written over it.
+    """The same for whole numbers from zero up. The `keys` may be overwritten with the positions.
 
     Where the numbers are small, a table is quicker than a hash.
     """

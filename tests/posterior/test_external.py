@@ -4,10 +4,15 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytest
 import xarray as xr
 
 import bayes_mlfi as mlfi
+from bayes_mlfi._model import spec_of
+from bayes_mlfi.multistate.data.dataset import read_dataset
+from bayes_mlfi.multistate.fitting import _inner_names
+from bayes_mlfi.multistate.predictor.parameters import Predictor
 
 STORED = Path(__file__).parents[1] / "stored"
 
@@ -65,13 +70,27 @@ def test_draws_that_do_not_suit_are_refused(small_fit, small_counts):
             model.from_idata(idata, small_counts)
 
 
-def test_a_panels_draws_are_refused_with_other_people(panel_fit, panel_data):
-    model = panel_fit.model
-    kept = xr.Dataset({"data_hash": ("byte", model.to_pymc(panel_data)["data_hash"].get_value())})
-    idata = as_pymc_gives(panel_fit, constant_data=kept)
-    assert model.from_idata(idata, panel_data.iloc[::-1]).diagnose().converged
-    with pytest.raises(mlfi.InputError, match="not the data that were sampled"):
-        model.from_idata(idata, panel_data.query("id > 10"))
+def kept_by_pymc(model, data):
+    with model.to_pymc(data):
+        recorded = pm.to_inference_data(prior={"intercept": np.zeros((1, 4))})
+    return {"constant_data": recorded["constant_data"].to_dataset()}
+
+
+@pytest.mark.parametrize("likelihood", ["panel", "midpoint"])
+def test_draws_are_refused_with_other_weighted_visits(panel_fit, panel_data, likelihood):
+    model, data = panel_fit.model.replace(likelihood=likelihood), panel_data.eval("weight = id + 9")
+    idata = as_pymc_gives(panel_fit, **kept_by_pymc(model, data))
+    assert model.from_idata(idata, data.iloc[::-1]).model == model
+    last = data.groupby("id")["time"].transform("max") == data["time"]
+    other = model.replace(likelihood={"panel": "midpoint", "midpoint": "panel"}[likelihood])
+    for wrong_model, wrong_data in [
+        (model, data.query("id > 10")),
+        (model, data.assign(state=data["state"].mask(last & (data["state"] == "D"), "H"))),
+        (model, data.eval("age = age + 1")),
+        (other, data),
+    ]:
+        with pytest.raises(mlfi.InputError, match="not the data that were sampled"):
+            wrong_model.from_idata(idata, wrong_data)
 
 
 def test_draws_with_no_record_of_their_data_get_a_warning(small_fit, small_counts):
@@ -79,13 +98,24 @@ def test_draws_with_no_record_of_their_data_get_a_warning(small_fit, small_count
         small_fit.model.from_idata(as_pymc_gives(small_fit), small_counts)
 
 
-def test_an_addition_may_have_a_name_that_only_other_models_use(small_fit, small_counts):
-    draws = small_fit.idata["posterior"].to_dataset()
-    names = [*small_fit.model.to_pymc(small_counts).free_RVs, "latent", "steps_2", "free_trend"]
-    more = {str(name): draws["trend"] for name in names if str(name) not in draws}
-    idata = as_pymc_gives(small_fit, posterior=draws.assign(more))
-    fit = small_fit.model.from_idata(idata, small_counts)
-    assert set(fit.idata["extra"].data_vars) == {"latent", "steps_2", "free_trend"}
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {},
+        {"variant": "static", "formula": "1"},
+        {"factors": 2, "priors": {"loading": {"sd": 0.1}}},
+        {"shared": {"trend": [["H -> D", "D -> H"]]}},
+        {"shared": {"female": [["H -> D", "D -> H"]]}},
+        {"person_effect": True},
+    ],
+)
+def test_only_a_models_own_variables_are_kept_from_the_users(panel_data, changes):
+    model = mlfi.model("sherris-wei-3", likelihood="panel", **changes)
+    theirs, spec = model.to_pymc(panel_data), spec_of(model)
+    predictor = Predictor.of(spec, read_dataset(spec, [panel_data]))
+    reported = predictor.draw_prior(1, np.random.default_rng(0))
+    names = {variable.name for variable in theirs.free_RVs + theirs.deterministics}
+    assert set(_inner_names(predictor)) == names - set(reported)
 
 
 def test_hidden_care_takes_draws_too():

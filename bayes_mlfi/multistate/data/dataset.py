@@ -70,11 +70,6 @@ class Dataset:
         return count(self.stays, spec) if self.stays and self.by_stay(spec) else self.cells
 
     @property
-    def digest_bytes(self) -> np.ndarray:
-        """The `digest` as numbers, which PyMC can keep with its draws."""
-        return np.array(list(bytes.fromhex(self.digest)))
-
-    @property
     def unit(self) -> str:
         """What gets one score."""
         return "cell" if self.stays is None else "person"

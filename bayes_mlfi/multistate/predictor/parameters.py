@@ -5,6 +5,7 @@ its effects on standardised columns. Each is one of the free *parameters*, or el
 shows in a fit, which is on the papers' scale.
 """
 
+import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -216,6 +217,15 @@ class Predictor:
         if "dispersion" in draws:
             density += log_normal(np.log(draws["dispersion"]), *self.log_dispersion_prior())
         return density + log_normal(self.latent.inner(draws), *self.latent.prior())
+
+    def fingerprint(self, data: Dataset) -> np.ndarray:
+        """Numbers that PyMC can keep with its draws, to show which data they are of.
+
+        They are a hash of the outcomes and the likelihood, and then the columns' means.
+        """
+        return np.r_[
+            list(hashlib.sha256(f"{data.digest} {data.likelihood}".encode()).digest()), self.centre
+        ]
 
     def to_record(self) -> dict[str, list]:
         """As plain data, so that a saved fit still knows its priors."""
