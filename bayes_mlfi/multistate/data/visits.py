@@ -120,7 +120,7 @@ def _in_order(
     tied = tied[person[order[tied]] == person[order[tied + 1]]]
     if not tied.size:
         return order
-    places = np.flatnonzero(np.bincount(np.r_[tied, tied + 1]))  # union1d is far slower
+    places = np.flatnonzero(sheet.flags(np.r_[tied, tied + 1]))  # union1d is far slower
     rows, state = order[places], first_state(states)
     # A state that can reach more states comes first. Only recovery leaves a tie after that.
     rank = -spec.reach.sum(axis=1)[state[rows]]
