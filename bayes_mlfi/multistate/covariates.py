@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_mlfi.multistate.predictor.bands import first_band
 from bayes_mlfi.multistate.predictor.design_matrix import DesignMatrix
 
 
@@ -30,7 +31,7 @@ def clocks_of(design: DesignMatrix) -> dict[str, int]:
     period = int(seen["period"]["low"]) if "period" in seen else 1
     if "year" in seen and time is not None:
         period = int(time.period(seen["year"]["low"]))
-    return {"period": period, "band": 0}
+    return {"period": period} | first_band(design.spec)
 
 
 def columns_at(design: DesignMatrix, rows: pd.DataFrame, age: float | None = None) -> np.ndarray:

@@ -13,6 +13,7 @@ from bayes_mlfi.multistate.latent.states import ONWARD
 from bayes_mlfi.multistate.mixes import Mixes
 from bayes_mlfi.multistate.nodes import Nodes
 from bayes_mlfi.multistate.posterior import MultiStatePosterior
+from bayes_mlfi.multistate.predictor.bands import first_band
 from bayes_mlfi.multistate.spec import Spec
 from bayes_mlfi.projection.adjustments import Adjustments
 from bayes_mlfi.projection.chain import FASTEST, Chain, Profile, Setting
@@ -39,7 +40,9 @@ class MultiStateDynamics:
         )
         sizes = [len(one) for one in ages]
         rows = covariates.take(np.repeat(np.arange(len(profiles)), sizes))
-        rows = rows.assign(age=np.concatenate(ages), period=np.concatenate(periods), band=0)
+        rows = rows.assign(
+            age=np.concatenate(ages), period=np.concatenate(periods), **first_band(spec)
+        )
         self._matrix = np.split(
             design.matrix(extrapolation.held(design, rows)), np.cumsum(sizes)[:-1]
         )

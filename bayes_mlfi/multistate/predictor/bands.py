@@ -23,6 +23,11 @@ def ends_of(spec: Spec) -> tuple[float, ...]:
     return spec.duration.bands if spec.duration else ()
 
 
+def first_band(spec: Spec) -> dict[str, int]:
+    """The column that puts rows at the start of a stay. Without bands, ``band`` is the user's name."""
+    return {"band": 0} if ends_of(spec) else {}
+
+
 def banded_states(spec: Spec) -> np.ndarray:
     """(state,): whether the rates out of it have bands."""
     return spec.members(spec.duration.states if spec.duration and spec.duration.bands else ())

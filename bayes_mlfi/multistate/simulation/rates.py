@@ -9,6 +9,7 @@ import pandas as pd
 from bayes_mlfi.multistate.intensities import Intensities
 from bayes_mlfi.multistate.posterior import MultiStatePosterior
 from bayes_mlfi.multistate.predictor import formulas
+from bayes_mlfi.multistate.predictor.bands import first_band
 from bayes_mlfi.multistate.predictor.log_rates import effects_of
 from bayes_mlfi.multistate.spec import Spec
 from bayes_mlfi.projection.chain import Setting
@@ -46,7 +47,7 @@ class RateTables:
         if len(self._profiles) > self._room:
             alike = covariates.assign(**{name: covariates[name].iloc[0] for name in _apart(spec)})
             theirs, common = (
-                self._design.matrix(rows.assign(age=self.youngest, period=1, band=0))
+                self._design.matrix(rows.assign(age=self.youngest, period=1, **first_band(spec)))
                 for rows in (covariates, alike)
             )
             self.own = np.exp((theirs - common) @ effects)
@@ -74,7 +75,8 @@ class RateTables:
     def _table(self, profiles: pd.DataFrame, periods: int) -> np.ndarray:
         shape = (len(profiles), len(self._ages), periods)
         profile, age, period = np.indices(shape).reshape(3, -1)
-        cells = profiles.take(profile).assign(age=self._ages[age], period=period + 1, band=0)
+        clocks = {"age": self._ages[age], "period": period + 1} | first_band(self._design.spec)
+        cells = profiles.take(profile).assign(**clocks)
         rates = self._intensities.at(self._design.matrix(cells), period + 1, slice(None))
         return rates.reshape(*shape, -1)
 
