@@ -15,7 +15,7 @@ _HOMES = {
     "Model": "_model",
     "ModelWarning": "errors",
     "Portfolio": "pricing.portfolio",
-    "Projection": "pricing.valuation",
+    "Projection": "_projection",
     "Result": "projection.result",
     "Scenario": "projection.scenario",
     "Stress": "pricing.assumptions",
@@ -36,6 +36,7 @@ if TYPE_CHECKING:
     from bayes_mlfi._model import Model as Model
     from bayes_mlfi._model import model as model
     from bayes_mlfi._model import published as published
+    from bayes_mlfi._projection import Projection as Projection
     from bayes_mlfi.assessment.calibration import calibrate as calibrate
     from bayes_mlfi.assessment.comparison import compare as compare
     from bayes_mlfi.assessment.ranks import Calibration as Calibration
@@ -49,7 +50,6 @@ if TYPE_CHECKING:
     from bayes_mlfi.pricing.products import Annuity as Annuity
     from bayes_mlfi.pricing.products import LongTermCare as LongTermCare
     from bayes_mlfi.pricing.products import LumpSum as LumpSum
-    from bayes_mlfi.pricing.valuation import Projection as Projection
     from bayes_mlfi.projection.result import Result as Result
     from bayes_mlfi.projection.scenario import Scenario as Scenario
     from bayes_mlfi.reproduce.papers import reproduce_paper as reproduce_paper

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import pandas as pd
 import xarray as xr
 
+from bayes_mlfi._projection import Projection, project
 from bayes_mlfi.display import marked_up, plain
 from bayes_mlfi.errors import InputError, given_only, nearest, warn
 from bayes_mlfi.families import family_of, load_posterior, own_data
@@ -19,7 +20,6 @@ from bayes_mlfi.pricing.contract import Contract
 from bayes_mlfi.pricing.interest import Interest
 from bayes_mlfi.pricing.portfolio import Portfolio, value_portfolio
 from bayes_mlfi.pricing.products import Product
-from bayes_mlfi.pricing.valuation import Projection, project
 from bayes_mlfi.projection.averages import for_populations
 from bayes_mlfi.projection.profiles import given_and_setting, merged
 from bayes_mlfi.projection.scenario import Scenario

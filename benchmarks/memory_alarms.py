@@ -19,8 +19,8 @@ from scipy.stats import binomtest
 from threadpoolctl import threadpool_limits
 
 from bayes_mlfi.families import build_spec
+from bayes_mlfi.multistate.checks.memory.check import check_memory
 from bayes_mlfi.multistate.data.dataset import read_dataset
-from bayes_mlfi.multistate.memory.check import check_memory
 from bayes_mlfi.multistate.predictor.parameters import Predictor
 from bayes_mlfi.multistate.sampler.panel import at_mode
 from bayes_mlfi.posterior.verdict import Finding

@@ -50,8 +50,8 @@ def near_the_truth(added: int, name: str = "sherris-wei-3") -> dict[str, np.ndar
 
 def peak() -> float:
     """Floating-point operations a second."""
-    from bayes_mlfi.compiled import kernel
-    from bayes_mlfi.lanes import WIDTH, filled, largest
+    from bayes_mlfi.compiled.kernels import kernel
+    from bayes_mlfi.compiled.lanes import WIDTH, filled, largest
 
     @kernel
     def spin(x: float, turns: int) -> float:

@@ -1,6 +1,7 @@
 """The package's layers. docs/architecture.md explains them."""
 
 import ast
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -9,9 +10,9 @@ import bayes_mlfi
 
 ROOT = Path(bayes_mlfi.__file__).parent
 ORDER = [
-    *("errors", "limits", "outputs", "progress", "threads"),
-    *("compile_progress", "compiled", "lanes", "display"),
-    *("spec", "tables", "sampling", "posterior", "projection", "pricing", "charts", "family"),
+    *("errors", "limits", "outputs", "progress", "threads", "compiled", "display"),
+    *("spec", "tables", "populations", "sampling", "posterior", "projection", "pricing"),
+    *("_projection", "charts", "family"),
     *("multistate", "hidden", "families", "report", "_fit", "_model"),
     *("assessment", "plots", "reproduce", "demonstration", "cli", "__main__"),
 ]
@@ -68,12 +69,26 @@ def test_shared_code_never_asks_a_familys_name():
 
 def test_only_the_samplers_and_the_plain_models_import_pymc():
     users = {
-        module.removeprefix(f"{layer_of(module)}/").split("/")[0]
+        module
         for module, tree in MODULES.items()
-        if layer_of(module) != "sampling"
+        if layer_of(module) not in ("compiled", "sampling")
         and any(name[0] in ("pymc", "pytensor", "nutpie") for name in imports(tree))
     }
-    assert users <= {"sampler", "pymc_model.py", "likelihoods", "factor.py", "ops.py", "arg.py"}
+    assert users <= {
+        *("hidden/pymc_model.py", "hidden/model/arg.py", "hidden/model/ops.py"),
+        *("multistate/pymc_model.py", "multistate/factor/process.py"),
+        "multistate/likelihoods/panel/op.py",
+    }
+
+
+def test_no_two_classes_share_a_name():
+    names = Counter(
+        node.name
+        for tree in MODULES.values()
+        for node in tree.body
+        if isinstance(node, ast.ClassDef)
+    )
+    assert [name for name, count in names.items() if count > 1] == []
 
 
 @pytest.mark.parametrize("name", bayes_mlfi.__all__)

@@ -9,7 +9,9 @@ import pandas as pd
 import pyreadstat
 import pytest
 
-from bayes_mlfi import compile_progress, compiled, progress
+from bayes_mlfi import progress
+from bayes_mlfi.compiled import kernels as compiled
+from bayes_mlfi.compiled import progress as compile_progress
 from bayes_mlfi.tables import read_table, write_table
 
 

@@ -11,7 +11,7 @@ from bayes_mlfi.errors import InputError
 
 if TYPE_CHECKING:
     from bayes_mlfi._fit import Fit
-    from bayes_mlfi.hidden.by_cohort import Cohorts
+    from bayes_mlfi.hidden.results.by_cohort import Cohorts
 
 # Each table, and the options that apply to it.
 _TABLES = {

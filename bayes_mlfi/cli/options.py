@@ -10,7 +10,7 @@ from bayes_mlfi.errors import InputError, nearest
 
 if TYPE_CHECKING:
     from bayes_mlfi import Fit
-    from bayes_mlfi.pricing.valuation import Projection
+    from bayes_mlfi._projection import Projection
 
 type Commands = Any  # argparse's collection of subcommands, whose class is private
 type Run = Callable[[argparse.Namespace], int | None]

@@ -9,9 +9,9 @@ import pandas as pd
 if TYPE_CHECKING:
     from bayes_mlfi._fit import Fit
     from bayes_mlfi.hidden import plots
-    from bayes_mlfi.hidden.arg import ARG
-    from bayes_mlfi.hidden.by_cohort import Cohorts
+    from bayes_mlfi.hidden.model.arg import ARG
     from bayes_mlfi.hidden.posterior import HiddenCarePosterior
+    from bayes_mlfi.hidden.results.by_cohort import Cohorts
 
 __all__ = ["ARG", "Cohorts", "cohorts", "plots", "simulate_survey"]
 
@@ -39,7 +39,7 @@ def cohorts(fit: "Fit", *, draws: int | None = None, seed: int = 0) -> "Cohorts"
     >>> round(float(born.expectancy(1960).sel(quantity="life_expectancy").mean()), 1)
     32.3
     """
-    from bayes_mlfi.hidden.by_cohort import Cohorts
+    from bayes_mlfi.hidden.results.by_cohort import Cohorts
 
     return Cohorts(_posterior(fit), draws, seed)
 
@@ -71,7 +71,7 @@ def simulate_survey(
     >>> list(simulate_survey(mlfi.published("gourieroux-lu"), 500, [2008]))
     ['year', 'age', 'cases', 'people', 'synthetic']
     """
-    from bayes_mlfi.hidden.simulation import synthetic_survey
+    from bayes_mlfi.hidden.results.simulation import synthetic_survey
 
     return synthetic_survey(_posterior(fit), people, years, seed)
 
@@ -87,9 +87,9 @@ def _posterior(fit: "Fit") -> "HiddenCarePosterior":
 def __getattr__(name: str) -> Any:
     # PyMC and matplotlib are slow to import, so each waits until it is needed.
     if name == "ARG":
-        return import_module("bayes_mlfi.hidden.arg").ARG
+        return import_module("bayes_mlfi.hidden.model.arg").ARG
     if name == "Cohorts":
-        return import_module("bayes_mlfi.hidden.by_cohort").Cohorts
+        return import_module("bayes_mlfi.hidden.results.by_cohort").Cohorts
     if name == "plots":
         return import_module("bayes_mlfi.hidden.plots")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

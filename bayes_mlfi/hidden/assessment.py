@@ -10,9 +10,9 @@ from scipy.stats import norm
 
 from bayes_mlfi.errors import InputError
 from bayes_mlfi.family import Entry, Joint
-from bayes_mlfi.hidden import laplace, rates
-from bayes_mlfi.hidden.deaths import Deaths
+from bayes_mlfi.hidden.data.deaths import Deaths
 from bayes_mlfi.hidden.fitting import fit
+from bayes_mlfi.hidden.model import laplace, rates
 from bayes_mlfi.hidden.posterior import HiddenCarePosterior
 from bayes_mlfi.hidden.sampler.density import path_density
 from bayes_mlfi.hidden.spec import HiddenCareSpec

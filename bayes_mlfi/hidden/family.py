@@ -9,14 +9,14 @@ import pandas as pd
 import xarray as xr
 
 from bayes_mlfi.errors import InputError
-from bayes_mlfi.hidden import rates
-from bayes_mlfi.hidden.deaths import Deaths, read_deaths
-from bayes_mlfi.hidden.dynamics import HiddenCareDynamics
+from bayes_mlfi.hidden.data.deaths import Deaths, read_deaths
 from bayes_mlfi.hidden.fitting import fit as fit
 from bayes_mlfi.hidden.fitting import from_idata as from_idata
+from bayes_mlfi.hidden.model import rates
 from bayes_mlfi.hidden.posterior import HiddenCarePosterior
 from bayes_mlfi.hidden.published import published as published
-from bayes_mlfi.hidden.simulation import synthetic_deaths
+from bayes_mlfi.hidden.results.dynamics import HiddenCareDynamics
+from bayes_mlfi.hidden.results.simulation import synthetic_deaths
 from bayes_mlfi.hidden.spec import HiddenCareSpec, Survey
 from bayes_mlfi.posterior.draws import Draws, one_chain
 from bayes_mlfi.posterior.replicates import Replicates, draws_to_replicate, replicate_counts

@@ -9,10 +9,10 @@ import xarray as xr
 from scipy.special import softmax
 
 from bayes_mlfi.errors import InputError
-from bayes_mlfi.hidden.checks import DEATHS_ALONE, check_fit
-from bayes_mlfi.hidden.deaths import Deaths
+from bayes_mlfi.hidden.data.deaths import Deaths
+from bayes_mlfi.hidden.model.rates import as_groups, cell_rates, draw_prior, labelled, survey_shares
 from bayes_mlfi.hidden.posterior import HiddenCarePosterior
-from bayes_mlfi.hidden.rates import as_groups, cell_rates, draw_prior, labelled, survey_shares
+from bayes_mlfi.hidden.results.checks import DEATHS_ALONE, check_fit
 from bayes_mlfi.hidden.sampler.density import PLACED
 from bayes_mlfi.hidden.sampler.modes import STARTS, Mode
 from bayes_mlfi.hidden.spec import HiddenCareSpec

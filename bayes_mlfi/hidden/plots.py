@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from matplotlib.figure import Figure
 
 from bayes_mlfi._fit import Fit, posterior_of
-from bayes_mlfi.hidden import figures
 from bayes_mlfi.hidden.posterior import hidden_care
+from bayes_mlfi.hidden.reporting import figures
 from bayes_mlfi.tables.sheet import Source
 
 __all__ = [

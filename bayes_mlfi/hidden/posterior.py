@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_mlfi.errors import InputError
-from bayes_mlfi.hidden.deaths import Deaths
+from bayes_mlfi.hidden.data.deaths import Deaths
 from bayes_mlfi.hidden.spec import HiddenCareSpec
 from bayes_mlfi.posterior.draws import Posterior
 from bayes_mlfi.tables.data_summary import SYNTHETIC

@@ -3,9 +3,9 @@
 import numpy as np
 
 from bayes_mlfi.errors import InputError
-from bayes_mlfi.hidden.checks import DEATHS_ALONE
+from bayes_mlfi.hidden.model.rates import labelled
 from bayes_mlfi.hidden.posterior import HiddenCarePosterior
-from bayes_mlfi.hidden.rates import labelled
+from bayes_mlfi.hidden.results.checks import DEATHS_ALONE
 from bayes_mlfi.hidden.spec import HiddenCareSpec
 from bayes_mlfi.posterior.record import Record
 from bayes_mlfi.spec.files import published_tables

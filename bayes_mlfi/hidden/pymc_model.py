@@ -6,14 +6,14 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from bayes_mlfi.hidden.arg import ARG
-from bayes_mlfi.hidden.deaths import Deaths
-from bayes_mlfi.hidden.ops import Observables
-from bayes_mlfi.hidden.rates import positions
-from bayes_mlfi.hidden.residual import Residual
+from bayes_mlfi.hidden.data.deaths import Deaths
+from bayes_mlfi.hidden.data.survey import band_cells
+from bayes_mlfi.hidden.model.arg import ARG
+from bayes_mlfi.hidden.model.ops import Observables
+from bayes_mlfi.hidden.model.rates import positions
+from bayes_mlfi.hidden.model.residual import Residual
+from bayes_mlfi.hidden.model.splines import basis
 from bayes_mlfi.hidden.spec import HiddenCareSpec
-from bayes_mlfi.hidden.splines import basis
-from bayes_mlfi.hidden.survey import band_cells
 from bayes_mlfi.sampling.distributions import negative_binomial_logp, poisson_logp
 
 

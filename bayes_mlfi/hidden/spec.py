@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, PositiveFloat, model_validator
 
 from bayes_mlfi.errors import InputError, nearest
-from bayes_mlfi.hidden.splines import Weight, weights
+from bayes_mlfi.hidden.model.splines import Weight, weights
 from bayes_mlfi.spec.base import Table, with_defaults
 from bayes_mlfi.spec.model import ModelSpec
 

@@ -8,17 +8,17 @@ import pandas as pd
 import xarray as xr
 
 from bayes_mlfi.errors import InputError, warn
+from bayes_mlfi.multistate.checks.prevalence import prevalence as prevalence
+from bayes_mlfi.multistate.checks.replicates import replicates as replicates
 from bayes_mlfi.multistate.data.dataset import Dataset, read_dataset
-from bayes_mlfi.multistate.dynamics import MultiStateDynamics
 from bayes_mlfi.multistate.fitting import fit as fit
 from bayes_mlfi.multistate.fitting import from_idata as from_idata
 from bayes_mlfi.multistate.likelihoods.pointwise import log_likelihood as log_likelihood
 from bayes_mlfi.multistate.posterior import MultiStatePosterior
 from bayes_mlfi.multistate.predictor import bands
 from bayes_mlfi.multistate.predictor.log_rates import labelled
-from bayes_mlfi.multistate.prevalence import prevalence as prevalence
+from bayes_mlfi.multistate.projecting.dynamics import MultiStateDynamics
 from bayes_mlfi.multistate.published import published as published
-from bayes_mlfi.multistate.replicates import replicates as replicates
 from bayes_mlfi.multistate.simulation.survey import simulate_survey
 from bayes_mlfi.multistate.spec import Spec
 from bayes_mlfi.posterior.draws import one_chain

@@ -9,19 +9,19 @@ import xarray as xr
 from threadpoolctl import threadpool_limits
 
 from bayes_mlfi.errors import InputError
-from bayes_mlfi.multistate import factor
-from bayes_mlfi.multistate.checks import STUB, check_fit
+from bayes_mlfi.multistate.checks.latent import check_features
+from bayes_mlfi.multistate.checks.memory.check import check_memory
+from bayes_mlfi.multistate.checks.suitability import STUB, check_fit
+from bayes_mlfi.multistate.checks.totals import totals_of
 from bayes_mlfi.multistate.data.dataset import Dataset
-from bayes_mlfi.multistate.latent.checks import check_features
+from bayes_mlfi.multistate.factor import process as factor
 from bayes_mlfi.multistate.latent.parameters import turned
 from bayes_mlfi.multistate.likelihoods.panel.pairs import expected_pairs
-from bayes_mlfi.multistate.memory.check import check_memory
 from bayes_mlfi.multistate.posterior import MultiStatePosterior
 from bayes_mlfi.multistate.predictor.log_rates import DIMENSIONS, labelled
 from bayes_mlfi.multistate.predictor.parameters import EFFECTS, TREND, Predictor
-from bayes_mlfi.multistate.sample_design import from_people
 from bayes_mlfi.multistate.spec import Spec
-from bayes_mlfi.multistate.totals import totals_of
+from bayes_mlfi.multistate.survey.people import from_people
 from bayes_mlfi.posterior.convergence import check_convergence
 from bayes_mlfi.posterior.draws import as_group, flattened, one_chain, totals_as_groups
 from bayes_mlfi.posterior.external import ExternalDraws

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayes_mlfi.multistate import population
 from bayes_mlfi.multistate.predictor.design_matrix import DesignMatrix
 from bayes_mlfi.multistate.predictor.log_rates import labelled
 from bayes_mlfi.multistate.predictor.parameters import Predictor
+from bayes_mlfi.multistate.projecting import population
 from bayes_mlfi.multistate.spec import Spec
 from bayes_mlfi.posterior.draws import Posterior
 from bayes_mlfi.posterior.record import Record

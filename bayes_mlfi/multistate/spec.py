@@ -7,11 +7,11 @@ import numpy as np
 from pydantic import Field, StrictInt, field_validator, model_validator
 
 from bayes_mlfi.errors import InputError, listing, nearest
-from bayes_mlfi.multistate.data.design import Survey
 from bayes_mlfi.multistate.data.hrs.options import Hrs
 from bayes_mlfi.multistate.latent.options import Duration, error_ends
 from bayes_mlfi.multistate.predictor import formulas as language
 from bayes_mlfi.multistate.predictor.priors import Priors
+from bayes_mlfi.multistate.survey.options import SurveyDesign
 from bayes_mlfi.spec.calendar import Time
 from bayes_mlfi.spec.model import ModelSpec
 from bayes_mlfi.spec.states import as_names, tidy_transition
@@ -54,7 +54,7 @@ class Spec(ModelSpec):
     person_effect: bool = False
     priors: Priors = Priors()
     hrs: Hrs = Hrs()
-    survey: Survey = Survey()
+    survey: SurveyDesign = SurveyDesign()
     reads_histories: ClassVar[bool] = True
 
     @model_validator(mode="before")

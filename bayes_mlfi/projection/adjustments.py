@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from bayes_mlfi.errors import InputError
+from bayes_mlfi.populations.rate_tables import RateTable
 from bayes_mlfi.projection.chain import FASTEST, Profile, Setting
-from bayes_mlfi.projection.rate_tables import RateTable
 from bayes_mlfi.spec.calendar import TOLERANCE, Time
 from bayes_mlfi.spec.states import StateSpace
 

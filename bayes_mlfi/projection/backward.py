@@ -6,8 +6,8 @@ from math import comb
 
 import numpy as np
 
-from bayes_mlfi.compiled import kernel
-from bayes_mlfi.lanes import WIDTH, aligned_zeros, filled, load, step, store
+from bayes_mlfi.compiled.kernels import kernel
+from bayes_mlfi.compiled.lanes import WIDTH, aligned_zeros, filled, load, step, store
 from bayes_mlfi.projection.chain import Chain
 from bayes_mlfi.projection.rewards import RewardChain
 

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayes_mlfi.compiled import kernel
+from bayes_mlfi.compiled.kernels import kernel
 from bayes_mlfi.projection.backward import Backward, cumulants_of
 from bayes_mlfi.projection.chain import Chain
 from bayes_mlfi.projection.rewards import Reward, RewardChain, reward_chain

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bayes_mlfi.compiled import kernel
+from bayes_mlfi.compiled.kernels import kernel
 from bayes_mlfi.projection.chain import Chain
 from bayes_mlfi.projection.equations import steps_of
 from bayes_mlfi.projection.rewards import Reward, RewardChain, reward_chain

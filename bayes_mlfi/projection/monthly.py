@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from bayes_mlfi.compiled import kernel
-from bayes_mlfi.lanes import WIDTH, aligned_zeros, filled, largest, load, step, store
+from bayes_mlfi.compiled.kernels import kernel
+from bayes_mlfi.compiled.lanes import WIDTH, aligned_zeros, filled, largest, load, step, store
 from bayes_mlfi.spec.states import closure
 
 

@@ -7,7 +7,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from bayes_mlfi.compiled import kernel
+from bayes_mlfi.compiled.kernels import kernel
 from bayes_mlfi.errors import InputError
 from bayes_mlfi.posterior.draws import Posterior
 from bayes_mlfi.projection.chain import Chain, Dynamics, DynamicsOf, Graph, Profile, Setting

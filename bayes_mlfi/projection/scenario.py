@@ -8,7 +8,7 @@ from typing import Any, Literal
 import numpy as np
 
 from bayes_mlfi.errors import InputError, finite, listing, nearest
-from bayes_mlfi.projection.rate_tables import RateTable
+from bayes_mlfi.populations.rate_tables import RateTable
 from bayes_mlfi.spec.states import StateSpace, tidy_transition
 
 type FactorPath = float | Sequence[float] | Literal["last"]

@@ -10,6 +10,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from bayes_mlfi._projection import project
 from bayes_mlfi.charts.exhibits import Exhibit
 from bayes_mlfi.charts.style import (
     COLOURS,
@@ -27,7 +28,6 @@ from bayes_mlfi.charts.style import (
 )
 from bayes_mlfi.errors import InputError, ModelWarning
 from bayes_mlfi.families import family_of
-from bayes_mlfi.pricing.valuation import project
 from bayes_mlfi.projection.decomposition import STARTING_MIX
 from bayes_mlfi.projection.health_table import HEADINGS, HealthTable
 from bayes_mlfi.projection.result import Result

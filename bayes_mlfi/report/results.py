@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_mlfi._projection import Projection, project
 from bayes_mlfi.display import readable
 from bayes_mlfi.errors import InputError, ModelWarning
 from bayes_mlfi.families import family_of
 from bayes_mlfi.posterior.draws import Posterior
 from bayes_mlfi.pricing.interest import Interest, interest_in_words
 from bayes_mlfi.pricing.products import Product, usual_product
-from bayes_mlfi.pricing.valuation import Projection, project
 from bayes_mlfi.projection.scenario import Scenario
 from bayes_mlfi.report.profiles import complete
 from bayes_mlfi.report.quantities import Quantity, draws_by_name, quantities_of, variances_by_name

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 
 from bayes_mlfi._fit import Fit
 from bayes_mlfi._model import model
+from bayes_mlfi._projection import Projection
 from bayes_mlfi.charts.style import (
     COLOURS,
     GREY,
@@ -23,7 +24,6 @@ from bayes_mlfi.charts.style import (
     panels,
     styled,
 )
-from bayes_mlfi.pricing.valuation import Projection
 from bayes_mlfi.projection.result import Result
 from bayes_mlfi.reproduce import li_shao_sherris as li
 from bayes_mlfi.reproduce import sherris_wei as sw

@@ -12,11 +12,11 @@ from bayes_mlfi._fit import Fit, posterior_of
 from bayes_mlfi._model import published
 from bayes_mlfi.errors import InputError
 from bayes_mlfi.hidden import cohorts
-from bayes_mlfi.hidden.factor import factor_paths
-from bayes_mlfi.hidden.future import splines
-from bayes_mlfi.hidden.lifetimes import years_to_outlast
+from bayes_mlfi.hidden.model.factor import factor_paths
 from bayes_mlfi.hidden.posterior import hidden_care
-from bayes_mlfi.hidden.predictions import bounds
+from bayes_mlfi.hidden.results.future import splines
+from bayes_mlfi.hidden.results.lifetimes import years_to_outlast
+from bayes_mlfi.hidden.results.predictions import bounds
 from bayes_mlfi.reproduce.cells import Cell, near, table_of
 
 if TYPE_CHECKING:

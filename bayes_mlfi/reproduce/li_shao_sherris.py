@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from bayes_mlfi._fit import Fit
-from bayes_mlfi.pricing.valuation import Projection
+from bayes_mlfi._projection import Projection
 from bayes_mlfi.projection.result import Result
 from bayes_mlfi.projection.scenario import Scenario
 from bayes_mlfi.reproduce.cells import (

@@ -12,8 +12,8 @@ import pyarrow as pa
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
+from bayes_mlfi.compiled.density import Density, copier
 from bayes_mlfi.progress import Stage, shown, stage
-from bayes_mlfi.sampling.density import Density, copier
 from bayes_mlfi.sampling.settings import Sampling
 from bayes_mlfi.threads import cores
 

@@ -20,8 +20,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from bayes_mlfi.compiled.density import specialised
 from bayes_mlfi.progress import stage
-from bayes_mlfi.sampling.density import specialised
 from bayes_mlfi.sampling.settings import Sampling
 from bayes_mlfi.threads import in_threads
 

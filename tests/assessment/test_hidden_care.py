@@ -6,7 +6,7 @@ from scipy.special import logsumexp
 from scipy.stats import poisson
 
 import bayes_mlfi as mlfi
-from bayes_mlfi.hidden import rates
+from bayes_mlfi.hidden.model import rates
 
 pytestmark = pytest.mark.slow
 QUICK = {"draws": 300, "tune": 300, "chains": 2, "progress": False}

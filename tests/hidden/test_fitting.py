@@ -9,11 +9,11 @@ import pytest
 import bayes_mlfi as mlfi
 from bayes_mlfi.cli import main
 from bayes_mlfi.families import family_of
-from bayes_mlfi.hidden.checks import _care_is_worse, _factor_decay, _overdispersion, _survey
-from bayes_mlfi.hidden.factor import factor_paths
-from bayes_mlfi.hidden.prior_influence import sensitivity
-from bayes_mlfi.hidden.rates import draw_prior
+from bayes_mlfi.hidden.model.factor import factor_paths
+from bayes_mlfi.hidden.model.rates import draw_prior
 from bayes_mlfi.hidden.reporting import chapters
+from bayes_mlfi.hidden.results.checks import _care_is_worse, _factor_decay, _overdispersion, _survey
+from bayes_mlfi.hidden.results.prior_influence import sensitivity
 
 TRUTH = mlfi.published("gourieroux-lu", "semi-markov")
 MODEL = mlfi.model("gourieroux-lu", variant="semi-markov", noise="poisson")

@@ -13,14 +13,14 @@ from scipy.special import logsumexp
 import bayes_mlfi as mlfi
 from bayes_mlfi.cli import main
 from bayes_mlfi.families import assessment_of, replicates_of
-from bayes_mlfi.hidden import laplace, rates
-from bayes_mlfi.hidden.deaths import read_deaths
-from bayes_mlfi.hidden.future import Future
+from bayes_mlfi.hidden.data.deaths import read_deaths
+from bayes_mlfi.hidden.model import laplace, rates
+from bayes_mlfi.hidden.model.residual import Residual
+from bayes_mlfi.hidden.model.survival import observables, survive
 from bayes_mlfi.hidden.posterior import HiddenCarePosterior
 from bayes_mlfi.hidden.reporting import chapters
-from bayes_mlfi.hidden.residual import Residual
+from bayes_mlfi.hidden.results.future import Future
 from bayes_mlfi.hidden.sampler.problem import Problem
-from bayes_mlfi.hidden.survival import observables, survive
 from bayes_mlfi.posterior.draws import one_chain
 from bayes_mlfi.posterior.record import Record
 

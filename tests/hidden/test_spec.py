@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import bayes_mlfi as mlfi
+from bayes_mlfi.hidden.model.splines import basis
 from bayes_mlfi.hidden.spec import HiddenCareSpec
-from bayes_mlfi.hidden.splines import basis
 
 
 def at(spec, age, **weights):

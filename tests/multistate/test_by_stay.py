@@ -9,11 +9,11 @@ import bayes_mlfi as mlfi
 from bayes_mlfi._model import spec_of
 from bayes_mlfi.multistate import fitting
 from bayes_mlfi.multistate.assessment.forecasting import split
+from bayes_mlfi.multistate.checks.replicates import replicates
 from bayes_mlfi.multistate.data import thinning
 from bayes_mlfi.multistate.data.dataset import read_dataset
 from bayes_mlfi.multistate.likelihoods.pointwise import by_person, of_all
 from bayes_mlfi.multistate.predictor.parameters import Predictor
-from bayes_mlfi.multistate.replicates import replicates
 from bayes_mlfi.sampling.settings import Sampling
 
 LOADINGS = [0.8, 0.4, -0.6, 0.3]

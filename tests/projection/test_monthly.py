@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.linalg import expm
 
-from bayes_mlfi.lanes import WIDTH
+from bayes_mlfi.compiled.lanes import WIDTH
 from bayes_mlfi.projection.monthly import MonthlySteps
 
 

@@ -6,9 +6,9 @@ import pytest
 from scipy.linalg import expm
 
 import bayes_mlfi as mlfi
-from bayes_mlfi.multistate.population import _true
 from bayes_mlfi.multistate.posterior import MultiStatePosterior
 from bayes_mlfi.multistate.predictor.design_matrix import DesignMatrix
+from bayes_mlfi.multistate.projecting.population import _true
 
 MODEL = {
     "states": ["H", "D", "Dead"],

@@ -3,7 +3,7 @@ import pytest
 
 import bayes_mlfi as mlfi
 from bayes_mlfi._fit import posterior_of
-from bayes_mlfi.multistate import curves
+from bayes_mlfi.multistate.reporting import curves
 
 FORMULAS = {
     "H -> D": "poly(age, 2) + female",

@@ -7,7 +7,7 @@ from IPython.core.formatters import DisplayFormatter
 import bayes_mlfi as mlfi
 from bayes_mlfi import plots
 from bayes_mlfi.charts.style import panels, save_figure
-from bayes_mlfi.multistate.factor_figures import factor_paths
+from bayes_mlfi.multistate.reporting.factor_figures import factor_paths
 from bayes_mlfi.report.quantities import variances_by_name
 from bayes_mlfi.report.terms import Terms
 

@@ -3,7 +3,7 @@ import pytest
 from scipy.linalg import expm
 
 import bayes_mlfi as mlfi
-from bayes_mlfi.hidden import lifetimes
+from bayes_mlfi.hidden.results import lifetimes
 from bayes_mlfi.reproduce.gourieroux_lu import figures, tables
 
 # Each figure of the paper: what it prints, and ours. A bound is listed by both of its ends.

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 from scipy.stats import truncnorm
 
-from bayes_mlfi.compiled import kernel
+from bayes_mlfi.compiled.density import Density
+from bayes_mlfi.compiled.kernels import kernel
 from bayes_mlfi.sampling import nuts
-from bayes_mlfi.sampling.density import Density
 from bayes_mlfi.sampling.settings import Sampling
 
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.special import digamma, polygamma
 
-from bayes_mlfi.compiled import kernel
+from bayes_mlfi.compiled.kernels import kernel
 from bayes_mlfi.sampling.settings import Sampling
 from bayes_mlfi.sampling.splitting import split_hmc
 

@@ -9,14 +9,14 @@ from math import exp, log, log1p, pi, sqrt
 
 import numpy as np
 
-from bayes_mlfi.compiled import kernel
+from bayes_mlfi.compiled.kernels import kernel
+from bayes_mlfi.hidden.model.survival import Array, Tape, observables, pull_back, survive
 from bayes_mlfi.hidden.sampler.whitening import (
     Whitening,
     coefficients_at,
     pull_back_residual,
     with_residual,
 )
-from bayes_mlfi.hidden.survival import Array, Tape, observables, pull_back, survive
 
 PLACED = ("sigma", "dispersion", "residual_scale", "survey_dispersion", "care_home_odds")
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayes_mlfi.errors import InputError
+from bayes_mlfi.hidden.model.survival import Array
 from bayes_mlfi.hidden.sampler.problem import Problem
-from bayes_mlfi.hidden.survival import Array
 from bayes_mlfi.progress import each
 from bayes_mlfi.threads import in_threads
 

@@ -4,15 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_mlfi.hidden.deaths import Deaths
-from bayes_mlfi.hidden.rates import positions
-from bayes_mlfi.hidden.residual import Residual
+from bayes_mlfi.hidden.data.deaths import Deaths
+from bayes_mlfi.hidden.data.survey import band_cells
+from bayes_mlfi.hidden.model.rates import positions
+from bayes_mlfi.hidden.model.residual import Residual
+from bayes_mlfi.hidden.model.splines import basis
+from bayes_mlfi.hidden.model.survival import Array
 from bayes_mlfi.hidden.sampler.density import PLACED, log_posterior, smooth_rates
 from bayes_mlfi.hidden.sampler.whitening import Whitening, coefficients_at, with_residual
 from bayes_mlfi.hidden.spec import HiddenCareSpec
-from bayes_mlfi.hidden.splines import basis
-from bayes_mlfi.hidden.survey import band_cells
-from bayes_mlfi.hidden.survival import Array
 
 
 class Problem(NamedTuple):

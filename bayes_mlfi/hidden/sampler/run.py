@@ -7,15 +7,15 @@ import numpy as np
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
-from bayes_mlfi.compiled import kernel
-from bayes_mlfi.hidden.deaths import Deaths
+from bayes_mlfi.compiled.density import Density
+from bayes_mlfi.compiled.kernels import kernel
+from bayes_mlfi.hidden.data.deaths import Deaths
 from bayes_mlfi.hidden.sampler.modes import Mode, find_modes, first_peak, modes_uphill_of
 from bayes_mlfi.hidden.sampler.problem import Problem
 from bayes_mlfi.hidden.sampler.transport import Transport, fit_transport, place, transported_density
 from bayes_mlfi.hidden.spec import HiddenCareSpec
 from bayes_mlfi.progress import stage
 from bayes_mlfi.sampling import nuts
-from bayes_mlfi.sampling.density import Density
 from bayes_mlfi.sampling.settings import Sampling
 
 # Short steps carry the sampler into the thin arms where one weight stands in for another. A

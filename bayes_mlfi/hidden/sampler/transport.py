@@ -17,11 +17,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from bayes_mlfi.compiled import kernel
+from bayes_mlfi.compiled.kernels import kernel
+from bayes_mlfi.hidden.model.survival import Array
 from bayes_mlfi.hidden.sampler.density import log_posterior
 from bayes_mlfi.hidden.sampler.modes import Mode
 from bayes_mlfi.hidden.sampler.problem import Problem
-from bayes_mlfi.hidden.survival import Array
 from bayes_mlfi.progress import each
 
 _KNEE = 2.0  # where a weight turns from exponential to linear, in sds of its likelihood

@@ -16,8 +16,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from bayes_mlfi.compiled import kernel
-from bayes_mlfi.hidden.survival import Array
+from bayes_mlfi.compiled.kernels import kernel
+from bayes_mlfi.hidden.model.survival import Array
 
 
 class Whitening(NamedTuple):

@@ -9,7 +9,7 @@ import pandas as pd
 
 from bayes_mlfi.errors import InputError
 from bayes_mlfi.multistate.data.dataset import WEIGHTED, Dataset
-from bayes_mlfi.multistate.factor import sign_free
+from bayes_mlfi.multistate.factor.process import sign_free
 from bayes_mlfi.multistate.fitting import refit
 from bayes_mlfi.multistate.likelihoods.pointwise import of_all
 from bayes_mlfi.multistate.posterior import MultiStatePosterior

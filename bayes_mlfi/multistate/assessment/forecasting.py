@@ -13,7 +13,7 @@ from bayes_mlfi.multistate.data.stays import Stays, stays_between
 from bayes_mlfi.multistate.data.stays import split as split_stays
 from bayes_mlfi.multistate.data.thinning import guide_cells
 from bayes_mlfi.multistate.data.visits import Visits, mask_of
-from bayes_mlfi.multistate.factor import continued
+from bayes_mlfi.multistate.factor.process import continued
 from bayes_mlfi.multistate.fitting import refit
 from bayes_mlfi.multistate.predictor.parameters import Predictor
 from bayes_mlfi.multistate.spec import Spec

@@ -11,7 +11,6 @@ import pandas as pd
 from bayes_mlfi.errors import InputError
 from bayes_mlfi.multistate.data import meanings, observation
 from bayes_mlfi.multistate.data.ages import bare_bands
-from bayes_mlfi.multistate.data.clusters import Clusters
 from bayes_mlfi.multistate.data.identifiability import cautions
 from bayes_mlfi.multistate.data.partitions import is_dask, is_folder, reduce_partitions
 from bayes_mlfi.multistate.data.reduction import Reduction, reduce_sheet
@@ -20,6 +19,7 @@ from bayes_mlfi.multistate.data.stays import Stays, count
 from bayes_mlfi.multistate.data.visits import Visits
 from bayes_mlfi.multistate.predictor.design_matrix import continuous_covariates
 from bayes_mlfi.multistate.spec import Spec
+from bayes_mlfi.multistate.survey.clusters import Clusters
 from bayes_mlfi.spec.calendar import TOLERANCE
 from bayes_mlfi.tables.data_summary import SYNTHETIC, DataSummary
 from bayes_mlfi.tables.sheet import Source, set_name

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bayes_mlfi.compiled import kernel
+from bayes_mlfi.compiled.kernels import kernel
 
 _MANY_ROWS = 50_000  # for fewer, compiling would take longer than any sort
 _LONG_HISTORY = 500

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from bayes_mlfi.compiled import kernel
+from bayes_mlfi.compiled.kernels import kernel
 from bayes_mlfi.errors import InputError
 from bayes_mlfi.limits import enforce
 from bayes_mlfi.spec.calendar import TOLERANCE, Time

@@ -9,7 +9,6 @@ import pandas as pd
 
 from bayes_mlfi.errors import InputError
 from bayes_mlfi.limits import enforce
-from bayes_mlfi.multistate.data.clusters import Clusters, read_clusters
 from bayes_mlfi.multistate.data.counts import read_counts
 from bayes_mlfi.multistate.data.durations import with_durations
 from bayes_mlfi.multistate.data.findings import Findings
@@ -23,6 +22,7 @@ from bayes_mlfi.multistate.data.stays import Stays, count, held_between_intervie
 from bayes_mlfi.multistate.data.thinning import guide_cells
 from bayes_mlfi.multistate.data.visits import Visits, read_visits
 from bayes_mlfi.multistate.spec import Spec
+from bayes_mlfi.multistate.survey.clusters import Clusters, read_clusters
 from bayes_mlfi.progress import Stage, stage
 from bayes_mlfi.tables.rows import distinct
 from bayes_mlfi.tables.sheet import PER_YEAR, Sheet, label

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from bayes_mlfi.compiled import kernel
+from bayes_mlfi.compiled.kernels import kernel
 from bayes_mlfi.multistate.latent.parameters import Chances
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from bayes_mlfi.multistate.latent.states import ONWARD, LatentStates
 from bayes_mlfi.multistate.predictor.design_matrix import DesignMatrix
 from bayes_mlfi.multistate.predictor.priors import Normal
-from bayes_mlfi.multistate.signs import leading_signs
+from bayes_mlfi.multistate.predictor.signs import leading_signs
 from bayes_mlfi.multistate.spec import Spec
 from bayes_mlfi.posterior.draws import Draws
 

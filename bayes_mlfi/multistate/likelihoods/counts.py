@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_mlfi.compiled import kernel
+from bayes_mlfi.compiled.kernels import kernel
 
 type Array = np.ndarray
 type Slopes = tuple[float, Array, Array, Array]

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayes_mlfi.multistate import factor
+from bayes_mlfi.multistate.factor import process as factor
 from bayes_mlfi.multistate.latent import parameters as latent
 from bayes_mlfi.multistate.predictor.design_matrix import DesignMatrix
 from bayes_mlfi.posterior.draws import Draws, in_blocks

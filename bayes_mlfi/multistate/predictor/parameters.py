@@ -17,7 +17,7 @@ import pandas as pd
 
 from bayes_mlfi.errors import InputError, listing, nearest
 from bayes_mlfi.multistate.data.dataset import Dataset
-from bayes_mlfi.multistate.factor import Factor
+from bayes_mlfi.multistate.factor.process import Factor
 from bayes_mlfi.multistate.latent.parameters import LatentParameters
 from bayes_mlfi.multistate.predictor.bands import unknown_columns
 from bayes_mlfi.multistate.predictor.design_matrix import DesignMatrix, distinct_rows

@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_mlfi.compiled.density import specialised
 from bayes_mlfi.multistate.data.intervals import ANY, Intervals
 from bayes_mlfi.multistate.likelihoods.panel.exact import PanelLikelihood
 from bayes_mlfi.multistate.likelihoods.protocol import ExactLikelihood
@@ -22,7 +23,6 @@ from bayes_mlfi.multistate.predictor.parameters import EFFECTS, Places, Predicto
 from bayes_mlfi.multistate.sampler.linear import LinearSpace
 from bayes_mlfi.multistate.sampler.model import Likelihood, Space
 from bayes_mlfi.progress import each
-from bayes_mlfi.sampling.density import specialised
 from bayes_mlfi.tables.rows import distinct
 from bayes_mlfi.threads import in_threads
 

@@ -10,8 +10,8 @@ from functools import cached_property
 
 import numpy as np
 
+from bayes_mlfi.multistate.factor.coordinates import FactorSpace
 from bayes_mlfi.multistate.predictor.parameters import INTERCEPT, Predictor
-from bayes_mlfi.multistate.sampler.factor_space import FactorSpace
 
 
 @dataclass(frozen=True)

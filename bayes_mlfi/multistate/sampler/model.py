@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bayes_mlfi.multistate.factor import aligned
+from bayes_mlfi.compiled.density import Density, specialised
+from bayes_mlfi.multistate.factor.coordinates import without_factors
+from bayes_mlfi.multistate.factor.process import aligned
 from bayes_mlfi.multistate.latent.parameters import turned
 from bayes_mlfi.multistate.predictor.parameters import Predictor
 from bayes_mlfi.multistate.sampler.coordinates import Coordinates
-from bayes_mlfi.multistate.sampler.factor_space import without_factors
 from bayes_mlfi.multistate.sampler.prior import Arrays, Normals, log_prior, terms_at
 from bayes_mlfi.sampling import nuts
-from bayes_mlfi.sampling.density import Density, specialised
 from bayes_mlfi.sampling.settings import Sampling
 
 _likelihood: Any = None  # `specialised` fills it in

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_mlfi.compiled import kernel
-from bayes_mlfi.multistate.sampler.factor_kernels import FactorArrays, factors_at, pull_back
+from bayes_mlfi.compiled.kernels import kernel
+from bayes_mlfi.multistate.factor.kernels import FactorArrays, factors_at, pull_back
 
 type Array = np.ndarray
 

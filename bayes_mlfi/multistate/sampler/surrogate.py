@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
 
-from bayes_mlfi.compiled import kernel
+from bayes_mlfi.compiled.kernels import kernel
 from bayes_mlfi.multistate.likelihoods.protocol import Smooth
 from bayes_mlfi.multistate.predictor.parameters import Places
 from bayes_mlfi.multistate.sampler.linear import LinearSpace, without_upward_bends

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from bayes_mlfi.compiled import kernel
+from bayes_mlfi.compiled.kernels import kernel
 from bayes_mlfi.errors import InputError
 from bayes_mlfi.multistate.latent.parameters import LatentParameters
 from bayes_mlfi.multistate.posterior import MultiStatePosterior

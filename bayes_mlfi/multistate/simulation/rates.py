@@ -6,11 +6,11 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from bayes_mlfi.multistate.intensities import Intensities
 from bayes_mlfi.multistate.posterior import MultiStatePosterior
 from bayes_mlfi.multistate.predictor import formulas
 from bayes_mlfi.multistate.predictor.bands import first_band
 from bayes_mlfi.multistate.predictor.log_rates import effects_of
+from bayes_mlfi.multistate.projecting.intensities import Intensities
 from bayes_mlfi.multistate.spec import Spec
 from bayes_mlfi.projection.chain import Setting
 from bayes_mlfi.tables.rows import distinct

@@ -7,7 +7,7 @@ import pandas as pd
 
 from bayes_mlfi.errors import InputError, finite, whole
 from bayes_mlfi.limits import enforce
-from bayes_mlfi.multistate.factor import continued
+from bayes_mlfi.multistate.factor.process import continued
 from bayes_mlfi.multistate.posterior import MultiStatePosterior
 from bayes_mlfi.multistate.simulation.histories import Histories, Truth
 from bayes_mlfi.multistate.simulation.people import Effect, draw_added, draw_ages, draw_covariates

@@ -5,7 +5,7 @@ import xarray as xr
 
 import bayes_mlfi as mlfi
 from bayes_mlfi.multistate.data.dataset import read_dataset
-from bayes_mlfi.multistate.factor import aligned
+from bayes_mlfi.multistate.factor.process import aligned
 from bayes_mlfi.multistate.likelihoods.panel.exact import PanelLikelihood
 from bayes_mlfi.multistate.predictor.parameters import Predictor
 from bayes_mlfi.multistate.sampler import shortcut

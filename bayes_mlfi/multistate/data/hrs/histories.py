@@ -143,7 +143,7 @@ def _before(time: np.ndarray, seen: np.ndarray) -> np.ndarray:
 
 
 def _with_nonresponse(
-    sieve: _Sieve, status: np.ndarray, time: np.ndarray, years: np.ndarray, death: timing.Deaths
+    sieve: _Sieve, status: np.ndarray, time: np.ndarray, years: np.ndarray, death: timing.DeathDates
 ) -> np.ndarray:
     """Add a visit in the middle of each wave at which someone was known only to be alive."""
     middle = years + timing.MID_YEAR
@@ -160,7 +160,7 @@ def _within_ages(
     ages: tuple[float, float],
     time: np.ndarray,
     birth: np.ndarray,
-    death: timing.Deaths,
+    death: timing.DeathDates,
     years: np.ndarray,
 ) -> np.ndarray:
     """Drop interviews at other ages, and return the deaths that still count."""

@@ -42,7 +42,7 @@ def interview_month(answers: Answers, wave: int, held: bool) -> tuple[np.ndarray
 
 
 @dataclass(frozen=True)
-class Deaths:
+class DeathDates:
     """Each person's death. Every array has shape (people,)."""
 
     time: np.ndarray
@@ -58,7 +58,7 @@ def latest_death(answers: Answers) -> np.ndarray:
     return year + (np.where(np.isnan(month), 12, month) - 0.5) / 12
 
 
-def deaths(answers: Answers, status: np.ndarray, time: np.ndarray, years: np.ndarray) -> Deaths:
+def deaths(answers: Answers, status: np.ndarray, time: np.ndarray, years: np.ndarray) -> DeathDates:
     """Date the deaths that the chosen waves would have seen.
 
     `status` and `time` have shape (people, waves), with `time` missing where there is no
@@ -84,7 +84,7 @@ def deaths(answers: Answers, status: np.ndarray, time: np.ndarray, years: np.nda
     died = (reported | dated) & ~np.isnan(last)
     late = ~reported & outlived
     counted = died & ~withdrew & ~late
-    return Deaths(
+    return DeathDates(
         when,
         wave,
         counted,

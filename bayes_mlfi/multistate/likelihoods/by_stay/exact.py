@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_mlfi.lanes import WIDTH
+from bayes_mlfi.compiled.lanes import WIDTH
 from bayes_mlfi.multistate.data.stays import Stays, joined
-from bayes_mlfi.multistate.likelihoods.by_stay.kernel import Episodes, Histories, evaluate
+from bayes_mlfi.multistate.likelihoods.by_stay.kernel import Episodes, StayArrays, evaluate
 from bayes_mlfi.multistate.likelihoods.by_stay.life_lines import laid_out
 from bayes_mlfi.multistate.likelihoods.by_stay.parts import Parts, episodes_of
 from bayes_mlfi.multistate.predictor.parameters import Predictor
@@ -26,7 +26,7 @@ class StayLikelihood:
 
     predictor: Predictor
     parts: Parts
-    data: Histories
+    data: StayArrays
     person: Array  # (episode,): counted from zero
     events: pd.DataFrame  # the transition, period and episode of each
     event_rows: Array  # (event, column)
@@ -64,7 +64,7 @@ class StayLikelihood:
             np.array(predictor.latent.states.effect),
             np.log(predictor.latent.states.share),
         )
-        data = Histories(
+        data = StayArrays(
             np.array(spec.ends[0], np.int64),
             np.flatnonzero(~parts.on_clock),
             np.flatnonzero(parts.on_clock),

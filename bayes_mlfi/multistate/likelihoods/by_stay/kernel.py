@@ -13,9 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_mlfi import lanes
-from bayes_mlfi.compiled import kernel
-from bayes_mlfi.lanes import WIDTH, load, store
+from bayes_mlfi.compiled import lanes
+from bayes_mlfi.compiled.kernels import kernel
+from bayes_mlfi.compiled.lanes import WIDTH, load, store
 
 type Array = np.ndarray
 
@@ -49,7 +49,7 @@ class Episodes(NamedTuple):
     log_share: Array  # (class,)
 
 
-class Histories(NamedTuple):
+class StayArrays(NamedTuple):
     """The data of `evaluate`."""
 
     source: Array  # (transition,)
@@ -66,7 +66,7 @@ class Histories(NamedTuple):
 
 @kernel
 def evaluate(
-    effects: Array, levels: Array, own: Array, data: Histories, with_gradient: bool
+    effects: Array, levels: Array, own: Array, data: StayArrays, with_gradient: bool
 ) -> tuple[float, tuple[Array, Array], Array, Array, Array]:
     """The value, a pair of its parts, and its gradients. `own` is any person loadings.
 
@@ -145,7 +145,13 @@ def _spread_along(lines: Lines, state: int, rates: Array, table: Array, expected
 
 @lanes.step
 def _forward(
-    data: Histories, s: int, effects: Array, table: Array, part: Array, summed: Array, hazard: Array
+    data: StayArrays,
+    s: int,
+    effects: Array,
+    table: Array,
+    part: Array,
+    summed: Array,
+    hazard: Array,
 ) -> None:
     """Fill each stay's person's `part` and `summed` rate, and add that to its episode's `hazard`."""
     spans = data.spans
@@ -167,7 +173,13 @@ def _forward(
 
 @kernel
 def _backward(
-    data: Histories, s: int, pull: Array, part: Array, summed: Array, table: Array, d_effects: Array
+    data: StayArrays,
+    s: int,
+    pull: Array,
+    part: Array,
+    summed: Array,
+    table: Array,
+    d_effects: Array,
 ) -> None:
     """From minus the slope in each episode's hazard, to those in the `table` and the person's part."""
     spans, state = data.spans, data.source[s]

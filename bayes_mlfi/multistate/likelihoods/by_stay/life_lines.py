@@ -8,7 +8,7 @@ the time of birth, so two running sums along the line serve them all.
 import numpy as np
 import pandas as pd
 
-from bayes_mlfi.lanes import WIDTH
+from bayes_mlfi.compiled.lanes import WIDTH
 from bayes_mlfi.multistate.data.stays import Located
 from bayes_mlfi.multistate.likelihoods.by_stay.kernel import Lines, Spans
 from bayes_mlfi.tables.rows import distinct

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_mlfi.lanes import WIDTH
+from bayes_mlfi.compiled.lanes import WIDTH
 from bayes_mlfi.multistate.data.intervals import Intervals
 from bayes_mlfi.multistate.predictor.parameters import Places
 

@@ -8,8 +8,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bayes_mlfi.compiled import kernel
-from bayes_mlfi.lanes import WIDTH, filled, largest, load, step, store
+from bayes_mlfi.compiled.kernels import kernel
+from bayes_mlfi.compiled.lanes import WIDTH, filled, largest, load, step, store
 from bayes_mlfi.multistate.likelihoods.panel.by_matrix import (
     MOST_TERMS,
     REACH,

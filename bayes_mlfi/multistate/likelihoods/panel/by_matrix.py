@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayes_mlfi.compiled import inlined, kernel
+from bayes_mlfi.compiled.kernels import inlined, kernel
 from bayes_mlfi.multistate.data.intervals import ANY, Intervals
 from bayes_mlfi.multistate.latent.parameters import LatentParameters
 from bayes_mlfi.multistate.likelihoods.panel.graph import graph_of
@@ -33,7 +33,7 @@ class Matrices(NamedTuple):
 
     rows: np.ndarray  # (cell, column)
     period: np.ndarray  # (cell,)
-    links: np.ndarray  # (transition, 4): as in `Graph`
+    links: np.ndarray  # (transition, 4): as in `PanelGraph`
     cell_first: np.ndarray  # (cell + 1,)
     length: np.ndarray  # (matrix,): in years, rising within a cell
     entered: np.ndarray  # (matrix,): the state of a timed entry, or -1 for a piece of time

@@ -7,15 +7,15 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayes_mlfi.compiled import kernel
-from bayes_mlfi.lanes import WIDTH
+from bayes_mlfi.compiled.kernels import kernel
+from bayes_mlfi.compiled.lanes import WIDTH
 from bayes_mlfi.multistate.data.intervals import ANY, Intervals
 from bayes_mlfi.multistate.latent.kernels import chances_at, pull_back_chances
 from bayes_mlfi.multistate.latent.parameters import Chances, LatentParameters
 from bayes_mlfi.multistate.likelihoods.panel.blocks import Blocks, blocks_of
-from bayes_mlfi.multistate.likelihoods.panel.graph import Graph, graph_of
+from bayes_mlfi.multistate.likelihoods.panel.graph import PanelGraph, graph_of
 from bayes_mlfi.multistate.likelihoods.panel.in_lanes import run
-from bayes_mlfi.multistate.likelihoods.panel.series import Terms
+from bayes_mlfi.multistate.likelihoods.panel.series import SeriesTerms
 from bayes_mlfi.multistate.predictor.parameters import Places
 from bayes_mlfi.multistate.spec import Spec
 
@@ -23,7 +23,7 @@ from bayes_mlfi.multistate.spec import Spec
 class Vectors(NamedTuple):
     """The data of `evaluate`."""
 
-    graph: Graph
+    graph: PanelGraph
     blocks: Blocks
     offsets: np.ndarray  # (class, move, parameter)
     latent: np.ndarray  # (class x node,): the latent state that each is
@@ -87,7 +87,7 @@ def evaluate(
         chances_at(data.starts, own, data.latent),
         chances_at(data.answers, own, nodes),
     )
-    terms = Terms(effects, levels, multipliers, starts, answers)
+    terms = SeriesTerms(effects, levels, multipliers, starts, answers)
     each, slopes = run(terms, data.graph, data.blocks, with_gradient, len(data.answers.group) > 1)
     value, of_own = 0.0, np.zeros(len(own))
     for place in range(len(each)):

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from bayes_mlfi.lanes import WIDTH
+from bayes_mlfi.compiled.lanes import WIDTH
 from bayes_mlfi.multistate.data.intervals import Intervals, intervals_of
 from bayes_mlfi.multistate.data.visits import Visits
 from bayes_mlfi.multistate.latent.parameters import LatentParameters

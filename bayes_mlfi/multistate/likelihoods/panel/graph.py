@@ -12,7 +12,7 @@ from bayes_mlfi.multistate.spec import Spec
 _DEEPEST = 120  # the series has a term for each, and 170! is the last that a float holds
 
 
-class Graph(NamedTuple):
+class PanelGraph(NamedTuple):
     """The nodes of one class of person, and the moves out of them, in order of their source."""
 
     source: np.ndarray  # (move,)
@@ -26,7 +26,7 @@ class Graph(NamedTuple):
     depth: int  # the most moves that any node needs to reach another
 
     @classmethod
-    def of(cls, nodes: int, *moves: np.ndarray) -> "Graph":
+    def of(cls, nodes: int, *moves: np.ndarray) -> "PanelGraph":
         """From the first five fields."""
         source, target = moves[:2]
         by_target = np.flatnonzero(target >= 0)[np.argsort(target[target >= 0], kind="stable")]
@@ -55,7 +55,7 @@ class Graph(NamedTuple):
 
 def graph_of(
     spec: Spec, latent: LatentParameters, through_entries: bool = False
-) -> tuple[Graph, np.ndarray, np.ndarray]:
+) -> tuple[PanelGraph, np.ndarray, np.ndarray]:
     """The graph, the parameters' offsets (class, move, parameter), and each class's nodes' latent states.
 
     A timed entry cannot pass unseen, so the likelihood follows no chance into one. For predictions,
@@ -82,7 +82,7 @@ def graph_of(
             seen & ~dead[target], len(own) + np.searchsorted(copied, target), node[target]
         )
         own = np.r_[own, copied]
-    graph = Graph.of(
+    graph = PanelGraph.of(
         len(own),
         node[source],
         unseen,

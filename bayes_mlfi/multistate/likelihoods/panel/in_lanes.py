@@ -7,14 +7,14 @@ import math
 
 import numpy as np
 
-from bayes_mlfi.compiled import inlined, kernel
-from bayes_mlfi.lanes import WIDTH, equal, exp, filled, largest, load, step, store
+from bayes_mlfi.compiled.kernels import inlined, kernel
+from bayes_mlfi.compiled.lanes import WIDTH, equal, exp, filled, largest, load, step, store
 from bayes_mlfi.multistate.likelihoods.panel.blocks import Blocks
-from bayes_mlfi.multistate.likelihoods.panel.graph import Graph
+from bayes_mlfi.multistate.likelihoods.panel.graph import PanelGraph
 from bayes_mlfi.multistate.likelihoods.panel.series import (
     MOST_HALVINGS,
     MOST_TERMS,
-    Terms,
+    SeriesTerms,
     Work,
     add_slope,
     advance,
@@ -29,8 +29,8 @@ _TINY = 1e-100
 
 @inlined
 def run(
-    terms: Terms, graph: Graph, blocks: Blocks, with_gradient: bool, of_answers: bool
-) -> tuple[np.ndarray, Terms]:
+    terms: SeriesTerms, graph: PanelGraph, blocks: Blocks, with_gradient: bool, of_answers: bool
+) -> tuple[np.ndarray, SeriesTerms]:
     """By place in the blocks, the log-likelihood; and the gradient of its weighted sum.
 
     The part for the answers is left at zero unless asked.
@@ -98,7 +98,7 @@ def run(
     of_effects = _lane_sums(sums, 0, transitions, columns)
     of_levels = _lane_sums(sums, of_effects.size, transitions, periods)
     of_moves = _lane_sums(sums, of_effects.size + of_levels.size, classes, moves)
-    return each, Terms(of_effects, of_levels, of_moves, of_starts, by_answer)
+    return each, SeriesTerms(of_effects, of_levels, of_moves, of_starts, by_answer)
 
 
 @kernel
@@ -113,8 +113,8 @@ def _lane_sums(sums: np.ndarray, first: int, rows: int, columns: int) -> np.ndar
 
 @step
 def _forward(
-    terms: Terms,
-    graph: Graph,
+    terms: SeriesTerms,
+    graph: PanelGraph,
     blocks: Blocks,
     b: int,
     work: Work,
@@ -169,8 +169,8 @@ def _forward(
 
 @step
 def _backward(
-    terms: Terms,
-    graph: Graph,
+    terms: SeriesTerms,
+    graph: PanelGraph,
     blocks: Blocks,
     b: int,
     work: Work,

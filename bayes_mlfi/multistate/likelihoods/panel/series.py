@@ -15,9 +15,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_mlfi.lanes import Vector, equal, exp, filled, largest, load, maximum, step, store
+from bayes_mlfi.compiled.lanes import (
+    Vector,
+    equal,
+    exp,
+    filled,
+    largest,
+    load,
+    maximum,
+    step,
+    store,
+)
 from bayes_mlfi.multistate.likelihoods.panel.blocks import Blocks
-from bayes_mlfi.multistate.likelihoods.panel.graph import Graph
+from bayes_mlfi.multistate.likelihoods.panel.graph import PanelGraph
 
 _REACH = 8.0  # the largest L that is summed directly
 MOST_HALVINGS = 40  # only a stray step of a sampler asks for more, and it is refused
@@ -26,7 +36,7 @@ _ERROR = 5e-11  # relative, in the smallest chance of a row's fastest lane
 _INVERSE_FACTORIALS = np.array([1 / math.factorial(k) for k in range(170)])
 
 
-class Terms(NamedTuple):
+class SeriesTerms(NamedTuple):
     """What the likelihood depends on. Its gradient has the same form, by log multiplier."""
 
     effects: np.ndarray  # (transition, column)
@@ -53,8 +63,8 @@ class Work(NamedTuple):
 
 @step
 def advance(
-    terms: Terms,
-    graph: Graph,
+    terms: SeriesTerms,
+    graph: PanelGraph,
     blocks: Blocks,
     row: int,
     c: int,
@@ -110,7 +120,7 @@ def advance(
 
 
 @step
-def series(graph: Graph, work: Work, p: int, halvings: int, count: int, decay: Vector) -> None:
+def series(graph: PanelGraph, work: Work, p: int, halvings: int, count: int, decay: Vector) -> None:
     """Row p of the matrix, or without halvings the chances themselves. Terms are kept without 1 / k!."""
     nodes, terms = len(graph.leaving) - 1, work.terms
     for i in range(nodes):
@@ -135,7 +145,7 @@ def series(graph: Graph, work: Work, p: int, halvings: int, count: int, decay: V
 
 
 @step
-def _series_of_two(graph: Graph, work: Work, p: int, count: int, decay: Vector) -> None:
+def _series_of_two(graph: PanelGraph, work: Work, p: int, count: int, decay: Vector) -> None:
     """After v, ``work.terms`` keeps v B, B's entry into each node from the other, z, even and odd."""
     terms, even, odd = work.terms, filled(0.0), filled(0.0)
     for j in range(2):
@@ -202,7 +212,7 @@ def unsquare(work: Work, nodes: int, halvings: int, back: np.ndarray, own: int) 
 
 @step
 def pull_back(
-    graph: Graph, work: Work, p: int, count: int, decay: Vector, sums: np.ndarray, slot: int
+    graph: PanelGraph, work: Work, p: int, count: int, decay: Vector, sums: np.ndarray, slot: int
 ) -> None:
     """`series` in reverse. Its sum does not depend on L, so L counts as a constant."""
     nodes, adjoints = len(graph.leaving) - 1, work.adjoints
@@ -233,7 +243,7 @@ def pull_back(
 
 
 @step
-def _pull_back_two(graph: Graph, work: Work, count: int, sums: np.ndarray, slot: int) -> None:
+def _pull_back_two(graph: PanelGraph, work: Work, count: int, sums: np.ndarray, slot: int) -> None:
     """`_series_of_two` in reverse, from the adjoints in ``work.now``."""
     terms, now, of_odd = work.terms, work.now, filled(0.0)
     for k in range(count // 2, 0, -1):
@@ -262,13 +272,17 @@ def _paired(work: Work, count: int, nodes: int, i: int, j: int) -> Vector:
 
 
 @step
-def entering(terms: Terms, graph: Graph, c: int, m: int, work: Work, entered: Vector) -> Vector:
+def entering(
+    terms: SeriesTerms, graph: PanelGraph, c: int, m: int, work: Work, entered: Vector
+) -> Vector:
     """Move m's rate, in the lanes whose timed entry it could be."""
     rate = load(work.rates, graph.transition[m]) * terms.multipliers[c, m]
     return rate * equal(entered, graph.entered[m])
 
 
 @step
-def add_slope(graph: Graph, m: int, slope: Vector, work: Work, sums: np.ndarray, slot: int) -> None:
+def add_slope(
+    graph: PanelGraph, m: int, slope: Vector, work: Work, sums: np.ndarray, slot: int
+) -> None:
     store(work.slopes, graph.transition[m], load(work.slopes, graph.transition[m]) + slope)
     store(sums, slot + m, load(sums, slot + m) + slope)

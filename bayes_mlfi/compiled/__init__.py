@@ -1,0 +1,1 @@
+"""Compiling kernels with Numba and handing them to nutpie. Every private hook of either is here."""

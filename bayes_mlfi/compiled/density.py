@@ -1,0 +1,153 @@
+"""A Numba kernel and its data as the C function that nutpie calls.
+
+The data stay where they are, behind a pointer, so one compilation serves every size. It is kept on
+disk like any other kernel's.
+"""
+
+import hashlib
+import threading
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cache
+from math import isfinite
+from types import FunctionType
+from typing import Any
+
+import numba
+import numpy as np
+from numba import types
+from numba.extending import intrinsic
+from numba.np.arrayobj import populate_array
+
+from bayes_mlfi.compiled.kernels import kernel
+
+_DOUBLES = types.CPointer(types.float64)
+_WORDS = types.CPointer(types.int64)
+_FAILED, _REJECTED = -1, 4  # nutpie stops at a negative code, and takes a positive as a divergence
+_compiling = threading.Lock()
+
+# What `specialised` fills in.
+_log_density: Any = None
+_data_type: Any = None
+
+
+@dataclass(frozen=True)
+class Density:
+    """The C function's `address`, the `words` that it is given, and what they point into."""
+
+    address: int
+    words: np.ndarray
+    owner: Any
+
+    @classmethod
+    def of(cls, log_density: Callable[..., tuple[float, np.ndarray]], data: Any) -> "Density":
+        """From a kernel ``(point, data) -> (log density, gradient)``.
+
+        `data` is arrays and numbers, in tuples or named tuples to any depth. Chains run at once,
+        so the kernel must not write to it. A step to where the density is not finite is rejected.
+        """
+        with _compiling:
+            address = _address(_entry_for(log_density, numba.typeof(data)))
+        return cls(address, np.array([*_words(data), 0], np.int64), data)
+
+
+def specialised[R](template: Callable[..., R], **names: Any) -> Callable[..., R]:
+    """A kernel from a plain function, with these kernels or types in place of its global `names`.
+
+    Numba cannot keep on disk a function that takes a kernel as an argument, or closes over one.
+    """
+    function = FunctionType(template.__code__, template.__globals__ | names)
+    label = "|".join(map(_label, names.values())).encode()
+    function.__qualname__ = f"{template.__name__}_{hashlib.sha256(label).hexdigest()[:16]}"
+    compiled: Any = kernel(function)
+    compiled.targetoptions["inline"] = "always"  # or all that it calls is optimised once more
+    return compiled
+
+
+def _label(value: Any) -> str:
+    if isinstance(value, types.Type):
+        return str(value)
+    closure = [cell.cell_contents for cell in value.py_func.__closure__ or ()]
+    return f"{value.py_func.__module__}.{value.py_func.__qualname__}{closure}"
+
+
+def _entry(size: int, point: Any, gradient: Any, value: Any, words: Any) -> int:
+    try:
+        total, slopes = _log_density(numba.carray(point, size), _read(words, _data_type))
+    except Exception:
+        return _FAILED
+    value[0], finite = total, isfinite(total)
+    for i in range(len(slopes)):
+        gradient[i] = slopes[i]
+        finite &= isfinite(slopes[i])
+    return 0 if finite else _REJECTED
+
+
+@cache
+def _entry_for(log_density: Callable, data_type: types.Type) -> Any:
+    entry: Any = specialised(_entry, _log_density=log_density, _data_type=data_type)
+    entry.compile(types.int64(types.intp, _DOUBLES, _DOUBLES, _DOUBLES, _WORDS))
+    return entry
+
+
+def _address(entry: Any) -> int:
+    (result,) = entry.overloads.values()
+    return result.library.get_pointer_to_function(result.fndesc.llvm_cfunc_wrapper_name)
+
+
+@kernel
+def _copy(size: int, same: int, point: Any, draw: Any, words: Any) -> int:
+    for i in range(size):
+        draw[i] = point[i]
+    return 0
+
+
+def copier() -> int:
+    """The address of the C function by which nutpie turns a point into a draw: here, a copy."""
+    copy: Any = _copy
+    copy.compile(types.int64(types.intp, types.intp, _DOUBLES, _DOUBLES, _WORDS))
+    return _address(copy)
+
+
+def _words(data: Any) -> Iterator[int]:
+    """An array is its address, shape and strides. A number is its own bits."""
+    if isinstance(data, tuple):
+        for part in data:
+            yield from _words(part)
+    elif isinstance(data, np.ndarray):
+        yield from (data.ctypes.data, *data.shape, *data.strides)
+    elif isinstance(data, float | np.floating):
+        yield int(np.float64(data).view(np.int64))
+    else:
+        yield int(data)
+
+
+@intrinsic
+def _read(typing_context: Any, words: Any, data_type: Any) -> Any:
+    """The reverse of `_words`, in compiled code. Its arrays borrow their memory."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        places = iter(range(2**31))
+
+        def word() -> Any:
+            place = context.get_constant(types.intp, next(places))
+            return builder.load(builder.gep(arguments[0], [place]))
+
+        def read(kind: Any) -> Any:
+            if isinstance(kind, types.BaseTuple):
+                return context.make_tuple(builder, kind, [read(part) for part in kind])
+            if isinstance(kind, types.Array):
+                array = context.make_array(kind)(context, builder)
+                start = builder.inttoptr(word(), array.data.type)
+                shape, strides = ([word() for _ in range(kind.ndim)] for _ in range(2))
+                itemsize = context.get_abi_sizeof(context.get_data_type(kind.dtype))
+                populate_array(array, start, shape, strides, itemsize, meminfo=None)
+                return array._getvalue()
+            if isinstance(kind, types.Float):
+                number = builder.bitcast(word(), context.get_value_type(types.float64))
+                return context.cast(builder, number, types.float64, kind)
+            return context.cast(builder, word(), types.int64, kind)
+
+        return read(signature.return_type)
+
+    return numba.core.typing.signature(data_type.instance_type, words, data_type), generate

@@ -1,0 +1,1 @@
+"""Reading deaths, and surveys of the prevalence of care."""

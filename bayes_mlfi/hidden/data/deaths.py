@@ -1,0 +1,197 @@
+"""A population's deaths by year and age, and any survey of the prevalence of care."""
+
+import hashlib
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from bayes_mlfi.errors import InputError, listing
+from bayes_mlfi.hidden.data.survey import read_surveys
+from bayes_mlfi.hidden.spec import HiddenCareSpec, Population
+from bayes_mlfi.populations import hmd
+from bayes_mlfi.tables import read_table
+from bayes_mlfi.tables.data_summary import SYNTHETIC, DataSummary
+from bayes_mlfi.tables.sheet import Sheet, Source, check_renames
+
+_NAMES = ("year", "age", "sex", "deaths", "exposure", "cases", "people", "synthetic")
+_SEXES = {"male": ("m", "men"), "female": ("f", "women"), "total": ("t", "both", "all")}
+
+
+@dataclass(frozen=True)
+class Deaths:
+    """Checked data for the hidden-care model, within the model's ``[population]``."""
+
+    cells: pd.DataFrame  # year, age, deaths, exposure; each has some exposure
+    survey: pd.DataFrame  # year, age, any last_age, cases, people; perhaps no rows
+    summary: DataSummary
+    digest: str
+    caveats: tuple[str, ...]  # what every result from these data must say
+    unit = "cell"  # what gets one score
+
+    @property
+    def surveyed(self) -> bool:
+        """Whether there is a survey."""
+        return len(self.survey) > 0
+
+
+def read_deaths(
+    spec: HiddenCareSpec, sources: Sequence[Source], prevalence: Source | None = None
+) -> Deaths:
+    """Read the HMD's two files or a table of deaths, and any surveys, given in any order."""
+    downloads, tables, surveys = [], [], []
+    if prevalence is not None:
+        surveys.append(_of_one_sex(_sheet(spec, prevalence), spec.population.sex))
+    for sheet in (_sheet(spec, source) for source in sources):
+        if "cases" in sheet or "people" in sheet:
+            surveys.append(_of_one_sex(sheet, spec.population.sex))
+        elif "deaths" not in sheet and any(sex in sheet for sex in hmd.SEXES):
+            downloads.append(hmd.read_hmd_file(sheet, spec.population.sex, spec.data.encoding))
+        else:
+            tables.append(_of_one_sex(sheet, spec.population.sex))
+    for sheet in tables:
+        sheet.require(["year", "age", "deaths", "exposure"], "a table of deaths needs")
+    if len(tables) + bool(downloads) != 1:
+        raise InputError(
+            "Give one population's deaths: either the HMD's two 1x1 files, or one table with the "
+            "columns year, age, deaths and exposure. A survey of prevalence may go with them."
+        )
+    source = listing(one.source for one in downloads or tables)
+    synthetic = any(
+        "synthetic" in one and one.numbers("synthetic").any() for one in tables + surveys
+    )
+    facts = {"Source": source + " (synthetic)" * synthetic, "Layout": "deaths"}
+    if downloads:
+        given = hmd.join_hmd_files(downloads)
+        facts["Layout"] = f"HMD, by {downloads[0].basis}"
+        facts["Population"] = f"{downloads[0].country}; {spec.population.sex}"
+    else:
+        given = _read_table(tables[0])
+    cells, notes = _within(given, spec.population, source)
+    survey = read_surveys(surveys, spec, spec.population, notes)
+    outcomes = (table.to_numpy(float).tobytes() for table in (cells, survey))
+    digest = hashlib.sha256(b"|".join(outcomes)).hexdigest()
+    summary = _summary(spec, facts, cells, survey, notes)
+    return Deaths(cells, survey, summary, digest, (SYNTHETIC,) * synthetic)
+
+
+def read_later_survey(spec: HiddenCareSpec, source: Source) -> tuple[pd.DataFrame, list[str]]:
+    """A survey to predict, which may be of any later year and cohort; and notes on it."""
+    fitted, notes = spec.population, list[str]()
+    people = fitted.model_copy(update={"cohorts": (fitted.cohorts[0], 2500), "last_year": 2500})
+    sheet = _of_one_sex(_sheet(spec, source), fitted.sex)
+    return read_surveys([sheet], spec, people, notes), notes
+
+
+def _sheet(spec: HiddenCareSpec, source: Source) -> Sheet:
+    check_renames(spec.columns, _NAMES)
+    names = (*_NAMES, *hmd.SEXES)
+    table = read_table(source, spec.data, [*names, *spec.columns.values()])
+    # A rename is for whichever of the files has that column.
+    headers = {str(header).casefold() for header in table.columns}
+    renames = {
+        ours: theirs for ours, theirs in spec.columns.items() if theirs.casefold() in headers
+    }
+    return Sheet.of(table, names, renames)
+
+
+def _of_one_sex(sheet: Sheet, sex: str) -> Sheet:
+    if "sex" not in sheet:
+        return sheet
+    given = sheet.present("sex").astype(str).str.casefold()
+    spelled = {word: name for name, words in _SEXES.items() for word in (name, *words)}
+    if (bad := ~given.isin(spelled)).any():
+        first = given[bad].iloc[0]
+        sheet.refuse(bad, f"'sex' should be male, female or total, and is {first!r}. Correct it.")
+    if not (chosen := given.map(spelled) == sex).any():
+        raise InputError(
+            f"{sheet.source} has no rows whose sex is {sex!r}, only {listing(given.unique())}. Set "
+            "sex in the model's [population]."
+        )
+    return replace(sheet, frame=sheet.frame[chosen])
+
+
+def _read_table(sheet: Sheet) -> pd.DataFrame:
+    age, closed = hmd.single_ages(sheet)
+    columns = {name: sheet.amounts(name, needed=False) for name in ("deaths", "exposure")}
+    return pd.DataFrame(columns, hmd.cell_index(sheet, hmd.whole_years(sheet), age))[closed]
+
+
+def _within(given: pd.DataFrame, people: Population, source: str) -> tuple[pd.DataFrame, list[str]]:
+    """The cells that the model follows, and notes on those that say nothing."""
+    _check_covers(given.reset_index(), people, source)
+    wanted = pd.MultiIndex.from_tuples(people.cells, names=["year", "age"])
+    if len(absent := wanted.difference(given.index)):
+        raise InputError(
+            f"{source}: there is a gap, with no row for {hmd.cell_names(absent)}. Add the rows, "
+            "with '.' for what is unknown and 0 where nobody is left, or narrow the model's "
+            "[population]."
+        )
+    cells = given.loc[wanted]
+    missing, empty = cells.isna().any(axis=1), cells["exposure"] == 0
+    notes = [
+        f"{bad.sum():,} of the cells {why} left out: {hmd.cell_names(cells.index[bad])}."
+        for bad, why in (
+            (missing, "had a missing value, and were"),
+            (empty & (cells["deaths"] > 0), "had deaths but no exposure, and were"),
+        )
+        if bad.any()
+    ]
+    cells = cells[~missing & ~empty].reset_index()
+    deaths, exposure = cells["deaths"].sum(), cells["exposure"].sum()
+    if not 0 < deaths < exposure:
+        raise InputError(
+            f"{source}: the model's cohorts have {deaths:,.0f} deaths in {exposure:,.0f} "
+            "person-years, which no population has. Check that deaths and exposure are counts, "
+            "in the same units, and not swapped."
+        )
+    return cells, notes
+
+
+def _check_covers(given: pd.DataFrame, people: Population, source: str) -> None:
+    given = given.assign(born=given["year"] - given["age"])
+    known = given.dropna()
+    if known.empty:
+        raise InputError(f"{source}: no row has both deaths and exposure. Check the columns.")
+    youngest, oldest = known["age"].min(), known["age"].max() + 1
+    first, last = known["year"].min(), known["year"].max()
+    age, cure = people.ages[0], "In the model's [population],"
+    if people.last_year > last:
+        raise InputError(
+            f"{source}: the data end in {last}, and the model runs to {people.last_year}. {cure} "
+            f"set last_year = {last} or earlier, and end the cohorts by {last - age}."
+        )
+    if youngest > age or oldest < min(people.ages[1], age + len(people.years)):
+        raise InputError(
+            f"{source}: the single ages run from {youngest} up to {oldest}, and the model needs "
+            f"{age} up to {people.ages[1]}. {cure} set ages within [{youngest}, {oldest}]."
+        )
+    born = given["born"][(given["age"] == age) & given["born"].isin(known["born"])]
+    if len(born) and (people.cohorts[0] < born.min() or people.cohorts[1] > born.max()):
+        raise InputError(
+            f"{source}: the data run from {first} to {last} and see the cohorts {born.min()} to "
+            f"{born.max()} at age {age}, but the model's are {people.cohorts[0]} to "
+            f"{people.cohorts[1]}. {cure} set cohorts within [{born.min()}, {born.max()}]."
+        )
+
+
+def _summary(
+    spec: HiddenCareSpec,
+    facts: dict[str, str],
+    cells: pd.DataFrame,
+    survey: pd.DataFrame,
+    notes: list[str],
+) -> DataSummary:
+    deaths, exposure = cells["deaths"].sum(), cells["exposure"].sum()
+    facts = facts | {"Cells": f"{len(cells):,}", "Person-years": f"{exposure:,.1f}"}
+    if unused := len(spec.population.cells) - len(cells):
+        facts["Cells"] += f", and {unused:,} empty"
+    spans = {"Cohorts": cells["year"] - cells["age"], "Ages": cells["age"], "Years": cells["year"]}
+    facts |= {name: f"{np.min(span)} to {np.max(span)}" for name, span in spans.items()}
+    if len(survey):
+        cases, asked = survey["cases"].sum(), survey["people"].sum()
+        where = "care homes" if spec.survey.counts == "care-homes" else "care"
+        facts["Survey"] = f"{cases:,.0f} in {where} of {asked:,.0f}, in {len(survey):,} cells"
+    row = {"from": "Autonomous|LTC", "to": "Dead", "events": deaths, "exposure": exposure}
+    return DataSummary(facts, pd.DataFrame([row | {"rate": deaths / exposure}]), tuple(notes))

@@ -1,0 +1,1 @@
+"""The hidden-care model's equations: its splines, factor, residual and survival."""

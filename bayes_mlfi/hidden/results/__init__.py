@@ -1,0 +1,1 @@
+"""What follows from a hidden-care posterior: checks, forecasts, lifetimes and monthly chains."""

@@ -1,0 +1,70 @@
+"""The death rates and the survey's shares that will be observed, with the noise of counting."""
+
+import numpy as np
+import pandas as pd
+
+from bayes_mlfi.hidden.model.rates import draw_cases, draw_prior, survey_shares
+from bayes_mlfi.hidden.results.future import Future
+from bayes_mlfi.hidden.spec import HiddenCareSpec
+from bayes_mlfi.posterior.draws import Draws
+
+
+def observed_rates(
+    future: Future, cells: pd.DataFrame | None, rng: np.random.Generator
+) -> np.ndarray:
+    """(year, age, draw), for each of the `future`'s years after those fitted and every age.
+
+    The fitted `cells` say how many people there will be. Without them, there is no such noise.
+    """
+    people, draws = future.spec.population, future.draws
+    ages = np.arange(people.ages[1] - people.ages[0])
+    years = np.arange(len(people.years), future.factor.shape[1])
+    age, year = np.tile(ages, len(years)), np.repeat(years, len(ages))
+    rates = future.mortality(age, year).T.reshape(len(years), len(ages), -1)
+    variance = draws.get("dispersion", np.zeros(1)) ** 2
+    if cells is not None:
+        typical = np.median(rates, axis=2)
+        latest = cells.sort_values("year").groupby("age")["exposure"].last()
+        deaths = typical * _exposure(latest.reindex(people.ages[0] + ages).to_numpy(), typical)
+        # Where under one death is expected, a crude rate says nothing, and the interval is that of one.
+        variance = variance + 1 / np.maximum(deaths, 1)[..., None]
+    return rates * np.exp(np.sqrt(np.log1p(variance)) * rng.standard_normal(rates.shape))
+
+
+def observed_shares(
+    spec: HiddenCareSpec,
+    draws: Draws,
+    survey: pd.DataFrame,
+    cells: pd.DataFrame,
+    future: np.random.Generator,
+    noise: np.random.Generator,
+) -> np.ndarray:
+    """(draw, row): the share of its people whom each row of a `survey` will count."""
+    # A fit that had no survey knows only the prior of the terms that a survey needs.
+    draws = draw_prior(spec, len(draws["m"]), noise, surveyed=True) | dict(draws)
+    people = np.maximum(survey["people"].round().to_numpy(), 1)
+    return (
+        draw_cases(draws, people, survey_shares(spec, draws, survey, cells, future), noise) / people
+    )
+
+
+def intervals(values: np.ndarray) -> dict[str, np.ndarray]:
+    """The ``median``, and the ``lower`` and ``upper`` ends of the 95% interval, of (draw, row)."""
+    ends = np.quantile(values, [0.5, 0.025, 0.975], axis=0)
+    return dict(zip(("median", "lower", "upper"), ends, strict=True))
+
+
+def _exposure(latest: np.ndarray, rates: np.ndarray) -> np.ndarray:
+    """(year, age): the `latest` at each age grown older, and joined by as many at the first age.
+
+    At an age that was never seen, it starts as the survivors of the age before.
+    """
+    surviving = np.exp(-(rates[:, :-1] + rates[:, 1:]) / 2)
+    now, found = latest.copy(), []
+    now[0] = now[np.isfinite(now)][0]
+    for age in np.flatnonzero(np.isnan(now)):
+        now[age] = now[age - 1] * surviving[0, age - 1]
+    for chance in surviving:
+        now = np.r_[now[0], now[:-1] * chance]
+        found.append(now)
+    return np.array(found)

@@ -1,0 +1,132 @@
+"""Score tests of whether one outcome is commoner, against a fit, after some pasts than after others."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import expit
+
+type Array = np.ndarray
+
+_FEWEST = 2.0  # expected events on each side of a contrast
+_MOST_TIMES = 40  # stretches of the calendar that get a level of their own
+
+
+@dataclass(frozen=True)
+class Outcomes:
+    """Rows of Poisson counts; or, with `log_odds`, of single trials.
+
+    `sizes` (3, row) has the sums of the weights, their squares and their cubes: over the trials, or
+    over the expected events.
+    """
+
+    observed: Array  # weighted
+    sizes: Array
+    log_odds: Array | None = None
+
+    def cumulants(self, shift: Array) -> tuple[Array, Array, Array]:
+        """The first three for one unit of size, with the fit moved by `shift` on its log scale."""
+        if self.log_odds is None:
+            return (np.exp(shift),) * 3
+        chance = expit(self.log_odds + shift)
+        return chance, chance * (1 - chance), chance * (1 - chance) * (1 - 2 * chance)
+
+
+@dataclass(frozen=True)
+class Contrast:
+    """Two sets of rows, and words that follow "is twice as common"."""
+
+    words: str
+    these: Array
+    those: Array
+
+
+@dataclass(frozen=True)
+class ScoreTest:
+    """One contrast for one outcome of being in a `state`."""
+
+    state: int
+    outcome: str
+    words: str
+    score: float  # standard normal if the model is right
+    ratio: float  # of the rates, or of the odds, in one set of rows over the other
+    error: float  # the standard error of its logarithm
+
+
+def score_tests(
+    state: int, name: str, outcomes: Outcomes, nuisance: Array, contrasts: Sequence[Contrast]
+) -> Iterator[ScoreTest]:
+    """Of each contrast that has enough events, given those before it, so that they are independent.
+
+    The `nuisance` columns (row, column) are first fitted again, and then projected out. That allows
+    for the model's estimates, and keeps a poor curve in age or time from passing for memory.
+    """
+    shift = _refitted(outcomes, nuisance)
+    mean, spread, skew = outcomes.cumulants(shift)
+    expected, curvature = outcomes.sizes[0] * mean, outcomes.sizes[0] * spread
+    variance, third = outcomes.sizes[1] * spread, outcomes.sizes[2] * skew
+    weighted, earlier = nuisance * curvature[:, None], list[Array]()
+    inverse = np.linalg.pinv(nuisance.T @ weighted, rcond=1e-10, hermitian=True)
+    for contrast in contrasts:
+        sides = contrast.these, contrast.those
+        if any(curvature[side].sum() ** 2 <= _FEWEST * variance[side].sum() for side in sides):
+            continue
+        column = contrast.these - nuisance @ (inverse @ (contrast.these @ weighted))
+        for other in earlier:
+            column -= other * (curvature @ (other * column)) / (curvature @ other**2)
+        information, noise = curvature @ column**2, variance @ column**2
+        if information**2 <= _FEWEST / 2 * noise or information < 1e-6:  # the nuisance has it all
+            continue
+        earlier.append(column)
+        score = column @ (outcomes.observed - expected) / np.sqrt(noise)
+        ratio = np.exp(_along(column, outcomes, shift))
+        score = _unskewed(score, third @ column**3 / noise**1.5)
+        yield ScoreTest(state, name, contrast.words, score, ratio, np.sqrt(noise) / information)
+
+
+def nuisance_columns(rows: Array, age: Array | None, period: Array) -> Array:
+    """(row, column): the model's own `rows`, a cubic in age, and a level for each stretch of time."""
+    stretch = np.unique(period // -(-(period.max() + 1) // _MOST_TIMES), return_inverse=True)[1]
+    columns = [
+        np.ones(len(rows)),
+        rows[:, np.ptp(rows, axis=0) > 0],
+        np.eye(stretch.max() + 1)[stretch],
+    ]
+    if age is not None:
+        columns.append(((age - age.mean()) / (2 * age.std() + 1))[:, None] ** [1, 2, 3])
+    return np.column_stack(columns)
+
+
+def _refitted(outcomes: Outcomes, nuisance: Array) -> Array:
+    """(row,): the shift at the mode of a regression on the `nuisance`, under standard normal priors."""
+    point, shift = np.zeros(nuisance.shape[1]), np.zeros(len(nuisance))
+    for _ in range(20):
+        mean, spread, _ = outcomes.cumulants(shift)
+        slope = (outcomes.observed - outcomes.sizes[0] * mean) @ nuisance - point
+        scaled = nuisance * np.sqrt(outcomes.sizes[0] * spread)[:, None]
+        step = np.linalg.solve(scaled.T @ scaled + np.eye(len(point)), slope)
+        point += step / max(np.abs(nuisance @ step).max() / 2, 1)
+        shift = nuisance @ point
+        if step @ slope < 1:  # within a standard error, and the projection does the rest
+            break
+    return shift
+
+
+def _along(column: Array, outcomes: Outcomes, shift: Array) -> float:
+    """The coefficient of one more column. A wide prior keeps it finite where a side has no events."""
+    point = 0.0
+    for _ in range(20):
+        mean, spread, _ = outcomes.cumulants(shift + point * column)
+        slope = column @ (outcomes.observed - outcomes.sizes[0] * mean) - point / 4
+        step = slope / (column**2 @ (outcomes.sizes[0] * spread) + 1 / 4)
+        point += np.clip(step, -1, 1)
+        if abs(step) < 0.1:
+            break
+    return point
+
+
+def _unskewed(score: float, skewness: float) -> float:
+    """Wilson and Hilferty's cube root, which makes the tails of a small count nearly normal."""
+    if abs(skewness) < 1e-6:
+        return score
+    return 6 / skewness * (np.cbrt(max(1 + skewness * score / 2, 0.0)) - 1) + skewness / 6

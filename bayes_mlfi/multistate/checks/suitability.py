@@ -1,0 +1,143 @@
+"""Does the multi-state model suit the data, and do the data say enough?"""
+
+import numpy as np
+import pandas as pd
+
+from bayes_mlfi.errors import listing
+from bayes_mlfi.multistate.checks.factor_prior import check_factor_prior
+from bayes_mlfi.multistate.data.dataset import WEIGHTED, Dataset
+from bayes_mlfi.multistate.factor.process import names_in
+from bayes_mlfi.multistate.predictor.design_matrix import DesignMatrix
+from bayes_mlfi.multistate.predictor.parameters import Predictor
+from bayes_mlfi.multistate.spec import Spec
+from bayes_mlfi.posterior.counts import chi_square
+from bayes_mlfi.posterior.draws import Draws
+from bayes_mlfi.posterior.verdict import Finding
+from bayes_mlfi.tables.data_summary import without_rows
+
+STUB = "last period"
+_FEW_EVENTS = 10
+_VAGUE = 0.4  # sd of a log rate: its 95% interval then spans a factor of five
+
+
+def check_fit(
+    dataset: Dataset, totals: pd.DataFrame, predictor: Predictor, draws: Draws
+) -> list[Finding]:
+    """The findings that suit the data's likelihood."""
+    spec, design = predictor.spec, predictor.design
+    if dataset.likelihood == "panel":
+        typical = predictor.terms(draws, len(predictor.shares))[1] @ predictor.shares
+        findings = [_identification(spec, typical)]
+    else:
+        findings = [
+            _overdispersion(totals, design, draws, dataset.inflation),
+            _events(spec, totals),
+        ]
+    findings += check_factor_prior(predictor, draws)
+    if dataset.likelihood == "midpoint":
+        findings += [_midpoint_bias(spec, dataset), *_stub_period(spec, totals)]
+    if WEIGHTED in dataset.caveats:
+        findings.append(Finding("weights", "warning", WEIGHTED))
+    doubts = [Finding("data", "warning", without_rows(note)) for note in dataset.summary.warnings]
+    return [*doubts, *findings]
+
+
+def _overdispersion(
+    totals: pd.DataFrame, design: DesignMatrix, draws: Draws, inflation: float
+) -> Finding:
+    """Pearson's chi-square for each transition, over the cells that expect at least one event."""
+    spec, ratios, excessive = design.spec, {}, []
+    for s, name in enumerate(spec.transitions):
+        parameters = 1 + design.used[s].sum() + ("trend" in draws) + len(names_in(draws))
+        dispersion = draws["dispersion"][:, s] if "dispersion" in draws else None
+        if found := chi_square(
+            totals[totals["transition"] == s], parameters, dispersion, inflation
+        ):
+            ratios[name] = found[0]
+            excessive += [name] * bool(found[1])
+    if not ratios:
+        return Finding("overdispersion", "ok", "Not judged: too few cells expect an event.")
+    if not excessive:
+        worst = f"the largest chi-square per degree of freedom is {max(ratios.values()):.2f}"
+        return Finding("overdispersion", "ok", f"None beyond chance; {worst}.")
+    # A natural spline runs on straight past the oldest age, where bs() would freeze the rate.
+    other = "noise 'negative-binomial', or " * (spec.noise == "poisson")
+    cure = f"Fit with {other}a more flexible formula such as cr(age, df=4)."
+    return Finding(
+        "overdispersion",
+        "warning",
+        "The events vary more than the model allows. Chi-square per degree of freedom should be "
+        f"near 1, and is {listing(f'{ratios[name]:.1f} for {name}' for name in excessive)}. Intervals "
+        f"may be up to {max(ratios[name] for name in excessive) ** 0.5:.1f} times too narrow. {cure}",
+    )
+
+
+def _events(spec: Spec, totals: pd.DataFrame) -> Finding:
+    events = np.bincount(totals["transition"], totals["events"], minlength=len(spec.transitions))
+    few = [
+        f"{n} ({e:.0f})" for n, e in zip(spec.transitions, events, strict=True) if e < _FEW_EVENTS
+    ]
+    if not few:
+        return Finding("events", "ok", f"Every transition has at least {events.min():,.0f}.")
+    return Finding(
+        "events",
+        "warning",
+        f"There are few or no events for {listing(few)}, so the prior largely decides such a rate. "
+        "State a prior that you believe, give it the formula '1', or remove the transition.",
+    )
+
+
+def _identification(spec: Spec, typical: np.ndarray) -> Finding:
+    spreads = typical.std(axis=0)
+    vague = [
+        f"{name} (to a factor of {np.exp(1.96 * sd):.1f} either way)"
+        for name, sd in zip(spec.transitions, spreads, strict=True)
+        if sd > _VAGUE
+    ]
+    if not vague:
+        within = f"{np.expm1(1.96 * spreads.max()):.0%}"
+        return Finding("identification", "ok", f"Each typical rate is known to within {within}.")
+    return Finding(
+        "identification",
+        "warning",
+        f"The visits barely identify {listing(vague)}: there are few events, or other paths explain "
+        "them as well. The prior matters here. State one that you believe, or remove the transition.",
+    )
+
+
+def _stub_period(spec: Spec, totals: pd.DataFrame) -> list[Finding]:
+    """A survey that ends early in a period leaves it exposure, but no halfway points."""
+    if not spec.uses_calendar:
+        return []
+    halfway = totals[~spec.timed[spec.ends[1]][totals["transition"]]]
+    if halfway.empty:
+        return []
+    last = halfway[halfway["period"] == halfway["period"].max()]
+    crude = halfway.groupby("transition")[["events", "exposure"]].sum()
+    usual = last["exposure"] @ last["transition"].map(crude["events"] / crude["exposure"])
+    if usual < _FEW_EVENTS or last["events"].sum() > usual / 2:
+        return []
+    said = (
+        f"The last period has {last['events'].sum():,.0f} changes between visits, where about "
+        f"{usual:,.0f} would be usual. The visits end early in it, so few halfway points fall there. "
+        "That false drop can bend the trend, the factor and every projection. Fit with the 'panel' "
+        "likelihood; or for the HRS with --equation-6, which takes the period from the wave."
+    )
+    return [Finding(STUB, "warning", said)]
+
+
+def _midpoint_bias(spec: Spec, dataset: Dataset) -> Finding:
+    """How many who enter a state would have left it again before the next visit?"""
+    gap, table = dataset.gap or 0.0, dataset.summary.table
+    entered = set(table["to"][table["events"] > 0]) - set(np.array(spec.states)[spec.timed])
+    exits = gap * table[table["from"].isin(entered)].groupby("from")["rate"].sum()
+    missed = (1 + np.expm1(-exits) / exits).dropna()
+    if missed.empty or missed.max() < 0.05:
+        return Finding("midpoint rule", "ok", f"Visits {gap:.2g} years apart miss few stays.")
+    return Finding(
+        "midpoint rule",
+        "warning",
+        f"Visits are typically {gap:.2g} years apart, and at least {missed.max():.0%} of those who enter "
+        f"{missed.idxmax()} would leave it before the next. The rule misses such stays, which biases "
+        "rates of onset and recovery low. Fit with the 'panel' likelihood.",
+    )

@@ -1,0 +1,86 @@
+"""Yearly rates under a posterior's draws, each of which continues its own factor path."""
+
+import numpy as np
+
+from bayes_mlfi.limits import enforce
+from bayes_mlfi.multistate.factor.process import continued
+from bayes_mlfi.multistate.latent.parameters import LatentParameters
+from bayes_mlfi.multistate.posterior import MultiStatePosterior
+from bayes_mlfi.multistate.predictor.bands import TERM, band_names, ends_of
+from bayes_mlfi.multistate.predictor.design_matrix import DesignMatrix
+from bayes_mlfi.multistate.predictor.log_rates import effects_of, levels_of
+from bayes_mlfi.projection.chain import FASTEST, Setting, draws_for
+
+_MOST_LEVELS = 4_000_000  # periods times transitions times draws, above which none is kept
+
+
+class Intensities:
+    """Yearly rates at any age and covariates, from the `first` period to the `last`, for some draws.
+
+    Where they are `reused`, as for several profiles, the part that all share is kept.
+    """
+
+    def __init__(
+        self,
+        posterior: MultiStatePosterior,
+        setting: Setting,
+        first: int,
+        last: int,
+        reused: bool = True,
+    ) -> None:
+        self.spec, self.scenario, self._first = posterior.spec, setting.scenario, first
+        self.scenario.check_applies(self.spec.variant, self.spec.variant != "static")
+        enforce("periods", last, "Check that the year is a calendar year.")
+        self.draws, self._periods = draws_for(posterior, setting), np.arange(first, last + 1)
+        terms = continued(posterior.arrays(self.draws), last, setting.factor_rng(), self.scenario)
+        self._terms, self._design = terms, posterior.design
+        # Draws go last, where the projection's kernels want them.
+        self._effects = np.ascontiguousarray(effects_of(terms, posterior.design).T)
+        self._keeps = reused and terms["intercept"].size * len(self._periods) <= _MOST_LEVELS
+        self._kept: dict[slice, np.ndarray] = {}  # by block of draws
+
+    def at(self, matrix: np.ndarray, period: np.ndarray, draws: slice) -> np.ndarray:
+        """(row, transition, draw), from the design `matrix` (row, column)."""
+        effects = self._effects[..., draws]
+        logs = np.empty((len(matrix), *effects.shape[1:]))
+        np.matmul(matrix, effects.swapaxes(0, 1), out=logs.swapaxes(0, 1))  # einsum is slower
+        if self._keeps:
+            if draws not in self._kept:
+                self._kept[draws] = np.ascontiguousarray(self._levels(self._periods, draws))
+            logs += self._kept[draws][period - self._first]
+        else:
+            periods, place = np.unique(period, return_inverse=True)
+            logs += self._levels(periods, draws)[place]
+        return np.exp(np.minimum(logs, np.log(FASTEST), out=logs), out=logs)
+
+    def by_band(self) -> np.ndarray:
+        """(band, transition, draw): each band's rates over the first's. Band ``~b`` is row ``~b``."""
+        return _capped(np.einsum("bk,ktd->btd", _band_rows(self._design), self._effects))
+
+    def by_latent_move(self) -> np.ndarray:
+        """(move, draw): what its phase and class multiply a rate by; or the rate of moving onward."""
+        latent = LatentParameters.of(self._design)
+        return _capped(latent.inner(self._terms) @ latent.offsets).T
+
+    def _levels(self, periods: np.ndarray, draws: slice) -> np.ndarray:
+        terms = {name: values[draws] for name, values in self._terms.items()}
+        return levels_of(terms, periods, self._trend_index(periods) if "trend" in terms else None).T
+
+    def _trend_index(self, period: np.ndarray) -> np.ndarray:
+        assert self.spec.time is not None
+        if self.scenario.trend_until is not None:
+            period = np.minimum(period, self.spec.time.period(self.scenario.trend_until))
+        return period + self.scenario.trend_shift / self.spec.time.step
+
+
+def _band_rows(design: DesignMatrix) -> np.ndarray:
+    """(band, column): what each band adds to a row of the first."""
+    known = len(ends_of(design.spec)) + 1
+    names = band_names(design.spec)
+    order = [*range(known), *range(1 - known, 0)]
+    rows = [[c == f"{TERM} {names.get(band)}" for c in design.columns] for band in order]
+    return np.array(rows, dtype=float)
+
+
+def _capped(logs: np.ndarray) -> np.ndarray:
+    return np.exp(np.minimum(logs, np.log(FASTEST)))

@@ -1,0 +1,166 @@
+"""Who is in each state along a projection: the mix of phases, bands and classes behind it."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from bayes_mlfi.compiled.kernels import kernel
+from bayes_mlfi.multistate.projecting.nodes import Nodes
+from bayes_mlfi.projection.chain import Mix
+from bayes_mlfi.spec.calendar import TOLERANCE
+
+type Past = Callable[[], tuple[np.ndarray, np.ndarray]]
+
+
+class Mixes:
+    """One profile's, for a block of draws.
+
+    `rates` is (segment, move, class, draw), and `segment` is each month's. `past` gives the same two
+    for the months before the start, the latest first. `shares` (state, draw) are those at the start,
+    when each stay has lasted `duration` years, and `home` is the state with the most.
+    """
+
+    def __init__(
+        self,
+        nodes: Nodes,
+        rates: np.ndarray,
+        segment: np.ndarray,
+        past: Past,
+        shares: np.ndarray,
+        duration: float,
+        home: int,
+    ) -> None:
+        self._nodes, self._rates, self._segment, self._past = nodes, rates, segment, past
+        self._home = home
+        self.probability = nodes.steps(rates)
+        self.start = np.zeros((len(nodes.cell), rates.shape[-1]))
+        months = math.floor(12 * duration + TOLERANCE)
+        part = max(12 * duration - months, 0.0)
+        for state in np.flatnonzero(shares.any(axis=1)).tolist():
+            for whole, weight in ((months, 1 - part), (months + 1, part)):
+                if weight > TOLERANCE:
+                    where, mix = self.stayed(0, state, whole)
+                    self.start[where] += weight * mix * shares[state]
+        self.start /= self.start.sum(axis=0)
+
+    def stayed(self, month: int, state: int, months: int) -> Mix:
+        """`Chain.stayed`. The person effect is standard normal at the start, whatever came before."""
+        nodes, entered = self._nodes, month - months
+        mix = np.zeros((*nodes.at(state).shape, self._rates.shape[-1]))  # (phase, class, draw)
+        mix[0] = 1.0
+        if entered < 0 and len(mix) > 1:
+            staying, segment = self._earlier
+            for back in range(-entered - 1, -1, -1):
+                mix = self._step(mix, staying, segment[min(back, len(segment) - 1)], state, 0, 0)
+        mix *= self._classes(entered, state)
+        for now in range(max(entered, 0), month if mix[..., 0].size > 1 else 0):
+            mix = self._step(mix, self._staying, self._segment[now], state, now - entered, (0, 1))
+        return nodes.at(state, 2 * months).ravel(), mix.reshape(-1, mix.shape[-1])
+
+    def mean_rates(self) -> np.ndarray:
+        """(month, transition, draw): the mean over those in the state; if none, over its entrants."""
+        nodes, present = self._nodes, self._course[0][:-1]
+        transitions = nodes.transition.max() + 1
+        found = np.empty((len(self._segment), transitions, present.shape[-1]))
+        for t in range(transitions):
+            moves = np.flatnonzero(nodes.transition == t)
+            cells = nodes.source[moves]
+            new = cells == nodes.cell[nodes.at(nodes.cell_state[cells[0]])[0, 0]]
+            mass = _shares(present[:, cells], np.outer(new, nodes.latent.share)[..., None], (1, 2))
+            found[:, t] = np.einsum("mckd,mckd->md", mass, self._rates[:, moves][self._segment])
+        return found
+
+    def _classes(self, month: int, state: int) -> np.ndarray:
+        """(class, draw): of those who enter the state at this month-end.
+
+        Most of those in the `home` state have been there all along, so its mix is of all who are in it.
+        """
+        nodes = self._nodes
+        normal = nodes.latent.share[:, None]
+        if month <= 0 or nodes.classes == 1:
+            return normal
+        present, arrived = (one[month, nodes.cell_state == state].sum(0) for one in self._course)
+        there = _shares(present, normal, 0)
+        return there if state == self._home else _shares(arrived, there, 0)
+
+    def _step(
+        self,
+        mix: np.ndarray,
+        staying: tuple[np.ndarray, np.ndarray],
+        segment: int,
+        state: int,
+        months: int,
+        over: int | tuple[int, ...],
+    ) -> np.ndarray:
+        """The mix a month later, of those who are `months` into a stay and do not leave."""
+        steps, entry = staying
+        cells = self._nodes.cell[self._nodes.at(state, 2 * months)[:, 0]]
+        later = np.einsum("pkd,pqkd->qkd", mix, steps[segment, entry[np.ix_(cells, cells)]])
+        return _shares(later, mix, over)
+
+    @cached_property
+    def _staying(self) -> tuple[np.ndarray, np.ndarray]:
+        return self._nodes.staying(self._rates)
+
+    @cached_property
+    def _earlier(self) -> tuple[tuple[np.ndarray, np.ndarray], np.ndarray]:
+        rates, segment = self._past()
+        return self._nodes.staying(rates), segment
+
+    @cached_property
+    def _course(self) -> list[np.ndarray]:
+        """(month + 1, cell, class, draw): the chance of being there, and of having just come."""
+        nodes, graph = self._nodes, self._nodes.graph
+        shape = (len(nodes.cell_state), nodes.classes, self.start.shape[1])
+        found = _follow(
+            self.probability,
+            self._segment,
+            graph.source,
+            graph.target,
+            graph.state[graph.source] != graph.state[graph.target],
+            nodes.cell * nodes.classes + nodes.kind,
+            shape[0] * shape[1],
+            self.start,
+        )
+        return [one.reshape(-1, *shape) for one in found]
+
+
+def _shares(mass: np.ndarray, otherwise: np.ndarray, over: int | tuple[int, ...]) -> np.ndarray:
+    total = mass.sum(axis=over, keepdims=True)
+    return np.where(total > 0, mass / np.where(total > 0, total, 1.0), otherwise)
+
+
+@kernel
+def _follow(
+    probability: np.ndarray,
+    segment: np.ndarray,
+    source: np.ndarray,
+    target: np.ndarray,
+    crosses: np.ndarray,
+    group: np.ndarray,
+    groups: int,
+    start: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """(month + 1, group, draw): the mass in each `group` of nodes, and that which just `crosses` in."""
+    draws = start.shape[1]
+    present = np.zeros((len(segment) + 1, groups, draws))
+    arrived = np.zeros_like(present)
+    mass, moved = start.copy(), np.empty_like(start)
+    for month in range(len(segment) + 1):
+        for i in range(len(group)):
+            for d in range(draws):
+                present[month, group[i], d] += mass[i, d]
+        if month < len(segment):
+            moved[:] = 0.0
+            step = probability[segment[month]]
+            for e in range(len(source)):
+                i, j = source[e], target[e]
+                for d in range(draws):
+                    moved[j, d] += mass[i, d] * step[e, d]
+                if crosses[e]:
+                    for d in range(draws):
+                        arrived[month + 1, group[j], d] += mass[i, d] * step[e, d]
+            mass, moved = moved, mass
+    return present, arrived

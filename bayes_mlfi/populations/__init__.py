@@ -1,0 +1,1 @@
+"""A population's deaths and rate tables, read in the same way for both families."""
