@@ -1,7 +1,10 @@
 """The residual integrated out by Laplace's method, which a marginal likelihood needs."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
+from scipy import sparse
 from scipy.linalg import cho_factor, cho_solve
 from threadpoolctl import threadpool_limits
 
@@ -10,8 +13,7 @@ from bayes_mlfi.hidden.model.residual import Residual
 from bayes_mlfi.hidden.spec import HiddenCareSpec
 from bayes_mlfi.posterior.draws import Draws
 from bayes_mlfi.progress import each
-
-_STEPS, _CLOSE = 30, 1e-4
+from bayes_mlfi.sampling.newton import maximise
 
 
 def at_the_mode(
@@ -19,8 +21,9 @@ def at_the_mode(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each draw's most probable innovations, (draw, innovation), given its other parameters.
 
-    Also (draw,): what, added to the log-likelihood there, gives the log of its mean over the
-    innovations' prior. Each is informed by many deaths or by none, so the error is small.
+    Also a correction, (draw,). The log-likelihood at the mode, plus this, is the log of the
+    likelihood's mean over the innovations' prior. Each innovation is informed by many deaths or by
+    none, so the error is small.
     """
     residual, (age, cohort) = Residual(spec), positions(spec, cells)
     design, inverse = residual.design(age, age + cohort), np.linalg.inv(residual.root())
@@ -31,20 +34,41 @@ def at_the_mode(
     volumes, extra = np.full(len(modes), -np.inf), draws.get("dispersion", 0 * draws["m"]) ** 2
     with threadpool_limits(1):
         for i in each("Integrating the residual", np.flatnonzero(np.isfinite(smooth).all(axis=1))):
-            scale, expected = draws["residual_scale"][i], deaths + 0.5
-            for _ in range(
-                _STEPS
-            ):  # Newton's method, as weighted least squares from the crude rates
-                spread = 1 + extra[i] * expected
-                weight = expected * (1 + extra[i] * deaths) / spread**2
-                target = weight * np.log(expected / smooth[i]) + (deaths - expected) / spread
-                gram = (design.T @ design.multiply(weight[:, None])).toarray()
-                root = cho_factor(gram + prior / scale**2, check_finite=False)
-                effects = cho_solve(root, design.T @ target, check_finite=False)
-                before, expected = expected, smooth[i] * np.exp(design @ effects)
-                if weight @ np.log(expected / before) ** 2 < _CLOSE:
-                    break
+            scale = draws["residual_scale"][i]
+            effects, root = _regression(design, prior / scale**2, deaths, smooth[i], extra[i])
             modes[i] = inverse @ effects / scale
-            narrowing = np.log(scale * np.diag(root[0])).sum() - log_prior
+            narrowing = np.log(scale * np.diag(root)).sum() - log_prior
             volumes[i] = -modes[i] @ modes[i] / 2 - narrowing
     return modes, volumes
+
+
+def _regression(
+    design: sparse.csr_array,
+    precision: np.ndarray,
+    deaths: np.ndarray,
+    smooth: np.ndarray,
+    extra: float,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The effects' mode under a normal prior, and a Cholesky factor of the curvature there.
+
+    `smooth` has the deaths expected without the effects, and `extra` is the squared dispersion.
+    """
+
+    def linearised(expected: np.ndarray) -> tuple[np.ndarray, np.ndarray, tuple]:
+        """Each cell's score and weight, and the factored curvature."""
+        spread = 1 + extra * expected
+        weight = expected * (1 + extra * deaths) / spread**2
+        gram = (design.T @ design.multiply(weight[:, None])).toarray()
+        factored = cho_factor(gram + precision, check_finite=False)
+        return (deaths - expected) / spread, weight, factored
+
+    def derivatives(effects: np.ndarray) -> tuple[np.ndarray, tuple]:
+        score, _, factored = linearised(smooth * np.exp(design @ effects))
+        return design.T @ score - precision @ effects, factored
+
+    # Weighted least squares on the crude rates gives a close start.
+    solve, crude = partial(cho_solve, check_finite=False), deaths + 0.5
+    score, weight, factored = linearised(crude)
+    start = solve(factored, design.T @ (weight * np.log(crude / smooth) + score))
+    effects, (root, _) = maximise(derivatives, start, tolerance=1e-4, most_steps=30, solve=solve)
+    return effects, root

@@ -10,6 +10,7 @@ from bayes_mlfi.multistate.predictor.parameters import EFFECTS, INTERCEPT, TREND
 from bayes_mlfi.multistate.sampler.coordinates import Coordinates
 from bayes_mlfi.multistate.sampler.model import Likelihood, Own
 from bayes_mlfi.progress import stage
+from bayes_mlfi.sampling.newton import maximise
 
 
 def prepare(predictor: Predictor, cells: pd.DataFrame) -> tuple[Coordinates, Likelihood]:
@@ -90,22 +91,24 @@ def _newton(
     dispersion: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The mode and the curvature there. A transition's regression starts with its parameters."""
-    point = np.zeros(len(mean))
-    for used, _, events, exposure in regressions:
-        point[used[INTERCEPT]] = np.log((events.sum() + 0.5) / (exposure.sum() + 0.5))
-    for _ in range(200):
+
+    def derivatives(point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         curvature, slope = np.diag(sd**-2), (mean - point) / sd**2
         for (used, matrix, events, exposure), extra in zip(regressions, dispersion, strict=True):
             expected = exposure * np.exp(matrix @ point[used])
             damping = 1 / (1 + extra**2 * expected)
             curvature[np.ix_(used, used)] += matrix.T @ (matrix * (expected * damping)[:, None])
             slope[used] += matrix.T @ ((events - expected) * damping)
-        step = np.linalg.solve(curvature, slope)
+        return slope, curvature
+
+    def shorten(point: np.ndarray, step: np.ndarray) -> np.ndarray:
         moves = (np.abs(matrix @ step[used]).max(initial=1) for used, matrix, *_ in regressions)
-        point += step / max(moves)  # no rate moves more than e-fold
-        if step @ slope < 1e-6:
-            break
-    return point, curvature
+        return step / max(moves)  # no rate moves more than e-fold
+
+    start = np.zeros(len(mean))
+    for used, _, events, exposure in regressions:
+        start[used[INTERCEPT]] = np.log((events.sum() + 0.5) / (exposure.sum() + 0.5))
+    return maximise(derivatives, start, tolerance=1e-6, most_steps=200, shorten=shorten)
 
 
 def _sum(index: np.ndarray, values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:

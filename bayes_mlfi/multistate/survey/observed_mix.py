@@ -7,6 +7,7 @@ draws of the coefficients.
 
 import json
 from dataclasses import asdict, dataclass
+from functools import lru_cache
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,7 @@ from bayes_mlfi.multistate.data.dataset import Dataset
 from bayes_mlfi.multistate.data.visits import is_timed_entry, mask_of
 from bayes_mlfi.multistate.predictor.covariates import columns_at
 from bayes_mlfi.multistate.predictor.design_matrix import DesignMatrix
+from bayes_mlfi.sampling.newton import maximise
 from bayes_mlfi.tables.rows import distinct
 
 # Prior sds on the logit scale, for columns of unit spread. They matter only where a state is rare.
@@ -190,7 +192,9 @@ def _maximise(
     """
     others = range(possible.shape[1] - 1)
 
-    def at(point: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+    @lru_cache(1)  # each step starts at the last point that was tried
+    def at(*coefficients: float) -> tuple[float, np.ndarray, np.ndarray]:
+        point = np.array(coefficients)
         logits = np.vstack([np.zeros(len(matrix)), point.reshape(len(others), -1) @ matrix.T])
         odds = np.exp(np.maximum(logits - logits.max(axis=0), -600))
         allowed = odds * possible.T
@@ -204,17 +208,20 @@ def _maximise(
 
         return np.block([[block(i, j) for j in others] for i in others])
 
-    point = np.zeros(len(precision))
-    value, fitted, seen = at(point)
-    for _ in range(200):
+    def derivatives(point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        _, fitted, seen = at(*point)
         gradient = ((seen - fitted) * weight @ matrix).ravel() - precision * point
-        curvature = information(fitted) + np.diag(precision)
-        step = np.linalg.solve(curvature, gradient)
-        if step @ gradient < 1e-4:
-            break
-        while (found := at(point + step))[0] < value and np.abs(step).max() > 1e-9:
-            step /= 2
-        point, (value, fitted, seen) = point + step, found
+        return gradient, information(fitted) + np.diag(precision)
+
+    def halve(point: np.ndarray, step: np.ndarray) -> np.ndarray:
+        value = at(*point)[0]
+        while at(*(point + step))[0] < value and np.abs(step).max() > 1e-9:
+            step = step / 2
+        return step
+
+    start = np.zeros(len(precision))
+    point, curvature = maximise(derivatives, start, tolerance=1e-4, most_steps=200, shorten=halve)
+    _, fitted, seen = at(*point)
     if (possible.sum(axis=1) > 1).any():  # a set of states tells less than one state would
         lessened = curvature - information(seen)
         curvature = lessened if np.linalg.eigvalsh(lessened)[0] > 0 else curvature

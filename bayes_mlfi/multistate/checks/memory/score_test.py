@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit
 
+from bayes_mlfi.sampling.newton import maximise
+
 type Array = np.ndarray
 
 _FEWEST = 2.0  # expected events on each side of a contrast
@@ -99,17 +101,19 @@ def nuisance_columns(rows: Array, age: Array | None, period: Array) -> Array:
 
 def _refitted(outcomes: Outcomes, nuisance: Array) -> Array:
     """(row,): the shift at the mode of a regression on the `nuisance`, under standard normal priors."""
-    point, shift = np.zeros(nuisance.shape[1]), np.zeros(len(nuisance))
-    for _ in range(20):
-        mean, spread, _ = outcomes.cumulants(shift)
+
+    def derivatives(point: Array) -> tuple[Array, Array]:
+        mean, spread, _ = outcomes.cumulants(nuisance @ point)
         slope = (outcomes.observed - outcomes.sizes[0] * mean) @ nuisance - point
         scaled = nuisance * np.sqrt(outcomes.sizes[0] * spread)[:, None]
-        step = np.linalg.solve(scaled.T @ scaled + np.eye(len(point)), slope)
-        point += step / max(np.abs(nuisance @ step).max() / 2, 1)
-        shift = nuisance @ point
-        if step @ slope < 1:  # within a standard error, and the projection does the rest
-            break
-    return shift
+        return slope, scaled.T @ scaled + np.eye(len(point))
+
+    def shorten(point: Array, step: Array) -> Array:
+        return step / max(np.abs(nuisance @ step).max() / 2, 1)
+
+    # Within a standard error is close enough, since the projection does the rest.
+    start = np.zeros(nuisance.shape[1])
+    return nuisance @ maximise(derivatives, start, tolerance=1, most_steps=20, shorten=shorten)[0]
 
 
 def _along(column: Array, outcomes: Outcomes, shift: Array) -> float:
