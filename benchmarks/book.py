@@ -24,7 +24,7 @@ BASIS = mlfi.Assumptions(lapse=[0.05, 0.02, 0.007], premium_expense=0.1, claim_e
 
 
 def synthetic_book(count: int, model: mlfi.Model) -> pd.DataFrame:
-    """Ages from 50 to 90 to the day, every state, and each policy's own history and amounts."""
+    """Synthetic policies in every state, aged 50 to 90, each with its own history and amounts."""
     rng = np.random.default_rng(0)
     living = [state for state in model.states if state != "Dead"]
     care = np.isin(living, model.groups["disabled"])
@@ -49,7 +49,7 @@ def synthetic_book(count: int, model: mlfi.Model) -> pd.DataFrame:
 
 
 def largest_gap(model: str, book: pd.DataFrame, values: pd.Series) -> float:
-    """Between the values of some first-year policies and their reserves, as a share of a benefit."""
+    """The gap between some first-year policies' values and their reserves, as a share of a benefit."""
     fit, gaps = mlfi.published(model), []
     for row, one in book.query("policy_year == 1").groupby("state").head(1).iterrows():
         who = {"female": one["female"]} if "female" in one else {}

@@ -46,7 +46,7 @@ def panel() -> Setup:
 
 
 def midpoint() -> Setup:
-    """The same interviews under the midpoint rule, which is a wrong model of them."""
+    """The panel study's interviews under the midpoint rule, which is a wrong model of them."""
     model, visits, options = panel()
     return model.replace(likelihood="midpoint"), visits, options
 

@@ -37,7 +37,7 @@ def generator(age: int, female: int) -> np.ndarray:
 
 
 def cohort(female: int, start: np.ndarray, first: int = 0, last: int = 100) -> np.ndarray:
-    """(month + 1, state): plain forward equations, from `start` at the `first` age."""
+    """Occupancy (month + 1, state) by plain forward equations, from `start` at the `first` age."""
     chances = [np.asarray(start, dtype=float)]
     for age in range(first, last):
         step = expm(generator(age, female) / 12)
@@ -47,7 +47,7 @@ def cohort(female: int, start: np.ndarray, first: int = 0, last: int = 100) -> n
 
 
 def healthy_years(female: int, age: int, population: bool) -> float:
-    """To age 100, for a healthy person, or for the population by Sullivan's method."""
+    """Healthy years to age 100, of a healthy person, or of the population by Sullivan's method."""
     born = cohort(female, np.eye(3)[0], 0 if population else age)
     alive = born[12 * age * population :, :2]
     survival, healthy_share = alive.sum(axis=1) / alive[0].sum(), alive[:, 0] / alive.sum(axis=1)
@@ -57,7 +57,7 @@ def healthy_years(female: int, age: int, population: bool) -> float:
 def survey(
     seed: int, strata: int = 10, clusters: int = 5, size: int = 80, correlation: float = 0.4
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The same sample as exact histories and as a panel, with five visits two years apart.
+    """One sample, both as exact histories and as a panel, with five visits two years apart.
 
     Each stratum has so many `clusters`, each drawn from `size` births; about half are sampled.
     """
@@ -73,8 +73,8 @@ def survey(
 
     when, states = np.zeros((ROUNDS + 1, people)), np.zeros((ROUNDS + 1, people), dtype=int)
     for k in range(ROUNDS):
-        own = rng.standard_normal((2, people))
-        normal = correlation**0.5 * shared[k][:, cluster] + (1 - correlation) ** 0.5 * own
+        personal = rng.standard_normal((2, people))
+        normal = correlation**0.5 * shared[k][:, cluster] + (1 - correlation) ** 0.5 * personal
         when[k + 1], states[k + 1] = np.inf, 2
         for t, (i, j, level, slope, woman) in enumerate(RATES):
             hazard = np.r_[0, np.exp(level + slope * AGES[:-1]).cumsum()]

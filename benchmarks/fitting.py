@@ -7,6 +7,7 @@ draws after 1,000 of warm-up. The plain one is run with nutpie's defaults, and a
 adaptation and target acceptance that `fit` uses. The exit status is 1 if a target is missed.
 """
 
+import argparse
 import json
 import sys
 import tempfile
@@ -19,7 +20,7 @@ PLAIN = {"plain": {}, "plain, with our settings": {"adaptation": "low_rank", "ta
 
 
 def sample(kind: str, data: str) -> dict[str, float]:
-    """In a process of its own: the seconds spent sampling, and the worst of the reported terms."""
+    """The seconds spent sampling, and the worst R-hat and ESS. It is run in a new process."""
     import nutpie
     import xarray as xr
 
@@ -85,13 +86,13 @@ def main() -> int:
         card.add("sampling (s)", ours["seconds"])
         for kind in PLAIN:
             cost = run(sys.executable, __file__, kind, data)
-            theirs = json.loads(cost.stdout)
-            for name, value in (theirs | {"whole process (s)": cost.seconds}).items():
+            baseline = json.loads(cost.stdout)
+            for name, value in (baseline | {"whole process (s)": cost.seconds}).items():
                 card.add(f"{kind}: {name}", value)
-            gain = ours["ess"] / theirs["ess"]
+            gain = ours["ess"] / baseline["ess"]
             card.add(
                 "  our ESS per sampling second, times this",
-                gain * theirs["seconds"] / ours["seconds"],
+                gain * baseline["seconds"] / ours["seconds"],
                 least=100,
             )
             card.add(
@@ -106,4 +107,5 @@ if __name__ == "__main__":
     if len(sys.argv) == 3:
         print(json.dumps(sample(*sys.argv[1:])))
     else:
+        argparse.ArgumentParser(description=__doc__).parse_args()
         sys.exit(main())

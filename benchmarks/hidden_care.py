@@ -62,7 +62,7 @@ def score(
 
 
 def life_expectancy(rates: np.ndarray) -> float:
-    """From one cohort's yearly death rates, each constant over its year."""
+    """Life expectancy from one cohort's yearly death rates, each constant over its year."""
     alive = np.exp(rates - rates.cumsum())
     return float(
         alive @ np.divide(-np.expm1(-rates), rates, out=np.ones(len(rates)), where=rates > 0)

@@ -27,7 +27,7 @@ LEE_CARTERS = {"Lee-Carter": 0, "from the last 3 years": 3, "from the last year"
 
 
 def crude_rates(files: list[Path], sex: str) -> pd.DataFrame:
-    """(year, age), read without the package."""
+    """One HMD table as (year, age), read without the package."""
     deaths, exposure = (
         pd.read_csv(file, sep=r"\s+", skiprows=2, na_values=".").pivot_table(
             sex.title(), "Year", "Age"
@@ -60,7 +60,7 @@ def lee_carter(past: np.ndarray, latest: int, rng: np.random.Generator) -> np.nd
 def hidden_care(
     model: mlfi.Model, files: list[Path], last: int, saved: Path, options: list[str]
 ) -> tuple[np.ndarray, dict[str, float]]:
-    """The same from the command line, and what the fit cost."""
+    """The model's forecast (3, year, age), made on the command line, and what its fit cost."""
     (written := saved.with_suffix(".toml")).write_text(model.to_toml(), encoding="utf-8")
     cost = measure.mlfi("fit", written, *files, "--out", saved, *options, allow=(3,))
     asked = measure.mlfi("cohorts", saved, "--show", "forecast", "--until", last + HORIZON, "--csv")
@@ -74,7 +74,7 @@ def hidden_care(
 
 
 def mixing(fit: mlfi.Fit) -> dict[str, float]:
-    """Over the reported terms, and any residual's innovations too."""
+    """The worst R-hat and ESS of the reported terms and any residual's innovations; and divergences."""
     from arviz_stats.base import array_stats
 
     summary = fit.summary()
@@ -87,7 +87,7 @@ def mixing(fit: mlfi.Fit) -> dict[str, float]:
 
 
 def score(forecast: np.ndarray, observed: np.ndarray) -> dict[str, float]:
-    """In percent."""
+    """A forecast's error, bias, coverage and width, in percent."""
     lower, median, upper = forecast
     return {
         "error": 100 * np.abs(median / observed - 1).mean(),
@@ -126,10 +126,10 @@ def main() -> int:
     for one in table["error"].unstack(0), table.loc[args.model], means, cost:
         print(f"\n{one.round(3).to_string()}")
     print()
-    card, own = measure.Scorecard(), means.loc[args.model]
+    card, ours = measure.Scorecard(), means.loc[args.model]
     for name in LEE_CARTERS:
-        card.add(f"mean error over that of: {name}", own["error"] / means["error"][name], most=1)
-    card.add("percent of rates inside the 95% intervals", own["coverage"], least=90, most=99)
+        card.add(f"mean error over that of: {name}", ours["error"] / means["error"][name], most=1)
+    card.add("percent of rates inside the 95% intervals", ours["coverage"], least=90, most=99)
     for name, most in ("seconds", 120), ("GB", 2), ("R-hat", 1.01):
         card.add(f"largest {name}", cost[name].max(), most=most)
     card.add("least bulk ESS", cost["ESS"].min(), least=400)

@@ -18,7 +18,7 @@ LAST_YEAR = 2011
 
 
 def scores(rows: pd.DataFrame) -> pd.Series:
-    """In percent: of the rows in their intervals, and how far the medians are above the counts."""
+    """The share of rows inside their intervals, and the error of the medians, in percent."""
     predicted = rows["median"] * rows["people"]
     found = {
         "coverage": rows["observed"].between(rows["lower"], rows["upper"]).mean(),

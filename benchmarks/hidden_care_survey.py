@@ -6,6 +6,7 @@ The truth is the paper's semi-Markov model. Each cohort has 25,000 people at age
 asks 500 at each age in 1998 and in 2008.
 """
 
+import argparse
 import warnings
 
 import pandas as pd
@@ -35,4 +36,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
+    argparse.ArgumentParser(description=__doc__).parse_args()
     main()

@@ -1,10 +1,9 @@
-"""The whole fit of 130,000 exact histories with continuous covariates, beside the first release.
+"""The whole fit of 130,000 exact histories with continuous covariates.
 
-    python benchmarks/histories.py [--release] [--people 130000] [--seeds 1 2]
+    python benchmarks/histories.py [--people 130000] [--seeds 1 2]
 
 The histories are synthetic, in three states, with two continuous covariates and the factor. The
-first release is stopped at ten times our time. The exit status is 1 if a
-target is missed.
+exit status is 1 if a target is missed.
 """
 
 import argparse
@@ -14,7 +13,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from measure import Cost, Scorecard, afresh, first_release, machine, mlfi, run
+from measure import Cost, Scorecard, afresh, machine, mlfi
 
 MODEL = """
 states = ["H", "D", "Dead"]
@@ -29,7 +28,7 @@ step = 2
 
 
 def write(path: Path, people: int, seed: int) -> None:
-    """In a process of its own, since a command's peak memory starts at its parent's."""
+    """Write synthetic histories. Call it in a new process: a child inherits its parent's peak memory."""
     import numpy as np
     from plain_histories import spells
 
@@ -39,7 +38,7 @@ def write(path: Path, people: int, seed: int) -> None:
 
 
 def score(card: Scorecard, name: str, cost: Cost) -> None:
-    """One of our fits against its targets."""
+    """Add one fit's cost and convergence to the scorecard."""
     rows = list(csv.DictReader(io.StringIO(cost.stdout)))
     card.add(f"{name}: whole fit (s)", cost.seconds, most=60)
     card.add("  CPU time (s)", cost.cpu_seconds)
@@ -51,7 +50,6 @@ def score(card: Scorecard, name: str, cost: Cost) -> None:
 def main() -> int:
     """Measure everything in one run."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--release", action="store_true", help="run the first release too")
     parser.add_argument("--people", type=int, default=130_000)
     parser.add_argument("--seeds", type=int, nargs="+", default=[1, 2])
     parser.add_argument("--warm", action="store_true", help="leave out the run with empty caches")
@@ -68,13 +66,6 @@ def main() -> int:
             score(card, f"{arguments.people:,} people, seed {seed}, warm", ours)
         if not arguments.warm:
             score(card, "The same, cold", mlfi(*command, cold=True, allow=(3,)))
-        if arguments.release:
-            earlier = (*first_release(Path(folder)), "-m", "bayes_mlfi", *command)
-            theirs = run(*earlier, limit=10 * ours.seconds, allow=(3,))
-            ending = "stopped unfinished" if theirs.stopped else "finished"
-            card.add(f"The release, {ending} (s)", theirs.seconds)
-            card.add("  times ours", theirs.seconds / ours.seconds)
-            card.add("  peak memory (GB)", theirs.gigabytes)
     print(machine())
     return int(card.missed)
 

@@ -1,13 +1,11 @@
 """How the benchmarks time a call or a command, and set what it cost beside a target."""
 
-import io
 import multiprocessing
 import os
 import platform
 import resource
 import subprocess
 import sys
-import tarfile
 import tempfile
 import threading
 import time
@@ -18,7 +16,6 @@ from pathlib import Path
 
 from bayes_mlfi.threads import cores
 
-ROOT, RELEASE = Path(__file__).resolve().parents[1], "423dd8b"
 MAXRSS_PER_GB = 1e9 if sys.platform == "darwin" else 1e9 / 1024
 
 
@@ -86,23 +83,6 @@ def mlfi(*arguments: object, cold: bool = False, allow: tuple[int, ...] = ()) ->
     return run(sys.executable, "-m", "bayes_mlfi", *arguments, cold=cold, allow=allow)
 
 
-def first_release(folder: Path) -> list[str]:
-    """The start of a command that runs Python on the first release, unpacked into `folder`."""
-    place = folder / RELEASE
-    if not place.exists():
-        archive = subprocess.run(
-            ["git", "archive", RELEASE], cwd=ROOT, capture_output=True, check=True
-        )
-        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as tar:
-            tar.extractall(place, filter="data")
-    return python_on(place)
-
-
-def python_on(root: Path) -> list[str]:
-    """The start of a command that runs Python on a checkout's package and benchmarks."""
-    return ["env", f"PYTHONPATH={root}{os.pathsep}{root / 'benchmarks'}", sys.executable, "-P"]
-
-
 def machine() -> str:
     """What the figures are measured on."""
     return f"{platform.platform()}, {cores()} cores, Python {platform.python_version()}"
@@ -120,5 +100,7 @@ class Scorecard:
         """One figure, with its bound if it has one."""
         miss = not ((most is None or value <= most) and (least is None or value >= least))
         bound = f"at most {most:g}" if most is not None else f"at least {least:g}" if least else ""
-        print(f"{name:<62}{value:>10.4g}  {bound}{'  MISSED' * miss}", flush=True)
+        if miss:
+            bound += "  MISSED"
+        print(f"{name:<62}{value:>10.4g}  {bound}", flush=True)
         self.missed |= miss

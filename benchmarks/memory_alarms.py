@@ -44,7 +44,7 @@ class Case:
     months: bool = False
 
     def finding(self, seed: int) -> Finding:
-        """The check's, on one survey."""
+        """The memory check's finding on one survey."""
         spec, rng = build_spec(plain.MODEL | self.model), np.random.default_rng([seed, 1])
         walk = rng.standard_normal(7).cumsum()
         shifts = np.outer(LOADINGS, walk) if spec.has_factor else None
@@ -110,8 +110,8 @@ def main() -> None:
             chances = re.findall(r"\(p = (.+?)\)", " ".join(one.message for one in found))
             tenth = (warned + sum(float(one) < 0.1 for one in chances)) / surveys
             low, high = binomtest(warned, surveys).proportion_ci()
-            said = f"{warned:>4} of {surveys:<5}{low:.1%} to {high:.1%}; p < 0.1 in {tenth:.0%}"
-            print(f"{name:<50}{said}", flush=True)
+            line = f"{warned:>4} of {surveys:<5}{low:.1%} to {high:.1%}; p < 0.1 in {tenth:.0%}"
+            print(f"{name:<50}{line}", flush=True)
 
 
 if __name__ == "__main__":

@@ -7,6 +7,7 @@ errors are partly luck, so this gives the mean error over twelve, and how often 
 the truth.
 """
 
+import argparse
 import warnings
 
 import pandas as pd
@@ -20,7 +21,7 @@ SUMS = {"error, %": ["mean", "sem"], "held": ["sum"]}
 
 
 def errors(seed: int) -> pd.DataFrame:
-    """One survey's, for each likelihood and quantity."""
+    """The errors of one survey's fits, for each likelihood and quantity."""
     fits = {"truth": mlfi.published(MODEL, "static")}
     survey = fits["truth"].simulate(35_000, seed=seed)
     for likelihood in LIKELIHOODS:
@@ -35,6 +36,7 @@ def errors(seed: int) -> pd.DataFrame:
 
 
 if __name__ == "__main__":
+    argparse.ArgumentParser(description=__doc__).parse_args()
     warnings.filterwarnings("ignore", "midpoint rule|People with a single visit|R-hat")
     surveys = pd.concat(map(errors, range(1, SURVEYS + 1))).groupby("quantity", sort=False)
     how = {f"{name} {what}": sums for name in LIKELIHOODS for what, sums in SUMS.items()}

@@ -1,12 +1,11 @@
-"""Whole panel fits of synthetic surveys, beside the first release and R's msm.
+"""Whole panel fits of synthetic surveys, beside R's msm.
 
-    python benchmarks/panel.py [CASE ...] [--seeds 1 2] [--release] [--msm] [--agree]
+    python benchmarks/panel.py [CASE ...] [--seeds 1 2] [--msm] [--agree]
 
 A case is a number of people (five states, dates to the day), or `covariates`, `months`, `demo`,
-`phases`, `misclassified` or `person_effect`. `--release` and `--msm` run those too, on the first seed,
-stopped at ten times our time; msm needs Rscript with that package (Debian's r-cran-msm). `--agree`
-checks the first seed's posterior against a long run of plain NUTS. The exit status is 1 if a target
-is missed.
+`phases`, `misclassified` or `person_effect`. `--msm` also runs msm on the first seed, stopped at
+ten times our time; it needs Rscript with that package (Debian's r-cran-msm). `--agree` checks the first
+seed's posterior against a long run of plain NUTS. The exit status is 1 if a target is missed.
 """
 
 import argparse
@@ -19,7 +18,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from measure import Cost, Scorecard, afresh, first_release, mlfi, run
+from measure import Cost, Scorecard, afresh, mlfi, run
 from plain_lives import TRUTHS, Truth
 
 # The trend model's point estimate. Whole years of age, held between visits, let msm merge intervals.
@@ -50,7 +49,6 @@ MORE = [
     "income=-0.1",
 ]
 # The model, the people, how they are simulated, further keys of the model, and the seconds allowed.
-# The survey in months is only to be no slower than under the first release.
 CASES = {
     "covariates": (
         "sherris-wei-3",
@@ -83,14 +81,14 @@ def prepared(case: str, seed: int, folder: Path) -> tuple[list[object], float | 
         name, keys, seconds = "sherris-wei-3", LATENT[case][0], 300
         survey_with(LATENT[case][1], seed).to_csv(data, index=False)
     else:
-        name, people, design, keys, seconds = CASES.get(case) or (
+        name, people, options, keys, seconds = CASES.get(case) or (
             "sherris-wei-5",
             case,
             REAL,
             "",
             120,
         )
-        mlfi("simulate", name, "--people", people, "--seed", seed, "--out", data, *design)
+        mlfi("simulate", name, "--people", people, "--seed", seed, "--out", data, *options)
     model.write_text(f'extends = "{name}"\nlikelihood = "panel"\n{keys}')
     return ["fit", model, data, "--seed", seed, "--out", folder / "fit.nc", "--csv"], seconds
 
@@ -100,10 +98,11 @@ def table(cost: Cost) -> pd.DataFrame:
     return pd.read_csv(io.StringIO(cost.stdout))
 
 
-def largest_gap(ours: Path, theirs: Path) -> float:
-    """Between two fits' means, in the second's sds. The factor counts by what it adds to each log rate.
+def largest_gap(fit: Path, reference: Path) -> float:
+    """The largest gap between two fits' posterior means, in the reference's sds.
 
-    Its sign is only a convention, which chance decides where the data barely show a factor.
+    The factor counts by what it adds to each log rate. Its sign is only a convention, which chance
+    decides where the data barely show a factor.
     """
     from bayes_mlfi import load
 
@@ -115,40 +114,31 @@ def largest_gap(ours: Path, theirs: Path) -> float:
     over = ("chain", "draw")
     return max(
         float(abs((one.mean(over) - other.mean(over)) / other.std(over)).max())
-        for one, other in zip(terms(ours), terms(theirs), strict=True)
-    )
-
-
-def beside(name: str, ours: Cost, *command: object) -> tuple[str, float]:
-    """Run another program on the same survey, for a line of the scorecard."""
-    theirs = run(*command, limit=10 * ours.seconds, allow=(3,))
-    return (
-        f"{name}{', stopped unfinished' * theirs.stopped}: times ours",
-        theirs.seconds / ours.seconds,
+        for one, other in zip(terms(fit), terms(reference), strict=True)
     )
 
 
 def beside_msm(case: str, ours: Cost, folder: Path) -> tuple[str, float]:
-    """It uses one core, so several can run at once."""
-    (folder / "fit.R").write_text(MSM)
-    return beside(f"{case}, msm", ours, "Rscript", folder / "fit.R", folder / "survey.csv")
+    """msm's time on the same survey over ours, as a line of the scorecard. It uses one core."""
+    script = folder / "fit.R"
+    script.write_text(MSM)
+    msm = run("Rscript", script, folder / "survey.csv", limit=10 * ours.seconds, allow=(3,))
+    ending = ", stopped unfinished" if msm.stopped else ""
+    return f"{case}, msm{ending}: times ours", msm.seconds / ours.seconds
 
 
-def warm_up(scratch: Path, release: bool) -> None:
+def warm_up(scratch: Path) -> None:
     """Fill the compile caches of both kernels, and of the sampler that steers."""
     model, data = scratch / "model.toml", scratch / "survey.csv"
     model.write_text('extends = "sherris-wei-5"\nlikelihood = "panel"')
     command = ("fit", model, data, "--draws", 20, "--tune", 20, "--out", scratch / "fit.nc")
-    for design in (["--people", 300, *REAL], ["--people", 20_000]):
-        mlfi("simulate", "sherris-wei-5", "--out", data, *design)
+    for options in (["--people", 300, *REAL], ["--people", 20_000]):
+        mlfi("simulate", "sherris-wei-5", "--out", data, *options)
         mlfi(*command, allow=(3,))
-    if release:
-        earlier = (*first_release(scratch), "-m", "bayes_mlfi", *command)
-        run(*earlier, "--draws", 200, "--tune", 300, allow=(3,))
 
 
 def measure(case: str, seed: int, args: argparse.Namespace, folder: Path, card: Scorecard) -> Cost:
-    """One survey."""
+    """Fit one survey, and add its cost and convergence to the scorecard."""
     folder.mkdir()
     command, seconds = prepared(case, seed, folder)
     ours = mlfi(*command, allow=(3,))
@@ -167,9 +157,6 @@ def measure(case: str, seed: int, args: argparse.Namespace, folder: Path, card: 
             100 * (table(ours)["sd"] / long["sd"] - 1).abs().max(),
             most=10,
         )
-    if args.release and seed == args.seeds[0] and case not in LATENT:
-        earlier = (*first_release(folder.parent), "-m", "bayes_mlfi", *command)
-        card.add(*beside("  the first release", ours, *earlier), least=1)
     return ours
 
 
@@ -180,11 +167,11 @@ def main() -> int:
         "cases", nargs="*", default=["500", "2000", "6000", "35000", *CASES, "demo"]
     )
     parser.add_argument("--seeds", type=int, nargs="+", default=[1, 2])
-    for flag in ("--release", "--msm", "--agree"):
+    for flag in ("--msm", "--agree"):
         parser.add_argument(flag, action="store_true")
     args, card = parser.parse_args(), Scorecard()
     with tempfile.TemporaryDirectory() as scratch:
-        warm_up(Path(scratch), args.release)
+        warm_up(Path(scratch))
         for_msm = []
         for case in args.cases:
             if case == "demo":

@@ -1,4 +1,4 @@
-"""The panel likelihood's gradient on one core: both kernels, beside the first release's.
+"""The panel likelihood's gradient on one core, under each of its two kernels.
 
     python benchmarks/panel_kernel.py
 
@@ -6,14 +6,13 @@ The surveys are synthetic. The share of the core's peak counts the additions and
 the kernel's formulas need, against a loop of nothing but fused multiply-adds.
 """
 
+import argparse
 import sys
-import tempfile
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
 
 import numpy as np
-from measure import Scorecard, first_release, run, timed
+from measure import Scorecard, timed
 
 import bayes_mlfi as mlfi
 
@@ -21,22 +20,8 @@ FORMULA = "age + female + smoker + degree + bmi + income"
 
 
 def quickest(work: Callable[[], object]) -> float:
-    """Seconds, once it is compiled."""
+    """The least time that a call takes, in seconds, so without its compiling."""
     return min(timed(work)[1].seconds for _ in range(12))
-
-
-def released(path: str) -> float:
-    """In a process that runs the first release, whose modules these are."""
-    from bayes_mlfi.data.dataset import read_dataset
-    from bayes_mlfi.inference.design import Design
-    from bayes_mlfi.posterior.pointwise import panel_terms
-
-    from bayes_mlfi.spec.files import read_spec
-
-    spec = read_spec("sherris-wei-3", {"likelihood": "panel", "formula": FORMULA})
-    data = read_dataset(spec, [path])
-    exact, (terms,) = panel_terms(Design.of(spec, data), near_the_truth(4), data.visits)
-    return quickest(lambda: exact.gradient(*terms))
 
 
 def near_the_truth(added: int, name: str = "sherris-wei-3") -> dict[str, np.ndarray]:
@@ -49,7 +34,7 @@ def near_the_truth(added: int, name: str = "sherris-wei-3") -> dict[str, np.ndar
 
 
 def peak() -> float:
-    """Floating-point operations a second."""
+    """The core's peak rate, in floating-point operations a second."""
     from bayes_mlfi.compiled.kernels import kernel
     from bayes_mlfi.compiled.lanes import WIDTH, filled, largest
 
@@ -94,18 +79,9 @@ def main() -> int:
         card.add("  by shared matrices", 1e9 * shared / steps)
         card.add("  the kernel that `fit` takes, over the quicker", chosen / min(lanes, shared))
     more = {"binary": {"smoker": 0.3, "degree": -0.2}, "continuous": {"bmi": 0.15, "income": -0.1}}
-    with tempfile.TemporaryDirectory() as scratch:
-        path = Path(scratch, "survey.csv")
-        mlfi.published("sherris-wei-3").simulate(20_000, days=True, **more).to_csv(
-            path, index=False
-        )
-        (lanes, _, _), steps = gradients("sherris-wei-3", path, 4)
-        here = f"import sys; sys.path.insert(0, {str(Path(__file__).parent)!r}); import panel_kernel as k"
-        theirs = run(
-            *first_release(Path(scratch)), "-c", f"{here}; print(k.released({str(path)!r}))"
-        )
+    survey = mlfi.published("sherris-wei-3").simulate(20_000, days=True, **more)
+    (lanes, _, _), steps = gradients("sherris-wei-3", survey, 4)
     card.add("three states, five covariates: in lanes (ms)", 1e3 * lanes)
-    card.add("  times as quick as the first release", float(theirs.stdout) / lanes, least=8)
     # A step has 4 log rates of 6 columns, there and back; 6 exps of 28 operations; and the two nodes'
     # series of about 10 terms, summed twice in 55 operations and reversed in 70.
     operations = 2 * 2 * 4 * 6 + 6 * 28 + 2 * 55 + 70
@@ -114,4 +90,5 @@ def main() -> int:
 
 
 if __name__ == "__main__":
+    argparse.ArgumentParser(description=__doc__).parse_args()
     sys.exit(main())

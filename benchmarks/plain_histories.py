@@ -37,8 +37,8 @@ def spells(
     rng = np.random.default_rng(seed)
     female, bmi = rng.integers(2, size=people), rng.normal(27, 4, people)
     score, effect = rng.exponential(size=people), rng.standard_normal(people)
-    own = AT_70 + np.outer(female, FEMALE) + np.outer(effect, person_loadings)
-    own += continuous * (np.outer(bmi - 27, BMI) + np.outer(score - 1, SCORE))
+    personal = AT_70 + np.outer(female, FEMALE) + np.outer(effect, person_loadings)
+    personal += continuous * (np.outer(bmi - 27, BMI) + np.outer(score - 1, SCORE))
     now, state = ORIGIN + rng.uniform(0, 3, people), 1 * (rng.random(people) < 0.2)
     born, since = now - rng.uniform(55, 85, people), now - rng.exponential(1.5, people)
     start, end, rows = now.copy(), ORIGIN + years, []
@@ -46,7 +46,7 @@ def spells(
     while len(i := going):
         age, period = (now[i] - born[i] + 1e-9) // 1, (now[i] - ORIGIN + 1e-9) // STEP
         band = np.searchsorted(ENDS, now[i] - since[i] + 1e-9)
-        logs = own[i] + np.outer(age - 70, AGE) + bands * BY_BAND.T[band]
+        logs = personal[i] + np.outer(age - 70, AGE) + bands * BY_BAND.T[band]
         logs += 0 if shifts is None else shifts.T[period.astype(int)]
         waits = rng.exponential(np.exp(-logs)) + np.where(state[i, None] == SOURCE, 0, np.inf)
         changes = [born[i] + age + 1, ORIGIN + STEP * (period + 1)]

@@ -19,7 +19,7 @@ WAVES = 9
 
 @dataclass(frozen=True)
 class Truth:
-    """`recovery` and `death` multiply the rates out of D, in bands that have these `ends`."""
+    """A true model. `recovery` and `death` multiply the rates out of D, in bands with these `ends`."""
 
     ends: tuple[float, ...] = ()
     recovery: tuple[float, ...] = (1,)
@@ -31,13 +31,13 @@ class Truth:
         self,
         age: np.ndarray,
         state: int,
-        own: np.ndarray,
+        shifts: np.ndarray,
         seen: np.ndarray,
         rng: np.random.Generator,
     ) -> tuple[np.ndarray, np.ndarray]:
         """The states at the ages `seen` (person, visit), and the ages at death, infinite if later.
 
-        Everyone enters `state` at their `age`. `own` (person, transition) adds to the log rates.
+        Everyone enters `state` at their `age`. `shifts` (person, transition) adds to the log rates.
         """
         by_band = np.column_stack([np.ones((len(self.death), 2)), self.recovery, self.death])
         ends = np.array([*self.ends, np.inf])
@@ -47,7 +47,7 @@ class Truth:
         while len(going):
             years = np.floor(now[going] + 1e-9)
             band = np.searchsorted(ends, now[going] - entered[going] + 1e-9)
-            rates = np.exp(INTERCEPT + AGE * years[:, None] + own[going]) * by_band[band]
+            rates = np.exp(INTERCEPT + AGE * years[:, None] + shifts[going]) * by_band[band]
             waits = rng.exponential(size=rates.shape) / rates
             waits[states[going, None] != SOURCE] = np.inf
             when = now[going] + waits.min(axis=1)
@@ -70,7 +70,7 @@ class Truth:
         waves = np.minimum(rng.geometric(0.04, born) + 1, WAVES)
         months = np.take_along_axis(months, np.minimum(np.arange(WAVES), waves[:, None] - 1), 1)
         ages = (aged + months) / 12
-        states, died = self.live(np.full(born, 50), H, self._own(female, rng), ages, rng)
+        states, died = self.live(np.full(born, 50), H, self._shifts(female, rng), ages, rng)
         lies = rng.random(states.shape) < np.array([*self.wrong, 0])[states]
         states = np.where(lies, 1 - states, states)
 
@@ -92,15 +92,15 @@ class Truth:
         """The value at 3% of 3,000 a month in D from 80 to 100, after 3 months; and its standard error."""
         rng, month = np.random.default_rng(0), np.arange(241)
         seen = np.broadcast_to(80 + month / 12, (lives, len(month)))
-        own = self._own(np.full(lives, female), rng)
-        states, _ = self.live(np.full(lives, 80), D, own, seen, rng)
+        shifts = self._shifts(np.full(lives, female), rng)
+        states, _ = self.live(np.full(lives, 80), D, shifts, seen, rng)
         run, value = np.ones(lives), np.zeros(lives)
         for m in month[1:]:
             run = (run + 1) * (states[:, m] == D)
             value += 3000 * 1.03 ** (-m / 12) * (run > 3)
         return value.mean(), value.std() / np.sqrt(lives)
 
-    def _own(self, female: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    def _shifts(self, female: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         return np.outer(female, FEMALE) + np.outer(rng.normal(size=len(female)), self.loadings)
 
 

@@ -5,6 +5,7 @@
 The surveys are synthetic, with 35,000 people. The exit status is 1 if a target is missed.
 """
 
+import argparse
 import sys
 import warnings
 from functools import partial
@@ -22,7 +23,7 @@ PROFILE = {"age": 65, "state": "observed"}
 
 
 def survey(likelihood: str) -> pd.DataFrame:
-    """With three continuous covariates, uneven weights, and 100 clusters in 50 strata."""
+    """A survey with three continuous covariates, uneven weights, and 100 clusters in 50 strata."""
     truth = mlfi.published("sherris-wei-3", variant="static")
     rows = truth.simulate(PEOPLE, seed=1, exact=likelihood == "exact", continuous=CONTINUOUS)
     return rows.assign(wt=1 + rows["id"] % 7, psu=rows["id"] % 100, region=rows["id"] % 50)
@@ -54,5 +55,6 @@ def main() -> int:
 
 
 if __name__ == "__main__":
+    argparse.ArgumentParser(description=__doc__).parse_args()
     warnings.simplefilter("ignore", mlfi.ModelWarning)
     sys.exit(main())

@@ -48,7 +48,7 @@ def plain_price(rates: np.ndarray, model: mlfi.Model) -> float:
 
 
 def price(card: Scorecard) -> None:
-    """One profile, against a loop over its draws that is handed their rates."""
+    """Time one profile, against a loop over its draws that is handed their rates."""
     fit = mlfi.published("sherris-wei-5")
 
     def ours() -> np.ndarray:
@@ -60,7 +60,7 @@ def price(card: Scorecard) -> None:
     rates = fit.project(**MAN, draws=DRAWS).rates().draws.to_numpy()[::12].transpose(2, 0, 1)
     model = fit.model
     with threadpool_limits(1):  # threads only slow such small matrices down
-        plain, slow = timed(lambda: [plain_price(own, model) for own in rates])
+        plain, slow = timed(lambda: [plain_price(draw, model) for draw in rates])
     card.add(f"{DRAWS:,} draws projected and priced: seconds, median of 5", cost.seconds, most=0.3)
     card.add("  CPU seconds", cost.cpu_seconds)
     card.add("  the scipy loop's time over ours", slow.seconds / cost.seconds, least=50)
@@ -70,7 +70,7 @@ def price(card: Scorecard) -> None:
 
 
 def lives(card: Scorecard) -> None:
-    """The paper's 10,000 lives on each of 1,000 paths of the factor."""
+    """Time the paper's 10,000 lives on each of 1,000 paths of the factor."""
     life = mlfi.published("sherris-wei-5").project(**MAN, draws=1000)
     life.simulate(10, PRODUCT)
     table, cost = timed(lambda: life.simulate(LIVES, PRODUCT))
@@ -98,7 +98,7 @@ def synthetic_policies(count: int) -> pd.DataFrame:
 
 
 def portfolio(card: Scorecard) -> None:
-    """A table of policies, with the default of 1,000 draws."""
+    """Time a table of policies, with the default of 1,000 draws."""
     fit, policies = mlfi.published("sherris-wei-5"), synthetic_policies(POLICIES)
     fit.portfolio(policies[:300], PRODUCT, year=2014, draws=2).summary()
     fit.portfolio(policies, PRODUCT, year=2014, draws=16)

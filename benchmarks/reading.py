@@ -69,7 +69,7 @@ def read(source: Path) -> Reading:
 
 
 def read_on_cluster(folder: Path) -> Reading:
-    """The same on two workers of 2 GB. The memory is the peak of the hungrier one."""
+    """Reduce a folder on two Dask workers of 2 GB. The memory is the higher of their peaks."""
     from distributed import Client, LocalCluster
 
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "memory_limit": "2GB"}
@@ -115,7 +115,7 @@ def write_survey(path: Path, people: int, columns: int) -> np.ndarray:
 
 
 def stata(card: Scorecard, folder: Path, scale: float) -> None:
-    """A file as wide as the RAND HRS."""
+    """Time a file as wide as the RAND HRS."""
     people, path = round(45_000 * scale), folder / "survey.dta"
     truth = afresh(write_survey, path, people, 15_000)
     name = f"Stata, {people:,} x 15,000 ({path.stat().st_size / 1e9:.1f} GB)"
@@ -123,7 +123,7 @@ def stata(card: Scorecard, folder: Path, scale: float) -> None:
 
 
 def visits(card: Scorecard, folder: Path, scale: float) -> None:
-    """A million visits, then ten million."""
+    """Time a million visits, then ten million."""
     small = round(1_000_000 * scale)
     limits = {}
     for rows in (small, 10 * small):
@@ -149,7 +149,7 @@ def visits(card: Scorecard, folder: Path, scale: float) -> None:
 
 
 def write_folder(folder: Path, rows: int) -> np.ndarray:
-    """25 times so many visits, with each person's rows spread over two files."""
+    """Write 25 times so many visits, with each person's rows spread over two files."""
     truth = np.zeros(2)
     for part in range(25):
         table = synthetic_visits(rows, seed=part, first_id=part * rows)
@@ -162,7 +162,7 @@ def write_folder(folder: Path, rows: int) -> np.ndarray:
 
 
 def dask(card: Scorecard, folder: Path, scale: float) -> None:
-    """Fifty million visits."""
+    """Time fifty million visits."""
     rows = round(2_000_000 * scale)
     truth = write_folder(folder, rows)
     name = f"Dask, {25 * rows:,} rows, 2 workers"

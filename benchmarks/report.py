@@ -7,6 +7,7 @@ panel likelihood, on a synthetic survey of 35,000 people. Each report is written
 caches, and then warm. The exit status is 1 if a target is missed.
 """
 
+import argparse
 import sys
 import tempfile
 from pathlib import Path
@@ -24,10 +25,12 @@ def survey_fit(folder: Path) -> Path:
 
 def main() -> int:
     """Measure each fit's report."""
-    card = Scorecard()
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("fits", nargs="*")
+    fits, card = parser.parse_args().fits, Scorecard()
     with tempfile.TemporaryDirectory() as scratch:
         page = Path(scratch, "report.html")
-        for fit in sys.argv[1:] or [survey_fit(Path(scratch))]:
+        for fit in fits or [survey_fit(Path(scratch))]:
             name, command = Path(fit).name, ("report", fit, "--out", page)
             card.add(f"{name}: seconds, with nothing compiled", mlfi(*command, cold=True).seconds)
             mlfi(*command)  # fills the usual caches, if need be

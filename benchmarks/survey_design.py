@@ -3,7 +3,7 @@
 python benchmarks/survey_design.py [SURVEYS] [exact|panel]
 """
 
-import sys
+import argparse
 import warnings
 
 import numpy as np
@@ -40,7 +40,7 @@ def intervals(likelihood: str, seed: int) -> list[dict]:
 
 
 def coverage(likelihood: str, surveys: int) -> pd.DataFrame:
-    """By start and kind of interval: the coverage, the bias, and the mean sd over the true one."""
+    """The coverage, the bias, and the mean sd over the true one, by start and kind of interval."""
     found = pd.DataFrame(row for seed in range(surveys) for row in intervals(likelihood, seed))
     truths = {(age, state): healthy_years(1, age, state != "H") for age, state in STARTS}
     truth = np.array([truths[key] for key in zip(found["age"], found["start"], strict=True)])
@@ -53,7 +53,11 @@ def coverage(likelihood: str, surveys: int) -> pd.DataFrame:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", mlfi.ModelWarning)
-    count = int(sys.argv[1]) if len(sys.argv) > 1 else 200
-    for kind in sys.argv[2:] or ("exact", "panel"):
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("surveys", type=int, nargs="?", default=200)
+    parser.add_argument("likelihoods", nargs="*", default=["exact", "panel"])
+    arguments = parser.parse_args()
+    count = arguments.surveys
+    for kind in arguments.likelihoods:
         print(f"\n{count} synthetic surveys, {kind} likelihood")
         print(coverage(kind, count).round(3).to_string(), flush=True)
