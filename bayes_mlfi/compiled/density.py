@@ -4,8 +4,11 @@ The data stay where they are, behind a pointer, so one compilation serves every 
 disk like any other kernel's.
 """
 
+import ctypes
 import hashlib
+import inspect
 import threading
+import traceback
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cache
@@ -19,10 +22,12 @@ from numba import types
 from numba.extending import intrinsic
 from numba.np.arrayobj import populate_array
 
-from bayes_mlfi.compiled.kernels import kernel
+from bayes_mlfi.compiled.interpreted import INTERPRETED
+from bayes_mlfi.compiled.kernels import inlined, kernel
 
 _DOUBLES = types.CPointer(types.float64)
 _WORDS = types.CPointer(types.int64)
+_C_DOUBLES = ctypes.POINTER(ctypes.c_double)
 _FAILED, _REJECTED = -1, 4  # nutpie stops at a negative code, and takes a positive as a divergence
 _compiling = threading.Lock()
 
@@ -33,19 +38,22 @@ _data_type: Any = None
 
 @dataclass(frozen=True)
 class Density:
-    """The C function's `address`, the `words` that it is given, and what they point into."""
+    """A log density with its gradient, as a C function that nutpie can call."""
 
-    address: int
-    words: np.ndarray
-    owner: Any
+    address: int  # of the function
+    words: np.ndarray  # its last argument, which says where the data are
+    owner: Any  # what `address` and `words` point into, which must stay alive
 
     @classmethod
     def of(cls, log_density: Callable[..., tuple[float, np.ndarray]], data: Any) -> "Density":
-        """From a kernel ``(point, data) -> (log density, gradient)``.
+        """The density of a kernel ``(point, data) -> (log density, gradient)``.
 
         `data` is arrays and numbers, in tuples or named tuples to any depth. Chains run at once,
         so the kernel must not write to it. A step to where the density is not finite is rejected.
         """
+        if INTERPRETED:
+            callback = _python_entry(log_density, data)
+            return cls(_callback_address(callback), np.zeros(1, np.int64), callback)
         with _compiling:
             address = _address(_entry_for(log_density, numba.typeof(data)))
         return cls(address, np.array([*_words(data), 0], np.int64), data)
@@ -59,19 +67,20 @@ def specialised[R](template: Callable[..., R], **names: Any) -> Callable[..., R]
     function = FunctionType(template.__code__, template.__globals__ | names)
     label = "|".join(map(_label, names.values())).encode()
     function.__qualname__ = f"{template.__name__}_{hashlib.sha256(label).hexdigest()[:16]}"
-    compiled: Any = kernel(function)
-    compiled.targetoptions["inline"] = "always"  # or all that it calls is optimised once more
-    return compiled
+    return inlined(function)  # or all that it calls is optimised once more
 
 
 def _label(value: Any) -> str:
+    """A name for a type or a kernel that is the same in every process."""
     if isinstance(value, types.Type):
         return str(value)
-    closure = [cell.cell_contents for cell in value.py_func.__closure__ or ()]
-    return f"{value.py_func.__module__}.{value.py_func.__qualname__}{closure}"
+    function = inspect.unwrap(value)
+    closure = [cell.cell_contents for cell in function.__closure__ or ()]
+    return f"{function.__module__}.{function.__qualname__}{closure}"
 
 
 def _entry(size: int, point: Any, gradient: Any, value: Any, words: Any) -> int:
+    """The function that nutpie calls. It fills `value` and `gradient`, and returns a status."""
     try:
         total, slopes = _log_density(numba.carray(point, size), _read(words, _data_type))
     except Exception:
@@ -91,26 +100,59 @@ def _entry_for(log_density: Callable, data_type: types.Type) -> Any:
 
 
 def _address(entry: Any) -> int:
+    """The address of the C wrapper that Numba builds for a kernel with one signature."""
     (result,) = entry.overloads.values()
     return result.library.get_pointer_to_function(result.fndesc.llvm_cfunc_wrapper_name)
 
 
+def _python_entry(log_density: Callable, data: Any) -> Any:
+    """`_entry` as a ctypes callback, for a kernel that is not compiled."""
+    failed = False
+
+    @ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_size_t, *[_C_DOUBLES] * 3, ctypes.c_void_p)
+    def entry(size: int, point: Any, gradient: Any, value: Any, words: Any) -> int:
+        nonlocal failed
+        if failed:  # nutpie tries hundreds of starting points, and one traceback is enough
+            return _FAILED
+        try:
+            total, slopes = log_density(np.ctypeslib.as_array(point, (size,)), data)
+            value[0], np.ctypeslib.as_array(gradient, (size,))[:] = total, slopes
+        except BaseException:  # ctypes would swallow it, and return any status
+            traceback.print_exc()
+            failed = True
+            return _FAILED
+        return 0 if isfinite(total) and np.isfinite(slopes).all() else _REJECTED
+
+    return entry
+
+
+def _callback_address(callback: Any) -> int:
+    return ctypes.cast(callback, ctypes.c_void_p).value or 0
+
+
 @kernel
-def _copy(size: int, same: int, point: Any, draw: Any, words: Any) -> int:
+def _copy(size: int, draw_size: int, point: Any, draw: Any, words: Any) -> int:
     for i in range(size):
         draw[i] = point[i]
     return 0
 
 
+_python_copy = ctypes.CFUNCTYPE(
+    ctypes.c_int64, ctypes.c_size_t, ctypes.c_size_t, _C_DOUBLES, _C_DOUBLES, ctypes.c_void_p
+)(_copy)
+
+
 def copier() -> int:
     """The address of the C function by which nutpie turns a point into a draw: here, a copy."""
+    if INTERPRETED:
+        return _callback_address(_python_copy)
     copy: Any = _copy
     copy.compile(types.int64(types.intp, types.intp, _DOUBLES, _DOUBLES, _WORDS))
     return _address(copy)
 
 
 def _words(data: Any) -> Iterator[int]:
-    """An array is its address, shape and strides. A number is its own bits."""
+    """The data as 64-bit words: each array's address, shape and strides, and each number's bits."""
     if isinstance(data, tuple):
         for part in data:
             yield from _words(part)
@@ -124,7 +166,7 @@ def _words(data: Any) -> Iterator[int]:
 
 @intrinsic
 def _read(typing_context: Any, words: Any, data_type: Any) -> Any:
-    """The reverse of `_words`, in compiled code. Its arrays borrow their memory."""
+    """Rebuild the data from their `_words`, in compiled code. The arrays borrow their memory."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         places = iter(range(2**31))

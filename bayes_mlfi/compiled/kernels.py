@@ -1,4 +1,4 @@
-"""Compiling array kernels."""
+"""The decorators that compile a function of arrays with Numba, and keep it on disk."""
 
 import sys
 import zlib
@@ -10,6 +10,7 @@ from typing import Any
 import numba
 from numba.core import codegen, compiler, event
 
+from bayes_mlfi.compiled.interpreted import INTERPRETED, interpreted
 from bayes_mlfi.compiled.progress import CompileProgress
 
 _LANES = "bayes_mlfi.compiled.lanes"
@@ -33,13 +34,15 @@ class _SelfContained(codegen.JITCodeLibrary):
 
 
 class _Compiler(compiler.Compiler):
+    """Numba's usual pipeline, which puts its machine code in a `_SelfContained` library."""
+
     def compile_extra(self, function: Callable) -> Any:
         self.state.library = _SelfContained(self.state.targetctx.codegen(), function.__qualname__)
         self.state.library.enable_object_caching()
         return super().compile_extra(function)
 
 
-_OPTIONS = {
+_OPTIONS: dict[str, Any] = {
     "nogil": True,
     "error_model": "numpy",
     # Reordering sums lets loops vectorise. Infinities and NaNs keep their meaning.
@@ -50,37 +53,47 @@ _OPTIONS = {
 
 def kernel[R](function: Callable[..., R]) -> Callable[..., R]:
     """Compile with Numba on first use, and keep the result on disk where that is possible."""
+    return _compiled(function, _OPTIONS)
+
+
+def inlined[R](function: Callable[..., R]) -> Callable[..., R]:
+    """Compile a large kernel as part of its one caller. By itself, it would be optimised twice."""
+    return _compiled(function, _OPTIONS | {"inline": "always"})
+
+
+def _compiled[R](function: Callable[..., R], options: dict[str, Any]) -> Callable[..., R]:
+    if INTERPRETED:
+        return interpreted(function)
     try:
-        compiled = numba.njit(cache=True, **_OPTIONS)(function)
+        compiled = numba.njit(cache=True, **options)(function)
     except RuntimeError:  # no cache folder can be written
-        return numba.njit(**_OPTIONS)(function)
-    # Numba watches only a kernel's own file, so after an upgrade one that calls into another file
-    # would keep the old code. Add the stamps of the kernels that its module imports.
-    imported = [
+        return numba.njit(**options)(function)
+    index = compiled._cache._cache_file
+    index._source_stamp = (index._source_stamp, *_stamps_of_imports(function))
+    return compiled
+
+
+def _stamps_of_imports(function: Callable) -> list[Any]:
+    """Stamps of the other files whose code is compiled into a kernel.
+
+    Numba's cache watches only the file that defines a kernel, so after an upgrade one that calls
+    into another file would keep the old code.
+    """
+    stamps = [
         other._cache._cache_file._source_stamp
         for other in function.__globals__.values()
         if getattr(other, "__module__", None) != function.__module__
         and hasattr(getattr(other, "_cache", None), "_cache_file")
     ]
-    # Vector operations, and the steps made of them, are compiled into each kernel that uses them.
+    # Vector operations, and the steps made of them, have no cache and so no stamp.
     # A change to this file, which holds the options, renews every kernel.
-    sources = {__name__} | {
+    modules = {__name__} | {
         one.__module__
         for one in function.__globals__.values()
         if getattr(one, "__module__", None) == _LANES
         or getattr(one, "targetoptions", {}).get("forceinline")
     }
-    imported += [_checksum(name) for name in sorted(sources)]
-    index = compiled._cache._cache_file
-    index._source_stamp = (index._source_stamp, *imported)
-    return compiled
-
-
-def inlined[R](function: Callable[..., R]) -> Callable[..., R]:
-    """A large kernel with one caller. Compiled by itself, it would be optimised twice."""
-    compiled: Any = kernel(function)
-    compiled.targetoptions["inline"] = "always"
-    return compiled
+    return stamps + [_checksum(name) for name in sorted(modules)]
 
 
 @cache

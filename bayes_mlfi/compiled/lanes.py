@@ -2,7 +2,8 @@
 
 LLVM vectorises only innermost loops, and not ``exp`` at all. With these, a kernel is written as if
 for one person and runs for `WIDTH` of them, in the widest registers that the processor has. Vectors
-live in flat float arrays, and `load` and `store` count in whole vectors.
+live in flat float arrays, and `load` and `store` count in whole vectors. `numpy_lanes` has
+the same operations for kernels that are not compiled.
 """
 
 import math
@@ -16,30 +17,38 @@ from llvmlite import ir
 from numba.core import types
 from numba.extending import intrinsic, models, overload, register_model
 
+from bayes_mlfi.compiled.interpreted import INTERPRETED, interpreted
 from bayes_mlfi.compiled.kernels import kernel
 
 WIDTH = 32  # several registers, so that one addition need not wait for the last
 
-type Vector = Any  # for annotations: only compiled code ever holds one
+type Vector = Any  # for annotations: only a kernel ever holds one
 
 _FLOATS, _INTEGERS = (ir.VectorType(one, WIDTH) for one in (ir.DoubleType(), ir.IntType(64)))
 _FUSED = ("contract",)
 _SERIES = [1 / math.factorial(k) for k in range(12)]  # of exp, to 1e-14 within half of log 2
 
-# For a kernel's inner steps. They allocate nothing, so they need not count references to arrays,
-# which threads would fight over.
-step = numba.njit(
-    error_model="numpy",
-    forceinline=True,
-    no_cpython_wrapper=True,
-    no_cfunc_wrapper=True,
-    _nrt=False,
-)
+
+def step[R](function: Callable[..., R]) -> Callable[..., R]:
+    """Compile an inner step of a kernel, which only a kernel can call.
+
+    A step may allocate nothing, so it need not count references to arrays, which threads would
+    fight over.
+    """
+    if INTERPRETED:
+        return interpreted(function)
+    return numba.njit(
+        error_model="numpy",
+        forceinline=True,
+        no_cpython_wrapper=True,
+        no_cfunc_wrapper=True,
+        _nrt=False,
+    )(function)
 
 
 @kernel
 def aligned_zeros(vectors: int) -> np.ndarray:
-    """(vector, lane): zeros that start on a cache line. Loads that straddle two cost a fifth more."""
+    """Zeros, (vector, lane), that start on a cache line. A load across two costs a fifth more."""
     room = np.zeros(vectors * WIDTH + 8)
     first = -np.int64(room.ctypes.data) % 64 // 8
     return room[first : first + vectors * WIDTH].reshape(vectors, WIDTH)
@@ -122,7 +131,7 @@ def load(_: Any, array: Any, index: Any) -> Any:
 
 @intrinsic
 def store(_: Any, array: Any, index: Any, value: Any) -> Any:
-    """The reverse of `load`. A number goes into every lane."""
+    """Write vector number `index` of a contiguous float array. A number goes into every lane."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         place = _address(context, builder, array, *values[:2])
@@ -133,7 +142,7 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
 
 @intrinsic
 def filled(_: Any, number: Any) -> Any:
-    """A number in every lane."""
+    """A vector with this number in every lane."""
     return _VECTOR(number), lambda context, builder, _, values: _spread(
         context, builder, values[0], number
     )
@@ -141,7 +150,7 @@ def filled(_: Any, number: Any) -> Any:
 
 @intrinsic
 def largest(_: Any, vector: Any) -> Any:
-    """The largest lane."""
+    """The largest number in a vector."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         value, half = values[0], WIDTH // 2
@@ -156,7 +165,7 @@ def largest(_: Any, vector: Any) -> Any:
 
 @intrinsic
 def exp(_: Any, vector: Any) -> Any:
-    """To about 1e-14. The argument is held within 700 either way, and NaN counts as 700."""
+    """Each lane's exponential, to about 1e-14. Lanes are clipped to ±700, and NaN counts as 700."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         def constant(number: float) -> Any:
@@ -171,7 +180,7 @@ def exp(_: Any, vector: Any) -> Any:
         # Adding 1.5 * 2**52 rounds x / log 2, and leaves it in the low bits with its bias.
         magic = constant(1.5 * 2**52 + 1023)
         rounded = fused(x, constant(1 / math.log(2)), magic)
-        # With a flag of its own, or a kernel's licence to reorder sums would undo the rounding.
+        # Without an explicit flag, a kernel's licence to reorder sums would undo the rounding.
         rest = fused(builder.fsub(rounded, magic, flags=_FUSED), constant(-math.log(2)), x)
         series = constant(_SERIES[-1])
         for coefficient in _SERIES[-2::-1]:
@@ -180,3 +189,11 @@ def exp(_: Any, vector: Any) -> Any:
         return builder.fmul(series, builder.bitcast(power, _FLOATS))
 
     return _VECTOR(vector), generate
+
+
+if INTERPRETED:
+    from bayes_mlfi.compiled.numpy_lanes import NumPyLanes
+
+    _plain = NumPyLanes(WIDTH)
+    load, store, filled = _plain.load, _plain.store, _plain.filled
+    maximum, equal, largest, exp = _plain.maximum, _plain.equal, _plain.largest, _plain.exp

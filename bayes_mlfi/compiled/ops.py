@@ -1,6 +1,7 @@
 """Compiled kernels as PyTensor Ops."""
 
 import sys
+import warnings
 import zlib
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -10,7 +11,12 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph import Apply, Op
-from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
+from pytensor.link.numba.dispatch.basic import (
+    generate_fallback_impl,
+    numba_funcify,
+    numba_njit,
+    register_funcify_default_op_cache_key,
+)
 
 
 class KernelOp(Op):
@@ -40,3 +46,15 @@ def _funcify(op: KernelOp, **_: Any) -> tuple[Callable, int]:
     modules = (*op.sources, sys.modules[type(op).__module__])
     source = b"".join(Path(str(module.__file__)).read_bytes() for module in modules)
     return numba_njit(op.compute), zlib.crc32(source)
+
+
+class PythonOp(Op):
+    """An Op that PyTensor's Numba backend calls through Python, since its work is compiled already."""
+
+
+@numba_funcify.register(PythonOp)
+def _through_python(op: PythonOp, node: Apply, **_: Any) -> Callable:
+    # PyTensor does the same by itself, with a warning that it will be slow.
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Numba will use object mode")
+        return generate_fallback_impl(op, node)

@@ -1,19 +1,18 @@
 """The likelihood of a panel, or of stays, as a PyTensor Op."""
 
-import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType
-from pytensor.graph import Apply, Op
-from pytensor.link.numba.dispatch.basic import generate_fallback_impl, numba_funcify
+from pytensor.graph import Apply
 
+from bayes_mlfi.compiled.ops import PythonOp
 from bayes_mlfi.multistate.likelihoods.protocol import ExactLikelihood
 
 
-class PanelLogLikelihood(Op):
+class PanelLogLikelihood(PythonOp):
     """(effects, levels, latent parameters) -> (the log-likelihood, its gradient in each).
 
     The gradient comes from the same pass as the value, and is not itself differentiable.
@@ -39,11 +38,3 @@ class PanelLogLikelihood(Op):
         if not all(isinstance(one.type, DisconnectedType) for one in cotangents[1:]):
             raise NotImplementedError("This likelihood has no second derivative.")
         return [cotangents[0] * slope for slope in outputs[1:]]
-
-
-@numba_funcify.register(PanelLogLikelihood)
-def _funcify(op: PanelLogLikelihood, node: Apply, **_: Any) -> Callable:
-    # Through Python, as PyTensor does by itself with a warning. The kernel is compiled already.
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Numba will use object mode")
-        return generate_fallback_impl(op, node)
