@@ -69,7 +69,7 @@ def _midpoint_fit(survey: pd.DataFrame, sampling: dict[str, Any]) -> mlfi.Fit:
 
 
 def side_by_side(fits: dict[str, mlfi.Fit], seed: int = 0) -> pd.DataFrame:
-    """The ``truth``, then each other fit's mean and 95% interval."""
+    """A table of rates, years and premiums: the ``truth``, then each fit's mean and 95% interval."""
     table = pd.DataFrame()
     for name, fit in fits.items():
         life = fit.project(**PROFILE, draws=2000, seed=seed)

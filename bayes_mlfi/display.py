@@ -7,7 +7,7 @@ from numbers import Integral, Real
 
 import pandas as pd
 
-_PLAIN = ("year", "period", "cohort", "age", "month", "duration")  # no thousands separator
+_NO_SEPARATOR = ("year", "period", "cohort", "age", "month", "duration")  # as in 2012, not 2,012
 
 
 def readable(value: object, column: object = "") -> str:
@@ -17,7 +17,7 @@ def readable(value: object, column: object = "") -> str:
     if isinstance(value, bool) or not isinstance(value, Real):
         return str(value)
     number = float(value)
-    if column in _PLAIN:
+    if column in _NO_SEPARATOR:
         return f"{number:g}"
     if column == "r_hat":
         return f"{number:.3f}"
@@ -34,11 +34,11 @@ def as_text(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def plain(table: pd.DataFrame, notes: Iterable[str] = ()) -> str:
-    """For ``repr``."""
+    """A table and its notes as plain text, for ``repr``."""
     return "\n".join([as_text(table).to_string(index=False, max_rows=80), *notes])
 
 
 def marked_up(table: pd.DataFrame, notes: Iterable[str] = ()) -> str:
-    """For a notebook. Names stay text."""
+    """A table and its notes as HTML, for a notebook. Names are escaped."""
     page = as_text(table).to_html(index=False, max_rows=80, border=0)
     return page + "".join(f"<p><small>{html.escape(note)}</small></p>" for note in notes)

@@ -53,7 +53,7 @@ def listing(items: Iterable[object], most: int = 8) -> str:
 
 
 def naming(singular: str, plural: str, items: Iterable[object]) -> str:
-    """``row 3`` or ``rows 3, 4``."""
+    """A noun and its items, such as ``row 3`` or ``rows 3, 4``."""
     items = list(items)
     return f"{singular if len(items) == 1 else plural} {listing(items)}"
 

@@ -10,7 +10,7 @@ from bayes_mlfi.errors import InputError
 type PathLike = str | os.PathLike[str]
 
 
-def _beside(path: Path) -> Path:
+def _scratch_beside(path: Path) -> Path:
     """A new empty file next to `path`, with its suffix, which some writers go by."""
     if path.is_dir():
         raise InputError(f"Cannot write {path}: it is a folder. Name a file inside it.")
@@ -29,7 +29,7 @@ def _beside(path: Path) -> Path:
 def check_writable(path: PathLike, inputs: Iterable[PathLike | None] = ()) -> None:
     """Refuse a path that cannot be written, or is one of the `inputs`, before any long work."""
     target = Path(path).expanduser()
-    _beside(target).unlink()
+    _scratch_beside(target).unlink()
     if target.resolve() in [Path(one).expanduser().resolve() for one in inputs if one]:
         raise InputError(f"That would write over {path}, which is an input. Name another file.")
 
@@ -51,7 +51,7 @@ def replacing(path: PathLike) -> Iterator[Path]:
     target = Path(path).expanduser()
     if target.is_symlink():
         target = target.resolve()
-    scratch = _beside(target)
+    scratch = _scratch_beside(target)
     try:
         yield scratch
         with scratch.open("rb+") as written:

@@ -19,8 +19,8 @@ from time import monotonic
 from typing import Any, BinaryIO
 
 SWITCH = "BAYES_MLFI_PROGRESS"  # in the environment: 0 turns all of this off
-_PATIENCE = 2.0  # seconds before anything shows
-_TICK = 0.2
+_DELAY = 2.0  # seconds before anything shows
+_TICK = 0.2  # seconds between redraws
 _UNWRITABLE = (OSError, ValueError)  # a closed or full stderr must not stop the work
 _LOG_EVERY = 10.0  # seconds, or a fifth of the stage's age if that is longer
 
@@ -37,7 +37,7 @@ class Stage:
 
     def advance(self, parts: float = 1) -> None:
         """Count so many more parts as done."""
-        with _counting:
+        with _count_lock:
             self.reach(self.done + parts)
 
     def reach(self, done: float) -> None:
@@ -52,7 +52,7 @@ class Stage:
 
     @property
     def age(self) -> float:
-        """In seconds."""
+        """The seconds since the stage began."""
         return monotonic() - self.began
 
     @property
@@ -62,7 +62,7 @@ class Stage:
 
     @property
     def status(self) -> str:
-        """Such as ``40%, about 12 s left``; or the time so far, while the pace is not known."""
+        """The progress in words: ``40%, about 12 s left``, or the time so far if no pace is known."""
         parts = [] if self.share is None else [f"{self.share:.0%}"]
         if self.total and self._first and self._first[1] < self.done < self.total:
             pace = (monotonic() - self._first[0]) / (self.done - self._first[1])
@@ -96,7 +96,7 @@ def each[T](title: str, items: Iterable[T], total: int | None = None) -> Iterato
 
 @contextmanager
 def watched(title: str, path: Path, buffer_size: int = 2**16) -> Iterator[tuple[BinaryIO, Stage]]:
-    """A file, and a stage that each byte read from it advances."""
+    """Open a file, with a stage that each byte read from it advances."""
 
     class Counted(io.FileIO):
         def readinto(self, buffer: Any) -> int | None:
@@ -113,13 +113,13 @@ def watched(title: str, path: Path, buffer_size: int = 2**16) -> Iterator[tuple[
 
 @contextmanager
 def shown(wanted: bool) -> Iterator[None]:
-    """Unless it is `wanted`, hide the stages that begin meanwhile, in any thread."""
-    with _counting:
+    """Hide the stages that begin inside this block, in any thread, unless they are `wanted`."""
+    with _count_lock:
         _board.silencers += not wanted
     try:
         yield
     finally:
-        with _counting:
+        with _count_lock:
             _board.silencers -= not wanted
 
 
@@ -130,16 +130,16 @@ def _duration(seconds: float) -> str:
 
 
 class _Log:
-    """Whole lines, and few of them."""
+    """Progress as occasional whole lines, for a stderr that is not a terminal."""
 
-    patience = _PATIENCE  # for an inner stage
+    delay = _DELAY  # seconds before an inner stage is shown
 
     def __init__(self) -> None:
         self._due: dict[Stage, float] = {}
         self._last = (0.0, 0.0)  # when the last line's stage began, and when it was written
 
     def draw(self, one: Stage) -> None:
-        # An outer stage does not speak up in the short gaps between those inside it.
+        # An outer stage writes no line in the short gaps between the stages inside it.
         recent = one.began < self._last[0] and monotonic() < self._last[1] + _LOG_EVERY
         if one.age >= self._due.get(one, 0) and not recent:
             self._due[one] = one.age + max(_LOG_EVERY, one.age / 5)
@@ -158,9 +158,9 @@ class _Log:
 
 
 class _Terminal:
-    """One bar, which leaves no trace. Warnings are printed above it."""
+    """Progress as one bar in a terminal, erased at the end. Warnings are printed above it."""
 
-    patience = 2 * _TICK
+    delay = 2 * _TICK
 
     def __init__(self) -> None:
         from rich.console import Console
@@ -188,9 +188,9 @@ class _Terminal:
 
 
 class _Notebook:
-    """One bar, in plain HTML, which needs no widgets."""
+    """Progress as one bar in a notebook, in plain HTML, which needs no widgets."""
 
-    patience = 2 * _TICK
+    delay = 2 * _TICK
 
     def __init__(self) -> None:
         self._display = import_module("IPython.display").display({}, raw=True, display_id=True)
@@ -208,6 +208,7 @@ class _Notebook:
 
 
 def _screen() -> Any:
+    """The display that suits stderr: a notebook's, a terminal's or a log's."""
     if type(sys.stderr).__module__.startswith("ipykernel"):
         return _Notebook()
     return _Terminal() if sys.stderr.isatty() and os.environ.get("TERM") != "dumb" else _Log()
@@ -245,21 +246,21 @@ class _Board:
                 screen.clear()
 
     def _watch(self, over: threading.Event) -> None:
-        over.wait(_PATIENCE - _TICK)
+        over.wait(_DELAY - _TICK)
         while not over.wait(_TICK):
             with self._lock, suppress(*_UNWRITABLE):
                 if not over.is_set():
                     self._screen = self._screen or _screen()
-                    lasting = [one for one in self._stages if one.age >= self._screen.patience]
+                    lasting = [one for one in self._stages if one.age >= self._screen.delay]
                     self._screen.draw((lasting or self._stages)[-1])
 
 
 def _start_afresh() -> None:
-    """A forked process has none of its parent's threads, and perhaps a lock that one held."""
-    global _board, _counting
-    _board, _counting = _Board(), threading.Lock()
+    """Reset the stages in a forked process, which may inherit a held lock but not its thread."""
+    global _board, _count_lock
+    _board, _count_lock = _Board(), threading.Lock()
 
 
-_board, _counting = _Board(), threading.Lock()
+_board, _count_lock = _Board(), threading.Lock()
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_start_afresh)

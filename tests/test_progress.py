@@ -18,9 +18,9 @@ from bayes_mlfi.tables import read_table, write_table
 @pytest.fixture(autouse=True)
 def impatient(monkeypatch):
     monkeypatch.delenv(progress.SWITCH)
-    for name, seconds in (("_PATIENCE", 0.02), ("_TICK", 0.005)):
+    for name, seconds in (("_DELAY", 0.02), ("_TICK", 0.005)):
         monkeypatch.setattr(progress, name, seconds)
-    monkeypatch.setattr(progress._Log, "patience", 0.02)
+    monkeypatch.setattr(progress._Log, "delay", 0.02)
 
 
 def heard(stream, text):
@@ -130,7 +130,7 @@ def test_short_work_and_unwanted_progress_are_silent(monkeypatch):
     with progress.stage("Switched off"):
         time.sleep(0.1)
     monkeypatch.delenv(progress.SWITCH)
-    monkeypatch.setattr(progress, "_PATIENCE", 60)
+    monkeypatch.setattr(progress, "_DELAY", 60)
     assert list(progress.each("Short", "abc")) == ["a", "b", "c"]
     assert not log.getvalue()
 

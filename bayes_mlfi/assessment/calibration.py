@@ -142,10 +142,11 @@ def calibrate(
 
 
 def _specs(model: Model, truth: Model) -> tuple[ModelSpec, ModelSpec]:
+    """The specs to fit and to simulate from, checked to differ only where the family allows."""
     spec, source = spec_of(model), spec_of(truth)
     free = assessment_of(spec).MAY_DIFFER
-    ours, theirs = (one.model_dump(exclude={*free, "name", "title"}) for one in (spec, source))
-    if differing := [key for key in ours | theirs if ours.get(key) != theirs.get(key)]:
+    fitted, simulated = (one.model_dump(exclude={*free, "name", "title"}) for one in (spec, source))
+    if differing := [key for key in fitted | simulated if fitted.get(key) != simulated.get(key)]:
         raise InputError(
             f"The model to simulate from may differ only in {listing(free)}, and differs in "
             f"{listing(differing)}. Make it with model.replace(...)."
@@ -161,7 +162,7 @@ def _study(
     interest: Interest,
     max_age: float,
 ) -> Study:
-    """A bad profile or product shows here, and not after the first fit."""
+    """The study, tried on one truth so that a bad profile or product is refused before any fit."""
     example = experiment.draw(np.random.default_rng(sampling.seed))
     spec, setting = example.spec, Setting(max_age, draws=1)
     profiles = crossed(spec, who, setting)

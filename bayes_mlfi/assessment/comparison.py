@@ -24,7 +24,7 @@ from bayes_mlfi.outputs import PathLike
 from bayes_mlfi.posterior.draws import Posterior
 from bayes_mlfi.sampling.importance import largest_k
 
-_ROUGH = 0.25  # past this error in a log marginal likelihood, the error itself is too small
+_LARGEST_ERROR = 0.25  # of a log marginal likelihood. Past it, the error is itself underestimated
 
 
 def compare(
@@ -90,15 +90,15 @@ def compare(
         for entry in entries
     ]
 
-    each = np.array([score.elpd for score in scores])
-    gaps = each - each[each.sum(axis=1).argmax()]
+    pointwise = np.array([score.elpd for score in scores])
+    gaps = pointwise - pointwise[pointwise.sum(axis=1).argmax()]
     table = pd.DataFrame(
         {
             "model": [entry.name for entry in entries],
-            "elpd": each.sum(axis=1),
-            "se": np.sqrt(each.shape[1]) * each.std(axis=1, ddof=1),
+            "elpd": pointwise.sum(axis=1),
+            "se": np.sqrt(pointwise.shape[1]) * pointwise.std(axis=1, ddof=1),
             "elpd_diff": gaps.sum(axis=1),
-            "se_diff": np.sqrt(each.shape[1]) * gaps.std(axis=1),
+            "se_diff": np.sqrt(pointwise.shape[1]) * gaps.std(axis=1),
             **({"p_loo": [score.parameters for score in scores]} if cutoff is None else {}),
             "unreliable": [int(score.unreliable.sum()) for score in scores],
             "converged": [
@@ -117,7 +117,7 @@ def compare(
 
 
 def _named(fits: Sequence[Any]) -> dict[str, Posterior]:
-    """A file goes by its name and a fit by its variant, with more added only to tell them apart."""
+    """The posteriors by name: a file's name or a variant, with more added to tell them apart."""
     given: list[tuple[list[str], Fit]] = []
     for group in fits:
         if isinstance(group, Mapping):
@@ -138,7 +138,7 @@ def _named(fits: Sequence[Any]) -> dict[str, Posterior]:
 
 
 def _opened(source: Any) -> tuple[list[str], Fit]:
-    """The fit, after the names that it could go by, shortest first."""
+    """The names that a fit could go by, shortest first, and the fit, loaded if it is a path."""
     if isinstance(source, str | os.PathLike):
         return [Path(source).name, str(source)], load(source)
     if not isinstance(source, Fit):
@@ -149,6 +149,7 @@ def _opened(source: Any) -> tuple[list[str], Fit]:
 
 
 def _evidence(entries: Sequence[Entry], seed: int) -> dict[str, np.ndarray]:
+    """The table's columns of log marginal likelihoods and Bayes factors, with their errors."""
     found = [_log_marginal(entry, np.random.default_rng(seed)) for entry in entries]
     log, error = np.array([(one.log, one.error) for one in found]).T
     least = log.argmin()
@@ -180,6 +181,7 @@ def _units(entry: Entry, count: int) -> str:
 def _notes(
     entries: Sequence[Entry], scores: Sequence[Scores], cutoff: float | None
 ) -> Iterator[str]:
+    """Sentences on what was scored, and how."""
     first, units = entries[0], _units(entries[0], len(scores[0].elpd))
     if cutoff is not None:
         yield (
@@ -205,6 +207,7 @@ def _cautions(
     cutoff: float | None,
     evidence: Mapping[str, np.ndarray],
 ) -> Iterator[str]:
+    """A warning for each fit whose row may mislead."""
     for i, (entry, score) in enumerate(zip(entries, scores, strict=True)):
         if not entry.posterior.verdict.converged:
             yield f"{entry.name} did not converge, so do not rely on its row. Its verdict says why."
@@ -225,7 +228,7 @@ def _cautions(
                 f"{entry.name}: {share} fell so far from the forecast that a few draws decide their "
                 "scores. Its elpd is probably too low. Fit more draws."
             )
-        if evidence and not evidence["se_marginal"][i] <= _ROUGH:
+        if evidence and not evidence["se_marginal"][i] <= _LARGEST_ERROR:
             yield (
                 f"{entry.name}: the posterior is too far from normal for a steady marginal likelihood, "
                 "and the true error may be larger than shown. Fit more draws."

@@ -10,7 +10,7 @@ from bayes_mlfi.posterior.draws import Posterior
 
 
 def entries_of(posteriors: Mapping[str, Posterior], data: Sequence[Any]) -> list[Entry]:
-    """Refuse fits whose scores would not be comparable."""
+    """Each fit with its data, or an error if their scores would not be comparable."""
     _check_alike(posteriors)
     entries = [Entry(name, one, own_data(one, data, name)) for name, one in posteriors.items()]
     return assessment_of(entries[0].posterior.spec).comparable(entries)
@@ -22,16 +22,16 @@ def _check_alike(posteriors: Mapping[str, Posterior]) -> None:
             raise InputError(
                 f"{name} is a paper's estimates, which come without their data. Compare fits."
             )
-    (first, ours), *others = posteriors.items()
-    for name, theirs in others:
-        if ours.record.data_hash != theirs.record.data_hash:
+    (first, reference), *others = posteriors.items()
+    for name, other in others:
+        if reference.record.data_hash != other.record.data_hash:
             raise InputError(
                 f"{first} and {name} are fits of different data, so their scores cannot be compared. "
                 "Fit each model to the same data, with its states and transitions in one order."
             )
-        if _observed(ours) != _observed(theirs):
+        if _observed(reference) != _observed(other):
             raise InputError(
-                f"{first} has {_observed(ours)}, and {name} has {_observed(theirs)}. Those give "
+                f"{first} has {_observed(reference)}, and {name} has {_observed(other)}. Those give "
                 "the chances of different things, so their scores cannot be compared. Fit both alike."
             )
 

@@ -11,7 +11,7 @@ from bayes_mlfi.assessment.replication import LOG_LIKELIHOOD, Replication
 from bayes_mlfi.display import marked_up, plain
 from bayes_mlfi.errors import listing
 
-FALSE_ALARMS = 0.01  # the most that a sound model's study fails, over all its quantities together
+FALSE_ALARMS = 0.01  # the largest chance that a sound model fails, over all quantities together
 
 
 class Calibration:
@@ -105,6 +105,7 @@ class Calibration:
 
     @property
     def _uneven(self) -> list[str]:
+        """The quantities whose ranks fail the test of uniformity, with Bonferroni's correction."""
         p_values = self._p_values.sort_values()
         return list(p_values.index[~(p_values >= FALSE_ALARMS / len(p_values))])
 

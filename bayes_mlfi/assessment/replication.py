@@ -18,7 +18,8 @@ from bayes_mlfi.projection.projector import blocks
 from bayes_mlfi.projection.rewards import time_in
 from bayes_mlfi.sampling.settings import Sampling
 
-# Thinned, so that they are nearly independent. With 200 ranks, 50% and 95% are whole numbers of them.
+# The draws that a truth is ranked among, thinned so that they are nearly independent. They give 200
+# possible ranks, of which 50% and 95% are whole numbers.
 RANKED = 199
 LOG_LIKELIHOOD = "log_likelihood"
 
@@ -37,7 +38,11 @@ class Study:
 
 @dataclass(frozen=True)
 class Replication:
-    """For each quantity: its truth, that truth's `rank` from 0 to 1, and the central 50%'s `width`."""
+    """One replication's outcome.
+
+    For each quantity it has the `truth`, that truth's `rank` from 0 to 1, and the `width` of the
+    posterior's central 50%.
+    """
 
     converged: bool
     truth: Mapping[str, float]
@@ -47,7 +52,10 @@ class Replication:
 
 @shown(False)
 def replicate(study: Study, number: int) -> Replication | str:
-    """The replication, which only the seed and its `number` decide; or else why it broke down."""
+    """Draw a truth, simulate, fit and rank; or give the reason why that broke down.
+
+    The outcome depends only on the study and the replication's `number`.
+    """
     rng = np.random.default_rng([study.sampling.seed, number])
     experiment, sampling = study.experiment, replace(study.sampling, seed=int(rng.integers(2**62)))
     truth = experiment.draw(rng)
@@ -74,7 +82,10 @@ def replicate(study: Study, number: int) -> Replication | str:
 
 
 def rank_of(truth: float, draws: np.ndarray, rng: np.random.Generator) -> float:
-    """Exactly uniform on (0, 1) if the truth is one more of the draws, ties or no ties."""
+    """A truth's rank among the draws, from 0 to 1, with ties broken at random.
+
+    It is exactly uniform if the truth is distributed as one more draw.
+    """
     below, tied = (draws < truth).sum(), (draws == truth).sum()
     return float((below + rng.random() * (tied + 1)) / (len(draws) + 1))
 

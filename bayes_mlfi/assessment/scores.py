@@ -13,12 +13,12 @@ from bayes_mlfi.progress import shown, stage
 from bayes_mlfi.sampling.importance import largest_k
 
 _BLOCK = 500  # units worked on together
-_FEWEST_EFFECTIVE = 10
+_FEWEST_EFFECTIVE = 10  # effective draws behind a forecast's score, for it to be reliable
 
 
 @dataclass(frozen=True)
 class Scores:
-    """`elpd` and `unreliable` are (unit,)."""
+    """A fit's log predictive density for each cell or person. `elpd` and `unreliable` are (unit,)."""
 
     elpd: np.ndarray
     unreliable: np.ndarray
@@ -42,16 +42,16 @@ def leave_one_out(entry: Entry) -> Scores:
 
     elpd, within, k = np.zeros((3, values.shape[1]))
     for low in range(0, values.shape[1], _BLOCK):
-        own = slice(low, low + _BLOCK)
-        block = np.ascontiguousarray(values[:, own].T)
+        units = slice(low, low + _BLOCK)
+        block = np.ascontiguousarray(values[:, units].T)
         weights = np.full(block.shape, -np.log(size))
         # ArviZ refuses weights whose tail is level, as it is for someone who adds no information.
         varies = np.quantile(block, 0.01, axis=1) > block.min(axis=1)
         if varies.any():
             with np.errstate(all="ignore"):
-                weights[varies], k[own][varies] = array_stats.psislw(block[varies], efficiency)
+                weights[varies], k[units][varies] = array_stats.psislw(block[varies], efficiency)
         weights[~varies] = -block[~varies] - logsumexp(-block[~varies], axis=1, keepdims=True)
-        elpd[own], within[own] = logsumexp(block + weights, axis=1), logsumexp(block, axis=1)
+        elpd[units], within[units] = logsumexp(block + weights, axis=1), logsumexp(block, axis=1)
     parameters = float((within - np.log(size) - elpd).sum())
     return Scores(elpd, ~(k <= largest_k(size)), size, parameters)
 

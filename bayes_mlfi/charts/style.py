@@ -1,6 +1,6 @@
 """The look that every figure shares, and figures that need no pyplot.
 
-A drawing function wears `styled`, starts from `panels`, and ends with `footnote`::
+A drawing function is decorated with `styled`, starts from `panels`, and ends with `footnote`::
 
     @styled
     def rates(posterior):
@@ -81,7 +81,8 @@ class Chart(Figure):
     notes: tuple[str, ...] = ()  # its footnote's sentences
 
     def draw(self, renderer: Any) -> None:
-        # Ticks are made only now. Settings of the file format stay the caller's.
+        # Matplotlib makes ticks as it draws, so the style must hold here too. It is not reset
+        # first, so the caller's settings for the file format still apply.
         with style.context(_STYLE):
             for axis in (axis for ax in self.axes for axis in (ax.xaxis, ax.yaxis)):
                 if isinstance(axis.get_major_formatter(), ticker.LogFormatterSciNotation):
@@ -95,7 +96,7 @@ class Chart(Figure):
 
 
 def _plain_log_ticks(axis: Axis) -> None:
-    """Matplotlib's own labels for a log scale are mathtext, which is off."""
+    """Label a log axis with plain numbers. Matplotlib's labels need mathtext, which is off."""
     low, high = sorted(axis.get_view_interval())
     if high < 6 * low:
         axis.set_major_locator(ticker.MaxNLocator(4, steps=[1, 2, 5, 10]))
@@ -107,6 +108,7 @@ def _plain_log_ticks(axis: Axis) -> None:
 
 
 def _in_full(value: float, _position: int) -> str:
+    """A tick's label, with no exponent unless it is very small or very large."""
     return f"{value:,.6f}".rstrip("0").rstrip(".") if 1e-6 <= value < 1e7 else f"{value:g}"
 
 
@@ -185,7 +187,7 @@ def band(ax: Axes, x: Any, draws: Any, colour: str = COLOURS[0], **line: Any) ->
 
 
 def legend(figure: Figure, entries: Mapping[str, Artist]) -> None:
-    """One key above all the panels."""
+    """Put one legend above all the panels."""
     fitting = 105 // (max(map(len, entries)) + 8)
     columns = min(max(fitting, 1), len(entries))
     figure.legend(entries.values(), entries.keys(), loc="outside upper right", ncols=columns)

@@ -42,7 +42,7 @@ _MODULES = (
 
 
 def parser() -> argparse.ArgumentParser:
-    """Every command and option."""
+    """The parser of every command and option."""
     top = argparse.ArgumentParser(
         prog="bayes-mlfi",
         description="Fit Bayesian multi-state models of health and mortality, and turn them into "
@@ -59,10 +59,10 @@ def parser() -> argparse.ArgumentParser:
 
 
 def program() -> int:
-    """`main`, in a process of its own. Seeking garbage among the imports slows short commands."""
+    """Run `main` as a process of its own, with less garbage collection, which slows short commands."""
     gc.set_threshold(20_000)
     code = main()
-    gc.freeze()  # or all of it is searched again on the way out
+    gc.freeze()  # or the collector searches every imported object again at exit
     return code
 
 

@@ -97,7 +97,7 @@ def calibrate(args: argparse.Namespace) -> int:
 
 
 def _profile(pairs: list[str]) -> dict[str, float | str]:
-    """The model decides what a state's or a covariate's text means."""
+    """Parse --profile. States and covariates stay text, for the model to interpret."""
     profile: dict[str, float | str] = {}
     for text in pairs:
         name, value = options.pair(text, "age=65")

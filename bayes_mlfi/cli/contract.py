@@ -22,7 +22,7 @@ _LOADINGS = {
 
 
 def add_contract(parser: argparse.ArgumentParser) -> None:
-    """The product, and the basis on which it is valued."""
+    """Add the options for the product, and for the assumptions on which it is valued."""
     group = parser.add_argument_group(
         "product", "Benefits are monthly, in arrears. Give 0 for one that is not wanted."
     )
@@ -70,7 +70,7 @@ def add_contract(parser: argparse.ArgumentParser) -> None:
 
 
 def add_stresses(parser: argparse.ArgumentParser) -> None:
-    """--stress."""
+    """Add --stress."""
     parser.add_argument(
         "--stress",
         action="append",
@@ -81,7 +81,7 @@ def add_stresses(parser: argparse.ArgumentParser) -> None:
 
 
 def terms_of(args: argparse.Namespace, fit: "Fit") -> dict[str, Any]:
-    """As checked arguments of a projection's pricing methods, with only those that were given."""
+    """The checked arguments of a projection's pricing methods, from the options that were given."""
     from bayes_mlfi._fit import posterior_of
     from bayes_mlfi.pricing.contract import Contract
 
@@ -100,7 +100,7 @@ def terms_of(args: argparse.Namespace, fit: "Fit") -> dict[str, Any]:
 
 
 def warn_of_defaults(args: argparse.Namespace, product: "Product") -> None:
-    """Name a benefit that is valued only by default, and terms for a benefit of nothing."""
+    """Warn of a benefit that is valued only by default, and of terms for one that pays nothing."""
     paid = {part.kind for part in product.parts if part.benefit}
     named = args.ltc not in (None, "0") or args.annuity or args.lump_sum
     for kind, default in (("ltc", "Care of 3,000"), ("annuity", "An annuity of 1,000")):
@@ -153,15 +153,15 @@ def _assumptions(args: argparse.Namespace) -> "Assumptions | None":
     from dataclasses import replace  # here, as it would add a tenth to the time of --help
 
     given = options.chosen(args, "lapse", *(flag[2:].replace("-", "_") for flag in _LOADINGS))
-    own = [_stress(text) for text in getattr(args, "stress", ())]
-    if not (given or own or args.assumptions):
+    stresses = [_stress(text) for text in getattr(args, "stress", ())]
+    if not (given or stresses or args.assumptions):
         return None
-    kept = mlfi.Assumptions.load(args.assumptions) if args.assumptions else mlfi.Assumptions()
-    return replace(kept, **given, stresses=[*kept.stresses, *own])
+    from_file = mlfi.Assumptions.load(args.assumptions) if args.assumptions else mlfi.Assumptions()
+    return replace(from_file, **given, stresses=[*from_file.stresses, *stresses])
 
 
 def _stress(text: str) -> "Stress":
-    """``NAME: SHOCKS``, or the shocks alone, which then name it."""
+    """A stress from ``NAME: SHOCKS``, or from the shocks alone, which then name it."""
     name, _, shocks = text.rpartition(":")
     scale = options.scales([shocks])
     others = {key: scale.pop(key) for key in ("lapse", "mass_lapse", "interest") if key in scale}

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 
 def add_model_and_data(parser: argparse.ArgumentParser) -> None:
-    """MODEL and DATA, and what changes how they are read."""
+    """Add MODEL and DATA, and the options that change how they are read."""
     parser.add_argument("model", metavar="MODEL", help="a model file, or a built-in model's name")
     parser.add_argument(
         "data",
@@ -55,7 +55,7 @@ def add_model_and_data(parser: argparse.ArgumentParser) -> None:
 
 
 def span(text: str) -> tuple[int, int]:
-    """``4-12``."""
+    """Parse a first and a last value, such as ``4-12``."""
     first, last = re.split(r"[-,:]", text)
     return int(first), int(last)
 
@@ -73,7 +73,7 @@ def model_of(args: argparse.Namespace) -> "Model":
 
 
 def reading_of(args: argparse.Namespace) -> dict[str, Any]:
-    """As arguments of `Model.check` and `Model.fit`."""
+    """The options --prevalence and --scheduler, as arguments of `Model.check` and `Model.fit`."""
     return chosen(args, "prevalence", "scheduler")
 
 
@@ -117,7 +117,7 @@ def register(commands: Commands) -> None:
 
 
 def _effects(texts: list[str]) -> dict[str, Any]:
-    """``bmi=0.2``, or ``bmi=0.2,0,0.1,0.1``."""
+    """Parse covariates' effects, such as ``bmi=0.2`` or ``bmi=0.2,0,0.1,0.1``."""
     found = {}
     for name, effect in (pair(text, "bmi=0.2") for text in texts):
         if name in found:
@@ -143,11 +143,11 @@ def simulate(args: argparse.Namespace) -> None:
         )
     check_format(args.out)
     check_writable(args.out, [args.source])
-    design = chosen(args, "waves", "dropout", "exact", "days", "jitter", "missed", "own_values")
-    design |= {
+    survey = chosen(args, "waves", "dropout", "exact", "days", "jitter", "missed", "own_values")
+    survey |= {
         kind: _effects(texts) for kind, texts in chosen(args, "binary", "continuous").items()
     }
-    table = open_source(args).simulate(args.people, seed=args.seed, **design)
+    table = open_source(args).simulate(args.people, seed=args.seed, **survey)
     if args.layout == "hrs":
         table = to_hrs(table)
     write_table(table, args.out)

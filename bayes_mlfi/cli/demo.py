@@ -1,4 +1,4 @@
-"""`demo`: the whole path, with no input."""
+"""`demo`: from a synthetic survey to a report, with no input."""
 
 import argparse
 import textwrap
@@ -26,7 +26,7 @@ def demo(args: argparse.Namespace) -> int:
 
     folder = make_folder(args.out)
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "People with a single visit")  # made to have them
+        warnings.filterwarnings("ignore", "People with a single visit")  # as the survey is meant to
         fit, table = demonstrate(folder, args.people, args.seed, say)
     say(f"\n{fit.diagnose()}\n")
     show(table, args.csv, title=TITLE)

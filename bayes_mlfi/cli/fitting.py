@@ -96,7 +96,10 @@ def fit(args: argparse.Namespace) -> int:
 
 
 def _save_or_rescue(fitted: "Fit", path: str) -> None:
-    """Hours of sampling must outlive a disk that filled, or a folder that went, in the meantime."""
+    """Save a fit at `path`, or failing that anywhere, so that hours of sampling are not lost.
+
+    The disk may have filled, or the folder gone, since the path was checked.
+    """
     try:
         fitted.save(path)
     except InputError as error:

@@ -27,7 +27,7 @@ def command(commands: Commands, name: str, run: Run, csv: bool = True) -> argpar
 
 
 def add_source(parser: argparse.ArgumentParser) -> None:
-    """SOURCE, and its --variant."""
+    """Add SOURCE and its --variant."""
     parser.add_argument(
         "source",
         metavar="SOURCE",
@@ -56,7 +56,7 @@ def open_source(args: argparse.Namespace) -> "Fit":
 
 
 def add_sampling(parser: argparse.ArgumentParser) -> None:
-    """The sampler's settings."""
+    """Add the sampler's options."""
     group = parser.add_argument_group("sampling")
     group.add_argument("--seed", type=int, default=0, help="the same seed gives the same draws (0)")
     group.add_argument("--draws", type=int, help="kept in each chain (1000)")
@@ -71,12 +71,12 @@ def add_sampling(parser: argparse.ArgumentParser) -> None:
 
 
 def sampling_of(args: argparse.Namespace) -> dict[str, Any]:
-    """As arguments of `Model.fit`."""
+    """The sampler's options, as arguments of `Model.fit`."""
     return chosen(args, "seed", "draws", "tune", "chains", "target_accept", "method")
 
 
 def add_profile(parser: argparse.ArgumentParser, table: bool = True) -> None:
-    """SOURCE, who is projected, and on what assumptions."""
+    """Add SOURCE, and the options for who is projected and on what assumptions."""
     add_source(parser)
     who = parser.add_argument_group(
         "profile", "A list such as --set female=0,1 gives a result for each value."
@@ -144,7 +144,7 @@ def add_profile(parser: argparse.ArgumentParser, table: bool = True) -> None:
 
 
 def profile_of(args: argparse.Namespace) -> dict[str, Any]:
-    """As arguments of `Fit.project` and `Fit.portfolio`."""
+    """The options of `add_profile`, as arguments of `Fit.project` and `Fit.portfolio`."""
     state: Any = args.state
     if state is not None:
         state = amounts(state) if "=" in state else _one_or_list(state.split(","))
@@ -196,22 +196,22 @@ def project(args: argparse.Namespace) -> "Projection":
 
 
 def chosen(args: argparse.Namespace, *names: str) -> dict[str, Any]:
-    """Those of the options that were given."""
+    """The values of the named options, without those that were not given."""
     return {name: getattr(args, name) for name in names if getattr(args, name, None) is not None}
 
 
 def numbers(text: str) -> float | list[float]:
-    """``65``, or ``65,70``."""
+    """Parse one number or a list: ``65``, or ``65,70``."""
     return _one_or_list([float(part) for part in text.split(",")])
 
 
 def names(text: str) -> list[str]:
-    """``female,region``."""
+    """Parse a list of names, such as ``female,region``."""
     return [name.strip() for name in text.split(",")]
 
 
 def amounts(text: str) -> dict[str, float]:
-    """``D=2000,MD=3000``."""
+    """Parse amounts by name, such as ``D=2000,MD=3000``."""
     pairs = [pair(part, "D=2000") for part in text.split(",")]
     if len(dict(pairs)) < len(pairs):
         raise InputError(f"{text!r} gives a name twice. Give each once.")
@@ -219,7 +219,7 @@ def amounts(text: str) -> dict[str, float]:
 
 
 def scales(texts: list[str]) -> dict[str, Any]:
-    """``H -> D=1.1`` and ``H -> D=1.35/1.25``, given apart or with commas between."""
+    """Parse multipliers such as ``H -> D=1.1`` and ``H -> D=1.35/1.25``, apart or joined by commas."""
     pairs = [pair(part, "'H -> D=1.1'") for text in texts for part in text.split(",")]
     if len(dict(pairs)) < len(pairs):
         raise InputError(f"{','.join(texts)!r} gives a name twice. Give each once.")
@@ -227,12 +227,12 @@ def scales(texts: list[str]) -> dict[str, Any]:
 
 
 def amount_or_amounts(text: str) -> float | dict[str, float]:
-    """``3000``, or ``D=2000,MD=3000``."""
+    """Parse one amount or amounts by name: ``3000``, or ``D=2000,MD=3000``."""
     return amounts(text) if "=" in text else _number(text)
 
 
 def pair(text: str, example: str) -> tuple[str, str]:
-    """``name=value``."""
+    """Split ``name=value``. An error shows the `example`."""
     name, _, value = (part.strip() for part in text.partition("="))
     if not name or not value:
         raise InputError(f"{text!r} should be a name and a value, as in {example}.")

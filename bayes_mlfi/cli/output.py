@@ -12,7 +12,7 @@ from bayes_mlfi.errors import RoutineNote
 if TYPE_CHECKING:
     import pandas as pd
 
-_said: set[str] = set()
+_printed: set[str] = set()
 
 
 def allow_any_encoding() -> None:
@@ -32,15 +32,15 @@ def _nearest_letters(error: UnicodeError) -> tuple[str, int]:
 
 
 def say(message: str, prefix: str = "") -> None:
-    """Tell the user something once, away from the tables."""
-    if message not in _said:
-        _said.add(message)
+    """Print a message to stderr, unless it has been printed already."""
+    if message not in _printed:
+        _printed.add(message)
         print(prefix + message, file=sys.stderr, flush=True)
 
 
 def show_warning() -> Callable[..., None]:
     """A fresh ``warnings.showwarning``, without the file and line that mean nothing to a user."""
-    _said.clear()
+    _printed.clear()
 
     def show(message: Warning | str, *_: Any, **__: Any) -> None:
         say(str(message), "note: " if isinstance(message, RoutineNote) else "warning: ")

@@ -72,6 +72,7 @@ def register(commands: options.Commands) -> None:
 def _command(
     commands: options.Commands, name: str, run: options.Run, table: bool = True
 ) -> argparse.ArgumentParser:
+    """Add a command that values a contract for a profile."""
     parser = options.command(commands, name, run)
     options.add_profile(parser, table)
     contract.add_contract(parser)
@@ -81,6 +82,7 @@ def _command(
 def _book_command(
     commands: options.Commands, name: str, run: options.Run
 ) -> argparse.ArgumentParser:
+    """Add a command that values a book of policies."""
     parser = _command(commands, name, run, table=False)
     parser.add_argument(
         "--policies", required=True, metavar="N|FILE", help="a number alike, or a table of them"
@@ -102,16 +104,18 @@ def _add_premium(parser: argparse.ArgumentParser) -> None:
 
 
 def amount(text: str) -> float | str:
-    """A number, or ``level``. A usage error shows this function's name."""
+    """Parse a number, or ``level``. A usage error shows this function's name."""
     return text if text == "level" else float(text)
 
 
 def _needs_a_premium(args: argparse.Namespace, cure: str) -> None:
+    """Refuse the terms of a monthly premium, where none is charged."""
     if args.waived or args.premium_months is not None:
         raise InputError(f"--waived and --premium-months describe a monthly premium. {cure}.")
 
 
 def _monthly_only(args: argparse.Namespace, cure: str) -> None:
+    """Refuse --lapse, where the premium is single."""
     if args.lapse is not None:
         raise InputError(f"A policy with a single premium does not lapse. {cure}")
 

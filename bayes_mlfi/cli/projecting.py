@@ -38,7 +38,7 @@ def register(commands: options.Commands) -> None:
 
 
 def add_views(parser: argparse.ArgumentParser) -> None:
-    """Other ways to look at any result."""
+    """Add --wide, --variance and --contrast, the other views of a result."""
     view = parser.add_mutually_exclusive_group()
     view.add_argument("--wide", action="store_true", help="means only, side by side in columns")
     view.add_argument("--variance", action="store_true", help="split the variance by its source")
@@ -47,9 +47,9 @@ def add_views(parser: argparse.ArgumentParser) -> None:
 
 def show_result(result: "Result", args: argparse.Namespace) -> None:
     """Print a result's summary, or the view of it that was asked for."""
-    own = ("quantity", "product", "month", "year", "state", "transition", "from", "to")
+    result_dims = ("quantity", "product", "month", "year", "state", "transition", "from", "to")
     labels = [str(dim) for dim in result.draws.dims[:-1]]
-    first = {dim: result.draws[dim][0].item() for dim in labels if dim not in own}
+    first = {dim: result.draws[dim][0].item() for dim in labels if dim not in result_dims}
     if args.contrast:
         if all(result.draws.sizes[dim] == 1 for dim in first):
             raise InputError("--contrast needs several profiles, such as --set female=0,1.")
@@ -62,7 +62,7 @@ def show_result(result: "Result", args: argparse.Namespace) -> None:
     if args.wide and labels[-1] != "month":
         show(_side_by_side(table, labels[-1]), args.csv)
     else:  # the figures keep their places in CSV, however many labels the profiles add
-        show(table, args.csv, [*(dim for dim in labels if dim in own), *table.columns[-4:]])
+        show(table, args.csv, [*(dim for dim in labels if dim in result_dims), *table.columns[-4:]])
 
 
 def _side_by_side(table: "pd.DataFrame", label: str) -> "pd.DataFrame":

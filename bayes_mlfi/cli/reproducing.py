@@ -43,10 +43,10 @@ def reproduce(args: argparse.Namespace) -> None:
 
 
 def _show_by_table(cells: "pd.DataFrame") -> None:
-    for name, own in cells.groupby("table", sort=False):
-        long = own["note"][own["note"].str.len() > _LONGEST_NOTE].unique()
+    for name, rows in cells.groupby("table", sort=False):
+        long = rows["note"][rows["note"].str.len() > _LONGEST_NOTE].unique()
         marks = {note: f"[{number}]" for number, note in enumerate(long, 1)}
-        table = own.drop(columns="table").assign(note=own["note"].replace(marks))
+        table = rows.drop(columns="table").assign(note=rows["note"].replace(marks))
         table.attrs = {}
         show(table, title=f"Table {name}" if str(name).isdigit() else str(name).capitalize())
         for note, mark in marks.items():

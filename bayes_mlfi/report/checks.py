@@ -39,12 +39,12 @@ def crude_rates(replicates: Replicates) -> Figure:
     figure, axes, notes = _by_series(pooled, sharex=True)
     key: dict[str, Artist] = {}
     for ax, name in zip(axes, pooled.series, strict=False):
-        own = pooled.of(name)
-        x, at_risk, observed = own.cells[[clock, "at_risk", "observed"]].to_numpy().T
+        series = pooled.of(name)
+        x, at_risk, observed = series.cells[[clock, "at_risk", "observed"]].to_numpy().T
         shown = (observed > 0) | replicates.of_pairs
         key["Observed"] = _dots(ax, x[shown], (observed / at_risk)[shown], INK)
         alone: dict[str, Any] = {"marker": "_", "markersize": 14} if len(x) == 1 else {}
-        key["Fitted"] = band(ax, x, own.expected / at_risk[:, None], **alone)
+        key["Fitted"] = band(ax, x, series.expected / at_risk[:, None], **alone)
         if replicates.of_pairs:
             as_percent(ax.yaxis)
             ax.set_ylim(0, 1.1 * ax.dataLim.ymax)
@@ -66,13 +66,13 @@ def predictive(replicates: Replicates, clock: str) -> Figure:
     pooled = replicates.along(clock)
     figure, axes, notes = _by_series(pooled, sharex=True)
     for ax, name in zip(axes, pooled.series, strict=False):
-        own = pooled.of(name)
-        x, expected = own.cells[clock].to_numpy(), own.expected.mean(axis=1)
-        ratio, outside = own.cells["observed"].to_numpy() / expected, own.outside
+        series = pooled.of(name)
+        x, expected = series.cells[clock].to_numpy(), series.expected.mean(axis=1)
+        ratio, outside = series.cells["observed"].to_numpy() / expected, series.outside
         if len(x) > 1:
-            ax.fill_between(x, *own.bounds / expected, color=_RANGE, alpha=0.75, linewidth=0)
+            ax.fill_between(x, *series.bounds / expected, color=_RANGE, alpha=0.75, linewidth=0)
         else:
-            ax.vlines(x, *own.bounds / expected, color=_RANGE, linewidth=10)
+            ax.vlines(x, *series.bounds / expected, color=_RANGE, linewidth=10)
         ax.axhline(1, color=COLOURS[0], linewidth=0.8)
         _dots(ax, x[~outside], ratio[~outside], INK)
         _dots(ax, x[outside], ratio[outside], COLOURS[1], "D")
@@ -83,7 +83,7 @@ def predictive(replicates: Replicates, clock: str) -> Figure:
 
 @styled
 def predictive_totals(replicates: Replicates) -> Figure:
-    """The same check on each series' total, for data with neither ages nor periods."""
+    """Observed over expected events in each series, for data with neither ages nor periods."""
     totals = replicates.summed()
     names, cut = first_few(totals.series, "rows")
     rows, expected = np.arange(len(names)), totals.expected.mean(axis=1)
@@ -101,7 +101,7 @@ def predictive_totals(replicates: Replicates) -> Figure:
 
 @styled
 def residuals(replicates: Replicates) -> Figure:
-    """Each cell's place among its replicas, by age and period."""
+    """Heat maps of each cell's place among its replicas, by age and period."""
     cells, width = replicates.cells, _age_band(replicates)
     banded = replicates.summed("period", age=cells["age"] // width * width)
     periods = np.unique(cells["period"])
@@ -112,10 +112,13 @@ def residuals(replicates: Replicates) -> Figure:
     figure, axes, notes = _by_series(banded, sharex=True, sharey=True)
     colours = colormaps["RdBu_r"].with_extremes(bad="#d9dde1")
     for ax, name in zip(axes, banded.series, strict=False):
-        own = banded.of(name)
+        series = banded.of(name)
         grid = np.full((round((oldest - youngest) / width) + 1, columns), np.nan)
-        place = ((own.cells["age"] - youngest) / width, (own.cells["period"] - periods[0]) / step)
-        grid[tuple(np.rint(place).astype(int))] = own.scores
+        place = (
+            (series.cells["age"] - youngest) / width,
+            (series.cells["period"] - periods[0]) / step,
+        )
+        grid[tuple(np.rint(place).astype(int))] = series.scores
         x, y = np.linspace(*extent[:2], columns + 1), np.linspace(*extent[2:], len(grid) + 1)
         image = ax.pcolormesh(x, y, grid, cmap=colours, vmin=-3, vmax=3, rasterized=True)
         ax.grid(False)
@@ -137,12 +140,13 @@ def residuals(replicates: Replicates) -> Figure:
 
 
 def _age_band(replicates: Replicates) -> int:
-    """Years of age to a cell: the fewest that leave the typical cell a few events."""
+    """The width of an age band in years: the least that leaves the typical cell a few events."""
     typical = np.median(replicates.expected.mean(axis=1))
     return 1 if typical >= 5 else 2 if typical >= 2.5 else 5
 
 
 def _by_series(replicates: Replicates, **sharing: bool) -> tuple[Figure, list[Axes], list[str]]:
+    """A figure with a titled panel for each series, its axes, and the notes for its footnote."""
     names, cut = first_few(replicates.series, "panels")
     figure, axes = panels(len(names), 3, None, **sharing)
     for ax, name in zip(axes, names, strict=True):

@@ -68,10 +68,10 @@ def expectancies(table: HealthTable) -> Figure:
     figure, axes = panels(len(HEADINGS), 2, sharex=True)
     lines: dict[str, Artist] = {}
     for ax, (quantity, title) in zip(axes, HEADINGS.items(), strict=True):
-        for i, (name, own) in enumerate(each_profile(draws.sel(quantity=quantity, drop=True))):
+        for i, (name, curve) in enumerate(each_profile(draws.sel(quantity=quantity, drop=True))):
             dashes, colour = divmod(i, len(COLOURS))
             style = {"linestyle": _DASHES[dashes], "marker": "o", "markersize": 3}
-            lines[name] = band(ax, own["month"], own, COLOURS[colour], **style)
+            lines[name] = band(ax, curve["month"], curve, COLOURS[colour], **style)
         ax.set_ylim(bottom=0)
         heading(ax, title.removesuffix(", %"))
     as_percent(axes[-1].yaxis)
@@ -130,6 +130,7 @@ def _colours(parts: xr.DataArray) -> list[str]:
 
 
 def _bars(ax: Axes, parts: xr.DataArray) -> None:
+    """Draw a bar for each part of a gap and one for the whole, with 95% intervals."""
     values = np.vstack([parts, parts.sum("part")])
     rows, names = np.arange(len(values)), [*parts["part"].to_numpy().tolist(), "whole gap"]
     ax.barh(rows, values.mean(axis=1), 0.65, color=[*_colours(parts), "#aab3bd"])
@@ -142,11 +143,12 @@ def _bars(ax: Axes, parts: xr.DataArray) -> None:
 
 
 def _stacks(ax: Axes, parts: xr.DataArray) -> None:
+    """Draw the parts of a gap stacked in each age band, with each band's total and its interval."""
     means, places = parts.mean("draw").to_numpy(), np.arange(parts.sizes["age_band"])
     above, below = np.zeros((2, len(places)))
-    for own, colour in zip(means, _colours(parts), strict=True):
-        ax.bar(places, own, 0.75, np.where(own >= 0, above, below), color=colour)
-        above, below = above + np.maximum(own, 0), below + np.minimum(own, 0)
+    for heights, colour in zip(means, _colours(parts), strict=True):
+        ax.bar(places, heights, 0.75, np.where(heights >= 0, above, below), color=colour)
+        above, below = above + np.maximum(heights, 0), below + np.minimum(heights, 0)
     totals = parts.sum("part").to_numpy()
     ax.vlines(places, *np.quantile(totals, [0.025, 0.975], axis=1), color=INK, linewidth=1)
     ax.plot(places, totals.mean(axis=1), "o", color=INK, markersize=3)
@@ -180,8 +182,8 @@ def exhibits(results: Results) -> Iterator[Exhibit]:
     except InputError as error:
         yield Exhibit("Health expectancies of the population", "", f"Not given. {error}")
         return
-    said, *notes = table.result.notes
-    yield Exhibit("Health expectancies of the population", said, table.rounded(), notes)
+    reading, *notes = table.result.notes
+    yield Exhibit("Health expectancies of the population", reading, table.rounded(), notes)
     if len(arguments["age"]) > 1:
         drawn = expectancies(HealthTable(replace(table.result, notes=posterior.caveats)))
         yield Exhibit("Health expectancies by age", "The same figures, drawn.", drawn)

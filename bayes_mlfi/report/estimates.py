@@ -25,14 +25,16 @@ _PRIOR = "#cfd6dd"
 
 @styled
 def hazard_ratios(terms: Terms) -> Figure:
-    """A panel for each effect, and in it a row for each transition."""
+    """The hazard ratios, with a panel for each effect and in it a row for each transition."""
     effects, cut = first_few(terms.ratios["effect"].unique(), "effects")
     rows, more = first_few(terms.posterior.spec.transitions, "transitions")
     figure, axes = _forest(dict.fromkeys(effects, rows))
     for ax, effect in zip(axes, effects, strict=True):
-        own = terms.ratios[terms.ratios["effect"] == effect].set_index("transition").reindex(rows)
+        ratios = (
+            terms.ratios[terms.ratios["effect"] == effect].set_index("transition").reindex(rows)
+        )
         ax.axvline(1, color=GREY, linewidth=0.8)
-        _intervals(ax, own["ratio"], own["lower"], own["upper"])
+        _intervals(ax, ratios["ratio"], ratios["lower"], ratios["upper"])
         ax.set_xscale("log")
     label_edges(axes, "Hazard ratio")
     return footnote(figure, [*cut, *more, *terms.posterior.caveats])
@@ -45,23 +47,25 @@ def prior_and_posterior(terms: Terms) -> Figure:
     bounds = np.array([np.quantile(terms.prior[name], [0.025, 0.975]) for name in table.index])
     table = table.assign(prior_lower=bounds[:, 0], prior_upper=bounds[:, 1])
     by_transition = table["transition"].isin(terms.posterior.spec.transitions).any()
-    if by_transition:  # a term of no one transition has a figure of its family's
+    if by_transition:  # the family draws any term that belongs to no one transition
         table = table[table["transition"].notna()]
     else:  # positive numbers, which share one log scale
         table = table.assign(transition=table["term"], term="")
     names, cut = first_few(table["term"].unique(), "terms")
     rows, more = first_few(table["transition"].unique(), "rows")
-    each = dict.fromkeys(names, rows)
+    rows_by_term = dict.fromkeys(names, rows)
     if by_transition and not table["transition"].isin(terms.posterior.spec.transitions).all():
         # Some terms are of other things, such as wrong answers, so each panel has its own rows.
         cuts = {n: first_few(table["transition"][table["term"] == n], "rows") for n in names}
-        each = {name: own for name, (own, _) in cuts.items()}
+        rows_by_term = {name: kept for name, (kept, _) in cuts.items()}
         more = list(dict.fromkeys(note for _, notes in cuts.values() for note in notes))
-    figure, axes = _forest(each)
+    figure, axes = _forest(rows_by_term)
     for ax, name in zip(axes, names, strict=True):
-        own = table[table["term"] == name].set_index("transition").reindex(each[name])
-        ax.hlines(range(len(own)), own["prior_lower"], own["prior_upper"], _PRIOR, linewidth=7)
-        _intervals(ax, own["mean"], own["lower"], own["upper"])
+        panel = table[table["term"] == name].set_index("transition").reindex(rows_by_term[name])
+        ax.hlines(
+            range(len(panel)), panel["prior_lower"], panel["prior_upper"], _PRIOR, linewidth=7
+        )
+        _intervals(ax, panel["mean"], panel["lower"], panel["upper"])
         if not by_transition:
             ax.set_xscale("log")
     key = {
@@ -73,16 +77,16 @@ def prior_and_posterior(terms: Terms) -> Figure:
 
 
 def _forest(rows: dict[str, list[str]]) -> tuple[Figure, list[Axes]]:
-    """A panel for each title, with its rows. If all have the same, they are named once."""
-    alike = len({tuple(own) for own in rows.values()}) == 1
+    """An empty forest plot, with a panel for each title. Rows that all share are labelled once."""
+    alike = len({tuple(labels) for labels in rows.values()}) == 1
     height = 0.65 + 0.16 * max(map(len, rows.values()))
     figure, axes = panels(len(rows), 4 if alike else 2, height, sharey=alike)
-    for ax, (title, own) in zip(axes, rows.items(), strict=True):
+    for ax, (title, labels) in zip(axes, rows.items(), strict=True):
         heading(ax, title)
         ax.grid(False, axis="y")
         ax.spines["left"].set_visible(False)
-        ax.set_yticks(range(len(own)), map(arrowed, own))
-        ax.set_ylim(len(own) - 0.4, -0.6)
+        ax.set_yticks(range(len(labels)), map(arrowed, labels))
+        ax.set_ylim(len(labels) - 0.4, -0.6)
     return figure, axes
 
 

@@ -43,7 +43,7 @@ def prior_moves(posterior: Posterior, results: Results, terms: Terms) -> pd.Data
 def further_checks(
     replicates: Replicates, chains: pd.DataFrame, moves: pd.DataFrame | None
 ) -> list[Finding]:
-    """Those that are too slow to make with every fit."""
+    """The checks of energy, predictions and priors, which are too slow to make with every fit."""
     found = [check_energy(chains["BFMI"])] if "BFMI" in chains else []
     few = f"Not judged: reweighting needs {FEWEST_DRAWS} different draws. Ask for more."
     priors = Finding(LAST_CHECK, "warning", few) if moves is None else check_priors(moves)

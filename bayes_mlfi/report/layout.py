@@ -1,4 +1,4 @@
-"""What a page is made of, and how it becomes one HTML file."""
+"""Rendering a report's page, with its figures and tables, as one HTML file."""
 
 import base64
 import io
@@ -35,7 +35,7 @@ def render(**page: Any) -> str:
 
 @styled
 def _image(figure: Figure) -> str:
-    """A data URI. As an image, an SVG can neither run a script nor clash with another's ids."""
+    """A figure as a data URI. As an image, an SVG cannot run a script or clash with another's ids."""
     kind, image = "svg+xml", io.BytesIO()
     # The browser sets the type, so it finds glyphs that matplotlib's font lacks.
     with mpl.rc_context({"svg.fonttype": "none", "svg.hashsalt": ""}), warnings.catch_warnings():

@@ -46,7 +46,7 @@ def complete(posterior: Posterior, given: Mapping[str, Any]) -> tuple[dict[str, 
 
 
 def _age(totals: pd.DataFrame) -> int:
-    """65, unless nearly all of the exposure lies to one side of it."""
+    """The age to project from: 65, unless nearly all of the exposure lies to one side of it."""
     if "age" not in totals:
         return _AGE
     low, middle, high = np.quantile(

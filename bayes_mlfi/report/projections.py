@@ -27,7 +27,7 @@ from bayes_mlfi.projection.projector import Projector
 from bayes_mlfi.projection.result import Result
 
 MOST_PROFILES = 24
-_OWN = ("month", "state", "transition", "product", "quantity", "draw")
+_RESULT_DIMS = ("month", "state", "transition", "product", "quantity", "draw")
 _DASHES = ("-", "--", ":")
 
 
@@ -58,7 +58,7 @@ def occupancy(projection: Projector) -> Figure:
         lines = _chances(ax, result.draws.sel(state=state, drop=True))
         heading(ax, state)
     label_edges(axes, "Age", "Chance")
-    _key(figure, lines)
+    _legend_if_several(figure, lines)
     return footnote(figure, result.notes)
 
 
@@ -84,7 +84,7 @@ def survival(projection: Projector) -> Figure:
     """
     result = _checked(projection).survival()
     figure, axes = panels()
-    _key(figure, _chances(axes[0], result.draws))
+    _legend_if_several(figure, _chances(axes[0], result.draws))
     label_edges(axes, "Age", "Chance of being alive")
     return footnote(figure, result.notes)
 
@@ -116,13 +116,13 @@ def rates(projection: Projector) -> Figure:
     names, cut = first_few(draws["transition"].to_numpy().tolist(), "transitions")
     figure, axes = panels(len(names), sharex=True)
     for ax, name in zip(axes, names, strict=True):
-        own = draws.sel(transition=name, drop=True)
-        lines = _curves(ax, own)
-        if not (own == 0).any():
+        intensity = draws.sel(transition=name, drop=True)
+        lines = _curves(ax, intensity)
+        if not (intensity == 0).any():
             ax.set_yscale("log")
         heading(ax, name)
     label_edges(axes, "Age", "Yearly rate")
-    _key(figure, lines)
+    _legend_if_several(figure, lines)
     return footnote(figure, [*cut, *result.notes])
 
 
@@ -176,28 +176,28 @@ def product_name(label: str) -> str:
 
 def each_profile(draws: xr.DataArray) -> Iterator[tuple[str, xr.DataArray]]:
     """Each profile's draws, named by what sets it apart from the others."""
-    dims = [dim for dim in draws.dims if dim not in _OWN]
+    dims = [dim for dim in draws.dims if dim not in _RESULT_DIMS]
     shape = [draws.sizes[dim] for dim in dims]
-    _refuse_crowds(int(np.prod(shape)))
+    _check_profile_count(int(np.prod(shape)))
     labels = [name for name, c in draws.coords.items() if c.dims and set(c.dims) <= set(dims)]
     labels = [n for n in labels if n != "profile" and len(set(draws[n].values.flat)) > 1]
     seen: set[str] = set()
     for number, place in enumerate(np.ndindex(*shape), 1):
-        own = draws.isel(dict(zip(dims, place, strict=True)))
-        values = {str(name).removeprefix("start_"): own[name].item() for name in labels}
+        profile_draws = draws.isel(dict(zip(dims, place, strict=True)))
+        values = {str(name).removeprefix("start_"): profile_draws[name].item() for name in labels}
         name = ", ".join(f"{key} = {readable(value, key)}" for key, value in values.items())
-        yield f"{name} (profile {number})".strip() if name in seen else name, own
+        yield f"{name} (profile {number})".strip() if name in seen else name, profile_draws
         seen.add(name)
 
 
 def _checked(projection: Projector) -> Projector:
     if not isinstance(projection, Projector):
         raise InputError("This plot draws a projection. Pass it the result of fit.project(...).")
-    _refuse_crowds(len(projection.profiles.each))
+    _check_profile_count(len(projection.profiles.each))
     return projection
 
 
-def _refuse_crowds(profiles: int) -> None:
+def _check_profile_count(profiles: int) -> None:
     if profiles > MOST_PROFILES:
         raise InputError(
             f"A plot holds at most {MOST_PROFILES} profiles, and there are {profiles:,}. Draw fewer."
@@ -205,23 +205,25 @@ def _refuse_crowds(profiles: int) -> None:
 
 
 def _curves(ax: Axes, draws: xr.DataArray) -> dict[str, Artist]:
+    """Draw each profile's mean and 95% band against age, and give the lines by name."""
     lines: dict[str, Artist] = {}
-    for i, (name, own) in enumerate(each_profile(draws)):
-        own = own.dropna("month", how="all")  # an older profile ends sooner
+    for i, (name, curve) in enumerate(each_profile(draws)):
+        curve = curve.dropna("month", how="all")  # an older profile ends sooner
         dashes, colour = divmod(i, len(COLOURS))
-        lines[name] = band(ax, own["age"], own, COLOURS[colour], linestyle=_DASHES[dashes])
+        lines[name] = band(ax, curve["age"], curve, COLOURS[colour], linestyle=_DASHES[dashes])
     ax.margins(x=0)
     return lines
 
 
 def _chances(ax: Axes, draws: xr.DataArray) -> dict[str, Artist]:
+    """Draw each profile's curve on an axis of percentages, and give the lines by name."""
     lines = _curves(ax, draws)
     ax.set_ylim(bottom=0)
     as_percent(ax.yaxis)
     return lines
 
 
-def _key(figure: Figure, lines: dict[str, Artist]) -> None:
+def _legend_if_several(figure: Figure, lines: dict[str, Artist]) -> None:
     if len(lines) > 1:
         legend(figure, lines)
 

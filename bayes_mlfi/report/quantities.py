@@ -29,11 +29,11 @@ class Quantity:
     draws: dict[str, np.ndarray]
 
     def named(self, profile: str) -> str:
-        """``Life expectancy (female = 1)``."""
+        """The quantity's name with a profile's, such as ``Life expectancy (female = 1)``."""
         return f"{self.name} ({profile})" if profile else self.name
 
     def written(self, value: float) -> str:
-        """A value as this quantity is read."""
+        """A value as text, in the format that suits this quantity."""
         kind = self.label.partition(":")[0]
         if np.isnan(value):
             return ""
@@ -66,7 +66,9 @@ def quantities_of(result: Result, groups: Collection[str] = ()) -> list[Quantity
         if where and kind in _KINDS:
             name += f" {where}" if where in groups else f" in {where}"
         each = each_profile(draws.sel({dim: label}, drop=True))
-        found.append(Quantity(label, name, {profile: own.to_numpy() for profile, own in each}))
+        found.append(
+            Quantity(label, name, {profile: values.to_numpy() for profile, values in each})
+        )
     return found
 
 
@@ -76,7 +78,7 @@ def draws_by_name(quantities: Iterable[Quantity]) -> dict[str, np.ndarray]:
 
 
 def variances_by_name(result: Result, groups: Collection[str] = ()) -> pd.DataFrame:
-    """`Result.variance`, with the names of `draws_by_name` as its index."""
+    """A result's variance by source, with the names of `draws_by_name` as its index."""
     quantities, table = quantities_of(result, groups), result.variance(_PATHS)
     labels = next((table[dim] for dim in ("product", "quantity") if dim in table), "")
     parts = table.assign(label=labels).groupby("label")[

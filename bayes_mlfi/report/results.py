@@ -24,7 +24,10 @@ FEWER_DRAWS = 1000  # enough for a band, or for a share of the variance
 
 
 class Results:
-    """Projecting and pricing happen at once, so that bad arguments show before anything is drawn."""
+    """A report's projection, expectancies and premiums.
+
+    They are computed at once, so that a bad argument is refused before anything is drawn.
+    """
 
     def __init__(
         self,
@@ -53,7 +56,7 @@ class Results:
 
     @cached_property
     def sketch(self) -> Projection:
-        """The same projection from fewer draws."""
+        """The projection from at most `FEWER_DRAWS` draws, for the plots and the variances."""
         if self.prices.draws.sizes["draw"] <= FEWER_DRAWS:
             return self.life
         with warnings.catch_warnings():
@@ -121,6 +124,7 @@ class Results:
         return text if care else f"{text} The model has no disabled group, so care is not priced."
 
     def _start(self, shares: np.ndarray) -> str:
+        """The starting state, or the mix of them, in words."""
         mix = {state: share for state, share in zip(self.spec.states, shares, strict=True) if share}
         return _joined([s if len(mix) == 1 else f"{100 * mix[s]:.3g}% {s}" for s in mix])
 

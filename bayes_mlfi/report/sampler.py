@@ -30,12 +30,14 @@ def convergence(terms: Terms) -> Figure:
     figure, (ax,) = panels(height=2.6)
     poor = (table["r_hat"] > 1.01) | (table["ess_bulk"] < 400)
     key = {}
-    for label, own, colour, marker in (
+    for label, rows, colour, marker in (
         ("A term", table[~poor], COLOURS[0], "o"),
         ("A term past a limit", table[poor], COLOURS[1], "D"),
     ):
-        if len(own):
-            (key[label],) = ax.plot(own["ess_bulk"], own["r_hat"], marker, color=colour, alpha=0.6)
+        if len(rows):
+            (key[label],) = ax.plot(
+                rows["ess_bulk"], rows["r_hat"], marker, color=colour, alpha=0.6
+            )
     ax.axvline(400, color=GREY, linestyle="--", linewidth=0.9)
     key["Limits"] = ax.axhline(1.01, color=GREY, linestyle="--", linewidth=0.9)
     ax.set_xscale("log")
@@ -54,9 +56,9 @@ def energy(posterior: Posterior) -> Figure:
     figure, (ax,) = panels(height=2.2)
     key = {
         label: ax.stairs(
-            np.histogram(own, edges, density=True)[0], edges, fill=True, color=colour, alpha=0.4
+            np.histogram(sample, edges, density=True)[0], edges, fill=True, color=colour, alpha=0.4
         )
-        for label, own, colour in (
+        for label, sample, colour in (
             ("Energy, about its chain's mean", levels, COLOURS[0]),
             ("Change between draws", changes, COLOURS[1]),
         )
@@ -77,7 +79,7 @@ def ranks(terms: Terms) -> Figure:
     for ax, name in zip(axes, names, strict=True):
         draws = terms.draws[name]
         places = (rankdata(draws).reshape(draws.shape) - 0.5) / draws.size
-        counts = np.array([np.histogram(own, _BINS, (0, 1))[0] for own in places])
+        counts = np.array([np.histogram(of_chain, _BINS, (0, 1))[0] for of_chain in places])
         scale = 0.9 / max(counts.max(), 1.6 * counts.mean())
         for chain in range(shown):
             tops, edges = chain + scale * counts[chain], np.linspace(0, 1, _BINS + 1)

@@ -16,7 +16,7 @@ _PRIOR_DRAWS = 4000
 
 @dataclass(frozen=True)
 class Terms:
-    """Everything here goes by a term's name, such as ``age[H -> D]``."""
+    """A posterior's summary, draws and prior draws, by each term's name, such as ``age[H -> D]``."""
 
     posterior: Posterior
 
@@ -33,7 +33,7 @@ class Terms:
 
     @cached_property
     def draws(self) -> dict[str, np.ndarray]:
-        """Each as (chain, draw)."""
+        """Each term's posterior draws, as (chain, draw)."""
         return _by_name(self.posterior.idata["posterior"].to_dataset())
 
     @cached_property
@@ -46,17 +46,24 @@ class Terms:
 
     @cached_property
     def ratios(self) -> pd.DataFrame:
-        """``effect, transition, ratio, lower, upper``, for each term that multiplies a rate.
+        """The hazard ratio and its 95% interval, for each term that multiplies a rate.
 
-        The ratio is the exponential of the mean coefficient. The parts of a curve have none.
+        The columns are ``effect, transition, ratio, lower, upper``. The ratio is the exponential of
+        the mean coefficient. The parts of a curve have none.
         """
         units = reporting_of(self.posterior.spec).ratio_units(self.posterior)
         found = (units.get(name, units.get(term)) for name, term in self.table["term"].items())
-        own = {name: unit for name, unit in zip(self.table.index, found, strict=True) if unit}
-        table, size = self.table.loc[list(own)], np.array([size for _, size in own.values()])
+        unit_of = {name: unit for name, unit in zip(self.table.index, found, strict=True) if unit}
+        table, size = (
+            self.table.loc[list(unit_of)],
+            np.array([size for _, size in unit_of.values()]),
+        )
         with np.errstate(over="ignore"):
             ratios = np.exp(table[["mean", "lower", "upper"]].mul(size, axis=0))
-        labels = {"effect": [label for label, _ in own.values()], "transition": table["transition"]}
+        labels = {
+            "effect": [label for label, _ in unit_of.values()],
+            "transition": table["transition"],
+        }
         return pd.DataFrame(labels).join(ratios.rename(columns={"mean": "ratio"}))
 
 

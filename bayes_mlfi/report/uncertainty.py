@@ -59,21 +59,27 @@ def variance_split(table: pd.DataFrame, notes: tuple[str, ...]) -> Figure:
 
 
 def sensitivities(terms: Terms, results: Mapping[str, np.ndarray]) -> pd.DataFrame:
-    """`sensitivity` of some `results`, each (draw,), and then of the coefficients that move most."""
+    """Prior sensitivity of some `results`, each (draw,), and of the coefficients that move most."""
     log_prior = family_of(terms.posterior.spec).log_prior(terms.posterior).to_numpy().ravel()
     counts = {len(draws) for draws in results.values()}
     if len(counts) > 1 or min([len(log_prior), *counts]) < FEWEST_DRAWS:
         raise InputError(
             f"Reweighting needs at least {FEWEST_DRAWS} draws, and the same number in every result."
         )
-    own = sensitivity({n: terms.draws[n].ravel() for n in terms.coefficients.index}, log_prior)
-    own = own.set_index("name").loc[_most_moved(own, _COEFFICIENTS)].reset_index()
-    own["is_result"] = False
+    coefficients = sensitivity(
+        {n: terms.draws[n].ravel() for n in terms.coefficients.index}, log_prior
+    )
+    coefficients = (
+        coefficients.set_index("name").loc[_most_moved(coefficients, _COEFFICIENTS)].reset_index()
+    )
+    coefficients["is_result"] = False
     if not results:
-        return own
+        return coefficients
     (count,) = counts
     picked = np.arange(count) * len(log_prior) // count  # as a projection picks its draws
-    return pd.concat([sensitivity(dict(results), log_prior[picked]).assign(is_result=True), own])
+    return pd.concat(
+        [sensitivity(dict(results), log_prior[picked]).assign(is_result=True), coefficients]
+    )
 
 
 @styled
@@ -92,9 +98,11 @@ def prior_sensitivity(table: pd.DataFrame, notes: tuple[str, ...]) -> Figure:
         ax.axvspan(-NOTABLE, NOTABLE, color=PALE, alpha=0.7, linewidth=0, zorder=0)
         ax.axvline(0, color=GREY, linewidth=0.8)
         for (priors, width), colour, marker in zip(WIDTHS.items(), COLOURS, "oD", strict=False):
-            own = table[table["priors"] == priors].set_index("name").loc[names]
+            moves = table[table["priors"] == priors].set_index("name").loc[names]
             label = f"Priors {abs(width - 1):.0%} {priors}"
-            (key[label],) = ax.plot(own[column].to_numpy(), range(len(names)), marker, color=colour)
+            (key[label],) = ax.plot(
+                moves[column].to_numpy(), range(len(names)), marker, color=colour
+            )
         reach = 1.15 * max(1.5 * NOTABLE, table[column].abs().max())
         ax.set_xlim(-reach, reach)
         heading(ax, title)
@@ -106,6 +114,7 @@ def prior_sensitivity(table: pd.DataFrame, notes: tuple[str, ...]) -> Figure:
 
 
 def _most_moved(table: pd.DataFrame, count: int) -> pd.Index:
+    """The `count` names whose mean or sd moves most under other priors."""
     return (
         table[["shift", "stretch"]]
         .abs()
@@ -118,7 +127,7 @@ def _most_moved(table: pd.DataFrame, count: int) -> pd.Index:
 
 
 def _two_panels(names: list[str]) -> tuple[Figure, list[Axes]]:
-    """A row for each name, tall enough for the longest."""
+    """A figure of two panels that share a row for each name, tall enough for the longest."""
     labels = [textwrap.fill(arrowed(name), 46, max_lines=3, placeholder=" ...") for name in names]
     lines = max((label.count("\n") + 1 for label in labels), default=1)
     figure, axes = panels(2, height=0.8 + (0.06 + 0.13 * lines) * len(names), sharey=True)

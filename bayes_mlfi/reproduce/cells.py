@@ -30,16 +30,16 @@ class Cell:
     computed: float
     sources: tuple[Source, ...]  # the estimates that it rests on
     note: str = ""
-    widths: tuple[float, float] | None = None  # a bound is judged by its interval, theirs and ours
+    widths: tuple[float, float] | None = None  # of a bound's interval, published and computed
 
     @property
     def agrees(self) -> bool:
-        """Whether ours is within the tolerance of its kind."""
+        """Whether the computed value is within the tolerance of its kind."""
         return near(self.kind, *(self.widths or (self.published, self.computed)))
 
 
 def near(kind: Kind, published: float, computed: float) -> bool:
-    """Within 4% for a level, 4 points for a change, and 15% for an sd or an interval's width."""
+    """Whether two values agree: within 4% for a level, 4 points for a change, and 15% for a spread."""
     allowed = {"level": 0.04 * abs(published), "spread": 0.15 * abs(published), "change": 4.0}
     return bool(abs(computed - published) <= allowed[kind])
 
@@ -52,13 +52,15 @@ def printed(paper: str) -> dict[str, Any]:
 def bounds(mean: Cell, published: Sequence[float], computed: Sequence[float]) -> Iterator[Cell]:
     """The two cells of the interval beside a mean."""
     widths = (published[1] - published[0], computed[1] - computed[0])
-    for name, theirs, ours in zip(("lower", "upper"), published, computed, strict=True):
+    for name, printed_bound, computed_bound in zip(
+        ("lower", "upper"), published, computed, strict=True
+    ):
         yield replace(
             mean,
             column=f"{mean.column} {name}",
             kind="spread",
-            published=theirs,
-            computed=ours,
+            published=printed_bound,
+            computed=computed_bound,
             widths=widths,
         )
 
@@ -84,7 +86,7 @@ def unconverged(fits: Iterable[Fit]) -> str:
 
 
 def figure(value: float) -> str:
-    """A number inside a note."""
+    """A number as it is written in a note."""
     return (
         f"{value:,.0f}"
         if abs(value) >= 100

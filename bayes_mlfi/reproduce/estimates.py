@@ -1,4 +1,4 @@
-"""Which published estimates a fit takes the place of, and its parameters beside theirs."""
+"""Which published estimates a fit takes the place of, and its parameters beside the paper's."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -15,7 +15,7 @@ from bayes_mlfi.spec.files import built_in_names, published_tables
 
 
 def matched(fits: Sequence[Fit], models: Sequence[str]) -> dict[Source, Fit]:
-    """Each fit under its variant, and the one of a paper's `models` that it is of."""
+    """The fits, keyed by the one of a paper's `models` that each is of, and by its variant."""
     found: dict[Source, Fit] = {}
     for fit in fits:
         spec = posterior_of(fit).spec
@@ -35,19 +35,20 @@ def matched(fits: Sequence[Fit], models: Sequence[str]) -> dict[Source, Fit]:
 
 
 def _is_of(spec: Spec, name: str) -> bool:
+    """Whether a model has the transitions, covariates, periods and groups of the built-in `name`."""
     if spec.name in built_in_names() and spec.name != name:
         return False
-    theirs = read_spec(name)
-    assert isinstance(theirs, Spec)
+    built_in = read_spec(name)
+    assert isinstance(built_in, Spec)
     return (
-        set(spec.transitions) == set(theirs.transitions)
-        and (spec.covariates, spec.time) == (theirs.covariates, theirs.time)
-        and all(set(spec.groups.get(g, ())) == set(states) for g, states in theirs.groups.items())
+        set(spec.transitions) == set(built_in.transitions)
+        and (spec.covariates, spec.time) == (built_in.covariates, built_in.time)
+        and all(set(spec.groups.get(g, ())) == set(states) for g, states in built_in.groups.items())
     )
 
 
 def all_published(models: Sequence[str]) -> dict[Source, Fit]:
-    """Every variant of these models."""
+    """The published estimates of every variant of these models."""
     return {(name, variant): published(name, variant) for name in models for variant in VARIANTS}
 
 
@@ -60,9 +61,11 @@ def caveats_of(fits: Mapping[Source, Fit]) -> list[str]:
 
 
 def factor_sign(fit: Fit, name: str) -> float:
-    """-1 if a frailty fit's loadings point against the paper's. Either sign fits alike."""
-    ours, theirs = (one.idata["posterior"]["loading"] for one in (fit, published(name, "frailty")))
-    return -1.0 if (ours.mean(("chain", "draw")) * theirs).sum() < 0 else 1.0
+    """The sign, 1 or -1, that aligns a frailty fit's loadings with the paper's. Either fits alike."""
+    fitted, printed = (
+        one.idata["posterior"]["loading"] for one in (fit, published(name, "frailty"))
+    )
+    return -1.0 if (fitted.mean(("chain", "draw")) * printed).sum() < 0 else 1.0
 
 
 def parameter_cells(source: Source, fit: Fit, tables: Mapping[str, str]) -> Iterator[Cell]:
@@ -78,15 +81,15 @@ def parameter_cells(source: Source, fit: Fit, tables: Mapping[str, str]) -> Iter
         if term.term == "factor" and "factor" not in tables:
             continue
         offset = np.log(paper.get("years_per_rate", 1)) * (term.term == "intercept")
-        ours = term.mean_fit * (sign if term.term in ("loading", "factor") else 1) + offset
+        fitted = term.mean_fit * (sign if term.term in ("loading", "factor") else 1) + offset
         if term.term == "factor":  # its table prints the variance
             table, row = tables["factor"], f"factor, period {term.period:g}"
             spread, sds = "variance", (round(term.sd**2, 4), term.sd_fit**2)
         else:
             table, row = tables[term.transition], f"{term.term}, {term.transition}"
             spread, sds = "sd", (term.sd, term.sd_fit)
-        mean = Cell(table, row, variant, "level", round(term.mean + offset, 4), ours, (source,))
-        gap = f"The paper's is {abs(mean.published - ours) / (term.sd_fit or 1):.1f} posterior sds away."
+        mean = Cell(table, row, variant, "level", round(term.mean + offset, 4), fitted, (source,))
+        gap = f"The paper's is {abs(mean.published - fitted) / (term.sd_fit or 1):.1f} posterior sds away."
         note = "From the given fit." + unconverged([fit])
         yield replace(mean, note=f"{note} {gap}" if term.sd_fit > 0 else note)
         note += " It allows for all the other parameters, and the paper's may not."

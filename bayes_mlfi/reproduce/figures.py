@@ -86,6 +86,7 @@ def _only(fits: Mapping[Source, Fit], source: Source) -> dict[Source, Fit]:
 def _credited(
     paper: str, credit: str, drawn: Mapping[str, tuple[Figure, list[str]]]
 ) -> dict[str, Figure]:
+    """The figures by file stem, each with a footnote that credits the paper's figure."""
     return {
         f"{paper}-figure-{stem}": footnote(
             figure, [" ".join([f"After Figure {stem[0]} of {credit}.", *notes])]
@@ -154,7 +155,7 @@ def _smoothing(steps: int = 100) -> Figure:
 
 
 def _variants(ax: Axes, x: str, draws: Mapping[str, xr.DataArray]) -> dict:
-    """A line for each variant, in a band where it has more than one value."""
+    """Draw a line for each variant, in a band where it has more than one draw."""
     return {
         variant: band(
             ax,
@@ -186,8 +187,8 @@ def _cohorts(
     found = {variant: ask(life).draws for variant, life in lives.items()}
     figure, axes = panels(4, sharex=True, sharey=True)
     for ax, (female, age) in zip(axes, product((0, 1), (50, 65)), strict=True):
-        own = {v: found[v].sel(female=female, start_age=age).dropna("month") for v in VARIANTS}
-        lines = _variants(ax, "age", own)
+        curves = {v: found[v].sel(female=female, start_age=age).dropna("month") for v in VARIANTS}
+        lines = _variants(ax, "age", curves)
         ax.set_title(f"{_PEOPLE[female]}, healthy at {age}")
         ax.yaxis.set_major_formatter(ticker.PercentFormatter(1, decimals=0))
     label_edges(axes, "Age", what)

@@ -34,7 +34,7 @@ _TABLE_5 = {
 }
 _LIFETIME_SD = 13.0  # years, from age 50
 
-_OWN_FIT = "From your fit, whose likelihood, priors and data differ from the paper's."
+_FROM_FIT = "From your fit, whose likelihood, priors and data differ from the paper's."
 _SWAPPED = "With Table 2's w14 and w15 exchanged."
 _WHOLE_YEARS = "By equations 28 and 29, with the year of death counted in full."
 _NO_PATH = "The paper's filtered factor is not printed, so its expected path stands in up to 2009."
@@ -48,8 +48,8 @@ _SHORT_STAYS = (
 )
 _ROUGH = f"The text gives this roughly, and Table 4 does not bear it out. {_NO_PATH}"
 _UNEXPLAINED = "No cause was found for this gap."
-# The gaps that have been looked into: ours, or our interval's width, and the cause. A cause is given
-# for that figure alone, and only while ours stays within _AS_EXAMINED of what was examined.
+# The gaps whose cause is known: the computed value (or its interval's width), and the cause. A cause
+# is given for that figure alone, and only while the computed value stays within _AS_EXAMINED of this.
 _EXAMINED = {
     "prevalence at the last age, born 1900": (0.250, _SHORT_STAYS),
     "age at 10% prevalence, born 1900": (89.7, _SHORT_STAYS),
@@ -64,7 +64,10 @@ _AS_EXAMINED = 0.02
 
 
 def tables(fits: Sequence[Fit] = ()) -> pd.DataFrame:
-    """Published beside computed. Each fit replaces its variant's estimates, and adds its own table."""
+    """The published figures beside the computed ones.
+
+    Each fit replaces its variant's estimates, and adds a table of its parameters.
+    """
     sources = _sources(fits)
     cells = [cell for fit in fits for cell in _estimates(fit)]
     cells += [*_table_5(sources["markov"]), *_table_5(sources["frailty"])]
@@ -90,19 +93,24 @@ def figures(fits: Sequence[Fit] = ()) -> dict[str, "Figure"]:
 
 
 def _sources(fits: Sequence[Fit]) -> dict[str, Fit]:
+    """Each variant's published estimates, or the fit that is checked to stand in for them."""
     sources = {variant: published("gourieroux-lu", variant) for variant in _TABLES}
     variants = [hidden_care(posterior_of(fit)).spec.variant for fit in fits]
     for fit, variant in zip(fits, variants, strict=True):
-        ours, theirs = (
+        fitted, paper = (
             hidden_care(posterior_of(fit)).spec,
             hidden_care(posterior_of(sources[variant])).spec,
         )
         if variants.count(variant) > 1:
             raise InputError(f"Two of the fits are {variant}. Give at most one of each variant.")
-        if (ours.drift, ours.in_care, ours.has_residual) != (theirs.drift, theirs.in_care, False):
+        if (fitted.drift, fitted.in_care, fitted.has_residual) != (
+            paper.drift,
+            paper.in_care,
+            False,
+        ):
             raise InputError(f"The {variant} fit is not of the paper's model. Fit gourieroux-lu.")
-        if (ours.knots, ours.population.ages, ours.population.cohorts[0]) != (
-            theirs.knots,
+        if (fitted.knots, fitted.population.ages, fitted.population.cohorts[0]) != (
+            paper.knots,
             (50, 110),
             1900,
         ):
@@ -115,12 +123,17 @@ def _sources(fits: Sequence[Fit]) -> dict[str, Fit]:
 
 
 def _cause(row: str, computed: float) -> str:
+    """The known cause of a row's gap, if the computed value is still the one that was examined."""
     examined, cause = _EXAMINED.get(row, (np.nan, ""))
     return cause if abs(computed / examined - 1) <= _AS_EXAMINED else _UNEXPLAINED
 
 
 def _cause_of_width(row: str, lives: float, width: float, unlimited: float) -> str:
-    """Pooling explains our `width` only if it is what so many lives add to the `unlimited` one."""
+    """The cause of a gap in an interval's width.
+
+    Pooling explains the computed `width` only if it is what so many lives add to the width for
+    `unlimited` lives.
+    """
     if lives == inf:
         return _cause(row, width)
     sd = _LIFETIME_SD / lives**0.5
@@ -129,9 +142,9 @@ def _cause_of_width(row: str, lives: float, width: float, unlimited: float) -> s
 
 
 def _noted(cell: Cell, fit: Fit, method: str, cause: str) -> Cell:
-    """With how it was computed, and then why it differs if it does."""
+    """The cell with a note of how it was computed, and of why it differs if it does."""
     if not posterior_of(fit).is_published:
-        method, cause = " ".join([_OWN_FIT, *fit.diagnose().caveats]), ""
+        method, cause = " ".join([_FROM_FIT, *fit.diagnose().caveats]), ""
     return replace(cell, note=method if cell.agrees else f"{method} {cause}".strip())
 
 
@@ -141,10 +154,10 @@ def _level(table: str, row: str, fit: Fit, printed: float, computed: float, meth
 
 
 def _estimates(fit: Fit) -> Iterator[Cell]:
-    variant, ours = fit.model.variant, posterior_of(fit).arrays()
+    variant, draws = fit.model.variant, posterior_of(fit).arrays()
     for term, value in posterior_of(published("gourieroux-lu", variant)).arrays().items():
         if value.ndim == 1:
-            yield _level(_TABLES[variant], term, fit, value[0], ours[term].mean(), "")
+            yield _level(_TABLES[variant], term, fit, value[0], draws[term].mean(), "")
 
 
 def _table_5(fit: Fit) -> Iterator[Cell]:
@@ -160,19 +173,32 @@ def _table_5(fit: Fit) -> Iterator[Cell]:
         computed = {(r.quantity, r.lives): [r.lower, r.upper] for r in table.itertuples()}
     for quantity, name in _LIFETIMES.items():
         for lives, printed in zip(_LIVES, _TABLE_5[variant, quantity], strict=True):
-            row, ours = f"mean {name}, {lives:g} lives", computed[quantity, lives]
+            row, interval = f"mean {name}, {lives:g} lives", computed[quantity, lives]
             if printed[0] == printed[1]:
-                yield _level("5", row, fit, printed[0], float(np.mean(ours)), method)
+                yield _level("5", row, fit, printed[0], float(np.mean(interval)), method)
                 continue
-            widths = float(np.ptp(printed)), float(np.ptp(ours))
+            widths = float(np.ptp(printed)), float(np.ptp(interval))
             unlimited = float(np.ptp(_TABLE_5[variant, quantity][-1]))
             cause = _cause_of_width(row, lives, widths[1], unlimited)
-            for end, theirs, own in zip(("lower", "upper"), printed, ours, strict=True):
-                cell = Cell("5", f"{row}, {end}", variant, "spread", theirs, own, (), "", widths)
+            for end, printed_bound, computed_bound in zip(
+                ("lower", "upper"), printed, interval, strict=True
+            ):
+                cell = Cell(
+                    "5",
+                    f"{row}, {end}",
+                    variant,
+                    "spread",
+                    printed_bound,
+                    computed_bound,
+                    (),
+                    "",
+                    widths,
+                )
                 yield _noted(cell, fit, method, cause)
 
 
 def _markov_text(fit: Fit) -> Iterator[Cell]:
+    """The figures that sections 6.2 and 6.4 quote for the Markov model."""
     prevalence = cohorts(fit).rates([1900, 1920, 1940]).mean().sel(quantity="prevalence")
     oldest = float(prevalence.sel(cohort=1900)[-1])
     yield _level(
@@ -201,6 +227,7 @@ def _markov_text(fit: Fit) -> Iterator[Cell]:
 
 
 def _frailty_text(fit: Fit) -> Iterator[Cell]:
+    """The figures that section 7.3 quotes for the frailty model."""
     born = [1900, 1960, 1980, 1988]
     if posterior_of(fit).is_published:
         lives = {year: _in_whole_years(fit, year) for year in born}
@@ -224,12 +251,17 @@ def _frailty_text(fit: Fit) -> Iterator[Cell]:
 
 @dataclass(frozen=True)
 class _Yearly:
+    """A cohort's lifetimes in whole years, and its chance of `ever` being in care, for each path."""
+
     moments: dict[str, tuple[np.ndarray, np.ndarray]]  # each lifetime's mean and variance, (path,)
     ever: np.ndarray
 
 
 def _in_whole_years(fit: Fit, born: int, paths: int = 2000) -> _Yearly:
-    """Equation 29, by which Table 4 was fitted: rates at birthdays, and no death in the year of entry."""
+    """A cohort's lifetimes by equation 29, by which Table 4 was fitted.
+
+    It takes the rates at birthdays, and has no death in the year of entry into care.
+    """
     spec, draws = hidden_care(posterior_of(fit)).spec, posterior_of(fit).arrays(paths)
     ages = np.arange(*spec.population.ages)
     factor = factor_paths(draws, years_to_outlast(spec, born), np.random.default_rng(0))

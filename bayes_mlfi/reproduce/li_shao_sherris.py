@@ -60,7 +60,7 @@ def tables(fits: Sequence[Fit] = ()) -> pd.DataFrame:
 
 
 def project(fit: Fit, *, as_paper: bool = True, **profile: Any) -> Projection:
-    """Healthy people in 2010, followed to 120."""
+    """The projection of people who are healthy in 2010, to age 120."""
     restarts = as_paper and fit.model.variant != "static"
     scenario = Scenario(trend_shift=1998 - 2010) if restarts else None
     return fit.project(year=2010, state="H", max_age=120, scenario=scenario, **profile)
@@ -80,16 +80,19 @@ def _summaries(results: Mapping[str, Result]) -> Summaries:
 def _cells(found: Mapping[Source, Summaries]) -> Iterator[Cell]:
     for table, rows in printed(MODEL).items():
         for age, values in rows.items():
-            for female, own in enumerate(values):
-                for variant, theirs in zip(VARIANTS, own, strict=False):
+            for female, printed_row in enumerate(values):
+                for variant, published in zip(VARIANTS, printed_row, strict=False):
                     source, row = (MODEL, variant), f"{_ROWS[table]}, age {age}"
-                    ours = found[source][table].loc[int(age), female]
+                    computed = found[source][table].loc[int(age), female]
                     column = f"{SEXES[female]} {variant}"
-                    mean = Cell(table, row, column, "level", theirs, ours["mean"], (source,))
+                    mean = Cell(table, row, column, "level", published, computed["mean"], (source,))
                     yield mean
-                yield from bounds(mean, own[len(VARIANTS) :], (ours["lower"], ours["upper"]))
+                yield from bounds(
+                    mean, printed_row[len(VARIANTS) :], (computed["lower"], computed["upper"])
+                )
 
 
 def _noted(cell: Cell, ordinary: Cell) -> Cell:
+    """The cell with a note of what an `ordinary` projection gives, without the paper's conventions."""
     note = f"Follows the paper; an ordinary projection gives {figure(ordinary.computed)}."
     return replace(cell, note=note if cell.agrees else f"No cause found for the gap. {note}")

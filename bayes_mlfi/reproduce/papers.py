@@ -72,14 +72,14 @@ def reproduce_paper(
 
 
 def _find(name: str) -> Callable:
-    """Import only what is asked for, since drawing is slow to load."""
+    """The function ``module.name`` of this package, imported on demand since drawing loads slowly."""
     module, function = name.split(".")
     return getattr(import_module(f"{__package__}.{module}"), function)
 
 
 @contextmanager
 def _at_the_papers_max_age() -> Iterator[None]:
-    """The paper chose where to stop, so advice to stop later is no use here."""
+    """Silence the advice to raise max_age, since the paper chose where to stop."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", message=".*still alive at max_age")
         yield

@@ -99,7 +99,7 @@ def _outcomes(life: Projection) -> dict[Key, Outcome]:
 
 
 def _explained(fit: Fit) -> dict[Key, Outcome]:
-    """`_outcomes`, with the figures that their notes need."""
+    """The outcomes of published estimates, with the `noise` and `early_sd` that their notes need."""
     outcomes, walks = _outcomes(_project(fit)), fit.model.variant == "frailty"
     noise = _noise(_project(fit, draws=100 if walks else 1), fit, outcomes)
     # Starting a period later, with the trend put back, brings the walk's first step forward.
@@ -162,22 +162,26 @@ def _row(
     """Each variant's mean for each sex, and the bracket after the last."""
     state, _, name, growth = key
     unit = 100 if name.startswith("share") else 1
-    for female, own in enumerate(values):
-        for variant, theirs in zip(VARIANTS, own, strict=False):
+    for female, printed_row in enumerate(values):
+        for variant, published in zip(VARIANTS, printed_row, strict=False):
             found = outcomes[model, variant][state, female, name, growth]
-            ours = Outcome(*(unit * value for value in vars(found).values()))
+            computed = Outcome(*(unit * value for value in vars(found).values()))
             column = f"{SEXES[female]} {variant}"
-            mean = Cell(table, row, column, "level", theirs, ours.mean, ((model, variant),))
-            yield _with_noise(mean, _standard_error(ours, variant))
-        bracket, reach = own[len(VARIANTS) :], Z * ours.sd
+            mean = Cell(table, row, column, "level", published, computed.mean, ((model, variant),))
+            yield _with_noise(mean, _standard_error(computed, variant))
+        bracket, reach = printed_row[len(VARIANTS) :], Z * computed.sd
         if len(bracket) == 1:
             sd = replace(
-                mean, column=f"{column} sd", kind="spread", published=bracket[0], computed=ours.sd
+                mean,
+                column=f"{column} sd",
+                kind="spread",
+                published=bracket[0],
+                computed=computed.sd,
             )
-            yield _with_spread(sd, ours, 1)
+            yield _with_spread(sd, computed, 1)
         elif bracket:
-            for bound in bounds(mean, bracket, (ours.mean - reach, ours.mean + reach)):
-                yield _with_spread(bound, ours, 2 * Z)
+            for bound in bounds(mean, bracket, (computed.mean - reach, computed.mean + reach)):
+                yield _with_spread(bound, computed, 2 * Z)
 
 
 def _changes(
@@ -192,8 +196,8 @@ def _changes(
     """Percentage differences from another variant, or from a state of the five-state model."""
     state, _, name, growth = key
     label = f"{row}, change from {base if base in VARIANTS or model == FIVE else f'five-state {base}'} (%)"
-    for female, own in enumerate(values):
-        for variant, theirs in zip(VARIANTS[-len(own) :], own, strict=True):
+    for female, printed_row in enumerate(values):
+        for variant, published in zip(VARIANTS[-len(printed_row) :], printed_row, strict=True):
             source = (model, variant)
             other, other_state = (
                 ((model, base), state) if base in VARIANTS else ((FIVE, variant), base)
@@ -205,18 +209,21 @@ def _changes(
                 _standard_error(top, variant) / top.mean,
                 _standard_error(bottom, other[1]) / bottom.mean,
             )
-            cell = Cell(table, label, column, "change", theirs, 100 * (ratio - 1), (source, other))
+            cell = Cell(
+                table, label, column, "change", published, 100 * (ratio - 1), (source, other)
+            )
             yield _with_noise(cell, 100 * ratio * error)
 
 
 def _standard_error(outcome: Outcome, variant: str) -> float:
-    """Of the paper's mean, which under frailty is over 1,000 paths."""
+    """The standard error of the paper's simulated mean, which under frailty is over 1,000 paths."""
     if variant == "frailty":
         return float(np.hypot(outcome.noise, outcome.sd) / np.sqrt(1000))
     return outcome.noise
 
 
 def _with_noise(cell: Cell, error: float) -> Cell:
+    """The cell, with a note of its gap in standard errors if it does not agree."""
     if cell.agrees:
         return cell
     errors = abs(cell.computed - cell.published) / error
@@ -227,17 +234,22 @@ def _with_noise(cell: Cell, error: float) -> Cell:
     )
 
 
-def _with_spread(cell: Cell, ours: Outcome, sds: float) -> Cell:
-    """Try the two suspected causes on an sd, or on an interval that is so many `sds` wide."""
+def _with_spread(cell: Cell, computed: Outcome, sds: float) -> Cell:
+    """The cell of an sd, or of an interval `sds` sds wide, with a note if it does not agree.
+
+    The note says whether simulation noise and an earlier first step of the walk explain the gap.
+    """
     if cell.agrees:
         return cell
-    theirs = cell.widths[0] if cell.widths else cell.published
-    noisy, both = (sds * float(np.hypot(sd, ours.noise)) for sd in (ours.sd, ours.early_sd))
-    what = f"width, {figure(theirs)}," if cell.widths else "sd"
+    published = cell.widths[0] if cell.widths else cell.published
+    noisy, both = (
+        sds * float(np.hypot(sd, computed.noise)) for sd in (computed.sd, computed.early_sd)
+    )
+    what = f"width, {figure(published)}," if cell.widths else "sd"
     cause = (
         f"the noise of 10,000 lives (ours is then {figure(noisy)}) and a step of the walk in 2012"
     )
     note = f"The paper's {what} seems to add {cause} (then {figure(both)})."
-    if not near("spread", theirs, both):
+    if not near("spread", published, both):
         note = f"No cause found. The paper's {what} is not met by adding {cause} (then {figure(both)})."
     return replace(cell, note=note)

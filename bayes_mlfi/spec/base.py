@@ -26,13 +26,14 @@ class Table(BaseModel):
 
 
 def _choices(annotation: Any) -> list[Any]:
+    """The literal values that a field's annotation allows."""
     if get_origin(annotation) is Literal:
         return list(get_args(annotation))
     return [choice for option in get_args(annotation) for choice in _choices(option)]
 
 
 def with_defaults(defaults: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
-    """`given`, with what each of its tables leaves out taken from that table in `defaults`."""
+    """The `given` tables, each with its missing keys filled in from the same table in `defaults`."""
     plain = {k: v.model_dump() if isinstance(v, Table) else v for k, v in defaults.items()}
     return {
         key: plain[key] | value

@@ -54,7 +54,7 @@ def extended(given: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def validated[T: BaseModel](kind: type[T], tables: Mapping[str, Any]) -> T:
-    """Check some keys, and explain the first thing wrong with them."""
+    """The keys as a checked `kind`, or an error that explains the first thing wrong with them."""
     try:
         return kind.model_validate(tables)
     except ValidationError as error:
@@ -62,7 +62,7 @@ def validated[T: BaseModel](kind: type[T], tables: Mapping[str, Any]) -> T:
 
 
 def to_tables(spec: ModelSpec) -> dict[str, Any]:
-    """Every key, defaults included, so that a later change of default cannot alter a saved model."""
+    """A model's keys, defaults included, so that a change of default cannot alter a saved model."""
     return spec.model_dump(mode="json", exclude_none=True)
 
 
@@ -78,7 +78,7 @@ def to_toml(spec: ModelSpec) -> str:
 
 
 def merge(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
-    """`base` with `changes` laid over it, table by table and key by key."""
+    """The tables of `base` with `changes` laid over them, key by key."""
     merged = dict(base)
     for key, value in changes.items():
         both = isinstance(value, Mapping) and isinstance(base.get(key), Mapping)
@@ -114,6 +114,7 @@ def read_toml(path: Path, what: str = "a model file") -> dict[str, Any]:
 
 
 def _explain(error: ValidationError, kind: type[BaseModel]) -> str:
+    """A sentence on the first thing that pydantic found wrong."""
     # A misspelt key is also a missing one, and the misspelling is the cause.
     first = min(error.errors(), key=lambda problem: problem["type"] != "extra_forbidden")
     key = ".".join(str(part) for part in first["loc"])

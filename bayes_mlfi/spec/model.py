@@ -10,7 +10,7 @@ from bayes_mlfi.spec.calendar import Time
 from bayes_mlfi.spec.reading import Reading
 from bayes_mlfi.spec.states import StateSpace
 
-_OF_HISTORIES = (
+_KEYS_FOR_HISTORIES = (
     *("epoch", "until", "whole_ages", "age_band"),
     *("blank_state", "carry_forward", "types", "missing"),
 )
@@ -28,7 +28,7 @@ class ModelSpec(StateSpace):
 
     @model_validator(mode="after")
     def _check_reading(self) -> Self:
-        for key in () if self.reads_histories else _OF_HISTORIES:
+        for key in () if self.reads_histories else _KEYS_FOR_HISTORIES:
             if getattr(self.data, key):
                 raise InputError(f"This model has no use for {key} under [data]. Remove it.")
         return self
@@ -54,7 +54,7 @@ class ModelSpec(StateSpace):
 
     @property
     def has_person_effect(self) -> bool:
-        """Whether people differ unseen for life, so that survivors are selected."""
+        """Whether each person has a lifelong random effect, so that survivors are selected."""
         return False
 
     @property
@@ -64,6 +64,6 @@ class ModelSpec(StateSpace):
 
     @property
     def nicknames(self) -> list[str]:
-        """What a fit can be called among others of the same data, shortest first."""
+        """The names that a fit can go by in a comparison, shortest first."""
         noisy = f"{self.variant}, {self.noise}"
         return [self.variant, noisy, f"{noisy}, {self.name}"]

@@ -13,7 +13,7 @@ from bayes_mlfi.spec.base import Table
 
 
 def tidy_transition(text: str) -> str:
-    """``"H->D"`` as ``"H -> D"``."""
+    """A transition's name with standard spacing: ``"H->D"`` becomes ``"H -> D"``."""
     ends = [end.strip() for end in text.split("->")]
     if len(ends) != 2 or not all(ends):
         raise InputError(f"The transition {text!r} should read like 'Well -> Dead'.")
@@ -94,14 +94,14 @@ class StateSpace(Table):
 
     @property
     def moves(self) -> np.ndarray:
-        """(state, state): the transition that joins them, or -1."""
+        """The position of the transition from one state to another, or -1, as (state, state)."""
         moves = np.full((len(self.states),) * 2, -1)
         moves[self.ends] = np.arange(len(self.transitions))
         return moves
 
     @property
     def reach(self) -> np.ndarray:
-        """(state, state): whether some path, perhaps of no steps, joins them."""
+        """Whether one state can be reached from another, or is the same, as (state, state)."""
         return closure(self.moves >= 0)
 
     @property
@@ -116,7 +116,7 @@ class StateSpace(Table):
         return tuple(state for state in self.states if state not in self.living)
 
     def members(self, names: str | Iterable[str]) -> np.ndarray:
-        """(state,): which states are among these states and groups."""
+        """A mask (state,) of the states that are named, or are in a named group."""
         chosen = np.zeros(len(self.states), dtype=bool)
         for name in [names] if isinstance(names, str | int) else names:
             if name not in self.groups and str(name) not in self.states:
@@ -140,7 +140,7 @@ class StateSpace(Table):
 
 
 def closure(steps: np.ndarray) -> np.ndarray:
-    """(node, node): whether any number of `steps`, none included, joins two nodes."""
+    """Whether any number of `steps`, even none, leads from one node to another, as (node, node)."""
     reach = steps | np.eye(len(steps), dtype=bool)
     for _ in range(len(steps).bit_length()):
         reach = reach @ reach
@@ -148,7 +148,7 @@ def closure(steps: np.ndarray) -> np.ndarray:
 
 
 def as_names(names: object) -> object:
-    """Numbered states are common, and are the same states as their digits."""
+    """A list of states as text, so that the state 1 and the state "1" are the same."""
     if isinstance(names, list | tuple):
         return [str(name).strip() if isinstance(name, str | int) else name for name in names]
     return names

@@ -1,4 +1,7 @@
-"""Tables in and out of files, in every format and as people save them. Knows no layout."""
+"""Reading and writing tables in every format, as people save them.
+
+Nothing here knows the layouts of data, such as visits, spells or counts.
+"""
 
 from bayes_mlfi.tables.reader import OpenTable, open_table, read_table
 from bayes_mlfi.tables.writer import csv_text, write_table

@@ -26,18 +26,19 @@ type Kind = Literal["id", "text", "number", "category", "term", "outcome"]
 
 _MISSING = ["", ".", "na", "n/a", "#n/a", "nan", "null", "<na>", "nat", "\\n"]
 _FLAGS = {"true": "1", "false": "0"}
-_MARKS = (".", ",")
-_GLANCE = 200  # distinct values that are enough to tell words from numbers and dates
+_DECIMAL_MARKS = (".", ",")
+_SAMPLE_SIZE = 200  # distinct values that are enough to tell words from numbers and dates
 
 
 @dataclass(frozen=True)
-class _Open:
+class _Candidates:
     """A column's possible values, under each convention that fits all of its cells."""
 
     readings: dict[str, pd.Series]
     text: pd.Series
 
     def differs(self) -> np.ndarray:
+        """Whether each cell's value depends on the convention, or a single False if only one fits."""
         first, *others = self.readings.values()
         return ((first != others[0]) & first.notna()).to_numpy() if others else np.array([False])
 
@@ -52,7 +53,7 @@ def tidy(
 ) -> pd.DataFrame:
     """Interpret every column. An ambiguity is an error only in those that are `used`."""
     delimiter, title = stored.delimiter, f"Interpreting the columns of {source}"
-    columns: dict[str, pd.Series | _Open] = {}
+    columns: dict[str, pd.Series | _Candidates] = {}
     for name, column in each(title, frame.reset_index(drop=True).items(), frame.shape[1]):
         kind = kinds.get(str(name).casefold())
         codes = _as_codes(column, kind, stored) if kind in ("text", "category", "term") else None
@@ -61,14 +62,14 @@ def tidy(
             if codes is None
             else codes
         )
-    pending = {name: column for name, column in columns.items() if isinstance(column, _Open)}
-    sure = [
+    pending = {name: column for name, column in columns.items() if isinstance(column, _Candidates)}
+    unambiguous = [
         column for name, column in pending.items() if name in used and len(column.readings) == 1
     ]
-    shown = {convention for column in sure for convention in column.readings}
+    evident = {convention for column in unambiguous for convention in column.readings}
     settled = {name: column for name, column in columns.items() if name not in pending}
     for name, column in pending.items():
-        choice = _choose(column, shown, delimiter)
+        choice = _choose(column, evident, delimiter)
         if choice is None and name in used:
             raise _ambiguous(column, name, source, frame.index)
         settled[name] = column.text if choice is None else column.readings[choice]
@@ -77,10 +78,12 @@ def tidy(
 
 
 def _as_codes(column: pd.Series, kind: Kind, stored: Stored) -> pd.Series | None:
-    """A category with its cells as they are spelled, if reading them as usual would lose that."""
+    """A category that keeps its cells' spelling, such as 01 or NA. None if nothing would be lost."""
     if kind != "text" and column.dtype.kind != "O":
         return None
-    if kind != "text" and column.iloc[: 5 * _GLANCE].nunique() > 4 * _GLANCE:  # a measurement
+    if (
+        kind != "text" and column.iloc[: 5 * _SAMPLE_SIZE].nunique() > 4 * _SAMPLE_SIZE
+    ):  # a measurement
         return None
     codes, distinct = column.factorize()
     spelled = pd.Series([_as_typed(cell) for cell in distinct], dtype="str")
@@ -114,7 +117,10 @@ def _as_typed(cell: object) -> str:
     return str(int(cell)) if isinstance(cell, float) and cell.is_integer() else str(cell)
 
 
-def _interpret(column: pd.Series, is_id: bool, is_csv: bool, reading: Reading) -> pd.Series | _Open:
+def _interpret(
+    column: pd.Series, is_id: bool, is_csv: bool, reading: Reading
+) -> pd.Series | _Candidates:
+    """A column as numbers, dates or text, or its candidates if a convention must be chosen."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         return _category(column)
     if column.dtype == object:
@@ -132,6 +138,7 @@ def _interpret(column: pd.Series, is_id: bool, is_csv: bool, reading: Reading) -
     texts = _cleaned(pd.Series(distinct, dtype="str"), is_csv)
 
     def spread(values: pd.Series) -> pd.Series:
+        """Each row's value, from those of the distinct texts."""
         return pd.Series(values.reindex(texts.index).array.take(codes, allow_fill=True))
 
     if is_id:
@@ -140,7 +147,9 @@ def _interpret(column: pd.Series, is_id: bool, is_csv: bool, reading: Reading) -
         return numbers.as_identifiers(spread(texts))
     found = _readings(texts.dropna(), reading)
     if isinstance(found, dict):
-        return _Open({key: _typed(spread(each)) for key, each in found.items()}, spread(texts))
+        return _Candidates(
+            {key: _typed(spread(each)) for key, each in found.items()}, spread(texts)
+        )
     return _typed(spread(found))
 
 
@@ -178,6 +187,7 @@ def _from_objects(column: pd.Series, is_id: bool) -> pd.Series:
 
 
 def _spelled(cell: object) -> str:
+    """A cell of a column of mixed types, as text."""
     if not isinstance(cell, float):
         return str(cell)
     # A fourth decimal keeps a true 1.234 from being taken for a thousand among decimal commas.
@@ -198,6 +208,7 @@ def _category(column: pd.Series) -> pd.Series:
 
 
 def _cleaned(texts: pd.Series, is_csv: bool) -> pd.Series:
+    """Texts without stray spaces or invisible characters, and NaN for those that mean missing."""
     texts = texts.str.strip()
     unusual = texts.str.contains(r"[^ -~]|^'|^=\"")
     if unusual.any():
@@ -211,28 +222,28 @@ def _cleaned(texts: pd.Series, is_csv: bool) -> pd.Series:
     return texts.mask(texts.str.lower().isin(_MISSING))
 
 
-def _plain_numbers(column: pd.Series, reading: Reading) -> pd.Series | _Open | None:
-    """The quick way, for numbers that are as a program writes them and can mean nothing else."""
+def _plain_numbers(column: pd.Series, reading: Reading) -> pd.Series | _Candidates | None:
+    """Numbers written as a program writes them, read quickly. None if they need more care."""
     values = numbers.cast(column)
     if values is None or values.dtype.kind == "i":
         return values
-    top = column.iloc[:_GLANCE].dropna()
+    top = column.iloc[:_SAMPLE_SIZE].dropna()
     if reading.decimal == "," or numbers.are_numbers(top, ",").all():
         return None
-    return _Open({".": values}, column)
+    return _Candidates({".": values}, column)
 
 
 def _readings(texts: pd.Series, reading: Reading) -> pd.Series | dict[str, pd.Series]:
-    """What distinct, clean texts stand for: one thing, or one for each convention that fits."""
+    """The values of distinct, clean texts: one series, or one for each convention that fits."""
     if texts.empty:
         return texts.astype(float)
     lower = texts.str.lower()
     if lower.isin(_FLAGS).any() and lower.isin([*_FLAGS, "0", "1"]).all():
         return lower.replace(_FLAGS).astype(np.int64)
-    top = texts.iloc[:_GLANCE]
+    top = texts.iloc[:_SAMPLE_SIZE]
     if not top.str.contains(r"\d").any():
         return texts
-    if any(numbers.are_numbers(top, mark).mean() > 0.5 for mark in _MARKS):
+    if any(numbers.are_numbers(top, mark).mean() > 0.5 for mark in _DECIMAL_MARKS):
         return _as_numbers(texts, reading.decimal)
     if dates.date_parts(top)["year"].notna().mean() > 0.5:
         return _as_dates(texts, reading.dates)
@@ -240,9 +251,12 @@ def _readings(texts: pd.Series, reading: Reading) -> pd.Series | dict[str, pd.Se
 
 
 def _as_numbers(texts: pd.Series, given: str | None) -> pd.Series | dict[str, pd.Series]:
+    """The numbers under each decimal mark that fits every text; or texts, if neither fits."""
     lettered = texts.str.fullmatch(r"\.[a-zA-Z]")  # Stata's and SAS's kinds of missing
     texts = texts[~lettered]
-    fits = {mark: numbers.are_numbers(texts, mark) for mark in ([given] if given else _MARKS)}
+    fits = {
+        mark: numbers.are_numbers(texts, mark) for mark in ([given] if given else _DECIMAL_MARKS)
+    }
     found = {}
     for mark, fit in fits.items():
         values = numbers.cast(numbers.plain(texts, mark)) if fit.all() else None
@@ -256,6 +270,7 @@ def _as_numbers(texts: pd.Series, given: str | None) -> pd.Series | dict[str, pd
 
 
 def _as_dates(texts: pd.Series, given: str | None) -> pd.Series | dict[str, pd.Series]:
+    """The dates under each order of day and month that fits every text; or texts, if none fits."""
     parts = dates.date_parts(texts)
     orders = [given] if given else list(dates.ORDERS)
     if parts["first"].isna().all():
@@ -268,12 +283,15 @@ def _as_dates(texts: pd.Series, given: str | None) -> pd.Series | dict[str, pd.S
     return texts.mask(best.notna(), best.dt.strftime("%Y-%m-%d"))
 
 
-def _choose(column: _Open, shown: set[str], delimiter: str | None) -> str | None:
-    """The convention to read a column by, if the file settles it."""
+def _choose(column: _Candidates, evident: set[str], delimiter: str | None) -> str | None:
+    """The convention to read a column by, or None if the file does not settle it.
+
+    `evident` holds the conventions that the file's unambiguous columns follow.
+    """
     differs = column.differs()
     if not differs.any():
         return next(iter(column.readings))
-    elsewhere = shown & set(column.readings)
+    elsewhere = evident & set(column.readings)
     if len(elsewhere) == 1:
         return elsewhere.pop()
     if "." not in column.readings or elsewhere:
@@ -283,7 +301,7 @@ def _choose(column: _Open, shown: set[str], delimiter: str | None) -> str | None
     return "." if delimiter == "," or (delimiter != ";" and not has_comma) else None
 
 
-def _ambiguous(column: _Open, name: str, source: str, rows: pd.Index) -> InputError:
+def _ambiguous(column: _Candidates, name: str, source: str, rows: pd.Index) -> InputError:
     at = int(column.differs().argmax())
     first, second = (values.iloc[at] for values in column.readings.values())
     if "." in column.readings:

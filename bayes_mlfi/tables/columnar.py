@@ -66,6 +66,7 @@ def common_schema(
 
 
 def _wider(*fields: pa.Field) -> pa.Field:
+    """A field whose type can hold the values of all these fields."""
     if not all(pa.types.is_dictionary(field.type) for field in fields):
         fields = tuple(
             field.with_type(field.type.value_type) if pa.types.is_dictionary(field.type) else field

@@ -77,6 +77,8 @@ def _sample(lines: list[str], delimiter: str) -> list[tuple[int, list[str]]]:
 
 @dataclass(frozen=True)
 class _Text:
+    """A text file whose encoding, delimiter and header have been found."""
+
     path: Path
     name: str
     encoding: str
@@ -95,7 +97,7 @@ class _Text:
         return self._ragged(positions)
 
     def _regular(self, positions: list[int]) -> pd.DataFrame | None:
-        """Read quickly, unless quotes or line breaks inside cells call for more care."""
+        """The columns as Arrow reads them, or None if a cell holds a quote or a line break."""
         names = [str(position) for position in range(self.width)]
         chosen = [names[position] for position in positions]
         # The streaming reader holds a few blocks at a time, however wide the file is.
@@ -126,6 +128,7 @@ class _Text:
         return frame
 
     def _ragged(self, positions: list[int]) -> pd.DataFrame:
+        """The columns as the slower `csv` module reads them, with short rows padded."""
         numbers, rows, short = [], [], []
         last = self.header_line
         with watched(f"Reading {self.name}", self.path) as (raw, _):
@@ -143,15 +146,16 @@ class _Text:
                 raise self._open_quote(last + 1) from None
         frame = pd.DataFrame(rows, index=numbers, columns=positions, dtype="str")
         if short:
-            said = (
+            warning = (
                 f"{self.name} has fewer cells than headers on {naming('line', 'lines', short)}. "
                 "The cells at the end were taken as empty."
             )
-            warn(said)
-            frame.attrs["doubts"] = (said,)
+            warn(warning)
+            frame.attrs["doubts"] = (warning,)
         return frame
 
     def _within_width(self, row: list[str], line: int, last: int) -> list[str]:
+        """A row cut to the header's width, or an error if that would lose a value."""
         if last > line and any(
             cell.count(self.delimiter) >= self.width - 1 and "\n" in cell for cell in row
         ):

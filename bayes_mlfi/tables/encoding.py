@@ -5,7 +5,7 @@ from pathlib import Path
 
 from bayes_mlfi.errors import InputError, warn
 
-_MARKS = {
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",  # before UTF-16, whose mark it starts with
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
@@ -16,10 +16,12 @@ _OPTION = 'with --encoding, or as encoding = "..." in the model\'s [data] table'
 
 
 def encoding_of(path: Path, name: str, given: str | None = None) -> str:
-    """An encoding in which the whole file can be read: marked, `given`, UTF-8 or Windows' own."""
+    """An encoding that reads the whole file: its byte order mark's, `given`, UTF-8 or cp1252."""
     with path.open("rb") as file:
         start = file.read(4096)
-    marked = next((encoding for mark, encoding in _MARKS.items() if start.startswith(mark)), None)
+    marked = next(
+        (encoding for mark, encoding in _BYTE_ORDER_MARKS.items() if start.startswith(mark)), None
+    )
     known = marked or given
     if not known and start.count(0) > len(start) // 20:
         even, odd = start[::2].count(0), start[1::2].count(0)
@@ -44,7 +46,7 @@ def encoding_of(path: Path, name: str, given: str | None = None) -> str:
 
 
 def _mostly_utf8(path: Path) -> bool:
-    """Whether the fault is a stray byte, so that a code page would garble the other letters."""
+    """Whether a file is UTF-8 but for stray bytes, so that a code page would garble its letters."""
     with path.open("rb") as file:
         text = file.read(2**22).decode("utf-8", "replace")
     faults = text.count("\ufffd")

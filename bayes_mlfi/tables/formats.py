@@ -49,7 +49,7 @@ def first_bytes(path: Path, count: int = 32) -> bytes:
 
 
 def format_of(path: Path, name: str) -> str:
-    """One of the values of `BY_SUFFIX`."""
+    """A file's format, as one of the values of `BY_SUFFIX`."""
     start = first_bytes(path)
     if not start:
         raise InputError(f"{name} is empty. Save or download it again.")

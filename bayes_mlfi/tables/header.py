@@ -12,7 +12,7 @@ _UNNAMED = re.compile(r"Unnamed: \d+|__index_level_\d+__|__null_dask_index__")
 
 
 def clean_name(name: object) -> str:
-    """A header without stray spaces. That of a saved index column is blank."""
+    """A header without stray spaces, or "" for the header of a saved index column."""
     text = "" if name is None else str(name)
     if not text.isascii():
         text = unicodedata.normalize("NFC", text).strip(INVISIBLE).replace("\xa0", " ")
@@ -21,7 +21,7 @@ def clean_name(name: object) -> str:
 
 
 def folded(names: Iterable[object]) -> set[str]:
-    """Names as they are compared."""
+    """Names cleaned and case-folded, for comparing."""
     return {clean_name(name).casefold() for name in names}
 
 

@@ -20,7 +20,7 @@ _UNITS = {
 
 
 def without_margins(frame: pd.DataFrame, source: str, typed_by_hand: bool) -> pd.DataFrame:
-    """Drop empty rows, and say so when dropping any other row that holds no data."""
+    """The table without its empty rows; and, with a warning, without any rows of units or notes."""
     if frame.empty:
         return frame
     if typed_by_hand:
@@ -41,7 +41,7 @@ def without_margins(frame: pd.DataFrame, source: str, typed_by_hand: bool) -> pd
 
 
 def _without_units(frame: pd.DataFrame, source: str) -> pd.DataFrame:
-    """Move a row of units under the header to ``attrs["units"]``, which keeps those of time."""
+    """The table without a row of units under its header. Units of time go to ``attrs["units"]``."""
     cells = {
         name: clean_name(cell).casefold().strip("()[] ").removeprefix("in ")
         for name, cell in frame.iloc[0].dropna().items()
@@ -57,8 +57,8 @@ def _without_units(frame: pd.DataFrame, source: str) -> pd.DataFrame:
     has_number = any(re.search(r"^[-+]?[\d.,]*\d$|\d\d", cell) for cell in cells.values())
     if has_number or not any(below[name].astype("str").str.contains(r"\d").any() for name in units):
         return frame
-    said = listing(repr(cell) for cell in cells.values() if cell)
-    warn(f"{source}: skipped row {frame.index[0]}, taken for the columns' units ({said}).")
+    listed = listing(repr(cell) for cell in cells.values() if cell)
+    warn(f"{source}: skipped row {frame.index[0]}, taken for the columns' units ({listed}).")
     frame = frame.iloc[1:]
     frame.attrs["units"] = {name: unit for name, unit in units.items() if unit}
     return frame
@@ -81,7 +81,10 @@ def _blank_rows(frame: pd.DataFrame) -> np.ndarray:
 
 
 def _notes(frame: pd.DataFrame, bare: np.ndarray, blank: np.ndarray) -> list[int]:
-    """Comments, a header that was pasted again, and a total or lone sentences at the foot."""
+    """Positions of comments, of a repeated header, and of a total or lone sentences at the foot.
+
+    `bare` are the rows with nothing after their first cell, and `blank` those with nothing at all.
+    """
     first = frame.iloc[:, 0]
     footer = bare[bare == np.arange(len(frame) - len(bare), len(frame))]
     footer_start = len(frame) - len(footer)

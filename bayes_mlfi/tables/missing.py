@@ -15,7 +15,7 @@ NO_ANSWER = (
     "holds a code for a missing answer, which is not the same as an empty cell. Give the state, or "
     "empty the cell if that is what it means"
 )
-_SAYS_SO = re.compile(
+_NO_ANSWER_LABEL = re.compile(
     r"\b(?:refus|missing|unknown|don.?t know|do not know|no (?:answer|response|information|data)"
     r"|non.?response|inapp|not (?:applicable|asked|answered|ascertained|available|known|stated"
     r"|measured|recorded)|prefer not|declined|(?:dk|rf|na|n/a)\b)",
@@ -34,11 +34,12 @@ def no_answers(values: np.ndarray, labels: Mapping[Any, str]) -> dict[float, str
     rest = values[np.isfinite(values) & ~np.isin(values, list(codes))]
 
     def apart(code: float, text: str) -> bool:
+        """Whether a code is negative or a run of nines, and lies outside the other values."""
         if not len(rest) or re.search(r"\d", text):  # "99 or more" is a quantity
             return False
         return code < 0 <= rest.min() or (code in NINES and code > rest.max() + 1)
 
-    return {c: text for c, text in codes.items() if _SAYS_SO.search(text) or apart(c, text)}
+    return {c: text for c, text in codes.items() if _NO_ANSWER_LABEL.search(text) or apart(c, text)}
 
 
 def refuse_errors(column: pd.Series, source: str) -> None:
@@ -57,6 +58,6 @@ def refuse_errors(column: pd.Series, source: str) -> None:
 
 
 def refuse_cells(source: str, name: str, rows: Any, problem: str) -> None:
-    """Stop if there are any such `rows` in the column."""
+    """Raise an error that names these `rows` of a column, if there are any."""
     if len(rows):
         raise InputError(f"{source}, {naming('row', 'rows', rows)}: {name!r} {problem}.")

@@ -10,6 +10,7 @@ _EXACT_DIGITS = 15  # all that a float is sure to keep
 
 
 def _grammar(mark: str) -> str:
+    """The regular expression for a number whose decimal mark is `mark`."""
     separator = f"(?:[{_OTHER[mark]}]|{_SPACES})"
     grouped = rf"[1-9]\d{{0,2}}(?:{separator}\d{{3}})+|[1-9]\d?(?:,\d\d)+,\d{{3}}"  # or in lakhs
     whole = rf"(?:\d+|{grouped})"
@@ -48,7 +49,7 @@ def cast(texts: pd.Series) -> pd.Series | None:
 
 
 def as_identifiers(texts: pd.Series) -> pd.Series:
-    """Whole numbers if that changes no spelling, so that two people cannot become one."""
+    """Ids as whole numbers if that changes no spelling, so that 007 and 7 stay two people."""
     cells = pa.array(texts)
     try:
         pc.cast(cells[:100], pa.int64())  # a failure is slow, and most show at once

@@ -21,7 +21,7 @@ from bayes_mlfi.tables.margins import without_margins
 from bayes_mlfi.tables.missing import refuse_cells, refuse_errors
 from bayes_mlfi.tables.stored import Stored
 
-_PLAIN = Reading()
+_DEFAULT_READING = Reading()
 
 
 @dataclass(frozen=True)
@@ -83,7 +83,7 @@ class OpenTable:
 @contextmanager
 def open_table(
     source: PathLike | pd.DataFrame,
-    reading: Reading = _PLAIN,
+    reading: Reading = _DEFAULT_READING,
     wanted: Collection[str] | None = None,
 ) -> Iterator[OpenTable]:
     """Look at a table's headers before choosing which of its columns to read."""
@@ -109,7 +109,7 @@ def open_table(
 
 def read_table(
     source: PathLike | pd.DataFrame,
-    reading: Reading = _PLAIN,
+    reading: Reading = _DEFAULT_READING,
     wanted: Collection[str] | None = None,
     *,
     ids: Collection[str] = ("id",),

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-_AT_ONCE = 2**16  # keys, which stay in the processor's cache
+_KEYS_PER_BLOCK = 2**16  # few enough to stay in the processor's cache
 
 
 def distinct(table: pd.DataFrame) -> tuple[np.ndarray, pd.DataFrame]:
@@ -20,9 +20,10 @@ def distinct(table: pd.DataFrame) -> tuple[np.ndarray, pd.DataFrame]:
 
 
 def ranked(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The same for whole numbers from zero up. The `keys` may be overwritten with the positions.
+    """Each key's position among the distinct keys, and those keys, sorted.
 
-    Where the numbers are small, a table is quicker than a hash.
+    The `keys` are whole numbers from zero up, and may be overwritten with the positions. Where they
+    are small, a look-up table is quicker than a hash.
     """
     size = int(keys.max(initial=0)) + 1
     if size > 4 * len(keys):
@@ -30,7 +31,7 @@ def ranked(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     present = np.zeros(size, dtype=bool)
     present[keys] = True
     position = np.cumsum(present) - 1
-    for first in range(0, len(keys), _AT_ONCE):
-        some = keys[first : first + _AT_ONCE]
+    for first in range(0, len(keys), _KEYS_PER_BLOCK):
+        some = keys[first : first + _KEYS_PER_BLOCK]
         some[:] = position[some]
     return keys, np.flatnonzero(present)

@@ -26,7 +26,10 @@ _NAMED = 8  # rows and people in one message
 
 @dataclass(frozen=True)
 class Sheet:
-    """`frame` is indexed by the row numbers that the user sees in `source`."""
+    """A user's table under the package's column names.
+
+    `frame` is indexed by the row numbers that the user sees in `source`.
+    """
 
     frame: pd.DataFrame
     source: str
@@ -34,31 +37,31 @@ class Sheet:
     labels: Mapping[str, Mapping[Any, str]] = field(default_factory=dict)  # of each column's codes
     codes: Mapping[str, str] = field(default_factory=dict)  # the user's name for a state, and ours
     facts: Mapping[str, str] = field(default_factory=dict)  # for the data summary
-    cures: Mapping[str, str] = field(default_factory=dict)  # for a blank in each column
-    doubts: tuple[str, ...] = ()  # about how the file was read
+    cures: Mapping[str, str] = field(default_factory=dict)  # what to advise for a blank, by column
+    doubts: tuple[str, ...] = ()  # warnings about how the file was read
     name_row: Callable[[Any], str] = str
-    whole: pd.DataFrame | None = None  # with the columns that are not used
+    whole: pd.DataFrame | None = None  # the table as read, unused columns included
 
     @classmethod
     def of(cls, table: pd.DataFrame, wanted: Iterable[str], renames: Mapping[str, str]) -> "Sheet":
-        """Pick out the `wanted` columns, in any letter case; `renames` maps ours to theirs."""
+        """The `wanted` columns of a table, in any letter case. `renames` gives their headers."""
         source = table.attrs.get("source", "the DataFrame")
         headers = tuple(str(name) for name in table.columns)
         found, labels = {}, {}
-        for ours in wanted:
-            theirs = renames.get(ours, ours)
-            matches = [i for i, name in enumerate(headers) if name == theirs] or [
-                i for i, name in enumerate(headers) if name.casefold() == theirs.casefold()
+        for column in wanted:
+            header = renames.get(column, column)
+            matches = [i for i, name in enumerate(headers) if name == header] or [
+                i for i, name in enumerate(headers) if name.casefold() == header.casefold()
             ]
             if len(matches) > 1:
-                raise InputError(f"{source} has {len(matches)} columns named {theirs!r}. Keep one.")
+                raise InputError(f"{source} has {len(matches)} columns named {header!r}. Keep one.")
             if matches:
-                found[ours] = table.iloc[:, matches[0]].array
-                labels[ours] = table.attrs.get("value_labels", {}).get(headers[matches[0]], {})
-            elif ours in renames:
+                found[column] = table.iloc[:, matches[0]].array
+                labels[column] = table.attrs.get("value_labels", {}).get(headers[matches[0]], {})
+            elif column in renames:
                 raise InputError(
-                    f"{source} has no column {theirs!r}, which the model gives for "
-                    f"{ours!r}. {nearest(theirs, headers)}"
+                    f"{source} has no column {header!r}, which the model gives for "
+                    f"{column!r}. {nearest(header, headers)}"
                 )
         if not len(table):
             raise InputError(f"{source} has no rows of data.")
@@ -74,11 +77,11 @@ class Sheet:
         return len(self.frame)
 
     def take(self, chosen: np.ndarray) -> "Sheet":
-        """The rows that are flagged."""
+        """The sheet with only the `chosen` rows."""
         return replace(self, frame=self.frame[chosen], whole=None)
 
     def assign(self, **columns: Any) -> "Sheet":
-        """With these columns, by position, in place of its own."""
+        """The sheet with these columns added or replaced. Their rows are matched by position."""
         arrays = {name: getattr(values, "array", values) for name, values in columns.items()}
         return replace(self, frame=self.frame.assign(**arrays))
 
@@ -108,7 +111,7 @@ class Sheet:
         return place
 
     def flags(self, positions: np.ndarray) -> np.ndarray:
-        """(row,): whether each row is among these."""
+        """A mask (row,) that is true at these positions."""
         flags = np.zeros(len(self), dtype=bool)
         flags[positions] = True
         return flags
@@ -286,11 +289,11 @@ class Sheet:
 
 def check_renames(renames: Iterable[str], used: Collection[str]) -> None:
     """Refuse a ``[columns]`` table that renames a column which the model does not use."""
-    for ours in renames:
-        if ours not in used:
+    for column in renames:
+        if column not in used:
             raise InputError(
-                f"The model's [columns] renames {ours!r}, which it does not use. Write our name "
-                f"first, then theirs. {nearest(ours, used)}"
+                f"The model's [columns] renames {column!r}, which it does not use. Write our name "
+                f"first, then theirs. {nearest(column, used)}"
             )
 
 

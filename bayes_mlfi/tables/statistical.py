@@ -20,7 +20,10 @@ _ICONV = {"mac-roman": "macintosh", "utf-8-sig": "utf-8"}  # else Python's name,
 
 
 def open_statistical(path: Path, name: str, kind: str, encoding: str | None) -> Stored:
-    """A file whose rows are numbered from 1. Its value labels go to ``attrs["value_labels"]``."""
+    """Open a Stata, SAS or SPSS file, with its rows numbered from 1.
+
+    Its value labels go to ``attrs["value_labels"]``.
+    """
     import pyreadstat
 
     # A SAS file's pages are first sampled backwards, and a large buffer would read them all twice.
@@ -67,7 +70,10 @@ def open_statistical(path: Path, name: str, kind: str, encoding: str | None) -> 
 
 
 def _stata_names(path: Path) -> list[str]:
-    """The columns, or none if in doubt. pyreadstat's time for them grows with their number squared."""
+    """A Stata file's column names as pandas reads them, or none if in doubt.
+
+    pyreadstat's time to read them grows with the square of their number.
+    """
     with path.open("rb") as file, warnings.catch_warnings(action="ignore"):
         try:
             with pd.read_stata(file, iterator=True) as reader:

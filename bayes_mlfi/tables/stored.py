@@ -24,5 +24,5 @@ class Stored:
     load: Callable[[list[int]], pd.DataFrame]  # the columns at these positions, indexed by row
     delimiter: str | None = None
     typed_by_hand: bool = False  # may hold notes, blank rows and a repeated header
-    # Such cells, given the positions at which a blank has a meaning.
+    # Finds the `Unread` cells, given the positions of the columns in which a blank has a meaning.
     unread: Callable[[list[int]], list[Unread]] = lambda positions: []

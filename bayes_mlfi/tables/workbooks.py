@@ -54,7 +54,7 @@ def open_workbook(path: Path, name: str, sheet: str | None, wanted: set[str]) ->
 
 
 def _with_serials_as_dates(column: pd.Series) -> pd.Series:
-    """Among dates, a number is a date whose cell has lost its format."""
+    """A column of dates in which any number is read as a date whose cell lost its format."""
     kinds = column.map(type)
     numbers = column[kinds.isin([int, float])]
     if numbers.empty or not (kinds == datetime.datetime).any():
@@ -92,6 +92,7 @@ def _named(sheet: str, titles: list[str], name: str) -> str:
 
 
 def _likeliest(tops: dict[str, list[tuple[object, ...]]], wanted: set[str], name: str) -> str:
+    """The title of the sheet most likely to hold the data, or an error if several tie."""
     scores = {title: find_header(rows, wanted)[1] for title, rows in tops.items()}
     # A sheet with three of the names may be the data, even if another has more.
     ranks = {title: (min(hits, 3), size > 0) for title, (hits, size) in scores.items()}

@@ -14,17 +14,17 @@ UNCALCULATED = (
     "its formulas are calculated"
 )
 MERGED = "is part of a merged cell. Unmerge it, and give each row its own value"
-_SIGNS = re.compile(rb"[<:](?:f[ >/]|mergeCell )")
+_FORMULA_OR_MERGE = re.compile(rb"[<:](?:f[ >/]|mergeCell )")
 
 
 def unread_cells(path: Path, title: str, rows: range) -> list[Unread]:
-    """Those among the `rows` of a sheet, which would be read as blank or as zero."""
+    """The uncalculated and merged cells in a sheet's `rows`, which would read as blank or zero."""
     from openpyxl.utils.cell import range_boundaries
 
     found: dict[tuple[int, str], list[int]] = defaultdict(list)
     with zipfile.ZipFile(path) as book:
         member, stale = _locate(book, title)
-        if not _has_signs(book, member):
+        if not _has_formulas_or_merges(book, member):
             return []
         row, column = 1, 0
         for _, element in ElementTree.iterparse(book.open(member)):
@@ -49,7 +49,11 @@ def unread_cells(path: Path, title: str, rows: range) -> list[Unread]:
 
 
 def _is_uncalculated(cell: ElementTree.Element, stale: bool) -> bool:
-    """A formula whose result is empty text has the type ``str``. Some writers store 0 for any."""
+    """Whether a cell is a formula with no stored result.
+
+    A formula whose result is empty text has the type ``str``. Some writers store 0 for every
+    formula, so a 0 does not count as a result in a `stale` workbook.
+    """
     if cell.find("{*}f") is None or cell.get("t") in ("str", "inlineStr"):
         return False
     value = cell.findtext("{*}v")
@@ -70,12 +74,12 @@ def _locate(book: zipfile.ZipFile, title: str) -> tuple[str, bool]:
     return posixpath.normpath(posixpath.join(folder, target)).lstrip("/"), stale
 
 
-def _has_signs(book: zipfile.ZipFile, member: str) -> bool:
-    """Most sheets have neither, and a scan of the bytes is far quicker than parsing them."""
+def _has_formulas_or_merges(book: zipfile.ZipFile, member: str) -> bool:
+    """Whether a sheet may have formulas or merged cells. A scan is far quicker than parsing."""
     with book.open(member) as file:
         tail = b""
         while block := file.read(2**20):
-            if _SIGNS.search(tail + block):
+            if _FORMULA_OR_MERGE.search(tail + block):
                 return True
             tail = block[-16:]
     return False

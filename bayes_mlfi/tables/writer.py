@@ -60,6 +60,7 @@ def write_table(frame: pd.DataFrame, path: PathLike) -> None:
 
 
 def _inner_name(path: Path) -> str:
+    """The name of the table's file: that inside the archive, if `path` ends in .zip."""
     if path.suffix.lower() != ".zip":
         return path.name
     return path.stem if Path(path.stem).suffix else f"{path.stem}.csv"
@@ -79,6 +80,8 @@ def _write(frame: pd.DataFrame, target: Path, suffix: str, name: PathLike) -> No
 
 
 def _guarded(frame: pd.DataFrame) -> pd.DataFrame:
+    """The table with an apostrophe before any text that a spreadsheet would run as a formula."""
+
     def guard(cell: object) -> object:
         if not isinstance(cell, str):
             return cell
