@@ -114,13 +114,16 @@ def watched(title: str, path: Path, buffer_size: int = 2**16) -> Iterator[tuple[
 @contextmanager
 def shown(wanted: bool) -> Iterator[None]:
     """Hide the stages that begin inside this block, in any thread, unless they are `wanted`."""
+    if wanted:
+        yield
+        return
     with _count_lock:
-        _board.silencers += not wanted
+        _board.silencers += 1
     try:
         yield
     finally:
         with _count_lock:
-            _board.silencers -= not wanted
+            _board.silencers -= 1
 
 
 def _duration(seconds: float) -> str:

@@ -131,7 +131,9 @@ def panels(
 
     `sharing` is ``sharex`` and ``sharey``, as in `Figure.subplots`.
     """
-    rows = math.ceil(count / (columns + (count > 4 * columns)))  # so that it fits a printed page
+    if count > 4 * columns:
+        columns += 1  # so that it fits a printed page
+    rows = math.ceil(count / columns)
     columns = math.ceil(count / rows)  # four panels go two by two, not three and one
     height = height or (3.2 if count == 1 else 2.6 if rows == 1 else 1.9)
     figure = Chart(figsize=(WIDTH, rows * height + 0.3), layout="constrained")
@@ -148,8 +150,10 @@ def panels(
 def first_few(names: Iterable[str], what: str) -> tuple[list[str], list[str]]:
     """As many of the names as a figure can hold, and a note if that is not all."""
     names = list(names)
-    cut = f"Only the first {MOST_PANELS} of {len(names):,} {what} are drawn."
-    return names[:MOST_PANELS], [cut] * (len(names) > MOST_PANELS)
+    if len(names) <= MOST_PANELS:
+        return names, []
+    note = f"Only the first {MOST_PANELS} of {len(names):,} {what} are drawn."
+    return names[:MOST_PANELS], [note]
 
 
 def arrowed(name: str) -> str:

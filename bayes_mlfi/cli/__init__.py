@@ -59,7 +59,7 @@ def parser() -> argparse.ArgumentParser:
 
 
 def program() -> int:
-    """Run `main` as a process of its own, with less garbage collection, which slows short commands."""
+    """Run `main` in a process of its own. Garbage collection slows short commands, so do less."""
     gc.set_threshold(20_000)
     code = main()
     gc.freeze()  # or the collector searches every imported object again at exit

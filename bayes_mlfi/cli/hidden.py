@@ -49,8 +49,8 @@ def register(commands: Commands) -> None:
 def cohorts(args: argparse.Namespace) -> None:
     """Hidden care: results by year of birth, forecasts, and how much they owe to the prior."""
     given = chosen(args, "born", "until", "lives", "prevalence", "plot")
-    for name in given.keys() - _TABLES[args.show]:
-        raise InputError(f"--{name} does not apply to --show {args.show}. Leave it out.")
+    if stray := given.keys() - _TABLES[args.show]:
+        raise InputError(f"--{stray.pop()} does not apply to --show {args.show}. Leave it out.")
     if given.pop("plot", None):
         check_plot(args.plot)
     fit = open_source(args)

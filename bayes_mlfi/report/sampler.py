@@ -90,7 +90,7 @@ def ranks(terms: Terms) -> Figure:
         heading(ax, name)
     axes[0].set_yticks(np.arange(shown) + 0.3, [str(chain + 1) for chain in range(shown)])
     label_edges(axes, "Rank, low to high", "Chain")
-    cut = [f"Only the first {shown} of {chains} chains are drawn."] * (shown < chains)
+    cut = [f"Only the first {shown} of {chains} chains are drawn."] if shown < chains else []
     return footnote(figure, [*cut, *terms.posterior.caveats])
 
 

@@ -109,8 +109,10 @@ def prior_sensitivity(table: pd.DataFrame, notes: tuple[str, ...]) -> Figure:
     axes[1].xaxis.set_major_formatter(ticker.PercentFormatter(1, decimals=0))
     legend(figure, key)
     k = table["pareto_k"].max()
-    doubt = f"The weights' Pareto k is {k:.2f}, over {RELIABLE}, so these moves are only rough."
-    return footnote(figure, [doubt] * bool(k > RELIABLE) + list(notes))
+    if k > RELIABLE:
+        doubt = f"The weights' Pareto k is {k:.2f}, over {RELIABLE}, so these moves are only rough."
+        notes = (doubt, *notes)
+    return footnote(figure, notes)
 
 
 def _most_moved(table: pd.DataFrame, count: int) -> pd.Index:

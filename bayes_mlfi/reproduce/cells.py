@@ -87,13 +87,9 @@ def unconverged(fits: Iterable[Fit]) -> str:
 
 def figure(value: float) -> str:
     """A number as it is written in a note."""
-    return (
-        f"{value:,.0f}"
-        if abs(value) >= 100
-        else f"{value:.2f}"
-        if abs(value) >= 1
-        else f"{value:.3f}"
-    )
+    if abs(value) >= 100:
+        return f"{value:,.0f}"
+    return f"{value:.2f}" if abs(value) >= 1 else f"{value:.3f}"
 
 
 def table_of(cells: Iterable[Cell], notes: Iterable[str]) -> pd.DataFrame:

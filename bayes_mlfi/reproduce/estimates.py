@@ -80,7 +80,7 @@ def parameter_cells(source: Source, fit: Fit, tables: Mapping[str, str]) -> Iter
     for term in both.itertuples():
         if term.term == "factor" and "factor" not in tables:
             continue
-        offset = np.log(paper.get("years_per_rate", 1)) * (term.term == "intercept")
+        offset = np.log(paper.get("years_per_rate", 1)) if term.term == "intercept" else 0.0
         fitted = term.mean_fit * (sign if term.term in ("loading", "factor") else 1) + offset
         if term.term == "factor":  # its table prints the variance
             table, row = tables["factor"], f"factor, period {term.period:g}"

@@ -106,7 +106,7 @@ def _diagram(name: str, places: Mapping[str, tuple[float, float]]) -> Figure:
     }
     for number, (source, target) in enumerate(transitions, 1):
         start, end = np.array(places[source]), np.array(places[target])
-        bend = 0.12 * ((target, source) in transitions)
+        bend = 0.12 if (target, source) in transitions else 0.0
         arrow: dict = {"arrowstyle": "-|>", "color": INK, "connectionstyle": f"arc3,rad={bend}"}
         arrow |= {"patchA": boxes[source], "patchB": boxes[target], "shrinkA": 3, "shrinkB": 3}
         ax.annotate("", tuple(end), tuple(start), arrowprops=arrow)
@@ -163,7 +163,7 @@ def _variants(ax: Axes, x: str, draws: Mapping[str, xr.DataArray]) -> dict:
             draws[variant],
             colour,
             linestyle=dashes,
-            zorder=2 + (dashes == ":"),
+            zorder=3 if dashes == ":" else 2,
         )
         for variant, (colour, dashes) in _LOOKS.items()
     }

@@ -68,7 +68,9 @@ def project(fit: Fit, *, as_paper: bool = True, **profile: Any) -> Projection:
 
 def expectancies(fit: Fit, *, as_paper: bool = True) -> dict[str, Result]:
     """Tables 3, 4 and 5: all years, healthy years and their ratio, by age and sex."""
-    years = project(fit, as_paper=as_paper, age=AGES, female=[0, 1]).expectancy() + 0.5 * as_paper
+    years = project(fit, as_paper=as_paper, age=AGES, female=[0, 1]).expectancy()
+    if as_paper:
+        years = years + 0.5
     life, healthy = (years.sel(quantity=_ROWS[table]) for table in "34")
     return {"3": life, "4": healthy, "5": healthy / life}
 

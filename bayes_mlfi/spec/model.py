@@ -28,7 +28,9 @@ class ModelSpec(StateSpace):
 
     @model_validator(mode="after")
     def _check_reading(self) -> Self:
-        for key in () if self.reads_histories else _KEYS_FOR_HISTORIES:
+        if self.reads_histories:
+            return self
+        for key in _KEYS_FOR_HISTORIES:
             if getattr(self.data, key):
                 raise InputError(f"This model has no use for {key} under [data]. Remove it.")
         return self

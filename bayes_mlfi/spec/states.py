@@ -127,8 +127,9 @@ class StateSpace(Table):
 
     def describe_graph(self, *kinds: str) -> list[str]:
         """The lines that open a model's description. `kinds` go in brackets after its name."""
+        heading = f"{self.name} ({', '.join(kinds)})"
         lines = [
-            f"{self.name} ({', '.join(kinds)})" + f": {self.title}" * bool(self.title),
+            f"{heading}: {self.title}" if self.title else heading,
             "",
             f"States:       {', '.join(self.states)}",
             f"Transitions:  {listing(self.transitions, most=40)}",

@@ -29,7 +29,8 @@ def open_text(path: Path, name: str, encoding: str | None, wanted: set[str]) -> 
     encoding = encoding_of(path, name, encoding)
     with path.open(encoding=encoding, newline="") as file:
         lines = file.readlines(_SAMPLE_CHARACTERS)[:ROWS_SEARCHED]
-        lines += islice(file, 2) if len(lines) < 3 else []
+        if len(lines) < 3:
+            lines += islice(file, 2)
     if not "".join(lines).strip():
         raise InputError(f"{name} starts with nothing but blank lines. Put the table at its top.")
     lines[0] = lines[0].removeprefix("\ufeff")

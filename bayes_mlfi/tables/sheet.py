@@ -104,7 +104,8 @@ class Sheet:
         """These rows and their people, in words."""
         rows = self.frame.index[positions].unique()
         place = naming("row", "rows", map(self.name_row, rows[:_NAMED]))
-        place += f" and {len(rows) - _NAMED:,} more" if len(rows) > _NAMED else ""
+        if len(rows) > _NAMED:
+            place += f" and {len(rows) - _NAMED:,} more"
         if "id" in self and (people := self.frame["id"].iloc[positions].dropna().unique()).size:
             shown = [*map(label, people[:_NAMED]), *people[_NAMED:]]
             place += f" ({naming('person', 'people', shown)})"
