@@ -47,7 +47,7 @@ def connected(scheduler: Any = None) -> Iterator[Any]:
     if importlib.util.find_spec("distributed") is None:
         raise InputError(
             "A folder of Parquet files, or a scheduler, needs Dask. Install it with: "
-            "pip install 'bayes-mlfi[dask]'"
+            'pip install "dask[dataframe,distributed]"'
         )
     from distributed import Client, LocalCluster, default_client
 

@@ -2,6 +2,7 @@ import contextlib
 import logging
 import os
 import socket
+import sys
 
 import numpy as np
 import pandas as pd
@@ -143,6 +144,12 @@ def test_a_damaged_file_in_a_folder_is_an_input_error(client, visits, tmp_path):
     (tmp_path / "b.parquet").write_bytes(b"PAR1 cut short")
     with pytest.raises(InputError, match=r"b\.parquet"):
         read_dataset(SPEC, [tmp_path])
+
+
+def test_without_dask_the_error_names_the_package_to_install(monkeypatch):
+    monkeypatch.setitem(sys.modules, "distributed", None)
+    with pytest.raises(InputError, match=r'pip install "dask\[dataframe,distributed\]"'):
+        partitions.connected().__enter__()
 
 
 def test_a_scheduler_that_does_not_answer_is_named(monkeypatch):
