@@ -47,22 +47,22 @@ class Fit:
 
     >>> study = fit.simulate(1000, exact=True).eval("weight = 1 + female")
     >>> model = fit.model.replace(likelihood="exact")
-    >>> own = model.fit(study, draws=200, tune=200, chains=2, progress=False)
-    >>> own.summary()["term"].unique().tolist()
+    >>> refit = model.fit(study, draws=200, tune=200, chains=2, progress=False)
+    >>> refit.summary()["term"].unique().tolist()
     ['intercept', 'age', 'female']
-    >>> own.hazard_ratios().columns.tolist()
+    >>> refit.hazard_ratios().columns.tolist()
     ['effect', 'transition', 'ratio', 'lower', 'upper']
-    >>> own.design_effects().columns.tolist()[-3:]
+    >>> refit.design_effects().columns.tolist()[-3:]
     ['sd', 'unadjusted_sd', 'design_effect']
-    >>> own.goodness_of_fit(by="female").columns.tolist()
+    >>> refit.goodness_of_fit(by="female").columns.tolist()
     ['from', 'to', 'female', 'exposure', 'observed', 'expected']
-    >>> own.prevalence(study, times=[2, 10])["time"].unique().tolist()
+    >>> refit.prevalence(study, times=[2, 10])["time"].unique().tolist()
     [2.0, 10.0]
-    >>> own.log_likelihood(study).dims
+    >>> refit.log_likelihood(study).dims
     ('chain', 'draw', 'person')
-    >>> verdict = own.diagnose()
-    >>> own.save("fit.nc")
-    >>> own.report("report.html", study)
+    >>> verdict = refit.diagnose()
+    >>> refit.save("fit.nc")
+    >>> refit.report("report.html", study)
     """
 
     def __init__(self, posterior: Posterior) -> None:
@@ -296,7 +296,8 @@ class Fit:
         ('start_age', 'female', 'month', 'draw')
         """
         averaging: dict[str, Any] = given_only(over=over, by=by)
-        for name in set(averaging) & set(self._posterior.spec.covariates):  # which came first
+        # A covariate with one of these names keeps its keyword.
+        for name in set(averaging) & set(self._posterior.spec.covariates):
             values[name] = averaging.pop(name)
         return project(
             self._posterior,
@@ -371,7 +372,7 @@ class Fit:
         terms: dict[str, Any] = given_only(
             premium=premium, waived=waived, months=months, assumptions=assumptions, by=by
         )
-        # A covariate that has one of these names has always been given as a keyword.
+        # A covariate with one of these names keeps its keyword.
         keywords = terms.keys() & {*spec.covariates} - {*(covariates or {})}
         profile |= {name: terms.pop(name) for name in keywords}
         premium, by = terms.pop("premium", None), terms.pop("by", None)
@@ -433,8 +434,6 @@ class Fit:
             The page's heading; by default it is taken from the model.
         profile
             Arguments of `project`. Whatever is left out is chosen from the fit, and the page says so.
-        product, interest
-            What to price; by default care cover and an annuity.
         product
             What to price; by default care cover and an annuity.
         interest
@@ -513,7 +512,7 @@ def load(path: PathLike) -> Fit:
 
 
 def posterior_of(fit: Fit) -> Posterior:
-    """What a fit holds, for the package's own functions that take one."""
+    """The posterior inside a fit, for the package's functions that take a `Fit`."""
     if not isinstance(fit, Fit):
         raise InputError(
             f"This draws a fit, or answers from one, and was given a {type(fit).__name__}. Pass it "

@@ -117,7 +117,7 @@ class Model:
 
     @property
     def variant(self) -> str:
-        """Such as ``trend`` or ``frailty``."""
+        """The model's variant, such as ``trend`` or ``frailty``."""
         return self._spec.variant
 
     def replace(self, **changes: Any) -> "Model":
@@ -228,7 +228,7 @@ class Model:
             for note in dataset.summary.notes:
                 warn(note, routine=note not in (*dataset.summary.warnings, *dataset.caveats))
             posterior = family_of(self._spec).fit(self._spec, dataset, sampling)
-        return _announced(posterior, dataset)
+        return _fit_with_warnings(posterior, dataset)
 
     def to_pymc(self, *data: Any, prevalence: Any = None) -> "PyMCModel":
         """An ordinary PyMC model with the same posterior as `fit`, to extend or to check.
@@ -288,7 +288,7 @@ class Model:
         posterior = family_of(self._spec).from_idata(self._spec, dataset, idata)
         for note in (*dataset.summary.notes, *posterior.record.caveats):
             warn(note)
-        return _announced(posterior, dataset)
+        return _fit_with_warnings(posterior, dataset)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Model) and self._spec == other._spec
@@ -357,7 +357,7 @@ def model_of(spec: ModelSpec) -> Model:
 
 
 def spec_of(given: Model) -> ModelSpec:
-    """What a model holds, for the package's own functions that take one."""
+    """The spec inside a model, for the package's functions that take a `Model`."""
     if not isinstance(given, Model):
         raise InputError(
             f"This takes a Model, and was given a {type(given).__name__}. Use mlfi.model(NAME), or "
@@ -366,11 +366,11 @@ def spec_of(given: Model) -> ModelSpec:
     return given._spec
 
 
-def _announced(posterior: Posterior, dataset: Any) -> Fit:
-    """Warn of whatever the checks found that the data's notes have not said."""
-    verdict, said = posterior.verdict, set(map(without_rows, dataset.summary.notes))
+def _fit_with_warnings(posterior: Posterior, dataset: Any) -> Fit:
+    """The `Fit`, after a warning for each finding that the data's notes have not already given."""
+    verdict, noted = posterior.verdict, set(map(without_rows, dataset.summary.notes))
     for finding in verdict.findings:
-        if finding.level != "ok" and finding.message not in said:
+        if finding.level != "ok" and finding.message not in noted:
             warn(f"{finding.check}: {finding.message}")
     if not verdict.converged:
         warn(verdict.headline)

@@ -207,7 +207,7 @@ class Projection(Demography):
             for duration in durations
             if abs(12 * duration - stay) >= 1
         ]
-        stayed = f", {stay} months into each state" * bool(stay)
+        stayed = f", {stay} months into each state" if stay else ""
         notes = life._notes(contract, charged, cautions[:1], stayed, reserves=True)
         return replace(result if split else result.sel({part: "reserve"}), notes=notes)
 
@@ -367,7 +367,9 @@ class Projection(Demography):
             contract = contract.single if single else contract
             result = life._single(contract) if single else life._level(contract)
             premiums = result.sel(product=row_names(product)[-1])
-            charged = premiums.mean().to_numpy().ravel() * (not single)
+            charged = premiums.mean().to_numpy().ravel()
+            if single:  # it is paid at issue, so nothing is due monthly
+                charged = np.zeros_like(charged)
             policies = Policies.new(life.profiles.each, charged.tolist(), len(product.parts))
             contract = replace(contract, term=0) if single else contract  # so none lapse at once
             book = Book(self._posterior, self._dynamics_of, policies, contract, life.setting)
@@ -425,7 +427,10 @@ class Projection(Demography):
         assumptions: Basis,
         stay: int = 0,
     ) -> tuple[Self, Contract]:
-        """The contract, and this projection with the assumptions' rates and a look back of `stay`."""
+        """This projection under the assumptions' rates, and the contract.
+
+        The projection allows for stays that began up to `stay` months before its start.
+        """
         contract = Contract.of(self._posterior.spec, product, interest, waived, months, assumptions)
         scenario = under(self.setting.scenario, contract.assumptions, contract.space)
         if scenario is self.setting.scenario and not stay:
@@ -438,7 +443,7 @@ class Projection(Demography):
         rewards, rows = contract.rewards[:-1], contract.rows
         question = of_chain(lambda chain: contract.gross(totals(chain, rewards), 1.0))
         labels = {"product": row_names(contract.product)}
-        if contract.loaded:  # a loaded premium is no total along a life
+        if contract.loaded:  # a gross premium is not a total along a life, so it has no variance
             return replace(self._result(question, labels), notes=self._notes(contract))
         result = self._result(
             question,
@@ -459,7 +464,7 @@ class Projection(Demography):
         return replace(result, notes=self._notes(contract, "a level premium"))
 
     def _charged(self, contract: Contract, premium: Premium) -> np.ndarray:
-        """(profile,): the monthly premium."""
+        """Each profile's monthly premium, (profile,)."""
         if not (isinstance(premium, str) and premium == "level"):
             return np.full(len(self.profiles.each), finite("The premium", premium, 0))
         labels = {"product": range(len(contract.rewards))}
@@ -476,7 +481,7 @@ class Projection(Demography):
         reserves: bool = False,
         discounted: bool = True,
     ) -> tuple[str, ...]:
-        """What a table of money must say. It warns of the `cautions`, and of a value cut short."""
+        """The notes under a table of money. It warns of the `cautions`, and if `max_age` cuts a value."""
         people, setting = self.profiles.each, self.setting
         if reserves or not left_alive(self._left, setting.max_age):
             cut = cut_off(self._posterior, self._dynamics_of, setting, people, contract, reserves)
@@ -501,7 +506,7 @@ def project(
     by: str | Sequence[str] | None = None,
     **arguments: Any,
 ) -> Projection:
-    """`Fit.project`, which explains the arguments."""
+    """Make a projection. `Fit.project` explains the arguments."""
     given, setting = given_and_setting(**arguments)
     who = profiles_of(posterior.spec, given, profiles, setting, over is not None or bool(by))
     return Projection(posterior, dynamics_of, averaged(posterior, who, over, by), setting)

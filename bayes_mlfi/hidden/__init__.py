@@ -1,4 +1,4 @@
-"""The hidden-care family's own questions, its ``plots``, and ``ARG``, its factor's distribution."""
+"""Results that only hidden-care fits give, their ``plots``, and the factor's distribution, ``ARG``."""
 
 from collections.abc import Sequence
 from importlib import import_module
@@ -17,7 +17,7 @@ __all__ = ["ARG", "Cohorts", "cohorts", "plots", "simulate_survey"]
 
 
 def cohorts(fit: "Fit", *, draws: int | None = None, seed: int = 0) -> "Cohorts":
-    """Results by year of birth: expectancies, hidden rates, predictions, and the prior's part.
+    """Results by year of birth: expectancies, hidden rates, predictions, and the prior's influence.
 
     Parameters
     ----------
@@ -77,7 +77,7 @@ def simulate_survey(
 
 
 def _posterior(fit: "Fit") -> "HiddenCarePosterior":
-    # Imported late, since this package's own modules lie beneath `Fit`.
+    # Imported late, since `Fit` itself imports this package.
     from bayes_mlfi._fit import posterior_of
     from bayes_mlfi.hidden.posterior import hidden_care
 

@@ -26,7 +26,7 @@ _TRIES = 1000
 
 @dataclass(frozen=True)
 class HiddenCareExperiment:
-    """`spec` is fitted to deaths from `source`, and to a survey if the user has one."""
+    """A calibration experiment: `spec` is fitted to deaths, and any survey, simulated from `source`."""
 
     spec: HiddenCareSpec
     source: HiddenCareSpec
@@ -45,7 +45,7 @@ class HiddenCareExperiment:
         return {"age": min(max(65, youngest), end - 1), "year": self.spec.population.years[-1]}
 
     def draw(self, rng: np.random.Generator) -> HiddenCarePosterior:
-        """One truth. A fit takes the factor to be above zero in the data's years, so this does too."""
+        """One draw from the prior, with the factor above zero in the data's years, as a fit assumes."""
         for _ in range(_TRIES):
             values = rates.draw_prior(self.source, 1, rng, self.data.surveyed)
             if np.all(values.get("factor", 1)):
@@ -65,15 +65,15 @@ class HiddenCareExperiment:
         return replace(self.data, cells=cells, survey=survey)
 
     def fit(self, data: Deaths, sampling: Sampling) -> HiddenCarePosterior:
-        """The posterior."""
+        """The posterior given one simulated data set."""
         return fit(self.spec, data, sampling)
 
     def log_likelihood(self, data: Deaths, draws: Draws) -> np.ndarray:
-        """(draw,)."""
-        return _of_all(self.spec, data, draws)
+        """The total log-likelihood under each draw, (draw,)."""
+        return _total_log_likelihood(self.spec, data, draws)
 
     def ranked(self, posterior: HiddenCarePosterior, draws: int) -> dict[str, np.ndarray]:
-        """The factor and any residual are ranked by their last step, where projections start."""
+        """The terms to rank. The factor and any residual give their last step, where projections start."""
         return {k: v if v.ndim == 1 else v[:, -1] for k, v in posterior.arrays(draws).items()}
 
 
@@ -119,9 +119,10 @@ def forecast(
 
 
 def joint_density(entry: Entry) -> Joint:
-    """A point is the logarithm of each term, and then of any factor's path.
+    """The joint density of the parameters and the data, for bridge sampling.
 
-    Any residual is integrated out, since a bridge cannot span its hundreds of innovations.
+    A point is the logarithm of each term, and then of any factor's path. Any residual is integrated
+    out, since bridge sampling fails with its hundreds of innovations.
     """
     spec, draws, data = entry.posterior.spec, entry.posterior.arrays(), entry.data
     terms, random = spec.terms_for(data.surveyed), spec.variant == "frailty"
@@ -135,15 +136,15 @@ def joint_density(entry: Entry) -> Joint:
             paths = zip(values["factor"], values["m"], values["sigma"], strict=True)
             prior += [path_density(np.r_[1.0, path], m, sigma)[0] for path, m, sigma in paths]
         if spec.has_residual:
-            values["residual"], volume = laplace.at_the_mode(spec, values, data.cells)
-            prior += volume
-        return prior + _of_all(spec, data, values)
+            values["residual"], correction = laplace.at_the_mode(spec, values, data.cells)
+            prior += correction
+        return prior + _total_log_likelihood(spec, data, values)
 
-    names = [*terms, *["factor"] * random]
+    names = [*terms, "factor"] if random else list(terms)
     return np.log(np.column_stack([draws[name] for name in names])), density, None
 
 
-def _of_all(spec: HiddenCareSpec, data: Deaths, draws: Draws) -> np.ndarray:
-    """(draw,): the log-likelihood of the deaths and of any survey, with every constant."""
+def _total_log_likelihood(spec: HiddenCareSpec, data: Deaths, draws: Draws) -> np.ndarray:
+    """The log-likelihood of the deaths and of any survey, with every constant, (draw,)."""
     blocks = in_blocks(draws, len(data.cells))
     return np.concatenate([rates.pointwise(spec, some, data).sum(axis=1) for some in blocks])

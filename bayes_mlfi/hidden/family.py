@@ -105,11 +105,11 @@ def _survey_totals(posterior: HiddenCarePosterior) -> pd.DataFrame:
     if posterior.spec.survey.counts == "care-homes":
         names = ("in a care home", "not in a care home")
     both = zip(names, (counts, counts.rsub(survey["people"], axis=0)), strict=True)
-    return pd.concat([labels.assign(state=name).join(own) for name, own in both])
+    return pd.concat([labels.assign(state=name).join(table) for name, table in both])
 
 
 def _with_survey(deaths: Replicates, posterior: HiddenCarePosterior, draws: Draws) -> Replicates:
-    """The survey as a second series. A band goes by its first age."""
+    """The replicates with the survey as a second series. An age band is labelled by its first age."""
     survey, people = posterior.table("survey"), posterior.table("survey")["people"].to_numpy()
     share = rates.survey_shares(posterior.spec, draws, survey, posterior.totals())
     drawn = rates.draw_cases(draws, people, share, np.random.default_rng(0))

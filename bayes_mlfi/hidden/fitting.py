@@ -13,7 +13,7 @@ from bayes_mlfi.hidden.data.deaths import Deaths
 from bayes_mlfi.hidden.model.rates import as_groups, cell_rates, draw_prior, labelled, survey_shares
 from bayes_mlfi.hidden.posterior import HiddenCarePosterior
 from bayes_mlfi.hidden.results.checks import DEATHS_ALONE, check_fit
-from bayes_mlfi.hidden.sampler.density import PLACED
+from bayes_mlfi.hidden.sampler.density import OPTIONAL_TERMS
 from bayes_mlfi.hidden.sampler.modes import STARTS, Mode
 from bayes_mlfi.hidden.spec import HiddenCareSpec
 from bayes_mlfi.posterior.convergence import check_convergence
@@ -25,7 +25,7 @@ from bayes_mlfi.sampling.settings import Sampling
 
 
 def fit(spec: HiddenCareSpec, data: Deaths, sampling: Sampling) -> HiddenCarePosterior:
-    """Find the modes, straighten the posterior around the heaviest, sample, and check."""
+    """Find the modes, reparameterise around the one with most mass, sample, and check."""
     sampling.check_method("deaths")
     from bayes_mlfi.hidden.sampler.run import prepared, sample  # pricing does not wait for it
 
@@ -44,15 +44,17 @@ def fit(spec: HiddenCareSpec, data: Deaths, sampling: Sampling) -> HiddenCarePos
 
 
 def from_idata(spec: HiddenCareSpec, data: Deaths, idata: Any) -> HiddenCarePosterior:
-    """Check PyMC's draws as if they were ours."""
+    """A posterior from PyMC's draws, with the same checks as `fit` makes."""
     rng = np.random.default_rng(0)
     example = labelled(spec, one_chain(draw_prior(spec, 1, rng, data.surveyed)))
     seen = {"events": data.cells["deaths"], "exposure": data.cells["exposure"]}
     seen["cases"] = data.survey["cases"]
-    theirs = ExternalDraws.of(idata, example, (), ("factor", "residual", *PLACED), seen)
+    external = ExternalDraws.of(idata, example, (), ("factor", "residual", *OPTIONAL_TERMS), seen)
     if data.surveyed and "cases" not in idata.children.get("observed_data", ("cases",)):
         raise InputError("The draws were sampled without this survey. Leave it out.")
-    return _checked(spec, data, theirs.values, theirs.groups, Record(caveats=tuple(theirs.caveats)))
+    return _checked(
+        spec, data, external.values, external.groups, Record(caveats=tuple(external.caveats))
+    )
 
 
 def _checked(
@@ -62,7 +64,7 @@ def _checked(
     groups: dict[str, xr.Dataset],
     record: Record,
 ) -> HiddenCarePosterior:
-    """`groups` and `record` have what the sampler knows. This adds the data and the checks."""
+    """The posterior: the sampler's `groups` and `record`, with the data and the checks added."""
     flat, groups = flattened(values), as_groups(spec, values) | groups
     some = thinned(flat)
     cells, survey = data.cells.rename(columns={"deaths": "events"}), data.survey.copy()
@@ -73,7 +75,7 @@ def _checked(
         survey["expected"] = survey["people"] * share.mean(axis=0)
         groups["survey"] = as_group(survey, "surveyed")
     draws = labelled(spec, values)
-    if spec.has_residual:  # a term's entries go by name
+    if spec.has_residual:  # the convergence check needs a term's labels as text
         draws["innovation"] = draws["innovation"].astype(str)
     findings = (
         *check_convergence(draws, groups["sample_stats"]),
@@ -92,7 +94,7 @@ def _checked(
 
 
 def _check_modes(modes: list[Mode], points: np.ndarray) -> Finding:
-    """Chains that start at one mode can agree with each other and still miss another."""
+    """Check that the chains visited every mode that matters. They can agree and still miss one."""
     shares = softmax([mode.log_mass for mode in modes])
     missed = 0.0
     for mode, share in zip(modes[1:], shares[1:], strict=True):

@@ -14,7 +14,7 @@ from bayes_mlfi.tables.data_summary import SYNTHETIC
 
 @dataclass(frozen=True, eq=False)
 class HiddenCarePosterior(Posterior):
-    """It keeps all of its data, which are totals."""
+    """A hidden-care model's draws. It keeps all of its data, since they are only totals."""
 
     spec: HiddenCareSpec
 
@@ -49,7 +49,7 @@ class HiddenCarePosterior(Posterior):
 
 
 def hidden_care(posterior: Posterior) -> HiddenCarePosterior:
-    """The posterior, if it is of this family."""
+    """The same posterior, refused unless it is of a hidden-care model."""
     if not isinstance(posterior, HiddenCarePosterior):
         raise InputError(
             f"This is for hidden-care models such as gourieroux-lu, and {posterior.spec.name} "

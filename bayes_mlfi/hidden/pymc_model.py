@@ -46,7 +46,12 @@ def pymc_model(spec: HiddenCareSpec, data: Deaths) -> pm.Model:
         else:
             size = terms["dispersion"] ** -2
             pm.CustomDist(
-                "events", mean, size, logp=negative_binomial_logp, random=_draw_dispersed, **seen
+                "events",
+                mean,
+                size,
+                logp=negative_binomial_logp,
+                random=_draw_negative_binomial,
+                **seen,
             )
         if data.surveyed:
             model.add_coord("surveyed", np.arange(len(data.survey)))
@@ -55,7 +60,7 @@ def pymc_model(spec: HiddenCareSpec, data: Deaths) -> pm.Model:
 
 
 def _residual(spec: HiddenCareSpec, data: Deaths) -> Any:
-    """(cell,), at a scale of 1."""
+    """The residual in each cell's log death rate, (cell,), at a scale of 1."""
     residual, (age, cohort) = Residual(spec), positions(spec, data.cells)
     pm.modelcontext(None).add_coord("innovation", np.arange(residual.size))
     innovations = pm.Normal("residual", dims="innovation")
@@ -72,29 +77,31 @@ def _survey(spec: HiddenCareSpec, data: Deaths, terms: dict[str, Any], prevalenc
     if "survey_dispersion" in terms:
         size = terms["survey_dispersion"] ** -2
         shapes = size / (1 - share), size / share
-        pm.CustomDist("cases", people, *shapes, logp=_beta_binomial, random=_draw_loose, **seen)
+        pm.CustomDist(
+            "cases", people, *shapes, logp=_beta_binomial, random=_draw_beta_binomial, **seen
+        )
     else:
         pm.CustomDist("cases", people, share, logp=_binomial, random=_draw_binomial, **seen)
 
 
-def _ways(cases: Any, people: Any) -> Any:
+def _log_choose(cases: Any, people: Any) -> Any:
     return pt.gammaln(people + 1) - pt.gammaln(cases + 1) - pt.gammaln(people - cases + 1)
 
 
 def _binomial(cases: Any, people: Any, share: Any) -> Any:
-    return _ways(cases, people) + cases * pt.log(share) + (people - cases) * pt.log1p(-share)
+    return _log_choose(cases, people) + cases * pt.log(share) + (people - cases) * pt.log1p(-share)
 
 
 def _beta_binomial(cases: Any, people: Any, alpha: Any, beta: Any) -> Any:
     after = pt.special.betaln(cases + alpha, people - cases + beta)
-    return _ways(cases, people) + after - pt.special.betaln(alpha, beta)
+    return _log_choose(cases, people) + after - pt.special.betaln(alpha, beta)
 
 
 def _draw_poisson(mean: Any, rng: Any, size: Any) -> np.ndarray:
     return rng.poisson(mean, size).astype(float)
 
 
-def _draw_dispersed(mean: Any, shape: Any, rng: Any, size: Any) -> np.ndarray:
+def _draw_negative_binomial(mean: Any, shape: Any, rng: Any, size: Any) -> np.ndarray:
     return rng.poisson(rng.gamma(shape, mean / shape, size)).astype(float)
 
 
@@ -102,5 +109,5 @@ def _draw_binomial(people: Any, share: Any, rng: Any, size: Any) -> np.ndarray:
     return rng.binomial(np.rint(people).astype(int), share, size).astype(float)
 
 
-def _draw_loose(people: Any, alpha: Any, beta: Any, rng: Any, size: Any) -> np.ndarray:
+def _draw_beta_binomial(people: Any, alpha: Any, beta: Any, rng: Any, size: Any) -> np.ndarray:
     return _draw_binomial(people, rng.beta(alpha, beta, size), rng, size)

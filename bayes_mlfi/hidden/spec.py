@@ -95,7 +95,7 @@ class LogNormal(Table):
 
 
 class RatePrior(LogNormal):
-    """The same for a rate, of which the share `lasting` is expected to be in a, and never to fall."""
+    """A log-normal prior on a rate. The share `lasting` is expected in spline a, which never falls."""
 
     lasting: Annotated[float, Field(gt=0, lt=1)] = 0.5
 
@@ -176,7 +176,7 @@ class HiddenCareSpec(ModelSpec):
 
     @property
     def has_factor(self) -> bool:
-        """Whether one draw has many futures. A residual gives it those in any variant."""
+        """Whether a draw's future is random, as it is under frailty or with a residual."""
         return self.variant == "frailty" or self.has_residual
 
     @property
@@ -204,7 +204,7 @@ class HiddenCareSpec(ModelSpec):
         return terms
 
     def terms_for(self, surveyed: bool) -> dict[str, LogNormal]:
-        """`terms`, and after them any that only a survey needs, if there is one."""
+        """The `terms`, followed by the survey's parameters if the data are `surveyed`."""
         terms = self.terms
         if surveyed and self.survey.noise == "beta-binomial":
             terms["survey_dispersion"] = self.priors.survey_dispersion
@@ -226,7 +226,7 @@ class HiddenCareSpec(ModelSpec):
             "survey_dispersion": "with a survey: the extra sd of a row's log odds",
             "care_home_odds": "with a survey: the odds that someone in care is in a home",
         }
-        growth = f" * exp(m * (age - {people.ages[0]}))" * (self.drift == "shared")
+        growth = f" * exp(m * (age - {people.ages[0]}))" if self.drift == "shared" else ""
         parts = " + ".join(f"{part} (sd {size:g})" for part, size in self.residual if size)
         additions = {
             "Death in care is the autonomous rate plus its own.": self.in_care == "excess",

@@ -38,7 +38,7 @@ class HmdFile:
 
 def read_hmd_file(sheet: Sheet, sex: str, encoding: str | None) -> HmdFile:
     """Interpret a table that has the HMD's columns, by the title above them."""
-    title = _TITLE.search(_opening(sheet.source, encoding))
+    title = _TITLE.search(_first_lines(sheet.source, encoding))
     if title is None:
         raise InputError(
             f"{sheet.source} has the HMD's columns but not its title line, such as 'France, Deaths "
@@ -60,22 +60,22 @@ def read_hmd_file(sheet: Sheet, sex: str, encoding: str | None) -> HmdFile:
 
 
 def join_hmd_files(files: Sequence[HmdFile]) -> pd.DataFrame:
-    """``deaths`` and ``exposure`` by year and age, from two files in either order."""
+    """A table of ``deaths`` and ``exposure`` by year and age, from two files in either order."""
     exposures = [file for file in files if file.content == "exposure to risk"]
     others = [file for file in files if file.content != "exposure to risk"]
     if len(exposures) != 1 or len(others) != 1:
         held = listing(f"{file.source} holds {file.content}" for file in files)
         raise InputError(f"{held}. {_NEEDED}")
     exposure, other = exposures[0], others[0]
-    for what, ours, theirs in (
+    for what, first, second in (
         ("populations", other.country, exposure.country),
         ("kinds", f"by {other.basis}", f"by {exposure.basis}"),
         ("years", "{} to {}".format(*other.years), "{} to {}".format(*exposure.years)),
     ):
-        if ours.casefold() != theirs.casefold():
+        if first.casefold() != second.casefold():
             raise InputError(
-                f"The two files are of different {what}: {other.source} is {ours!r}, and "
-                f"{exposure.source} is {theirs!r}. Download a matching pair."
+                f"The two files are of different {what}: {other.source} is {first!r}, and "
+                f"{exposure.source} is {second!r}. Download a matching pair."
             )
     for one, twin in (exposure, other), (other, exposure):
         if len(absent := twin.values.index.difference(one.values.index)):
@@ -100,7 +100,7 @@ def whole_years(sheet: Sheet) -> np.ndarray:
 
 
 def single_ages(sheet: Sheet) -> tuple[np.ndarray, np.ndarray]:
-    """The ``age`` column, and whether each row is one year of age and not, as ``110+``, open."""
+    """The ``age`` column, and whether each row is a single age and not an open group like ``110+``."""
     text = sheet.present("age").astype(str).str.strip()
     age = pd.to_numeric(text.str.removesuffix("+"), errors="coerce").to_numpy(float)
     if (bad := ~((age % 1 == 0) & (age >= 0) & (age <= OLDEST))).any():
@@ -123,11 +123,11 @@ def cell_index(sheet: Sheet, year: np.ndarray, age: np.ndarray) -> pd.MultiIndex
 
 
 def cell_names(index: pd.Index) -> str:
-    """``age 70 in 1985, age 71 in 1986``."""
+    """The cells in words, such as ``age 70 in 1985, age 71 in 1986``."""
     return listing((f"age {age} in {year}" for year, age in index), most=4)
 
 
-def _opening(source: str, encoding: str | None) -> str:
+def _first_lines(source: str, encoding: str | None) -> str:
     path = Path(source).expanduser()
     if not path.is_file():
         return ""

@@ -159,12 +159,12 @@ class Assumptions:
                     name: file.parent / Path(str(table)).expanduser()
                     for name, table in tables.items()
                 }
-            own = keys.pop("stresses", [])
-            if not isinstance(own, list) or not all(isinstance(one, dict) for one in own):
+            stresses = keys.pop("stresses", [])
+            if not isinstance(stresses, list) or not all(isinstance(one, dict) for one in stresses):
                 raise InputError("Start each stress with the line [[stresses]].")
-            for one in own:
+            for one in stresses:
                 _check_keys(one, Stress)
-            return cls(**keys, stresses=[Stress(**{"name": "", **one}) for one in own])
+            return cls(**keys, stresses=[Stress(**{"name": "", **one}) for one in stresses])
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
 
@@ -187,7 +187,7 @@ class Assumptions:
 
 
 def assumptions_of(given: Assumptions | PathLike | None) -> Assumptions:
-    """From an argument that may be a file's name, or nothing."""
+    """The assumptions that an argument stands for. It may be a file's name, or None."""
     if isinstance(given, str | os.PathLike):
         return Assumptions.load(given)
     if not isinstance(given, Assumptions | None):
@@ -251,7 +251,7 @@ def _check_keys(keys: Iterable[str], kind: type) -> None:
 
 
 def _plain(value: Any) -> Any:
-    """As TOML holds it, without the keys that have nothing in them."""
+    """A value in the types that TOML holds, without its empty keys."""
     if hasattr(value, "items"):
         items = ((str(key), _plain(one)) for key, one in value.items())
         return {key: one for key, one in items if one not in (None, {}, [])}

@@ -20,7 +20,7 @@ from bayes_mlfi.projection.rewards import time_in
 from bayes_mlfi.threads import in_threads
 
 _SOME_DRAWS = 16  # enough for the skewness and the survivors, which vary little between draws
-_SAMPLED = 1000  # draws over all the cohorts, for a variance that is too dear under every draw
+_SAMPLED = 1000  # draws over all the cohorts, for a variance that is too costly under every draw
 _MOST_WORK = 3e10  # nodes x moments x months x draws, for a variance from every draw
 _FEW_EDGES = 32  # so small a chain takes larger blocks of draws, which saves calls
 _BATCH = 512  # cohorts held at once
@@ -33,7 +33,7 @@ class Valuation:
 
     parts: np.ndarray  # (row, 4): the mean benefits, expenses, premiums and value of its policies
     groups: np.ndarray  # (group, draw): the value
-    # The rest come with the risk.
+    # The rest are filled in only if the risk is asked for.
     spread: np.ndarray  # (row, 3): the value's sd, and the bounds of its central 95%
     variances: np.ndarray  # (draw,): of the total
     simulated: np.ndarray  # (repeat, draw): totals, for a small book
@@ -43,12 +43,12 @@ class Valuation:
 
     @property
     def means(self) -> np.ndarray:
-        """(draw,): the total."""
+        """The book's expected value given each draw, (draw,)."""
         return self.groups.sum(axis=0)
 
     @property
     def skewness(self) -> float:
-        """Of the total, given a draw."""
+        """The skewness of the book's total, given a draw."""
         second, third, _ = self.averages
         return third / second**1.5 if second > 0 else 0.0
 
@@ -65,7 +65,10 @@ class Book:
     mass_lapse: float = 0.0
 
     def valued(self, title: str, group: np.ndarray | None = None, risk: bool = False) -> Valuation:
-        """One pass, which shows its progress under a `title`. Each row is in a `group`, from 0."""
+        """Value the book in one pass, which shows its progress under a `title`.
+
+        `group` numbers each row's group, from 0. With `risk`, the spread between lives is found too.
+        """
         policies, draws = self.policies, draws_for(self.posterior, self.setting)
         group = np.zeros(len(policies.counts), dtype=int) if group is None else group
         repeats = repeats_for(policies.lives, draws) if risk else 0
@@ -88,7 +91,7 @@ class Book:
 
     @property
     def _initial(self) -> np.ndarray:
-        """(row,): the initial expense, which only a policy at its issue has yet to pay."""
+        """Each row's initial expense, which only a policy at its issue has yet to pay."""
         return self.contract.assumptions.initial_expense * np.where(
             self.policies.history.in_force, 0, 1
         )
@@ -96,7 +99,7 @@ class Book:
     def _by_cohort(
         self, found: Valuation, group: np.ndarray, risk: bool
     ) -> Iterator[tuple[np.ndarray, np.ndarray, tuple[np.ndarray, ...]]]:
-        """Fill in each cohort's own rows, and give what it adds to its groups and to the risk."""
+        """Fill in each cohort's rows of `found`, and yield what it adds to the groups and the risk."""
         cohorts, initial = self.policies.cohorts, self._initial
         book = InForce(self.contract, self.policies, self.mass_lapse)
         alive = (time_in(self.contract.space.members(self.contract.space.living)),)
@@ -140,7 +143,7 @@ class Book:
             yield from in_threads(value, [(dynamics, size, *pair) for pair in enumerate(batch)])
 
     def _affordable(self, book: InForce, graph: Graph, draws: int) -> bool:
-        """Whether to work out the variance between lives under every draw. Caps make that dear."""
+        """Whether to work out the variance between lives under every draw. Caps make it slow."""
         parts, rewards = self.contract.product.parts, len(book.used)
         if len(book.remainders) == 1 and not any(
             isinstance(part, LongTermCare) and part.cap for part in parts
@@ -160,7 +163,10 @@ class Book:
         group: np.ndarray,
         spread: bool,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """From the kinds' `means` to the rows. Gives the cohort's groups, and their (group, draw)."""
+        """Fill in the cohort's rows of `found`, from the `means` of their kinds of policy.
+
+        Gives the groups that the cohort is in, and what it adds to each, (group, draw).
+        """
         counts, used = kinds.counts[:, None], means.shape[1]
         units = self.policies.sizes[rows, :used] * means.mean(axis=-1)[kinds.kind]
         parts = units @ self.contract.split[:, :used].T + np.outer(initial[rows], [0, 1, 0, 1])
@@ -170,14 +176,14 @@ class Book:
         for some in np.array_split(np.argsort(place, kind="stable"), -(-len(rows) // _ROWS)):
             values = np.einsum("pk,pkd->pd", kinds.losses[some], means[kinds.kind[some]])
             values = counts[some] * (values + initial[rows[some], None])
-            own, firsts = np.unique(place[some], return_index=True)
-            sums[own] += np.add.reduceat(values, firsts)
+            present, firsts = np.unique(place[some], return_index=True)
+            sums[present] += np.add.reduceat(values, firsts)
             if spread:
                 found.spread[rows[some]] = spread_of(values)
         return groups, sums
 
 
 def spread_of(values: np.ndarray) -> np.ndarray:
-    """(row, 3): the sd and the central 95% of `values` (row, draw), as `Result.summary` has them."""
+    """The sd and the 95% bounds, (row, 3), of `values` (row, draw), as `Result.summary` has them."""
     sd = (values - values[:, :1]).std(axis=1, ddof=min(values.shape[1] - 1, 1))
     return np.column_stack([sd, *np.quantile(values, [0.025, 0.975], axis=1)])

@@ -21,7 +21,10 @@ from bayes_mlfi.spec.states import StateSpace
 
 @dataclass(frozen=True, eq=False)
 class Contract:
-    """Its `rewards` are the product's parts, and last a premium of one a month, in advance."""
+    """A product, the terms of its premium, the interest and the assumptions.
+
+    Its `rewards` are the product's parts, and last a premium of one a month, in advance.
+    """
 
     space: StateSpace
     product: Product
@@ -40,7 +43,7 @@ class Contract:
         months: int | None = None,
         assumptions: Assumptions | PathLike | None = None,
     ) -> "Contract":
-        """From the arguments of `Projection.level_premium`, which are checked here."""
+        """Check the arguments of `Projection.level_premium`, and make a contract of them."""
         basis = assumptions_of(assumptions)
         interest = next(
             one for one in (interest, basis.interest, USUAL_INTEREST) if one is not None
@@ -52,17 +55,17 @@ class Contract:
         return cls(space, product, interest, paying, term, basis)
 
     def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
-        own = (self.space, self.product, self.interest, self.paying, self.term, self.assumptions)
-        return Contract, own  # without the rewards, which hold functions
+        fields = (self.space, self.product, self.interest, self.paying, self.term, self.assumptions)
+        return Contract, fields  # without the rewards, which hold functions
 
     @cached_property
     def discount(self) -> Discount:
-        """From years ahead to present values of 1."""
+        """The function that gives the present value of 1, so many years ahead."""
         return discount_of(self.interest)
 
     @cached_property
     def rewards(self) -> tuple[Reward, ...]:
-        """Each part's, and the premium's."""
+        """The reward of each part of the product, and then that of the premium."""
 
         def weights(horizon: int) -> np.ndarray:
             month = np.arange(horizon + 1)
@@ -73,7 +76,7 @@ class Contract:
 
     @cached_property
     def rows(self) -> np.ndarray:
-        """(row, part): the weights that give each of `row_names`."""
+        """The weights that combine the parts into each of `row_names`, (row, part)."""
         parts = len(self.product.parts)
         return np.vstack([np.eye(parts), np.ones((1, parts))])[: len(row_names(self.product))]
 
@@ -95,18 +98,18 @@ class Contract:
 
     @cached_property
     def split(self) -> np.ndarray:
-        """(4, reward): what each reward's total adds to benefits, expenses, premiums and the loss."""
+        """What each reward's total adds to benefits, expenses, premiums and the loss, (4, reward)."""
         benefits = np.r_[np.ones(len(self.product.parts)), 0.0]
         premiums, a = 1 - benefits, self.assumptions
         expenses = a.claim_expense * benefits + a.premium_expense * premiums
         return np.array([benefits, expenses, premiums, benefits + expenses - premiums])
 
     def sizes(self, premium: float) -> np.ndarray:
-        """(reward,): the multiple of each reward that a policy with this premium has."""
+        """The multiple of each reward that a policy with this premium has, (reward,)."""
         return np.r_[np.ones(len(self.product.parts)), premium]
 
     def aged(self, months: int) -> "Contract":
-        """What is left after so many `months`, a whole number of years, growth aside."""
+        """The contract that is left after so many `months`, a whole number of years, growth aside."""
         lapse = np.ravel(self.assumptions.lapse).tolist()
         return replace(
             self,
@@ -116,7 +119,7 @@ class Contract:
         )
 
     def staying(self, months: int) -> np.ndarray:
-        """(month,): the chance of not lapsing at the month's end, where a premium is due."""
+        """The chance of not lapsing at each month's end, where a premium is due, (month,)."""
         yearly = held(self.assumptions.lapse, months // 12 + 1).repeat(12)[:months]
         return np.where(np.arange(1, months + 1) < self.term, (1 - yearly) ** (1 / 12), 1.0)
 
@@ -127,7 +130,7 @@ class Contract:
         return self.thinned(chain, self.staying(len(chain.segment)))
 
     def thinned(self, chain: Chain, staying: np.ndarray) -> Chain:
-        """The chain's first months, with these chances (month,) of `staying`."""
+        """The chain cut to the months of `staying`, the chance (month,) that a payer does not lapse."""
         segment = chain.segment[: len(staying)]
         if (staying == 1).all():
             return replace(chain, segment=segment)
@@ -138,14 +141,17 @@ class Contract:
         return replace(chain, segment=np.cumsum(new) - 1, probability=probability)
 
     def present_values(self, chain: Chain) -> np.ndarray:
-        """(reward, draw), for a policy on which some premium is paid."""
+        """Each reward's expected present value, (reward, draw). Some premium must be payable."""
         values = totals(self.in_force(chain), self.rewards)
         if not values[-1].all():
             raise InputError("No premium would ever be paid from this state. Waive fewer states.")
         return values
 
     def gross(self, benefits: np.ndarray, annuity: np.ndarray | float) -> np.ndarray:
-        """(row, ...): the premium, from each part's `benefits`, by which they share the first expense."""
+        """The gross premium, (row, ...), from the present values of the `benefits` and the `annuity`.
+
+        The parts share the initial expense in proportion to their benefits.
+        """
         a, total = self.assumptions, benefits.sum(axis=0)
         shares = np.full_like(benefits, 1 / len(benefits))
         np.divide(benefits, total, out=shares, where=total > 0)

@@ -1,4 +1,4 @@
-"""What has already happened to each policy in a table, and the rows that contradict themselves."""
+"""What has already happened to each policy in a table, with checks that each row is consistent."""
 
 from collections.abc import Collection
 from dataclasses import dataclass
@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_mlfi.errors import finite, warn
-from bayes_mlfi.pricing.products import LongTermCare, Product, care_states, progress
+from bayes_mlfi.pricing.products import LongTermCare, Product, care_states, claim_memory
 from bayes_mlfi.spec.states import StateSpace
 from bayes_mlfi.tables.sheet import Sheet
 
@@ -17,7 +17,7 @@ UNKNOWN = -1
 
 @dataclass(frozen=True)
 class History:
-    """Each array has an entry for each row."""
+    """The policies' pasts. Each array has an entry for each row of the table."""
 
     stays: np.ndarray  # months in the state, or UNKNOWN
     paid: np.ndarray  # months of care paid, or UNKNOWN
@@ -25,7 +25,7 @@ class History:
 
     @classmethod
     def none(cls, rows: int) -> "History":
-        """That of new policies."""
+        """The empty history of so many new policies."""
         return cls(np.full(rows, UNKNOWN), np.full(rows, UNKNOWN), np.zeros(rows, dtype=int))
 
     @property
@@ -47,12 +47,13 @@ def read_history(
     states: np.ndarray,
     profiles: pd.DataFrame,
 ) -> History:
-    """From those of the `columns` that the sheet has. `profiles` has each age, and any duration."""
+    """Read and check those `columns` that the sheet has. `profiles` has each age, and any duration."""
     present = [name for name in COLUMNS if name in columns and name in sheet]
     if not present:
         return History.none(len(sheet))
-    for age in profiles["age"].unique() if "age" not in sheet else ():
-        finite("age", age, 0)
+    if "age" not in sheet:
+        for age in profiles["age"].unique():
+            finite("age", age, 0)
     lived = 12 * profiles["age"].to_numpy(dtype=float) + 1e-6
 
     def column(name: str, months: int = 1, needed: bool = False) -> np.ndarray:
@@ -95,7 +96,7 @@ def read_history(
 def _has_claimed(
     space: StateSpace, product: Product, states: np.ndarray, history: History
 ) -> np.ndarray:
-    """By `months_paid`, or where that is blank by a stay in care that has outlasted the wait."""
+    """Whether each policy has claimed: by `months_paid`, or else by a stay in care past the wait."""
     claimed = history.paid > 0
     for cover in product.parts:
         if isinstance(cover, LongTermCare):
@@ -125,7 +126,7 @@ def _check_claims(
         "this state.",
     )
     stays = np.maximum(history.stays, 0)
-    implied = np.max([progress(cover, space, states, stays)[1] for cover in covers], axis=0)
+    implied = np.max([claim_memory(cover, space, states, stays)[1] for cover in covers], axis=0)
     sheet.refuse(
         (paid == UNKNOWN) & (history.years > 0) & (implied > 12 * (history.years + 1)),
         "'in_state' implies more months of care paid than the policy has run by its 'policy_year'. "

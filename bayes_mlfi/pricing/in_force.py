@@ -1,8 +1,9 @@
 """The moments of a cohort's present values, for policies with any history.
 
 One backward pass gives the value from every node, so it serves every state, every part-served wait
-and every part-used cap. Policy years differ only until their lapses and terms have run their course.
-So the oldest is carried back from the end, and each younger one branches off where it first differs.
+and every part-used cap. Policies issued in different years differ only until their lapse rates level
+off and their terms end. So one pass, the *trunk*, is made from the end for the oldest policies. Each
+younger group, a *branch*, shares it back to the last month in which the two differ.
 """
 
 from collections.abc import Hashable
@@ -14,13 +15,13 @@ import numpy as np
 from bayes_mlfi.pricing.contract import Contract
 from bayes_mlfi.pricing.history import UNKNOWN
 from bayes_mlfi.pricing.policies import Cohort, Policies
-from bayes_mlfi.pricing.products import LongTermCare, progress
+from bayes_mlfi.pricing.products import LongTermCare, claim_memory
 from bayes_mlfi.projection.backward import Backward, cumulants_of
 from bayes_mlfi.projection.chain import Chain, Graph
 from bayes_mlfi.projection.lives import simulate_from
 from bayes_mlfi.projection.rewards import Past, RewardChain, reward_chain
 
-type Chosen = tuple[int, ...]  # some of a contract's rewards
+type Chosen = tuple[int, ...]  # the indices of some of a contract's rewards
 
 
 class InForce:
@@ -45,11 +46,11 @@ class InForce:
         self._pasts = {one: self._distinct([memories[k] for k in one]) for one in self.choices}
 
     def past(self, chosen: Chosen) -> np.ndarray:
-        """(row,): which of the `expanded` chain's pasts each policy has, or UNKNOWN."""
+        """Which of the `expanded` chain's pasts each policy has, or UNKNOWN, (row,)."""
         return self._pasts[chosen][1]
 
     def expanded(self, graph: Graph, chosen: Chosen) -> RewardChain:
-        """The graph with these rewards' memories, those of the book's policies among them."""
+        """The graph paired with these rewards' memories, including those that the policies start with."""
         rewards = tuple(self.contract.rewards[k] for k in chosen)
         return reward_chain(graph, rewards, self._pasts[chosen][0])
 
@@ -59,7 +60,7 @@ class InForce:
         states, paid = self.policies.states[history.known], history.paid[history.known]
         stays = np.maximum(history.stays[history.known], 0)
         if k < len(parts) and isinstance(cover := parts[k], LongTermCare):
-            waited, claimed = progress(cover, self.contract.space, states, stays, paid)
+            waited, claimed = claim_memory(cover, self.contract.space, states, stays, paid)
             return list(zip(waited.tolist(), claimed.tolist(), strict=True))
         return list(map(cache(self.contract.rewards[k].after), states.tolist(), stays.tolist()))
 
@@ -73,14 +74,14 @@ class InForce:
 
 @dataclass(frozen=True)
 class _Branch:
-    """The kinds of policy that have the same left of their contract."""
+    """The kinds of policy whose remaining contracts are the same."""
 
     kinds: np.ndarray
     weights: np.ndarray  # (month + 1, reward)
     staying: np.ndarray  # (month,)
 
-    def parts_from(self, trunk: "_Branch", chosen: Chosen) -> int:
-        """The last month in which these rewards count otherwise than on the `trunk`, or 0."""
+    def last_difference(self, trunk: "_Branch", chosen: Chosen) -> int:
+        """The last month in which these rewards or the lapses differ from the `trunk`'s, or 0."""
         differs = (self.weights != trunk.weights)[1:, chosen].any(axis=1)
         return int(np.flatnonzero(differs | (self.staying != trunk.staying)).max(initial=-1)) + 1
 
@@ -104,35 +105,38 @@ class Kinds:
             kinds = np.flatnonzero(self._remainder == place)
             self._branches.append(_Branch(kinds, weights.astype(float), left.staying(months)))
         trunk = self._branches[-1]
-        self._partings = {
-            chosen: [branch.parts_from(trunk, chosen) for branch in self._branches]
+        self._differ_until = {
+            chosen: [branch.last_difference(trunk, chosen) for branch in self._branches]
             for chosen in book.choices
         }
 
     def starts(self, chain: Chain) -> np.ndarray:
-        """(kind, node, draw): where each kind is now."""
+        """Each kind's distribution over the nodes at the valuation date, (kind, node, draw)."""
         book, node_state = self._book, chain.graph.state
         starts = np.empty((len(self._state), *chain.start.shape))
         for state in np.unique(self._state).tolist():
-            own, timed = self._state == state, self._stay != UNKNOWN
+            in_state, timed = self._state == state, self._stay != UNKNOWN
             share = 1.0 if state == UNKNOWN else (node_state == state) / self._profile.start[state]
-            starts[own & ~timed] = np.reshape(share, (-1, 1)) * chain.start
-            if (own & timed).any():
-                stays, which = np.unique(self._stay[own & timed], return_inverse=True)
-                starts[own & timed] = chain.mix(0, state, stays)[which]
+            starts[in_state & ~timed] = np.reshape(share, (-1, 1)) * chain.start
+            if (in_state & timed).any():
+                stays, which = np.unique(self._stay[in_state & timed], return_inverse=True)
+                starts[in_state & timed] = chain.mix(0, state, stays)[which]
         if book.mass_lapse:
             owing = np.array([book.remainders[place].term > 0 for place in self._remainder])
             starts[np.outer(owing, book.contract.paying[node_state])] *= 1 - book.mass_lapse
         return starts
 
     def means(self, chain: Chain, starts: np.ndarray) -> np.ndarray:
-        """(kind, reward, draw). One reward at a time, since together their memories multiply."""
+        """Each reward's expected total, (kind, reward, draw).
+
+        They are found one at a time, since together their memories would multiply the nodes.
+        """
         chains = self._chains(chain)
         each = [self._moments(chains, starts, (k,), 1)[0] for k in self._book.used]
         return np.concatenate(each, axis=1)
 
     def cumulants(self, chain: Chain, starts: np.ndarray, order: int) -> np.ndarray:
-        """(order - 1, draw): the higher ones of the cohort's total. Those of independent lives add."""
+        """The second and higher cumulants of the cohort's total, (order - 1, draw), summed over lives."""
         raw = self._moments(self._chains(chain), starts, self._book.used, order)
         products, found = self.counts[:, None] * self.losses, []
         for of_one in cumulants_of(raw)[1:]:
@@ -145,22 +149,20 @@ class Kinds:
     def simulated(
         self, chain: Chain, starts: np.ndarray, repeats: int, rng: np.random.Generator
     ) -> np.ndarray:
-        """(repeat, draw): simulated totals of the cohort."""
+        """Simulated totals of the cohort, (repeat, draw)."""
         book, draws = self._book, chain.start.shape[1]
         expanded, totals = book.expanded(chain.graph, book.used), np.zeros((repeats, draws))
         nodes = self._nodes(expanded, book.used, len(chain.start))
         for branch in self._branches:
-            own, weights = (
-                book.contract.thinned(chain, branch.staying),
-                branch.weights[:, book.used],
-            )
+            lapsing = book.contract.thinned(chain, branch.staying)
+            weights = branch.weights[:, book.used]
             for kind in branch.kinds:
                 start = np.zeros((len(expanded.readings), draws))
                 np.add.at(start, nodes[kind], starts[kind])
                 rows = self.kind == kind
                 losses = self.losses[rows].repeat(self.counts[rows].astype(int), axis=0)
                 draw = np.arange(draws).repeat(repeats * len(losses))
-                lives = simulate_from(replace(own, start=start), expanded, weights, draw, rng)
+                lives = simulate_from(replace(lapsing, start=start), expanded, weights, draw, rng)
                 totals += np.einsum(
                     "drpk,pk->rd", lives.reshape(draws, repeats, *losses.shape), losses
                 )
@@ -168,12 +170,12 @@ class Kinds:
 
     def _chains(self, chain: Chain) -> list[Chain]:
         """Each branch's chain with its lapses, as far as it is needed. The last is the trunk's."""
-        lengths = [*self._partings[self._book.used][:-1], len(chain.segment)]
+        lengths = [*self._differ_until[self._book.used][:-1], len(chain.segment)]
         pairs = zip(self._branches, lengths, strict=True)
         return [self._book.contract.thinned(chain, one.staying[:months]) for one, months in pairs]
 
     def _nodes(self, expanded: RewardChain, chosen: Chosen, count: int) -> np.ndarray:
-        """(kind, graph's node): the expanded node. With no known past, it is the graph's own."""
+        """Each kind's expanded nodes, (kind, graph's node). With no known past, they are the graph's."""
         return np.vstack([expanded.resumed, np.arange(count)])[self._book.past(chosen)[self._rows]]
 
     def _moments(
@@ -185,15 +187,20 @@ class Kinds:
         backward, nodes = Backward(expanded, order), self._nodes(expanded, chosen, count)
         found, occupied = np.zeros((len(starts), backward.moments, draws)), starts.any(axis=2)
         value, high = backward.at_the_end(draws), len(trunk.segment)
-        shared, partings = self._branches[-1].weights.take(chosen, axis=1), self._partings[chosen]
-        for place in np.argsort(partings)[::-1]:
-            branch, parting = self._branches[place], partings[place]
-            value, high = backward.sweep(value, trunk, shared, parting, high), parting
+        shared, differ_until = (
+            self._branches[-1].weights.take(chosen, axis=1),
+            self._differ_until[chosen],
+        )
+        for place in np.argsort(differ_until)[::-1]:
+            branch, until = self._branches[place], differ_until[place]
+            value, high = backward.sweep(value, trunk, shared, until, high), until
             weights = branch.weights.take(chosen, axis=1)
-            own = backward.sweep(value, chains[place], weights, 0, parting)
+            at_start = backward.sweep(value, chains[place], weights, 0, until)
             case, node = np.nonzero(occupied[branch.kinds])
             kind, firsts = branch.kinds[case], np.unique(case, return_index=True)[1]
-            mixed = backward.picked(own, nodes[kind, node], weights[0]) * starts[kind, node, None]
+            mixed = (
+                backward.picked(at_start, nodes[kind, node], weights[0]) * starts[kind, node, None]
+            )
             found[kind[firsts]] = (
                 mixed if len(firsts) == len(case) else np.add.reduceat(mixed, firsts)
             )

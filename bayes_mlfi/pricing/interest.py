@@ -13,7 +13,7 @@ USUAL_INTEREST = 0.03
 
 
 def yearly_rate(name: str, rate: float) -> float:
-    """A rate of interest or growth, which people often give in per cent by mistake."""
+    """Check a rate of interest or growth, which people often give in per cent by mistake."""
     if abs(finite(name, rate)) >= 0.5:
         raise InputError(
             f"{name} is {rate:g}, which means {rate:.0%} a year. For {rate:g}% write {rate / 100:g}."
@@ -22,7 +22,7 @@ def yearly_rate(name: str, rate: float) -> float:
 
 
 def discount_of(interest: Interest) -> Discount:
-    """From an effective yearly rate, or from spot rates by term in years.
+    """The discount function of an effective yearly rate, or of spot rates by term in years.
 
     Spot rates are linear between the terms given, and level outside them.
     """
@@ -35,14 +35,14 @@ def discount_of(interest: Interest) -> Discount:
 
 
 def shifted(interest: Interest, shift: float) -> Interest:
-    """With `shift` added at every term."""
+    """The interest with `shift` added at every term."""
     if hasattr(interest, "items"):
         return {term: rate + shift for term, rate in interest.items()}
     return interest + shift
 
 
 def interest_in_words(interest: Interest) -> str:
-    """``3% interest``, or a curve's spot rates."""
+    """The interest in words, such as ``3% interest`` or a curve's spot rates."""
     if not hasattr(interest, "items"):
         return f"{100 * interest:g}% interest"
     rates = [f"{100 * rate:g}% at year {term:g}" for term, rate in sorted(interest.items())]

@@ -29,7 +29,7 @@ class Cohort:
 
 @dataclass(frozen=True)
 class Policies:
-    """Each array has an entry for each row of the table."""
+    """A checked table of policies. Each array has an entry for each row."""
 
     table: pd.DataFrame  # as it was read, indexed by the row numbers that the user sees
     cohorts: tuple[Cohort, ...]
@@ -78,7 +78,7 @@ def read_policies(
     setting: Setting,
     labels: Sequence[str] = (),
 ) -> Policies:
-    """From a number of policies alike, or a table of them. `given` is what they all share."""
+    """Read a number of identical policies, or a table of them. `given` is what they all share."""
     charged = 0.0 if premium is None else finite("The premium", premium, 0)
     if isinstance(policies, int | float | np.number):
         check_single(given, "A portfolio takes one, or else a table of policies.")
@@ -86,11 +86,11 @@ def read_policies(
             whole("The number of policies", policies, 1),
             profile_of(spec, given, setting),
         )
-        return _counted(Policies.new([profile], [charged], len(product.parts), count))
+        return _within_limit(Policies.new([profile], [charged], len(product.parts), count))
 
     # A covariate keeps its column, whatever else that name could mean.
-    own = [name for name in (*COLUMNS, "premium") if name not in spec.covariates]
-    extra = ("count", *part_names(product), *own, *labels)
+    policy_columns = [name for name in (*COLUMNS, "premium") if name not in spec.covariates]
+    extra = ("count", *part_names(product), *policy_columns, *labels)
     listed = {name.casefold() for name in (*OWN, *spec.covariates, "id")}
     extra = tuple(n for n in dict.fromkeys(extra) if n not in labels or n.casefold() not in listed)
     sheet, table = read_profiles(spec, policies, given, extra)
@@ -99,36 +99,36 @@ def read_policies(
     if not counts.any():
         raise InputError(f"{sheet.source}: every 'count' is 0, so there is nothing to value.")
     premiums = np.full(len(sheet), charged)
-    if "premium" in sheet and "premium" in own:
+    if "premium" in sheet and "premium" in policy_columns:
         if premium is not None:
             raise InputError("Give premium as a column of the table, or as one value, not both.")
         premiums = sheet.amounts("premium")
     states = np.full(len(sheet), UNKNOWN)
     if "state" in table:
         states = pd.Index(spec.states).get_indexer(table["state"])
-        # A population's mix, such as `stable`, makes a cohort of its own.
+        # A population's mix, such as `stable`, makes a cohort of its policy_columns.
         table["state"] = table["state"].where(states == UNKNOWN, spec.living[0])
         sheet.refuse(
             spec.members(spec.absorbing)[states] & (states != UNKNOWN),
             "'state' is absorbing, so there is nothing to value. Remove the row.",
         )
-    elif {"in_state", "months_paid"} & {*own} & {*sheet.frame}:
+    elif {"in_state", "months_paid"} & {*policy_columns} & {*sheet.frame}:
         start = profile_of(
             spec, {"age": 0, "state": given.get("state", spec.living[0])}, setting
         ).start
         states[:] = start.argmax() if start.max() == 1 else UNKNOWN
 
     shared = {name: given[name] for name in ("age", "duration") if name in given}
-    history = read_history(sheet, own, spec, product, states, table.assign(**shared))
+    history = read_history(sheet, policy_columns, spec, product, states, table.assign(**shared))
     if "duration" in table:
         table.loc[history.stays != UNKNOWN, "duration"] = np.nan
     sizes = np.column_stack([_sizes(sheet, product, history), premiums])
     cohorts = _cohorts(spec, sheet, table, given, setting, states, history)
     assert sheet.whole is not None
-    return _counted(Policies(sheet.whole, cohorts, counts, sizes, states, history))
+    return _within_limit(Policies(sheet.whole, cohorts, counts, sizes, states, history))
 
 
-def _counted(policies: Policies) -> Policies:
+def _within_limit(policies: Policies) -> Policies:
     if policies.lives > MOST_LIVES:
         raise InputError(
             f"{policies.lives:.3g} policies is past the limit of {MOST_LIVES:,}. Check the count."
@@ -161,7 +161,7 @@ def _cohorts(
 
 
 def _sizes(sheet: Sheet, product: Product, history: History) -> np.ndarray:
-    """(row, part), with the growth since issue."""
+    """Each policy's benefits as multiples of the product's, with growth since issue, (row, part)."""
     sizes = (1.0 + np.array([part.growth for part in product.parts])) ** history.years[:, None]
     for k, (name, part) in enumerate(zip(part_names(product), product.parts, strict=True)):
         if name in sheet:
@@ -191,8 +191,8 @@ def _by_month(
         )
     rounded = {
         name: np.floor((table[name] + TOLERANCE) * 12) / 12
-        for name, own in edges.items()
-        if name in table and all(abs(12 * x - round(12 * x)) < TOLERANCE for x in own)
+        for name, steps in edges.items()
+        if name in table and all(abs(12 * x - round(12 * x)) < TOLERANCE for x in steps)
     }
     duration = table["duration"].fillna(0) if "duration" in table else given.get("duration")
     if "age" in rounded and duration is not None:

@@ -170,8 +170,8 @@ class Portfolio:
             change = found.means - self.means
             figures = zip(_FIGURES, (change.mean(), *spread_of(change[None])[0]), strict=True)
             adverse = np.maximum(found.parts[:, 3] - base.parts[:, 3], 0).sum()
-            told = {"adverse": adverse, "shock": shock.in_words, "source": shock.source}
-            rows.append({"stress": shock.stress.name, **dict(figures), **told})
+            columns = {"adverse": adverse, "shock": shock.in_words, "source": shock.source}
+            rows.append({"stress": shock.stress.name, **dict(figures), **columns})
         for tail in tails.to_dict("records")[::-1]:
             rows.append(
                 {
@@ -203,7 +203,7 @@ def value_portfolio(
     premium: float | None = None,
     by: Names | None = None,
 ) -> Portfolio:
-    """`Fit.portfolio`, which explains the arguments."""
+    """Value a portfolio. `Fit.portfolio` explains the arguments."""
     spec, names = posterior.spec, _names(by)
     draws = setting.draws or min(draws_for(posterior, setting), _DEFAULT_DRAWS)
     scenario = under(setting.scenario, contract.assumptions, spec)
@@ -217,7 +217,7 @@ def value_portfolio(
         left_alive([found.averages[2] / read.lives], setting.max_age)
         or cut_off(posterior, dynamics_of, setting, profiles, contract)
     )
-    cautions += _of_policies_in_force(book)
+    cautions += _in_force_cautions(book)
     if not found.simulated.size and abs(found.skewness) > 1:
         cautions.append(
             f"A few claims could dominate the total (skewness {found.skewness:.1f}), so its value at "
@@ -242,7 +242,7 @@ def value_portfolio(
     )
 
 
-def _of_policies_in_force(book: Book) -> list[str]:
+def _in_force_cautions(book: Book) -> list[str]:
     history, cautions = book.policies.history, []
     undated = int((history.in_force & (history.years == 0)).sum())
     if undated and book.contract.assumptions.initial_expense:
@@ -269,14 +269,14 @@ def _described(book: Book) -> tuple[str, ...]:
     policies, space = book.policies, book.contract.space
     profiles = [one.profile for one in policies.cohorts]
     states = [space.states[one] for one in np.unique(policies.states) if one != UNKNOWN]
-    states += [one.mix for one in profiles if one.mix and states]
+    if states:
+        states += [one.mix for one in profiles if one.mix]
     start = wording.start_of(profiles, space, states)
     premiums = wording.premiums(policies.sizes[:, -1])
     first, *rest = wording.valued(book.contract, start, book.setting, premiums)
-    own = " The table gives policies their own benefits." * bool(
-        (policies.sizes[:, :-1] != 1).any()
-    )
-    return (first + own, *rest)
+    if (policies.sizes[:, :-1] != 1).any():
+        first += " The table gives policies their own benefits."
+    return (first, *rest)
 
 
 def _names(by: Names | None) -> tuple[str, ...]:

@@ -1,4 +1,7 @@
-"""Insurance products. Benefits are monthly and in arrears, and products add."""
+"""Insurance products. Benefits are monthly and in arrears, and products add.
+
+Each kind of benefit is a subclass of `Benefit`, which says what a new one needs.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
@@ -18,7 +21,7 @@ class Product:
 
     @property
     def parts(self) -> tuple["Benefit", ...]:
-        """The benefits."""
+        """The benefits that make up the product."""
         raise NotImplementedError
 
     def __add__(self, other: "Product") -> "Product":
@@ -38,7 +41,7 @@ class Bundle(Product):
 
     @property
     def parts(self) -> tuple["Benefit", ...]:
-        """The benefits."""
+        """The benefits that make up the product."""
         return self.benefits
 
     def __repr__(self) -> str:
@@ -46,30 +49,46 @@ class Bundle(Product):
 
 
 class Benefit(Product, ABC):
-    """A single stream of payments. A subclass is a frozen dataclass with these attributes."""
+    """A single stream of payments.
+
+    A subclass is a frozen dataclass with the three attributes below, and with `_reward` and `_aged`.
+    Its payments must be proportional to `benefit`, since a book scales them by each policy's amount.
+    `Annuity` is the simplest to copy.
+    """
 
     kind: ClassVar[str]  # its name in results, and of the column that gives a policy its own amount
     benefit: float | Mapping[str, float]
-    growth: float
+    growth: float  # yearly, from issue
 
     @property
     def parts(self) -> tuple["Benefit", ...]:
-        """Itself."""
+        """The benefit itself, as the only part."""
         return (self,)
 
     @abstractmethod
     def _reward(self, space: StateSpace, discount: Discount) -> Reward:
-        """What it pays."""
+        """The discounted payments, as a `Reward`.
+
+        Its reading is the amount due at a month-end in each state. Its weights are `_weights`, which
+        carry the growth and the discount, set to zero in any months that are not covered.
+        """
 
     def _in_words(self, space: StateSpace) -> str:
-        """The same, for a note."""
+        """What it pays, in words, for the note under a table."""
         return repr(self)
 
     @abstractmethod
     def _aged(self, months: int) -> "Benefit":
-        """What is left of it so many `months` after issue, growth aside."""
+        """The benefit that is left so many `months` after issue, with its terms counted from then.
+
+        Only its reward's weights may change: a book takes the readings and the memory from the
+        benefit at issue, and applies the growth since then itself. The result must be valid however
+        many months have passed, even if nothing is left to pay.
+        """
 
     def _weights(self, discount: Discount, first: int = 1) -> Callable[[int], np.ndarray]:
+        """A reward's weights: growth times discount at each month-end, and zero before `first`."""
+
         def weights(months: int) -> np.ndarray:
             month = np.arange(months + 1)
             return (month >= first) * (1 + self.growth) ** (month / 12) * discount(month / 12)
@@ -130,7 +149,7 @@ class LongTermCare(Benefit):
             return (run, claimed) if claimed <= self.cap else (0, self.cap + 1)
 
         def reading(memory: tuple[int, int], state: int) -> float:
-            return amounts[state] * (memory[0] > self.waiting)
+            return amounts[state] if memory[0] > self.waiting else 0.0
 
         return Reward(reading, self._weights(discount), update, None)
 
@@ -140,16 +159,15 @@ class LongTermCare(Benefit):
             f"{amount:,.10g} a month in {' or '.join(np.array(space.states)[care & (amounts == amount)])}"
             for amount in dict.fromkeys(amounts[care])
         )
-        wait = f" after a {self.waiting}-month wait" * bool(self.waiting)
-        return f"care of {' and '.join(paid)}{wait}" + f" for at most {self.cap} months" * bool(
-            self.cap
-        )
+        wait = f" after a {self.waiting}-month wait" if self.waiting else ""
+        cap = f" for at most {self.cap} months" if self.cap else ""
+        return f"care of {' and '.join(paid)}{wait}{cap}"
 
     def _aged(self, months: int) -> "LongTermCare":
         return self  # its wait and cap follow a policy's history, not its age
 
     def _amounts(self, space: StateSpace) -> tuple[np.ndarray, np.ndarray]:
-        """(state,): the benefit, and whether the state is one of care."""
+        """The benefit in each state, and whether the state is one of care, each (state,)."""
         if not isinstance(self.benefit, Mapping) and "disabled" not in space.groups:
             raise InputError(
                 "Care is paid in the group `disabled`, which the model lacks. Add it under [groups], "
@@ -198,7 +216,7 @@ class Annuity(Benefit):
         return Reward(lambda _, state: amounts[state], self._weights(discount, self.deferred + 1))
 
     def _in_words(self, space: StateSpace) -> str:
-        deferral = f" deferred {self.deferred} months" * bool(self.deferred)
+        deferral = f" deferred {self.deferred} months" if self.deferred else ""
         return f"an annuity of {self.benefit:,.10g} a month{deferral}"
 
     def _aged(self, months: int) -> "Annuity":
@@ -258,7 +276,7 @@ def rewards_of(product: Product, space: StateSpace, discount: Discount) -> tuple
 
 
 def part_names(product: Product) -> list[str]:
-    """Each part's kind, and a lump sum's state; numbered from its second appearance."""
+    """Each part's name in results: its kind, with any lump sum's state. Repeats are numbered."""
     kinds = [
         f"{part.kind}:{part.on}" if isinstance(part, LumpSum) and part.on is not None else part.kind
         for part in product.parts
@@ -270,7 +288,7 @@ def part_names(product: Product) -> list[str]:
 
 
 def row_names(product: Product) -> list[str]:
-    """The parts, and then their sum if there are several."""
+    """The rows of a table of prices: each part, and then their sum if there are several."""
     names = part_names(product)
     if len(names) == 1:
         return names
@@ -283,14 +301,17 @@ def aged(product: Product, months: int) -> Product:
 
 
 def care_states(cover: LongTermCare, space: StateSpace) -> np.ndarray:
-    """(state,): which count as care."""
+    """Whether each state counts as care under this `cover`, (state,)."""
     return cover._amounts(space)[1]
 
 
-def progress(
+def claim_memory(
     cover: LongTermCare, space: StateSpace, states: np.ndarray, stays: np.ndarray, paid: Any = -1
 ) -> tuple[np.ndarray, np.ndarray]:
-    """A cover's memory after `stays` in `states`, with the months `paid` where not negative."""
+    """The months of its wait served and of its cap used, after `stays` of months in `states`.
+
+    The months used are those `paid`, or where that is negative, those that the stay implies.
+    """
     amounts, care = cover._amounts(space)
     implied = (stays + 1 - max(cover.waiting, 1)) * (amounts[states] > 0)
     claimed = np.clip(np.where(paid < 0, implied, paid), 0, cover.cap or 0)
@@ -298,13 +319,13 @@ def progress(
 
 
 def in_words(product: Product, space: StateSpace) -> str:
-    """What a product pays. A benefit of nothing goes unmentioned."""
-    told = [
-        part._in_words(space) + f", growing {100 * part.growth:g}% a year" * bool(part.growth)
-        for part in product.parts
-        if part.benefit
-    ]
-    return ", and ".join(told) or "no benefit"
+    """What a product pays, in words. A benefit of nothing goes unmentioned."""
+    phrases = []
+    for part in product.parts:
+        if part.benefit:
+            growth = f", growing {100 * part.growth:g}% a year" if part.growth else ""
+            phrases.append(part._in_words(space) + growth)
+    return ", and ".join(phrases) or "no benefit"
 
 
 def usual_product(space: StateSpace) -> Product:

@@ -23,7 +23,7 @@ QUANTITIES = (
 
 @dataclass(frozen=True)
 class Profit:
-    """All of it follows from two totals over the book: its benefits, and its premiums of 1."""
+    """The profit on a book, from two totals over it: the benefits, and premiums of 1 a month."""
 
     contract: Contract
     policies: int
@@ -35,7 +35,7 @@ class Profit:
             raise InputError(f"{self.policies:.3g} policies is past the limit of {MOST_LIVES:,}.")
 
     def draws(self, dynamics: Dynamics, profile: int, draws: slice, premium: float) -> np.ndarray:
-        """(quantity, draw)."""
+        """The `QUANTITIES` under each draw, (quantity, draw)."""
         chain, rows = self._chain(dynamics, profile, draws), self._rows(premium)
         if self._repeats(dynamics):
             (means,) = self._cumulants(chain, 1)
@@ -52,7 +52,7 @@ class Profit:
     def variances(
         self, dynamics: Dynamics, profile: int, draws: slice, premium: float
     ) -> np.ndarray:
-        """(quantity, draw): from the luck of the book's lives. The last two are not theirs."""
+        """The variance between lives, (quantity, draw). It is NaN for the ratio and the chance."""
         covariance = self._cumulants(self._chain(dynamics, profile, draws), 2)[1]
         rows = self._rows(premium)
         sums = np.einsum("rk,kld,rl->rd", rows, covariance, rows)
@@ -74,8 +74,8 @@ class Profit:
             benefits, premiums = np.concatenate(list(each), axis=-1)
             cost = benefit * benefits + self._initial
             with np.errstate(divide="ignore", invalid="ignore"):
-                even = np.where(cost > 0, cost / (income * premiums), 0.0)
-            found = np.quantile(even, 1 - chance, method="inverted_cdf")
+                break_even = np.where(cost > 0, cost / (income * premiums), 0.0)
+            found = np.quantile(break_even, 1 - chance, method="inverted_cdf")
             if not np.isfinite(found):
                 raise unreachable
             return float(found) * (1 + 1e-12)  # so that rounding cannot make a loss of a tie
@@ -97,7 +97,7 @@ class Profit:
         return self.policies * self.contract.assumptions.initial_expense
 
     def _rows(self, premium: float) -> np.ndarray:
-        """(4, 2): from the two totals to benefits, expenses, premiums and the loss."""
+        """The weights that turn the two totals into benefits, expenses, premiums and loss, (4, 2)."""
         return self.contract.split[:, -2:] * [1.0, premium]
 
     def _repeats(self, dynamics: Dynamics) -> int:
@@ -113,7 +113,7 @@ class Profit:
         )
 
     def _cumulants(self, chain: Chain, order: int) -> list[np.ndarray]:
-        """(2, draw), (2, 2, draw) and so on: of the two totals."""
+        """The joint cumulants of the two totals: (2, draw), (2, 2, draw) and so on."""
         expanded, months = reward_chain(chain.graph, self.contract.rewards), len(chain.segment)
         backward = Backward(expanded, order, (0,) * len(self.contract.product.parts) + (1,))
         weights, nodes = expanded.weights(months), np.arange(len(chain.start))
@@ -132,7 +132,7 @@ class Profit:
         )
 
     def _simulated(self, dynamics: Dynamics, profile: int, draws: slice) -> np.ndarray:
-        """(2, repeat, draw): the two totals of simulated books."""
+        """The two totals of simulated books, (2, repeat, draw)."""
         chain, repeats = self._chain(dynamics, profile, draws), self._repeats(dynamics)
         rng, count = np.random.default_rng([self.seed, 3, draws.start]), chain.start.shape[1]
         draw = np.arange(count).repeat(repeats * self.policies)

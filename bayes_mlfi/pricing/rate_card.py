@@ -39,7 +39,7 @@ def check_name(path: PathLike) -> None:
 
 
 def named_products(products: Product | Mapping[str, Product]) -> dict[str, Product]:
-    """As they are given; or of one product, each part that pays anything and then the whole."""
+    """The card's products by name. One product gives each part that pays anything, then the whole."""
     if isinstance(products, Mapping) and products:
         return {str(name): product for name, product in products.items()}
     if not isinstance(products, Product):
@@ -73,7 +73,7 @@ def write_rate_card(
     ]
     lead = [f"{kind}, as posterior means. {spread}\n{book.posterior.verdict.headline}"]
     lead += [*products, *cautions]
-    shocks, told = shocks_for(book, ())
+    shocks, shock_notes = shocks_for(book, ())
     money = dict.fromkeys(("premium", "sd", "lower", "upper"), _WHOLE if single else _MONEY)
     changes = pd.concat([_changes(card) for card in cards], ignore_index=True)
     changes = changes.rename(columns={name: f"{name} (stress)" for name in rows})
@@ -81,7 +81,7 @@ def write_rate_card(
         "The change in the value of one new policy, sold at the card's premium, on paired draws. A "
         "rise is a loss. The model's tail leaves out the luck of single lives.",
         *(f"{shock.stress.name}: {shock.in_words} ({shock.source})." for shock in shocks),
-        *told,
+        *shock_notes,
     ]
     long = premiums.rename(columns={"mean": "premium"})
     pages = [
@@ -117,16 +117,16 @@ def _grid(title: str, lead: list[str], premiums: pd.DataFrame, money: dict[str, 
     down = labels.drop(columns="sex")
     row = down.groupby(list(down), sort=False, dropna=False).ngroup()
     blocks, heads = [down.set_axis(row).groupby(level=0).head(1)], [""] * down.shape[1]
-    for sex, own in figures.set_axis(row).groupby(labels["sex"].to_numpy(), sort=False):
-        blocks.append(own)
+    for sex, block in figures.set_axis(row).groupby(labels["sex"].to_numpy(), sort=False):
+        blocks.append(block)
         heads += [str(sex)] * 3
     return Page("Rate card", title, lead, pd.concat(blocks, axis="columns"), money, heads)
 
 
 def _changes(card: Priced) -> pd.DataFrame:
     """For each profile, the mean change in value under each shock, and the model's own tail."""
-    book, own = card.book, np.arange(len(card.book.policies.counts))
-    base = book.valued(f"Valuing {card.name}", own)
+    book, groups = card.book, np.arange(len(card.book.policies.counts))
+    base = book.valued(f"Valuing {card.name}", groups)
 
     def change(shock: Shock) -> np.ndarray:
         found = shock.applied(book).valued(f"Stressing {card.name}, {shock.stress.name}")
@@ -156,10 +156,9 @@ def _assumptions(cards: Sequence[Priced], single: bool) -> pd.DataFrame:
     else:
         rows.append(("Interest, a year", Formatted(contract.interest, _SHARE)))
     lapses = np.ravel(a.lapse).tolist()
-    rows += [
-        (f"Lapse rate, policy year {year}{' on' * (year == len(lapses))}", Formatted(rate, _SHARE))
-        for year, rate in enumerate(lapses, 1)
-    ]
+    for year, rate in enumerate(lapses, 1):
+        onwards = " on" if year == len(lapses) else ""
+        rows.append((f"Lapse rate, policy year {year}{onwards}", Formatted(rate, _SHARE)))
     rows += [
         ("Initial expense, a policy", Formatted(a.initial_expense, _MONEY)),
         ("Premium expense", Formatted(a.premium_expense, _SHARE)),

@@ -12,7 +12,7 @@ PARTS = ("benefits", "expenses", "premiums")
 
 
 class Reserves:
-    """At each anniversary and in each living state, for someone `in_state` for so many months."""
+    """The reserves at each anniversary and in each living state, after `in_state` months there."""
 
     def __init__(self, contract: Contract, in_state: int) -> None:
         self._contract, self._stay = contract, np.array([in_state])
@@ -23,29 +23,29 @@ class Reserves:
         )
 
     def means(self, chain: Chain, premium: float) -> np.ndarray:
-        """(date, state, part, draw): the `PARTS`, and then the reserve."""
+        """The expected `PARTS`, and then the reserve, (date, state, part, draw)."""
         contract = self._contract
         found = contract.split * contract.sizes(premium) @ self._cumulants(chain, 1)[0]
         found[0, :, 1::2] += contract.assumptions.initial_expense
         return found
 
     def variances(self, chain: Chain, premium: float) -> np.ndarray:
-        """The same, between lives."""
+        """The variances between lives of what `means` gives, in the same shape."""
         rows = self._contract.split * self._contract.sizes(premium)
         return np.einsum("pk,mskld,pl->mspd", rows, self._cumulants(chain, 2)[1], rows)
 
     def _cumulants(self, chain: Chain, order: int) -> list[np.ndarray]:
-        """(date, state, reward, ..., draw), in money of each date."""
+        """The cumulants of the rewards to come, in money of each date: (date, state, reward, ..., draw)."""
         contract, living = self._contract, self._living
         expanded = reward_chain(chain.graph, contract.rewards, self._pasts)
         dates = np.arange(0, len(chain.segment), 12)
         mixes = np.array([chain.mix(m, s, self._stay)[0] for m in dates.tolist() for s in living])
-        case, own = np.nonzero(mixes.any(axis=2))
-        nodes, at = expanded.resumed[case % len(living), own], dates[case // len(living)]
+        case, node = np.nonzero(mixes.any(axis=2))
+        nodes, at = expanded.resumed[case % len(living), node], dates[case // len(living)]
         raw = prospects(contract.in_force(chain), expanded, at, nodes, order)
         firsts = np.unique(case, return_index=True)[1]
         mixed = [
-            np.add.reduceat(np.einsum("nd,n...d->n...d", mixes[case, own], one), firsts)
+            np.add.reduceat(np.einsum("nd,n...d->n...d", mixes[case, node], one), firsts)
             for one in raw
         ]
         found = cumulants_of(mixed)
@@ -59,13 +59,13 @@ class Reserves:
 
 
 def benefit_flows(chain: Chain, contract: Contract, span: int) -> np.ndarray:
-    """(span, row, draw): the benefits expected in each `span` of months."""
+    """The benefits expected in each `span` of months, (span, row, draw)."""
     flows = contract.rows @ _expected(chain, contract.rewards[:-1])[1:]
     return np.add.reduceat(flows, np.arange(0, len(flows), span))
 
 
 def all_flows(chain: Chain, contract: Contract, premium: float, yearly: bool) -> np.ndarray:
-    """(year or month, row, draw): the benefits' rows, then expenses, premiums and the net outgo.
+    """The expected benefits, then expenses, premiums and net outgo, (year or month, row, draw).
 
     A policy year has the premiums at the starts of its months, and the benefits at their ends.
     """
@@ -89,7 +89,7 @@ def within(reward: Reward, low: int, high: int) -> Reward:
 
 
 def _expected(chain: Chain, rewards: tuple[Reward, ...]) -> np.ndarray:
-    """(month + 1, reward, draw)."""
+    """Each reward's expected amount at each month-end, (month + 1, reward, draw)."""
     months = len(chain.segment)
     paid = [one.weights(months)[:, None] * readings(chain, (one,))[:, 0] for one in rewards]
     return np.stack(paid, axis=1)

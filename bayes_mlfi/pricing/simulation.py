@@ -24,7 +24,7 @@ def simulate_lives(
     contract: Contract,
     premium: float | None,
 ) -> pd.DataFrame:
-    """`Projection.simulate`. With no `premium`, not even 0, the lives are not valued."""
+    """The table of `Projection.simulate`. If `premium` is None, the lives are not valued."""
     space, lives = contract.space, whole("lives", lives, 1)
     enforce("simulated lives", lives * len(profiles.each), "Ask for fewer.")
     counted = {
@@ -82,9 +82,9 @@ def describe_lives(lives: pd.DataFrame) -> pd.DataFrame:
     }
     rows = [
         dict(zip(labels, key, strict=True))
-        | {"quantity": name, "mean": own[name].mean(), "sd": own[name].std()}
-        | dict(zip(levels, np.quantile(own[name], list(levels.values())), strict=True))
-        for key, own in (
+        | {"quantity": name, "mean": group[name].mean(), "sd": group[name].std()}
+        | dict(zip(levels, np.quantile(group[name], list(levels.values())), strict=True))
+        for key, group in (
             lives.groupby(labels, sort=False, dropna=False) if labels else [((), lives)]
         )
         for name in outcomes

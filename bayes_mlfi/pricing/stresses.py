@@ -30,24 +30,27 @@ class Shock:
 
     stress: Stress
     source: str = "your own"
-    most_fall: float = 1.0  # in a lapse rate
+    most_fall: float = 1.0  # the most by which a lapse rate can fall
 
     @property
     def in_words(self) -> str:
-        """Such as ``inception x 1.35/1.25, recovery x 0.8``."""
+        """The shock in words, such as ``inception x 1.35/1.25, recovery x 0.8``."""
         stress = self.stress
-        told = [f"{name} x {by_year(own)}" for name, own in stress.scale.items()]
-        limit = f" (by at most {100 * self.most_fall:g} points)" * (self.most_fall < 1)
-        told += [f"lapses x {stress.lapse:g}{limit}"] * (stress.lapse != 1)
-        told += [f"{percent(stress.mass_lapse)} lapse at once"] * bool(stress.mass_lapse)
-        told += [f"interest {100 * stress.interest:+g} points"] * bool(stress.interest)
-        return ", ".join(told) or "none"
+        phrases = [f"{name} x {by_year(scale)}" for name, scale in stress.scale.items()]
+        if stress.lapse != 1:
+            limit = f" (by at most {100 * self.most_fall:g} points)" if self.most_fall < 1 else ""
+            phrases.append(f"lapses x {stress.lapse:g}{limit}")
+        if stress.mass_lapse:
+            phrases.append(f"{percent(stress.mass_lapse)} lapse at once")
+        if stress.interest:
+            phrases.append(f"interest {100 * stress.interest:+g} points")
+        return ", ".join(phrases) or "none"
 
     def applied(self, book: Book) -> Book:
         """The book under the shock, on the same draws and from the same mix of states."""
         stress, contract = self.stress, book.contract
         kinds = transitions_by_kind(contract)
-        scales = [{t: own} for key, own in stress.scale.items() for t in kinds.get(key, [key])]
+        scales = [{t: by} for key, by in stress.scale.items() for t in kinds.get(key, [key])]
         scenario = scaled(book.setting.scenario, scales, contract.space)
         rates = np.ravel(contract.assumptions.lapse)
         rates = np.clip(rates * stress.lapse, rates - self.most_fall, 1)
@@ -74,36 +77,38 @@ SOLVENCY_II = (
 
 
 def transitions_by_kind(contract: Contract) -> dict[str, list[str]]:
-    """Those of each of the `KINDS`. Care is the ``disabled`` group, or else what the product pays."""
+    """The transitions of each of the `KINDS`. Care is the ``disabled`` group, or else the product's."""
     space, (source, target) = contract.space, contract.space.ends
     covers = [part for part in contract.product.parts if isinstance(part, LongTermCare)]
     care = space.members(space.groups.get("disabled", ()))
-    for cover in () if care.any() else covers:
-        care = care | care_states(cover, space)
+    if not care.any():
+        for cover in covers:
+            care = care | care_states(cover, space)
     dies = space.members(space.absorbing)[target]
     chosen = (dies, ~care[source] & care[target] & ~dies, care[source] & ~care[target] & ~dies)
     names = np.array(space.transitions)
-    return {kind: names[own].tolist() for kind, own in zip(KINDS, chosen, strict=True)}
+    return {kind: names[mask].tolist() for kind, mask in zip(KINDS, chosen, strict=True)}
 
 
 def shocks_for(
-    book: Book, own: Sequence[Stress], standard: bool = True
+    book: Book, extra: Sequence[Stress], standard: bool = True
 ) -> tuple[list[Shock], list[str]]:
     """The built-in shocks that can touch the book, then the user's; and notes on them."""
     contract, kinds = book.contract, transitions_by_kind(book.contract)
     lapsing = contract.lapses or book.policies.sizes[:, -1].any()
     shocks, idle = [], []
-    for shock in SOLVENCY_II if standard else ():
-        scale = {kind: one for kind, one in shock.stress.scale.items() if kinds[kind]}
-        if (
-            scale
-            or (shock.stress.lapse != 1 and contract.lapses)
-            or (shock.stress.mass_lapse and lapsing)
-        ):
-            shocks.append(replace(shock, stress=replace(shock.stress, scale=scale)))
-        else:
-            idle.append(shock.stress.name)
-    for stress in (*contract.assumptions.stresses, *own):
+    if standard:
+        for shock in SOLVENCY_II:
+            scale = {kind: one for kind, one in shock.stress.scale.items() if kinds[kind]}
+            if (
+                scale
+                or (shock.stress.lapse != 1 and contract.lapses)
+                or (shock.stress.mass_lapse and lapsing)
+            ):
+                shocks.append(replace(shock, stress=replace(shock.stress, scale=scale)))
+            else:
+                idle.append(shock.stress.name)
+    for stress in (*contract.assumptions.stresses, *extra):
         if stress.name in [shock.stress.name for shock in shocks]:
             raise InputError(f"Two stresses are named {stress.name!r}. Give each its own name.")
         if lacking := [key for key in stress.scale if not kinds.get(key, True)]:
@@ -113,6 +118,12 @@ def shocks_for(
         shocks.append(Shock(stress))
         shocks[-1].applied(book)  # so that a mistake shows before any long work
     named = dict.fromkeys(key for shock in shocks for key in shock.stress.scale if key in kinds)
-    notes = [f"{kind.capitalize()} is {listing(kinds[kind])}." for kind in named]
-    notes = [" ".join(notes)] * bool(notes) + [SOURCE] * standard + [HORIZON]
-    return shocks, notes + [f"Left out, with nothing to act on: {listing(idle)}."] * bool(idle)
+    notes = []
+    if named:
+        notes.append(" ".join(f"{kind.capitalize()} is {listing(kinds[kind])}." for kind in named))
+    if standard:
+        notes.append(SOURCE)
+    notes.append(HORIZON)
+    if idle:
+        notes.append(f"Left out, with nothing to act on: {listing(idle)}.")
+    return shocks, notes

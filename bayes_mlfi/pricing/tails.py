@@ -21,7 +21,10 @@ def sample_tail(values: np.ndarray, level: float) -> tuple[float, float]:
 def mixture_tail(
     means: np.ndarray, sds: np.ndarray, skewness: float, level: float
 ) -> tuple[float, float]:
-    """The same of a mixture of translated gammas, one for each draw, which match three moments."""
+    """The quantile at `level`, and the mean beyond it, of a mixture of translated gammas.
+
+    Each draw has one gamma, which matches its three moments.
+    """
     from scipy.optimize import brentq
     from scipy.stats import pearson3
 
@@ -37,7 +40,7 @@ def mixture_tail(
 
 
 def chance_above_zero(mean: np.ndarray, variance: np.ndarray, third: np.ndarray) -> np.ndarray:
-    """For each translated gamma with these cumulants."""
+    """The chance of a value above zero, under each translated gamma with these cumulants."""
     from scipy.stats import pearson3
 
     varies = variance > 0

@@ -18,7 +18,7 @@ from bayes_mlfi.spec.states import StateSpace
 def valued(
     contract: Contract, start: str, setting: Setting, premium: str = "", discounted: bool = True
 ) -> tuple[str, ...]:
-    """The notes. `premium` says what is charged each month, if anything is."""
+    """The notes on what was valued and assumed. `premium` is any monthly charge, in words."""
     interest = f"at {interest_in_words(contract.interest)}" if discounted else "undiscounted"
     product = in_words(contract.product, contract.space)
     notes = [f"Valued: {product}; {interest}; from {start}; to age {setting.max_age:g}."]
@@ -29,7 +29,10 @@ def valued(
 
 
 def start_of(profiles: Sequence[Profile], space: StateSpace, states: Sequence[str] = ()) -> str:
-    """Such as ``age 65 or 70, year 2012, state H, female 0 or 1``. `states` replace their own."""
+    """The start in words, such as ``age 65 or 70, year 2012, state H, female 0 or 1``.
+
+    Any `states` that are given replace those of the profiles.
+    """
     parts: dict[str, Sequence[Any]] = {
         "age": [one.age for one in profiles],
         "year": [one.year for one in profiles],
@@ -37,19 +40,19 @@ def start_of(profiles: Sequence[Profile], space: StateSpace, states: Sequence[st
         "duration": [one.duration for one in profiles],
     }
     parts |= {name: [one.covariates[name] for one in profiles] for name in profiles[0].covariates}
-    told = {name: _choices(name, values) for name, values in parts.items()}
-    return ", ".join(f"{name} {text}" for name, text in told.items() if text)
+    phrases = {name: _choices(name, values) for name, values in parts.items()}
+    return ", ".join(f"{name} {text}" for name, text in phrases.items() if text)
 
 
 def premiums(charged: np.ndarray) -> str:
-    """The monthly premiums charged, or nothing if there are none."""
+    """The monthly premiums charged, in words, or nothing if there are none."""
     low, high = (f"{amount:,.2f}".removesuffix(".00") for amount in (charged.min(), charged.max()))
-    told = f"a premium of {low}" if low == high else f"premiums of {low} to {high}"
-    return told if charged.any() else ""
+    phrase = f"a premium of {low}" if low == high else f"premiums of {low} to {high}"
+    return phrase if charged.any() else ""
 
 
 def premium_terms(contract: Contract) -> str:
-    """When the premium is due."""
+    """When the premium is due, in words."""
     states = listing(np.array(contract.space.states)[contract.paying]) or "no state"
     term = f" for {contract.term:g} months" if np.isfinite(contract.term) else ""
     return f"due monthly in advance while in {states}{term}"
@@ -60,34 +63,39 @@ def loadings(contract: Contract) -> list[str]:
     a = contract.assumptions
     rates = [percent(rate) for rate in np.ravel(a.lapse)]
     lapses = f"lapses of {' / '.join(rates)} {'by policy year' if rates[1:] else 'a year'}"
-    told = {
+    phrases = {
         lapses: contract.lapses,
         f"an initial expense of {a.initial_expense:,.10g}": a.initial_expense,
         f"expenses of {percent(a.premium_expense)} of premiums": a.premium_expense,
         f"expenses of {percent(a.claim_expense)} of benefits": a.claim_expense,
         f"a margin of {percent(a.margin)}": a.margin,
     }
-    return [text for text, size in told.items() if size]
+    return [text for text, size in phrases.items() if size]
 
 
 def departures(setting: Setting) -> list[str]:
     """How the rates depart from the fitted model's."""
     s: Scenario = setting.scenario
-    told = [f"{name} from {table.source}" for name, table in s.tables.items()]
-    told += [f"{name} x {by_year(own)}" for name, own in s.scale.items()]
-    told += ["the period basis"] * (setting.basis == "period")
-    told += [] if s.trend_until is None else [f"no trend after {s.trend_until:g}"]
-    told += [f"the trend shifted by {s.trend_shift:g} years"] * bool(s.trend_shift)
-    return told + ([] if s.factor is None else [f"the factor fixed at {s.factor}"])
+    phrases = [f"{name} from {table.source}" for name, table in s.tables.items()]
+    phrases += [f"{name} x {by_year(scale)}" for name, scale in s.scale.items()]
+    if setting.basis == "period":
+        phrases.append("the period basis")
+    if s.trend_until is not None:
+        phrases.append(f"no trend after {s.trend_until:g}")
+    if s.trend_shift:
+        phrases.append(f"the trend shifted by {s.trend_shift:g} years")
+    if s.factor is not None:
+        phrases.append(f"the factor fixed at {s.factor}")
+    return phrases
 
 
 def by_year(multipliers: float | Sequence[float]) -> str:
-    """``1.35/1.25``."""
+    """Multipliers by year as text, such as ``1.35/1.25``."""
     return "/".join(f"{one:g}" for one in np.ravel(multipliers))
 
 
 def percent(share: float) -> str:
-    """``0.7%``."""
+    """A share as a percentage, such as ``0.7%``."""
     return f"{100 * share:.6g}%"
 
 

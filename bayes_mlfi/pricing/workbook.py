@@ -33,11 +33,11 @@ class Page:
     sentences: Sequence[str]
     table: pd.DataFrame
     formats: Mapping[Any, str] = field(default_factory=dict)  # by column
-    groups: Sequence[str] = ()  # a head above each column's own; neighbours alike are joined
+    groups: Sequence[str] = ()  # a second header above each column; equal neighbours are merged
 
 
 def write_workbook(path: PathLike, pages: Sequence[Page]) -> None:
-    """A failure leaves any earlier file whole."""
+    """Write the pages as the sheets of a workbook. A failure leaves any earlier file whole."""
     import openpyxl
 
     book = openpyxl.Workbook()
@@ -65,7 +65,7 @@ def _lay_out(sheet: Any, page: Page) -> None:
     _put(sheet, 1, 1, page.heading).font = _font(bold=True, size=14, color=_INK)
     for sentence in page.sentences[:1]:
         say(2, sentence)
-    head = 4 + bool(page.groups)
+    head = 5 if page.groups else 4
     _head(sheet, page, head, widths)
     for row, values in enumerate(page.table.itertuples(index=False, name=None), head + 1):
         for column, (name, value) in enumerate(zip(page.table.columns, values, strict=True), 1):

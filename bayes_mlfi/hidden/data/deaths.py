@@ -28,7 +28,7 @@ class Deaths:
     summary: DataSummary
     digest: str
     caveats: tuple[str, ...]  # what every result from these data must say
-    unit = "cell"  # what gets one score
+    unit = "cell"  # what a pointwise log-likelihood is of
 
     @property
     def surveyed(self) -> bool:
@@ -91,7 +91,7 @@ def _sheet(spec: HiddenCareSpec, source: Source) -> Sheet:
     # A rename is for whichever of the files has that column.
     headers = {str(header).casefold() for header in table.columns}
     renames = {
-        ours: theirs for ours, theirs in spec.columns.items() if theirs.casefold() in headers
+        name: header for name, header in spec.columns.items() if header.casefold() in headers
     }
     return Sheet.of(table, names, renames)
 
@@ -119,7 +119,7 @@ def _read_table(sheet: Sheet) -> pd.DataFrame:
 
 
 def _within(given: pd.DataFrame, people: Population, source: str) -> tuple[pd.DataFrame, list[str]]:
-    """The cells that the model follows, and notes on those that say nothing."""
+    """The cells that the model follows, and notes on those that are left out."""
     _check_covers(given.reset_index(), people, source)
     wanted = pd.MultiIndex.from_tuples(people.cells, names=["year", "age"])
     if len(absent := wanted.difference(given.index)):

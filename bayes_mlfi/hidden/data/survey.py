@@ -16,7 +16,10 @@ _NEARLY_ALL = 99  # so few are older that an open band can stop here
 def read_surveys(
     sheets: list[Sheet], spec: HiddenCareSpec, people: Population, notes: list[str]
 ) -> pd.DataFrame:
-    """``year, age, cases, people`` of those whom `people` follows; and ``last_age``, for bands."""
+    """The surveys as one table of ``year, age, cases, people``, with ``last_age`` if there are bands.
+
+    Rows must lie within the population `people`. Those that are left out get a line in `notes`.
+    """
     onset, youngest = spec.knots.onset[0], spec.survey.youngest
     tables = [pd.DataFrame({"year": 0, "age": 0, "last_age": 0, "cases": 0.0, "people": 0.0}, [])]
     for sheet in sheets:
@@ -80,7 +83,7 @@ def _ages(sheet: Sheet, people: Population, year: np.ndarray) -> tuple[np.ndarra
 
 
 def _overlapping(table: pd.DataFrame) -> np.ndarray:
-    """Whether each row shares an age with a band before it. Rows of the same ages are parts."""
+    """Whether each row overlaps an earlier band. Rows with just the same ages do not: they are added."""
     bands = table.drop_duplicates().sort_values(["year", "age", "last_age"])
     reached = bands.groupby("year")["last_age"].transform(lambda last: last.cummax().shift())
     return table.merge(bands.assign(bad=bands["age"] <= reached), how="left")["bad"].to_numpy()

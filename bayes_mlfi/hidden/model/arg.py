@@ -83,7 +83,7 @@ class ARG(pm.distributions.Continuous):
         return mean if rv_size_is_none(size) else pt.full((*size, steps.shape[-1]), mean)
 
     def logp(value: Any, m: Any, sigma: Any, start: Any, steps: Any) -> Any:
-        """The sum over steps of a Poisson mixture of gammas, which is a Bessel function."""
+        """The path's log density. Each step is a Poisson mixture of gammas: a Bessel function."""
         first = start[..., None] * pt.ones_like(value[..., :1])
         before = pt.concatenate([first, value[..., :-1] * pt.ones_like(first)], axis=-1)
         scale = (sigma**2 * -pt.expm1(-m) / (2 * m))[..., None]
@@ -98,7 +98,7 @@ class ARG(pm.distributions.Continuous):
 
 
 class _LogPath(transforms.Transform):
-    """PyMC's own log transform is refused for a distribution of vectors."""
+    """The log transform of a whole path. PyMC refuses its usual one for a vector distribution."""
 
     name, ndim_supp = "log", 1
 

@@ -31,15 +31,15 @@ def at_the_mode(
     deaths, exposure = cells[["deaths", "exposure"]].to_numpy().T
     modes = np.zeros((len(draws["m"]), residual.size))
     smooth = cell_rates(spec, {**draws, "residual": modes}, cells)[0] * exposure
-    volumes, extra = np.full(len(modes), -np.inf), draws.get("dispersion", 0 * draws["m"]) ** 2
+    corrections, extra = np.full(len(modes), -np.inf), draws.get("dispersion", 0 * draws["m"]) ** 2
     with threadpool_limits(1):
         for i in each("Integrating the residual", np.flatnonzero(np.isfinite(smooth).all(axis=1))):
             scale = draws["residual_scale"][i]
             effects, root = _regression(design, prior / scale**2, deaths, smooth[i], extra[i])
             modes[i] = inverse @ effects / scale
-            narrowing = np.log(scale * np.diag(root)).sum() - log_prior
-            volumes[i] = -modes[i] @ modes[i] / 2 - narrowing
-    return modes, volumes
+            log_determinant = np.log(scale * np.diag(root)).sum() - log_prior
+            corrections[i] = -modes[i] @ modes[i] / 2 - log_determinant
+    return modes, corrections
 
 
 def _regression(

@@ -13,7 +13,7 @@ from bayes_mlfi.hidden.model.survival import observables, pull_back, survive
 
 
 class Observables(KernelOp):
-    """(a, b, factor, cohorts) -> (death rates, prevalence), each (age, cohort). See `survive`."""
+    """The death rates and the prevalence, each (age, cohort), from the arguments of `survive`."""
 
     output_dimensions, differentiable = (2, 2), 3
     sources = (survival,)

@@ -18,7 +18,7 @@ from bayes_mlfi.posterior.draws import Draws
 
 
 def labelled(spec: HiddenCareSpec, values: Mapping[str, np.ndarray]) -> xr.Dataset:
-    """From arrays of (chain, draw, ...). A period is a calendar year."""
+    """Arrays of (chain, draw, ...) as a labelled dataset. A period is a calendar year."""
     last = {"factor": ("period",), "residual": ("innovation",)}
     draws = xr.Dataset({n: (("chain", "draw", *last.get(n, ())), v) for n, v in values.items()})
     labels = {dim: np.arange(size) for dim, size in draws.sizes.items()}
@@ -77,7 +77,7 @@ def survey_shares(
     cells: pd.DataFrame,
     rng: np.random.Generator | None = None,
 ) -> np.ndarray:
-    """(draw, row): the share of its people whom the `survey` is expected to count.
+    """The expected share of cases in each row of the `survey`, (draw, row).
 
     The deaths' `cells` weigh the ages in a band. `rng` is as in `cell_rates`.
     """
@@ -98,7 +98,7 @@ def draw_cases(
 
 
 def case_variance(draws: Draws, people: np.ndarray, share: np.ndarray) -> np.ndarray:
-    """(draw, row): that of `draw_cases`."""
+    """The variance of `draw_cases`, (draw, row)."""
     binomial = people * share * (1 - share)
     if "survey_dispersion" not in draws:
         return binomial
@@ -106,13 +106,13 @@ def case_variance(draws: Draws, people: np.ndarray, share: np.ndarray) -> np.nda
 
 
 def _beta(draws: Draws, share: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The beta distribution with this mean whose log odds have about the dispersion as their sd."""
+    """The shapes of a beta with mean `share`, whose log odds have about the dispersion as their sd."""
     size = draws["survey_dispersion"][:, None] ** -2
     return size / (1 - share), size / share
 
 
 def dispersion_of(draws: Draws) -> np.ndarray | None:
-    """(draw, 1), under negative binomial noise."""
+    """The negative binomial's dispersion, (draw, 1), or None under Poisson noise."""
     return draws["dispersion"][:, None] if "dispersion" in draws else None
 
 
@@ -124,7 +124,7 @@ def draw_deaths(draws: Draws, expected: np.ndarray, rng: np.random.Generator) ->
 def log_likelihood(
     spec: HiddenCareSpec, draws: Draws, cells: pd.DataFrame, rng: np.random.Generator | None = None
 ) -> np.ndarray:
-    """(draw, cell): of the cells' ``deaths``. `rng` is as in `cell_rates`."""
+    """The log-likelihood of each cell's ``deaths``, (draw, cell). `rng` is as in `cell_rates`."""
     expected = cell_rates(spec, draws, cells, rng)[0] * cells["exposure"].to_numpy()
     return log_density(cells["deaths"].to_numpy(), expected, dispersion_of(draws))
 
@@ -132,7 +132,7 @@ def log_likelihood(
 def pointwise(
     spec: HiddenCareSpec, draws: Draws, data: Deaths, rng: np.random.Generator | None = None
 ) -> np.ndarray:
-    """(draw, unit): the log-likelihood of each cell's deaths, and then of each row of any survey."""
+    """The log-likelihood of each cell's deaths and then of each row of any survey, (draw, unit)."""
     of_deaths = log_likelihood(spec, draws, data.cells, rng)
     if not data.surveyed:
         return of_deaths
@@ -142,11 +142,11 @@ def pointwise(
 def survey_log_likelihood(
     spec: HiddenCareSpec, draws: Draws, data: Deaths, rng: np.random.Generator | None = None
 ) -> np.ndarray:
-    """(draw, row), with every constant."""
+    """The log-likelihood of each row of the survey, with every constant, (draw, row)."""
     cases, people = data.survey[["cases", "people"]].to_numpy(float).T
     share, others = survey_shares(spec, draws, data.survey, data.cells, rng), people - cases
-    ways = -np.log1p(people) - betaln(cases + 1, others + 1)
+    log_choose = -np.log1p(people) - betaln(cases + 1, others + 1)
     if "survey_dispersion" not in draws:
-        return ways + xlogy(cases, share) + xlog1py(others, -share)
+        return log_choose + xlogy(cases, share) + xlog1py(others, -share)
     alpha, beta = _beta(draws, share)
-    return ways + betaln(cases + alpha, others + beta) - betaln(alpha, beta)
+    return log_choose + betaln(cases + alpha, others + beta) - betaln(alpha, beta)

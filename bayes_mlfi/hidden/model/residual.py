@@ -27,7 +27,7 @@ _SHOCK_AGES, _SHOCK = (50, 100), (0.6, 1.4)  # influenza and heat strike the old
 
 @dataclass(frozen=True)
 class Residual:
-    """The field over the fitted cells, or if `years` is given, over so many and every cohort."""
+    """The residual field over the fitted cells or, given `years`, over that many and every cohort."""
 
     spec: HiddenCareSpec
     years: int | None = None
@@ -38,35 +38,35 @@ class Residual:
         return sum(len(along) * len(across) for along, across in self._roots.values())
 
     def root(self) -> np.ndarray:
-        """(effect, innovation), at a scale of 1."""
+        """The root of the effects' prior covariance, (effect, innovation), at a scale of 1."""
         return block_diag(*(np.kron(*roots) for roots in self._roots.values()))
 
     def effects(self, fitted: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """(draw, effect) at a scale of 1, from the `fitted` innovations and new ones after them.
+        """The effects at a scale of 1, (draw, effect), from the `fitted` innovations and new ones.
 
         A longer future begins as a shorter one from the same `rng` does.
         """
         found, known, draws = [], Residual(self.spec)._roots, len(fitted)
-        for (part, (along, across)), own in zip(
+        for (part, (along, across)), part_rng in zip(
             self._roots.items(), rng.spawn(len(known)), strict=True
         ):
             steps, width = len(known[part][0]), len(across)
             past, fitted = np.split(fitted, [steps * width], axis=1)
-            new = own.standard_normal((len(along) - steps, width, draws))
+            new = part_rng.standard_normal((len(along) - steps, width, draws))
             both = np.concatenate([past.T.reshape(steps, width, draws), new])
             found.append((across @ np.tensordot(along, both, 1)).reshape(-1, draws))
         return np.concatenate(found).T
 
     def design(self, age: np.ndarray, year: np.ndarray, held: float = np.inf) -> sparse.csr_array:
-        """(cell, effect). The trend stops after the year `held`.
+        """The design matrix, (cell, effect). The trend stops after the year `held`.
 
         Those older than the last age, or born before the first cohort, have the nearest's effect.
         """
         exact_age, blocks = self.spec.population.ages[0] + age, []
         for part, (along, _) in self._roots.items():
             if part == "trend":
-                times = _between(np.minimum(year, held), self._knot_years)[:, 1:]
-                ages = _between(exact_age, self._knot_ages).toarray()
+                times = _interpolation(np.minimum(year, held), self._knot_years)[:, 1:]
+                ages = _interpolation(exact_age, self._knot_ages).toarray()
                 blocks.append(_each_pair(times, ages))
                 continue
             place = {"age": age, "cohort": year - age, "year": year}[part]
@@ -81,7 +81,7 @@ class Residual:
 
     @property
     def _knot_years(self) -> np.ndarray:
-        """One is at the last fitted year, where forecasts start. The trend is zero at the first."""
+        """The years of the trend's knots. It is zero at the first, and one is the last fitted year."""
         last = len(self.spec.population.years) - 1
         before, after = (ceil(years / _YEARS_APART) for years in (last, self._span - 1 - last))
         return last + _YEARS_APART * np.arange(-before, after + 1)
@@ -97,30 +97,30 @@ class Residual:
         """For each part in use, the root of its covariance along its own axis, and across ages."""
         people, root, alone = self.spec.population, np.linalg.cholesky, np.ones((1, 1))
         cohorts = self._span if self.years else people.cohorts[1] - people.cohorts[0] + 1
-        paces = root(_decaying(len(self._knot_years) - 1, _PACE**_YEARS_APART))
+        paces = root(_autoregressive(len(self._knot_years) - 1, _PACE**_YEARS_APART))
         roots = {
-            "age": (root(_decaying(people.ages[1] - people.ages[0], _AGES)), alone),
+            "age": (root(_autoregressive(people.ages[1] - people.ages[0], _AGES)), alone),
             "cohort": (
-                root(_decaying(cohorts, _COHORTS) + _ODD_COHORT**2 * np.eye(cohorts)),
+                root(_autoregressive(cohorts, _COHORTS) + _ODD_COHORT**2 * np.eye(cohorts)),
                 alone,
             ),
             "year": (np.eye(self._span), alone),
             "trend": (
                 _YEARS_APART * paces.cumsum(axis=0),
-                root(_decaying(len(self._knot_ages), _KNOTS)),
+                root(_autoregressive(len(self._knot_ages), _KNOTS)),
             ),
         }
         sizes = dict(self.spec.residual)
         return {part: (sizes[part] * a, b) for part, (a, b) in roots.items() if sizes[part]}
 
 
-def _decaying(size: int, correlation: float) -> np.ndarray:
+def _autoregressive(size: int, correlation: float) -> np.ndarray:
     """The correlations of a first-order autoregression."""
     return correlation ** np.abs(np.subtract.outer(np.arange(size), np.arange(size)))
 
 
-def _between(x: np.ndarray, knots: np.ndarray) -> sparse.csr_array:
-    """(x, knot): the weights of linear interpolation, level beyond the ends."""
+def _interpolation(x: np.ndarray, knots: np.ndarray) -> sparse.csr_array:
+    """The weights of linear interpolation, (x, knot), level beyond the ends."""
     place = np.interp(x, knots, np.arange(len(knots)))
     low, rows = np.minimum(place.astype(int), len(knots) - 2), np.arange(len(x))
     entries = np.r_[1 + low - place, place - low], (np.r_[rows, rows], np.r_[low, low + 1])
@@ -128,7 +128,7 @@ def _between(x: np.ndarray, knots: np.ndarray) -> sparse.csr_array:
 
 
 def _each_pair(left: sparse.csr_array, right: np.ndarray) -> sparse.csr_array:
-    """Row by row, the Kronecker product."""
+    """The Kronecker product of each row of `left` with the same row of `right`."""
     given, width = left.tocoo(), right.shape[1]
     values = given.data[:, None] * right[given.row]
     entry, column = np.nonzero(values)

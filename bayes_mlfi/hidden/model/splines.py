@@ -86,7 +86,7 @@ def weights(
 
 
 def basis(weights: Sequence[Weight], ages: np.ndarray) -> np.ndarray:
-    """(weight, 2, 4, age): what a unit of each weight adds to a and to b at these exact ages.
+    """What a unit of each weight adds to a and to b at these exact ages, (weight, 2, 4, age).
 
     The four rows are the onset of care, death while autonomous, death on entry into care, and
     what each year since entry adds to that, at the same attained age.

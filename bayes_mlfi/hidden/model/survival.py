@@ -13,7 +13,7 @@ import numpy as np
 from bayes_mlfi.compiled.kernels import kernel
 
 type Array = np.ndarray
-type Tape = tuple[Array, Array, Array, Array]
+type Tape = tuple[Array, Array, Array, Array]  # what `survive` gives, kept for the reverse pass
 
 
 @kernel

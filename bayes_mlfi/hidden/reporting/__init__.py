@@ -23,7 +23,7 @@ def typical_profile(posterior: HiddenCarePosterior) -> dict[str, list[Any]]:
 
 
 def ratio_units(posterior: HiddenCarePosterior) -> dict[str, tuple[str, float]]:
-    return {}  # its weights add to rates
+    return {}  # the weights add to rates, so none is a hazard ratio
 
 
 def chapters(posterior: HiddenCarePosterior) -> dict[str, list[Exhibit]]:

@@ -36,7 +36,7 @@ type Born = Sequence[int] | None
 @styled
 def cohort_mortality(posterior: HiddenCarePosterior, born: Born = None) -> Figure:
     """Each cohort's death rates by age: those observed, and the model's, fitted and to come."""
-    results, born = Cohorts(posterior, draws=_DRAWS), _some(posterior, born, 6)
+    results, born = Cohorts(posterior, draws=_DRAWS), _cohorts_to_draw(posterior, born, 6)
     rates = results.rates(born).draws.sel(quantity="mortality")
     seen = None if posterior.is_published else results.mortality()
     figure, axes = panels(len(born), sharex=True, sharey=True)
@@ -44,8 +44,10 @@ def cohort_mortality(posterior: HiddenCarePosterior, born: Born = None) -> Figur
     for ax, year in zip(axes, born, strict=True):
         key["Model"] = band(ax, rates["age"], rates.sel(cohort=year))
         if seen is not None:
-            own = seen[(seen["cohort"] == year) & (seen["deaths"] > 0)]
-            key["Observed"] = ax.plot(own["age"], own["observed"], ".", color=INK, markersize=3)[0]
+            rows = seen[(seen["cohort"] == year) & (seen["deaths"] > 0)]
+            key["Observed"] = ax.plot(rows["age"], rows["observed"], ".", color=INK, markersize=3)[
+                0
+            ]
         ax.set(title=f"Born {year}", yscale="log")
     label_edges(axes, "Age", "Deaths per person-year")
     legend(figure, key)
@@ -73,9 +75,9 @@ def mortality_forecast(
     key: dict[str, Artist] = {}
     for ax, age in zip(axes, ages, strict=False):
         if seen is not None:
-            own = seen[seen["age"] == age]
-            crude = own["events"] / own["exposure"]
-            key["Observed"] = ax.plot(own["year"], crude, ".", color=INK, markersize=3)[0]
+            rows = seen[seen["age"] == age]
+            crude = rows["events"] / rows["exposure"]
+            key["Observed"] = ax.plot(rows["year"], crude, ".", color=INK, markersize=3)[0]
         draws = rates.sel(age=age).to_numpy()
         key["Median"] = ax.plot(rates["year"], np.median(draws, axis=1), color=COLOURS[0])[0]
         for layers, level in enumerate(_FAN, 1):
@@ -96,11 +98,11 @@ def survey_fit(posterior: HiddenCarePosterior, prevalence: Source | None = None)
     figure, axes = panels(len(years), sharex=True, sharey=True)
     key: dict[str, Artist] = {}
     for ax, year in zip(axes, years, strict=True):
-        own = table[table["year"] == int(year)]
-        age = (own["age"] + own.get("last_age", own["age"])) / 2
-        key["Observed"] = ax.plot(age, own["observed"], ".", color=INK, markersize=4, zorder=3)[0]
-        key["Median"] = ax.plot(age, own["median"], color=COLOURS[0])[0]
-        ends = own["lower"], own["upper"]
+        rows = table[table["year"] == int(year)]
+        age = (rows["age"] + rows.get("last_age", rows["age"])) / 2
+        key["Observed"] = ax.plot(age, rows["observed"], ".", color=INK, markersize=4, zorder=3)[0]
+        key["Median"] = ax.plot(age, rows["median"], color=COLOURS[0])[0]
+        ends = rows["lower"], rows["upper"]
         key["95%"] = ax.fill_between(age, *ends, color=COLOURS[0], alpha=0.2, linewidth=0)
         ax.set(title=year, yscale="log")
     homes = posterior.spec.survey.counts == "care-homes"
@@ -112,7 +114,7 @@ def survey_fit(posterior: HiddenCarePosterior, prevalence: Source | None = None)
 @styled
 def hidden_rates(posterior: HiddenCarePosterior, born: Born = None) -> Figure:
     """The three unseen rates by age, and the prevalence of care that they give."""
-    born = _some(posterior, born, 3)
+    born = _cohorts_to_draw(posterior, born, 3)
     rates = Cohorts(posterior, draws=_DRAWS).rates(born).draws
     figure, axes = panels(4, height=2.2, sharex=True)
     key = {}
@@ -177,7 +179,7 @@ def mortality_factor(posterior: HiddenCarePosterior, until: int | None = None) -
 @styled
 def prior_movement(posterior: HiddenCarePosterior, born: Born = None) -> Figure:
     """Each quantity's mean and 95% interval, under the prior and after the data."""
-    born = _some(posterior, born, 3)
+    born = _cohorts_to_draw(posterior, born, 3)
     table = Cohorts(posterior, draws=1000).movement(born)
     titles = {
         "life_expectancy": f"Life expectancy at {posterior.spec.population.ages[0]}",
@@ -201,8 +203,8 @@ def prior_movement(posterior: HiddenCarePosterior, born: Born = None) -> Figure:
     return footnote(figure, posterior.caveats)
 
 
-def _some(posterior: HiddenCarePosterior, born: Born, count: int) -> list[int]:
-    """The cohorts asked for, or so many spread over the model's, on round years where they can be."""
+def _cohorts_to_draw(posterior: HiddenCarePosterior, born: Born, count: int) -> list[int]:
+    """The cohorts asked for, or else `count` of the model's, evenly spaced and on round years."""
     if born is not None:
         return np.ravel(born).tolist()
     first, last = posterior.spec.population.cohorts

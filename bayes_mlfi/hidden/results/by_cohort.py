@@ -61,15 +61,15 @@ class Cohorts:
     >>> paper = mlfi.published("gourieroux-lu", "markov")
     >>> model = paper.model.replace(population={"cohorts": [1900, 1910], "last_year": 1980})
     >>> fit = model.fit(paper.simulate(100_000), draws=50, tune=50, chains=2, progress=False)
-    >>> own = mlfi.hidden.cohorts(fit)
-    >>> own.mortality(1900)["age"].tolist()[:3]
+    >>> fitted = mlfi.hidden.cohorts(fit)
+    >>> fitted.mortality(1900)["age"].tolist()[:3]
     [50, 51, 52]
-    >>> own.movement(1900).columns.tolist()[-2:]
+    >>> fitted.movement(1900).columns.tolist()[-2:]
     ['moved', 'width']
-    >>> own.sensitivity(1900).columns.tolist()[-3:]
+    >>> fitted.sensitivity(1900).columns.tolist()[-3:]
     ['change', 'shift', 'ess']
     >>> counts = pd.DataFrame({"year": [1980], "age": "75-79", "cases": 120, "people": 1000})
-    >>> own.survey(counts)["observed"].tolist()
+    >>> fitted.survey(counts)["observed"].tolist()
     [0.12]
     """
 
@@ -195,7 +195,7 @@ class Cohorts:
             for size in sizes
         ]
         columns = ["cohort", "quantity", "lives", "mean", "lower", "upper"]
-        return self._noted(pd.DataFrame(rows, columns=columns))
+        return self._with_notes(pd.DataFrame(rows, columns=columns))
 
     def factor(self, until: int | None = None) -> Result:
         """The factor in each ``year``: as fitted, and then forecast up to `until`.
@@ -263,7 +263,7 @@ class Cohorts:
             [rates["year"].values, self._ages], names=["year", "age"]
         )
         bounds = forecast.intervals(rates.to_numpy().reshape(len(cells), -1).T)
-        return self._noted(cells.to_frame(index=False).assign(**bounds))
+        return self._with_notes(cells.to_frame(index=False).assign(**bounds))
 
     def survey(self, prevalence: Source | None = None) -> pd.DataFrame:
         """A survey's shares in care, beside the median and 95% interval of those predicted.
@@ -289,7 +289,7 @@ class Cohorts:
         future, noise = self._setting.factor_rng(), self._noise(0)
         shares = forecast.observed_shares(self._spec, self._draws, rows, data.cells, future, noise)
         table = rows.assign(observed=rows["cases"] / rows["people"], **forecast.intervals(shares))
-        return self._noted(table, *notes)
+        return self._with_notes(table, *notes)
 
     def mortality(self, born: Born = None) -> pd.DataFrame:
         """Each cell's observed yearly death rate, and the fitted one with its 95% interval.
@@ -320,7 +320,7 @@ class Cohorts:
         table.insert(0, "cohort", cells["year"] - cells["age"])
         observed = cells["events"] / cells["exposure"]
         table = table.assign(observed=observed, fitted=rates.mean(axis=0), lower=lower, upper=upper)
-        return self._noted(table)
+        return self._with_notes(table)
 
     def movement(self, born: Born = None) -> pd.DataFrame:
         """How far the data moved each quantity of `expectancy`.
@@ -336,7 +336,7 @@ class Cohorts:
             The mean and 95% interval under the prior and the posterior; ``moved``, the change of
             mean in prior sds; and ``width``, the share of the prior's interval that is left.
         """
-        return self._learned(prior_influence.movement, born)
+        return self._prior_table(prior_influence.movement, born)
 
     def sensitivity(self, born: Born = None) -> pd.DataFrame:
         """Each quantity of `expectancy` under six other priors, by reweighting the draws.
@@ -352,16 +352,16 @@ class Cohorts:
             ``change`` is from the fit's mean, and ``shift`` is that in posterior sds. Where ``ess``
             is under 100, too few draws are left to say: fit again with that prior.
         """
-        return self._learned(prior_influence.sensitivity, born)
+        return self._prior_table(prior_influence.sensitivity, born)
 
-    def _learned(self, table_of: Callable[..., pd.DataFrame], born: Born) -> pd.DataFrame:
+    def _prior_table(self, table_of: Callable[..., pd.DataFrame], born: Born) -> pd.DataFrame:
         if self._posterior.is_published:
             raise InputError("Published estimates have no prior. Fit the model to see its part.")
         years, draws = self._born(born), self._posterior.arrays(self._setting.draws)
         tables = [table_of(self._spec, draws, year, self._setting.seed) for year in years]
-        return self._noted(pd.concat(tables, ignore_index=True))
+        return self._with_notes(pd.concat(tables, ignore_index=True))
 
-    def _noted(self, table: pd.DataFrame, *notes: str) -> pd.DataFrame:
+    def _with_notes(self, table: pd.DataFrame, *notes: str) -> pd.DataFrame:
         table.attrs["notes"] = (*self._posterior.caveats, *notes)
         return table
 

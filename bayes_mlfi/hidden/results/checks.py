@@ -1,4 +1,4 @@
-"""Does the hidden-care model suit the deaths, and what do they say about care?"""
+"""Checks of a hidden-care fit: whether it suits the deaths, and what they say about care."""
 
 import numpy as np
 import pandas as pd
@@ -23,7 +23,7 @@ _LOOSE_SURVEY = 0.25
 def check_fit(
     spec: HiddenCareSpec, draws: Draws, cells: pd.DataFrame, survey: pd.DataFrame
 ) -> list[Finding]:
-    """`cells` and `survey` have the ``expected`` deaths and cases beside those seen."""
+    """The findings on a fit. `cells` and `survey` have ``expected`` counts beside those seen."""
     findings = [_overdispersion(spec, draws, cells), _identification(spec, draws, len(survey) > 0)]
     if spec.in_care == "free":
         findings.append(_care_is_worse(spec, draws))
@@ -58,7 +58,7 @@ def _identification(spec: HiddenCareSpec, draws: Draws, surveyed: bool) -> Findi
     shifts = shifts[shifts["quantity"] == "ever_in:LTC"]
     worst = shifts.loc[shifts["shift"].abs().idxmax()]
 
-    def story(quantity: str, form: str) -> str:
+    def change(quantity: str, form: str) -> str:
         row = moved.loc[quantity]
         before, after = (
             f"{row[p + 'mean']:{form}} ({row[p + 'lower']:{form}} to {row[p + 'upper']:{form}})"
@@ -68,8 +68,8 @@ def _identification(spec: HiddenCareSpec, draws: Draws, surveyed: bool) -> Findi
 
     message = (
         f"For those born in {cohort}, the data moved life expectancy at {spec.population.ages[0]} "
-        f"{story('life_expectancy', '.1f')}, years in care {story('years_in:LTC', '.1f')}, and the "
-        f"chance of ever needing care {story('ever_in:LTC', '.2f')}. With the prior on "
+        f"{change('life_expectancy', '.1f')}, years in care {change('years_in:LTC', '.1f')}, and the "
+        f"chance of ever needing care {change('ever_in:LTC', '.2f')}. With the prior on "
         f"{worst['prior']}, that chance would be {worst['mean']:.2f}."
     )
     if surveyed:
@@ -79,7 +79,7 @@ def _identification(spec: HiddenCareSpec, draws: Draws, surveyed: bool) -> Findi
 
 
 def _care_is_worse(spec: HiddenCareSpec, draws: Draws) -> Finding:
-    """Nothing in the model makes the hidden state the frailer one, though its name says that it is."""
+    """Check that entering care raises mortality, which nothing in the model enforces."""
     ages, born = np.arange(*spec.population.ages), spec.population.cohorts[1]
     some = thinned(draws)
     paths = factor_paths(some, years_to_outlast(spec, born), np.random.default_rng(0))
@@ -100,14 +100,14 @@ def _care_is_worse(spec: HiddenCareSpec, draws: Draws) -> Finding:
 
 
 def _factor_decay(draws: Draws) -> Finding:
-    """Where m also shapes the rates by age, that can pull it from the decay that the path shows."""
+    """Check m against the decay of the fitted path. Shaping the rates by age can pull it away."""
     path = np.column_stack([np.ones(len(draws["m"])), draws["factor"]])
     m, sigma = draws["m"][:, None], draws["sigma"][:, None]
-    surprise = (path[:, 1:] - np.exp(-m) * path[:, :-1]) / (sigma * np.sqrt(path[:, :-1]))
-    steps = surprise.shape[1]
+    innovation = (path[:, 1:] - np.exp(-m) * path[:, :-1]) / (sigma * np.sqrt(path[:, :-1]))
+    steps = innovation.shape[1]
     seen = -np.log(path[:, -1]).mean() / steps
     found = f"It fell by {seen:.1%} a year, and forecasts have it fall by m, {m.mean():.1%}."
-    if abs(surprise.mean()) * steps**0.5 < 2.5:
+    if abs(innovation.mean()) * steps**0.5 < 2.5:
         return Finding("factor", "ok", found)
     pace = "fast" if m.mean() > seen else "slowly"
     return Finding(

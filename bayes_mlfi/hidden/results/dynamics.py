@@ -68,7 +68,7 @@ class HiddenCareDynamics:
         return Chain(graph, segment, probability, start, entry, earlier)
 
     def rates(self, profile: int, draws: slice, start: np.ndarray | None = None) -> np.ndarray:
-        """(month, transition, draw). Death in care is the mean over those in care, if any are."""
+        """The intensities, (month, transition, draw). Death in care is the mean over those in it."""
         onset, death, care, joins = self._rates(profile, draws)
         chain, nodes = self.chain(profile, draws), care.shape[1]
         start = chain.start if start is None else start
@@ -110,7 +110,11 @@ class HiddenCareDynamics:
 
 @cache
 def _graph(care_nodes: int) -> Graph:
-    """Edges: staying autonomous, dying so, staying dead; then into, within and out of each node."""
+    """The chain's graph, with so many nodes for care.
+
+    The edges are staying autonomous, dying while autonomous and staying dead; and then entering,
+    staying in and dying in each care node.
+    """
     care = np.r_[CARE, 3 : 2 + care_nodes]
     state = np.r_[AUTONOMOUS, CARE, DEAD, np.full(care_nodes - 1, CARE)]
     source = np.r_[AUTONOMOUS, AUTONOMOUS, DEAD, np.full(care_nodes, AUTONOMOUS), care, care]
@@ -147,7 +151,7 @@ def _segments(spec: HiddenCareSpec, setting: Setting, profile: Profile) -> tuple
 def _extra_deaths(
     future: Future, segments: Sequence[tuple[np.ndarray, ...]]
 ) -> tuple[np.ndarray, list[np.ndarray]]:
-    """The residual's part in each cell that is met, (cell, draw); and each profile's cells."""
+    """The residual's extra death rate in the cells visited, (cell, draw); and each profile's cells."""
     met = np.hstack([(age - future.spec.population.ages[0], year) for _, age, year in segments])
     cells, rows = np.unique(met, axis=1, return_inverse=True)
     ends = np.cumsum([len(age) for _, age, _ in segments])
@@ -155,7 +159,7 @@ def _extra_deaths(
 
 
 def _future(spec: HiddenCareSpec, draws: Draws, years: int, setting: Setting) -> Future:
-    """Under the setting's scenario."""
+    """Each draw's future, under the setting's scenario."""
     scenario: Scenario = setting.scenario
     scenario.check_applies(spec.variant, has_trend=True)
     if scenario.trend_shift:

@@ -12,9 +12,9 @@ from bayes_mlfi.posterior.draws import Draws
 def observed_rates(
     future: Future, cells: pd.DataFrame | None, rng: np.random.Generator
 ) -> np.ndarray:
-    """(year, age, draw), for each of the `future`'s years after those fitted and every age.
+    """Predicted crude death rates, (year, age, draw), in the `future`'s years after those fitted.
 
-    The fitted `cells` say how many people there will be. Without them, there is no such noise.
+    The fitted `cells` say how many people there will be. Without them, there is no Poisson noise.
     """
     people, draws = future.spec.population, future.draws
     ages = np.arange(people.ages[1] - people.ages[0])
@@ -39,7 +39,7 @@ def observed_shares(
     future: np.random.Generator,
     noise: np.random.Generator,
 ) -> np.ndarray:
-    """(draw, row): the share of its people whom each row of a `survey` will count."""
+    """The predicted share of cases in each row of a `survey`, with sampling noise, (draw, row)."""
     # A fit that had no survey knows only the prior of the terms that a survey needs.
     draws = draw_prior(spec, len(draws["m"]), noise, surveyed=True) | dict(draws)
     people = np.maximum(survey["people"].round().to_numpy(), 1)
@@ -55,9 +55,10 @@ def intervals(values: np.ndarray) -> dict[str, np.ndarray]:
 
 
 def _exposure(latest: np.ndarray, rates: np.ndarray) -> np.ndarray:
-    """(year, age): the `latest` at each age grown older, and joined by as many at the first age.
+    """Future exposure, (year, age): the `latest` at each age, aged on under the death `rates`.
 
-    At an age that was never seen, it starts as the survivors of the age before.
+    The first age keeps its exposure. An age that was never seen starts with the survivors of the
+    age before.
     """
     surviving = np.exp(-(rates[:, :-1] + rates[:, 1:]) / 2)
     now, found = latest.copy(), []

@@ -16,7 +16,7 @@ _LEAST_LEFT = 0.01  # of the autonomous death rate, however far the residual fal
 
 
 def splines(spec: HiddenCareSpec, draws: Draws, ages: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """a and b of equation 10 at these exact ages, each (draw, 4, age), as `survive` takes them."""
+    """The splines a and b of equation 10 at these exact ages, each (draw, 4, age)."""
     weights = np.column_stack([draws[weight.name] for weight in spec.weights])
     a, b = (np.tensordot(weights, part, 1) for part in basis(spec.weights, ages).swapaxes(0, 1))
     if spec.drift == "own":
@@ -25,7 +25,7 @@ def splines(spec: HiddenCareSpec, draws: Draws, ages: np.ndarray) -> tuple[np.nd
 
 
 def yearly_splines(spec: HiddenCareSpec, draws: Draws) -> tuple[np.ndarray, np.ndarray]:
-    """`splines` for each of the model's years of age, which has the rates of its middle."""
+    """The `splines` at the middle of each of the model's years of age."""
     return splines(spec, draws, np.arange(*spec.population.ages) + 0.5)
 
 
@@ -52,7 +52,7 @@ class Future:
         rng: np.random.Generator,
         held: float = np.inf,
     ) -> "Future":
-        """For at least so many `years`. A longer one from the same `rng` begins alike."""
+        """Simulate at least so many `years`. A longer future from the same `rng` begins alike."""
         years, effects = max(years, len(spec.population.years)), None
         if spec.has_residual:
             effects = Residual(spec, years).effects(draws["residual"], rng)
@@ -62,7 +62,7 @@ class Future:
     def smooth(self, age: np.ndarray, year: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The death rate without the residual, and the prevalence of care.
 
-        Those born before the first cohort met a factor that decayed at `m` to its start.
+        For those born before the first cohort, the factor is extrapolated backwards at the rate `m`.
         """
         cohort = year - age
         first, end = cohort.min(), year.max() + 1

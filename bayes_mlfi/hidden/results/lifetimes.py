@@ -18,14 +18,14 @@ class Lifetimes(NamedTuple):
     """Shares of one cohort, and its person-years, for one draw or with draws as the first axis."""
 
     autonomous: Array  # (age + 1,): at each birthday
-    entering: Array  # (age,): care, during that age
+    entering: Array  # (age,): the share who enter care during that age
     autonomous_years: Array  # (age,)
     in_care: Array  # (age + 1, entry): at each birthday, by age at entry
     care_deaths: Array  # (age, entry)
     care_years: Array  # (age, entry)
 
     def totals(self) -> Array:
-        """`QUANTITIES`, from the first age to the last."""
+        """The values of `QUANTITIES`, from the first age to the last."""
         autonomous, care = self.autonomous_years.sum(axis=-1), self.care_years.sum(axis=(-2, -1))
         return np.array([autonomous + care, autonomous, care, self.entering.sum(axis=-1)])
 
@@ -57,7 +57,7 @@ def _follow(a: Array, b: Array, factor: Array) -> tuple[Array, Array, Array, Arr
 
 
 def lifetimes(future: Future, cohort: int) -> Iterator[Lifetimes]:
-    """Those born in the year `cohort`, draw by draw. The `future` must outlast them."""
+    """Each draw's `Lifetimes` of those born in the year `cohort`. The `future` must outlast them."""
     a, b = yearly_splines(future.spec, future.draws)
     age = np.arange(a.shape[2])
     year = age + cohort - future.spec.population.cohorts[0]

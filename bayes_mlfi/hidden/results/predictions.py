@@ -13,7 +13,7 @@ PREDICTED = (
 
 
 def by_age(life: Lifetimes) -> np.ndarray:
-    """(5, age): mortality, prevalence on the birthday (equation 18), and the three hidden rates."""
+    """Mortality, prevalence on the birthday (equation 18) and the three hidden rates, (5, age)."""
     in_care = life.in_care.sum(axis=1)
     alive, leaving = life.autonomous + in_care, -np.diff(life.autonomous)
     with np.errstate(invalid="ignore", divide="ignore"):  # nobody is in care at the first ages
@@ -29,11 +29,11 @@ def by_age(life: Lifetimes) -> np.ndarray:
 
 
 def entry(life: Lifetimes, age: int, known: str) -> np.ndarray:
-    """(entry,): the chance of entering care at each age, given what is `known` at `age`."""
+    """The chance of entering care at each age, (entry,), given what is `known` at `age`."""
     if known == "dead":
         autonomous_deaths = life.autonomous[age] - life.autonomous[age + 1] - life.entering[age]
         return life.care_deaths[age] / (life.care_deaths[age].sum() + autonomous_deaths)
-    past = life.in_care[age] * (known == "alive")
+    past = life.in_care[age] if known == "alive" else np.zeros(age)
     return np.append(past[:age], life.entering[age:]) / (life.autonomous[age] + past.sum())
 
 
@@ -57,7 +57,7 @@ def predict(life: Lifetimes, age: int, known: str, first_age: int) -> np.ndarray
 
 
 def lifetime_moments(life: Lifetimes) -> np.ndarray:
-    """(2, 2): the mean and variance of the years alive, and of the years autonomous."""
+    """The mean and variance of the years alive, and of the years autonomous, (2, 2)."""
     years = np.array([life.autonomous_years + life.care_years.sum(axis=1), life.autonomous_years])
     left = life.autonomous[-1] + np.array([life.in_care[-1].sum(), 0])
     mean = years.sum(axis=1)

@@ -1,4 +1,4 @@
-"""What deaths can tell: how far the data moved each quantity, and how far the prior still can."""
+"""Prior sensitivity: how far the data moved each quantity, and how far another prior would."""
 
 from collections.abc import Iterator
 
@@ -71,8 +71,8 @@ def _other_priors(spec: HiddenCareSpec, draws: Draws) -> Iterator[tuple[str, np.
     sd = np.array([prior.sd for prior in priors])
     scores = (logs - np.log([prior.median for prior in priors])) / sd
     for rate, words in ("onset", "onset"), ("in_care", "death in care"):
-        own = np.array([weight.rate == rate for weight in spec.weights])
+        of_rate = np.array([weight.rate == rate for weight in spec.weights])
         for change, factor in ("halved", 0.5), ("doubled", 2.0):
-            yield f"{words} {change}", scores @ (own * np.log(factor) / sd)
+            yield f"{words} {change}", scores @ (of_rate * np.log(factor) / sd)
     for change, factor in ("narrower", 0.9), ("wider", 1.1):
         yield f"every weight 10% {change}", power_scaled(-(scores**2).sum(axis=1) / 2, factor**-2)

@@ -22,9 +22,9 @@ _MOST_PEOPLE = 10**10
 
 
 def synthetic_deaths(posterior: HiddenCarePosterior, people: int, seed: int = 0) -> pd.DataFrame:
-    """``year, age, deaths, exposure`` of the model's cohorts, each of `people` at the first age.
+    """A synthetic table of ``year, age, deaths, exposure``, for cohorts that start with `people` each.
 
-    The exposure is the expected one, and the deaths vary around it with the model's noise.
+    The exposure is the expected one, and the deaths vary with the model's noise.
     """
     spec, truth, rng = _truth(posterior, people, seed)
     cells = _cells(spec)
@@ -38,9 +38,10 @@ def synthetic_deaths(posterior: HiddenCarePosterior, people: int, seed: int = 0)
 def synthetic_survey(
     posterior: HiddenCarePosterior, people: int, years: Sequence[int], seed: int = 0
 ) -> pd.DataFrame:
-    """``year, age, cases, people``: in each of `years`, so many asked at each age with any care.
+    """A synthetic survey of ``year, age, cases, people``, at each age at which the model has care.
 
-    With the same `seed`, it is of the same draw as `synthetic_deaths`.
+    So many `people` are asked at each age in each of the `years`. With the same `seed`, it is of the
+    same draw as `synthetic_deaths`.
     """
     spec, truth, rng = _truth(posterior, people, seed)
     cells = _cells(spec)

@@ -1,8 +1,9 @@
 """The log posterior density and its gradient, compiled as one function.
 
 A point holds the logarithms of the terms, in the spec's order, and then of the factor in each year
-after the first where it is random. A whole point goes on with any residual's z (see `whitening`).
-Without them they are zero, which gives very nearly the density with the residual integrated out.
+after the first where it is random. A *whole* point also has any residual's standard normal z (see
+`whitening`). If they are left off they are taken as zero, which gives very nearly the density with
+the residual integrated out.
 """
 
 from math import exp, log, log1p, pi, sqrt
@@ -18,12 +19,13 @@ from bayes_mlfi.hidden.sampler.whitening import (
     with_residual,
 )
 
-PLACED = ("sigma", "dispersion", "residual_scale", "survey_dispersion", "care_home_odds")
+# The terms that only some models have. `Problem.layout` holds each one's index in a point.
+OPTIONAL_TERMS = ("sigma", "dispersion", "residual_scale", "survey_dispersion", "care_home_odds")
 
 
 @kernel
 def _stirling_error(x: float) -> tuple[float, float]:
-    """What log Gamma(x) has beyond Stirling's formula, and its derivative."""
+    """The error of Stirling's formula for log Gamma(x), and its derivative."""
     value = slope = 0.0
     while x < 12:
         step = log1p(1 / x)
@@ -153,7 +155,7 @@ def path_density(factor: Array, m: float, sigma: float) -> tuple[float, Array, f
 def smooth_rates(
     point: Array, basis: Array, terms: int, cohorts: int, layout: Array
 ) -> tuple[Array, Array, Array, Tape, Array, Array]:
-    """a, b and the factor at `point`; the tape; and the smooth death rates and the prevalence."""
+    """The model at `point`: a, b, the factor, the `Tape`, the smooth death rates and the prevalence."""
     weights, ages, years = basis.shape[0], basis.shape[3], layout[0]
     m, factor = exp(point[weights]), np.ones(years)
     for year in range(1, years):
@@ -165,10 +167,11 @@ def smooth_rates(
             for age in range(ages):
                 a[rate, age] += value * basis[weight, 0, rate, age]
                 b[rate, age] += value * basis[weight, 1, rate, age]
-    for age in range(ages * layout[1]):  # from b~ of equation 12 to b
-        growth = exp(m * age)
-        for rate in range(4):
-            b[rate, age] *= growth
+    if layout[1]:  # from b~ of equation 12 to b
+        for age in range(ages):
+            growth = exp(m * age)
+            for rate in range(4):
+                b[rate, age] *= growth
     tape = survive(a, b, factor, cohorts)
     mortality, prevalence = observables(tape, years)
     return a, b, factor, tape, mortality, prevalence
@@ -228,11 +231,12 @@ def log_posterior(
     gradient[at_odds] += (1 - counted) * d_counted
 
     d_a, d_b, d_factor = pull_back(a, b, factor, tape, d_smooth, d_prevalence)
-    for age in range(ages * layout[1]):
-        growth = exp(m * age)
-        for rate in range(4):
-            gradient[weights] += m * age * d_b[rate, age] * b[rate, age]
-            d_b[rate, age] *= growth
+    if layout[1]:
+        for age in range(ages):
+            growth = exp(m * age)
+            for rate in range(4):
+                gradient[weights] += m * age * d_b[rate, age] * b[rate, age]
+                d_b[rate, age] *= growth
     for weight in range(weights):
         slope = 0.0
         for rate in range(4):

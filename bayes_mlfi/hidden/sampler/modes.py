@@ -31,7 +31,7 @@ def find_modes(problem: Problem, rng: np.random.Generator, starts: int = STARTS)
 
 
 def first_peak(problem: Problem) -> Array:
-    """Where a climb from the prior's median ends, at its sigma."""
+    """The mode that is reached from the prior's median, with sigma held there."""
     return _climb(problem, _starts(problem, np.random.default_rng(0), STARTS)[0]).point
 
 
@@ -64,7 +64,10 @@ def modes_uphill_of(
 
 
 def _climb(problem: Problem, point: Array) -> Mode:
-    """Damped Newton steps in everything but sigma."""
+    """The nearest mode uphill, with sigma held fixed, by Levenberg-Marquardt steps.
+
+    Plain Newton steps would not do, since the density is not concave and has no Hessian in closed form.
+    """
     free = np.eye(len(point))
     if problem.at_sigma:
         free = np.delete(free, problem.at_sigma, axis=0)
@@ -104,10 +107,10 @@ def _with_sigma_free(problem: Problem, mode: Mode) -> Mode:
             below, mode, above = mode, above, _climb(problem, above.point + step)
         else:
             below, mode, above = _climb(problem, below.point - step), below, mode
-    bend = max(2 * mode.log_mass - below.log_mass - above.log_mass, 0.01)
+    curvature = max(2 * mode.log_mass - below.log_mass - above.log_mass, 0.01)
     ridge = (above.point - below.point) / 2
-    covariance = mode.covariance + np.outer(ridge, ridge) / bend
-    return Mode(mode.point, covariance, mode.log_mass - np.log(bend) / 2)
+    covariance = mode.covariance + np.outer(ridge, ridge) / curvature
+    return Mode(mode.point, covariance, mode.log_mass - np.log(curvature) / 2)
 
 
 def _distinct(modes: list[Mode]) -> list[Mode]:

@@ -10,7 +10,7 @@ from bayes_mlfi.hidden.model.rates import positions
 from bayes_mlfi.hidden.model.residual import Residual
 from bayes_mlfi.hidden.model.splines import basis
 from bayes_mlfi.hidden.model.survival import Array
-from bayes_mlfi.hidden.sampler.density import PLACED, log_posterior, smooth_rates
+from bayes_mlfi.hidden.sampler.density import OPTIONAL_TERMS, log_posterior, smooth_rates
 from bayes_mlfi.hidden.sampler.whitening import Whitening, coefficients_at, with_residual
 from bayes_mlfi.hidden.spec import HiddenCareSpec
 
@@ -21,10 +21,10 @@ class Problem(NamedTuple):
     basis: Array  # (weight, 2, 4, age): each weight's part in a and in b~, at mid-age
     prior: Array  # (2, term): the mean and sd of each term's logarithm
     cells: Array  # (2, age, cohort): deaths, exposure
-    layout: Array  # the number of years; whether m shapes b; where each of `PLACED` is, or 0
+    layout: Array  # the number of years; whether m shapes b; the index of each optional term, or 0
     survey: Array  # (2, row): cases, people
     covered: Array  # (3, cell): the row, age and cohort of each cell that the survey covers
-    shares: Array  # (cell,): of its row
+    shares: Array  # (cell,): each covered cell's share of its row
     whitening: Whitening
 
     @classmethod
@@ -38,7 +38,7 @@ class Problem(NamedTuple):
         prior = np.array(
             [[np.log(p.median) for p in terms.values()], [p.sd for p in terms.values()]]
         )
-        places = [list(terms).index(t) if t in terms else 0 for t in PLACED]
+        places = [list(terms).index(t) if t in terms else 0 for t in OPTIONAL_TERMS]
         layout = np.array([len(people.years), spec.drift == "shared", *places])
         survey = np.ascontiguousarray(data.survey[["cases", "people"]].to_numpy(float).T)
         bands, shares = band_cells(data.survey, data.cells)
@@ -75,12 +75,12 @@ class Problem(NamedTuple):
         return self._whitened(spec, data, rates, point)
 
     def innovations(self, point: Array) -> Array:
-        """The residual's, at a whole `point`."""
+        """The residual's innovations at a whole `point`."""
         coefficients = self._residual(point, point[-self.residuals :])[1]
         return coefficients @ self.whitening.rotation / np.exp(point[self._at("residual_scale")])
 
     def _at(self, term: str) -> int:
-        return int(self.layout[2 + PLACED.index(term)])
+        return int(self.layout[2 + OPTIONAL_TERMS.index(term)])
 
     def _residual(self, point: Array, z: Array) -> tuple[Array, Array]:
         smooth = smooth_rates(point, self.basis, self.terms, self.cells.shape[2], self.layout)[4]
@@ -90,7 +90,7 @@ class Problem(NamedTuple):
     def _whitened(
         self, spec: HiddenCareSpec, data: Deaths, rates: Array, point: Array
     ) -> "Problem":
-        """A step of iteratively reweighted least squares, from the cells' `rates`."""
+        """The problem whitened by a step of iteratively reweighted least squares from these `rates`."""
         (age, cohort), residual = positions(spec, data.cells), Residual(spec)
         deaths, exposure = self.cells[:, age, cohort]
         extra = np.exp(2 * point[self._at("dispersion")]) if self._at("dispersion") else 0.0

@@ -1,4 +1,4 @@
-"""Sampling the hidden-care model, straightened around its heaviest mode."""
+"""Sampling the hidden-care model by NUTS, reparameterised around the mode with most mass."""
 
 from dataclasses import replace
 from typing import Any
@@ -18,12 +18,12 @@ from bayes_mlfi.progress import stage
 from bayes_mlfi.sampling import nuts
 from bayes_mlfi.sampling.settings import Sampling
 
-# Short steps carry the sampler into the thin arms where one weight stands in for another. A
-# residual takes up what a weight misses, so its posterior has no such arms. It does not take up
-# what a survey's counts miss, so with a survey some come back.
+# The posterior has thin arms, where one weight stands in for another, and only short steps enter
+# them. A residual absorbs what a weight misses in the deaths, which removes the arms. It does not
+# absorb what is missed in a survey's counts, so with a survey some come back.
 _TARGET_ACCEPT, _WITH_RESIDUAL, _WITH_BOTH = 0.99, 0.85, 0.97
-# Visits to those arms are rare and long. And in a normal posterior a step crosses to the far side,
-# which leaves the distance from the centre much as it was. So every second draw says nearly as much.
+# Visits to those arms are rare and long. And in a normal posterior, successive draws fall on opposite
+# sides at much the same distance from the centre. So keeping every second draw loses little.
 _THINNING = 2
 
 
@@ -39,7 +39,7 @@ def prepared(spec: HiddenCareSpec, data: Deaths) -> Problem:
 def sample(problem: Problem, sampling: Sampling) -> tuple[np.ndarray, xr.Dataset, list[Mode]]:
     """The whole points drawn, (chain, draw, coordinate), the sampler's statistics, and the modes."""
     with threadpool_limits(1):  # the matrices are small, and sums must not depend on the cores
-        modes, transport = _straightened(problem, sampling.seed)
+        modes, transport = _modes_and_transport(problem, sampling.seed)
     target_accept = _TARGET_ACCEPT
     if problem.residuals:
         target_accept = _WITH_BOTH if problem.survey.size else _WITH_RESIDUAL
@@ -48,14 +48,14 @@ def sample(problem: Problem, sampling: Sampling) -> tuple[np.ndarray, xr.Dataset
     return points[:, _THINNING - 1 :: _THINNING], nuts.thinned(stats, _THINNING), modes
 
 
-def _straightened(problem: Problem, seed: int) -> tuple[list[Mode], Transport]:
+def _modes_and_transport(problem: Problem, seed: int) -> tuple[list[Mode], Transport]:
     rng = np.random.default_rng(seed)
     modes = find_modes(problem, rng)
     first, transport = modes[0], fit_transport(problem, modes[0], rng)
-    # A climb stops at the first peak, but chains can cross a low pass to a heavier one.
-    scouting = Sampling(seed, draws=100, tune=100, target_accept=0.9, progress=False)
+    # An optimiser stops at the nearest mode, but short chains can cross to one with more mass.
+    pilot = Sampling(seed, draws=100, tune=100, target_accept=0.9, progress=False)
     with stage("Looking for other modes"):
-        ends = _run(problem, transport, scouting, maxdepth=6)[0][:, -1, : len(first.point)]
+        ends = _run(problem, transport, pilot, maxdepth=6)[0][:, -1, : len(first.point)]
         if problem.at_sigma:
             ends[:, problem.at_sigma] = first.point[problem.at_sigma]
         modes = modes_uphill_of(problem, ends, modes)
@@ -67,10 +67,13 @@ def _straightened(problem: Problem, seed: int) -> tuple[list[Mode], Transport]:
 def _run(
     problem: Problem, transport: Transport, sampling: Sampling, **options: Any
 ) -> tuple[np.ndarray, xr.Dataset]:
-    density, own = Density.of(_density, (tuple(transport), tuple(problem))), len(transport.centre)
-    size = own + problem.residuals
+    density, mapped = (
+        Density.of(_density, (tuple(transport), tuple(problem))),
+        len(transport.centre),
+    )
+    size = mapped + problem.residuals
     points, stats = nuts.sample(density, lambda rng: rng.normal(size=size), sampling, **options)
-    points[..., :own] = [[place(z[:own], *transport)[0] for z in chain] for chain in points]
+    points[..., :mapped] = [[place(z[:mapped], *transport)[0] for z in chain] for chain in points]
     return points, stats
 
 

@@ -113,22 +113,22 @@ def transported_density(
 ) -> tuple[float, Array]:
     """The log posterior density of z, (coordinate,), and its gradient.
 
-    Any coordinates after the transport's are the residual's, which need no straightening.
+    Any coordinates after the transport's are the residual's, which are already near standard normal.
     """
     _, order, _, shift, log_scale = transport
-    own, whole = z[: len(order)], z.copy()
-    point, log_jacobian, _, bounded, slopes = place(own, *transport)
+    mapped, whole = z[: len(order)], z.copy()
+    point, log_jacobian, _, bounded, slopes = place(mapped, *transport)
     for i in range(len(order)):
         whole[i] = point[i]
     value, gradient = log_posterior(whole, *problem)
-    d_own = _pull_back(gradient[order], own, bounded, slopes, shift, log_scale)
+    d_mapped = _pull_back(gradient[order], mapped, bounded, slopes, shift, log_scale)
     for i in range(len(order)):
-        gradient[i] = d_own[i]
+        gradient[i] = d_mapped[i]
     return value + log_jacobian, gradient
 
 
 def fit_transport(problem: Problem, mode: Mode, rng: np.random.Generator) -> Transport:
-    """Start from the normal at `mode`, and bend it to the posterior."""
+    """Fit the map by variational inference, starting from the normal approximation at `mode`."""
     order = _loosest_first(mode.covariance, problem)
     covariance = mode.covariance[np.ix_(order, order)]
     size, terms = len(order), problem.terms
@@ -136,7 +136,7 @@ def fit_transport(problem: Problem, mode: Mode, rng: np.random.Generator) -> Tra
     # For each feature: the last coordinate in it, and its usual size if it is to be shrunk.
     sizes = [[0, spread[i] ** 2, *spread[i] * spread[: i + 1]] for i in range(terms)]
     sizes = [[0], *sizes, *[[0]] * (size - terms)]
-    source = np.repeat(np.arange(-1, size), [len(own) for own in sizes])
+    source = np.repeat(np.arange(-1, size), [len(one) for one in sizes])
     shift_ridge, scale_ridge = (
         1e-4 * np.concatenate(sizes) ** 2 + 1e-12,
         0.1 * np.r_[0, spread] ** 2,
@@ -160,11 +160,12 @@ def fit_transport(problem: Problem, mode: Mode, rng: np.random.Generator) -> Tra
             np.array, zip(*(place(one, *transport) for one in z), strict=True)
         )
         misfit = (error**2).sum(axis=1)
-        trust = np.minimum(1, 10 * np.median(misfit) / misfit)  # no few draws may decide it
-        move = _regress(features, source, error * slopes[:, 0], trust, shift_ridge)
-        trust *= (z[:, :terms] ** 2).sum(axis=1) < 2 * terms
+        # Outliers are weighted down, so that a few draws cannot decide the step.
+        draw_weight = np.minimum(1, 10 * np.median(misfit) / misfit)
+        move = _regress(features, source, error * slopes[:, 0], draw_weight, shift_ridge)
+        draw_weight *= (z[:, :terms] ** 2).sum(axis=1) < 2 * terms
         stretch = np.clip(error * z, -4, 4)
-        stretch = _regress(bounded, np.arange(-1, terms), stretch, trust, scale_ridge)
+        stretch = _regress(bounded, np.arange(-1, terms), stretch, draw_weight, scale_ridge)
         for step in 0.6 * 0.5 ** np.arange(6):
             trial = transport._replace(
                 shift=transport.shift + step * move,
@@ -208,7 +209,7 @@ def _score(problem: Problem, transport: Transport, z: Array) -> float:
 
 
 def _loosest_first(covariance: Array, problem: Problem) -> Array:
-    """Sigma, which scales the path; each term by its variance given those before; the path."""
+    """The order of placing: sigma, the other terms by falling conditional variance, then the path."""
     order: list[int] = []
     for _ in range(problem.terms):
         variance = np.diag(covariance)[: problem.terms]
@@ -220,12 +221,14 @@ def _loosest_first(covariance: Array, problem: Problem) -> Array:
     return np.array([*order, *range(problem.terms, len(covariance))])
 
 
-def _regress(features: Array, source: Array, targets: Array, trust: Array, shrink: Array) -> Array:
-    """(coordinate, feature): each target's ridge regression on the features that precede it.
+def _regress(
+    features: Array, source: Array, targets: Array, draw_weight: Array, shrink: Array
+) -> Array:
+    """Each target's ridge regression on the features that precede it, (coordinate, feature).
 
     Those sets are nested, so one Cholesky factor serves them all.
     """
-    weighted = features.T * trust
+    weighted = features.T * draw_weight
     root = np.linalg.cholesky(weighted @ features + len(features) * np.diag(shrink))
     precedes = source[:, None] < np.arange(targets.shape[1])
     half = solve_triangular(root, weighted @ targets, lower=True)

@@ -21,7 +21,7 @@ from bayes_mlfi.hidden.model.survival import Array
 
 
 class Whitening(NamedTuple):
-    """The regression. Without a residual, every array is empty."""
+    """The residual's weighted regression and its principal axes. With no residual, all are empty."""
 
     place: Array  # (cell,): in the flattened (age, cohort)
     columns: Array  # (cell, entry): the effects that a cell has
@@ -36,7 +36,7 @@ class Whitening(NamedTuple):
     def of(
         cls, place: Array, design: sparse.csr_array, root: Array, target: Array, weight: Array
     ) -> "Whitening":
-        """From the residual's `design`, (cell, effect), and the `root` of its prior covariance."""
+        """Find the axes from the residual's `design`, (cell, effect), and its prior covariance's `root`."""
         gram = (design.T @ design.multiply(weight[:, None])).toarray()
         information, vectors = np.linalg.eigh(root.T @ gram @ root)
         counts = np.diff(design.indptr)
@@ -49,14 +49,14 @@ class Whitening(NamedTuple):
 
     @classmethod
     def none(cls) -> "Whitening":
-        """For a model without a residual."""
+        """The empty whitening of a model without a residual."""
         row, table = np.zeros(0), np.zeros((0, 0))
         return cls(row.astype(int), table.astype(np.uint32), table, row, row, table, row, table)
 
 
 @kernel
 def _to_cells(coefficients: Array, whitening: Whitening) -> Array:
-    """From (axis,) to (cell,)."""
+    """Each cell's residual, (cell,), from the `coefficients` along the axes, (axis,)."""
     axes, columns, loadings = whitening.axes, whitening.columns, whitening.loadings
     effects, found = np.zeros(axes.shape[1]), np.empty(len(columns))
     for axis in range(len(axes)):
@@ -104,7 +104,7 @@ def coefficients_at(
 
 @kernel
 def with_residual(smooth: Array, coefficients: Array, whitening: Whitening) -> Array:
-    """The death rates, (age, cohort)."""
+    """The `smooth` death rates times the exponential of the residual, (age, cohort)."""
     mortality, residual = smooth.copy(), _to_cells(coefficients, whitening)
     rates = mortality.reshape(-1)
     for cell, place in enumerate(whitening.place):
@@ -122,9 +122,10 @@ def pull_back_residual(
     log_scale: float,
     whitening: Whitening,
 ) -> tuple[float, Array, float]:
-    """The log of the prior times the Jacobian, and the whole slopes in z and in `log_scale`.
+    """The log of the prior times the Jacobian, and the total derivatives in z and in `log_scale`.
 
-    `d_mortality`, the likelihood's slope in `mortality`, becomes the whole slope in `smooth`.
+    `d_mortality`, the likelihood's slope in `mortality`, is overwritten with the total derivative in
+    `smooth`.
     """
     slopes, rates, plain = d_mortality.reshape(-1), mortality.reshape(-1), smooth.reshape(-1)
     d_residual = np.empty(len(whitening.place))
