@@ -6,6 +6,30 @@ use_directory_urls: false  # so that the built files also open from disk
 # A new page or notebook needs one line here. notebooks/NAME.ipynb is listed as notebooks/NAME.md.
 nav:
   - Home: index.md
+  - Tutorial: tutorial.md
+  - Guides:
+      - Prepare data:
+          - Layouts and files: data.md
+          - The HRS: hrs.md
+      - Choose a model:
+          - The models: models.md
+          - factor.md
+          - panel.md
+          - latent-states.md
+          - survey-design.md
+          - hidden-care.md
+          - extending.md
+          - Coming from msm, elect or IMaCh: msm.md
+      - Check a fit:
+          - diagnostics.md
+          - comparison.md
+          - calibration.md
+          - report.md
+      - Get answers:
+          - projection.md
+          - health-expectancies.md
+          - pricing.md
+          - book.md
   - Worked examples:
       - A first fit: notebooks/1-first-fit.md
       - The papers reproduced: notebooks/2-the-papers-reproduced.md
@@ -15,49 +39,26 @@ nav:
       - Health expectancies: notebooks/6-health-expectancies.md
       - A rate card and a stressed book: notebooks/7-rate-card-and-book.md
       - Is my data Markov?: notebooks/8-is-my-data-markov.md
-  - State a model:
-      - The models: models.md
-      - model-file.md
-      - factor.md
-      - panel.md
-      - latent-states.md
-      - duration.md
-      - survey-design.md
-      - hidden-care.md
-      - extending.md
-      - Coming from msm, elect or IMaCh: msm.md
-  - Prepare data:
-      - Layouts and files: data.md
-      - Checks of the data: data-checks.md
-      - The HRS: hrs.md
-  - Get answers:
-      - projection.md
-      - health-expectancies.md
-      - pricing.md
-      - gross-premiums.md
-      - book.md
-  - Check a fit:
-      - diagnostics.md
-      - report.md
-      - comparison.md
-      - calibration.md
-  - Look something up:
-      - api.md
-      - reference/bayes_mlfi.md
-      - reference/plots.md
-      - reference/hidden.md
-      - cli.md
-      - saved-fits.md
-      - upgrading.md
-      - glossary.md
-  - Judge the tool:
-      - validation.md
-      - reproduction.md
-      - benchmarks.md
-      - limits.md
-  - Change it:
-      - architecture.md
-      - writing-docs.md
+  - Reference:
+      - Look something up:
+          - model-file.md
+          - data-checks.md
+          - api.md
+          - reference/bayes_mlfi.md
+          - reference/plots.md
+          - reference/hidden.md
+          - cli.md
+          - saved-fits.md
+          - upgrading.md
+          - glossary.md
+      - Judge the tool:
+          - validation.md
+          - reproduction.md
+          - benchmarks.md
+          - limits.md
+      - Change it:
+          - architecture.md
+          - writing-docs.md
 
 theme:
   name: material

@@ -1,11 +1,13 @@
-"""The README's examples run, the docstrings' examples hold, and the docs' links lead somewhere."""
+"""The README and the tutorial run, the docstrings' examples hold, and the links lead somewhere."""
 
 import doctest
 import importlib
 import re
+import runpy
 import shlex
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -15,6 +17,7 @@ from bayes_mlfi.cli import main, parser
 
 ROOT = Path(__file__).parents[1]
 README = ROOT / "README.md"
+TUTORIAL = ROOT / "docs" / "tutorial.md"
 PAGES = [README, *sorted((ROOT / "docs").rglob("*.md"))]
 WITH_EXAMPLES = sorted(
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
@@ -45,6 +48,39 @@ def test_the_readmes_commands_run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert [main(arguments) for arguments in commands(README)] == [0] * 5
     assert "synthetic" in Path("report.html").read_text(encoding="utf-8")
+
+
+def estimates(text):
+    """The mean, lower and upper bound in each printed row that ends with an interval."""
+    rows = []
+    for table in re.findall(r"^([^\n]*lower +upper\n.*?)^(?:```|Valued)", text, re.M | re.S):
+        header, *lines = table.splitlines()
+        mean = -4 if "sd" in header.split() else -3
+        for cells in (line.replace(",", "").split() for line in lines):
+            rows.append([float(cells[at]) for at in (mean, -2, -1)])
+    return rows
+
+
+def test_the_tutorial_runs_and_prints_what_its_page_shows(tmp_path, monkeypatch):
+    page = TUTORIAL.read_text(encoding="utf-8")
+    fresh = runpy.run_path(str(ROOT / "docs" / "site" / "tutorial.py"))["run"](tmp_path)
+    assert len(estimates(page)) == 25
+    for (shown, lower, upper), (mean, *_) in zip(estimates(page), estimates(fresh), strict=True):
+        # Draws differ between processors. This is about half a posterior sd, and covers rounding.
+        assert mean == pytest.approx(shown, abs=(upper - lower) / 8)
+    assert fresh.count("The fit converged, and passed") == 2
+    pictures = set(re.findall(r"\]\(images/(.*?)\)", page))
+    assert pictures == {path.name for path in tmp_path.glob("*.png")}
+    monkeypatch.chdir(tmp_path)
+    assert [main(arguments) for arguments in commands(TUTORIAL)] == [0] * 3
+
+
+def test_the_citation_and_the_page_on_upgrading_have_this_version():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
+    citation = (ROOT / "CITATION.cff").read_text(encoding="utf-8")
+    upgrading = (ROOT / "docs" / "upgrading.md").read_text(encoding="utf-8")
+    assert f"\nversion: {project['version']}\n" in citation
+    assert re.findall(r"^## (.*)", upgrading, re.MULTILINE)[0] == project["version"]
 
 
 def test_the_demo_sets_the_truth_beside_both_fits(tmp_path, capsys):
