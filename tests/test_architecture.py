@@ -1,6 +1,7 @@
 """The package's layers. docs/architecture.md explains them."""
 
 import ast
+import re
 from collections import Counter
 from pathlib import Path
 
@@ -63,6 +64,50 @@ def test_shared_code_never_asks_a_familys_name():
         for module, tree in MODULES.items()
         for node in ast.walk(tree)
         if isinstance(node, ast.Attribute) and node.attr == "family"
+    }
+    assert not asking
+
+
+def tells_likelihoods_apart(node):
+    """Whether this compares a likelihood's name, a scheme, or an observation model's type."""
+    if isinstance(node, ast.Compare):
+        sides = [node.left, *node.comparators]
+        if ast.unparse(sides[-1]) == "None":
+            return False
+    elif isinstance(node, ast.Match):
+        sides = [node.subject]
+    elif isinstance(node, ast.Call) and ast.unparse(node.func) == "isinstance":
+        return bool(re.search(r"\b(Count|Stay|Panel)Model\b", ast.unparse(node)))
+    else:
+        return False
+    # "exact" and "counts" are also a way to round ages and a layout, so they are not sought alone.
+    pattern = r"\b(likelihood|scheme|scheme\.name)$|'(panel|midpoint)'"
+    return any(re.search(pattern, ast.unparse(side)) for side in sides)
+
+
+@pytest.mark.parametrize(
+    ("code", "expected"),
+    [
+        ("data.likelihood == 'exact'", True),
+        ("name in ('midpoint', 'panel')", True),
+        ("spec.scheme.name != other", True),
+        ("data.scheme is SCHEMES[name]", True),
+        ("isinstance(model, PanelModel)", True),
+        ("match likelihood:\n case 'exact': pass", True),
+        ("spec.likelihood is None", False),
+        ("layout == 'counts'", False),
+    ],
+)
+def test_a_comparison_of_likelihoods_is_recognised(code, expected):
+    assert any(map(tells_likelihoods_apart, ast.walk(ast.parse(code)))) == expected
+
+
+def test_a_likelihood_is_asked_what_it_does_and_never_which_it_is():
+    asking = {
+        f"{module}:{node.lineno}"
+        for module, tree in MODULES.items()
+        for node in ast.walk(tree)
+        if tells_likelihoods_apart(node)
     }
     assert not asking
 

@@ -8,6 +8,7 @@ import bayes_mlfi as mlfi
 from bayes_mlfi.cli.options import Commands, add_source, chosen, command, numbers, open_source, pair
 from bayes_mlfi.cli.output import say
 from bayes_mlfi.errors import InputError
+from bayes_mlfi.multistate import schemes
 from bayes_mlfi.outputs import check_writable
 
 if TYPE_CHECKING:
@@ -24,7 +25,7 @@ def add_model_and_data(parser: argparse.ArgumentParser) -> None:
         help="one table, several alike, or a folder of Parquet files",
     )
     parser.add_argument("--variant", help="such as static, trend or frailty")
-    parser.add_argument("--likelihood", choices=["exact", "midpoint", "panel"], help="for visits")
+    parser.add_argument("--likelihood", choices=schemes.CHOICES, help="for visits")
     parser.add_argument("--noise", choices=["poisson", "negative-binomial"])
     parser.add_argument(
         "--prevalence", metavar="FILE", help="survey counts, for the hidden-care model"

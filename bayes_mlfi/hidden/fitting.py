@@ -26,7 +26,7 @@ from bayes_mlfi.sampling.settings import Sampling
 
 def fit(spec: HiddenCareSpec, data: Deaths, sampling: Sampling) -> HiddenCarePosterior:
     """Find the modes, reparameterise around the one with most mass, sample, and check."""
-    sampling.check_method("deaths")
+    sampling.refuse_shortcut()
     from bayes_mlfi.hidden.sampler.run import prepared, sample  # pricing does not wait for it
 
     problem = prepared(spec, data)

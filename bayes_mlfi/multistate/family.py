@@ -9,13 +9,12 @@ import xarray as xr
 
 from bayes_mlfi.errors import InputError, warn
 from bayes_mlfi.multistate.checks.prevalence import prevalence as prevalence
-from bayes_mlfi.multistate.checks.replicates import replicates as replicates
 from bayes_mlfi.multistate.data.dataset import Dataset, read_dataset
 from bayes_mlfi.multistate.fitting import fit as fit
 from bayes_mlfi.multistate.fitting import from_idata as from_idata
+from bayes_mlfi.multistate.likelihoods.choice import model_of_scheme
 from bayes_mlfi.multistate.likelihoods.pointwise import log_likelihood as log_likelihood
 from bayes_mlfi.multistate.posterior import MultiStatePosterior
-from bayes_mlfi.multistate.predictor import bands
 from bayes_mlfi.multistate.predictor.log_rates import labelled
 from bayes_mlfi.multistate.projecting.dynamics import MultiStateDynamics
 from bayes_mlfi.multistate.published import published as published
@@ -25,6 +24,7 @@ from bayes_mlfi.posterior.draws import one_chain
 from bayes_mlfi.tables.sheet import Source
 
 if TYPE_CHECKING:
+    from bayes_mlfi.posterior.replicates import Replicates
     from bayes_mlfi.sampling.nuts import PyMCModel
 
 posterior_type = MultiStatePosterior
@@ -38,8 +38,7 @@ def read(
     if prevalence is not None:
         raise InputError("Prevalence counts are for the hidden-care model, which cannot see care.")
     data = read_dataset(spec, sources, **options)
-    unseen = spec.misclassified or (spec.duration is not None and spec.duration.phases)
-    if unseen and data.likelihood != "panel":
+    if spec.has_unseen_states and not data.scheme.sums_over_paths:
         raise InputError(
             "Wrong answers and phases are unseen, so they need visits under the panel likelihood. For "
             "time in a state with exact times or counts, give duration.bands instead."
@@ -50,7 +49,7 @@ def read(
             "spells or visits that fit in memory, or leave it out."
         )
     seen = data.visits
-    if data.likelihood == "panel" and spec.has_latent_states and seen and seen.weight is not None:
+    if data.scheme.sums_over_paths and spec.has_latent_states and seen and seen.weight is not None:
         later = seen.opens[1:][np.diff(seen.opens) == 1]
         if (seen.weight[later] != seen.weight[later - 1]).any():
             warn(
@@ -68,17 +67,11 @@ def to_pymc(spec: Spec, data: Dataset) -> "PyMCModel":
 
 
 def goodness_of_fit(posterior: MultiStatePosterior, prevalence: bool) -> pd.DataFrame:
-    if posterior.record.likelihood == "panel":
-        pairs = posterior.table("pairs")
-        alive = pairs[pairs["to"].isin(posterior.spec.living)].rename(columns={"to": "state"})
-        return alive if prevalence else pairs
-    if prevalence:
-        raise InputError("Prevalence is checked at visits, so it needs the panel likelihood.")
-    totals, spec = posterior.totals(), posterior.spec
-    source, target = (np.array(spec.states)[end[totals["transition"]]] for end in spec.ends)
-    labels = bands.named(spec, totals).drop(columns=["transition", "events", "expected"])
-    ends = pd.DataFrame({"from": source, "to": target})
-    return ends.join(labels).assign(observed=totals["events"], expected=totals["expected"])
+    return model_of_scheme(posterior.scheme).goodness_of_fit(posterior, prevalence)
+
+
+def replicates(posterior: MultiStatePosterior, data: Dataset | None) -> "Replicates":
+    return model_of_scheme(posterior.scheme).replicates(posterior, data)
 
 
 def draw_prior(posterior: MultiStatePosterior, draws: int, rng: np.random.Generator) -> xr.Dataset:

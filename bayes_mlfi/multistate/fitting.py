@@ -16,14 +16,14 @@ from bayes_mlfi.multistate.checks.totals import totals_of
 from bayes_mlfi.multistate.data.dataset import Dataset
 from bayes_mlfi.multistate.factor import process as factor
 from bayes_mlfi.multistate.latent.parameters import turned
-from bayes_mlfi.multistate.likelihoods.panel.pairs import expected_pairs
+from bayes_mlfi.multistate.likelihoods.choice import observation_model
 from bayes_mlfi.multistate.posterior import MultiStatePosterior
 from bayes_mlfi.multistate.predictor.log_rates import DIMENSIONS, labelled
 from bayes_mlfi.multistate.predictor.parameters import EFFECTS, TREND, Predictor
 from bayes_mlfi.multistate.spec import Spec
 from bayes_mlfi.multistate.survey.people import from_people
 from bayes_mlfi.posterior.convergence import check_convergence
-from bayes_mlfi.posterior.draws import as_group, flattened, one_chain, totals_as_groups
+from bayes_mlfi.posterior.draws import flattened, one_chain, totals_as_groups
 from bayes_mlfi.posterior.external import ExternalDraws
 from bayes_mlfi.posterior.record import Record
 from bayes_mlfi.posterior.verdict import Finding, Verdict
@@ -33,8 +33,8 @@ from bayes_mlfi.sampling.settings import Sampling
 
 def fit(spec: Spec, dataset: Dataset, sampling: Sampling) -> MultiStatePosterior:
     """Sample, return to the papers' scale, and check the result."""
-    if not dataset.by_stay(spec):
-        sampling.check_method(dataset.likelihood)
+    if not observation_model(dataset).is_costly(spec, dataset):
+        sampling.refuse_shortcut()
     with threadpool_limits(1):  # the kernels have the cores, and sums must not depend on them
         predictor = Predictor.of(spec, dataset)
         values, stats, findings = _sample(predictor, dataset, sampling)
@@ -55,8 +55,8 @@ def from_idata(spec: Spec, dataset: Dataset, idata: Any) -> MultiStatePosterior:
     predictor = Predictor.of(spec, dataset)
     example = one_chain(predictor.draw_prior(1, np.random.default_rng(0)))
     seen = {"fingerprint": predictor.fingerprint(dataset)}
-    if dataset.fits_in_cells(spec):
-        seen |= dict(dataset.every_cell(spec)[["events", "exposure"]])
+    if (cells := observation_model(dataset).cells(spec, dataset)) is not None:
+        seen |= dict(cells[["events", "exposure"]])
     theirs = ExternalDraws.of(
         idata, labelled(predictor.design, example), _inner_names(predictor), DIMENSIONS, seen
     )
@@ -87,7 +87,7 @@ def _sample(
     """The reported terms as (chain, draw, ...), the sampler's statistics, and how it fared."""
     from bayes_mlfi.multistate.sampler import counts, model
 
-    if dataset.by_stay(predictor.spec) or not dataset.fits_in_cells(predictor.spec):
+    if observation_model(dataset).is_costly(predictor.spec, dataset):
         from bayes_mlfi.multistate.sampler import panel
 
         run, shortcut = panel.fit_histories(predictor, dataset, sampling)
@@ -118,8 +118,7 @@ def _checked(
     people = from_people(predictor, dataset, values, record.sampling.seed if record.sampling else 0)
     findings = people.revised(findings)
     groups = groups | totals_as_groups(totals) | people.groups
-    if dataset.likelihood == "panel":
-        groups["pairs"] = as_group(expected_pairs(predictor, dataset, draws), "pair")
+    groups |= observation_model(dataset).groups(predictor, dataset, draws)
     stub = [finding.message for finding in findings if finding.check == STUB]
     record = replace(
         record,

@@ -9,10 +9,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayes_mlfi.multistate.likelihoods.choice import model_of_scheme
 from bayes_mlfi.multistate.predictor.design_matrix import DesignMatrix
 from bayes_mlfi.multistate.predictor.log_rates import labelled
 from bayes_mlfi.multistate.predictor.parameters import Predictor
 from bayes_mlfi.multistate.projecting import population
+from bayes_mlfi.multistate.schemes import OF_LAYOUT, SCHEMES, Scheme
 from bayes_mlfi.multistate.spec import Spec
 from bayes_mlfi.posterior.draws import Posterior
 from bayes_mlfi.posterior.record import Record
@@ -58,6 +60,22 @@ class MultiStatePosterior(Posterior):
         """The first and the last that have data."""
         first, last = self.record.learned["periods"]
         return first, last
+
+    @property
+    def scheme(self) -> Scheme:
+        """How its people were observed. Draws that were fitted to no data have no people."""
+        likelihood = self.record.likelihood
+        return SCHEMES[likelihood] if likelihood else OF_LAYOUT["counts"]
+
+    @property
+    def likelihood_in_words(self) -> str:
+        if self.scheme.needs_visits:  # there are no counts for the noise to be of
+            return f"the {self.scheme.name} likelihood"
+        return super().likelihood_in_words
+
+    @property
+    def totals_in_words(self) -> str:
+        return model_of_scheme(self.scheme).totals_in_words or super().totals_in_words
 
     @cached_property
     def youngest_age(self) -> float:

@@ -8,7 +8,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from bayes_mlfi.multistate.data.dataset import Dataset
-from bayes_mlfi.multistate.likelihoods.choice import likelihood_of_people
+from bayes_mlfi.multistate.likelihoods.choice import observation_model
 from bayes_mlfi.multistate.likelihoods.panel.op import PanelLogLikelihood
 from bayes_mlfi.multistate.predictor.log_rates import DIMENSIONS, levels_of
 from bayes_mlfi.multistate.predictor.parameters import EFFECTS, INTERCEPT, TREND, Predictor
@@ -18,17 +18,16 @@ from bayes_mlfi.sampling.distributions import negative_binomial_logp, poisson_lo
 
 def pymc_model(spec: Spec, dataset: Dataset) -> pm.Model:
     """The model, with the reported terms under the names that a fit gives them."""
-    predictor = Predictor.of(spec, dataset)
+    predictor, observed = Predictor.of(spec, dataset), observation_model(dataset)
     coords = {"transition": spec.transitions, "coefficient": predictor.design.labels}
     with pm.Model(coords=coords | {"period": range(1, len(predictor.shares) + 1)}) as model:
         pm.Data("fingerprint", predictor.fingerprint(dataset))
         effects, levels = _terms(predictor)
-        if not dataset.fits_in_cells(spec):
-            exact = PanelLogLikelihood(likelihood_of_people(predictor, dataset)[0])
-            name = "panel" if dataset.likelihood == "panel" else "histories"
-            pm.Potential(name, exact(effects, levels, _latent(predictor))[0])
+        if (cells := observed.cells(spec, dataset)) is None:
+            exact = PanelLogLikelihood(observed.of_people(predictor, dataset)[0])
+            pm.Potential(observed.potential, exact(effects, levels, _latent(predictor))[0])
         else:
-            _observe(predictor, dataset.every_cell(spec), effects, levels)
+            _observe(predictor, cells, effects, levels)
     return model
 
 

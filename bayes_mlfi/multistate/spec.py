@@ -1,7 +1,7 @@
 """The multi-state latent factor intensity model, as plain data."""
 
 from collections.abc import Iterator
-from typing import Any, ClassVar, Literal, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self
 
 import numpy as np
 from pydantic import Field, StrictInt, field_validator, model_validator
@@ -11,10 +11,16 @@ from bayes_mlfi.multistate.data.hrs.options import Hrs
 from bayes_mlfi.multistate.latent.options import Duration, error_ends
 from bayes_mlfi.multistate.predictor import formulas as language
 from bayes_mlfi.multistate.predictor.priors import Priors
+from bayes_mlfi.multistate.schemes import CHOICES, OF_LAYOUT, SCHEMES, Scheme
 from bayes_mlfi.multistate.survey.options import SurveyDesign
 from bayes_mlfi.spec.calendar import Time
 from bayes_mlfi.spec.model import ModelSpec
 from bayes_mlfi.spec.states import as_names, tidy_transition
+
+if TYPE_CHECKING:
+    _LikelihoodName = str
+else:
+    _LikelihoodName = Literal[CHOICES]
 
 CLOCKS = ("age", "year", "period")  # covariates that advance by themselves
 # The names of each factor's loadings and of its path.
@@ -45,7 +51,7 @@ class Spec(ModelSpec):
     variant: Literal["static", "trend", "frailty"] = "static"
     factors: StrictInt = Field(1, ge=1, le=len(FACTOR_TERMS))  # under frailty
     noise: Literal["poisson", "negative-binomial"] = "poisson"
-    likelihood: Literal["exact", "midpoint", "panel"] | None = None
+    likelihood: _LikelihoodName | None = None
     exact_states: tuple[str, ...] | None = None
     time: Time | None = None
     duration: Duration | None = None
@@ -164,8 +170,10 @@ class Spec(ModelSpec):
                     f"The formula's {name!r} is not [survey]'s {name}, {theirs!r}. Give the "
                     "covariate another name under [columns]."
                 )
-        if self.likelihood == "panel" and self.noise != "poisson":
-            raise InputError("The panel likelihood has no counts to disperse. Use noise 'poisson'.")
+        if self.scheme.needs_visits and self.noise != "poisson":
+            raise InputError(
+                f"The {self.likelihood} likelihood has no counts to disperse. Use noise 'poisson'."
+            )
         return self
 
     @classmethod
@@ -218,10 +226,20 @@ class Spec(ModelSpec):
         return [variant, noisy, f"{noisy}, {self.formula}"]
 
     @property
+    def scheme(self) -> Scheme:
+        """How people are taken to be observed. Without a likelihood, only spells have people."""
+        return SCHEMES[self.likelihood] if self.likelihood else OF_LAYOUT["spells"]
+
+    @property
+    def has_unseen_states(self) -> bool:
+        """Whether a record can hide the state that a person is in: by a wrong answer, or a phase."""
+        phased = self.duration is not None and self.duration.phases is not None
+        return phased or bool(self.misclassified)
+
+    @property
     def has_latent_states(self) -> bool:
         """Whether a person's rates depend on something that no record shows."""
-        phased = self.duration is not None and self.duration.phases is not None
-        return phased or bool(self.misclassified) or self.person_effect
+        return self.has_unseen_states or self.person_effect
 
     @property
     def has_person_effect(self) -> bool:
@@ -281,13 +299,13 @@ class Spec(ModelSpec):
 
 
 def _check_latent_states(spec: Spec) -> None:
-    duration, unseen = spec.duration, []
+    duration = spec.duration
     for state in duration.states if duration else ():
         if spec.states[spec.index(state, " in [duration]")] in spec.absorbing:
             raise InputError(
                 f"[duration] names {state}, which is absorbing and has no rates. Remove it."
             )
-    if duration and duration.bands and spec.likelihood in ("panel", "midpoint"):
+    if duration and duration.bands and not spec.scheme.dates_changes:
         raise InputError(
             "Visits do not show when a stay began, so duration.bands needs exact times or counts. "
             "Use phases = 2 with the panel likelihood instead."
@@ -309,11 +327,10 @@ def _check_latent_states(spec: Spec) -> None:
             f"priors.misclassification names {name!r}, which misclassified does not list. "
             f"{nearest(name, spec.errors)}"
         )
-    unseen += ["misclassified"] * bool(spec.misclassified)
-    unseen += ["duration.phases"] * bool(duration and duration.phases)
-    if unseen and spec.likelihood in ("exact", "midpoint"):
-        raise InputError(f"{unseen[0]} needs the panel likelihood. Set likelihood = 'panel'.")
-    if spec.person_effect and (spec.likelihood == "midpoint" or spec.noise != "poisson"):
+    if spec.has_unseen_states and spec.likelihood is not None and not spec.scheme.sums_over_paths:
+        key = "misclassified" if spec.misclassified else "duration.phases"
+        raise InputError(f"{key} needs the panel likelihood. Set likelihood = 'panel'.")
+    if spec.person_effect and (spec.scheme.imputes_halfway or spec.noise != "poisson"):
         raise InputError("person_effect needs exact histories or a panel, with noise 'poisson'.")
 
 

@@ -131,6 +131,18 @@ class Posterior:
             columns[values.attrs["column"]] = column
         return pd.DataFrame(columns)
 
+    # What the report asks about the likelihood.
+
+    @property
+    def likelihood_in_words(self) -> str:
+        """What the draws were made under, to end a sentence."""
+        return "Poisson noise" if self.spec.noise == "poisson" else "negative binomial noise"
+
+    @property
+    def totals_in_words(self) -> str:
+        """How to read the table in the data's summary."""
+        return "Exposure is in person-years, and a crude yearly rate is events over exposure."
+
     # What results for a population ask. These answers are for a family that sees no people.
 
     @property

@@ -18,18 +18,12 @@ _HEADINGS = {"lower": "2.5%", "upper": "97.5%", "ess_bulk": "ESS", "r_hat": "R-h
 
 
 def data(posterior: Posterior) -> Iterator[Exhibit]:
-    """The data's read."""
+    """What was read from the data, and its totals."""
     read = posterior.record.data
     if read is None:
         return
     yield Exhibit("What was read", "", read.facts, read.notes)
-    reading = "Exposure is in person-years, and a crude yearly rate is events over exposure."
-    if posterior.record.likelihood == "panel":
-        reading = (
-            "Each row counts the pairs of consecutive visits that found these two states. What "
-            "happened in between was not seen, so these are not counts of transitions."
-        )
-    yield Exhibit("Totals", reading, read.table)
+    yield Exhibit("Totals", posterior.totals_in_words, read.table)
 
 
 def model(posterior: Posterior) -> Iterator[Exhibit]:

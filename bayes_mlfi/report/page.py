@@ -113,6 +113,4 @@ def _subtitle(posterior: Posterior) -> str:
     model += f": {spec.title}" * bool(spec.title)
     if record.published is not None:
         return f"{model}. Estimates from {record.published.rstrip('.')}."
-    noise = "Poisson noise" if spec.noise == "poisson" else "negative binomial noise"
-    how = "the panel likelihood" if record.likelihood == "panel" else noise
-    return f"{model}. {posterior.size:,} posterior draws, under {how}."
+    return f"{model}. {posterior.size:,} posterior draws, under {posterior.likelihood_in_words}."

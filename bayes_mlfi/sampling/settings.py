@@ -33,9 +33,9 @@ class Sampling:
                 f"method must be 'auto', 'nuts' or 'shortcut', and is {self.method!r}."
             )
 
-    def check_method(self, likelihood: str) -> None:
-        """Refuse a method that the likelihood does not have."""
-        if self.method == "shortcut" and likelihood != "panel":
+    def refuse_shortcut(self) -> None:
+        """Raise if the shortcut was asked for. Call it where the likelihood has none."""
+        if self.method == "shortcut":
             raise InputError(
                 "The shortcut is for the panel likelihood, or histories fitted by stay. Leave out method."
             )

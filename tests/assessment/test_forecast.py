@@ -6,8 +6,7 @@ from scipy.stats import norm, poisson
 
 import bayes_mlfi as mlfi
 from bayes_mlfi.families import read_data
-from bayes_mlfi.multistate.assessment.forecasting import split
-from bayes_mlfi.multistate.likelihoods.pointwise import of_all
+from bayes_mlfi.multistate.likelihoods.of_panels import PanelModel
 from bayes_mlfi.multistate.predictor.parameters import Predictor
 
 LEVEL = np.linspace(-6, 0, 601)
@@ -74,10 +73,10 @@ def test_those_between_visits_at_the_cutoff_count_as_survivors(mortality):
             "state": ["Well", "Ill", "Ill", "Dead"],
         }
     )
-    past, _ = split(spec, read_data(spec, [visits]), 2002)
+    past, _ = PanelModel().split(spec, read_data(spec, [visits]), 2002)
     draws = {"intercept": np.log([[0.3, 0.1, 0.1]])}
     # Death has one rate from either state: 2.5 years are survived, and one death is seen.
-    found = of_all(Predictor.of(spec, past), past, draws)
+    found = PanelModel().total(Predictor.of(spec, past), past, draws)
     assert found == pytest.approx(-0.1 * 2.5 + np.log(0.1))
 
 

@@ -4,7 +4,7 @@ import pytest
 
 import bayes_mlfi as mlfi
 from bayes_mlfi.families import read_data
-from bayes_mlfi.multistate.likelihoods.pointwise import by_person
+from bayes_mlfi.multistate.likelihoods.choice import observation_model
 from bayes_mlfi.multistate.posterior import MultiStatePosterior
 from bayes_mlfi.multistate.predictor.parameters import Predictor
 from bayes_mlfi.multistate.simulation.schedule import Schedule
@@ -127,5 +127,5 @@ def test_the_score_at_the_truth_has_mean_zero_under_bands_and_a_person_effect():
     steps = 1e-5 * np.eye(len(truth))
     nearby = np.split(np.r_[truth + steps, truth - steps], [4, 12], axis=1)
     draws = dict(zip(["intercept", *terms], nearby, strict=True))
-    scores = np.subtract(*np.split(by_person(predictor, draws, data), 2))
+    scores = np.subtract(*np.split(observation_model(data).pointwise(predictor, data, draws), 2))
     assert np.abs(scores.sum(axis=1) / np.linalg.norm(scores, axis=1)).max() < 4

@@ -8,8 +8,8 @@ import statsmodels.formula.api as smf
 import bayes_mlfi as mlfi
 from bayes_mlfi._model import spec_of
 from bayes_mlfi.families import build_spec
-from bayes_mlfi.multistate.assessment.forecasting import split
 from bayes_mlfi.multistate.data.dataset import read_dataset
+from bayes_mlfi.multistate.likelihoods.of_stays import StayModel
 from bayes_mlfi.multistate.predictor.parameters import Predictor
 
 DURATION = {"states": ["D"], "bands": [0.25, 1, 2]}
@@ -153,7 +153,7 @@ def test_a_stay_keeps_its_duration_across_a_forecasts_cutoff():
     spec = build_spec(TINY | {"duration": DURATION, "time": {"origin": 2000}})
     rows = [(1, 2000, 2000.5, "H", "D"), (1, 2000.5, 2002, "D", "H")]
     data = read_dataset(spec, [pd.DataFrame(rows, columns=["id", "start", "stop", "from", "to"])])
-    future = split(spec, data, 2001.0)[1].cells.query("transition == 1")
+    future = StayModel().split(spec, data, 2001.0)[1].cells.query("transition == 1")
     assert future[["band", "events", "exposure"]].to_numpy().tolist() == [[1, 0, 0.5], [2, 1, 0.5]]
 
 

@@ -8,11 +8,10 @@ import statsmodels.formula.api as smf
 import bayes_mlfi as mlfi
 from bayes_mlfi._model import spec_of
 from bayes_mlfi.multistate import fitting
-from bayes_mlfi.multistate.assessment.forecasting import split
-from bayes_mlfi.multistate.checks.replicates import replicates
 from bayes_mlfi.multistate.data import thinning
 from bayes_mlfi.multistate.data.dataset import read_dataset
-from bayes_mlfi.multistate.likelihoods.pointwise import by_person, of_all
+from bayes_mlfi.multistate.family import replicates
+from bayes_mlfi.multistate.likelihoods.of_stays import StayModel
 from bayes_mlfi.multistate.predictor.parameters import Predictor
 from bayes_mlfi.sampling.settings import Sampling
 
@@ -79,9 +78,11 @@ def at_the_prior(plain, stays, **keys):
 
 def test_a_forecast_under_a_person_effect_is_given_the_past(plain, stays):
     _, data, predictor, draws = at_the_prior(plain, stays[stays["id"] < 200], **CALENDAR)
-    past, future = split(predictor.spec, data, 2006.0)
+    past, future = StayModel().split(predictor.spec, data, 2006.0)
     whole, before, after = (
-        pd.DataFrame(by_person(predictor, draws, one), columns=np.unique(one.stays.person))
+        pd.DataFrame(
+            StayModel().pointwise(predictor, one, draws), columns=np.unique(one.stays.person)
+        )
         for one in (data, past, future)
     )
     assert 100 < after.shape[1] < 200
@@ -96,4 +97,4 @@ def test_the_pymc_model_has_the_same_likelihood(plain, stays):
     outputs = built.replace_rvs_by_values([built[name] for name in names])
     *terms, value = built.compile_fn(outputs, inputs=built.value_vars)(built.initial_point())
     draws = {name: one[None] for name, one in zip(names, terms, strict=False)}
-    assert value == pytest.approx(of_all(predictor, data, draws)[0])
+    assert value == pytest.approx(StayModel().total(predictor, data, draws)[0])

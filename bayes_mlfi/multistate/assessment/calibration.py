@@ -11,7 +11,7 @@ from bayes_mlfi.errors import InputError
 from bayes_mlfi.multistate.data.dataset import WEIGHTED, Dataset
 from bayes_mlfi.multistate.factor.process import sign_free
 from bayes_mlfi.multistate.fitting import refit
-from bayes_mlfi.multistate.likelihoods.pointwise import of_all
+from bayes_mlfi.multistate.likelihoods.choice import observation_model
 from bayes_mlfi.multistate.posterior import MultiStatePosterior
 from bayes_mlfi.multistate.predictor.log_rates import DIMENSIONS, dispersion_of, mean_rates
 from bayes_mlfi.multistate.predictor.parameters import Predictor
@@ -116,4 +116,4 @@ class MultiStateExperiment:
 
     def log_likelihood(self, data: Dataset, draws: Draws) -> np.ndarray:
         """(draw,)."""
-        return of_all(self.predictor, data, draws)
+        return observation_model(data).total(self.predictor, data, draws)

@@ -6,7 +6,7 @@ import numpy as np
 
 from bayes_mlfi.errors import InputError
 from bayes_mlfi.family import Entry, Joint
-from bayes_mlfi.multistate.likelihoods.pointwise import of_all
+from bayes_mlfi.multistate.likelihoods.choice import observation_model
 from bayes_mlfi.multistate.sampler.counts import approximate
 
 
@@ -51,6 +51,7 @@ def joint_density(entry: Entry) -> Joint:
         if "latent" in point:
             values |= predictor.latent.natural(point["latent"])
         values |= predictor.natural(coefficients)
-        return rest + predictor.log_prior(values) + of_all(predictor, entry.data, values)
+        likelihood = observation_model(entry.data).total(predictor, entry.data, values)
+        return rest + predictor.log_prior(values) + likelihood
 
     return np.hstack(list(parts.values())), density, mirror

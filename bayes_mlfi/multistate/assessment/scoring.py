@@ -3,14 +3,14 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from bayes_mlfi.errors import InputError
 from bayes_mlfi.family import Entry
 from bayes_mlfi.multistate.data.dataset import Dataset
-from bayes_mlfi.multistate.likelihoods.pointwise import by_cell, by_person, needs_people
+from bayes_mlfi.multistate.likelihoods.choice import observation_model
+from bayes_mlfi.multistate.likelihoods.pointwise import needs_people
 from bayes_mlfi.multistate.posterior import MultiStatePosterior
-from bayes_mlfi.multistate.predictor.parameters import Predictor
-from bayes_mlfi.posterior.draws import Draws
 
 _MOST_NUMBERS = 36_000_000  # draws x units, about 300 MB. Past it the draws are thinned
 _FEWEST_DRAWS = 400
@@ -18,7 +18,7 @@ _GIVE_DATA = "Give the data too (--data), to compare them by person."
 
 
 def comparable(entries: list[Entry]) -> list[Entry]:
-    """People where every fit can score them, and otherwise cells."""
+    """The entries on the same units: people where every fit can score them, and otherwise cells."""
     entries = [replace(entry, data=_data_of(entry)) for entry in entries]
     dispersed = any(entry.posterior.spec.noise != "poisson" for entry in entries)
     if not dispersed and all(entry.data.unit == "person" for entry in entries):
@@ -27,16 +27,9 @@ def comparable(entries: list[Entry]) -> list[Entry]:
 
 
 def pointwise(posterior: MultiStatePosterior, data: Dataset) -> np.ndarray:
-    """(draw, unit). Leaving one out reweights the sampler's own draws, and not rescaled ones."""
+    """The log-likelihood (draw, unit) under the sampler's own draws, which PSIS-LOO reweights."""
     draws = posterior.unadjusted.arrays(affordable(posterior.size, data))
-    return by_unit(posterior.predictor, data, draws)
-
-
-def by_unit(predictor: Predictor, data: Dataset, draws: Draws) -> np.ndarray:
-    """(draw, unit): by person if the data have people, and otherwise by cell."""
-    if data.stays is None:
-        return by_cell(predictor, draws, data.cells)
-    return by_person(predictor, draws, data)
+    return observation_model(data).pointwise(posterior.predictor, data, draws)
 
 
 def affordable(draws: int, data: Dataset) -> int:
@@ -47,18 +40,18 @@ def affordable(draws: int, data: Dataset) -> int:
 
 def observed(posterior: MultiStatePosterior) -> str:
     """What the likelihood takes to have been seen."""
-    spec, likelihood = posterior.spec, posterior.record.likelihood
-    text = f"the {likelihood} likelihood"
-    if likelihood in ("midpoint", "panel"):
+    spec, text = posterior.spec, f"the {posterior.scheme.name} likelihood"
+    if not posterior.scheme.dates_changes:
         text += f" with exact_states = {np.array(spec.states)[spec.timed].tolist()}"
-        text += " and equation_6" * spec.hrs.equation_6
+        if spec.hrs.equation_6:
+            text += " and equation_6"
     return text
 
 
 def _data_of(entry: Entry) -> Dataset:
     """The data given, or else what the fit kept of them."""
     record = entry.posterior.record
-    if entry.data is not None and record.likelihood != "counts":
+    if entry.data is not None and entry.posterior.scheme.has_people:
         return entry.data
     cells = entry.posterior.totals().drop(columns="expected")
     if needs_people(entry.posterior, cells):
@@ -69,7 +62,7 @@ def _data_of(entry: Entry) -> Dataset:
 
 
 def _on_the_same_cells(entries: list[Entry], dispersed: bool) -> list[Entry]:
-    """Counts may have come in any order. Histories are cut into cells by each model's own terms."""
+    """The entries with their cells in one order. Refuses histories that were cut differently."""
     for entry in entries:
         if entry.posterior.spec.person_effect:
             raise InputError(
@@ -79,16 +72,14 @@ def _on_the_same_cells(entries: list[Entry], dispersed: bool) -> list[Entry]:
     outcomes = ["transition", "events", "exposure"]
     labels = [c for c in entries[0].data.cells if all(c in entry.data.cells for entry in entries)]
     labels = [name for name in labels if name not in (*outcomes, "period")]
-    keys = ["transition", *labels, *["period"] * _share_periods(entries), "events", "exposure"]
-    if entries[0].data.likelihood == "counts":  # whose outcomes are known to be the same
+    period = ["period"] if all("period" in entry.data.cells for entry in entries) else []
+    keys = ["transition", *labels, *period, "events", "exposure"]
+    if not entries[0].data.scheme.has_people:  # the outcomes are known to be the same
         keys = [*outcomes, *labels]
-    tables = [
-        entry.data.every_cell(entry.posterior.spec).sort_values(keys, ignore_index=True)
-        for entry in entries
-    ]
+    tables = [_exact_cells(entry).sort_values(keys, ignore_index=True) for entry in entries]
     for entry, cells in zip(entries, tables, strict=True):
-        ours, theirs = tables[0][outcomes], cells[outcomes]
-        if len(ours) != len(theirs) or not np.allclose(ours, theirs, rtol=1e-9, atol=0):
+        first, other = tables[0][outcomes], cells[outcomes]
+        if len(first) != len(other) or not np.allclose(first, other, rtol=1e-9, atol=0):
             cure = _GIVE_DATA
             if dispersed:
                 cure = (
@@ -103,5 +94,7 @@ def _on_the_same_cells(entries: list[Entry], dispersed: bool) -> list[Entry]:
     ]
 
 
-def _share_periods(entries: list[Entry]) -> bool:
-    return all("period" in entry.data.cells for entry in entries)
+def _exact_cells(entry: Entry) -> pd.DataFrame:
+    cells = observation_model(entry.data).cells(entry.posterior.spec, entry.data)
+    assert cells is not None
+    return cells

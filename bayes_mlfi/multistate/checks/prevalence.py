@@ -53,10 +53,9 @@ def prevalence(
         }
         | {name: values.ravel() for name, values in shares.items()}
     )
-    notes = [_HALFWAY] * (data.likelihood != "exact")
-    notes += ["The expected shares are of true states, with the first taken as true."] * bool(
-        spec.misclassified
-    )
+    notes = [] if data.scheme.dates_changes else [_HALFWAY]
+    if spec.misclassified:
+        notes.append("The expected shares are of true states, with the first taken as true.")
     table.attrs["notes"] = (*posterior.caveats, *notes)
     return table
 
@@ -80,7 +79,7 @@ def _spans(data: Dataset, spec: Spec) -> pd.DataFrame:
     """Time at risk in a ``state``, and the state ``to`` which it led, which may be the same."""
     stays, visits = data.stays, data.visits
     assert stays is not None
-    if visits is None or data.likelihood != "panel":
+    if visits is None or not data.scheme.needs_visits:
         to = np.where(stays.transition < 0, stays.state, spec.ends[1][stays.transition])
         columns = {"person": stays.person, "start": stays.start, "stop": stays.stop}
         weight = 1.0 if stays.weight is None else stays.weight
@@ -101,8 +100,10 @@ def _spans(data: Dataset, spec: Spec) -> pd.DataFrame:
 def _times(given: Sequence[float] | None, stops: np.ndarray, data: Dataset) -> np.ndarray:
     if given is None:
         end = np.quantile(stops, 0.99)
-        unit = max(round(12 * data.gap), 1) / 12 if data.gap and data.likelihood != "exact" else 0
-        unit = unit or (1.0 if end >= 5 else 1 / 12)
+        if data.gap and not data.scheme.dates_changes:
+            unit = max(round(12 * data.gap), 1) / 12
+        else:
+            unit = 1.0 if end >= 5 else 1 / 12
         step = unit * max(round(end / 10 / unit), 1)
         return np.arange(0, end + TOLERANCE, step)
     times = np.unique([finite("A time", time, 0) for time in np.ravel(given).tolist()])

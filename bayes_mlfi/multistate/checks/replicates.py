@@ -1,13 +1,11 @@
 """The multi-state model's replicas of its own data."""
 
-from collections.abc import Iterable
-from itertools import batched
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import pandas as pd
 
 from bayes_mlfi.multistate.data.dataset import Dataset
-from bayes_mlfi.multistate.likelihoods.by_stay.exact import StayLikelihood
 from bayes_mlfi.multistate.posterior import MultiStatePosterior
 from bayes_mlfi.multistate.predictor.log_rates import dispersion_of, log_rates_by_block, mean_rates
 from bayes_mlfi.multistate.spec import Spec
@@ -19,7 +17,7 @@ from bayes_mlfi.posterior.replicates import (
     totals_by,
 )
 
-_OWN_EFFECTS = (
+_PERSON_EFFECTS = (
     "Each person's effect is taken as their whole history shows it, so the data sit closer to the "
     "fit than new people's would."
 )
@@ -29,18 +27,10 @@ _AT_THE_MEAN = (
 )
 
 
-def replicates(posterior: MultiStatePosterior, data: Dataset | None) -> Replicates:
-    """Of each transition's events; or under `panel`, of pairs of states at consecutive visits."""
-    if posterior.record.likelihood == "panel":
-        return _pairs(posterior, np.random.default_rng(0))
+def replicate_totals(posterior: MultiStatePosterior, data: Dataset | None) -> Replicates:
+    """Replicas of the events in the fit's totals, or in the data's cells if those have more covariates."""
     spec, design, cells, notes = posterior.spec, posterior.design, posterior.totals(), []
     lost = [name for name in spec.covariates if name not in cells]
-    notes += [_OWN_EFFECTS] * spec.person_effect
-    if data is not None and data.stays is not None and data.by_stay(spec):
-        exact = StayLikelihood.of(posterior.predictor, data.stays, totals=True)
-        means = exact.at_draws(exact.expected, draws_to_replicate(posterior, len(data.cells)))
-        stacks = ((np.array(some), None) for some in batched(means, 20))
-        return _of_counts(posterior, exact.parts.at.cells(), stacks, notes)
     if lost and data is not None:
         cells, lost = data.cells, []
     cells = cells[cells["exposure"] > 0].reset_index(drop=True)
@@ -57,23 +47,26 @@ def replicates(posterior: MultiStatePosterior, data: Dataset | None) -> Replicat
         (np.exp(logs) * scale, dispersion_of(some, cells))
         for some, logs in log_rates_by_block(draws, design, cells)
     )
-    return _of_counts(posterior, cells, blocks, notes)
+    return replicate_cells(posterior, cells, blocks, notes)
 
 
-def _of_counts(
+def replicate_cells(
     posterior: MultiStatePosterior,
     cells: pd.DataFrame,
     blocks: Iterable[tuple[np.ndarray, np.ndarray | None]],
-    notes: list[str],
+    notes: Sequence[str] = (),
 ) -> Replicates:
+    """Replicas of the cells' events. Each block has some draws' means, and any dispersions."""
     spec = posterior.spec
+    if spec.person_effect:
+        notes = [_PERSON_EFFECTS, *notes]
     series = pd.Categorical.from_codes(cells["transition"], spec.transitions)
     labelled = _in_years(spec, cells).assign(series=series)
     return replicate_counts(labelled, blocks, [*notes, *posterior.caveats])
 
 
-def _pairs(posterior: MultiStatePosterior, rng: np.random.Generator) -> Replicates:
-    """Of those seen in one state, the number in another at the next visit is binomial."""
+def replicate_pairs(posterior: MultiStatePosterior, rng: np.random.Generator) -> Replicates:
+    """Binomial replicas of how many of those seen in one state are in another at the next visit."""
     cells, states = _in_years(posterior.spec, posterior.table("pairs")), posterior.spec.states
     clocks = [name for name in ("age", "period") if name in cells]
     names = cells["from"].astype(str) + " -> " + cells["to"].astype(str)

@@ -7,6 +7,7 @@ from bayes_mlfi.errors import listing
 from bayes_mlfi.multistate.checks.factor_prior import check_factor_prior
 from bayes_mlfi.multistate.data.dataset import WEIGHTED, Dataset
 from bayes_mlfi.multistate.factor.process import names_in
+from bayes_mlfi.multistate.likelihoods.choice import observation_model
 from bayes_mlfi.multistate.predictor.design_matrix import DesignMatrix
 from bayes_mlfi.multistate.predictor.parameters import Predictor
 from bayes_mlfi.multistate.spec import Spec
@@ -24,17 +25,10 @@ def check_fit(
     dataset: Dataset, totals: pd.DataFrame, predictor: Predictor, draws: Draws
 ) -> list[Finding]:
     """The findings that suit the data's likelihood."""
-    spec, design = predictor.spec, predictor.design
-    if dataset.likelihood == "panel":
-        typical = predictor.terms(draws, len(predictor.shares))[1] @ predictor.shares
-        findings = [_identification(spec, typical)]
-    else:
-        findings = [
-            _overdispersion(totals, design, draws, dataset.inflation),
-            _events(spec, totals),
-        ]
+    spec = predictor.spec
+    findings = observation_model(dataset).findings(predictor, dataset, totals, draws)
     findings += check_factor_prior(predictor, draws)
-    if dataset.likelihood == "midpoint":
+    if dataset.scheme.imputes_halfway:
         findings += [_midpoint_bias(spec, dataset), *_stub_period(spec, totals)]
     if WEIGHTED in dataset.caveats:
         findings.append(Finding("weights", "warning", WEIGHTED))
@@ -42,7 +36,7 @@ def check_fit(
     return [*doubts, *findings]
 
 
-def _overdispersion(
+def check_overdispersion(
     totals: pd.DataFrame, design: DesignMatrix, draws: Draws, inflation: float
 ) -> Finding:
     """Pearson's chi-square for each transition, over the cells that expect at least one event."""
@@ -54,14 +48,15 @@ def _overdispersion(
             totals[totals["transition"] == s], parameters, dispersion, inflation
         ):
             ratios[name] = found[0]
-            excessive += [name] * bool(found[1])
+            if found[1]:
+                excessive.append(name)
     if not ratios:
         return Finding("overdispersion", "ok", "Not judged: too few cells expect an event.")
     if not excessive:
         worst = f"the largest chi-square per degree of freedom is {max(ratios.values()):.2f}"
         return Finding("overdispersion", "ok", f"None beyond chance; {worst}.")
     # A natural spline runs on straight past the oldest age, where bs() would freeze the rate.
-    other = "noise 'negative-binomial', or " * (spec.noise == "poisson")
+    other = "noise 'negative-binomial', or " if spec.noise == "poisson" else ""
     cure = f"Fit with {other}a more flexible formula such as cr(age, df=4)."
     return Finding(
         "overdispersion",
@@ -72,7 +67,8 @@ def _overdispersion(
     )
 
 
-def _events(spec: Spec, totals: pd.DataFrame) -> Finding:
+def check_events(spec: Spec, totals: pd.DataFrame) -> Finding:
+    """Whether every transition has enough events to outweigh its prior."""
     events = np.bincount(totals["transition"], totals["events"], minlength=len(spec.transitions))
     few = [
         f"{n} ({e:.0f})" for n, e in zip(spec.transitions, events, strict=True) if e < _FEW_EVENTS
@@ -87,8 +83,10 @@ def _events(spec: Spec, totals: pd.DataFrame) -> Finding:
     )
 
 
-def _identification(spec: Spec, typical: np.ndarray) -> Finding:
-    spreads = typical.std(axis=0)
+def check_identification(predictor: Predictor, draws: Draws) -> Finding:
+    """Whether each transition's typical rate is known well, where its events are not seen."""
+    typical = predictor.terms(draws, len(predictor.shares))[1] @ predictor.shares
+    spec, spreads = predictor.spec, typical.std(axis=0)
     vague = [
         f"{name} (to a factor of {np.exp(1.96 * sd):.1f} either way)"
         for name, sd in zip(spec.transitions, spreads, strict=True)
@@ -106,7 +104,7 @@ def _identification(spec: Spec, typical: np.ndarray) -> Finding:
 
 
 def _stub_period(spec: Spec, totals: pd.DataFrame) -> list[Finding]:
-    """A survey that ends early in a period leaves it exposure, but no halfway points."""
+    """A warning if the survey ends early in a period, which then has exposure but no halfway points."""
     if not spec.uses_calendar:
         return []
     halfway = totals[~spec.timed[spec.ends[1]][totals["transition"]]]
@@ -117,17 +115,17 @@ def _stub_period(spec: Spec, totals: pd.DataFrame) -> list[Finding]:
     usual = last["exposure"] @ last["transition"].map(crude["events"] / crude["exposure"])
     if usual < _FEW_EVENTS or last["events"].sum() > usual / 2:
         return []
-    said = (
+    message = (
         f"The last period has {last['events'].sum():,.0f} changes between visits, where about "
         f"{usual:,.0f} would be usual. The visits end early in it, so few halfway points fall there. "
         "That false drop can bend the trend, the factor and every projection. Fit with the 'panel' "
         "likelihood; or for the HRS with --equation-6, which takes the period from the wave."
     )
-    return [Finding(STUB, "warning", said)]
+    return [Finding(STUB, "warning", message)]
 
 
 def _midpoint_bias(spec: Spec, dataset: Dataset) -> Finding:
-    """How many who enter a state would have left it again before the next visit?"""
+    """Whether many who enter a state would leave it before the next visit, and so be missed."""
     gap, table = dataset.gap or 0.0, dataset.summary.table
     entered = set(table["to"][table["events"] > 0]) - set(np.array(spec.states)[spec.timed])
     exits = gap * table[table["from"].isin(entered)].groupby("from")["rate"].sum()

@@ -23,8 +23,10 @@ COLUMNS = ("from", "to", "events", "exposure")
 def read_counts(sheet: Sheet, spec: Spec, findings: Findings) -> pd.DataFrame:
     """The cells as they were given, less the empty ones."""
     sheet.require(COLUMNS, "counts need")
-    if spec.likelihood == "panel":
-        raise InputError(f"{sheet.source} holds counts, and the panel likelihood needs visits.")
+    if spec.scheme.needs_visits:
+        raise InputError(
+            f"{sheet.source} holds counts, and the {spec.likelihood} likelihood needs visits."
+        )
     enforce("cells", len(sheet), "Add up the rows that share their covariates.")
     source, target = sheet.states("from", spec), sheet.states("to", spec)
     sheet.check_allowed(source, target, spec)

@@ -15,9 +15,9 @@ from bayes_mlfi.multistate.data.identifiability import cautions
 from bayes_mlfi.multistate.data.partitions import is_dask, is_folder, reduce_partitions
 from bayes_mlfi.multistate.data.reduction import Reduction, reduce_sheet
 from bayes_mlfi.multistate.data.sources import read_sheet
-from bayes_mlfi.multistate.data.stays import Stays, count
+from bayes_mlfi.multistate.data.stays import Stays
 from bayes_mlfi.multistate.data.visits import Visits
-from bayes_mlfi.multistate.predictor.design_matrix import continuous_covariates
+from bayes_mlfi.multistate.schemes import OF_LAYOUT, SCHEMES, Scheme
 from bayes_mlfi.multistate.spec import Spec
 from bayes_mlfi.multistate.survey.clusters import Clusters
 from bayes_mlfi.spec.calendar import TOLERANCE
@@ -35,8 +35,8 @@ _HASHED_AT_ONCE = 65_536  # rows, which stay in the processor's cache
 class Dataset:
     """Checked data. `stays` and `visits` are there for layouts that have them, unless Dask read them."""
 
-    likelihood: str  # counts, exact, midpoint or panel
-    cells: pd.DataFrame  # only a guide under `panel`, and with continuous covariates by stay
+    likelihood: str  # the name of its scheme
+    cells: pd.DataFrame  # only a guide where the likelihood is costly
     summary: DataSummary
     digest: str
     stays: Stays | None = None
@@ -48,26 +48,25 @@ class Dataset:
     is_doubted: bool = False  # whether there are signs that the data as a whole are misread
 
     @property
+    def scheme(self) -> Scheme:
+        """How the people were observed."""
+        return SCHEMES[self.likelihood]
+
+    @property
+    def people_at_risk(self) -> np.ndarray:
+        """The people who add to the likelihood, in the order of their scores."""
+        if self.scheme.needs_visits and self.visits is not None:
+            return np.unique(self.visits.person[self.visits.opens])
+        assert self.stays is not None
+        return np.unique(self.stays.person)
+
+    @property
     def periods(self) -> int:
         """How many periods the likelihood needs. Panel visits can reach later than the cells do."""
-        seen = self.visits if self.likelihood == "panel" else None
+        seen = self.visits if self.scheme.needs_visits else None
         if seen is not None and seen.calendar is not None:
             return int(seen.calendar.period(seen.time[seen.opens + 1].max() - 2 * TOLERANCE))
         return int(self.cells["period"].max()) if "period" in self.cells else 1
-
-    def by_stay(self, spec: Spec) -> bool:
-        """Whether the likelihood goes through the stays, since `cells` would be too many or too few."""
-        if self.stays is None or self.likelihood == "panel" or spec.noise != "poisson":
-            return False
-        return spec.person_effect or bool(continuous_covariates(spec, self.stays.profiles))
-
-    def fits_in_cells(self, spec: Spec) -> bool:
-        """Whether `every_cell` holds all that the likelihood needs."""
-        return self.likelihood != "panel" and not spec.person_effect
-
-    def every_cell(self, spec: Spec) -> pd.DataFrame:
-        """The exact cells. With continuous covariates there are some for each person-year."""
-        return count(self.stays, spec) if self.stays and self.by_stay(spec) else self.cells
 
     @property
     def unit(self) -> str:
@@ -89,12 +88,14 @@ def read_dataset(spec: Spec, sources: Sequence[Source], scheduler: Any = None) -
     cells, seen, found = read.cells, read.visits, read.findings
     serious = _misread(read, spec)
     notes = [*found.said(found.routine), *meanings.padded_codes(spec, cells)]
-    likelihood = {"counts": "counts", "spells": "exact"}.get(read.layout, str(spec.likelihood))
+    scheme = OF_LAYOUT.get(read.layout, spec.scheme)
     facts = {"Source": read.source, "Layout": read.layout, "Rows": f"{read.rows:,}"}
     facts["Source"] += " (synthetic)" * read.synthetic
     facts |= read.facts
     if read.layout == "visits":
-        facts["Layout"] += f", {likelihood} likelihood" + " (equation 6)" * spec.hrs.equation_6
+        facts["Layout"] += f", {scheme.name} likelihood"
+        if spec.hrs.equation_6:
+            facts["Layout"] += " (equation 6)"
     if read.layout != "counts":
         facts["People"] = f"{read.people:,}"
     designed = read.weighted or read.clusters is not None
@@ -111,11 +112,11 @@ def read_dataset(spec: Spec, sources: Sequence[Source], scheduler: Any = None) -
         *cautions(spec, cells, _states_seen(seen, spec)),
     )
     summary = replace(_summary(spec, facts, cells, [*warnings, *notes]), warnings=warnings)
-    if seen is not None and likelihood == "panel":
+    if seen is not None and scheme.needs_visits:
         summary = replace(summary, table=_observed_pairs(seen, spec))
     digest, inflation = _digest(_outcomes(read)), read.weights.inflation
     return Dataset(
-        likelihood,
+        scheme.name,
         cells,
         summary,
         digest,
@@ -142,10 +143,11 @@ def _misread(read: Reduction, spec: Spec) -> list[str]:
 
 def _reduce(spec: Spec, sources: Sequence[Source], scheduler: Any) -> Reduction:
     by_dask = scheduler is not None or any(map(is_dask, sources))
-    if spec.likelihood == "panel" and by_dask:
+    if spec.scheme.needs_visits and by_dask:
         raise InputError(
-            "The panel likelihood needs every visit in memory, and Dask gives only counts. Pass "
-            "data.compute() or the files, with no scheduler, or use the exact or midpoint likelihood."
+            f"The {spec.likelihood} likelihood needs every visit in memory, and Dask gives only "
+            "counts. Pass data.compute() or the files, with no scheduler, or use the exact or "
+            "midpoint likelihood."
         )
     clustered = spec.survey.cluster or spec.survey.stratum
     if clustered and by_dask:
@@ -153,7 +155,7 @@ def _reduce(spec: Spec, sources: Sequence[Source], scheduler: Any) -> Reduction:
             "[survey]'s clusters and strata need every person in memory, and Dask gives only "
             "counts. Pass data.compute() or the files, with no scheduler."
         )
-    if by_dask or (spec.likelihood != "panel" and not clustered and any(map(is_folder, sources))):
+    if by_dask or (not spec.scheme.needs_visits and not clustered and any(map(is_folder, sources))):
         return reduce_partitions(sources, spec, scheduler)
     return reduce_sheet(read_sheet(spec, sources), spec)
 
@@ -173,8 +175,8 @@ def _check_time_at_risk(read: Reduction) -> None:
 
 
 def _states_seen(seen: Visits | None, spec: Spec) -> np.ndarray | None:
-    """Under `panel` a state can be seen without having a cell."""
-    if seen is None or spec.likelihood != "panel":
+    """Which states (state,) a panel's visits found, since a state can be seen and have no cell."""
+    if seen is None or not spec.scheme.needs_visits:
         return None
     return np.isin(1 << np.arange(len(spec.states)), pd.unique(seen.states))
 

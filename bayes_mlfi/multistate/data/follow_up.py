@@ -34,7 +34,7 @@ def visits_until(
     before, gap = np.roll(states, 1), time - np.roll(time, 1)
     dead = spec.members(spec.absorbing)[first_state(states)] & ~is_open(states)
     due = 0.0
-    if spec.likelihood != "exact" and (before_end := follows & ~dead & (time <= until)).any():
+    if not spec.scheme.dates_changes and (before_end := follows & ~dead & (time <= until)).any():
         # Gaps that began long before the end, so that the long ones are not missed.
         start = time - gap
         early = follows & ~dead & (start <= np.median(start[before_end]))
@@ -42,10 +42,10 @@ def visits_until(
     kept = ~follows | (time - gap + due <= until + TOLERANCE)
     cut = kept & follows & (time > until + TOLERANCE)
     findings.note(LEFT_OUT, (cut | ~kept).sum())
-    if spec.likelihood == "panel":
+    if spec.scheme.sums_over_paths:
         unseen = sum(1 << spec.index(state) for state in spec.living)
         then = np.where(dead & ~spec.timed[first_state(states)], states | unseen, unseen)
     else:
-        changed = (spec.likelihood == "midpoint") & ~dead & (time - gap / 2 < until)
+        changed = spec.scheme.imputes_halfway & ~dead & (time - gap / 2 < until)
         then = np.where(changed, states, before)
     return kept, np.where(cut, until, time), np.where(cut, then, states)

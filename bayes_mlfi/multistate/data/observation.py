@@ -35,7 +35,7 @@ def tally_visits(visits: Visits, spec: Spec, findings: Findings) -> Counter[int]
     start, stop = visits.at_ends(visits.time)
     before, after = visits.at_ends(visits.states)
     target = np.where(is_open(after), -1, first_state(after))
-    timed = before != after if spec.likelihood == "exact" else is_timed_entry(before, after, spec)
+    timed = before != after if spec.scheme.dates_changes else is_timed_entry(before, after, spec)
     dead = (target >= 0) & spec.members(spec.absorbing)[target]
     days = np.rint((stop - start) * PER_YEAR["days"]).astype(np.int64)
     gaps = Counter(_counts(days).to_dict())
@@ -66,7 +66,7 @@ def _check_deaths_by_year(deaths: np.ndarray, start: np.ndarray, findings: Findi
 
 def _tally_waves(visits: Visits, spec: Spec, findings: Findings) -> None:
     """The living states that visits found, by month, and the weights by year."""
-    if spec.likelihood != "exact":
+    if not spec.scheme.dates_changes:
         month = np.floor(visits.time * MONTHS).astype(np.int64)
         for state in np.flatnonzero(spec.members(spec.living) & ~spec.timed):
             if len(found := np.flatnonzero(visits.states == 1 << state)):
@@ -140,7 +140,7 @@ def misread(spec: Spec, findings: Findings, people: int) -> list[str]:
 def _dated_at_visits(spec: Spec, tallies: Tallies, people: int) -> Iterator[str]:
     """An event with its own date falls anywhere between two visits, so it often comes early."""
     routine = tallies.get("routine gaps", pd.Series()).drop(0, errors="ignore")
-    exact = spec.likelihood == "exact"  # its rows need not be visits, unless people have several
+    exact = spec.scheme.dates_changes  # its rows need not be visits, unless people have several
     if routine.sum() < max(ENOUGH, people + 1 if exact else 0):
         return
     days, share = routine.index.to_numpy(), routine.to_numpy() / routine.sum()
@@ -162,9 +162,9 @@ def _dated_at_visits(spec: Spec, tallies: Tallies, people: int) -> Iterator[str]
         return
     timed = [state for state, flag in zip(spec.states, spec.timed, strict=True) if flag]
     left = [state for state in timed if state not in found]
-    cures = ['likelihood = "panel"'] * exact + [f"exact_states = {left}".replace("'", '"')] * (
-        left != timed
-    )
+    cures = ['likelihood = "panel"'] if exact else []
+    if left != timed:
+        cures.append(f"exact_states = {left}".replace("'", '"'))
     yield (
         f"Entries to {listing(found)} are taken as exactly timed, but they fall when a visit is due, "
         f"about {typical / PER_YEAR['days']:.2f} years after the one before, and seldom in between. "

@@ -212,7 +212,7 @@ def _check_equation_6(sheet: Sheet, spec: Spec, layout: str) -> None:
             f"equation_6 takes each period from a survey's wave, and {sheet.source} has no waves. "
             "Give an HRS file, or visits with the year of each row's wave as 'wave_year'."
         )
-    if spec.likelihood != "midpoint" or spec.noise != "poisson":
+    if not spec.scheme.imputes_halfway or spec.noise != "poisson":
         raise InputError(
             "equation_6 is a form of the midpoint likelihood with Poisson noise. Use those, or "
             "leave it out."

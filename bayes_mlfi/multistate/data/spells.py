@@ -40,10 +40,11 @@ class _Rows:
 def read_spells(sheet: Sheet, spec: Spec, findings: Findings) -> tuple[Stays, int]:
     """The stays that the rows describe, with weights as given, and the number of people."""
     sheet.require(COLUMNS, "spells need")
-    if spec.likelihood == "panel":
+    if spec.scheme.needs_visits:
         raise InputError(
-            f"{sheet.source} holds spells, whose changes are timed exactly, and the panel "
-            "likelihood is for visits. Set the likelihood to 'exact', or leave it out."
+            f"{sheet.source} holds spells, whose changes are timed exactly, and the "
+            f"{spec.likelihood} likelihood is for visits. Set the likelihood to 'exact', or leave "
+            "it out."
         )
     profile, profiles = distinct(sheet.covariates(spec.covariates))
     weight = sheet.amounts("weight") if "weight" in sheet else None

@@ -62,7 +62,8 @@ def stays_between(visits: Visits, spec: Spec) -> Stays:
     profile, profiles = distinct(visits.covariates.take(opens))
     source, target = visits.at_ends(first_state(visits.states))
     target = np.where(visits.at_ends(is_open(visits.states))[1], source, target)
-    halved = np.flatnonzero((source != target) & ~spec.timed[target] & (spec.likelihood != "exact"))
+    is_dated = spec.timed | spec.scheme.dates_changes
+    halved = np.flatnonzero((source != target) & ~is_dated[target])
     # Every interval has a stay. After all of those come the second halves that are spent alive.
     twice = halved[spec.members(spec.living)[target[halved]]]
     row, second = np.r_[opens, opens[twice]], slice(len(opens), None)

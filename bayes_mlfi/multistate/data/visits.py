@@ -175,7 +175,7 @@ def _check_histories(visits: Visits, sheet: Sheet, order: np.ndarray, spec: Spec
         "visit. If these are different people, give each their own id.",
     )
     unsure = np.flatnonzero(is_open(states))
-    if spec.likelihood != "panel":
+    if not spec.scheme.sums_over_paths:
         refuse(
             unsure,
             f"the state is a set, or unknown, which the {spec.likelihood} likelihood cannot use. Set "

@@ -1,17 +1,26 @@
-"""Which costly likelihood some histories get, for the samplers and for PyMC alike."""
+"""From some data, or from a saved fit's scheme, to the observation model."""
+
+from functools import cache
+from importlib import import_module
 
 from bayes_mlfi.multistate.data.dataset import Dataset
-from bayes_mlfi.multistate.likelihoods.by_stay.exact import StayLikelihood
-from bayes_mlfi.multistate.likelihoods.panel.exact import PanelLikelihood
-from bayes_mlfi.multistate.likelihoods.protocol import ExactLikelihood
+from bayes_mlfi.multistate.likelihoods.protocol import ExactLikelihood, ObservationModel
 from bayes_mlfi.multistate.predictor.parameters import Predictor
+from bayes_mlfi.multistate.schemes import OF_LAYOUT, Scheme
 
 
-def likelihood_of_people(predictor: Predictor, dataset: Dataset) -> tuple[ExactLikelihood, int]:
-    """That of a panel or of stays, and how many independent parts it has."""
-    if dataset.likelihood == "panel" and dataset.visits is not None:
-        panel = PanelLikelihood.of(predictor, dataset.visits)
-        return panel, len(panel.intervals.begin)
-    assert dataset.stays is not None
-    stays = StayLikelihood.of(predictor, dataset.stays)
-    return stays, len(stays.person)
+def observation_model(data: Dataset) -> ObservationModel:
+    """The model of these data. Histories that were reduced to cells, as by Dask, are counts."""
+    return model_of_scheme(OF_LAYOUT["counts"] if data.stays is None else data.scheme)
+
+
+@cache
+def model_of_scheme(scheme: Scheme) -> ObservationModel:
+    """The model that a scheme names. It is imported here, so pricing a saved fit loads none."""
+    module, _, name = scheme.model.rpartition(".")
+    return getattr(import_module(f"{__package__}.{module}"), name)()
+
+
+def likelihood_of_people(predictor: Predictor, data: Dataset) -> tuple[ExactLikelihood, int]:
+    """The compiled likelihood of the data's histories, and how many independent parts it has."""
+    return observation_model(data).of_people(predictor, data)

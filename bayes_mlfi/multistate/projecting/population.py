@@ -11,6 +11,7 @@ from bayes_mlfi.errors import InputError, listing
 from bayes_mlfi.multistate.predictor.covariates import checked_rows, clocks_of, columns_at
 from bayes_mlfi.multistate.predictor.design_matrix import DesignMatrix
 from bayes_mlfi.multistate.predictor.log_rates import effects_of
+from bayes_mlfi.multistate.schemes import SCHEMES
 from bayes_mlfi.multistate.spec import Spec
 from bayes_mlfi.posterior.draws import Posterior
 
@@ -65,8 +66,8 @@ def observed_mix(
 def _why_no_mix(posterior: Posterior) -> str:
     if posterior.is_published:
         return "Published estimates come without their survey, so they have no observed mix."
-    read = posterior.record.data
-    if posterior.record.likelihood == "counts" or read is None:
+    likelihood = posterior.record.likelihood
+    if likelihood is None or not SCHEMES[likelihood].has_people:
         return "This fit is from counts, which have no people, so it has no observed mix."
     return (
         "This fit holds no observed mix: it was saved by an earlier release, or Dask reduced its "

@@ -39,7 +39,7 @@ class Schedule:
     @classmethod
     def of(cls, dataset: Dataset, spec: Spec) -> "Schedule":
         """The schedule of some visits or spells."""
-        if dataset.likelihood == "exact" or dataset.visits is None:
+        if dataset.scheme.dates_changes or dataset.visits is None:
             assert dataset.stays is not None
             return cls._of_stays(dataset.stays, spec)
         return cls._of_visits(dataset.visits, spec)
@@ -122,7 +122,7 @@ class Schedule:
         else:
             histories = truth.live(latent, rng, follows=follows)
         window, time = self.visits["id"].to_numpy(), self.visits["time"].to_numpy()
-        rows = observe(spec, histories, window, time, spec.likelihood == "exact")
+        rows = observe(spec, histories, window, time, spec.scheme.dates_changes)
 
         # A visit between two windows is kept in the later, whose covariates it starts.
         window, alive = rows["id"].to_numpy(), spec.members(spec.living)[histories.first]

@@ -15,7 +15,7 @@ from scipy.special import stdtrit
 from bayes_mlfi.multistate.data.dataset import Dataset
 from bayes_mlfi.multistate.factor import process as factor
 from bayes_mlfi.multistate.latent.parameters import turned
-from bayes_mlfi.multistate.likelihoods.pointwise import by_person
+from bayes_mlfi.multistate.likelihoods.choice import observation_model
 from bayes_mlfi.multistate.predictor.parameters import INTERCEPT, TREND, Predictor
 from bayes_mlfi.multistate.survey.clusters import Clusters
 from bayes_mlfi.posterior.draws import Draws
@@ -65,10 +65,11 @@ class LinearDraws:
         count = min(2 * self.white.shape[1] + _SPARE, len(different))
         some = different[np.arange(count) * len(different) // count]
         slopes = np.linalg.pinv(self.white[some] - self.white[some].mean(axis=0), rcond=1e-6)
-        scores, at_risk = np.zeros((people, len(slopes))), _at_risk(data)
+        scores, at_risk = np.zeros((people, len(slopes))), data.people_at_risk
         for part in np.array_split(np.arange(count), -(-count * people // _MOST_NUMBERS)):
             draws = {name: values[some[part]] for name, values in self.draws.items()}
-            scores[at_risk] += by_person(self.predictor, draws, data).T @ slopes[:, part].T
+            by_person = observation_model(data).pointwise(self.predictor, data, draws)
+            scores[at_risk] += by_person.T @ slopes[:, part].T
         return scores
 
     def rescaled(self, covariance: np.ndarray) -> dict[str, np.ndarray]:
@@ -145,11 +146,3 @@ def power(matrix: np.ndarray, exponent: float) -> np.ndarray:
     values, vectors = np.linalg.eigh(matrix)
     kept = values > 1e-12 * max(values.max(initial=0), 1e-300)
     return vectors[:, kept] * values[kept] ** exponent @ vectors[:, kept].T
-
-
-def _at_risk(data: Dataset) -> np.ndarray:
-    """The people whom `by_person` has a column for."""
-    if data.likelihood == "panel" and data.visits is not None:
-        return np.unique(data.visits.person[data.visits.opens])
-    assert data.stays is not None
-    return np.unique(data.stays.person)

@@ -93,7 +93,7 @@ def fit_prevalence(
     living = np.flatnonzero(spec.members(spec.living))
     if len(living) < 2:
         return None
-    rows, profiles = _years(data, every) if data.likelihood == "exact" else _visits(design, data)
+    rows, profiles = _years(data, every) if data.scheme.dates_changes else _visits(design, data)
     rows = rows[(rows["weight"] > 0) & (rows["person"] % every == 0)]
     if rows.empty:
         return None

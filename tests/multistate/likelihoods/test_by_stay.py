@@ -10,6 +10,7 @@ from bayes_mlfi.multistate.data.dataset import read_dataset
 from bayes_mlfi.multistate.data.stays import count, count_by_person
 from bayes_mlfi.multistate.latent.states import CLASSES
 from bayes_mlfi.multistate.likelihoods.by_stay.exact import StayLikelihood
+from bayes_mlfi.multistate.likelihoods.of_stays import StayModel
 from bayes_mlfi.multistate.predictor.parameters import Predictor
 
 BANDS = {"duration": {"states": ["D"], "bands": [0.25, 1, 2]}}
@@ -138,7 +139,10 @@ def test_a_sample_of_the_cells_keeps_their_totals_and_ranges(plain, monkeypatch)
     data, predictor, _ = prepared(
         plain, table.assign(weight=1 + table["id"] % 2), **every(2), **BANDS
     )
-    whole, keys = data.every_cell(predictor.spec), ["transition", "age", "period", "band", "female"]
+    whole, keys = (
+        StayModel().cells(predictor.spec, data),
+        ["transition", "age", "period", "band", "female"],
+    )
     assert len(data.cells) < len(whole) / 3
     ours, theirs = (
         cells.groupby(keys)[["events", "exposure"]].sum() for cells in (data.cells, whole)

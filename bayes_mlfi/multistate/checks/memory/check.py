@@ -11,6 +11,7 @@ from bayes_mlfi.multistate.checks.memory.in_visits import tests_of_visits
 from bayes_mlfi.multistate.checks.memory.score_test import ScoreTest
 from bayes_mlfi.multistate.data.dataset import Dataset
 from bayes_mlfi.multistate.predictor.parameters import Predictor
+from bayes_mlfi.multistate.schemes import Scheme
 from bayes_mlfi.multistate.spec import Spec
 from bayes_mlfi.posterior.draws import Draws
 from bayes_mlfi.posterior.verdict import Finding
@@ -22,14 +23,14 @@ _BLIND = 5  # times
 
 
 def check_memory(data: Dataset, predictor: Predictor, draws: Draws) -> list[Finding]:
-    """One finding, or none for counts, which have no histories."""
+    """A finding on whether the past predicts the next state. Counts have no histories, and get none."""
     spec = predictor.spec
-    if data.likelihood == "counts":
+    if not data.scheme.has_people:
         return []
     if data.stays is None:
         return [_not_judged("Dask reduced the histories to counts. Give them in memory for this.")]
     try:
-        if data.likelihood == "exact" or data.visits is None:
+        if data.scheme.dates_changes or data.visits is None:
             results = list(tests_of_stays(predictor, data.stays, draws))
         else:
             results = list(tests_of_visits(predictor, data.visits, draws))
@@ -42,25 +43,25 @@ def check_memory(data: Dataset, predictor: Predictor, draws: Draws) -> list[Find
     bar = -ndtri((1 - (1 - FALSE_ALARMS) ** (1 / len(results))) / 2)
     results.sort(key=lambda result: -abs(result.score))
     if found := [result for result in results if abs(result.score) > bar]:
-        return [Finding(CHECK, "warning", _warning(spec, data.likelihood, found))]
+        return [Finding(CHECK, "warning", _warning(spec, data.scheme, found))]
     chance = 1 - (1 - 2 * ndtr(-abs(results[0].score))) ** len(results)
     unseen = np.exp(bar * np.median([result.error for result in results]))
-    said = f"No sign that the past says more than the model allows (p = {chance:.2g}). "
+    message = f"No sign that the past says more than the model allows (p = {chance:.2g}). "
     if unseen > _BLIND:
-        said += "But the data are so few that they cannot tell even a strong effect from none."
+        message += "But the data are so few that they cannot tell even a strong effect from none."
     else:
-        said += f"A rate that it raised by under about {unseen - 1:.0%} could go unseen."
+        message += f"A rate that it raised by under about {unseen - 1:.0%} could go unseen."
     entered = set(spec.ends[1]) & set(spec.ends[0])
     if untested := [spec.states[s] for s in sorted(entered - {one.state for one in results})]:
-        said += f" They are too few to judge {listing(untested)}."
-    return [Finding(CHECK, "ok", said)]
+        message += f" They are too few to judge {listing(untested)}."
+    return [Finding(CHECK, "ok", message)]
 
 
 def _not_judged(reason: str) -> Finding:
     return Finding(CHECK, "ok", f"Not judged: {reason}")
 
 
-def _warning(spec: Spec, likelihood: str, found: list[ScoreTest]) -> str:
+def _warning(spec: Spec, scheme: Scheme, found: list[ScoreTest]) -> str:
     signs = "; ".join(
         f"{one.outcome} is {float(f'{one.ratio:.2g}'):g} times as common {one.words} (z = {one.score:.1f})"
         for one in found[:_SHOWN]
@@ -69,13 +70,13 @@ def _warning(spec: Spec, likelihood: str, found: list[ScoreTest]) -> str:
     return (
         f"The past predicts the next state in {listing(states)}. Beyond what the model expects, "
         f"{signs}. Values of a claim can then be far off, with narrow intervals. "
-        f"{'With the panel likelihood, fit' if likelihood == 'midpoint' else 'Fit'} each of these "
-        f"and compare them, since the wrong one can do harm: {'; '.join(_cures(spec, likelihood, states))}."
+        f"{'With the panel likelihood, fit' if scheme.imputes_halfway else 'Fit'} each of these "
+        f"and compare them, since the wrong one can do harm: {'; '.join(_cures(spec, scheme, states))}."
     )
 
 
-def _cures(spec: Spec, likelihood: str, states: list[str]) -> list[str]:
-    duration, exact = spec.duration, likelihood == "exact"
+def _cures(spec: Spec, scheme: Scheme, states: list[str]) -> list[str]:
+    duration, exact = spec.duration, scheme.dates_changes
     if duration is not None and set(states) <= set(duration.states):
         cures = [f"more {'bands' if exact else 'phases'} under [duration]"]
     else:
@@ -85,7 +86,6 @@ def _cures(spec: Spec, likelihood: str, states: list[str]) -> list[str]:
     if duration is not None and duration.first_stay == "new":
         cures.append("duration.first_stay = 'unknown'")
     if not exact:
-        cures.append(
-            f"{'more errors in ' * bool(spec.misclassified)}misclassified, for wrong answers"
-        )
+        more = "more errors in " if spec.misclassified else ""
+        cures.append(f"{more}misclassified, for wrong answers")
     return [*cures, "a covariate that is missing" if spec.person_effect else "person_effect = true"]

@@ -21,7 +21,7 @@ _WITHOUT_ILLNESS = {"M": "H", "MD": "D"}
 def read_for_model(table: OpenTable, spec: Spec) -> pd.DataFrame:
     """The visits that a model can use, from the survey's own file or from `read_hrs`'s table."""
     theirs = [spec.columns.get(name, name) for name in spec.covariates]
-    takes_sets = spec.likelihood == "panel"
+    takes_sets = spec.scheme.sums_over_paths
     if is_hrs(table.names):
         states = _state_count(spec.states, table.source)
         design = [name for name in (spec.survey.cluster, spec.survey.stratum) if name]
