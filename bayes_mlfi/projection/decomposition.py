@@ -12,6 +12,7 @@ import numpy as np
 
 from bayes_mlfi.compiled.kernels import kernel
 from bayes_mlfi.projection.chain import Chain
+from bayes_mlfi.projection.forward import carry_forward
 from bayes_mlfi.projection.rewards import trapezoid
 
 STARTING_MIX = "starting mix"
@@ -30,9 +31,7 @@ class LifeTable:
     @classmethod
     def of(cls, chain: Chain, rates: np.ndarray, sets: np.ndarray) -> "LifeTable":
         """`sets` (set, state) flags the states whose years each expectancy counts."""
-        graph = chain.graph
-        edges = (graph.source, graph.target, graph.state, sets.shape[1])
-        occupancy, steps = _by_state(chain.probability, chain.segment, *edges, chain.start)
+        occupancy, steps = _by_state(chain, sets.shape[1])
         counted = trapezoid(len(steps))[:, None, None] * sets.T
         after = _backward(steps, np.ascontiguousarray(counted))
         return cls(occupancy, steps, rates, after + counted[..., None], after[:-1])
@@ -64,37 +63,18 @@ def _without_rounding(years: np.ndarray) -> np.ndarray:
     return np.where(np.abs(years) < 1e-14, 0.0, years)
 
 
-@kernel
-def _by_state(
-    probability: np.ndarray,
-    segment: np.ndarray,
-    source: np.ndarray,
-    target: np.ndarray,
-    state: np.ndarray,
-    states: int,
-    start: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
+def _by_state(chain: Chain, states: int) -> tuple[np.ndarray, np.ndarray]:
     """The occupancy, and each month's chances between states among those who are then in them."""
-    nodes, draws = start.shape
-    occupancy = np.zeros((len(segment) + 1, states, draws))
-    steps = np.zeros((len(segment), states, states, draws))
-    mass, moved = start.copy(), np.empty_like(start)
-    for month in range(len(segment) + 1):
-        for i in range(nodes):
-            for d in range(draws):
-                mass[i, d] = max(mass[i, d], 1e-100)  # so that an empty state has chances too
-                occupancy[month, state[i], d] += mass[i, d]
-        if month < len(segment):
-            moved[:] = 0.0
-            step = probability[segment[month]]
-            for e in range(len(source)):
-                i, j = source[e], target[e]
-                a, b = state[i], state[j]
-                for d in range(draws):
-                    flow = mass[i, d] * step[e, d]
-                    moved[j, d] += flow
-                    steps[month, a, b, d] += flow / occupancy[month, a, d]
-            mass, moved = moved, mass
+    graph = chain.graph
+    occupancy, flows, _ = carry_forward(
+        chain,
+        np.eye(states)[graph.state],
+        flow_of_edge=graph.state[graph.source] * states + graph.state[graph.target],
+        flows=states**2,
+        floor=1e-100,  # so that an empty state has chances too
+    )
+    steps = flows.reshape(len(flows), states, states, -1)
+    steps /= occupancy[:-1, :, None]
     return occupancy, steps
 
 

@@ -4,16 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayes_mlfi.compiled.kernels import kernel
 from bayes_mlfi.projection.backward import Backward, cumulants_of
 from bayes_mlfi.projection.chain import Chain
+from bayes_mlfi.projection.forward import carry_forward
 from bayes_mlfi.projection.rewards import Reward, RewardChain, reward_chain
 
 
 def readings(chain: Chain, rewards: tuple[Reward, ...]) -> np.ndarray:
     """(month + 1, reward, draw): each reward's expected reading at each month-end, unweighted."""
     expanded = reward_chain(chain.graph, rewards)
-    return _forward(*steps_of(chain, expanded.pruned), chain.start)[0]
+    return carry_forward(chain, expanded.readings, expanded.pruned.edges).expected
 
 
 def totals(chain: Chain, rewards: tuple[Reward, ...]) -> np.ndarray:
@@ -68,50 +68,6 @@ def covariance_by_span(chain: Chain, rewards: tuple[Reward, ...], span: int) -> 
         value = backward.sweep(backward.at_the_end(mass.shape[1]), chain, weights, low, high)
         moments = np.einsum("nd,nkd->kd", mass, value[: len(mass)])
         found.append(cumulants_of(backward.unpacked(moments[None]))[1][0])
-        part = replace(chain, segment=chain.segment[low:high])
-        mass = _forward(*steps_of(part, expanded), mass)[1]
+        part = replace(chain, segment=chain.segment[low:high], start=mass)
+        mass = carry_forward(part, expanded.readings, expanded.edges).last
     return np.array(found)
-
-
-def steps_of(chain: Chain, expanded: RewardChain) -> tuple[np.ndarray, ...]:
-    """The arguments that a kernel which runs forward starts with."""
-    edges = (expanded.source, expanded.target, expanded.edge)
-    return (chain.probability, chain.segment, *edges, expanded.readings)
-
-
-@kernel
-def _forward(
-    probability: np.ndarray,
-    segment: np.ndarray,
-    source: np.ndarray,
-    target: np.ndarray,
-    edge: np.ndarray,
-    reading: np.ndarray,
-    start: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Carry `start` (node, draw) through the months. Nodes past its last start empty.
-
-    Gives the expected readings, (month + 1, reward, draw), and the last chances, (node, draw).
-    """
-    (nodes, rewards), draws = reading.shape, start.shape[1]
-    expected = np.zeros((len(segment) + 1, rewards, draws))
-    mass, moved = np.zeros((nodes, draws)), np.zeros((nodes, draws))
-    for i in range(len(start)):
-        for d in range(draws):
-            mass[i, d] = start[i, d]
-    for month in range(len(segment) + 1):
-        for i in range(nodes):
-            for k in range(rewards):
-                value = reading[i, k]
-                if value != 0:
-                    for d in range(draws):
-                        expected[month, k, d] += value * mass[i, d]
-        if month < len(segment):
-            moved[:] = 0.0
-            step = probability[segment[month]]
-            for e in range(len(edge)):
-                i, j, p = source[e], target[e], edge[e]
-                for d in range(draws):
-                    moved[j, d] += mass[i, d] * step[p, d]
-            mass, moved = moved, mass
-    return expected, mass

@@ -4,7 +4,6 @@ import numpy as np
 
 from bayes_mlfi.compiled.kernels import kernel
 from bayes_mlfi.projection.chain import Chain
-from bayes_mlfi.projection.equations import steps_of
 from bayes_mlfi.projection.rewards import Reward, RewardChain, reward_chain
 
 _ROUNDING = 1e-12
@@ -31,7 +30,8 @@ def simulate_from(
     staying = np.full(len(expanded.readings), -1)
     staying[expanded.source[stays]] = expanded.edge[stays]
     summed = np.vstack([np.zeros(weights.shape[1]), weights.cumsum(axis=0)])
-    return _live(*steps_of(chain, expanded), chain.start, first, staying, summed, draw, rng)
+    steps = (chain.probability, chain.segment, *expanded.edges)
+    return _live(*steps, expanded.readings, chain.start, first, staying, summed, draw, rng)
 
 
 @kernel

@@ -7,10 +7,10 @@ from functools import lru_cache
 
 import numpy as np
 
-from bayes_mlfi.compiled.kernels import kernel
 from bayes_mlfi.errors import InputError
 from bayes_mlfi.posterior.draws import Posterior
 from bayes_mlfi.projection.chain import Chain, Dynamics, DynamicsOf, Graph, Profile, Setting
+from bayes_mlfi.projection.forward import carry_forward
 from bayes_mlfi.spec.calendar import TOLERANCE
 from bayes_mlfi.spec.states import closure, tidy_transition
 
@@ -90,9 +90,13 @@ class Mixed:
         place, age = self._place[profile], self._profiles[profile].age
         chain, months = self._cohorts.chain(place, draws), round(12 * (age - self._born[place].age))
         graph = chain.graph
-        edges = np.flatnonzero(self._alive[graph.state[graph.target]])
-        steps = (chain.probability, chain.segment[:months], graph.source, graph.target, edges)
-        reached = _survivors(*steps, chain.start)
+        surviving = np.flatnonzero(self._alive[graph.state[graph.target]])
+        edges = (graph.source[surviving], graph.target[surviving], surviving)
+        so_far, no_readings = (
+            replace(chain, segment=chain.segment[:months]),
+            np.zeros((len(graph.state), 0)),
+        )
+        reached = carry_forward(so_far, no_readings, edges, conditional=True).last
         if not np.isfinite(reached).all():
             raise InputError(
                 f"Under these rates nobody lives from birth to {age:g}, so there is no stable mix. "
@@ -144,32 +148,3 @@ def _rescaled(shape: np.ndarray, totals: np.ndarray, block: np.ndarray) -> np.nd
     together = 1.0 * (block[:, None] == block)
     held = together @ shape
     return np.where(held > 0, shape / np.where(held > 0, held, 1) * (together @ totals), totals)
-
-
-@kernel
-def _survivors(
-    probability: np.ndarray,
-    segment: np.ndarray,
-    source: np.ndarray,
-    target: np.ndarray,
-    edges: np.ndarray,
-    start: np.ndarray,
-) -> np.ndarray:
-    """Carry `start` (node, draw) along these `edges` only, scaled to one so that none underflows."""
-    nodes, draws = start.shape
-    mass, moved, total = start.copy(), np.empty_like(start), np.empty(draws)
-    for month in range(len(segment)):
-        moved[:] = 0.0
-        total[:] = 0.0
-        step = probability[segment[month]]
-        for e in edges:
-            i, j = source[e], target[e]
-            for d in range(draws):
-                moved[j, d] += mass[i, d] * step[e, d]
-        for i in range(nodes):
-            for d in range(draws):
-                total[d] += moved[i, d]
-        for i in range(nodes):
-            for d in range(draws):
-                mass[i, d] = moved[i, d] / total[d]
-    return mass

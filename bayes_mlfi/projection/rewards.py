@@ -79,6 +79,11 @@ class RewardChain:
     readings: np.ndarray  # (node, reward)
     resumed: np.ndarray  # (past, graph's node): the node of someone with that past, in its state
 
+    @property
+    def edges(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each edge's source, target and edge in the graph, as the kernels take them."""
+        return self.source, self.target, self.edge
+
     def weights(self, months: int) -> np.ndarray:
         """(month + 1, reward)."""
         return np.column_stack([reward.weights(months) for reward in self.rewards]).astype(float)

@@ -70,15 +70,11 @@ class MultiStateDynamics:
     def chain(self, profile: int, draws: slice) -> Chain:
         """One profile's chain."""
         nodes, segment = self._nodes, self._segment[profile]
-        first = nodes.latent.entry[:, 0]
-        entry = np.broadcast_to(first, (len(segment) + 1, len(first)))
-        if nodes.plain:
-            steps = nodes.steps(self._rates(profile, draws)[:, :, None])
-            return Chain(nodes.graph, segment, steps, self._shares(profile, draws), entry)
-        mixes = self._mixes(profile, draws)
-        return Chain(
-            nodes.graph, segment, mixes.probability, mixes.start, entry, stayed=mixes.stayed
-        )
+        if not nodes.plain:
+            return self._mixes(profile, draws).chain
+        steps = nodes.steps(self._rates(profile, draws)[:, :, None])
+        start = self._shares(profile, draws)
+        return Chain(nodes.graph, segment, steps, start, nodes.entries(len(segment)))
 
     def rates(self, profile: int, draws: slice, start: np.ndarray | None = None) -> np.ndarray:
         """(month, transition, draw): the yearly rates, as means over the people in each state."""

@@ -6,9 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
-from bayes_mlfi.compiled.kernels import kernel
 from bayes_mlfi.multistate.projecting.nodes import Nodes
-from bayes_mlfi.projection.chain import Mix
+from bayes_mlfi.projection.chain import Chain, Mix
+from bayes_mlfi.projection.forward import carry_forward
 from bayes_mlfi.spec.calendar import TOLERANCE
 
 type Past = Callable[[], tuple[np.ndarray, np.ndarray]]
@@ -44,6 +44,13 @@ class Mixes:
                     where, mix = self.stayed(0, state, whole)
                     self.start[where] += weight * mix * shares[state]
         self.start /= self.start.sum(axis=0)
+
+    @property
+    def chain(self) -> Chain:
+        """The chain from `start`."""
+        nodes, segment = self._nodes, self._segment
+        entry = nodes.entries(len(segment))
+        return Chain(nodes.graph, segment, self.probability, self.start, entry, stayed=self.stayed)
 
     def stayed(self, month: int, state: int, months: int) -> Mix:
         """`Chain.stayed`. The person effect is standard normal at the start, whatever came before."""
@@ -81,7 +88,11 @@ class Mixes:
         normal = nodes.latent.share[:, None]
         if month <= 0 or nodes.classes == 1:
             return normal
-        present, arrived = (one[month, nodes.cell_state == state].sum(0) for one in self._course)
+        cells = nodes.cell_state == state
+        present, arrived = (
+            self._course[0][month, cells].sum(0),
+            self._course[1][month - 1, cells].sum(0),
+        )
         there = _shares(present, normal, 0)
         return there if state == self._home else _shares(arrived, there, 0)
 
@@ -111,56 +122,23 @@ class Mixes:
 
     @cached_property
     def _course(self) -> list[np.ndarray]:
-        """(month + 1, cell, class, draw): the chance of being there, and of having just come."""
+        """The chance of being in each cell at each month-end, and of having entered its state then.
+
+        They are (month + 1, cell, class, draw), and (month, cell, class, draw) from month-end 1.
+        """
         nodes, graph = self._nodes, self._nodes.graph
         shape = (len(nodes.cell_state), nodes.classes, self.start.shape[1])
-        found = _follow(
-            self.probability,
-            self._segment,
-            graph.source,
-            graph.target,
-            graph.state[graph.source] != graph.state[graph.target],
-            nodes.cell * nodes.classes + nodes.kind,
-            shape[0] * shape[1],
-            self.start,
+        group, groups = nodes.cell * nodes.classes + nodes.kind, shape[0] * shape[1]
+        changes_state = graph.state[graph.source] != graph.state[graph.target]
+        present, arrived, _ = carry_forward(
+            self.chain,
+            np.eye(groups)[group],
+            flow_of_edge=np.where(changes_state, group[graph.target], -1),
+            flows=groups,
         )
-        return [one.reshape(-1, *shape) for one in found]
+        return [present.reshape(-1, *shape), arrived.reshape(-1, *shape)]
 
 
 def _shares(mass: np.ndarray, otherwise: np.ndarray, over: int | tuple[int, ...]) -> np.ndarray:
     total = mass.sum(axis=over, keepdims=True)
     return np.where(total > 0, mass / np.where(total > 0, total, 1.0), otherwise)
-
-
-@kernel
-def _follow(
-    probability: np.ndarray,
-    segment: np.ndarray,
-    source: np.ndarray,
-    target: np.ndarray,
-    crosses: np.ndarray,
-    group: np.ndarray,
-    groups: int,
-    start: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
-    """(month + 1, group, draw): the mass in each `group` of nodes, and that which just `crosses` in."""
-    draws = start.shape[1]
-    present = np.zeros((len(segment) + 1, groups, draws))
-    arrived = np.zeros_like(present)
-    mass, moved = start.copy(), np.empty_like(start)
-    for month in range(len(segment) + 1):
-        for i in range(len(group)):
-            for d in range(draws):
-                present[month, group[i], d] += mass[i, d]
-        if month < len(segment):
-            moved[:] = 0.0
-            step = probability[segment[month]]
-            for e in range(len(source)):
-                i, j = source[e], target[e]
-                for d in range(draws):
-                    moved[j, d] += mass[i, d] * step[e, d]
-                if crosses[e]:
-                    for d in range(draws):
-                        arrived[month + 1, group[j], d] += mass[i, d] * step[e, d]
-            mass, moved = moved, mass
-    return present, arrived

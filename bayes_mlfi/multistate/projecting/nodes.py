@@ -74,6 +74,11 @@ class Nodes:
             [[self._place[state, p, k, rung] for k in range(self.classes)] for p in range(phases)]
         )
 
+    def entries(self, months: int) -> np.ndarray:
+        """`Chain.entry`: each state's first node, at every month-end."""
+        first = self.latent.entry[:, 0]
+        return np.broadcast_to(first, (months + 1, len(first)))
+
     def steps(self, rates: np.ndarray) -> np.ndarray:
         """(segment, edge, draw): the graph's monthly steps, from rates (segment, move, class, draw)."""
         steps = self._monthly.at(rates)
