@@ -65,17 +65,17 @@ class RateTable:
 
     def _kind(self, person: Mapping[str, Any]) -> tuple[tuple[str, str], ...]:
         """The person's value in each column that divides the table."""
-        own = {name.casefold(): _spelled(value) for name, value in person.items()}
-        sex = _sex_of(own)
+        values = {name.casefold(): _spelled(value) for name, value in person.items()}
+        sex = _sex_of(values)
         if sex is not None:
             coded = {"female": str(int(sex == "female")), "male": str(int(sex == "male"))}
-            own = {"sex": sex} | coded | own
-        if "sex" in self._sheet and "sex" not in own and self._sheet.frame["sex"].nunique() > 1:
+            values = {"sex": sex} | coded | values
+        if "sex" in self._sheet and "sex" not in values and self._sheet.frame["sex"].nunique() > 1:
             raise InputError(
                 f"{self.source} has rates by sex, and the model has no covariate `female`, `male` "
                 "or `sex` to choose between them. Give the rows of one sex."
             )
-        return tuple((name, value) for name, value in own.items() if name in self._sheet)
+        return tuple((name, value) for name, value in values.items() if name in self._sheet)
 
     def _grid(self, kind: tuple[tuple[str, str], ...]) -> pd.Series:
         chosen = np.ones(len(self._sheet), dtype=bool)
@@ -116,7 +116,7 @@ def _sex_of(person: Mapping[str, str]) -> str | None:
 
 
 def _ranges(numbers: np.ndarray) -> str:
-    """``60, 96 to 99``."""
+    """Whole numbers as text, with runs joined, as in ``60, 96 to 99``."""
     numbers = np.unique(numbers).astype(int)
     runs = np.split(numbers, np.flatnonzero(np.diff(numbers) > 1) + 1)
-    return listing(f"{run[0]}" + f" to {run[-1]}" * (len(run) > 1) for run in runs)
+    return listing(f"{run[0]} to {run[-1]}" if len(run) > 1 else f"{run[0]}" for run in runs)

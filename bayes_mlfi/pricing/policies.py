@@ -12,7 +12,13 @@ from bayes_mlfi.pricing.history import COLUMNS, UNKNOWN, History, read_history
 from bayes_mlfi.pricing.products import Product, part_names
 from bayes_mlfi.pricing.tails import MOST_LIVES
 from bayes_mlfi.projection.chain import Profile, Setting
-from bayes_mlfi.projection.profiles import OWN, check_single, profile_of, read_profiles, row_profile
+from bayes_mlfi.projection.profiles import (
+    BUILT_IN,
+    check_single,
+    profile_of,
+    read_profiles,
+    row_profile,
+)
 from bayes_mlfi.spec.calendar import TOLERANCE
 from bayes_mlfi.spec.model import ModelSpec
 from bayes_mlfi.tables.rows import distinct
@@ -91,7 +97,7 @@ def read_policies(
     # A covariate keeps its column, whatever else that name could mean.
     policy_columns = [name for name in (*COLUMNS, "premium") if name not in spec.covariates]
     extra = ("count", *part_names(product), *policy_columns, *labels)
-    listed = {name.casefold() for name in (*OWN, *spec.covariates, "id")}
+    listed = {name.casefold() for name in (*BUILT_IN, *spec.covariates, "id")}
     extra = tuple(n for n in dict.fromkeys(extra) if n not in labels or n.casefold() not in listed)
     sheet, table = read_profiles(spec, policies, given, extra)
     counts = sheet.amounts("count") if "count" in sheet else np.ones(len(sheet))

@@ -33,11 +33,13 @@ class Adjustments:
         self.replaced = list(tables)  # the transitions that have an outside table
         self._multipliers: list[np.ndarray] = []  # for each profile, (segment, transition)
         self._outside: list[np.ndarray] = []  # for each profile, (replaced transition, segment)
-        for profile in profiles if scenario.scale or tables else ():
+        if not (scenario.scale or tables):
+            return
+        for profile in profiles:
             segment, ages, _ = setting.segments(profile, calendar)
             months = np.unique(segment, return_index=True)[1]
             self._multipliers.append(by_year[np.minimum(months // 12, len(by_year) - 1)])
-            elapsed = months / 12 * (setting.basis == "cohort")
+            elapsed = setting.calendar_years(months / 12)
             years = np.floor((profile.year or 0) + elapsed + TOLERANCE)
             person = {**(everyone or {}), **profile.covariates}
             rates = [table.at(ages, years, person) for table in tables.values()]
@@ -48,7 +50,7 @@ class Adjustments:
     def apply(
         self, profile: int, rates: np.ndarray, transitions: Sequence[int] | None = None
     ) -> np.ndarray:
-        """The scenario's rates, from the model's own, which are (segment, transition, ..., draw).
+        """The rates under the scenario, from the model's `rates` (segment, transition, ..., draw).
 
         `transitions` says which the second axis holds, if not all in order. One may come twice.
         """
@@ -64,21 +66,26 @@ class Adjustments:
 
     def _note_the_last_year(self, table: RateTable, reached: float) -> None:
         if table.years is not None and reached > table.years.max():
-            held = f"{table.source} ends in {table.years.max():g}, so that year's rates are held."
-            if held not in self.warnings:
-                self.warnings.append(held)
+            caution = (
+                f"{table.source} ends in {table.years.max():g}, so that year's rates are held."
+            )
+            if caution not in self.warnings:
+                self.warnings.append(caution)
 
 
 def _stopped_early(
     setting: Setting, profiles: Sequence[Profile], calendar: Time | None
 ) -> list[str]:
-    """A trend that stops before the start undoes some of the past as well as the future."""
+    """Warnings about `trend_until`. A stop before the start undoes some of the past trend too."""
     until, years = setting.scenario.trend_until, [p.year for p in profiles if p.year is not None]
     if until is None or calendar is None or not years:
         return []
     if calendar.period(until) >= calendar.period(start := max(years)):
-        idle = "trend_until has no effect, since the period basis stops the trend at the start."
-        return [idle] * (setting.basis == "period")
+        if setting.basis == "period":
+            return [
+                "trend_until has no effect, since the period basis stops the trend at the start."
+            ]
+        return []
     cure = f"To stop it at the start, give {start:g}; to stop it 30 years on, give {start + 30:g}."
     if until < calendar.origin:
         raise InputError(

@@ -44,7 +44,7 @@ def _of_populations(
 def averaged(
     posterior: Posterior, profiles: Profiles, over: Source | None, by: str | Sequence[str] | None
 ) -> Profiles:
-    """Each profile for each group of `by`, with the covariates that it lacks taken from `over`."""
+    """Each profile for each group of `by`, averaged over the people in `over` for what it lacks."""
     by = list(dict.fromkeys([by] if isinstance(by, str) else by or ()))
     if over is None and not by:
         return profiles
@@ -62,7 +62,7 @@ def averaged(
     if over is None or (isinstance(over, str) and over == "sample"):
         people, weights, source = posterior.sample(wanted)
     else:
-        people, weights, source = _read(posterior, over, wanted)
+        people, weights, source = _read_people(posterior, over, wanted)
     people, weights = people[weights > 0], weights[weights > 0]
     levels = {name: people[name].drop_duplicates().sort_values().tolist() for name in by}
     if np.prod([len(values) for values in levels.values()], dtype=float) > _MOST_GROUPS:
@@ -70,13 +70,15 @@ def averaged(
 
     groups = []
     for values in product(*levels.values()):
-        own = (people[by] == list(values)).all(axis=1).to_numpy()
-        if not own.any():
+        in_group = (people[by] == list(values)).all(axis=1).to_numpy()
+        if not in_group.any():
             empty = listing(f"{name} = {value}" for name, value in zip(by, values, strict=True))
             raise InputError(f"Nobody in {source} has {empty}. Split by fewer columns.")
-        code, rows = distinct(people.loc[own, names])
-        groups.append((rows, np.bincount(code, weights[own]) / weights[own].sum()))
-    each = tuple(_standing_for(posterior, p, *group) for p in profiles.each for group in groups)
+        code, rows = distinct(people.loc[in_group, names])
+        groups.append((rows, np.bincount(code, weights[in_group]) / weights[in_group].sum()))
+    each = tuple(
+        _with_representatives(posterior, p, *group) for p in profiles.each for group in groups
+    )
     labels = {dimension_of(name): [_plain(v) for v in values] for name, values in levels.items()}
     free = [name for name in names if name not in by]
     return replace(
@@ -84,21 +86,26 @@ def averaged(
         each=each,
         dims=(*profiles.dims, *labels),
         coords=profiles.coords | labels,
-        notes=(f"Averaged over {listing(free)}, as in {source}.",) * bool(free),
+        notes=(f"Averaged over {listing(free)}, as in {source}.",) if free else (),
     )
 
 
-def _read(
+def _read_people(
     posterior: Posterior, source: Source, names: list[str]
 ) -> tuple[pd.DataFrame, np.ndarray, str]:
-    """A standard population, or the first row of each ``id`` in a survey."""
+    """The covariates and weights of the people to average over, and a phrase that describes them.
+
+    They are a standard population's rows, or the first row of each ``id`` in a survey.
+    """
     spec, weight = posterior.spec, posterior.weight_column
-    ours = [*names, "id", "time", "start", "count", *["weight"] * (weight is not None)]
-    theirs = {name: spec.columns.get(name, name) for name in ours}
-    theirs |= {"weight": weight} if weight else {}
-    table = read_table(source, wanted=list(theirs.values()), ids=[theirs["id"]])
+    columns = [*names, "id", "time", "start", "count"]
+    if weight is not None:
+        columns.append("weight")
+    headers = {name: spec.columns.get(name, name) for name in columns}
+    headers |= {"weight": weight} if weight else {}
+    table = read_table(source, wanted=list(headers.values()), ids=[headers["id"]])
     present = folded(table.columns)
-    sheet = Sheet.of(table, ours, {k: v for k, v in theirs.items() if v.casefold() in present})
+    sheet = Sheet.of(table, columns, {k: v for k, v in headers.items() if v.casefold() in present})
     sheet.require(names, "the average needs")
     first, unit = np.ones(len(sheet), dtype=bool), "rows"
     if "id" in sheet:
@@ -106,17 +113,21 @@ def _read(
         person, _ = sheet.people()
         order = np.lexsort((*clock, person))
         first, unit = sheet.flags(order[np.unique(person[order], return_index=True)[1]]), "people"
-    weights, said = np.ones(len(sheet)), f"the {first.sum():,} {unit} of {sheet.source}"
+    weights, described = np.ones(len(sheet)), f"the {first.sum():,} {unit} of {sheet.source}"
     if column := next((n for n in ("count", "weight") if n in sheet and n not in names), None):
-        weights, said = sheet.amounts(column, first), f"{said}, weighted by {theirs[column]!r}"
+        weights, described = (
+            sheet.amounts(column, first),
+            f"{described}, weighted by {headers[column]!r}",
+        )
         if not weights[first].any():
-            raise InputError(f"{sheet.source}: every {theirs[column]!r} is 0, so it has nobody.")
-    return sheet.covariates(names, first)[first], weights[first], said
+            raise InputError(f"{sheet.source}: every {headers[column]!r} is 0, so it has nobody.")
+    return sheet.covariates(names, first)[first], weights[first], described
 
 
-def _standing_for(
+def _with_representatives(
     posterior: Posterior, profile: Profile, rows: pd.DataFrame, shares: np.ndarray
 ) -> Profile:
+    """The profile, with a few weighted people who stand for these `rows` of covariates."""
     log_rates = posterior.log_rates_of(rows, profile.covariates, profile.age)
     chosen, shares = representatives(log_rates, shares)
     people = rows.take(chosen).to_dict("records") or [{}]
@@ -138,12 +149,12 @@ class Averaged:
         profiles: Sequence[Profile],
     ) -> None:
         members = [
-            replace(profile, covariates={**profile.covariates, **own}, people=())
+            replace(profile, covariates={**profile.covariates, **covariates}, people=())
             for profile in profiles
-            for _, own in profile.people
+            for _, covariates in profile.people
         ]
-        self._own = with_mixes(dynamics_of, posterior, setting, members)
-        self.draws, self.warnings = self._own.draws, self._own.warnings
+        self._of_members = with_mixes(dynamics_of, posterior, setting, members)
+        self.draws, self.warnings = self._of_members.draws, self._of_members.warnings
         self._shares = [[share for share, _ in profile.people] for profile in profiles]
         self._first = np.cumsum([0, *map(len, self._shares)]).tolist()
         self._quantities, self._source = Quantities(posterior.spec), posterior.spec.ends[0]
@@ -151,7 +162,7 @@ class Averaged:
     def chain(self, profile: int, draws: slice) -> Chain:
         """The people's chains side by side, each started with their share."""
         members = self._members(profile)
-        chains = [self._own.chain(i, draws) for i, _ in members]
+        chains = [self._of_members.chain(i, draws) for i, _ in members]
         if len(chains) == 1:
             return chains[0]
         starts = [share * one.start for (_, share), one in zip(members, chains, strict=True)]
@@ -164,12 +175,12 @@ class Averaged:
         )
 
     def rates(self, profile: int, draws: slice, start: np.ndarray | None = None) -> np.ndarray:
-        """(month, transition, draw): the mean rate of those who are then at risk."""
+        """The mean rate of those who are then at risk: (month, transition, draw)."""
         events = at_risk = np.zeros(())
         for i, share in self._members(profile):
-            there = self._quantities.occupancy(self._own.chain(i, draws))[:-1, self._source]
+            there = self._quantities.occupancy(self._of_members.chain(i, draws))[:-1, self._source]
             weight = share * (there + 1e-200)  # while a state is empty, everyone counts
-            events, at_risk = events + weight * self._own.rates(i, draws), at_risk + weight
+            events, at_risk = events + weight * self._of_members.rates(i, draws), at_risk + weight
         return events / at_risk
 
     def _members(self, profile: int) -> list[tuple[int, float]]:
@@ -177,7 +188,10 @@ class Averaged:
 
 
 class _SideBySide(Chain):
-    """Which of the people enter a state depends on when, so no node stands for an entrant."""
+    """Several people's chains as one.
+
+    Which of the people enter a state depends on when, so no node stands for an entrant.
+    """
 
     def mix(self, *_: Any, **__: Any) -> NoReturn:
         raise InputError(

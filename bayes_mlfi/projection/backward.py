@@ -15,7 +15,7 @@ from bayes_mlfi.projection.rewards import RewardChain
 class Backward:
     """Carries the raw moments of the rewards' totals, up to an `order`, back through the months.
 
-    A value is (node + 1, moment, draw), and its last node counts nothing. The `weights` are
+    A `value` holds them as (node + 1, moment, draw), and its last node counts nothing. The `weights` are
     (month + 1, reward). Rewards that have the same number in `totals` are counted as one.
     """
 
@@ -25,13 +25,13 @@ class Backward:
         self.moments = int(self._places[-1].max()) + 1
 
     def at_the_end(self, draws: int) -> np.ndarray:
-        """The value when nothing is left to count."""
+        """The moments at the last month-end, when nothing is left to count."""
         return np.zeros((len(self._expanded.readings) + 1, self.moments, draws))
 
     def sweep(
         self, value: np.ndarray, chain: Chain, weights: np.ndarray, low: int, high: int
     ) -> np.ndarray:
-        """From what is counted after month-end `high` to what is after `low`."""
+        """The moments of what is counted after month-end `low`, from their `value` after `high`."""
         if low == high:
             return value
         steps = (chain.probability, chain.segment[low:high], self._expanded.rows)
@@ -39,7 +39,7 @@ class Backward:
         return _sweep(value, *steps, weights[low : high + 1], *counting)
 
     def picked(self, value: np.ndarray, nodes: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """The value at some `nodes`, with their own month-end counted by its `weights` (reward,)."""
+        """The moments at some `nodes`, with this month-end counted too, by its `weights` (reward,)."""
         found, paid = value[nodes], self._expanded.readings[nodes] * weights
         for reward, high, low, power, times in self._terms[weights[self._terms[:, 0]] != 0]:
             lower = 1.0 if low < 0 else found[:, low]
@@ -52,7 +52,7 @@ class Backward:
 
 
 def cumulants_of(raw: list[np.ndarray]) -> list[np.ndarray]:
-    """From `Backward.unpacked` moments, to an order of at most 3."""
+    """The cumulants of some `Backward.unpacked` raw moments, to an order of at most 3."""
     mean, *higher = raw
     if not higher:
         return raw
@@ -103,8 +103,9 @@ def _sweep(
     firsts: np.ndarray,
     terms: np.ndarray,
 ) -> np.ndarray:
-    """A vector of draws at a time goes through all the months, so that a capped chain stays in cache.
+    """Carry the moments in `value` back through the months of `segment`.
 
+    A vector of draws at a time goes through all the months, so that a capped chain stays in cache.
     Where the draws are too few to fill a vector, several moments share one.
     """
     (nodes, moments, draws), width = value.shape, WIDTH
@@ -153,7 +154,9 @@ def _count(
     for t in range(len(terms)):
         reward, high, low, power = terms[t, 0], terms[t, 1], terms[t, 2], terms[t, 3]
         weight = weights[month, reward]
-        for n in range(firsts[reward], firsts[reward + 1] if weight != 0 else 0):
+        if weight == 0:
+            continue
+        for n in range(firsts[reward], firsts[reward + 1]):
             i, amount = counted[n], float(terms[t, 4])
             for _ in range(power):
                 amount *= weight * reading[i, reward]

@@ -22,7 +22,7 @@ from bayes_mlfi.tables.sheet import OLDEST
 
 FASTEST = 1e9  # a yearly rate; anything quicker is as good as at once
 
-type Mix = tuple[np.ndarray, np.ndarray]  # (part,) and (part, draw)
+type Mix = tuple[np.ndarray, np.ndarray]  # some nodes, (part,), and their shares, (part, draw)
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,21 +46,21 @@ class Chain:
     probability: np.ndarray  # (segment, edge, draw); sums to one over each node's edges
     start: np.ndarray  # (node, draw)
     entry: np.ndarray  # (month + 1, state): the node of one who enters the state at that month-end
-    earlier: np.ndarray | None = None  # the same for the month-ends before the start, if it differs
+    earlier: np.ndarray | None = None  # `entry` for the month-ends before the start, if it differs
     # Where a stay can be in several nodes: `mix` for one stay, as some nodes and their shares.
     stayed: Callable[[int, int, int], Mix] | None = None
 
     def mix(self, month: int, state: int, stays: np.ndarray) -> np.ndarray:
-        """(stay, node, draw): the nodes of someone who at `month` has been in `state` for so long.
+        """The chance of each node, for someone who at `month` has been in `state` for so long.
 
-        `stays` are in months, up to the profile's `longest_stay`. Reserves and books of policies
-        know the nodes only through this.
+        It is (stay, node, draw). `stays` are in months, up to the profile's `longest_stay`. Reserves
+        and books of policies know the nodes only through this.
         """
         mix = np.zeros((len(stays), *self.start.shape))
         if self.stayed is not None:
-            for own, months in zip(mix, stays.tolist(), strict=True):
+            for of_stay, months in zip(mix, stays.tolist(), strict=True):
                 nodes, shares = self.stayed(month, state, months)
-                own[nodes] = shares
+                of_stay[nodes] = shares
             return mix
         entry = self.entry if self.earlier is None else np.vstack([self.earlier, self.entry])
         entered = np.maximum(len(entry) - len(self.entry) + month - stays, 0)
@@ -68,7 +68,7 @@ class Chain:
         return mix
 
     def restarted(self, month: int, state: int, months: int) -> "Chain":
-        """The `months` that follow for someone who enters `state` at `month`."""
+        """The chain of the next `months`, for someone who enters `state` at `month`."""
         (start,) = self.mix(month, state, np.zeros(1, dtype=int))
         segment, entry = self.segment[month : month + months], self.entry[month:]
         return replace(self, segment=segment, start=start, entry=entry[: months + 1], stayed=None)
@@ -76,7 +76,7 @@ class Chain:
 
 @dataclass(frozen=True)
 class Profile:
-    """Who is projected."""
+    """The person, or the population, that is projected."""
 
     age: float
     year: float | None
@@ -127,7 +127,7 @@ class Setting:
                 )
             distance = abs(profile.year - calendar.origin) / calendar.step
             enforce("periods", distance, "Check that the year is a calendar year.")
-            period = calendar.period(profile.year + elapsed * (self.basis == "cohort"))
+            period = calendar.period(profile.year + self.calendar_years(elapsed))
         new = np.r_[True, (np.diff(age) != 0) | (np.diff(period) != 0)]
         new[: 12 * self.scenario.scale_years : 12] = True
         if any(table.years is not None for table in self.scenario.tables.values()):
@@ -136,12 +136,16 @@ class Setting:
             new[1:] |= np.diff(np.floor(profile.year + elapsed + TOLERANCE)) != 0
         return np.cumsum(new) - 1, age[new], period[new]
 
+    def calendar_years(self, elapsed: np.ndarray) -> np.ndarray:
+        """How far the calendar moves in these `elapsed` years. On the period basis it stands still."""
+        return elapsed if self.basis == "cohort" else np.zeros_like(elapsed)
+
     def months(self, profile: Profile) -> int:
         """How many steps reach `max_age`. Each step has the rates that hold at its start."""
         return math.ceil((self.max_age - profile.age - TOLERANCE) * 12)
 
     def factor_rng(self) -> np.random.Generator:
-        """The source of the factor's future steps, and of nothing else."""
+        """The random generator for the factor's future steps, which nothing else draws from."""
         return np.random.default_rng([self.seed, 0, self.path])
 
 
@@ -155,14 +159,17 @@ class Dynamics(Protocol):
         """One profile's chain. It is called from several threads at once."""
 
     def rates(self, profile: int, draws: slice, start: np.ndarray | None = None) -> np.ndarray:
-        """(month, transition, draw): the yearly rates, of people who `start` (node, draw) so."""
+        """The yearly rates, (month, transition, draw), of people with this `start` (node, draw)."""
 
 
 type DynamicsOf = Callable[[Posterior, Setting, Sequence[Profile]], Dynamics]
 
 
 def draws_for(posterior: Posterior, setting: Setting) -> int:
-    """Every draw, unless told otherwise. A published estimate is repeated for each factor path."""
+    """How many draws to project: all of them, unless the setting says otherwise.
+
+    A published estimate is repeated, once for each path of the factor.
+    """
     if setting.draws is not None:
         return setting.draws
     return 4000 if posterior.is_published and posterior.spec.has_factor else posterior.size

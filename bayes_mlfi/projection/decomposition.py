@@ -20,17 +20,17 @@ STARTING_MIX = "starting mix"
 
 @dataclass(frozen=True)
 class LifeTable:
-    """A chain by the model's own states, whatever its nodes are. Draws are the last axis."""
+    """A chain summed over its nodes to the model's states. Draws are the last axis."""
 
     occupancy: np.ndarray  # (month + 1, state, draw)
     steps: np.ndarray  # (month, state, state, draw)
     rates: np.ndarray  # (month, transition, draw)
     ahead: np.ndarray  # (month + 1, state, set, draw): years to come, that month-end's included
-    after: np.ndarray  # (month, state, set, draw): the same without that month-end's
+    after: np.ndarray  # (month, state, set, draw): `ahead` without that month-end's
 
     @classmethod
     def of(cls, chain: Chain, rates: np.ndarray, sets: np.ndarray) -> "LifeTable":
-        """`sets` (set, state) flags the states whose years each expectancy counts."""
+        """A chain's table. `sets` (set, state) flags the states whose years each expectancy counts."""
         occupancy, steps = _by_state(chain, sets.shape[1])
         counted = trapezoid(len(steps))[:, None, None] * sets.T
         after = _backward(steps, np.ascontiguousarray(counted))
@@ -40,7 +40,10 @@ class LifeTable:
 def split_gap(
     one: LifeTable, other: LifeTable, source: np.ndarray, target: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """`other` less `one`: each rate's part (month, transition, set, draw), and the start's (set, draw)."""
+    """The expectancies of `other` less those of `one`, in parts.
+
+    Gives each rate's part, (month, transition, set, draw), and the starting mix's, (set, draw).
+    """
     mix = np.einsum(
         "id,ikd->kd", other.occupancy[0] - one.occupancy[0], (one.ahead[0] + other.ahead[0]) / 2
     )
@@ -59,7 +62,7 @@ def split_gap(
 
 
 def _without_rounding(years: np.ndarray) -> np.ndarray:
-    """So that a part which is nothing shows as 0."""
+    """The years with rounding error set to zero, so that a part which is nothing shows as 0."""
     return np.where(np.abs(years) < 1e-14, 0.0, years)
 
 
@@ -80,7 +83,10 @@ def _by_state(chain: Chain, states: int) -> tuple[np.ndarray, np.ndarray]:
 
 @kernel
 def _backward(steps: np.ndarray, counted: np.ndarray) -> np.ndarray:
-    """(month + 1, state, set, draw): the sum of `counted` (month + 1, state, set) at later months."""
+    """The expected sum of `counted` (month + 1, state, set) over later month-ends.
+
+    It is (month + 1, state, set, draw).
+    """
     months, states, _, draws = steps.shape
     after = np.zeros((months + 1, states, counted.shape[2], draws))
     for m in range(months - 1, -1, -1):

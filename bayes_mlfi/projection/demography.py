@@ -51,16 +51,17 @@ class Demography(Projector):
             return health_rows(years, quantities.alive, chosen)
 
         result = self._result(answer, {"quantity": list(HEADINGS)})
-        said = f"Years to age {self.setting.max_age:g}, on the {self.setting.basis} basis"
+        caption = f"Years to age {self.setting.max_age:g}, on the {self.setting.basis} basis"
         for name, word in (("age", "from age"), ("year", "in")):
             values = {getattr(profile, name) for profile in self.profiles.each}
             if len(values) == 1 and None not in values:
-                said += f", {word} {values.pop():g}"
+                caption += f", {word} {values.pop():g}"
         if len(starts := {self._start(profile) for profile in self.profiles.each}) == 1:
-            said += f", starting from {starts.pop()}"
-        said += f". Healthy is {listing(np.array(spec.states)[chosen])}."
-        said += " Intervals hold the central 95%." * (result.draws.sizes["draw"] > 1)
-        return HealthTable(replace(result, notes=(said, *result.notes)))
+            caption += f", starting from {starts.pop()}"
+        caption += f". Healthy is {listing(np.array(spec.states)[chosen])}."
+        if result.draws.sizes["draw"] > 1:
+            caption += " Intervals hold the central 95%."
+        return HealthTable(replace(result, notes=(caption, *result.notes)))
 
     def decomposition(
         self, by: Literal["transition", "age", "both"] = "transition", *, band: int = 5
@@ -155,7 +156,10 @@ class Demography(Projector):
         )
 
     def _of_stays(self, dim: str, ask: Callable[[int], tuple[Callable, list[str]]]) -> Result:
-        """`ask` gives, for a state, a function of its stay's occupancy and that answer's labels."""
+        """A result about one stay in each living state, joined along `dim`.
+
+        `ask` gives, for a state, a function of its stay's occupancy and that answer's labels.
+        """
         spec, occupancy = self._posterior.spec, self._quantities.occupancy
 
         def of_state(state: str) -> Result:
@@ -179,7 +183,7 @@ class Demography(Projector):
         return listing(s if p == 1 else f"{100 * p:.3g}% {s}" for s, p in shares if p)
 
     def _names(self) -> list[str]:
-        """What sets each of two profiles apart."""
+        """A name for each of two profiles, from the values in which they differ."""
         labels = {
             name.removeprefix("start_"): values[1] if isinstance(values, tuple) else values
             for name, values in self.profiles.coords.items()

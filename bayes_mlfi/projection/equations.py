@@ -11,13 +11,13 @@ from bayes_mlfi.projection.rewards import Reward, RewardChain, reward_chain
 
 
 def readings(chain: Chain, rewards: tuple[Reward, ...]) -> np.ndarray:
-    """(month + 1, reward, draw): each reward's expected reading at each month-end, unweighted."""
+    """Each reward's expected reading at each month-end, unweighted: (month + 1, reward, draw)."""
     expanded = reward_chain(chain.graph, rewards)
     return carry_forward(chain, expanded.readings, expanded.pruned.edges).expected
 
 
 def totals(chain: Chain, rewards: tuple[Reward, ...]) -> np.ndarray:
-    """(reward, draw): each reward's expected total over a life."""
+    """Each reward's expected total over a life: (reward, draw)."""
     sums = []
     for reward in rewards:  # one at a time, since together their memories multiply
         sums.append(reward.weights(len(chain.segment)) @ readings(chain, (reward,))[:, 0])
@@ -44,9 +44,10 @@ def prospects(
 def cumulants(
     chain: Chain, rewards: tuple[Reward, ...], starts: np.ndarray, order: int
 ) -> list[np.ndarray]:
-    """Of one life's totals, from each of `starts` (start, node, draw), to an `order` of 2 or 3.
+    """The cumulants of one life's totals, to an `order` of 2 or 3, from each of `starts`.
 
-    Gives the mean as (start, reward, draw), and each higher cumulant with another axis of rewards.
+    `starts` is (start, node, draw). Gives the mean as (start, reward, draw), and each higher
+    cumulant with another axis of rewards.
     """
     nodes = np.flatnonzero(starts.any(axis=(0, 2)))
     raw = prospects(chain, reward_chain(chain.graph, rewards), np.zeros_like(nodes), nodes, order)
@@ -54,12 +55,12 @@ def cumulants(
 
 
 def covariance(chain: Chain, rewards: tuple[Reward, ...]) -> np.ndarray:
-    """(reward, reward, draw): the covariance of one life's totals."""
+    """The covariance of one life's totals: (reward, reward, draw)."""
     return cumulants(chain, rewards, chain.start[None], 2)[1][0]
 
 
 def covariance_by_span(chain: Chain, rewards: tuple[Reward, ...], span: int) -> np.ndarray:
-    """(span, reward, reward, draw): the covariance of what is counted in each `span` of months."""
+    """The covariance of what is counted in each `span` of months: (span, reward, reward, draw)."""
     expanded, months = reward_chain(chain.graph, rewards), len(chain.segment)
     backward, weights = Backward(expanded, 2), expanded.weights(months)
     mass, found = chain.start, []

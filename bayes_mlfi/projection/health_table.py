@@ -31,7 +31,10 @@ _LATEX = {c: f"\\{c}" for c in "&%$#_{}"} | {
 
 
 def healthy_states(space: StateSpace, healthy: str | Sequence[str] | None) -> np.ndarray:
-    """(state,): those named; by default the living who are not ``disabled``, or else the first."""
+    """Flags, (state,), for the states that count as healthy.
+
+    By default they are the living states that are not ``disabled``, or else the first.
+    """
     alive = space.members(space.living)
     if alive.sum() < 2:
         raise InputError("This model has one living state, so all its years are alike.")
@@ -50,7 +53,7 @@ def healthy_states(space: StateSpace, healthy: str | Sequence[str] | None) -> np
 
 
 def health_rows(years: np.ndarray, alive: np.ndarray, healthy: np.ndarray) -> np.ndarray:
-    """(quantity, draw) in the order of `HEADINGS`, from the `years` (state, draw) in each state."""
+    """The figures of `HEADINGS`, (quantity, draw), from the `years` (state, draw) in each state."""
     total, good = alive @ years, healthy @ years
     return np.array([total, good, total - good, good / total])
 
@@ -114,7 +117,7 @@ class HealthTable:
         for name, heading in HEADINGS.items():
             rows = figures[[name, f"{name}_lower", f"{name}_upper"]].to_numpy()
             table[heading] = [
-                f"{mean:.1f}" + f" ({low:.1f}, {high:.1f})" * bool(high - low > 1e-9)
+                f"{mean:.1f} ({low:.1f}, {high:.1f})" if high - low > 1e-9 else f"{mean:.1f}"
                 for mean, low, high in rows * (100 if name == "healthy_share" else 1)
             ]
         table.attrs["notes"] = self.result.notes

@@ -12,7 +12,7 @@ _ROUNDING = 1e-12
 def simulate_totals(
     chain: Chain, rewards: tuple[Reward, ...], draw: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
-    """(life, reward): the rewards' totals over a life for each `draw` (life,) of the chain."""
+    """The rewards' totals, (life, reward), over a simulated life for each `draw` (life,)."""
     expanded = reward_chain(chain.graph, rewards)
     return simulate_from(chain, expanded, expanded.weights(len(chain.segment)), draw, rng)
 
@@ -24,7 +24,7 @@ def simulate_from(
     draw: np.ndarray,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """`simulate_totals` with these `weights`. The chain's start may be on any expanded nodes."""
+    """Simulated totals under these `weights`. The chain's start may be on any expanded nodes."""
     first = np.searchsorted(expanded.source, np.arange(len(expanded.readings) + 1))
     stays = expanded.source == expanded.target
     staying = np.full(len(expanded.readings), -1)
@@ -49,8 +49,9 @@ def _live(
     draw: np.ndarray,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """Node i's edges start at `first[i]`, and `staying[i]` is the graph's edge to itself, or -1.
+    """The totals, (life, reward), of a life simulated under each `draw`.
 
+    Node i's edges start at `first[i]`, and `staying[i]` is the graph's edge to itself, or -1.
     `summed` (month + 2, reward) has the weights summed up to each month-end. One random number
     settles a whole stay, so months without a change cost only multiplications. Where a node's
     chances add to less than one, the rest have lapsed, and count nothing more.

@@ -1,4 +1,4 @@
-"""``expm(Q / 12)`` for many draws at once."""
+"""Monthly transition matrices, ``expm(Q / 12)``, for many draws at once."""
 
 import numpy as np
 
@@ -27,7 +27,7 @@ class MonthlySteps:
         self._tables = (source, self.rows, self.columns, self.place, first, products)
 
     def at(self, rates: np.ndarray) -> np.ndarray:
-        """(segment, entry, ...), from yearly `rates` (segment, transition, ...).
+        """The matrices, (segment, entry, ...), from yearly `rates` (segment, transition, ...).
 
         Adding the fastest exit rate to Q's diagonal leaves no negative term in the series, so nothing
         cancels and no probability is negative. Fast rates are halved first, and the result squared back.
@@ -49,7 +49,7 @@ def _fill(
     first: np.ndarray,
     products: np.ndarray,
 ) -> None:
-    """A vector of draws at a time.
+    """Fill `steps` with the monthly matrices, a vector of draws at a time.
 
     Entry e of Q times a matrix sums the `products` from ``first[e]``: each a transition and an entry.
     """
@@ -113,7 +113,7 @@ def _series(fastest: float) -> tuple[int, float, int]:
 
 @step
 def _scale_rows(matrix: np.ndarray, place: np.ndarray) -> None:
-    """To sum to one. That undoes the shift of the diagonal, and also mends rounding."""
+    """Scale each row to sum to one, which undoes the shift of the diagonal and any rounding."""
     for i in range(len(place)):
         total = filled(0.0)
         for j in range(len(place)):

@@ -40,11 +40,11 @@ class Mixed:
     ) -> None:
         youngest = posterior.youngest_age
         profiles = [  # so that the chains have nodes for the stays that began earlier
-            replace(p, longest_stay=max(p.longest_stay, _lived(p, youngest))) if p.mix else p
+            replace(p, longest_stay=max(p.longest_stay, _months_lived(p, youngest))) if p.mix else p
             for p in profiles
         ]
-        self._own, self._profiles = dynamics_of(posterior, setting, profiles), profiles
-        self.draws, self.warnings = self._own.draws, self._own.warnings
+        self._family, self._profiles = dynamics_of(posterior, setting, profiles), profiles
+        self.draws, self.warnings = self._family.draws, self._family.warnings
         spec = posterior.spec
         self._alive = spec.members(spec.living)
         self._observed = {}
@@ -55,38 +55,38 @@ class Mixed:
             mixes, cautions = posterior.observed_mix(ages, covariates, self.draws)
             self._observed = dict(zip(seen, mixes, strict=True))
             self.warnings = [*self.warnings, *cautions]
-        self._unseen = unseen = len(self._own.chain(0, slice(1)).graph.state) > len(spec.states)
+        self._unseen = unseen = len(self._family.chain(0, slice(1)).graph.state) > len(spec.states)
         followed = [i for i, p in enumerate(profiles) if p.mix == "stable" or (p.mix and unseen)]
         self._place = {profile: place for place, profile in enumerate(followed)}
         if followed:
             first = np.eye(len(spec.states))[spec.index(spec.living[0])]
             self._born = [_born(profiles[i], youngest, first) for i in followed]
-            self._cohorts = dynamics_of(posterior, _frozen(setting), self._born)
+            self._cohorts = dynamics_of(posterior, _period_setting(setting), self._born)
 
     def chain(self, profile: int, draws: slice) -> Chain:
         """One profile's chain."""
-        chain = self._own.chain(profile, draws)
+        chain = self._family.chain(profile, draws)
         if not self._profiles[profile].mix:
             return chain
-        state, kinds = chain.graph.state, _kinds(chain.graph, self._alive.tobytes())
+        state, classes = chain.graph.state, _classes(chain.graph, self._alive.tobytes())
         if profile not in self._observed:
-            born, reached = self._followed(profile, draws)
-            return replace(chain, start=_rescaled(reached, born, kinds))
+            born, reached = self._cohort(profile, draws)
+            return replace(chain, start=_rescaled(reached, born, classes))
         # The profile's own start is an even spread over the living states.
         start = chain.start * self._alive.sum() * self._observed[profile][state, draws]
         if profile in self._place:
-            _, reached = self._followed(profile, draws)
-            start = _rescaled(reached, start, kinds * len(self._alive) + state)
+            _, reached = self._cohort(profile, draws)
+            start = _rescaled(reached, start, classes * len(self._alive) + state)
         return replace(chain, start=start)
 
     def rates(self, profile: int, draws: slice, start: np.ndarray | None = None) -> np.ndarray:
-        """(month, transition, draw): the yearly rates."""
+        """The yearly rates: (month, transition, draw)."""
         if profile not in self._place or not self._unseen:
-            return self._own.rates(profile, draws)
-        return self._own.rates(profile, draws, self.chain(profile, draws).start)
+            return self._family.rates(profile, draws)
+        return self._family.rates(profile, draws, self.chain(profile, draws).start)
 
-    def _followed(self, profile: int, draws: slice) -> tuple[np.ndarray, np.ndarray]:
-        """(node, draw) twice: a cohort at birth, and its survivors at the profile's age."""
+    def _cohort(self, profile: int, draws: slice) -> tuple[np.ndarray, np.ndarray]:
+        """A cohort's mix at birth, and its survivors' at the profile's age. Each is (node, draw)."""
         place, age = self._place[profile], self._profiles[profile].age
         chain, months = self._cohorts.chain(place, draws), round(12 * (age - self._born[place].age))
         graph = chain.graph
@@ -106,19 +106,21 @@ class Mixed:
 
 
 def _born(profile: Profile, youngest: float, start: np.ndarray) -> Profile:
-    age = max(profile.age - _lived(profile, youngest) / 12, min(youngest, profile.age))
+    """The profile's cohort at birth, or at the `youngest` age for which the model has rates."""
+    age = max(profile.age - _months_lived(profile, youngest) / 12, min(youngest, profile.age))
     return replace(profile, age=age, start=start, mix=None, longest_stay=0)
 
 
-def _lived(profile: Profile, youngest: float) -> int:
+def _months_lived(profile: Profile, youngest: float) -> int:
     """How many whole months before the start the model has rates for."""
     return max(math.floor(12 * (profile.age - youngest + TOLERANCE)), 0)
 
 
-def _frozen(setting: Setting) -> Setting:
-    """The starting year's rates, with its multipliers. Outside tables seldom go back to birth.
+def _period_setting(setting: Setting) -> Setting:
+    """A setting that holds the starting year's rates and multipliers, for a cohort from birth.
 
-    So a transition that has one keeps the model's own rate, without the table's multiplier.
+    Outside tables seldom go back to birth. So a transition that has one keeps the model's rate,
+    without the table's multiplier.
     """
     lived = setting.before or setting.scenario
     outside = set(map(tidy_transition, lived.tables))
@@ -132,8 +134,8 @@ def _frozen(setting: Setting) -> Setting:
 
 
 @lru_cache(maxsize=16)
-def _kinds(graph: Graph, alive: bytes) -> np.ndarray:
-    """(node,): a number for each set of nodes that nobody living enters or leaves.
+def _classes(graph: Graph, alive: bytes) -> np.ndarray:
+    """A number for each set of nodes that nobody living enters or leaves: (node,).
 
     These are classes of person, whose shares the model states for the start of a projection.
     """
@@ -144,7 +146,7 @@ def _kinds(graph: Graph, alive: bytes) -> np.ndarray:
 
 
 def _rescaled(shape: np.ndarray, totals: np.ndarray, block: np.ndarray) -> np.ndarray:
-    """(node, draw): `shape` within each `block` of nodes, and the sum that `totals` has there."""
+    """`shape` (node, draw), scaled within each `block` of nodes to the sum of `totals` there."""
     together = 1.0 * (block[:, None] == block)
     held = together @ shape
     return np.where(held > 0, shape / np.where(held > 0, held, 1) * (together @ totals), totals)

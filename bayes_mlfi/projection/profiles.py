@@ -16,7 +16,7 @@ from bayes_mlfi.spec.model import ModelSpec
 from bayes_mlfi.tables import read_table
 from bayes_mlfi.tables.sheet import Sheet, Source
 
-OWN = ("age", "year", "state", "duration")
+BUILT_IN = ("age", "year", "state", "duration")  # the parts of a profile that are not covariates
 MIXES = ("observed", "stable")
 _SHARED = ("max_age", "draws", "seed", "basis")
 # These names label a result's own dimensions, so a profile's take others.
@@ -52,7 +52,7 @@ def given_and_setting(
 
 
 def merged(first: Mapping[str, Any], second: Mapping[str, Any]) -> dict[str, Any]:
-    """Two ways of giving the parts of a profile, which must not contradict each other."""
+    """The union of two mappings of a profile's parts, which must not contradict each other."""
     for name in first.keys() & second.keys():
         if not np.array_equal(first[name], second[name]):
             raise InputError(
@@ -68,7 +68,7 @@ def profiles_of(
     setting: Setting,
     averaged: bool = False,
 ) -> Profiles:
-    """From a `table` of them if there is one, and otherwise from the values `given`.
+    """The checked profiles, from a `table` if there is one and otherwise from the values `given`.
 
     Those that are to be `averaged` over people may lack covariates.
     """
@@ -78,7 +78,7 @@ def profiles_of(
 
 
 def crossed(spec: ModelSpec, given: Mapping[str, Any], setting: Setting) -> Profiles:
-    """Every combination of the values given. Each list becomes a dimension."""
+    """A profile for every combination of the values given. Each list becomes a dimension."""
     lists = {name: list(values) for name, values in given.items() if _is_list(values)}
     for name, values in lists.items():
         if not values:
@@ -117,7 +117,7 @@ def read_profiles(
 ) -> tuple[Sheet, pd.DataFrame]:
     """A table's sheet, with any `extra` columns, and its checked profile columns."""
     covariates = spec.covariates
-    names = (*OWN, *covariates, *extra, "id")
+    names = (*BUILT_IN, *covariates, *extra, "id")
     taken = {name.casefold() for name in covariates}
     spellings = {
         spelt: name
@@ -128,7 +128,8 @@ def read_profiles(
     read = read_table(source, wanted=(*names, *spellings), kinds=spec.data.types)
     renames = _headers_of(read, spellings)
     sheet = Sheet.of(read, names, renames)
-    for name in ("age", *covariates * (not averaged)):
+    needed = ("age",) if averaged else ("age", *covariates)
+    for name in needed:
         if name not in sheet and name not in given:
             raise InputError(
                 f"{sheet.source} has no column {name!r}, which each profile needs. Its columns are "
@@ -187,7 +188,7 @@ def check_single(given: Mapping[str, Any], cure: str) -> None:
 def row_profile(
     spec: ModelSpec, sheet: Sheet, label: Any, row: Mapping[str, Any], setting: Setting
 ) -> Profile:
-    """`profile_of`, with the row named in any error."""
+    """One checked profile from a table's row, which is named in any error."""
     try:
         return profile_of(spec, row, setting)
     except InputError as error:
@@ -215,7 +216,7 @@ def profile_of(spec: ModelSpec, given: Mapping[str, Any], setting: Setting) -> P
         start=_start(spec, state),
         mix=mix,
         duration=None if pd.isna(duration) else finite("duration", duration, 0),
-        covariates={name: value for name, value in given.items() if name not in OWN},
+        covariates={name: value for name, value in given.items() if name not in BUILT_IN},
     )
     if setting.months(profile) < 1:
         raise InputError(
@@ -231,7 +232,7 @@ def _mix(spec: ModelSpec, state: Any) -> Any:
 
 
 def _start(spec: ModelSpec, state: Any) -> np.ndarray:
-    """(state,): the chance of starting in each, from one state or a mapping of shares."""
+    """The chance of starting in each state, (state,), from one state or a mapping of shares."""
     start, living = np.zeros(len(spec.states)), spec.living
     by_case = {name.casefold(): name for name in spec.states}
     for given, share in (state if isinstance(state, Mapping) else {state: 1.0}).items():

@@ -42,14 +42,18 @@ def left_alive(shares: Sequence[float], max_age: float) -> list[str]:
     """A warning, if stopping at `max_age` cuts off much of any of these cohorts."""
     if max(shares) < 0.05:
         return []
+    up_to = "Up to " if len(shares) > 1 else ""
     return [
-        f"{'Up to ' * (len(shares) > 1)}{max(shares):.1%} are still alive at max_age, {max_age:g}, "
+        f"{up_to}{max(shares):.1%} are still alive at max_age, {max_age:g}, "
         "and their later years are not counted. Raise max_age (--max-age) to count them."
     ]
 
 
 class Projector:
-    """Results have a dimension for each argument that was a list, or ``profile`` for a table."""
+    """The expectancies, probabilities and life tables of some profiles.
+
+    Results have a dimension for each argument that was a list, or ``profile`` for a table.
+    """
 
     def __init__(
         self, posterior: Posterior, dynamics_of: DynamicsOf, profiles: Profiles, setting: Setting
@@ -188,7 +192,7 @@ class Projector:
         return np.arange(max(self.setting.months(p) for p in self.profiles.each) + 1)
 
     def _look_ahead(self) -> tuple[tuple[float, ...], tuple[ShortStays | None, ...]]:
-        """For each profile, from a few draws: the share alive at the end, and any short stays."""
+        """Each profile's share alive at the end, and any short stays, judged from a few draws."""
         some, spec = slice(0, None, max(self._dynamics.draws // 64, 1)), self._posterior.spec
 
         def look(profile: int) -> tuple[float, ShortStays | None]:
@@ -205,7 +209,7 @@ class Projector:
         return Course(dynamics.chain(profile, draws), rates)
 
     def _varied(self, profiles: Profiles, setting: Setting) -> Self:
-        """The same draws, for other profiles or another setting."""
+        """A projection of the same draws, for other profiles or another setting."""
         other = copy(self)
         other.profiles, other.setting = profiles, setting
         other._dynamics = self._dynamics_of(self._posterior, setting, profiles.each)
@@ -226,7 +230,7 @@ class Projector:
 
     @cached_property
     def _fit(self) -> int:
-        """The same for the same posterior, however often it is loaded."""
+        """A hash that identifies the posterior, however often it is loaded."""
         return hash(tuple(sorted(one.tobytes() for one in self._posterior.arrays(2).values())))
 
     def _lives(self) -> list[Life]:
@@ -248,6 +252,10 @@ class Projector:
         counted: Counted | None = None,
         rows: Profiles | None = None,
     ) -> Result:
+        """The answers to a `question`, with the means to split their variance later.
+
+        `between_lives` gives the variance between lives, and `counted` the rewards behind an entry.
+        """
         draws = self._ask(self._dynamics, question, labels, rows)
         random = self._posterior.spec.has_factor and self.setting.scenario.factor is None
 
@@ -266,8 +274,8 @@ class Projector:
             and (lambda: self._ask(self._dynamics, between_lives, labels)),
             _one_estimate=self._posterior.size == 1,
             _totals=counted and (lambda: totals_of(draws, self._lives(), len(labels), counted)),
-            _seeds=frozenset([self.setting.seed] * random),
-            _fits=frozenset([self._fit] * (self._posterior.size > 1)),
+            _seeds=frozenset([self.setting.seed] if random else []),
+            _fits=frozenset([self._fit] if self._posterior.size > 1 else []),
         )
 
     def _ask(

@@ -36,25 +36,25 @@ class Quantities:
         self._entries = [first_entry(row) for row in members]
 
     def occupancy(self, chain: Chain) -> np.ndarray:
-        """(month + 1, state, draw)."""
+        """The chance of being in each state at each month-end: (month + 1, state, draw)."""
         return np.minimum(readings(chain, self._in_state), 1.0)
 
     def survival(self, chain: Chain) -> np.ndarray:
-        """(month + 1, draw)."""
+        """The chance of being alive at each month-end: (month + 1, draw)."""
         return np.minimum(readings(chain, (self._in_set[0],))[:, 0], 1.0)
 
     def in_state_at(self, month: int, state: int | None = None) -> list[Reward]:
-        """What an entry of `occupancy` counts, or with no `state` one of `survival`."""
+        """The reward behind an entry of `occupancy`, or with no `state` one of `survival`."""
         reward = self._in_set[0] if state is None else self._in_state[state]
         return [Reward(reward.reading, lambda months: np.arange(months + 1) == month)]
 
     def prevalence(self, chain: Chain) -> np.ndarray:
-        """(month + 1, set, draw): each living state's and group's share of those alive."""
+        """Each living state's and group's share of those alive: (month + 1, set, draw)."""
         living = self.occupancy(chain) * self.alive[:, None]
         return _ratio(self.sets @ living, living.sum(axis=1, keepdims=True))
 
     def probabilities(self, chain: Chain, starts: np.ndarray, months: int) -> np.ndarray:
-        """(start, living state, state, draw): where one is, `months` after each starting month."""
+        """Transition probabilities over `months`: (start, living state, state, draw)."""
         return np.array(
             [
                 [
@@ -78,21 +78,21 @@ class Quantities:
         return [reward] if reward else []
 
     def years(self, course: Course) -> np.ndarray:
-        """(state, draw): the expected years in each."""
+        """The expected years in each state: (state, draw)."""
         if course.rates is not None:
             return self._continuous(course).years_by_month().sum(axis=0)
         weights = trapezoid(len(course.chain.segment))
         return np.tensordot(weights, self.occupancy(course.chain), axes=1)
 
     def expectancy(self, course: Course, age: float) -> np.ndarray:
-        """(quantity, draw)."""
+        """The quantities of `expectancy_names`, from a starting `age`: (quantity, draw)."""
         years = self.years(course)
         life, years = self.alive @ years, self.sets @ years
         ever, wait, _ = self._first_entries(course)
         return np.vstack([life, years, years / life, ever, age + wait])
 
     def expectancy_variance(self, course: Course) -> np.ndarray:
-        """(quantity, draw): the variance between lives, for the quantities that a life has."""
+        """The variance between lives, for the quantities that a life has: (quantity, draw)."""
         if course.rates is None:
             years = [covariance(course.chain, (reward,))[0, 0] for reward in self._in_set]
         else:
@@ -105,7 +105,7 @@ class Quantities:
         return Continuous(self.space, course.chain, course.rates)
 
     def _first_entries(self, course: Course) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """(set, draw): the chance of an entry, and the first two moments of the years until it."""
+        """The chance of an entry, and the first two moments of the years until it: (set, draw)."""
         chain = course.chain
         powers = (np.arange(len(chain.segment) + 1) / 12) ** np.arange(3)[:, None]
         if course.rates is None:
@@ -122,7 +122,7 @@ class Quantities:
         return ["alive", "deaths", "death_probability", "life_expectancy", *by_set]
 
     def life_table(self, course: Course) -> np.ndarray:
-        """(year, quantity, draw), for a cohort of `RADIX` people at the start."""
+        """The life table of `RADIX` people at the start: (year, quantity, draw)."""
         chain, sets = course.chain, RADIX * np.vstack([self.alive, self.sets])
         people = sets @ self.occupancy(chain)
         starts = np.arange(0, len(chain.segment), 12)
@@ -139,5 +139,5 @@ class Quantities:
 
 
 def _ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
-    """NaN where there is nobody to divide by."""
+    """A ratio that is NaN where there is nobody to divide by."""
     return top / np.where(bottom > 0, bottom, np.nan)

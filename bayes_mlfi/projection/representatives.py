@@ -14,33 +14,33 @@ _CURVED = 8  # directions that enter the polynomials past the first degree
 
 
 def representatives(log_rates: np.ndarray, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Some rows of `log_rates` (person, any), and new shares for them."""
+    """The rows of `log_rates` (person, any) that stand for all, and new shares for them."""
     if len(shares) <= MOST:
         return np.arange(len(shares)), shares
     return _recombined(_features(log_rates, shares), shares)
 
 
 def _features(log_rates: np.ndarray, shares: np.ndarray) -> np.ndarray:
-    """(person, feature): one, the principal components, and the largest of their products."""
+    """A constant, the principal components, and their largest products: (person, feature)."""
     centred = log_rates - shares @ log_rates
     variances, axes = np.linalg.eigh(centred.T @ (centred * shares[:, None]))
     kept = np.flatnonzero(variances > 1e-10 * max(variances[-1], 1e-10))[::-1][: MOST // 2]
     scores = centred @ axes[:, kept] / np.sqrt(variances[kept])
     # Results level off at extreme rates, so an outlier must not rule the high powers.
-    bent, sizes = np.tanh(scores / 4), np.sqrt(variances[kept] / variances[-1]) / 2
+    squashed, sizes = np.tanh(scores / 4), np.sqrt(variances[kept] / variances[-1]) / 2
     products = [
         list(one)
         for degree in range(2, _DEGREE + 1)
         for one in combinations_with_replacement(range(min(len(kept), _CURVED)), degree)
     ]
     products.sort(key=lambda one: -sizes[one].prod())
-    curved = [bent[:, one].prod(axis=1) for one in products[: MOST - 1 - len(kept)]]
+    curved = [squashed[:, one].prod(axis=1) for one in products[: MOST - 1 - len(kept)]]
     features = np.column_stack([np.ones(len(shares)), scores, *curved])
     return features / np.maximum(np.sqrt(shares @ features**2), 1e-12)
 
 
 def _recombined(features: np.ndarray, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """No more rows than there are features, with the same weighted sums.
+    """Some rows, no more than the features, and shares that give the same weighted sums.
 
     Such rows exist, by Caratheodory's theorem. Each round finds them among groups, and so drops half.
     """
@@ -50,20 +50,20 @@ def _recombined(features: np.ndarray, shares: np.ndarray) -> tuple[np.ndarray, n
         group = np.arange(len(rows)) * count // len(rows)
         starts = np.searchsorted(group, np.arange(count))
         sums = np.add.reduceat(features[rows] * shares[:, None], starts)
-        shares = shares * _fewer(sums)[group]
+        shares = shares * _sparse_multipliers(sums)[group]
         rows, shares = rows[shares > 0], shares[shares > 0]
     return rows, shares / shares.sum()
 
 
-def _fewer(sums: np.ndarray) -> np.ndarray:
-    """(group,): multipliers that keep the total of `sums` (group, feature), and are mostly zero."""
+def _sparse_multipliers(sums: np.ndarray) -> np.ndarray:
+    """Multipliers that keep the total of `sums` (group, feature), and are mostly zero: (group,)."""
     multipliers = np.ones(len(sums))
-    idle = np.linalg.svd(sums)[0][:, sums.shape[1] :].T  # moves that change no total
-    for k, move in enumerate(idle):
+    null_space = np.linalg.svd(sums)[0][:, sums.shape[1] :].T  # moves that change no total
+    for k, move in enumerate(null_space):
         room = np.full(len(move), np.inf)
         np.divide(multipliers, move, out=room, where=move > 1e-12 * np.abs(move).max())
         gone = room.argmin()
         multipliers = np.maximum(multipliers - room[gone] * move, 0)
-        idle[k + 1 :] -= np.outer(idle[k + 1 :, gone] / move[gone], move)
-        multipliers[gone] = idle[k + 1 :, gone] = 0.0
+        null_space[k + 1 :] -= np.outer(null_space[k + 1 :, gone] / move[gone], move)
+        multipliers[gone] = null_space[k + 1 :, gone] = 0.0
     return multipliers

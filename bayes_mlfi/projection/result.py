@@ -178,9 +178,9 @@ class Result:
                     raise InputError("The results' labels differ. Use sel to match them.") from None
 
         draws, unpaired = both(self.draws, other.draws), self._unpaired(other)
-        ours, theirs, summed = self._totals, other._totals, None
-        if ours and theirs and how in (operator.add, operator.sub):
-            summed = lambda: both(ours(), theirs())  # noqa: E731
+        left, right, summed = self._totals, other._totals, None
+        if left and right and how in (operator.add, operator.sub):
+            summed = lambda: both(left(), right())  # noqa: E731
         for caution in unpaired:
             warn(caution)
         return Result(

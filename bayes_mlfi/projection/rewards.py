@@ -25,7 +25,10 @@ type Past = tuple[int, tuple[Hashable, ...]]  # a state, and each reward's memor
 
 @dataclass(frozen=True, eq=False)
 class Reward:
-    """A life's total is the sum over month-ends m of ``weights(months)[m] * reading``."""
+    """Something counted along a life.
+
+    A life's total is the sum over month-ends m of ``weights(months)[m] * reading``.
+    """
 
     reading: Callable[[Any, int], float]  # from the updated memory, and the state
     weights: Callable[[int], np.ndarray]  # (month + 1,)
@@ -48,14 +51,14 @@ def trapezoid(months: int) -> np.ndarray:
 
 
 def time_in(states: np.ndarray) -> Reward:
-    """Years in the flagged states."""
+    """A reward that counts the years in the flagged states."""
     return Reward(lambda _, state: states[state], trapezoid)
 
 
 def first_entry(
     states: np.ndarray, weights: Callable[[int], np.ndarray] = lambda months: np.ones(months + 1)
 ) -> Reward:
-    """One, at the first month-end in any of the flagged states."""
+    """A reward of one, at the first month-end in any of the flagged states."""
     never, now, earlier = range(3)
     return Reward(
         lambda memory, _: memory == now,
@@ -75,7 +78,7 @@ class RewardChain:
     rewards: tuple[Reward, ...]
     source: np.ndarray  # (edge,)
     target: np.ndarray  # (edge,)
-    edge: np.ndarray  # (edge,): the graph's own edge, whose probability it has
+    edge: np.ndarray  # (edge,): the graph's edge whose probability it has
     readings: np.ndarray  # (node, reward)
     resumed: np.ndarray  # (past, graph's node): the node of someone with that past, in its state
 
@@ -85,12 +88,12 @@ class RewardChain:
         return self.source, self.target, self.edge
 
     def weights(self, months: int) -> np.ndarray:
-        """(month + 1, reward)."""
+        """Each reward's weight at each month-end: (month + 1, reward)."""
         return np.column_stack([reward.weights(months) for reward in self.rewards]).astype(float)
 
     @cached_property
     def pruned(self) -> "RewardChain":
-        """Without the edges after which nothing more can be counted, such as most deaths."""
+        """This chain without the edges after which nothing can be counted, such as most deaths."""
         kept = self._leads_to_reading[self.target]
         return replace(
             self, source=self.source[kept], target=self.target[kept], edge=self.edge[kept]
@@ -114,8 +117,8 @@ class RewardChain:
         counts = self._leads_to_reading
         first, alike = np.searchsorted(self.source, np.arange(len(counts) + 1)), defaultdict(list)
         for node in np.flatnonzero(counts):
-            own = range(first[node], first[node + 1])
-            ends = tuple((self.target[e], self.edge[e]) for e in own if counts[self.target[e]])
+            leaving = range(first[node], first[node + 1])
+            ends = tuple((self.target[e], self.edge[e]) for e in leaving if counts[self.target[e]])
             alike[ends].append(node)
         rows = [
             (twins[0], twins[-1], e == 0, len(ends) <= 2, *filled[2 * e : 2 * e + 8])

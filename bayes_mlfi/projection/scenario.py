@@ -79,10 +79,10 @@ class Scenario:
                     finite("The scenario's factor, unless it is 'last',", value)
 
     def multipliers(self, space: StateSpace) -> np.ndarray:
-        """(year, transition): what each rate is multiplied by. The last year's are held."""
+        """What each rate is multiplied by: (year, transition). The last year's are held."""
         multipliers = np.ones((self.scale_years, len(space.transitions)))
-        for name, own in self.scale.items():
-            multipliers[:, space.transition_index(name)] = held(own, self.scale_years)
+        for name, by_year in self.scale.items():
+            multipliers[:, space.transition_index(name)] = held(by_year, self.scale_years)
         return multipliers
 
     @property
@@ -97,16 +97,16 @@ class Scenario:
         name: str = "factor",
         names: Sequence[str] = ("factor",),
     ) -> np.ndarray | None:
-        """(period, draw) after the `last` (draw,) fitted value, or None if it is left to move.
+        """The path that the scenario gives a factor, (period, draw), or None if it is left to move.
 
-        `name` says which of the model's factors, whose `names` these are.
+        `last` (draw,) is its last fitted value. `name` is one of the `names` of the model's factors.
         """
         path = self.factor
         if isinstance(path, Mapping):
-            for unknown in (one for one in path if one not in names):
+            if unknown := [one for one in path if one not in names]:
                 raise InputError(
-                    f"The scenario fixes {unknown!r}, which is not a factor of this model. "
-                    f"{nearest(unknown, names)}"
+                    f"The scenario fixes {unknown[0]!r}, which is not a factor of this model. "
+                    f"{nearest(unknown[0], names)}"
                 )
             path = path.get(name)
         elif len(names) > 1 and not isinstance(path, str | None):

@@ -13,14 +13,14 @@ SHORT = 4  # months. At this mean stay the trapezoid rule is 0.5% out
 
 @dataclass(frozen=True)
 class ShortStays:
-    """Some states whose stays are short."""
+    """The states whose mean stay is under `SHORT` months."""
 
     states: tuple[str, ...]
     followed: bool  # in continuous time, which needs the rates to depend on the state alone
 
     @property
     def caution(self) -> str:
-        """What the user must know."""
+        """The warning that the user is given."""
         cause = f"Stays in {listing(self.states)} last under {SHORT} months on average"
         if self.followed:
             return (
@@ -61,7 +61,7 @@ class Continuous:
         self._generator[:, :, range(n), range(n)] = -self._generator.sum(axis=-1)
 
     def years_by_month(self) -> np.ndarray:
-        """(month, state, draw): the expected years in each state during each month."""
+        """The expected years in each state during each month: (month, state, draw)."""
         n = self._start.shape[1]
         blocks = np.zeros((*self._generator.shape[:2], 2 * n, 2 * n))
         blocks[..., :n, :n], blocks[..., :n, n:] = self._generator, np.eye(n)
@@ -72,12 +72,15 @@ class Continuous:
         return np.array(years)
 
     def variance(self, states: np.ndarray) -> np.ndarray:
-        """(draw,): of one life's years in the flagged states."""
+        """The variance, (draw,), of one life's years in the flagged states."""
         _, mean, square = self._years_in(self._generator, states)
         return square - mean**2
 
     def first_entry(self, states: np.ndarray) -> np.ndarray:
-        """(3, draw): the expected 1, T and T² at the years T until a first entry, if there is one."""
+        """The chance of entering the flagged states, and two moments of the years T until then.
+
+        They are (3, draw): the means of 1, T and T², each counted as zero if there is no entry.
+        """
         # If the states are never left, the years spent in them are what remains after T.
         ever, rest, square = self._years_in(self._generator * ~states[:, None], states)
         end = self._years
@@ -85,7 +88,7 @@ class Continuous:
         return np.where(found > 1e-12 * end * ever, found, 0.0)  # less than that is rounding
 
     def _years_in(self, generator: np.ndarray, states: np.ndarray) -> np.ndarray:
-        """(3, draw): the chance of ending in the states, and two moments of the years in them."""
+        """The chance of ending in the states, and two moments of the years in them: (3, draw)."""
         n = len(states)
         blocks = np.zeros((*generator.shape[:2], 2 * n + 1, 2 * n + 1))
         blocks[..., :n, :n] = blocks[..., n:-1, n:-1] = generator

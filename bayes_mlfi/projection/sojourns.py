@@ -13,7 +13,7 @@ from bayes_mlfi.spec.states import StateSpace, tidy_transition
 def one_stay(
     space: StateSpace, state: str, profiles: Profiles, setting: Setting
 ) -> tuple[Profiles, Setting]:
-    """The same people as they enter `state`, in a world where no other state can be left."""
+    """The profiles as they enter `state`, and a setting in which no other state can be left."""
     place = space.index(state)
     start = np.eye(len(space.states))[place]
     each = tuple(replace(one, start=start, mix=None, duration=None) for one in profiles.each)
@@ -25,7 +25,7 @@ def one_stay(
 
 
 def mean_stay(occupancy: np.ndarray, state: int) -> np.ndarray:
-    """(1, draw), from the `occupancy` (month + 1, state, draw) of `one_stay`.
+    """The mean years of a stay, (1, draw), from `one_stay`'s `occupancy` (month + 1, state, draw).
 
     Within a month the chance of staying falls exponentially. Past the end, the last rate holds.
     """
@@ -37,7 +37,10 @@ def mean_stay(occupancy: np.ndarray, state: int) -> np.ndarray:
 
 
 def next_states(occupancy: np.ndarray, state: int, targets: np.ndarray) -> np.ndarray:
-    """(target, draw), from the same. Those who are still there go where the last month's went."""
+    """The chance that a stay ends in each target, (target, draw), from `one_stay`'s `occupancy`.
+
+    Those who are still there at the end go where the last month's leavers went.
+    """
     last = np.maximum(occupancy[-1, targets] - occupancy[-2, targets], 0)
     shares = last / np.maximum(last.sum(axis=0), 1e-300)
     return occupancy[-1, targets] + occupancy[-1, state] * shares

@@ -36,7 +36,7 @@ class Total:
         return self + other * -1
 
     def variance(self) -> float:
-        """Between lives, on average over the draws. Different people are independent."""
+        """The variance between lives, averaged over the draws. Different people are independent."""
         sizes: dict[Life, dict[Reward, float]] = defaultdict(lambda: defaultdict(float))
         for life, reward, size in self.terms:
             sizes[life][reward] += size
@@ -44,9 +44,11 @@ class Total:
         if contrast or not sizes:
             return np.nan
         variance = 0.0
-        for life, own in sizes.items():
-            vector = np.array(list(own.values()))
-            each = np.concatenate([covariance(one, tuple(own)) for one in life.chains()], axis=-1)
+        for life, by_reward in sizes.items():
+            vector = np.array(list(by_reward.values()))
+            each = np.concatenate(
+                [covariance(one, tuple(by_reward)) for one in life.chains()], axis=-1
+            )
             variance += vector @ each.mean(axis=-1) @ vector
         return variance
 
@@ -54,14 +56,16 @@ class Total:
 def totals_of(
     draws: xr.DataArray, lives: Sequence[Life], axes: int, counted: Callable[..., Sequence[Reward]]
 ) -> xr.DataArray:
-    """A `Total` for each entry of a result, whose last so many `axes` before the draws are its own."""
+    """A `Total` for each entry of a result, which has so many `axes` between profiles and draws."""
     frame, shape = draws.isel(draw=[0]), draws.shape[-1 - axes : -1]
     rewards = [counted(*place) for place in np.ndindex(shape)]
-    totals = [Total(tuple((life, one, 1.0) for one in own)) for life in lives for own in rewards]
+    totals = [
+        Total(tuple((life, one, 1.0) for one in summed)) for life in lives for summed in rewards
+    ]
     return frame.copy(data=np.array(totals, dtype=object).reshape(frame.shape))
 
 
 def variances_of(totals: xr.DataArray) -> xr.DataArray:
-    """Each `Total.variance`."""
+    """The variance between lives of each `Total` in an array."""
     found = [total.variance() for total in totals.to_numpy().flat]
     return totals.copy(data=np.reshape(found, totals.shape))

@@ -58,7 +58,9 @@ class MultiStateDynamics:
         first = min([rows["period"].min(), *(period.min() for _, period, _ in self._past)])
         last, reused = rows["period"].max(), len(profiles) > 1
         self._intensities = Intensities(posterior, setting, first, last, reused)
-        self._factors = None if self._nodes.plain else _factors(self._nodes, self._intensities)
+        self._multipliers = (
+            None if self._nodes.plain else _multipliers(self._nodes, self._intensities)
+        )
         self.draws = self._intensities.draws
         self._adjustments = Adjustments(spec, setting, profiles, calendar)
         self.warnings = [
@@ -77,7 +79,7 @@ class MultiStateDynamics:
         return Chain(nodes.graph, segment, steps, start, nodes.entries(len(segment)))
 
     def rates(self, profile: int, draws: slice, start: np.ndarray | None = None) -> np.ndarray:
-        """(month, transition, draw): the yearly rates, as means over the people in each state."""
+        """The yearly rates, as means over the people in each state: (month, transition, draw)."""
         if self._nodes.plain:
             return self._rates(profile, draws)[self._segment[profile]]
         mixes = self._mixes(profile, draws)
@@ -86,7 +88,10 @@ class MultiStateDynamics:
         return mixes.mean_rates()
 
     def during_a_stay(self, profile: int, months: int) -> np.ndarray:
-        """(month, transition, draw): `rates` with age and time held, and no way back to the start."""
+        """The mean rates as a stay goes on: (month, transition, draw).
+
+        Age and time are held, and nobody returns to the starting state.
+        """
         everyone, home = slice(None), int(self._profiles[profile].start.argmax())
         nodes, rates = self._nodes, self._by_move(self._rates(profile, everyone)[:1], everyone, [])
         rates[:, (nodes.cell_state[nodes.target] == home) & (nodes.transition != ONWARD)] = 0.0
@@ -94,7 +99,7 @@ class MultiStateDynamics:
         return Mixes(nodes, rates, np.zeros(months, int), past, shares, 0.0, home).mean_rates()
 
     def _shares(self, profile: int, draws: slice) -> np.ndarray:
-        """(state, draw): at the start."""
+        """The chance of each state at the start: (state, draw)."""
         return np.repeat(self._profiles[profile].start[:, None], len(range(self.draws)[draws]), 1)
 
     def _mixes(self, profile: int, draws: slice) -> Mixes:
@@ -115,22 +120,25 @@ class MultiStateDynamics:
         return self._by_move(self._intensities.at(matrix, period, draws), draws, []), segment
 
     def _by_move(self, rates: np.ndarray, draws: slice, replaced: list[int]) -> np.ndarray:
-        """(segment, move, class, draw). A rate that an outside table `replaced` holds for everyone."""
-        assert self._factors is not None
+        """The rate of each move between cells: (segment, move, class, draw).
+
+        A rate that an outside table `replaced` is the same in every band, phase and class.
+        """
+        assert self._multipliers is not None
         transition = self._nodes.transition
         base = np.where((transition == ONWARD)[:, None], 1.0, rates[:, transition])
         outside = np.isin(transition, replaced)[:, None, None]
-        factors = np.where(outside, 1.0, self._factors[..., draws])
-        return np.minimum(base[:, :, None] * factors, FASTEST)
+        multipliers = np.where(outside, 1.0, self._multipliers[..., draws])
+        return np.minimum(base[:, :, None] * multipliers, FASTEST)
 
     def _rates(self, profile: int, draws: slice) -> np.ndarray:
-        """(segment, transition, draw), under the scenario."""
+        """The yearly rates under the scenario: (segment, transition, draw)."""
         rates = self._intensities.at(self._matrix[profile], self._period[profile], draws)
         return self._adjustments.apply(profile, rates)
 
 
-def _factors(nodes: Nodes, intensities: Intensities) -> np.ndarray:
-    """(move, class, draw): what the bands, phases and classes multiply each move's rate by."""
+def _multipliers(nodes: Nodes, intensities: Intensities) -> np.ndarray:
+    """What the bands, phases and classes multiply each move's rate by: (move, class, draw)."""
     by_band = intensities.by_band()[: nodes.blends.shape[1], nodes.transition]
     blended = np.einsum("mb,bmd->md", nodes.blends[nodes.blend], by_band)
     return blended[:, None] * intensities.by_latent_move()[nodes.latent_move]
@@ -156,7 +164,7 @@ def _pasts(
     profiles: Sequence[Profile],
     covariates: pd.DataFrame,
 ) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """For each profile, the matrix and period of the segments before its start, and each month's.
+    """Each profile's design matrix and periods before its start, and each month's segment of them.
 
     The latest comes first. Ages and periods go back no further than the data do.
     """
@@ -167,7 +175,7 @@ def _pasts(
         age = np.floor(np.maximum(profile.age - ago, youngest) + TOLERANCE)
         period = np.ones(len(ago), dtype=int)
         if spec.uses_calendar and spec.time is not None and profile.year is not None:
-            period = spec.time.period(profile.year - ago * (setting.basis == "cohort"))
+            period = spec.time.period(profile.year - setting.calendar_years(ago))
             period = period.clip(min(posterior.periods[0], int(spec.time.period(profile.year))))
         new = np.r_[True, (np.diff(age) != 0) | (np.diff(period) != 0)]
         found.append((age[new], period[new], np.cumsum(new) - 1))

@@ -36,7 +36,9 @@ def cautions(design: DesignMatrix, rows: pd.DataFrame, replaced: Collection[int]
         names = [name for name in formulas.variables(factor) if name in ("age", *_CLOCKS)]
         for name in names:
             high, reached = design.seen[name]["high"], variables_of(design.spec, rows)[name].max()
-            if reached > high + _SLACK * (name == "age") and not (name == "age" and high >= _OLD):
+            if name == "age" and (reached <= high + _SLACK or high >= _OLD):
+                continue
+            if reached > high:
                 found.append(
                     f"{factor} is level past the data, so its rates stay as at {name} {high:g} "
                     f"while the projection runs to {reached:g}. Fit cr({name}, df=...) in its "
@@ -58,6 +60,7 @@ def _last_piece(design: DesignMatrix) -> int | None:
 
 
 def _factors(terms: Collection[str]) -> list[str]:
+    """The expressions that are multiplied in those terms which call a function or involve time."""
     calls = [
         term for term in dict.fromkeys(terms) if "(" in term or {*term.split(":")} & {*_CLOCKS}
     ]

@@ -40,7 +40,7 @@ class Intensities:
         self._kept: dict[slice, np.ndarray] = {}  # by block of draws
 
     def at(self, matrix: np.ndarray, period: np.ndarray, draws: slice) -> np.ndarray:
-        """(row, transition, draw), from the design `matrix` (row, column)."""
+        """The yearly rates, (row, transition, draw), from the design `matrix` (row, column)."""
         effects = self._effects[..., draws]
         logs = np.empty((len(matrix), *effects.shape[1:]))
         np.matmul(matrix, effects.swapaxes(0, 1), out=logs.swapaxes(0, 1))  # einsum is slower
@@ -54,11 +54,14 @@ class Intensities:
         return np.exp(np.minimum(logs, np.log(FASTEST), out=logs), out=logs)
 
     def by_band(self) -> np.ndarray:
-        """(band, transition, draw): each band's rates over the first's. Band ``~b`` is row ``~b``."""
+        """Each band's rates over the first's: (band, transition, draw). Band ``~b`` is row ``~b``."""
         return _capped(np.einsum("bk,ktd->btd", _band_rows(self._design), self._effects))
 
     def by_latent_move(self) -> np.ndarray:
-        """(move, draw): what its phase and class multiply a rate by; or the rate of moving onward."""
+        """What phase and class multiply each move's rate by: (move, draw).
+
+        For a move to the next phase, it is the rate itself.
+        """
         latent = LatentParameters.of(self._design)
         return _capped(latent.inner(self._terms) @ latent.offsets).T
 
@@ -74,7 +77,7 @@ class Intensities:
 
 
 def _band_rows(design: DesignMatrix) -> np.ndarray:
-    """(band, column): what each band adds to a row of the first."""
+    """What each band adds to a row of the first: (band, column)."""
     known = len(ends_of(design.spec)) + 1
     names = band_names(design.spec)
     order = [*range(known), *range(1 - known, 0)]

@@ -15,7 +15,7 @@ type Past = Callable[[], tuple[np.ndarray, np.ndarray]]
 
 
 class Mixes:
-    """One profile's, for a block of draws.
+    """One profile's mix of phases, bands and classes in each state, for a block of draws.
 
     `rates` is (segment, move, class, draw), and `segment` is each month's. `past` gives the same two
     for the months before the start, the latest first. `shares` (state, draw) are those at the start,
@@ -53,7 +53,10 @@ class Mixes:
         return Chain(nodes.graph, segment, self.probability, self.start, entry, stayed=self.stayed)
 
     def stayed(self, month: int, state: int, months: int) -> Mix:
-        """`Chain.stayed`. The person effect is standard normal at the start, whatever came before."""
+        """The nodes, and their shares, of someone who at `month` has been `months` in `state`.
+
+        The person effect is standard normal at the start, whatever came before.
+        """
         nodes, entered = self._nodes, month - months
         mix = np.zeros((*nodes.at(state).shape, self._rates.shape[-1]))  # (phase, class, draw)
         mix[0] = 1.0
@@ -62,13 +65,19 @@ class Mixes:
             for back in range(-entered - 1, -1, -1):
                 mix = self._step(mix, staying, segment[min(back, len(segment) - 1)], state, 0, 0)
         mix *= self._classes(entered, state)
-        for now in range(max(entered, 0), month if mix[..., 0].size > 1 else 0):
-            mix = self._step(mix, self._staying, self._segment[now], state, now - entered, (0, 1))
+        if mix[..., 0].size > 1:  # with one phase and one class, the mix cannot change
+            for now in range(max(entered, 0), month):
+                mix = self._step(
+                    mix, self._staying, self._segment[now], state, now - entered, (0, 1)
+                )
         return nodes.at(state, 2 * months).ravel(), mix.reshape(-1, mix.shape[-1])
 
     def mean_rates(self) -> np.ndarray:
-        """(month, transition, draw): the mean over those in the state; if none, over its entrants."""
-        nodes, present = self._nodes, self._course[0][:-1]
+        """Each transition's mean rate over those in its state: (month, transition, draw).
+
+        While the state is empty, the mean is over those who would enter it.
+        """
+        nodes, present = self._nodes, self._occupancy[0][:-1]
         transitions = nodes.transition.max() + 1
         found = np.empty((len(self._segment), transitions, present.shape[-1]))
         for t in range(transitions):
@@ -80,7 +89,7 @@ class Mixes:
         return found
 
     def _classes(self, month: int, state: int) -> np.ndarray:
-        """(class, draw): of those who enter the state at this month-end.
+        """Each class's share, (class, draw), of those who enter the state at this month-end.
 
         Most of those in the `home` state have been there all along, so its mix is of all who are in it.
         """
@@ -90,8 +99,8 @@ class Mixes:
             return normal
         cells = nodes.cell_state == state
         present, arrived = (
-            self._course[0][month, cells].sum(0),
-            self._course[1][month - 1, cells].sum(0),
+            self._occupancy[0][month, cells].sum(0),
+            self._occupancy[1][month - 1, cells].sum(0),
         )
         there = _shares(present, normal, 0)
         return there if state == self._home else _shares(arrived, there, 0)
@@ -121,7 +130,7 @@ class Mixes:
         return self._nodes.staying(rates), segment
 
     @cached_property
-    def _course(self) -> list[np.ndarray]:
+    def _occupancy(self) -> list[np.ndarray]:
         """The chance of being in each cell at each month-end, and of having entered its state then.
 
         They are (month + 1, cell, class, draw), and (month, cell, class, draw) from month-end 1.
@@ -140,5 +149,6 @@ class Mixes:
 
 
 def _shares(mass: np.ndarray, otherwise: np.ndarray, over: int | tuple[int, ...]) -> np.ndarray:
+    """`mass` scaled to sum to one `over` some axes, or `otherwise` where there is none."""
     total = mass.sum(axis=over, keepdims=True)
     return np.where(total > 0, mass / np.where(total > 0, total, 1.0), otherwise)

@@ -24,7 +24,9 @@ from bayes_mlfi.spec.calendar import TOLERANCE
 
 
 class Nodes:
-    """For a model with no bands, phases or person effect, nodes and cells are just its states.
+    """A model's nodes and cells, and the graph of its monthly steps.
+
+    For a model with no bands, phases or person effect, nodes and cells are just its states.
 
     Attributes
     ----------
@@ -63,11 +65,11 @@ class Nodes:
 
     @staticmethod
     def of(spec: Spec) -> "Nodes":
-        """A model's. Models alike share them, since work on a graph is remembered by identity."""
+        """A model's nodes. Like models share them, since work on a graph is remembered by identity."""
         return _shared(spec.states, spec.transitions, spec.duration, spec.person_effect)
 
     def at(self, state: int, rung: int = 0) -> np.ndarray:
-        """(phase, class): the nodes of a living state, so many half months into a stay."""
+        """The nodes of a living state, so many half months into a stay: (phase, class)."""
         rung = min(rung, self.top) if self._banded[state] else 0
         phases = self.latent.phase[self.latent.state == state].max() + 1
         return np.array(
@@ -80,7 +82,7 @@ class Nodes:
         return np.broadcast_to(first, (months + 1, len(first)))
 
     def steps(self, rates: np.ndarray) -> np.ndarray:
-        """(segment, edge, draw): the graph's monthly steps, from rates (segment, move, class, draw)."""
+        """The graph's monthly steps, from rates (segment, move, class, draw): (segment, edge, draw)."""
         steps = self._monthly.at(rates)
         return steps[:, :, 0] if self.plain else steps[:, self._entry, self.kind[self.graph.source]]
 
@@ -106,8 +108,8 @@ class Nodes:
             (cell, cells[latent.state[j], latent.phase[j], 0], t, blend, *classes)
             for (state, phase, t), classes in alike.items()
             for j in [latent.target[classes[0]]]
-            for (*own, blend), cell in cells.items()
-            if own == [state, phase]
+            for (*state_and_phase, blend), cell in cells.items()
+            if state_and_phase == [state, phase]
         ]
         table = np.array(moves)
         self.source, self.target, self.transition, self.blend = table[:, :4].T.copy()
