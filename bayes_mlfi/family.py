@@ -4,7 +4,7 @@ A family is a package with three modules: ``family``, ``reporting`` and ``assess
 apart so that pricing a saved fit imports neither PyMC nor matplotlib.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Protocol
 
@@ -23,8 +23,8 @@ if TYPE_CHECKING:
     from bayes_mlfi.posterior.replicates import Replicates
     from bayes_mlfi.sampling.nuts import PyMCModel
 
-# The draws as (draw, coordinate), the log density of such points, and any mirror symmetry.
-type Joint = tuple[np.ndarray, Callable[[np.ndarray], np.ndarray], np.ndarray | None]
+# The draws as (draw, coordinate), the log density of such points, and its mirror symmetries.
+type Joint = tuple[np.ndarray, Callable[[np.ndarray], np.ndarray], Iterable[np.ndarray]]
 
 
 class Family(Protocol):

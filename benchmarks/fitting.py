@@ -25,7 +25,7 @@ def sample(kind: str, data: str) -> dict[str, float]:
     import xarray as xr
 
     import bayes_mlfi
-    from bayes_mlfi.multistate.factor.process import aligned
+    from bayes_mlfi.multistate.symmetries import aligned
     from bayes_mlfi.posterior.summary import summarise
     from bayes_mlfi.sampling import nuts
 

@@ -1,6 +1,6 @@
 """Bridge sampling: the integral of a density, from draws of it (Meng and Wong's optimal bridge)."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,16 +21,16 @@ def bridge(
     points: np.ndarray,
     log_density: Callable[[np.ndarray], np.ndarray],
     rng: np.random.Generator,
-    mirror: np.ndarray | None = None,
+    mirrors: Iterable[np.ndarray] = (),
 ) -> Integral:
     """Integrate `log_density`, a function of (point, coordinate), over all of its space.
 
     `points` (chain, draw, coordinate) are drawn from it. Each chain's first half shapes a normal
     proposal, and the second half is weighed against that.
 
-    A density may be unchanged when a point is multiplied by `mirror` (coordinate,), of 1 and -1. The
-    proposal is then given the same symmetry, so every ratio below has it too, and it does not matter
-    which of the two images each of the `points` is.
+    A density may be unchanged when a point is multiplied by any of the `mirrors`, each (coordinate,)
+    of 1 and -1. The proposal is then given the same symmetries, so every ratio below has them too, and
+    it does not matter which of its images each of the `points` is.
     """
     from arviz_stats.base import array_stats
 
@@ -38,6 +38,9 @@ def bridge(
     early, late = (half.reshape(-1, size) for half in np.split(points, [draws // 2], axis=1))
     centre, root = early.mean(axis=0), np.linalg.cholesky(np.atleast_2d(np.cov(early.T)))
     constant = np.log(np.diag(root)).sum() + size * np.log(2 * np.pi) / 2
+    images = [np.ones(size)]
+    for mirror in mirrors:
+        images += [signs * mirror for signs in images]
 
     def log_normal(at: np.ndarray) -> np.ndarray:
         return (
@@ -45,9 +48,8 @@ def bridge(
         )
 
     def log_ratio(at: np.ndarray) -> np.ndarray:
-        proposal = log_normal(at)
-        if mirror is not None:
-            proposal = np.logaddexp(proposal, log_normal(at * mirror)) - np.log(2)
+        proposal = np.logaddexp.reduce([log_normal(at * signs) for signs in images])
+        proposal -= np.log(len(images))
         with np.errstate(all="ignore"):  # a proposal may overflow, where the density is nothing
             ratio = log_density(at) - proposal
         return np.where(np.isnan(ratio), -np.inf, ratio)

@@ -163,7 +163,7 @@ def _evidence(entries: Sequence[Entry], seed: int) -> dict[str, np.ndarray]:
 
 def _log_marginal(entry: Entry, rng: np.random.Generator) -> Integral:
     """The log density of the data, with every parameter and the factor's path integrated out."""
-    points, density, mirror = assessment_of(entry.posterior.spec).joint_density(entry)
+    points, density, mirrors = assessment_of(entry.posterior.spec).joint_density(entry)
     size = points.shape[1]
     if len(points) < (needed := max(10 * size, 200)):
         raise InputError(
@@ -171,7 +171,7 @@ def _log_marginal(entry: Entry, rng: np.random.Generator) -> Integral:
             f"needs at least {needed:,}. Fit it again with more draws."
         )
     chains = entry.posterior.idata["posterior"].sizes["chain"]
-    return bridge(points.reshape(chains, -1, size), density, rng, mirror)
+    return bridge(points.reshape(chains, -1, size), density, rng, mirrors)
 
 
 def _units(entry: Entry, count: int) -> str:

@@ -141,7 +141,7 @@ def joint_density(entry: Entry) -> Joint:
         return prior + _total_log_likelihood(spec, data, values)
 
     names = [*terms, "factor"] if random else list(terms)
-    return np.log(np.column_stack([draws[name] for name in names])), density, None
+    return np.log(np.column_stack([draws[name] for name in names])), density, ()
 
 
 def _total_log_likelihood(spec: HiddenCareSpec, data: Deaths, draws: Draws) -> np.ndarray:

@@ -14,14 +14,13 @@ from bayes_mlfi.multistate.checks.memory.check import check_memory
 from bayes_mlfi.multistate.checks.suitability import STUB, check_fit
 from bayes_mlfi.multistate.checks.totals import totals_of
 from bayes_mlfi.multistate.data.dataset import Dataset
-from bayes_mlfi.multistate.factor import process as factor
-from bayes_mlfi.multistate.latent.parameters import turned
 from bayes_mlfi.multistate.likelihoods.choice import observation_model
 from bayes_mlfi.multistate.posterior import MultiStatePosterior
 from bayes_mlfi.multistate.predictor.log_rates import DIMENSIONS, labelled
 from bayes_mlfi.multistate.predictor.parameters import EFFECTS, TREND, Predictor
 from bayes_mlfi.multistate.spec import Spec
 from bayes_mlfi.multistate.survey.people import from_people
+from bayes_mlfi.multistate.symmetries import aligned
 from bayes_mlfi.posterior.convergence import check_convergence
 from bayes_mlfi.posterior.draws import flattened, one_chain, totals_as_groups
 from bayes_mlfi.posterior.external import ExternalDraws
@@ -65,7 +64,7 @@ def from_idata(spec: Spec, dataset: Dataset, idata: Any) -> MultiStatePosterior:
         raise InputError(
             "The draws do not share what [shared] does. Sample this model's to_pymc()."
         )
-    values = theirs.values | factor.aligned(theirs.values) | turned(theirs.values)
+    values = aligned(theirs.values)
     return _checked(
         predictor, dataset, values, theirs.groups, Record(caveats=tuple(theirs.caveats))
     )

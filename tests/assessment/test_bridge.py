@@ -31,6 +31,15 @@ def test_draws_of_one_mirror_image_give_the_mass_of_both(distance):
         modes = (-((x[:, 1] - centre) ** 2) / 2 for centre in (distance, -distance))
         return -(x[:, 0] ** 2) / 2 + np.logaddexp(*modes)
 
-    found = bridge(points, density, rng, mirror=np.array([1, -1]))
+    found = bridge(points, density, rng, mirrors=[np.array([1, -1])])
     assert found.error < 0.01
     assert found.log == pytest.approx(np.log(2 * 2 * np.pi), abs=4 * found.error)
+
+
+def test_two_mirrors_give_the_mass_of_all_four_images():
+    rng = np.random.default_rng(0)
+    points = rng.normal(30, size=(4, 1000, 2))
+    mirrors = np.array([[1, -1], [-1, 1]])
+    found = bridge(points, lambda x: -((abs(x) - 30) ** 2).sum(axis=1) / 2, rng, mirrors)
+    assert found.error < 0.01
+    assert found.log == pytest.approx(np.log(4 * 2 * np.pi), abs=4 * found.error)

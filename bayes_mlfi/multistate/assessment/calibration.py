@@ -9,7 +9,6 @@ import pandas as pd
 
 from bayes_mlfi.errors import InputError
 from bayes_mlfi.multistate.data.dataset import WEIGHTED, Dataset
-from bayes_mlfi.multistate.factor.process import sign_free
 from bayes_mlfi.multistate.fitting import refit
 from bayes_mlfi.multistate.likelihoods.choice import observation_model
 from bayes_mlfi.multistate.posterior import MultiStatePosterior
@@ -17,6 +16,7 @@ from bayes_mlfi.multistate.predictor.log_rates import DIMENSIONS, dispersion_of,
 from bayes_mlfi.multistate.predictor.parameters import Predictor
 from bayes_mlfi.multistate.simulation.schedule import Schedule
 from bayes_mlfi.multistate.spec import Spec
+from bayes_mlfi.multistate.symmetries import sign_free
 from bayes_mlfi.posterior.counts import noisy
 from bayes_mlfi.posterior.draws import Draws, one_chain
 from bayes_mlfi.sampling.settings import Sampling

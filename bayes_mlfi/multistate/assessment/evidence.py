@@ -8,11 +8,13 @@ from bayes_mlfi.errors import InputError
 from bayes_mlfi.family import Entry, Joint
 from bayes_mlfi.multistate.likelihoods.choice import observation_model
 from bayes_mlfi.multistate.sampler.counts import approximate
+from bayes_mlfi.multistate.symmetries import mirrors
 
 
 def joint_density(entry: Entry) -> Joint:
-    """A point is the parameters, any log dispersions, and then any factors' coordinates.
+    """The draws as points, the log density of such points, and its mirror symmetries.
 
+    A point is the parameters, any log dispersions, any latent parameters, and any factors' coordinates.
     As in sampling, the coefficients absorb the factors' drift, which has a Jacobian of one.
     """
     if any("pseudo-posterior" in caveat for caveat in entry.posterior.caveats):
@@ -21,29 +23,39 @@ def joint_density(entry: Entry) -> Joint:
             "factor. Compare without it, or fit without them."
         )
     predictor, draws = entry.posterior.predictor, entry.posterior.arrays()
-    coefficients, alone, space, own = predictor.inner(draws), predictor.alone[:, :2], None, {}
+    coefficients, alone, space, of_factors = (
+        predictor.inner(draws),
+        predictor.alone[:, :2],
+        None,
+        {},
+    )
     if predictor.factor is not None:
         cells = entry.data.cells
         sampled = approximate(predictor, cells, predictor.places(cells))[0].factors
         assert sampled is not None
         space = replace(sampled, squeezed=False)
-        own = {"factors": space.points(draws)}
-        coefficients[..., :2] += alone * space.terms(own["factors"])["drift"]
+        of_factors = {"factor": space.points(draws)}
+        coefficients[..., :2] += alone * space.terms(of_factors["factor"])["drift"]
     parts = {"parameters": predictor.parameters(coefficients)}
     if "dispersion" in draws:
         parts["log_dispersion"] = np.log(draws["dispersion"])
     if predictor.latent.size:
         parts["latent"] = predictor.latent.inner(draws)
-    parts |= own
+    parts |= of_factors
     sizes = [part.shape[1] for part in parts.values()]
-    mirror = np.r_[np.ones(sum(sizes[:-1])), space.mirror] if space else None
+    terms = np.concatenate(
+        [
+            predictor.latent.term if name == "latent" else np.full(size, name)
+            for name, size in zip(parts, sizes, strict=True)
+        ]
+    )
 
     def density(points: np.ndarray) -> np.ndarray:
         point = dict(zip(parts, np.split(points, np.cumsum(sizes)[:-1], axis=1), strict=True))
         coefficients = predictor.coefficients(point["parameters"])
         values, rest = {}, np.zeros(len(points))
         if space is not None:
-            values = space.terms(point["factors"])
+            values = space.terms(point["factor"])
             coefficients[..., :2] -= alone * values["drift"]
             rest = values["log_prior"]
         if "log_dispersion" in point:
@@ -54,4 +66,4 @@ def joint_density(entry: Entry) -> Joint:
         likelihood = observation_model(entry.data).total(predictor, entry.data, values)
         return rest + predictor.log_prior(values) + likelihood
 
-    return np.hstack(list(parts.values())), density, mirror
+    return np.hstack(list(parts.values())), density, mirrors(terms, space.mirror if space else None)

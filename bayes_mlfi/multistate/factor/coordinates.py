@@ -13,7 +13,7 @@ steps at a root of their true size keeps chains away from its tip.
 
 *Anchors.* Several factors can be rotated into each other. The sampler takes the one rotation in which
 an anchor transition loads on the first factor alone, a second on the first two, and so on. With
-Bartlett's Jacobian that favours no transition, and `factor.aligned` undoes it.
+Bartlett's Jacobian that favours no transition, and `symmetries.aligned` undoes it.
 """
 
 from dataclasses import dataclass
@@ -24,7 +24,7 @@ import numpy as np
 
 from bayes_mlfi.multistate.factor.kernels import FactorArrays, fill_each
 from bayes_mlfi.multistate.factor.process import SCALE, Factor, named, stacked
-from bayes_mlfi.multistate.predictor.signs import leading_signs
+from bayes_mlfi.multistate.symmetries import leading_signs
 from bayes_mlfi.posterior.draws import Draws
 
 _SQUEEZE = 0.5  # steps are coordinates times their mean square to this power

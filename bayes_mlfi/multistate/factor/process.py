@@ -1,7 +1,7 @@
 """The factors: random walks that move every log rate by its transition's loadings.
 
-This is the home of their prior, their rotation and signs, and their future. Their coordinates for
-the sampler are in `sampler/factor_space.py`.
+This module has their prior and their future. Their coordinates for the sampler are in
+`factor/coordinates.py`, and their arbitrary rotation and signs are settled in `symmetries.py`.
 
 The first one's terms are ``loading`` (transition,) and ``factor`` (period,), which is 0 in period 0.
 The second's are ``loading_2`` and ``factor_2``, and so on. ``loading_scale`` is the sd that all the
@@ -104,6 +104,12 @@ def names_in(terms: Mapping[str, Any]) -> list[tuple[str, str]]:
     return [(loading, path) for loading, path in FACTOR_TERMS if path in terms]
 
 
+def terms_in(terms: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Those of the `terms` that are the factors': each one's loadings and path, then any scale."""
+    names = [*sum(names_in(terms), ()), SCALE]
+    return {name: terms[name] for name in names if name in terms}
+
+
 def stacked(terms: Mapping[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     """The loadings (..., transition, factor) and the paths (..., period, factor)."""
     loadings, paths = (
@@ -149,43 +155,3 @@ def continued(
             [draws[name].T, last + walks[:, k] if future is None else future]
         ).T
     return longer
-
-
-def aligned(terms: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """The factors' terms, (..., term), with every draw turned the same way.
-
-    Rotating or reflecting the loadings and the paths together changes no rate. So each draw's
-    loadings are turned as near as they can be to the principal axes of all the draws' loadings: the
-    largest axis first, and each with its largest entry positive. With one factor that is a sign.
-    """
-    if "factor" not in terms:
-        return {}
-    loadings, paths = stacked(terms)
-    transitions, count = loadings.shape[-2:]
-    flat = loadings.swapaxes(-1, -2).reshape(-1, transitions)
-    sizes, axes = (one[..., ::-1][..., :count] for one in np.linalg.eigh(flat.T @ flat))
-    signs = np.sign(axes[np.abs(axes).argmax(axis=0), np.arange(count)])
-    target = axes * signs * np.sqrt(np.maximum(sizes, 0))
-    left, _, right = np.linalg.svd(loadings.swapaxes(-1, -2) @ target)  # Procrustes
-    turned = named(loadings @ (left @ right), paths @ (left @ right))
-    return turned | ({SCALE: terms[SCALE]} if SCALE in terms else {})
-
-
-def sign_free(draws: Draws) -> dict[str, np.ndarray]:
-    """The draws with the factors' terms replaced by some that no sign or rotation changes.
-
-    The factors are taken in their last period, from which every projection starts.
-    """
-    rest = dict(draws)
-    if "person_loading" in rest:
-        rest["|person_loading|"] = abs(rest.pop("person_loading"))
-    if "factor" not in rest:
-        return rest
-    loadings, paths = stacked(draws)
-    for name in sum(names_in(draws), ()):
-        del rest[name]
-    return rest | {
-        "|loading|": np.linalg.norm(loadings, axis=-1),
-        "|factor|": np.linalg.norm(paths[:, -1], axis=-1),
-        "loading*factor": (loadings * paths[:, -1:]).sum(axis=-1),
-    }

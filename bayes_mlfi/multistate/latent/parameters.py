@@ -3,7 +3,7 @@
 They are one vector, on which every prior is normal. `natural` gives the reported terms.
 """
 
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -13,7 +13,6 @@ import numpy as np
 from bayes_mlfi.multistate.latent.states import ONWARD, LatentStates
 from bayes_mlfi.multistate.predictor.design_matrix import DesignMatrix
 from bayes_mlfi.multistate.predictor.priors import Normal
-from bayes_mlfi.multistate.predictor.signs import leading_signs
 from bayes_mlfi.multistate.spec import Spec
 from bayes_mlfi.posterior.draws import Draws
 
@@ -223,13 +222,6 @@ class LatentParameters:
     def _same_truth(self) -> np.ndarray:
         true = np.array([ends[0] for ends in self.spec.errors.values()])
         return 1.0 * (true[:, None] == true)
-
-
-def turned(values: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """The person loadings and their negatives fit alike. Turn each draw the same way."""
-    if "person_loading" not in values:
-        return {}
-    return {"person_loading": values["person_loading"] * leading_signs(values["person_loading"])}
 
 
 class _Table:

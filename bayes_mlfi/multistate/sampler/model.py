@@ -10,11 +10,11 @@ import xarray as xr
 
 from bayes_mlfi.compiled.density import Density, specialised
 from bayes_mlfi.multistate.factor.coordinates import without_factors
-from bayes_mlfi.multistate.factor.process import aligned
-from bayes_mlfi.multistate.latent.parameters import turned
+from bayes_mlfi.multistate.factor.process import terms_in
 from bayes_mlfi.multistate.predictor.parameters import Predictor
 from bayes_mlfi.multistate.sampler.coordinates import Coordinates
 from bayes_mlfi.multistate.sampler.prior import Arrays, Normals, log_prior, terms_at
+from bayes_mlfi.multistate.symmetries import aligned
 from bayes_mlfi.sampling import nuts
 from bayes_mlfi.sampling.settings import Sampling
 
@@ -59,13 +59,12 @@ class Run:
 
     def reported(self, predictor: Predictor) -> dict[str, np.ndarray]:
         """The terms that a fit reports: on the papers' scale, and with all chains' signs alike."""
-        values = predictor.natural(self.terms["coefficients"]) | aligned(self.terms)
+        values = predictor.natural(self.terms["coefficients"]) | terms_in(self.terms)
         if predictor.latent.size:
             values |= predictor.latent.natural(self.terms["latent"])
-            values |= turned(values)
         if "log_dispersion" in self.terms:
             values["dispersion"] = np.exp(self.terms["log_dispersion"])
-        return values
+        return aligned(values)
 
 
 @dataclass(frozen=True)

@@ -14,10 +14,10 @@ from scipy.special import stdtrit
 
 from bayes_mlfi.multistate.data.dataset import Dataset
 from bayes_mlfi.multistate.factor import process as factor
-from bayes_mlfi.multistate.latent.parameters import turned
 from bayes_mlfi.multistate.likelihoods.choice import observation_model
 from bayes_mlfi.multistate.predictor.parameters import INTERCEPT, TREND, Predictor
 from bayes_mlfi.multistate.survey.clusters import Clusters
+from bayes_mlfi.multistate.symmetries import aligned
 from bayes_mlfi.posterior.draws import Draws
 
 _SPARE = 10  # draws beyond one for each coordinate, without which no slope can be trusted
@@ -87,13 +87,12 @@ class LinearDraws:
                 np.linalg.norm(factor.stacked(d)[0], axis=(1, 2)) for d in (draws, self.draws)
             )
             draws[factor.SCALE] = draws[factor.SCALE] * new / old
-        draws |= factor.aligned(draws)
         free, latent = len(predictor.spread), predictor.latent.size
         values = moved(self.values)
         parameters = values[:, :free] - self._split(draws)[0]
         draws |= predictor.natural(predictor.coefficients(parameters))
         draws |= predictor.latent.natural(values[:, free : free + latent])
-        return draws | turned(draws)
+        return aligned(draws)
 
     def _split(self, draws: Draws) -> tuple[np.ndarray, np.ndarray]:
         """The factor's drift (draw, parameter), and the rest (draw, transition x period)."""

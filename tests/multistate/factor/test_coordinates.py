@@ -9,7 +9,8 @@ from scipy.stats import ks_2samp, multivariate_t
 
 from bayes_mlfi.multistate.factor.coordinates import FactorSpace
 from bayes_mlfi.multistate.factor.kernels import factors_at, pull_back
-from bayes_mlfi.multistate.factor.process import Factor, shifts, sign_free
+from bayes_mlfi.multistate.factor.process import Factor, shifts
+from bayes_mlfi.multistate.symmetries import sign_free
 
 
 def space_of(count, periods=5, scale_sd=0.2, events=(30, 5, 80)):

@@ -8,7 +8,8 @@ from scipy.stats import special_ortho_group
 import bayes_mlfi as mlfi
 from bayes_mlfi.cli import main
 from bayes_mlfi.multistate.checks.factor_prior import CHECK, elasticities
-from bayes_mlfi.multistate.factor.process import aligned, continued, named, stacked
+from bayes_mlfi.multistate.factor.process import continued, named, stacked
+from bayes_mlfi.multistate.symmetries import aligned
 
 MODEL = mlfi.model("sherris-wei-3")
 PROFILE = {"age": 65, "year": 2014, "female": 0}

@@ -6,10 +6,11 @@ import pytest
 
 import bayes_mlfi as mlfi
 from bayes_mlfi.multistate.data.dataset import read_dataset
-from bayes_mlfi.multistate.factor.process import aligned, stacked
+from bayes_mlfi.multistate.factor.process import stacked
 from bayes_mlfi.multistate.predictor.parameters import Predictor
 from bayes_mlfi.multistate.sampler.counts import prepare
 from bayes_mlfi.multistate.sampler.model import Space, log_posterior_of
+from bayes_mlfi.multistate.symmetries import aligned
 
 INTERPRETED = {"mode": "FAST_COMPILE", "on_unused_input": "ignore"}
 

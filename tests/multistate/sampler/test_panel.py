@@ -5,13 +5,13 @@ import xarray as xr
 
 import bayes_mlfi as mlfi
 from bayes_mlfi.multistate.data.dataset import read_dataset
-from bayes_mlfi.multistate.factor.process import aligned
 from bayes_mlfi.multistate.likelihoods.panel.exact import PanelLikelihood
 from bayes_mlfi.multistate.predictor.parameters import Predictor
 from bayes_mlfi.multistate.sampler import shortcut
 from bayes_mlfi.multistate.sampler.coarse import Mended, coarsened
 from bayes_mlfi.multistate.sampler.linear import LinearSpace
 from bayes_mlfi.multistate.sampler.model import Run
+from bayes_mlfi.multistate.symmetries import aligned
 from bayes_mlfi.posterior.summary import summarise
 
 PAQUID = mlfi.Model(
