@@ -226,7 +226,7 @@ class Model:
             with stage("Reading the data"):
                 dataset = read_data(self._spec, data, prevalence=prevalence, scheduler=scheduler)
             for note in dataset.summary.notes:
-                warn(note, routine=note not in (*dataset.summary.warnings, *dataset.caveats))
+                warn(note, routine=note not in (*dataset.summary.warnings, *dataset.facts.caveats))
             posterior = family_of(self._spec).fit(self._spec, dataset, sampling)
         return _fit_with_warnings(posterior, dataset)
 

@@ -34,7 +34,7 @@ class Family(Protocol):
     dynamics: DynamicsOf
 
     def read(self, spec: Any, sources: Sequence[Any], **options: Any) -> Any:
-        """Checked data, with a ``summary``, a ``digest``, ``caveats`` and the ``unit`` of a score."""
+        """Checked data, with a ``summary``, a ``digest``, ``facts`` and the ``unit`` of a score."""
 
     def fit(self, spec: Any, data: Any, sampling: Sampling) -> Posterior:
         """Sample, and check the result."""

@@ -198,7 +198,7 @@ def _notes(
     for entry, score in zip(entries, scores, strict=True):
         if score.draws < entry.posterior.size:
             yield f"To save memory, {entry.name} was scored on {score.draws:,} evenly spread draws."
-    yield from first.data.caveats
+    yield from first.data.facts.caveats
 
 
 def _cautions(

@@ -21,6 +21,7 @@ from bayes_mlfi.posterior.draws import as_group, flattened, one_chain, thinned, 
 from bayes_mlfi.posterior.external import ExternalDraws
 from bayes_mlfi.posterior.record import Record
 from bayes_mlfi.posterior.verdict import Finding, Verdict
+from bayes_mlfi.sampling.route import Route
 from bayes_mlfi.sampling.settings import Sampling
 
 
@@ -39,7 +40,7 @@ def fit(spec: HiddenCareSpec, data: Deaths, sampling: Sampling) -> HiddenCarePos
     if problem.at_sigma:
         values["factor"] = np.exp(points[..., problem.terms :])
     verdict = Verdict((_check_modes(modes, points.reshape(-1, points.shape[-1])),))
-    record = Record(verdict=verdict, sampling=sampling)
+    record = Record(verdict=verdict, sampling=sampling, route=Route())
     return _checked(spec, data, values, {"sample_stats": stats}, record)
 
 
@@ -52,9 +53,7 @@ def from_idata(spec: HiddenCareSpec, data: Deaths, idata: Any) -> HiddenCarePost
     external = ExternalDraws.of(idata, example, (), ("factor", "residual", *OPTIONAL_TERMS), seen)
     if data.surveyed and "cases" not in idata.children.get("observed_data", ("cases",)):
         raise InputError("The draws were sampled without this survey. Leave it out.")
-    return _checked(
-        spec, data, external.values, external.groups, Record(caveats=tuple(external.caveats))
-    )
+    return _checked(spec, data, external.values, external.groups, Record(remarks=external.remarks))
 
 
 def _checked(
@@ -85,7 +84,8 @@ def _checked(
     record = replace(
         record,
         verdict=Verdict(findings),
-        caveats=(*data.caveats, *([] if len(survey) else [DEATHS_ALONE]), *record.caveats),
+        facts=data.facts,
+        remarks=record.remarks if len(survey) else (DEATHS_ALONE, *record.remarks),
         likelihood="deaths",
         data=data.summary,
         data_hash=data.digest,

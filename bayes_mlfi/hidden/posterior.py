@@ -9,7 +9,6 @@ from bayes_mlfi.errors import InputError
 from bayes_mlfi.hidden.data.deaths import Deaths
 from bayes_mlfi.hidden.spec import HiddenCareSpec
 from bayes_mlfi.posterior.draws import Posterior
-from bayes_mlfi.tables.data_summary import SYNTHETIC
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,8 +39,7 @@ class HiddenCarePosterior(Posterior):
         survey = pd.DataFrame(columns=columns, dtype=int)
         if self.surveyed:
             survey = self.table("survey").drop(columns="expected")
-        synthetic = (SYNTHETIC,) * (SYNTHETIC in record.caveats)
-        return Deaths(cells, survey, record.data, str(record.data_hash), synthetic)
+        return Deaths(cells, survey, record.data, str(record.data_hash), record.facts)
 
     @property
     def youngest_age(self) -> float:

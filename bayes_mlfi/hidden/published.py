@@ -30,4 +30,4 @@ def published(spec: HiddenCareSpec) -> HiddenCarePosterior:
         for group, values in (("posterior", estimates), ("standard_errors", errors))
     }
     source, caveats = f"{paper['source']}, {table['table']}", (*table["caveats"], DEATHS_ALONE)
-    return HiddenCarePosterior.build(spec, groups, Record(published=source, caveats=caveats))
+    return HiddenCarePosterior.build(spec, groups, Record(published=source, remarks=caveats))

@@ -65,9 +65,7 @@ def from_idata(spec: Spec, dataset: Dataset, idata: Any) -> MultiStatePosterior:
             "The draws do not share what [shared] does. Sample this model's to_pymc()."
         )
     values = aligned(theirs.values)
-    return _checked(
-        predictor, dataset, values, theirs.groups, Record(caveats=tuple(theirs.caveats))
-    )
+    return _checked(predictor, dataset, values, theirs.groups, Record(remarks=theirs.remarks))
 
 
 def _inner_names(predictor: Predictor) -> list[str]:
@@ -122,7 +120,8 @@ def _checked(
     record = replace(
         record,
         verdict=Verdict(findings),
-        caveats=(*people.caveats(dataset), *stub, *record.caveats),
+        facts=replace(dataset.facts, adjusted=people.adjusted),
+        remarks=(*stub, *record.remarks),
         likelihood=dataset.likelihood,
         data=dataset.summary,
         data_hash=dataset.digest,

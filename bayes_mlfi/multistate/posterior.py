@@ -39,7 +39,7 @@ class MultiStatePosterior(Posterior):
         learned: dict[str, Any] = {}
         if isinstance(source, Predictor):
             seen = np.flatnonzero(source.shares) + 1
-            learned["design"], periods = source.to_record(), (int(seen[0]), int(seen[-1]))
+            learned["scales"], periods = source.to_record(), (int(seen[0]), int(seen[-1]))
             source = source.design
         learned |= {"basis": source.to_record(), "periods": periods}
         groups = {"posterior": labelled(source, values), **(groups or {})}
@@ -53,7 +53,7 @@ class MultiStatePosterior(Posterior):
     @cached_property
     def predictor(self) -> Predictor:
         """The scales and priors that it was fitted with. Published estimates have none."""
-        return Predictor.from_record(self.design, self.record.learned["design"])
+        return Predictor.from_record(self.design, self.record.learned["scales"])
 
     @property
     def periods(self) -> tuple[int, int]:

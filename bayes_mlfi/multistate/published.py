@@ -36,6 +36,6 @@ def published(spec: Spec) -> MultiStatePosterior:
             caveat += " The paper prints no factor for this model, so its walk starts from zero."
     else:
         caveat = "Published estimates: they have no covariance matrix, so results show no spread."
-    record = Record(published=paper["source"], caveats=(caveat,))
+    record = Record(published=paper["source"], remarks=(caveat,))
     groups = {"standard_errors": labelled(design, errors)}
     return MultiStatePosterior.of(design, estimates, record, groups, (1, periods))

@@ -17,7 +17,7 @@ from bayes_mlfi.posterior.verdict import Verdict
 from bayes_mlfi.spec.files import to_tables
 from bayes_mlfi.spec.model import ModelSpec
 
-FORMAT = 2
+FORMAT = 3
 
 type Draws = Mapping[str, np.ndarray]  # each (draw, ...)
 
@@ -101,7 +101,7 @@ class Posterior:
 
     def design_effects(self) -> pd.DataFrame:
         """Each term's sd, beside that of the sampler's own draws."""
-        if self.unadjusted is self:
+        if not self.record.facts.adjusted:
             raise InputError(
                 "This fit's intervals were not adjusted to a survey's design. That needs visits or "
                 "spells with weights, or [survey] cluster or stratum, and adjust left true."

@@ -64,13 +64,13 @@ class ExternalDraws:
         return {"sample_stats": self.stats} | ({"extra": self.extra} if self.extra else {})
 
     @property
-    def caveats(self) -> list[str]:
-        """What every result must say."""
+    def remarks(self) -> tuple[str, ...]:
+        """What every result from these draws must say."""
         added = (
             f"Added in PyMC: {listing(self.extra.data_vars)}. That shaped the estimates, but is not "
             "carried into projections, prices or the verdict, which use the model's own terms."
         )
-        return [SAMPLED_ELSEWHERE, *[added] * bool(self.extra)]
+        return (SAMPLED_ELSEWHERE, added) if self.extra else (SAMPLED_ELSEWHERE,)
 
 
 def _check_data(groups: Mapping[str, xr.Dataset], seen: Mapping[str, Any]) -> None:

@@ -2,11 +2,14 @@
 
 import json
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from importlib.metadata import version
 from typing import Any
 
+from bayes_mlfi.posterior.facts import Facts
+from bayes_mlfi.posterior.migration import to_format_3
 from bayes_mlfi.posterior.verdict import Finding, Verdict
+from bayes_mlfi.sampling.route import Route
 from bayes_mlfi.sampling.settings import Sampling
 from bayes_mlfi.tables.data_summary import DataSummary
 
@@ -18,23 +21,32 @@ class Record:
     """The data, the settings and the diagnostics. Published estimates have none of them."""
 
     verdict: Verdict = field(default_factory=lambda: Verdict(()))
-    caveats: tuple[str, ...] = ()  # what every result must say, convergence aside
+    facts: Facts = field(default_factory=Facts)
+    remarks: tuple[str, ...] = ()  # what every result must say, beyond the facts and convergence
     published: str | None = None  # the source, for a paper's estimates
     likelihood: str | None = None
     data: DataSummary | None = None
     data_hash: str | None = None
     sampling: Sampling | None = None  # None too where the user did the sampling
+    route: Route | None = None  # None wherever `sampling` is
     versions: Mapping[str, str] = field(default_factory=lambda: {p: version(p) for p in _PACKAGES})
     learned: Mapping[str, Any] = field(default_factory=dict)  # the family's own, as plain data
 
+    @property
+    def caveats(self) -> tuple[str, ...]:
+        """What every result must say, convergence aside."""
+        return (*self.facts.caveats, *self.remarks)
+
     def to_attributes(self) -> dict[str, str]:
-        """As JSON texts, by their names in a saved fit."""
+        """The record as JSON texts, by their names in a saved fit."""
         rest = {
             "account": self.data and self.data.to_record(),
             "likelihood": self.likelihood,
             "published": self.published,
             "sampling": self.sampling and self.sampling.to_record(),
-            "caveats": self.caveats,
+            "route": self.route and self.route.to_record(),
+            "facts": asdict(self.facts),
+            "remarks": self.remarks,
         }
         attributes = {
             "seed": self.sampling and self.sampling.seed,
@@ -47,17 +59,22 @@ class Record:
 
     @classmethod
     def from_attributes(cls, attributes: Mapping[Any, str]) -> "Record":
-        """The reverse of `to_attributes`."""
+        """The record that a fit of any format stored."""
         rest, findings = json.loads(attributes["record"]), json.loads(attributes["verdict"])
-        data, sampling = rest.pop("account", None), rest.pop("sampling", None)
+        verdict = Verdict(tuple(Finding(**finding) for finding in findings))
+        if int(attributes["bayes_mlfi_format"]) < 3:
+            rest = to_format_3(rest, verdict)
+        data, sampling, route = (rest.pop(key, None) for key in ("account", "sampling", "route"))
         return cls(
-            verdict=Verdict(tuple(Finding(**finding) for finding in findings)),
-            caveats=tuple(rest.pop("caveats", ())),
+            verdict=verdict,
+            facts=Facts(**rest.pop("facts")),
+            remarks=tuple(rest.pop("remarks")),
             published=rest.pop("published", None),
             likelihood=rest.pop("likelihood", None),
             data=data and DataSummary.from_record(data),
             data_hash=json.loads(attributes["data_hash"]),
             sampling=sampling and Sampling(**sampling),
+            route=route and Route.from_record(route),
             versions=json.loads(attributes["versions"]),
             learned=rest,
         )

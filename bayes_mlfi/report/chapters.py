@@ -60,7 +60,7 @@ def coefficients(terms: Terms, own: Iterable[Exhibit]) -> Iterator[Exhibit]:
             "the grey, they disagree.",
             estimates.prior_and_posterior(terms),
         )
-    if posterior.unadjusted is not posterior:
+    if posterior.record.facts.adjusted:
         effects = posterior.design_effects().dropna(subset="transition").drop(columns="period")
         yield Exhibit(
             "Design effects",

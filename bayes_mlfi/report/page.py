@@ -21,7 +21,6 @@ from bayes_mlfi.report.layout import render
 from bayes_mlfi.report.results import Results
 from bayes_mlfi.report.sampler import chain_table
 from bayes_mlfi.report.terms import Terms
-from bayes_mlfi.tables.data_summary import SYNTHETIC
 
 type Extra = tuple[str, str, pd.DataFrame | Figure]
 
@@ -74,7 +73,7 @@ def write_report(
         subtitle=_subtitle(posterior),
         verdict=Verdict((*posterior.verdict.findings, *found)),
         caveats=posterior.record.caveats,
-        synthetic=SYNTHETIC in posterior.caveats,
+        synthetic=posterior.record.facts.synthetic,
         cautions=[note for note in said if note not in posterior.caveats],
         results=results,
         extras=extras,

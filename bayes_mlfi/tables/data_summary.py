@@ -8,7 +8,6 @@ import pandas as pd
 
 from bayes_mlfi.display import marked_up, plain
 
-SYNTHETIC = "The data are synthetic."
 POINTER = " For example, "  # what follows in a note names rows and people, and is never saved
 
 

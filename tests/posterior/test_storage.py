@@ -28,7 +28,7 @@ def test_a_fit_comes_back_whole(small_fit, saved):
 
 def test_the_file_says_how_it_was_made(saved):
     with h5py.File(saved) as file:
-        assert file.attrs["bayes_mlfi_format"] == 2
+        assert file.attrs["bayes_mlfi_format"] == 3
         assert json.loads(file.attrs["seed"]) == 0
         assert "pymc" in json.loads(file.attrs["versions"])
         assert len(json.loads(file.attrs["data_hash"])) == 64

@@ -11,8 +11,9 @@ from bayes_mlfi.errors import InputError, listing
 from bayes_mlfi.hidden.data.survey import read_surveys
 from bayes_mlfi.hidden.spec import HiddenCareSpec, Population
 from bayes_mlfi.populations import hmd
+from bayes_mlfi.posterior.facts import Facts
 from bayes_mlfi.tables import read_table
-from bayes_mlfi.tables.data_summary import SYNTHETIC, DataSummary
+from bayes_mlfi.tables.data_summary import DataSummary
 from bayes_mlfi.tables.sheet import Sheet, Source, check_renames
 
 _NAMES = ("year", "age", "sex", "deaths", "exposure", "cases", "people", "synthetic")
@@ -27,7 +28,7 @@ class Deaths:
     survey: pd.DataFrame  # year, age, any last_age, cases, people; perhaps no rows
     summary: DataSummary
     digest: str
-    caveats: tuple[str, ...]  # what every result from these data must say
+    facts: Facts
     unit = "cell"  # what a pointwise log-likelihood is of
 
     @property
@@ -61,7 +62,7 @@ def read_deaths(
     synthetic = any(
         "synthetic" in one and one.numbers("synthetic").any() for one in tables + surveys
     )
-    facts = {"Source": source + " (synthetic)" * synthetic, "Layout": "deaths"}
+    facts = {"Source": f"{source} (synthetic)" if synthetic else source, "Layout": "deaths"}
     if downloads:
         given = hmd.join_hmd_files(downloads)
         facts["Layout"] = f"HMD, by {downloads[0].basis}"
@@ -73,7 +74,7 @@ def read_deaths(
     outcomes = (table.to_numpy(float).tobytes() for table in (cells, survey))
     digest = hashlib.sha256(b"|".join(outcomes)).hexdigest()
     summary = _summary(spec, facts, cells, survey, notes)
-    return Deaths(cells, survey, summary, digest, (SYNTHETIC,) * synthetic)
+    return Deaths(cells, survey, summary, digest, Facts(synthetic=bool(synthetic)))
 
 
 def read_later_survey(spec: HiddenCareSpec, source: Source) -> tuple[pd.DataFrame, list[str]]:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_mlfi.errors import InputError
-from bayes_mlfi.multistate.data.dataset import WEIGHTED, Dataset
+from bayes_mlfi.multistate.data.dataset import Dataset
 from bayes_mlfi.multistate.fitting import refit
 from bayes_mlfi.multistate.likelihoods.choice import observation_model
 from bayes_mlfi.multistate.posterior import MultiStatePosterior
@@ -37,7 +37,7 @@ class MultiStateExperiment:
     ) -> "MultiStateExperiment":
         """Refuse what has no model to simulate from."""
         data = read(source if source.uses_calendar else spec)  # so that both have their periods
-        if WEIGHTED in data.caveats:
+        if data.facts.weighted:
             raise InputError(
                 "Survey weights give a pseudo-posterior, which has no model to simulate from. "
                 "Calibrate without the 'weight' column."

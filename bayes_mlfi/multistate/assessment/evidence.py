@@ -17,7 +17,7 @@ def joint_density(entry: Entry) -> Joint:
     A point is the parameters, any log dispersions, any latent parameters, and any factors' coordinates.
     As in sampling, the coefficients absorb the factors' drift, which has a Jacobian of one.
     """
-    if any("pseudo-posterior" in caveat for caveat in entry.posterior.caveats):
+    if entry.posterior.record.facts.is_pseudo_posterior:
         raise InputError(
             f"{entry.name} has survey weights or clusters, and a pseudo-likelihood has no Bayes "
             "factor. Compare without it, or fit without them."

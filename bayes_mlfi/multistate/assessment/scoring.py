@@ -58,7 +58,8 @@ def _data_of(entry: Entry) -> Dataset:
         raise InputError(
             f"{entry.name} needs each person's rows, which a fit never keeps. {_GIVE_DATA}"
         )
-    return Dataset(record.likelihood, cells, record.data, record.data_hash)
+    facts = replace(record.facts, adjusted=False)  # scores are of the sampler's own draws
+    return Dataset(record.likelihood, cells, record.data, record.data_hash, facts)
 
 
 def _on_the_same_cells(entries: list[Entry], dispersed: bool) -> list[Entry]:

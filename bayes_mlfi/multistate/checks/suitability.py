@@ -5,7 +5,7 @@ import pandas as pd
 
 from bayes_mlfi.errors import listing
 from bayes_mlfi.multistate.checks.factor_prior import check_factor_prior
-from bayes_mlfi.multistate.data.dataset import WEIGHTED, Dataset
+from bayes_mlfi.multistate.data.dataset import Dataset
 from bayes_mlfi.multistate.factor.process import names_in
 from bayes_mlfi.multistate.likelihoods.choice import observation_model
 from bayes_mlfi.multistate.predictor.design_matrix import DesignMatrix
@@ -13,6 +13,7 @@ from bayes_mlfi.multistate.predictor.parameters import Predictor
 from bayes_mlfi.multistate.spec import Spec
 from bayes_mlfi.posterior.counts import chi_square
 from bayes_mlfi.posterior.draws import Draws
+from bayes_mlfi.posterior.facts import WEIGHTED
 from bayes_mlfi.posterior.verdict import Finding
 from bayes_mlfi.tables.data_summary import without_rows
 
@@ -30,7 +31,7 @@ def check_fit(
     findings += check_factor_prior(predictor, draws)
     if dataset.scheme.imputes_halfway:
         findings += [_midpoint_bias(spec, dataset), *_stub_period(spec, totals)]
-    if WEIGHTED in dataset.caveats:
+    if dataset.facts.weighted:
         findings.append(Finding("weights", "warning", WEIGHTED))
     doubts = [Finding("data", "warning", without_rows(note)) for note in dataset.summary.warnings]
     return [*doubts, *findings]

@@ -20,14 +20,12 @@ from bayes_mlfi.multistate.data.visits import Visits
 from bayes_mlfi.multistate.schemes import OF_LAYOUT, SCHEMES, Scheme
 from bayes_mlfi.multistate.spec import Spec
 from bayes_mlfi.multistate.survey.clusters import Clusters
+from bayes_mlfi.posterior.facts import SCALED, WEIGHTED, Facts
 from bayes_mlfi.spec.calendar import TOLERANCE
-from bayes_mlfi.tables.data_summary import SYNTHETIC, DataSummary
+from bayes_mlfi.tables.data_summary import DataSummary
 from bayes_mlfi.tables.sheet import Source, set_name
 from bayes_mlfi.threads import in_threads
 
-SCALED = "Survey weights were scaled to mean one."
-WEIGHTED = f"{SCALED} The result is a pseudo-posterior, whose intervals ignore the survey's design."
-DOUBTED = "The fit's verdict has a warning about the data that could bias this result."
 _HASHED_AT_ONCE = 65_536  # rows, which stay in the processor's cache
 
 
@@ -39,13 +37,15 @@ class Dataset:
     cells: pd.DataFrame  # only a guide where the likelihood is costly
     summary: DataSummary
     digest: str
+    facts: Facts
     stays: Stays | None = None
     visits: Visits | None = None
     gap: float | None = None  # the median years between two visits
     inflation: float = 1.0  # the variance of a count over its mean that the weights alone cause
     clusters: Clusters | None = None
-    is_adjusted: bool = False  # whether intervals are to allow for weights, clusters and strata
-    is_doubted: bool = False  # whether there are signs that the data as a whole are misread
+    wants_adjustment: bool = (
+        False  # whether intervals are to allow for weights, clusters and strata
+    )
 
     @property
     def scheme(self) -> Scheme:
@@ -73,13 +73,6 @@ class Dataset:
         """What gets one score."""
         return "cell" if self.stays is None else "person"
 
-    @property
-    def caveats(self) -> list[str]:
-        """What every result from these data must say, until its draws are rescaled to the design."""
-        synthetic = self.summary.facts["Source"].endswith("(synthetic)")
-        weighted = WEIGHTED in self.summary.notes or SCALED in self.summary.notes
-        return [SYNTHETIC] * synthetic + [WEIGHTED] * weighted + [DOUBTED] * self.is_doubted
-
 
 def read_dataset(spec: Spec, sources: Sequence[Source], scheduler: Any = None) -> Dataset:
     """Read, check and reduce one table, several with the same columns, or one in partitions."""
@@ -89,29 +82,33 @@ def read_dataset(spec: Spec, sources: Sequence[Source], scheduler: Any = None) -
     serious = _misread(read, spec)
     notes = [*found.said(found.routine), *meanings.padded_codes(spec, cells)]
     scheme = OF_LAYOUT.get(read.layout, spec.scheme)
-    facts = {"Source": read.source, "Layout": read.layout, "Rows": f"{read.rows:,}"}
-    facts["Source"] += " (synthetic)" * read.synthetic
-    facts |= read.facts
+    heading = {"Source": read.source, "Layout": read.layout, "Rows": f"{read.rows:,}"}
+    if read.synthetic:
+        heading["Source"] += " (synthetic)"
+    heading |= read.facts
     if read.layout == "visits":
-        facts["Layout"] += f", {scheme.name} likelihood"
+        heading["Layout"] += f", {scheme.name} likelihood"
         if spec.hrs.equation_6:
-            facts["Layout"] += " (equation 6)"
+            heading["Layout"] += " (equation 6)"
     if read.layout != "counts":
-        facts["People"] = f"{read.people:,}"
+        heading["People"] = f"{read.people:,}"
     designed = read.weighted or read.clusters is not None
     adjusted = designed and spec.survey.adjust and read.stays is not None
     adjusted &= spec.noise == "poisson"
     if read.weighted:
         notes.append(SCALED if adjusted else WEIGHTED)
     if read.clusters is not None:
-        facts["Design"] = read.clusters.description + ", which intervals ignore" * (not adjusted)
-        notes += read.clusters.cautions * adjusted
+        heading["Design"] = read.clusters.description
+        if adjusted:
+            notes += read.clusters.cautions
+        else:
+            heading["Design"] += ", which intervals ignore"
     warnings = (
         *serious,
         *found.said(found.doubtful),
         *cautions(spec, cells, _states_seen(seen, spec)),
     )
-    summary = replace(_summary(spec, facts, cells, [*warnings, *notes]), warnings=warnings)
+    summary = replace(_summary(spec, heading, cells, [*warnings, *notes]), warnings=warnings)
     if seen is not None and scheme.needs_visits:
         summary = replace(summary, table=_observed_pairs(seen, spec))
     digest, inflation = _digest(_outcomes(read)), read.weights.inflation
@@ -120,13 +117,13 @@ def read_dataset(spec: Spec, sources: Sequence[Source], scheduler: Any = None) -
         cells,
         summary,
         digest,
+        Facts(synthetic=read.synthetic, weighted=read.weighted, doubted=bool(serious)),
         read.stays,
         seen,
         read.typical_gap,
         inflation,
         read.clusters,
         adjusted,
-        is_doubted=bool(serious),
     )
 
 
@@ -193,7 +190,7 @@ def _outcomes(read: Reduction) -> pd.DataFrame:
 
 
 def _summary(
-    spec: Spec, facts: dict[str, str], cells: pd.DataFrame, notes: list[str]
+    spec: Spec, heading: dict[str, str], cells: pd.DataFrame, notes: list[str]
 ) -> DataSummary:
     source, target = spec.ends
     totals = cells.groupby("transition")[["events", "exposure"]].sum()
@@ -203,14 +200,14 @@ def _summary(
     table.insert(0, "to", states[target])
     table.insert(0, "from", states[source])
     # Transitions out of one state share its person-years.
-    facts = facts | {"Person-years": f"{table.groupby('from')['exposure'].max().sum():,.1f}"}
+    heading = heading | {"Person-years": f"{table.groupby('from')['exposure'].max().sum():,.1f}"}
     if "age" in cells:
-        facts["Ages"] = f"{cells['age'].min():g} to {cells['age'].max():g}"
+        heading["Ages"] = f"{cells['age'].min():g} to {cells['age'].max():g}"
     if "period" in cells and spec.time is not None:
         first, last = cells["period"].min(), cells["period"].max()
         years = f"{spec.time.start(first):g} up to {spec.time.start(last + 1):g}"
-        facts["Periods"] = f"{first} to {last} ({years})"
-    return DataSummary(facts, table.reset_index(drop=True), tuple(notes))
+        heading["Periods"] = f"{first} to {last} ({years})"
+    return DataSummary(heading, table.reset_index(drop=True), tuple(notes))
 
 
 def _observed_pairs(seen: Visits, spec: Spec) -> pd.DataFrame:

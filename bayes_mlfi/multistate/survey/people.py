@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayes_mlfi.multistate.data.dataset import WEIGHTED, Dataset
+from bayes_mlfi.multistate.data.dataset import Dataset
 from bayes_mlfi.multistate.predictor.design_matrix import FEW_VALUES
 from bayes_mlfi.multistate.predictor.log_rates import labelled
 from bayes_mlfi.multistate.predictor.parameters import Predictor
@@ -20,13 +20,11 @@ from bayes_mlfi.multistate.survey.design_effects import (
 )
 from bayes_mlfi.multistate.survey.observed_mix import fit_prevalence
 from bayes_mlfi.posterior.draws import as_group, flattened
+from bayes_mlfi.posterior.facts import ADJUSTED
 from bayes_mlfi.posterior.verdict import Finding
 from bayes_mlfi.tables.rows import distinct
 
 CHECK = "survey design"
-ADJUSTED = (
-    "The result is a pseudo-posterior, rescaled so that intervals allow for the survey's design."
-)
 _TOO_FEW = (
     "The draws are too few or too wild to allow for the survey's design, so the result is a "
     "pseudo-posterior whose intervals ignore it. Ask for more draws."
@@ -41,17 +39,12 @@ class FromPeople:
     values: Mapping[str, np.ndarray]
     groups: dict[str, xr.Dataset] = field(default_factory=dict)
     findings: tuple[Finding, ...] = ()
+    adjusted: bool = False  # whether `values` were rescaled to the design
 
     def revised(self, findings: tuple[Finding, ...]) -> tuple[Finding, ...]:
         """The fit's `findings` with these, which replace any of the same check."""
         own = {finding.check for finding in self.findings}
         return (*(finding for finding in findings if finding.check not in own), *self.findings)
-
-    def caveats(self, data: Dataset) -> list[str]:
-        """What every result must say of the data."""
-        if "unadjusted" not in self.groups:
-            return data.caveats
-        return [*(said for said in data.caveats if said != WEIGHTED), ADJUSTED]
 
 
 def from_people(
@@ -65,12 +58,12 @@ def from_people(
         return FromPeople(values)
     spec, shape = predictor.spec, values["intercept"].shape[:2]
     seen = data.stays.person if data.visits is None else data.visits.person
-    clusters = data.clusters if data.is_adjusted else None
+    clusters = data.clusters if data.wants_adjustment else None
     clusters = clusters or Clusters.of_one_each(max(int(seen.max()) + 1, 2))
     people, groups = len(clusters.cluster), _sample(predictor, data)
-    every = 1 if data.is_adjusted else -(-people // _MOST_PEOPLE)
+    every = 1 if data.wants_adjustment else -(-people // _MOST_PEOPLE)
     mix = fit_prevalence(predictor.design, data, people, every)
-    if mix is None and not data.is_adjusted:
+    if mix is None and not data.wants_adjustment:
         return FromPeople(values, groups)
 
     coordinates = LinearDraws(predictor, flattened(values))
@@ -91,7 +84,7 @@ def from_people(
         noise = np.random.default_rng([seed, 3]).standard_normal((shape[0] * shape[1], len(rest)))
         logits = mix.mode + noise @ rest + (coordinates.white @ link if scored else 0)
         groups["mix"] = mix.as_group(logits.reshape(*shape, -1), len(spec.living))
-    if not data.is_adjusted:
+    if not data.wants_adjustment:
         return FromPeople(values, groups)
     if not scored:
         return FromPeople(values, groups, (Finding(CHECK, "warning", _TOO_FEW),))
@@ -100,9 +93,10 @@ def from_people(
     adjusted = {name: moved[name].reshape(one.shape) for name, one in values.items()}
     groups["unadjusted"] = labelled(predictor.design, values)
     findings = [Finding(CHECK, "warning", said) for said in clusters.cautions]
-    findings += [Finding("weights", "ok", ADJUSTED)] * (WEIGHTED in data.caveats)
+    if data.facts.weighted:
+        findings.append(Finding("weights", "ok", ADJUSTED))
     findings.append(Finding(CHECK, "ok", _effects(clusters, values, adjusted)))
-    return FromPeople(adjusted, groups, tuple(findings))
+    return FromPeople(adjusted, groups, tuple(findings), adjusted=True)
 
 
 def _effects(

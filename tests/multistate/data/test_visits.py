@@ -11,8 +11,9 @@ from hypothesis import strategies as st
 
 from bayes_mlfi.errors import InputError
 from bayes_mlfi.families import build_spec
-from bayes_mlfi.multistate.data.dataset import WEIGHTED, read_dataset
+from bayes_mlfi.multistate.data.dataset import read_dataset
 from bayes_mlfi.multistate.data.stays import count_by_person
+from bayes_mlfi.posterior.facts import WEIGHTED
 
 MOVES = ["Well -> Ill", "Well -> Dead", "Ill -> Well", "Ill -> Dead"]
 MODEL = {"states": ["Well", "Ill", "Dead"], "transitions": MOVES, "likelihood": "exact"}
@@ -133,7 +134,7 @@ def test_weights_are_scaled_to_mean_one_and_the_result_says_what_that_means():
     rows = [(1, 0, "Well", 100), (1, 2, "Dead", None), (2, 0, "Well", 300), (2, 4, "Well", 300)]
     dataset = read(rows, "weight")
     assert totals(dataset)[1] == [0.5, 0.5 * 2 + 1.5 * 4]
-    assert dataset.caveats == [WEIGHTED]
+    assert dataset.facts.caveats == (WEIGHTED,)
     assert dataset.inflation == (0.5**2 + 1.5**2) / 2
 
 
