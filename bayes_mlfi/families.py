@@ -76,7 +76,7 @@ def own_data(posterior: Posterior, data: Sequence[Any], name: str = "the fit") -
 
 
 def replicates_of(posterior: Posterior, data: Sequence[Any] = ()) -> "Replicates":
-    """From the totals that a fit keeps, or from the `data` that it was made from."""
+    """Replicas of a fit's data, from the totals that it keeps or from the `data` if given."""
     posterior.needs_data("predictive checks")
     return family_of(posterior.spec).replicates(posterior, own_data(posterior, data))
 

@@ -60,13 +60,13 @@ class Family(Protocol):
         """Observed against expected shares in each state, at `times` since people's entry."""
 
     def log_likelihood(self, posterior: Any, data: Any | None) -> xr.DataArray:
-        """(chain, draw, unit): by person if the data have people, and otherwise by cell."""
+        """The log-likelihood (chain, draw, unit): by person if there are people, or else by cell."""
 
     def draw_prior(self, posterior: Any, draws: int, rng: np.random.Generator) -> xr.Dataset:
-        """Like the ``posterior`` group, as one chain from the prior."""
+        """One chain of draws from the prior, laid out as the ``posterior`` group is."""
 
     def log_prior(self, posterior: Any) -> xr.DataArray:
-        """(chain, draw): the log density of the stated priors, without the factor's own process."""
+        """The log density (chain, draw) of the stated priors, without the factor's own process."""
 
     def replicates(self, posterior: Any, data: Any | None) -> "Replicates":
         """The data beside replicas of them, from the fit's totals or from its own `data`."""
@@ -116,16 +116,16 @@ class Experiment(Protocol):
         """A sentence on how data are simulated."""
 
     def draw(self, rng: np.random.Generator) -> Posterior:
-        """One truth."""
+        """One set of true parameters, drawn from the prior."""
 
     def simulate(self, truth: Any, rng: np.random.Generator) -> Any:
-        """Synthetic data on the user's design."""
+        """Synthetic data observed as the user's were."""
 
     def fit(self, data: Any, sampling: Sampling) -> Posterior:
-        """The posterior."""
+        """The posterior of some simulated data."""
 
     def log_likelihood(self, data: Any, draws: Draws) -> np.ndarray:
-        """(draw,)."""
+        """The log-likelihood (draw,) of all the data."""
 
     def ranked(self, posterior: Any, draws: int) -> dict[str, np.ndarray]:
         """The terms to rank, by name, each as (draw,)."""
@@ -143,7 +143,7 @@ class Assessment(Protocol):
         """The entries on the same units. Those without data get what their fits kept."""
 
     def pointwise(self, posterior: Any, data: Any) -> np.ndarray:
-        """(draw, unit): the log-likelihood, under as many draws as memory allows."""
+        """The log-likelihood (draw, unit), under as many draws as memory allows."""
 
     def period_starts(self, entries: Sequence[Entry]) -> np.ndarray:
         """The calendar times at which the data's periods start."""

@@ -56,25 +56,29 @@ def from_idata(spec: Spec, dataset: Dataset, idata: Any) -> MultiStatePosterior:
     seen = {"fingerprint": predictor.fingerprint(dataset)}
     if (cells := observation_model(dataset).cells(spec, dataset)) is not None:
         seen |= dict(cells[["events", "exposure"]])
-    theirs = ExternalDraws.of(
+    external = ExternalDraws.of(
         idata, labelled(predictor.design, example), _inner_names(predictor), DIMENSIONS, seen
     )
-    inner = predictor.inner(flattened(theirs.values))
+    inner = predictor.inner(flattened(external.values))
     if not np.allclose(predictor.coefficients(predictor.parameters(inner)), inner):
         raise InputError(
             "The draws do not share what [shared] does. Sample this model's to_pymc()."
         )
-    values = aligned(theirs.values)
-    return _checked(predictor, dataset, values, theirs.groups, Record(remarks=theirs.remarks))
+    values = aligned(external.values)
+    return _checked(predictor, dataset, values, external.groups, Record(remarks=external.remarks))
 
 
 def _inner_names(predictor: Predictor) -> list[str]:
     """The variables of `to_pymc` that a fit does not report. Any other is the user's own."""
-    names = ["centred_intercept", *["scaled_effect"] * bool(predictor.design.used.any())]
     shared = predictor.free & ~predictor.alone
-    names += ["free_trend"] * bool(shared[:, TREND].any())
-    names += ["free_scaled_effect"] * bool(shared[:, EFFECTS].any())
-    names += ["latent"] * bool(predictor.latent.size)
+    present = {
+        "centred_intercept": True,
+        "scaled_effect": predictor.design.used.any(),
+        "free_trend": shared[:, TREND].any(),
+        "free_scaled_effect": shared[:, EFFECTS].any(),
+        "latent": predictor.latent.size > 0,
+    }
+    names = [name for name in present if present[name]]
     return names + (predictor.factor.inner_names if predictor.factor else [])
 
 
@@ -102,7 +106,7 @@ def _checked(
     groups: dict[str, xr.Dataset],
     record: Record,
 ) -> MultiStatePosterior:
-    """`groups` and `record` have what the sampler knows. This adds the data and the checks."""
+    """The posterior, with the data and the checks added to the sampler's `groups` and `record`."""
     draws = flattened(values)
     totals = totals_of(dataset, predictor, draws)
     findings = (

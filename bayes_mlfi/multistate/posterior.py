@@ -22,7 +22,7 @@ from bayes_mlfi.posterior.record import Record
 
 @dataclass(frozen=True, eq=False)
 class MultiStatePosterior(Posterior):
-    """Its record's ``learned`` part is read here and nowhere else."""
+    """A multi-state fit's draws. Its record's ``learned`` part is read here and nowhere else."""
 
     spec: Spec
 
@@ -35,7 +35,7 @@ class MultiStatePosterior(Posterior):
         groups: Mapping[str, xr.Dataset] | None = None,
         periods: tuple[int, int] = (1, 1),
     ) -> Self:
-        """From terms of (chain, draw, ...). A `Predictor` knows its own `periods`."""
+        """A posterior from terms of (chain, draw, ...). A `Predictor` knows its own `periods`."""
         learned: dict[str, Any] = {}
         if isinstance(source, Predictor):
             seen = np.flatnonzero(source.shares) + 1
@@ -57,7 +57,7 @@ class MultiStatePosterior(Posterior):
 
     @property
     def periods(self) -> tuple[int, int]:
-        """The first and the last that have data."""
+        """The first and the last period that have data."""
         first, last = self.record.learned["periods"]
         return first, last
 

@@ -66,7 +66,7 @@ def _latent(predictor: Predictor) -> Any:
 
 
 def _normal(name: str, predictor: Predictor, kind: int | slice, dimension: str) -> Any:
-    """One `kind` of coefficients. If any parameter is used twice, ``free_<name>`` has each once."""
+    """The normal prior of one `kind` of coefficient. If any are shared, ``free_<name>`` has each once."""
     used = predictor.parameter[:, kind][predictor.free[:, kind]]
     (mean, sd), (free, place) = predictor.prior(), np.unique(used, return_inverse=True)
     if len(free) == len(used):
@@ -77,6 +77,7 @@ def _normal(name: str, predictor: Predictor, kind: int | slice, dimension: str) 
 
 
 def _observe(predictor: Predictor, cells: pd.DataFrame, effects: Any, levels: Any) -> None:
+    """Add the likelihood of the cells' events to the open PyMC model."""
     pm.modelcontext(None).add_coord("cell", np.arange(len(cells)))
     places, transition = predictor.places(cells), cells["transition"].to_numpy()
     columns = pm.Data("columns", places.rows[places.profile])

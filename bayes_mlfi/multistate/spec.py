@@ -122,10 +122,12 @@ class Spec(ModelSpec):
                     for one in language.parse(self.formula_of(name))
                     if str(one) != "1"
                 ]
-                terms += ["trend"] * (self.variant != "static")
+                if self.variant != "static":
+                    terms.append("trend")
                 if self.duration is not None and self.duration.bands:
                     source = self.states[self.ends[0][self.transition_index(name)]]
-                    terms += ["duration"] * (source in self.duration.states)
+                    if source in self.duration.states:
+                        terms.append("duration")
                 if term not in terms:
                     raise InputError(
                         f"[shared] names {term!r}, which is not a term of {name}. {nearest(term, terms)}"
@@ -158,16 +160,16 @@ class Spec(ModelSpec):
         if self.survey.weight is False and self.hrs.weights:
             raise InputError("[hrs] asks for weights, and [survey] has weight = false. Keep one.")
         for name in ("cluster", "stratum"):
-            if (theirs := self.survey.columns.get(name)) is None:
+            if (column := self.survey.columns.get(name)) is None:
                 continue
             if self.noise != "poisson" and self.survey.adjust:
                 raise InputError(
                     f"[survey] {name} needs a likelihood of people, and negative binomial noise is "
                     "one of cells. Use noise 'poisson': the design then widens the intervals."
                 )
-            if name in self.variables and self.columns.get(name, name) != theirs:
+            if name in self.variables and self.columns.get(name, name) != column:
                 raise InputError(
-                    f"The formula's {name!r} is not [survey]'s {name}, {theirs!r}. Give the "
+                    f"The formula's {name!r} is not [survey]'s {name}, {column!r}. Give the "
                     "covariate another name under [columns]."
                 )
         if self.scheme.needs_visits and self.noise != "poisson":
@@ -178,7 +180,7 @@ class Spec(ModelSpec):
 
     @classmethod
     def upgraded(cls, tables: dict[str, Any], saved_format: int) -> dict[str, Any]:
-        """Format 1 took no account of a survey's design."""
+        """An older fit's keys, restated. Format 1 took no account of a survey's design."""
         if saved_format < 2:
             tables = tables | {"survey": {"adjust": False}}
         return tables
@@ -219,7 +221,7 @@ class Spec(ModelSpec):
 
     @property
     def nicknames(self) -> list[str]:
-        """Fits of one variant and noise go by their formulas."""
+        """What a fit can be called among others. Those of one variant and noise go by their formulas."""
         variant, noisy, _ = super().nicknames
         if self.has_factor and self.factors > 1:
             variant, noisy = (f"{name}, {self.factors} factors" for name in (variant, noisy))
@@ -253,16 +255,16 @@ class Spec(ModelSpec):
         return {f"{self.states[i]} as {self.states[j]}": (i, j) for i, j in ends}
 
     @property
-    def said(self) -> np.ndarray:
-        """(true, recorded): whether one state can be recorded as another."""
-        said = np.eye(len(self.states), dtype=bool)
+    def recordable(self) -> np.ndarray:
+        """Whether one state can be recorded as another, as (true, recorded)."""
+        recordable = np.eye(len(self.states), dtype=bool)
         for ends in self.errors.values():
-            said[ends] = True
-        return said
+            recordable[ends] = True
+        return recordable
 
     @property
     def timed(self) -> np.ndarray:
-        """(state,): whether entry is seen at its exact time."""
+        """Whether entry to each state (state,) is seen at its exact time."""
         return self.members(self.absorbing if self.exact_states is None else self.exact_states)
 
     def describe(self) -> str:
@@ -285,7 +287,8 @@ class Spec(ModelSpec):
         for kind, line in _describe_latent_states(self):
             kinds, lines = [*kinds, *kind], [*lines, line]
         lines += [f"{listing(names)} share one {term}." for term, names in self.shared_groups]
-        lines += [f"Each transition has its own coefficients{' otherwise' * bool(self.shared)}."]
+        otherwise = " otherwise" if self.shared else ""
+        lines.append(f"Each transition has its own coefficients{otherwise}.")
         lines += ["", "Priors"]
         return "\n".join(lines + self.priors.describe(list(dict.fromkeys(kinds))))
 
@@ -338,11 +341,9 @@ def _describe_latent_states(spec: Spec) -> Iterator[tuple[list[str], str]]:
     """The kinds of prior that each feature adds, and a line on it."""
     duration = spec.duration
     if duration and duration.phases:
-        kinds = [
-            "phase_effect",
-            "phase_rate",
-            *["first_state"] * (duration.first_stay == "unknown"),
-        ]
+        kinds = ["phase_effect", "phase_rate"]
+        if duration.first_stay == "unknown":
+            kinds.append("first_state")
         yield (
             kinds,
             f"A stay in {listing(duration.states)} passes through {duration.phases} unseen phases.",
@@ -351,7 +352,9 @@ def _describe_latent_states(spec: Spec) -> Iterator[tuple[list[str], str]]:
         ends = listing(f"{end:g}" for end in duration.bands)
         yield [], f"Rates out of {listing(duration.states)} change after {ends} years there."
     if spec.misclassified:
-        kinds = ["log_odds_of_error", *["first_state"] * (spec.first_state == "estimated")]
+        kinds = ["log_odds_of_error"]
+        if spec.first_state == "estimated":
+            kinds.append("first_state")
         yield (
             kinds,
             f"Answers can be wrong: {listing(spec.errors)}. First states are {spec.first_state}.",

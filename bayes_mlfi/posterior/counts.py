@@ -12,7 +12,7 @@ from scipy.special import gammaln, xlogy
 def log_density(
     events: np.ndarray, expected: np.ndarray, dispersion: np.ndarray | None
 ) -> np.ndarray:
-    """The gamma function stands in for factorials, as events may be fractional."""
+    """The log density of the events. They may be fractional, so gamma functions replace factorials."""
     shared = xlogy(events, expected) - gammaln(events + 1)
     if dispersion is None:
         return shared - expected

@@ -24,7 +24,10 @@ type Draws = Mapping[str, np.ndarray]  # each (draw, ...)
 
 @dataclass(frozen=True, eq=False)
 class Posterior:
-    """Everything is in `idata`, so that saving it loses nothing. Each family has a subclass."""
+    """A fit's draws, model and record. All are in `idata`, so saving that loses nothing.
+
+    Each family has a subclass.
+    """
 
     spec: ModelSpec
     idata: xr.DataTree
@@ -77,7 +80,7 @@ class Posterior:
 
     @property
     def unadjusted(self) -> Self:
-        """With the sampler's own draws, where they were then rescaled to a survey's design."""
+        """This posterior with the sampler's own draws, before any rescaling to a survey's design."""
         if "unadjusted" not in self.idata.children:
             return self
         idata = self.idata.copy()
@@ -158,7 +161,7 @@ class Posterior:
     def observed_mix(
         self, ages: Sequence[float], covariates: Sequence[Mapping[str, Any]], draws: int
     ) -> tuple[np.ndarray, list[str]]:
-        """(profile, state, draw): the survey's own mix of states; and any warnings."""
+        """The survey's own mix of states (profile, state, draw), and any warnings."""
         raise InputError(
             "This model sees no person's state, so it has no observed mix. Start from `stable`."
         )
@@ -168,7 +171,7 @@ class Posterior:
         raise InputError("This model is of one population, and has no people to average over.")
 
     def log_rates_of(self, rows: pd.DataFrame, given: Mapping[str, Any], age: float) -> np.ndarray:
-        """(row, any): enough log rates to tell how the people in `rows` differ."""
+        """Enough log rates (row, any) to tell how the people in `rows` differ."""
         return np.zeros((len(rows), 1))
 
 
@@ -195,12 +198,12 @@ def totals_as_groups(totals: pd.DataFrame) -> dict[str, xr.Dataset]:
 
 
 def one_chain(draws: Draws) -> dict[str, np.ndarray]:
-    """From (draw, ...) to (chain, draw, ...)."""
+    """The draws (draw, ...) as one chain, (chain, draw, ...)."""
     return {name: values[None] for name, values in draws.items()}
 
 
 def flattened(values: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """From (chain, draw, ...) to (draw, ...), without the terms that have no entries."""
+    """The chains joined into (draw, ...), without the terms that have no entries."""
     return {name: one.reshape(-1, *one.shape[2:]) for name, one in values.items() if one.size}
 
 

@@ -17,7 +17,7 @@ SAMPLED_ELSEWHERE = (
 
 @dataclass(frozen=True)
 class ExternalDraws:
-    """What a fit takes from them. `values` are the reported terms, each (chain, draw, ...)."""
+    """What a fit takes from PyMC's draws. `values` are the reported terms, each (chain, draw, ...)."""
 
     values: dict[str, np.ndarray]
     stats: xr.Dataset
@@ -60,7 +60,7 @@ class ExternalDraws:
 
     @property
     def groups(self) -> dict[str, xr.Dataset]:
-        """To keep in the fit."""
+        """The groups to keep in the fit."""
         return {"sample_stats": self.stats} | ({"extra": self.extra} if self.extra else {})
 
     @property
@@ -91,9 +91,11 @@ def _check_data(groups: Mapping[str, xr.Dataset], seen: Mapping[str, Any]) -> No
 def _like(values: xr.DataArray, example: xr.DataArray) -> np.ndarray:
     labels = {dim: example[dim].to_numpy().tolist() for dim in example.dims[2:]}
     if values.dims != example.dims or any(
-        sorted(values[dim].to_numpy().tolist()) != sorted(own) for dim, own in labels.items()
+        sorted(values[dim].to_numpy().tolist()) != sorted(wanted) for dim, wanted in labels.items()
     ):
-        shape = "; ".join(f"{dim} {listing(own)}" for dim, own in labels.items()) or "one number"
+        shape = (
+            "; ".join(f"{dim} {listing(wanted)}" for dim, wanted in labels.items()) or "one number"
+        )
         raise InputError(
             f"The draws of {example.name!r} do not match this model and these data, which need "
             f"{shape}. Give the model and the data that to_pymc() was called with."

@@ -8,7 +8,7 @@ from scipy.special import ndtri
 
 
 def ess_and_r_hat(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each is (term,), from (term, chain, draw). They are NaN for a term that is fixed."""
+    """The bulk ESS and R-hat, each (term,), of `values` (term, chain, draw). NaN for a fixed term."""
     ess, r_hat = np.full((2, len(values)), np.nan)
     if values.shape[1] == 1:  # R-hat needs two chains, so compare the halves of this one
         values = values[..., : values.shape[2] // 2 * 2].reshape(len(values), 2, -1)
@@ -37,7 +37,7 @@ def _r_hat(chains: np.ndarray) -> float:
 
 
 def _ess(chains: np.ndarray) -> float:
-    """Sums the autocorrelations in pairs, while those stay positive, and lets none rise (Geyer)."""
+    """The effective sample size, by Geyer's initial monotone sequence of autocorrelations."""
     draws, means = chains.shape[1], chains.mean(axis=1, keepdims=True)
     power = abs(np.fft.rfft(chains - means, 2 * draws)) ** 2
     covariance = np.fft.irfft(power.mean(axis=0))[:draws] / draws

@@ -43,27 +43,27 @@ class Replicates:
 
     @property
     def scores(self) -> np.ndarray:
-        """(cell,): where each observation falls among its replicas, as a standard normal value."""
+        """Where each cell's observation falls among its replicas, as a standard normal value."""
         observed = self.cells["observed"].to_numpy()[:, None]
         below = (self.drawn < observed).sum(axis=1) + (self.drawn == observed).sum(axis=1) / 2
         return ndtri((below + 0.5) / (self.drawn.shape[1] + 1))
 
     @property
     def bounds(self) -> np.ndarray:
-        """(2, cell): the range of the central 95% of the replicas."""
+        """The ends (2, cell) of the central 95% of the replicas."""
         return np.quantile(self.drawn, [0.025, 0.975], axis=1)
 
     @property
     def outside(self) -> np.ndarray:
-        """(cell,): whether the observation is beyond its `bounds`."""
+        """Whether each cell's observation is beyond its `bounds`."""
         observed, (lower, upper) = self.cells["observed"].to_numpy(), self.bounds
         return (observed < lower) | (observed > upper)
 
     def of(self, series: str) -> "Replicates":
-        """One series."""
-        own = (self.cells["series"] == series).to_numpy()
+        """The replicates of one series."""
+        chosen = (self.cells["series"] == series).to_numpy()
         return replace(
-            self, cells=self.cells[own], expected=self.expected[own], drawn=self.drawn[own]
+            self, cells=self.cells[chosen], expected=self.expected[chosen], drawn=self.drawn[chosen]
         )
 
     def summed(self, *by: str, **labels: Any) -> "Replicates":

@@ -14,8 +14,9 @@ _Z = 1.959964
 
 
 def summarise(draws: xr.Dataset, standard_errors: xr.Dataset | None = None) -> pd.DataFrame:
-    """``term, transition, period, mean, sd, lower, upper, ess_bulk, r_hat``.
+    """A row for each entry of each term, with its interval and its diagnostics.
 
+    The columns are ``term, transition, period, mean, sd, lower, upper, ess_bulk, r_hat``.
     Published estimates are one draw, and show their printed `standard_errors` instead.
     """
     names = sorted(map(str, draws.data_vars), key=_place)
@@ -44,7 +45,7 @@ def summarise(draws: xr.Dataset, standard_errors: xr.Dataset | None = None) -> p
 
 
 def _place(name: str) -> tuple[int, str]:
-    """Further loadings and their scale follow the first, and the factors' paths come last."""
+    """A term's sort key. Further loadings and their scale follow the first, and paths come last."""
     kind = name.partition("_")[0]
     if kind in ("loading", "factor"):
         return _ORDER.index(kind) if kind in _ORDER else len(_ORDER) + 1, name

@@ -39,8 +39,8 @@ def model(posterior: Posterior) -> Iterator[Exhibit]:
         )
 
 
-def coefficients(terms: Terms, own: Iterable[Exhibit]) -> Iterator[Exhibit]:
-    """Hazard ratios, the family's `own`, prior against posterior, and every coefficient."""
+def coefficients(terms: Terms, of_family: Iterable[Exhibit]) -> Iterator[Exhibit]:
+    """Hazard ratios, the family's exhibits, prior against posterior, and every coefficient."""
     posterior, table = terms.posterior, terms.coefficients
     interval = "1.96 printed standard errors" if posterior.is_published else "the central 95%"
     if len(terms.ratios):
@@ -51,7 +51,7 @@ def coefficients(terms: Terms, own: Iterable[Exhibit]) -> Iterator[Exhibit]:
             estimates.hazard_ratios(terms),
         )
         yield Exhibit("Hazard ratios in figures", "", _ratios(terms.ratios))
-    yield from own
+    yield from of_family
     if not posterior.is_published:
         yield Exhibit(
             "Prior against posterior",
@@ -72,10 +72,10 @@ def coefficients(terms: Terms, own: Iterable[Exhibit]) -> Iterator[Exhibit]:
     table = table.assign(
         **{n: table[n].map(f.format, na_action="ignore") for n, f in formats.items()}
     )
+    bounds = f" The bounds span {interval}." if table["sd"].notna().any() else ""
     yield Exhibit(
         "Coefficients",
-        "For yearly rates, with age in years and nothing centred."
-        + f" The bounds span {interval}." * bool(table["sd"].notna().any()),
+        f"For yearly rates, with age in years and nothing centred.{bounds}",
         table.rename(columns=_HEADINGS).reset_index(drop=True),
     )
 
@@ -198,9 +198,9 @@ def outcomes(results: Results) -> Iterator[Exhibit]:
     draws = min(results.prices.draws.sizes["draw"], FEWER_DRAWS)
     if results.varies:
         rows = [one.named(profile) for one in results.headline for profile in results.profiles[:3]]
-        cut = ["The first three profiles are drawn; the table has all."] * (
-            len(rows) < len(variances)
-        )
+        cut = []
+        if len(rows) < len(variances):
+            cut.append("The first three profiles are drawn; the table has all.")
         yield Exhibit(
             "Where the uncertainty comes from",
             "Pooling removes the luck of the individual. What is left is doubt about the parameters, "
@@ -213,7 +213,7 @@ def outcomes(results: Results) -> Iterator[Exhibit]:
     yield Exhibit(
         "Standard deviation by source",
         "In each result's own units. The squares add up to the variance of one person's outcome."
-        + f" From {draws:,} draws." * results.varies,
+        + (f" From {draws:,} draws." if results.varies else ""),
         sds.rename_axis("result"),
     )
 
@@ -243,7 +243,7 @@ def repeating(results: Results, data_given: bool) -> Iterator[Exhibit]:
 
 
 def _ratios(ratios: pd.DataFrame) -> pd.DataFrame:
-    """A column for each effect, if they fit across the page."""
+    """The hazard ratios as text, with a column for each effect if they fit across the page."""
     cells = [
         "{:#.3g} ({:#.3g} to {:#.3g})".format(*row)
         for row in ratios[["ratio", "lower", "upper"]].to_numpy()

@@ -44,13 +44,13 @@ def write_report(
         Results(posterior, {} if profile is None else profile, product, interest),
         Terms(posterior),
     )
-    own = reporting_of(spec).chapters(posterior)
+    of_family = reporting_of(spec).chapters(posterior)
 
     parts: dict[str, Iterable[Exhibit]] = {
         "The data": chapters.data(posterior),
         "The model": chapters.model(posterior),
-        "Estimates": chapters.coefficients(terms, own.pop("Estimates", [])),
-        **own,
+        "Estimates": chapters.coefficients(terms, of_family.pop("Estimates", [])),
+        **of_family,
     }
     found: list[Finding] = []
     if replicates is not None:
@@ -64,9 +64,10 @@ def write_report(
     parts["Expectancies and premiums"] = chapters.outcomes(results)
     parts["To repeat this"] = chapters.repeating(results, bool(data))
 
-    said = results.life.notes
+    shown = results.life.notes
     body = [
-        Chapter(name, [_for_page(e, posterior, said) for e in some]) for name, some in parts.items()
+        Chapter(name, [_for_page(e, posterior, shown) for e in some])
+        for name, some in parts.items()
     ]
     page = render(
         title=title or f"Report on {'a multi-state model' if spec.name == 'model' else spec.name}",
@@ -74,7 +75,7 @@ def write_report(
         verdict=Verdict((*posterior.verdict.findings, *found)),
         caveats=posterior.record.caveats,
         synthetic=posterior.record.facts.synthetic,
-        cautions=[note for note in said if note not in posterior.caveats],
+        cautions=[note for note in shown if note not in posterior.caveats],
         results=results,
         extras=extras,
         chapters=[chapter for chapter in body if chapter.exhibits],
@@ -94,8 +95,8 @@ def _exhibit(given: Any) -> Exhibit:
     )
 
 
-def _for_page(exhibit: Exhibit, posterior: Posterior, said: Sequence[str]) -> Exhibit:
-    """Drop the notes that the top of the page has `said`, and set a figure's others as text.
+def _for_page(exhibit: Exhibit, posterior: Posterior, shown: Sequence[str]) -> Exhibit:
+    """Drop the notes that the top of the page has `shown`, and set a figure's others as text.
 
     A failure to converge stays in the image, which may be copied out of the page.
     """
@@ -103,13 +104,16 @@ def _for_page(exhibit: Exhibit, posterior: Posterior, said: Sequence[str]) -> Ex
     if isinstance(exhibit.content, Chart):
         notes = exhibit.content.notes
         footnote(exhibit.content, posterior.verdict.caveats)
-    return replace(exhibit, notes=[note for note in notes if note not in said])
+    return replace(exhibit, notes=[note for note in notes if note not in shown])
 
 
 def _subtitle(posterior: Posterior) -> str:
     spec, record = posterior.spec, posterior.record
-    model = f"The {spec.variant} variant" + f" of {spec.name}" * (spec.name != "model")
-    model += f": {spec.title}" * bool(spec.title)
+    model = f"The {spec.variant} variant"
+    if spec.name != "model":
+        model += f" of {spec.name}"
+    if spec.title:
+        model += f": {spec.title}"
     if record.published is not None:
         return f"{model}. Estimates from {record.published.rstrip('.')}."
     return f"{model}. {posterior.size:,} posterior draws, under {posterior.likelihood_in_words}."

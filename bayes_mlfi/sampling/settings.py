@@ -41,7 +41,10 @@ class Sampling:
             )
 
     def warmed_in(self, steps: int) -> "Sampling":
-        """For a sampler that starts near the posterior: so many `steps`, and more if `tune` is raised."""
+        """These settings with a short warm-up, for a sampler that starts near the posterior.
+
+        It has so many `steps`, and more in proportion if `tune` was raised.
+        """
         return replace(self, tune=min(self.tune, max(steps, steps * self.tune // Sampling.tune)))
 
     def to_record(self) -> dict[str, Any]:

@@ -24,7 +24,7 @@ from bayes_mlfi.sampling.settings import Sampling
 
 @dataclass(frozen=True)
 class MultiStateExperiment:
-    """`predictor` is fitted to data from `source`. Both keep the user's scales in every replication."""
+    """Fitting `predictor` to data simulated from `source`. Both keep the scales of the user's data."""
 
     predictor: Predictor
     source: Predictor
@@ -35,7 +35,7 @@ class MultiStateExperiment:
     def of(
         cls, spec: Spec, source: Spec, read: Callable[[Spec], Dataset]
     ) -> "MultiStateExperiment":
-        """Refuse what has no model to simulate from."""
+        """The experiment on a user's data. Refuses what has no model to simulate from."""
         data = read(source if source.uses_calendar else spec)  # so that both have their periods
         if data.facts.weighted:
             raise InputError(
@@ -92,17 +92,17 @@ class MultiStateExperiment:
                     "{1}[{0}]".format(*text.split(": ", 1)) for text in posterior.design.labels
                 ]
             else:
-                own = self.predictor.latent.labels.get(DIMENSIONS.get(name) or "")
-                labels = [f"{name}[{one}]" for one in own or posterior.spec.transitions]
+                entries = self.predictor.latent.labels.get(DIMENSIONS.get(name) or "")
+                labels = [f"{name}[{one}]" for one in entries or posterior.spec.transitions]
             terms.update(zip(labels, values.reshape(draws, -1).T, strict=True))
         return terms
 
     def draw(self, rng: np.random.Generator) -> MultiStatePosterior:
-        """One truth."""
+        """One set of true parameters, drawn from the prior."""
         return MultiStatePosterior.of(self.source, one_chain(self.source.draw_prior(1, rng)))
 
     def simulate(self, truth: MultiStatePosterior, rng: np.random.Generator) -> Dataset:
-        """Synthetic data on the user's design."""
+        """Synthetic data observed as the user's were."""
         if self.schedule is not None:
             return self.schedule.simulate(self.data, truth, rng)
         draws, cells = truth.arrays(), self.data.cells
@@ -111,9 +111,9 @@ class MultiStateExperiment:
         return replace(self.data, cells=cells.assign(events=rng.poisson(expected).astype(float)))
 
     def fit(self, data: Dataset, sampling: Sampling) -> MultiStatePosterior:
-        """The posterior."""
+        """The posterior of some simulated data."""
         return refit(self.predictor, data, sampling)
 
     def log_likelihood(self, data: Dataset, draws: Draws) -> np.ndarray:
-        """(draw,)."""
+        """The log-likelihood (draw,) of all the data."""
         return observation_model(data).total(self.predictor, data, draws)

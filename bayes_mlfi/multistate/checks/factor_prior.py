@@ -13,8 +13,9 @@ _MOST = 0.25  # at which doubling the sd widens an interval by a fifth
 
 
 def elasticities(predictor: Predictor, draws: Draws) -> np.ndarray:
-    """(transition,): d log(sd of its log rate 20 years on) / d log(sd of the stated prior).
+    """The elasticity (transition,) of a forecast's sd in the sd of the loadings' stated prior.
 
+    That is d log(sd of a log rate 20 years on) / d log(prior sd).
     It is 0 where the data alone decide, and 1 where the prior does. The slope of a posterior mean in
     a prior's setting is its covariance with the log prior's slope, so no draw needs a weight.
     """
@@ -32,7 +33,7 @@ def elasticities(predictor: Predictor, draws: Draws) -> np.ndarray:
 
 
 def check_factor_prior(predictor: Predictor, draws: Draws) -> list[Finding]:
-    """A finding, if the model has a factor."""
+    """A finding on how far the loadings' prior decides forecasts, if the model has a factor."""
     if not predictor.spec.has_factor:
         return []
     each = np.clip(elasticities(predictor, draws), 0, 1)
@@ -49,5 +50,5 @@ def check_factor_prior(predictor: Predictor, draws: Draws) -> list[Finding]:
         cure = "More periods would settle it. Failing that, state a priors.loading_scale that you believe."
     if each.max() <= _MOST:
         return [Finding(CHECK, "ok", f"The data decide the forecasts' widths. At most, {effect}.")]
-    said = f"The loadings' prior still decides much of a forecast's width: {effect}. {cure}"
-    return [Finding(CHECK, "warning", said)]
+    message = f"The loadings' prior still decides much of a forecast's width: {effect}. {cure}"
+    return [Finding(CHECK, "warning", message)]

@@ -40,7 +40,7 @@ class _Term:
 
 
 def check_features(predictor: Predictor, values: Mapping[str, np.ndarray]) -> list[Finding]:
-    """The findings on whichever of them the model has, from terms of (chain, draw, ...)."""
+    """The findings on any bands, phases, wrong answers or person effect, from (chain, draw, ...)."""
     terms = _terms(predictor, values)
     if not terms:
         return []
@@ -56,15 +56,15 @@ def _terms(predictor: Predictor, values: Mapping[str, np.ndarray]) -> list[_Term
     latent, spec, draws = predictor.latent, predictor.spec, flattened(values)
     shape, found = values["intercept"].shape[:2], []
     labels = (label for some in latent.labels.values() for label in some)
-    for term, label, own, sd in zip(
+    for term, label, sampled, sd in zip(
         latent.term, labels, latent.inner(draws).T, latent.prior()[1], strict=True
     ):
         if term == "person_loading":
-            own, sd = abs(own), sd * np.sqrt(1 - 2 / np.pi)
+            sampled, sd = abs(sampled), sd * np.sqrt(1 - 2 / np.pi)
         name = "{1}[{0}]".format(*label.split(": ", 1)) if ": " in label else f"{term}[{label}]"
         studied = term == "misclassification" and label in spec.priors.misclassification
         if term in _FEATURES:
-            found.append(_Term(_FEATURES[term], name, own.reshape(shape), sd, studied))
+            found.append(_Term(_FEATURES[term], name, sampled.reshape(shape), sd, studied))
 
     known = [f"{bands.TERM} {name}" for band, name in bands.band_names(spec).items() if band > 0]
     if known:
@@ -77,25 +77,25 @@ def _terms(predictor: Predictor, values: Mapping[str, np.ndarray]) -> list[_Term
 
 
 def _modes(terms: list[_Term], values: Mapping[str, np.ndarray]) -> list[Finding]:
-    """Chains whose central 80% of some term do not overlap, or states that have swapped names."""
+    """A finding on modes: whether chains' central 80% fail to overlap, or states have swapped names."""
     for term in terms:
         low, high = np.quantile(term.draws, [0.1, 0.9], axis=1)
         if low.max() > high.min():
             upper = term.draws.mean(axis=1) > (low.max() + high.min()) / 2
             sides = [listing(np.flatnonzero(side) + 1) for side in (~upper, upper)]
-            said = (
+            message = (
                 f"The chains sit in different modes of {term.feature}: {term.name} is low in chain "
                 f"{sides[0]}, and high in chain {sides[1]}. Their average describes neither, and the "
                 "number of chains in each says nothing of its probability. State priors that rule "
                 "one out, or fit one feature at a time and compare the fits."
             )
-            return [Finding("modes", "failed", said)]
+            return [Finding("modes", "failed", message)]
     if "misclassification" in values and (values["misclassification"].mean((0, 1)) > 0.5).any():
-        said = (
+        message = (
             "An answer is wrong more often than not, so two true states may have swapped their names. "
             "Give that error a prior from a validation study, or set first_state = 'known'."
         )
-        return [Finding("modes", "warning", said)]
+        return [Finding("modes", "warning", message)]
     if len(terms[0].draws) == 1:
         return [Finding("modes", "warning", "Not judged: one chain cannot show two. Run several.")]
     return [Finding("modes", "ok", "The chains all sit in the one near which they started.")]
@@ -108,8 +108,8 @@ def _against_the_prior(terms: list[_Term]) -> Finding:
         return Finding("against the prior", "ok", "Every error rate rests on a validation study.")
     if not vague:
         widest = max(term.width for term in judged)
-        said = f"The data inform {_features(judged)}: no sd is over {widest:.0%} of its prior's."
-        return Finding("against the prior", "ok", said)
+        message = f"The data inform {_features(judged)}: no sd is over {widest:.0%} of its prior's."
+        return Finding("against the prior", "ok", message)
     return Finding(
         "against the prior",
         "warning",
@@ -120,30 +120,30 @@ def _against_the_prior(terms: list[_Term]) -> Finding:
 
 
 def _told_apart(terms: list[_Term]) -> list[Finding]:
-    """Two features that stand in for each other leave a ridge, along which their terms move together."""
+    """Findings on whether two features stand in for each other, by their terms' canonical correlation."""
     features = {term.feature: [t for t in terms if t.feature == term.feature] for term in terms}
     found, largest = [], 0.0
     for one, other in combinations(features.values(), 2):
-        left, right = (_scores(some) for some in (one, other))
+        left, right = (_standardised(some) for some in (one, other))
         together = np.linalg.norm(np.linalg.qr(left)[0].T @ np.linalg.qr(right)[0], 2)
         largest = max(largest, float(together))
         i, j = np.unravel_index(abs(left.T @ right).argmax(), (len(one), len(other)))
         if together > _ENTANGLED and max(one[i].width, other[j].width) > _VAGUE:
-            said = (
+            message = (
                 f"The data cannot tell {one[0].feature} from {other[0].feature}: their terms have a "
                 f"correlation of {together:.2f}, most of all {one[i].name} and {other[j].name}. The "
                 "intervals allow for that, but the priors decide the split. Fit each alone and compare "
                 "the fits, or fix one by outside evidence such as a validation study."
             )
-            found.append(Finding("told apart", "warning", said))
+            found.append(Finding("told apart", "warning", message))
     if found or len(features) < 2:
         return found
-    said = f"The data tell {_features(terms)} apart; their largest correlation is {largest:.2f}."
-    return [Finding("told apart", "ok", said)]
+    message = f"The data tell {_features(terms)} apart; their largest correlation is {largest:.2f}."
+    return [Finding("told apart", "ok", message)]
 
 
-def _scores(terms: list[_Term]) -> np.ndarray:
-    """(draw, term), standardised."""
+def _standardised(terms: list[_Term]) -> np.ndarray:
+    """The terms' standardised draws, (draw, term)."""
     draws = np.column_stack([term.draws.ravel() for term in terms])
     return (draws - draws.mean(axis=0)) / np.maximum(draws.std(axis=0), 1e-300)
 

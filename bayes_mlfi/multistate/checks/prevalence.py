@@ -31,7 +31,7 @@ _HALFWAY = (
 def prevalence(
     posterior: MultiStatePosterior, data: Dataset | None, times: Sequence[float] | None
 ) -> pd.DataFrame:
-    """`Fit.prevalence`, which explains the arguments."""
+    """Observed and expected shares in each state over time. `Fit.prevalence` explains the arguments."""
     if data is None or data.stays is None:
         raise InputError(
             "Prevalence over time follows each person, and a saved fit holds no person's rows. Give "
@@ -61,7 +61,7 @@ def prevalence(
 
 
 def _entries(data: Dataset, spec: Spec) -> pd.DataFrame:
-    """By person: the ``time``, ``age``, ``state``, ``weight`` and covariates at their first row."""
+    """Each person's ``time``, ``age``, ``state``, ``weight`` and covariates at their first row."""
     stays = data.stays
     assert stays is not None
     order = np.lexsort((stays.stop, stays.start, stays.person))
@@ -136,7 +136,7 @@ def _aalen_johansen(
 
 
 def _expected(posterior: MultiStatePosterior, people: pd.DataFrame, at: np.ndarray) -> np.ndarray:
-    """(time, state, draw): the mean over people, each projected from their first row."""
+    """The expected shares (time, state, draw), with each person projected from their first row."""
     spec, months = posterior.spec, max(int(np.ceil(12 * at[-1] - TOLERANCE)), 1)
     people = people.assign(time=people["time"] if spec.uses_calendar else 0.0)
     code, kinds = distinct(people[["state", "age", *spec.covariates, "time"]])

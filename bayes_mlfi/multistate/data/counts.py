@@ -78,14 +78,14 @@ def read_counts(sheet: Sheet, spec: Spec, findings: Findings) -> pd.DataFrame:
 
 
 def read_durations(sheet: Sheet, spec: Spec) -> np.ndarray | None:
-    """(row,): the years already spent in the state, or NaN. None if there is no use for them."""
+    """Each row's years already spent in its state, or NaN. None if the model has no use for them."""
     if not ends_of(spec) or "duration" not in sheet:
         return None
     return sheet.amounts("duration", needed=False) / PER_YEAR[spec.data.unit or "years"]
 
 
 def _bands(sheet: Sheet, spec: Spec, source: np.ndarray, findings: Findings) -> np.ndarray:
-    """(row,): each row's band. An empty duration is unknown."""
+    """Each row's band of duration. An empty duration is unknown."""
     sheet.require(["duration"], "counts need for duration.bands")
     years, banded = read_durations(sheet, spec), banded_states(spec)[source]
     assert years is not None
@@ -98,7 +98,7 @@ def _bands(sheet: Sheet, spec: Spec, source: np.ndarray, findings: Findings) -> 
 
 
 def _repeated(sheet: Sheet, table: pd.DataFrame) -> np.ndarray:
-    """Copies of a row are not dropped, since two small cells can be alike by chance."""
+    """The rows that copy an earlier one. They are kept, since small cells can be alike by chance."""
     alike = np.flatnonzero(table.duplicated(keep=False) & (table["exposure"] > 0))
     whole = sheet.frame if sheet.whole is None else sheet.whole
     return alike[whole.iloc[alike].astype("str").duplicated().to_numpy()]

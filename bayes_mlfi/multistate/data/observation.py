@@ -65,7 +65,7 @@ def _check_deaths_by_year(deaths: np.ndarray, start: np.ndarray, findings: Findi
 
 
 def _tally_waves(visits: Visits, spec: Spec, findings: Findings) -> None:
-    """The living states that visits found, by month, and the weights by year."""
+    """Tally the living states that visits found, by month, and the weights by year."""
     if not spec.scheme.dates_changes:
         month = np.floor(visits.time * MONTHS).astype(np.int64)
         for state in np.flatnonzero(spec.members(spec.living) & ~spec.timed):
@@ -79,7 +79,7 @@ def _tally_waves(visits: Visits, spec: Spec, findings: Findings) -> None:
 
 
 def tally_stays(stays: Stays, spec: Spec, findings: Findings) -> None:
-    """The deaths by month, of spells in order of person and time."""
+    """Tally the deaths by month, of spells in order of person and time."""
     target = spec.ends[1][stays.transition]
     dead = (stays.transition >= 0) & spec.members(spec.absorbing)[target]
     _tally_deaths(stays.person, stays.start, stays.stop, np.where(dead, target, -1), findings)
@@ -87,13 +87,13 @@ def tally_stays(stays: Stays, spec: Spec, findings: Findings) -> None:
 
 
 def tally_counts(cells: pd.DataFrame, spec: Spec, findings: Findings) -> None:
-    """The deaths by year, where the counts have years."""
+    """Tally the deaths by year, where the counts have years."""
     if "year" not in cells or cells.empty or np.ptp(cells["year"]) > _LONGEST:
         return
     target = spec.ends[1][cells["transition"]]
     for state in np.flatnonzero(spec.members(spec.absorbing)):
-        own = cells[target == state]
-        totals = own.groupby(np.rint(own["year"] * MONTHS).astype(int))[
+        deaths = cells[target == state]
+        totals = deaths.groupby(np.rint(deaths["year"] * MONTHS).astype(int))[
             ["events", "exposure"]
         ].sum()
         findings.tally(f"deaths in {state}", totals["events"])
@@ -138,7 +138,10 @@ def misread(spec: Spec, findings: Findings, people: int) -> list[str]:
 
 
 def _dated_at_visits(spec: Spec, tallies: Tallies, people: int) -> Iterator[str]:
-    """An event with its own date falls anywhere between two visits, so it often comes early."""
+    """A warning if events that are taken as exactly timed seem to be dated at visits.
+
+    An event with its own date falls anywhere between two visits, so it often comes early.
+    """
     routine = tallies.get("routine gaps", pd.Series()).drop(0, errors="ignore")
     exact = spec.scheme.dates_changes  # its rows need not be visits, unless people have several
     if routine.sum() < max(ENOUGH, people + 1 if exact else 0):

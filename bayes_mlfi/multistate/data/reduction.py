@@ -56,7 +56,7 @@ class Weights:
 
 @dataclass(frozen=True)
 class Reduction:
-    """`cells` is empty if no time was spent at risk."""
+    """A table reduced to cells, and what reading it found. `cells` is empty if nobody was at risk."""
 
     source: str
     layout: str
@@ -119,7 +119,7 @@ def reduce_sheet(sheet: Sheet, spec: Spec, is_partition: bool = False) -> Reduct
 
 
 def _with_stays(read: Reduction, sheet: Sheet, spec: Spec, bar: Stage) -> Reduction:
-    """The `bar` moves by each step's usual share of the time."""
+    """The reduction with its histories read. The `bar` moves by each step's usual share of the time."""
     findings = read.findings
     doubt_weights(sheet, spec, findings)
     if read.layout == "spells":
@@ -195,7 +195,7 @@ def _add(one: Reduction, other: Reduction, spec: Spec) -> Reduction:
 
 
 def _stacked(tables: list[pd.DataFrame], levels: dict[str, list[str]]) -> pd.DataFrame:
-    """Age or period is lost if one part lacks it, as it would be in one table of all the rows."""
+    """The parts' cells in one table. Age or period is lost if a part lacks it, as in one file."""
     cells = pd.concat(tables, join="inner", ignore_index=True)
     for name in cells:
         if any(isinstance(table[name].dtype, pd.CategoricalDtype) for table in tables):

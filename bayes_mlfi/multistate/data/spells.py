@@ -118,7 +118,7 @@ def _parsed(sheet: Sheet, spec: Spec) -> _Rows:
 
 
 def _sorted(rows: _Rows, spec: Spec) -> _Rows:
-    """By person and time. Among the rows of one stay, the one that ends it comes last."""
+    """The rows by person and time. Among those of one stay, the one that ends it comes last."""
     step = np.diff(rows.person)
     if ((step > 0) | ((step == 0) & (np.diff(rows.start) > 0))).all():
         return rows
@@ -161,7 +161,7 @@ def _one_for_each_stay(rows: _Rows, sheet: Sheet, profile: np.ndarray, findings:
 
 
 def _check_sequence(rows: _Rows, sheet: Sheet, spec: Spec, findings: Findings) -> None:
-    """Each of a person's stays against the one before."""
+    """Check each of a person's stays against the one before."""
     before = np.flatnonzero(rows.person[1:] == rows.person[:-1])
     after = before + 1
     gap = rows.start[after] - rows.stop[before]

@@ -120,7 +120,7 @@ class Entries:
 
 
 def entries_of(stays: Stays, spec: Spec) -> Entries:
-    """For stays in order of person and time, as exact times give them."""
+    """How each stay's state was entered. The stays must be in order of person and time."""
     is_first = np.r_[True, np.diff(stays.person) != 0]
     moved = np.roll(stays.transition >= 0, 1)
     left_in = np.where(stays.transition >= 0, spec.ends[1][stays.transition], stays.state)
@@ -131,7 +131,7 @@ def entries_of(stays: Stays, spec: Spec) -> Entries:
 
 
 def dated(stays: Stays, spec: Spec) -> Stays:
-    """With `entered` and `known`. A start is known if it was seen, given or declared to be new."""
+    """The stays with `entered` and `known`. A start is known if seen, given or declared to be new."""
     if stays.known is not None:
         return stays
     entries = entries_of(stays, spec)
@@ -145,7 +145,7 @@ def dated(stays: Stays, spec: Spec) -> Stays:
 
 
 def joined(stays: Stays, spec: Spec) -> Stays:
-    """In order of person and time, with each run of rows in which nothing changes as one stay."""
+    """The stays in order of person and time, with each unchanging run of rows joined into one."""
     stays = dated(stays, spec) if bands.ends_of(spec) else stays
     stays = stays.take(np.lexsort((stays.start, stays.person)))
     if stays.held_at is not None:
@@ -244,7 +244,10 @@ class Located:
     def cells(
         self, ends: np.ndarray | None = None, years: np.ndarray | None = None
     ) -> pd.DataFrame:
-        """With ``events`` and ``exposure``: the pieces', or each event's place and each place's years."""
+        """The cells, with ``events`` and ``exposure``.
+
+        Those are the pieces', unless given each event's place (`ends`) and each place's `years`.
+        """
         stays, pieces, (transition, place) = self.stays, self.pieces, self.exits
         ended = np.flatnonzero(stays.transition >= 0)
         if ends is None or years is None:

@@ -133,7 +133,7 @@ def _in_order(
 def _without_repeated_deaths(
     order: np.ndarray, person: np.ndarray, states: np.ndarray, alive: np.ndarray, findings: Findings
 ) -> np.ndarray:
-    """A table with a row for every wave shows the dead again at each."""
+    """The rows less any that repeat a death, as a table with a row for every wave does."""
     dead = np.flatnonzero(~alive[order[:-1]])
     rows, following = order[dead], order[dead + 1]
     again = dead[(person[rows] == person[following]) & (states[rows] == states[following])] + 1

@@ -31,7 +31,10 @@ _INNER = [(f"scaled_{one}", path.replace("factor", "steps")) for one, path in FA
 
 @dataclass(frozen=True)
 class Factor:
-    """A loading's sd is its `loading_sd`, times ``loading_scale / scale_sd`` if there is one."""
+    """The prior of the factors and their loadings.
+
+    A loading's sd is its `loading_sd`, times ``loading_scale / scale_sd`` if there is a shared scale.
+    """
 
     count: int
     loading_sd: np.ndarray  # (transition,): per period
@@ -41,7 +44,7 @@ class Factor:
 
     @classmethod
     def of(cls, spec: Spec, shares: np.ndarray, elapsed: np.ndarray) -> "Factor":
-        """A loading's prior is stated per square root of a year."""
+        """A model's factors. A loading's prior is stated per square root of a year."""
         assert spec.time is not None
         periods, scale = int(np.count_nonzero(shares)), spec.priors.loading_scale
         if spec.factors > max(periods - 2, 1):
@@ -55,7 +58,7 @@ class Factor:
         return cls(spec.factors, loading_sd, scale.sd if scale else None, shares, elapsed)
 
     def draw_prior(self, draws: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
-        """Its terms, each as (draw, ...)."""
+        """The factors' terms drawn from the prior, each as (draw, ...)."""
         loadings = rng.normal(
             0, self.loading_sd[:, None], (draws, len(self.loading_sd), self.count)
         )
@@ -66,7 +69,7 @@ class Factor:
         return named(loadings * size[:, None, None], paths) | {SCALE: self.scale_sd * size}
 
     def log_prior(self, draws: Draws) -> np.ndarray:
-        """(draw,): the log density of the stated prior, which is the scale's or else the loadings'.
+        """The log density (draw,) of the stated prior, which is the scale's or else the loadings'.
 
         The walks, and the loadings given their scale, are the model and not a prior.
         """
@@ -81,7 +84,7 @@ class Factor:
         return [*steps] if self.scale_sd is None else [*scaled, *steps]
 
     def in_pymc(self) -> dict[str, Any]:
-        """Inside a model: its terms, as one would write them by hand."""
+        """Add the factors' terms to the open PyMC model, as one would write them by hand."""
         import pymc as pm
 
         terms = {} if self.scale_sd is None else {SCALE: pm.HalfNormal(SCALE, self.scale_sd)}
@@ -129,7 +132,7 @@ def named(loadings: np.ndarray, paths: np.ndarray) -> dict[str, np.ndarray]:
 
 
 def shifts(terms: Mapping[str, Any], periods: np.ndarray) -> Any:
-    """(..., transition, period): what they add to the log rates. Before period 1 that is nothing."""
+    """What the factors add to the log rates (..., transition, period): nothing before period 1."""
     total = 0.0
     for loading, name in names_in(terms):
         path = terms[name][..., np.maximum(periods - 1, 0)] * (periods > 0)

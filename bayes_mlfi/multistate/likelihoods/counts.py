@@ -24,7 +24,7 @@ class Sums(NamedTuple):
 
 
 class Cells(NamedTuple):
-    """Each is (cell,)."""
+    """The cells as arrays, each (cell,)."""
 
     transition: Array
     profile: Array
@@ -43,7 +43,10 @@ class Tally(NamedTuple):
 
 @kernel
 def poisson_on_grid(effects: Array, levels: Array, own: Array, data: tuple[Sums, Array]) -> Slopes:
-    """Where most profiles are seen in most periods. The exposure is (transition, period, profile)."""
+    """The Poisson log-likelihood, where most profiles are seen in most periods.
+
+    The exposure is (transition, period, profile).
+    """
     sums, exposure = data
     of_profile, of_period, by_profile, by_period = _parts(effects, levels, sums)
     total = 0.0
@@ -62,7 +65,7 @@ def poisson_on_grid(effects: Array, levels: Array, own: Array, data: tuple[Sums,
 
 @kernel
 def poisson_by_cell(effects: Array, levels: Array, own: Array, data: tuple[Sums, Cells]) -> Slopes:
-    """For any cells."""
+    """The Poisson log-likelihood of any cells, taken one by one."""
     sums, cells = data
     of_profile, of_period, by_profile, by_period = _parts(effects, levels, sums)
     total = 0.0
@@ -80,7 +83,10 @@ def poisson_by_cell(effects: Array, levels: Array, own: Array, data: tuple[Sums,
 def negative_binomial(
     effects: Array, levels: Array, own: Array, data: tuple[Sums, Cells, Tally]
 ) -> Slopes:
-    """Variance = mean + (dispersion x mean)^2. `own` is the log dispersions, (transition,)."""
+    """The negative binomial log-likelihood, with variance = mean + (dispersion x mean)^2.
+
+    `own` is the log dispersions, (transition,).
+    """
     sums, cells, tally = data
     of_profile, of_period, by_profile, by_period = _parts(effects, levels, sums)
     total, sizes, d_own = 0.0, np.empty(len(own)), np.zeros(len(own))

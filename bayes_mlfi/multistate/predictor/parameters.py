@@ -39,7 +39,7 @@ class Places:
     period: np.ndarray  # from zero
 
     def log_rates(self, effects: np.ndarray, levels: np.ndarray) -> np.ndarray:
-        """(cell, transition), from `Predictor.terms` at one draw."""
+        """The log rates (cell, transition), from `Predictor.terms` at one draw."""
         return log_rates(self.rows[self.profile], self.period, effects, levels)
 
 
@@ -80,18 +80,20 @@ class Predictor:
 
     @property
     def elapsed(self) -> np.ndarray:
-        """(period,): periods since the middle."""
+        """Each period's distance from the middle one, (period,)."""
         return np.arange(1, len(self.shares) + 1) - self.middle
 
     @property
     def free(self) -> np.ndarray:
-        """(transition, coefficient): which ones the model has. The rest are zero."""
-        own = np.tile([True, self.spec.variant != "static"], (len(self.spec.transitions), 1))
-        return np.hstack([own, _padded(self.design.used)])
+        """Which coefficients (transition, coefficient) the model has. The rest are zero."""
+        intercept_and_trend = np.tile(
+            [True, self.spec.variant != "static"], (len(self.spec.transitions), 1)
+        )
+        return np.hstack([intercept_and_trend, _padded(self.design.used)])
 
     @cached_property
     def parameter(self) -> np.ndarray:
-        """(transition, coefficient): the free parameter that each one is, or -1."""
+        """The position of the free parameter behind each (transition, coefficient), or -1."""
         place = np.arange(self.free.size).reshape(self.free.shape)
         if not self.spec.shared:
             return np.where(self.free, self.free.cumsum().reshape(place.shape) - 1, -1)
@@ -111,12 +113,12 @@ class Predictor:
 
     @cached_property
     def spread(self) -> np.ndarray:
-        """(parameter, transition x coefficient): 1 wherever a parameter is used."""
+        """The matrix (parameter, transition x coefficient) that is 1 wherever a parameter is used."""
         return 1.0 * (np.arange(self.parameter.max() + 1)[:, None] == self.parameter.ravel())
 
     @property
     def alone(self) -> np.ndarray:
-        """(transition, coefficient): whether it is free, and can move without moving another."""
+        """Whether each (transition, coefficient) is free and shared with no other."""
         return self.free & (self.spread.sum(axis=1)[self.parameter] == 1)
 
     def coefficients(self, parameters: Any) -> Any:
@@ -147,9 +149,9 @@ class Predictor:
                 (priors.of("trend", transition), step),
             ]
             for k, (column, term) in enumerate(self.design.terms.items()):
-                own = priors.stated(column, transition) or priors.stated(term, transition)
+                stated = priors.stated(column, transition) or priors.stated(term, transition)
                 default = priors.of("effect", transition)
-                scaled.append((own, 1 / self.transform[k, k]) if own else (default, 1.0))
+                scaled.append((stated, 1 / self.transform[k, k]) if stated else (default, 1.0))
             for k, (prior, scale) in enumerate(scaled):
                 mean[s, k], sd[s, k] = prior.mean * scale, prior.sd * scale
         for s, k in np.argwhere(self.free & ~self.alone):
@@ -163,7 +165,7 @@ class Predictor:
         return self.parameters(mean), self.parameters(sd)
 
     def log_dispersion_prior(self) -> tuple[np.ndarray, np.ndarray]:
-        """Means and sds, each (transition,)."""
+        """The log dispersions' prior means and sds, each (transition,)."""
         priors = [self.spec.priors.of("log_dispersion", name) for name in self.spec.transitions]
         return np.array([p.mean for p in priors]), np.array([p.sd for p in priors])
 
@@ -212,7 +214,7 @@ class Predictor:
         )
 
     def log_prior(self, draws: Draws) -> np.ndarray:
-        """(draw,): the log density on the inner scale, of everything but the factor's own terms."""
+        """The log prior (draw,) on the inner scale, of everything but the factor's terms."""
         density = log_normal(self.parameters(self.inner(draws)), *self.prior())
         if "dispersion" in draws:
             density += log_normal(np.log(draws["dispersion"]), *self.log_dispersion_prior())
@@ -228,7 +230,7 @@ class Predictor:
         ]
 
     def to_record(self) -> dict[str, list]:
-        """As plain data, so that a saved fit still knows its priors."""
+        """The scales as plain data, so that a saved fit still knows its priors."""
         return {name: getattr(self, name).tolist() for name in ("centre", "transform", "shares")}
 
     @classmethod
@@ -244,11 +246,11 @@ class Predictor:
 
 
 def _check_named_priors(design: DesignMatrix) -> None:
-    """A prior on a term that is not there would be printed, and never used."""
+    """Refuse a prior on a term that the model lacks, which would be printed and never used."""
     spec = design.spec
     places = [(spec.priors.terms, design.used.any(axis=0), "")]
-    for name, own in spec.priors.transitions.items():
-        places.append((own, design.used[spec.transition_index(name)], f" of {name}"))
+    for name, stated in spec.priors.transitions.items():
+        places.append((stated, design.used[spec.transition_index(name)], f" of {name}"))
     for priors, used, whose in places:
         terms = [name for pair in compress(design.terms.items(), used) for name in pair]
         for name in (set(priors) & spec.priors.named_terms) - set(terms):
@@ -283,5 +285,5 @@ def _standardiser(design: DesignMatrix, matrix: np.ndarray, covariance: np.ndarr
 
 
 def _padded(columns: np.ndarray) -> np.ndarray:
-    """A model without covariates gets one column of zeros, since compiled products need a width."""
+    """The columns, or one of zeros if there are none, since compiled products need a width."""
     return columns if columns.shape[-1] else np.zeros((*columns.shape[:-1], 1), columns.dtype)

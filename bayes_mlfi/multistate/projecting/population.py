@@ -19,7 +19,7 @@ _OTHERWISE = "Start from `stable`, or give the shares, as in H=0.9,D=0.1."
 
 
 def youngest_age(design: DesignMatrix) -> float:
-    """Birth, unless a term such as ``log(age)`` or ``C(age)`` has no value there."""
+    """The first age with rates: birth, unless a term such as ``log(age)`` has no value there."""
     if "age" not in design.seen:
         return 0.0
     anyone = {
@@ -34,6 +34,7 @@ def youngest_age(design: DesignMatrix) -> float:
 
 
 def weight_column(spec: Spec) -> str | None:
+    """The user's name for the survey's weights, or None if weights are not to count."""
     renames = spec.columns | spec.survey.columns
     if spec.survey.weight is False:
         return None
@@ -47,6 +48,7 @@ def observed_mix(
     covariates: Sequence[Mapping[str, Any]],
     draws: int,
 ) -> tuple[np.ndarray, list[str]]:
+    """The survey's own mix of states (profile, state, draw), and any warnings."""
     from bayes_mlfi.multistate.survey.observed_mix import mixes_of
 
     spec = design.spec
@@ -76,16 +78,17 @@ def _why_no_mix(posterior: Posterior) -> str:
 
 
 def _true(spec: Spec, recorded: np.ndarray, wrong: np.ndarray) -> np.ndarray:
-    """(profile, state, draw): the mixes that would be `recorded` so, with `wrong` (draw, error)."""
-    said = np.tile(np.eye(len(spec.states)), (len(wrong), 1, 1))  # (draw, recorded, true)
+    """The true mixes (profile, state, draw) behind those `recorded`, given `wrong` (draw, error)."""
+    confusion = np.tile(np.eye(len(spec.states)), (len(wrong), 1, 1))  # (draw, recorded, true)
     for (truth, record), chance in zip(spec.errors.values(), wrong.T, strict=True):
-        said[:, record, truth] += chance
-        said[:, truth, truth] -= chance
-    true = np.maximum(np.linalg.solve(said, recorded.T).T, 0)
+        confusion[:, record, truth] += chance
+        confusion[:, truth, truth] -= chance
+    true = np.maximum(np.linalg.solve(confusion, recorded.T).T, 0)
     return true / true.sum(axis=1, keepdims=True)
 
 
 def sample(posterior: Posterior, names: list[str]) -> tuple[pd.DataFrame, np.ndarray, str]:
+    """The fitted people's values of these covariates, their weights, and what they are."""
     cure = "Give over (--over) the data, or a standard population."
     if posterior.is_published:
         raise InputError(f"Published estimates come without their sample. {cure}")
@@ -111,7 +114,7 @@ def log_rates_of(
     given: Mapping[str, Any],
     age: float,
 ) -> np.ndarray:
-    """At two ages and under a few draws, so that every effect shows at its own size."""
+    """Enough log rates to tell people apart: at two ages, and under a few draws."""
     rows, effects = checked_rows(design, rows, given), effects_of(posterior.arrays(8), design)
     effects = effects.reshape(len(effects) * len(design.used), -1 if effects.size else 0)
     effects = np.linalg.qr(effects, mode="r")  # the same distances between people, in fewer columns

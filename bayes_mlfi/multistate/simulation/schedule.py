@@ -95,13 +95,15 @@ class Schedule:
 
         states = 1 << rows["state"].to_numpy(np.int64)
         blur = rows.merge(self.visits, "left", ["id", "time"])["blur"].fillna(0).to_numpy(np.int64)
-        own = people.take(rows["id"]).reset_index(drop=True)
+        of_row = people.take(rows["id"]).reset_index(drop=True)
         visits = Visits(
             person=rows["life"].to_numpy(copy=True),
             time=rows["time"].to_numpy(copy=True),
-            age=(own["age"] + (rows["time"] - own["time"])).to_numpy(copy=True) if aged else None,
+            age=(of_row["age"] + (rows["time"] - of_row["time"])).to_numpy(copy=True)
+            if aged
+            else None,
             states=np.where(states & blur, blur, states),
-            covariates=own[list(spec.covariates)],
+            covariates=of_row[list(spec.covariates)],
             weight=None,
             ids=people.index,
             calendar=dataset.stays.calendar,
@@ -134,13 +136,15 @@ class Schedule:
 
     def _linked(self, stays: Stays, spec: Spec) -> Stays:
         """Give exact stays, whose `person` is their window, what the data knew of that window."""
-        own = self.links.take(stays.person) if {"entered", "person"} & {*self.links} else self.links
-        if "entered" in own:
+        links = (
+            self.links.take(stays.person) if {"entered", "person"} & {*self.links} else self.links
+        )
+        if "entered" in links:
             seen, stays = entries_of(stays, spec).before >= 0, dated(stays, spec)
             assert stays.entered is not None
-            entered = np.where(seen, stays.entered, own["entered"])
-            stays = replace(stays, entered=entered, known=seen | own["known"].to_numpy())
-        return replace(stays, person=own["person"].to_numpy()) if "person" in own else stays
+            entered = np.where(seen, stays.entered, links["entered"])
+            stays = replace(stays, entered=entered, known=seen | links["known"].to_numpy())
+        return replace(stays, person=links["person"].to_numpy()) if "person" in links else stays
 
 
 def _windows(

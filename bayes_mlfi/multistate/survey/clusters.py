@@ -30,8 +30,9 @@ class Clusters:
         return len(self.stratum) - int(self.stratum.max()) - 1
 
     def deviations(self, scores: np.ndarray) -> np.ndarray:
-        """(cluster, k), whose cross-product estimates the covariance of the sum of `scores` (person, k).
+        """Each cluster's total of `scores` (person, k) less its stratum's mean, as (cluster, k).
 
+        Their cross-product estimates the covariance of the sum of all the scores.
         The one cluster of a lonely stratum is set against the mean of all, which errs on the wide side.
         """
         totals = summed(scores, self.cluster, len(self.stratum))
@@ -43,10 +44,10 @@ class Clusters:
 
     @property
     def description(self) -> str:
-        """For the data's summary."""
+        """The numbers of clusters and strata, in words."""
         count, strata = len(self.stratum), self.stratum.max() + 1
         units = "people" if count == len(self.cluster) else "clusters"
-        return f"{count:,} {units}" + f" in {strata:,} strata" * int(strata > 1)
+        return f"{count:,} {units} in {strata:,} strata" if strata > 1 else f"{count:,} {units}"
 
     @property
     def cautions(self) -> list[str]:
@@ -68,7 +69,7 @@ class Clusters:
 
 
 def summed(rows: np.ndarray, group: np.ndarray, groups: int) -> np.ndarray:
-    """(group, k): the sum of each group's `rows` (row, k)."""
+    """The sum (group, k) of each group's `rows` (row, k)."""
     sums = np.empty((groups, rows.shape[1]))
     for k, column in enumerate(rows.T):
         sums[:, k] = np.bincount(group, column, minlength=groups)
@@ -76,7 +77,7 @@ def summed(rows: np.ndarray, group: np.ndarray, groups: int) -> np.ndarray:
 
 
 def read_clusters(sheet: Sheet, columns: dict[str, str]) -> Clusters | None:
-    """From the `columns` that ``[survey]`` names. One label in two strata is two clusters."""
+    """The clusters in the `columns` that ``[survey]`` names. One label in two strata is two clusters."""
     if not {"cluster", "stratum"} & set(columns):
         return None
     if "id" not in sheet:
@@ -88,10 +89,10 @@ def read_clusters(sheet: Sheet, columns: dict[str, str]) -> Clusters | None:
     stratum, names = np.zeros(len(ids), dtype=int), ["all"]
     if "stratum" in columns:
         stratum, names = _of_each_person(sheet, person, "stratum", "strata", columns["stratum"])
-    own = np.arange(len(ids))
+    cluster_code = np.arange(len(ids))
     if "cluster" in columns:
-        own, _ = _of_each_person(sheet, person, "cluster", "clusters", columns["cluster"])
-    keys, cluster = np.unique(stratum * len(ids) + own, return_inverse=True)
+        cluster_code, _ = _of_each_person(sheet, person, "cluster", "clusters", columns["cluster"])
+    keys, cluster = np.unique(stratum * len(ids) + cluster_code, return_inverse=True)
     strata = keys // len(ids)
     lonely = tuple(repr(names[s]) for s in np.flatnonzero(np.bincount(strata) == 1))
     clusters = Clusters(cluster, strata, lonely)
@@ -104,19 +105,19 @@ def read_clusters(sheet: Sheet, columns: dict[str, str]) -> Clusters | None:
 
 
 def _of_each_person(
-    sheet: Sheet, person: np.ndarray, name: str, plural: str, theirs: str
+    sheet: Sheet, person: np.ndarray, name: str, plural: str, column: str
 ) -> tuple[np.ndarray, list[str]]:
     """Each person's code, and the codes' labels. One of a person's rows is enough to give it."""
     raw, found = pd.factorize(sheet.frame[name])
     labels, same = np.unique([label(value).strip() for value in found], return_inverse=True)
     codes = np.r_[same, -1].astype(int)[raw]
-    own = np.full(person.max() + 1, -1)
-    own[person[codes >= 0]] = codes[codes >= 0]
-    sheet.refuse(own[person] < 0, f"the person has no {name} in {theirs!r}. Fill it in.")
-    torn = np.isin(person, person[(codes >= 0) & (codes != own[person])])
+    of_person = np.full(person.max() + 1, -1)
+    of_person[person[codes >= 0]] = codes[codes >= 0]
+    sheet.refuse(of_person[person] < 0, f"the person has no {name} in {column!r}. Fill it in.")
+    torn = np.isin(person, person[(codes >= 0) & (codes != of_person[person])])
     sheet.refuse(
         torn,
-        f"the person is in two {plural} of {theirs!r}. Give each the {name} that they were first "
+        f"the person is in two {plural} of {column!r}. Give each the {name} that they were first "
         "sampled in; or, if these are different people, give each their own id.",
     )
-    return own, labels.tolist()
+    return of_person, labels.tolist()

@@ -37,7 +37,7 @@ class LinearDraws:
 
     @cached_property
     def values(self) -> np.ndarray:
-        """(draw, coordinate): the free parameters, the latent states' own, then the factor's."""
+        """The vectors (draw, coordinate): the free parameters, the latent states', then the factor's."""
         predictor, draws = self.predictor, self.draws
         drift, rest = self._split(draws)
         parameters = predictor.parameters(predictor.inner(draws)) + drift
@@ -49,7 +49,7 @@ class LinearDraws:
 
     @cached_property
     def white(self) -> np.ndarray:
-        """(draw, coordinate): `values` with mean zero and unit covariance."""
+        """The `values` whitened to mean zero and unit covariance."""
         centred = self.values - self.values.mean(axis=0)
         centred /= np.maximum(centred.std(axis=0), 1e-300)
         return centred @ power(centred.T @ centred / len(centred), -0.5)
@@ -60,7 +60,7 @@ class LinearDraws:
         return len(np.unique(self.values[:, 0])) >= self.values.shape[1] + _SPARE
 
     def scores(self, data: Dataset, people: int) -> np.ndarray:
-        """(person, coordinate): each person's weighted score, along `white`."""
+        """Each person's weighted score (person, coordinate), along `white`."""
         different = np.sort(np.unique(self.values[:, 0], return_index=True)[1])
         count = min(2 * self.white.shape[1] + _SPARE, len(different))
         some = different[np.arange(count) * len(different) // count]
@@ -111,7 +111,7 @@ class LinearDraws:
 def design_covariance(
     scores: np.ndarray, clusters: Clusters, weights: np.ndarray, prior: np.ndarray
 ) -> np.ndarray:
-    """(k, k): the sandwich, for `scores` (person, k) in coordinates where the curvature is one.
+    """The sandwich covariance (k, k), from `scores` (person, k) in coordinates of unit curvature.
 
     `weights` (person,) are in the scores already. `prior` flags the coordinates whose prior's part
     is to be added; it is what the people's own curvature leaves of one.
@@ -123,13 +123,15 @@ def design_covariance(
     ratio = np.mean(np.diag(between) / np.maximum(np.diag(alone), 1e-300))
     covariance = (freedom * between + ratio * alone) / (freedom + 1)
     covariance *= (stdtrit(freedom, 0.975) / stdtrit(np.inf, 0.975)) ** 2
-    own = scores[:, prior] / np.sqrt(weights)[:, None]
-    covariance[np.ix_(prior, prior)] += power(np.eye(own.shape[1]) - own.T @ own, 1)
+    per_person = scores[:, prior] / np.sqrt(weights)[:, None]
+    covariance[np.ix_(prior, prior)] += power(
+        np.eye(per_person.shape[1]) - per_person.T @ per_person, 1
+    )
     return covariance
 
 
 def weights_by_person(data: Dataset, people: int) -> np.ndarray:
-    """(person,): the one weight that would give a person's score the same variance."""
+    """The one weight (person,) that would give each person's score the same variance."""
     stays = data.stays
     assert stays is not None
     if stays.weight is None:

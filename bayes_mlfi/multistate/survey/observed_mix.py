@@ -29,7 +29,7 @@ _STEPS_A_YEAR = 4  # ages are rounded to these, so that many rows are alike
 
 @dataclass(frozen=True)
 class Basis:
-    """From ages and the formulas' columns to the logit's. It is plain data."""
+    """The map from ages and the formulas' columns to the logit's columns, as plain data."""
 
     ages: list[float]  # the lowest and the highest; empty if the data have none
     knots: list[float]
@@ -39,7 +39,7 @@ class Basis:
 
     @classmethod
     def learn(cls, age: np.ndarray | None, columns: np.ndarray, weight: np.ndarray) -> "Basis":
-        """From some cells, and the `weight` of each."""
+        """The basis that suits some cells, given the `weight` of each."""
         ages, knots, shares = [], np.empty(0), weight / weight.sum()
         if age is not None:
             ages, levels = [float(age.min()), float(age.max())], [0.05, 0.35, 0.65, 0.95]
@@ -53,7 +53,7 @@ class Basis:
         return cls(ages, [float(k) for k in knots], centre, transform.tolist(), first.shape[1])
 
     def matrix(self, age: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """(row, column)."""
+        """The logit's design matrix, (row, column)."""
         raw = np.hstack([_spline(age, self.knots), columns]) - self.centre
         white = raw @ np.array(self.transform).reshape(len(self.centre), -1 if raw.size else 0)
         parts = [np.ones((len(age), 1)), white]
@@ -62,7 +62,7 @@ class Basis:
         return np.hstack(parts)
 
     def prior_sd(self, columns: int) -> np.ndarray:
-        """(column,)."""
+        """The prior sd of each column's coefficient."""
         effects = len(self.transform[0]) if self.transform else 0
         return np.r_[_LEVEL, [_EFFECT] * effects, [_INTERACTION] * (columns - effects - 1)]
 
@@ -88,7 +88,7 @@ class Prevalence:
 def fit_prevalence(
     design: DesignMatrix, data: Dataset, people: int, every: int
 ) -> Prevalence | None:
-    """From `every` so many of the `people`. None with one living state, or nobody seen in any."""
+    """The logit, fitted to one in `every` of the `people`. None if there is no mix to fit."""
     spec = design.spec
     living = np.flatnonzero(spec.members(spec.living))
     if len(living) < 2:
@@ -126,7 +126,7 @@ def mixes_of(
     rows: pd.DataFrame,
     picked: np.ndarray,
 ) -> tuple[np.ndarray, list[str]]:
-    """(row, living state, draw) under the `picked` draws, and a warning for an age past the data."""
+    """The mixes (row, living state, draw) at the `picked` draws, and any warning on their ages."""
     basis, logits = Basis(**json.loads(group.attrs["basis"])), group["logit"].to_numpy()
     logits = logits.reshape(-1, *logits.shape[2:])[picked].astype(float)
     later = np.tensordot(basis.matrix(ages, columns_at(design, rows)), logits.T, 1)
@@ -150,16 +150,21 @@ def _visits(design: DesignMatrix, data: Dataset) -> tuple[pd.DataFrame, pd.DataF
     # A row that is there because a change happened is no sample of the time.
     kept[opens + 1] &= ~is_timed_entry(*visits.at_ends(states), spec)
     # A person's last row need not give what no rate uses, so it takes that from the row before.
-    own, last = np.arange(len(states)), np.setdiff1d(opens + 1, opens)
+    taken_from, last = np.arange(len(states)), np.setdiff1d(opens + 1, opens)
     weight = np.ones(len(states)) if visits.weight is None else visits.weight
     lacking = visits.covariates.isna().any(axis=1).to_numpy() | np.isnan(weight)
-    own[last] -= lacking[last]
-    profile, profiles = distinct(visits.covariates.take(own))
+    taken_from[last] -= lacking[last]
+    profile, profiles = distinct(visits.covariates.take(taken_from))
     known = profiles.notna().all(axis=1)
     for name, seen in design.seen.items():
         if "levels" in seen and name in profiles:
             known &= profiles[name].isin(seen["levels"])
-    rows = {"person": visits.person, "weight": weight[own], "states": states, "profile": profile}
+    rows = {
+        "person": visits.person,
+        "weight": weight[taken_from],
+        "states": states,
+        "profile": profile,
+    }
     table = pd.DataFrame(rows | ({} if visits.age is None else {"age": visits.age}))
     return table[kept & known.to_numpy()[profile]].dropna(), profiles
 
@@ -229,7 +234,7 @@ def _maximise(
 
 
 def _spline(age: np.ndarray, knots: list[float]) -> np.ndarray:
-    """(row, column): age, then cubics that are straight beyond the outer knots."""
+    """A natural spline (row, column): age, then cubics that are straight beyond the outer knots."""
     if len(knots) < 3:
         return age[:, None] if len(knots) > 1 else np.empty((len(age), 0))
     cubes = np.maximum(age[:, None] - knots, 0) ** 3
@@ -238,7 +243,7 @@ def _spline(age: np.ndarray, knots: list[float]) -> np.ndarray:
 
 
 def _whitener(columns: np.ndarray, shares: np.ndarray) -> np.ndarray:
-    """(column, direction): to uncorrelated columns of unit spread, less any that do not vary."""
+    """The map (column, direction) to uncorrelated columns of unit spread, less any constant ones."""
     centred = columns - shares @ columns
     varies = np.ptp(columns, axis=0) > 1e-9 * np.abs(columns).max(axis=0)
     scale = np.divide(1, np.sqrt(shares @ centred**2), out=np.zeros(len(varies)), where=varies)

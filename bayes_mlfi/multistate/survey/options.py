@@ -32,4 +32,4 @@ class SurveyDesign(ReadingTable):
         """The columns that the data must have: our name for each, and the user's."""
         named = {"weight": "weight" if self.weight is True else self.weight}
         named |= {"cluster": self.cluster, "stratum": self.stratum}
-        return {ours: theirs for ours, theirs in named.items() if theirs}
+        return {role: column for role, column in named.items() if column}

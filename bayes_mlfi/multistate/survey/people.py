@@ -34,7 +34,7 @@ _MOST_PEOPLE = 100_000  # without a design, the mix is from so many at most, and
 
 @dataclass(frozen=True)
 class FromPeople:
-    """`values` are the draws to report, as (chain, draw, ...). The rest is added to the fit."""
+    """The draws to report, `values` (chain, draw, ...), with groups and findings to add to the fit."""
 
     values: Mapping[str, np.ndarray]
     groups: dict[str, xr.Dataset] = field(default_factory=dict)
@@ -43,8 +43,8 @@ class FromPeople:
 
     def revised(self, findings: tuple[Finding, ...]) -> tuple[Finding, ...]:
         """The fit's `findings` with these, which replace any of the same check."""
-        own = {finding.check for finding in self.findings}
-        return (*(finding for finding in findings if finding.check not in own), *self.findings)
+        replaced = {finding.check for finding in self.findings}
+        return (*(finding for finding in findings if finding.check not in replaced), *self.findings)
 
 
 def from_people(
@@ -92,7 +92,7 @@ def from_people(
     moved = coordinates.rescaled(covariance[:k, :k])
     adjusted = {name: moved[name].reshape(one.shape) for name, one in values.items()}
     groups["unadjusted"] = labelled(predictor.design, values)
-    findings = [Finding(CHECK, "warning", said) for said in clusters.cautions]
+    findings = [Finding(CHECK, "warning", caution) for caution in clusters.cautions]
     if data.facts.weighted:
         findings.append(Finding("weights", "ok", ADJUSTED))
     findings.append(Finding(CHECK, "ok", _effects(clusters, values, adjusted)))
@@ -102,6 +102,7 @@ def from_people(
 def _effects(
     clusters: Clusters, before: Mapping[str, np.ndarray], after: Mapping[str, np.ndarray]
 ) -> str:
+    """A sentence on the range of the coefficients' design effects."""
     names = [name for name in ("intercept", "effect", "trend") if name in before]
     ratios = np.concatenate([after[n].var(axis=(0, 1)) / before[n].var(axis=(0, 1)) for n in names])
     return (

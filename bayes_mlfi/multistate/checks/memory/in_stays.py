@@ -31,7 +31,7 @@ _GAUSS = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)
 
 
 def tests_of_stays(predictor: Predictor, stays: Stays, draws: Draws) -> Iterator[ScoreTest]:
-    """For each transition. Rows are pooled over continuous covariates, which errs towards silence."""
+    """The score tests of each transition. Pooling over continuous covariates makes them conservative."""
     spec = predictor.spec
     stays = joined(dated(stays, spec), spec)
     if np.isinf(_entered(stays)).all():
@@ -57,28 +57,28 @@ def tests_of_stays(predictor: Predictor, stays: Stays, draws: Draws) -> Iterator
     sizes = _expected(predictor, parts, draws, pool)
 
     for t, (name, s) in enumerate(zip(spec.transitions, spec.ends[0], strict=True)):
-        if not (mine := places["state"].to_numpy()[place] == s).any():
+        if not (in_state := places["state"].to_numpy()[place] == s).any():
             continue
         ended = np.flatnonzero(stays.transition == t)
         observed = np.bincount(pool[pieces.last[ended]], stays.weights[ended], len(keys))
         nuisance = nuisance_columns(
-            rows[mine], None if ages is None else ages[mine], parts.period[place[mine]]
+            rows[in_state], None if ages is None else ages[in_state], parts.period[place[in_state]]
         )
-        contrasts = _contrasts(spec.states, s, before[mine] - 1, stage[mine], cuts[s])
+        contrasts = _contrasts(spec.states, s, before[in_state] - 1, stage[in_state], cuts[s])
         yield from score_tests(
-            s, name, Outcomes(observed[mine], sizes[t][:, mine]), nuisance, contrasts
+            s, name, Outcomes(observed[in_state], sizes[t][:, in_state]), nuisance, contrasts
         )
 
 
 def _entered(stays: Stays) -> Array:
-    """(stay,): when its state was entered, or infinity if that is not known."""
+    """When each stay's state was entered, or infinity if that is not known."""
     assert stays.known is not None
     assert stays.entered is not None
     return np.where(stays.known, stays.entered, np.inf)
 
 
 def _involves(predictor: Predictor, names: set[str]) -> Array:
-    """(column,): whether it uses any of these covariates."""
+    """Whether each column of the design matrix uses any of these covariates."""
     return np.array([bool(these & names) for these in predictor.design.variables] or [False])
 
 
@@ -124,7 +124,7 @@ def _cuts(stays: Stays, state: int) -> Array:
 
 
 def _expected(predictor: Predictor, parts: Parts, draws: Draws, pool: Array) -> Array:
-    """(transition, 3, pool): `Outcomes.sizes`, at the posterior mean and given each person's past."""
+    """`Outcomes.sizes` (transition, 3, pool), at the posterior mean and given each person's past."""
     stays, pieces, source = parts.at.stays, parts.at.pieces, predictor.spec.ends[0]
     terms = (one.mean(axis=0) for one in predictor.terms(draws, parts.period.max() + 1))
     of_stay, of_place = map(np.exp, parts.log_rates(*terms))
@@ -151,7 +151,7 @@ def _expected(predictor: Predictor, parts: Parts, draws: Draws, pool: Array) -> 
 def _frailty(
     classes: LatentStates, loadings: Array, means: Array, transition: Array, person: Array
 ) -> Array:
-    """(piece, transition): the mean multiplier of the rate over each piece, given the past so far."""
+    """The mean multiplier (piece, transition) of each rate, given the past so far."""
     shifts = np.outer(loadings, classes.effect)
     hazard = means @ np.exp(shifts)
     evidence = np.where(transition[:, None] >= 0, shifts[transition], 0) - hazard

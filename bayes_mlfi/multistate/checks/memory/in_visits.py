@@ -25,7 +25,7 @@ _SURE = 1e-9
 
 
 def tests_of_visits(predictor: Predictor, visits: Visits, draws: Draws) -> Iterator[ScoreTest]:
-    """For each state, and each other that can be recorded next."""
+    """The score tests of each state, against each other that can be recorded next."""
     spec, opens = predictor.spec, visits.opens
     state = np.where(is_open(visits.states), -1, first_state(visits.states))
     follows = np.r_[False, np.diff(visits.person) == 0]
@@ -41,8 +41,8 @@ def tests_of_visits(predictor: Predictor, visits: Visits, draws: Draws) -> Itera
     observed /= observed.sum(axis=1, keepdims=True)
 
     for s in np.unique(state[opens[usable]]):
-        mine = np.flatnonzero(usable & (state[opens] == s))
-        rows, here = opens[mine], spec.states[s]
+        in_state = np.flatnonzero(usable & (state[opens] == s))
+        rows, here = opens[in_state], spec.states[s]
         last, second = before[rows], np.where(before[rows] == s, earlier[rows], -1)
         contrasts = [
             Contrast(f"after {name} at the visit before as after {here}", last == r, last == s)
@@ -54,12 +54,12 @@ def tests_of_visits(predictor: Predictor, visits: Visits, draws: Draws) -> Itera
         words = f"after two visits in {here} as after three or more"
         contrasts.append(Contrast(words, (second >= 0) & (second != s), second == s))
         known = [_columns(predictor, visits, rows), last < 0, (last == s) & (second < 0)]
-        sizes, log_odds = weight[mine] ** np.array([[1], [2], [3]]), logit(chances[mine])
-        for j in np.flatnonzero(chances[mine].sum(axis=0) > 1):
+        sizes, log_odds = weight[in_state] ** np.array([[1], [2], [3]]), logit(chances[in_state])
+        for j in np.flatnonzero(chances[in_state].sum(axis=0) > 1):
             if j != s:  # its own log odds stand for the gap, and for any latent parameters
-                own = log_odds[:, [s, j]] - log_odds[:, [s, j]].mean(axis=0)
-                outcomes = Outcomes(sizes[0] * observed[mine, j], sizes, log_odds[:, j])
-                name, nuisance = f"{here} then {spec.states[j]}", np.column_stack([*known, own])
+                centred = log_odds[:, [s, j]] - log_odds[:, [s, j]].mean(axis=0)
+                outcomes = Outcomes(sizes[0] * observed[in_state, j], sizes, log_odds[:, j])
+                name, nuisance = f"{here} then {spec.states[j]}", np.column_stack([*known, centred])
                 yield from score_tests(s, name, outcomes, nuisance, contrasts)
 
 

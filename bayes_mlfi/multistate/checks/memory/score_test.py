@@ -27,7 +27,7 @@ class Outcomes:
     log_odds: Array | None = None
 
     def cumulants(self, shift: Array) -> tuple[Array, Array, Array]:
-        """The first three for one unit of size, with the fit moved by `shift` on its log scale."""
+        """The first three cumulants of one unit of size, with the fit moved by `shift` on its log scale."""
         if self.log_odds is None:
             return (np.exp(shift),) * 3
         chance = expit(self.log_odds + shift)
@@ -58,7 +58,7 @@ class ScoreTest:
 def score_tests(
     state: int, name: str, outcomes: Outcomes, nuisance: Array, contrasts: Sequence[Contrast]
 ) -> Iterator[ScoreTest]:
-    """Of each contrast that has enough events, given those before it, so that they are independent.
+    """A score test of each contrast that has enough events, made independent of those before it.
 
     The `nuisance` columns (row, column) are first fitted again, and then projected out. That allows
     for the model's estimates, and keeps a poor curve in age or time from passing for memory.
@@ -87,7 +87,7 @@ def score_tests(
 
 
 def nuisance_columns(rows: Array, age: Array | None, period: Array) -> Array:
-    """(row, column): the model's own `rows`, a cubic in age, and a level for each stretch of time."""
+    """The columns to adjust for: the model's own `rows`, a cubic in age, and steps in time."""
     stretch = np.unique(period // -(-(period.max() + 1) // _MOST_TIMES), return_inverse=True)[1]
     columns = [
         np.ones(len(rows)),
@@ -100,7 +100,7 @@ def nuisance_columns(rows: Array, age: Array | None, period: Array) -> Array:
 
 
 def _refitted(outcomes: Outcomes, nuisance: Array) -> Array:
-    """(row,): the shift at the mode of a regression on the `nuisance`, under standard normal priors."""
+    """The shift (row,) at the mode of a regression on the `nuisance`, under standard normal priors."""
 
     def derivatives(point: Array) -> tuple[Array, Array]:
         mean, spread, _ = outcomes.cumulants(nuisance @ point)

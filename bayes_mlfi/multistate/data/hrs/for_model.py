@@ -20,13 +20,13 @@ _WITHOUT_ILLNESS = {"M": "H", "MD": "D"}
 
 def read_for_model(table: OpenTable, spec: Spec) -> pd.DataFrame:
     """The visits that a model can use, from the survey's own file or from `read_hrs`'s table."""
-    theirs = [spec.columns.get(name, name) for name in spec.covariates]
+    columns = [spec.columns.get(name, name) for name in spec.covariates]
     takes_sets = spec.scheme.sums_over_paths
     if is_hrs(table.names):
         states = _state_count(spec.states, table.source)
         design = [name for name in (spec.survey.cluster, spec.survey.stratum) if name]
-        theirs = list(dict.fromkeys([*theirs, *design]))
-        extra = [name for name in theirs if name not in ("female", *spec.hrs.covariates)]
+        columns = list(dict.fromkeys([*columns, *design]))
+        extra = [name for name in columns if name not in ("female", *spec.hrs.covariates)]
         changes = {
             "covariates": (*spec.hrs.covariates, *extra),
             "states": spec.hrs.states or states,
@@ -38,7 +38,7 @@ def read_for_model(table: OpenTable, spec: Spec) -> pd.DataFrame:
     else:
         if spec.hrs.model_copy(update={"equation_6": False}) != Hrs():
             warn(f"{table.source} was already read from the survey, so [hrs] options do not apply.")
-        visits = table.read([*_READ, *theirs, *spec.survey.columns.values()], only=True)
+        visits = table.read([*_READ, *columns, *spec.survey.columns.values()], only=True)
         visits = visits.rename(columns=lambda n: n.casefold() if n.casefold() in _READ else n)
         exclusions = Exclusions(table.source, f"{len(visits):,} rows read from a survey")
         if _is_as_read(visits, spec):
@@ -52,12 +52,12 @@ def read_for_model(table: OpenTable, spec: Spec) -> pd.DataFrame:
 
 
 def _is_as_read(visits: pd.DataFrame, spec: Spec) -> bool:
-    """False once the user has recoded the states or blanked a cell, as for any other visits."""
-    ours = {*LIVING, DEAD}
+    """Whether the visits are as `read_hrs` gave them, with no state recoded and no cell blanked."""
+    survey_states = {*LIVING, DEAD}
     return (
-        set(spec.states) <= ours
+        set(spec.states) <= survey_states
         and visits[["id", "time", "state"]].notna().all(axis=None)
-        and all(set(str(state).split("|")) <= ours for state in visits["state"].unique())
+        and all(set(str(state).split("|")) <= survey_states for state in visits["state"].unique())
     )
 
 

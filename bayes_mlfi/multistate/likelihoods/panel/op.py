@@ -13,7 +13,7 @@ from bayes_mlfi.multistate.likelihoods.protocol import ExactLikelihood
 
 
 class PanelLogLikelihood(PythonOp):
-    """(effects, levels, latent parameters) -> (the log-likelihood, its gradient in each).
+    """An Op from the effects, levels and latent parameters to the log-likelihood and its gradients.
 
     The gradient comes from the same pass as the value, and is not itself differentiable.
     """
@@ -22,12 +22,12 @@ class PanelLogLikelihood(PythonOp):
         self.likelihood = likelihood
 
     def make_node(self, *terms: Any) -> Apply:
-        """The gradients are shaped as the terms."""
+        """The node, whose gradients are shaped as the terms."""
         inputs = [pt.as_tensor(one).astype("float64") for one in terms]
         return Apply(self, inputs, [pt.dscalar(), *(one.type() for one in inputs)])
 
     def perform(self, node: Apply, inputs: Sequence[np.ndarray], outputs: list) -> None:
-        """The kernel frees the interpreter while it runs."""
+        """Run the kernel, which releases the GIL."""
         for output, value in zip(outputs, self.likelihood.gradient(*inputs), strict=True):
             output[0] = np.asarray(value)
 

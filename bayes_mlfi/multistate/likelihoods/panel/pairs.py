@@ -20,8 +20,9 @@ _FASTEST = 15.0  # a log rate. A fit that ran away still gets a verdict and a re
 
 
 def expected_pairs(predictor: Predictor, dataset: Dataset, draws: Draws) -> pd.DataFrame:
-    """``from, to, age, period, observed, expected``, by the age and period at the first visit.
+    """Observed and expected pairs of consecutive states, by the age and period at the first visit.
 
+    The columns are ``from, to, age, period, observed, expected``.
     Expectations are at the posterior mean of the log rates. An interval that starts in a set of
     states is left out, and one that ends in a set is shared among its states as the model expects.
     """
@@ -41,7 +42,7 @@ def expected_pairs(predictor: Predictor, dataset: Dataset, draws: Draws) -> pd.D
         keys["period"] = visits.calendar.period(visits.time[opens])
     group, groups = distinct(keys)
     weight = 1.0 if visits.weight is None else visits.weight[opens]
-    follows = spec.said.T @ spec.reach @ spec.said
+    follows = spec.recordable.T @ spec.reach @ spec.recordable
     tables = [
         groups.assign(
             to=state,
@@ -56,7 +57,7 @@ def expected_pairs(predictor: Predictor, dataset: Dataset, draws: Draws) -> pd.D
 
 
 def predictions(predictor: Predictor, visits: Visits, draws: Draws) -> np.ndarray:
-    """(interval, state): the chance of each record at the next visit, given all those before.
+    """The chance (interval, state) of each record at the next visit, given all those before.
 
     There is an interval for each of `visits.opens`. The model is at its posterior mean.
     """
@@ -100,9 +101,10 @@ def predictions(predictor: Predictor, visits: Visits, draws: Draws) -> np.ndarra
 
 
 def _gaps_to_next_visit(gaps: np.ndarray, cut_short: np.ndarray) -> np.ndarray:
-    """A timed death hides when the next visit would have been, and its own time is not chance.
+    """The years to each next visit, imputed where a timed death cut the interval short.
 
-    So that visit is imputed from the Kaplan-Meier distribution of the gaps, with deaths as censoring.
+    The time of such a death is an outcome, and hides when the next visit would have been. That visit
+    is imputed from the Kaplan-Meier distribution of the gaps, with deaths as censoring.
     The quantiles are spread by the golden ratio, which needs no seed.
     """
     order = np.lexsort((cut_short, gaps))
