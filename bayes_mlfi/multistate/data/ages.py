@@ -17,10 +17,12 @@ _OPEN = re.compile(
 _UNDER = re.compile(rf"(?:<|under|less than) ?{_AGE}")
 _GOMPERTZ = (0.1, 0.1)  # a usual death rate at 85, and its log's yearly rise
 _DRIFT = 0.02  # years, by which an exact age and its time can differ through rounding
-_MANY = 50  # people, who cannot all have been seen on their birthday
-_WIDE = 15  # years, over which a death rate's mean is a tenth more than its value at the middle
+_MANY_PEOPLE = 50  # people, who cannot all have been seen on their birthday
+_WIDE_BAND = (
+    15  # years, over which a death rate's mean is a tenth more than its value at the middle
+)
 _BANDED = "labelled bands"
-_BANDS = (
+_BANDS_ADVICE = (
     'If each is the first age of a band, give the bands as labels such as "60-64", or set '
     "age_band = {0} in the model's [data] table; an open last band needs its label, as in "
     '"85+". If not, set age_band = 1.'
@@ -28,7 +30,7 @@ _BANDS = (
 
 
 def filled(age: np.ndarray, person: np.ndarray, time: np.ndarray) -> np.ndarray:
-    """Each blank age from the same person's nearest earlier one, or else their next."""
+    """The ages, with each blank worked out from the person's nearest earlier age, or else their next."""
     birth = pd.Series(time - age).groupby(person).ffill().groupby(person).bfill().to_numpy()
     return np.where(np.isnan(age), time - birth, age)
 
@@ -40,25 +42,30 @@ def exact_ages(
     spec: Spec,
     findings: Findings,
 ) -> np.ndarray | None:
-    """Ages in place of those `given` in whole years or bands, or None if they stand as they are.
+    """Exact ages in place of those `given` in whole years or bands, or None if they stand as they are.
 
     The rows are in order of person and time, and `given` is NaN where it says nothing. Each whole
     age confines the birth to one year, and the birth is put in the middle of what they all allow.
     """
     rounding, width = spec.data.whole_ages, spec.data.age_band or 1
-    unsaid = rounding is None and width == 1
-    if rounding == "exact" or np.isnan(given).all() or (unsaid and (given > np.floor(given)).any()):
+    undeclared = rounding is None and width == 1
+    if (
+        rounding == "exact"
+        or np.isnan(given).all()
+        or (undeclared and (given > np.floor(given)).any())
+    ):
         return None
     known = np.flatnonzero(~np.isnan(given))
     starts = np.flatnonzero(np.r_[True, np.diff(person[known]) > 0])
     owner = np.cumsum(np.r_[0, np.diff(person[known]) > 0])
     born = time[known] - given[known] + 0.5 * (rounding == "nearest-birthday")  # at the latest
-    step = band_step(given[known]) if len(starts) >= _MANY else None
+    step = band_step(given[known]) if len(starts) >= _MANY_PEOPLE else None
     if step and spec.data.age_band is None:
         findings.alarm(
-            f"Rows whose ages go in steps of {step} years: {{}}. {_BANDS.format(step)}", len(known)
+            f"Rows whose ages go in steps of {step} years: {{}}. {_BANDS_ADVICE.format(step)}",
+            len(known),
         )
-    if unsaid:
+    if undeclared:
         drift = np.delete(np.abs(born - born[starts][owner]), starts)
         if not _are_rounded(drift, given[known], len(starts), findings):
             return None
@@ -72,7 +79,7 @@ def exact_ages(
 
 
 def _are_rounded(drift: np.ndarray, ages: np.ndarray, people: int, findings: Findings) -> bool:
-    """Whether the times show that whole ages cannot be exact. Where they cannot tell, say so."""
+    """Whether the times show that whole ages cannot be exact. Where they cannot tell, it warns."""
     if (drift > _DRIFT).sum() >= max(10, len(drift) / 10):
         findings.suspect(
             "Rows whose age is in whole years, though the times show that it cannot be exact: {}. It "
@@ -82,7 +89,7 @@ def _are_rounded(drift: np.ndarray, ages: np.ndarray, people: int, findings: Fin
             len(ages),
         )
         return True
-    if people >= _MANY and len(np.unique(ages[:: max(len(ages) // 10_000, 1)])) >= 10:
+    if people >= _MANY_PEOPLE and len(np.unique(ages[:: max(len(ages) // 10_000, 1)])) >= 10:
         findings.suspect(
             "Rows whose age is in whole years, and was taken as exact: {}. If it is age last birthday, "
             'people are half a year older than that. Set whole_ages = "last-birthday" in the model\'s '
@@ -104,7 +111,7 @@ def band_step(ages: np.ndarray) -> int | None:
 
 
 def bare_bands(cells: pd.DataFrame, spec: Spec, findings: Findings) -> None:
-    """Name counts whose ages look like bands, and were taken as single years."""
+    """Warn of counts whose ages look like unlabelled bands, and were taken as single years."""
     if spec.data.age_band is not None or "age" not in spec.variables or _BANDED in findings.tallies:
         return
     _doubt_steps(cells["age"].to_numpy(), findings)
@@ -114,23 +121,24 @@ def _doubt_steps(ages: np.ndarray, findings: Findings) -> None:
     if step := band_step(ages):
         findings.alarm(
             f"Rows whose ages go in steps of {step} years, and were taken as single years of age: {{}}. "
-            f"That overstates a rate that rises with age. {_BANDS.format(step)}",
+            f"That overstates a rate that rises with age. {_BANDS_ADVICE.format(step)}",
             len(ages),
         )
 
 
 def ages_of_counts(sheet: Sheet, spec: Spec, target: np.ndarray, findings: Findings) -> np.ndarray:
-    """Each row's age last birthday. A band has that of its middle. `target` is each row's ``to``."""
+    """Each row's age last birthday, which for a band is its middle's. `target` is each row's ``to``."""
     width = spec.data.age_band or 1
     codes, found = pd.factorize(sheet.present("age"))
     bands = [_band(label(cell)) for cell in found] if found.dtype.kind == "O" else []
     if not any(bands):
         ages = sheet.ages()
-        findings.note(
-            "Rows whose age is not whole: {}. They are fitted as given, but a projection takes each "
-            "year's rates at age last birthday. If these are exact ages, take half a year off them.",
-            (ages % 1 > 0).sum() * ("age" in spec.variables),
-        )
+        if "age" in spec.variables:
+            findings.note(
+                "Rows whose age is not whole: {}. They are fitted as given, but a projection takes each "
+                "year's rates at age last birthday. If these are exact ages, take half a year off them.",
+                (ages % 1 > 0).sum(),
+            )
         return ages + (width - 1) / 2 - 0.5 * (spec.data.whole_ages == "nearest-birthday")
 
     start, end = np.array([band or (np.nan, np.nan) for band in bands])[codes].T
@@ -144,9 +152,9 @@ def ages_of_counts(sheet: Sheet, spec: Spec, target: np.ndarray, findings: Findi
     findings.note("Rows with a band of ages, taken at its middle: {}.", closed.sum())
     if "age" in spec.variables:
         findings.suspect(
-            f"Rows whose band of ages is over {_WIDE} years wide: {{}}. The rate of such a band can be "
+            f"Rows whose band of ages is over {_WIDE_BAND} years wide: {{}}. The rate of such a band can be "
             "far from that at its middle, which bends the effect of age. Split it, or leave it out.",
-            (closed & (end - start - meet > _WIDE)).sum(),
+            (closed & (end - start - meet > _WIDE_BAND)).sum(),
         )
         if spec.data.age_band is None:  # as in 75, 80, 85+
             _doubt_steps(numbers[plain], findings)
@@ -178,7 +186,10 @@ def _band(text: str) -> tuple[float, float] | None:
 
 
 def _gompertz(sheet: Sheet, ages: np.ndarray, deaths: np.ndarray) -> tuple[float, float]:
-    """The death rate at 85 and its log's yearly rise, from these rows if they show a usual law."""
+    """Gompertz's law: the death rate at 85, and its log's yearly rise.
+
+    It is fitted to the rows marked as `deaths`, unless they are too few or give an unusual law.
+    """
     totals = pd.DataFrame({name: sheet.amounts(name) for name in ("events", "exposure")})
     chosen = deaths & (ages >= 50)
     totals = totals[chosen].groupby(ages[chosen]).sum().query("events > 0 and exposure > 0")

@@ -10,7 +10,7 @@ from bayes_mlfi.tables.sheet import OLDEST, PER_YEAR, Sheet
 
 _SLACK = 1.5  # years by which ages in whole years, at dates in months, can seem to drift
 _EARLIEST_YEAR, _LATEST_YEAR = 1500, 2300
-_OLDEST_SEEN = 122
+_OLDEST_SEEN = 122  # the greatest age that anyone is known to have reached
 _LONG_STUDY = 60  # years
 
 
@@ -31,13 +31,13 @@ def checked_ages(
     """
     is_first = np.r_[True, person[1:] != person[:-1]]
     first = np.flatnonzero(is_first)[np.cumsum(is_first) - 1]
-    telling = is_first & used if spec.data.age == "at-entry" else used
-    age = _given_ages(sheet, spec, order, telling)
+    needed = is_first & used if spec.data.age == "at-entry" else used
+    age = _given_ages(sheet, spec, order, needed)
     if age is None:
-        _check_spans(sheet, spec, order, stop, stop - time[first], False, findings)
+        _check_follow_up(sheet, spec, order, stop, stop - time[first], False, findings)
         return None
     given = age
-    if (blank := telling & np.isnan(age)).any():
+    if (blank := needed & np.isnan(age)).any():
         age = filled(age, person, time)
         lone = is_first & np.r_[is_first[1:], True] & (stop == time)  # no rate uses a single visit
         sheet.present("age", sheet.flags(order[blank & np.isnan(age) & ~lone]))
@@ -46,13 +46,13 @@ def checked_ages(
         )
     elapsed, gained, stated = time - time[first], age - age[first], used & ~blank
     confirmed = _unit_suits_ages(sheet, spec, elapsed, gained, ~blank)
-    _check_spans(sheet, spec, order, stop, stop - time[first], confirmed, findings)
+    _check_follow_up(sheet, spec, order, stop, stop - time[first], confirmed, findings)
     if spec.data.age == "at-entry":
         age, gained = age[first] + elapsed, elapsed
     _check_ages_reached(sheet, spec, order, age + (stop - time), confirmed, findings)
 
     width = spec.data.age_band or 1
-    astray = stated & (np.abs(gained - elapsed) > _SLACK + width - 1)
+    out_of_step = stated & (np.abs(gained - elapsed) > _SLACK + width - 1)
     stuck = stated & (gained == 0) & (elapsed > width)
     if stuck.any() and not (stated & (gained != 0)).any():
         if "age" not in spec.variables:
@@ -67,18 +67,21 @@ def checked_ages(
         "check its age and its time. Empty an age that is wrong or top-coded, and it follows from the "
         "other rows.",
         sheet,
-        order[astray],
+        order[out_of_step],
     )
     if "age" not in spec.variables:
         return age
-    exact = exact_ages(np.where(telling, given, np.nan), person, time, spec, findings)
+    exact = exact_ages(np.where(needed, given, np.nan), person, time, spec, findings)
     return age if exact is None else exact
 
 
 def _given_ages(
     sheet: Sheet, spec: Spec, order: np.ndarray, needed: np.ndarray
 ) -> np.ndarray | None:
-    """Where no formula needs age, a complete column of it still makes the checks of fit finer."""
+    """Each row's age as given, in `order`, or None if the model needs none and the data lack some.
+
+    Where no formula needs age, a complete column of it still makes the checks of fit finer.
+    """
     if "age" in spec.variables:
         sheet.require(["age"], "the model's formula uses")
     else:
@@ -92,12 +95,12 @@ def _unit_suits_ages(
     sheet: Sheet, spec: Spec, elapsed: np.ndarray, gained: np.ndarray, not_filled: np.ndarray
 ) -> bool:
     """Whether the ages bear out the unit of time. If they point to another, that is an error."""
-    telling = not_filled & (gained > 0) & (elapsed > 0)
+    informative = not_filled & (gained > 0) & (elapsed > 0)
     # Ages in whole years say little until several years have passed on one clock or the other.
-    telling &= (elapsed > 2 * _SLACK) | (gained > 2 * _SLACK)
-    if not telling.any():
+    informative &= (elapsed > 2 * _SLACK) | (gained > 2 * _SLACK)
+    if not informative.any():
         return False
-    pace = float(np.median(elapsed[telling] / gained[telling], overwrite_input=True))
+    pace = float(np.median(elapsed[informative] / gained[informative], overwrite_input=True))
     if 1 / 5 < pace < 5:
         return True
     per_year = pace * PER_YEAR[spec.data.unit or "years"]
@@ -105,12 +108,12 @@ def _unit_suits_ages(
     if 1 / 2 < per_year / PER_YEAR[unit] < 2:
         raise InputError(
             f"{sheet.source}: time moves by about {per_year:.3g} for each year of age, so it seems "
-            f"to be in {unit}. {_offer(unit)}"
+            f"to be in {unit}. {_unit_advice(unit)}"
         )
     return False
 
 
-def _check_spans(
+def _check_follow_up(
     sheet: Sheet,
     spec: Spec,
     order: np.ndarray,
@@ -119,6 +122,10 @@ def _check_spans(
     confirmed: bool,
     findings: Findings,
 ) -> None:
+    """Refuse, or warn of, times and lengths of follow-up too great to be in years.
+
+    `confirmed` says whether the ages bear out the unit.
+    """
     longest = float(followed.max())
     # Days since 1960 or 1900, as Stata, SAS and Excel store dates.
     if spec.uses_calendar and time.max() > _LATEST_YEAR:
@@ -133,20 +140,20 @@ def _check_spans(
         sheet.refuse(
             sheet.flags(order[followed > OLDEST]),
             f"the person is followed for as long as {longest:,.0f} years, so time may be in "
-            f"{likely}. Correct it if it is a slip. {_offer(likely)}",
+            f"{likely}. Correct it if it is a slip. {_unit_advice(likely)}",
         )
     if confirmed or spec.data.unit or _EARLIEST_YEAR < time.min() <= time.max() < _LATEST_YEAR:
         return
     if (time > OLDEST).any():
         findings.alarm(
             f"Rows whose time is over {OLDEST}, which is neither an age nor a calendar year: {{}}. "
-            f"Time may be in months or days, and was taken as years. {_offer('months')}",
+            f"Time may be in months or days, and was taken as years. {_unit_advice('months')}",
             (time > OLDEST).sum(),
         )
     else:
         findings.alarm(
             f"Rows more than {_LONG_STUDY} years after the person's first: {{}}. Time may be in "
-            f"months. {_offer('months')}",
+            f"months. {_unit_advice('months')}",
             (followed > _LONG_STUDY).sum(),
         )
 
@@ -159,6 +166,7 @@ def _check_ages_reached(
     confirmed: bool,
     findings: Findings,
 ) -> None:
+    """Refuse, or warn of, rows by whose end the person would be too old to be alive."""
     sheet.refuse(
         sheet.flags(order[reached > OLDEST]),
         f"the person would be over {OLDEST} by then. Correct the time, or if it is in months or "
@@ -167,10 +175,10 @@ def _check_ages_reached(
     if not confirmed and spec.data.unit is None:
         findings.alarm(
             f"Rows by which the person would be over {_OLDEST_SEEN}: {{}}. Time may be in months. "
-            f"{_offer('months')}",
+            f"{_unit_advice('months')}",
             (reached > _OLDEST_SEEN).sum(),
         )
 
 
-def _offer(unit: str) -> str:
+def _unit_advice(unit: str) -> str:
     return f'Give the unit with --unit {unit}, or as unit = "{unit}" in the model\'s [data] table.'

@@ -1,4 +1,4 @@
-"""When each stay began, for a model with bands, and what is said of those whose start was not seen."""
+"""When each stay began, for a model with bands of duration, with notes on unseen starts."""
 
 import numpy as np
 
@@ -9,14 +9,14 @@ from bayes_mlfi.multistate.predictor.bands import banded_states, ends_of
 from bayes_mlfi.multistate.spec import Spec
 
 _SLACK = 0.1  # years, by which a duration may be rounded
-_OWN_EFFECTS = (
+_UNKNOWN_DURATION = (
     "They have effects of their own ('duration unknown') until they have been seen for {:g} years, "
     "and so are in the last band."
 )
 
 
 def with_durations(stays: Stays, spec: Spec, source: str, findings: Findings) -> Stays:
-    """`dated`, with a word on each stay whose start was not seen."""
+    """The stays with their times of entry, from `dated`. Those not seen to start go in `findings`."""
     if not ends_of(spec) or not len(stays.start):
         return stays
     entries, found = entries_of(stays, spec), dated(stays, spec)
@@ -36,14 +36,14 @@ def with_durations(stays: Stays, spec: Spec, source: str, findings: Findings) ->
             (given & (np.abs(stays.entered - found.entered) > _SLACK)).sum(),
         )
     unseen = banded & (entries.opening == np.arange(len(banded))) & (entries.before < 0)
-    first, own = entries.is_first, _OWN_EFFECTS.format(ends_of(spec)[-1])
+    first, treatment = entries.is_first, _UNKNOWN_DURATION.format(ends_of(spec)[-1])
     findings.note(
         "Stays under way at a person's first row, whose duration is unknown: {}. "
-        f"{own} If you know better, give a 'duration' column, or set duration.first_stay = 'new'.",
+        f"{treatment} If you know better, give a 'duration' column, or set duration.first_stay = 'new'.",
         (unseen & first & ~found.known).sum(),
     )
     findings.note(
-        f"Stays that follow a break in a history, whose duration is unknown: {{}}. {own}",
+        f"Stays that follow a break in a history, whose duration is unknown: {{}}. {treatment}",
         (unseen & ~first & ~found.known).sum(),
     )
     findings.note(

@@ -15,7 +15,7 @@ ZERO_WEIGHTS = "Rows with a weight of zero, whose time and transitions count for
 
 @dataclass
 class Findings:
-    """Counts, each under the sentence that explains it, with ``{}`` where the count goes.
+    """Counts of what was found, each under the sentence that explains it, with ``{}`` for the count.
 
     What is `routine` changes no result. What is `doubtful` may be a mistake in some rows, and what
     is `serious` would bias every rate. `tallies` are for checks that need all the partitions.

@@ -13,22 +13,25 @@ from bayes_mlfi.multistate.spec import Spec
 from bayes_mlfi.tables.rows import distinct
 from bayes_mlfi.tables.sheet import label
 
-_EXACT = 1e-9  # the share of a column's variance that the others leave unexplained
-_TWINS = 0.999  # the correlation of one quantity in two units, each rounded
+_COLLINEAR = 1e-9  # the share of a column's variance that the others leave unexplained
+_SAME_QUANTITY = 0.999  # the correlation of one quantity in two units, each rounded
 _AMOUNT = r"[$€£¥]? ?-?\d[\d., ]*\D{0,8}"
 
 
 def cautions(spec: Spec, cells: pd.DataFrame, seen: np.ndarray | None = None) -> list[str]:
-    """A sentence for each such weakness. `seen` (state,) adds states that the cells leave out."""
+    """A warning for each thing that the data cannot tell.
+
+    `seen` (state,) marks states that were observed, though the cells may leave them out.
+    """
     return [
-        *_unreached(spec, cells, seen),
-        *_inseparable(spec, cells),
+        *_unreached_states(spec, cells, seen),
+        *_constant_or_collinear(spec, cells),
         *_without_events(spec, cells),
         *_odd_categories(spec, cells),
     ]
 
 
-def _unreached(spec: Spec, cells: pd.DataFrame, seen: np.ndarray | None) -> Iterator[str]:
+def _unreached_states(spec: Spec, cells: pd.DataFrame, seen: np.ndarray | None) -> Iterator[str]:
     source, target = spec.ends
     events = cells.groupby("transition")["events"].sum()
     reached = np.zeros(len(spec.states), dtype=bool) if seen is None else seen.copy()
@@ -42,8 +45,8 @@ def _unreached(spec: Spec, cells: pd.DataFrame, seen: np.ndarray | None) -> Iter
         )
 
 
-def _inseparable(spec: Spec, cells: pd.DataFrame) -> Iterator[str]:
-    """Terms that are constant or collinear, in all the data or among those at risk."""
+def _constant_or_collinear(spec: Spec, cells: pd.DataFrame) -> Iterator[str]:
+    """Warnings of terms that are constant or collinear, in all the data or among those at risk."""
     constant = [name for name in spec.variables if name in cells and cells[name].nunique() == 1]
     for name in constant:
         yield (
@@ -66,7 +69,7 @@ def _inseparable(spec: Spec, cells: pd.DataFrame) -> Iterator[str]:
         columns = np.flatnonzero(used[transition])
         block = matrix[np.ix_(row[places], columns)]
         if len(block) > len(columns) + 1:  # fewer rows are collinear whatever they hold
-            for tied in _dependent(block, [variables[at] for at in columns]):
+            for tied in _collinear_sets(block, [variables[at] for at in columns]):
                 found[tuple(names[columns[at]] for at in tied)].append(spec.transitions[transition])
     for group, transitions in found.items():
         everywhere = len(transitions) == cells["transition"].nunique()
@@ -83,29 +86,40 @@ def _inseparable(spec: Spec, cells: pd.DataFrame) -> Iterator[str]:
             )
 
 
-def _dependent(matrix: np.ndarray, variables: list[set[str]]) -> Iterator[list[int]]:
-    """Each column that the intercept and earlier columns explain, after those columns."""
+def _collinear_sets(matrix: np.ndarray, variables: list[set[str]]) -> Iterator[list[int]]:
+    """Sets of collinear columns, by position.
+
+    The last of each set is explained by the intercept and the others, which come before it.
+    """
     centred = matrix - matrix.mean(axis=0)
     varies = np.ptp(matrix, axis=0) > 0
     centred /= np.where(varies, np.linalg.norm(centred, axis=0), 1)
     correlation = centred.T @ centred
-    free: list[int] = []
+    independent: list[int] = []
     for at in range(len(variables)):
-        slopes = np.linalg.solve(correlation[np.ix_(free, free)], correlation[free, at])
-        twins = [
-            i for i in free if abs(correlation[i, at]) > _TWINS and not variables[i] & variables[at]
+        slopes = np.linalg.solve(
+            correlation[np.ix_(independent, independent)], correlation[independent, at]
+        )
+        near_copies = [
+            i
+            for i in independent
+            if abs(correlation[i, at]) > _SAME_QUANTITY and not variables[i] & variables[at]
         ]
         if not varies[at]:
             yield [at]
-        elif 1 - slopes @ correlation[free, at] < _EXACT:
-            yield [*(i for i, slope in zip(free, slopes, strict=True) if abs(slope) > 1e-4), at]
-        elif twins:
-            yield [*twins, at]
+        elif 1 - slopes @ correlation[independent, at] < _COLLINEAR:
+            yield [
+                *(i for i, slope in zip(independent, slopes, strict=True) if abs(slope) > 1e-4),
+                at,
+            ]
+        elif near_copies:
+            yield [*near_copies, at]
         else:
-            free.append(at)
+            independent.append(at)
 
 
 def _odd_categories(spec: Spec, cells: pd.DataFrame) -> Iterator[str]:
+    """Warnings of levels that differ only in letter case, and of amounts that were read as text."""
     for name in spec.covariates:
         if not isinstance(cells[name].dtype, pd.CategoricalDtype):
             continue
@@ -123,10 +137,10 @@ def _odd_categories(spec: Spec, cells: pd.DataFrame) -> Iterator[str]:
 
 
 def _without_events(spec: Spec, cells: pd.DataFrame) -> Iterator[str]:
-    """Levels with time at risk of a transition that only other levels make."""
+    """Warnings of levels that are at risk of a transition which only other levels make."""
     for name in spec.covariates:
-        own = [text.replace(" ", "") for text in map(spec.formula_of, spec.transitions)]
-        is_category = cells[name].dtype.kind == "O" or any(f"C({name}" in text for text in own)
+        texts = [text.replace(" ", "") for text in map(spec.formula_of, spec.transitions)]
+        is_category = cells[name].dtype.kind == "O" or any(f"C({name}" in text for text in texts)
         if not is_category and cells[name].nunique() != 2:
             continue
         events = cells.groupby(["transition", name], observed=True)["events"].sum()

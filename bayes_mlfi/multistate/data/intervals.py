@@ -19,12 +19,12 @@ from bayes_mlfi.tables.rows import distinct
 from bayes_mlfi.tables.sheet import first_state, is_open
 
 ANY = -1  # the record of a step that ends in no visit
-_GRAIN = 1e-9  # lengths this close share a matrix
+_GRAIN = 1e-9  # years. Lengths are rounded to this, so that near ones share a matrix
 
 
 @dataclass(frozen=True)
 class Intervals:
-    """Episode e has the steps from ``first[e]`` up to the next."""
+    """The distinct episodes and their steps. Episode e has the steps from ``first[e]`` up to the next."""
 
     cells: pd.DataFrame  # age, period and covariates
     starts: pd.DataFrame  # the distinct ways to begin: the state `recorded`, and the `age`
@@ -37,7 +37,7 @@ class Intervals:
     record: np.ndarray  # (step,): the mask of states recorded at its end
     # One entry for each episode before merging:
     person: np.ndarray
-    episode: np.ndarray
+    episode: np.ndarray  # the distinct episode that it was merged into
     own_weight: np.ndarray
 
 
@@ -107,12 +107,14 @@ def _merge(
     They are put in order of their first step, so that neighbours use matrices that lie together.
     """
     sizes, kinds = np.diff(first), steps.max() + 1
-    name, taken = begin.astype(np.int64), begin.max() + 1
-    going = np.arange(len(begin))
-    for k in range(sizes.max()):  # episodes that agree up to step k get the same new name
-        going = going[sizes[going] > k]
-        codes, names = pd.factorize(name[going] * kinds + steps[first[going] + k], sort=True)
-        name[going] = taken + codes
-        taken += len(names)
-    episode, _ = distinct(pd.DataFrame({"first": steps[first[:-1]], "name": name}, copy=False))
+    label, used = begin.astype(np.int64), begin.max() + 1
+    unfinished = np.arange(len(begin))
+    for k in range(sizes.max()):  # episodes that agree up to step k get the same new label
+        unfinished = unfinished[sizes[unfinished] > k]
+        codes, labels = pd.factorize(
+            label[unfinished] * kinds + steps[first[unfinished] + k], sort=True
+        )
+        label[unfinished] = used + codes
+        used += len(labels)
+    episode, _ = distinct(pd.DataFrame({"first": steps[first[:-1]], "name": label}, copy=False))
     return episode, np.unique(episode, return_index=True)[1]

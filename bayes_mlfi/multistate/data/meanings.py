@@ -24,7 +24,7 @@ _NOMINAL = re.compile(
 
 
 def kinds_of(spec: Spec) -> dict[str, Kind]:
-    """What the model says of each column, by our name for it."""
+    """How to read each column, by its standard name: from the formulas and ``[data.types]``."""
     for name in set(spec.data.types) - set(spec.covariates):
         raise InputError(
             f"The model's [data.types] names {name!r}, which is not a covariate of its formulas. "
@@ -38,6 +38,7 @@ def kinds_of(spec: Spec) -> dict[str, Kind]:
 
 
 def _uses(spec: Spec) -> dict[str, set[str]]:
+    """For each covariate, the ways in which the formulas use it, as `formulas.uses` names them."""
     uses: dict[str, set[str]] = {name: set() for name in spec.covariates}
     for text in dict.fromkeys(map(spec.formula_of, spec.transitions)):
         for name, use in formulas.uses(text):
@@ -59,7 +60,7 @@ def misread(spec: Spec, values: pd.DataFrame) -> Iterator[str]:
 
 
 def doubt_weights(sheet: Sheet, spec: Spec, findings: Findings) -> None:
-    """Name a default survey weight that looks like body weight."""
+    """Warn if a ``weight`` column, taken as a survey weight by default, looks like body weight."""
     undeclared = spec.survey.weight is None and "weight" not in spec.columns
     if undeclared and "weight" in sheet and sheet.frame["weight"].dtype.kind in "iuf":
         low, middle, high = sheet.frame["weight"].quantile([0.05, 0.5, 0.95])
@@ -78,7 +79,7 @@ def doubt_weights(sheet: Sheet, spec: Spec, findings: Findings) -> None:
 
 
 def doubt_changes(person: np.ndarray, covariates: pd.DataFrame, findings: Findings) -> None:
-    """Name a sex that changes for more than a few people. The rows are in order of person."""
+    """Warn if sex changes for more than a few people. The rows are in order of person."""
     for name in covariates:
         if str(name).casefold() in _SEX:
             column = covariates[name]
@@ -86,11 +87,12 @@ def doubt_changes(person: np.ndarray, covariates: pd.DataFrame, findings: Findin
             known = column.notna().to_numpy() if column.hasnans else slice(None)
             who, sex = person[known], values.to_numpy()[known]
             people = len(np.unique(who[1:][(who[1:] == who[:-1]) & (sex[1:] != sex[:-1])]))
-            findings.suspect(
-                f"People whose {name!r} changes between visits: {{}}. Check that each wave codes it in "
-                "the same way, and that no two people share an id.",
-                people * (people > max(person[-1] / 50, 2)),
-            )
+            if people > max(person[-1] / 50, 2):
+                findings.suspect(
+                    f"People whose {name!r} changes between visits: {{}}. Check that each wave codes "
+                    "it in the same way, and that no two people share an id.",
+                    people,
+                )
 
 
 def padded_codes(spec: Spec, values: pd.DataFrame) -> Iterator[str]:
@@ -106,6 +108,7 @@ def padded_codes(spec: Spec, values: pd.DataFrame) -> Iterator[str]:
 
 
 def _odd_levels(name: str, levels: pd.Index) -> Iterator[str]:
+    """Warnings of a category's levels that may be missing values, or numbers."""
     if "NA" in levels:
         yield (
             f"'NA' was taken as a category of {name!r}. To confirm that, {_declare(name, 'text')} "
@@ -125,26 +128,26 @@ def _odd_levels(name: str, levels: pd.Index) -> Iterator[str]:
 
 
 def _odd_numbers(name: str, values: np.ndarray, is_term: bool) -> Iterator[str]:
-    """`values` are distinct and sorted."""
+    """Warnings of numbers that may be codes. `values` are distinct and sorted."""
     coded = np.isin(values, (*_NEGATIVE_CODES, *NINES)) | (
         np.isin(values, (7, 8, 9)) & (len(values) < 7)
     )
     rest, codes = values[~coded], values[coded]
     if len(rest) > 1 and rest[0] >= 0:
         # A run of small negative numbers, as in a score from -3 to 3, is no code.
-        scale = (
+        is_score = (
             rest[0] == 0
             and rest[-1] <= -3 * values[0]
             and np.isin(np.arange(values[0].clip(-4), 0), values).all()
         )
-        low = codes[(codes < 0) & (not scale)]
+        low = codes[(codes < 0) & (not is_score)]
         high = codes[codes - rest[-1] > max(np.ptp(rest), 2)]
         if len(suspects := np.r_[low, high]):
-            said = listing(map(label, suspects.tolist()))
+            listed = listing(map(label, suspects.tolist()))
             yield (
-                f"{name!r} has {said}, apart from its other values of {rest[0]:g} to {rest[-1]:g}. "
+                f"{name!r} has {listed}, apart from its other values of {rest[0]:g} to {rest[-1]:g}. "
                 f"That looks like a code for no answer, and was used as a number. If so, give {name} = "
-                f"[{said}] under [data.missing]. If not, {_declare(name, 'number')}"
+                f"[{listed}] under [data.missing]. If not, {_declare(name, 'number')}"
             )
     if is_term and _NOMINAL.fullmatch(name) and len(values) > 2 and not (values % 1).any():
         yield (

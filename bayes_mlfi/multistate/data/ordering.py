@@ -17,15 +17,18 @@ def by_person_and_time(person: np.ndarray, time: np.ndarray) -> np.ndarray:
     if len(person) < _MANY_ROWS or rows.max() > _LONG_HISTORY:
         return np.lexsort((time, person))
     order = np.empty(len(person), dtype=np.int64)
-    _deal(person, time, np.r_[0, np.cumsum(rows)], order, np.empty(len(person)))
+    _bucket_sort(person, time, np.r_[0, np.cumsum(rows)], order, np.empty(len(person)))
     return order
 
 
 @kernel
-def _deal(
+def _bucket_sort(
     person: np.ndarray, time: np.ndarray, first: np.ndarray, order: np.ndarray, times: np.ndarray
 ) -> None:
-    """Deal rows to their people, who start at `first` (person + 1,), and sort each one's few."""
+    """Fill `order` and `times` by a bucket sort on person, then an insertion sort on time.
+
+    Each person's rows start at `first` (person + 1,).
+    """
     free = first.copy()
     for row in range(len(person)):
         at = free[person[row]]

@@ -16,7 +16,7 @@ import pyarrow as pa
 
 from bayes_mlfi.errors import InputError, listing
 from bayes_mlfi.multistate.data.reduction import Reduction, added_up, reduce_sheet
-from bayes_mlfi.multistate.data.sources import partition_sheet, their_names
+from bayes_mlfi.multistate.data.sources import partition_sheet, wanted_headers
 from bayes_mlfi.multistate.spec import Spec
 from bayes_mlfi.progress import Stage, shown, stage
 from bayes_mlfi.tables.columnar import PARQUET_SUFFIXES, common_schema, parquet_files
@@ -24,7 +24,7 @@ from bayes_mlfi.tables.header import clean_name, folded
 from bayes_mlfi.tables.sheet import PART_SIZE
 from bayes_mlfi.threads import cores
 
-# Reducing so many takes a few hundred megabytes. Smaller partitions cost more for each row: Dask's
+# Reducing this many rows takes a few hundred megabytes. Smaller partitions cost more a row: Dask's
 # workers give back every freed page, and NumPy asks for huge pages only for arrays of 4 MiB or more.
 _ROWS_AT_ONCE = 800_000
 _ROW = "_bayes_mlfi_row"
@@ -101,9 +101,9 @@ def reduce_partitions(sources: Sequence[Any], spec: Spec, scheduler: Any = None)
             count = math.ceil(len(frame) / _ROWS_AT_ONCE) if files else frame.npartitions
             parts = _by_person(frame, spec, max(count, 1)).to_delayed()
             task = dask.delayed(_reduce, pure=False)
-            about = dask.delayed((spec, name, headers), traverse=False)
+            context = dask.delayed((spec, name, headers), traverse=False)
             with stage("Counting the partitions", len(parts)) as bar:
-                futures = client.compute([task(part, about) for part in parts])
+                futures = client.compute([task(part, context) for part in parts])
                 try:
                     return added_up(_results(futures, bar), name, spec)
                 finally:
@@ -122,6 +122,7 @@ def reduce_partitions(sources: Sequence[Any], spec: Spec, scheduler: Any = None)
 
 
 def _files_of(source: Any) -> list[Path]:
+    """The Parquet files that one source names."""
     if is_folder(source):
         return parquet_files(source)
     is_path = isinstance(source, str | os.PathLike)
@@ -135,6 +136,7 @@ def _files_of(source: Any) -> list[Path]:
 
 
 def _read_folder(files: list[Path], name: str) -> Any:
+    """The files as one Dask DataFrame, with the column types that they have in common."""
     import dask.dataframe as dd
 
     paths = [glob.escape(str(path.resolve())) for path in files]  # Dask takes each for a pattern
@@ -175,7 +177,7 @@ def _read_as(group: tuple[Path, int], schema: pa.Schema, keys: list[str]) -> pd.
 
 def _by_person(frame: Any, spec: Spec, partitions: int) -> Any:
     """The columns that the model uses, with all of a person's rows in one partition."""
-    wanted = folded(their_names(spec))
+    wanted = folded(wanted_headers(spec))
     if folded([frame.index.name]) <= wanted - folded(frame.columns):
         frame = frame.reset_index()
     columns = [name for name in frame.columns if folded([name]) <= wanted]
@@ -190,13 +192,18 @@ def _numbered(part: pd.DataFrame, key: str | None, partition_info: Any = None) -
     first = (partition_info["number"] if partition_info else 0) * PART_SIZE + 1
     part = part.reset_index(drop=True).assign(**{_ROW: first + np.arange(len(part))})
     if key is not None and part[key].dtype.kind == "O":
-        part[key] = part[key].astype("str").str.strip()  # or " 7" and "7" would part company
+        part[key] = (
+            part[key].astype("str").str.strip()
+        )  # or " 7" and "7" would land in different partitions
     return part
 
 
-def _reduce(part: pd.DataFrame, about: tuple[Spec, str, tuple[str, ...]]) -> Any:
-    """Runs on a worker. Bad input is returned, since raising it would log a traceback there."""
-    spec, name, headers = about
+def _reduce(part: pd.DataFrame, context: tuple[Spec, str, tuple[str, ...]]) -> Any:
+    """Reduce one partition, on a worker.
+
+    An `InputError` is returned, since raising it would log a traceback there.
+    """
+    spec, name, headers = context
     if part.dropna(how="all", subset=part.columns.drop(_ROW)).empty:
         return None
     try:
@@ -209,7 +216,7 @@ def _reduce(part: pd.DataFrame, about: tuple[Spec, str, tuple[str, ...]]) -> Any
 
 
 def _results(futures: list[Any], bar: Stage) -> Iterator[Reduction]:
-    """In a fixed order, so that sums come out the same on every run."""
+    """The partitions' reductions in a fixed order, so that sums come out the same on every run."""
     for future in futures:
         result = future.result()
         bar.advance()

@@ -13,18 +13,18 @@ from bayes_mlfi.spec.calendar import TOLERANCE, Time
 from bayes_mlfi.tables.rows import distinct, ranked
 from bayes_mlfi.threads import cores, in_threads
 
-INSTANT = 1e-9  # the length of a span of none, so that no event is left without exposure
+INSTANT = 1e-9  # years given to a span of no length, so that no event is left without exposure
 FEWER_CELLS = (
     "Use longer periods or fewer categories. A continuous covariate makes cells only under Dask, "
     "under negative-binomial noise, or in a term with age or time."
 )
 _MOST_PIECES = 5e8  # they take 20 to 36 bytes each
-_WORTH_A_THREAD = 100_000  # spans
+_LEAST_SPANS_A_THREAD = 100_000
 
 
 @dataclass(frozen=True)
 class Pieces:
-    """Span i is pieces ``first[i]`` up to ``first[i + 1]``, in order of time."""
+    """Spans of time in pieces. Span i is pieces ``first[i]`` up to ``first[i + 1]``, in order of time."""
 
     first: np.ndarray
     length: np.ndarray
@@ -61,16 +61,17 @@ def cut(
     first = np.zeros(len(start) + 1, dtype=np.int64)
     counts, kind = np.empty(len(start), dtype=np.int64), kind.astype(np.int64, copy=False)
 
-    def walk(length: np.ndarray, key: np.ndarray, sizes: tuple[int, int]) -> np.ndarray:
-        def some(spans: slice) -> tuple[int, int]:
-            own = (start[spans], stop[spans], ages[spans], kind[spans], counts[spans])
-            return _walk(*own, origin, step, first[spans.start], length, key, *sizes)
+    def cut_all(length: np.ndarray, key: np.ndarray, sizes: tuple[int, int]) -> np.ndarray:
+        def cut_some(spans: slice) -> tuple[int, int]:
+            arrays = (start[spans], stop[spans], ages[spans], kind[spans], counts[spans])
+            return _cut_spans(*arrays, origin, step, first[spans.start], length, key, *sizes)
 
-        size = max(-(-len(start) // cores()), _WORTH_A_THREAD)
+        size = max(-(-len(start) // cores()), _LEAST_SPANS_A_THREAD)
         parts = [slice(at, at + size) for at in range(0, len(start), size)]
-        return np.max(list(in_threads(some, parts)), axis=0)
+        return np.max(list(in_threads(cut_some, parts)), axis=0)
 
-    oldest, latest = walk(np.empty(0), np.empty(0, dtype=np.int64), (0, 0)).tolist()
+    # The first pass only counts the pieces, and the second fills them in.
+    oldest, latest = cut_all(np.empty(0), np.empty(0, dtype=np.int64), (0, 0)).tolist()
     np.cumsum(counts, out=first[1:])
     # A span's pieces all lie in different cells, so this refuses before their memory is taken.
     longest = np.zeros(kind.max() + 1, dtype=np.int64)
@@ -78,12 +79,12 @@ def cut(
     enforce("cells", longest.sum(), FEWER_CELLS)
     shape = (len(longest), oldest + 1, latest + 1)
     length, key = np.empty(first[-1]), np.empty(first[-1], dtype=np.int64)
-    walk(length, key, shape[1:])
+    cut_all(length, key, shape[1:])
     cell, keys = ranked(key)
     cells = pd.DataFrame(
         dict(zip(("kind", "age", "period"), np.unravel_index(keys, shape), strict=True))
     )
-    unknown = ["age"] * (age is None) + ["period"] * (calendar is None)
+    unknown = [name for name, clock in (("age", age), ("period", calendar)) if clock is None]
     return Pieces(first, length, cell, cells.drop(columns=unknown))
 
 
@@ -101,7 +102,7 @@ def uncut(
 
 
 @kernel
-def _walk(
+def _cut_spans(
     start: np.ndarray,
     stop: np.ndarray,
     age: np.ndarray,
@@ -115,7 +116,7 @@ def _walk(
     ages: int,
     periods: int,
 ) -> tuple[int, int]:
-    """Put each span's pieces in `counts`, and give the greatest age and period among them.
+    """Put each span's number of pieces in `counts`, and give the greatest age and period among them.
 
     If they are not empty, `length` and `key` (piece,) are filled from `first` on. A key is a flat
     index into (kind, `ages`, `periods`). An empty `age` means no birthdays, and a `step` of zero no

@@ -43,13 +43,18 @@ def prepared(sheet: Sheet, spec: Spec, layout: str, findings: Findings) -> Sheet
     if layout == "visits" and "state" in sheet and sheet.frame["state"].hasnans:
         sheet = _without_empty_visits(sheet, spec, findings)
         carried = sheet.frame["state"].isna().to_numpy() | spec.data.carry_forward
-    return _carried(sheet, spec, _TIMES[layout][0], carried, findings) if carried.any() else sheet
+    return (
+        _carried_forward(sheet, spec, _TIMES[layout][0], carried, findings)
+        if carried.any()
+        else sheet
+    )
 
 
 def _with_codes_blank(sheet: Sheet, spec: Spec, findings: Findings) -> Sheet:
-    ours = {theirs.casefold(): name for name, theirs in spec.columns.items()}
+    """The sheet with a blank wherever ``[data.missing]`` lists a cell's code."""
+    name_of = {header.casefold(): name for name, header in spec.columns.items()}
     for given, codes in spec.data.missing.items():
-        name = given if given in sheet else ours.get(given.casefold(), given)
+        name = given if given in sheet else name_of.get(given.casefold(), given)
         if name not in sheet:
             raise InputError(
                 f"The model's [data.missing] names {given!r}, which is not a column that it reads "
@@ -62,7 +67,10 @@ def _with_codes_blank(sheet: Sheet, spec: Spec, findings: Findings) -> Sheet:
 
 
 def _with_cures(sheet: Sheet, spec: Spec, layout: str) -> Sheet:
-    """Say what to do about a blank. Removing its row is never the cure, as that biases the rates."""
+    """The sheet with the advice that its errors give about a blank in each column.
+
+    The advice is never to remove the row, as that biases the rates.
+    """
     cures = {}
     for name in ("weight", *spec.covariates):
         cures[name] = _NONE_TO_CARRY if spec.data.carry_forward else _NO_COVARIATE
@@ -79,7 +87,11 @@ def _with_cures(sheet: Sheet, spec: Spec, layout: str) -> Sheet:
 
 
 def _with_dates(sheet: Sheet, spec: Spec, names: list[str], findings: Findings) -> Sheet:
-    """Times that count from a day: the one given, or Excel's if they lie where only its dates do."""
+    """The sheet with its numeric times as dates, where they stand for dates.
+
+    They count from the model's `epoch`. Without one, they are read as a year and month (200504), or
+    as Excel's serial numbers, if they lie where only those do.
+    """
     numeric = [name for name in names if sheet.frame[name].dtype.kind in "iuf"]
     epoch, times = spec.data.epoch, sheet.frame[numeric]
     if not numeric or (epoch is None and spec.data.unit is not None):
@@ -126,10 +138,10 @@ def _without_empty_visits(sheet: Sheet, spec: Spec, findings: Findings) -> Sheet
     blank = states == 0
     dead = ~blank & ~is_open(states) & spec.members(spec.absorbing)[first_state(states)]
 
-    def first(rows: np.ndarray) -> np.ndarray:
+    def first_time(rows: np.ndarray) -> np.ndarray:
         return pd.Series(np.where(rows, time, np.inf)).groupby(person).transform("min").to_numpy()
 
-    outside = blank & ((time <= first(~blank)) | (time >= first(dead)))
+    outside = blank & ((time <= first_time(~blank)) | (time >= first_time(dead)))
     sheet = without(outside, "before the person's first known one or after their death")
     blank = blank[~outside]
     if spec.data.blank_state == "skip":
@@ -140,7 +152,9 @@ def _without_empty_visits(sheet: Sheet, spec: Spec, findings: Findings) -> Sheet
     return sheet
 
 
-def _carried(sheet: Sheet, spec: Spec, clock: str, rows: np.ndarray, findings: Findings) -> Sheet:
+def _carried_forward(
+    sheet: Sheet, spec: Spec, clock: str, rows: np.ndarray, findings: Findings
+) -> Sheet:
     """Fill these rows' blank covariates and weights from the same person's row before."""
     person = sheet.people()[0]
     order = np.lexsort((sheet.years(clock, spec.data.unit), person))

@@ -16,13 +16,13 @@ type Tallies = dict[str, pd.Series]
 MONTHS = 12
 ENOUGH = 20  # events, to see a pattern in
 DECISIVE = 14  # a log likelihood ratio that chance reaches about once in a million
-_CALENDAR = 1500 * MONTHS  # later times are calendar years
+_EARLIEST_CALENDAR_MONTH = 1500 * MONTHS  # later times are calendar years
 _JUMP = 10  # the ratio of two odds, or of two mean weights, that no population shows in a wave
 
 
 @dataclass(frozen=True)
-class _Collapse:
-    """What follows the start of the bin at `position`."""
+class _SuddenFall:
+    """A fall in a rate at the start of the bin at `position`, with the totals from there on."""
 
     position: int
     events: float
@@ -31,7 +31,7 @@ class _Collapse:
 
 
 def gaps_in_reporting(spec: Spec, tallies: Tallies) -> list[str]:
-    """A warning for each."""
+    """A warning for each gap or change in reporting that the tallies show."""
     return [
         *_deaths_unreported(spec, tallies),
         *_deaths_outlast_survivors(spec, tallies),
@@ -45,8 +45,11 @@ def evidence(seen: np.ndarray, expected: np.ndarray) -> np.ndarray:
     return seen * np.log(np.maximum(seen, 1e-12) / np.maximum(expected, 1e-12)) + expected - seen
 
 
-def _collapse(counts: np.ndarray, sizes: np.ndarray, most: float) -> _Collapse | None:
-    """Where a steady rate of `counts` over `sizes` falls at once, to at `most` a share of it."""
+def _sudden_fall(counts: np.ndarray, sizes: np.ndarray, most: float) -> _SuddenFall | None:
+    """The likeliest change point at which a steady rate falls at once, or None if there is none.
+
+    The rate is `counts` over `sizes`, by bin. It must fall to the share `most` of itself, or less.
+    """
     if counts.sum() < ENOUGH or len(sizes) < 3:
         return None
     events, exposure = np.r_[0, counts.cumsum()], np.r_[0, sizes.cumsum()]
@@ -61,15 +64,17 @@ def _collapse(counts: np.ndarray, sizes: np.ndarray, most: float) -> _Collapse |
     if not fits.any():
         return None
     best = np.where(fits, evidence(before, risk) + evidence(after, later), -np.inf).argmax()
-    return _Collapse(int(best) + 2, after[best], later[best], expected[best])
+    return _SuddenFall(int(best) + 2, after[best], later[best], expected[best])
 
 
 def _in_bins(counts: pd.Series, bins: pd.Index) -> np.ndarray:
+    """The counts added up in bins that start at the months in `bins`."""
     places = np.maximum(np.searchsorted(bins, counts.index, side="right") - 1, 0)
     return np.bincount(places, counts.to_numpy(dtype=float), minlength=len(bins))
 
 
 def _deaths_unreported(spec: Spec, tallies: Tallies) -> Iterator[str]:
+    """Warnings of deaths that stop being reported before follow-up ends, or start after it begins."""
     for at in np.flatnonzero(spec.members(spec.absorbing)):
         years = tallies.get(f"at risk of {at}", tallies.get("at risk"))
         if years is None or f"deaths in {at}" not in tallies or years.sum() <= 1e-9:
@@ -77,14 +82,14 @@ def _deaths_unreported(spec: Spec, tallies: Tallies) -> Iterator[str]:
         years = years[years > 1e-9]
         deaths, sizes = _in_bins(tallies[f"deaths in {at}"], years.index), years.to_numpy()
         # In time since entry a rate can truly collapse, as after surgery, or be slow to begin.
-        dated = years.index[0] > _CALENDAR
-        if found := _collapse(deaths, sizes, 0.25 * dated):
+        dated = years.index[0] > _EARLIEST_CALENDAR_MONTH
+        if found := _sudden_fall(deaths, sizes, 0.25 if dated else 0):
             when = _year(years.index[found.position])
             yield (
                 f"Entries to {spec.states[at]} seem to stop being reported at {when}. After that "
-                f"{_shortfall(found)} {_end_at(when)}"
+                f"{_shortfall(found)} {_advice_to_end_at(when)}"
             )
-        if dated and (found := _collapse(deaths[::-1], sizes[::-1], 0)):
+        if dated and (found := _sudden_fall(deaths[::-1], sizes[::-1], 0)):
             start = years.index[len(sizes) - 1 - found.position]
             # Deaths that are dated at a visit cannot start before the second.
             gaps = tallies.get("routine gaps", pd.Series())
@@ -97,7 +102,7 @@ def _deaths_unreported(spec: Spec, tallies: Tallies) -> Iterator[str]:
                 )
 
 
-def _shortfall(found: _Collapse) -> str:
+def _shortfall(found: _SuddenFall) -> str:
     count = f"{found.events:,.0f}" if round(found.events) else "none"
     return (
         f"there are {count} in {found.exposure:,.0f} person-years, where about "
@@ -106,7 +111,7 @@ def _shortfall(found: _Collapse) -> str:
 
 
 def _deaths_outlast_survivors(spec: Spec, tallies: Tallies) -> Iterator[str]:
-    """A register of deaths that runs on after the last wave adds deaths, and no survivors."""
+    """A warning if the register of deaths runs on after the last wave, adding deaths and no survivors."""
     alive = tallies.get("last seen alive", pd.Series())
     names = (f"deaths in {at}" for at in range(len(spec.states)))
     deaths = [tallies[name] for name in names if name in tallies]
@@ -119,13 +124,13 @@ def _deaths_outlast_survivors(spec: Spec, tallies: Tallies) -> Iterator[str]:
         when = _year(end + 1)
         yield (
             f"Nobody is last seen alive after {when}, but {late:,.0f} deaths are later than that. "
-            f"Those who lived on add no time at risk, so mortality is overstated. {_end_at(when)} "
+            f"Those who lived on add no time at risk, so mortality is overstated. {_advice_to_end_at(when)} "
             "Or give each survivor a last row, alive, at the date to which deaths are known."
         )
 
 
 def _states_unrecorded(spec: Spec, tallies: Tallies) -> Iterator[str]:
-    """A question that was dropped, or that one wave left out or coded the other way round."""
+    """A warning if a state's question seems to have been dropped, or left out or reversed in one wave."""
     seen = {
         at: tallies[f"seen in {at}"] for at in range(len(spec.states)) if f"seen in {at}" in tallies
     }
@@ -134,12 +139,12 @@ def _states_unrecorded(spec: Spec, tallies: Tallies) -> Iterator[str]:
     table = pd.DataFrame(seen).fillna(0).sort_index()
     visits = table.sum(axis=1).to_numpy()
     for at in np.intersect1d(table.columns, spec.ends[1]):
-        if found := _collapse(table[at].to_numpy(), visits, 0):
+        if found := _sudden_fall(table[at].to_numpy(), visits, 0):
             when = _year(table.index[found.position])
             yield (
                 f"Nobody is seen in {spec.states[at]} from {when} on, where about "
                 f"{found.expected:,.0f} visits would find it. If it was no longer asked about, those "
-                f"rows are false recoveries. Give them a set of states, or else: {_end_at(when)}"
+                f"rows are false recoveries. Give them a set of states, or else: {_advice_to_end_at(when)}"
             )
             return
     yearly = table.groupby(table.index // MONTHS).sum()
@@ -151,7 +156,7 @@ def _states_unrecorded(spec: Spec, tallies: Tallies) -> Iterator[str]:
         apart &= evidence(inside, (inside + outside) / (1 + np.exp(-odds.median()))) > DECISIVE
         # A first wave may have enrolled only the healthy, and a slow drift is no jump.
         sudden = apart & (odds.diff().abs() > np.log(_JUMP)) & ~apart.shift(fill_value=True)
-        if sudden.any() and odds.index[0] * MONTHS > _CALENDAR:
+        if sudden.any() and odds.index[0] * MONTHS > _EARLIEST_CALENDAR_MONTH:
             year, share = sudden.idxmax(), inside / (inside + outside)
             yield (
                 f"The share of visits that find {spec.states[at]} jumps to {share[year]:.0%} in "
@@ -162,7 +167,7 @@ def _states_unrecorded(spec: Spec, tallies: Tallies) -> Iterator[str]:
 
 
 def _weights_rescaled(tallies: Tallies) -> Iterator[str]:
-    """Some waves' weights may add up to the population, and others' to the sample."""
+    """A warning if waves' weights differ in scale, as when only some add up to the population."""
     if "weighted rows" not in tallies:
         return
     rows = tallies["weighted rows"]
@@ -179,5 +184,5 @@ def _year(month: int) -> str:
     return f"{np.floor(month / MONTHS * 100) / 100:.2f}".rstrip("0").rstrip(".")
 
 
-def _end_at(when: str) -> str:
+def _advice_to_end_at(when: str) -> str:
     return f"End follow-up there with --until {when}, or as until = {when} in the model's [data] table."

@@ -1,4 +1,4 @@
-"""From files and DataFrames to one sheet under our column names."""
+"""Reading files and DataFrames into one sheet, under the package's standard column names."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -23,14 +23,17 @@ _OPTIONAL = ("age", "year", "weight", "status", "synthetic", WAVE_YEAR)
 _IN_UNITS = ("time", "start", "stop", "duration", "exposure")
 
 
-def their_names(spec: Spec) -> list[str]:
+def wanted_headers(spec: Spec) -> list[str]:
     """Every column that could be used, as the user's file would name it."""
     renames = spec.columns | spec.survey.columns
-    return [*(renames.get(name, name) for name in _ours(spec)), *spells.MSTATE_NAMES.values()]
+    return [
+        *(renames.get(name, name) for name in _standard_names(spec)),
+        *spells.MSTATE_NAMES.values(),
+    ]
 
 
 def read_sheet(spec: Spec, sources: Sequence[PathLike | pd.DataFrame]) -> Sheet:
-    """One table, or several with the same columns, one below the other."""
+    """One sheet from a table, or from several with the same columns, one below the other."""
     sheets = [_read_one(spec, source) for source in sources]
     if len(sheets) == 1:
         return sheets[0]
@@ -38,7 +41,7 @@ def read_sheet(spec: Spec, sources: Sequence[PathLike | pd.DataFrame]) -> Sheet:
     for other in sheets[1:]:
         other.require(first.frame.columns, f"{first.source} has")
         first.require(other.frame.columns, f"{other.source} has")
-    frame = pd.concat(_alike([sheet.frame for sheet in sheets]), ignore_index=True)
+    frame = pd.concat(_with_common_types([sheet.frame for sheet in sheets]), ignore_index=True)
     starts = np.cumsum([0, *map(len, sheets)])
 
     def name_row(row: int) -> str:
@@ -50,9 +53,9 @@ def read_sheet(spec: Spec, sources: Sequence[PathLike | pd.DataFrame]) -> Sheet:
 
 
 def partition_sheet(part: pd.DataFrame, spec: Spec, source: str, headers: tuple[str, ...]) -> Sheet:
-    """A partition, whose index holds the partition and the row that each row came from."""
+    """The sheet of one Dask partition, whose index holds the partition and row that each row came from."""
     with open_table(part, spec.data) as table:
-        sheet = _sheet(_cells(replace(table, source=source), spec), spec)
+        sheet = _as_sheet(_read_columns(replace(table, source=source), spec), spec)
     return replace(
         sheet,
         headers=headers,
@@ -61,7 +64,7 @@ def partition_sheet(part: pd.DataFrame, spec: Spec, source: str, headers: tuple[
 
 
 def layout_of(sheet: Sheet) -> str:
-    """The layout that has the most of its columns; it then names any that are missing."""
+    """The layout that has the largest share of its columns in the sheet. Its reader names any missing."""
     share = {name: np.mean([c in sheet for c in columns]) for name, columns in LAYOUTS.items()}
     best = max(share, key=lambda name: share[name])
     if share[best] < 0.3:
@@ -73,12 +76,14 @@ def layout_of(sheet: Sheet) -> str:
     return best
 
 
-def _ours(spec: Spec) -> list[str]:
+def _standard_names(spec: Spec) -> list[str]:
+    """Every column that the model could use, by its standard name."""
     required = [name for columns in LAYOUTS.values() for name in columns]
     names = list(dict.fromkeys([*required, *_OPTIONAL, *spec.survey.columns, *spec.covariates]))
-    names += ["duration"] * bool(ends_of(spec) or "duration" in spec.columns)
+    if ends_of(spec) or "duration" in spec.columns:
+        names.append("duration")
     check_renames(spec.columns, names)
-    # A column that the model has given another meaning, such as kg = "weight", loses its own.
+    # A column that the model has given another meaning, such as kg = "weight", loses its usual one.
     renames = spec.columns | spec.survey.columns
     unused = folded(renames.values()) & {"weight", "status"} - set(renames)
     if spec.survey.weight is False:
@@ -87,33 +92,37 @@ def _ours(spec: Spec) -> list[str]:
 
 
 def _read_one(spec: Spec, source: PathLike | pd.DataFrame) -> Sheet:
-    with open_table(source, spec.data, [*their_names(spec), *landmarks(spec.hrs)]) as table:
+    """One source as a sheet. An HRS file, or visits that came from one, goes through the HRS reader."""
+    with open_table(source, spec.data, [*wanted_headers(spec), *landmarks(spec.hrs)]) as table:
         present = folded(table.names)
         is_long = folded(spec.columns.get(name, name) for name in visits.COLUMNS) <= present
         if (is_long and WAVE in present) or (not is_long and is_hrs(present)):
             renames = {k: v for k, v in spec.columns.items() if k in spec.covariates}
-            return _sheet(read_for_model(table, spec), spec.model_copy(update={"columns": renames}))
-        return replace(_sheet(_cells(table, spec), spec), headers=tuple(table.names))
+            return _as_sheet(
+                read_for_model(table, spec), spec.model_copy(update={"columns": renames})
+            )
+        return replace(_as_sheet(_read_columns(table, spec), spec), headers=tuple(table.names))
 
 
-def _cells(table: OpenTable, spec: Spec) -> pd.DataFrame:
-    """The columns that will be used. Rows without an id are told apart by the others too."""
+def _read_columns(table: OpenTable, spec: Spec) -> pd.DataFrame:
+    """Read the columns that will be used. Rows without an id are told apart by the others too."""
     ids = [spec.columns.get("id", "id")]
     present = folded(table.names)
     # If one is missing, all are read, so that the error can list them.
     only = folded([*ids, *spec.columns.values(), *spec.survey.columns.values()]) <= present
     kinds = {spec.columns.get(name, name): kind for name, kind in kinds_of(spec).items()}
-    return table.read(their_names(spec), only=only, ids=ids, kinds=kinds)
+    return table.read(wanted_headers(spec), only=only, ids=ids, kinds=kinds)
 
 
-def _sheet(table: pd.DataFrame, spec: Spec) -> Sheet:
+def _as_sheet(table: pd.DataFrame, spec: Spec) -> Sheet:
+    """The table under the standard names, with ages and times in years where the file gives a unit."""
     present = folded(table.columns)
     mstate = {
-        ours: theirs
-        for ours, theirs in spells.MSTATE_NAMES.items()
-        if theirs.casefold() in present and ours not in present
+        standard: header
+        for standard, header in spells.MSTATE_NAMES.items()
+        if header.casefold() in present and standard not in present
     }
-    sheet = Sheet.of(table, _ours(spec), mstate | spec.columns | spec.survey.columns)
+    sheet = Sheet.of(table, _standard_names(spec), mstate | spec.columns | spec.survey.columns)
     units = {name.casefold(): unit for name, unit in table.attrs.get("units", {}).items()}
     for name in ("age", *(() if spec.data.unit else _IN_UNITS)):
         unit = units.get((mstate | spec.columns).get(name, name).casefold())
@@ -126,10 +135,11 @@ def _sheet(table: pd.DataFrame, spec: Spec) -> Sheet:
     )
 
 
-def _alike(frames: list[pd.DataFrame]) -> list[pd.DataFrame]:
-    """Where one file's ids are text, the others' must be, or 7 and "7" would be two people.
+def _with_common_types(frames: list[pd.DataFrame]) -> list[pd.DataFrame]:
+    """Several files' frames, with their ids and categories of the same types.
 
-    So too with a category: codes from 10 on look like numbers in a file that has no others.
+    Where one file's ids are text, the others' must be, or 7 and "7" would be two people. So too with
+    a category: codes from 10 on look like numbers in a file that has no others.
     """
     for name in frames[0]:
         coded = [f[name].cat for f in frames if isinstance(f[name].dtype, pd.CategoricalDtype)]

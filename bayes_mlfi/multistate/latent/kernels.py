@@ -1,4 +1,4 @@
-"""A table of `Chances` inside a kernel, with its gradient."""
+"""Evaluating a table of `Chances` inside a kernel, and its gradient."""
 
 import math
 
@@ -10,7 +10,7 @@ from bayes_mlfi.multistate.latent.parameters import Chances
 
 @kernel
 def chances_at(chances: Chances, parameters: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """`Chances.at`, with only these `columns`."""
+    """The table at one vector of parameters, as `Chances.at` gives it, with only these `columns`."""
     shares, (rows, width) = _shares(chances, parameters), chances.shape
     flat, table = np.zeros(rows * width), np.empty((rows, len(columns)))
     for t in range(len(chances.entry)):
@@ -49,6 +49,7 @@ def pull_back_chances(
 
 @kernel
 def _shares(chances: Chances, parameters: np.ndarray) -> np.ndarray:
+    """Each softmax share at these parameters: (share,)."""
     shares, totals = np.empty(len(chances.group)), np.zeros(len(chances.group))
     for i in range(len(shares)):
         logit = 0.0

@@ -48,7 +48,7 @@ class Duration(Table):
 
 
 class Validation(Table):
-    """A validation study: so many answers were `wrong`, `of` so many people truly in the state."""
+    """A validation study: the number of `wrong` answers, out `of` the people truly in the state."""
 
     wrong: NonNegativeFloat
     of: PositiveFloat

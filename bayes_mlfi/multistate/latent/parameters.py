@@ -28,7 +28,7 @@ _DECADE = 10.0  # years of age, to which a slope in `first_state` refers
 
 
 class Chances(NamedTuple):
-    """A table of chances, as sums of products of softmax shares. Kernels differentiate this form.
+    """A table of probabilities, as sums of products of softmax shares, which kernels can differentiate.
 
     Share i is ``exp(logits[i] @ parameters)`` over the sum for its `group`. Each term adds its
     `constant` times the product of two `shares` to one flat `entry`. Share 0 is always one.
@@ -52,24 +52,27 @@ class Chances(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class LatentParameters:
-    """`age` is the age to which `first_state` refers, or None if the model ignores age."""
+    """The parameters of a model's phases, misclassification, first states and person effect.
+
+    `age` is the age to which `first_state` refers, or None if the model ignores age.
+    """
 
     spec: Spec
     age: float | None
 
     @classmethod
     def of(cls, design: DesignMatrix) -> "LatentParameters":
-        """A model's. It has none unless `Spec.has_latent_states`."""
+        """A model's latent parameters. It has none unless `Spec.has_latent_states`."""
         return cls(design.spec, design.seen.get("age", {}).get("mean"))
 
     @cached_property
     def states(self) -> LatentStates:
-        """Their graph."""
+        """The latent states, and the moves between them."""
         return LatentStates.of(self.spec)
 
     @cached_property
     def _each(self) -> dict[tuple[Hashable, ...], tuple[str, Normal]]:
-        """Under a key that starts with its term: each parameter's label and prior, in order."""
+        """Each parameter's label and prior, in order, under a key that starts with its term."""
         spec, priors, duration = self.spec, self.spec.priors, self.spec.duration
         later = sorted(
             {(s, p) for s, p in zip(self.states.state, self.states.phase, strict=True) if p}
@@ -108,35 +111,35 @@ class LatentParameters:
 
     @property
     def size(self) -> int:
-        """How many there are."""
+        """The number of parameters."""
         return len(self._each)
 
     @property
     def term(self) -> np.ndarray:
-        """(parameter,): the reported term that each belongs to."""
+        """The reported term that each parameter belongs to: (parameter,)."""
         return np.array([key[0] for key in self._each], dtype=str)
 
     @property
     def labels(self) -> dict[str, list[str]]:
-        """Along each of `DIMENSIONS` that the model has."""
+        """The parameters' labels, along each of `DIMENSIONS` that the model has."""
         found: dict[str, list[str]] = {}
         for key, (label, _) in self._each.items():
             found.setdefault(DIMENSIONS[str(key[0])], []).append(label)
         return found
 
     def prior(self) -> tuple[np.ndarray, np.ndarray]:
-        """Means and sds, each (parameter,)."""
+        """The normal priors' means and sds, each (parameter,)."""
         priors = [prior for _, prior in self._each.values()]
         return np.array([one.mean for one in priors]), np.array([one.sd for one in priors])
 
     @property
     def start(self) -> np.ndarray:
-        """(parameter,): where to start a search. The priors' centre is a saddle of the likelihood."""
+        """Starting values (parameter,), off the priors' centre, which is a saddle of the likelihood."""
         nudges = {"phase_effect": -0.5, "person_loading": 0.3}
         return self.prior()[0] + np.array([nudges.get(name, 0.0) for name in self.term])
 
     def natural(self, parameters: Any) -> dict[str, Any]:
-        """From (..., parameter) to the reported terms, in NumPy or in PyTensor."""
+        """The reported terms, from parameters (..., parameter), in NumPy or in PyTensor."""
         values = {
             str(name): parameters[..., np.flatnonzero(self.term == name)]
             for name in dict.fromkeys(self.term)
@@ -149,7 +152,7 @@ class LatentParameters:
         return values
 
     def inner(self, draws: Draws) -> np.ndarray:
-        """The reverse of `natural`, for arrays of (draw, ...)."""
+        """The parameters (draw, parameter), from draws of the reported terms: the inverse of `natural`."""
         values = {name: draws[name] for name in dict.fromkeys(self.term)}
         if "phase_rate" in values:
             values["phase_rate"] = np.log(values["phase_rate"])
@@ -160,7 +163,7 @@ class LatentParameters:
 
     @cached_property
     def offsets(self) -> np.ndarray:
-        """(parameter, move): what a unit of each adds to each move's log rate."""
+        """What a unit of each parameter adds to each move's log rate: (parameter, move)."""
         states, found = self.states, np.zeros((self.size, len(self.states.source)))
         for move, (i, t) in enumerate(zip(states.source, states.transition, strict=True)):
             if t == ONWARD:
@@ -171,14 +174,17 @@ class LatentParameters:
         return found
 
     def answers(self, records: Sequence[int] | np.ndarray) -> Chances:
-        """(record, latent): the chance of each record, which is a bit mask of the model's states."""
-        table, states = _Table(self.size), self.states
+        """The probability of each record in each latent state: (record, latent).
+
+        A record is a bit mask of the model's states.
+        """
+        table, states = _ChancesBuilder(self.size), self.states
         for s in range(len(self.spec.states)):
-            said = [s, *(j for i, j in self.spec.errors.values() if i == s)]
-            shares = table.softmax([self._unit("misclassification", s, j) for j in said])
+            possible = [s, *(j for i, j in self.spec.errors.values() if i == s)]
+            shares = table.softmax([self._unit("misclassification", s, j) for j in possible])
             for row, record in enumerate(records):
                 for share in (
-                    share for j, share in zip(said, shares, strict=True) if record >> j & 1
+                    share for j, share in zip(possible, shares, strict=True) if record >> j & 1
                 ):
                     table.terms += [
                         (row, i, share, 0, 1.0) for i in np.flatnonzero(states.state == s)
@@ -186,25 +192,29 @@ class LatentParameters:
         return table.finished(len(records), len(states.state))
 
     def first(self, recorded: Iterable[int], ages: Iterable[float]) -> Chances:
-        """(person, latent): where people really are, given the state `recorded` at their first row."""
-        table, states = _Table(self.size), self.states
+        """The probability of each latent state, given the state `recorded` at a person's first row.
+
+        The table is (person, latent).
+        """
+        table, states = _ChancesBuilder(self.size), self.states
         estimated = self.spec.first_state == "estimated"
         new = self.spec.duration is None or self.spec.duration.first_stay == "new"
         for row, (record, age) in enumerate(zip(recorded, ages, strict=True)):
             true = [record, *(i for i, j in self.spec.errors.values() if j == record and estimated)]
             shares = table.softmax([self._first_logit(age, "error", s, record) for s in true])
             for s, share in zip(true, shares, strict=True):
-                own = np.flatnonzero((states.state == s) & ((states.phase == 0) | (not new)))
-                phases = range(states.phase[own].max() + 1)
+                possible = np.flatnonzero((states.state == s) & ((states.phase == 0) | (not new)))
+                phases = range(states.phase[possible].max() + 1)
                 parts = table.softmax(
                     [self._first_logit(age, "phase", s, phase) for phase in phases]
                 )
                 weights = (
-                    states.share[states.kind[own]] / states.share[np.unique(states.kind[own])].sum()
+                    states.share[states.kind[possible]]
+                    / states.share[np.unique(states.kind[possible])].sum()
                 )
                 table.terms += [
                     (row, i, share, parts[states.phase[i]], weight)
-                    for i, weight in zip(own, weights, strict=True)
+                    for i, weight in zip(possible, weights, strict=True)
                 ]
         return table.finished(row + 1, len(states.state))
 
@@ -215,24 +225,25 @@ class LatentParameters:
         )
 
     def _unit(self, *key: Hashable) -> np.ndarray:
-        """(parameter,): picks out one parameter, or none if the model lacks it."""
-        return np.array([own == key for own in self._each], dtype=float)
+        """The unit vector (parameter,) of the parameter with this key, or zeros if the model lacks it."""
+        return np.array([other == key for other in self._each], dtype=float)
 
     @property
     def _same_truth(self) -> np.ndarray:
+        """One where two errors have the same true state, and otherwise zero: (error, error)."""
         true = np.array([ends[0] for ends in self.spec.errors.values()])
         return 1.0 * (true[:, None] == true)
 
 
-class _Table:
-    """`Chances` as they are built. A term is its row, its column, two shares and a constant."""
+class _ChancesBuilder:
+    """A table of `Chances` as it is built. A term is its row, its column, two shares and a constant."""
 
     def __init__(self, parameters: int) -> None:
         self.logits, self.group = [np.zeros(parameters)], [0]
         self.terms: list[tuple[Any, ...]] = []
 
     def softmax(self, logits: list[np.ndarray]) -> Sequence[int]:
-        """The shares of some alternatives."""
+        """Add a group of alternatives with these logits, and give the indices of their shares."""
         if len(logits) == 1:
             return [0]
         self.logits += logits

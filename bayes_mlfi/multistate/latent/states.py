@@ -15,7 +15,10 @@ ONWARD = -1  # in place of a transition: the move from one phase to the next
 
 @dataclass(frozen=True, eq=False)
 class LatentStates:
-    """Nobody leaves their class, though an absorbing state has one latent state for all classes.
+    """The latent states of a model, and the moves between them.
+
+    A *class* is one value of the person effect. Nobody leaves their class, though an absorbing state
+    has one latent state for all classes.
 
     A *move* joins two latent states. Its log rate is its transition's, plus an offset from
     `LatentParameters`; a move `ONWARD` has the offset alone. Without any latent structure, the
@@ -30,7 +33,9 @@ class LatentStates:
     transition: np.ndarray  # (move,)
     entry: np.ndarray  # (state, class): where a stay starts
     effect: np.ndarray  # (class,): the person effect
-    share: np.ndarray  # (class,): at a person's first row, and at a projection's start
+    share: (
+        np.ndarray
+    )  # (class,): its probability at a person's first row, and at a projection's start
 
     @classmethod
     def of(cls, spec: Spec) -> "LatentStates":
@@ -42,11 +47,15 @@ class LatentStates:
         latent = [
             (s, phase, kind)
             for kind, s in product(range(len(share)), range(len(living)))
-            for phase in range(phases[s] if living[s] or not kind else 0)
+            if living[s] or kind == 0
+            for phase in range(phases[s])
         ]
         place = {key: i for i, key in enumerate(latent)}
         entry = np.array(
-            [[place[s, 0, k * living[s]] for k in range(len(share))] for s in range(len(living))]
+            [
+                [place[s, 0, k if living[s] else 0] for k in range(len(share))]
+                for s in range(len(living))
+            ]
         )
         moves = [
             (i, entry[target, kind], t)
@@ -63,13 +72,13 @@ class LatentStates:
 
     @property
     def reach(self) -> np.ndarray:
-        """(latent, latent): whether some path, perhaps of no moves, joins them."""
+        """Whether some path, perhaps of no moves, leads from one to another: (latent, latent)."""
         joined = np.zeros((len(self.state),) * 2, dtype=bool)
         joined[self.source, self.target] = True
         return closure(joined)
 
     def shown(self, spec: Spec) -> np.ndarray:
-        """(state,): whether a record of it leaves no doubt of the latent state."""
+        """Whether a record of each state leaves no doubt of the latent state: (state,)."""
         certain = np.bincount(self.state) == 1
         certain[[recorded for _, recorded in spec.errors.values()]] = False
         return certain

@@ -24,12 +24,15 @@ def ends_of(spec: Spec) -> tuple[float, ...]:
 
 
 def first_band(spec: Spec) -> dict[str, int]:
-    """The column that puts rows at the start of a stay. Without bands, ``band`` is the user's name."""
+    """The column that puts rows at the start of a stay.
+
+    A model without bands gets none, since there ``band`` may be one of the user's covariates.
+    """
     return {"band": 0} if ends_of(spec) else {}
 
 
 def banded_states(spec: Spec) -> np.ndarray:
-    """(state,): whether the rates out of it have bands."""
+    """Whether the rates out of each state have bands: (state,)."""
     return spec.members(spec.duration.states if spec.duration and spec.duration.bands else ())
 
 
@@ -41,7 +44,7 @@ def band_of(spec: Spec, years: Any, known: Any) -> np.ndarray:
 
 
 def band_names(spec: Spec) -> dict[int, str]:
-    """``0.25 to 1`` and the like, for each band: the known ones in order, and then the others."""
+    """Each band's name, such as ``0.25 to 1``: the known ones in order, and then the others."""
     if not (ends := ends_of(spec)):
         return {}
     known = [f"{low:g} to {high:g}" for low, high in pairwise((0, *ends))] + [f"over {ends[-1]:g}"]
@@ -50,7 +53,10 @@ def band_names(spec: Spec) -> dict[int, str]:
 
 
 def unknown_columns(spec: Spec) -> list[str]:
-    """Those that a state has only if the data hold stays in it whose start was not seen."""
+    """The names of the columns for unknown durations.
+
+    A state has them only if the data hold stays in it whose start was not seen.
+    """
     return [f"{TERM} {name}" for band, name in band_names(spec).items() if band < 0]
 
 

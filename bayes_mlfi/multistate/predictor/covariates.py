@@ -1,4 +1,4 @@
-"""What people's covariates do to the rates, for many people at once."""
+"""Checking many people's covariates at once, and finding their rows of the design matrix."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -26,7 +26,7 @@ def checked_rows(
 
 
 def clocks_of(design: DesignMatrix) -> dict[str, int]:
-    """The first period that the formulas know, and the first band of a stay."""
+    """The clocks at their start: the first period that the formulas know, and a stay's first band."""
     seen, time = design.seen, design.spec.time
     period = int(seen["period"]["low"]) if "period" in seen else 1
     if "year" in seen and time is not None:
@@ -35,7 +35,7 @@ def clocks_of(design: DesignMatrix) -> dict[str, int]:
 
 
 def columns_at(design: DesignMatrix, rows: pd.DataFrame, age: float | None = None) -> np.ndarray:
-    """(row, column), with the clocks held, and age at `age` or else at the data's mean."""
+    """The design matrix (row, column) at `clocks_of`, and at `age` or else at the data's mean age."""
     clocks = clocks_of(design)
     if seen := design.seen.get("age"):
         clocks["age"] = round(

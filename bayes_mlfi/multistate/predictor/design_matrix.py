@@ -1,4 +1,4 @@
-"""From covariates to the columns that effects multiply, in the same way at fit and at projection."""
+"""The design matrix: the columns that effects multiply, built in the same way at fit and at projection."""
 
 import json
 import re
@@ -28,13 +28,16 @@ FEW_VALUES = 12  # a covariate with no more than these is a category, and picks 
 
 @stateful_transform
 def _bs(x: Any, *args: Any, _state: dict, **options: Any) -> Any:
-    """Level beyond the data, where formulaic would stop: every projection reaches older ages."""
+    """A B-spline basis that stays level beyond the data.
+
+    formulaic would raise an error there, and every projection reaches older ages.
+    """
     return TRANSFORMS["bs"](x, *args, _state=_state, **{"extrapolation": "clip"} | options)
 
 
 @stateful_transform
 def _cr(x: Any, *args: Any, _state: dict, **options: Any) -> Any:
-    """Without the constant, which the intercept already supplies."""
+    """A natural cubic spline basis without the constant, which the intercept already supplies."""
     return TRANSFORMS["cr"](x, *args, _state=_state, **{"constraints": "center"} | options)
 
 
@@ -77,7 +80,7 @@ class DesignMatrix:
         return design
 
     def to_record(self) -> dict[str, Any]:
-        """As plain data, for a saved fit."""
+        """Everything but the spec as plain data, for a saved fit."""
         record: dict[str, Any] = {"encodings": self.encodings, "seen": self.seen}
         if self.unknown_durations:
             record["unknown_durations"] = self.unknown_durations
@@ -106,20 +109,27 @@ class DesignMatrix:
 
     @cached_property
     def used(self) -> np.ndarray:
-        """(transition, column): whether the transition has an effect of the column."""
-        own = [self.encodings[self.spec.formula_of(t)]["columns"] for t in self.spec.transitions]
-        used = np.array([[name in names for name in self.columns] for names in own], dtype=bool)
+        """Whether each transition has an effect of each column: (transition, column)."""
+        by_transition = [
+            self.encodings[self.spec.formula_of(t)]["columns"] for t in self.spec.transitions
+        ]
+        used = np.array(
+            [[name in names for name in self.columns] for names in by_transition], dtype=bool
+        )
         for name, (_, transitions) in self._bands.items():
             used[:, self.columns.index(name)] = transitions
         return used
 
     @property
     def labels(self) -> list[str]:
-        """``H -> D: age`` for each effect, in the order of ``np.nonzero(used)``."""
+        """Each effect's label, such as ``H -> D: age``, in the order of ``np.nonzero(used)``."""
         return [f"{self.spec.transitions[s]}: {self.columns[k]}" for s, k in np.argwhere(self.used)]
 
     def matrix(self, rows: pd.DataFrame) -> np.ndarray:
-        """(row, column), for rows that have ``age``, ``period``, ``band`` and covariates as needed."""
+        """The design matrix (row, column).
+
+        The `rows` have ``age``, ``period``, ``band`` and covariates, as the formulas need them.
+        """
         values = variables_of(self.spec, rows)
         for name in values:
             if "levels" in self.seen[name]:
@@ -188,7 +198,7 @@ def variables_of(spec: Spec, rows: pd.DataFrame) -> pd.DataFrame:
 
 
 def continuous_covariates(spec: Spec, rows: pd.DataFrame) -> list[str]:
-    """Those that take many values in these rows, and that no formula makes a category."""
+    """The covariates that take many values in these rows, and that no formula makes a category."""
     factors = {
         factor.expr
         for name in spec.transitions
@@ -214,6 +224,7 @@ def distinct_rows(spec: Spec, cells: pd.DataFrame) -> tuple[np.ndarray, pd.DataF
 
 
 def _encode(text: str, rows: pd.DataFrame) -> dict[str, Any]:
+    """Learn one formula's entry of `DesignMatrix.encodings` from these rows."""
     for factor in (factor.expr for term in formulas.parse(text) for factor in term.factors):
         if factor.startswith("C("):  # refuse a continuous one before its columns are built
             most = max(rows[name].nunique() for name in formulas.variables(factor))
@@ -237,6 +248,7 @@ def _encode(text: str, rows: pd.DataFrame) -> dict[str, Any]:
 
 
 def _evaluate(text: str, rows: pd.DataFrame, encoding: dict[str, Any] | None) -> Any:
+    """One formula's model matrix, under a learned `encoding`, or with None, learning one from the rows."""
     known: dict[str, Any] = {}
     if encoding is not None:
         known["transform_state"] = {k: _restored(v) for k, v in encoding["state"].items()}

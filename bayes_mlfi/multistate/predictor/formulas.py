@@ -1,4 +1,4 @@
-"""Which formulas are allowed. A model file never runs code, so each is vetted before it is used."""
+"""Parsing formulas. A model file never runs code, so each is checked against what is allowed."""
 
 import ast
 import re
@@ -16,7 +16,7 @@ from bayes_mlfi.limits import LIMITS, enforce
 
 ARITHMETIC = ("log", "log10", "log1p", "exp", "sqrt", "abs", "minimum", "maximum")
 FUNCTIONS = ("bs", "cr", "poly", "C", "I", "center", "scale", *ARITHMETIC)
-_MOST_PRODUCTS = 50_000  # of terms, that multiplying out may take; repeats are dropped only after
+_MOST_PRODUCTS = 50_000  # of terms, in multiplying a formula out, before repeats are dropped
 _SYNTAX = (
     *(ast.Expression, ast.Call, ast.keyword, ast.Name, ast.Load, ast.Constant, ast.List, ast.Tuple),
     *(ast.BinOp, ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Pow, ast.BitAnd, ast.BitOr),
@@ -26,7 +26,7 @@ _SYNTAX = (
 
 @lru_cache
 def parse(text: str) -> SimpleFormula:
-    """The formula, once it is known to hold nothing but the allowed functions."""
+    """The parsed formula, once it is known to hold nothing but the allowed functions."""
     try:
         _check_expansion(text)
         formula = Formula(text)
@@ -71,7 +71,7 @@ def uses(text: str) -> Iterator[tuple[str, str]]:
 
 @lru_cache
 def idle_arithmetic(text: str) -> tuple[str, ...]:
-    """A sentence for each operator that looks like arithmetic, and does nothing to the terms."""
+    """A warning for each operator that looks like arithmetic, and does nothing to the terms."""
     found: dict[Any, tuple[str, str]] = {}
     for node in _operations(text):
         symbol = node.operator.symbol
@@ -108,7 +108,7 @@ def _operations(text: str) -> list[ASTNode]:
 
 
 def _check_expansion(text: str) -> None:
-    """Count the products of terms before any is made."""
+    """Refuse a formula that multiplies out to too many products of terms, before any is made."""
     sizes: dict[ASTNode, float] = {}
     for node in _operations(text):
         sides = [sizes[side] if isinstance(side, ASTNode) else 1.0 for side in node.args]
@@ -184,7 +184,7 @@ def _vet(expression: str, text: str) -> list[str]:
 
 
 def _check_sizes(call: ast.Call, function: str) -> None:
-    """A basis's size must be a plain number, so that it can be limited before it is built."""
+    """Refuse a basis that is too large. Its size must be a plain number, to be known before it is built."""
     if function in ("bs", "cr", "poly"):
         sizes = call.args[1:2] + [k.value for k in call.keywords if k.arg in ("df", "degree")]
         for size in sizes:

@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayes_mlfi.multistate.factor import process as factor
-from bayes_mlfi.multistate.latent import parameters as latent
+from bayes_mlfi.multistate.factor import process
+from bayes_mlfi.multistate.latent import parameters
 from bayes_mlfi.multistate.predictor.design_matrix import DesignMatrix
 from bayes_mlfi.posterior.draws import Draws, in_blocks
 
@@ -22,15 +22,15 @@ DIMENSIONS: dict[str, str | None] = {
     "effect": "coefficient",
     "trend": "transition",
     "dispersion": "transition",
-    **factor.DIMENSIONS,
-    **latent.DIMENSIONS,
+    **process.DIMENSIONS,
+    **parameters.DIMENSIONS,
 }
 
 
 def labelled(design: DesignMatrix, values: Mapping[str, np.ndarray]) -> xr.Dataset:
     """The ``posterior`` group, from arrays of (chain, draw, ...)."""
     labels = {"transition": list(design.spec.transitions), "coefficient": design.labels}
-    labels |= latent.LatentParameters.of(design).labels
+    labels |= parameters.LatentParameters.of(design).labels
     draws = xr.Dataset(
         {
             name: (["chain", "draw", dimension][: 3 if dimension else 2], values[name])
@@ -47,7 +47,7 @@ def labelled(design: DesignMatrix, values: Mapping[str, np.ndarray]) -> xr.Datas
 
 
 def effects_of(draws: Draws, design: DesignMatrix) -> np.ndarray:
-    """(draw, transition, column), zero where a transition's formula lacks the column."""
+    """The effects as (draw, transition, column), zero where a transition's formula lacks the column."""
     effects = np.zeros((len(draws["intercept"]), *design.used.shape))
     if "effect" in draws:
         effects[:, design.used] = draws["effect"]
@@ -57,22 +57,22 @@ def effects_of(draws: Draws, design: DesignMatrix) -> np.ndarray:
 def levels_of(
     terms: Mapping[str, Any], periods: np.ndarray, clock: np.ndarray | None = None
 ) -> Any:
-    """(..., transition, period): intercept, trend and factor together, in these `periods`.
+    """The levels (..., transition, period) in these `periods`: intercept, trend and factor together.
 
     The trend follows the `clock` (period,), which by default is the periods themselves.
     """
     trend = terms["trend"][..., None] if "trend" in terms else 0.0
     levels = terms["intercept"][..., None] + trend * (periods if clock is None else clock)
-    return levels + factor.shifts(terms, periods) if "factor" in terms else levels
+    return levels + process.shifts(terms, periods) if "factor" in terms else levels
 
 
 def log_rates(rows: Any, period: Any, effects: Any, levels: Any) -> Any:
-    """(cell, transition), from each cell's columns and its place among the `levels`' periods."""
+    """The log rates (cell, transition), from each cell's columns and its place among the periods."""
     return rows @ effects.T + levels.T[period]
 
 
 def dispersion_of(draws: Draws, cells: pd.DataFrame) -> np.ndarray | None:
-    """(draw, cell), under negative binomial noise."""
+    """Each cell's dispersion (draw, cell) under negative binomial noise, and otherwise None."""
     return draws["dispersion"][:, cells["transition"]] if "dispersion" in draws else None
 
 
@@ -84,7 +84,7 @@ def period_index(cells: pd.DataFrame) -> np.ndarray:
 def log_rates_by_block(
     draws: Draws, design: DesignMatrix, cells: pd.DataFrame, most: int = 4_000_000
 ) -> Iterator[tuple[Draws, np.ndarray]]:
-    """A few draws at a time, with the log rate (draw, cell) of each cell's own transition."""
+    """Blocks of a few draws, each with the log rate (draw, cell) of every cell's own transition."""
     matrix, period = design.matrix(cells), period_index(cells)
     transition, periods = cells["transition"].to_numpy(), np.arange(period.max() + 1) + 1
     for some in in_blocks(draws, len(cells), most):
@@ -95,6 +95,6 @@ def log_rates_by_block(
 
 
 def mean_rates(draws: Draws, design: DesignMatrix, cells: pd.DataFrame) -> np.ndarray:
-    """(cell,): each rate's mean over the draws."""
+    """Each cell's rate, averaged over the draws: (cell,)."""
     blocks = log_rates_by_block(draws, design, cells)
     return np.sum([np.exp(block).sum(axis=0) for _, block in blocks], 0) / len(draws["intercept"])

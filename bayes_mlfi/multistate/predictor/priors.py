@@ -71,7 +71,10 @@ class Priors(Table):
     @model_validator(mode="before")
     @classmethod
     def _keep_unstated_defaults(cls, given: Any) -> Any:
-        """``intercept = {sd = 1}`` keeps the default mean, or for one transition the common one."""
+        """Fill in what a prior leaves unstated.
+
+        ``intercept = {sd = 1}`` keeps the default mean, or for one transition the common one.
+        """
         if not isinstance(given, dict):
             return given
         defaults = {kind: cls.model_fields[kind].default for kind in _MEANINGS}
@@ -80,8 +83,8 @@ class Priors(Table):
         if isinstance(given.get("transitions"), dict):
             common = defaults | {kind: given[kind] for kind in _MEANINGS if kind in given}
             given["transitions"] = {
-                name: with_defaults(common, own) if isinstance(own, dict) else own
-                for name, own in given["transitions"].items()
+                name: with_defaults(common, stated) if isinstance(stated, dict) else stated
+                for name, stated in given["transitions"].items()
             }
         return given
 
@@ -146,7 +149,10 @@ class Priors(Table):
 
 
 def _one_prior_for_loadings(given: dict[str, Any]) -> dict[str, Any]:
-    """Either `loading` or `loading_scale`. A prior for one transition's loading means the first."""
+    """The table with either `loading` or `loading_scale` in force, and never both.
+
+    A prior for one transition's loading counts as `loading`.
+    """
     given = {k: v for k, v in given.items() if v is not None or not k.startswith("loading")}
     tables = given["transitions"].values() if isinstance(given.get("transitions"), dict) else ()
     if "loading" not in given and not any("loading" in t for t in tables if isinstance(t, dict)):

@@ -19,7 +19,7 @@ _NUMBER = re.compile(r"_copy_\d+(?=\()")
 
 
 class Materializer(PandasMaterializer):
-    """formulaic's own, but for repeated calls."""
+    """formulaic's materializer, changed so that repeated calls of a transform share their state."""
 
     @override
     def _evaluate(self, expr: str, metadata: Any, spec: ModelSpec) -> tuple[Any, set]:
@@ -33,11 +33,14 @@ class Materializer(PandasMaterializer):
             return f"{name}("
 
         code = _CALL.sub(numbered, expr)
-        names, state = LayeredMapping(copies, self.layered_context), _Shared(spec.transform_state)
+        names, state = (
+            LayeredMapping(copies, self.layered_context),
+            _SharedState(spec.transform_state),
+        )
         return stateful_eval(code, names, {}, state, spec), set()
 
 
-class _Shared:
+class _SharedState:
     """The transforms' state, under keys that ignore the copies' numbers."""
 
     def __init__(self, state: MutableMapping[str, Any]) -> None:

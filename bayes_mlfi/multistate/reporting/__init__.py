@@ -9,8 +9,7 @@ import pandas as pd
 from bayes_mlfi.charts.exhibits import Exhibit
 from bayes_mlfi.multistate.posterior import MultiStatePosterior
 from bayes_mlfi.multistate.predictor.design_matrix import FEW_VALUES
-from bayes_mlfi.multistate.reporting import curves, factor_figures
-from bayes_mlfi.multistate.reporting import latent as latent
+from bayes_mlfi.multistate.reporting import curves, factor_figures, latent
 from bayes_mlfi.multistate.spec import FACTOR_TERMS
 
 _MOST_LEVELS = 4
@@ -20,13 +19,13 @@ factor = factor_figures.factor
 
 def chapters(posterior: MultiStatePosterior) -> dict[str, list[Exhibit]]:
     usual = {name: values[0] for name, values in typical_profile(posterior).items()}
-    own = {
+    by_chapter = {
         "Estimates": list(curves.exhibits(posterior, usual)),
         latent.TITLE: list(latent.exhibits(posterior, usual)),
     }
     if posterior.spec.has_factor:
-        own["Estimates"] += factor_figures.exhibits(posterior)
-    return own
+        by_chapter["Estimates"] += factor_figures.exhibits(posterior)
+    return by_chapter
 
 
 def ratio_units(posterior: MultiStatePosterior) -> dict[str, tuple[str, float]]:
@@ -43,6 +42,7 @@ def ratio_units(posterior: MultiStatePosterior) -> dict[str, tuple[str, float]]:
 
 
 def _unit(column: str, seen: Mapping[str, Any]) -> tuple[str, float]:
+    """A label for a column's hazard ratio, and the change in the column that the ratio is for."""
     low, high = seen.get("low", 0), seen.get("high", 1)
     if (low, high) == (0, 1) or low == high:
         return column, 1.0

@@ -56,21 +56,24 @@ def curves_of(design: DesignMatrix) -> dict[str, np.ndarray]:
 
 
 def exhibits(posterior: MultiStatePosterior, usual: Mapping[str, Any]) -> Iterator[Exhibit]:
-    """Each curve, for a person whose other covariates are the `usual` ones."""
+    """An exhibit of each curve, for a person whose other covariates are the `usual` ones."""
     for name, used in curves_of(posterior.design).items():
         values, logs, middle = _log_ratios(posterior, name, usual)
         yield Exhibit(
             f"Hazard ratios by {name}",
             f"Each rate as a multiple of that at {name} {middle:g}, over the range of the data and "
             "with all else at its usual value. Bands hold the central 95%.",
-            _drawn(posterior, name, values, logs, used.any(axis=1)),
+            _curve_figure(posterior, name, values, logs, used.any(axis=1)),
         )
 
 
 def _log_ratios(
     posterior: MultiStatePosterior, name: str, usual: Mapping[str, Any]
 ) -> tuple[np.ndarray, np.ndarray, float]:
-    """Values of a variable, the log ratios (transition, value, draw), and the value that they are to."""
+    """A grid of a variable's values, the log hazard ratios there, and the reference value.
+
+    The ratios are (transition, value, draw).
+    """
     design, spec = posterior.design, posterior.spec
     seen, person = design.seen[name], {n: usual[n] for n in spec.covariates}
     person = design.checked(person) | clocks_of(design)
@@ -87,14 +90,21 @@ def _log_ratios(
 
 
 @styled
-def _drawn(
-    posterior: MultiStatePosterior, name: str, values: np.ndarray, logs: np.ndarray, has: np.ndarray
+def _curve_figure(
+    posterior: MultiStatePosterior,
+    name: str,
+    values: np.ndarray,
+    logs: np.ndarray,
+    has_curve: np.ndarray,
 ) -> Figure:
-    transitions, cut = first_few(np.array(posterior.spec.transitions)[has].tolist(), "transitions")
+    """The hazard ratios against a variable, with a panel for each transition that has the curve."""
+    transitions, cut = first_few(
+        np.array(posterior.spec.transitions)[has_curve].tolist(), "transitions"
+    )
     figure, axes = panels(len(transitions), sharex=True)
-    for ax, transition, own in zip(axes, transitions, logs[has], strict=False):
+    for ax, transition, log_ratios in zip(axes, transitions, logs[has_curve], strict=False):
         ax.axhline(1, color=GREY, linewidth=0.8)
-        band(ax, values, np.exp(np.clip(own, -30, 30)))
+        band(ax, values, np.exp(np.clip(log_ratios, -30, 30)))
         ax.set_yscale("log")
         ax.margins(x=0)
         heading(ax, transition)

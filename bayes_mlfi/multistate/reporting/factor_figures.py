@@ -26,7 +26,7 @@ _PATHS = 4000
 
 
 def exhibits(posterior: MultiStatePosterior) -> list[Exhibit]:
-    """For the report."""
+    """The report's exhibits of the factors, and of their loadings' scale if that was learned."""
     bands = "The bands hold 95% of the paths, which every projection averages."
     title, reading = (
         "The factor and its forecast",
@@ -52,7 +52,7 @@ def exhibits(posterior: MultiStatePosterior) -> list[Exhibit]:
 
 @styled
 def factor(posterior: MultiStatePosterior) -> Figure:
-    """Each fitted path, then its forecast with a few of the paths that make it up."""
+    """A figure of each factor's fitted path, then its forecast with a few of the paths that make it up."""
     if not posterior.spec.has_factor:
         variant = posterior.spec.variant
         raise InputError(f"The {variant} variant has no random factor. Fit frailty.")
@@ -87,7 +87,7 @@ def factor_paths(posterior: MultiStatePosterior) -> tuple[np.ndarray, np.ndarray
 
 @styled
 def scale(posterior: MultiStatePosterior) -> Figure:
-    """The scale's draws, against its half-normal prior."""
+    """A histogram of the draws of the loadings' scale, against its half-normal prior."""
     draws, prior = posterior.arrays()[SCALE], posterior.spec.priors.loading_scale
     assert prior is not None
     figure, (ax,) = panels(height=2.0)

@@ -23,29 +23,33 @@ _NINTH_DECILE = 1.2815516  # of a standard normal
 
 
 def exhibits(posterior: MultiStatePosterior, usual: Mapping[str, Any]) -> Iterator[Exhibit]:
-    """Those that the model calls for. `usual` has a value of each covariate, and any ``year``."""
+    """The chapter's exhibits that the model calls for.
+
+    `usual` has a value of each covariate, and any ``year``.
+    """
     spec, draws = posterior.spec, posterior.arrays()
     if states := _states_shown(posterior):
         who = "".join(f", with {name} = {readable(value, name)}" for name, value in usual.items())
-        yield Exhibit(
-            "Rates against time in the state",
+        reading = (
             "The yearly rate of each way out, among those who are still in the state so long after "
             f"entering it. Age is held at the state's average in the data{who}. Bands hold the central "
             "95%. A Markov model would have level lines."
-            + " Rates drift partly because those with the highest leave first."
-            * spec.person_effect,
-            by_duration(posterior, states, usual),
+        )
+        if spec.person_effect:
+            reading += " Rates drift partly because those with the highest leave first."
+        yield Exhibit(
+            "Rates against time in the state", reading, by_duration(posterior, states, usual)
         )
     if spec.misclassified:
         studies = spec.priors.misclassification
         rows = [
             {"truly": spec.states[true], "recorded as": spec.states[recorded]}
-            | {"chance": _interval(own, "{:.1%}")}
-            | {"validation study": f"{one.wrong:g} of {one.of:g}" if one else "none"}
-            for (name, (true, recorded)), own in zip(
+            | {"chance": _interval(chance, "{:.1%}")}
+            | {"validation study": f"{study.wrong:g} of {study.of:g}" if study else "none"}
+            for (name, (true, recorded)), chance in zip(
                 spec.errors.items(), draws["misclassification"].T, strict=True
             )
-            for one in [studies.get(name)]
+            for study in [studies.get(name)]
         ]
         yield Exhibit(
             "Wrong answers",
@@ -55,9 +59,9 @@ def exhibits(posterior: MultiStatePosterior, usual: Mapping[str, Any]) -> Iterat
         )
     if spec.person_effect:
         rows = [
-            {"transition": name, "loading": _interval(own, "{:.2f}")}
-            | {"ninth decile over first": _interval(np.exp(2 * _NINTH_DECILE * own), "{:#.3g}")}
-            for name, own in zip(spec.transitions, draws["person_loading"].T, strict=True)
+            {"transition": name, "loading": _interval(loading, "{:.2f}")}
+            | {"ninth decile over first": _interval(np.exp(2 * _NINTH_DECILE * loading), "{:#.3g}")}
+            for name, loading in zip(spec.transitions, draws["person_loading"].T, strict=True)
         ]
         yield Exhibit(
             "The person effect",
@@ -80,7 +84,7 @@ def ratio_units(posterior: MultiStatePosterior) -> dict[str, tuple[str, float]]:
 def by_duration(
     posterior: MultiStatePosterior, states: list[int], usual: Mapping[str, Any]
 ) -> Figure:
-    """A panel for each transition out of these states."""
+    """Rates against time in the state, with a panel for each transition out of these states."""
     spec, covariates = posterior.spec, {k: v for k, v in usual.items() if k != "year"}
     months = 12 * math.ceil(max([_YEARS, *(end + 1 for end in ends_of(spec))]))
     curves = {}
@@ -89,7 +93,7 @@ def by_duration(
         profile = Profile(age, usual.get("year"), start, covariates=covariates)
         setting = Setting(max_age=age + 1 / 12, draws=min(posterior.size, _DRAWS))
         rates = MultiStateDynamics(posterior, setting, [profile]).during_a_stay(0, months + 1)
-        aged = f", at {age}" * ("age" in spec.variables)
+        aged = f", at {age}" if "age" in spec.variables else ""
         for t in np.flatnonzero(spec.ends[0] == state):
             curves[spec.transitions[t] + aged] = rates[:, t]
     names, cut = first_few(curves, "transitions")
@@ -107,18 +111,22 @@ def by_duration(
 
 
 def _states_shown(posterior: MultiStatePosterior) -> list[int]:
-    """Those with a duration; or, under a person effect alone, the living states after the first."""
+    """The states with a duration, or under a person effect alone, the living ones after the first."""
     spec = posterior.spec
-    names = spec.duration.states if spec.duration else spec.living[1:] * spec.person_effect
-    return [spec.index(name) for name in names]
+    if spec.duration:
+        return [spec.index(name) for name in spec.duration.states]
+    if spec.person_effect:
+        return [spec.index(name) for name in spec.living[1:]]
+    return []
 
 
 def _usual_age(posterior: MultiStatePosterior, state: int) -> int:
+    """The mean age of the exposure in a state, or failing that, of the data."""
     totals = posterior.totals()
-    own = totals[posterior.spec.ends[0][totals["transition"]] == state]
-    if "age" not in own or not own["exposure"].sum():
+    in_state = totals[posterior.spec.ends[0][totals["transition"]] == state]
+    if "age" not in in_state or not in_state["exposure"].sum():
         return int(posterior.design.seen.get("age", {}).get("mean", _AGE))
-    return int(np.average(own["age"], weights=own["exposure"]))
+    return int(np.average(in_state["age"], weights=in_state["exposure"]))
 
 
 def _interval(draws: np.ndarray, form: str) -> str:

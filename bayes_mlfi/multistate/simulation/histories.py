@@ -29,7 +29,7 @@ class Histories:
 
 
 class Truth:
-    """Some people's lives under a posterior's first draw.
+    """A simulator of some people's lives, which takes a posterior's first draw as the truth.
 
     `people` has the ``time`` and ``age`` at which each is first seen, the time at which follow-up
     would ``stop``, and the covariates. The draw's factor must cover those times. `scale` (person,
@@ -45,7 +45,7 @@ class Truth:
             people[n].to_numpy(float, copy=True) for n in ("time", "age", "stop")
         )
         self._tables = RateTables(posterior, people)
-        self._own = self._tables.own * scale
+        self._by_person = self._tables.by_person * scale
 
     def live(
         self,
@@ -55,7 +55,7 @@ class Truth:
         unknown: np.ndarray | bool = False,
         follows: np.ndarray | bool = False,
     ) -> Histories:
-        """What happens to the people, from these `latent` states.
+        """Simulate the people's histories, starting from these `latent` states.
 
         Each first stay has already lasted `duration` years, or at least so long if that is
         `unknown`. A row that `follows` carries on the life of the row before, from where that ended.
@@ -86,7 +86,7 @@ class Truth:
         return latent.state[states], years - since
 
     def behind(self, recorded: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """The latent state of each person, given the state `recorded` at their first row."""
+        """Draw each person's latent state, given the state `recorded` at their first row."""
         if not self._spec.has_latent_states:
             return recorded
         ages = np.floor(self._age + TOLERANCE)
@@ -95,7 +95,7 @@ class Truth:
         return _choose(chances.at(self._values), row, rng)
 
     def answers(self, states: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """What people who are truly in these states are recorded as."""
+        """Draw the recorded states of people who are truly in these `states`."""
         if not self._spec.misclassified:
             return states
         each = [1 << state for state in range(len(self._spec.states))]
@@ -111,15 +111,18 @@ class Truth:
         frozen: bool,
         rng: np.random.Generator,
     ) -> list[np.ndarray]:
-        """The changes' people, times and states. `states` and `since` are moved on to the end."""
+        """Simulate these people, and give the person, time and new state of each change.
+
+        `states` and `since` are moved on to the end. If `frozen`, the first period's rates hold.
+        """
         tables, latent, found = self._tables, self.latent, []
         clock = (*((0.0, math.inf) if frozen else (tables.origin, tables.step)), tables.youngest)
         offsets = np.exp(self._values @ self._model.offsets)
         moves = (latent.source, latent.target, latent.transition, offsets)
         bands = (np.array([*ends_of(self._spec), math.inf]), tables.by_band)
         for some, profile, rates in tables.blocks(people, frozen):
-            theirs = (some, profile, self._own, lives, states, since)
-            changes = _live(rates, moves, bands, *theirs, clock, rng)
+            of_people = (some, profile, self._by_person, lives, states, since)
+            changes = _simulate_lives(rates, moves, bands, *of_people, clock, rng)
             if len(changes) and np.bincount(changes[:, 0].astype(int)).max() >= _MOST_CHANGES:
                 raise InputError(
                     "The rates are too fast to simulate: a life changes state without end."
@@ -130,27 +133,31 @@ class Truth:
 
 
 def _choose(chances: np.ndarray, row: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """A column for each `row`, with that row's chances."""
+    """Draw a column for each `row`, with the probabilities in that row of `chances`."""
     below = chances.cumsum(axis=1)
-    below, luck = below / below[:, -1:], rng.random(len(row))
-    return sum((column[row] <= luck for column in below.T), np.zeros_like(row))
+    below, uniform = below / below[:, -1:], rng.random(len(row))
+    return sum((column[row] <= uniform for column in below.T), np.zeros_like(row))
 
 
 @kernel
-def _live(
+def _simulate_lives(
     rates: np.ndarray,
     moves: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
     bands: tuple[np.ndarray, np.ndarray],
     people: np.ndarray,
     profile: np.ndarray,
-    own: np.ndarray,
+    by_person: np.ndarray,
     lives: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray],
     states: np.ndarray,
     since: np.ndarray,
     clock: tuple[float, float, int],
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """(change, 3): person, time and move. `rates` is (profile, age, period, transition)."""
+    """Simulate each life by exponential waiting times, between the moments at which its rates change.
+
+    Gives the person, time and move of each change, as (change, 3). `rates` is (profile, age, period,
+    transition), and `by_person` (person, transition) multiplies them.
+    """
     (source, target, transition, offset), (ends, by_band) = moves, bands
     (start, age, stop, unknown, follows), (origin, step, youngest) = lives, clock
     changes, rate = [(0.0, 0.0, 0.0) for _ in range(0)], np.zeros(len(source))
@@ -175,7 +182,7 @@ def _live(
             for m, t in enumerate(transition):
                 rate[m] = offset[m] if source[m] == state else 0.0
                 if t >= 0:
-                    rate[m] *= row[t] * own[person, t] * by_band[band, t]
+                    rate[m] *= row[t] * by_person[person, t] * by_band[band, t]
                 total += rate[m]
             wait = rng.standard_exponential() / total
             if now + wait < end:

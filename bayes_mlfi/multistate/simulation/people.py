@@ -10,7 +10,7 @@ from bayes_mlfi.multistate.posterior import MultiStatePosterior
 from bayes_mlfi.multistate.spec import Spec
 from bayes_mlfi.spec.states import tidy_transition
 
-_KINDS = 200  # of people, where a covariate is continuous and they do not each have their own value
+_SHARED_VALUES = 200  # distinct values of a continuous covariate, unless each person has their own
 _LARGEST_EFFECT = 10.0
 
 type Effect = float | Sequence[float] | Mapping[str, float]
@@ -19,7 +19,10 @@ type Effect = float | Sequence[float] | Mapping[str, float]
 def draw_ages(
     posterior: MultiStatePosterior, late: np.ndarray, per_year: float, rng: np.random.Generator
 ) -> np.ndarray:
-    """At entry, in whole months or days: thinning out with age over most of the fitted range."""
+    """Draw ages at entry, in whole months or days.
+
+    They thin out with age over most of the fitted range. Those who join `late` are young.
+    """
     seen = posterior.design.seen.get("age", {"low": 50, "high": 100})
     span = seen["high"] - seen["low"]
     share = np.where(late, 0.15 * rng.random(len(late)), 0.9 * rng.beta(1.3, 2.2, len(late)))
@@ -29,7 +32,7 @@ def draw_ages(
 def draw_covariates(
     posterior: MultiStatePosterior, people: int, own_values: bool, rng: np.random.Generator
 ) -> pd.DataFrame:
-    """Categories in the proportions of the fitted exposure, and anything else around its mean."""
+    """Draw covariates: categories in proportion to the fitted exposure, others around their mean."""
     names, seen = list(posterior.spec.covariates), posterior.design.seen
     if "constant_data" not in posterior.idata.children:  # the papers' models, with `female` alone
         return pd.DataFrame(
@@ -38,7 +41,7 @@ def draw_covariates(
     totals = posterior.table("constant_data")
     rows = rng.choice(len(totals), people, p=totals["exposure"] / totals["exposure"].sum())
     table = totals[[name for name in names if name in totals]].take(rows).reset_index(drop=True)
-    kinds = people if own_values else _KINDS
+    kinds = people if own_values else _SHARED_VALUES
     kind = np.arange(people) if own_values else rng.integers(0, kinds, people)
     for name in (name for name in names if name not in totals):
         low, high = seen[name]["low"], seen[name]["high"]
@@ -53,7 +56,7 @@ def draw_added(
     continuous: Mapping[str, Effect],
     rng: np.random.Generator,
 ) -> tuple[pd.DataFrame, np.ndarray]:
-    """Covariates that the model lacks, and what they multiply the rates by: (person, transition)."""
+    """Draw covariates that the model lacks, and their rate multipliers (person, transition)."""
     table = pd.DataFrame(index=range(people))
     logs = np.zeros((people, len(spec.transitions)))
     taken = {"id", "time", "age", "state", "weight", "synthetic"}
@@ -72,6 +75,7 @@ def draw_added(
 
 
 def _by_transition(spec: Spec, name: str, effect: Effect) -> np.ndarray:
+    """An added covariate's effect on each log rate, from one number, a list or a mapping."""
     effects: list[object] = [0.0] * len(spec.transitions)
     if isinstance(effect, Mapping):
         for transition, value in effect.items():

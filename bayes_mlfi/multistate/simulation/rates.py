@@ -1,4 +1,4 @@
-"""The rates of people to simulate: a table by age and period, times a part that is each one's own."""
+"""The rates of people to simulate: a table by age and period, times a multiplier for each person."""
 
 import math
 from collections.abc import Iterator
@@ -22,9 +22,9 @@ class RateTables:
     """The rates of a posterior's first draw.
 
     A table has a row for each profile of covariates. Where those are too many, a covariate that
-    shares no term with a clock goes into `own` (person, transition), which multiplies the table's
-    rates. If they are still too many, people are tabulated a block at a time. The
-    tables are for the first band of a stay, and `by_band` (band, transition) multiplies them.
+    shares no term with a clock goes into `by_person` (person, transition), which multiplies the
+    table's rates. If they are still too many, people are tabulated a block at a time. The tables are
+    for the first band of a stay, and `by_band` (band, transition) multiplies them.
     """
 
     def __init__(self, posterior: MultiStatePosterior, people: pd.DataFrame) -> None:
@@ -37,29 +37,31 @@ class RateTables:
             self.origin, self.step = spec.time.origin, spec.time.step
             self._periods = int(spec.time.period(people["stop"].max()))
         self._intensities = Intensities(posterior, Setting(draws=1), 1, self._periods)
-        self._room = max(_MOST_CELLS // (len(self._ages) * self._periods), 1)
+        self._most_profiles = max(_MOST_CELLS // (len(self._ages) * self._periods), 1)
 
         covariates = people[list(spec.covariates)].reset_index(drop=True)
         effects = effects_of(posterior.arrays(1), self._design)[0].T
         self.by_band = self._intensities.by_band()[..., 0].copy()
-        self.own = np.ones((len(people), len(spec.transitions)))
+        self.by_person = np.ones((len(people), len(spec.transitions)))
         self._profile, self._profiles = distinct(covariates)
-        if len(self._profiles) > self._room:
-            alike = covariates.assign(**{name: covariates[name].iloc[0] for name in _apart(spec)})
-            theirs, common = (
+        if len(self._profiles) > self._most_profiles:
+            alike = covariates.assign(
+                **{name: covariates[name].iloc[0] for name in _free_of_clocks(spec)}
+            )
+            actual, common = (
                 self._design.matrix(rows.assign(age=self.youngest, period=1, **first_band(spec)))
                 for rows in (covariates, alike)
             )
-            self.own = np.exp((theirs - common) @ effects)
+            self.by_person = np.exp((actual - common) @ effects)
             self._profile, self._profiles = distinct(alike)
         self._whole = None
-        if len(self._profiles) <= self._room:
+        if len(self._profiles) <= self._most_profiles:
             self._whole = self._table(self._profiles, self._periods)
 
     def blocks(
         self, people: np.ndarray, frozen: bool = False
     ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """Some of the `people`, each one's profile, and rates (profile, age, period, transition).
+        """Blocks of the `people`, with their profiles and rates (profile, age, period, transition).
 
         If `frozen`, the table has the first period alone.
         """
@@ -67,8 +69,8 @@ class RateTables:
         if self._whole is not None:
             yield people, self._profile[people], np.ascontiguousarray(self._whole[:, :, :periods])
             return
-        for low in range(0, len(people), self._room):
-            some = people[low : low + self._room]
+        for low in range(0, len(people), self._most_profiles):
+            some = people[low : low + self._most_profiles]
             used, profile = np.unique(self._profile[some], return_inverse=True)
             yield some, profile, self._table(self._profiles.take(used), periods)
 
@@ -81,7 +83,7 @@ class RateTables:
         return rates.reshape(*shape, -1)
 
 
-def _apart(spec: Spec) -> list[str]:
+def _free_of_clocks(spec: Spec) -> list[str]:
     """The covariates that share no term with age or the calendar."""
     terms = (term for name in spec.transitions for term in formulas.parse(spec.formula_of(name)))
     together = [

@@ -49,7 +49,10 @@ def simulate_survey(
     binary: Mapping[str, Effect] | None = None,
     continuous: Mapping[str, Effect] | None = None,
 ) -> pd.DataFrame:
-    """Visits, in whole months with deaths at mid-month, or to the day. `Fit.simulate` has the options."""
+    """A synthetic survey's visits, in whole months with deaths at mid-month, or to the day.
+
+    `Fit.simulate` explains the options.
+    """
     people, waves, seed = whole("people", people, 1), whole("waves", waves), whole("seed", seed)
     enforce("people", people, "Ask for fewer.")
     if not 2 <= waves <= 40:
@@ -100,9 +103,9 @@ def simulate_survey(
             rows.loc[dated, "time"] = (np.floor(died * 12) + 0.5) / 12
         rows["time"] = rows.groupby("id")["time"].cummax()  # a death stays after a timed change
 
-    own = sample.take(rows["id"]).reset_index(drop=True)
-    rows.insert(2, "age", own["age"] + (rows["time"] - own["time"]))
-    rows = rows.drop(columns="timed").join(own[list(spec.covariates)])
+    at_entry = sample.take(rows["id"]).reset_index(drop=True)
+    rows.insert(2, "age", at_entry["age"] + (rows["time"] - at_entry["time"]))
+    rows = rows.drop(columns="timed").join(at_entry[list(spec.covariates)])
     rows = rows.join(added.take(rows["id"]).reset_index(drop=True))
     rows["time"] *= PER_YEAR[spec.data.unit or "years"]
     return rows.assign(id=rows["id"] + 1, synthetic=1).rename(columns=spec.columns)
@@ -115,7 +118,7 @@ def observe(
     time: np.ndarray,
     exact: bool,
 ) -> pd.DataFrame:
-    """``id, time, state, timed``: the true state, by position, at each of these visits.
+    """The true state, by position, at each of these visits, as a table of ``id, time, state, timed``.
 
     An entry to one of the model's exact states gets a row at its own time, as does every change if
     `exact`. Nothing is recorded after a death.
@@ -140,7 +143,10 @@ def observe(
 def answered(
     truth: Truth, rows: pd.DataFrame, first: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
-    """The records of what `observe` gave. Each person's `first` was settled before their life."""
+    """The recorded state, which may be wrong, at each row that `observe` gave.
+
+    Each person's `first` record is given, since their history was simulated from it.
+    """
     person = rows["id"].to_numpy()
     later = truth.answers(rows["state"].to_numpy(), rng)
     return np.where(np.diff(person, prepend=-1) != 0, first[person], later)
@@ -154,7 +160,7 @@ def _first_year(posterior: MultiStatePosterior) -> float:
 def _interviews(
     people: int, waves: int, jitter: float, days: bool, rng: np.random.Generator
 ) -> np.ndarray:
-    """(person, wave): years since the first wave's date.
+    """The interviews' times (person, wave), in years since the first wave's date.
 
     They lie within the first date and the last, so that no period is a mere stub.
     """

@@ -1,1 +1,1 @@
-"""The RAND HRS longitudinal file and its sister surveys, to and from visits."""
+"""Reading the RAND HRS longitudinal file and its sister surveys as visits, and writing visits as one."""

@@ -17,7 +17,7 @@ _STATA_EPOCH = pd.Timestamp("1960-01-01")
 
 @dataclass(frozen=True)
 class Answers:
-    """A row for each person. A column that the file lacks reads as missing."""
+    """The survey's table, with a row for each person. A column that the file lacks reads as missing."""
 
     table: pd.DataFrame  # with headers in lower case
     source: str
@@ -44,7 +44,7 @@ class Answers:
         return values
 
     def stacked(self, names: Iterable[str], codes: Collection[int] | None = None) -> np.ndarray:
-        """Several columns, shape (people, columns)."""
+        """Several columns as floats, shape (people, columns)."""
         return np.column_stack([self.numbers(name, codes) for name in names])
 
     def first(self, names: Iterable[str], codes: Collection[int] | None = None) -> np.ndarray:
@@ -74,8 +74,8 @@ class Answers:
 
 def _decoded(column: pd.Series) -> np.ndarray:
     """The number in each cell, and infinity for a cell that has none."""
-    codes, distinct = column.factorize()
-    return np.array([*map(_number, distinct), np.nan])[codes]
+    codes, cells = column.factorize()
+    return np.array([*map(_number, cells), np.nan])[codes]
 
 
 def _number(cell: object) -> float:

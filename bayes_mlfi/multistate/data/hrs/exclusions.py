@@ -19,7 +19,7 @@ _HEADINGS = {
 
 @dataclass
 class Exclusions:
-    """Entries are added as a survey is read, each under one of the headings."""
+    """The account of a survey's reading. Entries are added as it is read, each under a heading."""
 
     source: str
     found: str
@@ -32,13 +32,13 @@ class Exclusions:
             self.entries.append(pd.DataFrame({"id": ids, "wave": wave, "what": what, "why": why}))
 
     def table(self) -> pd.DataFrame:
-        """Every entry: ``id, wave, what, why``."""
+        """Every entry, as a table of ``id, wave, what, why``."""
         if not self.entries:
             return pd.DataFrame(columns=["id", "wave", "what", "why"])
         return pd.concat(self.entries, ignore_index=True)
 
     def summary(self) -> str:
-        """One line that names nobody."""
+        """The totals found and dropped, in one line that gives no person's id."""
         lost = self.table()["what"].value_counts().reindex(list(_HEADINGS), fill_value=0)
         return (
             f"{self.found}; dropped {lost['person']:,} people, {lost['interview']:,} interviews "
@@ -46,12 +46,13 @@ class Exclusions:
         )
 
     def text(self, visits: pd.DataFrame) -> str:
-        """What was found, what was lost, and the `visits` that are left."""
+        """The full account: what was found, what was lost, and the `visits` that are left."""
         lines = [f"{self.source}: {self.found}."]
         table = self.table()
         for what, heading in _HEADINGS.items():
             reasons = table[table["what"] == what].groupby("why", sort=False)["id"]
-            lines += [f"{heading}:"] if len(reasons) else []
+            if len(reasons):
+                lines.append(f"{heading}:")
             for why, ids in reasons:
                 lines.append(f"{len(ids):>9,}  {why} (id {listing(ids.unique(), most=2)})")
         if not table["what"].isin(["person", "interview", "death"]).any():

@@ -1,4 +1,4 @@
-"""From a row for each person to a row for each visit, accounting for all that is left out."""
+"""Turning a row for each person into a row for each visit, with an account of what is left out."""
 
 from dataclasses import dataclass
 
@@ -15,8 +15,8 @@ from bayes_mlfi.multistate.data.hrs.states import DEAD, states
 
 
 @dataclass
-class _Sieve:
-    """Which people and interviews are still in. Nothing leaves it unrecorded."""
+class _Sample:
+    """The people and interviews that are still in the sample. Each that is dropped is recorded."""
 
     ids: np.ndarray  # (people,)
     waves: np.ndarray  # (waves,)
@@ -25,6 +25,7 @@ class _Sieve:
     exclusions: Exclusions
 
     def note(self, what: str, why: str, where: np.ndarray) -> None:
+        """Record those still in the sample for whom `where` holds: (people,) or (people, waves)."""
         if where.ndim == 1:
             self.exclusions.add(what, why, self.ids[where & self.people])
         else:
@@ -54,31 +55,31 @@ def histories(answers: Answers, plan: Plan, options: Hrs) -> tuple[pd.DataFrame,
         f"{waves[-1]} ({years[0]:g} to {years[-1]:g})",
     )
     ids = _ids(answers, options.id.casefold())
-    sieve = _Sieve(ids, waves, np.ones(len(ids), dtype=bool), responded.copy(), exclusions)
+    sample = _Sample(ids, waves, np.ones(len(ids), dtype=bool), responded.copy(), exclusions)
 
-    sieve.drop_people("not interviewed in these waves", ~responded.any(axis=1))
+    sample.drop_people("not interviewed in these waves", ~responded.any(axis=1))
     sex = answers.numbers("ragender", (1, 2))
-    sieve.drop_people("no sex", np.isnan(sex))
-    birth = _births(answers, sieve)
-    time = _interview_times(answers, sieve, birth)
-    death = timing.deaths(answers, status, np.where(sieve.seen, time, np.nan), years)
+    sample.drop_people("no sex", np.isnan(sex))
+    birth = _births(answers, sample)
+    time = _interview_times(answers, sample, birth)
+    death = timing.deaths(answers, status, np.where(sample.seen, time, np.nan), years)
     if options.nonresponse == "alive":
-        time = _with_nonresponse(sieve, status, time, years, death)
+        time = _with_nonresponse(sample, status, time, years, death)
     died = death.counted
     for why, where in death.uncounted.items():
-        sieve.note("death", why, where)
+        sample.note("death", why, where)
     if options.ages:
-        died = _within_ages(sieve, options.ages, time, birth, death, years)
-    extras = _covariates(answers, plan, sieve)
+        died = _within_ages(sample, options.ages, time, birth, death, years)
+    extras = _covariates(answers, plan, sample)
     if plan.weights:
-        extras["weight"] = _weights(answers, plan.weights, plan.stand_ins, sieve)
-    sieve.drop_people("no interview is left", ~sieve.seen.any(axis=1))
-    sieve.drop_people("seen once, with no death to follow", sieve.seen.sum(axis=1) + died < 2)
+        extras["weight"] = _weights(answers, plan.weights, plan.stand_ins, sample)
+    sample.drop_people("no interview is left", ~sample.seen.any(axis=1))
+    sample.drop_people("seen once, with no death to follow", sample.seen.sum(axis=1) + died < 2)
     for why, where in death.filled.items():
-        sieve.note("filled", why, where & died)
+        sample.note("filled", why, where & died)
 
     # A death is one more column after the waves, with the covariates of the last interview.
-    person, slot = np.nonzero(np.column_stack([sieve.seen, died & sieve.people]))
+    person, slot = np.nonzero(np.column_stack([sample.seen, died & sample.people]))
     dead = slot == len(waves)
     asked = np.where(dead, np.roll(slot, 1), slot)
     wave = np.where(dead, death.wave[person], slot)
@@ -113,50 +114,58 @@ def _ids(answers: Answers, name: str) -> np.ndarray:
     return column.to_numpy()
 
 
-def _births(answers: Answers, sieve: _Sieve) -> np.ndarray:
+def _births(answers: Answers, sample: _Sample) -> np.ndarray:
+    """Each person's time of birth, in calendar years. Those with no year of birth are dropped."""
     year = answers.numbers("rabyear", timing.YEARS)
     month = answers.numbers("rabmonth", timing.MONTHS)
-    sieve.drop_people("no year of birth", np.isnan(year))
-    sieve.note("filled", "no month of birth: put in July", np.isnan(month))
+    sample.drop_people("no year of birth", np.isnan(year))
+    sample.note("filled", "no month of birth: put in July", np.isnan(month))
     return timing.month_start(year, month)
 
 
-def _interview_times(answers: Answers, sieve: _Sieve, birth: np.ndarray) -> np.ndarray:
+def _interview_times(answers: Answers, sample: _Sample, birth: np.ndarray) -> np.ndarray:
+    """Each interview's time, shape (people, waves). Those with no date, or a wrong one, are dropped."""
     dates = [
         timing.interview_month(answers, wave, held)
-        for wave, held in zip(sieve.waves, sieve.seen.any(axis=0), strict=True)
+        for wave, held in zip(sample.waves, sample.seen.any(axis=0), strict=True)
     ]
     year, month = np.stack(dates, axis=-1)
     time = timing.month_start(year, month)
-    sieve.drop_interviews("no date", np.isnan(year))
-    sieve.drop_interviews("dated before birth", time < birth[:, None])
-    sieve.drop_interviews("dated after death", time > timing.latest_death(answers)[:, None])
-    sieve.drop_interviews("dated no later than the one before", time <= _before(time, sieve.seen))
-    sieve.note("filled", "no month of interview: put in July", np.isnan(month))
+    sample.drop_interviews("no date", np.isnan(year))
+    sample.drop_interviews("dated before birth", time < birth[:, None])
+    sample.drop_interviews("dated after death", time > timing.latest_death(answers)[:, None])
+    sample.drop_interviews(
+        "dated no later than the one before", time <= _latest_before(time, sample.seen)
+    )
+    sample.note("filled", "no month of interview: put in July", np.isnan(month))
     return time
 
 
-def _before(time: np.ndarray, seen: np.ndarray) -> np.ndarray:
+def _latest_before(time: np.ndarray, seen: np.ndarray) -> np.ndarray:
     """The latest of each person's times in the earlier waves."""
     latest = np.fmax.accumulate(np.where(seen, time, np.nan), axis=1)
     return np.column_stack([np.full(len(time), np.nan), latest[:, :-1]])
 
 
 def _with_nonresponse(
-    sieve: _Sieve, status: np.ndarray, time: np.ndarray, years: np.ndarray, death: timing.DeathDates
+    sample: _Sample,
+    status: np.ndarray,
+    time: np.ndarray,
+    years: np.ndarray,
+    death: timing.DeathDates,
 ) -> np.ndarray:
     """Add a visit in the middle of each wave at which someone was known only to be alive."""
     middle = years + timing.MID_YEAR
-    after = -_before(-time[:, ::-1], sieve.seen[:, ::-1])[:, ::-1]
+    after = -_latest_before(-time[:, ::-1], sample.seen[:, ::-1])[:, ::-1]
     end = np.fmin(after, np.where(death.counted, death.time, np.inf)[:, None])
-    alive = (status == Status.ALIVE) & (middle > _before(time, sieve.seen)) & (middle < end)
-    sieve.seen |= alive
-    sieve.note("filled", "alive but did not respond: a visit in July, with the state open", alive)
+    alive = (status == Status.ALIVE) & (middle > _latest_before(time, sample.seen)) & (middle < end)
+    sample.seen |= alive
+    sample.note("filled", "alive but did not respond: a visit in July, with the state open", alive)
     return np.where(alive, middle, time)
 
 
 def _within_ages(
-    sieve: _Sieve,
+    sample: _Sample,
     ages: tuple[float, float],
     time: np.ndarray,
     birth: np.ndarray,
@@ -166,15 +175,15 @@ def _within_ages(
     """Drop interviews at other ages, and return the deaths that still count."""
     age = np.floor(time - birth[:, None] + 1e-9)
     why = f"outside the ages {ages[0]:g} to {ages[1]:g}"
-    sieve.drop_interviews(why, (age < ages[0]) | (age > ages[1]))
+    sample.drop_interviews(why, (age < ages[0]) | (age > ages[1]))
     # Had the person lived, that wave's interview would have been dropped. So the death is too.
     due = np.fmax(years[death.wave] + timing.MID_YEAR, death.time)
     past = np.floor(due - birth + 1e-9) > ages[1]
-    sieve.note("death", f"reported at a wave past age {ages[1]:g}", death.counted & past)
+    sample.note("death", f"reported at a wave past age {ages[1]:g}", death.counted & past)
     return death.counted & ~past
 
 
-def _covariates(answers: Answers, plan: Plan, sieve: _Sieve) -> dict[str, np.ndarray]:
+def _covariates(answers: Answers, plan: Plan, sample: _Sample) -> dict[str, np.ndarray]:
     """Each covariate by person and wave. An answer holds until the next one."""
     found = {}
     for name, columns in plan.covariates.items():
@@ -183,36 +192,36 @@ def _covariates(answers: Answers, plan: Plan, sieve: _Sieve) -> dict[str, np.nda
         else:
             given = pd.DataFrame(answers.stacked(columns))
         carried = given.ffill(axis="columns")
-        sieve.drop_interviews(f"no {name}", carried.isna().to_numpy())
-        sieve.note("filled", f"no {name}: taken from the wave before", given.isna().to_numpy())
+        sample.drop_interviews(f"no {name}", carried.isna().to_numpy())
+        sample.note("filled", f"no {name}: taken from the wave before", given.isna().to_numpy())
         found[name] = carried.to_numpy()
     return found
 
 
 def _weights(
-    answers: Answers, columns: list[str], stand_ins: list[str] | None, sieve: _Sieve
+    answers: Answers, columns: list[str], stand_ins: list[str] | None, sample: _Sample
 ) -> np.ndarray:
     """Weights by person and wave. A zero stays, since its interview ends the interval before."""
     given = answers.stacked(columns)
     if stand_ins:
         lacking, others = ~(given > 0).any(axis=0), answers.stacked(stand_ins)
         taken = lacking & ~np.isnan(others)
-        sieve.note(
+        sample.note(
             "filled",
             "the wave has no RwWTCRNH: RwWTRESP is used, which is 0 in a nursing home",
             taken,
         )
         given = np.where(taken, others, given)
-    if sieve.seen[:, 0].any() and np.isnan(given[:, 0]).all():
+    if sample.seen[:, 0].any() and np.isnan(given[:, 0]).all():
         raise InputError(
-            f"{answers.source} has no weights for wave {sieve.waves[0]} ({columns[0].upper()}), so all "
+            f"{answers.source} has no weights for wave {sample.waves[0]} ({columns[0].upper()}), so all "
             "of its interviews would be lost. Add them to the extract, or choose later `waves`."
         )
-    carried = pd.DataFrame(np.where(sieve.seen, given, np.nan)).ffill(axis="columns").to_numpy()
-    sieve.drop_interviews("no weight", np.isnan(carried))
-    sieve.note("filled", "no weight: taken from the interview before", np.isnan(given))
-    sieve.drop_people(
+    carried = pd.DataFrame(np.where(sample.seen, given, np.nan)).ffill(axis="columns").to_numpy()
+    sample.drop_interviews("no weight", np.isnan(carried))
+    sample.note("filled", "no weight: taken from the interview before", np.isnan(given))
+    sample.drop_people(
         "a weight of zero throughout",
-        sieve.seen.any(axis=1) & ~((carried != 0) & sieve.seen).any(axis=1),
+        sample.seen.any(axis=1) & ~((carried != 0) & sample.seen).any(axis=1),
     )
     return carried

@@ -41,7 +41,7 @@ def is_hrs(names: Iterable[str]) -> bool:
 
 
 def landmarks(options: Hrs) -> list[str]:
-    """Names by which to find the header."""
+    """Column names by which to recognise the header row of a survey's file."""
     return [options.id, *PERSON, *(f"r{wave}iwstat" for wave in range(1, 30))]
 
 
@@ -54,7 +54,7 @@ class Plan:
     covariates: dict[str, list[str]]  # each one's column in each wave
     weights: list[str] | None
     columns: list[str]
-    stand_ins: list[str] | None = None  # weights for a wave that has none of the others
+    stand_ins: list[str] | None = None  # the columns to use in a wave that has no `weights`
 
 
 def plan(names: Iterable[str], options: Hrs, source: str) -> Plan:
@@ -100,11 +100,12 @@ def plan(names: Iterable[str], options: Hrs, source: str) -> Plan:
 
 
 def stems_of(names: Iterable[str]) -> list[str]:
-    """``diabe``, whether it was given so or as ``RwDIABE``."""
+    """Variables' names in lower case and without the wave: ``diabe`` for ``RwDIABE``."""
     return [name.casefold().removeprefix("rw") for name in names]
 
 
 def _wave_years(present: set[str], options: Hrs, source: str) -> dict[int, float]:
+    """The calendar year of each wave that is to be read."""
     found = sorted(int(match[1]) for name in present if (match := _STATUS.fullmatch(name)))
     if not found:
         raise InputError(

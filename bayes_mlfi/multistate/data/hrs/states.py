@@ -1,4 +1,4 @@
-"""From answers about daily living and illness to a state, or to the states they leave open."""
+"""Each person's state, or set of possible states, from their answers about daily living and illness."""
 
 import numpy as np
 
@@ -9,9 +9,10 @@ from bayes_mlfi.multistate.data.hrs.options import Hrs
 
 LIVING = {"H": (0, 0), "M": (0, 1), "D": (1, 0), "MD": (1, 1)}  # (disabled, ill)
 DEAD = "Dead"
-_OPEN = 2  # beside 0 for no and 1 for yes
+_OPEN = 2  # the answers do not settle it; 0 is no, and 1 is yes
 _CANT_DO, _DONT_DO = 2, 9
 _ADL_CODES = (0, 1, _CANT_DO, _DONT_DO)
+# (disabled, ill), each 0, 1 or _OPEN: the state, or the set of states.
 _NAMES = np.array(
     [
         [
@@ -38,7 +39,7 @@ def states(answers: Answers, plan: Plan, options: Hrs, responded: np.ndarray) ->
 
 
 def _require(answers: Answers, waves: list[int], options: Hrs) -> None:
-    """An absent column would quietly leave every state open."""
+    """Refuse a file that lacks a needed column, which would quietly leave every state open."""
     adls = [f"r{wave}{adl}" for wave in waves for adl in stems_of(options.adls)]
     lacking = [f"{name}a" for name in adls if name not in answers and f"{name}a" not in answers]
     cure = "Add them to the extract, or choose other `waves` or `adls`"
@@ -56,19 +57,23 @@ def _require(answers: Answers, waves: list[int], options: Hrs) -> None:
 
 
 def _disabled(answers: Answers, wave: int, options: Hrs) -> np.ndarray:
+    """Whether each person is disabled in this wave: 0, 1 or `_OPEN`."""
     adls = stems_of(options.adls)
     raw = answers.stacked((f"r{wave}{adl}" for adl in adls), _ADL_CODES)
-    some = answers.stacked((f"r{wave}{adl}a" for adl in adls), _ADL_CODES)
-    answer = np.where(np.isnan(some), raw, some)
+    recoded = answers.stacked((f"r{wave}{adl}a" for adl in adls), _ADL_CODES)
+    answer = np.where(np.isnan(recoded), raw, recoded)
     if options.dont_do != "missing":
-        answer[(raw == _DONT_DO) | (some == _DONT_DO)] = options.dont_do == "difficulty"
+        answer[(raw == _DONT_DO) | (recoded == _DONT_DO)] = options.dont_do == "difficulty"
     least = np.isin(answer, (1, _CANT_DO)).sum(axis=1)
     most = len(adls) - (answer == 0).sum(axis=1)
     return np.select([least >= options.adl_threshold, most < options.adl_threshold], [1, 0], _OPEN)
 
 
 def _ill(answers: Answers, plan: Plan, options: Hrs) -> np.ndarray:
-    """A yes holds from then on. "Never had it" also answers for any earlier wave left blank."""
+    """Whether each person is ill in each wave, shape (people, waves): 0, 1 or `_OPEN`.
+
+    A yes holds from then on. "Never had it" also answers for any earlier wave left blank.
+    """
     waves = [*plan.earlier, *plan.years]
     ever = np.array(
         [

@@ -1,4 +1,4 @@
-"""Writing simulated visits in RAND's layout, so that the path can be tried without the survey."""
+"""Writing simulated visits in RAND's layout, so that the HRS reader can be tried without the survey."""
 
 import numpy as np
 import pandas as pd

@@ -1,1 +1,1 @@
-"""The likelihood of exact histories at a cost that follows the stays, and not their years."""
+"""The likelihood of exact histories, whose cost depends on the number of stays, not their length."""

@@ -21,8 +21,11 @@ type Array = np.ndarray
 
 @dataclass(frozen=True)
 class StayLikelihood:
-    """`effects` is (transition, column) of the predictor's standardised columns, `levels`
-    (transition, period), and `own` the person loadings, or empty."""
+    """The log-likelihood of exact histories, and its gradient.
+
+    In its methods, `effects` is (transition, column) of the predictor's standardised columns, `levels`
+    (transition, period), and `own` the person loadings, or empty.
+    """
 
     predictor: Predictor
     parts: Parts
@@ -35,7 +38,7 @@ class StayLikelihood:
 
     @classmethod
     def of(cls, predictor: Predictor, stays: Stays, totals: bool = False) -> "StayLikelihood":
-        """Of some stays. For `totals`, its cells tell apart every period and category."""
+        """The likelihood of these stays. For `totals`, its cells tell apart every period and category."""
         spec = predictor.spec
         if not totals and not spec.uses_calendar:
             stays = replace(stays, calendar=None)
@@ -54,13 +57,13 @@ class StayLikelihood:
         np.add.at(level_events, (transition, parts.period[place]), weight)
 
         person, _ = pd.factorize(stays.person[opening], sort=True)
-        spare, made = -len(opening) % WIDTH, np.zeros((len(opening), count))
-        np.add.at(made, (episode[ended], transition), 1)
-        so_far = pd.DataFrame(made).groupby(person).cumsum().to_numpy()
+        padding, episode_events = -len(opening) % WIDTH, np.zeros((len(opening), count))
+        np.add.at(episode_events, (episode[ended], transition), 1)
+        so_far = pd.DataFrame(episode_events).groupby(person).cumsum().to_numpy()
         episodes = Episodes(
-            np.pad(stays.weights[opening], (0, spare)),
-            np.pad(np.diff(person) == 0, (0, spare + 1)),
-            np.array(np.pad(so_far, ((0, spare), (0, 0))).T, order="C"),
+            np.pad(stays.weights[opening], (0, padding)),
+            np.pad(np.diff(person) == 0, (0, padding + 1)),
+            np.array(np.pad(so_far, ((0, padding), (0, 0))).T, order="C"),
             np.array(predictor.latent.states.effect),
             np.log(predictor.latent.states.share),
         )
@@ -82,16 +85,16 @@ class StayLikelihood:
         return self._evaluate((effects, levels, own), False)[0]
 
     def values(self, draws: Sequence[Sequence[Array]]) -> Iterator[float]:
-        """`value` at each draw's terms, on every core."""
+        """The log-likelihood at each draw's terms, on every core."""
         return in_threads(lambda terms: self.value(*terms), draws)
 
     def gradient(self, *terms: Array, on_every_core: bool = False) -> tuple[Any, ...]:
-        """The log-likelihood, and its gradient in each of the three. One core is enough for it."""
+        """The log-likelihood, and its gradient in each of the three terms. One core is enough for it."""
         value, _, *slopes = self._evaluate(terms, True)
         return value, *slopes
 
     def by_person(self, effects: Array, levels: Array, own: Array) -> Array:
-        """(person,): each one's log-likelihood, with their weights."""
+        """Each person's log-likelihood, with their weights: (person,)."""
         each = self._evaluate((effects, levels, own), False)[1][0]
         transition, period, episode = self.events.to_numpy().T
         logs = np.einsum("ek,ek->e", self.event_rows, effects[transition])
@@ -99,16 +102,16 @@ class StayLikelihood:
         return np.bincount(self.person, (each * self.data.episodes.weight)[: len(self.person)])
 
     def expected(self, effects: Array, levels: Array, own: Array) -> Array:
-        """(cell,): the events expected in each of ``parts.at.cells()``.
+        """The events expected in each of ``parts.at.cells()``: (cell,).
 
-        A person's effect is taken as their whole history shows it.
+        A person effect is averaged over its distribution given the person's whole history.
         """
         return np.maximum(
             self._evaluate((effects, levels, own), True)[1][1][self.parts.at.exits], 0
         )
 
     def at_draws[R](self, method: Callable[..., R], draws: Draws) -> Iterator[R]:
-        """One of the methods above, at each draw."""
+        """The result of a `method` such as `by_person` at each draw, on every core."""
         terms = self.predictor.terms(draws, self.data.level_events.shape[1])
         each = zip(*terms, self.predictor.latent.inner(draws), strict=True)
         return in_threads(lambda one: method(*one), each)

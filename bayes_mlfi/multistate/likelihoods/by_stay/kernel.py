@@ -40,17 +40,17 @@ class Spans(NamedTuple):
 
 
 class Episodes(NamedTuple):
-    """In order of person and time, and padded to whole vectors."""
+    """The episodes in order of person and time, padded to whole vectors."""
 
     weight: Array  # (episode,)
     goes_on: Array  # (episode,): whether the next is the same person's
     events: Array  # (transition, episode): the person's so far
-    effect: Array  # (class,)
-    log_share: Array  # (class,)
+    effect: Array  # (class,): the person effect, at each Gauss-Hermite point
+    log_share: Array  # (class,): the log of that point's weight
 
 
 class StayArrays(NamedTuple):
-    """The data of `evaluate`."""
+    """The data of `evaluate`, as arrays that a kernel can read."""
 
     source: Array  # (transition,)
     of_person: Array  # which columns are the person's part
@@ -68,7 +68,7 @@ class StayArrays(NamedTuple):
 def evaluate(
     effects: Array, levels: Array, own: Array, data: StayArrays, with_gradient: bool
 ) -> tuple[float, tuple[Array, Array], Array, Array, Array]:
-    """The value, a pair of its parts, and its gradients. `own` is any person loadings.
+    """The log-likelihood, a pair of its parts, and its three gradients. `own` is any person loadings.
 
     The pair is each episode's value, unweighted and without its events' log rates; and,
     `with_gradient`, the expected events (transition, place).
@@ -86,13 +86,13 @@ def evaluate(
             for k in range(len(data.of_clocks)):
                 log_rate += effects[s, data.of_clocks[k]] * data.rows[place, k]
             rates[s, place] = math.exp(log_rate)
-        mine = slice(first[s], first[s + 1])
+        at_risk = slice(first[s], first[s + 1])
         _sum_along(data.lines, data.source[s], rates[s], table)
-        _forward(data, s, effects[s], table, part[mine], summed[mine], hazard[s])
+        _forward(data, s, effects[s], table, part[at_risk], summed[at_risk], hazard[s])
 
     each, d_own = np.zeros(len(episodes.weight)), np.zeros(len(own))
     if len(own):
-        _over_classes(own, episodes, hazard, each, d_own)
+        _integrate_person_effect(own, episodes, hazard, each, d_own)
     else:
         for s in range(count):
             for e in range(len(each)):
@@ -110,8 +110,11 @@ def evaluate(
             d_levels[s, t] = data.level_events[s, t]
         if not with_gradient:
             continue
-        mine, pull = slice(first[s], first[s + 1]), hazard[s] if len(own) else episodes.weight
-        _backward(data, s, pull, part[mine], summed[mine], table, d_effects[s])
+        at_risk, hazard_weight = (
+            slice(first[s], first[s + 1]),
+            hazard[s] if len(own) else episodes.weight,
+        )
+        _backward(data, s, hazard_weight, part[at_risk], summed[at_risk], table, d_effects[s])
         _spread_along(data.lines, data.source[s], rates[s], table, expected[s])
         for place in range(len(data.period)):
             d_levels[s, data.period[place]] -= expected[s, place]
@@ -135,7 +138,7 @@ def _sum_along(lines: Lines, state: int, rates: Array, table: Array) -> None:
 
 @lanes.step
 def _spread_along(lines: Lines, state: int, rates: Array, table: Array, expected: Array) -> None:
-    """The reverse of `_sum_along`: from slopes in the `table` to each place's expected events."""
+    """The reverse pass of `_sum_along`, from the `table`'s adjoints to each place's expected events."""
     early = more = 0.0
     for j in range(lines.bounds[state + 1] - 1, lines.bounds[state] - 1, -1):
         years = table[j, 0] + early * lines.length[j, 0] + more * lines.length[j, 1]
@@ -153,7 +156,10 @@ def _forward(
     summed: Array,
     hazard: Array,
 ) -> None:
-    """Fill each stay's person's `part` and `summed` rate, and add that to its episode's `hazard`."""
+    """Fill in each stay's cumulative hazard of transition s, and add it to its episode's `hazard`.
+
+    It goes in `summed`, and the person's part of the rate in `part`.
+    """
     spans = data.spans
     low, stride = spans.bounds[data.source[s]], spans.columns.shape[1] // WIDTH
     for block in range(len(part) // WIDTH):
@@ -167,7 +173,7 @@ def _forward(
         a, b = nodes[i, 0], nodes[i, 1]
         between = table[b, 1] - table[a, 1] + years[i, 2] * (table[b, 2] - table[a, 2])
         clocks = between + (table[b, 0] * years[i, 1] - table[a, 0] * years[i, 0])
-        summed[i] = part[i] * abs(clocks)  # at wild rates, rounding must not make it negative
+        summed[i] = part[i] * abs(clocks)  # at extreme rates, rounding must not make it negative
         hazard[episode[i]] += summed[i]
 
 
@@ -175,21 +181,24 @@ def _forward(
 def _backward(
     data: StayArrays,
     s: int,
-    pull: Array,
+    hazard_weight: Array,
     part: Array,
     summed: Array,
     table: Array,
     d_effects: Array,
 ) -> None:
-    """From minus the slope in each episode's hazard, to those in the `table` and the person's part."""
+    """The reverse pass of `_forward`, into the `table` and the effects of the person's part.
+
+    `hazard_weight` is minus the derivative of the log-likelihood in each episode's hazard.
+    """
     spans, state = data.spans, data.source[s]
     low = spans.bounds[state]
     for j in range(data.lines.bounds[state], data.lines.bounds[state + 1]):
         table[j, 0] = table[j, 1] = table[j, 2] = 0.0
     nodes, years, episode = spans.nodes[low:], spans.years[low:], spans.episode[low:]
     for i in range(len(part)):
-        a, b, scale = nodes[i, 0], nodes[i, 1], pull[episode[i]] * part[i]
-        summed[i] *= pull[episode[i]]
+        a, b, scale = nodes[i, 0], nodes[i, 1], hazard_weight[episode[i]] * part[i]
+        summed[i] *= hazard_weight[episode[i]]
         table[a, 0] -= scale * years[i, 0]
         table[b, 0] += scale * years[i, 1]
         table[a, 1] -= scale
@@ -204,23 +213,29 @@ def _backward(
 
 
 @kernel
-def _over_classes(
+def _integrate_person_effect(
     loadings: Array, episodes: Episodes, hazard: Array, each: Array, d_loadings: Array
 ) -> None:
-    """Integrate the person effect out into `each`. `hazard` becomes minus the slope in itself."""
+    """Integrate the person effect out by quadrature, leaving each episode's log-likelihood in `each`.
+
+    `hazard` is overwritten with minus the derivative in itself.
+    """
     (count, size), classes = hazard.shape, len(episodes.effect)
-    # The weighted sum of episodes given those before is a sum of whole pasts, with these weights.
-    weight, times = np.empty(size), np.empty((count, classes))
+    # An episode's term is the log-likelihood of the history to its end, less that to its start. So the
+    # weighted sum of episodes is a sum over those histories, with these weights.
+    weight, multipliers = np.empty(size), np.empty((count, classes))
     for e in range(size):
         weight[e] = episodes.weight[e] - (episodes.weight[e + 1] if episodes.goes_on[e] else 0.0)
         for s in range(count if episodes.goes_on[e] else 0):
             hazard[s, e + 1] += hazard[s, e]
     for s in range(count):
         for c in range(classes):
-            times[s, c] = math.exp(loadings[s] * episodes.effect[c])
+            multipliers[s, c] = math.exp(loadings[s] * episodes.effect[c])
     odds, slopes, totals = np.empty(classes * WIDTH), np.zeros(count * WIDTH), np.empty(size)
     for block in range(size // WIDTH):
-        _classes_of(block, loadings, times, episodes, weight, hazard, odds, slopes, each, totals)
+        _integrate_block(
+            block, loadings, multipliers, episodes, weight, hazard, odds, slopes, each, totals
+        )
     for e in range(size):
         each[e] += math.log(totals[e])
     for e in range(size - 2, -1, -1):
@@ -233,10 +248,10 @@ def _over_classes(
 
 
 @lanes.step
-def _classes_of(
+def _integrate_block(
     block: int,
     loadings: Array,
-    times: Array,
+    multipliers: Array,
     episodes: Episodes,
     weight: Array,
     hazard: Array,
@@ -245,15 +260,15 @@ def _classes_of(
     largest: Array,
     totals: Array,
 ) -> None:
-    """One vector of pasts. Each one's likelihood is ``exp(largest) * totals``."""
-    (count, classes), stride = times.shape, hazard.shape[1] // WIDTH
-    lean, top, total = lanes.filled(0.0), lanes.filled(-math.inf), lanes.filled(0.0)
+    """The quadrature for one vector of histories. Each one's likelihood is ``exp(largest) * totals``."""
+    (count, classes), stride = multipliers.shape, hazard.shape[1] // WIDTH
+    loaded_events, top, total = lanes.filled(0.0), lanes.filled(-math.inf), lanes.filled(0.0)
     for s in range(count):
-        lean += loadings[s] * load(episodes.events, s * stride + block)
+        loaded_events += loadings[s] * load(episodes.events, s * stride + block)
     for c in range(classes):
-        log_odds = episodes.log_share[c] + episodes.effect[c] * lean
+        log_odds = episodes.log_share[c] + episodes.effect[c] * loaded_events
         for s in range(count):
-            log_odds -= times[s, c] * load(hazard, s * stride + block)
+            log_odds -= multipliers[s, c] * load(hazard, s * stride + block)
         store(odds, c, log_odds)
         top = lanes.maximum(top, log_odds)
     mean = lanes.filled(0.0)
@@ -266,10 +281,10 @@ def _classes_of(
     store(totals, block, total)
     scale = load(weight, block) / total
     for s in range(count):
-        pull, tilt, at = lanes.filled(0.0), lanes.filled(0.0), s * stride + block
+        multiplier, d_multiplier, at = lanes.filled(0.0), lanes.filled(0.0), s * stride + block
         for c in range(classes):
-            pull += times[s, c] * load(odds, c)
-            tilt += times[s, c] * episodes.effect[c] * load(odds, c)
-        slope = mean * load(episodes.events, at) - tilt * load(hazard, at)
+            multiplier += multipliers[s, c] * load(odds, c)
+            d_multiplier += multipliers[s, c] * episodes.effect[c] * load(odds, c)
+        slope = mean * load(episodes.events, at) - d_multiplier * load(hazard, at)
         store(slopes, s, load(slopes, s) + scale * slope)
-        store(hazard, at, scale * pull)
+        store(hazard, at, scale * multiplier)

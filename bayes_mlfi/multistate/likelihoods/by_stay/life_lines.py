@@ -1,4 +1,4 @@
-"""Stays laid along life lines, so that each needs only its two ends.
+"""Stays laid along the life lines of a Lexis diagram, so that each needs only its two ends.
 
 People born close enough together meet their birthdays and the ends of periods in the same order.
 They share a *line*, on which a *node* is one age and period. The years spent at a node are linear in
@@ -15,7 +15,10 @@ from bayes_mlfi.tables.rows import distinct
 
 
 def laid_out(at: Located, columns: np.ndarray, episode: np.ndarray) -> tuple[Lines, Spans]:
-    """`columns` (stay, column) are each stay's own, and `episode` (stay,) is its episode."""
+    """The life lines, and the stays' places on them.
+
+    `columns` (stay, column) are the person's part of each stay, and `episode` (stay,) is its episode.
+    """
     stays, pieces, places = at.stays, at.pieces, at.places
     first, last = pieces.first[:-1], pieces.last
     earliest, latest, position = _births(at)
@@ -56,7 +59,10 @@ def laid_out(at: Located, columns: np.ndarray, episode: np.ndarray) -> tuple[Lin
 
 
 def _births(at: Located) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each (stay,): its line's first and last birth, from the calendar's origin, and where its own is."""
+    """The first and last birth on each stay's line, and its person's place between them, from 0 to 1.
+
+    Each is (stay,). Births are in years from the calendar's origin.
+    """
     stays = at.stays
     if stays.age is None or stays.calendar is None or stays.held_at is not None:
         return np.zeros(len(stays.start)), np.ones(len(stays.start)), np.zeros(len(stays.start))

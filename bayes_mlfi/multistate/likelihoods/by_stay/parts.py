@@ -1,4 +1,7 @@
-"""A log rate as a person's part, which holds for a whole stay, and the clocks' part."""
+"""Splitting a log rate into a person's part, which holds for a whole stay, and the clocks' part.
+
+The clocks are age, the calendar and the band of duration.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -26,7 +29,11 @@ class Parts:
 
     @classmethod
     def of(cls, predictor: Predictor, stays: Stays, categories: bool = False) -> "Parts":
-        """Places tell apart the covariates that share a term with a clock, and any `categories`."""
+        """Split the columns of these stays.
+
+        Places tell apart the covariates that share a term with a clock, and with `categories`, every
+        categorical one too.
+        """
         spec = predictor.spec
         on_clock, mixed = _on_clocks(predictor.design)
         pooled = continuous_covariates(spec, stays.profiles) if categories else spec.covariates
@@ -42,17 +49,20 @@ class Parts:
         return cls(at, on_clock, of_stay, places.rows[:, on_clock][places.profile], places.period)
 
     def rows(self, stay: Array, place: Array) -> Array:
-        """(piece, column), for pieces of these stays at these places."""
+        """The whole design rows (piece, column), for pieces of these stays at these places."""
         rows = np.empty((len(stay), len(self.on_clock)))
         rows[:, self.on_clock], rows[:, ~self.on_clock] = self.of_place[place], self.of_stay[stay]
         return rows
 
     def log_rates(self, effects: Any, levels: Any) -> tuple[Any, Any]:
-        """(stay, transition) and (place, transition), in NumPy or in PyTensor."""
-        own, shared = (
+        """The two parts of the log rates, (stay, transition) and (place, transition).
+
+        It works in NumPy or in PyTensor.
+        """
+        of_person, of_clocks = (
             effects[:, np.flatnonzero(side)].T for side in (~self.on_clock, self.on_clock)
         )
-        return self.of_stay @ own, self.of_place @ shared + levels.T[self.period]
+        return self.of_stay @ of_person, self.of_place @ of_clocks + levels.T[self.period]
 
 
 def episodes_of(stays: Stays) -> tuple[Array, Array]:
@@ -62,7 +72,7 @@ def episodes_of(stays: Stays) -> tuple[Array, Array]:
 
 
 def _on_clocks(design: DesignMatrix) -> tuple[Array, set[str]]:
-    """(column,): whether it moves with a clock; and all the variables of those that do."""
+    """Whether each column moves with a clock, (column,); and all the variables of those that do."""
     names = design.variables
     moving = [bool(these & {*CLOCKS, bands.TERM}) for these in names]
     mixed = {name for these, moves in zip(names, moving, strict=True) if moves for name in these}

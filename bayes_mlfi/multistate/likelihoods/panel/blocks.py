@@ -15,16 +15,16 @@ from bayes_mlfi.multistate.predictor.parameters import Places
 
 
 class Blocks(NamedTuple):
-    """The arrays of floats are flat, and hold whole vectors."""
+    """The episodes' steps, by block, row and lane. The arrays of floats are flat, and hold whole vectors."""
 
-    first: np.ndarray  # (block + 1,): rows
-    begin: np.ndarray  # (block, lane)
+    first: np.ndarray  # (block + 1,): each block's first row
+    begin: np.ndarray  # (block, lane): a row of `Intervals.starts`
     weight: np.ndarray  # (block x lane,)
     needed: np.ndarray  # (block, transition): whether any lane's likelihood depends on its rate
     period: np.ndarray  # (row,): from zero
     values: np.ndarray  # (row x (1 + column) x lane,): the length, and then the columns
     entry: np.ndarray  # (row,): its vector of `entered`, or -1 if no lane has a timed entry
-    entered: np.ndarray
+    entered: np.ndarray  # (entry x lane,): the state of a timed entry, or -1
     seen: np.ndarray  # (row,): its row of `answer`, or -1 if no lane has one
     answer: np.ndarray  # (seen, lane)
 
@@ -38,19 +38,20 @@ def blocks_of(
     (episode, transition), and episodes that need the same rates go together.
     The series is as long as a row's fastest lane needs, so episodes of like age go together.
     """
-    period, pace = places.period, np.asarray(steps.cells.get("age", places.period))
+    period, age_or_period = places.period, np.asarray(steps.cells.get("age", places.period))
     episodes, periods = len(steps.begin), int(period.max()) + 1
     episode, when = np.repeat(np.arange(episodes), np.diff(steps.first)), period[steps.cell]
     # A run is an episode's steps within one period.
     run = np.flatnonzero(np.r_[True, (np.diff(episode) != 0) | (np.diff(when) != 0)])
     size = np.diff(np.r_[run, len(when)])
+    # A sort key that brings together episodes with the same number of steps in each period.
     pattern = np.add.reduceat(
         size * np.exp2(-2.0 * (when[run] - when[steps.first[episode[run]]])),
         np.searchsorted(run, steps.first[:-1]),
     )
     opening, closing = steps.first[:-1], steps.first[1:] - 1
     place = np.empty(episodes, dtype=np.int64)
-    keys = (pace[steps.cell[opening]], *needed.T, pattern, when[closing], when[opening])
+    keys = (age_or_period[steps.cell[opening]], *needed.T, pattern, when[closing], when[opening])
     place[np.lexsort(keys)] = np.arange(episodes)
     blocks = -(-episodes // WIDTH)
 
@@ -66,6 +67,7 @@ def blocks_of(
     values[row, 1:, lane] = places.rows[places.profile[steps.cell]]
 
     def sparse(given: np.ndarray, blank: float) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's index in a table, or -1; and that table (index, lane) of the rows not all `blank`."""
         some = given != blank
         rows, at = np.unique(row[some], return_inverse=True)
         index, table = np.full(ends[-1], -1), np.full((len(rows), WIDTH), blank)

@@ -1,4 +1,4 @@
-"""The shared matrices of `by_matrix` under many draws at once, one in each lane, with no gradient.
+"""The likelihood of `by_matrix` under many draws at once, one in each lane, with no gradient.
 
 Weighting and scoring need thousands of values. Every draw takes the same steps, so they go through
 them together, and their series share the L of the fastest.
@@ -18,8 +18,8 @@ from bayes_mlfi.multistate.likelihoods.panel.by_matrix import (
 )
 
 _MOST_BYTES = 2e8  # for each core
-_FASTEST = 10.0  # log rate. A larger L would cost the other lanes their digits
-_SMALLEST = 1e-250  # a chance that has surely lost no digits
+_LARGEST_LOG_RATE = 10.0  # a larger L would cost the other lanes their digits
+_SMALLEST_CHANCE = 1e-250  # above this, underflow has surely cost no digits
 
 
 def has_room(data: Matrices) -> bool:
@@ -28,29 +28,29 @@ def has_room(data: Matrices) -> bool:
 
 
 def episodes(data: Matrices, terms: Sequence[Sequence[np.ndarray]]) -> np.ndarray:
-    """(episode, draw): the log-likelihoods under up to `WIDTH` draws.
+    """The episodes' log-likelihoods under up to `WIDTH` draws: (episode, draw).
 
-    Those that need the care of `by_matrix`, at wild rates or in very long episodes, are NaN.
+    Those that need the care of `by_matrix`, at extreme rates or in very long episodes, are NaN.
     """
     logs = np.zeros((len(data.period), len(data.links), WIDTH))
     for lane, (effects, levels, _) in enumerate(terms):
         logs[..., lane] = data.rows @ effects.T + levels[:, data.period].T
-    wild = ~(logs < _FASTEST).all(axis=(0, 1))
-    logs[..., wild] = 0
+    extreme = ~(logs < _LARGEST_LOG_RATE).all(axis=(0, 1))
+    logs[..., extreme] = 0
     nodes = len(data.nodes)
     matrices = np.empty(len(data.length) * nodes**2 * WIDTH)
     chances = np.empty((len(data.begin), WIDTH))
-    _fill(np.exp(logs).ravel(), *data[2:6], nodes, matrices)
-    _follow(
+    _step_matrices(np.exp(logs).ravel(), *data[2:6], nodes, matrices)
+    _forward(
         matrices, data.episode_first, data.begin, data.matrix, data.seen, nodes, chances.ravel()
     )
-    chances[chances < _SMALLEST] = np.nan
-    chances[:, wild] = np.nan
+    chances[chances < _SMALLEST_CHANCE] = np.nan
+    chances[:, extreme] = np.nan
     return np.log(chances, out=chances)[:, : len(terms)]
 
 
 @kernel
-def _fill(
+def _step_matrices(
     rates: np.ndarray,
     links: np.ndarray,
     cell_first: np.ndarray,
@@ -59,7 +59,7 @@ def _fill(
     n: int,
     matrices: np.ndarray,
 ) -> None:
-    """From `rates` (cell, transition) to `matrices` (matrix, node x node), both in vectors."""
+    """Fill `matrices` (matrix, node x node) from `rates` (cell, transition), both in vectors of lanes."""
     size, most = n * n, MOST_TERMS + n
     powers, poisson = np.empty((most + 2) * size * WIDTH), np.empty(most)
     for c in range(len(cell_first) - 1):
@@ -90,14 +90,14 @@ def _fill(
 def _first_powers(
     rates: np.ndarray, at: int, links: np.ndarray, n: int, powers: np.ndarray
 ) -> float:
-    """The identity and B, from the rates `at` a place. Gives L."""
+    """Fill in the identity and B, from the cell whose rates start `at` a place. Gives L."""
     size, fastest = n * n, 1e-300
     for a in range(2 * size):
         store(powers, a, 0.0)
     for t in range(len(links)):
-        own = size + links[t, 0] * (n + 1)
-        store(powers, own, load(powers, own) + load(rates, at + t))
-        fastest = max(fastest, largest(load(powers, own)))
+        diagonal = size + links[t, 0] * (n + 1)
+        store(powers, diagonal, load(powers, diagonal) + load(rates, at + t))
+        fastest = max(fastest, largest(load(powers, diagonal)))
         if links[t, 1] >= 0:
             store(powers, size + links[t, 0] * n + links[t, 1], load(rates, at + t))
     for a in range(size):
@@ -109,6 +109,7 @@ def _first_powers(
 
 @step
 def _multiply(stack: np.ndarray, left: int, right: int, out: int, n: int) -> None:
+    """Multiply the matrices that start at `left` and `right` in `stack`, into the one at `out`."""
     for i in range(n):
         for j in range(n):
             total = filled(0.0)
@@ -118,7 +119,7 @@ def _multiply(stack: np.ndarray, left: int, right: int, out: int, n: int) -> Non
 
 
 @kernel
-def _follow(
+def _forward(
     matrices: np.ndarray,
     episode_first: np.ndarray,
     begin: np.ndarray,
@@ -127,7 +128,10 @@ def _follow(
     n: int,
     chances: np.ndarray,
 ) -> None:
-    """Each episode's chance. A step reads only the rows and columns that the records leave open."""
+    """Fill `chances` with each episode's likelihood, by the forward algorithm.
+
+    A step reads only the rows and columns that the records leave open.
+    """
     forward = np.empty(2 * n * WIDTH)
     for e in range(len(begin)):
         here, there, before, chance = 0, n, 1 << begin[e], filled(1.0)

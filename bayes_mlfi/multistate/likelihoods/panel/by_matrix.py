@@ -23,8 +23,8 @@ from bayes_mlfi.multistate.predictor.parameters import Places
 from bayes_mlfi.tables.rows import distinct
 
 REACH = 2.0  # the largest L t that is summed directly
-MOST_TERMS = 24  # enough for 1e-14 at that reach
-_LARGEST = 30.0  # log rate. Only a warm-up gone astray asks for more
+MOST_TERMS = 24  # enough for 1e-14 at that L t
+_LARGEST_LOG_RATE = 30.0  # only a warm-up gone astray asks for more
 _MOST_SQUARINGS = 80
 
 
@@ -74,7 +74,7 @@ def matrices_of(latent: LatentParameters, intervals: Intervals, places: Places) 
 def evaluate(
     effects: np.ndarray, levels: np.ndarray, own: np.ndarray, data: Matrices, with_gradient: bool
 ) -> tuple:
-    """The value, each episode's, and the gradient in each of the first three arguments."""
+    """The log-likelihood, each episode's, and the gradient in each of the first three arguments."""
     log_rates = np.empty((len(data.period), len(effects)))
     for c, t in np.ndindex(log_rates.shape):
         log_rates[c, t] = levels[t, data.period[c]]
@@ -105,7 +105,7 @@ def _of_log_rates(
     rates = np.empty(log_rates.shape)
     for c in range(rates.shape[0]):
         for t in range(rates.shape[1]):
-            if not log_rates[c, t] < _LARGEST:
+            if not log_rates[c, t] < _LARGEST_LOG_RATE:
                 each[:] = -np.inf
                 return each, gradient
             rates[c, t] = math.exp(log_rates[c, t])
@@ -164,7 +164,7 @@ def step_matrices(
     entered: np.ndarray,
     nodes: tuple,
 ) -> np.ndarray:
-    """(matrix, node x node), from `rates` (cell, transition)."""
+    """Each distinct step's matrix, flat as (matrix, node x node), from `rates` (cell, transition)."""
     n = len(nodes)
     matrices = np.zeros((len(length), n * n))
     powers, poisson = np.empty((MOST_TERMS + n, n * n)), np.empty(MOST_TERMS + n)
@@ -195,7 +195,7 @@ def _pull_back(
     gradient: np.ndarray,
     nodes: tuple,
 ) -> None:
-    """`step_matrices` in reverse. The sum does not depend on L, so L counts as a constant."""
+    """The reverse pass of `step_matrices`. The sum does not depend on L, so L counts as a constant."""
     n = len(nodes)
     powers, poisson = np.empty((MOST_TERMS + n, n * n)), np.empty(MOST_TERMS + n)
     squares, of_powers = np.empty((_MOST_SQUARINGS + 1, n * n)), np.empty(powers.shape)
@@ -265,7 +265,7 @@ def _powers(
 
 @kernel
 def poisson_terms(mean: float, poisson: np.ndarray, n: int) -> tuple[int, int]:
-    """Halve `mean` into reach, and fill in its probabilities. Gives their number and the halvings.
+    """Fill in the Poisson weights of `mean`, halved to within `REACH`. Gives the terms and halvings.
 
     An entry that needs n - 1 jumps starts that many terms late, so it gets that many more.
     """
@@ -288,7 +288,7 @@ def _exponential(
     squares: np.ndarray,
     nodes: tuple,
 ) -> None:
-    """The series into ``squares[0]``, and each square into the row after."""
+    """The matrix exponential: sum the series into ``squares[0]``, and each square into the row after."""
     n = len(nodes)
     for a in range(n * n):
         squares[0, a] = 0.0
@@ -301,7 +301,7 @@ def _exponential(
 
 @kernel
 def _multiply(stack: np.ndarray, left: int, right: int, out: int, nodes: tuple) -> None:
-    """Rows of `stack` are matrices: out = left @ right."""
+    """Multiply two of the flat matrices that are the rows of `stack`: out = left @ right."""
     n = len(nodes)
     for i in range(n):
         for j in range(n):
@@ -324,7 +324,7 @@ def _unmultiply(
     b: int,
     nodes: tuple,
 ) -> None:
-    """`_multiply` in reverse: add the factors' adjoints to ``of_left[a]`` and ``of_right[b]``."""
+    """The reverse pass of `_multiply`: add its factors' adjoints to ``of_left[a]`` and ``of_right[b]``."""
     n = len(nodes)
     for i in range(n):
         for j in range(n):

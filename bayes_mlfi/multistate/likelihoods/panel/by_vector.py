@@ -1,4 +1,7 @@
-"""The panel likelihood of any model and any dates: its data, and its kernel in lanes."""
+"""The panel likelihood for any model and any dates, by carrying each episode's vector of probabilities.
+
+This module has the data and the entry point. The work is done in `in_lanes` and `series`.
+"""
 
 import math
 from itertools import pairwise
@@ -21,7 +24,7 @@ from bayes_mlfi.multistate.spec import Spec
 
 
 class Vectors(NamedTuple):
-    """The data of `evaluate`."""
+    """The data of `evaluate`, as arrays that a kernel can read."""
 
     graph: PanelGraph
     blocks: Blocks
@@ -31,7 +34,7 @@ class Vectors(NamedTuple):
     answers: Chances
 
     def split(self, parts: int) -> list["Vectors"]:
-        """Into about so many equal parts, whose likelihoods add."""
+        """Split the data into about this many equal parts, whose log-likelihoods add."""
         blocks = self.blocks
         edges = np.unique(
             np.searchsorted(blocks.first, np.linspace(0, blocks.first[-1], parts + 1))
@@ -52,7 +55,7 @@ class Vectors(NamedTuple):
 def vectors_of(
     latent: LatentParameters, intervals: Intervals, places: Places
 ) -> tuple[Vectors, np.ndarray]:
-    """The data, and each episode's place in what `evaluate` gives."""
+    """The data of `evaluate`, and each episode's place in what it gives."""
     answer, records = pd.factorize(np.r_[ANY, intervals.record])
     blocks, place = blocks_of(intervals, answer[1:], _needed(latent.spec, intervals), places)
     graph, offsets, nodes = graph_of(latent.spec, latent)
@@ -61,7 +64,10 @@ def vectors_of(
 
 
 def _needed(spec: Spec, intervals: Intervals) -> np.ndarray:
-    """(episode, transition): whether it leaves a state on some path between the episode's ends."""
+    """Whether each episode's likelihood depends on each transition's rate: (episode, transition).
+
+    It does if the transition leaves a state on some path between the episode's ends.
+    """
     source = spec.ends[0]
     if spec.errors:  # a record may be wrong, so it rules out no path
         return np.ones((len(intervals.begin), len(source)), dtype=bool)
@@ -77,7 +83,7 @@ def _needed(spec: Spec, intervals: Intervals) -> np.ndarray:
 def evaluate(
     effects: np.ndarray, levels: np.ndarray, own: np.ndarray, data: Vectors, with_gradient: bool
 ) -> tuple:
-    """The value, each episode's, and the gradient in each of the first three arguments."""
+    """The log-likelihood, each episode's, and the gradient in each of the first three arguments."""
     offsets, nodes = data.offsets, data.latent[: len(data.graph.leaving) - 1]
     multipliers = np.ones(offsets.shape[:2])
     for c, m, p in np.ndindex(offsets.shape):

@@ -15,15 +15,18 @@ from bayes_mlfi.multistate.likelihoods.panel import by_draw, by_matrix, by_vecto
 from bayes_mlfi.multistate.predictor.parameters import Places, Predictor
 from bayes_mlfi.threads import in_threads
 
-_PARTS = 8  # into which one evaluation is cut for the cores, however many they are
+_PARTS = 8  # one evaluation is cut into this many for the threads, whatever the number of cores
 # A matrix costs about ten steps in lanes, and a cell thirty. benchmarks/panel_kernel.py checks the choice.
 # A timing made on the spot would choose differently from run to run, and so change the draws.
-_MATRIX, _CELL = 10, 30
+_MATRIX_COST, _CELL_COST = 10, 30
 
 
 @dataclass(frozen=True)
 class PanelLikelihood:
-    """Its methods take the effects and levels of `Predictor.terms`, and the latent parameters."""
+    """The log-likelihood of states seen at visits, and its gradient.
+
+    Its methods take the effects and levels of `Predictor.terms`, and the latent parameters.
+    """
 
     intervals: Intervals
     evaluate: Callable[..., tuple]
@@ -32,7 +35,7 @@ class PanelLikelihood:
 
     @classmethod
     def of(cls, predictor: Predictor, visits: Visits) -> "PanelLikelihood":
-        """Of some visits."""
+        """The likelihood of these visits under a predictor."""
         intervals = intervals_of(visits, predictor.spec)
         return cls.at(predictor.latent, intervals, predictor.places(intervals.cells))
 
@@ -44,16 +47,20 @@ class PanelLikelihood:
         places: Places,
         shared: bool | None = None,
     ) -> "PanelLikelihood":
-        """By `shared` matrices or in lanes; by default, whichever is the quicker."""
-        spare = len(intervals.cell) - _CELL * len(intervals.cells)
+        """The likelihood of these intervals, whose cells are at `places`.
+
+        If `shared`, it goes by shared matrices (`by_matrix`), and if not, in lanes (`by_vector`). By
+        default it takes whichever is the quicker.
+        """
+        spare = len(intervals.cell) - _CELL_COST * len(intervals.cells)
         if shared or (shared is None and not latent.size and spare > 0):
             matrices = by_matrix.matrices_of(latent, intervals, places)
-            if shared or _MATRIX * len(matrices.length) < spare:
+            if shared or _MATRIX_COST * len(matrices.length) < spare:
                 return cls(intervals, by_matrix.evaluate, matrices, slice(None))
         return cls(intervals, by_vector.evaluate, *by_vector.vectors_of(latent, intervals, places))
 
     def episodes(self, *terms: np.ndarray) -> np.ndarray:
-        """(episode,): each one's log-likelihood, unweighted."""
+        """Each episode's log-likelihood, unweighted: (episode,)."""
         return self._run(terms, self.data, False)[1][self.place]
 
     def value(self, *terms: np.ndarray) -> float:
@@ -61,11 +68,11 @@ class PanelLikelihood:
         return self._run(terms, self.data, False)[0]
 
     def values(self, draws: Sequence[Sequence[np.ndarray]]) -> Iterator[float]:
-        """`value` at each draw's terms, on every core."""
+        """The log-likelihood at each draw's terms, on every core."""
         return self._sums(self.intervals.weight, draws, self.value)
 
     def sums(self, weights: Any, draws: Sequence[Sequence[np.ndarray]]) -> Iterator[np.ndarray]:
-        """Likewise, `episodes` added up by a matrix of `weights` (sum, episode)."""
+        """At each draw, the episodes' log-likelihoods added up by a matrix of `weights` (sum, episode)."""
         return self._sums(weights, draws, lambda *terms: weights @ self.episodes(*terms))
 
     def gradient(self, *terms: np.ndarray, on_every_core: bool = False) -> tuple[Any, ...]:
@@ -79,6 +86,10 @@ class PanelLikelihood:
     def _sums(
         self, weights: Any, draws: Sequence[Sequence[np.ndarray]], singly: Callable[..., Any]
     ) -> Iterator[Any]:
+        """Weighted sums of the episodes' log-likelihoods at each draw.
+
+        Draws go through `by_draw` together where it can take them, and otherwise through `singly`.
+        """
         if not (isinstance(self.data, by_matrix.Matrices) and by_draw.has_room(self.data)):
             return in_threads(lambda terms: singly(*terms), draws)
 

@@ -9,7 +9,7 @@ from bayes_mlfi.multistate.latent.parameters import LatentParameters
 from bayes_mlfi.multistate.latent.states import ONWARD
 from bayes_mlfi.multistate.spec import Spec
 
-_DEEPEST = 120  # the series has a term for each, and 170! is the last that a float holds
+_MOST_DEPTH = 120  # moves. The series has a term for each, and 170! is the last that a float holds
 
 
 class PanelGraph(NamedTuple):
@@ -21,13 +21,13 @@ class PanelGraph(NamedTuple):
     entered: np.ndarray  # (move,): the model's state that it enters, or -2 within a state
     landing: np.ndarray  # (move,): the node that it leads to when its moment is seen
     leaving: np.ndarray  # (node + 1,): node i's moves start at `leaving[i]`
-    arriving: np.ndarray  # (node + 1,): the same among `by_target`
+    arriving: np.ndarray  # (node + 1,): those into node i start at `arriving[i]` in `by_target`
     by_target: np.ndarray  # the moves that have a target, in order of it
     depth: int  # the most moves that any node needs to reach another
 
     @classmethod
     def of(cls, nodes: int, *moves: np.ndarray) -> "PanelGraph":
-        """From the first five fields."""
+        """The graph on this many nodes. `moves` are its first five fields, from `source` to `landing`."""
         source, target = moves[:2]
         by_target = np.flatnonzero(target >= 0)[np.argsort(target[target >= 0], kind="stable")]
         step, depth = np.eye(nodes, dtype=bool), 1
@@ -35,9 +35,9 @@ class PanelGraph(NamedTuple):
         reached = step
         while ((further := reached @ step) != reached).any():
             reached, depth = further, depth + 1
-        if depth > _DEEPEST:
+        if depth > _MOST_DEPTH:
             raise InputError(
-                f"A path through this model takes over {_DEEPEST} moves. Use fewer states or phases."
+                f"A path through this model takes over {_MOST_DEPTH} moves. Use fewer states or phases."
             )
         ranges = (
             np.searchsorted(ends, np.arange(nodes + 1)) for ends in (source, target[by_target])
@@ -49,7 +49,7 @@ class PanelGraph(NamedTuple):
 
     @property
     def links(self) -> np.ndarray:
-        """(move, 4): `source`, `target`, `entered` and `landing`, as `by_matrix` takes them."""
+        """The moves as `by_matrix` takes them, (move, 4): `source`, `target`, `entered` and `landing`."""
         return np.column_stack([self.source, self.target, self.entered, self.landing])
 
 
@@ -63,9 +63,9 @@ def graph_of(
     """
     states = latent.states
     timed, dead = spec.timed[states.state], spec.members(spec.absorbing)[states.state]
-    own = np.flatnonzero((states.kind == 0) & (through_entries | ~(timed & dead)))
+    followed = np.flatnonzero((states.kind == 0) & (through_entries | ~(timed & dead)))
     node = np.zeros(len(states.state), dtype=int)
-    node[own] = np.arange(len(own))
+    node[followed] = np.arange(len(followed))
     # (class, move): every class has the same moves, in the same order.
     moves = np.array(
         [np.flatnonzero(states.kind[states.source] == k) for k in range(len(states.share))]
@@ -79,16 +79,16 @@ def graph_of(
     if through_entries:
         copied = np.unique(target[seen & ~dead[target]])
         unseen = np.where(
-            seen & ~dead[target], len(own) + np.searchsorted(copied, target), node[target]
+            seen & ~dead[target], len(followed) + np.searchsorted(copied, target), node[target]
         )
-        own = np.r_[own, copied]
+        followed = np.r_[followed, copied]
     graph = PanelGraph.of(
-        len(own),
+        len(followed),
         node[source],
         unseen,
         np.where(transition == ONWARD, len(spec.transitions), transition),
         np.where(seen, states.state[target], -2),
         node[target],
     )
-    by_class = (states.entry[states.state[own]] + states.phase[own, None]).T.ravel()
+    by_class = (states.entry[states.state[followed]] + states.phase[followed, None]).T.ravel()
     return graph, np.ascontiguousarray(np.moveaxis(latent.offsets[:, moves], 0, -1)), by_class

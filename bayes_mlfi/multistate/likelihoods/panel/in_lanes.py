@@ -1,6 +1,8 @@
 """The panel likelihood and its exact gradient, for `WIDTH` episodes at a time.
 
-Each class of person has the same graph, with its own `multipliers` of the moves' rates.
+The likelihood is by the forward algorithm, whose probabilities are kept on a *tape*, and the gradient
+by a reverse pass over that. Each class of person has the same graph, with its own `multipliers` of
+the moves' rates.
 """
 
 import math
@@ -31,9 +33,9 @@ _TINY = 1e-100
 def run(
     terms: SeriesTerms, graph: PanelGraph, blocks: Blocks, with_gradient: bool, of_answers: bool
 ) -> tuple[np.ndarray, SeriesTerms]:
-    """By place in the blocks, the log-likelihood; and the gradient of its weighted sum.
+    """Each episode's log-likelihood, by its place in the blocks, and the gradient of their weighted sum.
 
-    The part for the answers is left at zero unless asked.
+    The gradient in the answers is left at zero unless `of_answers`.
     """
     (transitions, columns), periods = terms.effects.shape, terms.levels.shape[1]
     (classes, moves), nodes = terms.multipliers.shape, len(graph.leaving) - 1
@@ -103,6 +105,7 @@ def run(
 
 @kernel
 def _lane_sums(sums: np.ndarray, first: int, rows: int, columns: int) -> np.ndarray:
+    """A table (rows, columns) of the vectors in `sums` from `first` on, each added up over its lanes."""
     table = np.zeros((rows, columns))
     for i in range(rows):
         for j in range(columns):
@@ -123,7 +126,10 @@ def _forward(
     rates: np.ndarray,
     logs: np.ndarray,
 ) -> bool:
-    """Keep the chances before each of block b's rows, and its rates. False if one is too fast."""
+    """The forward pass over block b, which keeps each row's rates and the probabilities before it.
+
+    Gives False if a rate is too fast for the series.
+    """
     (transitions, columns), nodes = terms.effects.shape, len(graph.leaving) - 1
     size = len(terms.multipliers) * nodes
     for i in range(nodes):
@@ -182,7 +188,7 @@ def _backward(
     by_answer: np.ndarray,
     of_answers: bool,
 ) -> None:
-    """`_forward` in reverse, from the adjoint `back` of the last chances to that of the first."""
+    """The reverse pass of `_forward`, from the adjoint `back` of the last probabilities to the first's."""
     (transitions, columns), periods = terms.effects.shape, terms.levels.shape[1]
     (classes, moves), nodes = terms.multipliers.shape, len(graph.leaving) - 1
     for r in range(blocks.first[b + 1] - blocks.first[b] - 1, -1, -1):
@@ -193,14 +199,14 @@ def _backward(
             store(work.slopes, t, 0.0)
         _look_up(terms.answers, blocks, row, work.answers)
         for c in range(classes):
-            own, slot = c * nodes, transitions * (columns + periods) + c * moves
+            class_start, slot = c * nodes, transitions * (columns + periods) + c * moves
             # Doing the series again is quicker than fetching it from beyond the first cache.
             halvings, count, decay = advance(
-                terms, graph, blocks, row, c, work, tape, r * classes * nodes + own
+                terms, graph, blocks, row, c, work, tape, r * classes * nodes + class_start
             )
             for i in range(nodes):
-                adjoint = load(back, own + i) * load(scales, r)
-                store(back, own + i, adjoint * load(work.answers, i))
+                adjoint = load(back, class_start + i) * load(scales, r)
+                store(back, class_start + i, adjoint * load(work.answers, i))
                 store(work.now, i, adjoint * load(work.now, i))
             if of_answers and blocks.seen[row] >= 0:
                 for lane in range(WIDTH):
@@ -211,7 +217,7 @@ def _backward(
             if blocks.entry[row] >= 0:
                 entered = load(blocks.entered, blocks.entry[row])
                 for i in range(nodes):
-                    store(work.now, i, load(back, own + i))
+                    store(work.now, i, load(back, class_start + i))
                 for i in range(nodes):
                     adjoint = load(work.now, i) * equal(entered, -1.0)
                     for m in range(graph.leaving[i], graph.leaving[i + 1]):
@@ -220,14 +226,14 @@ def _backward(
                         )
                         adjoint += flow
                         add_slope(graph, m, flow * load(work.ends, nodes + i), work, sums, slot)
-                    store(back, own + i, adjoint)
-            unsquare(work, nodes, halvings, back, own)
+                    store(back, class_start + i, adjoint)
+            unsquare(work, nodes, halvings, back, class_start)
             for p in range(nodes if halvings else 1):
                 if halvings:
                     series(graph, work, p, halvings, count, decay)
                 pull_back(graph, work, p, count, decay, sums, slot)
             for i in range(0 if halvings else nodes):
-                store(back, own + i, load(work.adjoints, i))
+                store(back, class_start + i, load(work.adjoints, i))
         for t in range(transitions):
             slope, at = (
                 load(work.slopes, t),
@@ -241,7 +247,7 @@ def _backward(
 
 @step
 def _look_up(answers: np.ndarray, blocks: Blocks, row: int, found: np.ndarray) -> None:
-    """Each node's chance of giving the answer at the row's end."""
+    """Fill `found` with each node's probability of giving the answer at the row's end."""
     for i in range(answers.shape[1]):
         store(found, i, 1.0)
         for lane in range(WIDTH if blocks.seen[row] >= 0 else 0):

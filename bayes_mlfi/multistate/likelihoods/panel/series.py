@@ -1,10 +1,10 @@
-"""One row of a block: its chances carried through some time, and the reverse of that.
+"""Carrying state probabilities through one row of a block by uniformization, and the gradient of that.
 
-Each episode's vector of chances is carried through the series for ``expm(Q t)``, and no matrix is
-formed, so nothing is lost when no two people share one. With L the fastest exit rate times t, and
-B = Q t + L I, the series is ``exp(-L) * sum(v B^k / k!)``. No term is negative, so small chances
-keep their precision. Where L is large, t is halved until it is not, and there a matrix is formed
-after all, a row at a time, and squared back. So wild rates cost only their logarithm.
+Each episode's vector v of probabilities is carried through the series for ``expm(Q t)``, and no
+matrix is formed, so no time is lost when no two people share one. With L the fastest exit rate times
+t, and B = Q t + L I, the series is ``exp(-L) * sum(v B^k / k!)``. No term is negative, so small
+probabilities keep their precision. Where L is large, t is halved until it is not, and there a matrix
+is formed after all, a row at a time, and squared back. So the cost grows only as the log of the rates.
 
 Two nodes have a shorter way. With L from their mean exit rate, B squared is a multiple z of I, so the
 sum is ``even(z) v + odd(z) v B``: cosh, and sinh over its argument, of the root of z.
@@ -29,15 +29,15 @@ from bayes_mlfi.compiled.lanes import (
 from bayes_mlfi.multistate.likelihoods.panel.blocks import Blocks
 from bayes_mlfi.multistate.likelihoods.panel.graph import PanelGraph
 
-_REACH = 8.0  # the largest L that is summed directly
+_LARGEST_DIRECT = 8.0  # the largest L that is summed directly
 MOST_HALVINGS = 40  # only a stray step of a sampler asks for more, and it is refused
-MOST_TERMS = 42  # enough at that reach, before those for the graph's depth
+MOST_TERMS = 42  # enough at that L, before those for the graph's depth
 _ERROR = 5e-11  # relative, in the smallest chance of a row's fastest lane
 _INVERSE_FACTORIALS = np.array([1 / math.factorial(k) for k in range(170)])
 
 
 class SeriesTerms(NamedTuple):
-    """What the likelihood depends on. Its gradient has the same form, by log multiplier."""
+    """What the likelihood depends on. Its gradient has the same form, but is in the log multipliers."""
 
     effects: np.ndarray  # (transition, column)
     levels: np.ndarray  # (transition, period)
@@ -47,6 +47,8 @@ class SeriesTerms(NamedTuple):
 
 
 class Work(NamedTuple):
+    """The kernel's scratch arrays. All but `live` are flat, and hold a vector of lanes for each entry."""
+
     rates: np.ndarray  # (transition + 1,) of one row; the last is one
     moves: np.ndarray  # (move,): rate x length
     stays: np.ndarray  # (node,): B's diagonal
@@ -72,9 +74,10 @@ def advance(
     tape: np.ndarray,
     at: int,
 ) -> tuple:
-    """Take class c's chances, `at` a place on the tape, through a row and into ``work.now``.
+    """Carry class c's probabilities, which start `at` a place on the tape, through a row.
 
-    Gives the number of halvings, or -1 if there would be too many; of terms; and exp(-L).
+    The result goes in ``work.now``. Gives the number of halvings, or -1 if there would be too many;
+    the number of terms; and exp(-L).
     """
     nodes, fastest = len(graph.leaving) - 1, filled(0.0)
     length = load(blocks.values, row * (1 + terms.effects.shape[1]))
@@ -89,7 +92,7 @@ def advance(
         fastest = maximum(leaving, fastest)
     most = largest(fastest)
     halvings, share = 0, 1.0
-    while not most * share <= _REACH:
+    while not most * share <= _LARGEST_DIRECT:
         if halvings == MOST_HALVINGS:
             return -1, 0, fastest
         halvings, share = halvings + 1, share / 2
@@ -121,7 +124,11 @@ def advance(
 
 @step
 def series(graph: PanelGraph, work: Work, p: int, halvings: int, count: int, decay: Vector) -> None:
-    """Row p of the matrix, or without halvings the chances themselves. Terms are kept without 1 / k!."""
+    """Sum the series into ``work.squares``.
+
+    With halvings, the sum is row p of the matrix. Without, it is the probabilities after the row's
+    time. Terms are kept without 1 / k!.
+    """
     nodes, terms = len(graph.leaving) - 1, work.terms
     for i in range(nodes):
         store(terms, i, filled(1.0 if i == p else 0.0) if halvings else load(work.ends, i))
@@ -146,7 +153,10 @@ def series(graph: PanelGraph, work: Work, p: int, halvings: int, count: int, dec
 
 @step
 def _series_of_two(graph: PanelGraph, work: Work, p: int, count: int, decay: Vector) -> None:
-    """After v, ``work.terms`` keeps v B, B's entry into each node from the other, z, even and odd."""
+    """Sum the series for two nodes, by its even and odd parts.
+
+    After v, ``work.terms`` keeps v B, B's entry into each node from the other, z, even and odd.
+    """
     terms, even, odd = work.terms, filled(0.0), filled(0.0)
     for j in range(2):
         inward = filled(0.0)
@@ -169,7 +179,7 @@ def _series_of_two(graph: PanelGraph, work: Work, p: int, count: int, decay: Vec
 
 @step
 def _square(work: Work, nodes: int, halvings: int) -> None:
-    """From what `series` gave to the chances after the row's time."""
+    """Square back any halvings, and put the probabilities after the row's time in ``work.ends``."""
     squares, size = work.squares, nodes * nodes
     for at in range(0, halvings * size, size):
         for i in range(nodes):
@@ -186,18 +196,21 @@ def _square(work: Work, nodes: int, halvings: int) -> None:
 
 
 @step
-def unsquare(work: Work, nodes: int, halvings: int, back: np.ndarray, own: int) -> None:
-    """`_square` in reverse, into ``work.seeds``. With halvings, it also takes `back` through the row."""
+def unsquare(work: Work, nodes: int, halvings: int, back: np.ndarray, class_start: int) -> None:
+    """The reverse pass of `_square`, into ``work.seeds``.
+
+    With halvings, it also takes the adjoints in `back` through the row.
+    """
     squares, seeds, size = work.squares, work.seeds, nodes * nodes
     for j in range(nodes):
-        store(work.now, j, load(back, own + j))
-        store(seeds, j, load(back, own + j))
+        store(work.now, j, load(back, class_start + j))
+        store(seeds, j, load(back, class_start + j))
     for i in range(nodes if halvings else 0):
         total = filled(0.0)
         for j in range(nodes):
             total += load(squares, halvings * size + i * nodes + j) * load(work.now, j)
             store(seeds, i * nodes + j, load(work.ends, i) * load(work.now, j))
-        store(back, own + i, total)
+        store(back, class_start + i, total)
     for at in range((halvings - 1) * size, -1, -size):
         for a in range(size):
             store(seeds, size + a, load(seeds, a))
@@ -214,7 +227,7 @@ def unsquare(work: Work, nodes: int, halvings: int, back: np.ndarray, own: int) 
 def pull_back(
     graph: PanelGraph, work: Work, p: int, count: int, decay: Vector, sums: np.ndarray, slot: int
 ) -> None:
-    """`series` in reverse. Its sum does not depend on L, so L counts as a constant."""
+    """The reverse pass of `series`. Its sum does not depend on L, so L counts as a constant."""
     nodes, adjoints = len(graph.leaving) - 1, work.adjoints
     for i in range(nodes):
         store(work.now, i, load(work.seeds, p * nodes + i) * decay)
@@ -235,16 +248,16 @@ def pull_back(
     for i in range(nodes):
         if not work.live[i]:
             continue
-        staying = _paired(work, count, nodes, i, i)
+        staying = _entry_adjoint(work, count, nodes, i, i)
         for m in range(graph.leaving[i], graph.leaving[i + 1]):
             j = graph.target[m]
-            arriving = _paired(work, count, nodes, i, j) if j >= 0 else filled(0.0)
+            arriving = _entry_adjoint(work, count, nodes, i, j) if j >= 0 else filled(0.0)
             add_slope(graph, m, load(work.moves, m) * (arriving - staying), work, sums, slot)
 
 
 @step
 def _pull_back_two(graph: PanelGraph, work: Work, count: int, sums: np.ndarray, slot: int) -> None:
-    """`_series_of_two` in reverse, from the adjoints in ``work.now``."""
+    """The reverse pass of `_series_of_two`, from the adjoints in ``work.now``."""
     terms, now, of_odd = work.terms, work.now, filled(0.0)
     for k in range(count // 2, 0, -1):
         of_odd = of_odd * load(terms, 6) + k * _INVERSE_FACTORIALS[2 * k + 1]
@@ -263,7 +276,7 @@ def _pull_back_two(graph: PanelGraph, work: Work, count: int, sums: np.ndarray, 
 
 
 @step
-def _paired(work: Work, count: int, nodes: int, i: int, j: int) -> Vector:
+def _entry_adjoint(work: Work, count: int, nodes: int, i: int, j: int) -> Vector:
     """The adjoint of B's entry (i, j)."""
     total = filled(0.0)
     for at in range(0, (count - 1) * nodes, nodes):
@@ -284,5 +297,6 @@ def entering(
 def add_slope(
     graph: PanelGraph, m: int, slope: Vector, work: Work, sums: np.ndarray, slot: int
 ) -> None:
+    """Add the derivative in move m's log rate to its transition's total, and to its multiplier's."""
     store(work.slopes, graph.transition[m], load(work.slopes, graph.transition[m]) + slope)
     store(sums, slot + m, load(sums, slot + m) + slope)
