@@ -80,7 +80,7 @@ def read_dataset(spec: Spec, sources: Sequence[Source], scheduler: Any = None) -
     _check_time_at_risk(read)
     cells, seen, found = read.cells, read.visits, read.findings
     serious = _misread(read, spec)
-    notes = [*found.said(found.routine), *meanings.padded_codes(spec, cells)]
+    notes = [*found.sentences(found.routine), *meanings.padded_codes(spec, cells)]
     scheme = OF_LAYOUT.get(read.layout, spec.scheme)
     heading = {"Source": read.source, "Layout": read.layout, "Rows": f"{read.rows:,}"}
     if read.synthetic:
@@ -105,7 +105,7 @@ def read_dataset(spec: Spec, sources: Sequence[Source], scheduler: Any = None) -
             heading["Design"] += ", which intervals ignore"
     warnings = (
         *serious,
-        *found.said(found.doubtful),
+        *found.sentences(found.doubtful),
         *cautions(spec, cells, _states_seen(seen, spec)),
     )
     summary = replace(_summary(spec, heading, cells, [*warnings, *notes]), warnings=warnings)
@@ -132,7 +132,7 @@ def _misread(read: Reduction, spec: Spec) -> list[str]:
     if read.layout == "counts":
         bare_bands(read.cells, spec, read.findings)
     return [
-        *read.findings.said(read.findings.serious),
+        *read.findings.sentences(read.findings.serious),
         *observation.misread(spec, read.findings, read.people),
         *meanings.misread(spec, read.cells if read.stays is None else read.stays.profiles),
     ]

@@ -65,9 +65,13 @@ class Findings:
     @property
     def notes(self) -> list[str]:
         """Every sentence, with the most serious first."""
-        return [*self.said(self.serious), *self.said(self.doubtful), *self.said(self.routine)]
+        return [
+            *self.sentences(self.serious),
+            *self.sentences(self.doubtful),
+            *self.sentences(self.routine),
+        ]
 
-    def said(self, counts: Counter[str]) -> list[str]:
+    def sentences(self, counts: Counter[str]) -> list[str]:
         """The sentences with their counts, and where to look for each likely mistake."""
         return [
             sentence.replace("{}", f"{count:,}") + self.places.get(sentence, "")

@@ -38,7 +38,7 @@ class Intervals:
     # One entry for each episode before merging:
     person: np.ndarray
     episode: np.ndarray  # the distinct episode that it was merged into
-    own_weight: np.ndarray
+    unmerged_weight: np.ndarray
 
 
 def intervals_of(visits: Visits, spec: Spec) -> Intervals:
@@ -81,7 +81,7 @@ def intervals_of(visits: Visits, spec: Spec) -> Intervals:
         record=record[kept],
         person=visits.person[opens[begins]],
         episode=episode,
-        own_weight=weight,
+        unmerged_weight=weight,
     )
 
 

@@ -65,7 +65,7 @@ class PanelModel:
     def pointwise(self, predictor: Predictor, data: Dataset, draws: Draws) -> np.ndarray:
         exact, terms = _at_draws(predictor, data, draws)
         person, _ = pd.factorize(exact.intervals.person, sort=True)
-        owners = csr_array((exact.intervals.own_weight, (person, exact.intervals.episode)))
+        owners = csr_array((exact.intervals.unmerged_weight, (person, exact.intervals.episode)))
         rows = exact.sums(owners, terms)
         return np.fromiter(rows, np.dtype((float, (owners.shape[0],))), len(terms))
 

@@ -85,7 +85,7 @@ class Truth:
                 break
         return latent.state[states], years - since
 
-    def behind(self, recorded: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    def latent_given(self, recorded: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Draw each person's latent state, given the state `recorded` at their first row."""
         if not self._spec.has_latent_states:
             return recorded

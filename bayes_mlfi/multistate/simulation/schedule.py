@@ -113,7 +113,7 @@ class Schedule:
 
     def _lives(self, truth: Truth, spec: Spec, rng: np.random.Generator) -> pd.DataFrame:
         """What `observe` gives for each window, with its ``life`` and the state that is recorded."""
-        links, latent = self.links, truth.behind(self.states, rng)
+        links, latent = self.links, truth.latent_given(self.states, rng)
         follows = links["follows"].to_numpy() if "follows" in links else np.zeros(len(latent), bool)
         if "person" in links:
             first = np.unique(links["person"], return_index=True)[1][links["person"]]

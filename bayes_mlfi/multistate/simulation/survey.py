@@ -85,7 +85,7 @@ def simulate_survey(
     if spec.duration is not None and spec.duration.first_stay == "new":
         duration[:] = 0.0
     recorded = truth.answers(states, rng) if spec.first_state == "estimated" else states
-    histories = truth.live(truth.behind(recorded, rng), rng, duration)
+    histories = truth.live(truth.latent_given(recorded, rng), rng, duration)
     # Nobody misses their last wave. A death before it is recorded, so survival to it must be too.
     attended = np.random.default_rng([seed, 5]).random((people, waves)) >= missed
     attended[everyone, first] = attended[everyone, last] = True
