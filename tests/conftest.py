@@ -1,4 +1,5 @@
 import os
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -7,11 +8,37 @@ import pytest
 from hypothesis import settings
 
 import bayes_mlfi as mlfi
+from bayes_mlfi.sampling import nuts
 
 os.environ["BAYES_MLFI_PROGRESS"] = "0"  # or what a test hears would depend on the machine's speed
 
 settings.register_profile("quick", derandomize=True, max_examples=30, deadline=None, database=None)
 settings.load_profile("quick")
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--other-draws",
+        type=int,
+        default=0,
+        metavar="N",
+        help="give the samplers other random numbers, as another processor's rounding would",
+    )
+
+
+@pytest.fixture(scope="session", autouse=True)
+def other_draws(request):
+    """NUTS gets another stream for each N, and steering starts from its draws. Data stay the same."""
+    shift, sample = 1000 * request.config.getoption("--other-draws"), nuts.sample
+
+    def shifted(density, start, sampling, *arguments, **options):
+        other = replace(sampling, seed=(sampling.seed + shift) % 2**63)
+        return sample(density, start, other, *arguments, **options)
+
+    with pytest.MonkeyPatch.context() as patch:
+        if shift:
+            patch.setattr(nuts, "sample", shifted)
+        yield
 
 
 @pytest.fixture(scope="session")

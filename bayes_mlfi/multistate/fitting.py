@@ -27,6 +27,7 @@ from bayes_mlfi.posterior.external import ExternalDraws
 from bayes_mlfi.posterior.record import Record
 from bayes_mlfi.posterior.verdict import Finding, Verdict
 from bayes_mlfi.progress import stage
+from bayes_mlfi.sampling.route import Route
 from bayes_mlfi.sampling.settings import Sampling
 
 
@@ -91,10 +92,10 @@ def _sample(
     if observation_model(dataset).is_costly(predictor.spec, dataset):
         from bayes_mlfi.multistate.sampler import panel
 
-        run, shortcut = panel.fit_histories(predictor, dataset, sampling)
+        run, route = panel.fit_histories(predictor, dataset, sampling)
     else:
-        run, shortcut = model.run_nuts(*counts.prepare(predictor, dataset.cells), sampling), None
-    findings = [Finding("shortcut", "ok", shortcut)] if shortcut else []
+        run, route = model.run_nuts(*counts.prepare(predictor, dataset.cells), sampling), Route()
+    findings = [Finding("shortcut", "ok", route.sentence)] if route.sentence else []
     return run.reported(predictor), run.stats, findings
 
 

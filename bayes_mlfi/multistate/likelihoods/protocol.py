@@ -25,6 +25,9 @@ if TYPE_CHECKING:
 class Smooth(Protocol):
     """A log-likelihood or its surrogate, of the effects, the levels and its own parameters."""
 
+    def value(self, effects: np.ndarray, levels: np.ndarray, own: np.ndarray, /) -> float:
+        """The log-likelihood."""
+
     def gradient(self, *terms: np.ndarray, on_every_core: bool = False) -> tuple[Any, ...]:
         """The value, and the gradient in each of the three terms."""
 
@@ -39,9 +42,6 @@ class ExactLikelihood(Smooth, Protocol):
     @property
     def evaluate(self) -> Callable[..., Any]:
         """A kernel ``(effects, levels, own, data, with_gradient) -> (value, parts, *gradients)``."""
-
-    def value(self, effects: np.ndarray, levels: np.ndarray, own: np.ndarray, /) -> float:
-        """The log-likelihood."""
 
     def values(self, draws: Sequence[Sequence[np.ndarray]]) -> Iterator[float]:
         """The log-likelihood at each draw's three terms, computed on every core."""

@@ -15,9 +15,10 @@ _STEP = 1e-5
 
 @dataclass(frozen=True)
 class LinearSpace:
-    """A point is the `free` entries of a (transition, shape + column) table, then the latent parameters.
+    """The parameters in which the log rates are linear.
 
-    Its first columns weigh the `shapes` (shape, period) to give the levels. The rest are effects.
+    A point is the `free` entries of a (transition, shape + column) table, then the latent parameters.
+    The table's first columns weigh the `shapes` (shape, period) to give the levels. The rest are effects.
     """
 
     shapes: np.ndarray
@@ -26,7 +27,7 @@ class LinearSpace:
 
     @classmethod
     def of_coefficients(cls, predictor: Predictor) -> "LinearSpace":
-        """The model without its factor."""
+        """The space of the model without its factor: intercepts, trends and effects."""
         return cls(
             np.vstack([np.ones_like(predictor.elapsed), predictor.elapsed]),
             predictor.free,
@@ -35,7 +36,7 @@ class LinearSpace:
 
     @classmethod
     def of_model(cls, predictor: Predictor) -> "LinearSpace":
-        """The smallest that holds the model. A factor needs a free level for every period."""
+        """The smallest space that holds the model. A factor needs a free level for every period."""
         if not predictor.spec.has_factor:
             return cls.of_coefficients(predictor)
         levels = np.ones((len(predictor.free), len(predictor.shares)), dtype=bool)
@@ -46,7 +47,7 @@ class LinearSpace:
         )
 
     def tables(self, points: np.ndarray) -> np.ndarray:
-        """From (..., parameter) to (..., transition, shape + column)."""
+        """The tables (..., transition, shape + column) of points (..., parameter)."""
         tables = np.zeros((*points.shape[:-1], *self.free.shape))
         tables[..., self.free] = points[..., : self.free.sum()]
         return tables
@@ -62,41 +63,42 @@ class LinearSpace:
 
     @cached_property
     def unshape(self) -> np.ndarray:
-        """(period, shape): from levels back to their weights."""
+        """The pseudo-inverse of `shapes`, (period, shape), which takes levels back to their weights."""
         return np.linalg.pinv(self.shapes)
 
     def points(self, effects: np.ndarray, levels: np.ndarray, own: np.ndarray) -> np.ndarray:
-        """The reverse of `terms`, over any leading axes."""
+        """The points with these terms, over any leading axes. It undoes `terms`."""
         tables = np.concatenate([levels @ self.unshape, effects], axis=-1)
         return np.concatenate([tables[..., self.free], own], axis=-1)
+
+    @property
+    def jacobian(self) -> np.ndarray:
+        """The derivative of `points` in its three terms laid end to end, (term, parameter)."""
+        shapes = [one.shape for one in self.terms(np.zeros(self.free.sum() + self.latent))]
+        ends = np.cumsum([np.prod(shape) for shape in shapes])
+        units = np.split(np.eye(ends[-1]), ends[:-1].tolist(), axis=1)
+        return self.points(
+            *(one.reshape(len(one), *s) for one, s in zip(units, shapes, strict=True))
+        )
 
     def gradient(
         self, exact: Smooth, point: np.ndarray, on_every_core: bool = False
     ) -> tuple[float, np.ndarray]:
-        """The value and the gradient."""
+        """A log-likelihood's value and gradient at a point."""
         value, effects, levels, own = exact.gradient(
             *self.terms(point), on_every_core=on_every_core
         )
         return value, np.r_[np.hstack([levels @ self.shapes.T, effects])[self.free], own]
 
-    def slopes(self, gradient: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """From the gradient at `points` to that in the effects, the levels and the latent parameters."""
-        of_shapes, of_effects = np.split(self.tables(gradient), [len(self.shapes)], axis=1)
-        return (
-            np.ascontiguousarray(of_effects),
-            of_shapes @ self.unshape.T,
-            gradient[self.free.sum() :],
-        )
-
     def slope_missed(self, exact: Smooth, other: Smooth, points: np.ndarray) -> np.ndarray:
-        """The exact gradient less another's, on average over some points."""
+        """The exact gradient less a surrogate's, on average over some points."""
         misses = in_threads(
             lambda point: self.gradient(exact, point)[1] - self.gradient(other, point)[1], points
         )
         return np.mean(list(each("Fitting the surrogate", misses, len(points))), axis=0)
 
     def derivatives(self, exact: Smooth, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The gradient, and from its differences the curvature: minus the Hessian."""
+        """The gradient and the curvature (minus the Hessian), by finite differences of the gradient."""
         points = point + _STEP * np.vstack([np.zeros(len(point)), np.eye(len(point))])
         slopes = np.array(
             list(
@@ -111,7 +113,7 @@ class LinearSpace:
         return slopes[0], -(hessian + hessian.T) / 2
 
 
-def without_upward_bends(curvature: np.ndarray) -> np.ndarray:
-    """Take any direction in which the log-likelihood bends upward as flat."""
+def positive_part(curvature: np.ndarray) -> np.ndarray:
+    """The nearest positive semi-definite matrix: a direction that bends upward is taken as flat."""
     values, vectors = np.linalg.eigh(curvature)
     return vectors * np.maximum(values, 0) @ vectors.T

@@ -11,12 +11,14 @@ import xarray as xr
 from bayes_mlfi.compiled.density import Density, specialised
 from bayes_mlfi.multistate.factor.coordinates import without_factors
 from bayes_mlfi.multistate.factor.process import terms_in
+from bayes_mlfi.multistate.likelihoods.protocol import Smooth
 from bayes_mlfi.multistate.predictor.parameters import Predictor
 from bayes_mlfi.multistate.sampler.coordinates import Coordinates
 from bayes_mlfi.multistate.sampler.prior import Arrays, Normals, log_prior, terms_at
 from bayes_mlfi.multistate.symmetries import aligned
 from bayes_mlfi.sampling import nuts
 from bayes_mlfi.sampling.settings import Sampling
+from bayes_mlfi.sampling.steering import steered_hmc
 
 _likelihood: Any = None  # `specialised` fills it in
 
@@ -56,6 +58,15 @@ class Run:
     terms: dict[str, np.ndarray]
     stats: xr.Dataset
     points: np.ndarray
+
+    def arguments(self, about: int | None = None) -> list[tuple[np.ndarray, ...]]:
+        """A likelihood's three arguments at every draw, or at `about` so many."""
+        latent = self.terms.get("latent", self.points[..., :0])
+        chains = zip(self.terms["effects"], self.terms["levels"], latent, strict=True)
+        draws: list[tuple[np.ndarray, ...]] = [
+            draw for chain in chains for draw in zip(*chain, strict=True)
+        ]
+        return draws[:: max(len(draws) // about, 1)] if about else draws
 
     def reported(self, predictor: Predictor) -> dict[str, np.ndarray]:
         """The terms that a fit reports: on the papers' scale, and with all chains' signs alike."""
@@ -118,13 +129,44 @@ class Space:
 def run_nuts(
     coordinates: Coordinates, likelihood: Likelihood, sampling: Sampling, title: str = "Sampling"
 ) -> Run:
-    """Sample, and show the progress under a `title`."""
+    """Sample by NUTS, and show the progress under a `title`."""
     space = Space(coordinates, likelihood.own)
     density = Density.of(log_posterior_of(likelihood.kernel), (space.arrays, likelihood.data))
     # Large data fix the factor's shape far better than its size, and that is along no one axis.
     adaptation: Any = "low_rank" if coordinates.predictor.factor else "diag"
     points, stats = nuts.sample(
         density, space.start, sampling, adaptation, title, target_accept=0.9
+    )
+    return Run(space.terms(points), stats, points)
+
+
+def run_steered(
+    space: Space,
+    likelihood: Smooth,
+    guide: Likelihood,
+    pilot: Run,
+    sampling: Sampling,
+    title: str,
+    exact: Smooth | None = None,
+) -> Run:
+    """Sample under a costly likelihood, steered by a cheap `guide` whose draws are the `pilot`.
+
+    If `likelihood` only approximates an `exact` one, that tests each move by delayed acceptance.
+    """
+
+    def log_posterior(point: np.ndarray) -> tuple[float, np.ndarray]:
+        value, *slopes = likelihood.gradient(*terms_at(point, space.arrays))
+        prior, gradient = log_prior(point, space.arrays, *slopes)
+        return value + prior, gradient
+
+    def remainder(point: np.ndarray) -> float:
+        assert exact is not None
+        terms = terms_at(point, space.arrays)
+        return exact.value(*terms) - likelihood.value(*terms)
+
+    cheap = log_posterior_of(guide.kernel), (space.arrays, guide.data)
+    points, stats = steered_hmc(
+        log_posterior, *cheap, pilot.points, sampling, title, None if exact is None else remainder
     )
     return Run(space.terms(points), stats, points)
 

@@ -13,31 +13,32 @@ from bayes_mlfi.multistate.likelihoods.choice import likelihood_of_people
 from bayes_mlfi.multistate.likelihoods.protocol import ExactLikelihood
 from bayes_mlfi.multistate.predictor.parameters import Predictor
 from bayes_mlfi.multistate.sampler import shortcut
-from bayes_mlfi.multistate.sampler.coarse import Tilted
 from bayes_mlfi.multistate.sampler.coordinates import Coordinates
 from bayes_mlfi.multistate.sampler.counts import approximate
-from bayes_mlfi.multistate.sampler.linear import LinearSpace, without_upward_bends
-from bayes_mlfi.multistate.sampler.model import Own, Run, Space, run_nuts
+from bayes_mlfi.multistate.sampler.linear import LinearSpace, positive_part
+from bayes_mlfi.multistate.sampler.model import Likelihood, Own, Run, Space, run_nuts
+from bayes_mlfi.multistate.sampler.rounded import Corrected
+from bayes_mlfi.multistate.sampler.surrogates import WARM_UP, Target
 from bayes_mlfi.progress import stage
+from bayes_mlfi.sampling.route import Route
 from bayes_mlfi.sampling.settings import Sampling
 
 # Of the search for the mode. Each round starts from the last one's curvature.
 _ROUNDS, _STEPS = 6, 30
 
 
-def fit_histories(
-    predictor: Predictor, dataset: Dataset, sampling: Sampling
-) -> tuple[Run, str | None]:
-    """The draws, and how the shortcut fared if it was taken."""
+def fit_histories(predictor: Predictor, dataset: Dataset, sampling: Sampling) -> tuple[Run, Route]:
+    """The draws, and the route that gave them."""
     space, exact = at_mode(predictor, dataset)
-    said = None
+    route = Route()
     if sampling.method != "nuts":
-        run, said = shortcut.sample(space, exact, dataset.cells, sampling)
+        run, route = shortcut.sample(Target(space, exact, dataset.cells), sampling)
         if run is not None:
-            return run, said
-        sampling = sampling.warmed_in(shortcut.WARM_UP)
-    likelihood = Tilted.level(exact, space).likelihood(space)
-    return run_nuts(space.coordinates, likelihood, sampling), said
+            return run, route
+        sampling = sampling.warmed_in(WARM_UP)
+    plain = Corrected(exact)
+    likelihood = Likelihood(plain.kernel, plain.data, space.own)
+    return run_nuts(space.coordinates, likelihood, sampling), route
 
 
 @stage("Finding the mode")
@@ -65,23 +66,23 @@ def _refined(rough: Coordinates, exact: ExactLikelihood, episodes: int) -> Space
     precision = block_diag(rough.precision, np.eye(latent.size) * (1 + episodes / 100))
     for _ in range(_ROUNDS):
         root = np.linalg.inv(np.linalg.cholesky(precision))
-        mode = mode + _downhill(partial(loss, centre=mode, root=root), len(mode)) @ root
+        mode = mode + _minimised(partial(loss, centre=mode, root=root), len(mode)) @ root
         slope, curvature = space.derivatives(exact, mode @ spread)
-        precision = without_upward_bends(spread @ curvature @ spread.T) + np.diag(sd**-2)
+        precision = positive_part(spread @ curvature @ spread.T) + np.diag(sd**-2)
         slope = spread @ slope - (mode - mean) / sd**2
         if slope @ np.linalg.solve(precision, slope) < 0.05:
             break
     # Each block's own spread, with the other free to follow.
     covariance = np.linalg.inv(precision)
-    ours, theirs = (
+    of_coefficients, of_latent = (
         np.linalg.inv(covariance[part, part]) for part in (slice(first), slice(first, None))
     )
-    own = Own("latent", *latent.prior(), mode[first:], theirs) if latent.size else None
-    return Space(replace(rough, mode=mode[:first], precision=ours), own)
+    own = Own("latent", *latent.prior(), mode[first:], of_latent) if latent.size else None
+    return Space(replace(rough, mode=mode[:first], precision=of_coefficients), own)
 
 
-def _downhill(loss: Callable[[np.ndarray], tuple[float, np.ndarray]], size: int) -> np.ndarray:
-    """Where one round of the search ends, from the origin."""
+def _minimised(loss: Callable[[np.ndarray], tuple[float, np.ndarray]], size: int) -> np.ndarray:
+    """The point that one round of L-BFGS reaches from the origin."""
     options = {"maxiter": _STEPS, "maxcor": 50, "gtol": 0.02, "ftol": 0}
     with stage("Finding the mode", _STEPS) as bar:
         search = partial(minimize, method="L-BFGS-B", jac=True, options=options)

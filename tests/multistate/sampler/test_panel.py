@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,10 +9,10 @@ import bayes_mlfi as mlfi
 from bayes_mlfi.multistate.data.dataset import read_dataset
 from bayes_mlfi.multistate.likelihoods.panel.exact import PanelLikelihood
 from bayes_mlfi.multistate.predictor.parameters import Predictor
-from bayes_mlfi.multistate.sampler import shortcut
-from bayes_mlfi.multistate.sampler.coarse import Mended, coarsened
+from bayes_mlfi.multistate.sampler import shortcut, surrogates
 from bayes_mlfi.multistate.sampler.linear import LinearSpace
 from bayes_mlfi.multistate.sampler.model import Run
+from bayes_mlfi.multistate.sampler.rounded import Corrected, rounded_panel
 from bayes_mlfi.multistate.symmetries import aligned
 from bayes_mlfi.posterior.summary import summarise
 
@@ -25,6 +27,11 @@ SHORT = {"draws": 500, "tune": 300, "progress": False}
 
 def message(fit, check):
     return next(one.message for one in fit.diagnose().findings if one.check == check)
+
+
+def route(fit):
+    taken = fit._posterior.record.route
+    return taken.method, taken.surrogate
 
 
 def test_cav_agrees_with_msm_and_its_vague_rate_is_named(real_data):
@@ -75,35 +82,38 @@ def test_the_shortcut_agrees_with_plain_nuts(panel_data):
 def put_off(monkeypatch, sds, rounded=False):
     """Move the surrogate's peak by so many sds, along the first transition's intercept."""
 
-    def tilted(*arguments, honest=shortcut.fitted_to):
+    def tilted(*arguments, honest=surrogates.fitted_to):
         surrogate = honest(*arguments)
         curvature = surrogate.curvature
         return surrogate._replace(
             slope=surrogate.slope + sds * curvature[0] / np.sqrt(curvature[0, 0])
         )
 
-    monkeypatch.setattr(shortcut, "fitted_to", tilted)
+    monkeypatch.setattr(surrogates, "fitted_to", tilted)
     if not rounded:
-        monkeypatch.setattr(shortcut, "coarsened", lambda *_: None)
+        monkeypatch.setattr(surrogates, "rounded_panel", lambda *_: None)
+
+
+def onset(fit):
+    """The mean and sd of a log rate that `put_off` moves by about half an sd, given 0.6."""
+    draws = np.log(fit.project(age=70, year=2002, female=0.5).rates().sel(month=0).draws[0])
+    return draws.mean().item(), draws.std().item()
 
 
 def test_the_correction_repairs_a_surrogate_that_is_off(panel_fit, panel_data, monkeypatch):
     put_off(monkeypatch, 0.6)
     fit = panel_fit.model.fit(panel_data, method="shortcut", progress=False)
     assert "corrected its draws" in message(fit, "shortcut")
-
-    def onset(one):  # the tilt moves this by about half an sd
-        draws = np.log(one.project(age=70, year=2002, female=0.5).rates().sel(month=0).draws[0])
-        return draws.mean().item(), draws.std().item()
-
     assert onset(fit)[0] == pytest.approx(onset(panel_fit)[0], abs=0.15 * onset(panel_fit)[1])
 
 
 def test_a_poor_surrogate_only_steers_and_the_draws_stay_exact(panel_fit, panel_data, monkeypatch):
-    few = panel_data[panel_data["id"] <= 200]
-    theirs = panel_fit.model.fit(few, method="nuts", **SHORT).summary()
+    # With fewer people or draws, heavy tails leave even two runs of NUTS 15% apart in an sd.
+    few, long = panel_data[panel_data["id"] <= 600], SHORT | {"draws": 1500}
+    theirs = panel_fit.model.fit(few, method="nuts", **long).summary()
     put_off(monkeypatch, 5)
-    fit = panel_fit.model.fit(few, method="shortcut", **SHORT)
+    fit = panel_fit.model.fit(few, method="shortcut", **long)
+    assert route(fit) == ("steered", "quadratic")
     assert "steered the sampler" in message(fit, "shortcut")
     assert_alike(fit.summary(), theirs)
 
@@ -120,6 +130,7 @@ def test_weights_that_part_the_chains_get_a_longer_run_and_then_steering(
         return weights.ravel() / weights.sum(), 0.3
 
     monkeypatch.setattr(shortcut, "smoothed", uneven)
+    monkeypatch.setattr(surrogates, "rounded_panel", lambda *_: None)
     fit = panel_fit.model.fit(panel_data, method="shortcut", progress=False)
     assert remedy in message(fit, "shortcut")
     assert fit.diagnose().converged
@@ -142,13 +153,44 @@ def test_chains_that_differ_only_in_the_signs_of_loadings_agree(panel_data, spoi
 
 def test_rounded_data_stand_in_where_the_quadratic_is_poor(panel_fit, panel_data, monkeypatch):
     put_off(monkeypatch, 30, rounded=True)
-    fit = panel_fit.model.fit(panel_data, chains=2, **SHORT)
-    assert "corrected its draws" in message(fit, "shortcut")
+    fit = panel_fit.model.fit(panel_data, **SHORT)
+    assert route(fit) == ("weighted", "rounded")
     assert_alike(fit.summary(), panel_fit.summary())
 
 
+def test_rounded_data_steer_where_their_weights_fail(panel_fit, panel_data, monkeypatch):
+    put_off(monkeypatch, 30, rounded=True)
+    monkeypatch.setattr(shortcut, "largest_k", lambda _: -np.inf)
+    fit = panel_fit.model.fit(panel_data, **SHORT)
+    assert route(fit) == ("steered", "rounded")
+    assert_alike(fit.summary(), panel_fit.summary())
+
+
+def test_delayed_acceptance_removes_the_bias_of_a_costly_surrogate(
+    panel_fit, panel_data, monkeypatch
+):
+    def costly(*arguments, honest=surrogates.surrogates):
+        return (replace(one, is_costly=True) for one in honest(*arguments))
+
+    put_off(monkeypatch, 0.6)
+    monkeypatch.setattr(shortcut, "surrogates", costly)
+    fit = panel_fit.model.fit(panel_data, **SHORT | {"draws": 1000})
+    assert route(fit) == ("delayed acceptance", "quadratic")
+    assert onset(fit)[0] == pytest.approx(onset(panel_fit)[0], abs=0.15 * onset(panel_fit)[1])
+
+
+def test_rounded_data_are_tested_move_by_move_under_phases(monkeypatch):
+    keys = {"variant": "static", "formula": "1", "likelihood": "panel"}
+    model = mlfi.model("sherris-wei-3", duration={"states": ["D"], "phases": 2}, **keys)
+    put_off(monkeypatch, 5, rounded=True)
+    survey = mlfi.published("sherris-wei-3").simulate(1000, waves=5, days=True)
+    fit = model.fit(survey, method="shortcut", chains=2, **SHORT | {"draws": 100})
+    assert route(fit) == ("delayed acceptance", "rounded")
+    assert fit._posterior.record.route.acceptance > 0.7
+
+
 @pytest.mark.slow
-def test_mended_rounded_data_stand_in_under_phases():
+def test_rounded_data_under_phases_agree_with_plain_nuts():
     keys = {"variant": "static", "formula": "age", "likelihood": "panel"}
     model = mlfi.model("sherris-wei-3", duration={"states": ["D"], "phases": 2}, **keys)
     survey = mlfi.published("sherris-wei-3").simulate(1500, waves=5, days=True)
@@ -157,7 +199,7 @@ def test_mended_rounded_data_stand_in_under_phases():
     assert_alike(fit.summary(), plain.summary())
 
 
-def test_mending_restores_what_rounding_lost_and_has_a_true_gradient():
+def test_the_correction_restores_what_rounding_lost_and_has_a_true_gradient():
     phases = {"states": ["D"], "phases": 2}
     spec = mlfi.model("sherris-wei-3", likelihood="panel", duration=phases)._spec
     data = read_dataset(spec, [mlfi.published("sherris-wei-3").simulate(3000, days=True)])
@@ -165,16 +207,18 @@ def test_mending_restores_what_rounding_lost_and_has_a_true_gradient():
     exact, space = PanelLikelihood.of(predictor, data.visits), LinearSpace.of_model(predictor)
     centre = space.points(np.zeros((4, 2)), np.full((4, data.periods), -2.5), np.zeros(5))
     points = rng.normal(centre, 0.02, (8, len(centre)))
-    rounded = coarsened(predictor, exact.intervals)
-    mended = Mended.at(np.r_[points, 2 * centre - points], space, exact, rounded)
+    rounded = rounded_panel(predictor, exact.intervals)
+    corrected = Corrected(rounded).matched(exact, space, np.r_[points, 2 * centre - points])
     before, after = (
         np.std([exact.value(*at) - one.value(*at) for at in map(space.terms, points)])
-        for one in (rounded, mended)
+        for one in (rounded, corrected)
     )
     assert after < before / 100
     nudge = rng.normal(0, 1e-5, len(centre))
-    up, down = (mended.value(*space.terms(points[0] + h)) for h in (nudge, -nudge))
-    assert space.gradient(mended, points[0])[1] @ nudge == pytest.approx((up - down) / 2, rel=1e-5)
+    up, down = (corrected.value(*space.terms(points[0] + h)) for h in (nudge, -nudge))
+    assert space.gradient(corrected, points[0])[1] @ nudge == pytest.approx(
+        (up - down) / 2, rel=1e-5
+    )
 
 
 def test_rounding_changes_nothing_where_rates_are_constant_and_gaps_equal():
@@ -193,7 +237,9 @@ def test_rounding_changes_nothing_where_rates_are_constant_and_gaps_equal():
     predictor = Predictor.of(spec, data)
     exact = PanelLikelihood.of(predictor, data.visits)
     terms = np.zeros((4, 1)), np.log([[0.1], [0.02], [0.3], [0.2]]).repeat(data.periods, 1), ()
-    assert coarsened(predictor, exact.intervals).value(*terms) == pytest.approx(exact.value(*terms))
+    assert rounded_panel(predictor, exact.intervals).value(*terms) == pytest.approx(
+        exact.value(*terms)
+    )
 
 
 def test_a_small_survey_with_a_poor_surrogate_gets_plain_nuts(panel_fit, panel_data, monkeypatch):

@@ -1,4 +1,4 @@
-"""A surrogate for the panel log-likelihood: a quadratic in warped linear parameters.
+"""The first surrogate for a costly log-likelihood: a quadratic in warped linear parameters.
 
 A rate that other paths can mimic has a likelihood that flattens as the rate goes to zero, which no
 quadratic in its logarithm does. So each transition's distance from the centre is first put through
@@ -19,14 +19,14 @@ from scipy.linalg import block_diag
 from bayes_mlfi.compiled.kernels import kernel
 from bayes_mlfi.multistate.likelihoods.protocol import Smooth
 from bayes_mlfi.multistate.predictor.parameters import Places
-from bayes_mlfi.multistate.sampler.linear import LinearSpace, without_upward_bends
+from bayes_mlfi.multistate.sampler.linear import LinearSpace, positive_part
 
-_FLOOR = 0.3
+_FLOOR = 0.3  # the least curvature, as a share of that of fully observed events
 _UNWARPED = 0.02  # a power that all but leaves a log rate as it is
 
 
-class Surrogate(NamedTuple):
-    """The data of `log_likelihood`. A table is `LinearSpace`'s."""
+class Quadratic(NamedTuple):
+    """The surrogate's arrays. A *table* is (transition, shape + column), as in `LinearSpace`."""
 
     unshape: np.ndarray  # (period, shape)
     free: np.ndarray  # the table's entries that are parameters, flat
@@ -40,23 +40,28 @@ class Surrogate(NamedTuple):
     curvature: np.ndarray  # (parameter, parameter)
 
     def gradient(self, *terms: np.ndarray, on_every_core: bool = False) -> tuple[Any, ...]:
-        """As `Smooth.gradient`."""
+        """The value, and its gradient in the effects, the levels and the latent parameters."""
         return log_likelihood(*(np.array(one, order="C") for one in terms), self)
+
+    def value(self, *terms: np.ndarray) -> float:
+        """The log-likelihood, up to a constant."""
+        return self.gradient(*terms)[0]
 
 
 @kernel
 def log_likelihood(
-    effects: np.ndarray, levels: np.ndarray, own: np.ndarray, data: Surrogate
+    effects: np.ndarray, levels: np.ndarray, own: np.ndarray, data: Quadratic
 ) -> tuple:
-    """The value, and its gradient in each of the first three."""
+    """The surrogate's value, and its gradient in the effects, the levels and `own`."""
     (transitions, width), (periods, shapes) = data.centre.shape, data.unshape.shape
     change, spread = np.zeros((transitions, width)), np.zeros((transitions, width))
     warped, scale, mean = np.empty(change.size), np.empty(transitions), np.zeros(transitions)
     for s in range(transitions):
         for k in range(width):
             change[s, k] = (effects[s, k - shapes] if k >= shapes else 0.0) - data.centre[s, k]
-            for t in range(periods if k < shapes else 0):
-                change[s, k] += levels[s, t] * data.unshape[t, k]
+            if k < shapes:
+                for t in range(periods):
+                    change[s, k] += levels[s, t] * data.unshape[t, k]
         power, variance = data.power[s], 0.0
         for k in range(width):
             for j in range(width):
@@ -95,8 +100,9 @@ def log_likelihood(
             slope = scale[s] * (slope + of_warped[s * width + k] - along * data.mean[s, k])
             if k >= shapes:
                 of_effects[s, k - shapes] = slope
-            for t in range(periods if k < shapes else 0):
-                of_levels[s, t] += slope * data.unshape[t, k]
+            else:
+                for t in range(periods):
+                    of_levels[s, t] += slope * data.unshape[t, k]
     return value, of_effects, of_levels, of_own
 
 
@@ -107,8 +113,8 @@ def fitted_to(
     cells: pd.DataFrame,
     places: Places,
     phased: np.ndarray | bool = False,
-) -> Surrogate:
-    """Curved as the likelihood is at the points' mean, and sloped as it is on average over them.
+) -> Quadratic:
+    """The quadratic with the likelihood's curvature at the points' mean, and its mean gradient at them.
 
     The halfway rule's `cells`, at their `places`, say roughly where each transition's events fall.
     A `phased` transition is not warped: its level trades off against its phases' effects along a
@@ -125,9 +131,9 @@ def fitted_to(
 
     # The warp's own bend, times the slope, is part of the curvature that was measured.
     bends = []
-    for own, k, m, v in zip(space.tables(slope), power, mean, covariance, strict=True):
-        cross = np.outer(m, own - own @ level * m)
-        bends.append(k * (own @ level * (np.outer(m, m) + v) + cross + cross.T))
+    for row, k, m, v in zip(space.tables(slope), power, mean, covariance, strict=True):
+        cross = np.outer(m, row - row @ level * m)
+        bends.append(k * (row @ level * (np.outer(m, m) + v) + cross + cross.T))
     curvature[:first, :first] += block_diag(*bends)[np.ix_(free.ravel(), free.ravel())]
     # Few events make the measured curvature noisy, and a draw would run away along any flat
     # direction. So it is held above a share of what the events would give if all were seen.
@@ -149,9 +155,9 @@ def fitted_to(
         mean,
         covariance,
         slope,
-        floor + without_upward_bends(curvature - floor),
+        floor + positive_part(curvature - floor),
     )
-    rough = Surrogate._make(np.array(one, order="C") for one in arrays)
+    rough = Quadratic._make(np.array(one, order="C") for one in arrays)
     return rough._replace(slope=slope + space.slope_missed(exact, rough, points))
 
 
@@ -162,9 +168,9 @@ def _moments(
     events, mean = np.zeros(len(centre)), np.zeros(centre.shape)
     covariance = np.zeros((*centre.shape, centre.shape[1]))
     for s, row in enumerate(centre):
-        own = cells["transition"].to_numpy() == s
-        columns = np.hstack([space.shapes.T[places.period[own]], places.rows[places.profile[own]]])
-        expected = cells["exposure"].to_numpy()[own] * np.exp(columns @ row)
+        its = cells["transition"].to_numpy() == s
+        columns = np.hstack([space.shapes.T[places.period[its]], places.rows[places.profile[its]]])
+        expected = cells["exposure"].to_numpy()[its] * np.exp(columns @ row)
         events[s] = max(expected.sum(), 1e-12)
         mean[s] = expected @ columns / events[s]
         covariance[s] = (columns - mean[s]).T * expected @ (columns - mean[s]) / events[s]

@@ -1,0 +1,135 @@
+"""The shortcut's two surrogates, each fitted where a pilot run shows the posterior to lie."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cache, cached_property, partial
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from bayes_mlfi.multistate.likelihoods.panel.exact import PanelLikelihood
+from bayes_mlfi.multistate.likelihoods.protocol import ExactLikelihood, Smooth
+from bayes_mlfi.multistate.sampler.linear import LinearSpace
+from bayes_mlfi.multistate.sampler.model import Likelihood, Run, Space, run_nuts, run_steered
+from bayes_mlfi.multistate.sampler.quadratic import Quadratic, fitted_to, log_likelihood
+from bayes_mlfi.multistate.sampler.rounded import Corrected, rounded_panel
+from bayes_mlfi.progress import each
+from bayes_mlfi.sampling.settings import Sampling
+from bayes_mlfi.threads import in_threads
+
+WARM_UP = 300  # enough for NUTS, in coordinates that the mode has whitened
+GUIDE_DRAWS = 300  # a chain, from which steering learns the shape of the posterior
+_POINTS = 100  # the draws at which a surrogate is fitted, or tried
+_PILOT, _FULL = "Sampling a pilot", "Sampling the surrogate"
+
+
+@dataclass(frozen=True)
+class Target:
+    """The posterior to be sampled. `cells` say roughly where the events fall."""
+
+    space: Space
+    exact: ExactLikelihood
+    cells: pd.DataFrame
+
+    @cached_property
+    def linear(self) -> LinearSpace:
+        """The parameters in which surrogates are fitted."""
+        return LinearSpace.of_model(self.space.coordinates.predictor)
+
+    def points(self, run: Run, about: int = _POINTS) -> np.ndarray:
+        """Some of a run's draws, as (draw, linear parameter)."""
+        return np.array([self.linear.points(*terms) for terms in run.arguments(about)])
+
+    def log_weights(self, surrogate: Smooth, run: Run, about: int | None = None) -> np.ndarray:
+        """The exact log-likelihood less the surrogate, at every draw or at `about` so many."""
+        draws, title = run.arguments(about), "Trying the surrogate" if about else "Weighting"
+        exact = np.fromiter(each(title, self.exact.values(draws), len(draws)), float)
+        return exact - list(in_threads(lambda terms: surrogate.value(*terms), draws))
+
+    def error(self, surrogate: Smooth, run: Run) -> float:
+        """The sd of the log weights over some draws, which is zero for a perfect surrogate."""
+        logs = self.log_weights(surrogate, run, _POINTS)
+        return float(logs.std()) if np.isfinite(logs).all() else math.inf
+
+    def quadratic(self, likelihood: Smooth, points: np.ndarray) -> Quadratic:
+        """The quadratic that matches a likelihood over these points."""
+        predictor = self.space.coordinates.predictor
+        states = predictor.latent.states
+        phased = np.isin(predictor.spec.ends[0], states.state[states.phase > 0])
+        places = predictor.places(self.cells)
+        return fitted_to(points, self.linear, likelihood, self.cells, places, phased)
+
+
+@dataclass(frozen=True)
+class Surrogate:
+    """An approximate `likelihood`, and its `error` as `Target.error` measures it.
+
+    `guide` is the compiled likelihood that NUTS runs on, and `run` gives its draws. It is the
+    surrogate itself unless that `is_costly` too, and then it is a quadratic that can steer it.
+    """
+
+    name: Literal["quadratic", "rounded"]
+    likelihood: Smooth
+    error: float
+    guide: Likelihood
+    run: Callable[[Sampling], Run]
+    is_costly: bool = False
+
+
+def surrogates(target: Target, sampling: Sampling) -> Iterator[Surrogate]:
+    """The quadratic, and then rounded data if the data allow. Each is made only when asked for."""
+    first = _quadratic(target, sampling)
+    yield first
+    if isinstance(target.exact, PanelLikelihood):
+        rounded = rounded_panel(target.space.coordinates.predictor, target.exact.intervals)
+        if rounded is not None:
+            yield _rounded(target, Corrected(rounded), first.run(sampling), sampling)
+
+
+def _quadratic(target: Target, sampling: Sampling) -> Surrogate:
+    """A first quadratic, at the mode, finds where the posterior lies. The second is made there."""
+    space, predictor = target.space, target.space.coordinates.predictor
+    plain = LinearSpace.of_coefficients(predictor)
+    coefficients = predictor.coefficients(space.coordinates.mode)[plain.free]
+    mode = target.linear.points(*plain.terms(np.r_[coefficients, space.arrays.own.centre]))
+    first = Likelihood(log_likelihood, target.quadratic(target.exact, mode[None]), space.own)
+    short = replace(sampling, chains=2, tune=400, draws=200)
+    pilot = run_nuts(space.coordinates, first, short, _PILOT)
+
+    quadratic = target.quadratic(target.exact, target.points(pilot))
+    guide = replace(first, data=quadratic)
+    run = cache(partial(run_nuts, space.coordinates, guide, title=_FULL))
+    return Surrogate("quadratic", quadratic, target.error(quadratic, run(sampling)), guide, run)
+
+
+def _rounded(target: Target, rounded: Corrected, start: Run, sampling: Sampling) -> Surrogate:
+    """Rounded data, corrected at the quadratic's draws and then again at a pilot of their own."""
+    space = target.space
+    is_costly = space.own is not None  # unseen states make even rounded data too dear for NUTS
+
+    def corrected_at(points: np.ndarray) -> tuple[Corrected, Likelihood]:
+        likelihood = rounded.matched(target.exact, target.linear, points)
+        if not is_costly:
+            return likelihood, Likelihood(likelihood.kernel, likelihood.data)
+        quadratic = target.quadratic(likelihood, points)
+        return likelihood, Likelihood(log_likelihood, quadratic, space.own)
+
+    likelihood, guide = corrected_at(target.points(start, _POINTS // 2))
+    short = replace(sampling, chains=2, tune=150, draws=_POINTS)
+    if is_costly:
+        pilot = run_nuts(
+            space.coordinates, guide, replace(short, tune=400, draws=GUIDE_DRAWS), _PILOT
+        )
+        pilot = run_steered(space, likelihood, guide, pilot, replace(short, draws=200), _PILOT)
+    else:
+        pilot = run_nuts(space.coordinates, guide, short, _PILOT)
+    error = target.error(likelihood, pilot)
+    likelihood, guide = corrected_at(target.points(pilot))
+
+    @cache
+    def run(settings: Sampling) -> Run:
+        return run_nuts(space.coordinates, guide, settings.warmed_in(WARM_UP), _FULL)
+
+    return Surrogate("rounded", likelihood, error, guide, run, is_costly)
