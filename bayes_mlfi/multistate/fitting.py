@@ -37,8 +37,9 @@ def fit(spec: Spec, dataset: Dataset, sampling: Sampling) -> MultiStatePosterior
         sampling.refuse_shortcut()
     with threadpool_limits(1):  # the kernels have the cores, and sums must not depend on them
         predictor = Predictor.of(spec, dataset)
-        values, stats, findings = _sample(predictor, dataset, sampling)
-        record = Record(verdict=Verdict(tuple(findings)), sampling=sampling)
+        values, stats, route = _sample(predictor, dataset, sampling)
+        findings = (Finding("shortcut", "ok", route.sentence),) if route.sentence else ()
+        record = Record(verdict=Verdict(findings), sampling=sampling, route=route)
         return _checked(predictor, dataset, values, {"sample_stats": stats}, record)
 
 
@@ -85,8 +86,8 @@ def _inner_names(predictor: Predictor) -> list[str]:
 
 def _sample(
     predictor: Predictor, dataset: Dataset, sampling: Sampling
-) -> tuple[dict[str, np.ndarray], xr.Dataset, list[Finding]]:
-    """The reported terms as (chain, draw, ...), the sampler's statistics, and how it fared."""
+) -> tuple[dict[str, np.ndarray], xr.Dataset, Route]:
+    """The reported terms as (chain, draw, ...), the sampler's statistics, and its route."""
     from bayes_mlfi.multistate.sampler import counts, model
 
     if observation_model(dataset).is_costly(predictor.spec, dataset):
@@ -95,8 +96,7 @@ def _sample(
         run, route = panel.fit_histories(predictor, dataset, sampling)
     else:
         run, route = model.run_nuts(*counts.prepare(predictor, dataset.cells), sampling), Route()
-    findings = [Finding("shortcut", "ok", route.sentence)] if route.sentence else []
-    return run.reported(predictor), run.stats, findings
+    return run.reported(predictor), run.stats, route
 
 
 @stage("Checking the fit")
