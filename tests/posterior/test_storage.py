@@ -32,6 +32,10 @@ def test_the_file_says_how_it_was_made(saved):
         assert json.loads(file.attrs["seed"]) == 0
         assert "pymc" in json.loads(file.attrs["versions"])
         assert len(json.loads(file.attrs["data_hash"])) == 64
+        record = json.loads(file.attrs["record"])
+    assert record["route"]["method"] == "nuts"
+    assert set(record["facts"]) == {"synthetic", "weighted", "doubted", "adjusted"}
+    assert set(record["scales"]) == {"centre", "transform", "shares"}
 
 
 def test_histories_are_kept_only_as_totals(panel_data):
