@@ -28,12 +28,12 @@ def family_of(spec: ModelSpec) -> Family:
 
 
 def reporting_of(spec: ModelSpec) -> Reporting:
-    """How its fits are drawn."""
+    """The figures and the report's chapters of a model's family."""
     return _module(spec, "reporting")
 
 
 def assessment_of(spec: ModelSpec) -> Assessment:
-    """How its fits are compared and calibrated."""
+    """The part of `compare` and `calibrate` that belongs to a model's family."""
     return _module(spec, "assessment")
 
 

@@ -88,7 +88,7 @@ class Reporting(Protocol):
         """The factor's path and its forecast."""
 
     def chapters(self, posterior: Any) -> dict[str, list["Exhibit"]]:
-        """Its own exhibits, by chapter. Those under a shared chapter's title join that chapter."""
+        """The family's exhibits, by chapter. Those under a shared chapter's title join that one."""
 
 
 @dataclass(frozen=True)

@@ -69,7 +69,7 @@ class MultiStatePosterior(Posterior):
 
     @property
     def likelihood_in_words(self) -> str:
-        if self.scheme.needs_visits:  # there are no counts for the noise to be of
+        if self.scheme.sums_over_paths:  # there are no counts for the noise to be of
             return f"the {self.scheme.name} likelihood"
         return super().likelihood_in_words
 

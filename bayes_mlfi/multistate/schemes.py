@@ -31,14 +31,10 @@ class Scheme:
     def sums_over_paths(self) -> bool:
         """Whether the likelihood sums over all that could have happened between two visits.
 
-        It can then take a set of states, a wrong answer or an unseen phase.
+        It can then take a set of states, a wrong answer or an unseen phase. It needs the visits
+        themselves, and stays and cells are only a guide.
         """
         return self.changes == "unseen"
-
-    @property
-    def needs_visits(self) -> bool:
-        """Whether the likelihood is of the visits themselves. Stays and cells are then only a guide."""
-        return self.sums_over_paths
 
 
 SCHEMES = {

@@ -172,7 +172,7 @@ class Spec(ModelSpec):
                     f"The formula's {name!r} is not [survey]'s {name}, {column!r}. Give the "
                     "covariate another name under [columns]."
                 )
-        if self.scheme.needs_visits and self.noise != "poisson":
+        if self.scheme.sums_over_paths and self.noise != "poisson":
             raise InputError(
                 f"The {self.likelihood} likelihood has no counts to disperse. Use noise 'poisson'."
             )

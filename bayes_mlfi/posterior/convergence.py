@@ -51,8 +51,8 @@ def _ess(table: pd.DataFrame) -> Finding:
 
 def _divergences(diverging: xr.DataArray | None) -> Finding:
     if diverging is None:
-        return Finding(
-            "divergences", "warning", "Not judged: the draws came without that statistic."
+        return Finding.not_judged(
+            "divergences", "warning", "the draws came without that statistic."
         )
     count = int(diverging.sum())
     if not count:

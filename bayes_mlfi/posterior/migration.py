@@ -6,7 +6,7 @@ them back. They are copied here as they were released, so the present wording is
 
 import re
 from collections.abc import Callable, Mapping
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 from bayes_mlfi.posterior.facts import Facts
@@ -56,6 +56,14 @@ def to_format_3(stored: Mapping[str, Any], verdict: Verdict) -> dict[str, Any]:
     if "design" in record:
         record["scales"] = record.pop("design")
     return record
+
+
+def with_judged(verdict: Verdict) -> Verdict:
+    """An older fit's verdict, with each check that could not be made marked as such."""
+    findings = verdict.findings
+    return Verdict(
+        tuple(replace(f, judged=not f.message.startswith("Not judged")) for f in findings)
+    )
 
 
 def _route(verdict: Verdict) -> Route:

@@ -7,7 +7,7 @@ from importlib.metadata import version
 from typing import Any
 
 from bayes_mlfi.posterior.facts import Facts
-from bayes_mlfi.posterior.migration import to_format_3
+from bayes_mlfi.posterior.migration import to_format_3, with_judged
 from bayes_mlfi.posterior.verdict import Finding, Verdict
 from bayes_mlfi.sampling.route import Route
 from bayes_mlfi.sampling.settings import Sampling
@@ -47,6 +47,7 @@ class Record:
             "route": self.route and self.route.to_record(),
             "facts": asdict(self.facts),
             "remarks": self.remarks,
+            "caveats": self.caveats,  # for other programs that read the file
         }
         attributes = {
             "seed": self.sampling and self.sampling.seed,
@@ -63,7 +64,8 @@ class Record:
         rest, findings = json.loads(attributes["record"]), json.loads(attributes["verdict"])
         verdict = Verdict(tuple(Finding(**finding) for finding in findings))
         if int(attributes["bayes_mlfi_format"]) < 3:
-            rest = to_format_3(rest, verdict)
+            rest, verdict = to_format_3(rest, verdict), with_judged(verdict)
+        rest.pop("caveats", None)
         data, sampling, route = (rest.pop(key, None) for key in ("account", "sampling", "route"))
         return cls(
             verdict=verdict,

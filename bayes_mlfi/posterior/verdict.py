@@ -16,6 +16,12 @@ class Finding:
     check: str
     level: Literal["ok", "warning", "failed"]
     message: str
+    judged: bool = True  # False where the check could not be made
+
+    @classmethod
+    def not_judged(cls, check: str, level: Literal["ok", "warning"], reason: str) -> "Finding":
+        """A check that could not be made, with the reason."""
+        return cls(check, level, f"Not judged: {reason}", judged=False)
 
 
 @dataclass(frozen=True, repr=False)

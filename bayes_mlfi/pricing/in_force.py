@@ -55,7 +55,7 @@ class InForce:
         return reward_chain(graph, rewards, self._pasts[chosen][0])
 
     def _memories(self, k: int) -> list[Hashable]:
-        """One reward's memory, for each policy whose history is known."""
+        """The months waited and claimed under one reward, for each policy whose history is known."""
         history, parts = self.policies.history, self.contract.product.parts
         states, paid = self.policies.states[history.known], history.paid[history.known]
         stays = np.maximum(history.stays[history.known], 0)

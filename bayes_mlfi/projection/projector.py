@@ -34,7 +34,7 @@ def blocks(draws: int, size: int = BLOCK) -> list[slice]:
 
 
 def of_chain(answer: Callable[[Chain], np.ndarray]) -> Question:
-    """A question that needs only the chain."""
+    """A function of a profile's chain, wrapped as a `Question` of its dynamics."""
     return lambda dynamics, profile, draws: answer(dynamics.chain(profile, draws))
 
 

@@ -45,8 +45,10 @@ def further_checks(
 ) -> list[Finding]:
     """The checks of energy, predictions and priors, which are too slow to make with every fit."""
     found = [check_energy(chains["BFMI"])] if "BFMI" in chains else []
-    few = f"Not judged: reweighting needs {FEWEST_DRAWS} different draws. Ask for more."
-    priors = Finding(LAST_CHECK, "warning", few) if moves is None else check_priors(moves)
+    few = f"reweighting needs {FEWEST_DRAWS} different draws. Ask for more."
+    priors = (
+        Finding.not_judged(LAST_CHECK, "warning", few) if moves is None else check_priors(moves)
+    )
     return [*found, check_predictions(replicates), priors]
 
 

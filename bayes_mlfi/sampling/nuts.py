@@ -51,7 +51,7 @@ def thinned(stats: xr.Dataset, every: int) -> xr.Dataset:
     Each counts the leapfrog steps, divergences and full trees of the draws dropped before it.
     """
     kept = stats.isel(draw=slice(every - 1, None, every))
-    for name in {"diverging", "reached_max_treedepth", "n_steps"} & set(stats):
+    for name in ("diverging", "reached_max_treedepth", "n_steps"):
         blocks = stats[name].to_numpy().reshape(*kept[name].shape, every)
         kept[name] = kept[name].copy(data=blocks.sum(axis=-1).astype(blocks.dtype))
     return kept.assign_coords(draw=np.arange(kept.sizes["draw"]))

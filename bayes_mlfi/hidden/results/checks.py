@@ -37,7 +37,7 @@ def _overdispersion(spec: HiddenCareSpec, draws: Draws, cells: pd.DataFrame) -> 
     if spec.has_residual:  # an innovation counts for the share of its variance that the data took
         parameters += round((1 - draws["residual"].var(axis=0)).sum())
     if (judged := chi_square(cells, parameters, draws.get("dispersion"))) is None:
-        return Finding("overdispersion", "ok", "Not judged: too few cells expect a death.")
+        return Finding.not_judged("overdispersion", "ok", "too few cells expect a death.")
     ratio, excessive = judged
     if not excessive:
         found = f"None beyond chance; chi-square per degree of freedom is {ratio:.2f}."

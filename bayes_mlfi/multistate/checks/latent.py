@@ -45,7 +45,7 @@ def check_features(predictor: Predictor, values: Mapping[str, np.ndarray]) -> li
     if not terms:
         return []
     if terms[0].draws.size < _FEWEST_DRAWS:
-        return [Finding("against the prior", "warning", "Not judged: there are too few draws.")]
+        return [Finding.not_judged("against the prior", "warning", "there are too few draws.")]
     modes = _modes(terms, values) if predictor.latent.size else []
     if modes and modes[0].level == "failed":
         return modes  # a spread over several modes, or of chains that are stuck, measures nothing
@@ -97,7 +97,7 @@ def _modes(terms: list[_Term], values: Mapping[str, np.ndarray]) -> list[Finding
         )
         return [Finding("modes", "warning", message)]
     if len(terms[0].draws) == 1:
-        return [Finding("modes", "warning", "Not judged: one chain cannot show two. Run several.")]
+        return [Finding.not_judged("modes", "warning", "one chain cannot show two. Run several.")]
     return [Finding("modes", "ok", "The chains all sit in the one near which they started.")]
 
 

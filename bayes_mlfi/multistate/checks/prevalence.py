@@ -79,7 +79,7 @@ def _spans(data: Dataset, spec: Spec) -> pd.DataFrame:
     """Time at risk in a ``state``, and the state ``to`` which it led, which may be the same."""
     stays, visits = data.stays, data.visits
     assert stays is not None
-    if visits is None or not data.scheme.needs_visits:
+    if visits is None or not data.scheme.sums_over_paths:
         to = np.where(stays.transition < 0, stays.state, spec.ends[1][stays.transition])
         columns = {"person": stays.person, "start": stays.start, "stop": stays.stop}
         weight = 1.0 if stays.weight is None else stays.weight

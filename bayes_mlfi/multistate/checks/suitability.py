@@ -52,7 +52,7 @@ def check_overdispersion(
             if found[1]:
                 excessive.append(name)
     if not ratios:
-        return Finding("overdispersion", "ok", "Not judged: too few cells expect an event.")
+        return Finding.not_judged("overdispersion", "ok", "too few cells expect an event.")
     if not excessive:
         worst = f"the largest chi-square per degree of freedom is {max(ratios.values()):.2f}"
         return Finding("overdispersion", "ok", f"None beyond chance; {worst}.")

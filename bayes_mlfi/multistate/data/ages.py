@@ -18,9 +18,8 @@ _UNDER = re.compile(rf"(?:<|under|less than) ?{_AGE}")
 _GOMPERTZ = (0.1, 0.1)  # a usual death rate at 85, and its log's yearly rise
 _DRIFT = 0.02  # years, by which an exact age and its time can differ through rounding
 _MANY_PEOPLE = 50  # people, who cannot all have been seen on their birthday
-_WIDE_BAND = (
-    15  # years, over which a death rate's mean is a tenth more than its value at the middle
-)
+# years, over which a death rate's mean is a tenth more than its value at the middle
+_WIDE_BAND = 15
 _BANDED = "labelled bands"
 _BANDS_ADVICE = (
     'If each is the first age of a band, give the bands as labels such as "60-64", or set '

@@ -23,7 +23,7 @@ COLUMNS = ("from", "to", "events", "exposure")
 def read_counts(sheet: Sheet, spec: Spec, findings: Findings) -> pd.DataFrame:
     """The cells as they were given, less the empty ones."""
     sheet.require(COLUMNS, "counts need")
-    if spec.scheme.needs_visits:
+    if spec.scheme.sums_over_paths:
         raise InputError(
             f"{sheet.source} holds counts, and the {spec.likelihood} likelihood needs visits."
         )

@@ -43,9 +43,8 @@ class Dataset:
     gap: float | None = None  # the median years between two visits
     inflation: float = 1.0  # the variance of a count over its mean that the weights alone cause
     clusters: Clusters | None = None
-    wants_adjustment: bool = (
-        False  # whether intervals are to allow for weights, clusters and strata
-    )
+    # whether intervals are to allow for weights, clusters and strata
+    wants_adjustment: bool = False
 
     @property
     def scheme(self) -> Scheme:
@@ -55,7 +54,7 @@ class Dataset:
     @property
     def people_at_risk(self) -> np.ndarray:
         """The people who add to the likelihood, in the order of their scores."""
-        if self.scheme.needs_visits and self.visits is not None:
+        if self.scheme.sums_over_paths and self.visits is not None:
             return np.unique(self.visits.person[self.visits.opens])
         assert self.stays is not None
         return np.unique(self.stays.person)
@@ -63,7 +62,7 @@ class Dataset:
     @property
     def periods(self) -> int:
         """How many periods the likelihood needs. Panel visits can reach later than the cells do."""
-        seen = self.visits if self.scheme.needs_visits else None
+        seen = self.visits if self.scheme.sums_over_paths else None
         if seen is not None and seen.calendar is not None:
             return int(seen.calendar.period(seen.time[seen.opens + 1].max() - 2 * TOLERANCE))
         return int(self.cells["period"].max()) if "period" in self.cells else 1
@@ -109,7 +108,7 @@ def read_dataset(spec: Spec, sources: Sequence[Source], scheduler: Any = None) -
         *cautions(spec, cells, _states_seen(seen, spec)),
     )
     summary = replace(_summary(spec, heading, cells, [*warnings, *notes]), warnings=warnings)
-    if seen is not None and scheme.needs_visits:
+    if seen is not None and scheme.sums_over_paths:
         summary = replace(summary, table=_observed_pairs(seen, spec))
     digest, inflation = _digest(_outcomes(read)), read.weights.inflation
     return Dataset(
@@ -140,7 +139,7 @@ def _misread(read: Reduction, spec: Spec) -> list[str]:
 
 def _reduce(spec: Spec, sources: Sequence[Source], scheduler: Any) -> Reduction:
     by_dask = scheduler is not None or any(map(is_dask, sources))
-    if spec.scheme.needs_visits and by_dask:
+    if spec.scheme.sums_over_paths and by_dask:
         raise InputError(
             f"The {spec.likelihood} likelihood needs every visit in memory, and Dask gives only "
             "counts. Pass data.compute() or the files, with no scheduler, or use the exact or "
@@ -152,7 +151,9 @@ def _reduce(spec: Spec, sources: Sequence[Source], scheduler: Any) -> Reduction:
             "[survey]'s clusters and strata need every person in memory, and Dask gives only "
             "counts. Pass data.compute() or the files, with no scheduler."
         )
-    if by_dask or (not spec.scheme.needs_visits and not clustered and any(map(is_folder, sources))):
+    if by_dask or (
+        not spec.scheme.sums_over_paths and not clustered and any(map(is_folder, sources))
+    ):
         return reduce_partitions(sources, spec, scheduler)
     return reduce_sheet(read_sheet(spec, sources), spec)
 
@@ -173,7 +174,7 @@ def _check_time_at_risk(read: Reduction) -> None:
 
 def _states_seen(seen: Visits | None, spec: Spec) -> np.ndarray | None:
     """Which states (state,) a panel's visits found, since a state can be seen and have no cell."""
-    if seen is None or not spec.scheme.needs_visits:
+    if seen is None or not spec.scheme.sums_over_paths:
         return None
     return np.isin(1 << np.arange(len(spec.states)), pd.unique(seen.states))
 

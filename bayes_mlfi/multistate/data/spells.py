@@ -40,7 +40,7 @@ class _Rows:
 def read_spells(sheet: Sheet, spec: Spec, findings: Findings) -> tuple[Stays, int]:
     """The stays that the rows describe, with weights as given, and the number of people."""
     sheet.require(COLUMNS, "spells need")
-    if spec.scheme.needs_visits:
+    if spec.scheme.sums_over_paths:
         raise InputError(
             f"{sheet.source} holds spells, whose changes are timed exactly, and the "
             f"{spec.likelihood} likelihood is for visits. Set the likelihood to 'exact', or leave "

@@ -33,9 +33,8 @@ class LatentStates:
     transition: np.ndarray  # (move,)
     entry: np.ndarray  # (state, class): where a stay starts
     effect: np.ndarray  # (class,): the person effect
-    share: (
-        np.ndarray
-    )  # (class,): its probability at a person's first row, and at a projection's start
+    # (class,): its probability at a person's first row, and at a projection's start
+    share: np.ndarray
 
     @classmethod
     def of(cls, spec: Spec) -> "LatentStates":

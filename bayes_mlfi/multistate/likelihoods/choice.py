@@ -4,8 +4,7 @@ from functools import cache
 from importlib import import_module
 
 from bayes_mlfi.multistate.data.dataset import Dataset
-from bayes_mlfi.multistate.likelihoods.protocol import ExactLikelihood, ObservationModel
-from bayes_mlfi.multistate.predictor.parameters import Predictor
+from bayes_mlfi.multistate.likelihoods.protocol import ObservationModel
 from bayes_mlfi.multistate.schemes import OF_LAYOUT, Scheme
 
 
@@ -19,8 +18,3 @@ def model_of_scheme(scheme: Scheme) -> ObservationModel:
     """The model that a scheme names. It is imported here, so pricing a saved fit loads none."""
     module, _, name = scheme.model.rpartition(".")
     return getattr(import_module(f"{__package__}.{module}"), name)()
-
-
-def likelihood_of_people(predictor: Predictor, data: Dataset) -> tuple[ExactLikelihood, int]:
-    """The compiled likelihood of the data's histories, and how many independent parts it has."""
-    return observation_model(data).of_people(predictor, data)

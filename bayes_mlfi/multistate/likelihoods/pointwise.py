@@ -37,7 +37,7 @@ def log_likelihood(posterior: MultiStatePosterior, data: Dataset | None) -> xr.D
 def needs_people(posterior: MultiStatePosterior, cells: pd.DataFrame) -> bool:
     """Whether these cells fall short of the fit's likelihood."""
     spec = posterior.spec
-    unseen = posterior.scheme.needs_visits or spec.person_effect
+    unseen = posterior.scheme.sums_over_paths or spec.person_effect
     return unseen or not set(spec.covariates) <= set(cells)
 
 

@@ -9,7 +9,7 @@ from scipy.linalg import block_diag
 from scipy.optimize import minimize
 
 from bayes_mlfi.multistate.data.dataset import Dataset
-from bayes_mlfi.multistate.likelihoods.choice import likelihood_of_people
+from bayes_mlfi.multistate.likelihoods.choice import observation_model
 from bayes_mlfi.multistate.likelihoods.protocol import ExactLikelihood
 from bayes_mlfi.multistate.predictor.parameters import Predictor
 from bayes_mlfi.multistate.sampler import shortcut
@@ -44,7 +44,7 @@ def fit_histories(predictor: Predictor, dataset: Dataset, sampling: Sampling) ->
 @stage("Finding the mode")
 def at_mode(predictor: Predictor, dataset: Dataset) -> tuple[Space, ExactLikelihood]:
     """The sampler's space, centred on the mode without the factor; and the likelihood."""
-    exact, episodes = likelihood_of_people(predictor, dataset)
+    exact, episodes = observation_model(dataset).of_people(predictor, dataset)
     rough, _ = approximate(predictor, dataset.cells, predictor.places(dataset.cells))
     return _refined(rough, exact, episodes), exact
 

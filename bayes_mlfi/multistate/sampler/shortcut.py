@@ -4,8 +4,8 @@ Take a surrogate. If it is close, weight its draws by the exact likelihood over 
 resample them. If the weights are poor, take the next surrogate. If none is left, let the closest one
 steer Hamiltonian Monte Carlo on the exact posterior.
 
-A close surrogate that is itself too costly for NUTS has each move tested in place of each draw
-weighted. That takes the same one exact value a draw, and cannot fail.
+Where a close surrogate is itself too costly for NUTS, delayed acceptance takes the place of
+weighting. It too needs one exact value for each draw, and has no weights that could fail.
 """
 
 from dataclasses import replace
@@ -16,16 +16,21 @@ from bayes_mlfi.limits import LIMITS
 from bayes_mlfi.multistate.predictor.log_rates import labelled
 from bayes_mlfi.multistate.predictor.parameters import Predictor
 from bayes_mlfi.multistate.sampler.model import Run, run_steered
-from bayes_mlfi.multistate.sampler.surrogates import GUIDE_DRAWS, Surrogate, Target, surrogates
+from bayes_mlfi.multistate.sampler.surrogates import (
+    GUIDE_DRAWS,
+    USELESS,
+    Surrogate,
+    Target,
+    surrogates,
+)
 from bayes_mlfi.posterior.convergence import chains_agree
 from bayes_mlfi.sampling.importance import largest_k, smoothed
 from bayes_mlfi.sampling.nuts import thinned
 from bayes_mlfi.sampling.route import Route
 from bayes_mlfi.sampling.settings import Sampling
 
-# Every threshold of the shortcut. A surrogate's error is the sd of its log weights.
+# The thresholds that choose the route. A surrogate's error is the sd of its log weights.
 _CLOSE = 1.0  # an error up to which exact values can correct it, with no exact gradients
-_USELESS = 2.5  # an error above which steering is slower than plain NUTS, if the data are small
 _SMALL = 30_000  # person-years, over all transitions and classes of person
 _LEAST_EFFICIENCY = 0.3  # effective draws, over those that are kept
 _SAFE_EFFICIENCY = 0.6  # above this, resampling cannot be why chains disagree
@@ -38,12 +43,13 @@ def sample(target: Target, sampling: Sampling) -> tuple[Run | None, Route]:
     tried = []
     for surrogate in surrogates(target, sampling):
         if surrogate.error <= _CLOSE:
-            correct = _tested if surrogate.is_costly else _weighted
+            correct = _by_delayed_acceptance if surrogate.is_costly else _weighted
             if corrected := correct(target, surrogate, sampling):
                 return corrected
-        tried.append(surrogate)
+        if not surrogate.is_costly:  # or it could not steer
+            tried.append(surrogate)
     closest = min(tried, key=lambda surrogate: surrogate.error)
-    if closest.error > _USELESS and sampling.method == "auto" and _is_small(target):
+    if closest.error > USELESS and sampling.method == "auto" and _is_small(target):
         return None, Route("nuts", closest.name)
     return _steered(target, closest, sampling)
 
@@ -51,7 +57,7 @@ def sample(target: Target, sampling: Sampling) -> tuple[Run | None, Route]:
 def _weighted(target: Target, surrogate: Surrogate, sampling: Sampling) -> tuple[Run, Route] | None:
     """The surrogate's draws resampled by their weights, or None if those cannot be trusted.
 
-    Uneven weights can part chains that agreed. A longer run mends that for less than steering does.
+    Resampling by uneven weights can raise R-hat. A longer run then costs less than steering would.
     """
     predictor = target.space.coordinates.predictor
     for times in (1, _OVERSAMPLING):
@@ -71,7 +77,9 @@ def _weighted(target: Target, surrogate: Surrogate, sampling: Sampling) -> tuple
     return None
 
 
-def _tested(target: Target, surrogate: Surrogate, sampling: Sampling) -> tuple[Run, Route]:
+def _by_delayed_acceptance(
+    target: Target, surrogate: Surrogate, sampling: Sampling
+) -> tuple[Run, Route]:
     """Exact draws by delayed acceptance: each move under the surrogate must pass an exact test."""
     pilot = surrogate.run(replace(sampling, draws=GUIDE_DRAWS))
     run = run_steered(

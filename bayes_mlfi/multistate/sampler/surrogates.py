@@ -21,6 +21,7 @@ from bayes_mlfi.threads import in_threads
 
 WARM_UP = 300  # enough for NUTS, in coordinates that the mode has whitened
 GUIDE_DRAWS = 300  # a chain, from which steering learns the shape of the posterior
+USELESS = 2.5  # an error above which a surrogate is not refined, and on small data is not used
 _POINTS = 100  # the draws at which a surrogate is fitted, or tried
 _PILOT, _FULL = "Sampling a pilot", "Sampling the surrogate"
 
@@ -64,7 +65,7 @@ class Target:
 
 @dataclass(frozen=True)
 class Surrogate:
-    """An approximate `likelihood`, and its `error` as `Target.error` measures it.
+    """An approximation to the log-likelihood, and its `error` over a pilot's draws.
 
     `guide` is the compiled likelihood that NUTS runs on, and `run` gives its draws. It is the
     surrogate itself unless that `is_costly` too, and then it is a quadratic that can steer it.
@@ -89,7 +90,7 @@ def surrogates(target: Target, sampling: Sampling) -> Iterator[Surrogate]:
 
 
 def _quadratic(target: Target, sampling: Sampling) -> Surrogate:
-    """A first quadratic, at the mode, finds where the posterior lies. The second is made there."""
+    """The quadratic surrogate, fitted over the draws of a rougher one that is fitted at the mode."""
     space, predictor = target.space, target.space.coordinates.predictor
     plain = LinearSpace.of_coefficients(predictor)
     coefficients = predictor.coefficients(space.coordinates.mode)[plain.free]
@@ -105,7 +106,10 @@ def _quadratic(target: Target, sampling: Sampling) -> Surrogate:
 
 
 def _rounded(target: Target, rounded: Corrected, start: Run, sampling: Sampling) -> Surrogate:
-    """Rounded data, corrected at the quadratic's draws and then again at a pilot of their own."""
+    """The rounded surrogate, corrected over the quadratic's draws and then over a pilot of its own.
+
+    Its error is that of the first correction, which the second can only be expected to lower.
+    """
     space = target.space
     is_costly = space.own is not None  # unseen states make even rounded data too dear for NUTS
 
@@ -126,7 +130,8 @@ def _rounded(target: Target, rounded: Corrected, start: Run, sampling: Sampling)
     else:
         pilot = run_nuts(space.coordinates, guide, short, _PILOT)
     error = target.error(likelihood, pilot)
-    likelihood, guide = corrected_at(target.points(pilot))
+    if error <= USELESS:
+        likelihood, guide = corrected_at(target.points(pilot))
 
     @cache
     def run(settings: Sampling) -> Run:

@@ -158,6 +158,14 @@ def test_rounded_data_stand_in_where_the_quadratic_is_poor(panel_fit, panel_data
     assert_alike(fit.summary(), panel_fit.summary())
 
 
+def test_rounded_data_are_tried_when_the_quadratics_weights_fail(
+    panel_fit, panel_data, monkeypatch
+):
+    limits = iter([-np.inf, 0.7])
+    monkeypatch.setattr(shortcut, "largest_k", lambda _: next(limits))
+    assert route(panel_fit.model.fit(panel_data, **SHORT)) == ("weighted", "rounded")
+
+
 def test_rounded_data_steer_where_their_weights_fail(panel_fit, panel_data, monkeypatch):
     put_off(monkeypatch, 30, rounded=True)
     monkeypatch.setattr(shortcut, "largest_k", lambda _: -np.inf)

@@ -58,7 +58,7 @@ def check_memory(data: Dataset, predictor: Predictor, draws: Draws) -> list[Find
 
 
 def _not_judged(reason: str) -> Finding:
-    return Finding(CHECK, "ok", f"Not judged: {reason}")
+    return Finding.not_judged(CHECK, "ok", reason)
 
 
 def _warning(spec: Spec, scheme: Scheme, found: list[ScoreTest]) -> str:
