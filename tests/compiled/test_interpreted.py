@@ -160,7 +160,9 @@ def uncompiled(tmp_path_factory):
 
 
 @pytest.mark.parametrize("case", CASES)
-def test_plain_python_gives_the_compiled_results(case, uncompiled):
+def test_plain_python_gives_the_compiled_results(case, uncompiled, request):
+    if request.config.getoption("--other-draws") and case.__name__.startswith("fit"):
+        pytest.skip("the other process keeps the usual draws")
     compiled = numbers_of(case)
     assert np.isfinite(compiled).mean() > 0.8
     np.testing.assert_allclose(uncompiled[case.__name__], compiled, rtol=1e-6, atol=1e-9)

@@ -5,6 +5,7 @@ interval between visits becomes one step, at its average age and period, and tho
 are merged. A quadratic correction then makes up for what the rounding lost.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache
@@ -25,18 +26,21 @@ from bayes_mlfi.tables.rows import distinct
 _WIDTHS = (0.5, 0.8, 1.3, 2.0)  # of the bins, in sds of a column: the narrowest that merges enough
 _ENOUGH, _FEW = 24, 1000  # so many times fewer steps, or so few
 _WORTHWHILE = 6  # times fewer, at the widest
+_HEADROOM = 2.0  # sds of the correction, from its largest value at the points to its ceiling
 _evaluate: Any = None  # `specialised` fills it in
 
 
 class Correction(NamedTuple):
     """A quadratic in the effects, the levels and the latent parameters, laid end to end.
 
-    By default it has no entries, and is zero.
+    By default it has no entries, and is zero. It levels off above its `ceiling`, because a rare rate's
+    likelihood is flat in the tail, where a quadratic that bends upward would draw the chains away.
     """
 
     centre: np.ndarray = np.zeros(0)
     slope: np.ndarray = np.zeros(0)
     curvature: np.ndarray = np.zeros((0, 0))
+    ceiling: float = 1.0
 
 
 _NONE = Correction()
@@ -55,10 +59,13 @@ class Corrected:
         """The base, with the exact curvature at the points' mean and the exact mean gradient at them."""
         mean, jacobian = points.mean(axis=0), space.jacobian
         curvature = space.derivatives(exact, mean)[1] - space.derivatives(self.base, mean)[1]
+        slope, changes = space.slope_missed(exact, self.base, points), points - mean
+        values = changes @ slope - (changes @ curvature * changes).sum(axis=1) / 2
         correction = Correction(
             np.concatenate([term.ravel() for term in space.terms(mean)]),
-            jacobian @ space.slope_missed(exact, self.base, points),
+            jacobian @ slope,
             jacobian @ curvature @ jacobian.T,
+            float(values.max() + _HEADROOM * values.std()),
         )
         return Corrected(self.base, correction)
 
@@ -110,7 +117,7 @@ def _correct(
 ) -> float:
     """The correction's value. Its gradient is added to the last three arguments."""
     size, first, second = len(correction.slope), effects.size, effects.size + levels.size
-    change, value = np.empty(size), 0.0
+    change, slopes, value = np.empty(size), np.empty(size), 0.0
     for i in range(size):
         if i < first:
             change[i] = effects.flat[i]
@@ -122,13 +129,17 @@ def _correct(
         for j in range(size):
             bend += correction.curvature[i, j] * change[j]
         value += (correction.slope[i] - bend / 2) * change[i]
+        slopes[i] = correction.slope[i] - bend
+    excess = math.tanh(max(value - correction.ceiling, 0.0))
+    for i in range(size):
+        slope = slopes[i] * (1 - excess * excess)
         if i < first:
-            of_effects.flat[i] += correction.slope[i] - bend
+            of_effects.flat[i] += slope
         elif i < second:
-            of_levels.flat[i - first] += correction.slope[i] - bend
+            of_levels.flat[i - first] += slope
         else:
-            of_own[i - second] += correction.slope[i] - bend
-    return value
+            of_own[i - second] += slope
+    return min(value, correction.ceiling) + excess
 
 
 def rounded_panel(predictor: Predictor, fine: Intervals) -> PanelLikelihood | None:

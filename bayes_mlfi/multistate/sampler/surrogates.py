@@ -106,7 +106,7 @@ def _quadratic(target: Target, sampling: Sampling) -> Surrogate:
 
 
 def _rounded(target: Target, rounded: Corrected, start: Run, sampling: Sampling) -> Surrogate:
-    """The rounded surrogate, corrected over the quadratic's draws and then over a pilot of its own.
+    """The rounded surrogate, corrected over rough draws and then over a pilot of its own.
 
     Its error is that of the first correction, which the second can only be expected to lower.
     """
@@ -120,8 +120,11 @@ def _rounded(target: Target, rounded: Corrected, start: Run, sampling: Sampling)
         quadratic = target.quadratic(likelihood, points)
         return likelihood, Likelihood(log_likelihood, quadratic, space.own)
 
-    likelihood, guide = corrected_at(target.points(start, _POINTS // 2))
     short = replace(sampling, chains=2, tune=150, draws=_POINTS)
+    if not is_costly:  # on small data the quadratic's draws can be far out
+        plain = Likelihood(rounded.kernel, rounded.data)
+        start = run_nuts(space.coordinates, plain, short, _PILOT)
+    likelihood, guide = corrected_at(target.points(start, _POINTS // 2))
     if is_costly:
         pilot = run_nuts(
             space.coordinates, guide, replace(short, tune=400, draws=GUIDE_DRAWS), _PILOT

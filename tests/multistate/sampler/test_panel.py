@@ -12,7 +12,7 @@ from bayes_mlfi.multistate.predictor.parameters import Predictor
 from bayes_mlfi.multistate.sampler import shortcut, surrogates
 from bayes_mlfi.multistate.sampler.linear import LinearSpace
 from bayes_mlfi.multistate.sampler.model import Run
-from bayes_mlfi.multistate.sampler.rounded import Corrected, rounded_panel
+from bayes_mlfi.multistate.sampler.rounded import Corrected, Correction, rounded_panel
 from bayes_mlfi.multistate.symmetries import aligned
 from bayes_mlfi.posterior.summary import summarise
 
@@ -188,10 +188,10 @@ def test_delayed_acceptance_removes_the_bias_of_a_costly_surrogate(
 
 
 def test_rounded_data_are_tested_move_by_move_under_phases(monkeypatch):
-    keys = {"variant": "static", "formula": "1", "likelihood": "panel"}
+    keys = {"variant": "static", "formula": "age", "likelihood": "panel"}
     model = mlfi.model("sherris-wei-3", duration={"states": ["D"], "phases": 2}, **keys)
     put_off(monkeypatch, 5, rounded=True)
-    survey = mlfi.published("sherris-wei-3").simulate(1000, waves=5, days=True)
+    survey = mlfi.published("sherris-wei-3").simulate(1500, waves=5, days=True)
     fit = model.fit(survey, method="shortcut", chains=2, **SHORT | {"draws": 100})
     assert route(fit) == ("delayed acceptance", "rounded")
     assert fit._posterior.record.route.acceptance > 0.7
@@ -227,6 +227,22 @@ def test_the_correction_restores_what_rounding_lost_and_has_a_true_gradient():
     assert space.gradient(corrected, points[0])[1] @ nudge == pytest.approx(
         (up - down) / 2, rel=1e-5
     )
+
+
+def test_a_correction_that_bends_upward_levels_off_at_its_ceiling():
+    class Flat:
+        def gradient(self, *terms):
+            return 0.0, *(np.zeros(one.shape) for one in terms)
+
+    bowl = Corrected(Flat(), Correction(np.zeros(2), np.zeros(2), -np.eye(2), ceiling=2.0))
+
+    def at(effect):
+        value, slope, *_ = bowl.gradient(np.full((1, 1), effect), np.zeros((1, 1)), np.zeros(0))
+        return value, slope.item()
+
+    assert at(1.0) == pytest.approx((0.5, 1))
+    assert at(2.2)[1] == pytest.approx((at(2.2 + 1e-6)[0] - at(2.2 - 1e-6)[0]) / 2e-6)
+    assert at(100.0) == pytest.approx((3, 0))
 
 
 def test_rounding_changes_nothing_where_rates_are_constant_and_gaps_equal():
