@@ -74,8 +74,8 @@ class Fit:
 
     @property
     def idata(self) -> xr.DataTree:
-        """The draws, the sampler's statistics and the data's totals, as ArviZ takes them."""
-        return self._posterior.idata
+        """The draws, the sampler's statistics and the data's totals, as ArviZ and PyMC take them."""
+        return self._posterior.for_pymc
 
     @property
     def model(self) -> "Model":

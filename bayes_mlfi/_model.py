@@ -180,6 +180,7 @@ class Model:
         progress: bool = True,
         prevalence: Any = None,
         scheduler: Any = None,
+        priors: Any = None,
     ) -> Fit:
         """Sample the posterior by NUTS, and check it. Whatever the checks find is a warning.
 
@@ -206,6 +207,10 @@ class Model:
         scheduler
             For a Dask DataFrame or a folder of Parquet files: the scheduler to reduce them on, if
             not the usual one.
+        priors
+            Your own prior for a term, as ``{term: function}``. ``function(transitions, columns)`` is
+            called inside the PyMC model with two lists of labels, and returns the term's
+            coefficients (transition, column) in their own units. docs/extending.md has an example.
 
         Returns
         -------
@@ -227,15 +232,17 @@ class Model:
                 dataset = read_data(self._spec, data, prevalence=prevalence, scheduler=scheduler)
             for note in dataset.summary.notes:
                 warn(note, routine=note not in (*dataset.summary.warnings, *dataset.facts.caveats))
-            posterior = family_of(self._spec).fit(self._spec, dataset, sampling)
+            posterior = family_of(self._spec).fit(
+                self._spec, dataset, sampling, **self._own(priors)
+            )
         return _fit_with_warnings(posterior, dataset)
 
-    def to_pymc(self, *data: Any, prevalence: Any = None) -> "PyMCModel":
-        """An ordinary PyMC model with the same posterior as `fit`, to extend or to check.
+    def to_pymc(self, *data: Any, prevalence: Any = None, priors: Any = None) -> "PyMCModel":
+        """The PyMC model that `fit` samples, to extend, to intervene on or to predict from.
 
         Parameters
         ----------
-        *data, prevalence
+        *data, prevalence, priors
             As in `fit`.
 
         Returns
@@ -248,13 +255,13 @@ class Model:
         >>> import bayes_mlfi as mlfi
         >>> study = mlfi.published("sherris-wei-3", variant="static").simulate(400, exact=True)
         >>> model = mlfi.model("sherris-wei-3", variant="static", likelihood="exact")
-        >>> model.to_pymc(study).free_RVs
-        [centred_intercept, scaled_effect]
+        >>> model.to_pymc(study)["events"].owner.op.name
+        'poisson'
         """
         dataset = read_data(self._spec, data, prevalence=prevalence)
-        return family_of(self._spec).to_pymc(self._spec, dataset)
+        return family_of(self._spec).to_pymc(self._spec, dataset, **self._own(priors))
 
-    def from_idata(self, idata: Any, *data: Any, prevalence: Any = None) -> Fit:
+    def from_idata(self, idata: Any, *data: Any, prevalence: Any = None, priors: Any = None) -> Fit:
         """A `Fit` from PyMC's draws of `to_pymc`, extended or not.
 
         Variables that you added are kept in ``fit.idata["extra"]``. They are not carried into
@@ -264,7 +271,7 @@ class Model:
         ----------
         idata
             What ``pm.sample`` gave. Draws that lack a needed variable are refused by its name.
-        *data, prevalence
+        *data, prevalence, priors
             The same that `to_pymc` was given.
 
         Returns
@@ -285,10 +292,20 @@ class Model:
         ['largest']
         """
         dataset = read_data(self._spec, data, prevalence=prevalence)
-        posterior = family_of(self._spec).from_idata(self._spec, dataset, idata)
+        posterior = family_of(self._spec).from_idata(
+            self._spec, dataset, idata, **self._own(priors)
+        )
         for note in (*dataset.summary.notes, *posterior.record.caveats):
             warn(note)
         return _fit_with_warnings(posterior, dataset)
+
+    def _own(self, priors: Any) -> dict[str, Any]:
+        """The user's prior functions as an option for the family, which must have formulas."""
+        if priors is None:
+            return {}
+        if not self._spec.reads_histories:
+            raise InputError("priors is for a formula's terms, and hidden care has none.")
+        return {"priors": priors}
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Model) and self._spec == other._spec

@@ -36,13 +36,13 @@ class Family(Protocol):
     def read(self, spec: Any, sources: Sequence[Any], **options: Any) -> Any:
         """Checked data, with a ``summary``, a ``digest``, ``facts`` and the ``unit`` of a score."""
 
-    def fit(self, spec: Any, data: Any, sampling: Sampling) -> Posterior:
+    def fit(self, spec: Any, data: Any, sampling: Sampling, **options: Any) -> Posterior:
         """Sample, and check the result."""
 
-    def to_pymc(self, spec: Any, data: Any) -> "PyMCModel":
+    def to_pymc(self, spec: Any, data: Any, **options: Any) -> "PyMCModel":
         """An ordinary model with the same posterior."""
 
-    def from_idata(self, spec: Any, data: Any, idata: Any) -> Posterior:
+    def from_idata(self, spec: Any, data: Any, idata: Any, **options: Any) -> Posterior:
         """Check PyMC's draws of `to_pymc`."""
 
     def published(self, spec: Any) -> Posterior:

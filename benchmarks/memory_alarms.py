@@ -58,9 +58,10 @@ class Case:
             rows = rows.assign(age=rows["age"] + times["start"] - rows["start"], **times)
         data = read_dataset(spec, [rows])
         predictor = Predictor.of(spec, data)
-        space, _ = at_mode(predictor, data)
-        draws = predictor.natural(predictor.coefficients(space.coordinates.mode[None]))
-        draws |= predictor.latent.natural(space.arrays.own.centre[None])
+        coordinates, _ = at_mode(predictor, data)
+        parameters, own = np.split(coordinates.mode[None], [len(predictor.spread)], axis=1)
+        draws = predictor.natural(predictor.coefficients(parameters))
+        draws |= predictor.latent.natural(own)
         if spec.has_factor:  # the mode is without the factor, and has taken in the walk's drift
             periods, weights = np.arange(len(predictor.shares)) + 1, np.sqrt(predictor.shares)
             walk = walk[: len(periods)]

@@ -34,7 +34,7 @@ def leave_one_out(entry: Entry) -> Scores:
     posterior = entry.posterior
     values = assessment_of(posterior.spec).pointwise(posterior, entry.data)
     size = len(values)
-    terms = [one.to_numpy() for one in posterior.idata["posterior"].data_vars.values()]
+    terms = [one.to_numpy() for one in posterior.reported.data_vars.values()]
     ess = [
         np.ravel(array_stats.ess(one, chain_axis=0, draw_axis=1, method="mean")) for one in terms
     ]

@@ -11,13 +11,14 @@ import threading
 import traceback
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from math import isfinite
 from types import FunctionType
 from typing import Any
 
 import numba
 import numpy as np
+from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 from numba.np.arrayobj import populate_array
@@ -45,18 +46,40 @@ class Density:
     owner: Any  # what `address` and `words` point into, which must stay alive
 
     @classmethod
-    def of(cls, log_density: Callable[..., tuple[float, np.ndarray]], data: Any) -> "Density":
+    def of(
+        cls, log_density: Callable[..., tuple[float, np.ndarray]], data: Any, keeping: Any = None
+    ) -> "Density":
         """The density of a kernel ``(point, data) -> (log density, gradient)``.
 
         `data` is arrays and numbers, in tuples or named tuples to any depth. Chains run at once,
         so the kernel must not write to it. A step to where the density is not finite is rejected.
+        `keeping` is anything else that must stay alive, such as a density that this one calls.
         """
         if INTERPRETED:
             callback = _python_entry(log_density, data)
-            return cls(_callback_address(callback), np.zeros(1, np.int64), callback)
+            return cls(_callback_address(callback), np.zeros(1, np.int64), (callback, keeping))
         with _compiling:
             address = _address(_entry_for(log_density, numba.typeof(data)))
-        return cls(address, np.array([*_words(data), 0], np.int64), data)
+        return cls(address, np.array([*_words(data), 0], np.int64), (data, keeping))
+
+    @cached_property
+    def handle(self) -> np.ndarray:
+        """The two addresses by which a kernel can `evaluate` it."""
+        return np.array([self.address, self.words.ctypes.data], np.int64)
+
+    def __call__(self, point: np.ndarray, size: int | None = None) -> tuple[float, np.ndarray]:
+        """The kernel's value and its vector, which is as long as the point unless it has a `size`."""
+        point = np.ascontiguousarray(point, float)
+        return evaluate(self.handle, point, len(point) if size is None else int(size))
+
+
+@kernel
+def evaluate(handle: np.ndarray, point: np.ndarray, size: int) -> tuple[float, np.ndarray]:
+    """Call the density that has this `handle`. Gives its value, and its vector of this `size`."""
+    value, vector = np.empty(1), np.empty(size)
+    if _call(handle, point, vector, value) == _FAILED:
+        raise RuntimeError("A compiled density failed.")
+    return value[0], vector
 
 
 def specialised[R](template: Callable[..., R], **names: Any) -> Callable[..., R]:
@@ -116,7 +139,7 @@ def _python_entry(log_density: Callable, data: Any) -> Any:
             return _FAILED
         try:
             total, slopes = log_density(np.ctypeslib.as_array(point, (size,)), data)
-            value[0], np.ctypeslib.as_array(gradient, (size,))[:] = total, slopes
+            value[0], np.ctypeslib.as_array(gradient, (len(slopes),))[:] = total, slopes
         except BaseException:  # ctypes would swallow it, and return any status
             traceback.print_exc()
             failed = True
@@ -149,6 +172,35 @@ def copier() -> int:
     copy: Any = _copy
     copy.compile(types.int64(types.intp, types.intp, _DOUBLES, _DOUBLES, _WORDS))
     return _address(copy)
+
+
+def _call(handle: np.ndarray, point: np.ndarray, vector: np.ndarray, value: np.ndarray) -> int:
+    """Call the C function that has this handle. Compiled code uses `_call_compiled` in its place."""
+    function = ctypes.CFUNCTYPE(*[ctypes.c_int64] * 6)(int(handle[0]))
+    return function(
+        len(point), *(one.ctypes.data for one in (point, vector, value)), int(handle[1])
+    )
+
+
+@intrinsic
+def _call_compiled(typing_context: Any, handle: Any, point: Any, vector: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        places, *arrays = (
+            context.make_array(kind)(context, builder, one)
+            for kind, one in zip(signature.args, arguments, strict=True)
+        )
+        address, words = (
+            builder.load(builder.gep(places.data, [ir.IntType(64)(i)])) for i in (0, 1)
+        )
+        passed = [arrays[0].nitems, *(one.data for one in arrays), words]
+        kind = ir.FunctionType(ir.IntType(64), [one.type for one in passed])
+        return builder.call(builder.inttoptr(address, kind.as_pointer()), passed)
+
+    return types.int64(handle, point, vector, value), generate
+
+
+if not INTERPRETED:
+    _call = _call_compiled
 
 
 def _words(data: Any) -> Iterator[int]:

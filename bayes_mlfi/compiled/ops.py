@@ -18,6 +18,9 @@ from pytensor.link.numba.dispatch.basic import (
     register_funcify_default_op_cache_key,
 )
 
+from bayes_mlfi.compiled import density
+from bayes_mlfi.compiled.density import evaluate
+
 
 class KernelOp(Op):
     """An Op whose `compute` runs as it is, or under Numba. The first inputs have gradients."""
@@ -58,3 +61,16 @@ def _through_python(op: PythonOp, node: Apply, **_: Any) -> Callable:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Numba will use object mode")
         return generate_fallback_impl(op, node)
+
+
+class DensityOp(KernelOp):
+    """A `Density`'s value, as a vector of one, and its gradient, from a point and its handle."""
+
+    output_dimensions, differentiable = (1, 1), 0
+    sources = (density,)
+
+    @staticmethod
+    def compute(point: Any, handle: Any) -> tuple[np.ndarray, ...]:
+        """Call the density by its address."""
+        value, gradient = evaluate(handle, point.copy(), len(point))
+        return np.full(1, value), gradient

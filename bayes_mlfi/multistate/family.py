@@ -15,12 +15,11 @@ from bayes_mlfi.multistate.fitting import from_idata as from_idata
 from bayes_mlfi.multistate.likelihoods.choice import model_of_scheme
 from bayes_mlfi.multistate.likelihoods.pointwise import log_likelihood as log_likelihood
 from bayes_mlfi.multistate.posterior import MultiStatePosterior
-from bayes_mlfi.multistate.predictor.log_rates import labelled
+from bayes_mlfi.multistate.predictor.parameters import Functions, Predictor
 from bayes_mlfi.multistate.projecting.dynamics import MultiStateDynamics
 from bayes_mlfi.multistate.published import published as published
 from bayes_mlfi.multistate.simulation.survey import simulate_survey
 from bayes_mlfi.multistate.spec import Spec
-from bayes_mlfi.posterior.draws import one_chain
 from bayes_mlfi.tables.sheet import Source
 
 if TYPE_CHECKING:
@@ -60,10 +59,10 @@ def read(
     return data
 
 
-def to_pymc(spec: Spec, data: Dataset) -> "PyMCModel":
-    from bayes_mlfi.multistate.pymc_model import pymc_model
+def to_pymc(spec: Spec, data: Dataset, priors: Functions | None = None) -> "PyMCModel":
+    from bayes_mlfi.multistate.to_pymc import full_model
 
-    return pymc_model(spec, data)
+    return full_model(Predictor.of(spec, data, priors), data)
 
 
 def goodness_of_fit(posterior: MultiStatePosterior, prevalence: bool) -> pd.DataFrame:
@@ -75,10 +74,16 @@ def replicates(posterior: MultiStatePosterior, data: Dataset | None) -> "Replica
 
 
 def draw_prior(posterior: MultiStatePosterior, draws: int, rng: np.random.Generator) -> xr.Dataset:
-    return labelled(posterior.design, one_chain(posterior.predictor.draw_prior(draws, rng)))
+    if posterior.design.own_priors:
+        return posterior.idata["prior"].to_dataset()
+    from bayes_mlfi.multistate import prior
+
+    return prior.draw_prior(posterior.predictor, draws, rng)
 
 
 def log_prior(posterior: MultiStatePosterior) -> xr.DataArray:
-    predictor, draws = posterior.predictor, posterior.arrays()
-    loadings = predictor.factor.log_prior(draws) if predictor.factor else 0.0
-    return posterior.by_chain(predictor.log_prior(draws) + loadings)
+    if posterior.design.own_priors:
+        return posterior.by_chain(posterior.idata["log_prior"]["stated"].to_numpy().ravel())
+    from bayes_mlfi.multistate import prior
+
+    return posterior.by_chain(prior.log_prior(posterior.predictor, posterior.arrays()))

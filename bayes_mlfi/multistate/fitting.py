@@ -1,6 +1,5 @@
 """From a multi-state model and its data to a checked posterior."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -16,13 +15,13 @@ from bayes_mlfi.multistate.checks.totals import totals_of
 from bayes_mlfi.multistate.data.dataset import Dataset
 from bayes_mlfi.multistate.likelihoods.choice import observation_model
 from bayes_mlfi.multistate.posterior import MultiStatePosterior
-from bayes_mlfi.multistate.predictor.log_rates import DIMENSIONS, labelled
-from bayes_mlfi.multistate.predictor.parameters import EFFECTS, TREND, Predictor
+from bayes_mlfi.multistate.predictor.log_rates import DIMENSIONS
+from bayes_mlfi.multistate.predictor.parameters import Functions, Predictor
 from bayes_mlfi.multistate.spec import Spec
 from bayes_mlfi.multistate.survey.people import from_people
 from bayes_mlfi.multistate.symmetries import aligned
 from bayes_mlfi.posterior.convergence import check_convergence
-from bayes_mlfi.posterior.draws import flattened, one_chain, totals_as_groups
+from bayes_mlfi.posterior.draws import arrays_of, flattened, shaped_like, totals_as_groups
 from bayes_mlfi.posterior.external import ExternalDraws
 from bayes_mlfi.posterior.record import Record
 from bayes_mlfi.posterior.verdict import Finding, Verdict
@@ -30,88 +29,105 @@ from bayes_mlfi.progress import stage
 from bayes_mlfi.sampling.route import Route
 from bayes_mlfi.sampling.settings import Sampling
 
+_PRIOR_DRAWS = 1000
 
-def fit(spec: Spec, dataset: Dataset, sampling: Sampling) -> MultiStatePosterior:
+
+def fit(
+    spec: Spec, dataset: Dataset, sampling: Sampling, priors: Functions | None = None
+) -> MultiStatePosterior:
     """Sample, return to the papers' scale, and check the result."""
     if not observation_model(dataset).is_costly(spec, dataset):
         sampling.refuse_shortcut()
     with threadpool_limits(1):  # the kernels have the cores, and sums must not depend on them
-        predictor = Predictor.of(spec, dataset)
-        values, stats, route = _sample(predictor, dataset, sampling)
+        predictor = Predictor.of(spec, dataset, priors)
+        draws, stats, route = _sample(predictor, dataset, sampling)
         findings = (Finding("shortcut", "ok", route.sentence),) if route.sentence else ()
         record = Record(verdict=Verdict(findings), sampling=sampling, route=route)
-        return _checked(predictor, dataset, values, {"sample_stats": stats}, record)
+        groups = {"sample_stats": stats} | _of_functions(predictor, draws, sampling.seed)
+        return _checked(predictor, dataset, draws, groups, record)
 
 
 def refit(predictor: Predictor, dataset: Dataset, sampling: Sampling) -> MultiStatePosterior:
     """Sample under scales and priors that need not come from these data. Only mixing is checked."""
     with threadpool_limits(1):
-        values, stats, _ = _sample(predictor, dataset, sampling)
-    mixing = check_convergence(labelled(predictor.design, values), stats)
-    return MultiStatePosterior.of(predictor, values, Record(verdict=Verdict(tuple(mixing))))
+        draws, stats, _ = _sample(predictor, dataset, sampling)
+    mixing = check_convergence(draws, stats)
+    return MultiStatePosterior.of(
+        predictor, arrays_of(draws), Record(verdict=Verdict(tuple(mixing)))
+    )
 
 
-def from_idata(spec: Spec, dataset: Dataset, idata: Any) -> MultiStatePosterior:
+def from_idata(
+    spec: Spec, dataset: Dataset, idata: Any, priors: Functions | None = None
+) -> MultiStatePosterior:
     """Check PyMC's draws as if they were ours."""
-    predictor = Predictor.of(spec, dataset)
-    example = one_chain(predictor.draw_prior(1, np.random.default_rng(0)))
+    from bayes_mlfi.multistate.prior import draw_prior
+    from bayes_mlfi.multistate.to_pymc import inner_names
+
+    predictor = Predictor.of(spec, dataset, priors)
+    example = draw_prior(predictor, 1, np.random.default_rng(0))
     seen = {"fingerprint": predictor.fingerprint(dataset)}
     if (cells := observation_model(dataset).cells(spec, dataset)) is not None:
         seen |= dict(cells[["events", "exposure"]])
-    external = ExternalDraws.of(
-        idata, labelled(predictor.design, example), _inner_names(predictor), DIMENSIONS, seen
-    )
+    external = ExternalDraws.of(idata, example, inner_names(predictor), DIMENSIONS, seen)
     inner = predictor.inner(flattened(external.values))
     if not np.allclose(predictor.coefficients(predictor.parameters(inner)), inner):
         raise InputError(
             "The draws do not share what [shared] does. Sample this model's to_pymc()."
         )
-    values = aligned(external.values)
-    return _checked(predictor, dataset, values, external.groups, Record(remarks=external.remarks))
-
-
-def _inner_names(predictor: Predictor) -> list[str]:
-    """The variables of `to_pymc` that a fit does not report. Any other is the user's own."""
-    shared = predictor.free & ~predictor.alone
-    present = {
-        "centred_intercept": True,
-        "scaled_effect": predictor.design.used.any(),
-        "free_trend": shared[:, TREND].any(),
-        "free_scaled_effect": shared[:, EFFECTS].any(),
-        "latent": predictor.latent.size > 0,
-    }
-    names = [name for name in present if present[name]]
-    return names + (predictor.factor.inner_names if predictor.factor else [])
+    draws = shaped_like(example, aligned(external.values))
+    groups = external.groups | _of_functions(predictor, draws, 0)
+    return _checked(predictor, dataset, draws, groups, Record(remarks=external.remarks))
 
 
 def _sample(
     predictor: Predictor, dataset: Dataset, sampling: Sampling
-) -> tuple[dict[str, np.ndarray], xr.Dataset, Route]:
-    """The reported terms as (chain, draw, ...), the sampler's statistics, and its route."""
-    from bayes_mlfi.multistate.sampler import counts, model
+) -> tuple[xr.Dataset, xr.Dataset, Route]:
+    """The draws of the reported terms, the sampler's statistics, and its route."""
+    with stage("Loading PyMC"):
+        from bayes_mlfi.multistate.sampler import counts, panel
+        from bayes_mlfi.multistate.sampler.model import Sampler
 
     if observation_model(dataset).is_costly(predictor.spec, dataset):
-        from bayes_mlfi.multistate.sampler import panel
-
-        run, route = panel.fit_histories(predictor, dataset, sampling)
+        coordinates, exact = panel.at_mode(predictor, dataset)
+        sampler = Sampler(coordinates)
+        run, route = panel.fit_histories(sampler, exact, dataset, sampling)
     else:
-        run, route = model.run_nuts(*counts.prepare(predictor, dataset.cells), sampling), Route()
-    return run.reported(predictor), run.stats, route
+        coordinates, likelihood = counts.prepare(predictor, dataset.cells)
+        sampler = Sampler(coordinates)
+        run, route = sampler.nuts(likelihood, sampling), Route()
+    return sampler.reported(run), run.stats, route
+
+
+def _of_functions(predictor: Predictor, draws: xr.Dataset, seed: int) -> dict[str, xr.Dataset]:
+    """The groups ``prior`` and ``log_prior``, if a fit will lack the functions to make them later."""
+    if not predictor.functions:
+        return {}
+    from bayes_mlfi.multistate.prior import draw_prior, log_prior
+
+    density = log_prior(predictor, flattened(arrays_of(draws)))
+    shape = draws.sizes["chain"], draws.sizes["draw"]
+    return {
+        "prior": draw_prior(predictor, _PRIOR_DRAWS, np.random.default_rng([seed, 4])),
+        "log_prior": xr.Dataset({"stated": (("chain", "draw"), density.reshape(shape))}),
+    }
 
 
 @stage("Checking the fit")
 def _checked(
     predictor: Predictor,
     dataset: Dataset,
-    values: Mapping[str, np.ndarray],
+    sampled: xr.Dataset,
     groups: dict[str, xr.Dataset],
     record: Record,
 ) -> MultiStatePosterior:
     """The posterior, with the data and the checks added to the sampler's `groups` and `record`."""
+    added = sampled.drop_vars(list(DIMENSIONS), errors="ignore")  # by the user's priors
+    values = arrays_of(sampled.drop_vars(list(added.data_vars)))
     draws = flattened(values)
     totals = totals_of(dataset, predictor, draws)
     findings = (
-        *check_convergence(labelled(predictor.design, values), groups["sample_stats"]),
+        *check_convergence(sampled, groups["sample_stats"]),
         *record.verdict.findings,
         *check_features(predictor, values),
         *check_fit(dataset, totals, predictor, draws),
@@ -131,4 +147,4 @@ def _checked(
         data=dataset.summary,
         data_hash=dataset.digest,
     )
-    return MultiStatePosterior.of(predictor, people.values, record, groups)
+    return MultiStatePosterior.of(predictor, people.values, record, groups, added=added)

@@ -11,6 +11,7 @@ import xarray as xr
 
 from bayes_mlfi.multistate.likelihoods.choice import model_of_scheme
 from bayes_mlfi.multistate.predictor.design_matrix import DesignMatrix
+from bayes_mlfi.multistate.predictor.free import free_values
 from bayes_mlfi.multistate.predictor.log_rates import labelled
 from bayes_mlfi.multistate.predictor.parameters import Predictor
 from bayes_mlfi.multistate.projecting import population
@@ -34,15 +35,22 @@ class MultiStatePosterior(Posterior):
         record: Record | None = None,
         groups: Mapping[str, xr.Dataset] | None = None,
         periods: tuple[int, int] = (1, 1),
+        added: xr.Dataset | None = None,
     ) -> Self:
-        """A posterior from terms of (chain, draw, ...). A `Predictor` knows its own `periods`."""
+        """A posterior from terms of (chain, draw, ...). A `Predictor` knows its own `periods`.
+
+        `added` has the variables of any priors that the user wrote.
+        """
         learned: dict[str, Any] = {}
         if isinstance(source, Predictor):
             seen = np.flatnonzero(source.shares) + 1
             learned["scales"], periods = source.to_record(), (int(seen[0]), int(seen[-1]))
             source = source.design
         learned |= {"basis": source.to_record(), "periods": periods}
-        groups = {"posterior": labelled(source, values), **(groups or {})}
+        draws = labelled(source, values)
+        if added is not None:
+            draws = draws.assign(added.data_vars)
+        groups = {"posterior": draws, **(groups or {})}
         return cls.build(source.spec, groups, replace(record or Record(), learned=learned))
 
     @cached_property
@@ -54,6 +62,10 @@ class MultiStatePosterior(Posterior):
     def predictor(self) -> Predictor:
         """The scales and priors that it was fitted with. Published estimates have none."""
         return Predictor.from_record(self.design, self.record.learned["scales"])
+
+    def free_variables(self) -> dict[str, np.ndarray]:
+        has_scales = "scales" in self.record.learned
+        return free_values(self.predictor, self.arrays()) if has_scales else {}
 
     @property
     def periods(self) -> tuple[int, int]:

@@ -1,104 +1,162 @@
-"""The multi-state model as one would write it by hand in PyMC, for users to extend."""
+"""The multi-state model in PyMC: its priors, its factors and its rates, written once.
+
+`fit` samples `Definition` under a compiled likelihood, and `to_pymc` adds the reported terms and the
+data to the same definition. Prior draws, the log prior and its gradient all come from it.
+"""
 
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 
-from bayes_mlfi.multistate.data.dataset import Dataset
-from bayes_mlfi.multistate.likelihoods.choice import observation_model
-from bayes_mlfi.multistate.likelihoods.panel.op import PanelLogLikelihood
-from bayes_mlfi.multistate.predictor.log_rates import DIMENSIONS, levels_of
+from bayes_mlfi.errors import InputError, listing
+from bayes_mlfi.multistate.factor.process import SCALE, named
+from bayes_mlfi.multistate.predictor import free
+from bayes_mlfi.multistate.predictor.blocks import OwnTerm, Stated
+from bayes_mlfi.multistate.predictor.log_rates import DIMENSIONS, TERM_SD, coords_of, levels_of
 from bayes_mlfi.multistate.predictor.parameters import EFFECTS, INTERCEPT, TREND, Predictor
-from bayes_mlfi.multistate.spec import Spec
-from bayes_mlfi.sampling.distributions import negative_binomial_logp, poisson_logp
+from bayes_mlfi.multistate.sampler.coordinates import Coordinates
+from bayes_mlfi.sampling.transforms import Softplus, given, normal
 
 
-def pymc_model(spec: Spec, dataset: Dataset) -> pm.Model:
-    """The model, with the reported terms under the names that a fit gives them."""
-    predictor, observed = Predictor.of(spec, dataset), observation_model(dataset)
-    coords = {"transition": spec.transitions, "coefficient": predictor.design.labels}
-    with pm.Model(coords=coords | {"period": range(1, len(predictor.shares) + 1)}) as model:
-        pm.Data("fingerprint", predictor.fingerprint(dataset))
-        effects, levels = _terms(predictor)
-        if (cells := observed.cells(spec, dataset)) is None:
-            exact = PanelLogLikelihood(observed.of_people(predictor, dataset)[0])
-            pm.Potential(observed.potential, exact(effects, levels, _latent(predictor))[0])
-        else:
-            _observe(predictor, cells, effects, levels)
-    return model
+class Definition:
+    """A model's priors, and the terms that its likelihood takes.
 
+    `coordinates` only help a sampler, and may be left out. `terms` has the ``coefficients``
+    (transition, coefficient), the ``levels`` (transition, period) and the likelihood's ``own``
+    parameters; any ``loadings`` and ``paths``; and the variables that are reported as they are.
+    """
 
-def _terms(predictor: Predictor) -> tuple[Any, Any]:
-    """Standardised effects (transition, column), and the levels (transition, period)."""
-    centred = _normal("centred_intercept", predictor, INTERCEPT, "transition")
-    terms, intercept = {"intercept": centred}, centred
-    used = predictor.free[:, EFFECTS]
-    effects = pt.zeros(used.shape)
-    if used.any():
-        scaled = _normal("scaled_effect", predictor, EFFECTS, "coefficient")
-        effects = effects[used.nonzero()].set(scaled)
-        natural = effects @ predictor.transform.T
-        pm.Deterministic("effect", natural[used.nonzero()], dims="coefficient")
-        intercept -= natural @ predictor.centre
-    if predictor.spec.variant != "static":
-        terms["trend"] = _normal("trend", predictor, TREND, "transition")
-        intercept -= terms["trend"] * predictor.middle
-    if predictor.factor is not None:
-        terms |= predictor.factor.in_pymc()
-    pm.Deterministic("intercept", intercept, dims="transition")
-    return effects, levels_of(terms, np.arange(len(predictor.shares)) + 1, predictor.elapsed)
+    def __init__(self, predictor: Predictor, coordinates: Coordinates | None = None) -> None:
+        self.predictor, self.coordinates = predictor, coordinates
+        self.terms: dict[str, Any] = {}
+        self.added: list[Any] = []  # the variables that the user's functions made
+        with pm.Model(
+            coords=coords_of(predictor.design, len(predictor.shares)), model=None
+        ) as model:
+            self.model = model
+            shifts = self._factors() if predictor.factor else None
+            coefficients = self._coefficients(shifts)
+        line = {"intercept": coefficients[:, INTERCEPT], "trend": coefficients[:, TREND]}
+        levels = levels_of(line, given(predictor.elapsed))
+        self.terms["coefficients"] = coefficients
+        self.terms["levels"] = levels if shifts is None else levels + shifts
 
+    def reported(self, terms: dict[str, Any]) -> dict[str, Any]:
+        """The reported terms on the papers' scale, from `terms` or from draws of them."""
+        predictor = self.predictor
+        values = predictor.natural(terms["coefficients"]) | predictor.natural_own(terms["own"])
+        if predictor.factor:
+            values |= named(terms["loadings"], terms["paths"], predictor.factor.count)
+        return values | {name: terms[name] for name in (SCALE, TERM_SD) if name in terms}
 
-def _latent(predictor: Predictor) -> Any:
-    """The latent states' parameters as one vector, with their reported terms beside it."""
-    latent = predictor.latent
-    if not latent.size:
-        return np.zeros(0)
-    for dimension, labels in latent.labels.items():
-        pm.modelcontext(None).add_coord(dimension, labels)
-    vector = pm.Normal("latent", *latent.prior(), initval=latent.start)
-    for name, values in latent.natural(vector).items():
-        pm.Deterministic(name, values, dims=DIMENSIONS[name])
-    return vector
-
-
-def _normal(name: str, predictor: Predictor, kind: int | slice, dimension: str) -> Any:
-    """The normal prior of one `kind` of coefficient. If any are shared, ``free_<name>`` has each once."""
-    used = predictor.parameter[:, kind][predictor.free[:, kind]]
-    (mean, sd), (free, place) = predictor.prior(), np.unique(used, return_inverse=True)
-    if len(free) == len(used):
-        return pm.Normal(name, mean[used], sd[used], dims=dimension)
-    return pm.Deterministic(
-        name, pm.Normal(f"free_{name}", mean[free], sd[free])[place], dims=dimension
-    )
-
-
-def _observe(predictor: Predictor, cells: pd.DataFrame, effects: Any, levels: Any) -> None:
-    """Add the likelihood of the cells' events to the open PyMC model."""
-    pm.modelcontext(None).add_coord("cell", np.arange(len(cells)))
-    places, transition = predictor.places(cells), cells["transition"].to_numpy()
-    columns = pm.Data("columns", places.rows[places.profile])
-    exposure = pm.Data("exposure", cells["exposure"].to_numpy(), dims="cell")
-    log_rate = (columns * effects[transition]).sum(axis=1) + levels[transition, places.period]
-    mean = exposure * pt.exp(log_rate)
-    events = cells["events"].to_numpy()
-    whole = not (events % 1).any()  # weighted events are not, and PyMC's counts would round them
-
-    if predictor.spec.noise == "poisson" and whole:
-        pm.Poisson("events", mean, observed=events.astype(int), dims="cell")
-    elif predictor.spec.noise == "poisson":
-        pm.Potential("events", poisson_logp(events, mean), dims="cell")
-    else:
-        dispersion = pm.LogNormal(
-            "dispersion", *predictor.log_dispersion_prior(), dims="transition"
+    def _factors(self) -> Any:
+        """What the factors add to each log rate in each period: random walks times loadings."""
+        factor = self.predictor.factor
+        assert factor is not None
+        hints = self.coordinates.factors if self.coordinates else None
+        sd = given(factor.loading_sd)
+        if factor.scale_sd is not None:
+            width = given([factor.scale_sd])[0]
+            self.terms[SCALE] = pm.HalfNormal(SCALE, width, default_transform=Softplus())
+            sd *= self.terms[SCALE] / width
+        periods, one = len(factor.shares), pt.as_tensor(1.0)
+        steps = normal(
+            free.STEPS,
+            given(np.zeros((factor.count, periods))),
+            one,
+            *(hints.of_steps() if hints else ()),
         )
-        size = dispersion[transition] ** -2
-        if whole:
-            pm.NegativeBinomial(
-                "events", mu=mean, alpha=size, observed=events.astype(int), dims="cell"
+        scores = normal(
+            free.SCORES,
+            given(np.zeros((len(factor.loading_sd), factor.count))),
+            one,
+            *(hints.of_scores(steps, sd) if hints else ()),
+        )
+        loadings, paths = sd[:, None] * scores, steps @ given(np.triu(np.ones((periods, periods))))
+        self.terms |= {"loadings": loadings, "paths": paths.T}
+        return loadings @ paths
+
+    def _coefficients(self, shifts: Any) -> Any:
+        """Every transition's coefficients on the inner scale, each from its block's prior."""
+        predictor, blocks = self.predictor, self.predictor.blocks
+        parts = [self._penalised()] if blocks.penalised else []
+        parts += [self._stated(i, block) for i, block in enumerate(blocks.stated)]
+        parts += [self._own_term(block) for block in blocks.own_terms]
+        if len(blocks.offsets):
+            parts.append(given(np.ones(len(blocks.offsets))))
+        others = pt.concatenate(parts) if parts else None
+
+        mean, sd = map(np.concatenate, zip(predictor.prior(), predictor.own_prior(), strict=True))
+        places = np.setdiff1d(np.arange(len(mean)), blocks.others)
+        hints = self.coordinates.of_normal(shifts, others) if self.coordinates else ()
+        normals = normal(free.NORMAL, given(mean[places]), given(sd[places]), *hints)
+        vector = normals if others is None else pt.concatenate([normals, others])
+        position = np.argsort(np.r_[places, blocks.others])
+        self.terms["own"] = vector[given(position[len(blocks.mean) :])]
+        is_free = given(1.0 * predictor.free)
+        table = vector[given(position[predictor.parameter].ravel())]
+        return table.reshape(is_free.shape) * is_free
+
+    def _penalised(self) -> Any:
+        """Group effects and smooths: normal about zero, with an sd that the data learn."""
+        blocks = self.predictor.blocks.penalised
+        sds = self.terms[TERM_SD] = pm.HalfNormal(
+            TERM_SD, given([block.scale for block in blocks]), default_transform=Softplus()
+        )
+        self.model.named_vars_to_dims[TERM_SD] = (DIMENSIONS[TERM_SD],)
+        block = np.repeat(np.arange(len(blocks)), [len(one.parameters) for one in blocks])
+        sd = sds[given(block)]
+        hints = self.coordinates.of_penalised(sd) if self.coordinates else ()
+        return normal(free.PENALISED, given(np.zeros(len(block))), sd, *hints)
+
+    def _stated(self, number: int, block: Stated) -> Any:
+        """The coefficients to which the model file gives one of PyMC's distributions."""
+        arguments = {name: given(values) for name, values in block.arguments.items()}
+        variable = getattr(pm, block.distribution)(free.stated(number), **arguments)
+        return variable * given(block.scale)
+
+    def _own_term(self, block: OwnTerm) -> Any:
+        """The coefficients that a user's function gives, and the variables that it made."""
+        if (function := self.predictor.functions.get(block.term)) is None:
+            raise InputError(
+                f"The prior of {block.term} was a Python function, which a fit does not keep. This "
+                "needs that prior, so it cannot be done with such a fit."
             )
-        else:
-            pm.Potential("events", negative_binomial_logp(events, mean, size), dims="cell")
+        before, wanted = set(self.model.named_vars), (len(block.transitions), len(block.columns))
+        result = function(list(block.transitions), list(block.columns))
+        values = None if result is None else pt.as_tensor(result).astype("float64")
+        if (shape := () if values is None else shape_of(values)) != wanted:
+            raise InputError(
+                f"The prior of {block.term} must return its coefficients as (transition, column), "
+                f"which is {wanted} here, and gave {'None' if values is None else shape}. The "
+                f"columns are {listing(block.columns)}."
+            )
+        made = [one for name, one in self.model.named_vars.items() if name not in before]
+        for one in made:
+            if one.name in DIMENSIONS or one.name.startswith(free.PREFIX):
+                raise InputError(
+                    f"The prior of {block.term} makes a variable named {one.name!r}, which the model "
+                    "uses itself. Give it another name."
+                )
+            if one in self.model.free_RVs and not one.dtype.startswith("float"):
+                raise InputError(
+                    f"The prior of {block.term} makes {one.name!r}, which is discrete. NUTS needs "
+                    "continuous variables, so sum it out, as pm.Mixture does."
+                )
+        self.added += [one for one in made if one in self.model.unobserved_RVs]
+        return pt.ravel(values) * given(block.scale)
+
+
+def shape_of(variable: Any) -> tuple[int, ...]:
+    """A model variable's shape, found without compiling."""
+    if None not in variable.type.shape:
+        return variable.type.shape
+    return pm.draw(variable, mode="FAST_COMPILE", random_seed=0).shape
+
+
+def likelihood_arguments(terms: dict[str, Any]) -> Any:
+    """The effects, the levels and the likelihood's own parameters, laid end to end."""
+    effects = terms["coefficients"][:, EFFECTS]
+    return pt.concatenate([pt.ravel(effects), pt.ravel(terms["levels"]), terms["own"]])

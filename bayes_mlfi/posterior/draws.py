@@ -18,6 +18,7 @@ from bayes_mlfi.spec.files import to_tables
 from bayes_mlfi.spec.model import ModelSpec
 
 FORMAT = 3
+FREE = "free_"  # starts the name of a variable that is kept for PyMC alone
 
 type Draws = Mapping[str, np.ndarray]  # each (draw, ...)
 
@@ -66,12 +67,31 @@ class Posterior:
         """What every result from this posterior must say."""
         return (*self.verdict.caveats, *self.record.caveats)
 
+    @property
+    def reported(self) -> xr.Dataset:
+        """The ``posterior`` group, without the variables that `for_pymc` adds."""
+        draws = self.idata["posterior"].to_dataset()
+        return draws.drop_vars([name for name in draws.data_vars if str(name).startswith(FREE)])
+
+    @cached_property
+    def for_pymc(self) -> xr.DataTree:
+        """The same tree, with the PyMC model's free variables added to its ``posterior`` group."""
+        group = self.idata["posterior"]
+        for name, values in self.free_variables().items():
+            dimensions = ["chain", "draw", *(f"{name}_dim_{i}" for i in range(values.ndim - 1))]
+            group[name] = dimensions, values.reshape(group.sizes["chain"], -1, *values.shape[1:])
+        return self.idata
+
+    def free_variables(self) -> dict[str, np.ndarray]:
+        """Those free variables (draw, ...) of the PyMC model that a fit does not report."""
+        return {}
+
     def arrays(self, draws: int | None = None) -> dict[str, np.ndarray]:
         """Each variable as (draw, ...): all the draws, or so many evenly spread or repeated."""
         picked = self.picked(draws or self.size)
         return {
             str(name): values.to_numpy().reshape(self.size, *values.shape[2:])[picked]
-            for name, values in self.idata["posterior"].data_vars.items()
+            for name, values in self.reported.data_vars.items()
         }
 
     def picked(self, draws: int) -> np.ndarray:
@@ -96,9 +116,7 @@ class Posterior:
     def summary(self) -> pd.DataFrame:
         """A row for each reported term."""
         errors = self.idata.children.get("standard_errors")
-        table = summarise(
-            self.idata["posterior"].to_dataset(), None if errors is None else errors.to_dataset()
-        )
+        table = summarise(self.reported, None if errors is None else errors.to_dataset())
         table.attrs["notes"] = self.caveats
         return table
 
@@ -195,6 +213,18 @@ def totals_as_groups(totals: pd.DataFrame) -> dict[str, xr.Dataset]:
         "observed_data": as_group(totals[["events"]]),
         "constant_data": as_group(totals.drop(columns="events")),
     }
+
+
+def arrays_of(draws: xr.Dataset) -> dict[str, np.ndarray]:
+    """Each variable's values, as (chain, draw, ...)."""
+    return {str(name): values.to_numpy() for name, values in draws.data_vars.items()}
+
+
+def shaped_like(example: xr.Dataset, values: Mapping[str, np.ndarray]) -> xr.Dataset:
+    """Values of (chain, draw, ...), with the labels that an example of other draws has."""
+    labels = example.drop_vars(["chain", "draw"]).coords
+    draws = xr.Dataset({name: (example[name].dims, one) for name, one in values.items()}, labels)
+    return draws.assign_coords({name: np.arange(draws.sizes[name]) for name in ("chain", "draw")})
 
 
 def one_chain(draws: Draws) -> dict[str, np.ndarray]:

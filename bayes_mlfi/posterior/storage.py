@@ -17,6 +17,8 @@ _HDF5 = b"\x89HDF\r\n\x1a\n"
 
 def save(posterior: Posterior, path: PathLike) -> None:
     """Write the file whole, or leave what was there."""
+    idata = posterior.idata.copy()
+    idata["posterior"] = posterior.reported
     # Checksums turn damage to the draws into an error, where it would be a wrong premium.
     encoding = {
         node.path: {
@@ -24,11 +26,11 @@ def save(posterior: Posterior, path: PathLike) -> None:
             for name, values in node.data_vars.items()
             if values.ndim and values.size and values.dtype.kind in "biuf"
         }
-        for node in posterior.idata.subtree
+        for node in idata.subtree
     }
     # Built in memory, because HDF5 does not recover from a disk that fills under it.
     # Copied at once, because Python before 3.12.2 can crash collecting a view of a BytesIO.
-    content = bytes(posterior.idata.to_netcdf(engine="h5netcdf", encoding=encoding))
+    content = bytes(idata.to_netcdf(engine="h5netcdf", encoding=encoding))
     with replacing(path) as scratch:
         scratch.write_bytes(content)
 

@@ -1,6 +1,7 @@
 """A row for each reported term, with its interval and its sampling diagnostics."""
 
 from collections.abc import Iterator
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ import xarray as xr
 
 from bayes_mlfi.posterior.mixing import ess_and_r_hat
 
-_ORDER = ("intercept", "effect", "trend", "loading", "dispersion")
+_ORDER = ("intercept", "effect", "term_sd", "trend", "loading", "dispersion")
 _Z = 1.959964
 
 
@@ -63,7 +64,18 @@ def labels_of(name: str, values: xr.DataArray) -> Iterator[tuple[str, str | None
     if values.ndim == 2:
         yield name, None, None
         return
-    (dimension,) = values.dims[2:]
+    dimensions = values.dims[2:]
+    is_ours = len(dimensions) == 1 and values[dimensions[0]].dtype.kind in "OUT"
+    if not is_ours and dimensions != (
+        "period",
+    ):  # a user's own variable, which may have any dimensions
+        for labels in product(*(values[one].to_numpy().tolist() for one in dimensions)):
+            entry = dict(zip(dimensions, labels, strict=True))
+            transition = entry.pop("transition", None)
+            rest = ", ".join(map(str, entry.values()))
+            yield f"{name}[{rest}]" if entry else name, transition, None
+        return
+    (dimension,) = dimensions
     for label in values[dimension].to_numpy().tolist():
         if dimension == "period":
             yield name, None, label

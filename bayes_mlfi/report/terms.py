@@ -34,7 +34,7 @@ class Terms:
     @cached_property
     def draws(self) -> dict[str, np.ndarray]:
         """Each term's posterior draws, as (chain, draw)."""
-        return _by_name(self.posterior.idata["posterior"].to_dataset())
+        return _by_name(self.posterior.reported)
 
     @cached_property
     def prior(self) -> dict[str, np.ndarray]:

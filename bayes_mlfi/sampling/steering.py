@@ -15,14 +15,14 @@ acceptance (Christen and Fox, 2005).
 
 import math
 from collections.abc import Callable
-from functools import cache
 from itertools import batched
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from bayes_mlfi.compiled.density import specialised
+from bayes_mlfi.compiled.density import Density, evaluate
+from bayes_mlfi.compiled.kernels import kernel
 from bayes_mlfi.progress import stage
 from bayes_mlfi.sampling.settings import Sampling
 from bayes_mlfi.threads import in_threads
@@ -37,13 +37,11 @@ _FAILED, _FINER = 0.05, 4  # below this chance, try again with so many times the
 _ACCEPT, _INNER_ACCEPT = 0.82, 0.95
 _DIVERGENT = 1000.0  # a rise in energy
 _TOGETHER = 20  # draws of each chain between looks at the progress, and at Ctrl-C
-_surrogate: Any = None  # `specialised` fills it in
 
 
 def steered_hmc(
     exact: Callable[[Array], tuple[float, Array]],
-    surrogate: Callable,
-    data: Any,
+    surrogate: Density,
     pilot: Array,
     sampling: Sampling,
     title: str = "Sampling",
@@ -51,17 +49,17 @@ def steered_hmc(
 ) -> tuple[Array, xr.Dataset]:
     """Sample `exact`. Gives the points (chain, draw, coordinate) and the sampler's statistics.
 
-    `surrogate` is a kernel ``(point, data) -> (log density, gradient)``, and `pilot` its own draws,
+    The `pilot` is draws of the `surrogate`,
     which give each chain its start and its mass matrix. A `remainder` is what `exact` still lacks
     of the log density, and needs no gradient. Then ``passed`` is 1 or 0 for each move that it tested.
     """
-    leapfrog, tune = _leapfrog_for(surrogate), sampling.warmed_in(_WARM_UP).tune
+    tune = sampling.warmed_in(_WARM_UP).tune
 
     def begin(number: int) -> _Chain:
         rng = np.random.default_rng([sampling.seed, 2, number])
         return _Chain(
             exact,
-            lambda *state: leapfrog(*state, data),
+            lambda *state: _leapfrog(*state, surrogate.handle),
             pilot[number],
             rng,
             sampling.target_accept or _ACCEPT,
@@ -259,18 +257,14 @@ def _root(of_points: Array, of_slopes: Array) -> Array:
     )
 
 
-@cache
-def _leapfrog_for(surrogate: Callable) -> Callable:
-    return specialised(_leapfrog, _surrogate=surrogate)
-
-
+@kernel
 def _leapfrog(
-    start: Array, initial: Array, root: Array, step: float, steps: int, data: Any
+    start: Array, initial: Array, root: Array, step: float, steps: int, handle: Array
 ) -> tuple:
     """Leapfrog steps. Gives the point, the momentum, and the surrogate's value and gradient there."""
     point, momentum = start.copy(), initial.copy()
     for n in range(steps + 1):
-        value, gradient = _surrogate(point, data)
+        value, gradient = evaluate(handle, point, len(point))
         share = step if 0 < n < steps else step / 2  # the ends are half steps
         if not math.isfinite(value):
             break

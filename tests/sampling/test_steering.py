@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from scipy.special import digamma, polygamma
 
+from bayes_mlfi.compiled.density import Density
 from bayes_mlfi.compiled.kernels import kernel
 from bayes_mlfi.sampling.settings import Sampling
 from bayes_mlfi.sampling.steering import steered_hmc
@@ -20,7 +21,9 @@ def log_gamma(point):
 
 def drawn(draws):
     pilot = np.random.default_rng(0).standard_normal((2, 300, 3))
-    return steered_hmc(log_gamma, standard_normal, 0, pilot, Sampling(draws=draws, chains=2))
+    return steered_hmc(
+        log_gamma, Density.of(standard_normal, 0), pilot, Sampling(draws=draws, chains=2)
+    )
 
 
 def test_a_wrong_surrogate_still_gives_the_exact_skewed_distribution():
@@ -33,7 +36,7 @@ def test_a_wrong_surrogate_still_gives_the_exact_skewed_distribution():
 def test_a_second_test_by_the_remainder_turns_one_gamma_into_another():
     pilot, sampling = np.random.default_rng(0).standard_normal((2, 300, 3)), Sampling(0, 5000)
     points, _ = steered_hmc(
-        log_gamma, standard_normal, 0, pilot, sampling, remainder=lambda x: x[1]
+        log_gamma, Density.of(standard_normal, 0), pilot, sampling, remainder=lambda x: x[1]
     )
     points, shapes = points.reshape(-1, 3), SHAPES + np.eye(3)[1]
     sd = np.sqrt(polygamma(1, shapes))

@@ -12,13 +12,19 @@ from bayes_mlfi.multistate.data.dataset import Dataset
 from bayes_mlfi.multistate.fitting import refit
 from bayes_mlfi.multistate.likelihoods.choice import observation_model
 from bayes_mlfi.multistate.posterior import MultiStatePosterior
-from bayes_mlfi.multistate.predictor.log_rates import DIMENSIONS, dispersion_of, mean_rates
+from bayes_mlfi.multistate.predictor.log_rates import (
+    DIMENSIONS,
+    TERM_SD,
+    coords_of,
+    dispersion_of,
+    mean_rates,
+)
 from bayes_mlfi.multistate.predictor.parameters import Predictor
 from bayes_mlfi.multistate.simulation.schedule import Schedule
 from bayes_mlfi.multistate.spec import Spec
 from bayes_mlfi.multistate.symmetries import sign_free
 from bayes_mlfi.posterior.counts import noisy
-from bayes_mlfi.posterior.draws import Draws, one_chain
+from bayes_mlfi.posterior.draws import Draws, arrays_of
 from bayes_mlfi.sampling.settings import Sampling
 
 
@@ -87,10 +93,9 @@ class MultiStateExperiment:
         for name, values in sign_free(posterior.arrays(draws)).items():
             if values.ndim == 1:
                 labels = [name]
-            elif name == "effect":
-                labels = [
-                    "{1}[{0}]".format(*text.split(": ", 1)) for text in posterior.design.labels
-                ]
+            elif name in ("effect", TERM_SD):
+                texts = coords_of(posterior.design, 0)[str(DIMENSIONS[name])]
+                labels = ["{1}[{0}]".format(*text.split(": ", 1)) for text in texts]
             else:
                 entries = self.predictor.latent.labels.get(DIMENSIONS.get(name) or "")
                 labels = [f"{name}[{one}]" for one in entries or posterior.spec.transitions]
@@ -99,7 +104,9 @@ class MultiStateExperiment:
 
     def draw(self, rng: np.random.Generator) -> MultiStatePosterior:
         """One set of true parameters, drawn from the prior."""
-        return MultiStatePosterior.of(self.source, one_chain(self.source.draw_prior(1, rng)))
+        from bayes_mlfi.multistate.prior import draw_prior
+
+        return MultiStatePosterior.of(self.source, arrays_of(draw_prior(self.source, 1, rng)))
 
     def simulate(self, truth: MultiStatePosterior, rng: np.random.Generator) -> Dataset:
         """Synthetic data observed as the user's were."""

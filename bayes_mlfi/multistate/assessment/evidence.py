@@ -1,69 +1,47 @@
 """A multi-state fit's joint density, for its marginal likelihood."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from bayes_mlfi.errors import InputError
 from bayes_mlfi.family import Entry, Joint
+from bayes_mlfi.multistate.factor.process import named, stacked
 from bayes_mlfi.multistate.likelihoods.choice import observation_model
-from bayes_mlfi.multistate.sampler.counts import approximate
+from bayes_mlfi.multistate.predictor import free
 from bayes_mlfi.multistate.symmetries import mirrors
 
 
 def joint_density(entry: Entry) -> Joint:
-    """The draws as points, the log density of such points, and its mirror symmetries.
+    """The draws as points in the sampler's coordinates, the log density there, and its mirrors."""
+    from bayes_mlfi.multistate.sampler.counts import approximate
+    from bayes_mlfi.multistate.sampler.model import Sampler
+    from bayes_mlfi.sampling.program import at_draws
 
-    A point is the parameters, any log dispersions, any latent parameters, and any factors' coordinates.
-    As in sampling, the coefficients absorb the factors' drift, which has a Jacobian of one.
-    """
     if entry.posterior.record.facts.is_pseudo_posterior:
         raise InputError(
             f"{entry.name} has survey weights or clusters, and a pseudo-likelihood has no Bayes "
             "factor. Compare without it, or fit without them."
         )
-    predictor, draws = entry.posterior.predictor, entry.posterior.arrays()
-    coefficients, alone, space, of_factors = (
-        predictor.inner(draws),
-        predictor.alone[:, :2],
-        None,
-        {},
-    )
-    if predictor.factor is not None:
-        cells = entry.data.cells
-        sampled = approximate(predictor, cells, predictor.places(cells))[0].factors
-        assert sampled is not None
-        space = replace(sampled, squeezed=False)
-        of_factors = {"factor": space.points(draws)}
-        coefficients[..., :2] += alone * space.terms(of_factors["factor"])["drift"]
-    parts = {"parameters": predictor.parameters(coefficients)}
-    if "dispersion" in draws:
-        parts["log_dispersion"] = np.log(draws["dispersion"])
-    if predictor.latent.size:
-        parts["latent"] = predictor.latent.inner(draws)
-    parts |= of_factors
-    sizes = [part.shape[1] for part in parts.values()]
-    terms = np.concatenate(
-        [
-            predictor.latent.term if name == "latent" else np.full(size, name)
-            for name, size in zip(parts, sizes, strict=True)
-        ]
-    )
+    predictor, draws, cells = entry.posterior.predictor, entry.posterior.arrays(), entry.data.cells
+    # These coordinates centre the latent parameters on their priors, so a mirror only negates some.
+    sampler = Sampler(approximate(predictor, cells, predictor.places(cells)))
+    model, factors = sampler.definition.model, sampler.coordinates.factors
+    if factors is not None:
+        draws |= named(*factors.anchored(*stacked(draws)))
+    draws |= free.free_values(predictor, draws)
+    coordinates = [
+        transform.forward(one, *one.owner.inputs) if transform else one
+        for one, transform in ((one, model.rvs_to_transforms[one]) for one in model.free_RVs)
+    ]
+    found = at_draws(coordinates, {one: draws[one.name] for one in model.free_RVs})
+    parts = [one.reshape(len(one), -1) for one in found]
+
+    terms = np.repeat([one.name for one in model.free_RVs], [one.shape[1] for one in parts])
+    terms = np.where(np.isin(terms, (free.STEPS, free.SCORES)), "factor", terms).astype(object)
+    terms[len(terms) - predictor.latent.size :] = predictor.latent.term
 
     def density(points: np.ndarray) -> np.ndarray:
-        point = dict(zip(parts, np.split(points, np.cumsum(sizes)[:-1], axis=1), strict=True))
-        coefficients = predictor.coefficients(point["parameters"])
-        values, rest = {}, np.zeros(len(points))
-        if space is not None:
-            values = space.terms(point["factor"])
-            coefficients[..., :2] -= alone * values["drift"]
-            rest = values["log_prior"]
-        if "log_dispersion" in point:
-            values["dispersion"] = np.exp(point["log_dispersion"])
-        if "latent" in point:
-            values |= predictor.latent.natural(point["latent"])
-        values |= predictor.natural(coefficients)
+        values = sampler.definition.reported(sampler.program.outputs(points))
         likelihood = observation_model(entry.data).total(predictor, entry.data, values)
-        return rest + predictor.log_prior(values) + likelihood
+        return likelihood + [sampler.program.prior(point)[0] for point in points]
 
-    return np.hstack(list(parts.values())), density, mirrors(terms, space.mirror if space else None)
+    return np.hstack(parts), density, mirrors(terms, factors.mirror if factors else None)

@@ -34,6 +34,11 @@ def forecast(
     model = observation_model(data)
     past, future = model.split(spec, data, cutoff)
     predictor = Predictor.of(spec, past)
+    if entry.posterior.design.own_priors:
+        raise InputError(
+            f"{entry.name} has a prior that was a Python function, which a fit does not keep, so it "
+            "cannot be fitted again for a forecast. Compare by leave-one-out alone."
+        )
     predictor.design.matrix(future.cells)  # a category that is new shows before the sampling
     posterior = refit(predictor, past, sampling)
     draws = posterior.arrays(affordable(posterior.size, future))

@@ -1,15 +1,14 @@
 """The factors' coordinates for the sampler. They change its speed, and not the posterior.
 
-*Shear.* A factor's mean trades off against each intercept, and its slope against each trend. So the
-likelihood sees only its *wiggle*, what is left without them, and the sampled intercept and trend
-absorb its *drift*. Their priors are shifted to match.
+*Drift.* A factor's mean trades off against each intercept, and its slope against each trend. So the
+likelihood sees only the *detrended* path, and the intercept's and trend's coordinates absorb the rest.
 
-*Stretch.* Doubling the loadings and halving a factor changes no rate, which makes a curved ridge;
+*Steps.* Large data fix a detrended path's shape and never its size, which makes a thin cone. Sampling
+the steps at a root of their true size keeps chains away from its tip.
+
+*Loadings.* Doubling the loadings and halving a factor changes no rate, which makes a curved ridge;
 and a small scale squeezes the loadings into a funnel. So each transition's loadings are sampled in
-units of their posterior sd given the paths and the scale, as a regression on the wiggles would put it.
-
-*Squeeze.* Large data fix a wiggle's shape and never its size, which makes a thin cone. Sampling the
-steps at a root of their true size keeps chains away from its tip.
+units of their posterior sd given the paths and the scale, as a regression on the paths would put it.
 
 *Anchors.* Several factors can be rotated into each other. The sampler takes the one rotation in which
 an anchor transition loads on the first factor alone, a second on the first two, and so on. With
@@ -19,158 +18,193 @@ Bartlett's Jacobian that favours no transition, and `symmetries.aligned` undoes 
 from dataclasses import dataclass
 from functools import cached_property
 from math import lgamma
+from typing import Any
 
 import numpy as np
+import pytensor.tensor as pt
 
-from bayes_mlfi.multistate.factor.kernels import FactorArrays, fill_each
-from bayes_mlfi.multistate.factor.process import SCALE, Factor, named, stacked
+from bayes_mlfi.multistate.factor.process import Factor
 from bayes_mlfi.multistate.symmetries import leading_signs
-from bayes_mlfi.posterior.draws import Draws
+from bayes_mlfi.sampling.transforms import Hinted, given, inverse_softplus
 
-_SQUEEZE = 0.5  # steps are coordinates times their mean square to this power
+_FLOOR = 0.05  # added to the coordinates' mean square, so that the steps are smooth at zero
 
 
 @dataclass(frozen=True)
-class FactorSpace:
-    """`information` (transition,) is the precision that the data give a log rate.
+class FactorCoordinates:
+    """What the data say of the factors, from which their transforms are made.
 
-    `signal` (transition, any) is roughly the shifts over their standard errors, or any rotation of
-    them. The transitions in which it is clearest are the anchors.
+    `information` (transition,) is the precision that the data give a log rate. `signal`
+    (transition, period) is roughly each level's excess over a fit with no factor, in standard errors.
     """
 
     factor: Factor
     information: np.ndarray
     signal: np.ndarray
-    squeezed: bool = True
 
     @cached_property
-    def arrays(self) -> FactorArrays:
-        """For the kernels."""
-        factor, (_, shapes, spread) = self.factor, self._basis
-        seen = int(np.count_nonzero(spread))
-        free = np.ones((len(self.information), factor.count), bool)
-        anchor = np.zeros(free.shape)
-        for k, s in enumerate(self._anchors):
-            free[s, k + 1 :], anchor[s, k] = False, factor.count - 1 - k
-        place = factor.count * len(shapes) + free.cumsum().reshape(free.shape) - 1
-        return FactorArrays(
-            shapes,
-            spread,
-            seen,
-            _SQUEEZE if self.squeezed and seen else 0.0,
-            np.array(self.information, float),
-            np.array(factor.loading_sd, float),
-            np.where(free, place, -1),
-            anchor,
-            factor.scale_sd is not None,
-        )
+    def drift(self) -> np.ndarray:
+        """The weights (period, 2) that give a path's mean and its slope."""
+        shares, elapsed = self.factor.shares, self.factor.elapsed
+        return np.column_stack([shares, shares * elapsed / max(shares @ elapsed**2, 1e-9)])
+
+    def of_steps(self) -> tuple[Any, ...]:
+        """The transform of the steps (factor, period), its start and its hints."""
+        sizes, rotation = self._components
+        start = self._leading[1] @ rotation.T * (sizes > 0)
+        start *= np.sqrt(np.count_nonzero(sizes) / np.maximum((start**2).sum(1), 1e-12))[:, None]
+        seen = sizes > 0
+        hints = rotation, 1.0 * seen, seen / max(seen.sum(), 1)
+        return _Squeezed(self.factor.count), given(start.ravel()), *map(given, hints)
+
+    def of_scores(self, steps: Any, sd: Any) -> tuple[Any, ...]:
+        """The same for the loadings over their `sd`, (transition, factor)."""
+        sizes, rotation = self._components
+        detrended = steps @ given(rotation.T * sizes)
+        precision = sd**2 * given(self.information)
+        place = np.flatnonzero(self._free)
+        start = given(np.clip(self._leading[0], -10, 10).ravel()[place])
+        hints = [precision, detrended, given(place), given(self._power)]
+        return _Standardised(self.factor.count), start, *hints
 
     @property
-    def size(self) -> int:
-        """The number of coordinates."""
-        return int(self.arrays.place.max()) + 1 + self.arrays.has_scale
+    def sizes(self) -> tuple[int, int]:
+        """The numbers of coordinates of the steps and of the loadings."""
+        return self.factor.count * len(self.factor.shares), int(self._free.sum())
 
-    def start(self, rng: np.random.Generator) -> np.ndarray:
-        """A chain's first point. A stretched loading of one moves a rate by about its error."""
-        return rng.standard_normal(self.size)
-
-    def terms(self, points: np.ndarray) -> dict[str, np.ndarray]:
-        """At (..., coordinate): the reported terms, and the points' whole ``log_prior``.
-
-        Also the log rates' ``drift`` (transition, 2) and ``wiggle`` (transition, period).
-        """
-        arrays, factor, leading = self.arrays, self.factor, points.shape[:-1]
-        flat = np.array(points.reshape(-1, self.size), float, order="C")
-        scores, steps = (
-            np.empty((len(flat), n, factor.count)) for n in (len(arrays.place), len(arrays.shapes))
-        )
-        scale, log_prior = np.empty(len(flat)), np.empty(len(flat))
-        fill_each(flat, arrays, scores, steps, scale, log_prior)
-        loadings = scores * scale[:, None, None] * factor.loading_sd[:, None]
-        shifts = loadings @ (steps.swapaxes(1, 2) @ arrays.shapes)
-        terms = named(loadings, self._basis[0].T @ steps)
-        terms |= {"drift": shifts[..., :2], "wiggle": shifts[..., 2:]}
-        terms["log_prior"] = log_prior + self._log_constant
-        if factor.scale_sd is not None:
-            terms[SCALE] = scale * factor.scale_sd
-        return {name: one.reshape((*leading, *one.shape[1:])) for name, one in terms.items()}
-
-    def points(self, draws: Draws) -> np.ndarray:
-        """The reverse of `terms`, up to a rotation, in a space that is not `squeezed`."""
-        assert not self.squeezed
-        arrays, factor, (loadings, paths) = self.arrays, self.factor, stacked(draws)
-        if self._anchors:
-            turn, triangle = np.linalg.qr(loadings[:, self._anchors].swapaxes(1, 2), "complete")
-            turn[..., :-1] *= np.sign(np.diagonal(triangle, axis1=1, axis2=2))[:, None]
-            last = (loadings @ turn)[..., -1]
-            weights = np.sqrt(self.information)
-            turn[..., -1] *= leading_signs(last * weights)
-            loadings, paths = loadings @ turn, paths @ turn
-        steps = np.linalg.inv(self._basis[0].T) @ paths
-        scale = draws[SCALE] / factor.scale_sd if factor.scale_sd else np.ones(len(steps))
-        sd = scale[:, None, None] * factor.loading_sd[:, None]
-        gram = steps.swapaxes(1, 2) * arrays.spread @ steps
-        weights = sd**2 * self.information[:, None]
-        lower = np.linalg.cholesky(np.eye(factor.count) + weights[..., None] * gram[:, None])
-        stretched = np.einsum("dsjk,dsj->dsk", lower, loadings / sd)
-        stretched[:, arrays.anchor > 0] = _unsoftened(stretched[:, arrays.anchor > 0])
-        parts = [steps.swapaxes(1, 2).reshape(len(steps), -1), stretched[:, arrays.place >= 0]]
-        return np.hstack(parts + [_unsoftened(scale)[:, None]] * arrays.has_scale)
+    def anchored(self, loadings: np.ndarray, paths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Draws (draw, ..., factor) in the rotation that the coordinates take."""
+        if not self._anchors:
+            return loadings, paths
+        turn, triangle = np.linalg.qr(loadings[:, self._anchors].swapaxes(1, 2), "complete")
+        turn[..., :-1] *= np.sign(np.diagonal(triangle, axis1=1, axis2=2))[:, None]
+        turn[..., -1] *= leading_signs((loadings @ turn)[..., -1] * np.sqrt(self.information))
+        return loadings @ turn, paths @ turn
 
     @property
     def mirror(self) -> np.ndarray:
-        """(coordinate,): -1 for those of the last factor, whose sign the anchors leave free."""
-        signs, steps, last = np.ones(self.size), len(self.arrays.shapes), self.arrays.place[:, -1]
-        signs[(self.factor.count - 1) * steps : self.factor.count * steps] = -1
-        signs[last[last >= 0]] = -1
-        return signs
+        """Over the steps' coordinates and then the loadings': -1 for the last factor's, and else 1."""
+        signs = np.r_[np.ones(self.factor.count - 1), -1.0]
+        return np.r_[signs.repeat(len(self.factor.shares)), (signs * self._free)[self._free]]
 
     @cached_property
-    def _basis(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each standard normal step's walk (step, period), and `FactorArrays`' shapes and spread."""
+    def _components(self) -> tuple[np.ndarray, np.ndarray]:
+        """The size of each component's detrended path, and the rotation (component, step).
+
+        In this rotation of the steps, the prior and the likelihood are both close to diagonal.
+        """
+        _, sizes, rotation = np.linalg.svd(self._detrended_walk)
+        rotation *= np.where(rotation[:, :1] < 0, -1, 1)
+        return np.where(sizes > 1e-6, sizes, 0.0), rotation
+
+    @cached_property
+    def _detrended_walk(self) -> np.ndarray:
+        """What each step adds to the detrended path, weighted by exposure: (period, step)."""
         shares, elapsed = self.factor.shares, self.factor.elapsed
         walk = np.tril(np.ones((len(shares),) * 2))
-        slope = shares * elapsed / max(shares @ elapsed**2, 1e-9)
-        drift = np.vstack([shares, slope]) @ walk
-        wiggle = walk - drift[0] - np.outer(elapsed, drift[1])
-        # In this rotation of the steps, the prior and the likelihood are both close to diagonal.
-        _, sizes, rotation = np.linalg.svd(np.sqrt(shares)[:, None] * wiggle)
-        rotation *= np.where(rotation[:, :1] < 0, -1, 1)
-        shapes = rotation @ np.vstack([drift, wiggle]).T
-        return rotation @ walk.T, shapes, np.where(sizes > 1e-6, sizes**2, 0.0)
+        mean, slope = self.drift.T @ walk
+        return np.sqrt(shares)[:, None] * (walk - mean - np.outer(elapsed, slope))
+
+    @cached_property
+    def _leading(self) -> tuple[np.ndarray, np.ndarray]:
+        """The signal's leading components, as loadings (transition, factor) and steps (factor, step)."""
+        left, sizes, right = np.linalg.svd(self.signal, full_matrices=False)
+        count = self.factor.count
+        return (left * sizes)[:, :count], right[:count] @ self._detrended_walk
 
     @cached_property
     def _anchors(self) -> list[int]:
         """The clearest transition, then the clearest in what that one leaves, and so on."""
-        count = self.factor.count
         anchors: list[int] = []
-        left, sizes, _ = np.linalg.svd(self.signal, full_matrices=False)
-        rest = (left * sizes)[:, :count]
-        for _ in range(count - 1):
+        rest = self._leading[0]
+        for _ in range(self.factor.count - 1):
             lengths = (rest**2).sum(axis=1)
             lengths[anchors] = -1
             anchors.append(s := int(lengths.argmax()))
             rest = rest - np.outer(rest @ rest[s], rest[s]) / max(lengths[s], 1e-300)
         return anchors
 
-    @property
-    def _log_constant(self) -> float:
-        """That of the normals and any half-normal, with the volume of the rotations left out."""
-        arrays, count = self.arrays, self.factor.count
-        normals = count * (len(arrays.shapes) + len(arrays.place)) + arrays.has_scale
-        spheres = sum(
-            np.log(2) + k / 2 * np.log(np.pi) - lgamma(k / 2) for k in range(2, count + 1)
+    @cached_property
+    def _power(self) -> np.ndarray:
+        """The power of each loading (transition, factor) in the Jacobian of the rotation."""
+        power = np.zeros((len(self.information), self.factor.count))
+        for k, s in enumerate(self._anchors):
+            power[s, k] = self.factor.count - 1 - k
+        return power
+
+    @cached_property
+    def _free(self) -> np.ndarray:
+        """Whether each loading (transition, factor) has a coordinate. After an anchor they are zero."""
+        return (self._power.cumsum(axis=1) - self._power) == 0
+
+
+class _Squeezed(Hinted):
+    """The steps' components that the data see are coordinates times their root mean square."""
+
+    name = "squeezed"
+
+    def __init__(self, count: int) -> None:
+        self.count = count
+
+    def to_coordinates(self, value: Any, *hints: Any) -> Any:
+        rotation, seen, weights = hints
+        components = value @ rotation.T
+        square = (pt.sqrt(_FLOOR**2 + 4 * (components**2 * weights).sum(axis=1)) - _FLOOR) / 2
+        return (components / (1 + seen * (pt.sqrt(_FLOOR + square)[:, None] - 1))).ravel()
+
+    def from_coordinates(self, coordinates: Any, *hints: Any) -> tuple[Any, Any]:
+        rotation, seen, weights = hints
+        rows = coordinates.reshape((self.count, -1))
+        square = (rows**2 * weights).sum(axis=1)
+        components = rows * (1 + seen * (pt.sqrt(_FLOOR + square)[:, None] - 1))
+        jacobian = seen.sum() * pt.log(_FLOOR + square) / 2 + pt.log1p(square / (_FLOOR + square))
+        return components @ rotation, jacobian.sum()
+
+
+class _Standardised(Hinted):
+    """Each transition's scores times the Cholesky root of their precision given the paths.
+
+    The loops are over the factors, and each entry is a vector over the transitions.
+    """
+
+    name = "standardised"
+
+    def __init__(self, count: int) -> None:
+        self.count = count
+
+    def to_coordinates(self, value: Any, *hints: Any) -> Any:
+        precision, detrended, place, power = hints
+        root, factors = self._root(precision, detrended), range(self.count)
+        columns = [sum(root[k, j] * value[:, j] for j in factors[k:]) for k in factors]
+        table = pt.stack(columns, axis=1)
+        return pt.where(power > 0, inverse_softplus(table), table).ravel()[place]
+
+    def from_coordinates(self, coordinates: Any, *hints: Any) -> tuple[Any, Any]:
+        precision, detrended, place, power = hints
+        root = self._root(precision, detrended)
+        if self.count == 1:
+            return (coordinates / root[0, 0])[:, None], -pt.log(root[0, 0]).sum()
+        table = pt.zeros(power.size)[place].set(coordinates).reshape(power.shape)
+        free = pt.zeros(power.size)[place].set(1.0).reshape(power.shape)
+        scores: dict[int, Any] = {}
+        jacobian = sum(  # the volume of the rotations
+            np.log(2) + k / 2 * np.log(np.pi) - lgamma(k / 2) for k in range(2, self.count + 1)
         )
-        return spheres + arrays.has_scale * np.log(2) - normals * np.log(2 * np.pi) / 2
+        for k in reversed(range(self.count)):
+            entry, is_anchor = table[:, k], power[:, k] > 0
+            positive = pt.softplus(entry)
+            jacobian += (is_anchor * (power[:, k] * pt.log(positive) - pt.softplus(-entry))).sum()
+            jacobian -= ((free[:, k] + power[:, k]) * pt.log(root[k, k])).sum()
+            later = sum(root[k, j] * score for j, score in scores.items())
+            scores[k] = (pt.where(is_anchor, positive, entry) - later) / root[k, k]
+        return pt.stack([scores[k] for k in range(self.count)], axis=1), jacobian
 
-
-def without_factors(transitions: int, periods: int) -> FactorArrays:
-    """The kernels' arrays for a model that has none."""
-    none, each = np.zeros((transitions, 0)), np.zeros(transitions)
-    shapes = np.zeros((0, 2 + periods))
-    return FactorArrays(shapes, np.zeros(0), 0, 0.0, each, each, none.astype(np.int64), none, False)
-
-
-def _unsoftened(values: np.ndarray) -> np.ndarray:
-    """The reverse of softplus."""
-    return values + np.log(-np.expm1(-values))
+    def _root(self, precision: Any, detrended: Any) -> dict[tuple[int, int], Any]:
+        """The upper Cholesky root of ``I + precision * detrended @ detrended.T``, by entry."""
+        root: dict[tuple[int, int], Any] = {}
+        for j in range(self.count):
+            for k in range(j, self.count):
+                entry = precision * (detrended[j] * detrended[k]).sum()
+                entry -= sum(root[i, j] * root[i, k] for i in range(j))
+                root[j, k] = pt.sqrt(1 + entry) if j == k else entry / root[j, j]
+        return root

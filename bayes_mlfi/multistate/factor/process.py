@@ -15,7 +15,6 @@ from typing import Any
 import numpy as np
 
 from bayes_mlfi.errors import InputError
-from bayes_mlfi.multistate.predictor.priors import log_normal
 from bayes_mlfi.multistate.spec import FACTOR_TERMS, Spec
 from bayes_mlfi.posterior.draws import Draws
 from bayes_mlfi.projection.scenario import Scenario
@@ -26,7 +25,6 @@ DIMENSIONS = {
     **{loading: "transition" for loading, _ in FACTOR_TERMS},
     **{path: "period" for _, path in FACTOR_TERMS},
 }
-_INNER = [(f"scaled_{one}", path.replace("factor", "steps")) for one, path in FACTOR_TERMS]
 
 
 @dataclass(frozen=True)
@@ -57,60 +55,10 @@ class Factor:
         loading_sd = np.array(sds) * np.sqrt(spec.time.step)
         return cls(spec.factors, loading_sd, scale.sd if scale else None, shares, elapsed)
 
-    def draw_prior(self, draws: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
-        """The factors' terms drawn from the prior, each as (draw, ...)."""
-        loadings = rng.normal(
-            0, self.loading_sd[:, None], (draws, len(self.loading_sd), self.count)
-        )
-        paths = rng.standard_normal((draws, len(self.shares), self.count)).cumsum(axis=1)
-        if self.scale_sd is None:
-            return named(loadings, paths)
-        size = np.abs(rng.standard_normal(draws))
-        return named(loadings * size[:, None, None], paths) | {SCALE: self.scale_sd * size}
-
-    def log_prior(self, draws: Draws) -> np.ndarray:
-        """The log density (draw,) of the stated prior, which is the scale's or else the loadings'.
-
-        The walks, and the loadings given their scale, are the model and not a prior.
-        """
-        if self.scale_sd is not None:
-            return log_normal(draws[SCALE][:, None], 0.0, np.array(self.scale_sd)) + np.log(2)
-        return log_normal(stacked(draws)[0].swapaxes(1, 2), 0.0, self.loading_sd).sum(axis=1)
-
-    @property
-    def inner_names(self) -> list[str]:
-        """The variables of `in_pymc` that a fit does not report."""
-        scaled, steps = zip(*_INNER[: self.count], strict=True)
-        return [*steps] if self.scale_sd is None else [*scaled, *steps]
-
-    def in_pymc(self) -> dict[str, Any]:
-        """Add the factors' terms to the open PyMC model, as one would write them by hand."""
-        import pymc as pm
-
-        terms = {} if self.scale_sd is None else {SCALE: pm.HalfNormal(SCALE, self.scale_sd)}
-        for (loading, path), (scaled, steps) in zip(
-            FACTOR_TERMS[: self.count], _INNER, strict=False
-        ):
-            if self.scale_sd is None:
-                terms[loading] = pm.Normal(loading, 0, self.loading_sd, dims="transition")
-            else:
-                sd = terms[SCALE] * (self.loading_sd / self.scale_sd)
-                scores = pm.Normal(scaled, 0, 1, dims="transition")
-                terms[loading] = pm.Deterministic(loading, sd * scores, dims="transition")
-            walk = pm.Normal(steps, 0, 1, dims="period").cumsum()
-            terms[path] = pm.Deterministic(path, walk, dims="period")
-        return terms
-
 
 def names_in(terms: Mapping[str, Any]) -> list[tuple[str, str]]:
     """The names of the loading and of the path, for each factor that the `terms` have."""
     return [(loading, path) for loading, path in FACTOR_TERMS if path in terms]
-
-
-def terms_in(terms: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """Those of the `terms` that are the factors': each one's loadings and path, then any scale."""
-    names = [*sum(names_in(terms), ()), SCALE]
-    return {name: terms[name] for name in names if name in terms}
 
 
 def stacked(terms: Mapping[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
@@ -122,11 +70,11 @@ def stacked(terms: Mapping[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     return loadings, paths
 
 
-def named(loadings: np.ndarray, paths: np.ndarray) -> dict[str, np.ndarray]:
+def named(loadings: Any, paths: Any, count: int | None = None) -> dict[str, Any]:
     """The reverse of `stacked`."""
     return {
         name: values[..., k]
-        for k in range(paths.shape[-1])
+        for k in range(count or paths.shape[-1])
         for name, values in zip(FACTOR_TERMS[k], (loadings, paths), strict=True)
     }
 

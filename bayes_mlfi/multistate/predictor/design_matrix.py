@@ -3,10 +3,10 @@
 import json
 import re
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -44,6 +44,13 @@ def _cr(x: Any, *args: Any, _state: dict, **options: Any) -> Any:
 _CONTEXT = {"bs": _bs, "cr": _cr} | {name: getattr(np, name) for name in formulas.ARITHMETIC}
 
 
+class Penalty(NamedTuple):
+    """Columns whose coefficients are normal about zero, with an sd that the data learn."""
+
+    columns: list[str]
+    unit: float = 1.0  # the sd at which they typically move a log rate by about 1
+
+
 @dataclass(frozen=True)
 class DesignMatrix:
     """The formulas' columns, with the knots and levels that the data fixed.
@@ -58,9 +65,12 @@ class DesignMatrix:
     encodings: dict[str, dict[str, Any]]
     seen: dict[str, dict[str, Any]]
     unknown_durations: dict[str, int] = field(default_factory=dict)
+    own_priors: Sequence[str] = ()  # the terms, as `formulas.spelled`, whose prior is a function
 
     @classmethod
-    def learn(cls, spec: Spec, cells: pd.DataFrame) -> "DesignMatrix":
+    def learn(
+        cls, spec: Spec, cells: pd.DataFrame, own_priors: Sequence[str] = ()
+    ) -> "DesignMatrix":
         """Fix the knots and levels from a table of cells."""
         _, rows = distinct(variables_of(spec, cells))
         seen = {}
@@ -74,7 +84,7 @@ class DesignMatrix:
                 seen[name] = {"low": low, "high": high, "mean": mean}
         texts = dict.fromkeys(spec.formula_of(name) for name in spec.transitions)
         encodings = {text: _encode(text, rows) for text in texts}
-        design = cls(spec, encodings, seen, bands.unknown_in(spec, cells))
+        design = cls(spec, encodings, seen, bands.unknown_in(spec, cells), list(own_priors))
         enforce("terms", len(design.columns), "Use a simpler formula.")
         enforce("coefficients", design.used.sum(), "Use simpler formulas, or fewer transitions.")
         return design
@@ -84,7 +94,19 @@ class DesignMatrix:
         record: dict[str, Any] = {"encodings": self.encodings, "seen": self.seen}
         if self.unknown_durations:
             record["unknown_durations"] = self.unknown_durations
+        if self.own_priors:
+            record["own_priors"] = self.own_priors
         return record
+
+    @cached_property
+    def penalties(self) -> dict[str, Penalty]:
+        """The sets of columns whose coefficients share a learnt sd, by the name in ``sd(name)``."""
+        return {}
+
+    @cached_property
+    def offsets(self) -> list[str]:
+        """The columns whose coefficient is 1."""
+        return []
 
     @cached_property
     def _bands(self) -> dict[str, tuple[int, np.ndarray]]:

@@ -14,23 +14,35 @@ import xarray as xr
 
 from bayes_mlfi.multistate.factor import process
 from bayes_mlfi.multistate.latent import parameters
+from bayes_mlfi.multistate.predictor.blocks import penalties_of
 from bayes_mlfi.multistate.predictor.design_matrix import DesignMatrix
 from bayes_mlfi.posterior.draws import Draws, in_blocks
 
+TERM_SD = "term_sd"  # the learnt sds of group effects and smooths
 DIMENSIONS: dict[str, str | None] = {
     "intercept": "transition",
     "effect": "coefficient",
     "trend": "transition",
     "dispersion": "transition",
+    TERM_SD: "penalty",
     **process.DIMENSIONS,
     **parameters.DIMENSIONS,
 }
 
 
+def coords_of(design: DesignMatrix, periods: int) -> dict[str, list[Any]]:
+    """The labels along each of the reported terms' dimensions."""
+    return {
+        "transition": list(design.spec.transitions),
+        "coefficient": design.labels,
+        "penalty": [label for label, _, _ in penalties_of(design)],
+        "period": list(range(1, periods + 1)),
+        **parameters.LatentParameters.of(design).labels,
+    }
+
+
 def labelled(design: DesignMatrix, values: Mapping[str, np.ndarray]) -> xr.Dataset:
     """The ``posterior`` group, from arrays of (chain, draw, ...)."""
-    labels = {"transition": list(design.spec.transitions), "coefficient": design.labels}
-    labels |= parameters.LatentParameters.of(design).labels
     draws = xr.Dataset(
         {
             name: (["chain", "draw", dimension][: 3 if dimension else 2], values[name])
@@ -38,11 +50,9 @@ def labelled(design: DesignMatrix, values: Mapping[str, np.ndarray]) -> xr.Datas
             if name in values and values[name].size
         }
     )
+    labels = coords_of(design, draws.sizes.get("period", 0))
     return draws.assign_coords(
-        {
-            dim: labels.get(str(dim), np.arange(n) + (dim == "period"))
-            for dim, n in draws.sizes.items()
-        }
+        {d: labels.get(str(d), np.arange(n)) for d, n in draws.sizes.items()}
     )
 
 

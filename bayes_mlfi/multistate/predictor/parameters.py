@@ -6,8 +6,8 @@ shows in a fit, which is on the papers' scale.
 """
 
 import hashlib
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import compress
 from typing import Any
@@ -20,12 +20,14 @@ from bayes_mlfi.multistate.data.dataset import Dataset
 from bayes_mlfi.multistate.factor.process import Factor
 from bayes_mlfi.multistate.latent.parameters import LatentParameters
 from bayes_mlfi.multistate.predictor.bands import unknown_columns
+from bayes_mlfi.multistate.predictor.blocks import Blocks
 from bayes_mlfi.multistate.predictor.design_matrix import DesignMatrix, distinct_rows
-from bayes_mlfi.multistate.predictor.formulas import spelled
+from bayes_mlfi.multistate.predictor.formulas import parse, spelled
 from bayes_mlfi.multistate.predictor.log_rates import effects_of, levels_of, log_rates, period_index
-from bayes_mlfi.multistate.predictor.priors import log_normal
 from bayes_mlfi.multistate.spec import Spec
 from bayes_mlfi.posterior.draws import Draws
+
+type Functions = Mapping[str, Callable[[list[str], list[str]], Any]]  # the user's priors, by term
 
 INTERCEPT, TREND, EFFECTS = 0, 1, slice(2, None)
 
@@ -51,12 +53,14 @@ class Predictor:
     centre: np.ndarray  # (column,)
     transform: np.ndarray  # (column, column): standardised = (columns - centre) @ transform
     shares: np.ndarray  # (period,): of the exposure
+    functions: Functions = field(default_factory=dict)  # which a saved fit lacks
 
     @classmethod
-    def of(cls, spec: Spec, data: Dataset) -> "Predictor":
+    def of(cls, spec: Spec, data: Dataset, priors: Functions | None = None) -> "Predictor":
         """Learn the scales from the data's cells."""
         cells = data.cells
-        design = DesignMatrix.learn(spec, cells)
+        functions = _checked_functions(spec, priors or {})
+        design = DesignMatrix.learn(spec, cells, tuple(functions))
         _check_named_priors(design)
         profile, matrix = _profiles(design, cells)
         exposure = cells["exposure"].to_numpy() / cells["exposure"].sum()
@@ -64,7 +68,9 @@ class Predictor:
         centre = weights @ matrix
         covariance = (matrix - centre).T @ ((matrix - centre) * weights[:, None])
         shares = np.bincount(period_index(cells), exposure, minlength=data.periods)
-        predictor = cls(design, centre, _standardiser(design, matrix, covariance), shares)
+        predictor = cls(
+            design, centre, _standardiser(design, matrix, covariance), shares, functions
+        )
         _ = predictor.prior(), predictor.factor  # so that their errors show before any long work
         return predictor
 
@@ -139,35 +145,37 @@ class Predictor:
         """The latent states' parameters, of which there may be none."""
         return LatentParameters.of(self.design)
 
-    def prior(self) -> tuple[np.ndarray, np.ndarray]:
-        """The prior means and sds, each (parameter,)."""
-        priors, step = self.spec.priors, self._step
-        mean, sd = np.zeros(self.free.shape), np.ones(self.free.shape)
-        for s, transition in enumerate(self.spec.transitions):
-            scaled = [
-                (priors.of("intercept", transition), 1.0),
-                (priors.of("trend", transition), step),
-            ]
-            for k, (column, term) in enumerate(self.design.terms.items()):
-                stated = priors.stated(column, transition) or priors.stated(term, transition)
-                default = priors.of("effect", transition)
-                scaled.append((stated, 1 / self.transform[k, k]) if stated else (default, 1.0))
-            for k, (prior, scale) in enumerate(scaled):
-                mean[s, k], sd[s, k] = prior.mean * scale, prior.sd * scale
-        for s, k in np.argwhere(self.free & ~self.alone):
-            same = self.parameter == self.parameter[s, k]
-            if np.ptp(mean[same]) or np.ptp(sd[same]):
-                names = listing(compress(self.spec.transitions, same.any(axis=1)))
-                raise InputError(
-                    f"{names} share {['', 'trend', *self.design.columns][k]}, and have different "
-                    "priors for it. Give them the same."
-                )
-        return self.parameters(mean), self.parameters(sd)
+    @cached_property
+    def blocks(self) -> Blocks:
+        """The parameters, sorted by their kind of prior."""
+        return Blocks.of(self)
 
-    def log_dispersion_prior(self) -> tuple[np.ndarray, np.ndarray]:
-        """The log dispersions' prior means and sds, each (transition,)."""
+    def prior(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each parameter's prior mean and sd, which are only rough where the prior is not normal."""
+        return self.blocks.mean, self.blocks.sd
+
+    def own_prior(self) -> tuple[np.ndarray, np.ndarray]:
+        """The same for the likelihood's own parameters: log dispersions, or the latent states'."""
+        if self.spec.noise == "poisson":
+            return self.latent.prior()
         priors = [self.spec.priors.of("log_dispersion", name) for name in self.spec.transitions]
         return np.array([p.mean for p in priors]), np.array([p.sd for p in priors])
+
+    def natural_own(self, own: Any) -> dict[str, Any]:
+        """The reported terms among those, from (..., parameter), in NumPy or in PyTensor."""
+        return (
+            self.latent.natural(own)
+            if self.spec.noise == "poisson"
+            else {"dispersion": np.exp(own)}
+        )
+
+    def inner_own(self, draws: Draws) -> np.ndarray:
+        """The likelihood's own parameters (draw, parameter), from draws of the reported terms."""
+        return (
+            self.latent.inner(draws)
+            if self.spec.noise == "poisson"
+            else np.log(draws["dispersion"])
+        )
 
     def places(self, cells: pd.DataFrame) -> Places:
         """Standardise some cells."""
@@ -176,14 +184,14 @@ class Predictor:
             _padded((matrix - self.centre) @ self.transform), profile, period_index(cells)
         )
 
-    def natural(self, coefficients: np.ndarray) -> dict[str, np.ndarray]:
+    def natural(self, coefficients: Any) -> dict[str, Any]:
         """From (..., transition, coefficient) to the papers' intercept, effect and trend."""
-        effects = coefficients[..., EFFECTS][..., : len(self.centre)] @ self.transform.T
         trend = coefficients[..., TREND]
-        values = {
-            "intercept": coefficients[..., INTERCEPT] - effects @ self.centre - trend * self.middle,
-            "effect": effects[..., self.design.used],
-        }
+        values = {"intercept": coefficients[..., INTERCEPT] - trend * self.middle}
+        if len(self.centre):
+            effects = coefficients[..., EFFECTS] @ self.transform.T
+            values["intercept"] = values["intercept"] - effects @ self.centre
+            values["effect"] = effects[(..., *self.design.used.nonzero())]
         return values if self.spec.variant == "static" else values | {"trend": trend}
 
     def inner(self, draws: Mapping[str, np.ndarray]) -> np.ndarray:
@@ -199,26 +207,6 @@ class Predictor:
         centre = effects_of(draws, self.design) @ self.centre
         levels = levels_of(draws, np.arange(periods) + 1) + centre[..., None]
         return self.inner(draws)[..., EFFECTS], levels
-
-    def draw_prior(self, draws: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
-        """Draws of every reported term from the prior, each as (draw, ...)."""
-        (mean, sd), scores = self.prior(), rng.standard_normal((draws, *self.free.shape))
-        values = self.natural(self.coefficients(mean + sd * self.parameters(scores)))
-        if self.factor is not None:
-            values |= self.factor.draw_prior(draws, rng)
-        if self.spec.noise == "negative-binomial":
-            size = (draws, len(self.free))
-            values["dispersion"] = rng.lognormal(*self.log_dispersion_prior(), size)
-        return values | self.latent.natural(
-            rng.normal(*self.latent.prior(), (draws, self.latent.size))
-        )
-
-    def log_prior(self, draws: Draws) -> np.ndarray:
-        """The log prior (draw,) on the inner scale, of everything but the factor's terms."""
-        density = log_normal(self.parameters(self.inner(draws)), *self.prior())
-        if "dispersion" in draws:
-            density += log_normal(np.log(draws["dispersion"]), *self.log_dispersion_prior())
-        return density + log_normal(self.latent.inner(draws), *self.latent.prior())
 
     def fingerprint(self, data: Dataset) -> np.ndarray:
         """Numbers that PyMC can keep with its draws, to show which data they are of.
@@ -240,9 +228,22 @@ class Predictor:
         transform = np.reshape(record["transform"], (len(centre), len(centre)))
         return cls(design, centre, transform, np.array(record["shares"]))
 
-    @property
-    def _step(self) -> float:
-        return self.spec.time.step if self.spec.time else 1.0
+
+def _checked_functions(spec: Spec, priors: Functions) -> Functions:
+    """A user's prior functions, by the standard spelling of their terms."""
+    if not isinstance(priors, Mapping) or not all(map(callable, priors.values())):
+        raise InputError(
+            "priors takes a function for each term, as in priors={'region': function}. A "
+            "distribution goes under [priors] in the model."
+        )
+    formulas = (parse(spec.formula_of(name)) for name in spec.transitions)
+    terms = [spelled(str(term)) for formula in formulas for term in formula if str(term) != "1"]
+    for name in priors:
+        if spelled(name) not in terms:
+            raise InputError(f"priors names {name!r}, which is not a term. {nearest(name, terms)}")
+        if name in spec.priors.named_terms:
+            raise InputError(f"{name} has a prior in the model and a function too. Keep one.")
+    return {spelled(name): function for name, function in priors.items()}
 
 
 def _check_named_priors(design: DesignMatrix) -> None:
@@ -253,6 +254,17 @@ def _check_named_priors(design: DesignMatrix) -> None:
         places.append((stated, design.used[spec.transition_index(name)], f" of {name}"))
     for priors, used, whose in places:
         terms = [name for pair in compress(design.terms.items(), used) for name in pair]
+        columns = list(compress(design.columns, used))
+        learnt = {
+            f"sd({k})": one.columns
+            for k, one in design.penalties.items()
+            if one.columns[0] in columns
+        }
+        fixed = [*design.offsets, *(name for some in learnt.values() for name in some)]
+        for name in set(priors) & {*fixed, *(design.terms[column] for column in fixed)}:
+            cure = f"State a prior for {listing(learnt)} instead." if learnt else "Leave it out."
+            raise InputError(f"The priors name {name!r}, whose coefficients take none. {cure}")
+        terms += learnt
         for name in (set(priors) & spec.priors.named_terms) - set(terms):
             raise InputError(
                 f"The priors name {name!r}, which is not a term{whose}. {nearest(name, terms)}"
@@ -270,13 +282,17 @@ def _standardiser(design: DesignMatrix, matrix: np.ndarray, covariance: np.ndarr
     binary = np.isin(matrix, (0, 1)).all(axis=0)
     spread = np.where(np.ptp(matrix, axis=0) > 0, np.sqrt(np.diag(covariance)), 1.0)
     # A rare category's own sd would make its prior absurdly wide.
-    transform = np.diag(1 / np.where(binary, 0.5, spread))
+    # A learnt sd and an offset's coefficient of 1 are in their columns' own units.
+    penalised = [name for penalty in design.penalties.values() for name in penalty.columns]
+    unscaled = np.isin(design.columns, [*penalised, *design.offsets])
+    transform = np.diag(np.where(unscaled, 1.0, 1 / np.where(binary, 0.5, spread)))
     terms = np.array(list(design.terms.values()))
     for term in dict.fromkeys(terms):
         block = np.flatnonzero(terms == term)
         together = (design.used[:, block] == design.used[:, block[:1]]).all()
         stated = design.spec.priors.named_terms & {term, *np.array(design.columns)[block]}
-        if len(block) > 1 and together and not stated and not binary[block].any():
+        as_given = stated or spelled(term) in design.own_priors or (binary | unscaled)[block].any()
+        if len(block) > 1 and together and not as_given:
             square = np.ix_(block, block)
             values, vectors = np.linalg.eigh(covariance[square] / np.outer(spread, spread)[square])
             whitener = vectors / np.sqrt(np.maximum(values, 1e-4)) @ vectors.T

@@ -1,11 +1,11 @@
 """Priors as plain data. The defaults are on scales that do not depend on a covariate's units."""
 
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
-from pydantic import PositiveFloat, field_validator, model_validator
+from pydantic import BeforeValidator, ConfigDict, PositiveFloat, field_validator, model_validator
 
-from bayes_mlfi.errors import InputError
+from bayes_mlfi.errors import InputError, finite, listing, nearest
 from bayes_mlfi.multistate.latent.options import Validation
 from bayes_mlfi.spec.base import Table, with_defaults
 from bayes_mlfi.spec.states import tidy_transition
@@ -30,6 +30,89 @@ class HalfNormal(Table):
         return f"HalfNormal({self.sd:g})"
 
 
+# PyMC's names, each with the ways to give its arguments. Nothing else in a model file reaches PyMC.
+_DISTRIBUTIONS = {
+    "AsymmetricLaplace": ["kappa mu b"],
+    "Beta": ["alpha beta", "mu sigma"],
+    "Cauchy": ["alpha beta"],
+    "Exponential": ["lam", "scale"],
+    "Gamma": ["alpha beta", "mu sigma"],
+    "Gumbel": ["mu beta"],
+    "HalfCauchy": ["beta"],
+    "HalfNormal": ["sigma"],
+    "HalfStudentT": ["nu sigma"],
+    "InverseGamma": ["alpha beta", "mu sigma"],
+    "Laplace": ["mu b"],
+    "Logistic": ["mu s"],
+    "LogNormal": ["mu sigma"],
+    "Normal": ["mu sigma"],
+    "SkewNormal": ["mu sigma alpha"],
+    "StudentT": ["nu mu sigma"],
+    "Triangular": ["lower c upper"],
+    "TruncatedNormal": ["mu sigma lower", "mu sigma upper", "mu sigma lower upper"],
+    "Uniform": ["lower upper"],
+    "Weibull": ["alpha beta"],
+}
+
+
+class Distribution(Table):
+    """One of PyMC's distributions, by its own name and those of its arguments."""
+
+    model_config = ConfigDict(extra="allow")
+
+    distribution: str
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known(cls, given: Any) -> Any:
+        if not isinstance(given, dict):
+            return given
+        arguments = dict(given)
+        name = str(arguments.pop("distribution", ""))
+        if name not in _DISTRIBUTIONS:
+            raise InputError(f"There is no distribution {name!r}. {nearest(name, _DISTRIBUTIONS)}")
+        ways = [set(way.split()) for way in _DISTRIBUTIONS[name]]
+        if set(arguments) not in ways and name not in ("Beta", "Gamma", "InverseGamma"):
+            arguments = {"mu": 0.0} | arguments
+        if set(arguments) not in ways:
+            wanted = "; or ".join(listing(way.split()) for way in _DISTRIBUTIONS[name])
+            stated = listing([key for key in given if key != "distribution"] or ["nothing"])
+            raise InputError(f"{name} takes {wanted}, and was given {stated}.")
+        numbers = {key: finite(f"{name}'s {key}", value) for key, value in arguments.items()}
+        for key, value in numbers.items():
+            is_location = key in ("mu", "lower", "upper", "c") or (
+                key == "alpha" and name in ("Cauchy", "SkewNormal")
+            )
+            if value <= 0 and not is_location:
+                raise InputError(f"{name}'s {key} must be positive, and is {value:g}.")
+        if numbers.get("lower", -np.inf) >= numbers.get("upper", np.inf):
+            raise InputError(f"{name}'s lower must be below its upper.")
+        return {"distribution": name} | numbers
+
+    @property
+    def arguments(self) -> dict[str, float]:
+        """The arguments, by PyMC's names."""
+        return dict(self.model_extra or {})
+
+    def __str__(self) -> str:
+        return f"{self.distribution}({', '.join(f'{k}={v:g}' for k, v in self.arguments.items())})"
+
+
+def _as_prior(given: Any) -> "Normal | Distribution":
+    """A table with a ``distribution`` as that, and any other as a normal's mean and sd."""
+    if isinstance(given, Normal | Distribution):
+        return given
+    if not isinstance(given, dict) or "distribution" not in given:
+        return Normal.model_validate(given)
+    # Defaults and earlier values are laid under a table, and a distribution replaces them.
+    prior = Distribution.model_validate({k: v for k, v in given.items() if k not in ("mean", "sd")})
+    if prior.distribution == "Normal":
+        return Normal(mean=prior.arguments["mu"], sd=prior.arguments["sigma"])
+    return prior
+
+
+Prior = Annotated[Normal | Distribution, BeforeValidator(_as_prior)]
+
 _LOADING, _SCALE = Normal(sd=0.1), HalfNormal(sd=0.1)
 _MEANINGS = {
     "intercept": "log yearly rate, at the centre of the data",
@@ -53,9 +136,10 @@ class Priors(Table):
     data learn, unless any of them has a prior stated: then `loading_scale` is None.
     """
 
-    intercept: Normal = Normal(mean=-3.0, sd=2.5)
-    effect: Normal = Normal(sd=1.0)
-    trend: Normal = Normal(sd=0.05)
+    intercept: Prior = Normal(mean=-3.0, sd=2.5)
+    effect: Prior = Normal(sd=1.0)
+    trend: Prior = Normal(sd=0.05)
+    term_sd: HalfNormal = HalfNormal(sd=1.0)
     loading: Normal | None = None
     loading_scale: HalfNormal | None = _SCALE
     log_dispersion: Normal = Normal(mean=-2.3, sd=1.0)
@@ -65,8 +149,8 @@ class Priors(Table):
     first_state: Normal = Normal(sd=1.5)
     person_loading: Normal = Normal(sd=0.7)
     misclassification: dict[str, Validation] = {}
-    terms: dict[str, Normal] = {}
-    transitions: dict[str, dict[str, Normal]] = {}
+    terms: dict[str, Prior] = {}
+    transitions: dict[str, dict[str, Prior]] = {}
 
     @model_validator(mode="before")
     @classmethod
@@ -90,11 +174,15 @@ class Priors(Table):
 
     @field_validator("transitions")
     @classmethod
-    def _tidy(cls, given: dict[str, dict[str, Normal]]) -> dict[str, dict[str, Normal]]:
+    def _tidy(cls, given: dict[str, dict[str, Prior]]) -> dict[str, dict[str, Prior]]:
         return {tidy_transition(name): priors for name, priors in given.items()}
 
     @model_validator(mode="after")
     def _loadings_are_symmetric(self) -> "Priors":
+        for name, priors in self.transitions.items():
+            for kind in set(priors) & set(_MEANINGS) - {"intercept", "effect", "trend"}:
+                if isinstance(priors[kind], Distribution):
+                    raise InputError(f"The prior of {kind} for {name} is normal. State its sd.")
         if self.loading and any(self.of("loading", name).mean for name in ["", *self.transitions]):
             raise InputError(
                 "A loading's prior needs mean 0, since the factor's sign is arbitrary."
@@ -103,7 +191,7 @@ class Priors(Table):
             raise InputError("person_loading's prior needs mean 0, since its sign is arbitrary.")
         return self
 
-    def of(self, kind: str, transition: str) -> Normal:
+    def of(self, kind: str, transition: str) -> Any:
         """The prior of one transition's intercept, trend, loading or log dispersion."""
         return self.transitions.get(transition, {}).get(kind, getattr(self, kind))
 
@@ -117,7 +205,7 @@ class Priors(Table):
         ]
         return self.misclassification[error].log_odds(sum(one.wrong / one.of for one in others))
 
-    def stated(self, term: str, transition: str) -> Normal | None:
+    def stated(self, term: str, transition: str) -> Prior | None:
         """The prior that the user gave a covariate in its own units, if any."""
         return self.transitions.get(transition, {}).get(term, self.terms.get(term))
 
@@ -127,7 +215,7 @@ class Priors(Table):
         named = {term for priors in self.transitions.values() for term in priors}
         return (named - set(_MEANINGS)) | set(self.terms)
 
-    def describe(self, kinds: list[str]) -> list[str]:
+    def describe(self, kinds: list[str], learns_sds: bool = False) -> list[str]:
         """A line for each prior in use."""
         rows = [(kind, getattr(self, kind), _MEANINGS[kind]) for kind in kinds]
         if "loading" in kinds and self.loading_scale:
@@ -136,6 +224,8 @@ class Priors(Table):
                 ("loading", "Normal(0, scale)", _MEANINGS["loading"]),
                 ("loading_scale", self.loading_scale, "that scale, which all the loadings share"),
             ]
+        if learns_sds:
+            rows.append(("term_sd", self.term_sd, "the sd of a group's effects, or of a smooth's"))
         rows += [(term, prior, "per unit") for term, prior in self.terms.items()]
         for error, study in self.misclassification.items():
             mean, sd = (round(one, 2) for one in self.validated(error))
@@ -164,8 +254,3 @@ def _one_prior_for_loadings(given: dict[str, Any]) -> dict[str, Any]:
             "the data learn, or loading for a fixed one."
         )
     return {"loading": _LOADING} | given | {"loading_scale": None}
-
-
-def log_normal(values: np.ndarray, mean: np.ndarray | float, sd: np.ndarray) -> np.ndarray:
-    """The log density of independent normals, summed over the last axis."""
-    return -(((values - mean) / sd) ** 2 / 2 + np.log(sd * np.sqrt(2 * np.pi))).sum(axis=-1)

@@ -4,19 +4,23 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import block_diag
 
 from bayes_mlfi.multistate.likelihoods import counts
 from bayes_mlfi.multistate.predictor.parameters import EFFECTS, INTERCEPT, TREND, Places, Predictor
 from bayes_mlfi.multistate.sampler.coordinates import Coordinates
-from bayes_mlfi.multistate.sampler.model import Likelihood, Own
+from bayes_mlfi.multistate.sampler.model import Likelihood
 from bayes_mlfi.progress import stage
 from bayes_mlfi.sampling.newton import maximise
+
+_SD_ROUNDS = 3
+_OWN_SD = 0.2  # a guess at the posterior sd of a log dispersion
 
 
 def prepare(predictor: Predictor, cells: pd.DataFrame) -> tuple[Coordinates, Likelihood]:
     """Whitened coordinates, and the quickest form of the likelihood that these cells allow."""
     places = predictor.places(cells)
-    coordinates, dispersion = approximate(predictor, cells, places)
+    coordinates = approximate(predictor, cells, places)
     transition, events, exposure = (
         cells[n].to_numpy() for n in ("transition", "events", "exposure")
     )
@@ -45,15 +49,12 @@ def prepare(predictor: Predictor, cells: pd.DataFrame) -> tuple[Coordinates, Lik
         np.array(alike["transition"], np.int64),
         *(np.array(alike[name], float) for name in ("events", "cells")),
     )
-    own = Own("log_dispersion", *predictor.log_dispersion_prior(), np.log(dispersion))
-    return coordinates, Likelihood(counts.negative_binomial, (sums, each, tally), own)
+    return coordinates, Likelihood(counts.negative_binomial, (sums, each, tally))
 
 
 @stage("Finding the mode")
-def approximate(
-    predictor: Predictor, cells: pd.DataFrame, places: Places
-) -> tuple[Coordinates, np.ndarray]:
-    """The mode and curvature without the factor, and a rough dispersion for each transition."""
+def approximate(predictor: Predictor, cells: pd.DataFrame, places: Places) -> Coordinates:
+    """The cells' mode and curvature without the factor. Of the likelihood's own they are rough."""
     regressions, dispersion = [], np.zeros(len(predictor.free))
     transition, events, exposure = (
         cells[n].to_numpy() for n in ("transition", "events", "exposure")
@@ -66,13 +67,19 @@ def approximate(
         regressions.append(
             (predictor.parameter[s, free], matrix[:, free], events[own], exposure[own])
         )
-    mode, curvature = _newton(regressions, *predictor.prior(), dispersion)
+    (mean, sd), own = predictor.prior(), predictor.own_prior()[0]
+    mode, curvature = _newton(regressions, mean, sd, dispersion)
     if predictor.spec.noise == "negative-binomial":
         for s, (used, matrix, events, exposure) in enumerate(regressions):
             expected = exposure * np.exp(matrix @ mode[used])
             excess = ((events - expected) ** 2 - expected).sum() / max((expected**2).sum(), 1.0)
             dispersion[s] = np.sqrt(np.clip(excess, 0.02**2, 1.0))
-        mode, curvature = _newton(regressions, *predictor.prior(), dispersion)
+        own = np.log(dispersion)
+        mode, curvature = _newton(regressions, mean, sd, dispersion)
+    if predictor.blocks.penalised:
+        for _ in range(_SD_ROUNDS):
+            sd = _with_learnt_sds(predictor, mode, curvature, sd)
+            mode, curvature = _newton(regressions, mean, sd, dispersion)
     residuals = np.zeros((len(regressions), len(predictor.shares)))
     for s, (used, matrix, events, exposure) in enumerate(regressions):
         expected, period = exposure * np.exp(matrix @ mode[used]), places.period[transition == s]
@@ -81,7 +88,21 @@ def approximate(
             for one in (events - expected, expected + (dispersion[s] * expected) ** 2)
         )
         residuals[s] = excess / np.sqrt(variance + 1)
-    return Coordinates(predictor, mode, curvature, residuals), dispersion
+    precision = block_diag(curvature, np.eye(len(own)) / _OWN_SD**2)
+    sd = np.r_[sd, predictor.own_prior()[1]]
+    return Coordinates(predictor, np.r_[mode, own], precision, sd, residuals)
+
+
+def _with_learnt_sds(
+    predictor: Predictor, mode: np.ndarray, curvature: np.ndarray, sd: np.ndarray
+) -> np.ndarray:
+    """The priors' sds, with those of penalised terms updated as by Fellner and Schall."""
+    variances, sd = np.diag(np.linalg.inv(curvature)), sd.copy()
+    for block in predictor.blocks.penalised:
+        at = block.parameters
+        freedom = max((1 - variances[at] / sd[at] ** 2).sum(), 1e-6)
+        sd[at] = np.clip(np.sqrt(mode[at] @ mode[at] / freedom), block.scale / 50, 3 * block.scale)
+    return sd
 
 
 def _newton(

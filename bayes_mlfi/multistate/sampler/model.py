@@ -1,40 +1,31 @@
-"""The posterior that `fit` samples. `pymc_model` has the same one, written plainly."""
+"""Sampling the PyMC model of `pymc_model` under a compiled likelihood, by NUTS or by steering."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from bayes_mlfi.compiled.density import Density, specialised
-from bayes_mlfi.multistate.factor.coordinates import without_factors
-from bayes_mlfi.multistate.factor.process import terms_in
-from bayes_mlfi.multistate.likelihoods.protocol import Smooth
-from bayes_mlfi.multistate.predictor.parameters import Predictor
+from bayes_mlfi.errors import InputError
+from bayes_mlfi.multistate.factor.process import SCALE
+from bayes_mlfi.multistate.predictor import free
+from bayes_mlfi.multistate.predictor.log_rates import TERM_SD, labelled
+from bayes_mlfi.multistate.predictor.parameters import EFFECTS
+from bayes_mlfi.multistate.prior import labelled_by
+from bayes_mlfi.multistate.pymc_model import Definition, likelihood_arguments, shape_of
 from bayes_mlfi.multistate.sampler.coordinates import Coordinates
-from bayes_mlfi.multistate.sampler.prior import Arrays, Normals, log_prior, terms_at
 from bayes_mlfi.multistate.symmetries import aligned
+from bayes_mlfi.progress import stage
 from bayes_mlfi.sampling import nuts
+from bayes_mlfi.sampling.program import Program
 from bayes_mlfi.sampling.settings import Sampling
 from bayes_mlfi.sampling.steering import steered_hmc
 
+_ADDED = "added "  # before the name of a user's variable, which could be that of any term
 _likelihood: Any = None  # `specialised` fills it in
-
-
-@dataclass(frozen=True)
-class Own:
-    """A likelihood's own parameters. They have normal priors, and a run gives them under `name`.
-
-    Chains begin near `start`. `precision` is the log posterior's curvature there, if it is known.
-    """
-
-    name: str
-    mean: np.ndarray
-    sd: np.ndarray
-    start: np.ndarray
-    precision: np.ndarray | None = None
 
 
 @dataclass(frozen=True)
@@ -48,151 +39,162 @@ class Likelihood:
 
     kernel: Callable[..., tuple[float, np.ndarray, np.ndarray, np.ndarray]]
     data: Any
-    own: Own | None = None
 
 
 @dataclass(frozen=True)
 class Run:
     """What a run of the sampler gives. Each array is (chain, draw, ...)."""
 
-    terms: dict[str, np.ndarray]
+    terms: dict[str, np.ndarray]  # as in `Definition`
     stats: xr.Dataset
     points: np.ndarray
 
     def arguments(self, about: int | None = None) -> list[tuple[np.ndarray, ...]]:
         """A likelihood's three arguments at every draw, or at `about` so many."""
-        latent = self.terms.get("latent", self.points[..., :0])
-        chains = zip(self.terms["effects"], self.terms["levels"], latent, strict=True)
+        chains = zip(*arguments_of(self.terms), strict=True)
         draws: list[tuple[np.ndarray, ...]] = [
             draw for chain in chains for draw in zip(*chain, strict=True)
         ]
         return draws[:: max(len(draws) // about, 1)] if about else draws
 
-    def reported(self, predictor: Predictor) -> dict[str, np.ndarray]:
-        """The terms that a fit reports: on the papers' scale, and with all chains' signs alike."""
-        values = predictor.natural(self.terms["coefficients"]) | terms_in(self.terms)
-        if predictor.latent.size:
-            values |= predictor.latent.natural(self.terms["latent"])
-        if "log_dispersion" in self.terms:
-            values["dispersion"] = np.exp(self.terms["log_dispersion"])
-        return aligned(values)
 
+class Sampler:
+    """A model, compiled in its `coordinates`, and ready for any likelihood."""
 
-@dataclass(frozen=True)
-class Space:
-    """Where the sampler moves. A point is the parameters, those that are `own`, then the factors."""
+    @stage("Building the model")
+    def __init__(self, coordinates: Coordinates) -> None:
+        self.coordinates, self.predictor = coordinates, coordinates.predictor
+        self.definition = definition = Definition(self.predictor, coordinates)
+        self._starts = _starts(definition)
+        outputs = definition.terms | {_ADDED + one.name: one for one in definition.added}
+        shapes = _shapes(coordinates) | {
+            _ADDED + one.name: shape_of(one) for one in definition.added
+        }
+        sizes = {name: start.shape for name, (start, _) in self._starts.items()}
+        arguments = likelihood_arguments(definition.terms)
+        self.program = Program(definition.model, arguments, outputs, shapes, sizes)
+        centre = np.concatenate([start.ravel() for start, _ in self._starts.values()])
+        if not np.isfinite(self.program.prior(centre)[0]):
+            raise InputError(
+                "The priors have no density at their own starting point. Check the arguments of each "
+                "distribution: a scale must be positive, and a lower bound below the upper."
+            )
 
-    coordinates: Coordinates
-    own: Own | None = None
-
-    @cached_property
-    def arrays(self) -> Arrays:
-        """For `terms_at` and `log_prior`."""
-        coordinates, predictor, none = self.coordinates, self.coordinates.predictor, np.zeros(0)
-        own, factors = self.own or Own("", none, none, none), coordinates.factors
-        elapsed = _floats(predictor.elapsed)
-        return Arrays(
-            _normals(coordinates.mode, coordinates.precision, *predictor.prior()),
-            _normals(own.start, own.precision, own.mean, own.sd),
-            np.array(predictor.parameter, np.int64, order="C"),
-            elapsed,
-            _floats(coordinates.shear),
-            factors.arrays if factors else without_factors(len(predictor.free), len(elapsed)),
+    def nuts(self, likelihood: Likelihood, sampling: Sampling, title: str = "Sampling") -> Run:
+        """Sample by NUTS, and show the progress under a `title`."""
+        # What the coordinates leave correlated, such as the factor's size, is along no one axis.
+        adaptation: Any = "low_rank" if len(self._starts) > 1 else "diag"
+        density = self._density(likelihood)
+        points, stats = nuts.sample(
+            density, self.start, sampling, adaptation, title, target_accept=0.9
         )
+        return Run(self.program.outputs(points), stats, points)
+
+    def steered(
+        self,
+        likelihood: Likelihood,
+        guide: Likelihood,
+        pilot: Run,
+        sampling: Sampling,
+        title: str,
+        remainder: Callable[..., float] | None = None,
+    ) -> Run:
+        """Sample under a costly likelihood, steered by a cheap `guide` whose draws are the `pilot`.
+
+        A `remainder` of the likelihood's three arguments is added by delayed acceptance.
+        """
+
+        def at_point(point: np.ndarray) -> float:
+            assert remainder is not None
+            return remainder(*arguments_of(self.program.outputs(point)))
+
+        densities = self._density(likelihood), self._density(guide)
+        points, stats = steered_hmc(
+            *densities, pilot.points, sampling, title, remainder and at_point
+        )
+        return Run(self.program.outputs(points), stats, points)
+
+    def reported(self, run: Run) -> xr.Dataset:
+        """The ``posterior`` group: the terms on the papers' scale with like signs, and the user's."""
+        ours = labelled(self.predictor.design, aligned(self.definition.reported(run.terms)))
+        added = {one.name: run.terms[_ADDED + one.name] for one in self.definition.added}
+        return ours.merge(labelled_by(self.definition.model, added))
 
     def start(self, rng: np.random.Generator) -> np.ndarray:
         """A chain's first point."""
-        factors, spread = self.coordinates.factors, 1.0
-        if self.own is not None and self.own.precision is None:
-            spread = 0.1
-        white = rng.normal(0, 2, len(self.coordinates.mode))
-        own = rng.normal(0, spread, len(self.arrays.own.centre))
-        return np.concatenate([white, own, factors.start(rng) if factors else []])
+        parts = (rng.normal(start, spread).ravel() for start, spread in self._starts.values())
+        return np.concatenate(list(parts))
 
-    def terms(self, points: np.ndarray) -> dict[str, np.ndarray]:
-        """At (..., coordinate): the coefficients, effects, levels, any factors', and those `own`."""
-        arrays, factors, first = self.arrays, self.coordinates.factors, len(self.coordinates.mode)
-        white, own, rest = np.split(points, [first, first + len(arrays.own.centre)], axis=-1)
-        parameters = arrays.parameters.centre + white @ arrays.parameters.root
-        coefficients = self.coordinates.predictor.coefficients(parameters)
-        terms = factors.terms(rest) if factors else {}
-        terms.pop("log_prior", None)
-        drift, wiggle = terms.pop("drift", 0.0), terms.pop("wiggle", 0.0)
-        coefficients[..., :2] -= arrays.shear * drift
-        line = coefficients[..., :2] + drift
-        terms["levels"] = line[..., :1] + line[..., 1:] * arrays.elapsed + wiggle
-        if self.own is not None:
-            terms[self.own.name] = arrays.own.centre + own @ arrays.own.root
-        return terms | {"coefficients": coefficients, "effects": coefficients[..., 2:]}
+    def _density(self, likelihood: Likelihood) -> Density:
+        transitions, columns = self.predictor.free[:, EFFECTS].shape
+        data = (transitions, columns, len(self.predictor.shares), likelihood.data)
+        return self.program.density(Density.of(_of_vector(likelihood.kernel), data))
 
 
-def run_nuts(
-    coordinates: Coordinates, likelihood: Likelihood, sampling: Sampling, title: str = "Sampling"
-) -> Run:
-    """Sample by NUTS, and show the progress under a `title`."""
-    space = Space(coordinates, likelihood.own)
-    density = Density.of(log_posterior_of(likelihood.kernel), (space.arrays, likelihood.data))
-    # Large data fix the factor's shape far better than its size, and that is along no one axis.
-    adaptation: Any = "low_rank" if coordinates.predictor.factor else "diag"
-    points, stats = nuts.sample(
-        density, space.start, sampling, adaptation, title, target_accept=0.9
+def arguments_of(terms: dict[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The effects, the levels and the likelihood's own parameters, from draws of `Definition.terms`."""
+    return terms["coefficients"][..., EFFECTS], terms["levels"], terms["own"]
+
+
+def _starts(definition: Definition) -> dict[str, tuple[np.ndarray, np.ndarray | float]]:
+    """For each free variable in order, the mean and sd of the coordinates at which chains begin."""
+    coordinates, model, blocks = (
+        definition.coordinates,
+        definition.model,
+        definition.predictor.blocks,
     )
-    return Run(space.terms(points), stats, points)
+    assert coordinates is not None
+    is_own = coordinates.normal >= len(blocks.mean)
+    ours: dict[str, tuple[np.ndarray, np.ndarray | float]] = {
+        free.NORMAL: (np.zeros(len(is_own)), np.where(is_own, 1.0, 2.0)),
+        free.PENALISED: (np.zeros(sum(len(one.parameters) for one in blocks.penalised)), 1.0),
+        TERM_SD: (np.full(len(blocks.penalised), -1.0), 0.5),
+        SCALE: (np.zeros(()), 1.0),
+    }
+    if coordinates.factors is not None:
+        sizes = zip((free.STEPS, free.SCORES), coordinates.factors.sizes, strict=True)
+        ours |= {name: (np.zeros(size), 1.0) for name, size in sizes}
+    others = [one for one in model.free_RVs if one.name not in ours]
+    if others:  # in units that we do not know, so the chains begin close to PyMC's own start
+        point = model.initial_point(random_seed=0)
+        ours |= {one.name: (point[model.rvs_to_values[one].name], 1e-3) for one in others}
+    return {one.name: ours[one.name] for one in model.free_RVs}
 
 
-def run_steered(
-    space: Space,
-    likelihood: Smooth,
-    guide: Likelihood,
-    pilot: Run,
-    sampling: Sampling,
-    title: str,
-    exact: Smooth | None = None,
-) -> Run:
-    """Sample under a costly likelihood, steered by a cheap `guide` whose draws are the `pilot`.
-
-    If `likelihood` only approximates an `exact` one, that tests each move by delayed acceptance.
-    """
-
-    def log_posterior(point: np.ndarray) -> tuple[float, np.ndarray]:
-        value, *slopes = likelihood.gradient(*terms_at(point, space.arrays))
-        prior, gradient = log_prior(point, space.arrays, *slopes)
-        return value + prior, gradient
-
-    def remainder(point: np.ndarray) -> float:
-        assert exact is not None
-        terms = terms_at(point, space.arrays)
-        return exact.value(*terms) - likelihood.value(*terms)
-
-    cheap = log_posterior_of(guide.kernel), (space.arrays, guide.data)
-    points, stats = steered_hmc(
-        log_posterior, *cheap, pilot.points, sampling, title, None if exact is None else remainder
-    )
-    return Run(space.terms(points), stats, points)
+def _shapes(coordinates: Coordinates) -> dict[str, tuple[int, ...]]:
+    """The shape of each of `Definition.terms`."""
+    predictor = coordinates.predictor
+    transitions, periods = len(predictor.free), len(predictor.shares)
+    factors = predictor.factor.count if predictor.factor else 0
+    return {
+        "coefficients": predictor.free.shape,
+        "levels": (transitions, periods),
+        "own": predictor.own_prior()[0].shape,
+        "loadings": (transitions, factors),
+        "paths": (periods, factors),
+        SCALE: (),
+        TERM_SD: (len(predictor.blocks.penalised),),
+    }
 
 
 @cache
-def log_posterior_of(likelihood: Callable) -> Callable[..., tuple[float, np.ndarray]]:
-    """A kernel ``(point, (arrays, data)) -> (log density, gradient)``, up to a constant."""
-    return specialised(_log_posterior, _likelihood=likelihood)
+def _of_vector(likelihood: Callable) -> Callable[..., tuple[float, np.ndarray]]:
+    """A likelihood as a kernel of its three arguments laid end to end."""
+    return specialised(_log_likelihood, _likelihood=likelihood)
 
 
-def _log_posterior(point: np.ndarray, both: tuple[Arrays, Any]) -> tuple[float, np.ndarray]:
-    effects, levels, own = terms_at(point, both[0])
-    value, d_effects, d_levels, d_own = _likelihood(effects, levels, own, both[1])
-    prior, gradient = log_prior(point, both[0], d_effects, d_levels, d_own)
-    return value + prior, gradient
-
-
-def _normals(
-    centre: np.ndarray, precision: np.ndarray | None, mean: np.ndarray, sd: np.ndarray
-) -> Normals:
-    root = (
-        np.eye(len(centre)) if precision is None else np.linalg.inv(np.linalg.cholesky(precision))
-    )
-    return Normals(*map(_floats, (centre, root, mean, sd)))
-
-
-def _floats(values: np.ndarray) -> np.ndarray:
-    """One layout for all, so that one compilation serves."""
-    return np.array(values, float, order="C")
+def _log_likelihood(vector: np.ndarray, both: Any) -> tuple[float, np.ndarray]:
+    transitions, columns, periods, data = both
+    first, second = transitions * columns, transitions * (columns + periods)
+    effects = vector[:first].reshape(transitions, columns)
+    levels = vector[first:second].reshape(transitions, periods)
+    value, d_effects, d_levels, d_own = _likelihood(effects, levels, vector[second:], data)
+    gradient = np.empty(len(vector))
+    for s in range(transitions):
+        for k in range(columns):
+            gradient[s * columns + k] = d_effects[s, k]
+        for t in range(periods):
+            gradient[first + s * periods + t] = d_levels[s, t]
+    for i in range(len(d_own)):
+        gradient[second + i] = d_own[i]
+    return value, gradient

@@ -16,7 +16,7 @@ from bayes_mlfi.multistate.sampler import shortcut
 from bayes_mlfi.multistate.sampler.coordinates import Coordinates
 from bayes_mlfi.multistate.sampler.counts import approximate
 from bayes_mlfi.multistate.sampler.linear import LinearSpace, positive_part
-from bayes_mlfi.multistate.sampler.model import Likelihood, Own, Run, Space, run_nuts
+from bayes_mlfi.multistate.sampler.model import Run, Sampler
 from bayes_mlfi.multistate.sampler.rounded import Corrected
 from bayes_mlfi.multistate.sampler.surrogates import WARM_UP, Target
 from bayes_mlfi.progress import stage
@@ -27,33 +27,32 @@ from bayes_mlfi.sampling.settings import Sampling
 _ROUNDS, _STEPS = 6, 30
 
 
-def fit_histories(predictor: Predictor, dataset: Dataset, sampling: Sampling) -> tuple[Run, Route]:
+def fit_histories(
+    sampler: Sampler, exact: ExactLikelihood, dataset: Dataset, sampling: Sampling
+) -> tuple[Run, Route]:
     """The draws, and the route that gave them."""
-    space, exact = at_mode(predictor, dataset)
     route = Route()
     if sampling.method != "nuts":
-        run, route = shortcut.sample(Target(space, exact, dataset.cells), sampling)
+        run, route = shortcut.sample(Target(sampler, exact, dataset.cells), sampling)
         if run is not None:
             return run, route
         sampling = sampling.warmed_in(WARM_UP)
-    plain = Corrected(exact)
-    likelihood = Likelihood(plain.kernel, plain.data, space.own)
-    return run_nuts(space.coordinates, likelihood, sampling), route
+    return sampler.nuts(Corrected(exact).compiled, sampling), route
 
 
 @stage("Finding the mode")
-def at_mode(predictor: Predictor, dataset: Dataset) -> tuple[Space, ExactLikelihood]:
-    """The sampler's space, centred on the mode without the factor; and the likelihood."""
+def at_mode(predictor: Predictor, dataset: Dataset) -> tuple[Coordinates, ExactLikelihood]:
+    """The sampler's coordinates, centred on the mode without the factor; and the likelihood."""
     exact, episodes = observation_model(dataset).of_people(predictor, dataset)
-    rough, _ = approximate(predictor, dataset.cells, predictor.places(dataset.cells))
+    rough = approximate(predictor, dataset.cells, predictor.places(dataset.cells))
     return _refined(rough, exact, episodes), exact
 
 
-def _refined(rough: Coordinates, exact: ExactLikelihood, episodes: int) -> Space:
+def _refined(rough: Coordinates, exact: ExactLikelihood, episodes: int) -> Coordinates:
     """Move from the cells' mode and curvature to the exact likelihood's, without the factor."""
-    predictor, first = rough.predictor, len(rough.mode)
+    predictor, first = rough.predictor, len(rough.predictor.spread)
     space, latent = LinearSpace.of_coefficients(predictor), predictor.latent
-    mean, sd = map(np.concatenate, zip(predictor.prior(), latent.prior(), strict=True))
+    mean, sd = np.r_[predictor.prior()[0], latent.prior()[0]], rough.sd
     spread = block_diag(predictor.spread[:, space.free.ravel()], np.eye(latent.size))
 
     def loss(white: np.ndarray, centre: np.ndarray, root: np.ndarray) -> tuple[float, np.ndarray]:
@@ -62,8 +61,10 @@ def _refined(rough: Coordinates, exact: ExactLikelihood, episodes: int) -> Space
         scores = (point - mean) / sd
         return scores @ scores / 2 - max(value, -1e30), root @ (scores / sd - spread @ gradient)
 
-    mode = np.r_[rough.mode, latent.start]
-    precision = block_diag(rough.precision, np.eye(latent.size) * (1 + episodes / 100))
+    mode = np.r_[rough.mode[:first], latent.start]
+    precision = block_diag(
+        rough.precision[:first, :first], np.eye(latent.size) * (1 + episodes / 100)
+    )
     for _ in range(_ROUNDS):
         root = np.linalg.inv(np.linalg.cholesky(precision))
         mode = mode + _minimised(partial(loss, centre=mode, root=root), len(mode)) @ root
@@ -72,13 +73,7 @@ def _refined(rough: Coordinates, exact: ExactLikelihood, episodes: int) -> Space
         slope = spread @ slope - (mode - mean) / sd**2
         if slope @ np.linalg.solve(precision, slope) < 0.05:
             break
-    # Each block's own spread, with the other free to follow.
-    covariance = np.linalg.inv(precision)
-    of_coefficients, of_latent = (
-        np.linalg.inv(covariance[part, part]) for part in (slice(first), slice(first, None))
-    )
-    own = Own("latent", *latent.prior(), mode[first:], of_latent) if latent.size else None
-    return Space(replace(rough, mode=mode[:first], precision=of_coefficients), own)
+    return replace(rough, mode=mode, precision=precision)
 
 
 def _minimised(loss: Callable[[np.ndarray], tuple[float, np.ndarray]], size: int) -> np.ndarray:

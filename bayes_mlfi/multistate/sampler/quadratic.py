@@ -20,6 +20,7 @@ from bayes_mlfi.compiled.kernels import kernel
 from bayes_mlfi.multistate.likelihoods.protocol import Smooth
 from bayes_mlfi.multistate.predictor.parameters import Places
 from bayes_mlfi.multistate.sampler.linear import LinearSpace, positive_part
+from bayes_mlfi.multistate.sampler.model import Likelihood
 
 _FLOOR = 0.3  # the least curvature, as a share of that of fully observed events
 _UNWARPED = 0.02  # a power that all but leaves a log rate as it is
@@ -42,6 +43,11 @@ class Quadratic(NamedTuple):
     def gradient(self, *terms: np.ndarray, on_every_core: bool = False) -> tuple[Any, ...]:
         """The value, and its gradient in the effects, the levels and the latent parameters."""
         return log_likelihood(*(np.array(one, order="C") for one in terms), self)
+
+    @property
+    def compiled(self) -> Likelihood:
+        """The kernel and its data, as the sampler takes them."""
+        return Likelihood(log_likelihood, self)
 
     def value(self, *terms: np.ndarray) -> float:
         """The log-likelihood, up to a constant."""

@@ -21,6 +21,7 @@ from bayes_mlfi.multistate.likelihoods.panel.exact import PanelLikelihood
 from bayes_mlfi.multistate.likelihoods.protocol import ExactLikelihood
 from bayes_mlfi.multistate.predictor.parameters import Places, Predictor
 from bayes_mlfi.multistate.sampler.linear import LinearSpace
+from bayes_mlfi.multistate.sampler.model import Likelihood
 from bayes_mlfi.tables.rows import distinct
 
 _WIDTHS = (0.5, 0.8, 1.3, 2.0)  # of the bins, in sds of a column: the narrowest that merges enough
@@ -70,14 +71,9 @@ class Corrected:
         return Corrected(self.base, correction)
 
     @property
-    def kernel(self) -> Callable[..., tuple]:
-        """The compiled log-likelihood, as the sampler's `Likelihood` takes it."""
-        return _kernel_of(self.base.evaluate)
-
-    @property
-    def data(self) -> tuple[Any, Correction]:
-        """The arrays that `kernel` takes."""
-        return self.base.data, self.correction
+    def compiled(self) -> Likelihood:
+        """The kernel and its data, as the sampler takes them."""
+        return Likelihood(_kernel_of(self.base.evaluate), (self.base.data, self.correction))
 
     def value(self, *terms: np.ndarray) -> float:
         """The log-likelihood, up to a constant."""

@@ -13,9 +13,8 @@ from dataclasses import replace
 import numpy as np
 
 from bayes_mlfi.limits import LIMITS
-from bayes_mlfi.multistate.predictor.log_rates import labelled
-from bayes_mlfi.multistate.predictor.parameters import Predictor
-from bayes_mlfi.multistate.sampler.model import Run, run_steered
+from bayes_mlfi.multistate.sampler.model import Run
+from bayes_mlfi.multistate.sampler.rounded import Corrected
 from bayes_mlfi.multistate.sampler.surrogates import (
     GUIDE_DRAWS,
     USELESS,
@@ -59,7 +58,6 @@ def _weighted(target: Target, surrogate: Surrogate, sampling: Sampling) -> tuple
 
     Resampling by uneven weights can raise R-hat. A longer run then costs less than steering would.
     """
-    predictor = target.space.coordinates.predictor
     for times in (1, _OVERSAMPLING):
         if times * sampling.draws * sampling.chains > LIMITS["draws"]:
             break
@@ -70,9 +68,9 @@ def _weighted(target: Target, surrogate: Surrogate, sampling: Sampling) -> tuple
             break
         kept = _resampled(made, weights, sampling)
         harmless = times == 1 and (
-            efficiency >= _SAFE_EFFICIENCY or not _chains_agree(predictor, made)
+            efficiency >= _SAFE_EFFICIENCY or not chains_agree(target.sampler.reported(made))
         )
-        if harmless or _chains_agree(predictor, kept):
+        if harmless or chains_agree(target.sampler.reported(kept)):
             return kept, Route("weighted", surrogate.name, k, efficiency, times)
     return None
 
@@ -82,9 +80,12 @@ def _by_delayed_acceptance(
 ) -> tuple[Run, Route]:
     """Exact draws by delayed acceptance: each move under the surrogate must pass an exact test."""
     pilot = surrogate.run(replace(sampling, draws=GUIDE_DRAWS))
-    run = run_steered(
-        target.space, surrogate.likelihood, surrogate.guide, pilot, sampling, _EXACT, target.exact
-    )
+
+    def remainder(*terms: np.ndarray) -> float:
+        return target.exact.value(*terms) - surrogate.likelihood.value(*terms)
+
+    likelihood = surrogate.likelihood.compiled
+    run = target.sampler.steered(likelihood, surrogate.guide, pilot, sampling, _EXACT, remainder)
     acceptance = float(run.stats["passed"].mean())
     return run, Route("delayed acceptance", surrogate.name, acceptance=acceptance)
 
@@ -92,17 +93,15 @@ def _by_delayed_acceptance(
 def _steered(target: Target, surrogate: Surrogate, sampling: Sampling) -> tuple[Run, Route]:
     """Exact draws by Hamiltonian Monte Carlo, which the surrogate only steers."""
     pilot = surrogate.run(replace(sampling, draws=max(sampling.draws, GUIDE_DRAWS)))
-    run = run_steered(target.space, target.exact, surrogate.guide, pilot, sampling, _EXACT)
+    run = target.sampler.steered(
+        Corrected(target.exact).compiled, surrogate.guide, pilot, sampling, _EXACT
+    )
     return run, Route("steered", surrogate.name, exact_gradients=float(run.stats["n_steps"].mean()))
 
 
 def _is_small(target: Target) -> bool:
-    classes = len(target.space.coordinates.predictor.latent.states.share)
+    classes = len(target.sampler.predictor.latent.states.share)
     return target.cells["exposure"].sum() * classes < _SMALL
-
-
-def _chains_agree(predictor: Predictor, run: Run) -> bool:
-    return chains_agree(labelled(predictor.design, run.reported(predictor)))
 
 
 def _resampled(run: Run, weights: np.ndarray, sampling: Sampling) -> Run:

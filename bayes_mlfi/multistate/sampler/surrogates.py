@@ -12,8 +12,8 @@ import pandas as pd
 from bayes_mlfi.multistate.likelihoods.panel.exact import PanelLikelihood
 from bayes_mlfi.multistate.likelihoods.protocol import ExactLikelihood, Smooth
 from bayes_mlfi.multistate.sampler.linear import LinearSpace
-from bayes_mlfi.multistate.sampler.model import Likelihood, Run, Space, run_nuts, run_steered
-from bayes_mlfi.multistate.sampler.quadratic import Quadratic, fitted_to, log_likelihood
+from bayes_mlfi.multistate.sampler.model import Likelihood, Run, Sampler
+from bayes_mlfi.multistate.sampler.quadratic import Quadratic, fitted_to
 from bayes_mlfi.multistate.sampler.rounded import Corrected, rounded_panel
 from bayes_mlfi.progress import each
 from bayes_mlfi.sampling.settings import Sampling
@@ -30,14 +30,14 @@ _PILOT, _FULL = "Sampling a pilot", "Sampling the surrogate"
 class Target:
     """The posterior to be sampled. `cells` say roughly where the events fall."""
 
-    space: Space
+    sampler: Sampler
     exact: ExactLikelihood
     cells: pd.DataFrame
 
     @cached_property
     def linear(self) -> LinearSpace:
         """The parameters in which surrogates are fitted."""
-        return LinearSpace.of_model(self.space.coordinates.predictor)
+        return LinearSpace.of_model(self.sampler.predictor)
 
     def points(self, run: Run, about: int = _POINTS) -> np.ndarray:
         """Some of a run's draws, as (draw, linear parameter)."""
@@ -56,7 +56,7 @@ class Target:
 
     def quadratic(self, likelihood: Smooth, points: np.ndarray) -> Quadratic:
         """The quadratic that matches a likelihood over these points."""
-        predictor = self.space.coordinates.predictor
+        predictor = self.sampler.predictor
         states = predictor.latent.states
         phased = np.isin(predictor.spec.ends[0], states.state[states.phase > 0])
         places = predictor.places(self.cells)
@@ -72,7 +72,7 @@ class Surrogate:
     """
 
     name: Literal["quadratic", "rounded"]
-    likelihood: Smooth
+    likelihood: Quadratic | Corrected
     error: float
     guide: Likelihood
     run: Callable[[Sampling], Run]
@@ -84,24 +84,25 @@ def surrogates(target: Target, sampling: Sampling) -> Iterator[Surrogate]:
     first = _quadratic(target, sampling)
     yield first
     if isinstance(target.exact, PanelLikelihood):
-        rounded = rounded_panel(target.space.coordinates.predictor, target.exact.intervals)
+        rounded = rounded_panel(target.sampler.predictor, target.exact.intervals)
         if rounded is not None:
             yield _rounded(target, Corrected(rounded), first.run(sampling), sampling)
 
 
 def _quadratic(target: Target, sampling: Sampling) -> Surrogate:
     """The quadratic surrogate, fitted over the draws of a rougher one that is fitted at the mode."""
-    space, predictor = target.space, target.space.coordinates.predictor
+    sampler, predictor = target.sampler, target.sampler.predictor
     plain = LinearSpace.of_coefficients(predictor)
-    coefficients = predictor.coefficients(space.coordinates.mode)[plain.free]
-    mode = target.linear.points(*plain.terms(np.r_[coefficients, space.arrays.own.centre]))
-    first = Likelihood(log_likelihood, target.quadratic(target.exact, mode[None]), space.own)
+    parameters, own = np.split(sampler.coordinates.mode, [len(predictor.spread)])
+    coefficients = predictor.coefficients(parameters)[plain.free]
+    mode = target.linear.points(*plain.terms(np.r_[coefficients, own]))
+    first = target.quadratic(target.exact, mode[None]).compiled
     short = replace(sampling, chains=2, tune=400, draws=200)
-    pilot = run_nuts(space.coordinates, first, short, _PILOT)
+    pilot = sampler.nuts(first, short, _PILOT)
 
     quadratic = target.quadratic(target.exact, target.points(pilot))
-    guide = replace(first, data=quadratic)
-    run = cache(partial(run_nuts, space.coordinates, guide, title=_FULL))
+    guide = quadratic.compiled
+    run = cache(partial(sampler.nuts, guide, title=_FULL))
     return Surrogate("quadratic", quadratic, target.error(quadratic, run(sampling)), guide, run)
 
 
@@ -110,15 +111,17 @@ def _rounded(target: Target, rounded: Corrected, start: Run, sampling: Sampling)
 
     Its error is that of the first correction, which the second can only be expected to lower.
     """
-    space = target.space
-    is_costly = space.own is not None  # unseen states make even rounded data too dear for NUTS
+    sampler = target.sampler
+    is_costly = (
+        sampler.predictor.latent.size > 0
+    )  # unseen states make even rounded data too dear for NUTS
 
     def corrected_at(points: np.ndarray) -> tuple[Corrected, Likelihood]:
         likelihood = rounded.matched(target.exact, target.linear, points)
         if not is_costly:
-            return likelihood, Likelihood(likelihood.kernel, likelihood.data)
+            return likelihood, likelihood.compiled
         quadratic = target.quadratic(likelihood, points)
-        return likelihood, Likelihood(log_likelihood, quadratic, space.own)
+        return likelihood, quadratic.compiled
 
     short = replace(sampling, chains=2, tune=150, draws=_POINTS)
     if not is_costly:  # on small data the quadratic's draws can be far out
@@ -126,18 +129,18 @@ def _rounded(target: Target, rounded: Corrected, start: Run, sampling: Sampling)
         start = run_nuts(space.coordinates, plain, short, _PILOT)
     likelihood, guide = corrected_at(target.points(start, _POINTS // 2))
     if is_costly:
-        pilot = run_nuts(
-            space.coordinates, guide, replace(short, tune=400, draws=GUIDE_DRAWS), _PILOT
+        pilot = sampler.nuts(guide, replace(short, tune=400, draws=GUIDE_DRAWS), _PILOT)
+        pilot = sampler.steered(
+            likelihood.compiled, guide, pilot, replace(short, draws=200), _PILOT
         )
-        pilot = run_steered(space, likelihood, guide, pilot, replace(short, draws=200), _PILOT)
     else:
-        pilot = run_nuts(space.coordinates, guide, short, _PILOT)
+        pilot = sampler.nuts(guide, short, _PILOT)
     error = target.error(likelihood, pilot)
     if error <= USELESS:
         likelihood, guide = corrected_at(target.points(pilot))
 
     @cache
     def run(settings: Sampling) -> Run:
-        return run_nuts(space.coordinates, guide, settings.warmed_in(WARM_UP), _FULL)
+        return sampler.nuts(guide, settings.warmed_in(WARM_UP), _FULL)
 
     return Surrogate("rounded", likelihood, error, guide, run, is_costly)
