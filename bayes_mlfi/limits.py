@@ -7,7 +7,9 @@ from bayes_mlfi.errors import InputError
 LIMITS = {
     "states": 60,  # a set of states is one 64-bit mask
     "transitions": 500,
-    "terms": 200,
+    "terms": 200,  # of one formula, and its ordinary columns
+    "columns": 2_000,  # with those of groups and smooths
+    "design entries": 100_000_000,  # distinct rows times columns: 0.8 GB for each copy
     "coefficients": 5_000,
     "periods": 1_000,
     "cells": 50_000_000,

@@ -11,6 +11,7 @@ from bayes_mlfi.multistate.data.hrs.options import Hrs
 from bayes_mlfi.multistate.latent.options import Duration, error_ends
 from bayes_mlfi.multistate.predictor import formulas as language
 from bayes_mlfi.multistate.predictor.priors import Priors
+from bayes_mlfi.multistate.predictor.specials import special_of
 from bayes_mlfi.multistate.schemes import CHOICES, OF_LAYOUT, SCHEMES, Scheme
 from bayes_mlfi.multistate.survey.options import SurveyDesign
 from bayes_mlfi.spec.calendar import Time
@@ -191,12 +192,19 @@ class Spec(ModelSpec):
 
     @property
     def shared_groups(self) -> list[tuple[str, tuple[str, ...]]]:
-        """Each shared term, in its standard spelling, with one group of transitions."""
-        return [
-            (language.spelled(term), names)
-            for term, groups in self.shared.items()
-            for names in groups
+        """Each shared term, in its standard spelling, with one group of transitions.
+
+        A shared smooth shares its straight line too.
+        """
+        found = [
+            (language.spelled(t), names) for t, groups in self.shared.items() for names in groups
         ]
+        stated = [(term, names) for term, names in found if term in language.implied(term)]
+        for term, names in found:
+            for one in language.implied(term):
+                if not any(one == other and set(names) <= set(some) for other, some in stated):
+                    stated.append((one, names))
+        return stated
 
     @property
     def variables(self) -> tuple[str, ...]:
@@ -208,6 +216,20 @@ class Spec(ModelSpec):
     def covariates(self) -> tuple[str, ...]:
         """The variables that describe a person and hold until changed."""
         return tuple(name for name in self.variables if name not in CLOCKS)
+
+    @property
+    def uses(self) -> dict[str, set[str]]:
+        """For each covariate, the ways in which the formulas use it, as `formulas.uses` names them."""
+        uses: dict[str, set[str]] = {name: set() for name in self.covariates}
+        for text in dict.fromkeys(map(self.formula_of, self.transitions)):
+            for name, use in language.uses(text):
+                uses.get(name, set()).add(use)
+        return uses
+
+    @property
+    def groupings(self) -> list[str]:
+        """The covariates that only name groups, and so may take a level that the data lack."""
+        return [name for name, uses in self.uses.items() if uses == {"group"}]
 
     @property
     def uses_calendar(self) -> bool:
@@ -289,11 +311,16 @@ class Spec(ModelSpec):
         lines += [f"{listing(names)} share one {term}." for term, names in self.shared_groups]
         otherwise = " otherwise" if self.shared else ""
         lines.append(f"Each transition has its own coefficients{otherwise}.")
+        terms = (
+            term for name in self.transitions for term in language.parse(self.formula_of(name))
+        )
+        learns_sds = any(one.kind != "offset" for one in filter(None, map(special_of, terms)))
         lines += ["", "Priors"]
-        return "\n".join(lines + self.priors.describe(list(dict.fromkeys(kinds))))
+        return "\n".join(lines + self.priors.describe(list(dict.fromkeys(kinds)), learns_sds))
 
     def _equation(self, formula: str) -> str:
-        terms = [f"effect * {term}" for term in language.parse(formula) if str(term) != "1"]
+        listed = [term for term in language.parse(formula) if str(term) != "1"]
+        terms = [str(term) if special_of(term) else f"effect * {term}" for term in listed]
         if self.variant != "static":
             terms.append("trend * period")
         if self.has_factor:

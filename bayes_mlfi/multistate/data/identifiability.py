@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
+from itertools import compress
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ import pandas as pd
 from bayes_mlfi.errors import listing, naming
 from bayes_mlfi.multistate.predictor import bands, formulas
 from bayes_mlfi.multistate.predictor.design_matrix import FEW_VALUES, DesignMatrix
+from bayes_mlfi.multistate.predictor.specials import written
 from bayes_mlfi.multistate.spec import Spec
 from bayes_mlfi.tables.rows import distinct
 from bayes_mlfi.tables.sheet import label
@@ -48,18 +50,22 @@ def _unreached_states(spec: Spec, cells: pd.DataFrame, seen: np.ndarray | None) 
 def _constant_or_collinear(spec: Spec, cells: pd.DataFrame) -> Iterator[str]:
     """Warnings of terms that are constant or collinear, in all the data or among those at risk."""
     constant = [name for name in spec.variables if name in cells and cells[name].nunique() == 1]
-    for name in constant:
+    for name in (name for name in constant if _transitions_with_effect(spec, name)):
         yield (
             f"{name!r} is constant (always {label(cells[name].iloc[0])}), so its effect cannot be told "
             "from the intercept. Take it out of the formula, or add data in which it varies."
         )
-    if len(constant) == len(spec.variables) and not bands.ends_of(spec):
+    if len(constant) == len(spec.variables) and not (bands.ends_of(spec) or spec.groupings):
         return
     design = DesignMatrix.learn(spec, cells)
     row, rows = distinct(cells.drop(columns=["transition", "events", "exposure"]))
-    names, matrix = design.columns, design.matrix(rows)
+    # A learnt sd identifies its columns, and an offset has nothing to identify.
+    ordinary = ~np.isin(design.columns, [name for part in design.parts for name in part["columns"]])
+    names, matrix = list(compress(design.columns, ordinary)), design.matrix(rows)[:, ordinary]
     variables = [set(formulas.variables(design.terms[name])) for name in names]
-    used = design.used & np.array([not these & set(constant) for these in variables], dtype=bool)
+    used = design.used[:, ordinary] & np.array(
+        [not these & set(constant) for these in variables], dtype=bool
+    )
     if spec.variant != "static" and rows["period"].nunique() > 1:
         names, variables = [*names, "the trend"], [*variables, {"period"}]
         matrix = np.column_stack([matrix, rows["period"]])
@@ -84,6 +90,18 @@ def _constant_or_collinear(spec: Spec, cells: pd.DataFrame) -> Iterator[str]:
                 f"The terms {listing(group)} are collinear{where}, so the data cannot tell their "
                 "effects apart. Take one of them out of the formula."
             )
+
+
+def _transitions_with_effect(spec: Spec, name: str) -> list[str]:
+    """The transitions in whose formula a variable has an ordinary term."""
+    return [
+        transition
+        for transition in spec.transitions
+        if any(
+            name in formulas.variables(written(term))
+            for term in formulas.ordinary(spec.formula_of(transition))
+        )
+    ]
 
 
 def _collinear_sets(matrix: np.ndarray, variables: list[set[str]]) -> Iterator[list[int]]:
@@ -129,7 +147,8 @@ def _odd_categories(spec: Spec, cells: pd.DataFrame) -> Iterator[str]:
                 f"The categories {listing(map(repr, alike))} of {name!r} differ only in letter "
                 "case, and each gets its own effect. If they are the same, spell them alike."
             )
-        if len(levels) > FEW_VALUES and np.mean(levels.str.fullmatch(_AMOUNT)) > 0.8:
+        many = len(levels) > FEW_VALUES and name not in spec.groupings
+        if many and np.mean(levels.str.fullmatch(_AMOUNT)) > 0.8:
             yield (
                 f"{name!r} is text, so each of its {len(levels)} values gets its own effect. If it "
                 "is an amount, leave only numbers in it, with no unit or currency sign."
@@ -145,10 +164,10 @@ def _without_events(spec: Spec, cells: pd.DataFrame) -> Iterator[str]:
             continue
         events = cells.groupby(["transition", name], observed=True)["events"].sum()
         empty = events[(events == 0) & (events.groupby("transition").transform("sum") > 0)]
-        found = defaultdict(list)
+        found, affected = defaultdict(list), _transitions_with_effect(spec, name)
         for position, level in empty.index:
             transition = spec.transitions[position]
-            if name in formulas.variables(spec.formula_of(transition)):
+            if transition in affected:
                 found[label(level)].append(transition)
         if found:
             where = (f"{name} = {level} ({listing(some, 4)})" for level, some in found.items())

@@ -31,31 +31,22 @@ def kinds_of(spec: Spec) -> dict[str, Kind]:
             f"{nearest(name, spec.covariates)}"
         )
     kinds: dict[str, Kind] = {"to": "outcome"}
-    for name, uses in _uses(spec).items():
+    for name, uses in spec.uses.items():
         if "number" not in uses:
             kinds[name] = "term" if "term" in uses else "category"
     return kinds | spec.data.types
-
-
-def _uses(spec: Spec) -> dict[str, set[str]]:
-    """For each covariate, the ways in which the formulas use it, as `formulas.uses` names them."""
-    uses: dict[str, set[str]] = {name: set() for name in spec.covariates}
-    for text in dict.fromkeys(map(spec.formula_of, spec.transitions)):
-        for name, use in formulas.uses(text):
-            uses.get(name, set()).add(use)
-    return uses
 
 
 def misread(spec: Spec, values: pd.DataFrame) -> Iterator[str]:
     """A warning for each formula or covariate that may not mean what it is taken to."""
     for text in dict.fromkeys(map(spec.formula_of, spec.transitions)):
         yield from formulas.idle_arithmetic(text)
-    for name, uses in _uses(spec).items():
+    for name, uses in spec.uses.items():
         if name in spec.data.types:
             continue
         if isinstance(values[name].dtype, pd.CategoricalDtype):
             yield from _odd_levels(name, values[name].cat.categories.astype("str"))
-        elif uses != {"category"}:
+        elif uses - {"category", "group"}:
             yield from _odd_numbers(name, np.sort(values[name].dropna().unique()), "term" in uses)
 
 
@@ -98,7 +89,8 @@ def doubt_changes(person: np.ndarray, covariates: pd.DataFrame, findings: Findin
 def padded_codes(spec: Spec, values: pd.DataFrame) -> Iterator[str]:
     """A note on each covariate that was taken for codes because of its leading zeros."""
     for name in spec.covariates:
-        if name not in spec.data.types and isinstance(values[name].dtype, pd.CategoricalDtype):
+        declared = name in spec.data.types or name in spec.groupings
+        if not declared and isinstance(values[name].dtype, pd.CategoricalDtype):
             levels = values[name].cat.categories.astype("str")
             if levels.str.fullmatch(r"\d+").all() and levels.str.match(r"0\d").any():
                 yield (

@@ -7,6 +7,7 @@ import pandas as pd
 
 from bayes_mlfi.errors import InputError, nearest
 from bayes_mlfi.multistate.data.findings import Findings
+from bayes_mlfi.multistate.predictor.design_matrix import as_groups
 from bayes_mlfi.multistate.spec import Spec
 from bayes_mlfi.tables.date_formats import EXCEL, EXCEL_DAYS, since
 from bayes_mlfi.tables.sheet import Sheet, first_state, is_open, same_code
@@ -36,6 +37,9 @@ def prepared(sheet: Sheet, spec: Spec, layout: str, findings: Findings) -> Sheet
     for doubt in sheet.doubts:
         findings.suspect(doubt, 1)
     sheet = _with_cures(_with_codes_blank(sheet, spec, findings), spec, layout)
+    for name in spec.groupings:
+        if name in sheet and sheet.frame[name].dtype.kind in "biuf":
+            sheet = sheet.assign(**{name: as_groups(sheet.frame[name])})
     if layout == "counts" or not all(name in sheet for name in ["id", *_TIMES[layout]]):
         return sheet
     sheet = _with_dates(sheet, spec, _TIMES[layout], findings)

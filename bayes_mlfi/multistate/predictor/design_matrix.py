@@ -1,8 +1,6 @@
 """The design matrix: the columns that effects multiply, built in the same way at fit and at projection."""
 
-import json
-import re
-import warnings
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -10,38 +8,24 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from formulaic import ModelSpec
-from formulaic.errors import FormulaicError
-from formulaic.parser.types import Factor
-from formulaic.transforms import TRANSFORMS, stateful_transform
 
-from bayes_mlfi.errors import InputError, listing, naming, nearest
+from bayes_mlfi.errors import InputError, naming, nearest
 from bayes_mlfi.limits import LIMITS, enforce
 from bayes_mlfi.multistate.predictor import bands, formulas
-from bayes_mlfi.multistate.predictor.stateful import Materializer
+from bayes_mlfi.multistate.predictor.ordinary_columns import encode, evaluate
+from bayes_mlfi.multistate.predictor.special_columns import (
+    Part,
+    columns_of,
+    fresh_level,
+    learn_every_level,
+    learn_part,
+)
+from bayes_mlfi.multistate.predictor.specials import special_of, written
 from bayes_mlfi.multistate.spec import Spec
 from bayes_mlfi.tables.rows import distinct
 from bayes_mlfi.tables.sheet import label, same_code
 
 FEW_VALUES = 12  # a covariate with no more than these is a category, and picks nobody out
-
-
-@stateful_transform
-def _bs(x: Any, *args: Any, _state: dict, **options: Any) -> Any:
-    """A B-spline basis that stays level beyond the data.
-
-    formulaic would raise an error there, and every projection reaches older ages.
-    """
-    return TRANSFORMS["bs"](x, *args, _state=_state, **{"extrapolation": "clip"} | options)
-
-
-@stateful_transform
-def _cr(x: Any, *args: Any, _state: dict, **options: Any) -> Any:
-    """A natural cubic spline basis without the constant, which the intercept already supplies."""
-    return TRANSFORMS["cr"](x, *args, _state=_state, **{"constraints": "center"} | options)
-
-
-_CONTEXT = {"bs": _bs, "cr": _cr} | {name: getattr(np, name) for name in formulas.ARITHMETIC}
 
 
 class Penalty(NamedTuple):
@@ -56,9 +40,9 @@ class DesignMatrix:
     """The formulas' columns, with the knots and levels that the data fixed.
 
     `encodings` has, for each formula, its ``columns``, the ``terms`` that they belong to, its
-    transforms' ``state`` and its categories' ``levels``. `seen` has, for each variable, its
-    ``levels`` or its ``low``, ``high`` and ``mean``. `unknown_durations` is `bands.unknown_in` the
-    data. All are plain data.
+    transforms' ``state`` and its categories' ``levels``, and any ``parts`` of `special_columns`. `seen`
+    has, for each variable, its ``levels`` or its ``low``, ``high`` and ``mean``. `unknown_durations`
+    is `bands.unknown_in` the data. All are plain data.
     """
 
     spec: Spec
@@ -78,16 +62,34 @@ class DesignMatrix:
             if isinstance(rows[name].dtype, pd.CategoricalDtype):
                 rows[name] = rows[name].cat.remove_unused_categories()
                 seen[name] = {"levels": rows[name].cat.categories.tolist()}
-                enforce("terms", len(seen[name]["levels"]), f"Merge some levels of {name!r}.")
+                if name not in spec.groupings:
+                    cure = f"Merge some levels of {name!r}, or write (1 | {name})."
+                    enforce("terms", len(seen[name]["levels"]), cure)
             else:
                 low, high, mean = rows[name].agg(["min", "max", "mean"]).tolist()
                 seen[name] = {"low": low, "high": high, "mean": mean}
         texts = dict.fromkeys(spec.formula_of(name) for name in spec.transitions)
-        encodings = {text: _encode(text, rows) for text in texts}
+        encodings = {text: _encode(text, rows, own_priors) for text in texts}
         design = cls(spec, encodings, seen, bands.unknown_in(spec, cells), list(own_priors))
-        enforce("terms", len(design.columns), "Use a simpler formula.")
+        design._check_columns(len(rows))
         enforce("coefficients", design.used.sum(), "Use simpler formulas, or fewer transitions.")
         return design
+
+    def _check_columns(self, rows: int) -> None:
+        """Refuse two columns of one name, and more columns than memory holds, since they are dense."""
+        owners: dict[str, tuple[str, int]] = {}
+        for part in self.parts:
+            for at, column in enumerate(part["columns"]):
+                if owners.setdefault(column, (part["term"], at)) != (part["term"], at):
+                    raise InputError(
+                        f"{owners[column][0]} and {part['term']} both have a column named {column}. "
+                        "Keep one of the terms, or rename that level."
+                    )
+        count, cure = len(self.columns), "Merge some groups, or give fewer slopes to each."
+        enforce("columns", count, cure)
+        if count > LIMITS["terms"]:
+            why = f"There are {count:,} columns for {rows:,} distinct rows."
+            enforce("design entries", rows * count, f"{why} {cure}")
 
     def to_record(self) -> dict[str, Any]:
         """Everything but the spec as plain data, for a saved fit."""
@@ -101,12 +103,30 @@ class DesignMatrix:
     @cached_property
     def penalties(self) -> dict[str, Penalty]:
         """The sets of columns whose coefficients share a learnt sd, by the name in ``sd(name)``."""
-        return {}
+        learnt = [
+            one
+            for part in self.parts
+            if part["term"] not in self.own_priors
+            for one in part["penalties"]
+        ]
+        names = Counter(one["name"] for one in learnt)
+        return {
+            one["full_name" if names[one["name"]] > 1 else "name"]: Penalty(
+                one["columns"], one["unit"]
+            )
+            for one in learnt
+        }
 
     @cached_property
     def offsets(self) -> list[str]:
         """The columns whose coefficient is 1."""
-        return []
+        return [part["term"] for part in self.parts if part["kind"] == "offset"]
+
+    @cached_property
+    def parts(self) -> list[Part]:
+        """The terms that formulaic does not build, each once."""
+        parts = (part for encoding in self.encodings.values() for part in encoding.get("parts", ()))
+        return list({part["term"]: part for part in parts}.values())
 
     @cached_property
     def _bands(self) -> dict[str, tuple[int, np.ndarray]]:
@@ -133,7 +153,7 @@ class DesignMatrix:
     def used(self) -> np.ndarray:
         """Whether each transition has an effect of each column: (transition, column)."""
         by_transition = [
-            self.encodings[self.spec.formula_of(t)]["columns"] for t in self.spec.transitions
+            set(self.encodings[self.spec.formula_of(t)]["columns"]) for t in self.spec.transitions
         ]
         used = np.array(
             [[name in names for name in self.columns] for names in by_transition], dtype=bool
@@ -153,16 +173,19 @@ class DesignMatrix:
         The `rows` have ``age``, ``period``, ``band`` and covariates, as the formulas need them.
         """
         values = variables_of(self.spec, rows)
-        for name in values:
+        for name in values.columns.difference(self.spec.groupings):  # a group may be a new one
             if "levels" in self.seen[name]:
                 values[name] = pd.Categorical(values[name], self.seen[name]["levels"])
             elif isinstance(values[name].dtype, pd.CategoricalDtype):  # fitted as numbers
                 values[name] = values[name].astype(float)
         matrix = np.zeros((len(rows), len(self.columns)))
+        place = {name: at for at, name in enumerate(self.columns)}
         for text, encoding in self.encodings.items():
-            if encoding["columns"]:
-                places = [self.columns.index(name) for name in encoding["columns"]]
-                matrix[:, places] = _evaluate(text, values, encoding)[encoding["columns"]]
+            of_parts = {name for part in encoding.get("parts", ()) for name in part["columns"]}
+            if names := [name for name in encoding["columns"] if name not in of_parts]:
+                matrix[:, [place[name] for name in names]] = evaluate(text, values, encoding)[names]
+        for part in self.parts:
+            matrix[:, [place[name] for name in part["columns"]]] = columns_of(part, values)
         lowest = -max(self.unknown_durations.values(), default=0)  # it stands for any beyond it
         for name, (band, _) in self._bands.items():
             matrix[:, self.columns.index(name)] = rows["band"].clip(lower=lowest) == band
@@ -202,7 +225,13 @@ class DesignMatrix:
             alike = same_code(pd.Series(levels), [label(value)])  # 1 for the code 01
             if alike.sum() == 1:
                 return levels[alike.argmax()]
-            raise InputError(f"The data had no {name} of {value!r}. {nearest(value, levels)}")
+            hint = nearest(value, levels)
+            if name in self.spec.groupings:
+                fresh = fresh_level(levels)
+                if label(value).casefold() in (fresh, "(new)"):
+                    return fresh
+                hint += f" For one that the data lack, give {name}={fresh!r}."
+            raise InputError(f"The data had no {name} of {value!r}. {hint}")
         number = pd.to_numeric(
             {"true": 1, "false": 0}.get(str(value).lower(), value), errors="coerce"
         )
@@ -216,7 +245,16 @@ def variables_of(spec: Spec, rows: pd.DataFrame) -> pd.DataFrame:
     if "year" in spec.variables and spec.time is not None:
         rows = rows.assign(year=spec.time.start(rows["period"]))
     values = rows[list(spec.variables)].reset_index(drop=True)
-    return values.astype({name: float for name in values if values[name].dtype.kind in "iub"})
+    values = values.astype({name: float for name in values if values[name].dtype.kind in "iub"})
+    numeric = [name for name in spec.groupings if values[name].dtype.kind == "f"]
+    return (
+        values.assign(**{name: as_groups(values[name]) for name in numeric}) if numeric else values
+    )
+
+
+def as_groups(numbers: pd.Series) -> pd.Series:
+    """A column of numbers as a category of their labels, in the numbers' order."""
+    return numbers.astype(float).astype("category").cat.rename_categories(label)
 
 
 def continuous_covariates(spec: Spec, rows: pd.DataFrame) -> list[str]:
@@ -227,10 +265,12 @@ def continuous_covariates(spec: Spec, rows: pd.DataFrame) -> list[str]:
         for term in formulas.parse(spec.formula_of(name))
         for factor in term.factors
     }
+    grouped = {name for name, uses in spec.uses.items() if "group" in uses}
     return [
         name
         for name in spec.covariates
         if f"C({name})" not in factors
+        and name not in grouped
         and rows[name].dtype.kind == "f"
         and rows[name].nunique() > FEW_VALUES
     ]
@@ -245,65 +285,25 @@ def distinct_rows(spec: Spec, cells: pd.DataFrame) -> tuple[np.ndarray, pd.DataF
     return profile, cells.take(np.unique(profile, return_index=True)[1])
 
 
-def _encode(text: str, rows: pd.DataFrame) -> dict[str, Any]:
+def _encode(text: str, rows: pd.DataFrame, own_priors: Sequence[str]) -> dict[str, Any]:
     """Learn one formula's entry of `DesignMatrix.encodings` from these rows."""
-    for factor in (factor.expr for term in formulas.parse(text) for factor in term.factors):
-        if factor.startswith("C("):  # refuse a continuous one before its columns are built
-            most = max(rows[name].nunique() for name in formulas.variables(factor))
-            if factor[2:-1] in rows and most > LIMITS["terms"]:
-                enforce("terms", most, f"{factor} makes a column of each value. Group them.")
-    learned = _evaluate(text, rows, None).model_spec
-    names = learned.column_names
-    terms = {names[i]: str(term) for term, places in learned.term_indices.items() for i in places}
-    del terms["Intercept"]
-    encoding = {
-        "columns": list(terms),
-        "terms": list(terms.values()),
-        "state": learned.transform_state,
-        "levels": {
-            factor: state["categories"]
-            for factor, (kind, state) in learned.encoder_state.items()
-            if kind is Factor.Kind.CATEGORICAL
-        },
-    }
-    return json.loads(json.dumps(encoding, default=lambda array: array.tolist()))
-
-
-def _evaluate(text: str, rows: pd.DataFrame, encoding: dict[str, Any] | None) -> Any:
-    """One formula's model matrix, under a learned `encoding`, or with None, learning one from the rows."""
-    known: dict[str, Any] = {}
-    if encoding is not None:
-        known["transform_state"] = {k: _restored(v) for k, v in encoding["state"].items()}
-        known["encoder_state"] = {
-            factor: (Factor.Kind.CATEGORICAL, {"categories": levels})
-            for factor, levels in encoding["levels"].items()
-        }
-    try:
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            # formulaic would only warn, and treat an unknown level as the first.
-            warnings.filterwarnings("error", message=".*categories outside")
-            asked = ModelSpec(formula=formulas.parse(text), na_action="ignore", **known)
-            return Materializer(rows, context=_CONTEXT).get_model_matrix(asked)
-    except (FormulaicError, ValueError, TypeError) as error:
-        cause = str(error).splitlines()[0]
-        raise InputError(f"The formula {text!r} cannot be evaluated: {cause}") from None
-    except Warning as warning:
-        if encoding is None:
-            left_out = str(warning).partition(": ")[2].partition(". They")[0]
-            raise InputError(
-                f"The formula {text!r} lists the levels of a category, and the data have others too: "
-                f"{re.sub(r'np.float64|[(){}]', '', left_out)}. Add them to `levels`."
-            ) from None
-        levels = listing(f"{k} has {v}" for k, v in (encoding or {})["levels"].items())
-        raise InputError(
-            f"A category has a level that the data did not have: {levels}. Use one of those. With "
-            "C(period), project on the period basis; with C(age), lower max_age or use a spline."
-        ) from None
-
-
-def _restored(state: Any) -> Any:
-    """Undo what JSON did to a transform's state: numbered keys, and matrices."""
-    if isinstance(state, dict):
-        return {int(k) if k.isdigit() else k: _restored(v) for k, v in state.items()}
-    nested = isinstance(state, list) and state and isinstance(state[0], list)
-    return np.array(state) if nested else state
+    encoding, parts = encode(text, rows), []
+    enforce("terms", len(encoding["columns"]), "Use a simpler formula.")
+    for term in formulas.parse(text):
+        has_function = bool(own_priors) and formulas.spelled(str(term)) in own_priors
+        if special := special_of(term):
+            if has_function and special.kind == "offset":
+                raise InputError(
+                    f"{term} takes no prior. For a coefficient, write {special.value}."
+                )
+            parts.append(learn_part(special, rows))
+        elif has_function and any(factor.expr in encoding["levels"] for factor in term.factors):
+            parts.append(learn_every_level(written(term), str(term), rows))
+    if not parts:
+        return encoding
+    replaced = {part["term"] for part in parts}
+    pairs = zip(encoding["columns"], encoding["terms"], strict=True)
+    kept = [(column, term) for column, term in pairs if term not in replaced]
+    kept += [(column, part["term"]) for part in parts for column in part["columns"]]
+    columns, terms = map(list, zip(*kept, strict=True))
+    return encoding | {"columns": columns, "terms": terms, "parts": parts}

@@ -9,10 +9,12 @@ from typing import Any
 from formulaic import Formula, SimpleFormula
 from formulaic.errors import FormulaicError
 from formulaic.parser import DefaultFormulaParser
-from formulaic.parser.types import ASTNode
+from formulaic.parser.types import ASTNode, Term
 
 from bayes_mlfi.errors import InputError
 from bayes_mlfi.limits import LIMITS, enforce
+from bayes_mlfi.multistate.predictor import specials
+from bayes_mlfi.multistate.predictor.specials import special_of
 
 ARITHMETIC = ("log", "log10", "log1p", "exp", "sqrt", "abs", "minimum", "maximum")
 FUNCTIONS = ("bs", "cr", "poly", "C", "I", "center", "scale", *ARITHMETIC)
@@ -26,18 +28,16 @@ _SYNTAX = (
 
 @lru_cache
 def parse(text: str) -> SimpleFormula:
-    """The parsed formula, once it is known to hold nothing but the allowed functions."""
-    try:
-        _check_expansion(text)
-        formula = Formula(text)
-    except InputError:
-        raise
-    except (FormulaicError, SyntaxError, ValueError, RecursionError) as error:
-        raise InputError(
-            f"The formula {text!r} cannot be read: {str(error).splitlines()[0]}"
-        ) from None
-    if not isinstance(formula, SimpleFormula):
-        raise InputError(f"The formula {text!r} should list terms only, as in 'age + female'.")
+    """The parsed formula, once it is known to hold nothing but the allowed functions.
+
+    A smooth brings the ordinary terms of its straight line with it.
+    """
+    terms: list[Term] = []
+    for term in _stated(text):
+        if (special := special_of(term)) and special.kind == "smooth":
+            terms += _stated(special.line)
+        terms.append(term)
+    formula = SimpleFormula(list(dict.fromkeys(terms)))
     enforce("terms", len(formula), "Use a simpler formula.")
     if "1" not in [str(term) for term in formula]:
         raise InputError(f"The formula {text!r} removes the intercept, which every rate needs.")
@@ -45,11 +45,73 @@ def parse(text: str) -> SimpleFormula:
     return formula
 
 
+@lru_cache
+def ordinary(text: str) -> SimpleFormula:
+    """The parsed formula without its group effects, smooths and offsets."""
+    return SimpleFormula([term for term in parse(text) if not special_of(term)])
+
+
+@lru_cache
+def _stated(text: str) -> tuple[Term, ...]:
+    """The terms that the text itself lists, with each special one as a `specials.Special`."""
+    try:
+        rest, groups = specials.without_groups(text)
+        terms: list[Term] = []
+        for term in _listed(rest, text):
+            found = []
+            for factor in term.factors:
+                if factor.expr in groups:
+                    left, right = (_listed(side, text) for side in groups[factor.expr])
+                    found += specials.group_effects(left, right, text)
+                elif special := specials.called(factor, text):
+                    found.append(special)
+            if found and len(term.factors) > 1:
+                raise InputError(
+                    f"The formula {text!r} multiplies {found[0]} by another term, and it must stand "
+                    "alone. For a curve or a slope in each group, write s(age, by=sex) or (age | region)."
+                )
+            for special in found:
+                for inner in special.by if special.kind == "smooth" else ():
+                    _check_ordinary(inner, special)
+                _check_ordinary(special.value, special)
+            terms += [special.term for special in found] or [term]
+        return tuple(terms)
+    except InputError:
+        raise
+    except (FormulaicError, SyntaxError, ValueError, RecursionError) as error:
+        raise InputError(
+            f"The formula {text!r} cannot be read: {str(error).splitlines()[0]}"
+        ) from None
+
+
+def _listed(part: str, text: str) -> SimpleFormula:
+    """The terms of a `part` of the text that has no group effect."""
+    _check_expansion(part, text)
+    formula = Formula(part)
+    if not isinstance(formula, SimpleFormula):
+        raise InputError(f"The formula {text!r} should list terms only, as in 'age + female'.")
+    return formula
+
+
+def _check_ordinary(inner: str, special: specials.Special) -> None:
+    if any(map(special_of, _stated(inner))):
+        raise InputError(f"{special} cannot hold {inner}, which must be a term of its own.")
+    if inner != "1" and not variables(inner):
+        raise InputError(f"{special} needs a column of the data, and {inner} has none.")
+
+
 def spelled(term: str) -> str:
     """One term in a standard spelling: ``sex:bs(age,df=4)`` as ``bs(age, df=4):sex``."""
-    if term.isidentifier() or len(terms := list(parse(term))) != 2:
+    if term.isidentifier() or len(terms := _stated(term)) != 2:
         return term
     return ":".join(sorted(factor.expr for factor in terms[1].factors))
+
+
+def implied(term: str) -> list[str]:
+    """The terms that one stands for, as `spelled`: a smooth with its line, or a group's several."""
+    if term.isidentifier() or not any(map(special_of, parse(term))):
+        return [spelled(term)]
+    return [spelled(str(one)) for one in parse(term) if str(one) != "1"]
 
 
 @lru_cache
@@ -58,10 +120,21 @@ def variables(text: str) -> tuple[str, ...]:
     return _variables_of(parse(text), text)
 
 
-def uses(text: str) -> Iterator[tuple[str, str]]:
-    """Each variable, and whether it stands as a ``term``, in ``C()`` as a ``category``, or a ``number``."""
+@lru_cache
+def uses(text: str) -> tuple[tuple[str, str], ...]:
+    """Each variable and each use of it: a ``term``, ``category`` (in ``C()``), ``number`` or ``group``."""
+    return tuple(_uses(text))
+
+
+def _uses(text: str) -> Iterator[tuple[str, str]]:
     for factor in (factor for term in parse(text) for factor in term.factors):
-        if factor.eval_method.value == "lookup":
+        if special := factor.metadata.get("special"):
+            if special.kind == "group":
+                yield from uses(special.value)
+                yield from ((name, "group") for name in special.by)
+            else:
+                yield from ((name, "number") for name in variables(special.value))
+        elif factor.eval_method.value == "lookup":
             yield factor.expr, "term"
         elif factor.eval_method.value == "python":
             inside = re.match(r"C\(`?([\w .-]+)`?[,)]", factor.expr)
@@ -73,7 +146,7 @@ def uses(text: str) -> Iterator[tuple[str, str]]:
 def idle_arithmetic(text: str) -> tuple[str, ...]:
     """A warning for each operator that looks like arithmetic, and does nothing to the terms."""
     found: dict[Any, tuple[str, str]] = {}
-    for node in _operations(text):
+    for node in _operations(specials.without_groups(text)[0]):
         symbol = node.operator.symbol
         if len(node.args) != 2 or symbol not in ("**", "^", "-", "*", ":"):
             continue
@@ -107,10 +180,10 @@ def _operations(text: str) -> list[ASTNode]:
     return found[::-1]
 
 
-def _check_expansion(text: str) -> None:
+def _check_expansion(part: str, text: str) -> None:
     """Refuse a formula that multiplies out to too many products of terms, before any is made."""
     sizes: dict[ASTNode, float] = {}
-    for node in _operations(text):
+    for node in _operations(part):
         sides = [sizes[side] if isinstance(side, ASTNode) else 1.0 for side in node.args]
         size = sum(sides)
         if node.operator.symbol in ("**", "^"):
@@ -134,7 +207,10 @@ def _check_expansion(text: str) -> None:
 def _variables_of(formula: SimpleFormula, text: str) -> tuple[str, ...]:
     names: list[str] = []
     for factor in (factor for term in formula for factor in term.factors):
-        if factor.eval_method.value == "lookup":
+        if special := factor.metadata.get("special"):
+            names += variables(special.value)
+            names += special.by if special.kind == "group" else variables(special.line)
+        elif factor.eval_method.value == "lookup":
             names.append(factor.expr)
         elif factor.eval_method.value == "python":
             names.extend(_vet(factor.expr, text))
@@ -147,7 +223,8 @@ def _vet(expression: str, text: str) -> list[str]:
     def refuse(what: str) -> InputError:
         return InputError(
             f"The formula {text!r} uses {what}, which is not allowed. "
-            f"A formula may use arithmetic on columns, and {', '.join(FUNCTIONS)}."
+            f"A formula may use arithmetic on columns, and {', '.join(FUNCTIONS)}. It may also "
+            "have s() and offset(), each as a whole term."
         )
 
     quoted = re.findall(r"`([\w .-]+)`", expression)

@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from bayes_mlfi.multistate.factor.kernels import factors_at, pull_back
 from scipy.special import logsumexp
 from scipy.stats import ks_2samp, multivariate_t
 
 from bayes_mlfi.multistate.factor.coordinates import FactorSpace
-from bayes_mlfi.multistate.factor.kernels import factors_at, pull_back
 from bayes_mlfi.multistate.factor.process import Factor, shifts
 from bayes_mlfi.multistate.symmetries import sign_free
 

@@ -1,0 +1,206 @@
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.integrate import simpson
+from scipy.interpolate import CubicSpline
+
+import bayes_mlfi as mlfi
+from bayes_mlfi import InputError
+from bayes_mlfi.families import build_spec
+from bayes_mlfi.limits import LIMITS
+from bayes_mlfi.multistate.data.dataset import read_dataset
+from bayes_mlfi.multistate.predictor import formulas
+from bayes_mlfi.multistate.predictor.design_matrix import DesignMatrix
+
+GRAPH = {"states": list("ABC"), "transitions": ["A -> B", "A -> C"]}
+CELLS = pd.DataFrame(
+    {
+        "age": np.arange(50.0, 98),
+        "region": pd.Categorical(list("nsw") * 16),
+        "sex": pd.Categorical(list("FFMM") * 12),
+        "female": [1.0, 1.0, 0.0, 0.0] * 12,
+        "ward": [10.0, 2.0] * 24,
+        "risk": np.linspace(1, 3, 48),
+    }
+)
+
+
+def learnt(formula, cells=CELLS, functions=(), **more):
+    """The design matrix, after saving and loading."""
+    spec = build_spec(GRAPH | {"formula": formula} | more)
+    record = DesignMatrix.learn(spec, cells, functions).to_record()
+    return DesignMatrix(spec, **json.loads(json.dumps(record, allow_nan=False)))
+
+
+def table(design, rows=CELLS):
+    return pd.DataFrame(design.matrix(rows), columns=design.columns)
+
+
+@pytest.mark.parametrize(
+    ("formula", "terms"),
+    [
+        ("(1|region)", ["(1 | region)"]),
+        ("(age || region)", ["(1 | region)", "(0 + age | region)"]),
+        ("age + (0 + log(x) | region)", ["age", "(0 + log(x) | region)"]),
+        ("(1 | a/b) + (1 | c)", ["(1 | a)", "(1 | a:b)", "(1 | c)"]),
+        ("(`net pay` - 1 | `home town`)", ["(0 + `net pay` | `home town`)"]),
+        ("age + s(age, k=6)", ["age", "s(age, k=6)"]),
+        ("s(age,by=sex)", ["age", "sex", "s(age, by=sex)", "age:sex"]),
+        ("offset(2*x)", ["offset(I(2 * x))"]),
+        ("s + offset + s(s) + offset(offset)", ["s", "offset", "s(s)", "offset(offset)"]),
+        ("I((a > 1) | (b > 1)) + {(a | b)}", ["I((a > 1) | (b > 1))", "a | b"]),
+    ],
+)
+def test_a_formula_expands_to_its_terms(formula, terms):
+    assert [str(term) for term in formulas.parse(formula)] == ["1", *terms]
+
+
+@pytest.mark.parametrize(
+    ("formula", "message"),
+    [
+        ("1 | region", "outside brackets"),
+        ("((1 | region) | sex)", "inside another"),
+        ("(1 | )", "nothing on one side"),
+        ("(1 | C(ward))", "name alone"),
+        ("age:(1 | region)", "must stand alone"),
+        ("s(age) * sex", "must stand alone"),
+        ("(s(age) | region)", "term of its own"),
+        ("s(age, risk)", "one variable"),
+        ("s(age, k=2)", "3 or more"),
+        ("s(age, by='sex')", "no quotes"),
+        ("offset(1)", "needs a column"),
+        ("s(female)", "three or more values"),
+        ("s(region)", "one column of numbers"),
+        ("s(age, by=risk)", r"by=C\(risk\)"),
+        ("offset(log(female))", "no finite value at female = 0"),
+        ("s(print(age))", "not allowed"),
+        ("s(age, by=print(sex))", "not allowed"),
+        ("offset(age.sum())", "not allowed"),
+        ("(print(age) | region)", "not allowed"),
+        ("I(s(age))", "not allowed"),
+    ],
+)
+def test_a_term_that_cannot_serve_is_explained(formula, message):
+    with pytest.raises(InputError, match=message):
+        learnt(formula)
+
+
+def test_a_group_has_a_column_for_each_level_and_an_empty_one():
+    design = learnt("(1 | region) + (1 | ward)")
+    assert design.penalties == {
+        "region": (["region[n]", "region[s]", "region[w]", "region[new]"], 1),
+        "ward": (["ward[2]", "ward[10]", "ward[new]"], 1),
+    }
+    expected = np.c_[pd.get_dummies(CELLS.region), [0] * 48, pd.get_dummies(CELLS.ward), [0] * 48]
+    np.testing.assert_array_equal(design.matrix(CELLS), expected)
+
+
+def test_a_varying_slope_is_centred_and_has_its_own_sd():
+    design = learnt("(age | region)")
+    assert design.penalties["age | region"].unit == pytest.approx(1 / np.sqrt((48**2 - 1) / 12))
+    expected = (CELLS.age - 73.5) * (CELLS.region == "s")
+    np.testing.assert_allclose(table(design)["age | region[s]"], expected)
+
+
+def test_a_new_ward_in_a_known_region_keeps_the_region():
+    design = learnt("(1 | region/ward)")
+    row = table(design, pd.DataFrame([design.checked({"region": "s", "ward": "new"})])).iloc[0]
+    assert list(row.index[row == 1]) == ["region[s]", "region:ward[new]"]
+
+
+def test_a_real_level_named_new_means_that_level():
+    design = learnt("(1 | region)", CELLS.assign(region=pd.Categorical(["new", "old"] * 24)))
+    rows = pd.DataFrame([design.checked({"region": name}) for name in ("new", "(new)")])
+    np.testing.assert_array_equal(design.matrix(rows), [[1, 0, 0], [0, 0, 1]])
+    with pytest.raises(InputError, match=r"region='\(new\)'"):
+        design.checked({"region": "nwe"})
+
+
+def test_only_a_group_can_be_new():
+    with pytest.raises(InputError, match=r"no region of 'e'.*region='new'"):
+        learnt("(1 | region)").checked({"region": "e"})
+    with pytest.raises(InputError, match="no sex of 'new'"):
+        learnt("sex + (1 | sex:region)").checked({"region": "n", "sex": "new"})
+
+
+def test_one_group_is_refused():
+    with pytest.raises(InputError, match=r"two or more groups.*always n"):
+        learnt("(1 | region)", CELLS[CELLS.region == "n"])
+
+
+def test_hundreds_of_groups_fit_unless_memory_would_not_hold_them(monkeypatch):
+    cells = pd.DataFrame({"ward": np.arange(600.0)})
+    assert len(learnt("(1 | ward)", cells).columns) == 601
+    with pytest.raises(InputError, match="3,001 columns is past the limit"):
+        learnt("(1 | ward)", pd.DataFrame({"ward": np.arange(3000.0)}))
+    monkeypatch.setitem(LIMITS, "design entries", 1000)
+    with pytest.raises(InputError, match="601 columns for 600 distinct rows"):
+        learnt("(1 | ward)", cells)
+
+
+def test_a_smooth_is_a_natural_spline_whose_penalty_is_its_squared_coefficients():
+    design = learnt("s(age)")
+    assert design.penalties["s(age)"] == (design.columns[1:], 1)
+    knots, fine = np.linspace(50, 97, 12), np.linspace(50, 97, 2201)
+    at_knots, between, outside = (
+        design.matrix(pd.DataFrame({"age": ages}))[:, 1:] for ages in (knots, fine, [20.0, 120.0])
+    )
+    spline = CubicSpline(knots, at_knots, bc_type="natural")
+    np.testing.assert_allclose(between, spline(fine), atol=1e-10)
+    straight = spline([50, 97]) + spline([50, 97], 1) * [[-30], [23]]
+    np.testing.assert_allclose(outside, straight, atol=1e-10)
+    penalty = simpson(spline(fine, 2)[:, :, None] * spline(fine, 2)[:, None], x=fine, axis=0)
+    np.testing.assert_allclose(penalty / penalty[0, 0], np.eye(10), atol=1e-8)
+    assert (design.matrix(CELLS)[:, 1:] ** 2).sum(axis=1).mean() == pytest.approx(1)
+
+
+@pytest.mark.parametrize(("by", "level"), [("sex", "F"), ("female", "1"), ("C(female)", "1.0")])
+def test_a_smooth_by_a_category_is_the_same_basis_in_each_level(by, level):
+    design, whole = learnt(f"s(age, by={by})"), learnt("s(age)").matrix(CELLS)[:, 1:]
+    columns = design.penalties[f"s(age):{by}[{level}]"].columns
+    np.testing.assert_allclose(table(design)[columns], whole * CELLS[["female"]].to_numpy())
+    assert len(design.penalties) == 2
+
+
+def test_knots_name_a_smooth_only_where_they_tell_two_apart():
+    assert list(learnt("s(age, k=6)").penalties) == ["s(age)"]
+    design = learnt("s(age, k=6)", formulas={"A -> C": "s(age)"})
+    assert list(design.penalties) == ["s(age, k=6)", "s(age)"]
+
+
+def test_an_offset_is_its_value():
+    design = learnt("age + offset(log(risk))")
+    assert design.offsets == ["offset(log(risk))"]
+    np.testing.assert_allclose(design.matrix(CELLS)[:, 1], np.log(CELLS.risk))
+
+
+def test_a_term_with_a_function_for_its_prior_has_every_level_and_no_penalty():
+    design = learnt("age * region + (1 | ward)", functions=["region", "(1 | ward)"])
+    assert not design.penalties
+    columns = table(design)
+    np.testing.assert_array_equal(columns.filter(regex="^region"), pd.get_dummies(CELLS.region))
+    assert list(columns.filter(like="age:")) == ["age:region[T.s]", "age:region[T.w]"]
+
+
+def test_a_shared_smooth_shares_its_line():
+    both = [["A -> B", "A -> C"]]
+    for shared in ({"s(age)": both}, {"age": both, "s( age )": both}):
+        spec = build_spec(GRAPH | {"formula": "s(age)", "shared": shared})
+        assert sorted(term for term, _ in spec.shared_groups) == ["age", "s(age)"]
+
+
+def test_the_model_prints_its_terms_and_the_prior_of_their_sds():
+    text = repr(mlfi.Model(**GRAPH, formula="s(age) + (1 | region) + offset(x)"))
+    assert "intercept + effect * age + s(age) + (1 | region) + offset(x)" in text
+    assert "term_sd" in text
+    assert "term_sd" not in repr(mlfi.Model(**GRAPH, formula="age + offset(x)"))
+
+
+def test_groups_and_offsets_raise_no_false_warning():
+    cells = pd.merge(CELLS[["age"]], pd.DataFrame({"region": np.arange(1, 21)}), how="cross")
+    cells = cells.assign(exposure=100.0, events=(cells.region > 1) * 2, x=0.5, y=cells.age / 9)
+    counts = pd.concat([cells.assign(**{"from": "A", "to": to}) for to in "BC"])
+    spec = build_spec(GRAPH | {"formula": "s(age) + (age | region) + offset(x) + offset(y)"})
+    assert read_dataset(spec, [counts]).summary.warnings == ()
