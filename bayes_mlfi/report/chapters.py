@@ -43,14 +43,14 @@ def coefficients(terms: Terms, of_family: Iterable[Exhibit]) -> Iterator[Exhibit
     """Hazard ratios, the family's exhibits, prior against posterior, and every coefficient."""
     posterior, table = terms.posterior, terms.coefficients
     interval = "1.96 printed standard errors" if posterior.is_published else "the central 95%"
-    if len(terms.ratios):
+    if len(ratios := terms.in_figures(terms.ratios)):
         yield Exhibit(
             "Hazard ratios",
             f"Each dot is the factor by which a rate is multiplied, and its line spans {interval}. "
             "Right of 1 the transition comes sooner.",
             estimates.hazard_ratios(terms),
         )
-        yield Exhibit("Hazard ratios in figures", "", _ratios(terms.ratios))
+        yield Exhibit("Hazard ratios in figures", "", _ratios(ratios))
     yield from of_family
     if not posterior.is_published:
         yield Exhibit(

@@ -26,13 +26,14 @@ _PRIOR = "#cfd6dd"
 @styled
 def hazard_ratios(terms: Terms) -> Figure:
     """The hazard ratios, with a panel for each effect and in it a row for each transition."""
-    effects, cut = first_few(terms.ratios["effect"].unique(), "effects")
+    table = terms.in_figures(terms.ratios)
+    if table.empty:  # the model has groups alone
+        table = terms.ratios
+    effects, cut = first_few(table["effect"].unique(), "effects")
     rows, more = first_few(terms.posterior.spec.transitions, "transitions")
     figure, axes = _forest(dict.fromkeys(effects, rows))
     for ax, effect in zip(axes, effects, strict=True):
-        ratios = (
-            terms.ratios[terms.ratios["effect"] == effect].set_index("transition").reindex(rows)
-        )
+        ratios = table[table["effect"] == effect].set_index("transition").reindex(rows)
         ax.axvline(1, color=GREY, linewidth=0.8)
         _intervals(ax, ratios["ratio"], ratios["lower"], ratios["upper"])
         ax.set_xscale("log")
@@ -43,14 +44,12 @@ def hazard_ratios(terms: Terms) -> Figure:
 @styled
 def prior_and_posterior(terms: Terms) -> Figure:
     """Each coefficient's central 95% before and after the data."""
-    table = terms.coefficients
+    table = terms.in_figures(terms.coefficients)
     bounds = np.array([np.quantile(terms.prior[name], [0.025, 0.975]) for name in table.index])
     table = table.assign(prior_lower=bounds[:, 0], prior_upper=bounds[:, 1])
     by_transition = table["transition"].isin(terms.posterior.spec.transitions).any()
-    if by_transition:  # the family draws any term that belongs to no one transition
-        table = table[table["transition"].notna()]
-    else:  # positive numbers, which share one log scale
-        table = table.assign(transition=table["term"], term="")
+    # Otherwise they are positive numbers, which share one log scale.
+    table = _in_panels(table) if by_transition else table.assign(transition=table["term"], term="")
     names, cut = first_few(table["term"].unique(), "terms")
     rows, more = first_few(table["transition"].unique(), "rows")
     rows_by_term = dict.fromkeys(names, rows)
@@ -74,6 +73,22 @@ def prior_and_posterior(terms: Terms) -> Figure:
     }
     legend(figure, key)
     return footnote(figure, [*cut, *more, *terms.posterior.caveats])
+
+
+def _in_panels(table: pd.DataFrame) -> pd.DataFrame:
+    """The summary with ``term`` as each entry's panel, and ``transition`` as its row.
+
+    A user's variable with further dimensions, such as ``z[North]``, has one panel for all its entries.
+    """
+    parts = table["term"].str.extract(r"^(\w+)\[(?!T\.)(.+)\]$")
+    further = parts[0].notna() & ~table["term"].str.contains(":")
+    rows = table["transition"].astype(object).fillna("")
+    table = table.assign(
+        term=table["term"].mask(further, parts[0]),
+        transition=rows.mask(further, (parts[1].fillna("") + ", " + rows).str.removesuffix(", ")),
+    )
+    repeated = table.duplicated(["term", "transition"])
+    return table.assign(term=table["term"].mask(repeated, table["term"] + " (2)"))
 
 
 def _forest(rows: dict[str, list[str]]) -> tuple[Figure, list[Axes]]:

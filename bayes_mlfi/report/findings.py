@@ -65,11 +65,13 @@ def check_predictions(replicates: Replicates) -> Finding:
         found = f"{outside.sum():,} of {len(outside):,} totals fall outside their 95% range"
         return Finding("predictions", "ok", f"{found}, which chance explains.")
     places = listing((f"{n} of {size} for {name}" for name, n, size in poor.itertuples()), most=4)
+    by_age = any(name.endswith(" by age") for name in poor.index)
+    example = ", such as one with s(age)," if by_age and replicates.of_pairs else ""
     return Finding(
         "predictions",
         "warning",
         f"Too many totals fall outside their 95% range: {places}. The predictive checks show "
-        "where the model misses. A more flexible one may follow the data better.",
+        f"where the model misses. A more flexible one{example} may follow the data better.",
     )
 
 

@@ -1,5 +1,7 @@
 """A posterior's reported terms, each with its summary and its draws."""
 
+from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -24,12 +26,19 @@ class Terms:
     def table(self) -> pd.DataFrame:
         """The fit's summary."""
         table = self.posterior.summary()
-        return table.set_axis([name_of(row) for row in table.itertuples()])
+        return table.set_axis(_numbered(map(name_of, table.itertuples())))
 
     @property
     def coefficients(self) -> pd.DataFrame:
         """The summary without the factor's path."""
         return self.table[self.table["period"].isna()]
+
+    def in_figures(self, rows: pd.DataFrame) -> pd.DataFrame:
+        """Some `rows` by name, without any terms that the family keeps for figures of its own."""
+        apart = getattr(reporting_of(self.posterior.spec), "drawn_apart", None)
+        if apart is None:
+            return rows
+        return rows[~self.table["term"][rows.index].isin(apart(self.posterior))]
 
     @cached_property
     def draws(self) -> dict[str, np.ndarray]:
@@ -52,8 +61,11 @@ class Terms:
         the mean coefficient. The parts of a curve have none.
         """
         units = reporting_of(self.posterior.spec).ratio_units(self.posterior)
-        found = (units.get(name, units.get(term)) for name, term in self.table["term"].items())
-        unit_of = {name: unit for name, unit in zip(self.table.index, found, strict=True) if unit}
+        unit_of = {
+            row.Index: unit
+            for row in self.table.itertuples()
+            if row.Index == name_of(row) and (unit := units.get(row.Index, units.get(row.term)))
+        }
         table, size = (
             self.table.loc[list(unit_of)],
             np.array([size for _, size in unit_of.values()]),
@@ -67,12 +79,23 @@ class Terms:
         return pd.DataFrame(labels).join(ratios.rename(columns={"mean": "ratio"}))
 
 
+def _numbered(names: Iterable[str]) -> list[str]:
+    """The names, with a number on each repeat. A user's variable may be named as a coefficient is."""
+    seen: Counter[str] = Counter()
+    unique = []
+    for name in names:
+        seen[name] += 1
+        unique.append(name if seen[name] == 1 else f"{name} ({seen[name]})")
+    return unique
+
+
 def _by_name(draws: xr.Dataset) -> dict[str, np.ndarray]:
-    named: dict[str, np.ndarray] = {}
+    names: list[str] = []
+    entries: list[np.ndarray] = []
     for variable, values in draws.data_vars.items():
         labels = pd.DataFrame(
             labels_of(str(variable), values), columns=["term", "transition", "period"]
         )
-        columns = np.moveaxis(values.to_numpy().reshape(*values.shape[:2], -1), -1, 0)
-        named |= dict(zip(map(name_of, labels.itertuples()), columns, strict=True))
-    return named
+        names += map(name_of, labels.astype({"period": "Int64"}).itertuples())
+        entries += list(np.moveaxis(values.to_numpy().reshape(*values.shape[:2], -1), -1, 0))
+    return dict(zip(_numbered(names), entries, strict=True))

@@ -4,21 +4,24 @@ import numpy as np
 import pandas as pd
 
 from bayes_mlfi.errors import listing
+from bayes_mlfi.multistate.checks.age_curve import check_age_curve, smooths_age
 from bayes_mlfi.multistate.checks.factor_prior import check_factor_prior
 from bayes_mlfi.multistate.data.dataset import Dataset
 from bayes_mlfi.multistate.factor.process import names_in
 from bayes_mlfi.multistate.likelihoods.choice import observation_model
 from bayes_mlfi.multistate.predictor.design_matrix import DesignMatrix
+from bayes_mlfi.multistate.predictor.log_rates import effects_of, levels_of, period_index
 from bayes_mlfi.multistate.predictor.parameters import Predictor
 from bayes_mlfi.multistate.spec import Spec
 from bayes_mlfi.posterior.counts import chi_square
-from bayes_mlfi.posterior.draws import Draws
+from bayes_mlfi.posterior.draws import Draws, thinned
 from bayes_mlfi.posterior.facts import WEIGHTED
 from bayes_mlfi.posterior.verdict import Finding
 from bayes_mlfi.tables.data_summary import without_rows
 
 STUB = "last period"
 _FEW_EVENTS = 10
+_CELLS_AT_ONCE = 5_000
 _VAGUE = 0.4  # sd of a log rate: its 95% interval then spans a factor of five
 
 
@@ -28,6 +31,8 @@ def check_fit(
     """The findings that suit the data's likelihood."""
     spec = predictor.spec
     findings = observation_model(dataset).findings(predictor, dataset, totals, draws)
+    if not dataset.scheme.sums_over_paths:  # a panel's events are not seen
+        findings += check_age_curve(spec, totals, dataset.inflation)
     findings += check_factor_prior(predictor, draws)
     if dataset.scheme.imputes_halfway:
         findings += [_midpoint_bias(spec, dataset), *_stub_period(spec, totals)]
@@ -43,11 +48,12 @@ def check_overdispersion(
     """Pearson's chi-square for each transition, over the cells that expect at least one event."""
     spec, ratios, excessive = design.spec, {}, []
     for s, name in enumerate(spec.transitions):
+        cells = totals[totals["transition"] == s]
         parameters = 1 + design.used[s].sum() + ("trend" in draws) + len(names_in(draws))
+        if design.parts or design.own_priors:
+            parameters = _effective_parameters(cells, design, draws, s)
         dispersion = draws["dispersion"][:, s] if "dispersion" in draws else None
-        if found := chi_square(
-            totals[totals["transition"] == s], parameters, dispersion, inflation
-        ):
+        if found := chi_square(cells, parameters, dispersion, inflation):
             ratios[name] = found[0]
             if found[1]:
                 excessive.append(name)
@@ -56,9 +62,10 @@ def check_overdispersion(
     if not excessive:
         worst = f"the largest chi-square per degree of freedom is {max(ratios.values()):.2f}"
         return Finding("overdispersion", "ok", f"None beyond chance; {worst}.")
-    # A natural spline runs on straight past the oldest age, where bs() would freeze the rate.
     other = "noise 'negative-binomial', or " if spec.noise == "poisson" else ""
-    cure = f"Fit with {other}a more flexible formula such as cr(age, df=4)."
+    smoothed = all(smooths_age(spec, name) for name in excessive)
+    example = "s(age, by=sex) or (1 | region)" if smoothed else "s(age)"
+    cure = f"Fit with {other}a more flexible formula such as {example}."
     return Finding(
         "overdispersion",
         "warning",
@@ -66,6 +73,30 @@ def check_overdispersion(
         f"near 1, and is {listing(f'{ratios[name]:.1f} for {name}' for name in excessive)}. Intervals "
         f"may be up to {max(ratios[name] for name in excessive) ** 0.5:.1f} times too narrow. {cure}",
     )
+
+
+def _effective_parameters(
+    cells: pd.DataFrame, design: DesignMatrix, draws: Draws, transition: int
+) -> int:
+    """The degrees of freedom that one transition's fit takes from the cells that expect an event.
+
+    A coefficient that a prior shrinks takes less than one. The total is the sum of the cells'
+    leverages, each its information times the posterior variance of its log rate.
+    """
+    cells, draws = cells[cells["expected"] >= 1], thinned(draws)
+    if cells.empty:
+        return 0
+    lost = {name: design.seen[name]["mean"] for name in design.spec.covariates if name not in cells}
+    period, expected = period_index(cells), cells["expected"].to_numpy()
+    extra = (draws["dispersion"][:, transition] ** 2).mean() if "dispersion" in draws else 0.0
+    effects = effects_of(draws, design)[:, transition]
+    levels = levels_of(draws, np.arange(period.max() + 1) + 1)[:, transition]
+    variances = []
+    for first in range(0, len(cells), _CELLS_AT_ONCE):
+        some = slice(first, first + _CELLS_AT_ONCE)
+        logs = effects @ design.matrix(cells.iloc[some].assign(**lost)).T + levels[:, period[some]]
+        variances.append(logs.var(axis=0))
+    return round(np.concatenate(variances) @ (expected / (1 + extra * expected)))
 
 
 def check_events(spec: Spec, totals: pd.DataFrame) -> Finding:

@@ -1,13 +1,16 @@
 """What becomes of splines and of pieces of time where a projection runs past the data."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 
 import numpy as np
 import pandas as pd
 
+from bayes_mlfi.errors import listing
 from bayes_mlfi.multistate.predictor import formulas
 from bayes_mlfi.multistate.predictor.design_matrix import DesignMatrix, variables_of
+from bayes_mlfi.multistate.predictor.special_columns import fresh_level, group_index
+from bayes_mlfi.tables.sheet import label
 
 _CLOCKS = ("period", "year")
 _SLACK = 5  # years of age past the data, within which a level spline does little harm
@@ -44,7 +47,24 @@ def cautions(design: DesignMatrix, rows: pd.DataFrame, replaced: Collection[int]
                     f"while the projection runs to {reached:g}. Fit cr({name}, df=...) in its "
                     "place, which runs on in a straight line, or lower max_age (--max-age)."
                 )
-    return found
+    return [*found, *_unseen_groups(design, rows)]
+
+
+def _unseen_groups(design: DesignMatrix, rows: pd.DataFrame) -> Iterator[str]:
+    """A warning for each grouping in which the `rows` reach a new group without asking for one."""
+    groupings = {tuple(part["by"]): part for part in design.parts if part["kind"] == "group"}
+    for names, part in groupings.items():
+        values = variables_of(design.spec, rows)[list(names)]
+        unasked = group_index(part, values) == len(part["groups"])
+        for name in set(names) & set(design.spec.groupings):
+            unasked &= (values[name] != fresh_level(design.seen[name]["levels"])).to_numpy()
+        if unasked.any():
+            found = values[unasked].drop_duplicates().astype(object).to_numpy().tolist()
+            yield (
+                f"The data had no {':'.join(names)} of "
+                f"{listing((':'.join(map(label, row)) for row in found), 3)}. All such groups "
+                "share one new effect, drawn afresh in each draw."
+            )
 
 
 def _last_piece(design: DesignMatrix) -> int | None:

@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 
 from bayes_mlfi.charts.exhibits import Exhibit
+from bayes_mlfi.multistate.factor.process import SCALE
 from bayes_mlfi.multistate.posterior import MultiStatePosterior
 from bayes_mlfi.multistate.predictor.design_matrix import FEW_VALUES
-from bayes_mlfi.multistate.reporting import curves, factor_figures, latent
+from bayes_mlfi.multistate.reporting import curves, factor_figures, groups, latent
 from bayes_mlfi.multistate.spec import FACTOR_TERMS
 
 _MOST_LEVELS = 4
@@ -20,7 +21,7 @@ factor = factor_figures.factor
 def chapters(posterior: MultiStatePosterior) -> dict[str, list[Exhibit]]:
     usual = {name: values[0] for name, values in typical_profile(posterior).items()}
     by_chapter = {
-        "Estimates": list(curves.exhibits(posterior, usual)),
+        "Estimates": [*curves.exhibits(posterior, usual), *groups.exhibits(posterior)],
         latent.TITLE: list(latent.exhibits(posterior, usual)),
     }
     if posterior.spec.has_factor:
@@ -31,7 +32,7 @@ def chapters(posterior: MultiStatePosterior) -> dict[str, list[Exhibit]]:
 def ratio_units(posterior: MultiStatePosterior) -> dict[str, tuple[str, float]]:
     spec, design, units = posterior.spec, posterior.design, {}
     curved = np.any([np.zeros_like(design.used), *curves.curves_of(design).values()], axis=0)
-    for s, k in np.argwhere(design.used & ~curved):
+    for s, k in np.argwhere(design.used & ~curved & ~np.isin(design.columns, design.offsets)):
         column = design.columns[k]
         name = f"{column}[{spec.transitions[s]}]" if curved[:, k].any() else column
         units[name] = _unit(column, design.seen.get(column, {}))
@@ -39,6 +40,11 @@ def ratio_units(posterior: MultiStatePosterior) -> dict[str, tuple[str, float]]:
         units["trend"] = ("trend, per 10 years", 10 / spec.time.step)
     units |= {one: (f"{path}, per 1", 1.0) for one, path in FACTOR_TERMS[: spec.factors]}
     return units | latent.ratio_units(posterior)
+
+
+def drawn_apart(posterior: MultiStatePosterior) -> set[str]:
+    """The terms that the general figures leave out: those with a figure here, and the offsets."""
+    return {SCALE, *(column for part in posterior.design.parts for column in part["columns"])}
 
 
 def _unit(column: str, seen: Mapping[str, Any]) -> tuple[str, float]:
