@@ -49,6 +49,18 @@ def real_data():
     return Path(folder)
 
 
+@pytest.fixture(scope="session")
+def prior_of():
+    """Draws (draw, ...) from a predictor's prior."""
+    from bayes_mlfi.multistate.prior import draw_prior
+
+    def drawn(predictor, draws, seed=0):
+        terms = draw_prior(predictor, draws, np.random.default_rng(seed))
+        return {name: values.to_numpy()[0] for name, values in terms.items()}
+
+    return drawn
+
+
 DENMARK = {
     "states": ["Well", "Diabetes", "Dead"],
     "transitions": ["Well -> Diabetes", "Well -> Dead", "Diabetes -> Dead"],

@@ -121,7 +121,8 @@ def test_only_the_samplers_and_the_plain_models_import_pymc():
     }
     assert users <= {
         *("hidden/pymc_model.py", "hidden/model/arg.py", "hidden/model/ops.py"),
-        *("multistate/pymc_model.py", "multistate/factor/process.py"),
+        *("multistate/pymc_model.py", "multistate/prior.py", "multistate/to_pymc.py"),
+        *("multistate/factor/coordinates.py", "multistate/sampler/coordinates.py"),
         "multistate/likelihoods/panel/op.py",
     }
 

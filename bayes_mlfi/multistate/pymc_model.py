@@ -146,7 +146,7 @@ class Definition:
                     "continuous variables, so sum it out, as pm.Mixture does."
                 )
         self.added += [one for one in made if one in self.model.unobserved_RVs]
-        return pt.ravel(values) * given(block.scale)
+        return pt.flatten(values) * given(block.scale)
 
 
 def shape_of(variable: Any) -> tuple[int, ...]:
@@ -159,4 +159,4 @@ def shape_of(variable: Any) -> tuple[int, ...]:
 def likelihood_arguments(terms: dict[str, Any]) -> Any:
     """The effects, the levels and the likelihood's own parameters, laid end to end."""
     effects = terms["coefficients"][:, EFFECTS]
-    return pt.concatenate([pt.ravel(effects), pt.ravel(terms["levels"]), terms["own"]])
+    return pt.concatenate([pt.flatten(effects), pt.flatten(terms["levels"]), terms["own"]])

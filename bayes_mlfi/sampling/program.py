@@ -51,7 +51,7 @@ class Program:
             if value.ndim != 1:
                 part = part.reshape(sizes[variable.name])
             parts[value] = value.type.filter_variable(part)
-        flat = pt.concatenate([pt.ravel(one) for one in outputs.values()])
+        flat = pt.concatenate([pt.flatten(one) for one in outputs.values()])
         graphs = [model.logp(), *model.replace_rvs_by_values([arguments, flat])]
         function, self._data = graph_kernel([point, handle], clone_replace(graphs, parts), _joined)
         self._kernel = _kernel_of(function)

@@ -3,7 +3,6 @@ import json
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from multiprocessing import get_context
 
-import numpy as np
 import pandas as pd
 import pytest
 
@@ -43,9 +42,9 @@ def test_a_poisson_model_of_overdispersed_counts_is_caught(mortality, deaths):
     assert not wrong.summary().set_index("quantity").loc["premium[annuity]", "passed"]
 
 
-def test_a_sampler_that_ignores_the_data_is_caught(mortality, deaths, monkeypatch):
+def test_a_sampler_that_ignores_the_data_is_caught(mortality, deaths, monkeypatch, prior_of):
     def prior(predictor, dataset, sampling):
-        values = predictor.draw_prior(400, np.random.default_rng(sampling.seed))
+        values = prior_of(predictor, 400, sampling.seed)
         return MultiStatePosterior.of(predictor, {k: v[None] for k, v in values.items()})
 
     monkeypatch.setattr(experiments, "refit", prior)

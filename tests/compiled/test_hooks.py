@@ -67,6 +67,26 @@ def test_a_cached_kernel_is_renewed_when_a_kernel_that_it_imports_changes(tmp_pa
         assert run() == (22, False)
 
 
+def test_a_kernel_can_call_a_graph_whose_data_change_size():
+    need = "compiled/graphs.py rewrites a graph as PyTensor's Numba mode does, and calls it from a kernel."
+    with hook("numba_funcify and add_supervisor_to_fgraph", need):
+        import pytensor
+        import pytensor.tensor as pt
+
+        from bayes_mlfi.compiled.graphs import graph_kernel
+
+        def built(weights, power=2):
+            x = pt.dvector()
+            total = (pytensor.shared(np.array(weights)) * x**power).sum()
+            return graph_kernel([x], [total], lambda inputs, outputs: pt.grad(outputs[0], inputs))
+
+        (function, short), (same, long) = built([1.0]), built([1.0, 3.0])
+        assert function is same is not built([1.0], power=3)[0]
+        call = numba.njit(lambda x, data: function(x, *data)[0])
+        np.testing.assert_array_equal(call(np.ones(1), short), [2])
+        np.testing.assert_array_equal(call(np.ones(2), long), [2, 6])
+
+
 def test_a_step_is_known_by_its_options():
     need = "compiled/kernels.py finds a kernel's steps by it, to renew the kernel when they change."
     with hook("Dispatcher.targetoptions['forceinline']", need):

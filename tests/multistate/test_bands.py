@@ -163,13 +163,15 @@ def test_transitions_can_share_their_bands(model, stays):
     assert len(predictor.prior()[0]) == 4 * 3 + 6
 
 
-def test_two_states_share_their_bands_though_only_one_has_stays_of_unknown_length(model, stays):
+def test_two_states_share_their_bands_though_only_one_has_stays_of_unknown_length(
+    model, stays, prior_of
+):
     deaths = ["H -> Dead", "D -> Dead"]
     both = model.replace(duration={"states": ["H", "D"]}, shared={"duration": [deaths]})
     dated = stays.assign(duration=np.where(stays["from"] == "H", 0, np.nan))
     predictor = Predictor.of(spec_of(both), read_dataset(spec_of(both), [dated]))
     assert len(predictor.prior()[0]) == 4 * 3 + (4 - 1) * 3 + 2 * 3
-    (effects,) = predictor.draw_prior(1, np.random.default_rng(0))["effect"]
+    (effects,) = prior_of(predictor, 1)["effect"]
     effect = dict(zip(predictor.design.labels, effects, strict=True))
     assert effect["H -> Dead: duration 1 to 2"] == effect["D -> Dead: duration 1 to 2"]
     assert effect["D -> H: duration unknown"] != effect["D -> Dead: duration unknown"]

@@ -13,6 +13,8 @@ from bayes_mlfi.multistate.data.dataset import read_dataset
 from bayes_mlfi.multistate.family import replicates
 from bayes_mlfi.multistate.likelihoods.of_stays import StayModel
 from bayes_mlfi.multistate.predictor.parameters import Predictor
+from bayes_mlfi.multistate.prior import draw_prior
+from bayes_mlfi.posterior.draws import arrays_of, flattened
 from bayes_mlfi.sampling.settings import Sampling
 
 LOADINGS = [0.8, 0.4, -0.6, 0.3]
@@ -73,7 +75,12 @@ def at_the_prior(plain, stays, **keys):
     model = mlfi.Model(**plain.MODEL, person_effect=True, **keys)
     data = read_dataset(spec_of(model), [stays])
     predictor = Predictor.of(spec_of(model), data)
-    return model, data, predictor, predictor.draw_prior(2, np.random.default_rng(0))
+    return (
+        model,
+        data,
+        predictor,
+        flattened(arrays_of(draw_prior(predictor, 2, np.random.default_rng(0)))),
+    )
 
 
 def test_a_forecast_under_a_person_effect_is_given_the_past(plain, stays):

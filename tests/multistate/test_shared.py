@@ -67,12 +67,12 @@ def test_a_shared_fit_is_saved_scored_simulated_and_priced(small_counts, small_f
     assert table.loc["apart", "p_loo"] - table.loc["shared", "p_loo"] == pytest.approx(1, abs=0.9)
 
 
-def test_a_shared_spline_shares_each_of_its_weights_under_the_prior(small_counts):
+def test_a_shared_spline_shares_each_of_its_weights_under_the_prior(small_counts, prior_of):
     spec = mlfi.model(
         "sherris-wei-3", formula="bs(age, df=4)", shared={"bs(age,df=4)": [DEATHS]}
     )._spec
     predictor = Predictor.of(spec, read_dataset(spec, [small_counts]))
-    effects = predictor.draw_prior(3, np.random.default_rng(0))["effect"].reshape(3, 4, 4)
+    effects = prior_of(predictor, 3)["effect"].reshape(3, 4, 4)
     first, second = map(spec.transition_index, DEATHS)
     np.testing.assert_allclose(effects[:, first], effects[:, second])
     assert len(np.unique(effects[0].round(9))) == 12

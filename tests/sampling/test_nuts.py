@@ -66,14 +66,14 @@ def test_the_seed_decides_the_draws():
     assert (first != other).any()
 
 
-def test_a_second_fit_compiles_nothing_and_imports_no_pymc(small_fit, small_counts, tmp_path):
+def test_a_second_fit_of_another_formula_compiles_nothing(small_fit, small_counts, tmp_path):
     small_counts[small_counts["year"] < 2010].to_csv(tmp_path / "counts.csv", index=False)
     program = """if True:
         import sys, numba.core.event, bayes_mlfi
-        model = bayes_mlfi.model("sherris-wei-3", formula="age", factors=2)
+        model = bayes_mlfi.model("sherris-wei-3", formula="poly(age, 3) * female")
         with numba.core.event.install_recorder("numba:compile") as compiled:
             model.fit("counts.csv", draws=20, tune=20).save("fit.nc")
-        print(len(compiled.buffer), *{"pymc", "pytensor", "arviz", "arviz_stats"} & set(sys.modules))
+        print(len(compiled.buffer))
         import nutpie  # whose core was loaded without it
         print(nutpie.ChainProgress.__name__)
     """

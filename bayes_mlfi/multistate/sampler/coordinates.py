@@ -60,7 +60,7 @@ class Coordinates:
         if others is not None:
             centre -= given(regression) @ others
         if self.factors is not None:
-            centre -= given(self._absorbed[normal]) @ pt.ravel(shifts)
+            centre -= given(self._absorbed[normal]) @ pt.flatten(shifts)
         root = np.linalg.inv(np.linalg.cholesky(precision))
         basis, zeros = root / np.diag(root)[:, None], np.zeros(len(normal))
         hints = zeros, np.diag(root), basis, np.linalg.inv(basis)

@@ -122,7 +122,7 @@ class Sampler:
 
     def start(self, rng: np.random.Generator) -> np.ndarray:
         """A chain's first point."""
-        parts = (rng.normal(start, spread).ravel() for start, spread in self._starts.values())
+        parts = (np.ravel(rng.normal(start, spread)) for start, spread in self._starts.values())
         return np.concatenate(list(parts))
 
     def _density(self, likelihood: Likelihood) -> Density:

@@ -8,6 +8,8 @@ import bayes_mlfi as mlfi
 from bayes_mlfi.families import read_data
 from bayes_mlfi.multistate.checks.latent import check_features
 from bayes_mlfi.multistate.predictor.parameters import Predictor
+from bayes_mlfi.multistate.prior import draw_prior
+from bayes_mlfi.posterior.draws import arrays_of, flattened
 
 MODEL = mlfi.Model(
     states=["H", "D", "Dead"],
@@ -21,7 +23,7 @@ VISITS = pd.DataFrame({"id": 1, "time": range(5), "state": ["H", "D", "H", "D", 
 def from_the_prior(**keys):
     spec = MODEL.replace(**keys)._spec
     predictor = Predictor.of(spec, read_data(spec, [VISITS]))
-    return predictor, predictor.draw_prior(2000, np.random.default_rng(0))
+    return predictor, flattened(arrays_of(draw_prior(predictor, 2000, np.random.default_rng(0))))
 
 
 def findings(predictor, draws, **changes):

@@ -6,6 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
@@ -364,11 +365,12 @@ def test_cav_with_wrong_answers_has_the_likelihood_that_msm_gives(
 
 def test_the_ordinary_pymc_model_with_wrong_answers_has_that_likelihood_too(real_data):
     built = mlfi.Model(**WRONG_CAV).to_pymc(real_data / "cav.csv")
-    point = built.initial_point() | {
-        "centred_intercept": np.log([0.148, 0.0171, 0.202, 0.081, 0.126]),
-        "latent": np.log(0.1 / np.array([0.9, 0.8, 0.8, 0.9])),
-    }
-    density = built.compile_logp([built["panel"]], mode="FAST_COMPILE")(point)
+    intercept, latent = (
+        np.log([0.148, 0.0171, 0.202, 0.081, 0.126]),
+        0.1 / np.array([0.9, 0.8, 0.8, 0.9]),
+    )
+    fixed = pm.do(built, {"intercept": intercept, "latent": np.log(latent)})
+    density = fixed.compile_logp([fixed["panel"]], mode="FAST_COMPILE")(fixed.initial_point())
     assert -2 * density == pytest.approx(4165.84712, abs=1e-4)
 
 

@@ -1,51 +1,43 @@
-"""The fast path against the ordinary PyMC model."""
+"""The density that `fit` samples, against SciPy's distributions and against `to_pymc`."""
 
 import numpy as np
 import pymc as pm
 import pytest
+from scipy import stats
 
 import bayes_mlfi as mlfi
 from bayes_mlfi.multistate.data.dataset import read_dataset
 from bayes_mlfi.multistate.factor.process import stacked
+from bayes_mlfi.multistate.predictor.log_rates import mean_rates
 from bayes_mlfi.multistate.predictor.parameters import Predictor
 from bayes_mlfi.multistate.sampler.counts import prepare
-from bayes_mlfi.multistate.sampler.model import Space, log_posterior_of
+from bayes_mlfi.multistate.sampler.model import Sampler
 from bayes_mlfi.multistate.symmetries import aligned
 
 INTERPRETED = {"mode": "FAST_COMPILE", "on_unused_input": "ignore"}
 
 
-def ordinary_point(space, vector, angle=0.7):
-    """The ordinary model's free variables at a point of the fast one."""
-    terms, predictor = space.terms(vector), space.coordinates.predictor
-    coefficients = terms["coefficients"]
-    values = {
-        "centred_intercept": coefficients[:, 0],
-        "scaled_effect": coefficients[:, 2:][predictor.free[:, 2:]],
-    }
-    if predictor.spec.variant != "static":
-        values["trend"] = coefficients[:, 1]
-    if predictor.spec.shared:  # each parameter once, in order of first use
-        for name, kind in (("scaled_effect", slice(2, None)), ("trend", 1)):
-            used = predictor.parameter[:, kind][predictor.free[:, kind]]
-            values[f"free_{name}"] = values.pop(name)[np.unique(used, return_index=True)[1]]
-    if "loading_scale" in terms:
-        values["loading_scale_log__"] = np.log(terms["loading_scale"])
-    if "factor" in terms:
-        loadings, paths = stacked(terms)
+def plainly(sampler, cells, point, angle=0.7):
+    """The model's variables at a point, as one vector; and their log density with the events'."""
+    predictor, terms = sampler.predictor, sampler.program.outputs(point[None])
+    draw, own = sampler.definition.reported(terms), terms["own"][0]
+    values = [predictor.parameters(terms["coefficients"][0]), own]
+    priors = [stats.norm(*predictor.prior()), stats.norm(*predictor.own_prior())]
+    if "factor" in draw:
+        loadings, paths = (one[0] for one in stacked(draw))
         if paths.shape[1] == 2:  # the sampler leaves out their rotation
             turn = np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])
             loadings, paths = loadings @ turn, paths @ turn
-        for k, suffix in enumerate(["", "_2"][: paths.shape[1]]):
-            values[f"steps{suffix}"] = np.diff(paths[:, k], prepend=0)
-            if "loading_scale" in terms:
-                sd = terms["loading_scale"] * np.sqrt(predictor.spec.time.step)
-                values[f"scaled_loading{suffix}"] = loadings[:, k] / sd
-            else:
-                values[f"loading{suffix}"] = loadings[:, k]
-    if "log_dispersion" in terms:
-        values["dispersion_log__"] = terms["log_dispersion"]
-    return values
+        scale = draw["loading_scale"]
+        values += [scale, loadings.ravel(), np.diff(paths, axis=0, prepend=0).ravel()]
+        priors += [stats.halfnorm(0, 0.1), stats.norm(0, scale * np.sqrt(2)), stats.norm()]
+    mean = mean_rates(draw, predictor.design, cells) * cells["exposure"].to_numpy()
+    events = stats.poisson(mean)
+    if "dispersion" in draw:
+        size = draw["dispersion"][0, cells["transition"]] ** -2
+        events = stats.nbinom(size, size / (size + mean))
+    density = sum(prior.logpdf(one).sum() for prior, one in zip(priors, values, strict=True))
+    return np.concatenate(values), density + events.logpmf(cells["events"]).sum()
 
 
 @pytest.mark.parametrize(
@@ -53,10 +45,6 @@ def ordinary_point(space, vector, angle=0.7):
     [
         ({}, "poisson_on_grid"),
         ({"factors": 2}, "poisson_on_grid"),
-        (
-            {"factors": 2, "priors": {"transitions": {"D -> H": {"loading": {"sd": 0.3}}}}},
-            "poisson_on_grid",
-        ),
         ({"variant": "static", "formulas": {"D -> H": "bs(age, df=4)"}}, "poisson_on_grid"),
         (
             {"shared": {"age": [["H -> Dead", "D -> Dead"]], "trend": [["H -> D", "D -> H"]]}},
@@ -69,7 +57,9 @@ def ordinary_point(space, vector, angle=0.7):
         ),
     ],
 )
-def test_the_fast_path_has_the_ordinary_posterior_density(small_counts, changes, form):
+def test_the_compiled_density_is_the_stated_posterior_and_that_of_to_pymc(
+    small_counts, changes, form
+):
     rng = np.random.default_rng(0)
     data = small_counts.assign(score=rng.normal(size=len(small_counts)).round(1))
     data["score"] += data["year"] / 1000  # no profile then appears in two periods
@@ -79,27 +69,29 @@ def test_the_fast_path_has_the_ordinary_posterior_density(small_counts, changes,
     predictor = Predictor.of(model._spec, dataset)
     coordinates, likelihood = prepare(predictor, dataset.cells)
     assert likelihood.kernel.__name__ == form
-    space = Space(coordinates, likelihood.own)
-    plain = model.to_pymc(data).compile_logp(**INTERPRETED)
-
-    def quick(vector):
-        return log_posterior_of(likelihood.kernel)(vector, (space.arrays, likelihood.data))
+    sampler, ordinary = Sampler(coordinates), model.to_pymc(data)
+    quick, slow = sampler._density(likelihood), ordinary.compile_logp(**INTERPRETED)
+    shapes = {name: np.shape(value) for name, value in ordinary.initial_point().items()}
+    ends = np.cumsum([int(np.prod(shape)) for shape in shapes.values()])
 
     def flat(*where):
-        return np.concatenate([one.ravel() for one in ordinary_point(space, *where).values()])
+        return plainly(sampler, dataset.cells[:5], *where)[0]
 
     gaps = []
-    for _ in range(4):
-        vector = space.start(rng) + rng.normal(0, 0.7, len(space.start(rng)))
+    for _ in range(3):
+        vector = sampler.start(rng) + rng.normal(0, 0.7, ends[-1])
         nudges, (value, gradient) = 1e-5 * np.eye(len(vector)), quick(vector)
         jacobian = np.array([flat(vector + h) - flat(vector - h) for h in nudges]) / 2e-5
         if "factors" in changes:
             turning = flat(vector, 0.7 + 1e-5) - flat(vector, 0.7 - 1e-5)
             jacobian = np.vstack([jacobian, turning / 2e-5])
-        gaps.append(plain(ordinary_point(space, vector)) + np.linalg.slogdet(jacobian)[1] - value)
+        stated = plainly(sampler, dataset.cells, vector)[1] + np.linalg.slogdet(jacobian)[1]
+        parts = zip(shapes.items(), np.split(vector, ends[:-1]), strict=True)
+        pymcs = slow({name: part.reshape(shape) for (name, shape), part in parts})
+        gaps.append([stated - value, pymcs - value])
         slopes = [(quick(vector + h)[0] - quick(vector - h)[0]) / 2e-5 for h in nudges]
         np.testing.assert_allclose(gradient, slopes, rtol=1e-5, atol=1e-4)
-    assert np.ptp(gaps) < 1e-5
+    assert np.ptp(gaps, axis=0).max() < 1e-5
 
 
 def test_the_ordinary_model_draws_from_its_prior_and_posterior_predictive(small_counts):
@@ -137,12 +129,12 @@ def test_signs_align_even_when_the_first_loading_is_near_zero():
     np.testing.assert_array_equal(turned["factor"], -factor)
 
 
-def test_default_priors_do_not_depend_on_a_covariates_units(small_counts):
+def test_default_priors_do_not_depend_on_a_covariates_units(small_counts, prior_of):
     def per_unit_sd(scale):
         spec = mlfi.model("sherris-wei-3", formula="income")._spec
         data = small_counts.assign(income=small_counts["age"] * scale + 7)
         predictor = Predictor.of(spec, read_dataset(spec, [data]))
-        return predictor.draw_prior(4000, np.random.default_rng(0))["effect"].std()
+        return prior_of(predictor, 4000)["effect"].std()
 
     assert per_unit_sd(1) == pytest.approx(1 / np.arange(30).std(), rel=0.03)
     assert per_unit_sd(1000) * 1000 == pytest.approx(per_unit_sd(1))

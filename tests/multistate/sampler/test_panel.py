@@ -2,18 +2,20 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytest
 import xarray as xr
 
 import bayes_mlfi as mlfi
 from bayes_mlfi.multistate.data.dataset import read_dataset
 from bayes_mlfi.multistate.likelihoods.panel.exact import PanelLikelihood
+from bayes_mlfi.multistate.predictor.log_rates import labelled
 from bayes_mlfi.multistate.predictor.parameters import Predictor
 from bayes_mlfi.multistate.sampler import shortcut, surrogates
 from bayes_mlfi.multistate.sampler.linear import LinearSpace
-from bayes_mlfi.multistate.sampler.model import Run
-from bayes_mlfi.multistate.sampler.rounded import Corrected, Correction, rounded_panel
+from bayes_mlfi.multistate.sampler.rounded import Corrected, rounded_panel
 from bayes_mlfi.multistate.symmetries import aligned
+from bayes_mlfi.posterior.convergence import chains_agree
 from bayes_mlfi.posterior.summary import summarise
 
 PAQUID = mlfi.Model(
@@ -138,17 +140,16 @@ def test_weights_that_part_the_chains_get_a_longer_run_and_then_steering(
     assert_alike(fit.summary(), panel_fit.summary())
 
 
-@pytest.mark.parametrize("spoilt", [None, "factor", "latent"])
+@pytest.mark.parametrize("spoilt", [None, "factor", "person_loading"])
 def test_chains_that_differ_only_in_the_signs_of_loadings_agree(panel_data, spoilt):
     spec = mlfi.model("sherris-wei-3", likelihood="panel", person_effect=True)._spec
     predictor = Predictor.of(spec, read_dataset(spec, [panel_data]))
     rng, signs = np.random.default_rng(0), np.array([1, -1, 1, -1])[:, None, None]
-    sizes = {"loading": 4, "factor": len(predictor.elapsed), "latent": 4}
+    sizes = {"loading": 4, "factor": len(predictor.elapsed), "person_loading": 4}
     terms = {name: signs * rng.normal(1, 0.1, (4, 1000, size)) for name, size in sizes.items()}
-    terms["coefficients"] = rng.normal(size=(4, 1000, *predictor.free.shape))
     if spoilt:
         terms[spoilt][0, :, 0] *= -1
-    assert shortcut._chains_agree(predictor, Run(terms, None, None)) == (not spoilt)
+    assert chains_agree(labelled(predictor.design, aligned(terms))) == (not spoilt)
 
 
 def test_rounded_data_stand_in_where_the_quadratic_is_poor(panel_fit, panel_data, monkeypatch):
@@ -311,15 +312,8 @@ def test_peoples_scores_add_up_to_the_ordinary_models_likelihood(panel_fit, pane
     assert scores.sizes["person"] == (panel_data.groupby("id").size() > 1).sum()
     draw = panel_fit.idata["posterior"].to_dataset().isel(chain=0, draw=3)
     model = panel_fit.model.to_pymc(panel_data)
-    inner = panel_fit._posterior.predictor.inner(
-        {name: values.to_numpy()[None] for name, values in draw.items()}
-    )[0]
-    point = {
-        "centred_intercept": inner[:, 0],
-        "trend": inner[:, 1],
-        "scaled_effect": inner[:, 2:].ravel(),
-    }
-    density = model.compile_logp([model["panel"]], mode="FAST_COMPILE")(point)
+    fixed = pm.do(model, {name: draw[name].to_numpy() for name in ("intercept", "effect", "trend")})
+    density = fixed.compile_logp([fixed["panel"]], mode="FAST_COMPILE")(fixed.initial_point())
     assert scores[0, 3].sum() == pytest.approx(density)
     with pytest.raises(mlfi.InputError, match="holds no person's rows"):
         panel_fit.log_likelihood()
