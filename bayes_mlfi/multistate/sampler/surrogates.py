@@ -125,8 +125,7 @@ def _rounded(target: Target, rounded: Corrected, start: Run, sampling: Sampling)
 
     short = replace(sampling, chains=2, tune=150, draws=_POINTS)
     if not is_costly:  # on small data the quadratic's draws can be far out
-        plain = Likelihood(rounded.kernel, rounded.data)
-        start = run_nuts(space.coordinates, plain, short, _PILOT)
+        start = sampler.nuts(rounded.compiled, short, _PILOT)
     likelihood, guide = corrected_at(target.points(start, _POINTS // 2))
     if is_costly:
         pilot = sampler.nuts(guide, replace(short, tune=400, draws=GUIDE_DRAWS), _PILOT)

@@ -13,7 +13,7 @@ from bayes_mlfi.multistate.predictor.log_rates import labelled
 from bayes_mlfi.multistate.predictor.parameters import Predictor
 from bayes_mlfi.multistate.sampler import shortcut, surrogates
 from bayes_mlfi.multistate.sampler.linear import LinearSpace
-from bayes_mlfi.multistate.sampler.rounded import Corrected, rounded_panel
+from bayes_mlfi.multistate.sampler.rounded import Corrected, Correction, rounded_panel
 from bayes_mlfi.multistate.symmetries import aligned
 from bayes_mlfi.posterior.convergence import chains_agree
 from bayes_mlfi.posterior.summary import summarise
