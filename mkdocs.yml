@@ -13,6 +13,7 @@ nav:
           - The HRS: hrs.md
       - Choose a model:
           - The models: models.md
+          - terms.md
           - factor.md
           - panel.md
           - latent-states.md

@@ -51,7 +51,7 @@ def check_overdispersion(
         cells = totals[totals["transition"] == s]
         parameters = 1 + design.used[s].sum() + ("trend" in draws) + len(names_in(draws))
         if design.parts or design.own_priors:
-            parameters = _effective_parameters(cells, design, draws, s)
+            parameters = effective_parameters(cells, design, draws, s)
         dispersion = draws["dispersion"][:, s] if "dispersion" in draws else None
         if found := chi_square(cells, parameters, dispersion, inflation):
             ratios[name] = found[0]
@@ -75,7 +75,7 @@ def check_overdispersion(
     )
 
 
-def _effective_parameters(
+def effective_parameters(
     cells: pd.DataFrame, design: DesignMatrix, draws: Draws, transition: int
 ) -> int:
     """The degrees of freedom that one transition's fit takes from the cells that expect an event.

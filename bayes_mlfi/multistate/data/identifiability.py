@@ -10,7 +10,6 @@ import pandas as pd
 from bayes_mlfi.errors import listing, naming
 from bayes_mlfi.multistate.predictor import bands, formulas
 from bayes_mlfi.multistate.predictor.design_matrix import FEW_VALUES, DesignMatrix
-from bayes_mlfi.multistate.predictor.specials import written
 from bayes_mlfi.multistate.spec import Spec
 from bayes_mlfi.tables.rows import distinct
 from bayes_mlfi.tables.sheet import label
@@ -98,7 +97,7 @@ def _transitions_with_effect(spec: Spec, name: str) -> list[str]:
         transition
         for transition in spec.transitions
         if any(
-            name in formulas.variables(written(term))
+            name in formulas.variables(str(term))
             for term in formulas.ordinary(spec.formula_of(transition))
         )
     ]

@@ -20,7 +20,7 @@ from bayes_mlfi.multistate.predictor.special_columns import (
     learn_every_level,
     learn_part,
 )
-from bayes_mlfi.multistate.predictor.specials import special_of, written
+from bayes_mlfi.multistate.predictor.specials import special_of
 from bayes_mlfi.multistate.spec import Spec
 from bayes_mlfi.tables.rows import distinct
 from bayes_mlfi.tables.sheet import label, same_code
@@ -219,9 +219,10 @@ class DesignMatrix:
     def _value(self, name: str, value: Any) -> Any:
         if "levels" in self.seen[name]:
             levels = self.seen[name]["levels"]
-            for same in (str, str.casefold):
-                if matches := [level for level in levels if same(level) == same(label(value))]:
-                    return matches[0]
+            if label(value) in levels:
+                return label(value)
+            if matches := [one for one in levels if one.casefold() == label(value).casefold()]:
+                return matches[0]
             alike = same_code(pd.Series(levels), [label(value)])  # 1 for the code 01
             if alike.sum() == 1:
                 return levels[alike.argmax()]
@@ -298,7 +299,7 @@ def _encode(text: str, rows: pd.DataFrame, own_priors: Sequence[str]) -> dict[st
                 )
             parts.append(learn_part(special, rows))
         elif has_function and any(factor.expr in encoding["levels"] for factor in term.factors):
-            parts.append(learn_every_level(written(term), str(term), rows))
+            parts.append(learn_every_level(str(term), rows))
     if not parts:
         return encoding
     replaced = {part["term"] for part in parts}

@@ -74,7 +74,7 @@ def _stated(text: str) -> tuple[Term, ...]:
                 for inner in special.by if special.kind == "smooth" else ():
                     _check_ordinary(inner, special)
                 _check_ordinary(special.value, special)
-            terms += [special.term for special in found] or [term]
+            terms += [special.term for special in found] or [specials.WrittenTerm(term.factors)]
         return tuple(terms)
     except InputError:
         raise

@@ -15,6 +15,7 @@ from formulaic.transforms import TRANSFORMS, stateful_transform
 from bayes_mlfi.errors import InputError, listing
 from bayes_mlfi.limits import LIMITS, enforce
 from bayes_mlfi.multistate.predictor import formulas
+from bayes_mlfi.multistate.predictor.specials import written
 from bayes_mlfi.multistate.predictor.stateful import Materializer
 
 
@@ -48,7 +49,9 @@ def encode(text: str, rows: pd.DataFrame, every_level: bool = False) -> dict[str
                 enforce("terms", most, f"{factor} makes a column of each value. Group them.")
     learned = evaluate(text, rows, None, every_level).model_spec
     names = learned.column_names
-    terms = {names[i]: str(term) for term, places in learned.term_indices.items() for i in places}
+    terms = {
+        names[i]: written(term) for term, places in learned.term_indices.items() for i in places
+    }
     del terms["Intercept"]
     encoding = {
         "columns": list(terms),

@@ -42,9 +42,9 @@ def learn_part(special: Special, rows: pd.DataFrame) -> Part:
     return part | {"columns": [str(special)], "penalties": []}
 
 
-def learn_every_level(text: str, term: str, rows: pd.DataFrame) -> Part:
+def learn_every_level(term: str, rows: pd.DataFrame) -> Part:
     """An ordinary term with no reference level, so that each level has a column."""
-    value = {"text": text} | encode(text, rows, every_level=True)
+    value = {"text": term} | encode(term, rows, every_level=True)
     columns = value["columns"]
     return {"kind": "levels", "term": term, "value": value, "columns": columns, "penalties": []}
 

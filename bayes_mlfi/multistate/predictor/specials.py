@@ -63,7 +63,7 @@ def quoted(name: str) -> str:
 
 
 def written(term: Term) -> str:
-    """A term as text that parses to it, which ``str`` does not give for every name."""
+    """A term as text that parses to it, which formulaic's ``str`` does not give for every name."""
     texts = []
     for factor in term.factors:
         if factor.eval_method.value == "lookup":
@@ -74,6 +74,13 @@ def written(term: Term) -> str:
         else:
             texts.append(factor.expr)
     return ":".join(texts)
+
+
+class WrittenTerm(Term):
+    """A term that prints as `written`, so that its name can be parsed again."""
+
+    def __repr__(self) -> str:
+        return written(self)
 
 
 def without_groups(text: str) -> tuple[str, dict[str, tuple[str, str]]]:

@@ -5,11 +5,13 @@ from collections.abc import Collection, Iterator
 
 import numpy as np
 import pandas as pd
+from formulaic.parser.types import Term
 
 from bayes_mlfi.errors import listing
 from bayes_mlfi.multistate.predictor import formulas
 from bayes_mlfi.multistate.predictor.design_matrix import DesignMatrix, variables_of
 from bayes_mlfi.multistate.predictor.special_columns import fresh_level, group_index
+from bayes_mlfi.multistate.predictor.specials import written
 from bayes_mlfi.tables.sheet import label
 
 _CLOCKS = ("period", "year")
@@ -84,5 +86,7 @@ def _factors(terms: Collection[str]) -> list[str]:
     calls = [
         term for term in dict.fromkeys(terms) if "(" in term or {*term.split(":")} & {*_CLOCKS}
     ]
-    found = (f.expr for text in calls for term in formulas.parse(text) for f in term.factors)
+    found = (
+        written(Term([f])) for text in calls for term in formulas.parse(text) for f in term.factors
+    )
     return [factor for factor in dict.fromkeys(found) if factor != "1"]

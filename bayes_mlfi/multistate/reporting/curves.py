@@ -24,7 +24,7 @@ from bayes_mlfi.charts.style import (
     styled,
 )
 from bayes_mlfi.multistate.posterior import MultiStatePosterior
-from bayes_mlfi.multistate.predictor import formulas
+from bayes_mlfi.multistate.predictor import bands, formulas
 from bayes_mlfi.multistate.predictor.covariates import clocks_of
 from bayes_mlfi.multistate.predictor.design_matrix import DesignMatrix
 from bayes_mlfi.multistate.predictor.log_rates import effects_of
@@ -53,7 +53,7 @@ def curves_of(design: DesignMatrix) -> dict[str, np.ndarray]:
             curves[name][s, columns] = design.used[s, columns]
     of_parts = {part["term"] for part in design.parts}
     for k, term in enumerate(design.terms.values()):
-        if term in of_parts or not set(re.findall(r"\w+", term)) & set(design.seen):
+        if term in of_parts or term == bands.TERM:
             continue
         factors = [factor.expr for one in formulas.parse(term) for factor in one.factors]
         for factor in filter(_BASIS.search, factors):

@@ -86,9 +86,6 @@ class RateTables:
 def _free_of_clocks(spec: Spec) -> list[str]:
     """The covariates that share no term with age or the calendar."""
     terms = (term for name in spec.transitions for term in formulas.parse(spec.formula_of(name)))
-    together = [
-        {name for factor in term.factors for name in formulas.variables(factor.expr)}
-        for term in terms
-    ]
+    together = [set(formulas.variables(str(term))) for term in terms]
     mixed = [names for names in together if names - set(spec.covariates)]
     return [name for name in spec.covariates if not any(name in names for names in mixed)]

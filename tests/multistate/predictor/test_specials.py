@@ -50,7 +50,7 @@ def table(design, rows=CELLS):
         ("s(age,by=sex)", ["age", "sex", "s(age, by=sex)", "age:sex"]),
         ("offset(2*x)", ["offset(I(2 * x))"]),
         ("s + offset + s(s) + offset(offset)", ["s", "offset", "s(s)", "offset(offset)"]),
-        ("I((a > 1) | (b > 1)) + {(a | b)}", ["I((a > 1) | (b > 1))", "a | b"]),
+        ("I((a > 1) | (b > 1)) + {(a | b)}", ["I((a > 1) | (b > 1))", "{a | b}"]),
     ],
 )
 def test_a_formula_expands_to_its_terms(formula, terms):
@@ -196,6 +196,11 @@ def test_the_model_prints_its_terms_and_the_prior_of_their_sds():
     assert "intercept + effect * age + s(age) + (1 | region) + offset(x)" in text
     assert "term_sd" in text
     assert "term_sd" not in repr(mlfi.Model(**GRAPH, formula="age + offset(x)"))
+
+
+def test_a_quoted_name_can_be_a_term_and_a_smooth():
+    design = learnt("s(`net pay`)", CELLS.rename(columns={"risk": "net pay"}))
+    assert design.variables == [{"net pay"}] * 11
 
 
 def test_groups_and_offsets_raise_no_false_warning():
