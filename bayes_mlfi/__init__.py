@@ -23,6 +23,7 @@ _HOMES = {
     "compare": "assessment.comparison",
     "load": "_fit",
     "model": "_model",
+    "pool": "_fit",
     "published": "_model",
     "read_hrs": "multistate.data.hrs.reader",
     "reproduce_paper": "reproduce.papers",
@@ -33,6 +34,7 @@ __all__ = list(_HOMES)
 if TYPE_CHECKING:
     from bayes_mlfi._fit import Fit as Fit
     from bayes_mlfi._fit import load as load
+    from bayes_mlfi._fit import pool as pool
     from bayes_mlfi._model import Model as Model
     from bayes_mlfi._model import model as model
     from bayes_mlfi._model import published as published

@@ -1,7 +1,7 @@
 """`Fit`: a posterior, and everything that can be done with one."""
 
 import html
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
 import pandas as pd
@@ -10,10 +10,11 @@ import xarray as xr
 from bayes_mlfi._projection import Projection, project
 from bayes_mlfi.display import marked_up, plain
 from bayes_mlfi.errors import InputError, given_only, nearest, warn
-from bayes_mlfi.families import family_of, load_posterior, own_data
+from bayes_mlfi.families import family_of, for_arviz, load_posterior, own_data
 from bayes_mlfi.outputs import PathLike
 from bayes_mlfi.posterior import storage
 from bayes_mlfi.posterior.draws import Posterior
+from bayes_mlfi.posterior.pooling import check_poolable
 from bayes_mlfi.posterior.verdict import Verdict
 from bayes_mlfi.pricing.assumptions import Assumptions
 from bayes_mlfi.pricing.contract import Contract
@@ -29,7 +30,9 @@ if TYPE_CHECKING:
 
 
 class Fit:
-    """Posterior draws with their model, from `Model.fit`, `Model.from_idata`, `load` or `published`.
+    """Posterior draws with their model, from `Model.fit`, `Model.from_idata`, `load` or `pool`.
+
+    `published` gives a paper's estimates in the same form, and `Model.prior` draws from the prior.
 
     Examples
     --------
@@ -60,6 +63,8 @@ class Fit:
     [2.0, 10.0]
     >>> refit.log_likelihood(study).dims
     ('chain', 'draw', 'person')
+    >>> refit.to_arviz(study)["posterior_predictive"]["events"].dims
+    ('chain', 'draw', 'total')
     >>> verdict = refit.diagnose()
     >>> refit.save("fit.nc")
     >>> refit.report("report.html", study)
@@ -220,12 +225,31 @@ class Fit:
         Returns
         -------
         xarray.DataArray
-            By chain, draw and unit. For ArviZ's ``loo``, first put it in the fit's `idata`:
-            ``fit.idata["log_likelihood"] = fit.log_likelihood().to_dataset()``.
+            By chain, draw and unit. `to_arviz` includes it, for ArviZ's ``loo``.
         """
         self._posterior.needs_data("likelihood")
+        self._posterior.needs_one_data_set("pointwise likelihood")
         values = self._family.log_likelihood(self._posterior, own_data(self._posterior, data))
         return values.rename("records")
+
+    def to_arviz(self, *data: Any) -> xr.DataTree:
+        """All that ArviZ needs for predictive plots, prior against posterior, and ``loo``.
+
+        Parameters
+        ----------
+        *data
+            What was fitted. As in `log_likelihood`, it makes each person a unit, and a fit needs it
+            if it has a panel, a person effect or people's continuous covariates.
+
+        Returns
+        -------
+        xarray.DataTree
+            ``posterior``, ``sample_stats``, ``prior`` and ``log_likelihood``, which a pooled fit
+            lacks. ``posterior_predictive`` and ``observed_data`` have ``events``, or under ``panel``
+            ``pairs``, as totals by ``series``, ``age`` and ``period``.
+        """
+        self._warn_unless_converged()
+        return for_arviz(self._posterior, data)
 
     def project(
         self,
@@ -445,6 +469,7 @@ class Fit:
         """
         from bayes_mlfi.report.page import write_report
 
+        self._posterior.needs_fit("report")
         write_report(
             self._posterior,
             path,
@@ -475,9 +500,8 @@ class Fit:
 
     @property
     def _heading(self) -> str:
-        spec, posterior = self._posterior.spec, self._posterior
-        origin = posterior.record.published or f"{posterior.size:,} draws"
-        return f"{spec.name} ({spec.variant}): {origin}"
+        spec = self._posterior.spec
+        return f"{spec.name} ({spec.variant}): {self._posterior.origin}"
 
     def __repr__(self) -> str:
         table = plain(self._posterior.summary(), self._posterior.caveats)
@@ -509,6 +533,42 @@ def load(path: PathLike) -> Fit:
     'static'
     """
     return Fit(load_posterior(path))
+
+
+def pool(fits: Iterable[Fit]) -> Fit:
+    """One fit from fits of the same model to several imputations of missing covariates.
+
+    Its draws are all of theirs, so its intervals include the doubt about the missing values.
+
+    Parameters
+    ----------
+    fits
+        Two or more fits, of the same outcomes, with the same numbers of chains and of draws.
+
+    Returns
+    -------
+    Fit
+        Its chains are judged within each imputation, and every result says that it is pooled.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import bayes_mlfi as mlfi
+    >>> study = mlfi.published("sherris-wei-3", variant="static").simulate(400, exact=True)
+    >>> model = mlfi.model("sherris-wei-3", variant="static", likelihood="exact")
+    >>> guesses = [np.where(study["id"] <= 20, sex, study["female"]) for sex in (0, 1)]
+    >>> quickly = {"draws": 100, "tune": 100, "chains": 2, "progress": False}
+    >>> pooled = mlfi.pool(model.fit(study.assign(female=one), **quickly) for one in guesses)
+    >>> pooled.idata["posterior"].sizes["chain"]
+    4
+    """
+    if not isinstance(fits, Iterable) or isinstance(fits, str | Mapping):
+        raise InputError("pool takes a list of fits, one for each imputed data set.")
+    posteriors = [posterior_of(fit) for fit in fits]
+    check_poolable(posteriors)
+    pooled = Fit(family_of(posteriors[0].spec).pool(posteriors))
+    pooled._warn_unless_converged()
+    return pooled
 
 
 def posterior_of(fit: Fit) -> Posterior:

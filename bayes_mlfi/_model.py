@@ -4,8 +4,9 @@ import html
 from typing import TYPE_CHECKING, Any
 
 from bayes_mlfi._fit import Fit
-from bayes_mlfi.errors import InputError, given_only, warn
+from bayes_mlfi.errors import InputError, given_only, warn, whole
 from bayes_mlfi.families import build_spec, family_of, read_data, read_spec
+from bayes_mlfi.limits import enforce
 from bayes_mlfi.outputs import PathLike
 from bayes_mlfi.posterior.draws import Posterior
 from bayes_mlfi.progress import shown, stage
@@ -237,6 +238,47 @@ class Model:
             )
         return _fit_with_warnings(posterior, dataset)
 
+    def prior(
+        self,
+        *data: Any,
+        draws: int = 1000,
+        seed: int = 0,
+        prevalence: Any = None,
+        scheduler: Any = None,
+        priors: Any = None,
+    ) -> Fit:
+        """Draws from the prior, to see what expectancies and premiums it implies.
+
+        Parameters
+        ----------
+        *data
+            What you would fit. It gives the priors their scales, and its outcomes are not used.
+        draws, seed
+            How many independent draws (1,000), and their seed (0).
+        prevalence, scheduler, priors
+            As in `fit`.
+
+        Returns
+        -------
+        Fit
+            It projects, prices, simulates and saves, and every result says that it is the prior.
+
+        Examples
+        --------
+        >>> import bayes_mlfi as mlfi
+        >>> study = mlfi.published("sherris-wei-3", variant="static").simulate(400, exact=True)
+        >>> model = mlfi.model("sherris-wei-3", variant="static", likelihood="exact")
+        >>> model.prior(study, draws=100).project(age=65, female=1).expectancy().notes[0][:31]
+        'These are draws from the prior.'
+        """
+        draws, seed = whole("draws", draws, 2), whole("seed", seed)
+        enforce("draws", draws, "A few thousand show a prior well.")
+        dataset = read_data(self._spec, data, prevalence=prevalence, scheduler=scheduler)
+        for note in dataset.summary.warnings:
+            warn(note)
+        family = family_of(self._spec)
+        return Fit(family.prior(self._spec, dataset, draws, seed, **self._own(priors)))
+
     def to_pymc(self, *data: Any, prevalence: Any = None, priors: Any = None) -> "PyMCModel":
         """The PyMC model that `fit` samples, to extend, to intervene on or to predict from.
 
@@ -264,7 +306,8 @@ class Model:
     def from_idata(self, idata: Any, *data: Any, prevalence: Any = None, priors: Any = None) -> Fit:
         """A `Fit` from PyMC's draws of `to_pymc`, extended or not.
 
-        Variables that you added are kept in ``fit.idata["extra"]``. They are not carried into
+        Variables that you added are kept in ``fit.idata["extra"]``. Their chains are judged with
+        the rest, and they are rescaled with the rest to a survey's design. They are not carried into
         projections, prices or checks of fit, and every result says so.
 
         Parameters

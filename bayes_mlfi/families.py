@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import xarray as xr
 
 from bayes_mlfi.errors import InputError, given_only
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
     from bayes_mlfi.posterior.replicates import Replicates
 
 _SPECS: dict[str, type[ModelSpec]] = {"mlfi": Spec, "hidden-care": HiddenCareSpec}
+_PRIOR_DRAWS = 4000
 
 
 def family_of(spec: ModelSpec) -> Family:
@@ -67,6 +69,8 @@ def read_data(spec: ModelSpec, data: Sequence[Any], **options: Any) -> Any:
 
 def own_data(posterior: Posterior, data: Sequence[Any], name: str = "the fit") -> Any:
     """A fit's data read again, or None if none are given."""
+    if data:
+        posterior.needs_one_data_set("one set of data to be held against")
     read = read_data(posterior.spec, data) if data else None
     if read is not None and read.digest != posterior.record.data_hash:
         raise InputError(
@@ -79,6 +83,22 @@ def replicates_of(posterior: Posterior, data: Sequence[Any] = ()) -> "Replicates
     """Replicas of a fit's data, from the totals that it keeps or from the `data` if given."""
     posterior.needs_data("predictive checks")
     return family_of(posterior.spec).replicates(posterior, own_data(posterior, data))
+
+
+def for_arviz(posterior: Posterior, data: Sequence[Any]) -> xr.DataTree:
+    """A fit's draws, with its prior, its predictions and its pointwise log-likelihood."""
+    posterior.needs_data("predictions or likelihood for ArviZ")
+    family, read = family_of(posterior.spec), own_data(posterior, data)
+    groups = {"posterior": posterior.reported}
+    for name in {"sample_stats", "extra"} & set(posterior.idata.children):
+        groups[name] = posterior.idata[name].to_dataset()
+    if posterior.record.facts.imputations == 1:
+        groups["log_likelihood"] = family.log_likelihood(posterior, read).to_dataset(name="records")
+    groups["prior"] = family.draw_prior(posterior, _PRIOR_DRAWS, np.random.default_rng(0))
+    replicates = family.replicates(posterior, read)
+    tree = xr.DataTree.from_dict(groups | replicates.as_groups())
+    tree.attrs["notes"] = " ".join(replicates.notes)
+    return tree
 
 
 def load_posterior(path: PathLike) -> Posterior:

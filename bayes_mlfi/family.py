@@ -39,6 +39,12 @@ class Family(Protocol):
     def fit(self, spec: Any, data: Any, sampling: Sampling, **options: Any) -> Posterior:
         """Sample, and check the result."""
 
+    def prior(self, spec: Any, data: Any, draws: int, seed: int, **options: Any) -> Posterior:
+        """Draws from the prior, with enough of the data to project from them."""
+
+    def pool(self, posteriors: Sequence[Any]) -> Posterior:
+        """One posterior from fits of one model to several imputed data sets."""
+
     def to_pymc(self, spec: Any, data: Any, **options: Any) -> "PyMCModel":
         """An ordinary model with the same posterior."""
 

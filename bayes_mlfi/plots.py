@@ -326,6 +326,7 @@ def variance(result: Result) -> Figure:
 
 def _sampled(fit: Fit, what: str) -> Posterior:
     """A fit's posterior, or an error if it is published estimates, which have no `what` to draw."""
+    posterior_of(fit).needs_fit(f"{what} to draw")
     if posterior_of(fit).is_published:
         raise InputError(f"Published estimates were not sampled, so they have no {what} to draw.")
     return posterior_of(fit)

@@ -1,4 +1,4 @@
-"""From a model and data to a fit: `models`, `check`, `fit`, `summary` and `diagnose`."""
+"""From a model and data to a fit: `models`, `check`, `prior`, `fit`, `pool`, `summary` and `diagnose`."""
 
 import argparse
 import os
@@ -29,12 +29,22 @@ def register(commands: options.Commands) -> None:
 
     add_model_and_data(options.command(commands, "check", check))
 
+    parser = options.command(commands, "prior", prior)
+    add_model_and_data(parser)
+    parser.add_argument("--out", metavar="FILE", required=True, help="such as prior.nc")
+    parser.add_argument("--draws", type=int, help="(1000)")
+    parser.add_argument("--seed", type=int, default=0, help="(0)")
+
     parser = options.command(commands, "fit", fit)
     add_model_and_data(parser)
     parser.add_argument(
         "--out", metavar="FILE", required=True, help="where to save the fit, such as fit.nc"
     )
     options.add_sampling(parser)
+
+    parser = options.command(commands, "pool", pool)
+    parser.add_argument("fits", metavar="FIT", nargs="+", help="a saved fit for each imputation")
+    parser.add_argument("--out", metavar="FILE", required=True, help="such as pooled.nc")
 
     options.add_source(options.command(commands, "summary", summary))
 
@@ -80,11 +90,37 @@ def check(args: argparse.Namespace) -> None:
         say(note, "warning: " if note in read.warnings else "note: ")
 
 
+def prior(args: argparse.Namespace) -> None:
+    """Save draws from a model's prior, to project and price like a fit."""
+    check_writable(args.out, [args.model, *args.data, args.prevalence])
+    drawing = options.chosen(args, "draws", "seed")
+    drawn = model_of(args).prior(*args.data, **reading_of(args), **drawing)
+    drawn.save(args.out)
+    show(drawn.summary(), args.csv)
+    say(f"The draws are saved as {args.out}.")
+
+
 def fit(args: argparse.Namespace) -> int:
     """Fit a model, save it, and give a verdict on it."""
     check_writable(args.out, [args.model, *args.data, args.prevalence])
     fitted = model_of(args).fit(*args.data, **reading_of(args), **options.sampling_of(args))
     _save_or_rescue(fitted, args.out)
+    return _show_saved(fitted, args)
+
+
+def pool(args: argparse.Namespace) -> int:
+    """Pool fits of several imputed data sets into one fit, and save it."""
+    check_writable(args.out, args.fits)
+    pooled = mlfi.pool([mlfi.load(path) for path in args.fits])
+    pooled.save(args.out)
+    for finding in pooled.diagnose().findings:
+        if finding.level != "ok":
+            say(f"{finding.check}: {finding.message}", "warning: ")
+    return _show_saved(pooled, args)
+
+
+def _show_saved(fitted: "Fit", args: argparse.Namespace) -> int:
+    """Show a new fit's summary and its verdict, and give the exit status."""
     verdict = fitted.diagnose()
     show(fitted.summary(), args.csv)
     # The findings that need attention were given as warnings.

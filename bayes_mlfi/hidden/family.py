@@ -18,7 +18,9 @@ from bayes_mlfi.hidden.published import published as published
 from bayes_mlfi.hidden.results.dynamics import HiddenCareDynamics
 from bayes_mlfi.hidden.results.simulation import synthetic_deaths
 from bayes_mlfi.hidden.spec import HiddenCareSpec, Survey
-from bayes_mlfi.posterior.draws import Draws, one_chain
+from bayes_mlfi.posterior.draws import Draws, as_group, one_chain, totals_as_groups
+from bayes_mlfi.posterior.facts import Facts
+from bayes_mlfi.posterior.record import Record
 from bayes_mlfi.posterior.replicates import Replicates, draws_to_replicate, replicate_counts
 
 if TYPE_CHECKING:
@@ -33,6 +35,21 @@ def read(
 ) -> Deaths:
     _refuse(options, "is for people's histories, and this model reads a table of deaths")
     return read_deaths(spec, sources, prevalence)
+
+
+def prior(spec: HiddenCareSpec, data: Deaths, draws: int, seed: int) -> HiddenCarePosterior:
+    values = rates.draw_prior(spec, draws, np.random.default_rng(seed), data.surveyed)
+    groups = rates.as_groups(spec, one_chain(values))
+    groups |= totals_as_groups(data.cells.rename(columns={"deaths": "events"}))
+    if data.surveyed:
+        groups["survey"] = as_group(data.survey, "surveyed")
+    facts = Facts(prior=True, synthetic=data.facts.synthetic)
+    record = Record(facts=facts, likelihood="deaths", data=data.summary, data_hash=data.digest)
+    return HiddenCarePosterior.build(spec, groups, record)
+
+
+def pool(posteriors: Sequence[HiddenCarePosterior]) -> HiddenCarePosterior:
+    raise InputError("Pooling is for imputed covariates, and a hidden-care model has none.")
 
 
 def to_pymc(spec: HiddenCareSpec, data: Deaths) -> "PyMCModel":

@@ -77,7 +77,7 @@ def _checked(
     if spec.has_residual:  # the convergence check needs a term's labels as text
         draws["innovation"] = draws["innovation"].astype(str)
     findings = (
-        *check_convergence(draws, groups["sample_stats"]),
+        *check_convergence(draws, groups["sample_stats"], groups.get("extra")),
         *record.verdict.findings,
         *check_fit(spec, flat, cells, survey),
     )

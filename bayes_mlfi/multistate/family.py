@@ -12,8 +12,10 @@ from bayes_mlfi.multistate.checks.prevalence import prevalence as prevalence
 from bayes_mlfi.multistate.data.dataset import Dataset, read_dataset
 from bayes_mlfi.multistate.fitting import fit as fit
 from bayes_mlfi.multistate.fitting import from_idata as from_idata
+from bayes_mlfi.multistate.fitting import prior as prior
 from bayes_mlfi.multistate.likelihoods.choice import model_of_scheme
 from bayes_mlfi.multistate.likelihoods.pointwise import log_likelihood as log_likelihood
+from bayes_mlfi.multistate.pooling import pool as pool
 from bayes_mlfi.multistate.posterior import MultiStatePosterior
 from bayes_mlfi.multistate.predictor.parameters import Functions, Predictor
 from bayes_mlfi.multistate.projecting.dynamics import MultiStateDynamics
@@ -76,14 +78,14 @@ def replicates(posterior: MultiStatePosterior, data: Dataset | None) -> "Replica
 def draw_prior(posterior: MultiStatePosterior, draws: int, rng: np.random.Generator) -> xr.Dataset:
     if posterior.design.own_priors:
         return posterior.idata["prior"].to_dataset()
-    from bayes_mlfi.multistate import prior
+    from bayes_mlfi.multistate.prior import draw_prior as by_pymc
 
-    return prior.draw_prior(posterior.predictor, draws, rng)
+    return by_pymc(posterior.predictor, draws, rng)
 
 
 def log_prior(posterior: MultiStatePosterior) -> xr.DataArray:
     if posterior.design.own_priors:
         return posterior.by_chain(posterior.idata["log_prior"]["stated"].to_numpy().ravel())
-    from bayes_mlfi.multistate import prior
+    from bayes_mlfi.multistate.prior import log_prior as by_pymc
 
-    return posterior.by_chain(prior.log_prior(posterior.predictor, posterior.arrays()))
+    return posterior.by_chain(by_pymc(posterior.predictor, posterior.arrays()))

@@ -1,5 +1,6 @@
 """From a multi-state model and its data to a checked posterior."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -15,14 +16,15 @@ from bayes_mlfi.multistate.checks.totals import totals_of
 from bayes_mlfi.multistate.data.dataset import Dataset
 from bayes_mlfi.multistate.likelihoods.choice import observation_model
 from bayes_mlfi.multistate.posterior import MultiStatePosterior
-from bayes_mlfi.multistate.predictor.log_rates import DIMENSIONS
+from bayes_mlfi.multistate.predictor.log_rates import DIMENSIONS, labelled
 from bayes_mlfi.multistate.predictor.parameters import Functions, Predictor
 from bayes_mlfi.multistate.spec import Spec
-from bayes_mlfi.multistate.survey.people import from_people
+from bayes_mlfi.multistate.survey.people import from_people, sample_of
 from bayes_mlfi.multistate.symmetries import aligned
 from bayes_mlfi.posterior.convergence import check_convergence
 from bayes_mlfi.posterior.draws import arrays_of, flattened, shaped_like, totals_as_groups
-from bayes_mlfi.posterior.external import ExternalDraws
+from bayes_mlfi.posterior.external import ExternalDraws, numeric
+from bayes_mlfi.posterior.facts import Facts
 from bayes_mlfi.posterior.record import Record
 from bayes_mlfi.posterior.verdict import Finding, Verdict
 from bayes_mlfi.progress import stage
@@ -45,6 +47,28 @@ def fit(
         record = Record(verdict=Verdict(findings), sampling=sampling, route=route)
         groups = {"sample_stats": stats} | _of_functions(predictor, draws, sampling.seed)
         return _checked(predictor, dataset, draws, groups, record)
+
+
+def prior(
+    spec: Spec, dataset: Dataset, draws: int, seed: int, priors: Functions | None = None
+) -> MultiStatePosterior:
+    """Draws from the prior, on the scales that these data give it."""
+    from bayes_mlfi.multistate.prior import draw_prior
+
+    predictor = Predictor.of(spec, dataset, priors)
+    drawn = draw_prior(predictor, draws, np.random.default_rng(seed))
+    values = arrays_of(drawn)
+    # The totals say who is typical, for averages and simulations. What a prior expects is not kept.
+    zeros = {name: np.zeros_like(one[0, :1]) for name, one in values.items()}
+    totals = totals_of(dataset, predictor, zeros).drop(columns="expected")
+    record = Record(
+        facts=Facts(prior=True, synthetic=dataset.facts.synthetic),
+        likelihood=dataset.likelihood,
+        data=dataset.summary,
+        data_hash=dataset.digest,
+    )
+    groups = totals_as_groups(totals) | sample_of(predictor, dataset)
+    return MultiStatePosterior.of(predictor, values, record, groups, added=_added(drawn))
 
 
 def refit(predictor: Predictor, dataset: Dataset, sampling: Sampling) -> MultiStatePosterior:
@@ -122,20 +146,26 @@ def _checked(
     record: Record,
 ) -> MultiStatePosterior:
     """The posterior, with the data and the checks added to the sampler's `groups` and `record`."""
-    added = sampled.drop_vars(list(DIMENSIONS), errors="ignore")  # by the user's priors
+    added, extra = _added(sampled), groups.get("extra", xr.Dataset())
     values = arrays_of(sampled.drop_vars(list(added.data_vars)))
     draws = flattened(values)
     totals = totals_of(dataset, predictor, draws)
     findings = (
-        *check_convergence(sampled, groups["sample_stats"]),
+        *check_convergence(sampled, groups["sample_stats"], extra),
         *record.verdict.findings,
         *check_features(predictor, values),
         *check_fit(dataset, totals, predictor, draws),
         *check_memory(dataset, predictor, draws),
     )
-    people = from_people(predictor, dataset, values, record.sampling.seed if record.sampling else 0)
+    seed, numbers = record.sampling.seed if record.sampling else 0, numeric(extra)
+    people = from_people(predictor, dataset, arrays_of(sampled) | arrays_of(numbers), seed)
     findings = people.revised(findings)
     groups = groups | totals_as_groups(totals) | people.groups
+    if people.adjusted:
+        groups["unadjusted"] = labelled(predictor.design, values).assign(added.data_vars)
+        added = _with_values(added, people.values)
+        if numbers:
+            groups["extra"] = extra.assign(_with_values(numbers, people.values).data_vars)
     groups |= observation_model(dataset).groups(predictor, dataset, draws)
     stub = [finding.message for finding in findings if finding.check == STUB]
     record = replace(
@@ -148,3 +178,12 @@ def _checked(
         data_hash=dataset.digest,
     )
     return MultiStatePosterior.of(predictor, people.values, record, groups, added=added)
+
+
+def _added(draws: xr.Dataset) -> xr.Dataset:
+    """The variables that a user's prior functions made."""
+    return draws.drop_vars(list(DIMENSIONS), errors="ignore")
+
+
+def _with_values(draws: xr.Dataset, values: Mapping[str, np.ndarray]) -> xr.Dataset:
+    return draws.copy(data={name: values[str(name)] for name in draws.data_vars})

@@ -100,6 +100,10 @@ class MultiStatePosterior(Posterior):
     def observed_mix(
         self, ages: Sequence[float], covariates: Sequence[Mapping[str, Any]], draws: int
     ) -> tuple[np.ndarray, list[str]]:
+        if len(self.spec.living) > 1:
+            self.needs_fit("observed mix of states")
+            if self.scheme.has_people and "mix" not in self.idata.children:
+                self.needs_one_data_set("observed mix unless all have one of the same form")
         return population.observed_mix(self, self.design, ages, covariates, draws)
 
     def sample(self, names: Sequence[str]) -> tuple[pd.DataFrame, np.ndarray, str]:

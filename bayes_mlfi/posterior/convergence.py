@@ -1,17 +1,25 @@
 """Did the sampler explore the posterior? The same checks serve every model."""
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayes_mlfi.posterior.external import numeric
 from bayes_mlfi.posterior.summary import name_of, summarise
 from bayes_mlfi.posterior.verdict import Finding
 
 LARGEST_R_HAT = 1.01
 
 
-def check_convergence(draws: xr.Dataset, sample_stats: xr.Dataset) -> list[Finding]:
-    """R-hat, effective sample size and divergences, over every reported term."""
-    table = summarise(draws).dropna(subset=["ess_bulk", "r_hat"])
+def check_convergence(
+    draws: xr.Dataset, sample_stats: xr.Dataset, extra: xr.Dataset | None = None
+) -> list[Finding]:
+    """R-hat, effective sample size and divergences, over the reported terms and a user's `extra`."""
+    table = summarise(draws)
+    if extra and (numbers := numeric(extra)):
+        with np.errstate(invalid="ignore"):  # a user's variable may be infinite
+            table = pd.concat([table, summarise(numbers.astype(float))], ignore_index=True)
+    table = table.dropna(subset=["ess_bulk", "r_hat"])
     if table.empty:
         return [Finding("ESS", "failed", "There are too few draws to judge. Ask for more draws.")]
     return [_r_hat(table), _ess(table), _divergences(sample_stats.get("diverging"))]

@@ -63,6 +63,21 @@ class Posterior:
         return sizes["chain"] * sizes["draw"]
 
     @property
+    def chains(self) -> int:
+        """The number of chains, over all imputations."""
+        return self.idata["posterior"].sizes["chain"]
+
+    @property
+    def origin(self) -> str:
+        """Where the draws come from, to follow the model's name in a heading."""
+        facts, draws = self.record.facts, f"{self.size:,} draws"
+        if facts.prior:
+            return f"{draws} from the prior"
+        if facts.imputations > 1:
+            return f"{draws}, pooled from {facts.imputations} imputations"
+        return self.record.published or draws
+
+    @property
     def caveats(self) -> tuple[str, ...]:
         """What every result from this posterior must say."""
         return (*self.verdict.caveats, *self.record.caveats)
@@ -79,7 +94,8 @@ class Posterior:
         group = self.idata["posterior"]
         for name, values in self.free_variables().items():
             dimensions = ["chain", "draw", *(f"{name}_dim_{i}" for i in range(values.ndim - 1))]
-            group[name] = dimensions, values.reshape(group.sizes["chain"], -1, *values.shape[1:])
+            shape = group.sizes["chain"], group.sizes["draw"], *values.shape[1:]
+            group[name] = xr.DataArray(values.reshape(shape), dims=dimensions)
         return self.idata
 
     def free_variables(self) -> dict[str, np.ndarray]:
@@ -116,12 +132,16 @@ class Posterior:
     def summary(self) -> pd.DataFrame:
         """A row for each reported term."""
         errors = self.idata.children.get("standard_errors")
-        table = summarise(self.reported, None if errors is None else errors.to_dataset())
+        printed, facts = None if errors is None else errors.to_dataset(), self.record.facts
+        table = summarise(self.reported, printed, facts.imputations)
+        if facts.prior:  # independent draws have no mixing to judge
+            table[["ess_bulk", "r_hat"]] = np.nan
         table.attrs["notes"] = self.caveats
         return table
 
     def design_effects(self) -> pd.DataFrame:
         """Each term's sd, beside that of the sampler's own draws."""
+        self.needs_fit("design effects")
         if not self.record.facts.adjusted:
             raise InputError(
                 "This fit's intervals were not adjusted to a survey's design. That needs visits or "
@@ -131,8 +151,25 @@ class Posterior:
         table = table.assign(unadjusted_sd=self.unadjusted.summary()["sd"])
         return table.assign(design_effect=(table["sd"] / table["unadjusted_sd"]) ** 2)
 
+    def needs_fit(self, what: str) -> None:
+        """Refuse to give `what` for draws from the prior."""
+        if self.record.facts.prior:
+            raise InputError(
+                f"Draws from the prior were fitted to no data, so they have no {what}. Fit the "
+                "model first."
+            )
+
+    def needs_one_data_set(self, what: str) -> None:
+        """Refuse to give `what` for pooled fits."""
+        if (count := self.record.facts.imputations) > 1:
+            raise InputError(
+                f"This fit is pooled from {count} imputed data sets, so it has no {what}. Use each "
+                "imputation's own fit, with its own data."
+            )
+
     def needs_data(self, what: str) -> None:
-        """Refuse to give `what` for published estimates."""
+        """Refuse to give `what` for published estimates, and for draws from the prior."""
+        self.needs_fit(what)
         if self.is_published:
             raise InputError(
                 f"Published estimates come without their data, so they have no {what}."

@@ -68,9 +68,19 @@ class ExternalDraws:
         """What every result from these draws must say."""
         added = (
             f"Added in PyMC: {listing(self.extra.data_vars)}. That shaped the estimates, but is not "
-            "carried into projections, prices or the verdict, which use the model's own terms."
+            "carried into projections, prices or checks of fit, which use the model's own terms."
         )
         return (SAMPLED_ELSEWHERE, added) if self.extra else (SAMPLED_ELSEWHERE,)
+
+
+def numeric(extra: xr.Dataset) -> xr.Dataset:
+    """Those of a user's variables that are draws of numbers, with chain and draw as first axes."""
+    names = [
+        name
+        for name, values in extra.data_vars.items()
+        if values.dtype.kind in "biuf" and values.size and {"chain", "draw"} <= set(values.dims)
+    ]
+    return extra[names].transpose("chain", "draw", ..., missing_dims="ignore")
 
 
 def _check_data(groups: Mapping[str, xr.Dataset], seen: Mapping[str, Any]) -> None:

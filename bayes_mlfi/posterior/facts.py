@@ -9,6 +9,7 @@ DOUBTED = "The fit's verdict has a warning about the data that could bias this r
 ADJUSTED = (
     "The result is a pseudo-posterior, rescaled so that intervals allow for the survey's design."
 )
+PRIOR = "These are draws from the prior. The data set its scales, and their outcomes were not used."
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -19,6 +20,8 @@ class Facts:
     weighted: bool = False  # by a survey's weights
     doubted: bool = False  # there are signs that the data as a whole are misread
     adjusted: bool = False  # the draws were rescaled to a survey's design, so only a fit has it
+    prior: bool = False  # the draws are from the prior, so nothing was fitted
+    imputations: int = 1  # how many fits were pooled. Each one's chains follow the last one's
 
     @property
     def is_pseudo_posterior(self) -> bool:
@@ -29,6 +32,8 @@ class Facts:
     def caveats(self) -> tuple[str, ...]:
         """What every result must say because of these facts."""
         applies = {
+            PRIOR: self.prior,
+            f"Pooled from fits of {self.imputations} imputed data sets.": self.imputations > 1,
             SYNTHETIC: self.synthetic,
             WEIGHTED: self.weighted and not self.adjusted,
             DOUBTED: self.doubted,

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from importlib.metadata import version
 from typing import Any
 
@@ -27,7 +27,7 @@ class Record:
     likelihood: str | None = None
     data: DataSummary | None = None
     data_hash: str | None = None
-    sampling: Sampling | None = None  # None too where the user did the sampling
+    sampling: Sampling | None = None  # None too for a prior, and where the user did the sampling
     route: Route | None = None  # None wherever `sampling` is
     versions: Mapping[str, str] = field(default_factory=lambda: {p: version(p) for p in _PACKAGES})
     learned: Mapping[str, Any] = field(default_factory=dict)  # the family's own, as plain data
@@ -67,9 +67,10 @@ class Record:
             rest, verdict = to_format_3(rest, verdict), with_judged(verdict)
         rest.pop("caveats", None)
         data, sampling, route = (rest.pop(key, None) for key in ("account", "sampling", "route"))
+        facts = Facts(**rest.pop("facts"))
         return cls(
-            verdict=verdict,
-            facts=Facts(**rest.pop("facts")),
+            verdict=replace(verdict, of_prior=facts.prior),
+            facts=facts,
             remarks=tuple(rest.pop("remarks")),
             published=rest.pop("published", None),
             likelihood=rest.pop("likelihood", None),

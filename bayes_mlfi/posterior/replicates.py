@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from scipy import sparse
 from scipy.special import ndtri
 
@@ -58,6 +59,24 @@ class Replicates:
         """Whether each cell's observation is beyond its `bounds`."""
         observed, (lower, upper) = self.cells["observed"].to_numpy(), self.bounds
         return (observed < lower) | (observed > upper)
+
+    def as_groups(self) -> dict[str, xr.Dataset]:
+        """ArviZ's ``posterior_predictive``, ``observed_data`` and ``constant_data``, by ``total``."""
+        cells, name = self.cells, "pairs" if self.of_pairs else "events"
+        observed, drawn = cells["observed"].to_numpy(), self.drawn.T[None]
+        # ArviZ tells counts by their type. Weights, and answers that are sets, make fractions.
+        kind = float if (observed % 1).any() or (drawn % 1).any() else int
+        labels = {"series": np.array(cells["series"], str)}
+        labels |= {clock: cells[clock].to_numpy() for clock in ("age", "period") if clock in cells}
+        totals = xr.Dataset(coords={label: ("total", values) for label, values in labels.items()})
+        totals = totals.assign_coords(total=np.arange(len(cells))).set_xindex("series")
+        replicas = totals.assign_coords(chain=[0], draw=np.arange(drawn.shape[1]))
+        replicas[name] = ("chain", "draw", "total"), drawn.astype(kind)
+        return {
+            "posterior_predictive": replicas,
+            "observed_data": totals.assign({name: ("total", observed.astype(kind))}),
+            "constant_data": totals.assign(at_risk=("total", cells["at_risk"].to_numpy())),
+        }
 
     def of(self, series: str) -> "Replicates":
         """The replicates of one series."""
@@ -118,7 +137,8 @@ def totals_by(cells: pd.DataFrame, by: list[str]) -> tuple[pd.DataFrame, sparse.
     """Each series' totals, and the matrix (total, cell) that adds up anything else alike."""
     groups = cells.groupby(["series", *by], observed=True)
     entries = (np.ones(len(cells)), (groups.ngroup().to_numpy(), np.arange(len(cells))))
-    return groups[_SUMS].sum().reset_index(), sparse.csr_array(entries)
+    # Rounded, so that fractions which add up to a whole number can tie with a replica.
+    return groups[_SUMS].sum().round({"observed": 9}).reset_index(), sparse.csr_array(entries)
 
 
 def _pools(expected: pd.Series, least: float) -> np.ndarray:

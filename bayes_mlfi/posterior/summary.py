@@ -14,11 +14,14 @@ _ORDER = ("intercept", "effect", "term_sd", "trend", "loading", "dispersion")
 _Z = 1.959964
 
 
-def summarise(draws: xr.Dataset, standard_errors: xr.Dataset | None = None) -> pd.DataFrame:
+def summarise(
+    draws: xr.Dataset, standard_errors: xr.Dataset | None = None, imputations: int = 1
+) -> pd.DataFrame:
     """A row for each entry of each term, with its interval and its diagnostics.
 
     The columns are ``term, transition, period, mean, sd, lower, upper, ess_bulk, r_hat``.
-    Published estimates are one draw, and show their printed `standard_errors` instead.
+    Published estimates are one draw, and show their printed `standard_errors` instead. Where the
+    chains are of several `imputations`, the diagnostics are the worst within any one of them.
     """
     names = sorted(map(str, draws.data_vars), key=_place)
     table = pd.DataFrame(
@@ -40,7 +43,8 @@ def summarise(draws: xr.Dataset, standard_errors: xr.Dataset | None = None) -> p
     else:
         table["sd"] = values.std(axis=(1, 2), ddof=1)
         table["lower"], table["upper"] = np.quantile(values, [0.025, 0.975], axis=(1, 2))
-        table["ess_bulk"], table["r_hat"] = ess_and_r_hat(values)
+        within = np.array([ess_and_r_hat(one) for one in np.split(values, imputations, axis=1)])
+        table["ess_bulk"], table["r_hat"] = within[:, 0].min(axis=0), within[:, 1].max(axis=0)
     by_term = np.argsort(pd.factorize(table["term"])[0], kind="stable")
     return table.take(by_term).reset_index(drop=True)
 

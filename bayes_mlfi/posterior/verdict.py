@@ -32,6 +32,8 @@ class Verdict:
     ----------
     findings
         Each has a ``check``, a ``level`` (``ok``, ``warning`` or ``failed``) and a ``message``.
+    of_prior
+        Whether the draws are from `Model.prior`, and so have no findings.
 
     Examples
     --------
@@ -41,15 +43,18 @@ class Verdict:
     """
 
     findings: tuple[Finding, ...]
+    of_prior: bool = False
 
     @property
     def converged(self) -> bool:
-        """Whether no check failed. There may still be warnings."""
-        return all(finding.level != "failed" for finding in self.findings)
+        """Whether no check failed. There may still be warnings. A prior is no fit, so it has not."""
+        return not self.of_prior and all(finding.level != "failed" for finding in self.findings)
 
     @property
     def headline(self) -> str:
         """The verdict in a sentence."""
+        if self.of_prior:
+            return "These are draws from the prior: nothing was fitted, so nothing is checked."
         if not self.findings:
             return "These are published estimates: nothing was sampled, so nothing is checked."
         if not self.converged:
@@ -67,7 +72,7 @@ class Verdict:
     @property
     def caveats(self) -> tuple[str, ...]:
         """What every result from the fit must say."""
-        return () if self.converged else (NOT_CONVERGED,)
+        return () if self.converged or self.of_prior else (NOT_CONVERGED,)
 
     def __repr__(self) -> str:
         lines = [

@@ -173,7 +173,9 @@ def _assumptions(cards: Sequence[Priced], single: bool) -> pd.DataFrame:
 
 def _verdict(book: Book, cautions: Sequence[str]) -> Page:
     posterior = book.posterior
-    origin = posterior.record.published or f"fitted, with {posterior.size:,} draws"
+    origin = posterior.origin
+    if not posterior.is_published and not posterior.record.facts.prior:
+        origin = f"fitted, with {origin}"
     lead = [
         f"{posterior.verdict.headline}\n{posterior.spec.name} ({posterior.spec.variant}): {origin}."
     ]

@@ -276,6 +276,7 @@ class Projector:
             _totals=counted and (lambda: totals_of(draws, self._lives(), len(labels), counted)),
             _seeds=frozenset([self.setting.seed] if random else []),
             _fits=frozenset([self._fit] if self._posterior.size > 1 else []),
+            _chains=self._posterior.chains,
         )
 
     def _ask(

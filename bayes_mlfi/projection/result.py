@@ -2,7 +2,7 @@
 
 import operator
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import Any
@@ -12,8 +12,15 @@ import pandas as pd
 import xarray as xr
 
 from bayes_mlfi.display import marked_up, plain
-from bayes_mlfi.errors import InputError, warn, whole
+from bayes_mlfi.errors import InputError, probability, warn, whole
 from bayes_mlfi.projection.totals import variances_of
+
+_ARITHMETIC: dict[np.ufunc, Callable[[Any, Any], Any]] = {
+    np.add: operator.add,
+    np.subtract: operator.sub,
+    np.multiply: operator.mul,
+    np.divide: operator.truediv,
+}
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -23,6 +30,10 @@ class Result:
     Results subtract, add, multiply and divide draw by draw, so a contrast between profiles, or
     between scenarios with the same seed, has its proper interval. Combining draws that
     are not paired, from other seeds or other fits, gives a warning.
+
+    NumPy's elementwise functions, such as ``np.log`` and ``np.maximum``, work draw by draw too, and
+    give a `Result`. Its other functions, such as ``np.asarray`` and ``np.quantile``, see the values
+    of `draws`.
 
     Attributes
     ----------
@@ -40,6 +51,11 @@ class Result:
     2.69
     >>> years.summary().columns.tolist()
     ['female', 'mean', 'sd', 'lower', 'upper']
+    >>> import numpy as np
+    >>> np.maximum(years, 18).summary(interval=0.9)["mean"].round(1).tolist()
+    [18.0, 19.8]
+    >>> years.to_arviz("years")["posterior"]["years"].dims
+    ('chain', 'draw', 'female')
     >>> years.variance().columns.tolist()
     ['female', 'parameter', 'future_factor', 'individual', 'total']
     """
@@ -56,6 +72,7 @@ class Result:
     _seeds: frozenset[int] = field(default=frozenset(), kw_only=True)
     _fits: frozenset[int] = field(default=frozenset(), kw_only=True)
     _combined: bool = field(default=False, kw_only=True)
+    _chains: int = field(default=1, kw_only=True)  # of the fit, whose draws are taken in order
 
     def mean(self) -> xr.DataArray:
         """The posterior mean.
@@ -67,22 +84,53 @@ class Result:
         """
         return self.draws.mean("draw")
 
-    def summary(self) -> pd.DataFrame:
+    def summary(self, interval: float = 0.95) -> pd.DataFrame:
         """The draws as a table, with a row for each combination of labels.
+
+        Parameters
+        ----------
+        interval
+            The share of the draws between the bounds; by default 0.95.
 
         Returns
         -------
         pandas.DataFrame
-            The labels, then ``mean``, ``sd``, and ``lower`` and ``upper`` of the central 95%.
+            The labels, then ``mean``, ``sd``, and ``lower`` and ``upper`` of the central interval.
         """
-        values = self.draws.to_numpy()
+        tail = (1 - probability("interval", interval, 0.9)) / 2
+        values, levels = self.draws.to_numpy(), np.round([tail, 1 - tail], 15)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", RuntimeWarning)  # the age at an entry that never comes
             quantile = np.nanquantile if np.isnan(values).any() else np.quantile
-            lower, upper = quantile(values, [0.025, 0.975], axis=-1)
+            lower, upper = quantile(values, levels, axis=-1)
             mean = np.nanmean(values, axis=-1)
             sd = np.nanstd(values - lower[..., None], axis=-1, ddof=min(values.shape[-1] - 1, 1))
         return self._table(mean=mean, sd=sd, lower=lower, upper=upper)
+
+    def to_arviz(self, name: str = "result") -> xr.DataTree:
+        """The draws as ArviZ takes them, for its summaries, intervals and plots.
+
+        Parameters
+        ----------
+        name
+            What to call the variable; by default ``"result"``.
+
+        Returns
+        -------
+        xarray.DataTree
+            Its ``posterior`` group has the variable by chain, draw and the result's labels. The
+            chains are the fit's, or there is one if the draws do not divide evenly among them.
+        """
+        labels = self.draws.isel(draw=0, drop=True)
+        if name in ("chain", "draw", *labels.coords, *labels.dims):
+            raise InputError(f"The result has a label called {name!r}. Choose another name.")
+        chains = 1 if self.draws.sizes["draw"] % self._chains else self._chains
+        values = np.moveaxis(self.draws.to_numpy(), -1, 0).reshape(chains, -1, *labels.shape)
+        coords = {"chain": np.arange(chains), "draw": np.arange(values.shape[1]), **labels.coords}
+        posterior = xr.Dataset({name: (("chain", "draw", *labels.dims), values)}, coords)
+        tree = xr.DataTree.from_dict({"posterior": posterior})
+        tree.attrs["notes"] = " ".join(self.notes)
+        return tree
 
     def variance(self, paths: int = 8) -> pd.DataFrame:
         """Split the variance by its source.
@@ -193,7 +241,44 @@ class Result:
             _seeds=self._seeds | other._seeds,
             _fits=self._fits | other._fits,
             _combined=True,
+            _chains=max(self._chains, other._chains),
         )
+
+    def _mapped(self, function: Callable[[xr.DataArray], xr.DataArray]) -> "Result":
+        """A function of each draw. It need not be linear, so no single life has its value."""
+        return replace(
+            self,
+            draws=function(self.draws),
+            _again=lambda path: function(self._again(path)),
+            _between_lives=None,
+            _totals=None,
+            _combined=True,
+        )
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(self.draws.to_numpy(), dtype, copy=copy)
+
+    def __array_function__(
+        self, function: Callable, types: Any, args: Sequence[Any], kwargs: dict[str, Any]
+    ) -> Any:
+        return function(*_as_arrays(args), **{k: _as_arrays(v) for k, v in kwargs.items()})
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        if method != "__call__" or options or ufunc.nout != 1 or ufunc.nin > 2 or ufunc.signature:
+            raise InputError(
+                f"A result takes NumPy's elementwise functions with no options, and this use of "
+                f"np.{ufunc.__name__} is not one. Apply it to the result's .draws."
+            )
+        operands = [_operand(one) for one in inputs]
+
+        def apply(*values: Any) -> xr.DataArray:
+            return ufunc(*values).astype(float)  # so that a comparison's mean is a probability
+
+        if all(isinstance(one, Result) for one in operands) and len(operands) == 2:
+            return operands[0]._combine(operands[1], _ARITHMETIC.get(ufunc, apply))
+        if ufunc in _ARITHMETIC and (operands[0] is self or ufunc is not np.divide):
+            return _ARITHMETIC[ufunc](*operands)  # it is linear, so the variances carry over
+        return self._mapped(lambda draws: apply(*(draws if x is self else x for x in operands)))
 
     def _unpaired(self, other: "Result") -> list[str]:
         if self._fits and other._fits and self._fits != other._fits:
@@ -242,3 +327,22 @@ class Result:
 
     def _repr_html_(self) -> str:
         return marked_up(self.summary(), self.notes)
+
+
+def _operand(given: Any) -> Any:
+    """A result or a Python number. An array has no labels by which to match it to a result."""
+    if isinstance(given, Result):
+        return given
+    if np.ndim(given) or np.asarray(given).dtype.kind not in "biuf":
+        raise InputError(
+            f"A result combines with a number or another result, and was given a "
+            f"{type(given).__name__}. For anything else, use the result's .draws."
+        )
+    return float(given)
+
+
+def _as_arrays(given: Any) -> Any:
+    """An argument of a NumPy function, with each result in it replaced by its values."""
+    if isinstance(given, list | tuple):
+        return type(given)(map(_as_arrays, given))
+    return np.asarray(given) if isinstance(given, Result) else given

@@ -78,7 +78,8 @@ def ranks(terms: Terms) -> Figure:
     figure, axes = panels(len(names), height=0.7 + 0.25 * shown, sharey=True)
     for ax, name in zip(axes, names, strict=True):
         draws = terms.draws[name]
-        places = (rankdata(draws).reshape(draws.shape) - 0.5) / draws.size
+        together = draws.reshape(terms.posterior.record.facts.imputations, -1)
+        places = (rankdata(together, axis=1).reshape(draws.shape) - 0.5) / together.shape[1]
         counts = np.array([np.histogram(of_chain, _BINS, (0, 1))[0] for of_chain in places])
         scale = 0.9 / max(counts.max(), 1.6 * counts.mean())
         for chain in range(shown):

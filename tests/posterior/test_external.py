@@ -11,8 +11,9 @@ import xarray as xr
 import bayes_mlfi as mlfi
 from bayes_mlfi._model import spec_of
 from bayes_mlfi.multistate.data.dataset import read_dataset
-from bayes_mlfi.multistate.fitting import _inner_names
 from bayes_mlfi.multistate.predictor.parameters import Predictor
+from bayes_mlfi.multistate.prior import draw_prior
+from bayes_mlfi.multistate.to_pymc import inner_names
 
 STORED = Path(__file__).parents[1] / "stored"
 
@@ -113,9 +114,10 @@ def test_only_a_models_own_variables_are_kept_from_the_users(panel_data, changes
     model = mlfi.model("sherris-wei-3", likelihood="panel", **changes)
     theirs, spec = model.to_pymc(panel_data), spec_of(model)
     predictor = Predictor.of(spec, read_dataset(spec, [panel_data]))
-    reported = predictor.draw_prior(1, np.random.default_rng(0))
+    reported = draw_prior(predictor, 1, np.random.default_rng(0))
     names = {variable.name for variable in theirs.free_RVs + theirs.deterministics}
-    assert set(_inner_names(predictor)) == names - set(reported)
+    # Only a model of counts has log_rate.
+    assert set(inner_names(predictor)) - {"log_rate", *reported} == names - set(reported)
 
 
 def test_hidden_care_takes_draws_too():
@@ -133,3 +135,48 @@ def test_draws_of_separate_effects_are_refused_by_a_model_that_shares_them(small
     model = small_fit.model.replace(shared={"female": [["H -> D", "D -> H"]]})
     with pytest.raises(mlfi.InputError, match="do not share"):
         model.from_idata(as_pymc_gives(small_fit), small_counts)
+
+
+def test_an_added_variable_whose_chains_disagree_fails_the_verdict(small_fit, small_counts):
+    draws = small_fit.idata["posterior"].to_dataset()
+    stuck = draws["trend"].sum("transition") + draws["chain"]
+    idata = as_pymc_gives(small_fit, posterior=draws.assign(stuck=stuck))
+    verdict = small_fit.model.from_idata(idata, small_counts).diagnose()
+    assert not verdict.converged
+    assert any("chains disagree on stuck" in finding.message for finding in verdict.findings)
+
+
+def test_with_weights_the_added_variables_are_rescaled_with_ours():
+    study = mlfi.published("sherris-wei-3", variant="static").simulate(600, exact=True)
+    study["weight"] = np.where(study["id"] % 10, 1.0, 12.0)
+    model = mlfi.model("sherris-wei-3", variant="static", likelihood="exact")
+    fitted = model.fit(study, draws=300, tune=300, chains=2, progress=False)
+    draws = fitted.idata["unadjusted"].to_dataset()
+
+    def derived(terms):
+        first, second = (terms["effect"].isel(coefficient=k, drop=True) for k in (1, 3))
+        return {"contrast": first - second, "ratio": np.exp(first)}
+
+    noise = np.random.default_rng(0).normal(0, 0.1, (2, 300))
+    added = derived(draws)
+    added |= {"spread": np.exp(8 * added["contrast"] + noise), "count": 1 * (added["ratio"] > 1)}
+    fit = model.from_idata(as_pymc_gives(fitted, posterior=draws.assign(added)), study)
+    extra, after = fit.idata["extra"], derived(fit.idata["posterior"])
+    assert after["contrast"].var() > 2 * added["contrast"].var()
+    for name, values in after.items():
+        np.testing.assert_allclose(extra[name], values, atol=1e-8)
+    assert (np.log(extra["spread"]) - 8 * extra["contrast"]).std() == pytest.approx(0.1, rel=0.1)
+    np.testing.assert_array_equal(extra["count"], added["count"])
+
+
+def test_the_inner_variables_of_the_last_release_are_not_taken_for_the_users(
+    small_fit, small_counts
+):
+    draws = small_fit.idata["posterior"].to_dataset()
+    reported = draws.drop_vars([name for name in draws.data_vars if name.startswith("free_")])
+    inner = {"centred_intercept": "intercept", "scaled_effect": "effect", "steps": "factor"}
+    inner |= {"scaled_loading": "loading"}
+    old = reported.assign({name: draws[like] for name, like in inner.items()})
+    fit = small_fit.model.from_idata(as_pymc_gives(small_fit, posterior=old), small_counts)
+    assert "extra" not in fit.idata.children
+    np.testing.assert_allclose(premium(fit).draws, premium(small_fit).draws)

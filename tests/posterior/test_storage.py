@@ -34,7 +34,14 @@ def test_the_file_says_how_it_was_made(saved):
         assert len(json.loads(file.attrs["data_hash"])) == 64
         record = json.loads(file.attrs["record"])
     assert record["route"]["method"] == "nuts"
-    assert set(record["facts"]) == {"synthetic", "weighted", "doubted", "adjusted"}
+    assert set(record["facts"]) == {
+        "synthetic",
+        "weighted",
+        "doubted",
+        "adjusted",
+        "prior",
+        "imputations",
+    }
     assert set(record["scales"]) == {"centre", "transform", "shares"}
 
 

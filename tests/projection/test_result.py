@@ -79,3 +79,47 @@ def test_a_fit_that_did_not_converge_says_so_in_every_result(known_fit):
         fit.portfolio(500, mlfi.Annuity(1), age=60),
     )
     assert all("did not converge" in repr(one) for one in shown)
+
+
+def test_a_summary_gives_any_central_interval(known_fit):
+    life = known_fit({"intercept": np.log(np.linspace(0.1, 1.1, 401))[:, None]}).project(age=99)
+    row = life.rates().sel(month=0).summary(interval=0.9).iloc[0]
+    assert row[["lower", "upper"]].tolist() == pytest.approx([0.15, 1.05])
+    with pytest.raises(mlfi.InputError, match="interval must lie between 0 and 1"):
+        life.rates().summary(interval=90)
+
+
+def test_numpys_functions_work_draw_by_draw_and_keep_the_notes(known_fit):
+    rates, failed = np.linspace(0.1, 1.1, 11), (Finding("ESS", "failed", ""),)
+    life = known_fit({"intercept": np.log(rates)[:, None]}, failed).project(age=99)
+    rate, alive = life.rates().sel(month=0, transition="Alive -> Dead"), life.survival()
+    alive = alive.sel(month=12)
+    for result, expected in [
+        (np.log(alive), -rates),
+        (np.maximum(rate, alive), np.maximum(rates, np.exp(-rates))),
+        (np.divide(1, rate), 1 / rates),
+        (np.float64(2) - rate, 2 - rates),
+        (np.greater(rate, 0.55), rates > 0.55),
+    ]:
+        np.testing.assert_allclose(np.asarray(result), expected)
+        assert "did not converge" in result.notes[0]
+    assert (np.mean(rate), np.quantile(rate, 0.9)) == pytest.approx((0.6, 1.0))
+    split = np.log(alive).variance().iloc[0]
+    assert split["parameter"] == pytest.approx(rates.var(ddof=1))
+    assert np.isnan(split["individual"])
+    doubled = np.multiply(2, alive).variance()["individual"].item()
+    assert doubled == pytest.approx(4 * np.mean(np.exp(-rates) * (1 - np.exp(-rates))))
+    with pytest.raises(mlfi.InputError, match="a number or another result"):
+        np.maximum(rate, rates)
+
+
+def test_a_result_goes_into_arviz_with_the_fits_chains(small_fit):
+    import arviz as az
+
+    rates = small_fit.project(age=99, year=2012, female=[0, 1]).rates()
+    rates = np.log(rates.sel(month=0, transition="H -> D"))
+    effect = (rates.sel(female=1) - rates.sel(female=0)).to_arviz("effect")
+    ours = small_fit.summary().query("term == 'female' and transition == 'H -> D'").iloc[0]
+    assert float(az.ess(effect)["effect"]) == pytest.approx(ours["ess_bulk"], rel=1e-6)
+    table = az.summary(rates.to_arviz(), kind="stats", round_to="none")
+    np.testing.assert_allclose(table["mean"], rates.mean())

@@ -410,8 +410,9 @@ class Cohorts:
         def draws(path: int) -> xr.DataArray:
             return xr.DataArray(values(path), labels, (*labels, "draw"))
 
-        single = self._posterior.size == 1
-        return Result(draws(0), self._posterior.caveats, _again=draws, _one_estimate=single)
+        notes, single = self._posterior.caveats, self._posterior.size == 1
+        chains = self._posterior.chains
+        return Result(draws(0), notes, _again=draws, _one_estimate=single, _chains=chains)
 
     def __repr__(self) -> str:
         return repr(self.expectancy())

@@ -218,6 +218,13 @@ class LatentParameters:
                 ]
         return table.finished(row + 1, len(states.state))
 
+    def first_state_at(self, values: np.ndarray, age: float | None) -> np.ndarray:
+        """Draws (draw, entry) of ``first_state``, restated so that their levels refer to `age`."""
+        values = values.copy()
+        if self.age is not None and age is not None:  # each level is followed by its slope
+            values[:, ::2] += values[:, 1::2] * (age - self.age) / _DECADE
+        return values
+
     def _first_logit(self, age: float, *key: Hashable) -> np.ndarray:
         decades = 0.0 if self.age is None else (age - self.age) / _DECADE
         return self._unit("first_state", *key, "level") + decades * self._unit(

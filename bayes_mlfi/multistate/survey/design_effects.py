@@ -6,15 +6,17 @@ total score, H is the likelihood's curvature, and ``I - H`` is the prior's part.
 is the slope of their log-likelihood across the draws, so any likelihood of people will do.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.special import stdtrit
+from scipy.special import expit, logit, stdtrit
 
 from bayes_mlfi.multistate.data.dataset import Dataset
 from bayes_mlfi.multistate.factor import process as factor
 from bayes_mlfi.multistate.likelihoods.choice import observation_model
+from bayes_mlfi.multistate.predictor.log_rates import TERM_SD
 from bayes_mlfi.multistate.predictor.parameters import INTERCEPT, TREND, Predictor
 from bayes_mlfi.multistate.survey.clusters import Clusters
 from bayes_mlfi.multistate.symmetries import aligned
@@ -22,6 +24,7 @@ from bayes_mlfi.posterior.draws import Draws
 
 _SPARE = 10  # draws beyond one for each coordinate, without which no slope can be trusted
 _MOST_NUMBERS = 50_000_000  # log-likelihoods held at once
+_EXACT = 1e-6  # the share of a variable's sd that a linear function of the draws may miss
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,13 +77,10 @@ class LinearDraws:
 
     def rescaled(self, covariance: np.ndarray) -> dict[str, np.ndarray]:
         """The draws with the same mean, moved so that `white` has this `covariance`."""
-        predictor, white = self.predictor, self.white
-        shift = white @ power(covariance, 0.5) - white
-
-        def moved(terms: np.ndarray) -> np.ndarray:
-            return terms + np.tensordot(shift, np.tensordot(white.T, terms, 1), 1) / len(white)
-
+        predictor, moved = self.predictor, self._mover(covariance)
         draws = dict(self.draws)
+        if TERM_SD in draws:
+            draws[TERM_SD] = np.exp(moved(np.log(draws[TERM_SD])))
         draws |= {name: moved(draws[name]) for pair in factor.names_in(draws) for name in pair}
         if factor.SCALE in draws:  # it keeps in step with the loadings, and so stays positive
             new, old = (
@@ -93,6 +93,47 @@ class LinearDraws:
         draws |= predictor.natural(predictor.coefficients(parameters))
         draws |= predictor.latent.natural(values[:, free : free + latent])
         return aligned(draws)
+
+    def carried(self, covariance: np.ndarray, variables: Draws) -> dict[str, np.ndarray]:
+        """A user's `variables`, moved with the `rescaled` draws so that all are one posterior.
+
+        Nothing states a variable's bounds, so they are read from its draws: it moves on the log
+        scale if they have one sign, and on the logit scale if they lie between 0 and 1. But where
+        it or its log is linear in `values`, as a contrast or a hazard ratio is, it stays so.
+        Integers, and entries that are not finite, cannot move.
+        """
+        moved, carried = self._mover(covariance), dict(variables)
+        for name, values in variables.items():
+            if values.dtype.kind != "f":
+                continue
+            old = values.reshape(len(values), -1).astype(float)
+            with np.errstate(all="ignore"):  # each scale is kept only where it is finite
+                sign = np.sign(old[0])
+                logs, logits = np.log(old * sign), logit(old)
+                choices = [
+                    (self._is_linear(old), moved(old)),
+                    (self._is_linear(logs), sign * np.exp(moved(logs))),
+                    (np.isfinite(logits).all(axis=0), expit(moved(logits))),
+                    (np.isfinite(logs).all(axis=0), sign * np.exp(moved(logs))),
+                    (np.isfinite(old).all(axis=0), moved(old)),
+                ]
+            where, new = zip(*choices, strict=True)
+            carried[name] = np.select(where, new, old).reshape(values.shape)
+        return carried
+
+    def _mover(self, covariance: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        """A function that moves any terms (draw, ...) by their regression on `white`."""
+        white = self.white
+        shift = white @ power(covariance, 0.5) - white
+        return lambda terms: (
+            terms + np.tensordot(shift, np.tensordot(white.T, terms, 1), 1) / len(white)
+        )
+
+    def _is_linear(self, terms: np.ndarray) -> np.ndarray:
+        """Whether each column of `terms` (draw, entry) is a linear function of `values`."""
+        centred = terms - terms.mean(axis=0)
+        missed = centred - self.white @ (self.white.T @ centred) / len(terms)
+        return missed.std(axis=0) <= _EXACT * centred.std(axis=0)
 
     def _split(self, draws: Draws) -> tuple[np.ndarray, np.ndarray]:
         """The factor's drift (draw, parameter), and the rest (draw, transition x period)."""

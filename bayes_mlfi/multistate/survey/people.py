@@ -9,7 +9,7 @@ import xarray as xr
 
 from bayes_mlfi.multistate.data.dataset import Dataset
 from bayes_mlfi.multistate.predictor.design_matrix import FEW_VALUES
-from bayes_mlfi.multistate.predictor.log_rates import labelled
+from bayes_mlfi.multistate.predictor.log_rates import DIMENSIONS
 from bayes_mlfi.multistate.predictor.parameters import Predictor
 from bayes_mlfi.multistate.survey.clusters import Clusters
 from bayes_mlfi.multistate.survey.design_effects import (
@@ -34,9 +34,9 @@ _MOST_PEOPLE = 100_000  # without a design, the mix is from so many at most, and
 
 @dataclass(frozen=True)
 class FromPeople:
-    """The draws to report, `values` (chain, draw, ...), with groups and findings to add to the fit."""
+    """The draws to report, with groups and findings to add to the fit."""
 
-    values: Mapping[str, np.ndarray]
+    values: Mapping[str, np.ndarray]  # each (chain, draw, ...): the terms, and the user's variables
     groups: dict[str, xr.Dataset] = field(default_factory=dict)
     findings: tuple[Finding, ...] = ()
     adjusted: bool = False  # whether `values` were rescaled to the design
@@ -52,7 +52,8 @@ def from_people(
 ) -> FromPeople:
     """Rescale the draws to the design, and pair each with a draw of the observed mix of states.
 
-    The same people give both the rates and the mix, so their errors go together.
+    The same people give both the rates and the mix, so their errors go together. `values`
+    has the reported terms and any variables of the user's, each as (chain, draw, ...).
     """
     if data.stays is None:
         return FromPeople(values)
@@ -60,13 +61,16 @@ def from_people(
     seen = data.stays.person if data.visits is None else data.visits.person
     clusters = data.clusters if data.wants_adjustment else None
     clusters = clusters or Clusters.of_one_each(max(int(seen.max()) + 1, 2))
-    people, groups = len(clusters.cluster), _sample(predictor, data)
+    people, groups = len(clusters.cluster), sample_of(predictor, data)
     every = 1 if data.wants_adjustment else -(-people // _MOST_PEOPLE)
     mix = fit_prevalence(predictor.design, data, people, every)
     if mix is None and not data.wants_adjustment:
         return FromPeople(values, groups)
 
-    coordinates = LinearDraws(predictor, flattened(values))
+    draws = flattened(values)
+    coordinates = LinearDraws(
+        predictor, {name: draws[name] for name in draws if name in DIMENSIONS}
+    )
     scored = every == 1 and spec.noise == "poisson" and coordinates.are_enough
     weights = weights_by_person(data, people)[::every]
     if every > 1:
@@ -89,9 +93,11 @@ def from_people(
     if not scored:
         return FromPeople(values, groups, (Finding(CHECK, "warning", _TOO_FEW),))
 
-    moved = coordinates.rescaled(covariance[:k, :k])
+    added = {name: draws[name] for name in draws if name not in DIMENSIONS}
+    moved = coordinates.rescaled(covariance[:k, :k]) | coordinates.carried(
+        covariance[:k, :k], added
+    )
     adjusted = {name: moved[name].reshape(one.shape) for name, one in values.items()}
-    groups["unadjusted"] = labelled(predictor.design, values)
     findings = [Finding(CHECK, "warning", caution) for caution in clusters.cautions]
     if data.facts.weighted:
         findings.append(Finding("weights", "ok", ADJUSTED))
@@ -111,10 +117,11 @@ def _effects(
     )
 
 
-def _sample(predictor: Predictor, data: Dataset) -> dict[str, xr.Dataset]:
+def sample_of(predictor: Predictor, data: Dataset) -> dict[str, xr.Dataset]:
     """The weighted number of people at their first row, by the covariates that pick nobody out."""
     stays, seen = data.stays, predictor.design.seen
-    assert stays is not None
+    if stays is None:
+        return {}
     rows = stays.profiles
     names = [name for name in rows if "levels" in seen[name] or rows[name].nunique() <= FEW_VALUES]
     if not names:

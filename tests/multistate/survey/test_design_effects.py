@@ -190,3 +190,25 @@ def test_an_hrs_file_gives_its_strata_and_half_samples():
     wide = wide.assign(RAESTRAT=np.arange(len(wide)) % 25, RAEHSAMP=np.arange(len(wide)) % 2 + 1)
     read = mlfi.model("sherris-wei-3", survey={"cluster": "raehsamp", "stratum": "raestrat"})
     assert read.check(wide).facts["Design"] == "50 clusters in 25 strata"
+
+
+def test_learnt_sds_and_the_variables_of_a_users_prior_move_with_the_coefficients():
+    import pymc as pm
+
+    def common(transitions, columns):
+        centre, spread = pm.Normal("centre"), pm.HalfNormal("spread", 0.5)
+        return pm.Deterministic("each", centre + spread * pm.Normal("z", shape=(4, 1)))
+
+    study = mlfi.published("sherris-wei-3", variant="static").simulate(600, exact=True)
+    study = study.assign(weight=np.where(study["id"] % 10, 1.0, 12.0), region=study["id"] % 3)
+    model = mlfi.model(
+        "sherris-wei-3", variant="static", likelihood="exact", formula="female + (1 | region)"
+    )
+    fit = model.fit(study, draws=300, tune=300, chains=2, progress=False, priors={"female": common})
+    after, before = fit.idata["posterior"], fit.idata["unadjusted"]
+    female = after["effect"].sel(coefficient=[f"{name}: female" for name in model.transitions])
+    np.testing.assert_allclose(after["each"][..., 0], female, atol=1e-8)
+    assert (fit.design_effects().query("term.str.startswith('each')")["design_effect"] > 2).all()
+    for name in ("term_sd", "spread"):
+        assert (after[name] > 0).all()
+        assert (after[name] != before[name]).all()
