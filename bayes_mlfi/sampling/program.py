@@ -20,7 +20,6 @@ from bayes_mlfi.compiled.density import Density, specialised
 from bayes_mlfi.compiled.graphs import graph_kernel
 from bayes_mlfi.compiled.kernels import kernel
 from bayes_mlfi.compiled.ops import DensityOp
-from bayes_mlfi.sampling.transforms import given
 
 type Shapes = Mapping[str, tuple[int, ...]]
 
@@ -44,7 +43,7 @@ class Program:
     ) -> None:
         self._shapes = {name: shapes[name] for name in outputs}
         point, handle = pt.dvector(), pt.lvector()
-        edges = given(np.cumsum([0, *(prod(sizes[one.name]) for one in model.free_RVs)]))
+        edges = pytensor.shared(np.cumsum([0, *(prod(sizes[one.name]) for one in model.free_RVs)]))
         parts = {}
         for i, variable in enumerate(model.free_RVs):
             value, part = model.rvs_to_values[variable], point[edges[i] : edges[i + 1]]

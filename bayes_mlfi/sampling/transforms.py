@@ -5,6 +5,9 @@ non-centred parameterisation does. PyMC gives a transform its variable's paramet
 needs is passed as further parameters, the *hints*, which the distribution ignores.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -13,10 +16,23 @@ import pytensor
 import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
 
+_open = ContextVar("open_shapes", default=False)
+
+
+@contextmanager
+def open_shapes() -> Iterator[None]:
+    """Build a model whose compilation will serve other values and sizes of all that it is `given`."""
+    token = _open.set(True)
+    try:
+        yield
+    finally:
+        _open.reset(token)
+
 
 def given(values: Any) -> Any:
-    """An array as data of any shape, so that a compiled model serves other values and sizes."""
-    return pytensor.shared(np.array(values, order="C"))
+    """An array in a model. It is a constant, as PyMC's own tools expect, except under `open_shapes`."""
+    values = np.array(values, order="C")
+    return pytensor.shared(values) if _open.get() else pt.constant(values)
 
 
 class Hinted(Transform):

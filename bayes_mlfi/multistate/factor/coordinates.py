@@ -54,8 +54,8 @@ class FactorCoordinates:
         start = self._leading[1] @ rotation.T * (sizes > 0)
         start *= np.sqrt(np.count_nonzero(sizes) / np.maximum((start**2).sum(1), 1e-12))[:, None]
         seen = sizes > 0
-        hints = rotation, 1.0 * seen, seen / max(seen.sum(), 1)
-        return _Squeezed(self.factor.count), given(start.ravel()), *map(given, hints)
+        hints = rotation, 1.0 * seen, seen / max(int(seen.sum()), 1)
+        return _Squeezed(), given(start.ravel()), *map(given, hints)
 
     def of_scores(self, steps: Any, sd: Any) -> tuple[Any, ...]:
         """The same for the loadings over their `sd`, (transition, factor)."""
@@ -64,8 +64,13 @@ class FactorCoordinates:
         precision = sd**2 * given(self.information)
         place = np.flatnonzero(self._free)
         start = given(np.clip(self._leading[0], -10, 10).ravel()[place])
-        hints = [precision, detrended, given(place), given(self._power)]
-        return _Standardised(self.factor.count), start, *hints
+        if self.factor.count == 1:
+            return _Scaled(), start, precision, detrended
+        # The rotations that the anchors leave out have the volume of these spheres together.
+        spheres = range(2, self.factor.count + 1)
+        volume = [np.log(2) + k / 2 * np.log(np.pi) - lgamma(k / 2) for k in spheres]
+        hints = map(given, (place, self._power, 1.0 * self._free, volume))
+        return _Standardised(), start, precision, detrended, *hints
 
     @property
     def sizes(self) -> tuple[int, int]:
@@ -143,9 +148,6 @@ class _Squeezed(Hinted):
 
     name = "squeezed"
 
-    def __init__(self, count: int) -> None:
-        self.count = count
-
     def to_coordinates(self, value: Any, *hints: Any) -> Any:
         rotation, seen, weights = hints
         components = value @ rotation.T
@@ -154,7 +156,7 @@ class _Squeezed(Hinted):
 
     def from_coordinates(self, coordinates: Any, *hints: Any) -> tuple[Any, Any]:
         rotation, seen, weights = hints
-        rows = coordinates.reshape((self.count, -1))
+        rows = coordinates.reshape((-1, rotation.shape[0]))
         square = (rows**2 * weights).sum(axis=1)
         components = rows * (1 + seen * (pt.sqrt(_FLOOR + square)[:, None] - 1))
         jacobian = seen.sum() * pt.log(_FLOOR + square) / 2 + pt.log1p(square / (_FLOOR + square))
@@ -162,49 +164,44 @@ class _Squeezed(Hinted):
 
 
 class _Standardised(Hinted):
-    """Each transition's scores times the Cholesky root of their precision given the paths.
-
-    The loops are over the factors, and each entry is a vector over the transitions.
-    """
+    """Each transition's scores times the Cholesky root of their precision given the paths."""
 
     name = "standardised"
 
-    def __init__(self, count: int) -> None:
-        self.count = count
-
     def to_coordinates(self, value: Any, *hints: Any) -> Any:
-        precision, detrended, place, power = hints
-        root, factors = self._root(precision, detrended), range(self.count)
-        columns = [sum(root[k, j] * value[:, j] for j in factors[k:]) for k in factors]
-        table = pt.stack(columns, axis=1)
+        precision, detrended, place, power, _, _ = hints
+        table = (self._root(precision, detrended) * value[:, None, :]).sum(axis=2)
         return pt.where(power > 0, inverse_softplus(table), table).ravel()[place]
 
     def from_coordinates(self, coordinates: Any, *hints: Any) -> tuple[Any, Any]:
-        precision, detrended, place, power = hints
+        precision, detrended, place, power, free, volume = hints
         root = self._root(precision, detrended)
-        if self.count == 1:
-            return (coordinates / root[0, 0])[:, None], -pt.log(root[0, 0]).sum()
         table = pt.zeros(power.size)[place].set(coordinates).reshape(power.shape)
-        free = pt.zeros(power.size)[place].set(1.0).reshape(power.shape)
-        scores: dict[int, Any] = {}
-        jacobian = sum(  # the volume of the rotations
-            np.log(2) + k / 2 * np.log(np.pi) - lgamma(k / 2) for k in range(2, self.count + 1)
-        )
-        for k in reversed(range(self.count)):
-            entry, is_anchor = table[:, k], power[:, k] > 0
-            positive = pt.softplus(entry)
-            jacobian += (is_anchor * (power[:, k] * pt.log(positive) - pt.softplus(-entry))).sum()
-            jacobian -= ((free[:, k] + power[:, k]) * pt.log(root[k, k])).sum()
-            later = sum(root[k, j] * score for j, score in scores.items())
-            scores[k] = (pt.where(is_anchor, positive, entry) - later) / root[k, k]
-        return pt.stack([scores[k] for k in range(self.count)], axis=1), jacobian
+        positive, is_anchor = pt.softplus(table), power > 0
+        scores = pt.linalg.solve_triangular(root, pt.where(is_anchor, positive, table), b_ndim=1)
+        of_anchors = is_anchor * (power * pt.log(positive) - pt.softplus(-table))
+        of_root = (free + power) * pt.log((root * pt.eye(power.shape[1])).sum(axis=2))
+        return scores, volume.sum() + (of_anchors - of_root).sum()
 
-    def _root(self, precision: Any, detrended: Any) -> dict[tuple[int, int], Any]:
-        """The upper Cholesky root of ``I + precision * detrended @ detrended.T``, by entry."""
-        root: dict[tuple[int, int], Any] = {}
-        for j in range(self.count):
-            for k in range(j, self.count):
-                entry = precision * (detrended[j] * detrended[k]).sum()
-                entry -= sum(root[i, j] * root[i, k] for i in range(j))
-                root[j, k] = pt.sqrt(1 + entry) if j == k else entry / root[j, j]
-        return root
+    def _root(self, precision: Any, detrended: Any) -> Any:
+        """The upper Cholesky roots (transition, factor, factor)."""
+        gram = detrended @ detrended.T
+        return pt.linalg.cholesky(
+            pt.eye(gram.shape[0]) + precision[:, None, None] * gram, lower=False
+        )
+
+
+class _Scaled(Hinted):
+    """`_Standardised` for one factor, where each root is a number and there are no anchors."""
+
+    name = "standardised"
+
+    def to_coordinates(self, value: Any, *hints: Any) -> Any:
+        return value[:, 0] * self._root(*hints)
+
+    def from_coordinates(self, coordinates: Any, *hints: Any) -> tuple[Any, Any]:
+        root = self._root(*hints)
+        return (coordinates / root)[:, None], -pt.log(root).sum()
+
+    def _root(self, precision: Any, detrended: Any) -> Any:
+        return pt.sqrt(1 + precision * (detrended**2).sum())

@@ -23,6 +23,7 @@ from bayes_mlfi.sampling import nuts
 from bayes_mlfi.sampling.program import Program
 from bayes_mlfi.sampling.settings import Sampling
 from bayes_mlfi.sampling.steering import steered_hmc
+from bayes_mlfi.sampling.transforms import open_shapes
 
 _ADDED = "added "  # before the name of a user's variable, which could be that of any term
 _likelihood: Any = None  # `specialised` fills it in
@@ -64,7 +65,8 @@ class Sampler:
     @stage("Building the model")
     def __init__(self, coordinates: Coordinates) -> None:
         self.coordinates, self.predictor = coordinates, coordinates.predictor
-        self.definition = definition = Definition(self.predictor, coordinates)
+        with open_shapes():
+            self.definition = definition = Definition(self.predictor, coordinates)
         self._starts = _starts(definition)
         outputs = definition.terms | {_ADDED + one.name: one for one in definition.added}
         shapes = _shapes(coordinates) | {
