@@ -25,6 +25,7 @@ from bayes_mlfi.compiled.interpreted import INTERPRETED
 type Finish = Callable[[list[Any], list[Any]], list[Any]]
 
 _REJECTING = "local_check_parameter_to_ninf_switch"  # PyMC's rewrite of a bad parameter to -inf
+_OPTIONS = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 _known: dict[str, Callable[..., Any]] = {}
 
 
@@ -57,12 +58,11 @@ def _function(key: str, inputs: list[Any], outputs: Callable[[], list[Any]]) -> 
     function.__qualname__ = f"graph_{key}"
     built: list[Callable[..., Any]] = []
 
-    @overload(function)
-    def _when_compiled(*arguments):  # type: ignore[no-untyped-def]  # noqa: ANN002, ANN202
+    @overload(function, strict=False, jit_options=_OPTIONS)
+    def _when_compiled(*arguments: Any) -> Callable[..., Any]:
         if not built:
             built.append(_through_numba(inputs, outputs()))
-        (inner,) = built
-        return lambda *arguments: inner(*arguments)
+        return built[0]
 
     return function
 
@@ -75,7 +75,7 @@ def _through_numba(inputs: list[Any], outputs: list[Any]) -> Callable[..., Any]:
     graph = FunctionGraph(inputs, outputs)
     add_supervisor_to_fgraph(graph, [pytensor.In(one) for one in graph.inputs], accept_inplace=True)
     pytensor.compile.get_mode("NUMBA").including(_REJECTING).optimizer.rewrite(graph)
-    return numba_funcify(graph)
+    return numba_funcify(graph).py_func  # each layer of calls would optimise it all again
 
 
 def _structure(inputs: list[Any], outputs: Sequence[Any], finish: Finish) -> str:

@@ -10,9 +10,9 @@ from math import prod
 from typing import Any
 
 import numpy as np
-import pymc as pm
 import pytensor
 import pytensor.tensor as pt
+from pymc.model import Model
 from pymc.pytensorf import rewrite_pregrad
 from pytensor.graph.replace import clone_replace, vectorize_graph
 
@@ -35,7 +35,7 @@ class Program:
 
     def __init__(
         self,
-        model: pm.Model,
+        model: Model,
         arguments: Any,
         outputs: Mapping[str, Any],
         shapes: Shapes,

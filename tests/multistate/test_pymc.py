@@ -8,6 +8,8 @@ from scipy import stats
 
 import bayes_mlfi as mlfi
 
+pytestmark = pytest.mark.filterwarnings("error:.*implicitly frozen")
+
 QUICK = {"progressbar": False, "compile_kwargs": {"mode": "FAST_COMPILE"}}
 DEATH = {"states": ["Alive", "Dead"], "transitions": ["Alive -> Dead"]}
 
@@ -102,8 +104,8 @@ def test_a_stated_distribution_gives_the_posterior_that_quadrature_does(tmp_path
     ("prior", "cause"),
     [
         ({"distribution": "Studentt", "nu": 4, "sigma": 1}, "no distribution 'Studentt'.*StudentT"),
-        ({"distribution": "StudentT", "nu": 4}, "takes nu, mu and sigma, and was given nu"),
-        ({"distribution": "Laplace", "b": 1, "observed": 2}, "was given b and observed"),
+        ({"distribution": "StudentT", "nu": 4}, "takes nu, mu, sigma, and was given nu"),
+        ({"distribution": "Laplace", "b": 1, "observed": 2}, "was given b, observed"),
         ({"distribution": "Laplace", "b": -1}, "b must be positive"),
         ({"distribution": "Uniform", "lower": 1, "upper": 0}, "lower must be below"),
     ],

@@ -19,6 +19,7 @@ from bayes_mlfi.multistate.predictor.priors import Distribution, Normal, Prior
 if TYPE_CHECKING:
     from bayes_mlfi.multistate.predictor.parameters import Predictor
 
+_VAGUE = 5.0  # the sd that stands for an intercept's prior, where that is not normal
 _FIXED = 1e-5  # the sd that stands for an offset's coefficient, which is exactly 1
 
 
@@ -75,13 +76,8 @@ class Blocks:
         for i, (prior, scale) in enumerate(priors):
             if isinstance(prior, Normal):
                 mean[i], sd[i] = prior.mean * scale, prior.sd * scale
-        sd[
-            [
-                place[s, 0]
-                for s in range(len(place))
-                if isinstance(priors[place[s, 0]][0], Distribution)
-            ]
-        ] = 5.0
+            elif i in place[:, 0]:
+                sd[i] = _VAGUE
 
         penalised = []
         for label, s, name in penalties_of(design):
@@ -93,20 +89,27 @@ class Blocks:
             parameters = place[s, [2 + design.columns.index(one) for one in penalty.columns]]
             penalised.append(Penalised(label, parameters, scale))
             mean[parameters], sd[parameters] = 0.0, scale / 2
-        offsets = np.unique(
-            place[:, 2:][:, : len(design.columns)][
-                design.used & np.isin(design.columns, design.offsets)
-            ]
-        )
+        rows, columns = np.nonzero(design.used & np.isin(design.columns, design.offsets))
+        offsets = np.unique(place[rows, 2 + columns])
         mean[offsets], sd[offsets] = 1.0, _FIXED
         own_terms = [_own_term(predictor, term) for term in design.own_priors]
-        taken = np.concatenate([offsets, *(one.parameters for one in (*penalised, *own_terms))])
+        taken = np.concatenate(
+            [
+                offsets,
+                *(one.parameters for one in penalised),
+                *(one.parameters for one in own_terms),
+            ]
+        )
         return cls(mean, sd, penalised, _by_distribution(priors, taken), own_terms, offsets)
 
     @property
     def others(self) -> np.ndarray:
         """The parameters that are not `normal`: penalised, stated, the user's, then the offsets."""
-        blocks = (*self.penalised, *self.stated, *self.own_terms)
+        blocks: tuple[Penalised | Stated | OwnTerm, ...] = (
+            *self.penalised,
+            *self.stated,
+            *self.own_terms,
+        )
         return np.concatenate([*(one.parameters for one in blocks), self.offsets])
 
     @property

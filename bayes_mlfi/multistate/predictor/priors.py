@@ -229,8 +229,8 @@ class Priors(Table):
         rows += [(term, prior, "per unit") for term, prior in self.terms.items()]
         for error, study in self.misclassification.items():
             mean, sd = (round(one, 2) for one in self.validated(error))
-            prior = Normal(mean=mean, sd=max(sd, 0.01))
-            rows.append((error, prior, f"log odds, from {study.wrong:g} wrong of {study.of:g}"))
+            odds = Normal(mean=mean, sd=max(sd, 0.01))
+            rows.append((error, odds, f"log odds, from {study.wrong:g} wrong of {study.of:g}"))
         for transition, priors in self.transitions.items():
             for term, prior in priors.items():
                 rows.append((f"{term}[{transition}]", prior, _MEANINGS.get(term, "per unit")))
