@@ -54,7 +54,7 @@ class OwnTerm:
 
 
 @dataclass(frozen=True)
-class Blocks:
+class PriorBlocks:
     """Every parameter's prior. Those in no other block are `normal`, with this `mean` and `sd`.
 
     For the others, `mean` and `sd` are a rough normal that serves to find the mode.
@@ -68,7 +68,7 @@ class Blocks:
     offsets: np.ndarray
 
     @classmethod
-    def of(cls, predictor: "Predictor") -> "Blocks":
+    def of(cls, predictor: "Predictor") -> "PriorBlocks":
         """Sort a model's parameters, and refuse priors that contradict each other."""
         design, place = predictor.design, predictor.parameter
         priors = _stated_priors(predictor)

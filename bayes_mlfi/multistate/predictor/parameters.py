@@ -20,7 +20,7 @@ from bayes_mlfi.multistate.data.dataset import Dataset
 from bayes_mlfi.multistate.factor.process import Factor
 from bayes_mlfi.multistate.latent.parameters import LatentParameters
 from bayes_mlfi.multistate.predictor.bands import unknown_columns
-from bayes_mlfi.multistate.predictor.blocks import Blocks
+from bayes_mlfi.multistate.predictor.blocks import PriorBlocks
 from bayes_mlfi.multistate.predictor.design_matrix import DesignMatrix, distinct_rows
 from bayes_mlfi.multistate.predictor.formulas import parse, spelled
 from bayes_mlfi.multistate.predictor.log_rates import effects_of, levels_of, log_rates, period_index
@@ -146,9 +146,9 @@ class Predictor:
         return LatentParameters.of(self.design)
 
     @cached_property
-    def blocks(self) -> Blocks:
+    def blocks(self) -> PriorBlocks:
         """The parameters, sorted by their kind of prior."""
-        return Blocks.of(self)
+        return PriorBlocks.of(self)
 
     def prior(self) -> tuple[np.ndarray, np.ndarray]:
         """Each parameter's prior mean and sd, which are only rough where the prior is not normal."""
