@@ -8,6 +8,8 @@ import bayes_mlfi as mlfi
 from bayes_mlfi._fit import posterior_of
 from bayes_mlfi.multistate.checks.suitability import effective_parameters
 from bayes_mlfi.multistate.predictor.log_rates import effects_of
+from bayes_mlfi.report.estimates import prior_and_posterior
+from bayes_mlfi.report.terms import Terms
 
 # lme4 1.1-31, for each transition's rows x, with a = (age - 74.5) / 10:
 #   glmer(events ~ a + female + (a || year) + offset(log(exposure)), x, poisson)
@@ -164,3 +166,42 @@ def test_the_report_draws_the_groups_and_the_smooth(fit, tmp_path):
     page = (tmp_path / "report.html").read_text()
     assert "Effects of region" in page
     assert "Hazard ratios by age" in page
+
+
+def test_a_book_values_each_policy_in_its_own_group(fit):
+    policies = pd.DataFrame({"region": ["1", "new", "12"], "age": 70, "log_risk": 0.0})
+    values = fit.portfolio(policies, mlfi.Annuity(100), draws=200).values()["mean"]
+    assert values.is_monotonic_decreasing
+    assert values.iloc[0] > 1.2 * values.iloc[2]
+
+
+def test_simulated_lives_die_sooner_in_a_worse_group(fit):
+    last = fit.simulate(3000, exact=True).groupby("id").last()
+    dead = (last["state"] == "Dead").groupby(last["region"].astype(int)).mean()
+    assert dead.loc[10:].mean() > dead.loc[:3].mean() + 0.1
+
+
+def test_the_report_takes_a_users_variables_of_any_dimensions(fit):
+    posterior, rng = posterior_of(fit), np.random.default_rng(0)
+    shape = posterior.reported.sizes["chain"], posterior.reported.sizes["draw"]
+    added = {
+        "tau": (("chain", "draw"), rng.normal(size=shape)),
+        "region": (("chain", "draw", "transition", "level"), rng.normal(size=(*shape, 1, 2))),
+        "cube": (("chain", "draw", "i", "j"), rng.normal(size=(*shape, 2, 2))),
+    }
+    draws = posterior.reported.assign(added)
+    groups = {"posterior": draws, "prior": draws}
+    terms = Terms(type(posterior).build(posterior.spec, groups, posterior.record))
+    vars(terms)["prior"] = terms.draws
+    panels = [ax.get_title("left") for ax in prior_and_posterior(terms).axes]
+    assert panels == ["intercept", "age", "sd(s(age))", "sd(region)", "tau", "region", "cube"]
+    # The user's region[1] has the name of a coefficient, and is neither lost nor taken for it.
+    assert terms.draws["region[1][Alive -> Dead] (2)"].std() == pytest.approx(1, abs=0.1)
+    assert len(terms.ratios) == 13
+
+
+@pytest.mark.slow
+def test_groups_and_smooths_are_calibrated(counts):
+    few = counts[counts["region"] < 7].assign(exposure=50.0)
+    model = model_of("s(age) + (1 | region) + offset(log_risk)")
+    assert mlfi.calibrate(model, few, replications=60, progress=False).passed

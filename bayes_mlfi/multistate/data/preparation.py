@@ -37,9 +37,12 @@ def prepared(sheet: Sheet, spec: Spec, layout: str, findings: Findings) -> Sheet
     for doubt in sheet.doubts:
         findings.suspect(doubt, 1)
     sheet = _with_cures(_with_codes_blank(sheet, spec, findings), spec, layout)
-    for name in spec.groupings:
-        if name in sheet and sheet.frame[name].dtype.kind in "biuf":
-            sheet = sheet.assign(**{name: as_groups(sheet.frame[name])})
+    for name in (name for name in spec.groupings if name in sheet):
+        column = sheet.frame[name]
+        if column.dtype.kind in "biuf":
+            sheet = sheet.assign(**{name: as_groups(column)})
+        elif isinstance(column.dtype, pd.StringDtype):  # so that 12a among numbers is no stray word
+            sheet = sheet.assign(**{name: column.astype("category")})
     if layout == "counts" or not all(name in sheet for name in ["id", *_TIMES[layout]]):
         return sheet
     sheet = _with_dates(sheet, spec, _TIMES[layout], findings)

@@ -209,3 +209,10 @@ def test_groups_and_offsets_raise_no_false_warning():
     counts = pd.concat([cells.assign(**{"from": "A", "to": to}) for to in "BC"])
     spec = build_spec(GRAPH | {"formula": "s(age) + (age | region) + offset(x) + offset(y)"})
     assert read_dataset(spec, [counts]).summary.warnings == ()
+
+
+def test_a_word_among_numbered_groups_is_a_group():
+    counts = pd.DataFrame({"ward": [*map(str, range(30)), "12a"], "from": "A", "to": "B"})
+    spec = build_spec(GRAPH | {"transitions": ["A -> B", "B -> C"], "formula": "(1 | ward)"})
+    cells = read_dataset(spec, [counts.assign(events=1, exposure=9.0)]).cells
+    assert set(cells["ward"]) == set(counts["ward"])
