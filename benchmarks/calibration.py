@@ -31,6 +31,15 @@ def frailty() -> Setup:
     return model, counts.assign(events=0, exposure=exposure), {"replications": 200}
 
 
+def terms() -> Setup:
+    """Poisson counts of deaths at eight ages in six regions, with a smooth and a group effect."""
+    keys = {"formula": "s(age, k=5) + (1 | region)", "priors": {"term_sd": {"sd": 0.5}}}
+    model = mlfi.Model(states=["Alive", "Dead"], transitions=["Alive -> Dead"], **keys)
+    cells = pd.DataFrame(product(range(60, 100, 5), "abcdef"), columns=["age", "region"])
+    counts = cells.assign(**{"from": "Alive", "to": "Dead"}, events=0, exposure=200.0)
+    return model, counts, {"replications": 200}
+
+
 def panel() -> Setup:
     """100 people at four interviews, 18 to 30 months apart, with recovery and timed deaths."""
     model = mlfi.model("sherris-wei-3", variant="static", likelihood="panel", formula="female")
@@ -83,7 +92,7 @@ def bands() -> Setup:
 
 
 STUDIES: dict[str, Callable[[], Setup]] = {
-    f.__name__: f for f in (frailty, panel, midpoint, phases, answers, person, bands)
+    f.__name__: f for f in (frailty, terms, panel, midpoint, phases, answers, person, bands)
 }
 
 

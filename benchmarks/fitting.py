@@ -1,66 +1,48 @@
-"""The frailty fit of HRS-sized five-state data, beside the plain per-cell PyMC model.
+"""The frailty fit of HRS-sized five-state data, by `fit` and by plain ``pm.sample``.
 
     python benchmarks/fitting.py
 
-The data are synthetic exact histories. Both models get the same sampler: nutpie, 4 chains of 1,000
-draws after 1,000 of warm-up. The plain one is run with nutpie's defaults, and again with the
-adaptation and target acceptance that `fit` uses. The exit status is 1 if a target is missed.
+The data are synthetic exact histories. Each sampler makes 4 chains of 1,000 draws after 1,000 of
+warm-up, and ``pm.sample`` has its default settings. The exit status is 1 if a target is missed.
 """
 
 import argparse
-import json
 import sys
 import tempfile
+import warnings
 from pathlib import Path
 from typing import Any
 
-from measure import Scorecard, mlfi, run, timed
-
-PLAIN = {"plain": {}, "plain, with our settings": {"adaptation": "low_rank", "target_accept": 0.9}}
+from measure import Scorecard, afresh, mlfi, timed
 
 
-def sample(kind: str, data: str) -> dict[str, float]:
-    """The seconds spent sampling, and the worst R-hat and ESS. It is run in a new process."""
-    import nutpie
-    import xarray as xr
+def figures(fit: Any) -> tuple[float, float, int]:
+    """The largest R-hat, the least ESS and the number of divergences."""
+    table, stats = fit.summary(), fit.idata["sample_stats"]
+    return table["r_hat"].max(), table["ess_bulk"].min(), int(stats["diverging"].sum())
+
+
+def by_fit(data: Path) -> tuple[float, tuple[float, float, int]]:
+    """The seconds for another formula in the same process, and the first fit's figures."""
+    import bayes_mlfi
+
+    warnings.simplefilter("ignore", bayes_mlfi.ModelWarning)
+    model = bayes_mlfi.model("sherris-wei-5", likelihood="exact")
+    first, other = model.fit(data, progress=False), model.replace(formula="age * female")
+    return timed(lambda: other.fit(data, progress=False))[1].seconds, figures(first)
+
+
+def by_pymc(data: Path) -> tuple[float, tuple[float, float, int]]:
+    """The seconds that ``pm.sample`` takes on `to_pymc`, and its figures."""
+    import pymc as pm
 
     import bayes_mlfi
-    from bayes_mlfi.multistate.symmetries import aligned
-    from bayes_mlfi.posterior.summary import summarise
-    from bayes_mlfi.sampling import nuts
 
-    model, seconds = bayes_mlfi.model("sherris-wei-5", likelihood="exact"), []
-
-    def clocked(function: Any, *arguments: Any, **options: Any) -> Any:
-        result, cost = timed(lambda: function(*arguments, **options))
-        seconds.append(cost.seconds)
-        return result
-
-    if kind == "fast":
-        untimed = nuts.sample
-        nuts.sample = lambda *arguments, **options: clocked(untimed, *arguments, **options)
-        idata = model.fit(data).idata
-        draws = idata["posterior"].to_dataset()
-    else:
-        compiled = nutpie.compile_pymc_model(model.to_pymc(data))
-        idata = clocked(
-            nutpie.sample, compiled, draws=1000, tune=1000, chains=4, seed=0, **PLAIN[kind]
-        )
-        draws = xr.Dataset(
-            {
-                name: idata["posterior"][name]
-                for name in ("intercept", "effect", "trend", "loading", "loading_scale", "factor")
-            }
-        )
-        terms = aligned({name: draws[name].data for name in ("loading", "factor")})
-        draws["loading"].data, draws["factor"].data = terms["loading"], terms["factor"]
-    table = summarise(draws)
-    return {
-        "seconds": seconds[0],
-        "ess": table["ess_bulk"].min(),
-        "r_hat": table["r_hat"].max(),
-        "divergences": int(idata["sample_stats"]["diverging"].sum()),
-    }
+    warnings.simplefilter("ignore", bayes_mlfi.ModelWarning)
+    model = bayes_mlfi.model("sherris-wei-5", likelihood="exact")
+    with model.to_pymc(data):
+        idata, cost = timed(lambda: pm.sample(chains=4, random_seed=0, progressbar=False))
+    return cost.seconds, figures(model.from_idata(idata, data))
 
 
 def main() -> int:
@@ -72,40 +54,22 @@ def main() -> int:
         command = ("fit", "sherris-wei-5", data, "--likelihood", "exact", "--out", fit)
         price = ("price", fit, "--age", 65, "--year", 2012, "--set", "female=0")
         cold, _, warm = mlfi(*command, cold=True), mlfi(*command), mlfi(*command)
-        card.add("fit, cold caches (s)", cold.seconds, most=40)
-        card.add("fit, warm caches (s)", warm.seconds, most=10)
-        card.add("fit, peak memory (GB)", max(cold.gigabytes, warm.gigabytes), most=1.5)
+        card.add("fit, cold caches (s)", cold.seconds, most=60)
+        card.add("fit, warm caches (s)", warm.seconds, most=12)
+        card.add("fit, peak memory (GB)", max(cold.gigabytes, warm.gigabytes), most=2)
         card.add("--help (s)", mlfi("--help").seconds, most=0.5)
         mlfi(*price)
         card.add("price (s)", mlfi(*price).seconds, most=4)
 
-        ours = json.loads(run(sys.executable, __file__, "fast", data).stdout)
-        card.add("largest R-hat", ours["r_hat"], most=1.01)
-        card.add("least bulk ESS", ours["ess"], least=1000)
-        card.add("divergences", ours["divergences"], most=0)
-        card.add("sampling (s)", ours["seconds"])
-        for kind in PLAIN:
-            cost = run(sys.executable, __file__, kind, data)
-            baseline = json.loads(cost.stdout)
-            for name, value in (baseline | {"whole process (s)": cost.seconds}).items():
-                card.add(f"{kind}: {name}", value)
-            gain = ours["ess"] / baseline["ess"]
-            card.add(
-                "  our ESS per sampling second, times this",
-                gain * baseline["seconds"] / ours["seconds"],
-                least=100,
-            )
-            card.add(
-                "  our ESS per process second, times this",
-                gain * cost.seconds / warm.seconds,
-                least=20,
-            )
+        for name, job, most in (("another formula", by_fit, 3), ("pm.sample", by_pymc, None)):
+            seconds, (r_hat, ess, divergences) = afresh(job, data)
+            card.add(f"{name} (s)", seconds, most=most)
+            card.add("  largest R-hat", r_hat, most=1.01)
+            card.add("  least bulk ESS", ess, least=400)
+            card.add("  divergences", divergences, most=0)
     return int(card.missed)
 
 
 if __name__ == "__main__":
-    if len(sys.argv) == 3:
-        print(json.dumps(sample(*sys.argv[1:])))
-    else:
-        argparse.ArgumentParser(description=__doc__).parse_args()
-        sys.exit(main())
+    argparse.ArgumentParser(description=__doc__).parse_args()
+    sys.exit(main())

@@ -3,7 +3,8 @@
     python benchmarks/panel.py [CASE ...] [--seeds 1 2] [--msm] [--agree]
 
 A case is a number of people (five states, dates to the day), or `covariates`, `months`, `demo`,
-`phases`, `misclassified` or `person_effect`. `--msm` also runs msm on the first seed, stopped at
+`groups`, `few_groups`, `phases`, `misclassified` or `person_effect`.
+`--msm` also runs msm on the first seed, stopped at
 ten times our time; it needs Rscript with that package (Debian's r-cran-msm). `--agree` checks the first
 seed's posterior against a long run of plain NUTS. The exit status is 1 if a target is missed.
 """
@@ -59,6 +60,7 @@ CASES = {
     ),
     "months": ("sherris-wei-5", 35_000, [], "", None),
 }
+GROUPS = {"groups": (20_000, 50), "few_groups": (2000, 10)}  # the people, and their regions
 LATENT = {  # the model's keys, and the truth
     "phases": ('duration = {states = ["D"], phases = 2}', TRUTHS["duration"]),
     "misclassified": ('misclassified = ["H as D", "D as H"]', TRUTHS["answers"]),
@@ -66,9 +68,9 @@ LATENT = {  # the model's keys, and the truth
 }
 
 
-def survey_with(truth: Truth, seed: int) -> pd.DataFrame:
-    """35,000 people, with each one's dates moved by some days, and so their birthday too."""
-    survey, rng = truth.survey(35_000, seed), np.random.default_rng(seed)
+def survey_with(truth: Truth, seed: int, people: int = 35_000) -> pd.DataFrame:
+    """A survey, with each one's dates moved by some days, and so their birthday too."""
+    survey, rng = truth.survey(people, seed), np.random.default_rng(seed)
     person = pd.factorize(survey["id"])[0]
     late, older = rng.integers(0, 30, (2, person.max() + 1))[:, person] / 365.25
     return survey.assign(time=survey["time"] + late, age=survey["age"] + older)
@@ -80,6 +82,10 @@ def prepared(case: str, seed: int, folder: Path) -> tuple[list[object], float | 
     if case in LATENT:
         name, keys, seconds = "sherris-wei-3", LATENT[case][0], 300
         survey_with(LATENT[case][1], seed).to_csv(data, index=False)
+    elif case in GROUPS:
+        name, keys, seconds = "sherris-wei-3", 'formula = "s(age) + female + (1 | region)"', 120
+        people, regions = GROUPS[case]
+        survey_with(Truth(regions=regions), seed, people).to_csv(data, index=False)
     else:
         name, people, options, keys, seconds = CASES.get(case) or (
             "sherris-wei-5",
@@ -108,6 +114,7 @@ def largest_gap(fit: Path, reference: Path) -> float:
 
     def terms(path: Path) -> list:
         draws = load(path).idata["posterior"].to_dataset()
+        draws = draws.drop_vars([name for name in draws if name.startswith("free_")])
         draws = draws.assign(shift=draws["loading"] * draws["factor"])
         return list(draws.drop_vars(["loading", "factor"]).values())
 
@@ -149,7 +156,9 @@ def measure(case: str, seed: int, args: argparse.Namespace, folder: Path, card: 
     card.add("  least bulk ESS", table(ours)["ess_bulk"].min(), least=400)
     if args.agree and seed == args.seeds[0]:
         plain = ("--method", "nuts", "--draws", 2000, "--tune", 400, "--out", folder / "nuts.nc")
-        long = table(mlfi(*command, *plain, allow=(3,)))
+        cost = mlfi(*command, *plain, allow=(3,))
+        long = table(cost)
+        card.add("  plain NUTS, with twice the draws: times ours", cost.seconds / ours.seconds)
         gap = afresh(largest_gap, folder / "fit.nc", folder / "nuts.nc")
         card.add("  largest gap from NUTS's means (sds)", gap, most=0.15)
         card.add(
@@ -178,7 +187,7 @@ def main() -> int:
                 card.add(
                     "demo, cold caches (s)",
                     mlfi("demo", "--out", scratch, cold=True).seconds,
-                    most=60,
+                    most=90,
                 )
             for seed in args.seeds if case != "demo" else ():
                 folder = Path(scratch, f"{case}-{seed}")

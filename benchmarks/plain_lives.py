@@ -1,7 +1,7 @@
 """Synthetic lives and surveys in plain NumPy, which share no code with the package.
 
 The rates are Sherris and Wei's static estimates for three states, at the age last birthday. A truth
-may add bands of time in disability, wrong answers, or a person's own standard normal effect.
+may add bands of time in disability, wrong answers, a person's own standard normal effect, or regions.
 """
 
 from dataclasses import dataclass
@@ -14,6 +14,7 @@ SOURCE, TARGET = np.array([H, H, D, D]), np.array([D, DEAD, H, DEAD])
 INTERCEPT = np.array([-8.7226, -10.3676, 0.2433, -6.5344])
 AGE = np.array([0.0693, 0.0953, -0.0320, 0.0605])
 FEMALE = np.array([0.2589, -0.4461, 0.0088, -0.3649])
+REGION_SD = np.array([0.3, 0.15, 0.2, 0.1])
 WAVES = 9
 
 
@@ -26,6 +27,7 @@ class Truth:
     death: tuple[float, ...] = (1,)
     wrong: tuple[float, float] = (0, 0)  # the chances of H as D, and of D as H
     loadings: tuple[float, ...] = (0, 0, 0, 0)
+    regions: int = 0  # whose effects on the log rates have the sds `REGION_SD`
 
     def live(
         self,
@@ -70,7 +72,10 @@ class Truth:
         waves = np.minimum(rng.geometric(0.04, born) + 1, WAVES)
         months = np.take_along_axis(months, np.minimum(np.arange(WAVES), waves[:, None] - 1), 1)
         ages = (aged + months) / 12
-        states, died = self.live(np.full(born, 50), H, self._shifts(female, rng), ages, rng)
+        shifts, region = self._shifts(female, rng), np.arange(born) % max(self.regions, 1)
+        if self.regions:
+            shifts += rng.normal(0, REGION_SD, (self.regions, len(REGION_SD)))[region]
+        states, died = self.live(np.full(born, 50), H, shifts, ages, rng)
         lies = rng.random(states.shape) < np.array([*self.wrong, 0])[states]
         states = np.where(lies, 1 - states, states)
 
@@ -86,6 +91,8 @@ class Truth:
             "state": np.array(["H", "D", "Dead"])[states[person, wave]],
             "female": female[person],
         }
+        if self.regions:
+            rows["region"] = np.char.add("R", region[person].astype(str))
         return pd.DataFrame(rows).assign(synthetic=1)
 
     def new_claim(self, female: int, lives: int = 400_000) -> tuple[float, float]:

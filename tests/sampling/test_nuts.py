@@ -73,7 +73,8 @@ def test_a_second_fit_of_another_formula_compiles_nothing(small_fit, small_count
         model = bayes_mlfi.model("sherris-wei-3", formula="poly(age, 3) * female")
         with numba.core.event.install_recorder("numba:compile") as compiled:
             model.fit("counts.csv", draws=20, tune=20).save("fit.nc")
-        print(len(compiled.buffer))
+        kinds = [type(event.data["dispatcher"]).__name__ for _, event in compiled.buffer]
+        print(kinds.count("CPUDispatcher"))  # PyTensor also looks up BLAS, in object mode
         import nutpie  # whose core was loaded without it
         print(nutpie.ChainProgress.__name__)
     """
