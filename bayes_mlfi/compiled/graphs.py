@@ -7,6 +7,7 @@ built, so that a warm run need not differentiate or rewrite it.
 
 import hashlib
 import uuid
+import warnings
 from collections.abc import Callable, Sequence
 from importlib.metadata import version
 from pathlib import Path
@@ -19,8 +20,10 @@ from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph import Constant, FunctionGraph
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import graph_inputs, toposort
+from scipy.sparse import issparse
 
 from bayes_mlfi.compiled.interpreted import INTERPRETED
+from bayes_mlfi.errors import InputError
 
 type Finish = Callable[[list[Any], list[Any]], list[Any]]
 
@@ -75,7 +78,17 @@ def _through_numba(inputs: list[Any], outputs: list[Any]) -> Callable[..., Any]:
     graph = FunctionGraph(inputs, outputs)
     add_supervisor_to_fgraph(graph, [pytensor.In(one) for one in graph.inputs], accept_inplace=True)
     pytensor.compile.get_mode("NUMBA").including(_REJECTING).optimizer.rewrite(graph)
-    return numba_funcify(graph).py_func  # each layer of calls would optimise it all again
+    with warnings.catch_warnings():
+        # Such an Op keeps its results in one place, which the chains' threads would overwrite.
+        warnings.filterwarnings("error", "Numba will use object mode")
+        try:
+            return numba_funcify(graph).py_func  # each layer of calls would optimise it all again
+        except UserWarning as warning:
+            name = str(warning).partition(" to run ")[2].partition("'s perform")[0]
+            raise InputError(
+                f"The priors use an operation that PyTensor cannot compile: {name}. Write them "
+                "without it, or sample to_pymc() with pm.sample and give the draws to from_idata."
+            ) from None
 
 
 def _structure(inputs: list[Any], outputs: Sequence[Any], finish: Finish) -> str:
@@ -94,9 +107,7 @@ def _described(inputs: Sequence[Any], outputs: Sequence[Any]) -> str:
     def named(variable: Any) -> str:
         if not isinstance(variable, Constant):
             return str(numbers[variable])
-        if isinstance(data := variable.data, np.ndarray):
-            data = hashlib.sha256(data.tobytes()).hexdigest()
-        return f"{variable.type!r} {data!r}"
+        return f"{variable.type!r} {_constant(variable.data)}"
 
     lines = [repr(variable.type) for variable in inputs]
     for node in toposort(outputs, blockers=inputs):
@@ -104,6 +115,17 @@ def _described(inputs: Sequence[Any], outputs: Sequence[Any]) -> str:
         lines.append(f"{_operation(node.op)} {[named(one) for one in node.inputs]} {types}")
         numbers |= {variable: len(numbers) + i for i, variable in enumerate(node.outputs)}
     return "\n".join([*lines, *map(named, outputs)])
+
+
+def _constant(data: Any) -> str:
+    """A constant in words. One of an unknown kind never matches the cache."""
+    if issparse(data):
+        data = data.tocoo()
+        return " ".join([str(data.shape), *map(_constant, (data.row, data.col, data.data))])
+    if isinstance(data, np.ndarray):
+        return hashlib.sha256(data.tobytes()).hexdigest()
+    is_plain = data is None or isinstance(data, slice | int | float | np.generic)
+    return repr(data) if is_plain else uuid.uuid4().hex
 
 
 def _operation(op: Any) -> str:

@@ -5,6 +5,7 @@ import zlib
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import numba
@@ -79,9 +80,11 @@ def _stamps_of_imports(function: Callable) -> list[Any]:
     Numba's cache watches only the file that defines a kernel, so after an upgrade one that calls
     into another file would keep the old code.
     """
+    # Asking a module such as pymc for an attribute can make it import all of its parts.
+    imported = [one for one in function.__globals__.values() if not isinstance(one, ModuleType)]
     stamps = [
         other._cache._cache_file._source_stamp
-        for other in function.__globals__.values()
+        for other in imported
         if getattr(other, "__module__", None) != function.__module__
         and hasattr(getattr(other, "_cache", None), "_cache_file")
     ]
@@ -89,7 +92,7 @@ def _stamps_of_imports(function: Callable) -> list[Any]:
     # A change to this file, which holds the options, renews every kernel.
     modules = {__name__} | {
         one.__module__
-        for one in function.__globals__.values()
+        for one in imported
         if getattr(one, "__module__", None) == _LANES
         or getattr(one, "targetoptions", {}).get("forceinline")
     }

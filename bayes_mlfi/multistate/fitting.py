@@ -45,8 +45,7 @@ def fit(
         draws, stats, route = _sample(predictor, dataset, sampling)
         findings = (Finding("shortcut", "ok", route.sentence),) if route.sentence else ()
         record = Record(verdict=Verdict(findings), sampling=sampling, route=route)
-        groups = {"sample_stats": stats} | _of_functions(predictor, draws, sampling.seed)
-        return _checked(predictor, dataset, draws, groups, record)
+        return _checked(predictor, dataset, draws, {"sample_stats": stats}, record)
 
 
 def prior(
@@ -93,15 +92,14 @@ def from_idata(
     seen = {"fingerprint": predictor.fingerprint(dataset)}
     if (cells := observation_model(dataset).cells(spec, dataset)) is not None:
         seen |= dict(cells[["events", "exposure"]])
-    external = ExternalDraws.of(idata, example, inner_names(predictor), DIMENSIONS, seen)
+    external = ExternalDraws.of(idata, example, inner_names(predictor, dataset), DIMENSIONS, seen)
     inner = predictor.inner(flattened(external.values))
     if not np.allclose(predictor.coefficients(predictor.parameters(inner)), inner):
         raise InputError(
             "The draws do not share what [shared] does. Sample this model's to_pymc()."
         )
     draws = shaped_like(example, aligned(external.values))
-    groups = external.groups | _of_functions(predictor, draws, 0)
-    return _checked(predictor, dataset, draws, groups, Record(remarks=external.remarks))
+    return _checked(predictor, dataset, draws, external.groups, Record(remarks=external.remarks))
 
 
 def _sample(
@@ -123,14 +121,16 @@ def _sample(
     return sampler.reported(run), run.stats, route
 
 
-def _of_functions(predictor: Predictor, draws: xr.Dataset, seed: int) -> dict[str, xr.Dataset]:
+def _of_functions(
+    predictor: Predictor, values: Mapping[str, np.ndarray], seed: int
+) -> dict[str, xr.Dataset]:
     """The groups ``prior`` and ``log_prior``, if a fit will lack the functions to make them later."""
     if not predictor.functions:
         return {}
     from bayes_mlfi.multistate.prior import draw_prior, log_prior
 
-    density = log_prior(predictor, flattened(arrays_of(draws)))
-    shape = draws.sizes["chain"], draws.sizes["draw"]
+    density = log_prior(predictor, flattened(values))
+    shape = values["intercept"].shape[:2]
     return {
         "prior": draw_prior(predictor, _PRIOR_DRAWS, np.random.default_rng([seed, 4])),
         "log_prior": xr.Dataset({"stated": (("chain", "draw"), density.reshape(shape))}),
@@ -166,6 +166,7 @@ def _checked(
         added = _with_values(added, people.values)
         if numbers:
             groups["extra"] = extra.assign(_with_values(numbers, people.values).data_vars)
+    groups |= _of_functions(predictor, people.values, seed)
     groups |= observation_model(dataset).groups(predictor, dataset, draws)
     stub = [finding.message for finding in findings if finding.check == STUB]
     record = replace(

@@ -11,7 +11,7 @@ import xarray as xr
 
 from bayes_mlfi.multistate.likelihoods.choice import model_of_scheme
 from bayes_mlfi.multistate.predictor.design_matrix import DesignMatrix
-from bayes_mlfi.multistate.predictor.free import free_values
+from bayes_mlfi.multistate.predictor.free import values_for_users
 from bayes_mlfi.multistate.predictor.log_rates import labelled
 from bayes_mlfi.multistate.predictor.parameters import Predictor
 from bayes_mlfi.multistate.projecting import population
@@ -65,7 +65,7 @@ class MultiStatePosterior(Posterior):
 
     def free_variables(self) -> dict[str, np.ndarray]:
         has_scales = "scales" in self.record.learned
-        return free_values(self.predictor, self.arrays()) if has_scales else {}
+        return values_for_users(self.predictor, self.arrays()) if has_scales else {}
 
     @property
     def periods(self) -> tuple[int, int]:

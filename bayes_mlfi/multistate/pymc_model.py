@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.pytensorf import rvs_in_graph
 
 from bayes_mlfi.errors import InputError, listing
 from bayes_mlfi.multistate.factor.process import SCALE, named
@@ -32,9 +33,8 @@ class Definition:
         self.predictor, self.coordinates = predictor, coordinates
         self.terms: dict[str, Any] = {}
         self.added: list[Any] = []  # the variables that the user's functions made
-        with pm.Model(
-            coords=coords_of(predictor.design, len(predictor.shares)), model=None
-        ) as model:
+        coords = coords_of(predictor.design, len(predictor.shares))
+        with pm.Model(coords=coords, model=None) as model:
             self.model = model
             shifts = self._factors() if predictor.factor else None
             coefficients = self._coefficients(shifts)
@@ -61,22 +61,23 @@ class Definition:
             width = given([factor.scale_sd])[0]
             self.terms[SCALE] = pm.HalfNormal(SCALE, width, default_transform=Softplus())
             sd *= self.terms[SCALE] / width
-        periods, one = len(factor.shares), pt.as_tensor(1.0)
-        steps = normal(
-            free.STEPS,
-            given(np.zeros((factor.count, periods))),
-            one,
-            *(hints.of_steps() if hints else ()),
+        periods = len(factor.shares)
+        steps = self._steps(
+            given(np.zeros((factor.count, periods))), hints.of_steps() if hints else ()
         )
-        scores = normal(
-            free.SCORES,
-            given(np.zeros((len(factor.loading_sd), factor.count))),
-            one,
-            *(hints.of_scores(steps, sd) if hints else ()),
-        )
+        zeros = given(np.zeros((len(factor.loading_sd), factor.count)))
+        scores = self._scores(zeros, sd, hints.of_scores(steps, sd) if hints else ())
         loadings, paths = sd[:, None] * scores, steps @ given(np.triu(np.ones((periods, periods))))
         self.terms |= {"loadings": loadings, "paths": paths.T}
         return loadings @ paths
+
+    def _steps(self, zeros: Any, coordinates: tuple[Any, ...]) -> Any:
+        """The factors' standard normal steps (factor, period)."""
+        return normal(free.STEPS, zeros, pt.as_tensor(1.0), *coordinates)
+
+    def _scores(self, zeros: Any, sd: Any, coordinates: tuple[Any, ...]) -> Any:
+        """The loadings over their `sd`, which are standard normal: (transition, factor)."""
+        return normal(free.SCORES, zeros, pt.as_tensor(1.0), *coordinates)
 
     def _coefficients(self, shifts: Any) -> Any:
         """Every transition's coefficients on the inner scale, each from its block's prior."""
@@ -86,18 +87,29 @@ class Definition:
         parts += [self._own_term(block) for block in blocks.own_terms]
         if len(blocks.offsets):
             parts.append(given(np.ones(len(blocks.offsets))))
-        others = pt.concatenate(parts) if parts else None
-
-        mean, sd = map(np.concatenate, zip(predictor.prior(), predictor.own_prior(), strict=True))
-        places = np.setdiff1d(np.arange(len(mean)), blocks.others)
-        hints = self.coordinates.of_normal(shifts, others) if self.coordinates else ()
-        normals = normal(free.NORMAL, given(mean[places]), given(sd[places]), *hints)
-        vector = normals if others is None else pt.concatenate([normals, others])
-        position = np.argsort(np.r_[places, blocks.others])
+        places, vector = self._normals(blocks.others, parts, shifts)
+        position = np.argsort(places)
         self.terms["own"] = vector[given(position[len(blocks.mean) :])]
         is_free = given(1.0 * predictor.free)
         table = vector[given(position[predictor.parameter].ravel())]
         return table.reshape(is_free.shape) * is_free
+
+    def _normals(self, known: np.ndarray, parts: list[Any], shifts: Any) -> tuple[np.ndarray, Any]:
+        """Every parameter's place and value, once those with normal priors join the `known` ones."""
+        places = self.predictor.normal
+        normals = normal(free.NORMAL, *self._normal_prior(places, known, parts, shifts))
+        return np.r_[known, places], pt.concatenate([*parts, normals])
+
+    def _normal_prior(
+        self, places: np.ndarray, known: np.ndarray, parts: list[Any], shifts: Any
+    ) -> tuple[Any, ...]:
+        """The means and sds at some places, and their coordinates given the `parts` that are known."""
+        priors = zip(self.predictor.prior(), self.predictor.own_prior(), strict=True)
+        mean, sd = (given(np.concatenate(both)[places]) for both in priors)
+        if self.coordinates is None:
+            return mean, sd
+        values = pt.concatenate(parts) if parts else None
+        return mean, sd, *self.coordinates.of_normal(places, known, values, shifts)
 
     def _penalised(self) -> Any:
         """Group effects and smooths: normal about zero, with an sd that the data learn."""
@@ -124,29 +136,59 @@ class Definition:
                 f"The prior of {block.term} was a Python function, which a fit does not keep. This "
                 "needs that prior, so it cannot be done with such a fit."
             )
-        before, wanted = set(self.model.named_vars), (len(block.transitions), len(block.columns))
-        result = function(list(block.transitions), list(block.columns))
-        values = None if result is None else pt.as_tensor(result).astype("float64")
-        if (shape := () if values is None else shape_of(values)) != wanted:
-            raise InputError(
-                f"The prior of {block.term} must return its coefficients as (transition, column), "
-                f"which is {wanted} here, and gave {'None' if values is None else shape}. The "
-                f"columns are {listing(block.columns)}."
-            )
+        before = set(self.model.named_vars)
+        try:
+            result = function(list(block.transitions), list(block.columns))
+        except ValueError as error:  # such as one name in two terms' priors
+            raise InputError(f"The prior of {block.term} failed: {error}") from error
         made = [one for name, one in self.model.named_vars.items() if name not in before]
-        for one in made:
-            if one.name in DIMENSIONS or one.name.startswith(free.PREFIX):
-                raise InputError(
-                    f"The prior of {block.term} makes a variable named {one.name!r}, which the model "
-                    "uses itself. Give it another name."
-                )
-            if one in self.model.free_RVs and not one.dtype.startswith("float"):
-                raise InputError(
-                    f"The prior of {block.term} makes {one.name!r}, which is discrete. NUTS needs "
-                    "continuous variables, so sum it out, as pm.Mixture does."
-                )
+        values = None if result is None else pt.as_tensor(result).astype("float64")
+        if problem := _fault_in(self.model, block, values, made):
+            raise InputError(f"The prior of {block.term} {problem}")
         self.added += [one for one in made if one in self.model.unobserved_RVs]
         return pt.flatten(values) * given(block.scale)
+
+
+def _fault_in(model: pm.Model, block: OwnTerm, values: Any, made: list[Any]) -> str | None:
+    """What is wrong with the `values` that a user's function gave, or with the variables it `made`."""
+    for one in made:
+        if one.name in (*DIMENSIONS, *free.TAKEN) or one.name.startswith(free.PREFIX):
+            return f"makes a variable named {one.name!r}, which the model uses itself. Rename it."
+        if one in (*model.potentials, *model.observed_RVs) or _is_constrained(model, one):
+            return (
+                f"has {one.name!r}, which is a potential, an observation or a constraint. Draws from the "
+                "prior would ignore it. State it as a distribution, or add it to to_pymc()."
+            )
+        if one in model.free_RVs and not one.dtype.startswith("float"):
+            return (
+                f"makes {one.name!r}, which is discrete. NUTS needs continuous variables, so sum it "
+                "out, as pm.Mixture does."
+            )
+    if values is not None and rvs_in_graph(model.replace_rvs_by_values([values])):
+        return (
+            "uses a variable with no name. Write pm.Normal(name, ...), and not pm.Normal.dist(...)."
+        )
+    try:
+        shape = (
+            "None" if values is None else pm.draw(values, mode="FAST_COMPILE", random_seed=0).shape
+        )
+    except NotImplementedError:
+        return (
+            "has a distribution that PyMC cannot draw from, such as Flat or ICAR. Use a proper one."
+        )
+    if shape != (wanted := (len(block.transitions), len(block.columns))):
+        return (
+            f"must return its coefficients as (transition, column), which is {wanted} here, and gave "
+            f"{shape}. The columns are {listing(block.columns)}."
+        )
+    return None
+
+
+def _is_constrained(model: pm.Model, variable: Any) -> bool:
+    """Whether a variable's transform is an ordering, or is laid over its distribution's own."""
+    transforms = pm.distributions.transforms
+    constraints = (transforms.Ordered, transforms.ChainedTransform, transforms.SumTo1)
+    return isinstance(model.rvs_to_transforms.get(variable), constraints)
 
 
 def shape_of(variable: Any) -> tuple[int, ...]:

@@ -17,6 +17,7 @@ from bayes_mlfi.multistate.pymc_model import Definition
 from bayes_mlfi.multistate.sampler import counts, panel
 from bayes_mlfi.multistate.spec import FACTOR_TERMS
 from bayes_mlfi.sampling.distributions import negative_binomial_logp, poisson_logp
+from bayes_mlfi.sampling.transforms import given, normal, normal_image
 
 
 def full_model(predictor: Predictor, dataset: Dataset) -> pm.Model:
@@ -26,14 +27,15 @@ def full_model(predictor: Predictor, dataset: Dataset) -> pm.Model:
         coordinates, exact = panel.at_mode(predictor, dataset)
     else:
         coordinates = counts.approximate(predictor, dataset.cells, predictor.places(dataset.cells))
-    definition = Definition(predictor, coordinates)
+    definition = _ForUsers(predictor, coordinates)
     with definition.model as model:
         pm.Data("fingerprint", predictor.fingerprint(dataset))
         inner = _inner_terms(definition)
-        for name, values in definition.reported(inner).items():
-            if name not in model:
-                pm.Deterministic(name, values, dims=DIMENSIONS[name])
-        effects, levels = _from_reported(predictor, model)
+        terms = {
+            name: values if name in model else pm.Deterministic(name, values, dims=DIMENSIONS[name])
+            for name, values in definition.reported(inner).items()
+        }
+        effects, levels = _from_reported(predictor, terms)
         if cells is None:
             likelihood = PanelLogLikelihood(exact)(effects, levels, inner["own"])
             pm.Potential(observed.potential, likelihood[0])
@@ -42,12 +44,77 @@ def full_model(predictor: Predictor, dataset: Dataset) -> pm.Model:
     return model
 
 
-def inner_names(predictor: Predictor) -> list[str]:
+class _ForUsers(Definition):
+    """The same priors, with the reported terms as the free variables wherever that can be.
+
+    A fit's draws then need no others for PyMC to go on from them. Each such term is linear in the
+    normals that `Definition` states, so its distribution follows from theirs.
+    """
+
+    def _steps(self, zeros: Any, coordinates: tuple[Any, ...]) -> Any:
+        periods = len(self.predictor.shares)
+        image = (
+            given(np.zeros(periods)),
+            given(np.ones(periods)),
+            np.triu(np.ones((periods, periods))),
+        )
+        if self.predictor.spec.factors > 1:
+            steps = super()._steps(zeros, coordinates)
+        else:
+            steps = self._shown("factor", image, zeros, pt.as_tensor(1.0), *coordinates)
+        names = (path.replace("factor", "steps") for _, path in _factor_terms(self.predictor))
+        return pt.stack(
+            [pm.Deterministic(one, steps[k], dims="period") for k, one in enumerate(names)]
+        )
+
+    def _scores(self, zeros: Any, sd: Any, coordinates: tuple[Any, ...]) -> Any:
+        size = len(self.predictor.free)
+        if self.predictor.spec.factors > 1:
+            scores = super()._scores(zeros, sd, coordinates)
+        else:
+            image = given(np.zeros(size)), sd, np.eye(size)
+            scores = self._shown("loading", image, zeros, pt.as_tensor(1.0), *coordinates)
+        names = (f"scaled_{loading}" for loading, _ in _factor_terms(self.predictor))
+        columns = [
+            pm.Deterministic(one, scores[:, k], dims="transition") for k, one in enumerate(names)
+        ]
+        return pt.stack(columns, axis=1)
+
+    def _normals(self, known: np.ndarray, parts: list[Any], shifts: Any) -> tuple[np.ndarray, Any]:
+        predictor, parts = self.predictor, list(parts)
+        if len(places := free.unshown(predictor)):
+            parts.append(normal(free.NORMAL, *self._normal_prior(places, known, parts, shifts)))
+            known = np.r_[known, places]
+        size = len(predictor.spread)
+        slopes = predictor.natural(predictor.coefficients(np.eye(size)))  # each (parameter, entry)
+        for name, places in free.shown(predictor).items():
+            offset = pt.concatenate(parts) @ slopes[name][known] if parts else pt.zeros(len(places))
+            image = offset, given(np.ones(len(places))), slopes[name][places]
+            parts.append(
+                self._shown(name, image, *self._normal_prior(places, known, parts, shifts))
+            )
+            known = np.r_[known, places]
+        places = predictor.normal[predictor.normal >= size]
+        if predictor.latent.size:
+            parts.append(normal("latent", *self._normal_prior(places, known, parts, shifts)))
+        elif len(places):
+            parts.append(
+                pt.log(pm.LogNormal("dispersion", *predictor.own_prior(), dims="transition"))
+            )
+        return np.r_[known, places], pt.concatenate(parts)
+
+    def _shown(self, name: str, *arguments: Any) -> Any:
+        normals = normal_image(name, *arguments)
+        self.model.named_vars_to_dims[name] = (DIMENSIONS[name],)
+        return normals
+
+
+def inner_names(predictor: Predictor, dataset: Dataset) -> list[str]:
     """The model's variables that a fit does not report. Any other is the user's own."""
     shared = predictor.free & ~predictor.alone
     present = {
         "centred_intercept": True,
-        "log_rate": True,
+        "log_rate": not observation_model(dataset).is_costly(predictor.spec, dataset),
         "scaled_effect": predictor.design.used.any(),
         "free_trend": shared[:, TREND].any(),
         "free_scaled_effect": shared[:, EFFECTS].any(),
@@ -65,30 +132,26 @@ def _factor_terms(predictor: Predictor) -> tuple[tuple[str, str], ...]:
 
 def _inner_terms(definition: Definition) -> dict[str, Any]:
     """The definition's terms, with the parts on the priors' scale named as deterministics."""
-    predictor, terms, model = definition.predictor, dict(definition.terms), definition.model
+    predictor, terms = definition.predictor, definition.terms
     table, used = terms["coefficients"], predictor.free[:, EFFECTS].nonzero()
     centred = pm.Deterministic("centred_intercept", table[:, INTERCEPT], dims="transition")
     table = table[:, INTERCEPT].set(centred)
     shared = predictor.free & ~predictor.alone
     for name, kind in (("free_trend", TREND), ("free_scaled_effect", EFFECTS)):
         if shared[:, kind].any():
-            places = predictor.parameter[:, kind][predictor.free[:, kind]]
-            values = table[:, kind][predictor.free[:, kind].nonzero()]
-            pm.Deterministic(name, values[np.unique(places, return_index=True)[1]])
+            chosen = np.zeros_like(shared)
+            chosen[:, kind] = predictor.free[:, kind]
+            _, first, place = np.unique(predictor.parameter[chosen], True, True)
+            once = pm.Deterministic(name, table[chosen.nonzero()][first])
+            table = table[chosen.nonzero()].set(once[place])
     if len(used[0]):
         scaled = pm.Deterministic("scaled_effect", table[:, EFFECTS][used], dims="coefficient")
         table = table[used[0], used[1] + EFFECTS.start].set(scaled)
-    if predictor.latent.size:
-        terms["own"] = pm.Deterministic("latent", terms["own"])
-    for k, (loading, path) in enumerate(_factor_terms(predictor)):
-        pm.Deterministic(f"scaled_{loading}", model[free.SCORES][:, k], dims="transition")
-        pm.Deterministic(path.replace("factor", "steps"), model[free.STEPS][k], dims="period")
     return terms | {"coefficients": table}
 
 
-def _from_reported(predictor: Predictor, model: pm.Model) -> tuple[Any, Any]:
+def _from_reported(predictor: Predictor, terms: dict[str, Any]) -> tuple[Any, Any]:
     """The effects and levels, computed from the reported terms so that ``pm.do`` on those acts."""
-    terms = {name: model[name] for name in DIMENSIONS if name in model}
     levels = levels_of(terms, np.arange(len(predictor.shares)) + 1)
     effects = pt.zeros(predictor.free[:, EFFECTS].shape)
     if "effect" not in terms:

@@ -90,20 +90,71 @@ def inverse_softplus(value: Any) -> Any:
     return value + pt.log1mexp(-value)
 
 
-def normal(
-    name: str, mean: Any, sd: Any, transform: Hinted | None = None, start: Any = None, *hints: Any
-) -> Any:
-    """Independent normals in the open model. Chains begin near the coordinates `start`."""
-    if transform is None:
+def normal(name: str, mean: Any, sd: Any, *coordinates: Any) -> Any:
+    """Independent normals in the open model.
+
+    Any `coordinates` are a `Hinted` transform, the coordinates near which chains begin, and the hints.
+    """
+    if not coordinates:
         return pm.Normal(name, mean, sd)
+    return _custom(name, mean, sd, coordinates, _draw, _log_density, mean.ndim)
+
+
+def normal_image(name: str, image: tuple[Any, ...], mean: Any, sd: Any, *coordinates: Any) -> Any:
+    """The same as `normal`, but the model's variable is a vector that is linear in those normals.
+
+    `image` has the `offset`, `scale` and `matrix` of ``offset + (scale * normals) @ matrix``, for the
+    normals laid flat. The matrix is an array. The result is the normals, computed from the variable.
+    """
+    offset, scale, matrix = image
+    transform, *hints = coordinates
+    parts = offset, scale, given(matrix), given(np.linalg.inv(matrix))
+    constant = given([np.linalg.slogdet(matrix)[1]])
+    coordinates = _Image(transform), *hints, mean, *parts, constant
+    variable = _custom(name, mean, sd, coordinates, _draw_image, _log_density_of_image, 1)
+    return _from_image(variable, mean, *parts, constant)[0]
+
+
+class _Image(Hinted):
+    """A transform of some normals, as one of their linear image. The last hints describe the image."""
+
+    def __init__(self, inner: Hinted) -> None:
+        self.inner, self.name = inner, inner.name
+
+    def to_coordinates(self, value: Any, *hints: Any) -> Any:
+        return self.inner.to_coordinates(_from_image(value, *hints[-6:])[0], *hints[:-6])
+
+    def from_coordinates(self, coordinates: Any, *hints: Any) -> tuple[Any, Any]:
+        normals, inner = self.inner.from_coordinates(coordinates, *hints[:-6])
+        value, outer = _to_image(normals, *hints[-6:])
+        return value, inner + outer
+
+
+def _to_image(normals: Any, *image: Any) -> tuple[Any, Any]:
+    """The image of some normals, and the log of the Jacobian."""
+    _, offset, scale, matrix, _, constant = image
+    return offset + (scale * normals.ravel()) @ matrix, pt.log(scale).sum() + constant[0]
+
+
+def _from_image(value: Any, *image: Any) -> tuple[Any, Any]:
+    """The normals that have this image, and the log of the Jacobian of `_to_image`."""
+    like, offset, scale, _, inverse, constant = image
+    normals = ((value - offset) @ inverse / scale).reshape(like.shape, ndim=like.ndim)
+    return normals, pt.log(scale).sum() + constant[0]
+
+
+def _custom(
+    name: str, mean: Any, sd: Any, coordinates: tuple[Any, ...], draw: Any, logp: Any, ndim: int
+) -> Any:
+    transform, *rest = coordinates
     return pm.CustomDist(
         name,
-        *(mean, sd, start, *hints),
-        dist=_draw,
-        logp=_log_density,
+        *(mean, sd, *rest),
+        dist=draw,
+        logp=logp,
         support_point=_Start(transform),
-        ndims_params=[one.ndim for one in (mean, sd, start, *hints)],
-        ndim_supp=mean.ndim,
+        ndims_params=[one.ndim for one in (mean, sd, *rest)],
+        ndim_supp=ndim,
         class_name="Normal",
         default_transform=transform,
     )
@@ -125,6 +176,15 @@ def _draw(mean: Any, sd: Any, *hints_and_size: Any) -> Any:
 
 def _log_density(value: Any, mean: Any, sd: Any, *hints: Any) -> Any:
     return pm.logp(pm.Normal.dist(mean, sd), value).sum()
+
+
+def _draw_image(mean: Any, sd: Any, *hints_and_size: Any) -> Any:
+    return _to_image(pm.Normal.dist(mean, sd), *hints_and_size[-7:-1])[0]
+
+
+def _log_density_of_image(value: Any, mean: Any, sd: Any, *hints: Any) -> Any:
+    normals, jacobian = _from_image(value, *hints[-6:])
+    return _log_density(normals, mean, sd) - jacobian
 
 
 def _hints(inputs: tuple[Any, ...]) -> tuple[Any, ...]:

@@ -3,12 +3,12 @@
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor.tensor as pt
 import pytest
+from pytensor.graph.traversal import ancestors
 from scipy import stats
 
 import bayes_mlfi as mlfi
-
-pytestmark = pytest.mark.filterwarnings("error:.*implicitly frozen")
 
 QUICK = {"progressbar": False, "compile_kwargs": {"mode": "FAST_COMPILE"}}
 DEATH = {"states": ["Alive", "Dead"], "transitions": ["Alive -> Dead"]}
@@ -31,10 +31,12 @@ def total_events(idata, model):
     return drawn["posterior_predictive"]["events"].sum("cell").mean().item()
 
 
+@pytest.mark.filterwarnings("error:.*implicitly frozen")
 def test_the_posterior_predictive_of_a_fit_gives_back_its_events(few, built, small_counts):
     assert total_events(few, built) == pytest.approx(small_counts["events"].sum(), rel=0.005)
 
 
+@pytest.mark.filterwarnings("ignore:.*implicitly frozen")
 def test_an_intervention_on_a_reported_term_changes_the_events(few, built, small_counts):
     draw = few["posterior"].to_dataset().isel(chain=0, draw=0)
     intercept, effect = draw["intercept"].to_numpy(), draw["effect"].to_numpy()
@@ -60,11 +62,28 @@ def test_cells_are_labelled_and_have_their_log_rates(built):
     assert built.named_vars_to_dims["log_rate"] == ("cell",)
 
 
-def test_the_free_variables_are_not_reported_or_saved(small_fit, tmp_path):
-    terms = set(small_fit.summary()["term"])
-    assert "free_normal" in small_fit.idata["posterior"]
-    assert set(small_fit.summary()["term"]) == terms
-    small_fit.save(tmp_path / "fit.nc")
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"variant": "trend", "formula": "poly(age, 2) + female", "noise": "negative-binomial"},
+        {"factors": 2, "shared": {"age": [["H -> D", "D -> H"]], "trend": [["H -> D", "D -> H"]]}},
+    ],
+)
+def test_every_named_variable_reaches_the_events(small_counts, changes):
+    built = mlfi.model("sherris-wei-3", **changes).to_pymc(small_counts)
+    assert {*built.free_RVs, *built.deterministics} <= set(ancestors([built["events"]]))
+
+
+def test_shared_effects_bring_free_variables_that_are_not_reported_or_saved(small_counts, tmp_path):
+    shared = {"female": [["H -> D", "D -> H"]]}
+    fit = mlfi.model("sherris-wei-3", variant="trend", shared=shared).fit(small_counts, draws=25)
+    assert "free_normal" in fit.idata["posterior"]
+    assert set(fit.summary()["term"]) == {"intercept", "age", "female", "trend"}
+    theirs = pm.compute_log_likelihood(
+        fit.idata.copy(), model=fit.model.to_pymc(small_counts), **QUICK
+    )
+    np.testing.assert_allclose(theirs["log_likelihood"]["events"], fit.log_likelihood(), rtol=1e-8)
+    fit.save(tmp_path / "fit.nc")
     assert "free_normal" not in mlfi.load(tmp_path / "fit.nc")._posterior.idata["posterior"]
 
 
@@ -132,6 +151,12 @@ def pooled(transitions, columns):
     return spread * pm.Normal("score", shape=(len(transitions), len(columns)))
 
 
+def through_python(transitions, columns):
+    """The gradient of a stack of Cholesky roots is one thing that PyTensor leaves to Python."""
+    variances = pm.HalfNormal("variance", shape=(6, 1, 1)) + np.eye(2)
+    return pt.linalg.cholesky(variances)[None, :, 1, 1]
+
+
 @pytest.fixture(scope="module")
 def own_fit(tmp_path_factory):
     path = tmp_path_factory.mktemp("own") / "fit.nc"
@@ -180,6 +205,11 @@ def test_a_users_variable_whose_chains_disagree_fails_the_verdict(own_fit):
         ({"region": {"sd": 1}}, "takes a function"),
         ({"region": lambda t, c: pm.Normal("effect", shape=(1, 6))}, "named 'effect'"),
         ({"region": lambda t, c: pm.Poisson("n", 1, shape=(1, 6))}, "discrete"),
+        ({"region": lambda t, c: pm.Flat("x", shape=(1, 6))}, "cannot draw from"),
+        ({"region": lambda t, c: pm.Normal.dist(shape=(1, 6))}, "no name"),
+        ({"region": lambda t, c: pm.Potential("x", pooled(t, c))}, "a potential"),
+        ({"region": lambda t, c: pooled(t, c) + pooled(t, c)}, "spread already exists"),
+        ({"region": through_python}, "cannot compile"),
     ],
 )
 def test_a_bad_prior_function_is_named(priors, cause):

@@ -113,11 +113,12 @@ def test_draws_with_no_record_of_their_data_get_a_warning(small_fit, small_count
 def test_only_a_models_own_variables_are_kept_from_the_users(panel_data, changes):
     model = mlfi.model("sherris-wei-3", likelihood="panel", **changes)
     theirs, spec = model.to_pymc(panel_data), spec_of(model)
-    predictor = Predictor.of(spec, read_dataset(spec, [panel_data]))
+    predictor = Predictor.of(spec, data := read_dataset(spec, [panel_data]))
     reported = draw_prior(predictor, 1, np.random.default_rng(0))
     names = {variable.name for variable in theirs.free_RVs + theirs.deterministics}
     # Only a model of counts has log_rate.
-    assert set(inner_names(predictor)) - {"log_rate", *reported} == names - set(reported)
+    assert set(inner_names(predictor, data)) & names - set(reported) == names - set(reported)
+    assert {name for name in inner_names(predictor, data) if name[:5] != "free_"} <= names
 
 
 def test_hidden_care_takes_draws_too():

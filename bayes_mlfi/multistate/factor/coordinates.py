@@ -69,8 +69,14 @@ class FactorCoordinates:
         # The rotations that the anchors leave out have the volume of these spheres together.
         spheres = range(2, self.factor.count + 1)
         volume = [np.log(2) + k / 2 * np.log(np.pi) - lgamma(k / 2) for k in spheres]
-        hints = map(given, (place, self._power, 1.0 * self._free, volume))
-        return _Standardised(), start, precision, detrended, *hints
+        size, count = self._free.size, self.factor.count
+        transition, factor = np.divmod(np.arange(size), count)
+        rows = given(np.eye(count)[factor]) @ detrended
+        weights = precision[given(transition)][:, None] * given(
+            1.0 * np.equal.outer(transition, transition)
+        )
+        hints = map(given, (np.eye(size)[place], self._power, 1.0 * self._free.ravel(), volume))
+        return _Standardised(), start, given(np.eye(size)) + weights * (rows @ rows.T), *hints
 
     @property
     def sizes(self) -> tuple[int, int]:
@@ -164,31 +170,27 @@ class _Squeezed(Hinted):
 
 
 class _Standardised(Hinted):
-    """Each transition's scores times the Cholesky root of their precision given the paths."""
+    """Each transition's scores times the Cholesky root of their precision given the paths.
+
+    The scores are laid flat, so that the precision is one block-diagonal matrix. PyTensor cannot
+    compile the gradient of a stack of Cholesky roots.
+    """
 
     name = "standardised"
 
     def to_coordinates(self, value: Any, *hints: Any) -> Any:
-        precision, detrended, place, power, _, _ = hints
-        table = (self._root(precision, detrended) * value[:, None, :]).sum(axis=2)
-        return pt.where(power > 0, inverse_softplus(table), table).ravel()[place]
+        precision, select, power, _, _ = hints
+        flat = pt.linalg.cholesky(precision, lower=False) @ value.ravel()
+        return select @ pt.where(power.ravel() > 0, inverse_softplus(flat), flat)
 
     def from_coordinates(self, coordinates: Any, *hints: Any) -> tuple[Any, Any]:
-        precision, detrended, place, power, free, volume = hints
-        root = self._root(precision, detrended)
-        table = pt.zeros(power.size)[place].set(coordinates).reshape(power.shape)
-        positive, is_anchor = pt.softplus(table), power > 0
-        scores = pt.linalg.solve_triangular(root, pt.where(is_anchor, positive, table), b_ndim=1)
-        of_anchors = is_anchor * (power * pt.log(positive) - pt.softplus(-table))
-        of_root = (free + power) * pt.log((root * pt.eye(power.shape[1])).sum(axis=2))
-        return scores, volume.sum() + (of_anchors - of_root).sum()
-
-    def _root(self, precision: Any, detrended: Any) -> Any:
-        """The upper Cholesky roots (transition, factor, factor)."""
-        gram = detrended @ detrended.T
-        return pt.linalg.cholesky(
-            pt.eye(gram.shape[0]) + precision[:, None, None] * gram, lower=False
-        )
+        precision, select, table, free, volume = hints
+        root, flat = pt.linalg.cholesky(precision, lower=False), coordinates @ select
+        positive, power = pt.softplus(flat), table.ravel()
+        scores = pt.linalg.solve_triangular(root, pt.where(power > 0, positive, flat), b_ndim=1)
+        of_anchors = (power > 0) * (power * pt.log(positive) - pt.softplus(-flat))
+        of_root = (free + power) * pt.log((root * pt.eye(power.size)).sum(axis=1))
+        return scores.reshape(table.shape), volume.sum() + (of_anchors - of_root).sum()
 
 
 class _Scaled(Hinted):

@@ -24,7 +24,7 @@ DIMENSIONS: dict[str, str | None] = {
     "effect": "coefficient",
     "trend": "transition",
     "dispersion": "transition",
-    TERM_SD: "penalty",
+    TERM_SD: "term_sd_of",
     **process.DIMENSIONS,
     **parameters.DIMENSIONS,
 }
@@ -35,7 +35,7 @@ def coords_of(design: DesignMatrix, periods: int) -> dict[str, list[Any]]:
     return {
         "transition": list(design.spec.transitions),
         "coefficient": design.labels,
-        "penalty": [label for label, _, _ in penalties_of(design)],
+        "term_sd_of": [label for label, _, _ in penalties_of(design)],
         "period": list(range(1, periods + 1)),
         **parameters.LatentParameters.of(design).labels,
     }

@@ -150,6 +150,12 @@ class Predictor:
         """The parameters, sorted by their kind of prior."""
         return PriorBlocks.of(self)
 
+    @cached_property
+    def normal(self) -> np.ndarray:
+        """The places with normal priors, among the parameters and then the likelihood's own."""
+        first = len(self.spread)
+        return np.r_[self.blocks.normal, first + np.arange(len(self.own_prior()[0]))]
+
     def prior(self) -> tuple[np.ndarray, np.ndarray]:
         """Each parameter's prior mean and sd, which are only rough where the prior is not normal."""
         return self.blocks.mean, self.blocks.sd

@@ -43,24 +43,27 @@ class Coordinates:
         information = np.maximum(from_data[predictor.parameter[:, INTERCEPT]], 0)
         return FactorCoordinates(predictor.factor, information, self.signal)
 
-    @cached_property
-    def normal(self) -> np.ndarray:
-        """The places in `mode` that have normal priors."""
-        return np.setdiff1d(np.arange(len(self.mode)), self.predictor.blocks.others)
+    def of_normal(
+        self, normal: np.ndarray, known: np.ndarray, values: Any, shifts: Any
+    ) -> tuple[Any, ...]:
+        """The transform of the parameters at the places `normal`, its start and its hints.
 
-    def of_normal(self, shifts: Any, others: Any) -> tuple[Any, ...]:
-        """The transform of the normal parameters, its start and its hints.
-
-        `shifts` (transition, period) are the factors', and `others` the remaining parameters.
+        It is given the `values` of those at the places `known`, and the factors' `shifts`
+        (transition, period). Any remaining parameters are left to follow.
         """
-        normal, rest = self.normal, self.predictor.blocks.others
-        precision = self.precision[np.ix_(normal, normal)]
-        regression = np.linalg.solve(precision, self.precision[np.ix_(normal, rest)])
-        centre = given(self.mode[normal] + regression @ self.mode[rest])
-        if others is not None:
-            centre -= given(regression) @ others
+        both, size = np.r_[normal, known], len(normal)
+        joint = self.precision[np.ix_(both, both)]
+        if len(later := np.setdiff1d(np.arange(len(self.mode)), both)):
+            cross = self.precision[np.ix_(both, later)]
+            joint = joint - cross @ np.linalg.solve(self.precision[np.ix_(later, later)], cross.T)
+        precision = joint[:size, :size]
+        regression = np.linalg.solve(precision, joint[:size, size:])
+        centre = given(self.mode[normal] + regression @ self.mode[known])
+        if len(known):
+            centre -= given(regression) @ values
         if self.factors is not None:
-            centre -= given(self._absorbed[normal]) @ pt.flatten(shifts)
+            absorbed = self._absorbed
+            centre -= given(absorbed[normal] + regression @ absorbed[known]) @ pt.flatten(shifts)
         root = np.linalg.inv(np.linalg.cholesky(precision))
         basis, zeros = root / np.diag(root)[:, None], np.zeros(len(normal))
         hints = zeros, np.diag(root), basis, np.linalg.inv(basis)
@@ -72,7 +75,7 @@ class Coordinates:
         Their prior is the same in any rotation of a block, so each is turned to the axes of what the
         data say of it once the normal parameters have taken their share.
         """
-        precision, normal = self.precision, self.normal
+        precision, normal = self.precision, self.predictor.normal
         inverse = np.linalg.inv(precision[np.ix_(normal, normal)])
         axes, information, score = [], [], []
         for block in self.predictor.blocks.penalised:
@@ -99,6 +102,6 @@ class Coordinates:
         decided = 1 - np.diag(np.linalg.inv(self.precision)) / self.sd**2
         absorbed = np.zeros((len(self.mode), len(predictor.free), len(drift)))
         for s, k in np.argwhere(predictor.alone[:, :2]):
-            i = predictor.parameter[s, k]
-            absorbed[i, s] = decided[i] * drift[:, k]
+            if (i := predictor.parameter[s, k]) in predictor.normal:
+                absorbed[i, s] = decided[i] * drift[:, k]
         return absorbed.reshape(len(self.mode), -1)

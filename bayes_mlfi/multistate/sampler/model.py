@@ -146,7 +146,7 @@ def _starts(definition: Definition) -> dict[str, tuple[np.ndarray, np.ndarray | 
         definition.predictor.blocks,
     )
     assert coordinates is not None
-    is_own = coordinates.normal >= len(blocks.mean)
+    is_own = definition.predictor.normal >= len(blocks.mean)
     ours: dict[str, tuple[np.ndarray, np.ndarray | float]] = {
         free.NORMAL: (np.zeros(len(is_own)), np.where(is_own, 1.0, 2.0)),
         free.PENALISED: (np.zeros(sum(len(one.parameters) for one in blocks.penalised)), 1.0),

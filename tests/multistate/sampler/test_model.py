@@ -3,11 +3,13 @@
 import numpy as np
 import pymc as pm
 import pytest
+from pymc.model.transform.conditioning import remove_value_transforms
 from scipy import stats
 
 import bayes_mlfi as mlfi
 from bayes_mlfi.multistate.data.dataset import read_dataset
 from bayes_mlfi.multistate.factor.process import stacked
+from bayes_mlfi.multistate.predictor.free import values_for_users
 from bayes_mlfi.multistate.predictor.log_rates import mean_rates
 from bayes_mlfi.multistate.predictor.parameters import Predictor
 from bayes_mlfi.multistate.sampler.counts import prepare
@@ -70,28 +72,55 @@ def test_the_compiled_density_is_the_stated_posterior_and_that_of_to_pymc(
     coordinates, likelihood = prepare(predictor, dataset.cells)
     assert likelihood.kernel.__name__ == form
     sampler, ordinary = Sampler(coordinates), model.to_pymc(data)
-    quick, slow = sampler._density(likelihood), ordinary.compile_logp(**INTERPRETED)
-    shapes = {name: np.shape(value) for name, value in ordinary.initial_point().items()}
-    ends = np.cumsum([int(np.prod(shape)) for shape in shapes.values()])
+    quick = sampler._density(likelihood)
+    bare = remove_value_transforms(ordinary)
+    slow = bare.compile_logp(**INTERPRETED)
+
+    def by_pymc(vector):
+        """The log density of the users' model, as one of the variables of `plainly`."""
+        draw = sampler.definition.reported(sampler.program.outputs(vector[None]))
+        draw |= values_for_users(predictor, draw)
+        density = slow({one.name: draw[one.name][0] for one in bare.free_RVs})
+        if "factors" in changes:  # its loadings are over their scale
+            density -= 8 * np.log(draw["loading_scale"][0])
+        return density + np.log(draw.get("dispersion", 1.0)).sum()
 
     def flat(*where):
         return plainly(sampler, dataset.cells[:5], *where)[0]
 
     gaps = []
     for _ in range(3):
-        vector = sampler.start(rng) + rng.normal(0, 0.7, ends[-1])
+        vector = sampler.start(rng) + rng.normal(0, 0.7, len(sampler.start(rng)))
         nudges, (value, gradient) = 1e-5 * np.eye(len(vector)), quick(vector)
         jacobian = np.array([flat(vector + h) - flat(vector - h) for h in nudges]) / 2e-5
         if "factors" in changes:
             turning = flat(vector, 0.7 + 1e-5) - flat(vector, 0.7 - 1e-5)
             jacobian = np.vstack([jacobian, turning / 2e-5])
-        stated = plainly(sampler, dataset.cells, vector)[1] + np.linalg.slogdet(jacobian)[1]
-        parts = zip(shapes.items(), np.split(vector, ends[:-1]), strict=True)
-        pymcs = slow({name: part.reshape(shape) for (name, shape), part in parts})
-        gaps.append([stated - value, pymcs - value])
+        stated, volume = plainly(sampler, dataset.cells, vector)[1], np.linalg.slogdet(jacobian)[1]
+        gaps.append([stated + volume - value, by_pymc(vector) - stated])
         slopes = [(quick(vector + h)[0] - quick(vector - h)[0]) / 2e-5 for h in nudges]
         np.testing.assert_allclose(gradient, slopes, rtol=1e-5, atol=1e-4)
     assert np.ptp(gaps, axis=0).max() < 1e-5
+
+
+def test_the_users_model_has_the_jacobian_of_its_coordinates(small_counts):
+    model = mlfi.model("sherris-wei-3", formula="poly(age, 2)").to_pymc(small_counts)
+    shapes = {name: np.shape(value) for name, value in model.initial_point().items()}
+    ends = np.cumsum([int(np.prod(shape)) for shape in shapes.values()])
+    graphs = [
+        model.logp() - model.logp(jacobian=False),
+        *model.replace_rvs_by_values(model.free_RVs),
+    ]
+    function = model.compile_fn(graphs, inputs=model.value_vars, **INTERPRETED)
+
+    def at(vector):
+        parts = zip(shapes.items(), np.split(vector, ends[:-1]), strict=True)
+        volume, *values = function({name: part.reshape(shape) for (name, shape), part in parts})
+        return volume, np.hstack(values)
+
+    vector = np.random.default_rng(0).normal(size=ends[-1])
+    jacobian = [(at(vector + h)[1] - at(vector - h)[1]) / 2e-5 for h in 1e-5 * np.eye(ends[-1])]
+    assert at(vector)[0] == pytest.approx(np.linalg.slogdet(jacobian)[1], abs=1e-4)
 
 
 def test_the_ordinary_model_draws_from_its_prior_and_posterior_predictive(small_counts):
