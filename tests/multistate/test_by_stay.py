@@ -47,7 +47,7 @@ def stays(plain):
 
 @pytest.fixture(scope="module")
 def fit(plain, stays):
-    return mlfi.Model(**plain.MODEL, person_effect=True).fit(stays, **QUICK)
+    return mlfi.Model(**plain.MODEL, person_effect=True).fit(stays, progress=False)
 
 
 def test_known_loadings_are_recovered_from_20000_histories(fit):

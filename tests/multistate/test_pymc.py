@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 import pymc as pm
-import pytensor.tensor as pt
 import pytest
+from pytensor.graph import Apply, Op
 from pytensor.graph.traversal import ancestors
 from scipy import stats
 
@@ -151,10 +151,19 @@ def pooled(transitions, columns):
     return spread * pm.Normal("score", shape=(len(transitions), len(columns)))
 
 
+class InPython(Op):
+    def make_node(self, values):
+        return Apply(self, [values], [values.type()])
+
+    def perform(self, node, inputs, outputs):
+        outputs[0][0] = inputs[0].copy()
+
+    def pullback(self, inputs, outputs, cotangents):
+        return cotangents
+
+
 def through_python(transitions, columns):
-    """The gradient of a stack of Cholesky roots is one thing that PyTensor leaves to Python."""
-    variances = pm.HalfNormal("variance", shape=(6, 1, 1)) + np.eye(2)
-    return pt.linalg.cholesky(variances)[None, :, 1, 1]
+    return InPython()(pooled(transitions, columns))
 
 
 @pytest.fixture(scope="module")
