@@ -21,6 +21,7 @@ _ARITHMETIC: dict[np.ufunc, Callable[[Any, Any], Any]] = {
     np.multiply: operator.mul,
     np.divide: operator.truediv,
 }
+_COMPARISONS = (np.greater, np.greater_equal, np.less, np.less_equal)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -32,8 +33,8 @@ class Result:
     are not paired, from other seeds or other fits, gives a warning.
 
     NumPy's elementwise functions, such as ``np.log`` and ``np.maximum``, work draw by draw too, and
-    give a `Result`. Its other functions, such as ``np.asarray`` and ``np.quantile``, see the values
-    of `draws`.
+    give a `Result`. Its other functions, such as ``np.quantile``, see the values of `draws`. In a
+    list or an array a result stays whole, so ``np.mean([a, b])`` is a `Result`.
 
     Attributes
     ----------
@@ -119,9 +120,15 @@ class Result:
         -------
         xarray.DataTree
             Its ``posterior`` group has the variable by chain, draw and the result's labels. The
-            chains are the fit's, or there is one if the draws do not divide evenly among them.
+            chains are the fit's, or there is one if the draws do not divide evenly among them. A
+            covariate named ``chain`` is labelled ``chain_``.
         """
         labels = self.draws.isel(draw=0, drop=True)
+        if "chain" in (taken := {*labels.coords, *labels.dims}):
+            free = "chain_"
+            while free in taken:
+                free += "_"
+            labels = labels.rename({"chain": free})
         if name in ("chain", "draw", *labels.coords, *labels.dims):
             raise InputError(f"The result has a label called {name!r}. Choose another name.")
         chains = 1 if self.draws.sizes["draw"] % self._chains else self._chains
@@ -255,15 +262,16 @@ class Result:
             _combined=True,
         )
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
-        return np.array(self.draws.to_numpy(), dtype, copy=copy)
-
     def __array_function__(
         self, function: Callable, types: Any, args: Sequence[Any], kwargs: dict[str, Any]
     ) -> Any:
         return function(*_as_arrays(args), **{k: _as_arrays(v) for k, v in kwargs.items()})
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        # An array's operators take a result as one object, and == asks if it is the same one.
+        with_array = ufunc in _ARITHMETIC and any(map(np.ndim, map(_boxed, inputs)))
+        if method == "__call__" and (with_array or ufunc in (np.equal, np.not_equal)):
+            return ufunc(*map(_boxed, inputs), **options)
         if method != "__call__" or options or ufunc.nout != 1 or ufunc.nin > 2 or ufunc.signature:
             raise InputError(
                 f"A result takes NumPy's elementwise functions with no options, and this use of "
@@ -272,7 +280,10 @@ class Result:
         operands = [_operand(one) for one in inputs]
 
         def apply(*values: Any) -> xr.DataArray:
-            return ufunc(*values).astype(float)  # so that a comparison's mean is a probability
+            found = ufunc(*values).astype(float)  # so that a comparison's mean is a probability
+            if ufunc in _COMPARISONS:
+                return found.where(~(np.isnan(values[0]) | np.isnan(values[1])))
+            return found
 
         if all(isinstance(one, Result) for one in operands) and len(operands) == 2:
             return operands[0]._combine(operands[1], _ARITHMETIC.get(ufunc, apply))
@@ -345,4 +356,9 @@ def _as_arrays(given: Any) -> Any:
     """An argument of a NumPy function, with each result in it replaced by its values."""
     if isinstance(given, list | tuple):
         return type(given)(map(_as_arrays, given))
-    return np.asarray(given) if isinstance(given, Result) else given
+    return given.draws.to_numpy().copy() if isinstance(given, Result) else given
+
+
+def _boxed(given: Any) -> Any:
+    """A result as an array of one object, which NumPy treats as it does any other."""
+    return np.array(given, dtype=object) if isinstance(given, Result) else given

@@ -1,5 +1,7 @@
 """Summaries, contrasts and the split of variance."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -101,7 +103,7 @@ def test_numpys_functions_work_draw_by_draw_and_keep_the_notes(known_fit):
         (np.float64(2) - rate, 2 - rates),
         (np.greater(rate, 0.55), rates > 0.55),
     ]:
-        np.testing.assert_allclose(np.asarray(result), expected)
+        np.testing.assert_allclose(result.draws, expected)
         assert "did not converge" in result.notes[0]
     assert (np.mean(rate), np.quantile(rate, 0.9)) == pytest.approx((0.6, 1.0))
     split = np.log(alive).variance().iloc[0]
@@ -123,3 +125,25 @@ def test_a_result_goes_into_arviz_with_the_fits_chains(small_fit):
     assert float(az.ess(effect)["effect"]) == pytest.approx(ours["ess_bulk"], rel=1e-6)
     table = az.summary(rates.to_arviz(), kind="stats", round_to="none")
     np.testing.assert_allclose(table["mean"], rates.mean())
+
+
+def test_results_in_a_list_or_beside_an_array_stay_whole(known_fit):
+    rates = np.array([0.2, 0.5])
+    life = known_fit({"intercept": np.log(rates)[:, None]}).project(age=99)
+    a = life.rates().sel(month=0, transition="Alive -> Dead")
+    b = 2 * a
+    for result, times in [
+        (np.sum([a, b]), 3),
+        (np.mean([a, b]), 1.5),
+        (np.dot([0.4, 0.6], [a, b]), 1.6),
+        (np.average([a, b], weights=[1, 3]), 1.75),
+        ((np.array([1.0, 2.0]) * a)[1], 2),
+    ]:
+        np.testing.assert_allclose(result.draws, times * rates)
+    assert (np.float64(1) == a, np.float64(1) != a) == (False, True)
+    with np.errstate(invalid="ignore"):
+        partly = np.sqrt(a - 0.3)
+    np.testing.assert_array_equal(np.greater(partly, 0).draws, [np.nan, 1])
+    np.testing.assert_array_equal(np.less(b, partly).draws, [np.nan, 0])
+    labelled = replace(a, draws=a.draws.expand_dims(chain=["x", "y"]))
+    assert labelled.to_arviz()["posterior"]["result"].dims == ("chain", "draw", "chain_")
