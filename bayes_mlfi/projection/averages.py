@@ -19,7 +19,7 @@ from bayes_mlfi.projection.chain import Chain, Dynamics, DynamicsOf, Graph, Prof
 from bayes_mlfi.projection.population import with_mixes
 from bayes_mlfi.projection.profiles import Profiles, dimension_of
 from bayes_mlfi.projection.quantities import Quantities
-from bayes_mlfi.projection.representatives import representatives
+from bayes_mlfi.projection.representatives import by_group
 from bayes_mlfi.tables import read_table
 from bayes_mlfi.tables.header import folded
 from bayes_mlfi.tables.rows import distinct
@@ -121,7 +121,7 @@ def _read_people(
         )
         if not weights[first].any():
             raise InputError(f"{sheet.source}: every {headers[column]!r} is 0, so it has nobody.")
-    return sheet.covariates(names, first)[first], weights[first], described
+    return sheet.covariates(names, first, spec.groupings)[first], weights[first], described
 
 
 def _with_representatives(
@@ -129,7 +129,8 @@ def _with_representatives(
 ) -> Profile:
     """The profile, with a few weighted people who stand for these `rows` of covariates."""
     log_rates = posterior.log_rates_of(rows, profile.covariates, profile.age)
-    chosen, shares = representatives(log_rates, shares)
+    group, _ = distinct(rows[[name for name in posterior.spec.groupings if name in rows]])
+    chosen, shares = by_group(log_rates, shares, group)
     people = rows.take(chosen).to_dict("records") or [{}]
     return replace(profile, people=tuple(zip(shares.tolist(), people, strict=True)))
 

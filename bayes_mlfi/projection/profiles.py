@@ -145,7 +145,7 @@ def read_profiles(
             f"{sheet.source}: {naming('the column', 'the columns', unused)} went unused. The "
             f"columns that count are {listing(names, most=30)}."
         )
-    table = sheet.covariates([name for name in covariates if name in sheet])
+    table = sheet.covariates([name for name in covariates if name in sheet], codes=spec.groupings)
     if "age" in sheet:
         table["age"] = sheet.ages()
     if "year" in sheet:

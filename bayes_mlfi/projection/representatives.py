@@ -9,22 +9,42 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 MOST = 64  # people who are projected for one average
+_FEWEST = 6  # of each group, where there are many
 _DEGREE = 5
 _CURVED = 8  # directions that enter the polynomials past the first degree
 
 
-def representatives(log_rates: np.ndarray, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def by_group(
+    log_rates: np.ndarray, shares: np.ndarray, group: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """`representatives` within each `group` (person,). In a draw, each group has a separate effect."""
+    if not group.any():
+        return representatives(log_rates, shares)
+    most = int(np.clip(4 * MOST // (group.max() + 1), _FEWEST, MOST))
+    chosen, weights = [], []
+    for rows in np.split(np.argsort(group, kind="stable"), np.bincount(group).cumsum()[:-1]):
+        if not (total := shares[rows].sum()):
+            continue
+        some, parts = representatives(log_rates[rows], shares[rows] / total, most)
+        chosen.append(rows[some])
+        weights.append(parts * total)
+    return np.concatenate(chosen), np.concatenate(weights)
+
+
+def representatives(
+    log_rates: np.ndarray, shares: np.ndarray, most: int = MOST
+) -> tuple[np.ndarray, np.ndarray]:
     """The rows of `log_rates` (person, any) that stand for all, and new shares for them."""
-    if len(shares) <= MOST:
+    if len(shares) <= most:
         return np.arange(len(shares)), shares
-    return _recombined(_features(log_rates, shares), shares)
+    return _recombined(_features(log_rates, shares, most), shares)
 
 
-def _features(log_rates: np.ndarray, shares: np.ndarray) -> np.ndarray:
+def _features(log_rates: np.ndarray, shares: np.ndarray, most: int) -> np.ndarray:
     """A constant, the principal components, and their largest products: (person, feature)."""
     centred = log_rates - shares @ log_rates
     variances, axes = np.linalg.eigh(centred.T @ (centred * shares[:, None]))
-    kept = np.flatnonzero(variances > 1e-10 * max(variances[-1], 1e-10))[::-1][: MOST // 2]
+    kept = np.flatnonzero(variances > 1e-10 * max(variances[-1], 1e-10))[::-1][: most // 2]
     scores = centred @ axes[:, kept] / np.sqrt(variances[kept])
     # Results level off at extreme rates, so an outlier must not rule the high powers.
     squashed, sizes = np.tanh(scores / 4), np.sqrt(variances[kept] / variances[-1]) / 2
@@ -34,7 +54,7 @@ def _features(log_rates: np.ndarray, shares: np.ndarray) -> np.ndarray:
         for one in combinations_with_replacement(range(min(len(kept), _CURVED)), degree)
     ]
     products.sort(key=lambda one: -sizes[one].prod())
-    curved = [squashed[:, one].prod(axis=1) for one in products[: MOST - 1 - len(kept)]]
+    curved = [squashed[:, one].prod(axis=1) for one in products[: most - 1 - len(kept)]]
     features = np.column_stack([np.ones(len(shares)), scores, *curved])
     return features / np.maximum(np.sqrt(shares @ features**2), 1e-12)
 

@@ -45,6 +45,11 @@ class ModelSpec(StateSpace):
         """The model's equations and priors."""
 
     @property
+    def groupings(self) -> list[str]:
+        """The covariates that only name groups, each with an effect of its own."""
+        return []
+
+    @property
     def covariates(self) -> tuple[str, ...]:
         """The variables that describe a person, and that a profile must give."""
         return ()

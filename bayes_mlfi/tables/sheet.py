@@ -266,13 +266,20 @@ class Sheet:
                 "transitions, or correct the data.",
             )
 
-    def covariates(self, names: Iterable[str], needed: np.ndarray | bool = True) -> pd.DataFrame:
-        """Numbers as floats, and anything else as categories, indexed from zero."""
+    def covariates(
+        self, names: Iterable[str], needed: np.ndarray | bool = True, codes: Collection[str] = ()
+    ) -> pd.DataFrame:
+        """Numbers as floats, and anything else as categories, indexed from zero.
+
+        In a column of `codes`, a word among numbers is one more code.
+        """
         self.require(names, "the model's formula uses")
-        columns = {name: self._covariate(name, needed) for name in names}
+        columns = {name: self._covariate(name, needed, name in codes) for name in names}
         return pd.DataFrame(columns, index=pd.RangeIndex(len(self)))
 
-    def _covariate(self, name: str, needed: np.ndarray | bool) -> np.ndarray | pd.Categorical:
+    def _covariate(
+        self, name: str, needed: np.ndarray | bool, is_code: bool
+    ) -> np.ndarray | pd.Categorical:
         column = self.present(name, needed)
         if column.dtype.kind in "biufmM":
             return self.numbers(name, needed)
@@ -283,7 +290,7 @@ class Sheet:
         if isinstance(column.dtype, pd.CategoricalDtype):
             return column.array.remove_unused_categories().rename_categories(label)
         numeric = pd.to_numeric(counts.index.to_series(), errors="coerce").notna().to_numpy()
-        if counts[numeric].sum() > 0.9 * counts.sum():  # numbers with a stray word among them
+        if not is_code and counts[numeric].sum() > 0.9 * counts.sum():  # a stray word
             return self.numbers(name, needed)
         return pd.Categorical(column.astype("str"))
 
