@@ -90,6 +90,9 @@ class Reporting(Protocol):
         A term that has a ratio on some transitions only goes by names such as ``age[H -> D]``.
         """
 
+    def drawn_apart(self, posterior: Any) -> set[str]:
+        """The terms that the general figures leave out."""
+
     def factor(self, posterior: Any) -> "Figure":
         """The factor's path and its forecast."""
 

@@ -35,10 +35,8 @@ class Terms:
 
     def in_figures(self, rows: pd.DataFrame) -> pd.DataFrame:
         """Some `rows` by name, without any terms that the family keeps for figures of its own."""
-        apart = getattr(reporting_of(self.posterior.spec), "drawn_apart", None)
-        if apart is None:
-            return rows
-        return rows[~self.table["term"][rows.index].isin(apart(self.posterior))]
+        apart = reporting_of(self.posterior.spec).drawn_apart(self.posterior)
+        return rows[~self.table["term"][rows.index].isin(apart)]
 
     @cached_property
     def draws(self) -> dict[str, np.ndarray]:

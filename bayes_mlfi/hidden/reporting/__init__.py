@@ -26,6 +26,10 @@ def ratio_units(posterior: HiddenCarePosterior) -> dict[str, tuple[str, float]]:
     return {}  # the weights add to rates, so none is a hazard ratio
 
 
+def drawn_apart(posterior: HiddenCarePosterior) -> set[str]:
+    return set()
+
+
 def chapters(posterior: HiddenCarePosterior) -> dict[str, list[Exhibit]]:
     found = [
         Exhibit(
