@@ -32,12 +32,22 @@ def _choices(annotation: Any) -> list[Any]:
     return [choice for option in get_args(annotation) for choice in _choices(option)]
 
 
+def names_distribution(prior: Any) -> bool:
+    """Whether a prior's table names its distribution, as against holding a covariate of that name."""
+    return isinstance(prior, Mapping) and isinstance(prior.get("distribution"), str)
+
+
 def with_defaults(defaults: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
-    """The `given` tables, each with its missing keys filled in from the same table in `defaults`."""
+    """The `given` tables, each with its missing keys filled in from the same table in `defaults`.
+
+    A table that names a distribution neither takes keys nor gives them.
+    """
     plain = {k: v.model_dump() if isinstance(v, Table) else v for k, v in defaults.items()}
     return {
         key: plain[key] | value
-        if isinstance(plain.get(key), dict) and isinstance(value, dict)
+        if isinstance(plain.get(key), dict)
+        and isinstance(value, dict)
+        and not (names_distribution(plain[key]) or names_distribution(value))
         else value
         for key, value in given.items()
     }

@@ -12,6 +12,7 @@ from pydantic import BaseModel, ValidationError
 
 from bayes_mlfi.errors import InputError, nearest, warn
 from bayes_mlfi.outputs import PathLike
+from bayes_mlfi.spec.base import names_distribution
 from bayes_mlfi.spec.model import ModelSpec
 from bayes_mlfi.spec.reading import ReadingTable
 
@@ -77,12 +78,20 @@ def to_toml(spec: ModelSpec) -> str:
     return tomli_w.dumps({k: v for k, v in to_tables(spec).items() if k not in unset and v != {}})
 
 
-def merge(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
-    """The tables of `base` with `changes` laid over them, key by key."""
+def merge(
+    base: Mapping[str, Any], changes: Mapping[str, Any], in_priors: bool = False
+) -> dict[str, Any]:
+    """The tables of `base` with `changes` laid over them, key by key.
+
+    A prior that names a distribution replaces another whole, and is replaced whole.
+    """
     merged = dict(base)
     for key, value in changes.items():
         both = isinstance(value, Mapping) and isinstance(base.get(key), Mapping)
-        merged[key] = merge(base[key], value) if both else value
+        if both and not (in_priors and any(map(names_distribution, (base[key], value)))):
+            merged[key] = merge(base[key], value, in_priors or key == "priors")
+        else:
+            merged[key] = value
     return merged
 
 

@@ -88,7 +88,7 @@ class MultiStateExperiment:
         return "Lives were simulated over the data's own times of follow-up."
 
     def ranked(self, posterior: MultiStatePosterior, draws: int) -> dict[str, np.ndarray]:
-        """Every term, with the loadings and the factor made free of their sign."""
+        """Every term but the offsets, with the loadings and the factor made free of their sign."""
         terms: dict[str, np.ndarray] = {}
         for name, values in sign_free(posterior.arrays(draws)).items():
             if values.ndim == 1:
@@ -100,7 +100,9 @@ class MultiStateExperiment:
                 entries = self.predictor.latent.labels.get(DIMENSIONS.get(name) or "")
                 labels = [f"{name}[{one}]" for one in entries or posterior.spec.transitions]
             terms.update(zip(labels, values.reshape(draws, -1).T, strict=True))
-        return terms
+        offsets, transitions = posterior.design.offsets, posterior.spec.transitions
+        constant = {f"{offset}[{one}]" for offset in offsets for one in transitions}
+        return {label: values for label, values in terms.items() if label not in constant}
 
     def draw(self, rng: np.random.Generator) -> MultiStatePosterior:
         """One set of true parameters, drawn from the prior."""

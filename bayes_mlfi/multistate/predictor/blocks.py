@@ -4,7 +4,7 @@ A term is columns and a prior on their coefficients. A plain effect, a group eff
 and a user's own term differ only in which block they fall in. `pymc_model` gives each block its prior.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import compress
 from typing import TYPE_CHECKING
@@ -13,7 +13,7 @@ import numpy as np
 
 from bayes_mlfi.errors import InputError, listing
 from bayes_mlfi.multistate.predictor.design_matrix import DesignMatrix
-from bayes_mlfi.multistate.predictor.formulas import spelled
+from bayes_mlfi.multistate.predictor.formulas import bare, spelled
 from bayes_mlfi.multistate.predictor.priors import Distribution, Normal, Prior
 
 if TYPE_CHECKING:
@@ -81,12 +81,12 @@ class PriorBlocks:
 
         penalised = []
         for label, s, name in penalties_of(design):
-            penalty, transition = design.penalties[name], design.spec.transitions[s]
-            stated = design.spec.priors.stated(f"sd({name})", transition)
-            if isinstance(stated, Distribution) or (stated and stated.mean):
-                raise InputError(f"The prior of sd({name}) is half-normal. State only its sd.")
-            scale = stated.sd if stated else design.spec.priors.term_sd.sd * penalty.unit
+            penalty = design.penalties[name]
             parameters = place[s, [2 + design.columns.index(one) for one in penalty.columns]]
+            sharing = list(compress(design.spec.transitions, (place == parameters[0]).any(axis=1)))
+            scale, *different = {_scale_of_sd(design, name, one) for one in sharing}
+            if different:
+                raise _different_priors(sharing, f"sd({name})")
             penalised.append(Penalised(label, parameters, scale))
             mean[parameters], sd[parameters] = 0.0, scale / 2
         rows, columns = np.nonzero(design.used & np.isin(design.columns, design.offsets))
@@ -130,6 +130,20 @@ def penalties_of(design: DesignMatrix) -> Iterator[tuple[str, int, str]]:
                 yield f"{spec.transitions[s]}: sd({name})", int(s), name
 
 
+def _scale_of_sd(design: DesignMatrix, name: str, transition: str) -> float:
+    """The scale of a learnt sd's half-normal prior on one transition."""
+    stated = design.spec.priors.stated(f"sd({name})", transition)
+    if isinstance(stated, Distribution) or (stated and stated.mean):
+        raise InputError(f"The prior of sd({name}) is half-normal. State only its sd.")
+    return stated.sd if stated else design.spec.priors.term_sd.sd * design.penalties[name].unit
+
+
+def _different_priors(transitions: Iterable[str], shared: str) -> InputError:
+    return InputError(
+        f"{listing(transitions)} share {shared}, and have different priors for it. Give them the same."
+    )
+
+
 def _stated_priors(predictor: "Predictor") -> list[tuple[Prior, float]]:
     """Each parameter's prior in the model file, and what takes that prior's units to the parameter's."""
     design, spec = predictor.design, predictor.spec
@@ -138,17 +152,18 @@ def _stated_priors(predictor: "Predictor") -> list[tuple[Prior, float]]:
     for s, transition in enumerate(spec.transitions):
         row = [(priors.of("intercept", transition), 1.0), (priors.of("trend", transition), step)]
         for k, (column, term) in enumerate(design.terms.items()):
-            stated = priors.stated(column, transition) or priors.stated(term, transition)
+            stated = (
+                priors.stated(column, transition)
+                or priors.stated(term, transition)
+                or priors.stated(bare(term), transition)
+            )
             default = priors.of("effect", transition)
             row.append((stated, 1 / predictor.transform[k, k]) if stated else (default, 1.0))
         for k, prior in enumerate(row):
             i = predictor.parameter[s, k]
             if i >= 0 and found.setdefault(i, prior) != prior:
-                names = listing(compress(spec.transitions, (predictor.parameter == i).any(axis=1)))
-                raise InputError(
-                    f"{names} share {['', 'trend', *design.columns][k]}, and have different "
-                    "priors for it. Give them the same."
-                )
+                names = compress(spec.transitions, (predictor.parameter == i).any(axis=1))
+                raise _different_priors(names, ["", "trend", *design.columns][k])
     return [found[i] for i in range(len(found))]
 
 

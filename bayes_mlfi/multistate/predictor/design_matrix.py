@@ -26,6 +26,7 @@ from bayes_mlfi.tables.rows import distinct
 from bayes_mlfi.tables.sheet import label, same_code
 
 FEW_VALUES = 12  # a covariate with no more than these is a category, and picks nobody out
+_FEWER_COLUMNS = "Merge some groups, or give fewer slopes to each."
 
 
 class Penalty(NamedTuple):
@@ -85,11 +86,8 @@ class DesignMatrix:
                         f"{owners[column][0]} and {part['term']} both have a column named {column}. "
                         "Keep one of the terms, or rename that level."
                     )
-        count, cure = len(self.columns), "Merge some groups, or give fewer slopes to each."
-        enforce("columns", count, cure)
-        if count > LIMITS["terms"]:
-            why = f"There are {count:,} columns for {rows:,} distinct rows."
-            enforce("design entries", rows * count, f"{why} {cure}")
+        enforce("columns", len(self.columns), _FEWER_COLUMNS)
+        check_entries(rows, len(self.columns), "distinct rows")
 
     def to_record(self) -> dict[str, Any]:
         """Everything but the spec as plain data, for a saved fit."""
@@ -135,8 +133,12 @@ class DesignMatrix:
     @cached_property
     def terms(self) -> dict[str, str]:
         """For each column of a formula or a band, the intercept aside, the term that it belongs to."""
-        pairs = (zip(e["columns"], e["terms"], strict=True) for e in self.encodings.values())
-        terms = {column: term for formula in pairs for column, term in formula}
+        terms = {}
+        for text, encoding in self.encodings.items():
+            # Fits saved by 0.1.0 have bare names, which do not all parse.
+            written = {formulas.bare(str(one)): str(one) for one in formulas.ordinary(text)}
+            for column, term in zip(encoding["columns"], encoding["terms"], strict=True):
+                terms[column] = written.get(term, term)
         return terms | dict.fromkeys(self._bands, bands.TERM)
 
     @property
@@ -239,6 +241,13 @@ class DesignMatrix:
         if pd.isna(number) or not np.isfinite(number):
             raise InputError(f"The covariate {name} should be a number, and is {value!r}.")
         return float(number)
+
+
+def check_entries(rows: int, columns: int, kind_of_row: str) -> None:
+    """Refuse a dense array with many columns, if it is more than memory holds."""
+    if columns > LIMITS["terms"]:
+        why = f"There are {columns:,} columns for {rows:,} {kind_of_row}."
+        enforce("design entries", rows * columns, f"{why} {_FEWER_COLUMNS}")
 
 
 def variables_of(spec: Spec, rows: pd.DataFrame) -> pd.DataFrame:

@@ -39,6 +39,7 @@ def parse(text: str) -> SimpleFormula:
         terms.append(term)
     formula = SimpleFormula(list(dict.fromkeys(terms)))
     enforce("terms", len(formula), "Use a simpler formula.")
+    _check_groups_differ(formula, text)
     if "1" not in [str(term) for term in formula]:
         raise InputError(f"The formula {text!r} removes the intercept, which every rate needs.")
     _variables_of(formula, text)
@@ -57,7 +58,13 @@ def _stated(text: str) -> tuple[Term, ...]:
     try:
         rest, groups = specials.without_groups(text)
         terms: list[Term] = []
-        for term in _listed(rest, text):
+        listed = _listed(rest, text)
+        for node in _operations(rest) if groups else ():
+            if node.operator.symbol == "-" and groups.keys() & set(_terms_of(node.args[-1])):
+                raise InputError(
+                    f"The formula {text!r} subtracts a group effect. List only those that you want."
+                )
+        for term in listed:
             found = []
             for factor in term.factors:
                 if factor.expr in groups:
@@ -93,6 +100,18 @@ def _listed(part: str, text: str) -> SimpleFormula:
     return formula
 
 
+def _check_groups_differ(formula: SimpleFormula, text: str) -> None:
+    """Refuse one group effect under two spellings, such as ``(1 | a:b)`` and ``(1 | b:a)``."""
+    seen: dict[tuple[frozenset[str], str], specials.Special] = {}
+    for special in map(special_of, formula):
+        if special and special.kind == "group":
+            first = seen.setdefault((frozenset(special.by), spelled(special.value)), special)
+            if first != special:
+                raise InputError(
+                    f"The formula {text!r} has {first} and {special}, which are the same. Keep one."
+                )
+
+
 def _check_ordinary(inner: str, special: specials.Special) -> None:
     if any(map(special_of, _stated(inner))):
         raise InputError(f"{special} cannot hold {inner}, which must be a term of its own.")
@@ -105,6 +124,13 @@ def spelled(term: str) -> str:
     if term.isidentifier() or len(terms := _stated(term)) != 2:
         return term
     return ":".join(sorted(factor.expr for factor in terms[1].factors))
+
+
+def bare(term: str) -> str:
+    """A term without the quotes and braces around its factors, as ``a.b:g``. Priors may name it so."""
+    if not re.search("[`{]", term) or special_of(parsed := _stated(term)[-1]):
+        return term
+    return str(Term(parsed.factors))
 
 
 def implied(term: str) -> list[str]:

@@ -22,7 +22,7 @@ from bayes_mlfi.multistate.latent.parameters import LatentParameters
 from bayes_mlfi.multistate.predictor.bands import unknown_columns
 from bayes_mlfi.multistate.predictor.blocks import PriorBlocks
 from bayes_mlfi.multistate.predictor.design_matrix import DesignMatrix, distinct_rows
-from bayes_mlfi.multistate.predictor.formulas import parse, spelled
+from bayes_mlfi.multistate.predictor.formulas import bare, parse, spelled
 from bayes_mlfi.multistate.predictor.log_rates import effects_of, levels_of, log_rates, period_index
 from bayes_mlfi.multistate.spec import Spec
 from bayes_mlfi.posterior.draws import Draws
@@ -260,7 +260,14 @@ def _check_named_priors(design: DesignMatrix) -> None:
         places.append((stated, design.used[spec.transition_index(name)], f" of {name}"))
     for priors, used, whose in places:
         terms = [name for pair in compress(design.terms.items(), used) for name in pair]
+        terms += [bare(term) for term in compress(design.terms.values(), used)]
         columns = list(compress(design.columns, used))
+        for column, term in design.terms.items() if design.own_priors else ():
+            if spelled(term) in design.own_priors:
+                for name in {column, term, bare(term)} & set(priors) & spec.priors.named_terms:
+                    raise InputError(
+                        f"{name} has a prior in the model, and {term} has a function. Keep one."
+                    )
         learnt = {
             f"sd({k})": one.columns
             for k, one in design.penalties.items()
@@ -296,7 +303,11 @@ def _standardiser(design: DesignMatrix, matrix: np.ndarray, covariance: np.ndarr
     for term in dict.fromkeys(terms):
         block = np.flatnonzero(terms == term)
         together = (design.used[:, block] == design.used[:, block[:1]]).all()
-        stated = design.spec.priors.named_terms & {term, *np.array(design.columns)[block]}
+        stated = design.spec.priors.named_terms & {
+            term,
+            bare(str(term)),
+            *np.array(design.columns)[block],
+        }
         as_given = stated or spelled(term) in design.own_priors or (binary | unscaled)[block].any()
         if len(block) > 1 and together and not as_given:
             square = np.ix_(block, block)

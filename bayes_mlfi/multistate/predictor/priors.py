@@ -7,7 +7,7 @@ from pydantic import BeforeValidator, ConfigDict, PositiveFloat, field_validator
 
 from bayes_mlfi.errors import InputError, finite, listing, nearest
 from bayes_mlfi.multistate.latent.options import Validation
-from bayes_mlfi.spec.base import Table, with_defaults
+from bayes_mlfi.spec.base import Table, names_distribution, with_defaults
 from bayes_mlfi.spec.states import tidy_transition
 
 
@@ -53,6 +53,7 @@ _DISTRIBUTIONS = {
     "Uniform": ["lower upper"],
     "Weibull": ["alpha beta"],
 }
+_POSITIVE = ("Beta", "Gamma", "InverseGamma")  # their mu is a positive mean, and has no default
 
 
 class Distribution(Table):
@@ -72,7 +73,7 @@ class Distribution(Table):
         if name not in _DISTRIBUTIONS:
             raise InputError(f"There is no distribution {name!r}. {nearest(name, _DISTRIBUTIONS)}")
         ways = [set(way.split()) for way in _DISTRIBUTIONS[name]]
-        if set(arguments) not in ways and name not in ("Beta", "Gamma", "InverseGamma"):
+        if set(arguments) not in ways and name not in _POSITIVE:
             arguments = {"mu": 0.0} | arguments
         if set(arguments) not in ways:
             wanted = "; or ".join(listing(way.split()) for way in _DISTRIBUTIONS[name])
@@ -83,10 +84,18 @@ class Distribution(Table):
             is_location = key in ("mu", "lower", "upper", "c") or (
                 key == "alpha" and name in ("Cauchy", "SkewNormal")
             )
-            if value <= 0 and not is_location:
+            if value <= 0 and (name in _POSITIVE or not is_location):
                 raise InputError(f"{name}'s {key} must be positive, and is {value:g}.")
         if numbers.get("lower", -np.inf) >= numbers.get("upper", np.inf):
             raise InputError(f"{name}'s lower must be below its upper.")
+        if name == "Triangular" and not numbers["lower"] <= numbers["c"] <= numbers["upper"]:
+            raise InputError("Triangular's c must be between its lower and its upper.")
+        if name == "Beta" and "mu" in numbers:
+            mu = numbers["mu"]
+            if mu >= 1:
+                raise InputError(f"Beta's mu must be below 1, and is {mu:g}.")
+            if numbers["sigma"] >= (most := np.sqrt(mu * (1 - mu))):
+                raise InputError(f"With mu = {mu:g}, Beta's sigma must be below {most:g}.")
         return {"distribution": name} | numbers
 
     @property
@@ -104,8 +113,7 @@ def _as_prior(given: Any) -> "Normal | Distribution":
         return given
     if not isinstance(given, dict) or "distribution" not in given:
         return Normal.model_validate(given)
-    # Defaults and earlier values are laid under a table, and a distribution replaces them.
-    prior = Distribution.model_validate({k: v for k, v in given.items() if k not in ("mean", "sd")})
+    prior = Distribution.model_validate(given)
     if prior.distribution == "Normal":
         return Normal(mean=prior.arguments["mu"], sd=prior.arguments["sigma"])
     return prior
@@ -164,8 +172,16 @@ class Priors(Table):
         defaults = {kind: cls.model_fields[kind].default for kind in _MEANINGS}
         defaults |= {"loading": _LOADING, "loading_scale": _SCALE}
         given = with_defaults(defaults, _one_prior_for_loadings(given))
+        _check_intercept(given)
         if isinstance(given.get("transitions"), dict):
-            common = defaults | {kind: given[kind] for kind in _MEANINGS if kind in given}
+            common = defaults | {
+                kind: given[kind]
+                for kind in _MEANINGS
+                if kind in given
+                and not (isinstance(given[kind], Distribution) or names_distribution(given[kind]))
+            }
+            for stated in given["transitions"].values():
+                _check_intercept(stated)
             given["transitions"] = {
                 name: with_defaults(common, stated) if isinstance(stated, dict) else stated
                 for name, stated in given["transitions"].items()
@@ -236,6 +252,17 @@ class Priors(Table):
                 rows.append((f"{term}[{transition}]", prior, _MEANINGS.get(term, "per unit")))
         width = max(len(name) for name, _, _ in rows)
         return [f"  {name:<{width}} ~ {prior!s:<18} {meaning}" for name, prior, meaning in rows]
+
+
+def _check_intercept(table: Any) -> None:
+    """Refuse to centre an intercept on 0 by default, since that is a rate of one a year."""
+    prior = table.get("intercept") if isinstance(table, dict) else None
+    if isinstance(prior, dict) and names_distribution(prior) and "mu" not in prior:
+        name = prior["distribution"]
+        if name in _DISTRIBUTIONS and all("mu" in way.split() for way in _DISTRIBUTIONS[name]):
+            raise InputError(
+                f"An intercept's {name} prior must state mu, such as mu = -3 for a log yearly rate."
+            )
 
 
 def _one_prior_for_loadings(given: dict[str, Any]) -> dict[str, Any]:

@@ -10,9 +10,13 @@ import bayes_mlfi as mlfi
 from bayes_mlfi import InputError
 from bayes_mlfi.families import build_spec
 from bayes_mlfi.limits import LIMITS
+from bayes_mlfi.multistate.assessment.calibration import MultiStateExperiment
 from bayes_mlfi.multistate.data.dataset import read_dataset
+from bayes_mlfi.multistate.likelihoods.by_stay.parts import Parts
+from bayes_mlfi.multistate.posterior import MultiStatePosterior
 from bayes_mlfi.multistate.predictor import formulas
 from bayes_mlfi.multistate.predictor.design_matrix import DesignMatrix
+from bayes_mlfi.multistate.predictor.parameters import Predictor
 
 GRAPH = {"states": list("ABC"), "transitions": ["A -> B", "A -> C"]}
 CELLS = pd.DataFrame(
@@ -60,6 +64,8 @@ def test_a_formula_expands_to_its_terms(formula, terms):
 @pytest.mark.parametrize(
     ("formula", "message"),
     [
+        ("(1|region) + (1|sex) - (1|region)", "subtracts a group effect"),
+        ("(1|region/sex) + (1|sex:region)", "which are the same"),
         ("1 | region", "outside brackets"),
         ("((1 | region) | sex)", "inside another"),
         ("(1 | )", "nothing on one side"),
@@ -216,3 +222,43 @@ def test_a_word_among_numbered_groups_is_a_group():
     spec = build_spec(GRAPH | {"transitions": ["A -> B", "B -> C"], "formula": "(1 | ward)"})
     cells = read_dataset(spec, [counts.assign(events=1, exposure=9.0)]).cells
     assert set(cells["ward"]) == set(counts["ward"])
+
+
+def of_stays(formula):
+    """A predictor, and synthetic histories of 48 people."""
+    spec = build_spec(GRAPH | {"formula": formula, "likelihood": "exact"})
+    first = CELLS.assign(id=range(48), time=0.0, state="A")
+    last = first.assign(time=1.0, age=first["age"] + 1, state=list("ABCA") * 12)
+    data = read_dataset(spec, [pd.concat([first, last]).sort_values(["id", "time"])])
+    return Predictor.of(spec, data), data
+
+
+def test_the_stays_columns_count_against_the_limit(monkeypatch):
+    predictor, data = of_stays("(1 | region)")
+    monkeypatch.setitem(LIMITS, "terms", 2)
+    monkeypatch.setitem(LIMITS, "design entries", 100)
+    with pytest.raises(InputError, match="4 columns for 48 stays"):
+        Parts.of(predictor, data.stays)
+
+
+def test_calibration_does_not_rank_an_offset():
+    predictor, data = of_stays("female + offset(ward)")
+    draws = {"intercept": np.zeros((1, 3, 2)), "effect": np.ones((1, 3, 4))}
+    posterior = MultiStatePosterior.of(predictor, draws)
+    ranked = MultiStateExperiment(predictor, predictor, data, None).ranked(posterior, 3)
+    assert {name.partition("[")[0] for name in ranked} == {"intercept", "female"}
+
+
+def test_a_book_of_numeric_codes_may_have_a_new_group():
+    predictor, _ = of_stays("(1 | ward)")
+    draws = {
+        "intercept": np.zeros((1, 3, 2)),
+        "effect": np.zeros((1, 3, 6)),
+        "term_sd": np.ones((1, 3, 2)),
+    }
+    fit = mlfi.Fit(MultiStatePosterior.of(predictor, draws))
+    people = pd.DataFrame({"ward": ["2", "10"] * 10 + ["new"], "age": 99})
+    assert len(fit.portfolio(people, mlfi.Annuity(100)).values()) == 21
+    years = fit.project(age=99, over=people[["ward"]]).expectancy().sel(quantity="life_expectancy")
+    # Two rates of 1, over the one year that is left before age 100.
+    assert float(years.mean()) == pytest.approx((1 - np.exp(-2)) / 2, rel=0.01)

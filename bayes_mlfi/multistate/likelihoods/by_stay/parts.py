@@ -10,7 +10,11 @@ import numpy as np
 
 from bayes_mlfi.multistate.data.stays import Located, Stays
 from bayes_mlfi.multistate.predictor import bands
-from bayes_mlfi.multistate.predictor.design_matrix import DesignMatrix, continuous_covariates
+from bayes_mlfi.multistate.predictor.design_matrix import (
+    DesignMatrix,
+    check_entries,
+    continuous_covariates,
+)
 from bayes_mlfi.multistate.predictor.parameters import Predictor
 from bayes_mlfi.multistate.spec import CLOCKS
 
@@ -39,6 +43,7 @@ class Parts:
         pooled = continuous_covariates(spec, stays.profiles) if categories else spec.covariates
         others = [name for name in pooled if name not in mixed]
         at = Located.of(stays, spec, without=others)
+        check_entries(len(at.stays.profile), int((~on_clock).sum()), "stays")
         # Each part's columns ignore the other's variables, so any one value of those will do.
         example = at.stays.profiles.take(np.full(len(at.places), at.stays.profile[0]))
         places = predictor.places(at.places.join(example[others].reset_index(drop=True)))
