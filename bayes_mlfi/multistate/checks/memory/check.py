@@ -35,7 +35,7 @@ def check_memory(data: Dataset, predictor: Predictor, draws: Draws) -> list[Find
         else:
             results = list(tests_of_visits(predictor, data.visits, draws))
     except InputError as error:  # such as a predicted visit in a period that C(period) never met
-        return [_not_judged(f"the model cannot predict every next state. {error}")]
+        return [_not_judged(f"the next states could not all be predicted. {error}")]
     if not results:
         reason = "too few people are seen to enter a state and then to leave it or stay."
         return [_not_judged(f"the data cannot tell whether the past matters, since {reason}")]
