@@ -26,6 +26,7 @@ from bayes_mlfi.sampling.steering import steered_hmc
 from bayes_mlfi.sampling.transforms import open_shapes
 
 _ADDED = "added "  # before the name of a user's variable, which could be that of any term
+_LOW_RANK = 150  # coordinates, beyond which adapting that mass matrix costs more than it saves
 _likelihood: Any = None  # `specialised` fills it in
 
 
@@ -85,7 +86,8 @@ class Sampler:
     def nuts(self, likelihood: Likelihood, sampling: Sampling, title: str = "Sampling") -> Run:
         """Sample by NUTS, and show the progress under a `title`."""
         # What the coordinates leave correlated, such as the factor's size, is along no one axis.
-        adaptation: Any = "low_rank" if len(self._starts) > 1 else "diag"
+        size = sum(start.size for start, _ in self._starts.values())
+        adaptation: Any = "low_rank" if len(self._starts) > 1 and size <= _LOW_RANK else "diag"
         density = self._density(likelihood)
         points, stats = nuts.sample(
             density, self.start, sampling, adaptation, title, target_accept=0.9
