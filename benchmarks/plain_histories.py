@@ -28,17 +28,21 @@ def spells(
     bands: bool = False,
     person_loadings: Sequence[float] = (0, 0, 0, 0),
     shifts: np.ndarray | None = None,
+    of_groups: np.ndarray | None = None,
 ) -> pd.DataFrame:
     """Exact histories. A fifth start disabled, at a duration that only `so_far` shows.
 
     Rates go by age last birthday; by bmi and score if `continuous`; by `BY_BAND` if `bands`; by a
-    standard normal effect of each person; and by `shifts` (transition, period).
+    standard normal effect of each person; by `shifts` (transition, period); and by the effects
+    `of_groups` (group, transition), among which people are dealt in turn.
     """
     rng = np.random.default_rng(seed)
     female, bmi = rng.integers(2, size=people), rng.normal(27, 4, people)
     score, effect = rng.exponential(size=people), rng.standard_normal(people)
     personal = AT_70 + np.outer(female, FEMALE) + np.outer(effect, person_loadings)
     personal += continuous * (np.outer(bmi - 27, BMI) + np.outer(score - 1, SCORE))
+    if of_groups is not None:
+        personal += of_groups[np.arange(people) % len(of_groups)]
     now, state = ORIGIN + rng.uniform(0, 3, people), 1 * (rng.random(people) < 0.2)
     born, since = now - rng.uniform(55, 85, people), now - rng.exponential(1.5, people)
     start, end, rows = now.copy(), ORIGIN + years, []
@@ -62,6 +66,7 @@ def spells(
     table = table.assign(id=i, age=table["start"] - born[i], female=female[i], synthetic=1)
     table = table.assign(**{side: names[table[side].to_numpy(int)] for side in ("from", "to")})
     table = table.assign(bmi=bmi[i], score=score[i]) if continuous else table
+    table = table if of_groups is None else table.assign(group=i % len(of_groups))
     return table.sort_values(["id", "start"], ignore_index=True)
 
 

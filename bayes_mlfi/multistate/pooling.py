@@ -203,11 +203,11 @@ def _mix(posteriors: Sequence[MultiStatePosterior], rows: pd.DataFrame) -> xr.Da
     bases = [Basis(**json.loads(group.attrs["basis"])) for group in groups]
     low, high = bases[0].ages or (0, 0)
     ages = np.random.default_rng(1).uniform(low, high, len(rows))
-    target, parts = bases[0].matrix(ages, columns_at(posteriors[0].design, rows)), [groups[0]]
+    target, parts = bases[0].matrix(ages, columns_at(posteriors[0].design, rows).plain), [groups[0]]
     if np.linalg.matrix_rank(target) < target.shape[1]:  # the rows would not show every difference
         return None
     for one, group, basis in zip(posteriors[1:], groups[1:], bases[1:], strict=True):
-        weights = _exactly(basis.matrix(ages, columns_at(one.design, rows)), target)
+        weights = _exactly(basis.matrix(ages, columns_at(one.design, rows).plain), target)
         if weights is None:
             return None
         logits = (group["logit"].to_numpy() @ weights.T).astype(np.float32)

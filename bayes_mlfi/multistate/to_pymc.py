@@ -85,7 +85,7 @@ class _ForUsers(Definition):
         if len(places := free.unshown(predictor)):
             parts.append(normal(free.NORMAL, *self._normal_prior(places, known, parts, shifts)))
             known = np.r_[known, places]
-        size = len(predictor.spread)
+        size = predictor.size
         slopes = predictor.natural(predictor.coefficients(np.eye(size)))  # each (parameter, entry)
         for name, places in free.shown(predictor).items():
             offset = pt.concatenate(parts) @ slopes[name][known] if parts else pt.zeros(len(places))

@@ -1,9 +1,11 @@
 """Newton's method, for the mode of a regression's log posterior."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components
 
 type Array = np.ndarray
 
@@ -41,3 +43,25 @@ def maximise(
         if step @ gradient < tolerance:
             break
     return point, curvature
+
+
+def solve_in_blocks(curvature: Array, gradient: Array) -> Array:
+    """Newton's step, found apart for each set of parameters that is independent of the rest."""
+    step = np.empty(len(gradient))
+    for at, block in _blocks(curvature):
+        step[at] = np.linalg.solve(block, gradient[at])
+    return step
+
+
+def inverse_diagonal(curvature: Array) -> Array:
+    """The variances of the normal approximation, found in the same way."""
+    variances = np.empty(len(curvature))
+    for at, block in _blocks(curvature):
+        variances[at] = np.diag(np.linalg.inv(block))
+    return variances
+
+
+def _blocks(matrix: Array) -> Iterator[tuple[Array, Array]]:
+    count, block = connected_components(csr_array(matrix != 0), directed=False)
+    for at in (np.flatnonzero(block == k) for k in range(count)):
+        yield at, matrix[np.ix_(at, at)]

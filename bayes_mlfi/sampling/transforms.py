@@ -57,17 +57,32 @@ class Hinted(Transform):
 
 
 class Affine(Hinted):
-    """``centre + (shift + scale * coordinates) @ basis``, where the basis has determinant 1 or -1."""
+    """``centre + (scale * coordinates) @ basis``, where the basis has determinant 1 or -1."""
 
     name = "affine"
 
     def to_coordinates(self, value: Any, *hints: Any) -> Any:
-        centre, shift, scale, _, inverse = hints
-        return ((value - centre) @ inverse - shift) / scale
+        centre, scale, _, inverse = hints
+        return (value - centre) @ inverse / scale
 
     def from_coordinates(self, coordinates: Any, *hints: Any) -> tuple[Any, Any]:
-        centre, shift, scale, basis, _ = hints
-        return centre + (shift + scale * coordinates) @ basis, pt.log(scale).sum()
+        centre, scale, basis, _ = hints
+        return centre + (scale * coordinates) @ basis, pt.log(scale).sum()
+
+
+class Rotated(Hinted):
+    """``shift + scale * coordinates``, times the rotation ``I + left @ right``, which may be large."""
+
+    name = "rotated"
+
+    def to_coordinates(self, value: Any, *hints: Any) -> Any:
+        shift, scale, left, right = hints
+        return (value + left @ (right @ value) - shift) / scale
+
+    def from_coordinates(self, coordinates: Any, *hints: Any) -> tuple[Any, Any]:
+        shift, scale, left, right = hints
+        along_axes = shift + scale * coordinates
+        return along_axes + (along_axes @ left) @ right, pt.log(scale).sum()
 
 
 class Softplus(Transform):

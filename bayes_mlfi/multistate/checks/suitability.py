@@ -91,11 +91,9 @@ def effective_parameters(
     extra = (draws["dispersion"][:, transition] ** 2).mean() if "dispersion" in draws else 0.0
     effects = effects_of(draws, design)[:, transition]
     levels = levels_of(draws, np.arange(period.max() + 1) + 1)[:, transition]
-    variances = []
-    for first in range(0, len(cells), _CELLS_AT_ONCE):
-        some = slice(first, first + _CELLS_AT_ONCE)
-        logs = effects @ design.matrix(cells.iloc[some].assign(**lost)).T + levels[:, period[some]]
-        variances.append(logs.var(axis=0))
+    columns, variances = design.at(cells.assign(**lost)), []
+    for some in np.array_split(np.arange(len(cells)), -(-len(cells) // _CELLS_AT_ONCE)):
+        variances.append((columns.take(some).times(effects) + levels[:, period[some]]).var(axis=0))
     return round(np.concatenate(variances) @ (expected / (1 + extra * expected)))
 
 

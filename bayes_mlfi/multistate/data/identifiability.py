@@ -60,7 +60,8 @@ def _constant_or_collinear(spec: Spec, cells: pd.DataFrame) -> Iterator[str]:
     row, rows = distinct(cells.drop(columns=["transition", "events", "exposure"]))
     # A learnt sd identifies its columns, and an offset has nothing to identify.
     ordinary = ~np.isin(design.columns, [name for part in design.parts for name in part["columns"]])
-    names, matrix = list(compress(design.columns, ordinary)), design.matrix(rows)[:, ordinary]
+    names = list(compress(design.columns, ordinary))
+    matrix = design.at(rows).plain[:, ordinary[~design.is_group]]
     variables = [set(formulas.variables(design.terms[name])) for name in names]
     used = design.used[:, ordinary] & np.array(
         [not these & set(constant) for these in variables], dtype=bool

@@ -4,15 +4,20 @@ Each is ``(effects, levels, own, data) -> (value, d_effects, d_levels, d_own)``.
 exp(profile's part) x exp(period's part), so it takes profiles + periods exponentials.
 """
 
+from collections.abc import Callable
+from functools import cache
 from math import exp, lgamma, log, log1p
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from bayes_mlfi.compiled.density import specialised
 from bayes_mlfi.compiled.kernels import kernel
 
 type Array = np.ndarray
 type Slopes = tuple[float, Array, Array, Array]
+
+_inner: Any = None  # `specialised` fills it in
 
 
 class Sums(NamedTuple):
@@ -39,6 +44,48 @@ class Tally(NamedTuple):
     transition: Array
     events: Array
     cells: Array
+
+
+class Strata(NamedTuple):
+    """The distinct pairs of a period and a row's groups. Each has some of the effects' columns."""
+
+    plain: Array  # the other columns
+    period: Array  # (stratum,)
+    column: Array  # (stratum, entry)
+    value: Array  # (stratum, entry)
+
+
+@cache
+def with_groups(likelihood: Callable[..., Slopes]) -> Callable[..., Slopes]:
+    """A likelihood whose "periods" are strata, as one of all the effects. Its data gain the `Strata`.
+
+    Group effects then cost one exponential for each stratum, and not one for each profile in it.
+    """
+    return specialised(_by_stratum, _inner=likelihood)
+
+
+def _by_stratum(effects: Array, levels: Array, own: Array, both: tuple[Strata, Any]) -> Slopes:
+    strata, data = both
+    plain = np.empty((len(effects), len(strata.plain)))
+    shifted = np.empty((len(effects), len(strata.period)))
+    for s in range(len(effects)):
+        for k in range(len(strata.plain)):
+            plain[s, k] = effects[s, strata.plain[k]]
+        for t in range(len(strata.period)):
+            level = levels[s, strata.period[t]]
+            for j in range(strata.column.shape[1]):
+                level += effects[s, strata.column[t, j]] * strata.value[t, j]
+            shifted[s, t] = level
+    value, d_plain, d_shifted, d_own = _inner(plain, shifted, own, data)
+    d_effects, d_levels = np.zeros(effects.shape), np.zeros(levels.shape)
+    for s in range(len(effects)):
+        for k in range(len(strata.plain)):
+            d_effects[s, strata.plain[k]] = d_plain[s, k]
+        for t in range(len(strata.period)):
+            d_levels[s, strata.period[t]] += d_shifted[s, t]
+            for j in range(strata.column.shape[1]):
+                d_effects[s, strata.column[t, j]] += d_shifted[s, t] * strata.value[t, j]
+    return value, d_effects, d_levels, d_own
 
 
 @kernel

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_mlfi.multistate.predictor.bands import first_band
+from bayes_mlfi.multistate.predictor.columns import Columns
 from bayes_mlfi.multistate.predictor.design_matrix import DesignMatrix
 
 
@@ -34,11 +35,11 @@ def clocks_of(design: DesignMatrix) -> dict[str, int]:
     return {"period": period} | first_band(design.spec)
 
 
-def columns_at(design: DesignMatrix, rows: pd.DataFrame, age: float | None = None) -> np.ndarray:
-    """The design matrix (row, column) at `clocks_of`, and at `age` or else at the data's mean age."""
+def columns_at(design: DesignMatrix, rows: pd.DataFrame, age: float | None = None) -> Columns:
+    """The design matrix at `clocks_of`, and at `age` or else at the data's mean age."""
     clocks = clocks_of(design)
     if seen := design.seen.get("age"):
         clocks["age"] = round(
             np.clip(seen["mean"] if age is None else age, seen["low"], seen["high"])
         )
-    return design.matrix(rows.assign(**clocks))
+    return design.at(rows.assign(**clocks))

@@ -4,19 +4,23 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.sparse import csr_array, hstack
 
 from bayes_mlfi.errors import InputError, naming, nearest
-from bayes_mlfi.limits import LIMITS, enforce
+from bayes_mlfi.limits import enforce
 from bayes_mlfi.multistate.predictor import bands, formulas
+from bayes_mlfi.multistate.predictor.columns import FEWER_COLUMNS, Columns, check_entries
 from bayes_mlfi.multistate.predictor.ordinary_columns import encode, evaluate
 from bayes_mlfi.multistate.predictor.special_columns import (
     Part,
     columns_of,
     fresh_level,
+    group_columns,
     learn_every_level,
     learn_part,
 )
@@ -26,7 +30,6 @@ from bayes_mlfi.tables.rows import distinct
 from bayes_mlfi.tables.sheet import label, same_code
 
 FEW_VALUES = 12  # a covariate with no more than these is a category, and picks nobody out
-_FEWER_COLUMNS = "Merge some groups, or give fewer slopes to each."
 
 
 class Penalty(NamedTuple):
@@ -77,7 +80,7 @@ class DesignMatrix:
         return design
 
     def _check_columns(self, rows: int) -> None:
-        """Refuse two columns of one name, and more columns than memory holds, since they are dense."""
+        """Refuse two columns of one name, and more columns than memory holds."""
         owners: dict[str, tuple[str, int]] = {}
         for part in self.parts:
             for at, column in enumerate(part["columns"]):
@@ -86,8 +89,8 @@ class DesignMatrix:
                         f"{owners[column][0]} and {part['term']} both have a column named {column}. "
                         "Keep one of the terms, or rename that level."
                     )
-        enforce("columns", len(self.columns), _FEWER_COLUMNS)
-        check_entries(rows, len(self.columns), "distinct rows")
+        enforce("columns", len(self.columns), FEWER_COLUMNS)
+        check_entries(rows, int((~self.is_group).sum()), "distinct rows")
 
     def to_record(self) -> dict[str, Any]:
         """Everything but the spec as plain data, for a saved fit."""
@@ -125,6 +128,12 @@ class DesignMatrix:
         """The terms that formulaic does not build, each once."""
         parts = (part for encoding in self.encodings.values() for part in encoding.get("parts", ()))
         return list({part["term"]: part for part in parts}.values())
+
+    @cached_property
+    def is_group(self) -> np.ndarray:
+        """Whether each column belongs to a group effect: (column,)."""
+        names = {name for part in self.parts if part["kind"] == "group" for name in part["columns"]}
+        return np.array([name in names for name in self.columns], dtype=bool)
 
     @cached_property
     def _bands(self) -> dict[str, tuple[int, np.ndarray]]:
@@ -170,7 +179,11 @@ class DesignMatrix:
         return [f"{self.spec.transitions[s]}: {self.columns[k]}" for s, k in np.argwhere(self.used)]
 
     def matrix(self, rows: pd.DataFrame) -> np.ndarray:
-        """The design matrix (row, column).
+        """The design matrix (row, column), as one array."""
+        return self.at(rows).dense()
+
+    def at(self, rows: pd.DataFrame) -> Columns:
+        """The design matrix at some rows.
 
         The `rows` have ``age``, ``period``, ``band`` and covariates, as the formulas need them.
         """
@@ -180,27 +193,34 @@ class DesignMatrix:
                 values[name] = pd.Categorical(values[name], self.seen[name]["levels"])
             elif isinstance(values[name].dtype, pd.CategoricalDtype):  # fitted as numbers
                 values[name] = values[name].astype(float)
-        matrix = np.zeros((len(rows), len(self.columns)))
-        place = {name: at for at, name in enumerate(self.columns)}
+        plain = list(compress(self.columns, ~self.is_group))
+        matrix, place = np.zeros((len(rows), len(plain))), {n: at for at, n in enumerate(plain)}
+        groups, grouped = [csr_array((len(rows), 0))], []
         for text, encoding in self.encodings.items():
             of_parts = {name for part in encoding.get("parts", ()) for name in part["columns"]}
             if names := [name for name in encoding["columns"] if name not in of_parts]:
                 matrix[:, [place[name] for name in names]] = evaluate(text, values, encoding)[names]
         for part in self.parts:
-            matrix[:, [place[name] for name in part["columns"]]] = columns_of(part, values)
+            if part["kind"] == "group":  # in the order of `columns`, as `parts` are
+                groups.append(group_columns(part, values))
+                grouped += part["columns"]
+            else:
+                matrix[:, [place[name] for name in part["columns"]]] = columns_of(part, values)
         lowest = -max(self.unknown_durations.values(), default=0)  # it stands for any beyond it
         for name, (band, _) in self._bands.items():
-            matrix[:, self.columns.index(name)] = rows["band"].clip(lower=lowest) == band
+            matrix[:, place[name]] = rows["band"].clip(lower=lowest) == band
         if self._bands and not self.unknown_durations and (rows["band"] < 0).any():
             raise InputError(
                 "Some stays are of unknown duration, and the model was fitted to none that were. "
                 "Give each first row a 'duration', or set duration.first_stay = 'new'."
             )
-        if not np.isfinite(matrix).all():
-            row, column = np.argwhere(~np.isfinite(matrix))[0]
+        sparse = hstack(groups, format="csr")
+        if not (np.isfinite(matrix).all() and np.isfinite(sparse.data).all()):
+            faults = hstack([csr_array(~np.isfinite(matrix)), sparse * 0 != 0], format="csr")
+            row, column = (places[0] for places in faults.nonzero())
             at = ", ".join(f"{name} = {value}" for name, value in values.iloc[row].items())
-            raise InputError(f"The term {self.columns[column]} has no finite value at {at}.")
-        return matrix
+            raise InputError(f"The term {[*plain, *grouped][column]} has no finite value at {at}.")
+        return Columns(matrix, sparse, self.is_group)
 
     def checked(self, given: Mapping[str, Any]) -> dict[str, Any]:
         """One person's covariates, as numbers and known levels."""
@@ -241,13 +261,6 @@ class DesignMatrix:
         if pd.isna(number) or not np.isfinite(number):
             raise InputError(f"The covariate {name} should be a number, and is {value!r}.")
         return float(number)
-
-
-def check_entries(rows: int, columns: int, kind_of_row: str) -> None:
-    """Refuse a dense array with many columns, if it is more than memory holds."""
-    if columns > LIMITS["terms"]:
-        why = f"There are {columns:,} columns for {rows:,} {kind_of_row}."
-        enforce("design entries", rows * columns, f"{why} {_FEWER_COLUMNS}")
 
 
 def variables_of(spec: Spec, rows: pd.DataFrame) -> pd.DataFrame:

@@ -2,7 +2,7 @@
 
     log rate = columns @ effects + level,    level = intercept + trend * period + loading * factor
 
-`levels_of` and `log_rates` work on NumPy's arrays and on PyTensor's.
+`levels_of` works on NumPy's arrays and on PyTensor's.
 """
 
 from collections.abc import Iterator, Mapping
@@ -15,9 +15,10 @@ import xarray as xr
 from bayes_mlfi.multistate.factor import process
 from bayes_mlfi.multistate.latent import parameters
 from bayes_mlfi.multistate.predictor.blocks import penalties_of
-from bayes_mlfi.multistate.predictor.design_matrix import DesignMatrix
+from bayes_mlfi.multistate.predictor.design_matrix import DesignMatrix, distinct_rows
 from bayes_mlfi.posterior.draws import Draws, in_blocks
 
+_AT_ONCE = 4_000_000  # numbers
 TERM_SD = "term_sd"  # the learnt sds of group effects and smooths
 DIMENSIONS: dict[str, str | None] = {
     "intercept": "transition",
@@ -76,11 +77,6 @@ def levels_of(
     return levels + process.shifts(terms, periods) if "factor" in terms else levels
 
 
-def log_rates(rows: Any, period: Any, effects: Any, levels: Any) -> Any:
-    """The log rates (cell, transition), from each cell's columns and its place among the periods."""
-    return rows @ effects.T + levels.T[period]
-
-
 def dispersion_of(draws: Draws, cells: pd.DataFrame) -> np.ndarray | None:
     """Each cell's dispersion (draw, cell) under negative binomial noise, and otherwise None."""
     return draws["dispersion"][:, cells["transition"]] if "dispersion" in draws else None
@@ -92,19 +88,35 @@ def period_index(cells: pd.DataFrame) -> np.ndarray:
 
 
 def log_rates_by_block(
-    draws: Draws, design: DesignMatrix, cells: pd.DataFrame, most: int = 4_000_000
+    draws: Draws, design: DesignMatrix, cells: pd.DataFrame, most: int = _AT_ONCE
 ) -> Iterator[tuple[Draws, np.ndarray]]:
     """Blocks of a few draws, each with the log rate (draw, cell) of every cell's own transition."""
-    matrix, period = design.matrix(cells), period_index(cells)
+    (profile, rows), period = distinct_rows(design.spec, cells), period_index(cells)
     transition, periods = cells["transition"].to_numpy(), np.arange(period.max() + 1) + 1
+    # Many cells share a transition and a profile, so each such pair is multiplied out once.
+    pairs, pair = np.unique(transition.astype(np.int64) * len(rows) + profile, return_inverse=True)
+    columns, (owner, row) = design.at(rows), np.divmod(pairs, len(rows))
+    parts = {s: columns.take(row[owner == s]) for s in np.unique(owner)}
+    level = transition.astype(np.int64) * len(periods) + period
     for some in in_blocks(draws, len(cells), most):
-        effects, block = effects_of(some, design), levels_of(some, periods)[:, transition, period]
-        for column, values in enumerate(matrix.T):
-            block += effects[:, transition, column] * values
+        effects, levels = effects_of(some, design), levels_of(some, periods)
+        block = np.hstack([part.times(effects[:, s]) for s, part in parts.items()]).take(pair, 1)
+        block += levels.reshape(len(levels), -1).take(level, 1)
         yield some, block
 
 
 def mean_rates(draws: Draws, design: DesignMatrix, cells: pd.DataFrame) -> np.ndarray:
-    """Each cell's rate, averaged over the draws: (cell,)."""
-    blocks = log_rates_by_block(draws, design, cells)
-    return np.sum([np.exp(block).sum(axis=0) for _, block in blocks], 0) / len(draws["intercept"])
+    """Each cell's rate, averaged over the draws: (cell,).
+
+    A rate is its profile's part times its period's, so the sum over draws is a matrix product.
+    """
+    (profile, rows), period = distinct_rows(design.spec, cells), period_index(cells)
+    columns, effects = design.at(rows), effects_of(draws, design)
+    levels, means = levels_of(draws, np.arange(period.max() + 1) + 1), np.empty(len(cells))
+    block = profile // max(_AT_ONCE // len(effects), 1)
+    for (s, _), some in cells.groupby([cells["transition"].to_numpy(), block]).indices.items():
+        used, row = np.unique(profile[some], return_inverse=True)
+        logs = columns.take(used).times(effects[:, s])
+        largest = logs.max(axis=1, keepdims=True)  # or one part alone could overflow
+        means[some] = (np.exp(logs - largest).T @ np.exp(levels[:, s] + largest))[row, period[some]]
+    return means / len(effects)

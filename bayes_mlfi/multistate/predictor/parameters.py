@@ -7,7 +7,7 @@ shows in a fit, which is on the papers' scale.
 
 import hashlib
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import compress
 from typing import Any
@@ -21,9 +21,10 @@ from bayes_mlfi.multistate.factor.process import Factor
 from bayes_mlfi.multistate.latent.parameters import LatentParameters
 from bayes_mlfi.multistate.predictor.bands import unknown_columns
 from bayes_mlfi.multistate.predictor.blocks import PriorBlocks
+from bayes_mlfi.multistate.predictor.columns import Columns
 from bayes_mlfi.multistate.predictor.design_matrix import DesignMatrix, distinct_rows
 from bayes_mlfi.multistate.predictor.formulas import bare, parse, spelled
-from bayes_mlfi.multistate.predictor.log_rates import effects_of, levels_of, log_rates, period_index
+from bayes_mlfi.multistate.predictor.log_rates import effects_of, levels_of, period_index
 from bayes_mlfi.multistate.spec import Spec
 from bayes_mlfi.posterior.draws import Draws
 
@@ -34,15 +35,20 @@ INTERCEPT, TREND, EFFECTS = 0, 1, slice(2, None)
 
 @dataclass(frozen=True)
 class Places:
-    """Where some cells are: `rows[profile[cell]]` are a cell's standardised columns."""
+    """Where some cells are: row `profile[cell]` of `columns` has a cell's standardised columns."""
 
-    rows: np.ndarray
+    columns: Columns
     profile: np.ndarray
     period: np.ndarray  # from zero
 
+    @cached_property
+    def rows(self) -> np.ndarray:
+        """The `columns` as one array (profile, column)."""
+        return self.columns.dense()
+
     def log_rates(self, effects: np.ndarray, levels: np.ndarray) -> np.ndarray:
         """The log rates (cell, transition), from `Predictor.terms` at one draw."""
-        return log_rates(self.rows[self.profile], self.period, effects, levels)
+        return self.columns.times(effects).T[self.profile] + levels.T[self.period]
 
 
 @dataclass(frozen=True)
@@ -62,15 +68,15 @@ class Predictor:
         functions = _checked_functions(spec, priors or {})
         design = DesignMatrix.learn(spec, cells, tuple(functions))
         _check_named_priors(design)
-        profile, matrix = _profiles(design, cells)
+        profile, columns = _profiles(design, cells)
         exposure = cells["exposure"].to_numpy() / cells["exposure"].sum()
         weights = np.bincount(profile, exposure)
-        centre = weights @ matrix
-        covariance = (matrix - centre).T @ ((matrix - centre) * weights[:, None])
+        # A group effect is about zero already, and centring would fill its columns.
+        centre = np.where(design.is_group, 0.0, columns.sums(weights))
+        transform = np.eye(len(centre))
+        transform[np.ix_(*[~design.is_group] * 2)] = _standardiser(design, columns.plain, weights)
         shares = np.bincount(period_index(cells), exposure, minlength=data.periods)
-        predictor = cls(
-            design, centre, _standardiser(design, matrix, covariance), shares, functions
-        )
+        predictor = cls(design, centre, transform, shares, functions)
         _ = predictor.prior(), predictor.factor  # so that their errors show before any long work
         return predictor
 
@@ -117,15 +123,20 @@ class Predictor:
                 place[rows, column] = place[rows, column].min(initial=place.size)
         return np.where(self.free, np.searchsorted(np.unique(place[self.free]), place), -1)
 
+    @property
+    def size(self) -> int:
+        """The number of free parameters."""
+        return int(self.parameter.max()) + 1
+
     @cached_property
     def spread(self) -> np.ndarray:
         """The matrix (parameter, transition x coefficient) that is 1 wherever a parameter is used."""
-        return 1.0 * (np.arange(self.parameter.max() + 1)[:, None] == self.parameter.ravel())
+        return 1.0 * (np.arange(self.size)[:, None] == self.parameter.ravel())
 
     @property
     def alone(self) -> np.ndarray:
         """Whether each (transition, coefficient) is free and shared with no other."""
-        return self.free & (self.spread.sum(axis=1)[self.parameter] == 1)
+        return self.free & (np.bincount(self.parameter[self.free])[self.parameter] == 1)
 
     def coefficients(self, parameters: Any) -> Any:
         """From (..., parameter) to (..., transition, coefficient), in NumPy or in PyTensor."""
@@ -133,7 +144,8 @@ class Predictor:
 
     def parameters(self, coefficients: np.ndarray) -> np.ndarray:
         """The reverse of `coefficients`."""
-        return coefficients.reshape(*coefficients.shape[:-2], -1)[..., self.spread.argmax(axis=1)]
+        firsts = np.unique(self.parameter, return_index=True)[1][-self.size :]
+        return coefficients.reshape(*coefficients.shape[:-2], -1)[..., firsts]
 
     @property
     def factor(self) -> Factor | None:
@@ -153,8 +165,7 @@ class Predictor:
     @cached_property
     def normal(self) -> np.ndarray:
         """The places with normal priors, among the parameters and then the likelihood's own."""
-        first = len(self.spread)
-        return np.r_[self.blocks.normal, first + np.arange(len(self.own_prior()[0]))]
+        return np.r_[self.blocks.normal, self.size + np.arange(len(self.own_prior()[0]))]
 
     def prior(self) -> tuple[np.ndarray, np.ndarray]:
         """Each parameter's prior mean and sd, which are only rough where the prior is not normal."""
@@ -185,10 +196,11 @@ class Predictor:
 
     def places(self, cells: pd.DataFrame) -> Places:
         """Standardise some cells."""
-        profile, matrix = _profiles(self.design, cells)
-        return Places(
-            _padded((matrix - self.centre) @ self.transform), profile, period_index(cells)
-        )
+        profile, raw = _profiles(self.design, cells)
+        plain = ~raw.is_group
+        standard = (raw.plain - self.centre[plain]) @ self.transform[np.ix_(plain, plain)]
+        columns = replace(raw, plain=standard) if len(plain) else Columns.of(_padded(standard))
+        return Places(columns, profile, period_index(cells))
 
     def natural(self, coefficients: Any) -> dict[str, Any]:
         """From (..., transition, coefficient) to the papers' intercept, effect and trend."""
@@ -284,30 +296,28 @@ def _check_named_priors(design: DesignMatrix) -> None:
             )
 
 
-def _profiles(design: DesignMatrix, cells: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+def _profiles(design: DesignMatrix, cells: pd.DataFrame) -> tuple[np.ndarray, Columns]:
     """Each cell's profile, and the profiles' columns: many cells share one."""
     profile, rows = distinct_rows(design.spec, cells)
-    return profile, design.matrix(rows)
+    return profile, design.at(rows)
 
 
-def _standardiser(design: DesignMatrix, matrix: np.ndarray, covariance: np.ndarray) -> np.ndarray:
-    """Scale each column, and whiten each spline, whose columns overlap."""
+def _standardiser(design: DesignMatrix, matrix: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Scale each plain column of a `matrix`, and whiten each spline, whose columns overlap."""
+    centred, plain = matrix - weights @ matrix, ~design.is_group
+    covariance, used = centred.T @ (centred * weights[:, None]), design.used[:, plain]
+    names, terms = (np.array(list(one))[plain] for one in (design.terms, design.terms.values()))
     binary = np.isin(matrix, (0, 1)).all(axis=0)
     spread = np.where(np.ptp(matrix, axis=0) > 0, np.sqrt(np.diag(covariance)), 1.0)
     # A rare category's own sd would make its prior absurdly wide.
     # A learnt sd and an offset's coefficient of 1 are in their columns' own units.
     penalised = [name for penalty in design.penalties.values() for name in penalty.columns]
-    unscaled = np.isin(design.columns, [*penalised, *design.offsets])
+    unscaled = np.isin(names, [*penalised, *design.offsets])
     transform = np.diag(np.where(unscaled, 1.0, 1 / np.where(binary, 0.5, spread)))
-    terms = np.array(list(design.terms.values()))
     for term in dict.fromkeys(terms):
         block = np.flatnonzero(terms == term)
-        together = (design.used[:, block] == design.used[:, block[:1]]).all()
-        stated = design.spec.priors.named_terms & {
-            term,
-            bare(str(term)),
-            *np.array(design.columns)[block],
-        }
+        together = (used[:, block] == used[:, block[:1]]).all()
+        stated = design.spec.priors.named_terms & {term, bare(str(term)), *names[block]}
         as_given = stated or spelled(term) in design.own_priors or (binary | unscaled)[block].any()
         if len(block) > 1 and together and not as_given:
             square = np.ix_(block, block)

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.sparse import csr_array
 
 from bayes_mlfi.errors import InputError
 from bayes_mlfi.limits import enforce
@@ -50,13 +51,9 @@ def learn_every_level(term: str, rows: pd.DataFrame) -> Part:
 
 
 def columns_of(part: Part, rows: pd.DataFrame) -> np.ndarray:
-    """A part's columns (row, column)."""
+    """The columns (row, column) of a part that is not a group effect."""
     values = _values(part["value"], rows)
-    if part["kind"] == "group":
-        slopes = values - part["centres"] if values.shape[1] else np.ones((len(rows), 1))
-        columns = np.zeros((len(rows), slopes.shape[1], len(part["groups"]) + 1))
-        columns[np.arange(len(rows)), :, group_index(part, rows)] = slopes
-    elif part["kind"] == "smooth":
+    if part["kind"] == "smooth":
         columns = smooths.basis(values[:, 0], np.array(part["knots"]), np.array(part["basis"]))
         if "by" in part:
             others = _values(part["by"], rows)
@@ -67,6 +64,16 @@ def columns_of(part: Part, rows: pd.DataFrame) -> np.ndarray:
     else:
         columns = values
     return columns.reshape(len(rows), len(part["columns"]))
+
+
+def group_columns(part: Part, rows: pd.DataFrame) -> csr_array:
+    """A group effect's columns (row, column). Each row has one entry for each slope."""
+    values = _values(part["value"], rows)
+    slopes = values - part["centres"] if values.shape[1] else np.ones((len(rows), 1))
+    firsts = np.arange(slopes.shape[1]) * (len(part["groups"]) + 1)
+    places = group_index(part, rows)[:, None] + firsts
+    entries = slopes.ravel(), places.ravel(), np.arange(len(rows) + 1) * len(firsts)
+    return csr_array(entries, shape=(len(rows), len(part["columns"])))
 
 
 def group_index(part: Part, rows: pd.DataFrame) -> np.ndarray:

@@ -118,4 +118,4 @@ def log_rates_of(
     rows, effects = checked_rows(design, rows, given), effects_of(posterior.arrays(8), design)
     effects = effects.reshape(len(effects) * len(design.used), -1 if effects.size else 0)
     effects = np.linalg.qr(effects, mode="r")  # the same distances between people, in fewer columns
-    return np.hstack([columns_at(design, rows, at) @ effects.T for at in (age, age + 15)])
+    return np.hstack([columns_at(design, rows, at).times(effects).T for at in (age, age + 15)])

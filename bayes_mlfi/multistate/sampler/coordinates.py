@@ -16,7 +16,10 @@ from scipy.linalg import block_diag
 
 from bayes_mlfi.multistate.factor.coordinates import FactorCoordinates
 from bayes_mlfi.multistate.predictor.parameters import INTERCEPT, Predictor
-from bayes_mlfi.sampling.transforms import Affine, given
+from bayes_mlfi.sampling.newton import inverse_diagonal
+from bayes_mlfi.sampling.transforms import Affine, Rotated, given
+
+_LARGE = 64  # coefficients in a block, beyond which a full rotation costs too much at each step
 
 
 @dataclass(frozen=True)
@@ -52,12 +55,12 @@ class Coordinates:
         (transition, period). Any remaining parameters are left to follow.
         """
         both, size = np.r_[normal, known], len(normal)
-        joint = self.precision[np.ix_(both, both)]
+        joint = self.precision[np.ix_(normal, both)]
         if len(later := np.setdiff1d(np.arange(len(self.mode)), both)):
             cross = self.precision[np.ix_(both, later)]
-            joint = joint - cross @ np.linalg.solve(self.precision[np.ix_(later, later)], cross.T)
-        precision = joint[:size, :size]
-        regression = np.linalg.solve(precision, joint[:size, size:])
+            joint -= cross[:size] @ np.linalg.solve(self.precision[np.ix_(later, later)], cross.T)
+        precision = joint[:, :size]
+        regression = np.linalg.solve(precision, joint[:, size:])
         centre = given(self.mode[normal] + regression @ self.mode[known])
         if len(known):
             centre -= given(regression) @ values
@@ -66,7 +69,7 @@ class Coordinates:
             centre -= given(absorbed[normal] + regression @ absorbed[known]) @ pt.flatten(shifts)
         root = np.linalg.inv(np.linalg.cholesky(precision))
         basis, zeros = root / np.diag(root)[:, None], np.zeros(len(normal))
-        hints = zeros, np.diag(root), basis, np.linalg.inv(basis)
+        hints = np.diag(root), basis, np.linalg.inv(basis)
         return Affine(), given(zeros), centre, *map(given, hints)
 
     def of_penalised(self, sd: Any) -> tuple[Any, ...]:
@@ -76,19 +79,23 @@ class Coordinates:
         data say of it once the normal parameters have taken their share.
         """
         precision, normal = self.precision, self.predictor.normal
-        inverse = np.linalg.inv(precision[np.ix_(normal, normal)])
-        axes, information, score = [], [], []
+        root = np.linalg.inv(np.linalg.cholesky(precision[np.ix_(normal, normal)]))
+        spans, turns, information, score = [], [], [], []
         for block in self.predictor.blocks.penalised:
-            cross = precision[np.ix_(block.parameters, normal)]
-            left = precision[np.ix_(block.parameters, block.parameters)] - cross @ inverse @ cross.T
-            values, vectors = np.linalg.eigh(left)
-            axes.append(vectors.T)
-            information.append(np.maximum(values - self.sd[block.parameters] ** -2, 0))
-            score.append(values * (self.mode[block.parameters] @ vectors))
+            at = block.parameters
+            whole, taken = precision[np.ix_(at, at)], precision[np.ix_(at, normal)] @ root.T
+            axes, span = _axes(whole, taken)
+            left = axes @ (whole - taken @ taken.T)
+            spans.append(span)
+            turns.append(span.T @ axes - span.T)
+            information.append(np.maximum((left * axes).sum(axis=1) - self.sd[at] ** -2, 0))
+            score.append(left @ self.mode[at])
         scale = sd / pt.sqrt(1 + sd**2 * given(np.concatenate(information)))
-        basis = block_diag(*axes)
-        zeros, shift = np.zeros(len(basis)), scale**2 * given(np.concatenate(score))
-        return Affine(), given(zeros), given(zeros), shift, scale, given(basis), given(basis.T)
+        shift, rotation = (
+            scale**2 * given(np.concatenate(score)),
+            (block_diag(*spans), block_diag(*turns)),
+        )
+        return Rotated(), given(np.zeros(len(rotation[0]))), shift, scale, *map(given, rotation)
 
     @property
     def _absorbed(self) -> np.ndarray:
@@ -99,9 +106,26 @@ class Coordinates:
         """
         assert self.factors is not None
         predictor, drift = self.predictor, self.factors.drift
-        decided = 1 - np.diag(np.linalg.inv(self.precision)) / self.sd**2
+        decided = 1 - inverse_diagonal(self.precision) / self.sd**2
         absorbed = np.zeros((len(self.mode), len(predictor.free), len(drift)))
         for s, k in np.argwhere(predictor.alone[:, :2]):
             if (i := predictor.parameter[s, k]) in predictor.normal:
                 absorbed[i, s] = decided[i] * drift[:, k]
         return absorbed.reshape(len(self.mode), -1)
+
+
+def _axes(precision: np.ndarray, taken: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A block's axes (axis, coefficient), and an orthonormal basis of the space that they turn in.
+
+    Its precision is ``precision - taken @ taken.T``. A large block is a group effect, whose
+    groups are nearly independent. Only the few directions that other terms share, such as its mean,
+    then need an axis of their own.
+    """
+    size = len(precision)
+    if size <= _LARGE:
+        return np.linalg.eigh(precision - taken @ taken.T)[1].T, np.eye(size)
+    unit = np.diag(precision)[:, None] ** -0.5
+    vectors, shares, _ = np.linalg.svd(unit * taken, full_matrices=False)
+    shared = unit * vectors[:, : max((shares > 0.5).sum(), 1)]
+    span = np.linalg.qr(np.c_[shared, np.eye(size, shared.shape[1])])[0]
+    return np.linalg.qr(shared, "complete")[0].T, span

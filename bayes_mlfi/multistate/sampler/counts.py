@@ -1,17 +1,19 @@
 """Events and exposure, made ready for the sampler: their likelihood, its mode and its curvature."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
 
 from bayes_mlfi.multistate.likelihoods import counts
+from bayes_mlfi.multistate.predictor.columns import Columns
 from bayes_mlfi.multistate.predictor.parameters import EFFECTS, INTERCEPT, TREND, Places, Predictor
 from bayes_mlfi.multistate.sampler.coordinates import Coordinates
 from bayes_mlfi.multistate.sampler.model import Likelihood
 from bayes_mlfi.progress import stage
-from bayes_mlfi.sampling.newton import maximise
+from bayes_mlfi.sampling.newton import inverse_diagonal, maximise, solve_in_blocks
 
 _SD_ROUNDS = 3
 _OWN_SD = 0.2  # a guess at the posterior sd of a log dispersion
@@ -21,10 +23,36 @@ def prepare(predictor: Predictor, cells: pd.DataFrame) -> tuple[Coordinates, Lik
     """Whitened coordinates, and the quickest form of the likelihood that these cells allow."""
     places = predictor.places(cells)
     coordinates = approximate(predictor, cells, places)
+    if not predictor.design.is_group.any():
+        return coordinates, _likelihood(predictor, cells, places, len(predictor.shares))
+    if predictor.spec.variant == "static":  # every period has the same level
+        places = replace(places, period=np.zeros_like(places.period))
+    strata, within = _stratified(places)
+    inner = _likelihood(predictor, cells, within, len(strata.period))
+    return coordinates, Likelihood(counts.with_groups(inner.kernel), (strata, inner.data))
+
+
+def _stratified(places: Places) -> tuple[counts.Strata, Places]:
+    """The strata, and the cells' places with their plain columns alone and strata for periods."""
+    columns, groups = places.columns, places.columns.groups
+    column = np.flatnonzero(columns.is_group)[groups.indices].reshape(len(columns), -1)
+    value = groups.data.reshape(column.shape)
+    _, example, kind = np.unique(np.c_[column, value], True, True, axis=0)
+    periods = places.period.max() + 1
+    keys, stratum = np.unique(kind[places.profile] * periods + places.period, return_inverse=True)
+    rows, plain = example[keys // periods], np.flatnonzero(~columns.is_group)
+    distinct, profile = np.unique(columns.plain, return_inverse=True, axis=0)
+    strata = counts.Strata(plain, keys % periods, column[rows], value[rows])
+    return strata, Places(Columns.of(distinct), profile[places.profile], stratum)
+
+
+def _likelihood(
+    predictor: Predictor, cells: pd.DataFrame, places: Places, periods: int
+) -> Likelihood:
     transition, events, exposure = (
         cells[n].to_numpy() for n in ("transition", "events", "exposure")
     )
-    shape = (len(predictor.free), len(predictor.shares), len(places.rows))
+    shape = (len(predictor.free), periods, len(places.rows))
     by_profile = transition * shape[2] + places.profile
     by_period = transition * shape[1] + places.period
 
@@ -35,57 +63,108 @@ def prepare(predictor: Predictor, cells: pd.DataFrame) -> tuple[Coordinates, Lik
     )
     if predictor.spec.noise == "poisson" and np.prod(shape, dtype=float) <= 10 * len(cells):
         grid = _sum(by_period * shape[2] + places.profile, exposure, shape)
-        return coordinates, Likelihood(counts.poisson_on_grid, (sums, grid))
+        return Likelihood(counts.poisson_on_grid, (sums, grid))
 
     each = counts.Cells(
         *(np.array(one, np.int64) for one in (transition, places.profile, places.period)),
         *(np.array(one, float) for one in (events, exposure)),
     )
     if predictor.spec.noise == "poisson":
-        return coordinates, Likelihood(counts.poisson_by_cell, (sums, each))
+        return Likelihood(counts.poisson_by_cell, (sums, each))
 
     alike = cells.groupby(["transition", "events"]).size().reset_index(name="cells")
     tally = counts.Tally(
         np.array(alike["transition"], np.int64),
         *(np.array(alike[name], float) for name in ("events", "cells")),
     )
-    return coordinates, Likelihood(counts.negative_binomial, (sums, each, tally))
+    return Likelihood(counts.negative_binomial, (sums, each, tally))
+
+
+@dataclass(frozen=True)
+class _Regression:
+    """One transition's Poisson regression. Its cells' products are summed by profile first."""
+
+    parameters: np.ndarray  # the places of the coefficients that are `free`
+    free: np.ndarray
+    columns: Columns
+    profile: np.ndarray
+    period: np.ndarray
+    elapsed: np.ndarray
+    events: np.ndarray
+    exposure: np.ndarray
+
+    @classmethod
+    def of(cls, predictor: Predictor, cells: pd.DataFrame, places: Places, s: int) -> "_Regression":
+        own, free = cells["transition"].to_numpy() == s, predictor.free[s]
+        rows, profile = np.unique(places.profile[own], return_inverse=True)
+        events, exposure = (cells[name].to_numpy()[own] for name in ("events", "exposure"))
+        columns, period = places.columns.take(rows), places.period[own]
+        return cls(
+            predictor.parameter[s, free],
+            free,
+            columns,
+            profile,
+            period,
+            predictor.elapsed[period],
+            events,
+            exposure,
+        )
+
+    def log_rates(self, point: np.ndarray) -> np.ndarray:
+        row = np.zeros(len(self.free))
+        row[self.free] = point[self.parameters]
+        effects = self.columns.times(row[EFFECTS])
+        return row[INTERCEPT] + row[TREND] * self.elapsed + effects[self.profile]
+
+    def expected(self, point: np.ndarray) -> np.ndarray:
+        return self.exposure * np.exp(self.log_rates(point))
+
+    def derivatives(self, point: np.ndarray, dispersion: float) -> tuple[np.ndarray, np.ndarray]:
+        """The slope and the expected information, over `parameters`."""
+        expected = self.expected(point)
+        damping = 1 / (1 + dispersion**2 * expected)
+        weights, information = expected * damping, np.empty((len(self.free),) * 2)
+        information[INTERCEPT] = information[:, INTERCEPT] = self._sums(weights)
+        information[TREND] = information[:, TREND] = self._sums(weights * self.elapsed)
+        information[EFFECTS, EFFECTS] = self.columns.cross_products(self._by_profile(weights))
+        slope = self._sums((self.events - expected) * damping)
+        return slope[self.free], information[np.ix_(self.free, self.free)]
+
+    def _sums(self, values: np.ndarray) -> np.ndarray:
+        by_column = self.columns.sums(self._by_profile(values))
+        return np.r_[values.sum(), values @ self.elapsed, by_column]
+
+    def _by_profile(self, values: np.ndarray) -> np.ndarray:
+        return _sum(self.profile, values, (len(self.columns),))
 
 
 @stage("Finding the mode")
 def approximate(predictor: Predictor, cells: pd.DataFrame, places: Places) -> Coordinates:
     """The cells' mode and curvature without the factor. Of the likelihood's own they are rough."""
-    regressions, dispersion = [], np.zeros(len(predictor.free))
-    transition, events, exposure = (
-        cells[n].to_numpy() for n in ("transition", "events", "exposure")
-    )
-    for s, free in enumerate(predictor.free):
-        own = transition == s
-        matrix = np.empty((own.sum(), len(free)))
-        matrix[:, INTERCEPT], matrix[:, TREND] = 1.0, predictor.elapsed[places.period[own]]
-        matrix[:, EFFECTS] = places.rows[places.profile[own]]
-        regressions.append(
-            (predictor.parameter[s, free], matrix[:, free], events[own], exposure[own])
-        )
+    regressions = [_Regression.of(predictor, cells, places, s) for s in range(len(predictor.free))]
     (mean, sd), own = predictor.prior(), predictor.own_prior()[0]
-    mode, curvature = _newton(regressions, mean, sd, dispersion)
+    mode, dispersion = np.zeros(len(mean)), np.zeros(len(regressions))
+    for one in regressions:
+        crude = (one.events.sum() + 0.5) / (one.exposure.sum() + 0.5)
+        mode[one.parameters[INTERCEPT]] = np.log(crude)
+    mode, curvature = _newton(regressions, mode, mean, sd, dispersion)
     if predictor.spec.noise == "negative-binomial":
-        for s, (used, matrix, events, exposure) in enumerate(regressions):
-            expected = exposure * np.exp(matrix @ mode[used])
-            excess = ((events - expected) ** 2 - expected).sum() / max((expected**2).sum(), 1.0)
+        for s, one in enumerate(regressions):
+            expected = one.expected(mode)
+            excess = ((one.events - expected) ** 2 - expected).sum() / max((expected**2).sum(), 1.0)
             dispersion[s] = np.sqrt(np.clip(excess, 0.02**2, 1.0))
         own = np.log(dispersion)
-        mode, curvature = _newton(regressions, mean, sd, dispersion)
+        mode, curvature = _newton(regressions, mode, mean, sd, dispersion)
     if predictor.blocks.penalised:
         for _ in range(_SD_ROUNDS):
             sd = _with_learnt_sds(predictor, mode, curvature, sd)
-            mode, curvature = _newton(regressions, mean, sd, dispersion)
+            mode, curvature = _newton(regressions, mode, mean, sd, dispersion)
     residuals = np.zeros((len(regressions), len(predictor.shares)))
-    for s, (used, matrix, events, exposure) in enumerate(regressions):
-        expected, period = exposure * np.exp(matrix @ mode[used]), places.period[transition == s]
+    for s, one in enumerate(regressions):
+        expected = one.expected(mode)
         excess, variance = (
-            _sum(period, one, residuals.shape[1:])
-            for one in (events - expected, expected + (dispersion[s] * expected) ** 2)
+            _sum(one.period, values, residuals.shape[1:])
+            for values in (one.events - expected, expected + (dispersion[s] * expected) ** 2)
         )
         residuals[s] = excess / np.sqrt(variance + 1)
     precision = block_diag(curvature, np.eye(len(own)) / _OWN_SD**2)
@@ -97,7 +176,7 @@ def _with_learnt_sds(
     predictor: Predictor, mode: np.ndarray, curvature: np.ndarray, sd: np.ndarray
 ) -> np.ndarray:
     """The priors' sds, with those of penalised terms updated as by Fellner and Schall."""
-    variances, sd = np.diag(np.linalg.inv(curvature)), sd.copy()
+    variances, sd = inverse_diagonal(curvature), sd.copy()
     for block in predictor.blocks.penalised:
         at = block.parameters
         freedom = max((1 - variances[at] / sd[at] ** 2).sum(), 1e-6)
@@ -106,30 +185,29 @@ def _with_learnt_sds(
 
 
 def _newton(
-    regressions: Sequence[tuple[np.ndarray, ...]],
+    regressions: Sequence[_Regression],
+    start: np.ndarray,
     mean: np.ndarray,
     sd: np.ndarray,
     dispersion: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The mode and the curvature there. A transition's regression starts with its parameters."""
+    """The mode and the curvature there, under normal priors with this `mean` and `sd`."""
 
     def derivatives(point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         curvature, slope = np.diag(sd**-2), (mean - point) / sd**2
-        for (used, matrix, events, exposure), extra in zip(regressions, dispersion, strict=True):
-            expected = exposure * np.exp(matrix @ point[used])
-            damping = 1 / (1 + extra**2 * expected)
-            curvature[np.ix_(used, used)] += matrix.T @ (matrix * (expected * damping)[:, None])
-            slope[used] += matrix.T @ ((events - expected) * damping)
+        for one, extra in zip(regressions, dispersion, strict=True):
+            its_slope, information = one.derivatives(point, extra)
+            slope[one.parameters] += its_slope
+            curvature[np.ix_(one.parameters, one.parameters)] += information
         return slope, curvature
 
     def shorten(point: np.ndarray, step: np.ndarray) -> np.ndarray:
-        moves = (np.abs(matrix @ step[used]).max(initial=1) for used, matrix, *_ in regressions)
+        moves = (np.abs(one.log_rates(step)).max(initial=1) for one in regressions)
         return step / max(moves)  # no rate moves more than e-fold
 
-    start = np.zeros(len(mean))
-    for used, _, events, exposure in regressions:
-        start[used[INTERCEPT]] = np.log((events.sum() + 0.5) / (exposure.sum() + 0.5))
-    return maximise(derivatives, start, tolerance=1e-6, most_steps=200, shorten=shorten)
+    return maximise(
+        derivatives, start, tolerance=1e-6, most_steps=200, shorten=shorten, solve=solve_in_blocks
+    )
 
 
 def _sum(index: np.ndarray, values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:

@@ -50,7 +50,7 @@ def at_mode(predictor: Predictor, dataset: Dataset) -> tuple[Coordinates, ExactL
 
 def _refined(rough: Coordinates, exact: ExactLikelihood, episodes: int) -> Coordinates:
     """Move from the cells' mode and curvature to the exact likelihood's, without the factor."""
-    predictor, first = rough.predictor, len(rough.predictor.spread)
+    predictor, first = rough.predictor, rough.predictor.size
     space, latent = LinearSpace.of_coefficients(predictor), predictor.latent
     mean, sd = np.r_[predictor.prior()[0], latent.prior()[0]], rough.sd
     spread = block_diag(predictor.spread[:, space.free.ravel()], np.eye(latent.size))

@@ -19,6 +19,7 @@ from bayes_mlfi.compiled.kernels import kernel
 from bayes_mlfi.multistate.data.intervals import ANY, Intervals
 from bayes_mlfi.multistate.likelihoods.panel.exact import PanelLikelihood
 from bayes_mlfi.multistate.likelihoods.protocol import ExactLikelihood
+from bayes_mlfi.multistate.predictor.columns import Columns
 from bayes_mlfi.multistate.predictor.parameters import Places, Predictor
 from bayes_mlfi.multistate.sampler.linear import LinearSpace
 from bayes_mlfi.multistate.sampler.model import Likelihood
@@ -182,5 +183,5 @@ def rounded_panel(predictor: Predictor, fine: Intervals) -> PanelLikelihood | No
         entered=groups["entered"].to_numpy(),
         record=groups["record"].to_numpy(),
     )
-    places = Places(np.column_stack(rows), each_one, groups["period"].to_numpy())
+    places = Places(Columns.of(np.column_stack(rows)), each_one, groups["period"].to_numpy())
     return PanelLikelihood.at(predictor.latent, coarse, places, shared=False)

@@ -87,7 +87,7 @@ class LinearDraws:
                 np.linalg.norm(factor.stacked(d)[0], axis=(1, 2)) for d in (draws, self.draws)
             )
             draws[factor.SCALE] = draws[factor.SCALE] * new / old
-        free, latent = len(predictor.spread), predictor.latent.size
+        free, latent = predictor.size, predictor.latent.size
         values = moved(self.values)
         parameters = values[:, :free] - self._split(draws)[0]
         draws |= predictor.natural(predictor.coefficients(parameters))
@@ -139,9 +139,9 @@ class LinearDraws:
         """The factor's drift (draw, parameter), and the rest (draw, transition x period)."""
         predictor, count = self.predictor, len(draws["intercept"])
         if predictor.factor is None:
-            return np.zeros((count, len(predictor.spread))), np.zeros((count, 0))
+            return np.zeros((count, predictor.size)), np.zeros((count, 0))
         weights = np.sqrt(predictor.shares)
-        unit = predictor.coefficients(np.eye(len(predictor.spread)))
+        unit = predictor.coefficients(np.eye(predictor.size))
         levels = unit[..., INTERCEPT, None] + unit[..., TREND, None] * predictor.elapsed
         levels = (levels * weights).reshape(len(levels), -1)
         shifts = (factor.shifts(draws, np.arange(len(weights)) + 1) * weights).reshape(count, -1)

@@ -105,7 +105,7 @@ def fit_prevalence(
         cells["age"].to_numpy() if "age" in cells else None,
     )
     used, profile = np.unique(cells["profile"], return_inverse=True)
-    columns = columns_at(design, profiles.take(used))[profile]
+    columns = columns_at(design, profiles.take(used)).plain[profile]
     basis = Basis.learn(age, columns, weight)
     matrix = basis.matrix(np.zeros(len(cells)) if age is None else age, columns)
     possible = cells["states"].to_numpy()[:, None] >> living & 1 > 0
@@ -129,7 +129,7 @@ def mixes_of(
     """The mixes (row, living state, draw) at the `picked` draws, and any warning on their ages."""
     basis, logits = Basis(**json.loads(group.attrs["basis"])), group["logit"].to_numpy()
     logits = logits.reshape(-1, *logits.shape[2:])[picked].astype(float)
-    later = np.tensordot(basis.matrix(ages, columns_at(design, rows)), logits.T, 1)
+    later = np.tensordot(basis.matrix(ages, columns_at(design, rows).plain), logits.T, 1)
     mixes = softmax(np.concatenate([np.zeros_like(later[:, :1]), later], axis=1), axis=1)
     if not basis.ages:
         return mixes, ["The data have no ages, so the observed mix is the same at every age."]

@@ -24,6 +24,7 @@ from bayes_mlfi.multistate.latent.parameters import LatentParameters
 from bayes_mlfi.multistate.likelihoods.panel import by_draw
 from bayes_mlfi.multistate.likelihoods.panel.exact import PanelLikelihood
 from bayes_mlfi.multistate.likelihoods.panel.op import PanelLogLikelihood
+from bayes_mlfi.multistate.predictor.columns import Columns
 from bayes_mlfi.multistate.predictor.log_rates import period_index
 from bayes_mlfi.multistate.predictor.parameters import Places, Predictor
 
@@ -49,7 +50,7 @@ def by_cell(keys, data, shared=False):
     spec = build_spec(keys)
     intervals = intervals_of(read_dataset(spec, [data]).visits, spec)
     cells = np.arange(len(intervals.cells))
-    places = Places(np.eye(len(cells)), cells, period_index(intervals.cells))
+    places = Places(Columns.of(np.eye(len(cells))), cells, period_index(intervals.cells))
     latent = LatentParameters(spec, 65.0 if "age" in spec.variables else None)
     return PanelLikelihood.at(latent, intervals, places, shared)
 

@@ -142,8 +142,10 @@ def test_hundreds_of_groups_fit_unless_memory_would_not_hold_them(monkeypatch):
     with pytest.raises(InputError, match="3,001 columns is past the limit"):
         learnt("(1 | ward)", pd.DataFrame({"ward": np.arange(3000.0)}))
     monkeypatch.setitem(LIMITS, "design entries", 1000)
+    design = learnt("(1 | ward)", cells)
+    assert design.at(cells).groups.nnz == 600
     with pytest.raises(InputError, match="601 columns for 600 distinct rows"):
-        learnt("(1 | ward)", cells)
+        design.matrix(cells)
 
 
 def test_a_smooth_is_a_natural_spline_whose_penalty_is_its_squared_coefficients():
@@ -238,7 +240,7 @@ def test_the_stays_columns_count_against_the_limit(monkeypatch):
     monkeypatch.setitem(LIMITS, "terms", 2)
     monkeypatch.setitem(LIMITS, "design entries", 100)
     with pytest.raises(InputError, match="4 columns for 48 stays"):
-        Parts.of(predictor, data.stays)
+        _ = Parts.of(predictor, data.stays).of_stay
 
 
 def test_calibration_does_not_rank_an_offset():
@@ -262,3 +264,15 @@ def test_a_book_of_numeric_codes_may_have_a_new_group():
     years = fit.project(age=99, over=people[["ward"]]).expectancy().sel(quantity="life_expectancy")
     # Two rates of 1, over the one year that is left before age 100.
     assert float(years.mean()) == pytest.approx((1 - np.exp(-2)) / 2, rel=0.01)
+
+
+def test_sparse_group_columns_give_the_dense_matrixs_products():
+    rng = np.random.default_rng(0)
+    cells = pd.DataFrame({"ward": rng.integers(7, size=60) * 1.0, "age": rng.uniform(60, 90, 60)})
+    columns = learnt("(age | ward) + s(age)", cells).at(cells)
+    matrix, weights = columns.dense(), rng.random(60)
+    effects = rng.normal(size=(3, matrix.shape[1]))
+    assert columns.groups.nnz == 2 * 60
+    np.testing.assert_allclose(columns.times(effects), effects @ matrix.T)
+    np.testing.assert_allclose(columns.sums(weights), weights @ matrix)
+    np.testing.assert_allclose(columns.cross_products(weights), matrix.T * weights @ matrix)

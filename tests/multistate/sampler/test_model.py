@@ -167,3 +167,40 @@ def test_default_priors_do_not_depend_on_a_covariates_units(small_counts, prior_
 
     assert per_unit_sd(1) == pytest.approx(1 / np.arange(30).std(), rel=0.03)
     assert per_unit_sd(1000) * 1000 == pytest.approx(per_unit_sd(1))
+
+
+def test_many_groups_have_the_stated_density_in_their_rotated_coordinates(small_counts):
+    rng = np.random.default_rng(0)
+    data = small_counts.assign(ward=rng.integers(70, size=len(small_counts)))
+    formulas = {"H -> D": "age + (age | ward)", "D -> Dead": "female + (1 | ward)"}
+    spec = mlfi.model("sherris-wei-3", variant="trend", formulas=formulas)._spec
+    dataset = read_dataset(spec, [data])
+    predictor, cells = Predictor.of(spec, dataset), dataset.cells
+    coordinates, likelihood = prepare(predictor, cells)
+    sampler, blocks = Sampler(coordinates), predictor.blocks
+    quick = sampler._density(likelihood)
+
+    def variables(points):
+        terms = sampler.program.outputs(points)
+        return np.hstack([predictor.parameters(terms["coefficients"]), terms["term_sd"]])
+
+    gaps = []
+    for _ in range(3):
+        point = sampler.start(rng)
+        nudges, (value, gradient) = 1e-5 * np.eye(len(point)), quick(point)
+        parameters, sds = np.split(variables(point[None])[0], [predictor.size])
+        mean, sd = (one.copy() for one in predictor.prior())
+        for block, learnt in zip(blocks.penalised, sds, strict=True):
+            sd[block.parameters] = learnt
+        draw = predictor.natural(predictor.coefficients(parameters[None]))
+        expected = mean_rates(draw, predictor.design, cells) * cells["exposure"]
+        stated = (
+            stats.poisson(expected).logpmf(cells["events"]).sum()
+            + stats.norm(mean, sd).logpdf(parameters).sum()
+            + stats.halfnorm(0, [block.scale for block in blocks.penalised]).logpdf(sds).sum()
+        )
+        jacobian = (variables(point + nudges) - variables(point - nudges)) / 2e-5
+        gaps.append(stated + np.linalg.slogdet(jacobian)[1] - value)
+        slopes = [(quick(point + h)[0] - quick(point - h)[0]) / 2e-5 for h in nudges]
+        np.testing.assert_allclose(gradient, slopes, rtol=1e-5, atol=1e-4)
+    assert np.ptp(gaps) < 1e-5

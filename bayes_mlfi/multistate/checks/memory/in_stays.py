@@ -31,7 +31,7 @@ _GAUSS = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)
 
 
 def tests_of_stays(predictor: Predictor, stays: Stays, draws: Draws) -> Iterator[ScoreTest]:
-    """The score tests of each transition. Pooling over continuous covariates makes them conservative."""
+    """The score tests of each transition. They are conservative, being pooled over groups and numbers."""
     spec = predictor.spec
     stays = joined(dated(stays, spec), spec)
     if np.isinf(_entered(stays)).all():
@@ -49,10 +49,10 @@ def tests_of_stays(predictor: Predictor, stays: Stays, draws: Draws) -> Iterator
     shape = (len(places), len(spec.states) + 1, _STAGES)
     past = (entries_of(stays, spec).before + 1) * _STAGES + stage
     key = pieces.cell * (shape[1] * _STAGES) + past[pieces.span]
-    keys, example, pool = np.unique(key, return_index=True, return_inverse=True)
+    keys, pool = np.unique(key, return_inverse=True)
     place, before, stage = np.unravel_index(keys, shape)
-    rows = parts.rows(pieces.span[example], place)
-    rows[:, _involves(predictor, set(spec.covariates) - set(places))] = 0
+    pooled = _involves(predictor, set(spec.covariates) - set(places))
+    rows = parts.places.plain[:, ~pooled[~parts.places.is_group]][place]
     ages = places["age"].to_numpy()[place] if "age" in places else None
     sizes = _expected(predictor, parts, draws, pool)
 

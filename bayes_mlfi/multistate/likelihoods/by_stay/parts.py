@@ -4,17 +4,14 @@ The clocks are age, the calendar and the band of duration.
 """
 
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 
 from bayes_mlfi.multistate.data.stays import Located, Stays
 from bayes_mlfi.multistate.predictor import bands
-from bayes_mlfi.multistate.predictor.design_matrix import (
-    DesignMatrix,
-    check_entries,
-    continuous_covariates,
-)
+from bayes_mlfi.multistate.predictor.columns import Columns, check_entries
+from bayes_mlfi.multistate.predictor.design_matrix import DesignMatrix, continuous_covariates
 from bayes_mlfi.multistate.predictor.parameters import Predictor
 from bayes_mlfi.multistate.spec import CLOCKS
 
@@ -27,8 +24,9 @@ class Parts:
 
     at: Located
     on_clock: Array  # (column,): whether it moves during a stay
-    of_stay: Array  # (stay, other column)
-    of_place: Array  # (place, column on a clock)
+    people: Columns  # a row for each distinct set of covariates
+    profile: Array  # (stay,): its row of `people`
+    places: Columns  # (place, column), of which only those that places tell apart mean anything
     period: Array  # (place,): from zero
 
     @classmethod
@@ -36,38 +34,43 @@ class Parts:
         """Split the columns of these stays.
 
         Places tell apart the covariates that share a term with a clock, and with `categories`, every
-        categorical one too.
+        categorical one too, unless it is a grouping.
         """
         spec = predictor.spec
         on_clock, mixed = _on_clocks(predictor.design)
-        pooled = continuous_covariates(spec, stays.profiles) if categories else spec.covariates
-        others = [name for name in pooled if name not in mixed]
+        pooled = {*continuous_covariates(spec, stays.profiles), *spec.groupings}
+        others = [n for n in spec.covariates if n not in mixed and (n in pooled or not categories)]
         at = Located.of(stays, spec, without=others)
-        check_entries(len(at.stays.profile), int((~on_clock).sum()), "stays")
         # Each part's columns ignore the other's variables, so any one value of those will do.
         example = at.stays.profiles.take(np.full(len(at.places), at.stays.profile[0]))
         places = predictor.places(at.places.join(example[others].reset_index(drop=True)))
         seen, profile = np.unique(at.stays.profile, return_inverse=True)
         clocks = at.places.drop(columns=list(spec.covariates), errors="ignore").iloc[0]
         people = predictor.places(at.stays.profiles.take(seen).assign(**clocks))
-        of_stay = people.rows[:, ~on_clock][people.profile[profile]]
-        return cls(at, on_clock, of_stay, places.rows[:, on_clock][places.profile], places.period)
+        by_place = places.columns.take(places.profile)
+        return cls(at, on_clock, people.columns, people.profile[profile], by_place, places.period)
+
+    @cached_property
+    def of_stay(self) -> Array:
+        """The columns (stay, column) that hold for a whole stay."""
+        check_entries(len(self.profile), int((~self.on_clock).sum()), "stays")
+        return self.people.dense()[:, ~self.on_clock][self.profile]
+
+    @cached_property
+    def of_place(self) -> Array:
+        """The columns (place, column) that move with a clock."""
+        return self.places.dense()[:, self.on_clock]
 
     def rows(self, stay: Array, place: Array) -> Array:
         """The whole design rows (piece, column), for pieces of these stays at these places."""
         rows = np.empty((len(stay), len(self.on_clock)))
-        rows[:, self.on_clock], rows[:, ~self.on_clock] = self.of_place[place], self.of_stay[stay]
+        rows[:, ~self.on_clock], rows[:, self.on_clock] = self.of_stay[stay], self.of_place[place]
         return rows
 
-    def log_rates(self, effects: Any, levels: Any) -> tuple[Any, Any]:
-        """The two parts of the log rates, (stay, transition) and (place, transition).
-
-        It works in NumPy or in PyTensor.
-        """
-        of_person, of_clocks = (
-            effects[:, np.flatnonzero(side)].T for side in (~self.on_clock, self.on_clock)
-        )
-        return self.of_stay @ of_person, self.of_place @ of_clocks + levels.T[self.period]
+    def log_rates(self, effects: Array, levels: Array) -> tuple[Array, Array]:
+        """The two parts of the log rates, (stay, transition) and (place, transition)."""
+        of_stay = self.people.times(effects * ~self.on_clock).T[self.profile]
+        return of_stay, self.places.times(effects * self.on_clock).T + levels.T[self.period]
 
 
 def episodes_of(stays: Stays) -> tuple[Array, Array]:
