@@ -52,6 +52,8 @@ class Model:
         ``origin``, the calendar year in which period 1 starts, and ``step``, its years (1).
     groups
         Named sets of states. Care is paid in ``disabled``, as in ``{"disabled": ["Ill"]}``.
+    exits
+        Absorbing states that are not deaths, as in ``["Lapsed"]``; by default none.
     priors
         Normal priors on the log rate: ``intercept`` (mean -3, sd 2.5), ``effect`` (sd 1 per sd of a
         covariate), ``trend`` (sd 0.05 per year), and ``log_dispersion`` (mean -2.3, sd 1), as in

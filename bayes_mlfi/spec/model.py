@@ -30,6 +30,8 @@ class ModelSpec(StateSpace):
     def _check_reading(self) -> Self:
         if self.reads_histories:
             return self
+        if self.exits:
+            raise InputError("This model has no use for exits. Remove it.")
         for key in _KEYS_FOR_HISTORIES:
             if getattr(self.data, key):
                 raise InputError(f"This model has no use for {key} under [data]. Remove it.")

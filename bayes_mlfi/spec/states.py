@@ -28,8 +28,9 @@ class StateSpace(Table):
     states: tuple[str, ...]
     transitions: tuple[str, ...]
     groups: dict[str, tuple[str, ...]] = {}
+    exits: tuple[str, ...] = ()  # absorbing states that are not deaths, such as a lapse
 
-    @field_validator("states", mode="before")
+    @field_validator("states", "exits", mode="before")
     @classmethod
     def _states_as_text(cls, states: object) -> object:
         return as_names(states)
@@ -68,6 +69,11 @@ class StateSpace(Table):
                 raise InputError(f"The group {group!r} needs states, and a name that no state has.")
             for state in members:
                 self.index(state, f" in the group {group!r}")
+        for state in self.exits:
+            if self.states[self.index(state, " in exits")] in self.living:
+                raise InputError(
+                    f"exits names {state}, which a transition leaves. An exit is absorbing."
+                )
         return self
 
     def index(self, state: object, place: str = "") -> int:
@@ -115,6 +121,11 @@ class StateSpace(Table):
         """The states that cannot be left."""
         return tuple(state for state in self.states if state not in self.living)
 
+    @property
+    def deaths(self) -> tuple[str, ...]:
+        """The absorbing states that are not `exits`."""
+        return tuple(state for state in self.absorbing if state not in self.exits)
+
     def members(self, names: str | Iterable[str]) -> np.ndarray:
         """A mask (state,) of the states that are named, or are in a named group."""
         chosen = np.zeros(len(self.states), dtype=bool)
@@ -137,6 +148,8 @@ class StateSpace(Table):
         if self.groups:
             groups = (f"{name} = {', '.join(states)}" for name, states in self.groups.items())
             lines.append(f"Groups:       {'; '.join(groups)}")
+        if self.exits:
+            lines.append(f"Exits:        {', '.join(self.exits)}")
         return lines
 
 
