@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -11,13 +11,13 @@ from bayes_mlfi.errors import InputError, listing
 from bayes_mlfi.hidden.data.survey import read_surveys
 from bayes_mlfi.hidden.spec import HiddenCareSpec, Population
 from bayes_mlfi.populations import hmd
+from bayes_mlfi.populations.deaths import by_single_age
+from bayes_mlfi.populations.sheets import is_hmd, of_one_sex, population_sheet
 from bayes_mlfi.posterior.facts import Facts
-from bayes_mlfi.tables import read_table
 from bayes_mlfi.tables.data_summary import DataSummary
 from bayes_mlfi.tables.sheet import Sheet, Source, check_renames
 
 _NAMES = ("year", "age", "sex", "deaths", "exposure", "cases", "people", "synthetic")
-_SEXES = {"male": ("m", "men"), "female": ("f", "women"), "total": ("t", "both", "all")}
 
 
 @dataclass(frozen=True)
@@ -43,14 +43,14 @@ def read_deaths(
     """Read the HMD's two files or a table of deaths, and any surveys, given in any order."""
     downloads, tables, surveys = [], [], []
     if prevalence is not None:
-        surveys.append(_of_one_sex(_sheet(spec, prevalence), spec.population.sex))
+        surveys.append(of_one_sex(_sheet(spec, prevalence), spec.population.sex))
     for sheet in (_sheet(spec, source) for source in sources):
         if "cases" in sheet or "people" in sheet:
-            surveys.append(_of_one_sex(sheet, spec.population.sex))
-        elif "deaths" not in sheet and any(sex in sheet for sex in hmd.SEXES):
+            surveys.append(of_one_sex(sheet, spec.population.sex))
+        elif is_hmd(sheet):
             downloads.append(hmd.read_hmd_file(sheet, spec.population.sex, spec.data.encoding))
         else:
-            tables.append(_of_one_sex(sheet, spec.population.sex))
+            tables.append(of_one_sex(sheet, spec.population.sex))
     for sheet in tables:
         sheet.require(["year", "age", "deaths", "exposure"], "a table of deaths needs")
     if len(tables) + bool(downloads) != 1:
@@ -68,7 +68,7 @@ def read_deaths(
         facts["Layout"] = f"HMD, by {downloads[0].basis}"
         facts["Population"] = f"{downloads[0].country}; {spec.population.sex}"
     else:
-        given = _read_table(tables[0])
+        given = by_single_age(tables[0])
     cells, notes = _within(given, spec.population, source)
     survey = read_surveys(surveys, spec, spec.population, notes)
     outcomes = (table.to_numpy(float).tobytes() for table in (cells, survey))
@@ -81,42 +81,13 @@ def read_later_survey(spec: HiddenCareSpec, source: Source) -> tuple[pd.DataFram
     """A survey to predict, which may be of any later year and cohort; and notes on it."""
     fitted, notes = spec.population, list[str]()
     people = fitted.model_copy(update={"cohorts": (fitted.cohorts[0], 2500), "last_year": 2500})
-    sheet = _of_one_sex(_sheet(spec, source), fitted.sex)
+    sheet = of_one_sex(_sheet(spec, source), fitted.sex)
     return read_surveys([sheet], spec, people, notes), notes
 
 
 def _sheet(spec: HiddenCareSpec, source: Source) -> Sheet:
     check_renames(spec.columns, _NAMES)
-    names = (*_NAMES, *hmd.SEXES)
-    table = read_table(source, spec.data, [*names, *spec.columns.values()])
-    # A rename is for whichever of the files has that column.
-    headers = {str(header).casefold() for header in table.columns}
-    renames = {
-        name: header for name, header in spec.columns.items() if header.casefold() in headers
-    }
-    return Sheet.of(table, names, renames)
-
-
-def _of_one_sex(sheet: Sheet, sex: str) -> Sheet:
-    if "sex" not in sheet:
-        return sheet
-    given = sheet.present("sex").astype(str).str.casefold()
-    spelled = {word: name for name, words in _SEXES.items() for word in (name, *words)}
-    if (bad := ~given.isin(spelled)).any():
-        first = given[bad].iloc[0]
-        sheet.refuse(bad, f"'sex' should be male, female or total, and is {first!r}. Correct it.")
-    if not (chosen := given.map(spelled) == sex).any():
-        raise InputError(
-            f"{sheet.source} has no rows whose sex is {sex!r}, only {listing(given.unique())}. Set "
-            "sex in the model's [population]."
-        )
-    return replace(sheet, frame=sheet.frame[chosen])
-
-
-def _read_table(sheet: Sheet) -> pd.DataFrame:
-    age, closed = hmd.single_ages(sheet)
-    columns = {name: sheet.amounts(name, needed=False) for name in ("deaths", "exposure")}
-    return pd.DataFrame(columns, hmd.cell_index(sheet, hmd.whole_years(sheet), age))[closed]
+    return population_sheet(source, _NAMES, spec.data, spec.columns)
 
 
 def _within(given: pd.DataFrame, people: Population, source: str) -> tuple[pd.DataFrame, list[str]]:

@@ -7,9 +7,10 @@ from scipy import sparse
 from bayes_mlfi.errors import naming
 from bayes_mlfi.hidden.spec import HiddenCareSpec, Population
 from bayes_mlfi.populations import hmd
+from bayes_mlfi.populations.prevalence import cases_and_people
+from bayes_mlfi.populations.sheets import age_bands, overlapping
 from bayes_mlfi.tables.sheet import OLDEST, Sheet
 
-_BAND = r"^(\d+)(?:\.0)?\s*(?:(\+)|(?:-|\N{EN DASH}|to)\s*(\d+))?$"
 _NEARLY_ALL = 99  # so few are older that an open band can stop here
 
 
@@ -23,9 +24,7 @@ def read_surveys(
     onset, youngest = spec.knots.onset[0], spec.survey.youngest
     tables = [pd.DataFrame({"year": 0, "age": 0, "last_age": 0, "cases": 0.0, "people": 0.0}, [])]
     for sheet in sheets:
-        sheet.require(["year", "age", "cases", "people"], "a survey of prevalence needs")
-        year, cases, asked = hmd.whole_years(sheet), sheet.amounts("cases"), sheet.amounts("people")
-        sheet.refuse(cases > asked, "there are more cases than people. Correct the counts.")
+        (cases, asked), year = cases_and_people(sheet), hmd.whole_years(sheet)
         age, last = _ages(sheet, people, year)
         young = last < youngest
         followed = (people.cohorts[0] <= year - last) & (year - age <= people.cohorts[1])
@@ -51,7 +50,7 @@ def read_surveys(
                 notes.append(f"{sheet.source}, {rows}: {why}, so not used.")
         table = pd.DataFrame({"year": year, "age": age, "last_age": last})
         sheet.refuse(
-            _overlapping(table),
+            overlapping(table),
             "its ages overlap another row's in the same year, so people would count twice. Remove "
             "any rows of totals.",
         )
@@ -63,30 +62,15 @@ def read_surveys(
 
 def _ages(sheet: Sheet, people: Population, year: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each row's first and last age. An open band ends with the oldest whom the model follows."""
-    text = sheet.present("age").astype(str).str.strip()
-    parts = text.str.extract(_BAND)
-    first, is_open = parts[0].to_numpy(float, na_value=np.nan), parts[1].notna().to_numpy()
-    last = parts[2].fillna(parts[0]).to_numpy(float, na_value=np.nan)
-    if (bad := ~((first <= last) & (last <= OLDEST))).any():
-        sheet.refuse(
-            bad,
-            "'age' should be an age last birthday, or a band such as 65-69 or 90+, and is "
-            f"{text[bad].iloc[0]!r}. Correct it.",
-        )
+    first, last = age_bands(sheet)
+    is_open = last == OLDEST
     oldest = np.minimum(year - people.cohorts[0], people.ages[1] - 1)
     sheet.refuse(
         is_open & (oldest < _NEARLY_ALL),
         f"an open age group needs the model to follow people up to {_NEARLY_ALL} in that year. "
         "Widen its [population], or remove the rows.",
     )
-    return first.astype(int), np.where(is_open, np.maximum(oldest, first), last).astype(int)
-
-
-def _overlapping(table: pd.DataFrame) -> np.ndarray:
-    """Whether each row overlaps an earlier band. Rows with just the same ages do not: they are added."""
-    bands = table.drop_duplicates().sort_values(["year", "age", "last_age"])
-    reached = bands.groupby("year")["last_age"].transform(lambda last: last.cummax().shift())
-    return table.merge(bands.assign(bad=bands["age"] <= reached), how="left")["bad"].to_numpy()
+    return first, np.where(is_open, np.maximum(oldest, first), last)
 
 
 def band_cells(survey: pd.DataFrame, cells: pd.DataFrame) -> tuple[pd.DataFrame, sparse.csr_array]:
