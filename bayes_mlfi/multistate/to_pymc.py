@@ -11,6 +11,7 @@ from bayes_mlfi.multistate.data.dataset import Dataset
 from bayes_mlfi.multistate.likelihoods.choice import observation_model
 from bayes_mlfi.multistate.likelihoods.panel.op import PanelLogLikelihood
 from bayes_mlfi.multistate.predictor import bands, free
+from bayes_mlfi.multistate.predictor.columns import check_entries
 from bayes_mlfi.multistate.predictor.log_rates import DIMENSIONS, levels_of
 from bayes_mlfi.multistate.predictor.parameters import EFFECTS, INTERCEPT, TREND, Predictor
 from bayes_mlfi.multistate.pymc_model import Definition
@@ -168,6 +169,7 @@ def _observe(
     model = pm.modelcontext(None)
     model.add_coord("cell", _labels(predictor, cells) if are_few else np.arange(len(cells)))
     places, transition = predictor.places(cells), cells["transition"].to_numpy()
+    check_entries(len(cells), len(predictor.centre), "cells")
     columns = pm.Data("columns", places.rows[places.profile])
     exposure = pm.Data("exposure", cells["exposure"].to_numpy(), dims="cell")
     log_rate = (columns * effects[transition]).sum(axis=1) + levels[transition, places.period]

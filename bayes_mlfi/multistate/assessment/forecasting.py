@@ -39,7 +39,7 @@ def forecast(
             f"{entry.name} has a prior that was a Python function, which a fit does not keep, so it "
             "cannot be fitted again for a forecast. Compare by leave-one-out alone."
         )
-    predictor.design.matrix(future.cells)  # a category that is new shows before the sampling
+    predictor.design.at(future.cells)  # a category that is new shows before the sampling
     posterior = refit(predictor, past, sampling)
     draws = posterior.arrays(affordable(posterior.size, future))
     # One period more than the cells have: a panel's cells are only a guide.

@@ -231,9 +231,10 @@ class Predictor:
 
         They are a hash of the outcomes and the likelihood, and then the columns' means.
         """
-        return np.r_[
-            list(hashlib.sha256(f"{data.digest} {data.likelihood}".encode()).digest()), self.centre
-        ]
+        digest = hashlib.sha256(f"{data.digest} {data.likelihood}".encode()).digest()
+        profile, columns = _profiles(self.design, data.cells)
+        exposure = data.cells["exposure"].to_numpy()
+        return np.r_[list(digest), columns.sums(np.bincount(profile, exposure / exposure.sum()))]
 
     def to_record(self) -> dict[str, list]:
         """The scales as plain data, so that a saved fit still knows its priors."""

@@ -117,7 +117,7 @@ class Coordinates:
 def _axes(precision: np.ndarray, taken: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """A block's axes (axis, coefficient), and an orthonormal basis of the space that they turn in.
 
-    Its precision is ``precision - taken @ taken.T``. A large block is a group effect, whose
+    Its precision is ``precision - taken @ taken.T``. A large block is as a rule a group effect, whose
     groups are nearly independent. Only the few directions that other terms share, such as its mean,
     then need an axis of their own.
     """

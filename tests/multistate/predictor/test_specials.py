@@ -12,6 +12,7 @@ from bayes_mlfi.families import build_spec
 from bayes_mlfi.limits import LIMITS
 from bayes_mlfi.multistate.assessment.calibration import MultiStateExperiment
 from bayes_mlfi.multistate.data.dataset import read_dataset
+from bayes_mlfi.multistate.likelihoods.by_stay.exact import StayLikelihood
 from bayes_mlfi.multistate.likelihoods.by_stay.parts import Parts
 from bayes_mlfi.multistate.posterior import MultiStatePosterior
 from bayes_mlfi.multistate.predictor import formulas
@@ -276,3 +277,10 @@ def test_sparse_group_columns_give_the_dense_matrixs_products():
     np.testing.assert_allclose(columns.times(effects), effects @ matrix.T)
     np.testing.assert_allclose(columns.sums(weights), weights @ matrix)
     np.testing.assert_allclose(columns.cross_products(weights), matrix.T * weights @ matrix)
+
+
+def test_the_totals_of_a_fit_by_stay_keep_their_groups():
+    predictor, data = of_stays("(1 | region)")
+    cells = StayLikelihood.of(predictor, data.stays, totals=True).parts.at.cells()
+    by_region = [one.groupby("region")["exposure"].sum() for one in (cells, data.cells)]
+    np.testing.assert_allclose(*by_region)

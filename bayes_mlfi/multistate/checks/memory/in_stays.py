@@ -41,7 +41,7 @@ def tests_of_stays(predictor: Predictor, stays: Stays, draws: Draws) -> Iterator
         stays = replace(stays, calendar=Time(origin=first, step=span / _TIMES))
     cuts = np.array([_cuts(stays, s) for s in range(len(spec.states))])
     stays, _ = split(stays, _entered(stays)[:, None] + cuts[stays.state])
-    parts = Parts.of(predictor, stays, categories=True)
+    parts = Parts.of(predictor, stays, categories=True, groups=False)
     stays, pieces, places = parts.at.stays, parts.at.pieces, parts.at.places
 
     so_far = stays.start - _entered(stays) + TOLERANCE

@@ -30,15 +30,17 @@ class Parts:
     period: Array  # (place,): from zero
 
     @classmethod
-    def of(cls, predictor: Predictor, stays: Stays, categories: bool = False) -> "Parts":
+    def of(
+        cls, predictor: Predictor, stays: Stays, categories: bool = False, groups: bool = True
+    ) -> "Parts":
         """Split the columns of these stays.
 
         Places tell apart the covariates that share a term with a clock, and with `categories`, every
-        categorical one too, unless it is a grouping.
+        categorical one too. Without `groups`, a grouping is not counted as one.
         """
         spec = predictor.spec
         on_clock, mixed = _on_clocks(predictor.design)
-        pooled = {*continuous_covariates(spec, stays.profiles), *spec.groupings}
+        pooled = {*continuous_covariates(spec, stays.profiles), *(() if groups else spec.groupings)}
         others = [n for n in spec.covariates if n not in mixed and (n in pooled or not categories)]
         at = Located.of(stays, spec, without=others)
         # Each part's columns ignore the other's variables, so any one value of those will do.
