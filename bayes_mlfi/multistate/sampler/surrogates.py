@@ -22,7 +22,6 @@ from bayes_mlfi.threads import in_threads
 WARM_UP = 300  # enough for NUTS, in coordinates that the mode has whitened
 GUIDE_DRAWS = 300  # a chain, from which steering learns the shape of the posterior
 USELESS = 2.5  # an error above which a surrogate is not refined, and on small data is not used
-_GOOD = 0.25  # an error that costs weighting so little that a second correction would not pay
 _POINTS = 100  # the draws at which a surrogate is fitted, or tried
 _PILOT, _FULL = "Sampling a pilot", "Sampling the surrogate"
 
@@ -94,7 +93,7 @@ def _quadratic(target: Target, sampling: Sampling) -> Surrogate:
     """The quadratic surrogate, fitted over the draws of a rougher one that is fitted at the mode."""
     sampler, predictor = target.sampler, target.sampler.predictor
     plain = LinearSpace.of_coefficients(predictor)
-    parameters, own = np.split(sampler.coordinates.mode, [predictor.size])
+    parameters, own = np.split(sampler.coordinates.mode, [len(predictor.spread)])
     coefficients = predictor.coefficients(parameters)[plain.free]
     mode = target.linear.points(*plain.terms(np.r_[coefficients, own]))
     first = target.quadratic(target.exact, mode[None]).compiled
@@ -136,7 +135,7 @@ def _rounded(target: Target, rounded: Corrected, start: Run, sampling: Sampling)
     else:
         pilot = sampler.nuts(guide, short, _PILOT)
     error = target.error(likelihood, pilot)
-    if error <= USELESS and (is_costly or error > _GOOD):
+    if error <= USELESS:
         likelihood, guide = corrected_at(target.points(pilot))
 
     @cache
