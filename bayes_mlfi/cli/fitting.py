@@ -126,7 +126,7 @@ def _show_saved(fitted: "Fit", args: argparse.Namespace) -> int:
     # The findings that need attention were given as warnings.
     for finding in verdict.findings:
         if finding.level == "ok":
-            say(f"{finding.check}: {finding.message}", "ok: ")
+            say(f"{finding.check}: {finding.message}", f"{finding.label}: ")
     say(f"{verdict.headline} It is saved as {args.out}.")
     return 0 if verdict.converged else NOT_CONVERGED
 

@@ -17,6 +17,17 @@ class Finding:
     level: Literal["ok", "warning", "failed"]
     message: str
     judged: bool = True  # False where the check could not be made
+    is_note: bool = False  # an ``ok`` finding of a misfit that is too small to move the answer
+
+    @classmethod
+    def weighed(cls, check: str, matters: bool, message: str) -> "Finding":
+        """A misfit: a warning if it `matters` to the answer, and otherwise a note."""
+        return cls(check, "warning" if matters else "ok", message, is_note=not matters)
+
+    @property
+    def label(self) -> str:
+        """The word that it is shown with: its level, or ``note``."""
+        return "note" if self.is_note else self.level
 
     @classmethod
     def not_judged(cls, check: str, level: Literal["ok", "warning"], reason: str) -> "Finding":
@@ -32,6 +43,7 @@ class Verdict:
     ----------
     findings
         Each has a ``check``, a ``level`` (``ok``, ``warning`` or ``failed``) and a ``message``.
+        A misfit that is too small to move the answer is ``ok``, with ``is_note`` true.
     of_prior
         Whether the draws are from `Model.prior`, and so have no findings.
 
@@ -77,7 +89,7 @@ class Verdict:
     def __repr__(self) -> str:
         lines = [
             textwrap.fill(
-                f"{f.level:<8} {f.check}: {f.message}",
+                f"{f.label:<8} {f.check}: {f.message}",
                 width=100,
                 initial_indent="  ",
                 subsequent_indent=" " * 11,
@@ -89,7 +101,7 @@ class Verdict:
 
     def _repr_html_(self) -> str:
         items = "".join(
-            f"<li><b>{html.escape(f.check)}</b> ({f.level}): {html.escape(f.message)}</li>"
+            f"<li><b>{html.escape(f.check)}</b> ({f.label}): {html.escape(f.message)}</li>"
             for f in self.findings
         )
         return f"<p><b>{html.escape(self.headline)}</b></p><ul>{items}</ul>"

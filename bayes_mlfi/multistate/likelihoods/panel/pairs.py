@@ -56,15 +56,19 @@ def expected_pairs(predictor: Predictor, dataset: Dataset, draws: Draws) -> pd.D
     return table[["from", "to", *keys.columns[1:], "observed", "expected"]]
 
 
-def predictions(predictor: Predictor, visits: Visits, draws: Draws) -> np.ndarray:
+def predictions(
+    predictor: Predictor, visits: Visits, draws: Draws, imputed: bool = True
+) -> np.ndarray:
     """The chance (interval, state) of each record at the next visit, given all those before.
 
-    There is an interval for each of `visits.opens`. The model is at its posterior mean.
+    There is an interval for each of `visits.opens`. The model is at its posterior mean. One that a
+    timed entry cut short runs on to an `imputed` visit, or else ends at that entry.
     """
     spec, latent, opens = predictor.spec, predictor.latent, visits.opens
     before, after = visits.at_ends(visits.states)
     entry = is_timed_entry(before, after, spec)
-    gaps = _gaps_to_next_visit(visits.time[opens + 1] - visits.time[opens], entry)
+    gaps = visits.time[opens + 1] - visits.time[opens]
+    gaps = _gaps_to_next_visit(gaps, entry) if imputed else gaps
     own = latent.inner(draws).mean(axis=0)
     graph, offsets, nodes = graph_of(spec, latent, through_entries=True)
     nodes = nodes.reshape(len(offsets), -1)
