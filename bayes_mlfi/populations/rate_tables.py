@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 
 from bayes_mlfi.errors import InputError, listing
-from bayes_mlfi.tables import read_table
-from bayes_mlfi.tables.sheet import Sheet, Source, label
+from bayes_mlfi.tables.sheet import Source, label
+from bayes_mlfi.tables.side_tables import read_side_table, rows_with, unused
 
+_COLUMNS = ("age", "rate", "qx", "year", "sex")
 _SEXES = dict.fromkeys(("f", "female", "females", "woman", "women", "w"), "female")
 _SEXES |= dict.fromkeys(("m", "male", "males", "man", "men"), "male")
 _TRUTHS = {"true": "1", "false": "0"}
@@ -22,9 +23,7 @@ class RateTable:
     """
 
     def __init__(self, source: Source) -> None:
-        table = read_table(source)
-        names = dict.fromkeys(str(name).casefold() for name in table.columns)
-        sheet = Sheet.of(table, names, {})
+        sheet = read_side_table(source, None, _COLUMNS, synonyms={"sex": ["gender"]})
         self.source = sheet.source
         if "age" not in sheet or ("rate" in sheet) == ("qx" in sheet):
             raise InputError(
@@ -63,6 +62,11 @@ class RateTable:
             )
         return rates
 
+    def unused(self, person: Mapping[str, Any]) -> list[str]:
+        """A warning of any columns that say nothing of this `person`, and so divide nothing."""
+        dividing = [name for name, _ in self._kind(person)]
+        return unused(self._sheet, list(dict.fromkeys([*_COLUMNS, *dividing])))
+
     def _kind(self, person: Mapping[str, Any]) -> tuple[tuple[str, str], ...]:
         """The person's value in each column that divides the table."""
         values = {name.casefold(): _spelled(value) for name, value in person.items()}
@@ -80,13 +84,13 @@ class RateTable:
     def _grid(self, kind: tuple[tuple[str, str], ...]) -> pd.Series:
         chosen = np.ones(len(self._sheet), dtype=bool)
         for name, value in kind:
-            column = self._sheet.present(name).map(_spelled).to_numpy()
-            if value not in column:
+            column = self._sheet.present(name).astype(object).map(_spelled)
+            if not (rows := rows_with(column, value)).any():
                 raise InputError(
                     f"{self.source} has no rows with {name} = {value}. That column holds "
                     f"{listing(pd.unique(column))}."
                 )
-            chosen &= column == value
+            chosen &= rows
         places = pd.Index(_place(self._ages, 0 if self.years is None else self.years)[chosen])
         self._sheet.refuse(
             self._sheet.flags(np.flatnonzero(chosen)[places.duplicated()]),

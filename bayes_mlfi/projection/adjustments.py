@@ -46,6 +46,7 @@ class Adjustments:
             self._outside.append(np.minimum(rates, FASTEST))
             for table in tables.values():
                 self._note_the_last_year(table, years[-1])
+                self.warnings += [one for one in table.unused(person) if one not in self.warnings]
 
     def apply(
         self, profile: int, rates: np.ndarray, transitions: Sequence[int] | None = None

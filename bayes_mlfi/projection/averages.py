@@ -13,19 +13,31 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 
-from bayes_mlfi.errors import InputError, listing
+from bayes_mlfi.errors import InputError, listing, warn
 from bayes_mlfi.posterior.draws import Posterior
 from bayes_mlfi.projection.chain import Chain, Dynamics, DynamicsOf, Graph, Profile, Setting
 from bayes_mlfi.projection.population import with_mixes
 from bayes_mlfi.projection.profiles import Profiles, dimension_of
 from bayes_mlfi.projection.quantities import Quantities
 from bayes_mlfi.projection.representatives import by_group
-from bayes_mlfi.tables import read_table
-from bayes_mlfi.tables.header import folded
 from bayes_mlfi.tables.rows import distinct
-from bayes_mlfi.tables.sheet import Sheet, Source
+from bayes_mlfi.tables.sheet import Source
+from bayes_mlfi.tables.side_tables import read_side_table, unused
 
 _MOST_GROUPS = 200
+_HEADCOUNTS = ("population", "people", "persons", "n")  # what a standard population calls `count`
+_OF_HISTORIES = (
+    "time",
+    "state",
+    "start",
+    "stop",
+    "from",
+    "to",
+    "status",
+    "age",
+    "year",
+    "synthetic",
+)
 
 
 def for_populations(dynamics_of: DynamicsOf) -> DynamicsOf:
@@ -98,15 +110,19 @@ def _read_people(
     They are a standard population's rows, or the first row of each ``id`` in a survey.
     """
     spec, weight = posterior.spec, posterior.weight_column
-    columns = [*names, "id", "time", "start", "count"]
-    if weight is not None:
-        columns.append("weight")
-    headers = {name: spec.columns.get(name, name) for name in columns}
-    headers |= {"weight": weight} if weight else {}
-    table = read_table(source, wanted=list(headers.values()), ids=[headers["id"]])
-    present = folded(table.columns)
-    sheet = Sheet.of(table, columns, {k: v for k, v in headers.items() if v.casefold() in present})
+    taken = {*spec.covariates, *names, *(() if weight else ["weight"])}
+    counts = [name for name in ("count", "weight", *_HEADCOUNTS) if name not in taken]
+    renames = spec.columns | ({"weight": weight} if weight else {})
+    columns = ["id", "time", "start", *counts]
+    sheet = read_side_table(source, spec, columns, renames=renames, labels=names, ignored=None)
     sheet.require(names, "the average needs")
+    if "id" in sheet:  # among people's rows, an `n` could count anything
+        counts = [name for name in counts if name not in _HEADCOUNTS]
+    column = next((name for name in counts if name in sheet), None)
+    used = [*dict.fromkeys([*names, *spec.covariates]), "id", column or "count"]
+    of_data = (*_OF_HISTORIES, *renames.values()) if "id" in sheet else ()
+    for caution in unused(sheet, used, of_data):
+        warn(caution, routine="id" in sheet)
     first, unit = np.ones(len(sheet), dtype=bool), "rows"
     if "id" in sheet:
         clock = [sheet.years(name, None) for name in ("time", "start") if name in sheet]
@@ -114,13 +130,11 @@ def _read_people(
         order = np.lexsort((*clock, person))
         first, unit = sheet.flags(order[np.unique(person[order], return_index=True)[1]]), "people"
     weights, described = np.ones(len(sheet)), f"the {first.sum():,} {unit} of {sheet.source}"
-    if column := next((n for n in ("count", "weight") if n in sheet and n not in names), None):
-        weights, described = (
-            sheet.amounts(column, first),
-            f"{described}, weighted by {headers[column]!r}",
-        )
+    if column:
+        weights, header = sheet.amounts(column, first), sheet.found[column]
+        described += f", weighted by {header!r}"
         if not weights[first].any():
-            raise InputError(f"{sheet.source}: every {headers[column]!r} is 0, so it has nobody.")
+            raise InputError(f"{sheet.source}: every {header!r} is 0, so it has nobody.")
     return sheet.covariates(names, first, spec.groupings)[first], weights[first], described
 
 

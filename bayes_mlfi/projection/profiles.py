@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_mlfi.errors import InputError, finite, given_only, listing, naming, nearest, warn
+from bayes_mlfi.errors import InputError, finite, given_only, listing, nearest
 from bayes_mlfi.outputs import PathLike
 from bayes_mlfi.projection.chain import Profile, Setting
 from bayes_mlfi.projection.scenario import Scenario
 from bayes_mlfi.spec.model import ModelSpec
-from bayes_mlfi.tables import read_table
 from bayes_mlfi.tables.sheet import Sheet, Source
+from bayes_mlfi.tables.side_tables import read_side_table
 
 BUILT_IN = ("age", "year", "state", "duration")  # the parts of a profile that are not covariates
 MIXES = ("observed", "stable")
@@ -117,17 +117,7 @@ def read_profiles(
 ) -> tuple[Sheet, pd.DataFrame]:
     """A table's sheet, with any `extra` columns, and its checked profile columns."""
     covariates = spec.covariates
-    names = (*BUILT_IN, *covariates, *extra, "id")
-    taken = {name.casefold() for name in covariates}
-    spellings = {
-        spelt: name
-        for name in extra
-        for spelt in (name.casefold().replace("_", gap) for gap in ("_", " ", "-", ""))
-        if "_" in name and spelt not in taken
-    }
-    read = read_table(source, wanted=(*names, *spellings), kinds=spec.data.types)
-    renames = _headers_of(read, spellings)
-    sheet = Sheet.of(read, names, renames)
+    sheet = read_side_table(source, spec, (*BUILT_IN, *extra, "id"))
     needed = ("age",) if averaged else ("age", *covariates)
     for name in needed:
         if name not in sheet and name not in given:
@@ -139,12 +129,6 @@ def read_profiles(
     for name in given:
         if name in sheet:
             raise InputError(f"Give {name} as a column of the table, or as one value, not both.")
-    known = {name.casefold() for name in (*names, *renames.values())}
-    if unused := [repr(name) for name in sheet.headers if name.casefold() not in known]:
-        warn(
-            f"{sheet.source}: {naming('the column', 'the columns', unused)} went unused. The "
-            f"columns that count are {listing(names, most=30)}."
-        )
     table = sheet.covariates([name for name in covariates if name in sheet], codes=spec.groupings)
     if "age" in sheet:
         table["age"] = sheet.ages()
@@ -155,17 +139,6 @@ def read_profiles(
     if "duration" in sheet:
         table["duration"] = sheet.amounts("duration", needed=False)
     return sheet, table
-
-
-def _headers_of(table: pd.DataFrame, spellings: Mapping[str, str]) -> dict[str, str]:
-    """The user's header for each of our names that the table has in one of its `spellings`."""
-    found: dict[str, str] = {}
-    for header in map(str, table.columns):
-        if (name := spellings.get(header.casefold())) and found.setdefault(name, header) != header:
-            raise InputError(
-                f"{table.attrs['source']} has both {found[name]!r} and {header!r}. Keep one."
-            )
-    return found
 
 
 def _states(spec: ModelSpec, sheet: Sheet) -> np.ndarray:

@@ -21,11 +21,13 @@ from bayes_mlfi.tables.header import INVISIBLE
 from bayes_mlfi.tables.stored import Stored
 
 # What a column holds. `text` and `number` were declared so. A `category` is used as one, and a
-# `term` is either, according to its cells. In an `outcome` a blank has a meaning.
-type Kind = Literal["id", "text", "number", "category", "term", "outcome"]
+# `term` is either, according to its cells. A `code` is a covariate in a side table, which keeps any
+# spelling that could tell two levels apart. In an `outcome` a blank has a meaning.
+type Kind = Literal["id", "text", "number", "category", "term", "code", "outcome"]
 
 _MISSING = ["", ".", "na", "n/a", "#n/a", "nan", "null", "<na>", "nat", "\\n"]
 _FLAGS = {"true": "1", "false": "0"}
+_MAY_BE_CODES = ("text", "category", "term", "code")
 _DECIMAL_MARKS = (".", ",")
 _SAMPLE_SIZE = 200  # distinct values that are enough to tell words from numbers and dates
 
@@ -56,7 +58,7 @@ def tidy(
     columns: dict[str, pd.Series | _Candidates] = {}
     for name, column in each(title, frame.reset_index(drop=True).items(), frame.shape[1]):
         kind = kinds.get(str(name).casefold())
-        codes = _as_codes(column, kind, stored) if kind in ("text", "category", "term") else None
+        codes = _as_codes(column, kind, stored) if kind in _MAY_BE_CODES else None
         columns[str(name)] = (
             _interpret(column, kind == "id", delimiter is not None, reading)
             if codes is None
@@ -81,9 +83,8 @@ def _as_codes(column: pd.Series, kind: Kind, stored: Stored) -> pd.Series | None
     """A category that keeps its cells' spelling, such as 01 or NA. None if nothing would be lost."""
     if kind != "text" and column.dtype.kind != "O":
         return None
-    if (
-        kind != "text" and column.iloc[: 5 * _SAMPLE_SIZE].nunique() > 4 * _SAMPLE_SIZE
-    ):  # a measurement
+    varied = column.iloc[: 5 * _SAMPLE_SIZE].nunique() > 4 * _SAMPLE_SIZE
+    if kind in ("category", "term") and varied:  # a measurement
         return None
     codes, distinct = column.factorize()
     spelled = pd.Series([_as_typed(cell) for cell in distinct], dtype="str")
@@ -91,14 +92,14 @@ def _as_codes(column: pd.Series, kind: Kind, stored: Stored) -> pd.Series | None
     values = pd.to_numeric(names.dropna(), errors="coerce")
     if kind == "text":
         names = names.fillna(spelled.str.strip().replace("", None))
-    elif values.notna().all():
+    elif values.notna().all() and (len(values) or kind != "code"):
         padded = names.dropna().str.fullmatch(r"\d+").all() and names.str.match(r"0\d").any()
         merged = values.nunique() < names.nunique()
-        if not (padded if kind == "term" else merged):
+        if not (merged if kind == "category" else padded):
             return None
     else:
         # NA is North America or Namibia among such codes, or where a file has true blanks.
-        initials = kind == "category" and names.dropna().str.fullmatch("[A-Z]{2,4}").all()
+        initials = kind != "term" and names.dropna().str.fullmatch("[A-Z]{2,4}").all()
         is_na = spelled.str.strip() == "NA"
         words = not names.str.contains(r"\d").any() and not names.str.lower().isin(_FLAGS).any()
         if not (is_na.any() and words and (initials or not stored.typed_by_hand)):
@@ -254,9 +255,10 @@ def _as_numbers(texts: pd.Series, given: str | None) -> pd.Series | dict[str, pd
     """The numbers under each decimal mark that fits every text; or texts, if neither fits."""
     lettered = texts.str.fullmatch(r"\.[a-zA-Z]")  # Stata's and SAS's kinds of missing
     texts = texts[~lettered]
-    fits = {
-        mark: numbers.are_numbers(texts, mark) for mark in ([given] if given else _DECIMAL_MARKS)
-    }
+    fits = {mark: numbers.are_numbers(texts, mark) for mark in _DECIMAL_MARKS}
+    # The given mark yields to a column that only the other fits, or 1.234 beside 0.5 would be 1234.
+    if given and (fits[given].all() or not any(fit.all() for fit in fits.values())):
+        fits = {given: fits[given]}
     found = {}
     for mark, fit in fits.items():
         values = numbers.cast(numbers.plain(texts, mark)) if fit.all() else None

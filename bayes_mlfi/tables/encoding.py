@@ -45,6 +45,11 @@ def encoding_of(path: Path, name: str, given: str | None = None) -> str:
     return "cp1252"
 
 
+def is_utf8(path: Path) -> bool:
+    """Whether a whole file is valid UTF-8, as text in a code page almost never is."""
+    return _first_fault(path, "utf-8") is None
+
+
 def _mostly_utf8(path: Path) -> bool:
     """Whether a file is UTF-8 but for stray bytes, so that a code page would garble its letters."""
     with path.open("rb") as file:

@@ -15,6 +15,7 @@ from bayes_mlfi.spec.reading import Reading
 from bayes_mlfi.tables import columnar, delimited, statistical, workbooks
 from bayes_mlfi.tables.archives import unpacked
 from bayes_mlfi.tables.cells import Kind, tidy
+from bayes_mlfi.tables.encoding import is_utf8
 from bayes_mlfi.tables.formats import format_of
 from bayes_mlfi.tables.header import clean_name, folded
 from bayes_mlfi.tables.margins import without_margins
@@ -85,8 +86,13 @@ def open_table(
     source: PathLike | pd.DataFrame,
     reading: Reading = _DEFAULT_READING,
     wanted: Collection[str] | None = None,
+    *,
+    beside_data: bool = False,
 ) -> Iterator[OpenTable]:
-    """Look at a table's headers before choosing which of its columns to read."""
+    """Look at a table's headers before choosing which of its columns to read.
+
+    In a table `beside_data`, the data's encoding and the name of their sheet hold only if they fit.
+    """
     keys = folded(wanted or ())
     if isinstance(source, pd.DataFrame):
         yield OpenTable("the DataFrame", columnar.open_frame(source, keys), reading)
@@ -102,7 +108,7 @@ def open_table(
         return
     try:
         with unpacked(path, name) as path:
-            yield OpenTable(name, _open_file(path, name, reading, keys), reading)
+            yield OpenTable(name, _open_file(path, name, reading, keys, beside_data), reading)
     except OSError as error:
         raise InputError(f"Cannot read {name}: {error.strerror or error}.") from None
 
@@ -152,12 +158,15 @@ def _existing(name: str) -> Path:
     return path
 
 
-def _open_file(path: Path, name: str, reading: Reading, wanted: set[str]) -> Stored:
+def _open_file(
+    path: Path, name: str, reading: Reading, wanted: set[str], beside_data: bool
+) -> Stored:
     match format_of(path, name):
         case "text":
-            return delimited.open_text(path, name, reading.encoding, wanted)
+            encoding = None if beside_data and is_utf8(path) else reading.encoding
+            return delimited.open_text(path, name, encoding, wanted)
         case "xlsx":
-            return workbooks.open_workbook(path, name, reading.sheet, wanted)
+            return workbooks.open_workbook(path, name, reading.sheet, wanted, beside_data)
         case "parquet":
             return columnar.open_parquet(path, name)
         case other:

@@ -41,6 +41,7 @@ class Sheet:
     doubts: tuple[str, ...] = ()  # warnings about how the file was read
     name_row: Callable[[Any], str] = str
     whole: pd.DataFrame | None = None  # the table as read, unused columns included
+    found: Mapping[str, str] = field(default_factory=dict)  # in a side table, each name's header
 
     @classmethod
     def of(cls, table: pd.DataFrame, wanted: Iterable[str], renames: Mapping[str, str]) -> "Sheet":

@@ -14,7 +14,7 @@ from bayes_mlfi.errors import InputError, listing, nearest
 from bayes_mlfi.progress import watched
 from bayes_mlfi.tables.date_formats import EXCEL, EXCEL_DAYS, since
 from bayes_mlfi.tables.formats import damaged
-from bayes_mlfi.tables.header import ROWS_SEARCHED, clean_name, find_header
+from bayes_mlfi.tables.header import ROWS_SEARCHED, clean_name, find_header, folded
 from bayes_mlfi.tables.stored import Stored, Unread
 from bayes_mlfi.tables.worksheet_xml import unread_cells
 
@@ -22,10 +22,14 @@ _MOST_ROWS = 2**20  # that a sheet can have
 _EARLIEST_SERIAL = 3000  # a smaller number may be a year
 
 
-def open_workbook(path: Path, name: str, sheet: str | None, wanted: set[str]) -> Stored:
-    """The named sheet, or else the one that holds the wanted columns."""
+def open_workbook(
+    path: Path, name: str, sheet: str | None, wanted: set[str], may_lack: bool = False
+) -> Stored:
+    """The named sheet, which the workbook `may_lack`, or else the one with the wanted columns."""
     with _workbook(path, name) as book:
         tops = {page.title: list(islice(_rows(page), ROWS_SEARCHED)) for page in book.worksheets}
+    if may_lack and not folded([sheet]) & folded(tops):
+        sheet = None
     title = _named(sheet, list(tops), name) if sheet else _likeliest(tops, wanted, name)
     if not any(clean_name(cell) for row in tops[title] for cell in row):
         raise InputError(f"The sheet {title!r} of {name} is empty. Put the table at its top.")

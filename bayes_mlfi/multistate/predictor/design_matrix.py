@@ -246,7 +246,8 @@ class DesignMatrix:
             if matches := [one for one in levels if one.casefold() == label(value).casefold()]:
                 return matches[0]
             alike = same_code(pd.Series(levels), [label(value)])  # 1 for the code 01
-            if alike.sum() == 1:
+            spelled = isinstance(value, str) and self.spec.data.types.get(name) == "text"
+            if alike.sum() == 1 and not (spelled and value.startswith("0")):
                 return levels[alike.argmax()]
             hint = nearest(value, levels)
             if name in self.spec.groupings:
