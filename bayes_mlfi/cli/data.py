@@ -41,6 +41,7 @@ def add_model_and_data(parser: argparse.ArgumentParser) -> None:
     files.add_argument(
         "--blank-state", choices=["alive", "skip"], help="what a visit with no state means"
     )
+    files.add_argument("--since", type=float, metavar="YEAR", help="start follow-up there")
     files.add_argument("--until", type=float, metavar="YEAR", help="end follow-up there")
     parser.add_argument("--scheduler", metavar="ADDRESS", help="of Dask, for Parquet files")
     survey = parser.add_argument_group("RAND HRS", "These and more can go under the model's [hrs].")
@@ -65,7 +66,7 @@ def model_of(args: argparse.Namespace) -> "Model":
     """The model, with the options laid over it."""
     tables = {
         "data": chosen(
-            args, "unit", "dates", "decimal", "encoding", "sheet", "blank_state", "until"
+            args, "unit", "dates", "decimal", "encoding", "sheet", "blank_state", "since", "until"
         ),
         "hrs": chosen(args, "waves", "ages", "adl_threshold", "weights", "equation_6"),
     }

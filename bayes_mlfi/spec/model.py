@@ -12,6 +12,7 @@ from bayes_mlfi.spec.states import StateSpace
 
 _KEYS_FOR_HISTORIES = (
     *("epoch", "until", "whole_ages", "age_band"),
+    *("since", "alive_at_end", "censored", "events", "wave_times"),
     *("blank_state", "carry_forward", "types", "missing"),
 )
 

@@ -86,13 +86,14 @@ class Sheet:
         arrays = {name: getattr(values, "array", values) for name, values in columns.items()}
         return replace(self, frame=self.frame.assign(**arrays))
 
-    def require(self, names: Iterable[str], why: str) -> None:
+    def require(self, names: Iterable[str], why: str, advice: str = "") -> None:
         """Stop if a column is absent."""
         if missing := [name for name in names if name not in self]:
             raise InputError(
                 f"{self.source} has no {naming('column', 'columns', map(repr, missing))}, which "
                 f"{why}. Its columns are {listing(self.headers, most=15)}. If one has another name "
-                f'there, give it under the model\'s [columns], as in {missing[0]} = "their name".'
+                f'there, give it under the model\'s [columns], as in {missing[0]} = "their name". '
+                f"{advice}".rstrip()
             )
 
     def refuse(self, bad: np.ndarray | pd.Series, problem: str) -> None:

@@ -7,7 +7,7 @@ import pandas as pd
 
 from bayes_mlfi.multistate.data.findings import Findings
 from bayes_mlfi.multistate.spec import Spec
-from bayes_mlfi.tables.sheet import OLDEST, Sheet, label
+from bayes_mlfi.tables.sheet import OLDEST, Sheet, label, same_code
 
 _AGE = r"(\d+(?:\.\d+)?)"
 _CLOSED = re.compile(rf"([\[(]?){_AGE} ?(?:[-\u2013\u2014,_]|to) ?<?{_AGE}([\])]?)")
@@ -15,6 +15,11 @@ _OPEN = re.compile(
     rf"{_AGE} ?(?:\+|plus|(?:and|or|&) (?:over|older|above|more|up))|(?:>=|\u2265) ?{_AGE}"
 )
 _UNDER = re.compile(rf"(?:<|under|less than) ?{_AGE}")
+# The codes of Eurostat, of SDMX (the OECD and the United Nations) and of the WHO.
+_CODE = re.compile(
+    r"(?:Y|AGE|YEARS)_?(?P<sign>LT|LE|GE|GT)?(?P<first>\d+)(?:(?:-|T|_)Y?(?P<last>\d+)|(?P<plus>PLUS))?"
+)
+_TOTAL, _UNKNOWN = ("total", "_t", "all", "all ages"), ("unk", "_u", "unknown", "y_unk")
 _GOMPERTZ = (0.1, 0.1)  # a usual death rate at 85, and its log's yearly rise
 _DRIFT = 0.02  # years, by which an exact age and its time can differ through rounding
 _MANY_PEOPLE = 50  # people, who cannot all have been seen on their birthday
@@ -130,6 +135,9 @@ def ages_of_counts(sheet: Sheet, spec: Spec, target: np.ndarray, findings: Findi
     width = spec.data.age_band or 1
     codes, found = pd.factorize(sheet.present("age"))
     bands = [_band(label(cell)) for cell in found] if found.dtype.kind == "O" else []
+    if any(bands) and "Y_OPEN" in found:  # Eurostat's code for all past the table's last age
+        last = max(band[1] for band in bands if band and band[1] < np.inf)
+        bands[found.get_loc("Y_OPEN")] = last, np.inf
     if not any(bands):
         ages = sheet.ages()
         if "age" in spec.variables:
@@ -148,7 +156,9 @@ def ages_of_counts(sheet: Sheet, spec: Spec, target: np.ndarray, findings: Findi
     too_old = (start > OLDEST) | (closed & (ages > OLDEST))
     sheet.refuse(too_old | (ages < 0), "'age' is not a band of ages in years. Correct it.")
     findings.tally(_BANDED, pd.Series([1]))
-    findings.note("Rows with a band of ages, taken at its middle: {}.", closed.sum())
+    findings.note(
+        "Rows with a band of ages, taken at its middle: {}.", (closed & (end - start > 1)).sum()
+    )
     if "age" in spec.variables:
         findings.suspect(
             f"Rows whose band of ages is over {_WIDE_BAND} years wide: {{}}. The rate of such a band can be "
@@ -171,6 +181,7 @@ def ages_of_counts(sheet: Sheet, spec: Spec, target: np.ndarray, findings: Findi
 
 def _band(text: str) -> tuple[float, float] | None:
     """The exact ages at which a band starts and ends."""
+    text = _in_words(text)
     text = re.sub(r"^aged? ?| ?(?:years?|yrs?|y)\b", "", text.casefold()).strip()
     if closed := _CLOSED.fullmatch(text):
         first, last = float(closed[2]), float(closed[3])
@@ -182,6 +193,35 @@ def _band(text: str) -> tuple[float, float] | None:
     if opened := _OPEN.fullmatch(text):
         return float(opened[1] or opened[2]), np.inf
     return None
+
+
+def _in_words(text: str) -> str:
+    """A statistical office's code, such as Y_LT1, Y15T19 or AGE85PLUS, as an ordinary label."""
+    code = _CODE.fullmatch(text.upper())
+    if code is None:
+        return text
+    first = int(code["first"])
+    if code["last"] or not (code["sign"] or code["plus"]):
+        return f"{first}-{code['last'] or first}"
+    return {"LT": f"<{first}", "LE": f"<{first + 1}", "GT": f"{first + 1}+"}.get(
+        code["sign"], f"{first}+"
+    )
+
+
+def without_totals(sheet: Sheet, findings: Findings) -> Sheet:
+    """Counts without their rows for all ages or for an unknown one, as official tables have."""
+    if "age" not in sheet or sheet.frame["age"].dtype.kind != "O":
+        return sheet
+    total, unknown = (same_code(sheet.frame["age"], codes) for codes in (_TOTAL, _UNKNOWN))
+    if (total | unknown).all() or not (total | unknown).any():
+        return sheet
+    findings.note("Rows that total all ages, which are set aside: {}.", total.sum())
+    findings.suspect(
+        "Events at an unknown age, which are set aside: {}. That understates the rates, so share "
+        "them among the known ages if they are many.",
+        round(np.nansum(sheet.numbers("events", needed=False)[unknown])),
+    )
+    return sheet.take(~total & ~unknown)
 
 
 def _gompertz(sheet: Sheet, ages: np.ndarray, deaths: np.ndarray) -> tuple[float, float]:

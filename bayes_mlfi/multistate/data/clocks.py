@@ -5,11 +5,12 @@ import numpy as np
 from bayes_mlfi.errors import InputError
 from bayes_mlfi.multistate.data.ages import exact_ages, filled
 from bayes_mlfi.multistate.data.findings import Findings
+from bayes_mlfi.multistate.data.layouts.layout import was_reshaped
+from bayes_mlfi.multistate.data.times import EARLIEST_YEAR, LATEST_YEAR
 from bayes_mlfi.multistate.spec import Spec
 from bayes_mlfi.tables.sheet import OLDEST, PER_YEAR, Sheet
 
 _SLACK = 1.5  # years by which ages in whole years, at dates in months, can seem to drift
-_EARLIEST_YEAR, _LATEST_YEAR = 1500, 2300
 _OLDEST_SEEN = 122  # the greatest age that anyone is known to have reached
 _LONG_STUDY = 60  # years
 
@@ -32,7 +33,7 @@ def checked_ages(
     is_first = np.r_[True, person[1:] != person[:-1]]
     first = np.flatnonzero(is_first)[np.cumsum(is_first) - 1]
     needed = is_first & used if spec.data.age == "at-entry" else used
-    age = _given_ages(sheet, spec, order, needed)
+    age = _given_ages(sheet, spec, order, needed, is_first)
     if age is None:
         _check_follow_up(sheet, spec, order, stop, stop - time[first], False, findings)
         return None
@@ -41,9 +42,11 @@ def checked_ages(
         age = filled(age, person, time)
         lone = is_first & np.r_[is_first[1:], True] & (stop == time)  # no rate uses a single visit
         sheet.present("age", sheet.flags(order[blank & np.isnan(age) & ~lone]))
-        findings.note(
-            "Rows with no age, which follows from the person's others: {}.", (blank & ~lone).sum()
-        )
+        if not was_reshaped(sheet):
+            findings.note(
+                "Rows with no age, which follows from the person's others: {}.",
+                (blank & ~lone).sum(),
+            )
     elapsed, gained, stated = time - time[first], age - age[first], used & ~blank
     confirmed = _unit_suits_ages(sheet, spec, elapsed, gained, ~blank)
     _check_follow_up(sheet, spec, order, stop, stop - time[first], confirmed, findings)
@@ -76,7 +79,7 @@ def checked_ages(
 
 
 def _given_ages(
-    sheet: Sheet, spec: Spec, order: np.ndarray, needed: np.ndarray
+    sheet: Sheet, spec: Spec, order: np.ndarray, needed: np.ndarray, is_first: np.ndarray
 ) -> np.ndarray | None:
     """Each row's age as given, in `order`, or None if the model needs none and the data lack some.
 
@@ -86,7 +89,11 @@ def _given_ages(
         sheet.require(["age"], "the model's formula uses")
     else:
         numeric = "age" in sheet and sheet.frame["age"].dtype.kind in "iuf"
-        if not numeric or not sheet.frame["age"].iloc[order[needed]].between(0, OLDEST).all():
+        if not numeric:
+            return None
+        ages = sheet.frame["age"].iloc[order[needed]]
+        follows = ages.isna() & ~is_first[needed] & was_reshaped(sheet)
+        if not (ages.between(0, OLDEST) | follows).all():
             return None
     return sheet.ages(needed=False)[order]
 
@@ -128,9 +135,9 @@ def _check_follow_up(
     """
     longest = float(followed.max())
     # Days since 1960 or 1900, as Stata, SAS and Excel store dates.
-    if spec.uses_calendar and time.max() > _LATEST_YEAR:
+    if spec.uses_calendar and time.max() > LATEST_YEAR:
         sheet.refuse(
-            sheet.flags(order[time > _LATEST_YEAR]),
+            sheet.flags(order[time > LATEST_YEAR]),
             f"the time is as late as {time.max():,.0f}, which is not a calendar year. Give years "
             "or dates. If these count days or months from a date, give that in the model's [data] "
             'table, as in epoch = "1960-01-01" for Stata and SAS: a `unit` alone does not say from when.',
@@ -142,7 +149,7 @@ def _check_follow_up(
             f"the person is followed for as long as {longest:,.0f} years, so time may be in "
             f"{likely}. Correct it if it is a slip. {_unit_advice(likely)}",
         )
-    if confirmed or spec.data.unit or _EARLIEST_YEAR < time.min() <= time.max() < _LATEST_YEAR:
+    if confirmed or spec.data.unit or EARLIEST_YEAR < time.min() <= time.max() < LATEST_YEAR:
         return
     if (time > OLDEST).any():
         findings.alarm(

@@ -9,9 +9,9 @@ import pandas as pd
 
 from bayes_mlfi.errors import InputError
 from bayes_mlfi.limits import enforce
-from bayes_mlfi.multistate.data.ages import ages_of_counts
+from bayes_mlfi.multistate.data.ages import ages_of_counts, without_totals
 from bayes_mlfi.multistate.data.findings import Findings
-from bayes_mlfi.multistate.data.follow_up import LEFT_OUT
+from bayes_mlfi.multistate.data.follow_up import LEFT_OUT, TOO_EARLY
 from bayes_mlfi.multistate.predictor.bands import band_of, banded_states, ends_of
 from bayes_mlfi.multistate.spec import Spec
 from bayes_mlfi.spec.calendar import TOLERANCE, Time
@@ -22,7 +22,9 @@ COLUMNS = ("from", "to", "events", "exposure")
 
 def read_counts(sheet: Sheet, spec: Spec, findings: Findings) -> pd.DataFrame:
     """The cells as they were given, less the empty ones."""
+    sheet = _with_implied_states(sheet, spec)
     sheet.require(COLUMNS, "counts need")
+    sheet = without_totals(sheet, findings)
     if spec.scheme.sums_over_paths:
         raise InputError(
             f"{sheet.source} holds counts, and the {spec.likelihood} likelihood needs visits."
@@ -68,13 +70,30 @@ def read_counts(sheet: Sheet, spec: Spec, findings: Findings) -> pd.DataFrame:
         _repeated(sheet, table),
     )
     kept = exposure > 0
-    if spec.data.until is not None:
-        sheet.require(["year"], "an end to follow-up needs")
-        late = sheet.years("year", None) >= spec.data.until - TOLERANCE
-        sheet.refuse(late & late.all(), "every year is past `until`. Give a later calendar year.")
-        findings.note(LEFT_OUT, late.sum())
-        kept &= ~late
-    return table[kept].reset_index(drop=True)
+    return table[kept & _in_window(sheet, spec, findings)].reset_index(drop=True)
+
+
+def _with_implied_states(sheet: Sheet, spec: Spec) -> Sheet:
+    """The sheet with ``from`` or ``to`` filled in, if it lacks one that the model leaves no doubt of."""
+    for name, ends in zip(("from", "to"), spec.ends, strict=True):
+        if name not in sheet and len(set(ends)) == 1:
+            sheet = sheet.assign(**{name: spec.states[ends[0]]})
+    return sheet
+
+
+def _in_window(sheet: Sheet, spec: Spec, findings: Findings) -> np.ndarray | bool:
+    """Whether each row's year lies from ``since`` up to ``until``."""
+    since, until = spec.data.since, spec.data.until
+    if since is None and until is None:
+        return True
+    sheet.require(["year"], "a start or an end to follow-up needs")
+    year = sheet.years("year", None) + TOLERANCE
+    late, early = year >= (np.inf if until is None else until), year < (since or -np.inf)
+    sheet.refuse(late & late.all(), "every year is past `until`. Give a later calendar year.")
+    sheet.refuse(early & early.all(), "every year is before `since`. Give an earlier one.")
+    findings.note(LEFT_OUT, late.sum())
+    findings.note(TOO_EARLY, early.sum())
+    return ~late & ~early
 
 
 def read_durations(sheet: Sheet, spec: Spec) -> np.ndarray | None:
@@ -108,13 +127,16 @@ def calendar_for(sheet: Sheet, spec: Spec, times: np.ndarray) -> Time | None:
     """The periods to cut these times into. A model that ignores time may go without."""
     if spec.time is None:
         return None
+    if spec.data.since is not None:
+        times = np.maximum(times, spec.data.since)
     early = times < spec.time.origin - TOLERANCE
     if not spec.uses_calendar and early.any():
         return None
     sheet.refuse(
         early,
         f"the time is before the model's origin, {spec.time.origin:g}; the earliest is "
-        f"{times.min():g}. Give calendar years, set [time] origin earlier, or remove the rows.",
+        f"{times.min():g}. Give calendar years, set [time] origin earlier, or start follow-up "
+        f"there with since = {spec.time.origin:g} in the model's [data] table.",
     )
     enforce(
         "periods",

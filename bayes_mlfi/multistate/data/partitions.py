@@ -15,8 +15,9 @@ import pandas as pd
 import pyarrow as pa
 
 from bayes_mlfi.errors import InputError, listing
+from bayes_mlfi.multistate.data.layouts.recognition import Selection
 from bayes_mlfi.multistate.data.reduction import Reduction, added_up, reduce_sheet
-from bayes_mlfi.multistate.data.sources import partition_sheet, wanted_headers
+from bayes_mlfi.multistate.data.sources import partition_sheet
 from bayes_mlfi.multistate.spec import Spec
 from bayes_mlfi.progress import Stage, shown, stage
 from bayes_mlfi.tables.columnar import PARQUET_SUFFIXES, common_schema, parquet_files
@@ -97,9 +98,9 @@ def reduce_partitions(sources: Sequence[Any], spec: Spec, scheduler: Any = None)
 
         try:
             frame = _read_folder(files, name) if files else sources[0]
-            headers = tuple(map(clean_name, frame.columns))
+            headers = tuple(filter(None, map(clean_name, [frame.index.name, *frame.columns])))
             count = math.ceil(len(frame) / _ROWS_AT_ONCE) if files else frame.npartitions
-            parts = _by_person(frame, spec, max(count, 1)).to_delayed()
+            parts = _by_person(frame, Selection.of(headers, spec), max(count, 1)).to_delayed()
             task = dask.delayed(_reduce, pure=False)
             context = dask.delayed((spec, name, headers), traverse=False)
             with stage("Counting the partitions", len(parts)) as bar:
@@ -175,13 +176,13 @@ def _read_as(group: tuple[Path, int], schema: pa.Schema, keys: list[str]) -> pd.
     return frame.assign(**{key: given.get(key) for key in keys})
 
 
-def _by_person(frame: Any, spec: Spec, partitions: int) -> Any:
+def _by_person(frame: Any, used: Selection, partitions: int) -> Any:
     """The columns that the model uses, with all of a person's rows in one partition."""
-    wanted = folded(wanted_headers(spec))
+    wanted = folded(used.headers)
     if folded([frame.index.name]) <= wanted - folded(frame.columns):
         frame = frame.reset_index()
     columns = [name for name in frame.columns if folded([name]) <= wanted]
-    key = next((c for c in columns if folded([c]) == folded([spec.columns.get("id", "id")])), None)
+    key = next((c for c in columns if folded([c]) == folded([used.header("id")])), None)
     frame = frame if key is None else frame[columns]
     numbered = frame.map_partitions(_numbered, key, meta=_numbered(frame._meta, key))
     return numbered if key is None else numbered.shuffle(key, npartitions=partitions)
@@ -209,8 +210,8 @@ def _reduce(part: pd.DataFrame, context: tuple[Spec, str, tuple[str, ...]]) -> A
     try:
         rows = part.set_index(_ROW).sort_index(kind="stable")  # quick where long runs are in order
         with shown(False):
-            sheet = partition_sheet(rows, spec, name, headers)
-            return reduce_sheet(sheet, spec, is_partition=True).without_people()
+            given = partition_sheet(rows, spec, name, headers)
+            return reduce_sheet(given, spec, is_partition=True).without_people()
     except InputError as error:
         return error
 

@@ -1,16 +1,21 @@
 """Applying the ``[data]`` table to a sheet: its codes for no value, its dates and its blanks."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from bayes_mlfi.errors import InputError, nearest
+from bayes_mlfi.multistate.data import times
 from bayes_mlfi.multistate.data.findings import Findings
+from bayes_mlfi.multistate.data.layouts.layout import IN_WAVE, was_reshaped
+from bayes_mlfi.multistate.data.layouts.synonyms import has_own
+from bayes_mlfi.multistate.data.row_kinds import mask_of
 from bayes_mlfi.multistate.predictor.design_matrix import as_groups
 from bayes_mlfi.multistate.spec import Spec
-from bayes_mlfi.tables.date_formats import EXCEL, EXCEL_DAYS, since
-from bayes_mlfi.tables.sheet import Sheet, first_state, is_open, same_code
+from bayes_mlfi.tables.header import folded
+from bayes_mlfi.tables.sheet import Sheet, same_code
 
 _TIMES = {"visits": ["time"], "spells": ["start", "stop"]}
 _NO_TIME = (
@@ -33,19 +38,25 @@ _NONE_TO_CARRY = (
 
 
 def prepared(sheet: Sheet, spec: Spec, layout: str, findings: Findings) -> Sheet:
-    """The sheet with dates as dates, blanks as blanks, and none of the rows that say nothing."""
+    """The sheet with dates as dates, ages from births, and none of the rows that say nothing."""
     for doubt in sheet.doubts:
         findings.suspect(doubt, 1)
-    sheet = _with_cures(_with_codes_blank(sheet, spec, findings), spec, layout)
+    sheet = _with_cures(sheet, spec, layout)
     for name in (name for name in spec.groupings if name in sheet):
         column = sheet.frame[name]
         if column.dtype.kind in "biuf":
             sheet = sheet.assign(**{name: as_groups(column)})
         elif isinstance(column.dtype, pd.StringDtype):  # so that 12a among numbers is no stray word
             sheet = sheet.assign(**{name: column.astype("category")})
-    if layout == "counts" or not all(name in sheet for name in ["id", *_TIMES[layout]]):
+    clocks = [name for name in _TIMES.get(layout, ()) if name in sheet]
+    if "id" not in sheet or not clocks or clocks[0] != _TIMES[layout][0]:
         return sheet
-    sheet = _with_dates(sheet, spec, _TIMES[layout], findings)
+    if "stop" in clocks:
+        sheet = times.with_open_ends_blank(sheet, "stop", "start")
+    if not was_reshaped(sheet):
+        sheet = times.with_dates(sheet, spec, clocks, findings)
+    if has_own(sheet, "birth", spec) and "age" not in sheet:
+        sheet = sheet.assign(age=times.ages_from_births(sheet, clocks[0], spec, findings))
     carried = np.full(len(sheet), spec.data.carry_forward)
     if layout == "visits" and "state" in sheet and sheet.frame["state"].hasnans:
         sheet = _without_empty_visits(sheet, spec, findings)
@@ -57,20 +68,33 @@ def prepared(sheet: Sheet, spec: Spec, layout: str, findings: Findings) -> Sheet
     )
 
 
-def _with_codes_blank(sheet: Sheet, spec: Spec, findings: Findings) -> Sheet:
-    """The sheet with a blank wherever ``[data.missing]`` lists a cell's code."""
-    name_of = {header.casefold(): name for name, header in spec.columns.items()}
+def with_codes_blank(
+    sheets: list[Sheet], spec: Spec, renames: Mapping[str, str], findings: Findings
+) -> list[Sheet]:
+    """The sheets with a blank wherever ``[data.missing]`` lists a cell's code.
+
+    It names a column by our name or by its header, which `renames` gives.
+    """
+    headers, sheets = {**spec.columns, **renames}, sheets.copy()
     for given, codes in spec.data.missing.items():
-        name = given if given in sheet else name_of.get(given.casefold(), given)
-        if name not in sheet:
+        names = [(at, name) for at, sheet in enumerate(sheets) for name in map(str, sheet.frame)]
+        stems = [name.partition(IN_WAVE)[0] for _, name in names]
+        found = [one for one, stem in zip(names, stems, strict=True) if stem == given] or [
+            (at, name)
+            for (at, name), stem in zip(names, stems, strict=True)
+            if given.casefold() in folded([headers.get(name), headers.get(stem)])
+        ]
+        if not found:
             raise InputError(
                 f"The model's [data.missing] names {given!r}, which is not a column that it reads "
-                f"from {sheet.source}. {nearest(given, sheet.frame.columns)}"
+                f"from {sheets[0].source}. {nearest(given, dict.fromkeys(stems))}"
             )
-        coded = same_code(sheet.frame[name], codes)
-        findings.note(f"Values of {name!r} that are codes for no value: {{}}.", coded.sum())
-        sheet = sheet.assign(**{name: sheet.frame[name].mask(coded)})
-    return sheet
+        for at, name in found:
+            column = sheets[at].frame[name]
+            coded = same_code(column, codes)
+            findings.note(f"Values of {name!r} that are codes for no value: {{}}.", coded.sum())
+            sheets[at] = sheets[at].assign(**{name: column.mask(coded)})
+    return sheets
 
 
 def _with_cures(sheet: Sheet, spec: Spec, layout: str) -> Sheet:
@@ -93,43 +117,6 @@ def _with_cures(sheet: Sheet, spec: Spec, layout: str) -> Sheet:
     return replace(sheet, cures=cures | {"state": _NO_STATE})
 
 
-def _with_dates(sheet: Sheet, spec: Spec, names: list[str], findings: Findings) -> Sheet:
-    """The sheet with its numeric times as dates, where they stand for dates.
-
-    They count from the model's `epoch`. Without one, they are read as a year and month (200504), or
-    as Excel's serial numbers, if they lie where only those do.
-    """
-    numeric = [name for name in names if sheet.frame[name].dtype.kind in "iuf"]
-    epoch, times = spec.data.epoch, sheet.frame[numeric]
-    if not numeric or (epoch is None and spec.data.unit is not None):
-        return sheet
-    if epoch is None:
-        low, high = times.min().min(), times.max().max()
-        if (
-            low > 1800_00
-            and high < 2200_00
-            and times.stack().dropna().mod(100).isin(range(1, 13)).all()
-        ):
-            months = {name: times[name] // 100 * 12 + times[name] % 100 - 1 for name in numeric}
-            findings.note(
-                "Rows whose times were read as a year and month, like 200504: {}.", len(sheet)
-            )
-            return sheet.assign(
-                **{name: since("2000-01-01", n - 24_000, "months") for name, n in months.items()}
-            )
-        if not (low > 3000 and EXCEL_DAYS[0] <= high <= EXCEL_DAYS[1]):
-            return sheet
-        findings.note(
-            "Rows whose times were read as Excel's serial numbers of dates: {}. If they count from "
-            "another day, give it as `epoch` in the model's [data] table, or else give their `unit`.",
-            len(sheet),
-        )
-    dates = {name: since(epoch or EXCEL, times[name], spec.data.unit or "days") for name in numeric}
-    for name, column in dates.items():
-        sheet.refuse(column.isna() & times[name].notna(), f"{name!r} is too far from the epoch.")
-    return sheet.assign(**dates)
-
-
 def _without_empty_visits(sheet: Sheet, spec: Spec, findings: Findings) -> Sheet:
     """Keep a row with no state only where it shows that the person was alive."""
 
@@ -143,7 +130,7 @@ def _without_empty_visits(sheet: Sheet, spec: Spec, findings: Findings) -> Sheet
     person, time = sheet.people()[0], sheet.years("time", spec.data.unit)
     states = sheet.state_sets("state", spec, needed=False)
     blank = states == 0
-    dead = ~blank & ~is_open(states) & spec.members(spec.absorbing)[first_state(states)]
+    dead = ~blank & (states & mask_of(spec.members(spec.living)) == 0)
 
     def first_time(rows: np.ndarray) -> np.ndarray:
         return pd.Series(np.where(rows, time, np.inf)).groupby(person).transform("min").to_numpy()

@@ -12,11 +12,13 @@ from bayes_mlfi.limits import enforce
 from bayes_mlfi.multistate.data.counts import read_counts
 from bayes_mlfi.multistate.data.durations import with_durations
 from bayes_mlfi.multistate.data.findings import Findings
+from bayes_mlfi.multistate.data.late_entry import stays_since, visits_since
+from bayes_mlfi.multistate.data.layouts.recognition import layout_of
 from bayes_mlfi.multistate.data.meanings import doubt_changes, doubt_weights
 from bayes_mlfi.multistate.data.observation import tally_counts, tally_stays, tally_visits
 from bayes_mlfi.multistate.data.pieces import FEWER_CELLS
 from bayes_mlfi.multistate.data.preparation import prepared
-from bayes_mlfi.multistate.data.sources import layout_of
+from bayes_mlfi.multistate.data.sources import Given
 from bayes_mlfi.multistate.data.spells import read_spells
 from bayes_mlfi.multistate.data.stays import Stays, count, held_between_interviews, stays_between
 from bayes_mlfi.multistate.data.thinning import guide_cells
@@ -87,12 +89,13 @@ class Reduction:
         return replace(self, stays=None, visits=None, clusters=None)
 
 
-def reduce_sheet(sheet: Sheet, spec: Spec, is_partition: bool = False) -> Reduction:
+def reduce_sheet(given: Given, spec: Spec, is_partition: bool = False) -> Reduction:
     """Check a sheet and reduce it, with any weights scaled to mean one.
 
     A partition gives every cell. Other histories give `guide_cells`.
     """
-    layout, findings, rows = layout_of(sheet), Findings(), len(sheet)
+    sheet, rows, findings = given
+    layout = layout_of(sheet)
     sheet = prepared(sheet, spec, layout, findings)
     levels = {
         name: [label(level) for level in sheet.frame[name].cat.categories]
@@ -124,20 +127,25 @@ def _with_stays(read: Reduction, sheet: Sheet, spec: Spec, bar: Stage) -> Reduct
     doubt_weights(sheet, spec, findings)
     if read.layout == "spells":
         stays, people = read_spells(sheet, spec, findings)
+        stays = stays_since(with_durations(stays, spec, sheet.source, findings), spec, findings)
         bar.reach(0.5)
         tally_stays(stays, spec, findings)
         read, given = replace(read, people=people), stays.weight
     else:
-        visits = read_visits(sheet, spec, findings)
+        whole = read_visits(sheet, spec, findings)
+        visits = visits_since(whole, spec, findings)
+        if not len(visits.time):
+            return read
         bar.reach(0.3)
         between = held_between_interviews if spec.hrs.equation_6 else stays_between
         gaps = tally_visits(visits, spec, findings)
         doubt_changes(visits.person, visits.covariates, findings)
         read = replace(read, people=len(visits.ids), visits=visits, gaps=gaps)
         bar.reach(0.45)
-        stays = between(visits, spec)
+        stays = between(whole if spec.scheme.dates_changes else visits, spec)
+        stays = stays_since(with_durations(stays, spec, sheet.source, findings), spec, findings)
         given = None if visits.weight is None else visits.weight[visits.opens]
-    read = replace(read, stays=with_durations(stays, spec, sheet.source, findings))
+    read = replace(read, stays=stays)
     if given is not None:
         read = _scaled(read, Weights(int((given > 0).sum()), given.sum(), given @ given))
     bar.reach(0.6)

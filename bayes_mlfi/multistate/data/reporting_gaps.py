@@ -97,8 +97,8 @@ def _deaths_unreported(spec: Spec, tallies: Tallies) -> Iterator[str]:
             if start - years.index[0] > 1.25 * usual:
                 yield (
                     f"Entries to {spec.states[at]} seem to be reported only from {_year(start)}. "
-                    f"Before that {_shortfall(found)} Start each person's follow-up at their first "
-                    "row after that date."
+                    f"Before that {_shortfall(found)} Start follow-up there with --since "
+                    f"{_year(start + 1)}, or as since = {_year(start + 1)} in the model's [data] table."
                 )
 
 

@@ -2,39 +2,85 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from bayes_mlfi.errors import InputError, listing
-from bayes_mlfi.multistate.data import counts, spells, visits
+from bayes_mlfi.multistate.data import visits
+from bayes_mlfi.multistate.data.findings import Findings
 from bayes_mlfi.multistate.data.hrs.for_model import read_for_model
-from bayes_mlfi.multistate.data.hrs.names import WAVE, WAVE_YEAR, is_hrs, landmarks
+from bayes_mlfi.multistate.data.hrs.names import WAVE, is_hrs, landmarks
+from bayes_mlfi.multistate.data.layouts.layout import FACT, Layout
+from bayes_mlfi.multistate.data.layouts.recognition import Selection, layout_of, likely_headers
 from bayes_mlfi.multistate.data.meanings import kinds_of
-from bayes_mlfi.multistate.predictor.bands import ends_of
+from bayes_mlfi.multistate.data.preparation import with_codes_blank
 from bayes_mlfi.multistate.spec import Spec
 from bayes_mlfi.outputs import PathLike
 from bayes_mlfi.tables import OpenTable, open_table
 from bayes_mlfi.tables.header import folded
-from bayes_mlfi.tables.sheet import PART_SIZE, PER_YEAR, Sheet, check_renames, label
+from bayes_mlfi.tables.sheet import PART_SIZE, PER_YEAR, Sheet, label
 
-LAYOUTS = {"counts": counts.COLUMNS, "visits": visits.COLUMNS, "spells": spells.COLUMNS}
-_OPTIONAL = ("age", "year", "weight", "status", "synthetic", WAVE_YEAR)
-_IN_UNITS = ("time", "start", "stop", "duration", "exposure")
+_IN_UNITS = ("time", "start", "stop", "length", "duration", "exposure")
 
 
-def wanted_headers(spec: Spec) -> list[str]:
-    """Every column that could be used, as the user's file would name it."""
-    renames = spec.columns | spec.survey.columns
-    return [
-        *(renames.get(name, name) for name in _standard_names(spec)),
-        *spells.MSTATE_NAMES.values(),
-    ]
+class Given(NamedTuple):
+    """The user's tables as one sheet of counts, visits or spells."""
+
+    sheet: Sheet
+    rows: int  # in the tables themselves
+    findings: Findings
 
 
-def read_sheet(spec: Spec, sources: Sequence[PathLike | pd.DataFrame]) -> Sheet:
-    """One sheet from a table, or from several with the same columns, one below the other."""
-    sheets = [_read_one(spec, source) for source in sources]
+def read_sheet(spec: Spec, sources: Sequence[PathLike | pd.DataFrame]) -> Given:
+    """One sheet from a table, or from several that are in one layout."""
+    sheets, columns = zip(*(_read_one(spec, source) for source in sources), strict=True)
+    for sheet, other in zip(sheets, columns, strict=True):
+        if other.layout != columns[0].layout:
+            raise InputError(
+                f"{sheets[0].source} and {sheet.source} are in different layouts. Give files that "
+                "have the same columns."
+            )
+    return _standard(sheets, columns, spec)
+
+
+def partition_sheet(part: pd.DataFrame, spec: Spec, source: str, headers: tuple[str, ...]) -> Given:
+    """The sheet of one Dask partition, whose index holds the partition and row that each row came from."""
+    columns = Selection.of(headers, spec)
+    with open_table(part, spec.data) as table:
+        sheet = _as_sheet(
+            _read_columns(replace(table, source=source), columns, spec), columns, spec
+        )
+    sheet = replace(
+        sheet,
+        headers=headers,
+        name_row=lambda row: f"{row % PART_SIZE} of partition {row // PART_SIZE}",
+    )
+    return _standard([sheet], [columns], spec)
+
+
+def _standard(sheets: Sequence[Sheet], columns: Sequence[Selection], spec: Spec) -> Given:
+    """The files' sheets as one, reshaped if their layout needs it."""
+    layout, findings, rows = columns[0].layout, Findings(), sum(map(len, sheets))
+    tables: dict[frozenset, list[Sheet]] = {}
+    for sheet in sheets:
+        several = layout is not None and layout.has_several_tables
+        tables.setdefault(frozenset(sheet.frame if several else ()), []).append(sheet)
+    renames = {name: header for one in columns for name, header in one.renames.items()}
+    stacked = with_codes_blank(list(map(_stacked, tables.values())), spec, renames, findings)
+    sheet = stacked[0] if layout is None else _reshaped(layout, stacked, spec, findings)
+    return Given(sheet, rows, findings)
+
+
+def _reshaped(layout: Layout, tables: list[Sheet], spec: Spec, findings: Findings) -> Sheet:
+    sheet = layout.reshape(tables, spec, findings)
+    facts = {**sheet.facts, FACT: f"{layout.name}, read as {layout_of(sheet)}"}
+    return replace(sheet, facts=facts, doubts=sum((table.doubts for table in tables), ()))
+
+
+def _stacked(sheets: Sequence[Sheet]) -> Sheet:
+    """Sheets with the same columns, one below the other."""
     if len(sheets) == 1:
         return sheets[0]
     first, names = sheets[0], [sheet.source for sheet in sheets]
@@ -52,80 +98,37 @@ def read_sheet(spec: Spec, sources: Sequence[PathLike | pd.DataFrame]) -> Sheet:
     return replace(first, frame=frame, source=listing(names, most=3), name_row=name_row, whole=None)
 
 
-def partition_sheet(part: pd.DataFrame, spec: Spec, source: str, headers: tuple[str, ...]) -> Sheet:
-    """The sheet of one Dask partition, whose index holds the partition and row that each row came from."""
-    with open_table(part, spec.data) as table:
-        sheet = _as_sheet(_read_columns(replace(table, source=source), spec), spec)
-    return replace(
-        sheet,
-        headers=headers,
-        name_row=lambda row: f"{row % PART_SIZE} of partition {row // PART_SIZE}",
-    )
-
-
-def layout_of(sheet: Sheet) -> str:
-    """The layout that has the largest share of its columns in the sheet. Its reader names any missing."""
-    share = {name: np.mean([c in sheet for c in columns]) for name, columns in LAYOUTS.items()}
-    best = max(share, key=lambda name: share[name])
-    if share[best] < 0.3:
-        options = "; ".join(f"{name} has {', '.join(cols)}" for name, cols in LAYOUTS.items())
-        raise InputError(
-            f"{sheet.source} is in no known layout: {options}. Its columns are "
-            f"{listing(sheet.headers, most=15)}. Rename them under the model's [columns]."
-        )
-    return best
-
-
-def _standard_names(spec: Spec) -> list[str]:
-    """Every column that the model could use, by its standard name."""
-    required = [name for columns in LAYOUTS.values() for name in columns]
-    names = list(dict.fromkeys([*required, *_OPTIONAL, *spec.survey.columns, *spec.covariates]))
-    if ends_of(spec) or "duration" in spec.columns:
-        names.append("duration")
-    check_renames(spec.columns, names)
-    # A column that the model has given another meaning, such as kg = "weight", loses its usual one.
-    renames = spec.columns | spec.survey.columns
-    unused = folded(renames.values()) & {"weight", "status"} - set(renames)
-    if spec.survey.weight is False:
-        unused.add("weight")
-    return [name for name in names if name not in unused]
-
-
-def _read_one(spec: Spec, source: PathLike | pd.DataFrame) -> Sheet:
+def _read_one(spec: Spec, source: PathLike | pd.DataFrame) -> tuple[Sheet, Selection]:
     """One source as a sheet. An HRS file, or visits that came from one, goes through the HRS reader."""
-    with open_table(source, spec.data, [*wanted_headers(spec), *landmarks(spec.hrs)]) as table:
+    with open_table(source, spec.data, [*likely_headers(spec), *landmarks(spec.hrs)]) as table:
         present = folded(table.names)
         is_long = folded(spec.columns.get(name, name) for name in visits.COLUMNS) <= present
         if (is_long and WAVE in present) or (not is_long and is_hrs(present)):
             renames = {k: v for k, v in spec.columns.items() if k in spec.covariates}
-            return _as_sheet(
-                read_for_model(table, spec), spec.model_copy(update={"columns": renames})
-            )
-        return replace(_as_sheet(_read_columns(table, spec), spec), headers=tuple(table.names))
+            frame, spec = read_for_model(table, spec), spec.model_copy(update={"columns": renames})
+            columns = Selection.of(list(frame.columns), spec)
+            return _as_sheet(frame, columns, spec), columns
+        columns = Selection.of(table.names, spec)
+        sheet = _as_sheet(_read_columns(table, columns, spec), columns, spec)
+        return replace(sheet, headers=tuple(table.names)), columns
 
 
-def _read_columns(table: OpenTable, spec: Spec) -> pd.DataFrame:
+def _read_columns(table: OpenTable, columns: Selection, spec: Spec) -> pd.DataFrame:
     """Read the columns that will be used. Rows without an id are told apart by the others too."""
-    ids = [spec.columns.get("id", "id")]
-    present = folded(table.names)
+    ids = [columns.header("id")]
     # If one is missing, all are read, so that the error can list them.
-    only = folded([*ids, *spec.columns.values(), *spec.survey.columns.values()]) <= present
-    kinds = {spec.columns.get(name, name): kind for name, kind in kinds_of(spec).items()}
-    return table.read(wanted_headers(spec), only=only, ids=ids, kinds=kinds)
+    only = folded([*ids, *columns.renames.values()]) <= folded(table.names)
+    kinds = {columns.header(name): kind for name, kind in kinds_of(spec).items()}
+    return table.read(columns.headers, only=only, ids=ids, kinds=kinds)
 
 
-def _as_sheet(table: pd.DataFrame, spec: Spec) -> Sheet:
+def _as_sheet(table: pd.DataFrame, columns: Selection, spec: Spec) -> Sheet:
     """The table under the standard names, with ages and times in years where the file gives a unit."""
-    present = folded(table.columns)
-    mstate = {
-        standard: header
-        for standard, header in spells.MSTATE_NAMES.items()
-        if header.casefold() in present and standard not in present
-    }
-    sheet = Sheet.of(table, _standard_names(spec), mstate | spec.columns | spec.survey.columns)
+    sheet = Sheet.of(table, columns.names, columns.renames)
     units = {name.casefold(): unit for name, unit in table.attrs.get("units", {}).items()}
-    for name in ("age", *(() if spec.data.unit else _IN_UNITS)):
-        unit = units.get((mstate | spec.columns).get(name, name).casefold())
+    timed = [name for name in columns.names if name in _IN_UNITS or name.startswith("time ")]
+    for name in ("age", *(() if spec.data.unit else timed)):
+        unit = units.get(columns.header(name).casefold())
         if unit and name in sheet and sheet.frame[name].dtype.kind in "iuf":
             sheet = sheet.assign(**{name: sheet.frame[name] / PER_YEAR[unit]})
     # A column declared a number holds numbers, whatever its labels say.

@@ -1,6 +1,6 @@
 """The visits layout: a person seen in a state."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise, permutations
 
 import numpy as np
@@ -10,9 +10,10 @@ from bayes_mlfi.errors import InputError
 from bayes_mlfi.multistate.data.clocks import checked_ages
 from bayes_mlfi.multistate.data.counts import calendar_for, read_durations
 from bayes_mlfi.multistate.data.findings import DUPLICATES, ZERO_WEIGHTS, Findings
-from bayes_mlfi.multistate.data.follow_up import check_some_left, visits_until
+from bayes_mlfi.multistate.data.follow_up import Rows, alive_at_end, check_some_left, visits_until
 from bayes_mlfi.multistate.data.hrs.names import WAVE_YEAR
 from bayes_mlfi.multistate.data.ordering import by_person_and_time
+from bayes_mlfi.multistate.data.row_kinds import is_timed_entry, mask_of
 from bayes_mlfi.multistate.spec import Spec
 from bayes_mlfi.spec.calendar import TOLERANCE, Time
 from bayes_mlfi.spec.states import closure
@@ -47,6 +48,11 @@ class Visits:
         opens = self.opens
         return values[opens], values[1:][opens]
 
+    def take(self, chosen: np.ndarray) -> "Visits":
+        """Some of the rows."""
+        arrays = {k: v[chosen] for k, v in vars(self).items() if isinstance(v, np.ndarray)}
+        return replace(self, covariates=self.covariates[chosen].reset_index(drop=True), **arrays)
+
 
 def read_visits(sheet: Sheet, spec: Spec, findings: Findings) -> Visits:
     """Sort and check the rows for the model's likelihood. The weights are left as given."""
@@ -70,14 +76,18 @@ def read_visits(sheet: Sheet, spec: Spec, findings: Findings) -> Visits:
     order = _without_repeated_deaths(order, person, states, alive, findings)
     person, when, states = person[order], time[order], states[order]
     age = checked_ages(sheet, spec, order, person, when, when, alive[order], findings)
-    alone = (np.bincount(person) == 1).sum()
+    rows = Rows(order, person, when, states, age, None)
+    check_some_left(when.min(), when.max(), spec, sheet.source)
+    if spec.data.alive_at_end:
+        rows = alive_at_end(rows, spec, findings)
+    alone = (np.bincount(rows.person) == 1).sum()
     if spec.data.until is not None:
-        check_some_left(when.min(), spec, sheet.source)
-        kept, until, states = visits_until(person, when, states, spec, findings)
-        age = None if age is None else (age + (until - when))[kept]
-        order, person, when, states = order[kept], person[kept], until[kept], states[kept]
+        rows = visits_until(rows, spec, findings)
+    order, person, when, states, age, _ = vars(rows).values()
     # A row's covariates and weight hold until the next, so those of a last row are never used.
     opening = order[:-1][(person[1:] == person[:-1]) & alive[order[:-1]]]
+    if spec.data.alive_at_end and age is not None:  # someone seen once is now at risk
+        sheet.present("age", sheet.flags(np.intersect1d(opening, order[np.isnan(age)])))
     covariates = sheet.covariates(spec.covariates, sheet.flags(opening))
     weight = sheet.amounts("weight", sheet.flags(opening)) if "weight" in sheet else None
     visits = Visits(
@@ -98,11 +108,6 @@ def read_visits(sheet: Sheet, spec: Spec, findings: Findings) -> Visits:
     if weight is not None:
         findings.doubt(ZERO_WEIGHTS, sheet, opening[weight[opening] == 0])
     return visits
-
-
-def mask_of(chosen: np.ndarray) -> int:
-    """The bit mask of a (state,) array of flags."""
-    return sum(1 << int(i) for i in np.flatnonzero(chosen))
 
 
 def _in_order(
@@ -245,11 +250,6 @@ def _first_impossible(
         pending = np.isin(opens, rows[now != known[rows + 1]] + 1)
         known[rows + 1] = now
     return opens[:0], known[:0]
-
-
-def is_timed_entry(before: np.ndarray, after: np.ndarray, spec: Spec) -> np.ndarray:
-    """Whether the second of two rows marks the very moment at which its state was entered."""
-    return (after & mask_of(spec.timed) != 0) & ~is_open(after) & (before & after == 0)
 
 
 def _spread(masks: np.ndarray, steps: np.ndarray) -> np.ndarray:

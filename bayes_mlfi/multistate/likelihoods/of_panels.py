@@ -78,7 +78,7 @@ class PanelModel:
         seen = _visits(data)
         later = np.isin(seen.person, seen.person[seen.time > cutoff + TOLERANCE])
         return _with_visits(data, _until(seen, spec, cutoff), spec), _with_visits(
-            data, _rows(seen, later), spec
+            data, seen.take(later), spec
         )
 
     def predictive(
@@ -87,7 +87,7 @@ class PanelModel:
         """The chance of someone's later visits is that of all of them, over that of the earlier."""
         values, people = self.pointwise(predictor, future, draws), future.people_at_risk
         seen = _visits(past)
-        earlier = replace(past, visits=_rows(seen, np.isin(seen.person, people)))
+        earlier = replace(past, visits=seen.take(np.isin(seen.person, people)))
         if len(known := earlier.people_at_risk):
             values[:, np.searchsorted(people, known)] -= self.pointwise(predictor, earlier, draws)
         return values
@@ -128,12 +128,7 @@ def _until(seen: Visits, spec: Spec, cutoff: float) -> Visits:
     time[between] = cutoff
     states[between] = mask_of(~(spec.timed & spec.members(spec.absorbing)))
     kept[between] = True
-    return _rows(replace(seen, time=time, states=states), kept)
-
-
-def _rows(seen: Visits, chosen: np.ndarray) -> Visits:
-    arrays = {k: v[chosen] for k, v in vars(seen).items() if isinstance(v, np.ndarray)}
-    return replace(seen, covariates=seen.covariates[chosen].reset_index(drop=True), **arrays)
+    return replace(seen, time=time, states=states).take(kept)
 
 
 def _with_visits(data: Dataset, seen: Visits, spec: Spec) -> Dataset:

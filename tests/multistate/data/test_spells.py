@@ -100,7 +100,7 @@ def test_exposure_is_what_counting_quarter_by_quarter_gives(people, random):
         ((7, 2, 2, "Ill", "Well"), r"row 1 \(person 7\).*after the person's death"),
         ((8, 3, 4, "Dead", None), r"row 1 \(person 8\).*after the person's death"),
         ((8, 4, 3, "Well", None), "stops before it starts"),
-        ((8, 3, None, "Well", None), "'stop' has no value"),
+        ((8, 3, None, "Well", None), "the stay has no end"),
         ((8, 3, 4, "Well", "Il"), "Did you mean 'Ill'"),
     ],
 )

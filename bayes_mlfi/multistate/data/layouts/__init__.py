@@ -1,0 +1,1 @@
+"""The shapes in which people keep their data, each turned into counts, visits or spells."""

@@ -1,0 +1,56 @@
+"""Other names for the standard columns: those of R's mstate and Epi, and of a plain table of deaths."""
+
+from collections.abc import Sequence
+
+from bayes_mlfi.multistate.data.layouts.layout import header_among
+from bayes_mlfi.multistate.spec import Spec
+from bayes_mlfi.tables.header import folded
+from bayes_mlfi.tables.sheet import Sheet
+
+# These are read only where they are needed, and a covariate of the same name keeps it.
+ON_DEMAND = ("birth", "length", "obstype")
+_SYNONYMS = {
+    "id": ("lex.id",),
+    "start": ("Tstart",),
+    "stop": ("Tstop",),
+    "from": ("lex.Cst",),
+    "to": ("lex.Xst",),
+    "exposure": ("person_years", "pyears", "pyrs"),
+}
+_BIRTH = ("birth", "born", "birth_date", "date_of_birth", "dob", "birth_year", "year_of_birth")
+_LENGTH = ("lex.dur", "length")
+KNOWN = (*(name for names in _SYNONYMS.values() for name in names), "lex.dur", "deaths")
+
+
+def renames(headers: Sequence[str], spec: Spec) -> dict[str, str]:
+    """The header of each standard column that the table has under another name."""
+    present, found = folded(headers), {}
+    taken = folded([*spec.covariates, *spec.columns.values(), *spec.survey.columns.values()])
+    free = [header for header in headers if header.casefold() not in taken]
+
+    def has(name: str) -> bool:
+        return name in present or name in spec.columns or name in found
+
+    def look(name: str, spellings: Sequence[str]) -> None:
+        if name not in spec.covariates and (header := header_among(free, spellings)):
+            found[name] = header
+
+    for name, spellings in _SYNONYMS.items():
+        if not has(name):
+            look(name, spellings)
+    if "lex.dur" in present and not has("start"):
+        look("start", ["per"])
+    if has("from") and not has("stop") and not has("exposure"):
+        look("length", _LENGTH)
+    if has("exposure") and not has("events"):
+        look("events", ["deaths"])
+    if "age" in spec.variables and not has("age"):
+        look("birth", _BIRTH)
+    if has("state"):
+        look("obstype", ["obstype"])
+    return found
+
+
+def has_own(sheet: Sheet, name: str, spec: Spec) -> bool:
+    """Whether a sheet has one of `ON_DEMAND` in its own meaning, and not as a covariate."""
+    return name in sheet and name not in spec.covariates
