@@ -11,6 +11,8 @@ nav:
       - Prepare data:
           - Layouts and files: data.md
           - The HRS: hrs.md
+          - experience.md
+          - rate-tables.md
       - Choose a model:
           - The models: models.md
           - terms.md

@@ -21,11 +21,13 @@ _HOMES = {
     "Stress": "pricing.assumptions",
     "calibrate": "assessment.calibration",
     "compare": "assessment.comparison",
+    "experience": "assessment.experience",
     "load": "_fit",
     "model": "_model",
     "pool": "_fit",
     "published": "_model",
     "read_hrs": "multistate.data.hrs.reader",
+    "read_rate_table": "populations.rate_tables",
     "reproduce_paper": "reproduce.papers",
     "to_hrs": "multistate.data.hrs.writer",
 }
@@ -41,11 +43,13 @@ if TYPE_CHECKING:
     from bayes_mlfi._projection import Projection as Projection
     from bayes_mlfi.assessment.calibration import calibrate as calibrate
     from bayes_mlfi.assessment.comparison import compare as compare
+    from bayes_mlfi.assessment.experience import experience as experience
     from bayes_mlfi.assessment.ranks import Calibration as Calibration
     from bayes_mlfi.errors import InputError as InputError
     from bayes_mlfi.errors import ModelWarning as ModelWarning
     from bayes_mlfi.multistate.data.hrs.reader import read_hrs as read_hrs
     from bayes_mlfi.multistate.data.hrs.writer import to_hrs as to_hrs
+    from bayes_mlfi.populations.rate_tables import read_rate_table as read_rate_table
     from bayes_mlfi.pricing.assumptions import Assumptions as Assumptions
     from bayes_mlfi.pricing.assumptions import Stress as Stress
     from bayes_mlfi.pricing.portfolio import Portfolio as Portfolio

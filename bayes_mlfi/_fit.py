@@ -10,7 +10,7 @@ import xarray as xr
 from bayes_mlfi._projection import Projection, project
 from bayes_mlfi.display import marked_up, plain
 from bayes_mlfi.errors import InputError, given_only, nearest, warn
-from bayes_mlfi.families import family_of, for_arviz, load_posterior, own_data
+from bayes_mlfi.families import family_of, for_arviz, load_posterior, own_data, standards_of
 from bayes_mlfi.outputs import PathLike
 from bayes_mlfi.posterior import storage
 from bayes_mlfi.posterior.draws import Posterior
@@ -96,10 +96,48 @@ class Fit:
         -------
         pandas.DataFrame
             ``term, transition, period, mean, sd, lower, upper, ess_bulk, r_hat``. The bounds hold
-            the central 95%.
+            the central 95%. Under a standard, its ``multiplier`` and ``credibility`` come first.
         """
         self._warn_unless_converged()
-        return self._posterior.summary()
+        return self._posterior.full_summary()
+
+    def rate_table(
+        self,
+        *,
+        ages: Iterable[int] | None = None,
+        years: Iterable[int] | None = None,
+        covariates: Mapping[str, Any] | None = None,
+        **values: Any,
+    ) -> pd.DataFrame:
+        """The mean rates as a table, which a `Scenario` or a model's ``standard`` can take.
+
+        Parameters
+        ----------
+        ages, years
+            By default from the data's first, to age 120 and to 80 years past the data. Any factor
+            is held at its last fitted value.
+        covariates, **values
+            A value or a list for any covariate. By default each has all its values in the data,
+            unless it is continuous.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``from, to``, the clocks and covariates, and the yearly ``rate``. A column is blank for
+            a transition that does not depend on it.
+
+        Examples
+        --------
+        >>> import bayes_mlfi as mlfi
+        >>> fit = mlfi.published("sherris-wei-3", variant="static")
+        >>> fit.rate_table(ages=[65], female=1).columns.tolist()
+        ['from', 'to', 'age', 'female', 'rate']
+        """
+        self._warn_unless_converged()
+        given = merged(covariates or {}, values)
+        table = standards_of(self._posterior.spec).rate_table(self._posterior, ages, years, given)
+        table.attrs["notes"] = self._posterior.caveats
+        return table
 
     def hazard_ratios(self) -> pd.DataFrame:
         """What each covariate, the trend and the factor multiply each rate by.
@@ -504,11 +542,11 @@ class Fit:
         return f"{spec.name} ({spec.variant}): {self._posterior.origin}"
 
     def __repr__(self) -> str:
-        table = plain(self._posterior.summary(), self._posterior.caveats)
+        table = plain(self._posterior.full_summary(), self._posterior.caveats)
         return f"{self._heading}\n{self.diagnose()!r}\n\n{table}"
 
     def _repr_html_(self) -> str:
-        table = marked_up(self._posterior.summary(), self._posterior.caveats)
+        table = marked_up(self._posterior.full_summary(), self._posterior.caveats)
         return f"<p>{html.escape(self._heading)}</p>{self.diagnose()._repr_html_()}{table}"
 
 

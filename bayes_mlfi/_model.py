@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from bayes_mlfi._fit import Fit
 from bayes_mlfi.errors import InputError, given_only, warn, whole
-from bayes_mlfi.families import build_spec, family_of, read_data, read_spec
+from bayes_mlfi.families import build_spec, family_of, matched, read_data, read_spec, standards_of
 from bayes_mlfi.limits import enforce
 from bayes_mlfi.outputs import PathLike
 from bayes_mlfi.posterior.draws import Posterior
@@ -37,6 +37,10 @@ class Model:
     shared
         For a term or ``trend``, groups of transitions that have one coefficient, as in ``{"female":
         [["Well -> Dead", "Ill -> Dead"]]}``; by default none.
+    standard
+        For some transitions, a rate table or its file, a built-in model's name, or a fit, as in
+        ``{"Well -> Ill": "incidence.csv"}``. The rate is then the table's times what the formula
+        gives. By default there is none.
     variant
         ``"static"``, ``"trend"`` or ``"frailty"``; by default frailty with `time`, and else static.
         Hidden care has ``"markov"``, ``"semi-markov"`` and its default, ``"frailty"``.
@@ -169,7 +173,8 @@ class Model:
         >>> model.check(study).facts["People"]
         '400'
         """
-        return read_data(self._spec, data, prevalence=prevalence, scheduler=scheduler).summary
+        spec = matched(self._spec, data)
+        return read_data(spec, data, prevalence=prevalence, scheduler=scheduler).summary
 
     def fit(
         self,
@@ -232,12 +237,11 @@ class Model:
         sampling = Sampling(seed, draws, tune, chains, target_accept, method, progress)
         with shown(progress), stage("Fitting"):
             with stage("Reading the data"):
-                dataset = read_data(self._spec, data, prevalence=prevalence, scheduler=scheduler)
+                spec = matched(self._spec, data)
+                dataset = read_data(spec, data, prevalence=prevalence, scheduler=scheduler)
             for note in dataset.summary.notes:
                 warn(note, routine=note not in (*dataset.summary.warnings, *dataset.facts.caveats))
-            posterior = family_of(self._spec).fit(
-                self._spec, dataset, sampling, **self._own(priors)
-            )
+            posterior = family_of(spec).fit(spec, dataset, sampling, **self._own(priors))
         return _fit_with_warnings(posterior, dataset)
 
     def prior(
@@ -275,11 +279,12 @@ class Model:
         """
         draws, seed = whole("draws", draws, 2), whole("seed", seed)
         enforce("draws", draws, "A few thousand show a prior well.")
-        dataset = read_data(self._spec, data, prevalence=prevalence, scheduler=scheduler)
+        spec = matched(self._spec, data)
+        dataset = read_data(spec, data, prevalence=prevalence, scheduler=scheduler)
         for note in dataset.summary.warnings:
             warn(note)
-        family = family_of(self._spec)
-        return Fit(family.prior(self._spec, dataset, draws, seed, **self._own(priors)))
+        family = family_of(spec)
+        return Fit(family.prior(spec, dataset, draws, seed, **self._own(priors)))
 
     def to_pymc(self, *data: Any, prevalence: Any = None, priors: Any = None) -> "PyMCModel":
         """The PyMC model that `fit` samples, to extend, to intervene on or to predict from.
@@ -302,8 +307,9 @@ class Model:
         >>> model.to_pymc(study)["events"].owner.op.name
         'poisson'
         """
-        dataset = read_data(self._spec, data, prevalence=prevalence)
-        return family_of(self._spec).to_pymc(self._spec, dataset, **self._own(priors))
+        spec = matched(self._spec, data)
+        dataset = read_data(spec, data, prevalence=prevalence)
+        return family_of(spec).to_pymc(spec, dataset, **self._own(priors))
 
     def from_idata(self, idata: Any, *data: Any, prevalence: Any = None, priors: Any = None) -> Fit:
         """A `Fit` from PyMC's draws of `to_pymc`, extended or not.
@@ -336,13 +342,32 @@ class Model:
         >>> list(model.from_idata(idata, study).idata["extra"].data_vars)
         ['largest']
         """
-        dataset = read_data(self._spec, data, prevalence=prevalence)
-        posterior = family_of(self._spec).from_idata(
-            self._spec, dataset, idata, **self._own(priors)
-        )
+        spec = matched(self._spec, data)
+        dataset = read_data(spec, data, prevalence=prevalence)
+        posterior = family_of(spec).from_idata(spec, dataset, idata, **self._own(priors))
         for note in (*dataset.summary.notes, *posterior.record.caveats):
             warn(note)
         return _fit_with_warnings(posterior, dataset)
+
+    def from_standard(self) -> Fit:
+        """The model's ``standard`` tables as they stand, to project and price with no data.
+
+        Returns
+        -------
+        Fit
+            With one draw, as published estimates have. Every transition needs a table. The formulas
+            and the variant are left out.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> table = pd.DataFrame({"age": range(60, 100), "qx": 0.1})
+        >>> moves = {"Alive -> Dead": table}
+        >>> model = Model(states=["Alive", "Dead"], transitions=list(moves), standard=moves)
+        >>> round(float(model.from_standard().project(65).survival().sel(month=24).mean()), 2)
+        0.81
+        """
+        return Fit(standards_of(self._spec).from_standard(self._spec))
 
     def _own(self, priors: Any) -> dict[str, Any]:
         """The user's prior functions as an option for the family, which must have formulas."""

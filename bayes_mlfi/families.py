@@ -2,19 +2,20 @@
 
 from collections.abc import Mapping, Sequence
 from importlib import import_module
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
 
 from bayes_mlfi.errors import InputError, given_only
-from bayes_mlfi.family import Assessment, Family, Reporting
+from bayes_mlfi.family import Assessment, Family, Reporting, Standards
 from bayes_mlfi.hidden.spec import HiddenCareSpec
 from bayes_mlfi.multistate.spec import Spec
 from bayes_mlfi.outputs import PathLike
 from bayes_mlfi.posterior import storage
 from bayes_mlfi.posterior.draws import Posterior
-from bayes_mlfi.spec.files import extended, merge, read_tables, validated
+from bayes_mlfi.spec.files import built_in_names, extended, merge, read_tables, validated
 from bayes_mlfi.spec.model import ModelSpec
 
 if TYPE_CHECKING:
@@ -46,6 +47,8 @@ def build_spec(
     try:
         tables = extended(given)
         kind = _SPECS.get(str(tables.get("family")), Spec)
+        if kind is Spec and "standard" in tables and not saved_format:
+            tables = _standards().with_tables(tables, _open_fit)
         return validated(kind, kind.upgraded(tables, saved_format) if saved_format else tables)
     except InputError as error:
         raise InputError(f"{place}{error}") from None
@@ -54,17 +57,41 @@ def build_spec(
 def read_spec(source: PathLike, changes: Mapping[str, Any] | None = None) -> ModelSpec:
     """A built-in model or a model file, with `changes` merged into it."""
     tables, place = read_tables(source)
+    if "standard" in tables:
+        tables["standard"] = _standards().beside(
+            Path(source).expanduser().parent, tables["standard"]
+        )
     return build_spec(merge(tables, changes or {}), place)
 
 
 def read_data(spec: ModelSpec, data: Sequence[Any], **options: Any) -> Any:
     """A family's checked data, from sources given one by one or as a list."""
+    return family_of(spec).read(spec, sources_of(data), **given_only(**options))
+
+
+def sources_of(data: Sequence[Any]) -> list[Any]:
+    """The sources of some data, which were given one by one or as a list."""
     sources = [
         one for given in data for one in (given if isinstance(given, list | tuple) else [given])
     ]
     if not sources:
         raise InputError("No data were given. Pass a DataFrame or a path.")
-    return family_of(spec).read(spec, sources, **given_only(**options))
+    return sources
+
+
+def standards_of(spec: ModelSpec) -> Standards:
+    """What a model's family does with rate tables."""
+    if not isinstance(spec, Spec):
+        raise InputError(
+            "Hidden care's rates go by cohort and by time in care, so it has no standard, rate table "
+            "or experience study. Use its projection's rates."
+        )
+    return _module(spec, "standard.front")
+
+
+def matched(spec: ModelSpec, data: Sequence[Any]) -> ModelSpec:
+    """The model, with whatever it leaves to these data's headers filled in."""
+    return standards_of(spec).matched(spec, sources_of(data)) if isinstance(spec, Spec) else spec
 
 
 def own_data(posterior: Posterior, data: Sequence[Any], name: str = "the fit") -> Any:
@@ -109,6 +136,20 @@ def load_posterior(path: PathLike) -> Posterior:
         return family_of(spec).posterior_type(spec, idata)
 
     return storage.load(path, opened)
+
+
+def _open_fit(source: PathLike, variant: str | None) -> Posterior:
+    """A built-in model's published estimates, or a saved fit."""
+    if source not in built_in_names():
+        return load_posterior(source)
+    spec = build_spec({"extends": source})
+    if isinstance(spec, Spec):
+        spec = build_spec({"extends": source, "variant": variant})
+    return family_of(spec).published(spec)
+
+
+def _standards() -> Any:
+    return import_module("bayes_mlfi.multistate.standard.sources")
 
 
 def _module(spec: ModelSpec, name: str) -> Any:

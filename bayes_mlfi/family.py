@@ -100,6 +100,24 @@ class Reporting(Protocol):
         """The family's exhibits, by chapter. Those under a shared chapter's title join that one."""
 
 
+class Standards(Protocol):
+    """What the multi-state family does with rate tables."""
+
+    def matched(self, spec: Any, sources: Sequence[Any]) -> Any:
+        """The model, with whatever it leaves to the data's headers filled in."""
+
+    def from_standard(self, spec: Any) -> Posterior:
+        """A model's standards as they stand."""
+
+    def rate_table(self, posterior: Any, ages: Any, years: Any, covariates: Any) -> pd.DataFrame:
+        """A fit's mean rates."""
+
+    def experience(
+        self, spec: Any, posterior: Any, sources: Any, by: Any, amount: str | None, window: Any
+    ) -> pd.DataFrame:
+        """Actual against expected events, by the `posterior`'s rates or else by the standards."""
+
+
 @dataclass(frozen=True)
 class Entry:
     """A fit in a comparison. All entries' `data` have the same people, or the same cells."""

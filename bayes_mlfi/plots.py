@@ -23,6 +23,7 @@ from matplotlib.figure import Figure
 
 from bayes_mlfi._fit import Fit, posterior_of
 from bayes_mlfi.assessment.rank_plots import calibration_ranks
+from bayes_mlfi.charts.experience import experience
 from bayes_mlfi.errors import InputError, nearest
 from bayes_mlfi.families import replicates_of, reporting_of
 from bayes_mlfi.posterior.draws import Posterior
@@ -40,6 +41,7 @@ __all__ = [
     "decomposition",
     "energy",
     "expectancies",
+    "experience",
     "factor",
     "hazard_ratios",
     "occupancy",

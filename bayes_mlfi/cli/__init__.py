@@ -23,6 +23,7 @@ from bayes_mlfi.cli import (
     projecting,
     reporting,
     reproducing,
+    standards,
 )
 from bayes_mlfi.cli.output import allow_any_encoding, show_warning
 from bayes_mlfi.errors import InputError, ModelWarning
@@ -33,6 +34,7 @@ _MODULES = (
     projecting,
     demography,
     pricing,
+    standards,
     hidden,
     reporting,
     assessing,

@@ -31,7 +31,8 @@ def add_source(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "source",
         metavar="SOURCE",
-        help="a saved fit, or a built-in model for its published estimates",
+        help="a saved fit; a built-in model, for its published estimates; or a model file, for "
+        "its [standard] tables",
     )
     parser.add_argument("--variant", help="which of a built-in model's published estimates")
 
@@ -47,7 +48,10 @@ def open_source(args: argparse.Namespace) -> "Fit":
             f"There is no file {args.source}, and no built-in model of that name. "
             f"{nearest(args.source, built_in_names())}"
         )
-    fit = mlfi.load(args.source)
+    if Path(args.source).suffix.lower() == ".toml":
+        fit = mlfi.model(args.source).from_standard()
+    else:
+        fit = mlfi.load(args.source)
     if args.variant not in (None, fit.model.variant):
         raise InputError(
             f"{args.source} is a {fit.model.variant} fit. Leave out --variant, or fit again."
@@ -148,11 +152,7 @@ def profile_of(args: argparse.Namespace) -> dict[str, Any]:
     state: Any = args.state
     if state is not None:
         state = amounts(state) if "=" in state else _one_or_list(state.split(","))
-    covariates = {}
-    for name, value in (pair(text, "female=0") for text in args.set):
-        if name in covariates:
-            raise InputError(f"--set gives {name} twice. For both, write --set {name}=0,1.")
-        covariates[name] = _one_or_list([_number_or_text(part) for part in value.split(",")])
+    covariates = covariates_of(args)
     factor = _factor_paths(args.factor)
     tables = dict(pair(text, "'H -> Dead=mortality.csv'") for text in args.rates)
     if len(tables) < len(args.rates):
@@ -174,6 +174,16 @@ def profile_of(args: argparse.Namespace) -> dict[str, Any]:
         "covariates": covariates,
         "scenario": mlfi.Scenario(args.trend_until, factor, scales(args.scale), tables=tables),
     }
+
+
+def covariates_of(args: argparse.Namespace) -> dict[str, Any]:
+    """What ``--set`` says: each covariate's value, or its list of them."""
+    covariates = {}
+    for name, value in (pair(text, "female=0") for text in args.set):
+        if name in covariates:
+            raise InputError(f"--set gives {name} twice. For both, write --set {name}=0,1.")
+        covariates[name] = _one_or_list([_number_or_text(part) for part in value.split(",")])
+    return covariates
 
 
 def _factor_paths(texts: list[str]) -> Any:

@@ -17,6 +17,7 @@ from bayes_mlfi.multistate.predictor.parameters import Predictor
 from bayes_mlfi.multistate.projecting import population
 from bayes_mlfi.multistate.schemes import OF_LAYOUT, SCHEMES, Scheme
 from bayes_mlfi.multistate.spec import Spec
+from bayes_mlfi.multistate.standard.credibility import credibility
 from bayes_mlfi.posterior.draws import Posterior
 from bayes_mlfi.posterior.record import Record
 
@@ -62,6 +63,18 @@ class MultiStatePosterior(Posterior):
     def predictor(self) -> Predictor:
         """The scales and priors that it was fitted with. Published estimates have none."""
         return Predictor.from_record(self.design, self.record.learned["scales"])
+
+    def full_summary(self) -> pd.DataFrame:
+        """The summary, with each standard's multiplier and credibility in place of its offset."""
+        table = self.summary()
+        if not self.design.standards:
+            return table
+        rows = [table[~table["term"].isin(self.design.standards)]]
+        if self.spec.standard and not self.is_published:
+            rows.insert(0, credibility(self.predictor, self.arrays()))
+        shown = pd.concat(rows, ignore_index=True)[table.columns].astype(table.dtypes)
+        shown.attrs = table.attrs
+        return shown
 
     def free_variables(self) -> dict[str, np.ndarray]:
         has_scales = "scales" in self.record.learned

@@ -13,6 +13,7 @@ from bayes_mlfi.multistate.predictor import formulas as language
 from bayes_mlfi.multistate.predictor.priors import Priors
 from bayes_mlfi.multistate.predictor.specials import special_of
 from bayes_mlfi.multistate.schemes import CHOICES, OF_LAYOUT, SCHEMES, Scheme
+from bayes_mlfi.multistate.standard import term as standards
 from bayes_mlfi.multistate.survey.options import SurveyDesign
 from bayes_mlfi.spec.calendar import Time
 from bayes_mlfi.spec.model import ModelSpec
@@ -49,6 +50,7 @@ class Spec(ModelSpec):
     formula: str = "1"
     formulas: dict[str, str] = {}
     shared: dict[str, tuple[tuple[str, ...], ...]] = {}  # a term's groups of transitions
+    standard: dict[str, str] = {}  # a transition's rate table, as `RateTable.to_text` gives it
     variant: Literal["static", "trend", "frailty"] = "static"
     factors: StrictInt = Field(1, ge=1, le=len(FACTOR_TERMS))  # under frailty
     noise: Literal["poisson", "negative-binomial"] = "poisson"
@@ -97,6 +99,11 @@ class Spec(ModelSpec):
                 )
             tidy[term] = [[tidy_transition(str(name)) for name in group] for group in groups]
         return tidy
+
+    @model_validator(mode="after")
+    def _check_standards(self) -> Self:
+        standards.check_standards(self)
+        return self
 
     @model_validator(mode="after")
     def _check_latent(self) -> Self:
@@ -187,8 +194,9 @@ class Spec(ModelSpec):
         return tables
 
     def formula_of(self, transition: str) -> str:
-        """A transition's own formula, or else the common one."""
-        return self.formulas.get(transition, self.formula)
+        """A transition's own formula, or else the common one; and the term of any standard."""
+        formula = self.formulas.get(transition, self.formula)
+        return standards.with_standard(self, transition, formula)
 
     @property
     def shared_groups(self) -> list[tuple[str, tuple[str, ...]]]:
@@ -295,6 +303,7 @@ class Spec(ModelSpec):
         lines = self.describe_graph(self.variant, self.noise, *likelihood)
         lines += ["", f"log rate = {self._equation(self.formula)}"]
         lines += [f"log rate[{t}] = {self._equation(text)}" for t, text in self.formulas.items()]
+        lines += standards.describe(self)
         kinds = ["intercept", "effect"] if self.variables else ["intercept"]
         if self.variant != "static":
             kinds.append("trend")
@@ -314,7 +323,7 @@ class Spec(ModelSpec):
         terms = (
             term for name in self.transitions for term in language.parse(self.formula_of(name))
         )
-        learns_sds = any(one.kind != "offset" for one in filter(None, map(special_of, terms)))
+        learns_sds = any(one and one.kind in ("group", "smooth") for one in map(special_of, terms))
         lines += ["", "Priors"]
         return "\n".join(lines + self.priors.describe(list(dict.fromkeys(kinds)), learns_sds))
 

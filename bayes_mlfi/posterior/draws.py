@@ -139,6 +139,10 @@ class Posterior:
         table.attrs["notes"] = self.caveats
         return table
 
+    def full_summary(self) -> pd.DataFrame:
+        """The summary that users see. A family may add rows that follow from the terms."""
+        return self.summary()
+
     def design_effects(self) -> pd.DataFrame:
         """Each term's sd, beside that of the sampler's own draws."""
         self.needs_fit("design effects")

@@ -35,6 +35,15 @@ def save(posterior: Posterior, path: PathLike) -> None:
         scratch.write_bytes(content)
 
 
+def is_saved_fit(path: PathLike) -> bool:
+    """Whether a file starts as a saved fit does."""
+    try:
+        with Path(path).expanduser().open("rb") as file:
+            return file.read(len(_HDF5)) == _HDF5
+    except OSError:
+        return False
+
+
 def load(
     path: PathLike, opened: Callable[[dict[str, Any], int, xr.DataTree], Posterior]
 ) -> Posterior:

@@ -11,6 +11,10 @@ from bayes_mlfi.projection.chain import FASTEST, Profile, Setting
 from bayes_mlfi.spec.calendar import TOLERANCE, Time
 from bayes_mlfi.spec.states import StateSpace
 
+_NEEDED = (
+    "which the projection passes through. Add them, or change the start or max_age (--max-age)."
+)
+
 
 class Adjustments:
     """A setting's scenario, laid out on each profile's `Setting.segments` of the `calendar`.
@@ -30,6 +34,11 @@ class Adjustments:
         self.warnings = _stopped_early(setting, profiles, calendar)
         by_year = scenario.multipliers(space)
         tables = {space.transition_index(name): one for name, one in scenario.tables.items()}
+        for table in (table for table in tables.values() if "duration" in table.clocks):
+            raise InputError(
+                f"{table.source} is by duration, and a scenario does not count the time in a state. "
+                "Give it under the model's [standard]."
+            )
         self.replaced = list(tables)  # the transitions that have an outside table
         self._multipliers: list[np.ndarray] = []  # for each profile, (segment, transition)
         self._outside: list[np.ndarray] = []  # for each profile, (replaced transition, segment)
@@ -42,7 +51,8 @@ class Adjustments:
             elapsed = setting.calendar_years(months / 12)
             years = np.floor((profile.year or 0) + elapsed + TOLERANCE)
             person = {**(everyone or {}), **profile.covariates}
-            rates = [table.at(ages, years, person) for table in tables.values()]
+            clocks = {"age": ages, "year": years, "policy_year": 1 + months // 12}
+            rates = [table.at(clocks | person, _NEEDED) for table in tables.values()]
             self._outside.append(np.minimum(rates, FASTEST))
             for table in tables.values():
                 self._note_the_last_year(table, years[-1])

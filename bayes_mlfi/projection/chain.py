@@ -130,6 +130,8 @@ class Setting:
             period = calendar.period(profile.year + self.calendar_years(elapsed))
         new = np.r_[True, (np.diff(age) != 0) | (np.diff(period) != 0)]
         new[: 12 * self.scenario.scale_years : 12] = True
+        if any("policy_year" in table.clocks for table in self.scenario.tables.values()):
+            new[::12] = True
         if any(table.years is not None for table in self.scenario.tables.values()):
             if profile.year is None:
                 raise InputError("An outside table is by year, so give the starting year (--year).")

@@ -37,8 +37,8 @@ class Scenario:
         with it.
     tables
         Your own rates for some transitions, as in ``{"H -> Dead": "mortality.csv"}``; by default
-        none. Each is a file or a DataFrame with ``age``, either ``rate`` or ``qx``, and optionally
-        ``sex``, ``year`` and covariates of the model. `scale` multiplies them too.
+        none. Each is a file or a DataFrame, as in docs/rate-tables.md, and not by duration. `scale`
+        multiplies them too.
 
     Examples
     --------
@@ -69,7 +69,9 @@ class Scenario:
             if len(set(map(tidy_transition, names))) < len(names):
                 raise InputError("The scenario names a transition twice. Give each once.")
         read = {
-            name: table if isinstance(table, RateTable) else RateTable(table)
+            name: (table if isinstance(table, RateTable) else RateTable(table)).of(
+                tidy_transition(name)
+            )
             for name, table in self.tables.items()
         }
         object.__setattr__(self, "tables", read)

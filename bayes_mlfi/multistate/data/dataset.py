@@ -19,6 +19,7 @@ from bayes_mlfi.multistate.data.stays import Stays
 from bayes_mlfi.multistate.data.visits import Visits
 from bayes_mlfi.multistate.schemes import OF_LAYOUT, SCHEMES, Scheme
 from bayes_mlfi.multistate.spec import Spec
+from bayes_mlfi.multistate.standard.coverage import check_cells
 from bayes_mlfi.multistate.survey.clusters import Clusters
 from bayes_mlfi.posterior.facts import SCALED, WEIGHTED, Facts
 from bayes_mlfi.spec.calendar import TOLERANCE
@@ -75,8 +76,8 @@ class Dataset:
 
 def read_dataset(spec: Spec, sources: Sequence[Source], scheduler: Any = None) -> Dataset:
     """Read, check and reduce one table, several with the same columns, or one in partitions."""
-    read = _reduce(spec, sources, scheduler)
-    _check_time_at_risk(read)
+    read = reduced(spec, sources, scheduler)
+    check_cells(spec, read.cells)
     cells, seen, found = read.cells, read.visits, read.findings
     serious = _misread(read, spec)
     notes = [*found.sentences(found.routine), *meanings.padded_codes(spec, cells)]
@@ -124,6 +125,13 @@ def read_dataset(spec: Spec, sources: Sequence[Source], scheduler: Any = None) -
         read.clusters,
         adjusted,
     )
+
+
+def reduced(spec: Spec, sources: Sequence[Source], scheduler: Any = None) -> Reduction:
+    """The data's cells and stays, before any check of what they can tell about the formulas."""
+    read = _reduce(spec, sources, scheduler)
+    _check_time_at_risk(read)
+    return read
 
 
 def _misread(read: Reduction, spec: Spec) -> list[str]:

@@ -15,6 +15,7 @@ from bayes_mlfi.errors import InputError, listing
 from bayes_mlfi.multistate.predictor.design_matrix import DesignMatrix
 from bayes_mlfi.multistate.predictor.formulas import bare, spelled
 from bayes_mlfi.multistate.predictor.priors import Distribution, Normal, Prior
+from bayes_mlfi.multistate.standard.term import intercept_prior
 
 if TYPE_CHECKING:
     from bayes_mlfi.multistate.predictor.parameters import Predictor
@@ -150,7 +151,7 @@ def _stated_priors(predictor: "Predictor") -> list[tuple[Prior, float]]:
     priors, step = spec.priors, spec.time.step if spec.time else 1.0
     found: dict[int, tuple[Prior, float]] = {}
     for s, transition in enumerate(spec.transitions):
-        row = [(priors.of("intercept", transition), 1.0), (priors.of("trend", transition), step)]
+        row = [(intercept_prior(spec, transition), 1.0), (priors.of("trend", transition), step)]
         for k, (column, term) in enumerate(design.terms.items()):
             stated = (
                 priors.stated(column, transition)

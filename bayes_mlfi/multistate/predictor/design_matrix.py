@@ -26,6 +26,7 @@ from bayes_mlfi.multistate.predictor.special_columns import (
 )
 from bayes_mlfi.multistate.predictor.specials import special_of
 from bayes_mlfi.multistate.spec import Spec
+from bayes_mlfi.multistate.standard.term import log_rates_at
 from bayes_mlfi.tables.rows import distinct
 from bayes_mlfi.tables.sheet import label, same_code
 
@@ -124,6 +125,11 @@ class DesignMatrix:
         return [part["term"] for part in self.parts if part["kind"] == "offset"]
 
     @cached_property
+    def standards(self) -> list[str]:
+        """The offsets that are the logs of standards' rates."""
+        return [part["term"] for part in self.parts if "standard" in part]
+
+    @cached_property
     def parts(self) -> list[Part]:
         """The terms that formulaic does not build, each once."""
         parts = (part for encoding in self.encodings.values() for part in encoding.get("parts", ()))
@@ -204,6 +210,8 @@ class DesignMatrix:
             if part["kind"] == "group":  # in the order of `columns`, as `parts` are
                 groups.append(group_columns(part, values))
                 grouped += part["columns"]
+            elif "standard" in part:
+                matrix[:, place[part["term"]]] = log_rates_at(self.spec, part["standard"], values)
             else:
                 matrix[:, [place[name] for name in part["columns"]]] = columns_of(part, values)
         lowest = -max(self.unknown_durations.values(), default=0)  # it stands for any beyond it
@@ -289,7 +297,7 @@ def continuous_covariates(spec: Spec, rows: pd.DataFrame) -> list[str]:
         for term in formulas.parse(spec.formula_of(name))
         for factor in term.factors
     }
-    grouped = {name for name, uses in spec.uses.items() if "group" in uses}
+    grouped = {name for name, uses in spec.uses.items() if "group" in uses or uses == {"category"}}
     return [
         name
         for name in spec.covariates

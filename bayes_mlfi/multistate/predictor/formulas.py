@@ -80,7 +80,8 @@ def _stated(text: str) -> tuple[Term, ...]:
             for special in found:
                 for inner in special.by if special.kind == "smooth" else ():
                     _check_ordinary(inner, special)
-                _check_ordinary(special.value, special)
+                if special.kind != "standard":
+                    _check_ordinary(special.value, special)
             terms += [special.term for special in found] or [specials.WrittenTerm(term.factors)]
         return tuple(terms)
     except InputError:
@@ -158,6 +159,8 @@ def _uses(text: str) -> Iterator[tuple[str, str]]:
             if special.kind == "group":
                 yield from uses(special.value)
                 yield from ((name, "group") for name in special.by)
+            elif special.kind == "standard":
+                yield from ((name, "category") for name in special.by)
             else:
                 yield from ((name, "number") for name in variables(special.value))
         elif factor.eval_method.value == "lookup":
@@ -233,7 +236,9 @@ def _check_expansion(part: str, text: str) -> None:
 def _variables_of(formula: SimpleFormula, text: str) -> tuple[str, ...]:
     names: list[str] = []
     for factor in (factor for term in formula for factor in term.factors):
-        if special := factor.metadata.get("special"):
+        if (special := factor.metadata.get("special")) and special.kind == "standard":
+            names += special.by
+        elif special:
             names += variables(special.value)
             names += special.by if special.kind == "group" else variables(special.line)
         elif factor.eval_method.value == "lookup":

@@ -72,7 +72,9 @@ class Predictor:
         exposure = cells["exposure"].to_numpy() / cells["exposure"].sum()
         weights = np.bincount(profile, exposure)
         # A group effect is about zero already, and centring would fill its columns.
-        centre = np.where(design.is_group, 0.0, columns.sums(weights))
+        # A standard is left as it is, so that the intercept is the log of its multiplier.
+        uncentred = design.is_group | np.isin(design.columns, design.standards)
+        centre = np.where(uncentred, 0.0, columns.sums(weights))
         transform = np.eye(len(centre))
         transform[np.ix_(*[~design.is_group] * 2)] = _standardiser(design, columns.plain, weights)
         shares = np.bincount(period_index(cells), exposure, minlength=data.periods)

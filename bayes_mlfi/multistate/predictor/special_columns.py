@@ -24,6 +24,9 @@ type Part = dict[str, Any]
 
 def learn_part(special: Special, rows: pd.DataFrame) -> Part:
     """Fix a special term's levels, knots and scales from these rows."""
+    if special.kind == "standard":
+        names = {"term": str(special), "columns": [str(special)], "penalties": []}
+        return {"kind": "offset", "standard": int(special.value), **names}
     part: Part = {
         "kind": special.kind,
         "term": str(special),

@@ -25,9 +25,11 @@ class Special:
 
     `value` is the ordinary term that it is made from: a slope or ``1``, the smooth's variable, or the
     offset. `by` has the columns that make the groups, or the factor whose levels each get a smooth.
+    A standard is the offset that ``[standard]`` adds: `value` is its transition's position, and `by`
+    has its table's variables.
     """
 
-    kind: Literal["group", "smooth", "offset"]
+    kind: Literal["group", "smooth", "offset", "standard"]
     value: str
     by: tuple[str, ...] = ()
     knots: int = KNOTS
@@ -36,6 +38,8 @@ class Special:
         if self.kind == "group":
             slope = "1" if self.value == "1" else f"0 + {self.value}"
             return f"({slope} | {':'.join(map(quoted, self.by))})"
+        if self.kind == "standard":
+            return f"standard({', '.join([self.value, *map(quoted, self.by)])})"
         arguments = [self.value, *(f"by={one}" for one in self.by)]
         if self.knots != KNOTS:
             arguments.append(f"k={self.knots}")
@@ -131,7 +135,7 @@ def group_effects(slopes: SimpleFormula, groups: Formula, text: str) -> list[Spe
 
 def called(factor: Factor, text: str) -> Special | None:
     """The smooth or offset that a factor calls for, if any."""
-    if factor.eval_method.value != "python" or not re.match(r"(s|offset)\(", factor.expr):
+    if factor.eval_method.value != "python" or not re.match(r"(s|offset|standard)\(", factor.expr):
         return None
     call, names = _tree(factor.expr)
     if not (isinstance(call, ast.Call) and isinstance(call.func, ast.Name)):
@@ -142,6 +146,9 @@ def called(factor: Factor, text: str) -> Special | None:
         return code if isinstance(node, ast.Name | ast.Call) else f"I({code})"
 
     options = {keyword.arg: keyword.value for keyword in call.keywords}
+    if call.func.id == "standard" and call.args:
+        by = tuple(as_term(one).strip("`") for one in call.args[1:])
+        return Special("standard", ast.unparse(call.args[0]), by)
     if call.func.id == "offset":
         if len(call.args) != 1 or options:
             raise InputError(

@@ -15,6 +15,7 @@ from bayes_mlfi.multistate.projecting.intensities import Intensities
 from bayes_mlfi.multistate.projecting.mixes import Mixes
 from bayes_mlfi.multistate.projecting.nodes import Nodes
 from bayes_mlfi.multistate.spec import Spec
+from bayes_mlfi.multistate.standard.coverage import check_reached
 from bayes_mlfi.projection.adjustments import Adjustments
 from bayes_mlfi.projection.chain import FASTEST, Chain, Profile, Setting
 from bayes_mlfi.spec.calendar import TOLERANCE
@@ -65,6 +66,7 @@ class MultiStateDynamics:
         self._adjustments = Adjustments(spec, setting, profiles, calendar)
         self.warnings = [
             *self._adjustments.warnings,
+            *check_reached(spec, rows, self._adjustments.replaced),
             *extrapolation.cautions(design, rows, self._adjustments.replaced),
             *_outside_the_data(posterior, profiles, covariates),
         ]

@@ -13,20 +13,21 @@ from bayes_mlfi.multistate.predictor.design_matrix import DesignMatrix
 from bayes_mlfi.multistate.predictor.log_rates import effects_of
 from bayes_mlfi.multistate.schemes import SCHEMES
 from bayes_mlfi.multistate.spec import Spec
+from bayes_mlfi.multistate.standard.term import first_age
 from bayes_mlfi.posterior.draws import Posterior
 
 _OTHERWISE = "Start from `stable`, or give the shares, as in H=0.9,D=0.1."
 
 
 def youngest_age(design: DesignMatrix) -> float:
-    """The first age with rates: birth, unless a term such as ``log(age)`` has no value there."""
+    """The first age with rates: birth, unless a standard or a term such as ``log(age)`` has none."""
     if "age" not in design.seen:
         return 0.0
     anyone = {
         name: seen["levels"][0] if "levels" in seen else seen["high"]
         for name, seen in design.seen.items()
     }
-    for age in range(int(design.seen["age"]["low"])):
+    for age in range(first_age(design.spec), int(design.seen["age"]["low"])):
         with suppress(InputError):
             design.matrix(pd.DataFrame([anyone | clocks_of(design) | {"age": age}]))
             return float(age)

@@ -144,8 +144,9 @@ def approximate(predictor: Predictor, cells: pd.DataFrame, places: Places) -> Co
     regressions = [_Regression.of(predictor, cells, places, s) for s in range(len(predictor.free))]
     (mean, sd), own = predictor.prior(), predictor.own_prior()[0]
     mode, dispersion = np.zeros(len(mean)), np.zeros(len(regressions))
+    mode[predictor.blocks.offsets] = 1.0
     for one in regressions:
-        crude = (one.events.sum() + 0.5) / (one.exposure.sum() + 0.5)
+        crude = (one.events.sum() + 0.5) / (one.expected(mode).sum() + 0.5)
         mode[one.parameters[INTERCEPT]] = np.log(crude)
     mode, curvature = _newton(regressions, mode, mean, sd, dispersion)
     if predictor.spec.noise == "negative-binomial":

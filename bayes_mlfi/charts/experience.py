@@ -1,0 +1,82 @@
+"""The figure of an experience study."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from bayes_mlfi.charts import style
+from bayes_mlfi.errors import InputError
+
+_FIGURES = ["actual", "expected", "ratio", "lower", "upper"]
+_HIGHEST = 3.0  # the ratio above which a few wide intervals would flatten all the others
+
+
+@style.styled
+def experience(table: pd.DataFrame) -> Figure:
+    """Actual over expected events, with 95% intervals, in a panel for each transition.
+
+    Parameters
+    ----------
+    table
+        What `experience` gave. Its first column of ``by`` runs along each panel, and any others
+        make the series.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A point and an interval for each row, about a line at 100%.
+
+    Examples
+    --------
+    >>> import bayes_mlfi as mlfi
+    >>> basis = mlfi.published("sherris-wei-3", variant="static")
+    >>> model = basis.model.replace(likelihood="exact", standard={"H -> D": basis})
+    >>> table = mlfi.experience(model, basis.simulate(400, exact=True), by="age:10")
+    >>> figure = mlfi.plots.experience(table)
+    """
+    if not isinstance(table, pd.DataFrame) or not {"from", "to", *_FIGURES} <= set(table):
+        raise InputError("This draws the table that mlfi.experience gives. Pass it that.")
+    along, *others = table.columns.difference(
+        ["from", "to", *_FIGURES, "exposure"], False
+    ).tolist() or [None]
+    moves = table["from"] + " -> " + table["to"]
+    labels = moves.map(style.arrowed) if along is None else table[along]
+    is_number = labels.dtype.kind in "iuf" and labels.nunique() > 2
+    places, names = pd.factorize(labels, sort=along is not None)
+    x = labels.to_numpy(float) if is_number else places.astype(float)
+    series = table[others].astype("str").agg(", ".join, axis=1) if others else moves.str[:0]
+    kinds = list(series.unique())
+    if len(kinds) > len(style.COLOURS):
+        raise InputError(
+            f"{', '.join(others)} make {len(kinds)} series, too many to draw. Use fewer."
+        )
+    gap = 0.5 * min(np.diff(np.unique(x)), default=1.0) / len(kinds)
+    titles, cut = style.first_few(moves.unique(), "transitions") if along else ([""], [])
+    figure, axes = style.panels(len(titles), columns=2)
+    entries = {}
+    for ax, title in zip(axes, titles, strict=True):
+        shown = (moves == title) | (along is None)
+        ax.axhline(1, color=style.GREY, linewidth=0.8)
+        for k, kind in enumerate(kinds):
+            rows = (shown & (series == kind)).to_numpy()
+            at, colour = x[rows] + gap * (k - (len(kinds) - 1) / 2), style.COLOURS[k]
+            ax.vlines(at, table["lower"][rows], table["upper"][rows], color=colour, linewidth=1)
+            (entries[kind],) = ax.plot(at, table["ratio"][rows], "o", color=colour, markersize=3.5)
+        top = max(_HIGHEST, 1.5 * table["ratio"][shown].median())
+        if table["upper"][shown].max() > top:
+            ax.set_ylim(0, top)
+            cut.append("Some intervals or ratios pass the top of a panel.")
+        if is_number:
+            ax.xaxis.set_major_locator(MaxNLocator(6, integer=labels.dtype.kind != "f"))
+        else:
+            ax.set_xticks(range(len(names)), map(str, names), rotation=45 if len(names) > 6 else 0)
+            ax.set_xlim(-0.5, len(names) - 0.5)
+        style.heading(ax, title)
+        style.as_percent(ax.yaxis)
+    style.label_edges(axes, str(along or "").replace("_", " "), "Actual / expected")
+    if others:
+        style.legend(
+            figure, {f"{', '.join(others)} = {kind}": one for kind, one in entries.items()}
+        )
+    return style.footnote(figure, dict.fromkeys([*cut, *table.attrs.get("notes", ())]))

@@ -1,0 +1,35 @@
+"""What a model leaves to its data's headers: the name of the column that a standard's sex is in."""
+
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+
+from bayes_mlfi.multistate.predictor import formulas
+from bayes_mlfi.multistate.spec import Spec
+from bayes_mlfi.multistate.standard.sources import with_one_sex
+from bayes_mlfi.multistate.standard.term import without_lone_sex
+from bayes_mlfi.populations.rate_tables import SEX_COLUMNS
+from bayes_mlfi.spec.files import to_tables, validated
+from bayes_mlfi.tables import open_table
+from bayes_mlfi.tables.header import folded
+
+
+def matched(spec: Spec, sources: Sequence[Any]) -> Spec:
+    """The model, with a sex that only its standards use under the name that the data give it."""
+    written = (formulas.variables(text) for text in (spec.formula, *spec.formulas.values()))
+    loose = set(SEX_COLUMNS) & set(spec.covariates) - {name for some in written for name in some}
+    if not loose:
+        return spec
+    present = folded([*spec.columns, *(name for one in sources for name in _headers(spec, one))])
+    names = [name for name in (*loose, *SEX_COLUMNS) if name in present]
+    tables = with_one_sex(spec.standard, names) if names else without_lone_sex(spec.standard)
+    return validated(Spec, to_tables(spec) | {"standard": tables})
+
+
+def _headers(spec: Spec, source: Any) -> list[str]:
+    if not isinstance(source, str | os.PathLike | pd.DataFrame):  # Dask's, or refused later
+        return [str(name) for name in getattr(source, "columns", ())]
+    with open_table(source, spec.data, ["id", "from", "to", *SEX_COLUMNS]) as table:
+        return table.names

@@ -1,0 +1,110 @@
+"""A standard as a term: the log of its table's rate, as an offset in its transition's formula.
+
+A checked model holds each table as text, so that it is plain data and a saved fit needs no other file.
+"""
+
+from collections.abc import Iterator, Mapping
+from functools import lru_cache
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from bayes_mlfi.errors import InputError
+from bayes_mlfi.multistate.predictor import formulas
+from bayes_mlfi.multistate.predictor.priors import Normal, Prior, Priors
+from bayes_mlfi.multistate.predictor.specials import Special, special_of
+from bayes_mlfi.populations.rate_tables import SEX_COLUMNS, RateTable
+from bayes_mlfi.populations.xtbml import CERTAIN
+
+if TYPE_CHECKING:
+    from bayes_mlfi.multistate.spec import Spec
+
+CREDIBILITY = Normal(sd=0.5)  # of a log multiplier: within a factor of 2.7, 19 times in 20
+_NEVER = 1e-10  # the yearly rate that stands for 0, which has no log
+
+table_in = lru_cache(64)(RateTable.from_text)
+
+
+def tables_of(spec: "Spec") -> dict[int, RateTable]:
+    """Each standard's table, by its transition's position."""
+    return {spec.transitions.index(name): table_in(text) for name, text in spec.standard.items()}
+
+
+def with_standard(spec: "Spec", transition: str, formula: str) -> str:
+    """A transition's formula, with the term of its standard if it has one."""
+    if transition not in spec.standard:
+        return formula
+    table, spelled = table_in(spec.standard[transition]), {}
+    for text in (spec.formula, *spec.formulas.values()):
+        spelled |= {name.casefold(): name for name in formulas.variables(text)}
+    names = (*table.clocks, *(spelled.get(name, name) for name in table.others))
+    return f"{formula} + {Special('standard', str(spec.transitions.index(transition)), names)}"
+
+
+def check_standards(spec: "Spec") -> None:
+    """Refuse a standard for no transition, and one that a formula calls for itself."""
+    for name, text in spec.standard.items():
+        spec.transition_index(name, " in [standard]")
+        table_in(text)
+    for text in (spec.formula, *spec.formulas.values()):
+        if any(one and one.kind == "standard" for one in map(special_of, formulas.parse(text))):
+            raise InputError(f"The formula {text!r} calls standard(). Use the table [standard].")
+
+
+def intercept_prior(spec: "Spec", transition: str) -> Prior:
+    """An intercept's prior. Under a standard, what the model leaves unstated is about the table."""
+    prior, usual = spec.priors.of("intercept", transition), Priors.model_fields["intercept"].default
+    if transition not in spec.standard or not isinstance(prior, Normal) or prior.mean != usual.mean:
+        return prior
+    return CREDIBILITY if prior == usual else Normal(sd=prior.sd)
+
+
+def first_age(spec: "Spec") -> int:
+    """The first age that every standard has."""
+    tables = (table for table in tables_of(spec).values() if "age" in table.clocks)
+    firsts = (min(v[0] for k, v in one.axes.items() if k.endswith("age")) for one in tables)
+    return int(max(firsts, default=0))
+
+
+def without_lone_sex(texts: Mapping[str, str]) -> dict[str, str]:
+    """The tables, of which any that is of one sex no longer says so. It is for people of no stated sex."""
+    found = {}
+    for name, text in texts.items():
+        table = table_in(text)
+        kept = [one for one in table.others if one not in SEX_COLUMNS or len(table.levels(one)) > 1]
+        found[name] = text if kept == table.others else table.to_text(kept)
+    return found
+
+
+def describe(spec: "Spec") -> Iterator[str]:
+    """A line on each standard."""
+    for name, text in spec.standard.items():
+        table = table_in(text)
+        yield (
+            f"log rate[{name}] adds the log of {table.source}, by "
+            f"{', '.join([*table.clocks, *table.others]) or 'nothing'}. Its intercept is the log "
+            f"multiplier ~ {intercept_prior(spec, name)}."
+        )
+
+
+def rates_at(spec: "Spec", s: int, values: pd.DataFrame, why: str | None = None) -> np.ndarray:
+    """A standard's rates (row,) at the formulas' variables. `RateTable.at` says what `why` does."""
+    table, people = tables_of(spec)[s], dict(values.items())
+    if "year" in people and spec.time is not None:  # it is the period's start
+        people["year"] = people["year"] + spec.time.step / 2
+    rates = np.broadcast_to(table.at(people, why), len(values))
+    if "age" in table.clocks and (share := values["age"].to_numpy() % 1).any():
+        # The middle of a band of ages can lie between two of the table's.
+        older = table.at(people | {"age": people["age"] + 1})
+        return rates ** (1 - share) * np.where(older < CERTAIN, older, rates) ** share
+    return rates
+
+
+def log_rates_at(spec: "Spec", s: int, values: pd.DataFrame) -> np.ndarray:
+    """A standard's column (row,) of the design matrix.
+
+    All transitions share the rows, so a table may lack those at which its own is not at risk. They
+    get 0. `check_cells` and `check_reached` refuse a table that lacks any other.
+    """
+    return np.nan_to_num(np.log(np.maximum(rates_at(spec, s, values), _NEVER)))

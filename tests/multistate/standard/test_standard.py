@@ -1,0 +1,166 @@
+"""``[standard]``: credibility against quadrature, a fit's export, and tables priced alone."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import bayes_mlfi as mlfi
+from bayes_mlfi.cli import main
+
+AGES = np.arange(60, 100)
+TABLE = pd.DataFrame(
+    {
+        "age": np.tile(AGES, 2),
+        "sex": np.repeat(["M", "F"], 40),
+        "rate": np.r_[AGES, AGES / 2] / 1000,
+    }
+)
+CAUSES = {"Few": 3, "Many": 400}  # each one's events, where the table expects half as many
+STATES = {"states": ["Alive", *CAUSES], "transitions": [f"Alive -> {one}" for one in CAUSES]}
+MODEL = mlfi.Model(
+    **STATES,
+    standard={"Alive -> Few": TABLE.assign(rate=TABLE["rate"] * 3 / 400), "Alive -> Many": TABLE},
+    priors={"intercept": {"sd": 0.3}},
+)
+EXPOSURE = 200 / (0.07 + 0.04)
+COUNTS = pd.DataFrame(
+    [
+        ("Alive", cause, age, female, events, EXPOSURE)
+        for cause, total in CAUSES.items()
+        for age, female, events in ((70, 0, total - total // 3), (80, 1, total // 3))
+    ],
+    columns=["from", "to", "age", "female", "events", "exposure"],
+)
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return MODEL.fit(COUNTS, draws=4000, chains=2, progress=False)
+
+
+@pytest.mark.parametrize("cause", CAUSES)
+def test_the_multiplier_and_its_credibility_match_quadrature(fit, cause):
+    logs, events = np.linspace(-2, 2, 40_001), CAUSES[cause]
+    density = events * logs - events / 2 * np.exp(logs) - logs**2 / (2 * 0.3**2)
+    weights = np.exp(density - density.max()) / np.exp(density - density.max()).sum()
+    mean = weights @ np.exp(logs)
+    sd = np.sqrt(weights @ np.exp(2 * logs) - mean**2)
+    variance = weights @ logs**2 - (weights @ logs) ** 2
+    rows = fit.summary().set_index(["term", "transition"]).xs(f"Alive -> {cause}", level=1)
+    assert rows.index.tolist() == ["multiplier", "credibility", "intercept"]
+    error = 4 / np.sqrt(rows.loc["intercept", "ess_bulk"])  # four standard errors, in sds
+    assert rows.loc["multiplier", "mean"] == pytest.approx(mean, abs=error * sd)
+    assert rows.loc["multiplier", "sd"] == pytest.approx(sd, rel=1.5 * error)
+    assert 1 - rows.loc["credibility", "mean"] == pytest.approx(variance / 0.3**2, rel=2 * error)
+
+
+def test_a_saved_fit_holds_its_tables_and_projects_their_multiple(fit, tmp_path):
+    fit.save(tmp_path / "fit.nc")
+    rates = (
+        mlfi.load(tmp_path / "fit.nc").project(65, female=1).rates().sel(transition="Alive -> Many")
+    )
+    multiplier = np.exp(fit.idata["posterior"]["intercept"][..., 1]).mean().item()
+    np.testing.assert_allclose(rates.mean()[::12], multiplier * AGES[5:] / 2000)
+
+
+def test_a_projection_past_the_table_names_the_cells(fit):
+    with pytest.raises(
+        mlfi.InputError, match="sex = female at ages 100 to 104, which Alive -> Few"
+    ):
+        fit.project(65, female=1, max_age=105)
+
+
+@pytest.mark.parametrize(
+    ("table", "cause"),
+    [
+        (TABLE.query("sex == 'M'"), "no rows with sex = female"),
+        (
+            TABLE.query("age != 80"),
+            "no rate for sex = female at ages 80, where the data have people",
+        ),
+        (
+            TABLE.assign(rate=0),
+            "impossible",
+        ),
+        (
+            TABLE.drop(columns="rate").assign(qx=1),
+            "certain, and the data have time at risk, at age = 70",
+        ),
+    ],
+)
+def test_a_table_that_cannot_be_the_datas_standard_is_refused(table, cause):
+    with pytest.raises(mlfi.InputError, match=cause):
+        MODEL.replace(standard={"Alive -> Many": table}).check(COUNTS)
+
+
+def test_a_table_needs_no_cell_at_which_its_own_transition_is_not_at_risk():
+    counts = COUNTS.query("to == 'Few' or age == 70")
+    model = MODEL.replace(standard={"Alive -> Many": TABLE.query("age == 70")})
+    assert model.check(counts).table["events"].tolist() == [3, 267]
+
+
+def test_an_unstated_prior_is_about_the_table():
+    model = mlfi.Model(**STATES, standard={"Alive -> Many": TABLE})
+    draws = model.prior(COUNTS, draws=4000).idata["posterior"]["intercept"].to_numpy()[0]
+    np.testing.assert_allclose(draws.mean(axis=0), [-3, 0], atol=4 * 2.5 / 63)
+    np.testing.assert_allclose(draws.std(axis=0), [2.5, 0.5], rtol=0.05)
+    assert "log multiplier ~ Normal(0, 0.5)" in repr(model)
+
+
+def test_a_model_file_finds_its_tables_beside_it_and_prices_them_alone(tmp_path, capsys):
+    TABLE.to_csv(tmp_path / "q.csv", index=False)
+    path = tmp_path / "basis.toml"
+    path.write_text('states = ["A", "D"]\ntransitions = ["A -> D"]\n[standard]\n"A->D" = "q.csv"\n')
+    assert (
+        main(["price", str(path), "--age", "70", "--set", "sex=M", "--annuity", "1", "--csv"]) == 0
+    )
+    alive = np.exp(-np.repeat(AGES[10:] / 1000, 12).cumsum() / 12)
+    value = float(capsys.readouterr().out.splitlines()[1].split(",")[1])
+    assert value == pytest.approx(alive @ 1.03 ** -(np.arange(1, 361) / 12))
+    whole = mlfi.model(path).to_toml()
+    (tmp_path / "q.csv").unlink()
+    path.write_text(whole)
+    assert mlfi.model(path).to_toml() == whole
+
+
+@pytest.mark.parametrize("variant", ["static", "trend"])
+def test_a_fits_export_prices_as_the_fit_does(variant, tmp_path):
+    paper = mlfi.published("sherris-wei-3", variant)
+    paper.save(tmp_path / "paper.nc")
+    assert main(["rate-table", str(tmp_path / "paper.nc"), "--out", str(tmp_path / "q.csv")]) == 0
+    moves, who = paper.model.transitions, {"age": 65, "year": 2013, "female": [0, 1]}
+    named = {"source": "sherris-wei-3", "variant": variant}
+    sources = dict(
+        zip(moves, [tmp_path / "q.csv", tmp_path / "paper.nc", paper, named], strict=True)
+    )
+    basis = mlfi.Model(
+        states=["H", "D", "Dead"], transitions=moves, groups=paper.model.groups, standard=sources
+    )
+    scenario = mlfi.Scenario(tables=dict.fromkeys(moves, paper.rate_table()))
+    other = mlfi.published("sherris-wei-3", "static")
+    for life in (basis.from_standard().project(**who), other.project(**who, scenario=scenario)):
+        np.testing.assert_allclose(
+            life.expectancy().mean(), paper.project(**who).expectancy().mean()
+        )
+
+
+@pytest.mark.parametrize(
+    ("standard", "cause"),
+    [
+        ({"Alive -> Gone": TABLE}, r"Unknown transition 'Alive -> Gone' in \[standard\]"),
+        ({"Alive -> Few": "sherris-wei-3"}, "has no such transition, only H -> D"),
+        ({"Alive -> Few": "gourieroux-lu"}, "hidden care"),
+        ({"Alive -> Few": "nowhere.csv"}, "The standard of Alive -> Few: There is no file"),
+        ({"Alive -> Few": {"sorce": TABLE}}, "Did you mean 'source'"),
+        ({"Alive -> Few": pd.concat([TABLE, TABLE[:1]], ignore_index=True)}, "row 80: an earlier"),
+        ("q.csv", "gives transitions their tables"),
+    ],
+)
+def test_a_faulty_standard_is_refused_with_its_cause(standard, cause):
+    with pytest.raises(mlfi.InputError, match=cause):
+        mlfi.Model(**STATES, standard=standard)
+
+
+def test_tables_alone_need_one_for_every_transition():
+    with pytest.raises(mlfi.InputError, match="no table for Alive -> Few"):
+        MODEL.replace(standard={"Alive -> Few": None}).from_standard()
