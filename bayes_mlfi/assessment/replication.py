@@ -14,6 +14,7 @@ from bayes_mlfi.pricing.products import Product, part_names, rewards_of
 from bayes_mlfi.progress import shown
 from bayes_mlfi.projection.chain import Profile, Setting
 from bayes_mlfi.projection.equations import totals
+from bayes_mlfi.projection.exits import Closing, exit_moves
 from bayes_mlfi.projection.projector import blocks
 from bayes_mlfi.projection.rewards import time_in
 from bayes_mlfi.sampling.settings import Sampling
@@ -96,7 +97,9 @@ def quantities(
     """The terms, the life expectancy and the premiums, each as (draw,)."""
     spec = posterior.spec
     setting = replace(study.setting, draws=draws, seed=int(rng.integers(2**62)))
-    dynamics = family_of(spec).dynamics(posterior, setting, [study.profile])
+    dynamics = Closing(family_of(spec).dynamics, exit_moves(spec))(
+        posterior, setting, [study.profile]
+    )
     paid = rewards_of(study.product, spec, discount_of(study.interest))
     rewards = (time_in(spec.members(spec.living)), *paid)
     values = np.hstack([totals(dynamics.chain(0, block), rewards) for block in blocks(draws)])

@@ -47,11 +47,14 @@ def add_views(parser: argparse.ArgumentParser) -> None:
 
 def show_result(result: "Result", args: argparse.Namespace) -> None:
     """Print a result's summary, or the view of it that was asked for."""
+    from bayes_mlfi.projection.result import labels_of
+
     result_dims = ("quantity", "product", "month", "year", "state", "transition", "from", "to")
-    labels = [str(dim) for dim in result.draws.dims[:-1]]
-    first = {dim: result.draws[dim][0].item() for dim in labels if dim not in result_dims}
+    frame = labels_of(result)
+    labels = [str(dim) for dim in frame.dims]
+    first = {dim: frame[dim][0].item() for dim in labels if dim not in result_dims}
     if args.contrast:
-        if all(result.draws.sizes[dim] == 1 for dim in first):
+        if all(frame.sizes[dim] == 1 for dim in first):
             raise InputError("--contrast needs several profiles, such as --set female=0,1.")
         result = result - result.sel(first)
     table = result.variance() if args.variance else result.summary()
@@ -98,6 +101,8 @@ def expectancy(args: argparse.Namespace) -> None:
 
 def project(args: argparse.Namespace) -> None:
     """Occupancy, survival, prevalence, rates, probabilities or a life table, over time."""
+    from bayes_mlfi.projection.result import labels_of
+
     every = args.every if args.every is not None else 1 if args.csv else 12
     if every < 1:
         raise InputError(f"--every must be at least 1, and is {every}.")
@@ -109,7 +114,7 @@ def project(args: argparse.Namespace) -> None:
         raise InputError("--months is for --table probabilities. For other rows, use --every.")
     life = options.project(args)
     result = getattr(life, args.table.replace("-", "_"))(**options.chosen(args, "months"))
-    months = result.draws["month"].to_numpy()
+    months = labels_of(result)["month"].to_numpy()
     show_result(result.sel(month=months[months % every == 0]), args)
     if args.plot:
         save_plot(getattr(mlfi.plots, args.table)(life), args.plot)

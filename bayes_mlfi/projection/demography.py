@@ -13,6 +13,7 @@ from bayes_mlfi.display import readable
 from bayes_mlfi.errors import InputError, ModelWarning, listing, whole
 from bayes_mlfi.projection.chain import Dynamics, Profile
 from bayes_mlfi.projection.decomposition import STARTING_MIX, LifeTable, split_gap
+from bayes_mlfi.projection.deferred import whole_of
 from bayes_mlfi.projection.health_table import HEADINGS, HealthTable, health_rows, healthy_states
 from bayes_mlfi.projection.profiles import Profiles
 from bayes_mlfi.projection.projector import Projector, of_chain
@@ -50,7 +51,7 @@ class Demography(Projector):
             years = quantities.years(self._course(dynamics, profile, draws))
             return health_rows(years, quantities.alive, chosen)
 
-        result = self._result(answer, {"quantity": list(HEADINGS)})
+        result = self._for_life()._result(answer, {"quantity": list(HEADINGS)})
         caption = f"Years to age {self.setting.max_age:g}, on the {self.setting.basis} basis"
         for name, word in (("age", "from age"), ("year", "in")):
             values = {getattr(profile, name) for profile in self.profiles.each}
@@ -118,7 +119,7 @@ class Demography(Projector):
             labels["age_band"] = [
                 f"{edges[i]:.4g} to {edges[i + 1]:.4g}" for i in range(len(firsts))
             ]
-        gap = self._result(answer, labels, rows=Profiles(each[:1], (), {}))
+        gap = self._for_life()._result(answer, labels, rows=Profiles(each[:1], (), {}))
         first, second = self._names()
         return replace(gap, notes=(f"The gap is {second}, less {first}.", *gap.notes))
 
@@ -171,9 +172,9 @@ class Demography(Projector):
         each = [of_state(state) for state in spec.living]
         return replace(
             each[0],
-            draws=xr.concat([one.draws for one in each], dim),
+            _values=xr.concat([one.draws for one in each], dim),
             notes=tuple(note for note in self.notes if note not in self._cut_short),
-            _again=lambda path: xr.concat([one._again(path) for one in each], dim),
+            _again=lambda path: xr.concat([whole_of(one._again(path)) for one in each], dim),
         )
 
     def _start(self, profile: Profile) -> str:

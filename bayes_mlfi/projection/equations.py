@@ -7,12 +7,14 @@ import numpy as np
 from bayes_mlfi.projection.backward import Backward, cumulants_of
 from bayes_mlfi.projection.chain import Chain
 from bayes_mlfi.projection.forward import carry_forward
-from bayes_mlfi.projection.rewards import Reward, RewardChain, reward_chain
+from bayes_mlfi.projection.rewards import Reward, RewardChain, from_start, occupied, reward_chain
+
+_MANY_NODES = 100  # past which the backward kernel is the quicker, as it stays in cache
 
 
 def readings(chain: Chain, rewards: tuple[Reward, ...]) -> np.ndarray:
     """Each reward's expected reading at each month-end, unweighted: (month + 1, reward, draw)."""
-    expanded = reward_chain(chain.graph, rewards)
+    expanded = from_start(chain, rewards)
     return carry_forward(chain, expanded.readings, expanded.pruned.edges).expected
 
 
@@ -20,7 +22,10 @@ def totals(chain: Chain, rewards: tuple[Reward, ...]) -> np.ndarray:
     """Each reward's expected total over a life: (reward, draw)."""
     sums = []
     for reward in rewards:  # one at a time, since together their memories multiply
-        sums.append(reward.weights(len(chain.segment)) @ readings(chain, (reward,))[:, 0])
+        if len(from_start(chain, (reward,)).readings) > _MANY_NODES:
+            sums.append(cumulants(chain, (reward,), chain.start[None], 1)[0][0, 0])
+        else:
+            sums.append(reward.weights(len(chain.segment)) @ readings(chain, (reward,))[:, 0])
     return np.array(sums)
 
 
@@ -44,13 +49,14 @@ def prospects(
 def cumulants(
     chain: Chain, rewards: tuple[Reward, ...], starts: np.ndarray, order: int
 ) -> list[np.ndarray]:
-    """The cumulants of one life's totals, to an `order` of 2 or 3, from each of `starts`.
+    """The cumulants of one life's totals, to an `order` of up to 3, from each of `starts`.
 
     `starts` is (start, node, draw). Gives the mean as (start, reward, draw), and each higher
     cumulant with another axis of rewards.
     """
     nodes = np.flatnonzero(starts.any(axis=(0, 2)))
-    raw = prospects(chain, reward_chain(chain.graph, rewards), np.zeros_like(nodes), nodes, order)
+    expanded = reward_chain(chain.graph, rewards, (), occupied(starts))
+    raw = prospects(chain, expanded, np.zeros_like(nodes), nodes, order)
     return cumulants_of([np.einsum("snd,n...d->s...d", starts[:, nodes], one) for one in raw])
 
 
@@ -61,7 +67,7 @@ def covariance(chain: Chain, rewards: tuple[Reward, ...]) -> np.ndarray:
 
 def covariance_by_span(chain: Chain, rewards: tuple[Reward, ...], span: int) -> np.ndarray:
     """The covariance of what is counted in each `span` of months: (span, reward, reward, draw)."""
-    expanded, months = reward_chain(chain.graph, rewards), len(chain.segment)
+    expanded, months = from_start(chain, rewards), len(chain.segment)
     backward, weights = Backward(expanded, 2), expanded.weights(months)
     mass, found = chain.start, []
     for low in range(0, months, span):

@@ -27,6 +27,12 @@ _LATEX = {c: f"\\{c}" for c in "&%$#_{}"} | {
     ">": r"\textgreater{}",
     "|": r"\textbar{}",
     "[": "{[}",
+    # LaTeX reads accented letters as they are, and stops at these.
+    "≥": r"$\geq$",
+    "≤": r"$\leq$",
+    "≠": r"$\neq$",
+    "≈": r"$\approx$",
+    "\N{MINUS SIGN}": "$-$",
 }
 
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from bayes_mlfi.compiled.kernels import kernel
 from bayes_mlfi.projection.chain import Chain
-from bayes_mlfi.projection.rewards import Reward, RewardChain, reward_chain
+from bayes_mlfi.projection.rewards import Reward, RewardChain, from_start
 
 _ROUNDING = 1e-12
 
@@ -13,7 +13,7 @@ def simulate_totals(
     chain: Chain, rewards: tuple[Reward, ...], draw: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
     """The rewards' totals, (life, reward), over a simulated life for each `draw` (life,)."""
-    expanded = reward_chain(chain.graph, rewards)
+    expanded = from_start(chain, rewards)
     return simulate_from(chain, expanded, expanded.weights(len(chain.segment)), draw, rng)
 
 

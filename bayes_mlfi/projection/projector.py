@@ -1,18 +1,22 @@
 """A projection: some profiles' futures, and every question that can be asked of them."""
 
+import hashlib
 from collections.abc import Callable, Iterator, Sequence
 from copy import copy
 from dataclasses import replace
 from functools import cached_property, partial
+from itertools import product
 from typing import Any, Self
 
 import numpy as np
 import xarray as xr
 
-from bayes_mlfi.errors import InputError, warn, whole
+from bayes_mlfi.errors import InputError, listing, warn, whole
 from bayes_mlfi.posterior.draws import Posterior
 from bayes_mlfi.projection.averages import for_populations
 from bayes_mlfi.projection.chain import Chain, Dynamics, DynamicsOf, Setting
+from bayes_mlfi.projection.deferred import Deferred, Values, frame_of, mapped
+from bayes_mlfi.projection.exits import Closing, exit_moves, undeclared_exits
 from bayes_mlfi.projection.profiles import Profiles
 from bayes_mlfi.projection.quantities import Course, Quantities
 from bayes_mlfi.projection.result import Result
@@ -22,7 +26,6 @@ from bayes_mlfi.projection.totals import Life, totals_of
 from bayes_mlfi.threads import in_threads
 
 BLOCK = 128  # draws worked on together: enough to vectorise, few enough to stay in cache
-_MOST_NUMBERS = 1e9  # in one result
 
 type Question = Callable[[Dynamics, int, slice], np.ndarray]  # a profile's block: (..., draw)
 type Counted = Callable[..., Sequence[Reward]]  # from an entry's places, the rewards that it sums
@@ -60,15 +63,25 @@ class Projector:
     ) -> None:
         self._posterior, self.profiles, self.setting = posterior, profiles, setting
         self._dynamics_of = for_populations(dynamics_of)
-        self._dynamics = self._dynamics_of(posterior, setting, profiles.each)
-        self._quantities = Quantities(posterior.spec)
         self._left, self._short = self._look_ahead()
         self._cut_short = left_alive(self._left, setting.max_age)
-        cautions = [*self._dynamics.warnings, *self._cut_short]
+        cautions = [*self._dynamics.warnings, *self._cut_short, *undeclared_exits(posterior.spec)]
         cautions += next(([short.caution] for short in self._short if short), [])
         for caution in (*posterior.verdict.caveats, *cautions):
             warn(caution)
         self.notes = (*posterior.caveats, *cautions, *profiles.notes)
+
+    @cached_property
+    def _dynamics(self) -> Dynamics:
+        return self._dynamics_of(self._posterior, self.setting, self.profiles.each)
+
+    @cached_property
+    def _quantities(self) -> Quantities:
+        return Quantities(self._posterior.spec)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """What a pickle or a copy holds. The rest is made again when it is needed."""
+        return {k: v for k, v in vars(self).items() if k not in ("_dynamics", "_quantities")}
 
     def expectancy(self) -> Result:
         """Life expectancy, and for each living state and group X four quantities more.
@@ -90,7 +103,7 @@ class Projector:
         1.47
         """
         each, quantities = self.profiles.each, self._quantities
-        return self._result(
+        return self._for_life()._result(
             lambda dynamics, i, draws: quantities.expectancy(
                 self._course(dynamics, i, draws), each[i].age
             ),
@@ -118,7 +131,7 @@ class Projector:
         Result
             Probabilities by ``month``, from month 0 to ``max_age``.
         """
-        return self._chances(
+        return self._for_life()._chances(
             self._quantities.survival, {"month": self._months()}, self._quantities.in_state_at
         )
 
@@ -131,7 +144,7 @@ class Projector:
             Shares from 0 to 1, by ``month`` and ``state``.
         """
         labels = {"month": self._months(), "state": self._quantities.names}
-        return self._chances(self._quantities.prevalence, labels)
+        return self._for_life()._chances(self._quantities.prevalence, labels)
 
     def rates(self) -> Result:
         """Each ``transition``'s yearly rate, in the month that starts at each ``month``.
@@ -184,7 +197,7 @@ class Projector:
             person alive.
         """
         labels = {"month": self._months()[:-1:12], "quantity": self._quantities.life_table_names}
-        return self._result(
+        return self._for_life()._result(
             lambda *which: self._quantities.life_table(self._course(*which)), labels
         )
 
@@ -194,9 +207,13 @@ class Projector:
     def _look_ahead(self) -> tuple[tuple[float, ...], tuple[ShortStays | None, ...]]:
         """Each profile's share alive at the end, and any short stays, judged from a few draws."""
         some, spec = slice(0, None, max(self._dynamics.draws // 64, 1)), self._posterior.spec
+        dynamics = self._dynamics
+        if spec.exits:
+            closing = Closing(self._dynamics_of, exit_moves(spec))
+            dynamics = closing(self._posterior, self.setting, self.profiles.each)
 
         def look(profile: int) -> tuple[float, ShortStays | None]:
-            chain = self._dynamics.chain(profile, some)
+            chain = dynamics.chain(profile, some)
             chances = self._quantities.occupancy(chain).mean(axis=-1)
             return chances[-1] @ self._quantities.alive, short_stays(spec, chain, chances)
 
@@ -208,11 +225,26 @@ class Projector:
         rates = dynamics.rates(profile, draws) if short and short.followed else None
         return Course(dynamics.chain(profile, draws), rates)
 
-    def _varied(self, profiles: Profiles, setting: Setting) -> Self:
-        """A projection of the same draws, for other profiles or another setting."""
+    def _for_life(self) -> Self:
+        """This projection with the model's exits closed, so that each life is followed to its end."""
+        spec = self._posterior.spec
+        if not spec.exits:
+            return self
+        closing = Closing(self._dynamics_of, exit_moves(spec))
+        other = self._varied(self.profiles, self.setting, closing)
+        other.notes += (
+            f"{listing(spec.exits)} is an exit and not a death, so those who take it are counted "
+            "as living on at the rates of those who stay.",
+        )
+        return other
+
+    def _varied(
+        self, profiles: Profiles, setting: Setting, dynamics_of: DynamicsOf | None = None
+    ) -> Self:
+        """A projection of the same draws, for other profiles, another setting or other dynamics."""
         other = copy(self)
         other.profiles, other.setting = profiles, setting
-        other._dynamics = self._dynamics_of(self._posterior, setting, profiles.each)
+        other._dynamics_of, other._quantities = dynamics_of or self._dynamics_of, self._quantities
         new = [caution for caution in other._dynamics.warnings if caution not in self.notes]
         for caution in new:
             warn(caution)
@@ -226,12 +258,13 @@ class Projector:
         counted: Counted | None = None,
     ) -> Result:
         result = self._result(of_chain(answer), labels, counted=counted)
-        return replace(result, _between_lives=lambda: result.draws * (1 - result.draws))
+        return replace(result, _between_lives=lambda: mapped(result._values, lambda p: p * (1 - p)))
 
     @cached_property
     def _fit(self) -> int:
-        """A hash that identifies the posterior, however often it is loaded."""
-        return hash(tuple(sorted(one.tobytes() for one in self._posterior.arrays(2).values())))
+        """A hash that identifies the posterior, however often and wherever it is loaded."""
+        draws = sorted(one.tobytes() for one in self._posterior.arrays(2).values())
+        return int.from_bytes(hashlib.sha256(b"".join(draws)).digest()[:8])
 
     def _lives(self) -> list[Life]:
         def chains(profile: int) -> Iterator[Chain]:
@@ -259,7 +292,7 @@ class Projector:
         draws = self._ask(self._dynamics, question, labels, rows)
         random = self._posterior.spec.has_factor and self.setting.scenario.factor is None
 
-        def again(path: int) -> xr.DataArray:
+        def again(path: int) -> Values:
             if path == 0 or not self._posterior.spec.has_factor:
                 return draws
             setting = replace(self.setting, path=path)
@@ -273,7 +306,8 @@ class Projector:
             _between_lives=between_lives
             and (lambda: self._ask(self._dynamics, between_lives, labels)),
             _one_estimate=self._posterior.size == 1,
-            _totals=counted and (lambda: totals_of(draws, self._lives(), len(labels), counted)),
+            _totals=counted
+            and (lambda: totals_of(frame_of(draws), self._lives(), len(labels), counted)),
             _seeds=frozenset([self.setting.seed] if random else []),
             _fits=frozenset([self._fit] if self._posterior.size > 1 else []),
             _chains=self._posterior.chains,
@@ -285,19 +319,28 @@ class Projector:
         question: Question,
         labels: dict[str, Sequence],
         rows: Profiles | None = None,
-    ) -> xr.DataArray:
+    ) -> Values:
         """Put a question to every profile, or the first few `rows`, and label the answers."""
         profiles = rows or self.profiles
-        shape = (*(len(values) for values in labels.values()), dynamics.draws)
-        if len(profiles.each) * np.prod(shape, dtype=float) > _MOST_NUMBERS:
-            raise InputError("That result would not fit in memory. Use fewer profiles or draws.")
-        values = np.full((len(profiles.each), *shape), np.nan)  # an older profile ends sooner
+        shape = tuple(len(values) for values in labels.values())
+        cells = int(np.prod(shape))
         size = BLOCK // 4 if any(len(one.people) > 8 for one in self.profiles.each) else BLOCK
-        each = range(len(profiles.each))
-        tasks = [(i, draws) for i in each for draws in blocks(dynamics.draws, size)]
-        answers = in_threads(lambda task: question(dynamics, *task), tasks)
-        for (i, draws), answer in zip(tasks, answers, strict=True):
-            values[i, : len(answer), ..., draws] = answer
+
+        def compute(entries: np.ndarray) -> np.ndarray:
+            values = np.full((len(entries), dynamics.draws), np.nan)  # an older profile ends sooner
+            profile, cell = np.divmod(entries, cells)
+            order = np.argsort(profile, kind="stable")
+            asked, firsts = np.unique(profile[order], return_index=True)
+            places = dict(zip(asked.tolist(), np.split(order, firsts[1:]), strict=False))
+
+            def fill(task: tuple[int, slice]) -> None:
+                answer, some = question(dynamics, *task), places[task[0]]
+                answer = answer.reshape(-1, answer.shape[-1])
+                some = some[cell[some] < len(answer)]
+                values[some, task[1]] = answer[cell[some]]
+
+            list(in_threads(fill, product(places, blocks(dynamics.draws, size))))
+            return values
 
         coords = profiles.coords | labels
         if "month" in labels:
@@ -308,7 +351,9 @@ class Projector:
             else:
                 coords["age"] = ("month", ages.flat[0] + elapsed)
         dims = (*profiles.dims, *labels, "draw")
-        return xr.DataArray(values.reshape(profiles.shape + shape), coords, dims)
+        numbers = np.arange(len(profiles.each) * cells).reshape(*profiles.shape, *shape, 1)
+        entries = xr.DataArray(numbers, coords, dims)
+        return Deferred(entries, dynamics.draws, compute, cells).settled()
 
     def __repr__(self) -> str:
         return repr(self.expectancy())

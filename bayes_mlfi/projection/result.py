@@ -7,12 +7,15 @@ from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import Any
 
+import cloudpickle
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from bayes_mlfi.display import marked_up, plain
 from bayes_mlfi.errors import InputError, probability, warn, whole
+from bayes_mlfi.projection import deferred
+from bayes_mlfi.projection.deferred import Values, whole_of
 from bayes_mlfi.projection.totals import variances_of
 
 _ARITHMETIC: dict[np.ufunc, Callable[[Any, Any], Any]] = {
@@ -38,8 +41,6 @@ class Result:
 
     Attributes
     ----------
-    draws
-        A labelled array whose last dimension is ``draw``.
     notes
         What a reader must know, such as that the fit did not converge.
 
@@ -61,11 +62,11 @@ class Result:
     ['female', 'parameter', 'future_factor', 'individual', 'total']
     """
 
-    draws: xr.DataArray
+    _values: Values
     notes: tuple[str, ...]
     # The same parameter draws under other futures of the factor, and the variance between lives.
-    _again: Callable[[int], xr.DataArray] = field(kw_only=True)
-    _between_lives: Callable[[], xr.DataArray] | None = field(default=None, kw_only=True)
+    _again: Callable[[int], Values] = field(kw_only=True)
+    _between_lives: Callable[[], Values] | None = field(default=None, kw_only=True)
     _one_estimate: bool = field(default=False, kw_only=True)
     # Each entry as a `Total` along a life, where it is one, so that a sum keeps its covariances.
     _totals: Callable[[], xr.DataArray] | None = field(default=None, kw_only=True)
@@ -75,6 +76,21 @@ class Result:
     _combined: bool = field(default=False, kw_only=True)
     _chains: int = field(default=1, kw_only=True)  # of the fit, whose draws are taken in order
 
+    @property
+    def draws(self) -> xr.DataArray:
+        """A labelled array whose last dimension is ``draw``.
+
+        A result of over 320 MB works them out only when they are asked for here. Until then its
+        `summary`, `mean`, `variance` and `sel` take a block at a time.
+        """
+        return whole_of(self._values)
+
+    def __reduce__(self) -> tuple[Callable, tuple[bytes]]:
+        return _restored, (cloudpickle.dumps(vars(self)),)  # pickle alone refuses the closures
+
+    def __copy__(self) -> "Result":
+        return replace(self)
+
     def mean(self) -> xr.DataArray:
         """The posterior mean.
 
@@ -83,7 +99,10 @@ class Result:
         xarray.DataArray
             With every dimension of `draws` but ``draw``.
         """
-        return self.draws.mean("draw")
+        if isinstance(self._values, xr.DataArray):
+            return self._values.mean("draw")
+        frame = labels_of(self)
+        return frame.copy(data=deferred.reduced(self._values, _mean).reshape(frame.shape))
 
     def summary(self, interval: float = 0.95) -> pd.DataFrame:
         """The draws as a table, with a row for each combination of labels.
@@ -99,13 +118,8 @@ class Result:
             The labels, then ``mean``, ``sd``, and ``lower`` and ``upper`` of the central interval.
         """
         tail = (1 - probability("interval", interval, 0.9)) / 2
-        values, levels = self.draws.to_numpy(), np.round([tail, 1 - tail], 15)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", RuntimeWarning)  # the age at an entry that never comes
-            quantile = np.nanquantile if np.isnan(values).any() else np.quantile
-            lower, upper = quantile(values, levels, axis=-1)
-            mean = np.nanmean(values, axis=-1)
-            sd = np.nanstd(values - lower[..., None], axis=-1, ddof=min(values.shape[-1] - 1, 1))
+        levels = np.round([tail, 1 - tail], 15)
+        mean, sd, lower, upper = deferred.reduced(self._values, lambda rows: _figures(rows, levels))
         return self._table(mean=mean, sd=sd, lower=lower, upper=upper)
 
     def to_arviz(self, name: str = "result") -> xr.DataTree:
@@ -155,15 +169,13 @@ class Result:
             ``individual`` (one life's luck) and their ``total``. ``individual`` is empty for what
             no single life has, such as a ratio of expectations or a contrast of two people.
         """
-        runs = np.array([self._again(path) for path in range(whole("paths", paths, 2))])
-        runs -= runs[:1, ..., :1].copy()  # so that what does not vary has no variance at all
-        future = (runs - runs[0]).var(axis=0, ddof=1).mean(axis=-1)
-        parameter = np.zeros_like(future)
-        if not self._one_estimate and runs.shape[-1] > 1:
-            parameter = np.maximum(runs.mean(axis=0).var(axis=-1, ddof=1) - future / paths, 0)
+        paths = whole("paths", paths, 2)
+        parts = [self._systematic(span, paths) for span in deferred.spans(self._values)]
+        parameter, future = np.concatenate(parts, axis=1)
         individual = np.full_like(future, np.nan)
         if self._between_lives is not None:
-            individual = np.maximum(self._between_lives().to_numpy().mean(axis=-1), 0)
+            means = deferred.reduced(self._between_lives(), lambda rows: rows.mean(axis=-1))
+            individual = np.maximum(means, 0)
         total = parameter + future + np.nan_to_num(individual)
         table = self._table(
             parameter=parameter, future_factor=future, individual=individual, total=total
@@ -173,6 +185,21 @@ class Result:
                 "Where `individual` is empty, `total` leaves out the luck of single lives.",
             )
         return table
+
+    def _systematic(self, span: slice, paths: int) -> np.ndarray:
+        """The variance of some entries from the parameters, and from the factor's future: (2, entry)."""
+        first = deferred.rows_of(self._again(0), span)
+        sums, squares = np.zeros_like(first), np.zeros(len(first))
+        for path in range(1, paths):  # as differences, so that what does not vary has no variance
+            change = deferred.rows_of(self._again(path), span) - first
+            sums += change
+            squares += np.einsum("ed,ed->e", change, change)
+        squares -= np.einsum("ed,ed->e", sums, sums) / paths
+        future = np.maximum(squares, 0) / (paths - 1) / first.shape[1]
+        if self._one_estimate or first.shape[1] == 1:
+            return np.array([np.zeros_like(future), future])
+        means = first - first[:, :1] + sums / paths
+        return np.array([np.maximum(means.var(axis=-1, ddof=1) - future / paths, 0), future])
 
     def sel(self, labels: dict[str, Any] | None = None, **more: Any) -> "Result":
         """Part of the result, by its labels, as in ``sel(female=1, quantity="years_in:D")``.
@@ -190,21 +217,22 @@ class Result:
         """
         chosen = (labels or {}) | more
 
-        def pick(draws: xr.DataArray) -> xr.DataArray:
-            return draws.sel(chosen, drop=True)
+        def pick(values: Values) -> Values:
+            return deferred.selected(values, chosen)
 
         try:
-            draws = pick(self.draws)
+            draws = pick(self._values)
         except (KeyError, ValueError):
-            known = {dim: self.draws[dim].to_numpy().tolist()[:30] for dim in self.draws.dims[:-1]}
+            frame = labels_of(self)
+            known = {dim: frame[dim].to_numpy().tolist()[:30] for dim in frame.dims}
             raise InputError(f"The result has no {chosen}. Its labels are {known}.") from None
         between, totals = self._between_lives, self._totals
         return replace(
             self,
-            draws=draws,
+            _values=draws,
             _again=lambda path: pick(self._again(path)),
             _between_lives=between and (lambda: pick(between())),
-            _totals=totals and (lambda: pick(totals())),
+            _totals=totals and (lambda: totals().sel(chosen, drop=True)),
         )
 
     def _combine(self, other: "Result | float", how: Callable[[Any, Any], Any]) -> "Result":
@@ -215,9 +243,10 @@ class Result:
             totals = self._totals
             return replace(
                 self,
-                draws=how(self.draws, other),
-                _again=lambda path: how(self._again(path), other),
-                _between_lives=between and (lambda: between() * slope**2),
+                _values=deferred.mapped(self._values, lambda x: how(x, other)),
+                _again=lambda path: deferred.mapped(self._again(path), lambda x: how(x, other)),
+                _between_lives=between
+                and (lambda: deferred.mapped(between(), lambda x: x * slope**2)),
                 _totals=totals and (lambda: totals() * slope),
             )
         if len({self.draws.sizes["draw"], other.draws.sizes["draw"]} - {1}) > 1:
@@ -241,7 +270,7 @@ class Result:
         return Result(
             draws,
             tuple(dict.fromkeys([*self.notes, *other.notes, *unpaired])),
-            _again=lambda path: both(self._again(path), other._again(path)),
+            _again=lambda path: both(whole_of(self._again(path)), whole_of(other._again(path))),
             _one_estimate=self._one_estimate and other._one_estimate,
             _between_lives=summed and (lambda: variances_of(summed())),
             _totals=summed,
@@ -255,8 +284,8 @@ class Result:
         """A function of each draw. It need not be linear, so no single life has its value."""
         return replace(
             self,
-            draws=function(self.draws),
-            _again=lambda path: function(self._again(path)),
+            _values=function(self.draws),
+            _again=lambda path: function(whole_of(self._again(path))),
             _between_lives=None,
             _totals=None,
             _combined=True,
@@ -323,7 +352,7 @@ class Result:
         return self * -1 + other
 
     def _table(self, **columns: np.ndarray) -> pd.DataFrame:
-        frame = self.draws.isel(draw=0, drop=True)
+        frame = labels_of(self)
         of_profiles = [name for name in frame.coords if frame[name].dims == ("profile",)]
         first = ["profile", *of_profiles] if "profile" in frame.dims else []
         labels = dict.fromkeys([*first, *frame.dims, *frame.coords])
@@ -338,6 +367,31 @@ class Result:
 
     def _repr_html_(self) -> str:
         return marked_up(self.summary(), self.notes)
+
+
+def labels_of(result: Result) -> xr.DataArray:
+    """An array with a result's labels and no draws, which costs nothing however large the result."""
+    return deferred.frame_of(result._values)
+
+
+def _restored(fields: bytes) -> Result:
+    return Result(**cloudpickle.loads(fields))
+
+
+def _mean(rows: np.ndarray) -> np.ndarray:
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        return np.nanmean(rows, axis=-1)  # all are NaN for the age at an entry that never comes
+
+
+def _figures(rows: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """The mean, sd and quantiles at two `levels` of each row's draws: (4, row)."""
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        bounds, gaps = np.quantile(rows, levels, axis=-1), np.isnan(rows)
+        partly = gaps.any(axis=-1) & ~gaps.all(axis=-1)
+        if partly.any():
+            bounds[:, partly] = np.nanquantile(rows[partly], levels, axis=-1)
+        sd = np.nanstd(rows - bounds[0][:, None], axis=-1, ddof=min(rows.shape[-1] - 1, 1))
+    return np.array([_mean(rows), sd, *bounds])
 
 
 def _operand(given: Any) -> Any:

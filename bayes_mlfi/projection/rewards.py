@@ -16,9 +16,10 @@ from typing import Any
 import numpy as np
 
 from bayes_mlfi.errors import InputError
-from bayes_mlfi.projection.chain import Graph
+from bayes_mlfi.projection.chain import Chain, Graph
 
 _MOST_NODES = 100_000
+_FEW_NODES = 32  # of a graph on which it saves nothing to know where lives start
 
 type Past = tuple[int, tuple[Hashable, ...]]  # a state, and each reward's memory on being there
 
@@ -34,6 +35,8 @@ class Reward:
     weights: Callable[[int], np.ndarray]  # (month + 1,)
     update: Callable[[Any, int], Hashable] = lambda memory, state: memory
     blank: Hashable = 0  # the memory before the start
+    # The memory of a policy in force, from its state, its months there and its months of care paid.
+    resume: Callable[[int, int, int], Hashable] | None = None
 
     def after(self, state: int, months: int) -> Any:
         """The memory of someone who started in `state`, and has stayed there for `months`."""
@@ -41,6 +44,10 @@ class Reward:
         for _ in range(months + 1):
             memory = self.update(memory, state)
         return memory
+
+    def resumed(self, state: int, months: int, paid: int) -> Any:
+        """The memory of a policy that has been `months` in a state, and has been `paid` so many."""
+        return self.resume(state, months, paid) if self.resume else self.after(state, months)
 
 
 def trapezoid(months: int) -> np.ndarray:
@@ -138,9 +145,16 @@ class RewardChain:
 
 @lru_cache(maxsize=128)
 def reward_chain(
-    graph: Graph, rewards: Sequence[Reward], pasts: Sequence[Past] = ()
+    graph: Graph,
+    rewards: Sequence[Reward],
+    pasts: Sequence[Past] = (),
+    starts: tuple[int, ...] | None = None,
 ) -> RewardChain:
-    """Find every pair of a node and memories that a life can reach, from its start or these `pasts`."""
+    """Find every pair of a node and memories that a life can reach, from its start or these `pasts`.
+
+    Lives start on any of the graph's nodes, or only on the `starts`. That matters where both the
+    node and a memory count the months of a stay, since few of their pairs can then be reached.
+    """
     states = graph.state.tolist()
     leaving = [np.flatnonzero(graph.source == node).tolist() for node in range(len(states))]
 
@@ -150,22 +164,29 @@ def reward_chain(
 
     nodes = [arrive(node, [reward.blank for reward in rewards]) for node in range(len(states))]
     place = {key: i for i, key in enumerate(nodes)}
+    seeds = range(len(states)) if starts is None else starts
     resumed = np.zeros((len(pasts), len(states)), dtype=np.int64)
     for row, (state, memories) in zip(resumed, pasts, strict=True):
-        for node in np.flatnonzero(graph.state == state).tolist():
+        for node in (node for node in seeds if states[node] == state):
             row[node] = place.setdefault((node, memories), len(place))
     nodes, edges = list(place), []
-    for source, (node, memories) in enumerate(nodes):  # which grows as it is read
+    queue = list(dict.fromkeys([*seeds, *resumed[resumed > 0].tolist()]))
+    queued = set(queue)
+    for source in queue:  # which grows as it is read
+        node, memories = nodes[source]
         for edge in leaving[node]:
             key = arrive(int(graph.target[edge]), memories)
             if key not in place:
                 place[key] = len(nodes)
                 nodes.append(key)
+            if place[key] not in queued:
+                queued.add(place[key])
+                queue.append(place[key])
             edges.append((source, place[key], edge))
         if len(nodes) > _MOST_NODES:
             raise InputError(
-                "These waiting periods and caps have too many combinations to follow together. "
-                "Shorten them, or value the products one at a time."
+                "These waiting periods, caps and pools have too many combinations to follow "
+                "together. Shorten them, round the amounts, or value the products one at a time."
             )
     readings = [
         [
@@ -174,7 +195,19 @@ def reward_chain(
         ]
         for node, memories in nodes
     ]
-    source, target, edge = np.array(edges, dtype=np.int64).T.copy()
+    source, target, edge = np.array(sorted(edges), dtype=np.int64).T.copy()
     return RewardChain(
         tuple(rewards), source, target, edge, np.array(readings, dtype=float), resumed
     )
+
+
+def occupied(starts: np.ndarray) -> tuple[int, ...] | None:
+    """The `starts` of `reward_chain`, from some chances (..., node, draw) of starting on each node."""
+    if starts.shape[-2] <= _FEW_NODES:
+        return None
+    return tuple(np.unique(np.nonzero(starts.any(axis=-1))[-1]).tolist())
+
+
+def from_start(chain: Chain, rewards: tuple[Reward, ...]) -> RewardChain:
+    """The rewards on a chain's graph, for lives that begin at the chain's own start."""
+    return reward_chain(chain.graph, rewards, (), occupied(chain.start))

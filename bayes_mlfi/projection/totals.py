@@ -54,10 +54,10 @@ class Total:
 
 
 def totals_of(
-    draws: xr.DataArray, lives: Sequence[Life], axes: int, counted: Callable[..., Sequence[Reward]]
+    labels: xr.DataArray, lives: Sequence[Life], axes: int, counted: Callable[..., Sequence[Reward]]
 ) -> xr.DataArray:
-    """A `Total` for each entry of a result, which has so many `axes` between profiles and draws."""
-    frame, shape = draws.isel(draw=[0]), draws.shape[-1 - axes : -1]
+    """A `Total` for each entry of a result, whose `labels` have so many `axes` after the profiles'."""
+    frame, shape = labels.expand_dims("draw", -1), labels.shape[labels.ndim - axes :]
     rewards = [counted(*place) for place in np.ndindex(shape)]
     totals = [
         Total(tuple((life, one, 1.0) for one in summed)) for life in lives for summed in rewards

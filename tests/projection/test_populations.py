@@ -251,3 +251,9 @@ def test_the_observed_mix_is_corrected_for_wrong_answers():
     spec = mlfi.Model(**MODEL, likelihood="panel", misclassified=["H as D"])._spec
     found = _true(spec, np.array([[[0.72], [0.28], [0.0]]]), np.array([[0.1]]))
     assert found.ravel() == pytest.approx([0.8, 0.2, 0])
+
+
+def test_latex_gets_a_command_for_a_sign_that_it_cannot_read():
+    moves = [name.replace("H", "ADL≥2") for name in MODEL["transitions"]]
+    fit = made(states=["ADL≥2", "D", "Dead"], transitions=moves)
+    assert r"Healthy is ADL$\geq$2." in fit.project(age=95, female=0).health_table().to_latex()

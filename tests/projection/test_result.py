@@ -145,5 +145,5 @@ def test_results_in_a_list_or_beside_an_array_stay_whole(known_fit):
         partly = np.sqrt(a - 0.3)
     np.testing.assert_array_equal(np.greater(partly, 0).draws, [np.nan, 1])
     np.testing.assert_array_equal(np.less(b, partly).draws, [np.nan, 0])
-    labelled = replace(a, draws=a.draws.expand_dims(chain=["x", "y"]))
+    labelled = replace(a, _values=a.draws.expand_dims(chain=["x", "y"]))
     assert labelled.to_arviz()["posterior"]["result"].dims == ("chain", "draw", "chain_")
