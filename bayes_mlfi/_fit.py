@@ -405,7 +405,7 @@ class Fit:
             A number of policies alike, or a table of profiles. A ``count`` column repeats a row,
             and a column named as a part of the product (``ltc``, ``annuity``) gives its benefit.
             A book in force may also have ``in_state``, ``months_paid``, ``policy_year`` and
-            ``premium``.
+            ``premium``, and a row its own ``waiting``, ``cap``, ``pool`` and ``growth``.
         product
             What each policy pays: `LongTermCare`, `Annuity`, `LumpSum` or a sum of them.
         interest
@@ -428,7 +428,7 @@ class Fit:
         -------
         Portfolio
             Its ``summary()`` has the mean, sd, value at risk and expected shortfall. It also gives
-            each policy's ``values()``, and the ``stresses()``.
+            each policy's ``values()``, the ``cash_flows()`` and the ``stresses()``.
         """
         spec = self._posterior.spec
         terms: dict[str, Any] = given_only(

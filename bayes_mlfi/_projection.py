@@ -20,7 +20,14 @@ from bayes_mlfi.pricing.policies import Policies
 from bayes_mlfi.pricing.products import Annuity, Product, row_names
 from bayes_mlfi.pricing.profit import QUANTITIES, Profit
 from bayes_mlfi.pricing.rate_card import Priced, check_name, named_products, write_rate_card
-from bayes_mlfi.pricing.reserves import PARTS, Reserves, all_flows, benefit_flows, within
+from bayes_mlfi.pricing.reserves import (
+    PARTS,
+    Reserves,
+    all_flows,
+    benefit_flows,
+    outgo_names,
+    within,
+)
 from bayes_mlfi.pricing.simulation import simulate_lives
 from bayes_mlfi.progress import each
 from bayes_mlfi.projection.averages import averaged
@@ -116,8 +123,8 @@ class Projection(Demography):
         >>> prices.summary()["product"].tolist()
         ['ltc', 'annuity', 'life_care_annuity']
         """
-        life, contract = self._terms(product, interest, None, None, assumptions)
-        return life._single(contract.single)
+        life, contract = self._terms(product, interest, None, None, assumptions, single=True)
+        return life._single(contract)
 
     def level_premium(
         self,
@@ -191,7 +198,9 @@ class Projection(Demography):
         stay = whole("in_state", in_state)
         if stay > 12 * self.setting.max_age:
             raise InputError(f"in_state is {stay:,} months, which is longer than a life.")
-        life, contract = self._terms(product, interest, waived, months, assumptions, stay)
+        life, contract = self._terms(
+            product, interest, waived, months, assumptions, stay=stay, due=bool(premium)
+        )
         charged, reserves = life._charged(contract, premium), Reserves(contract, stay)
         labels = {"month": self._months()[:-1:12], "state": list(contract.space.living)}
         part = "reserve_part" if "part" in self.profiles.coords else "part"  # a covariate's name
@@ -243,7 +252,9 @@ class Projection(Demography):
             assumptions it also has ``expenses``, ``premiums`` and the ``net_outgo``, and the months
             start at 0.
         """
-        life, contract = self._terms(product, interest, waived, months, assumptions)
+        life, contract = self._terms(
+            product, interest, waived, months, assumptions, due=bool(premium)
+        )
         charged = life._charged(contract, premium or 0.0)
         flat, ends = replace(contract, interest=0.0), self._months()
         rewards, rows, span = flat.rewards[:-1], flat.rows, 12 if yearly else 1
@@ -265,8 +276,7 @@ class Projection(Demography):
         else:
             result = life._result(
                 lambda dynamics, i, d: all_flows(dynamics.chain(i, d), flat, charged[i], yearly),
-                (when if yearly else {"month": ends})
-                | {"product": [*row_names(product), *PARTS[1:], "net_outgo"]},
+                (when if yearly else {"month": ends}) | {"product": outgo_names(contract)},
             )
         return replace(result, notes=life._notes(flat, charged, discounted=False))
 
@@ -310,7 +320,9 @@ class Projection(Demography):
                 "Give either the premium (--premium), or the chance of a loss (--chance-of-loss) "
                 "at which to find one."
             )
-        life, contract = self._terms(product, interest, waived, months, assumptions)
+        life, contract = self._terms(
+            product, interest, waived, months, assumptions, due=premium != 0
+        )
         book = Profit(contract, policies, self.setting.seed)
         if premium is None:
             chance = probability("chance_of_loss", chance_of_loss, 0.05)
@@ -363,16 +375,17 @@ class Projection(Demography):
         check_writable(path)
         cards = []
         for name, product in named_products(products).items():
-            life, contract = self._terms(product, interest, waived, months, assumptions)
-            contract = contract.single if single else contract
+            life, contract = self._terms(
+                product, interest, waived, months, assumptions, single=single
+            )
             result = life._single(contract) if single else life._level(contract)
             premiums = result.sel(product=row_names(product)[-1])
             charged = premiums.mean().to_numpy().ravel()
             if single:  # it is paid at issue, so nothing is due monthly
                 charged = np.zeros_like(charged)
-            policies = Policies.new(life.profiles.each, charged.tolist(), len(product.parts))
+            policies = Policies.new(life.profiles.each, charged.tolist(), product)
             contract = replace(contract, term=0) if single else contract  # so none lapse at once
-            book = Book(self._posterior, self._dynamics_of, policies, contract, life.setting)
+            book = Book(self._posterior, self._dynamics_of, policies, contract, self.setting)
             cards.append(Priced(name, premiums, book))
         return write_rate_card(path, title, cards, single)
 
@@ -409,7 +422,9 @@ class Projection(Demography):
             followed for its ``years_in_force``. The projection's seed fixes them.
         """
         valued = Annuity(0) if product is None else product
-        life, contract = self._terms(valued, interest, waived, months, assumptions)
+        life, contract = self._terms(
+            valued, interest, waived, months, assumptions, due=product is not None and bool(premium)
+        )
         charged = None if product is None else finite("The premium", premium, 0)
         table = simulate_lives(
             life._dynamics, self.profiles, self.setting.seed, lives, contract, charged
@@ -425,19 +440,29 @@ class Projection(Demography):
         waived: Waived,
         months: int | None,
         assumptions: Basis,
+        *,
         stay: int = 0,
+        single: bool = False,
+        due: bool = True,
     ) -> tuple[Self, Contract]:
         """This projection under the assumptions' rates, and the contract.
 
-        The projection allows for stays that began up to `stay` months before its start.
+        The projection allows for stays that began up to `stay` months before its start. The
+        model's own lapses act only if a monthly premium is `due`, and none act on a `single` one.
         """
         contract = Contract.of(self._posterior.spec, product, interest, waived, months, assumptions)
+        contract = replace(
+            contract.single if single else contract,
+            lapses_as_fitted=contract.lapses_as_fitted and due and not single,
+            horizon=stay + len(self._months()),
+        )
         scenario = under(self.setting.scenario, contract.assumptions, contract.space)
-        if scenario is self.setting.scenario and not stay:
+        if scenario is self.setting.scenario and not stay and not contract.exits:
             return self, contract
         people = tuple(replace(one, longest_stay=stay) for one in self.profiles.each)
         setting = replace(self.setting, scenario=scenario)
-        return self._varied(replace(self.profiles, each=people), setting), contract
+        dynamics_of = contract.dynamics(self._dynamics_of)
+        return self._varied(replace(self.profiles, each=people), setting, dynamics_of), contract
 
     def _single(self, contract: Contract) -> Result:
         rewards, rows = contract.rewards[:-1], contract.rows
@@ -483,6 +508,7 @@ class Projection(Demography):
     ) -> tuple[str, ...]:
         """The notes under a table of money. It warns of the `cautions`, and if `max_age` cuts a value."""
         people, setting = self.profiles.each, self.setting
+        cautions = [*cautions, *contract.cautions]
         if reserves or not left_alive(self._left, setting.max_age):
             cut = cut_off(self._posterior, self._dynamics_of, setting, people, contract, reserves)
             cautions = [*cautions, *cut]

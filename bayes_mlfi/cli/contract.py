@@ -33,6 +33,13 @@ def add_contract(parser: argparse.ArgumentParser) -> None:
         "--waiting", type=int, default=3, metavar="MONTHS", help="in care before it is paid (3)"
     )
     group.add_argument("--cap", type=int, metavar="MONTHS", help="the most months of care paid")
+    group.add_argument("--pool", type=float, metavar="AMOUNT", help="the most money paid for care")
+    group.add_argument(
+        "--utilisation", type=float, metavar="SHARE", help="of the care benefit that is drawn (1)"
+    )
+    group.add_argument(
+        "--ends", action="store_true", help="end the policy when its cap or pool is used up"
+    )
     group.add_argument("--annuity", type=float, metavar="AMOUNT", help="paid while alive (1000)")
     group.add_argument(
         "--deferred", type=int, default=0, metavar="MONTHS", help="before the annuity starts (0)"
@@ -44,7 +51,16 @@ def add_contract(parser: argparse.ArgumentParser) -> None:
         metavar="AMOUNT",
         help="on death, or on first entry, as in D=50000",
     )
+    group.add_argument(
+        "--less-claims", action="store_true", help="take the care paid off a lump sum on death"
+    )
     group.add_argument("--growth", type=float, default=0.0, help="of every benefit, a year (0)")
+    group.add_argument(
+        "--increases",
+        choices=["monthly", "yearly"],
+        default="monthly",
+        help="when the growth is added (monthly)",
+    )
     group.add_argument(
         "--waived", metavar="STATES", help="where no monthly premium is due (disabled), or `none`"
     )
@@ -109,7 +125,8 @@ def warn_of_defaults(args: argparse.Namespace, product: "Product") -> None:
                 f"{default} a month is valued too, by default, beside the benefit that you gave. "
                 f"To leave it out, add --{kind} 0."
             )
-    for flag, kind in (("cap", "ltc"), ("deferred", "annuity")):
+    terms = dict.fromkeys(("cap", "pool", "utilisation", "ends"), "ltc") | {"deferred": "annuity"}
+    for flag, kind in terms.items():
         if getattr(args, flag) and kind not in paid:
             warn(
                 f"--{flag} has no effect, since it is a term of --{kind}, which pays nothing here."
@@ -118,7 +135,8 @@ def warn_of_defaults(args: argparse.Namespace, product: "Product") -> None:
 
 def _product(args: argparse.Namespace, fit: "Fit") -> "Product":
     annuity = 1000 if args.annuity is None else args.annuity
-    product: Product = mlfi.Annuity(annuity, deferred=args.deferred, growth=args.growth)
+    growth = options.chosen(args, "growth", "increases")
+    product: Product = mlfi.Annuity(annuity, deferred=args.deferred, **growth)
     if args.ltc in (None, "0") and "disabled" not in fit.model.groups:
         if args.ltc is None:
             say(
@@ -128,12 +146,14 @@ def _product(args: argparse.Namespace, fit: "Fit") -> "Product":
             )
     else:
         benefit = options.amount_or_amounts(args.ltc or "3000")
-        product = (
-            mlfi.LongTermCare(benefit, args.waiting, cap=args.cap, growth=args.growth) + product
-        )
+        terms = options.chosen(args, "cap", "pool", "utilisation", "ends")
+        product = mlfi.LongTermCare(benefit, args.waiting, **terms, **growth) + product
     for given in map(options.amount_or_amounts, args.lump_sum):
         for state, amount in given.items() if isinstance(given, dict) else [(None, given)]:
-            product += mlfi.LumpSum(amount, state, growth=args.growth)
+            less_claims = args.less_claims and state is None
+            product += mlfi.LumpSum(amount, state, less_claims=less_claims, **growth)
+    if args.less_claims and not any(getattr(one, "less_claims", False) for one in product.parts):
+        raise InputError("--less-claims needs a lump sum on death, as in --lump-sum 100000.")
     return product
 
 

@@ -2,6 +2,7 @@
 `stress` and `lives`."""
 
 import argparse
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import bayes_mlfi as mlfi
@@ -58,6 +59,7 @@ def register(commands: options.Commands) -> None:
         "--by", metavar="COLUMNS", help="sum the values by these, as in `state,region` or `id`"
     )
     parser.add_argument("--out", metavar="FILE", help="also write each policy's value")
+    parser.add_argument("--cash-flows", metavar="FILE", help="also write the payments by year")
 
     parser = _book_command(commands, "stress", stress)
     contract.add_stresses(parser)
@@ -169,9 +171,11 @@ def price(args: argparse.Namespace) -> None:
 
 def reserves(args: argparse.Namespace) -> None:
     """The reserve in each state at each policy anniversary."""
+    from bayes_mlfi.projection.result import labels_of
+
     life, terms = _projected(args)
     parts = life.reserves(premium=args.premium or 0.0, in_state=args.in_state, split=True, **terms)
-    part = str(parts.draws.dims[-2])
+    part = str(labels_of(parts).dims[-1])
     result = parts if args.split else parts.sel({part: "reserve"})
     if args.split or args.wide or args.variance or args.contrast or "assumptions" not in terms:
         show_result(result, args)
@@ -217,11 +221,19 @@ def portfolio(args: argparse.Namespace) -> None:
     if args.out:
         check_format(args.out)
         check_writable(args.out, _inputs(args))
+    if args.cash_flows:
+        check_format(args.cash_flows)
+        check_writable(args.cash_flows, _inputs(args))
+        if args.out and Path(args.out).resolve() == Path(args.cash_flows).resolve():
+            raise InputError("--out and --cash-flows name the same file. Give each its own.")
     by = args.by and [name.strip() for name in args.by.split(",")]
     book = _book(args, by)
     if args.out:
         write_table(book.values(), args.out)
         say(f"Wrote each policy's value to {args.out}.")
+    if args.cash_flows:
+        write_table(book.cash_flows(), args.cash_flows)
+        say(f"Wrote the cash flows to {args.cash_flows}.")
     if by:
         show(book.values(by), args.csv)
     if not (by and args.csv):

@@ -36,7 +36,7 @@ class Stress:
         ``"inception"`` or ``"recovery"`` for every transition of that kind. A list goes by year
         from the valuation, and its last is held.
     lapse
-        Multiplies the lapse rates, up to 100%; by default 1.
+        Multiplies the lapse rates: assumed ones up to 100%, or the fitted ones. By default 1.
     mass_lapse
         The share of the policies paying premiums that lapse at once; by default 0.
     interest
@@ -83,7 +83,7 @@ class Assumptions:
     ----------
     lapse
         The yearly rate, or one for each policy year with the last held; by default 0. Only those
-        who owe a premium lapse, and a lapse pays nothing.
+        who owe a premium lapse, and a lapse pays nothing. It replaces the model's own ``exits``.
     initial_expense
         An amount for each policy, spent at issue; by default 0.
     premium_expense, claim_expense
@@ -94,7 +94,8 @@ class Assumptions:
         As in `Projection.price`, whose own argument comes first. With neither it is 0.03.
     scale, tables
         Multipliers of rates and your own tables of them, as in `Scenario`; by default none. A
-        scenario's multipliers apply on top, and its tables come first.
+        list goes by policy year, as selection does. A scenario's multipliers apply on top, and its
+        tables come first.
     stresses
         Each `Stress` to show beside the built-in ones; by default none.
 
@@ -180,7 +181,11 @@ class Assumptions:
         for name, table in self.tables.items():
             if not isinstance(table, str | os.PathLike):
                 raise InputError(f"The table for {name} is no file. Save it, and give its name.")
-            tables[name] = Path(os.path.relpath(Path(table).expanduser(), folder)).as_posix()
+            try:
+                relative = os.path.relpath(Path(table).expanduser(), folder)
+            except ValueError:  # on Windows, no path leads from one drive to another
+                relative = str(Path(table).expanduser().resolve())
+            tables[name] = Path(relative).as_posix()
         keys = vars(self) | {"tables": tables, "stresses": [vars(one) for one in self.stresses]}
         with replacing(path) as scratch:
             scratch.write_text(tomli_w.dumps(_plain(keys)), encoding="utf-8")

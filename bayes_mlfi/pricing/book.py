@@ -1,29 +1,34 @@
 """Valuing a book cohort by cohort, so that memory never holds policies times draws."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
-from itertools import batched
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
+from itertools import batched, count
+from typing import NamedTuple
 
 import numpy as np
 
 from bayes_mlfi.posterior.draws import Posterior
+from bayes_mlfi.pricing.assumptions import under
+from bayes_mlfi.pricing.cohorts import Cohort
 from bayes_mlfi.pricing.contract import Contract
 from bayes_mlfi.pricing.in_force import InForce, Kinds
-from bayes_mlfi.pricing.policies import Policies
-from bayes_mlfi.pricing.products import LongTermCare
-from bayes_mlfi.pricing.tails import repeats_for
+from bayes_mlfi.pricing.policies import Policies, Section
+from bayes_mlfi.pricing.products import counts_claims
+from bayes_mlfi.pricing.reserves import outgo
+from bayes_mlfi.pricing.tails import FEW_LIVES, repeats_for
 from bayes_mlfi.progress import each
-from bayes_mlfi.projection.chain import Dynamics, DynamicsOf, Graph, Setting, draws_for
+from bayes_mlfi.projection.chain import Dynamics, DynamicsOf, Setting, draws_for
 from bayes_mlfi.projection.equations import readings
 from bayes_mlfi.projection.projector import BLOCK, blocks
-from bayes_mlfi.projection.rewards import time_in
+from bayes_mlfi.projection.rewards import Reward, time_in
 from bayes_mlfi.threads import in_threads
 
 _SOME_DRAWS = 16  # enough for the skewness and the survivors, which vary little between draws
 _SAMPLED = 1000  # draws over all the cohorts, for a variance that is too costly under every draw
 _MOST_WORK = 3e10  # nodes x moments x months x draws, for a variance from every draw
 _FEW_EDGES = 32  # so small a chain takes larger blocks of draws, which saves calls
-_BATCH = 512  # cohorts held at once
+_BATCH = 512  # profiles whose dynamics are held at once
 _ROWS = 2000  # policies whose draws are held at once
 
 
@@ -40,6 +45,7 @@ class Valuation:
     averages: np.ndarray  # the total's variance and third cumulant, and the lives left at the end
     cautions: list[str] = field(default_factory=list)
     every_draw: bool = True  # whether each draw has its own variance
+    gap: float = 0.0  # the largest error in a test of the interpolation, as a share of a value
 
     @property
     def means(self) -> np.ndarray:
@@ -53,9 +59,23 @@ class Valuation:
         return third / second**1.5 if second > 0 else 0.0
 
 
+class _Job(NamedTuple):
+    """One cohort, with all that it takes to value it."""
+
+    number: int
+    cohort: Cohort
+    section: InForce
+    dynamics: Dynamics
+    places: range  # of the cohort's profiles, in the dynamics
+    size: int  # of a block of draws
+
+
 @dataclass(frozen=True)
 class Book:
-    """Policies, with all that it takes to value them."""
+    """Policies, with all that it takes to value them.
+
+    The `setting` is without the assumptions' rates, since those count from each policy's issue.
+    """
 
     posterior: Posterior
     dynamics_of: DynamicsOf
@@ -63,6 +83,28 @@ class Book:
     contract: Contract
     setting: Setting
     mass_lapse: float = 0.0
+
+    def __reduce__(self) -> tuple[type, tuple]:
+        # Without what is cached, since a reward holds functions.
+        return Book, tuple(getattr(self, one.name) for one in fields(self))
+
+    def setting_after(self, years: int) -> Setting:
+        """The setting with the assumptions' rates, for policies issued so many `years` ago."""
+        assumptions, space = self.contract.aged(12 * years).assumptions, self.contract.space
+        before = self.setting.before and under(self.setting.before, assumptions, space)
+        scenario = under(self.setting.scenario, assumptions, space)
+        return replace(self.setting, scenario=scenario, before=before)
+
+    def contract_of(self, section: Section) -> Contract:
+        """The contract that a section's policies had at issue."""
+        history, rows = self.policies.history, section.rows
+        claimed = max(history.paid[rows].max(), history.stays[rows].max() + 1)
+        return replace(
+            self.contract,
+            product=section.product,
+            lapses_as_fitted=self.contract.lapses_as_fitted and not section.paid_up,
+            horizon=claimed + max(self.setting.months(one.profile) for one in section.cohorts),
+        )
 
     def valued(self, title: str, group: np.ndarray | None = None, risk: bool = False) -> Valuation:
         """Value the book in one pass, which shows its progress under a `title`.
@@ -80,107 +122,172 @@ class Book:
             simulated=np.full((repeats, draws), policies.counts @ self._initial),
             averages=np.zeros(3),
         )
-        results = self._by_cohort(found, group, risk)
-        for groups, sums, risks in each(title, results, len(policies.cohorts)):
+        if risk:
+            found.every_draw = self._affordable()
+
+        results = in_threads(
+            lambda job: self._value(job, found, group, risk), self._jobs(found.cautions)
+        )
+        for groups, sums, gap, risks in each(title, results, len(policies.cohorts)):
             found.groups[groups] += sums
+            found.gap = max(found.gap, gap)
             if risks:
                 found.variances += risks[0]
                 found.simulated += risks[1]
                 found.averages += risks[2]
         return found
 
-    @property
+    def cash_flows(self) -> np.ndarray:
+        """The book's undiscounted `outgo` in each year from the valuation: (year, row, draw)."""
+        flat, policies = replace(self, contract=replace(self.contract, interest=0.0)), self.policies
+
+        def flows(job: _Job) -> np.ndarray:
+            cohort, months = job.cohort, self.setting.months(job.cohort.profile)
+            kinds, sizes = Kinds(job.section, cohort, months), policies.sizes[cohort.rows]
+            found = np.zeros((months + 1, sizes.shape[1], job.dynamics.draws))
+            for place, counts in zip(job.places, kinds.counts * cohort.weights.T, strict=True):
+                for block in blocks(job.dynamics.draws, job.size):
+                    chain = job.dynamics.chain(place, block)
+                    starts = kinds.starts(chain)
+                    found[..., block] += kinds.flows(chain, starts, counts[:, None] * sizes)
+            return found
+
+        months = max(self.setting.months(cohort.profile) for cohort in policies.cohorts)
+        total = np.zeros(
+            (months + 1, policies.sizes.shape[1], draws_for(self.posterior, self.setting))
+        )
+        results = in_threads(flows, flat._jobs([]))
+        for found in each("Projecting the book's cash flows", results, len(policies.cohorts)):
+            total[: len(found)] += found
+        return outgo(total, flat.contract, policies.counts @ self._initial, yearly=True)
+
+    @cached_property
     def _initial(self) -> np.ndarray:
         """Each row's initial expense, which only a policy at its issue has yet to pay."""
-        return self.contract.assumptions.initial_expense * np.where(
-            self.policies.history.in_force, 0, 1
+        return np.where(
+            self.policies.history.in_force, 0, self.contract.assumptions.initial_expense
         )
 
-    def _by_cohort(
-        self, found: Valuation, group: np.ndarray, risk: bool
-    ) -> Iterator[tuple[np.ndarray, np.ndarray, tuple[np.ndarray, ...]]]:
-        """Fill in each cohort's rows of `found`, and yield what it adds to the groups and the risk."""
-        cohorts, initial = self.policies.cohorts, self._initial
-        book = InForce(self.contract, self.policies, self.mass_lapse)
-        alive = (time_in(self.contract.space.members(self.contract.space.living)),)
+    def _jobs(self, cautions: list[str], most: int = _BATCH) -> Iterator[_Job]:
+        """Each cohort's job, made a batch at a time. The first warnings met go into `cautions`."""
+        numbers, simulated = count(), self.policies.lives <= FEW_LIVES
+        for section in self.policies.sections:
+            contract, setting = self.contract_of(section), self.setting_after(section.years)
+            in_force = InForce(contract, self.policies, section.rows, self.mass_lapse)
+            dynamics_of = contract.aged(12 * section.years).dynamics(self.dynamics_of)
+            widest = max(len(cohort.profiles) for cohort in section.cohorts)
+            for batch in batched(section.cohorts, max(most // widest, 1)):
+                profiles = [profile for cohort in batch for profile in cohort.profiles]
+                dynamics, first = dynamics_of(self.posterior, setting, profiles), 0
+                cautions[:] = cautions or dynamics.warnings
+                small = len(dynamics.chain(0, slice(1)).graph.source) <= _FEW_EDGES
+                size = 4 * BLOCK if small and not simulated else BLOCK
+                for cohort in batch:
+                    places = range(first, first := first + len(cohort.profiles))
+                    yield _Job(next(numbers), cohort, in_force, dynamics, places, size)
 
-        def value(task: tuple[Dynamics, int, int, int]) -> tuple[np.ndarray, np.ndarray, tuple]:
-            dynamics, size, place, number = task
-            cohort, repeats = cohorts[number], len(found.simulated)
-            kinds = Kinds(book, cohort, self.setting.months(cohort.profile))
-            rng = np.random.default_rng([self.setting.seed, 2, number])
-            means = np.empty((kinds.kind.max() + 1, len(book.used), dynamics.draws))
-            variances, simulated = np.zeros(dynamics.draws), np.zeros_like(found.simulated)
-            for block in blocks(dynamics.draws, size):
+    def _value(
+        self, job: _Job, found: Valuation, group: np.ndarray, risk: bool
+    ) -> tuple[np.ndarray, np.ndarray, float, tuple]:
+        """Fill in a cohort's rows of `found`, and give what it adds to the groups and the risk."""
+        cohort, dynamics, repeats = job.cohort, job.dynamics, len(found.simulated)
+        kinds = Kinds(job.section, cohort, self.setting.months(cohort.profile))
+        rng = np.random.default_rng([self.setting.seed, 2, job.number])
+        shape = (len(job.places), kinds.kind.max() + 1, len(job.section.used), dynamics.draws)
+        means, counts = np.empty(shape), kinds.counts * cohort.weights.T
+        variances, simulated = np.zeros(dynamics.draws), np.zeros_like(found.simulated)
+        for pivot, place in enumerate(job.places):
+            for block in blocks(dynamics.draws, job.size):
                 chain = dynamics.chain(place, block)
-                means[..., block] = kinds.means(chain, starts := kinds.starts(chain))
+                means[pivot, ..., block] = kinds.means(chain, starts := kinds.starts(chain))
                 if risk and found.every_draw:
-                    variances[block] = kinds.cumulants(chain, starts, 2)[0]
+                    variances[block] += kinds.cumulants(chain, starts, 2, counts[pivot])[0]
                 if repeats:
                     simulated[:, block] = kinds.simulated(chain, starts, repeats, rng)
-            sums = self._share_out(found, cohort.rows, kinds, means, initial, group, risk)
-            if not risk:
-                return *sums, ()
-            step = max(dynamics.draws // _SOME_DRAWS, 1)
-            if not found.every_draw:  # the more cohorts there are, the fewer draws each needs
-                step = -(-dynamics.draws // max(min(_SAMPLED // len(cohorts), _SOME_DRAWS), 1))
-            some = dynamics.chain(
-                place, slice(0 if found.every_draw else number % step, None, step)
-            )
-            higher = kinds.cumulants(some, starts := kinds.starts(some), 3).mean(axis=1)
-            everyone = np.tensordot(np.bincount(kinds.kind, kinds.counts), starts, 1)
-            left = readings(replace(some, start=everyone), alive)[-1].mean()
-            return *sums, (variances if found.every_draw else higher[0], simulated, [*higher, left])
+        sums = self._share_out(found, cohort, kinds, means, group, risk)
+        if not risk:
+            return *sums, _gap(cohort, means), ()
+        averages = self._averages(job, kinds, counts, found.every_draw)
+        risks = (variances if found.every_draw else averages[0], simulated, averages)
+        return *sums, _gap(cohort, means), risks
 
-        for batch in batched(range(len(cohorts)), _BATCH):
-            profiles = [cohorts[number].profile for number in batch]
-            dynamics = self.dynamics_of(self.posterior, self.setting, profiles)
-            found.cautions = found.cautions or list(dynamics.warnings)
-            graph = dynamics.chain(0, slice(1)).graph
-            if risk and batch[0] == 0:
-                found.every_draw = self._affordable(book, graph, dynamics.draws)
-            size = BLOCK if found.simulated.size or len(graph.source) > _FEW_EDGES else 4 * BLOCK
-            yield from in_threads(value, [(dynamics, size, *pair) for pair in enumerate(batch)])
+    def _averages(
+        self, job: _Job, kinds: Kinds, counts: np.ndarray, every_draw: bool
+    ) -> np.ndarray:
+        """A cohort's part of `Valuation.averages`, from a few draws. `counts` is (profile, policy)."""
+        draws, found = job.dynamics.draws, np.zeros(3)
+        step, first = max(draws // _SOME_DRAWS, 1), 0
+        if not every_draw:  # the more cohorts there are, the fewer draws each needs
+            step = -(-draws // max(min(_SAMPLED // self._cohorts, _SOME_DRAWS), 1))
+            first = job.number % step
+        for place, some in zip(job.places, counts, strict=True):
+            chain = job.dynamics.chain(place, slice(first, None, step))
+            found[:2] += kinds.cumulants(chain, starts := kinds.starts(chain), 3, some).mean(axis=1)
+            everyone = np.tensordot(np.bincount(kinds.kind, some), starts, 1)
+            found[2] += readings(replace(chain, start=everyone), self._alive)[-1].mean()
+        return found
 
-    def _affordable(self, book: InForce, graph: Graph, draws: int) -> bool:
+    @cached_property
+    def _cohorts(self) -> int:
+        return len(self.policies.cohorts)
+
+    @cached_property
+    def _alive(self) -> tuple[Reward]:
+        return (time_in(self.contract.space.members(self.contract.space.living)),)
+
+    def _affordable(self) -> bool:
         """Whether to work out the variance between lives under every draw. Caps make it slow."""
-        parts, rewards = self.contract.product.parts, len(book.used)
-        if len(book.remainders) == 1 and not any(
-            isinstance(part, LongTermCare) and part.cap for part in parts
-        ):
+        job, cohorts = next(self._jobs([], 1)), self.policies.cohorts
+        section, rewards = job.section, len(job.section.used)
+        interpolated = any(cohort.pivots for cohort in cohorts)
+        plain = len(self.policies.sections) == len(section.remainders) == 1
+        if plain and not interpolated and not counts_claims(section.contract.binding):
             return True
-        nodes = len(book.expanded(graph, book.used).readings)
-        months = sum(self.setting.months(cohort.profile) for cohort in self.policies.cohorts)
-        return nodes * rewards * (rewards + 3) / 2 * months * draws <= _MOST_WORK
+        nodes = len(section.expanded(job.dynamics.chain(0, slice(1)), section.used).readings)
+        months = sum(self.setting.months(one.profile) * len(one.profiles) for one in cohorts)
+        return nodes * rewards * (rewards + 3) / 2 * months * job.dynamics.draws <= _MOST_WORK
 
     def _share_out(
         self,
         found: Valuation,
-        rows: np.ndarray,
+        cohort: Cohort,
         kinds: Kinds,
         means: np.ndarray,
-        initial: np.ndarray,
         group: np.ndarray,
         spread: bool,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Fill in the cohort's rows of `found`, from the `means` of their kinds of policy.
+        """Fill in the cohort's rows of `found`, from the `means` (profile, kind, reward, draw).
 
         Gives the groups that the cohort is in, and what it adds to each, (group, draw).
         """
-        counts, used = kinds.counts[:, None], means.shape[1]
-        units = self.policies.sizes[rows, :used] * means.mean(axis=-1)[kinds.kind]
-        parts = units @ self.contract.split[:, :used].T + np.outer(initial[rows], [0, 1, 0, 1])
+        rows, weights, initial = cohort.rows, cohort.weights, self._initial[cohort.rows]
+        counts, used = kinds.counts[:, None], means.shape[2]
+        units = np.einsum("pj,jpk->pk", weights, means.mean(axis=-1)[:, kinds.kind])
+        units *= self.policies.sizes[rows, :used]
+        parts = units @ self.contract.split[:, :used].T + np.outer(initial, [0, 1, 0, 1])
         found.parts[rows] = counts * parts
         groups, place = np.unique(group[rows], return_inverse=True)
         sums = np.zeros((len(groups), means.shape[-1]))
         for some in np.array_split(np.argsort(place, kind="stable"), -(-len(rows) // _ROWS)):
-            values = np.einsum("pk,pkd->pd", kinds.losses[some], means[kinds.kind[some]])
-            values = counts[some] * (values + initial[rows[some], None])
+            values = np.tile(initial[some, None], means.shape[-1]).astype(float)
+            for weight, one in zip(weights[some].T, means, strict=True):
+                losses = weight[:, None] * kinds.losses[some]
+                values += np.einsum("pk,pkd->pd", losses, one[kinds.kind[some]])
+            values *= counts[some]
             present, firsts = np.unique(place[some], return_index=True)
             sums[present] += np.add.reduceat(values, firsts)
             if spread:
                 found.spread[rows[some]] = spread_of(values)
         return groups, sums
+
+
+def _gap(cohort: Cohort, means: np.ndarray) -> float:
+    """How far the other pivots miss the last one's mean values, as a share of each reward's largest."""
+    if cohort.pivots is None:
+        return 0.0
+    values = means.mean(axis=-1)
+    largest = np.maximum(np.abs(values).max(axis=(0, 1)), 1e-300)
+    return float((np.abs(np.tensordot(cohort.pivots.check, values, 1)) / largest).max())
 
 
 def spread_of(values: np.ndarray) -> np.ndarray:

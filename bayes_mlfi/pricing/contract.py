@@ -1,19 +1,28 @@
 """A product with its premium's terms and the assumptions: all that one policy's value needs."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from bayes_mlfi.errors import InputError, whole
+from bayes_mlfi.errors import InputError, listing, whole
 from bayes_mlfi.outputs import PathLike
 from bayes_mlfi.pricing.assumptions import Assumptions, assumptions_of
 from bayes_mlfi.pricing.interest import USUAL_INTEREST, Discount, Interest, discount_of
-from bayes_mlfi.pricing.products import Product, aged, rewards_of, row_names
-from bayes_mlfi.projection.chain import Chain
+from bayes_mlfi.pricing.products import (
+    Product,
+    aged,
+    bounded,
+    claim_changes,
+    doubts_of,
+    rewards_of,
+    row_names,
+)
+from bayes_mlfi.projection.chain import Chain, DynamicsOf
 from bayes_mlfi.projection.equations import totals
+from bayes_mlfi.projection.exits import Closing, exit_moves
 from bayes_mlfi.projection.rewards import Reward
 from bayes_mlfi.projection.scenario import held
 from bayes_mlfi.spec.states import StateSpace
@@ -32,6 +41,8 @@ class Contract:
     paying: np.ndarray  # (state,): whether a premium is due there
     term: float  # the months for which it is due, perhaps infinite
     assumptions: Assumptions
+    lapses_as_fitted: bool = False  # by the model's exits, in place of any assumed rates
+    horizon: float = np.inf  # no more months of care can be paid, so a higher cap is not counted
 
     @classmethod
     def of(
@@ -52,16 +63,21 @@ class Contract:
         waived = space.groups.get("disabled", ()) if waived is None else waived
         paying = space.members(space.living) & ~space.members(waived)
         term = np.inf if months is None else whole("The premium term, in months,", months, 1)
-        return cls(space, product, interest, paying, term, basis)
+        return cls(space, product, interest, paying, term, basis, not np.any(basis.lapse))
 
     def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
-        fields = (self.space, self.product, self.interest, self.paying, self.term, self.assumptions)
-        return Contract, fields  # without the rewards, which hold functions
+        # Without the rewards, which hold functions.
+        return Contract, tuple(getattr(self, one.name) for one in fields(self))
 
     @cached_property
     def discount(self) -> Discount:
         """The function that gives the present value of 1, so many years ahead."""
         return discount_of(self.interest)
+
+    @cached_property
+    def binding(self) -> Product:
+        """The product, without the limits that cannot be reached within the `horizon`."""
+        return bounded(self.product, self.space, self.horizon)
 
     @cached_property
     def rewards(self) -> tuple[Reward, ...]:
@@ -72,7 +88,7 @@ class Contract:
             return (month < min(horizon, self.term)) * self.discount(month / 12)
 
         premium = Reward(lambda _, state: self.paying[state], weights)
-        return (*rewards_of(self.product, self.space, self.discount), premium)
+        return rewards_of(self.binding, self.space, self.discount, premium)
 
     @cached_property
     def rows(self) -> np.ndarray:
@@ -82,8 +98,44 @@ class Contract:
 
     @property
     def lapses(self) -> bool:
-        """Whether anyone lapses."""
-        return bool(np.any(self.assumptions.lapse))
+        """Whether anyone lapses, at assumed rates or at the model's."""
+        return bool(np.any(self.assumptions.lapse) or self.fitted_lapses)
+
+    @cached_property
+    def exits(self) -> tuple[str, ...]:
+        """The model's transitions that are the policy's lapses: those to an exit that pays nothing."""
+        if not self.space.exits:
+            return ()
+        target = self.space.ends[1]
+        insured = target[(claim_changes(self.product, self.space) > 0).any(axis=0)]
+        moves = exit_moves(self.space)
+        return tuple(t for t in moves if target[self.space.transition_index(t)] not in insured)
+
+    @property
+    def fitted_lapses(self) -> tuple[str, ...]:
+        """Those `exits` that act, since they leave a state in which a premium is due."""
+        if not self.lapses_as_fitted or self.term <= 1:
+            return ()
+        due = self.paying[self.space.ends[0]]
+        return tuple(t for t in self.exits if due[self.space.transition_index(t)])
+
+    @property
+    def cautions(self) -> list[str]:
+        """Warnings about the terms."""
+        cautions = doubts_of(self.product)
+        if self.exits and np.any(self.assumptions.lapse):
+            cautions.append(
+                f"The assumed lapse rates replace the fitted {listing(self.exits)}, so that lapses "
+                "are not counted twice. For the fitted ones, assume none."
+            )
+        return cautions
+
+    def dynamics(self, dynamics_of: DynamicsOf) -> DynamicsOf:
+        """A family's dynamics, in which the fitted lapses act only until the last premium is due."""
+        if not self.exits:
+            return dynamics_of
+        closed = [name for name in self.exits if name not in self.fitted_lapses]
+        return Closing(dynamics_of, closed, self.fitted_lapses, self.term - 1)
 
     @property
     def loaded(self) -> bool:
@@ -94,7 +146,8 @@ class Contract:
     @property
     def single(self) -> "Contract":
         """The same cover for one premium at issue, which leaves nothing to lapse."""
-        return replace(self, assumptions=replace(self.assumptions, lapse=0.0))
+        assumptions = replace(self.assumptions, lapse=0.0)
+        return replace(self, assumptions=assumptions, lapses_as_fitted=False)
 
     @cached_property
     def split(self) -> np.ndarray:
@@ -110,12 +163,18 @@ class Contract:
 
     def aged(self, months: int) -> "Contract":
         """The contract that is left after so many `months`, a whole number of years, growth aside."""
-        lapse = np.ravel(self.assumptions.lapse).tolist()
+
+        def rest(by_year: Any) -> list[float]:
+            values = np.ravel(by_year).tolist()
+            return values[min(months // 12, len(values) - 1) :]
+
+        a = self.assumptions
+        scale = {name: rest(by_year) for name, by_year in a.scale.items()}
         return replace(
             self,
             product=aged(self.product, months),
             term=max(self.term - months, 0),
-            assumptions=replace(self.assumptions, lapse=lapse[min(months // 12, len(lapse) - 1) :]),
+            assumptions=replace(a, lapse=rest(a.lapse), scale=scale),
         )
 
     def staying(self, months: int) -> np.ndarray:
@@ -124,8 +183,8 @@ class Contract:
         return np.where(np.arange(1, months + 1) < self.term, (1 - yearly) ** (1 / 12), 1.0)
 
     def in_force(self, chain: Chain) -> Chain:
-        """The chain of a policy, from which those who lapse drop out."""
-        if not self.lapses:
+        """The chain of a policy, from which those who lapse at the assumed rates drop out."""
+        if not np.any(self.assumptions.lapse):
             return chain
         return self.thinned(chain, self.staying(len(chain.segment)))
 

@@ -7,7 +7,9 @@ import numpy as np
 import pandas as pd
 
 from bayes_mlfi.errors import finite, warn
-from bayes_mlfi.pricing.products import LongTermCare, Product, care_states, claim_memory
+from bayes_mlfi.pricing.claims import Meter, months_paid
+from bayes_mlfi.pricing.own_terms import OwnTerms
+from bayes_mlfi.pricing.products import LongTermCare, counts_claims, meter_of
 from bayes_mlfi.spec.states import StateSpace
 from bayes_mlfi.tables.sheet import Sheet
 
@@ -43,7 +45,7 @@ def read_history(
     sheet: Sheet,
     columns: Collection[str],
     space: StateSpace,
-    product: Product,
+    terms: OwnTerms,
     states: np.ndarray,
     profiles: pd.DataFrame,
 ) -> History:
@@ -84,49 +86,65 @@ def read_history(
         history.known & (states == UNKNOWN),
         "'in_state' and 'months_paid' need the policy's own state, not a mix. Give it in 'state'.",
     )
-    _check_claims(sheet, space, product, states, history, np.isnan(duration))
+    _check_claims(sheet, space, terms, states, history, np.isnan(duration))
     sheet.refuse(
-        (year == 1) & _has_claimed(space, product, states, history),
+        (year == 1) & _has_claimed(space, terms, states, history),
         "'policy_year' is 1, so the policy is about to begin, yet 'months_paid' or 'in_state' says "
         "that care was paid. Give the year that it begins next, or 0 in 'months_paid'.",
     )
     return history
 
 
+def _covers(space: StateSpace, terms: OwnTerms) -> dict[int, Meter]:
+    """Each care cover's place among the parts, and its states and amounts."""
+    parts = enumerate(terms.products[0].parts)
+    return {k: meter_of(one, space) for k, one in parts if isinstance(one, LongTermCare)}
+
+
 def _has_claimed(
-    space: StateSpace, product: Product, states: np.ndarray, history: History
+    space: StateSpace, terms: OwnTerms, states: np.ndarray, history: History
 ) -> np.ndarray:
     """Whether each policy has claimed: by `months_paid`, or else by a stay in care past the wait."""
     claimed = history.paid > 0
-    for cover in product.parts:
-        if isinstance(cover, LongTermCare):
-            waited = care_states(cover, space)[states] & (history.stays >= max(cover.waiting, 1))
-            claimed |= waited & (history.paid == UNKNOWN)
+    for k, cover in _covers(space, terms).items():
+        waited = cover.care[states] & (history.stays >= np.maximum(terms.of_part(k, "waiting"), 1))
+        claimed |= waited & (history.paid == UNKNOWN)
     return claimed
 
 
 def _check_claims(
     sheet: Sheet,
     space: StateSpace,
-    product: Product,
+    terms: OwnTerms,
     states: np.ndarray,
     history: History,
     no_duration: np.ndarray,
 ) -> None:
-    covers, paid = [p for p in product.parts if isinstance(p, LongTermCare)], history.paid
+    covers, paid = _covers(space, terms), history.paid
     if not covers:
         sheet.refuse(paid > 0, "'months_paid' counts months of care, and the product pays none.")
         return
-    care = np.any([care_states(cover, space) for cover in covers], axis=0)
-    most = max(cover.cap or np.inf for cover in covers)
-    sheet.refuse(paid > most, f"'months_paid' is more than the cap, {most} months.")
+    care = np.any([cover.care for cover in covers.values()], axis=0)
+    most = np.max([terms.of_part(k, "cap", np.inf) for k in covers], axis=0)
+    cap = most[(paid > most).argmax()]
+    sheet.refuse(paid > most, f"'months_paid' is more than the cap, {cap:g} months.")
     sheet.refuse(
         (paid > 0) & ~space.reach[care].any(axis=0)[states],
         "'months_paid' says that care was paid, and in this model nobody returns from care to "
         "this state.",
     )
-    stays = np.maximum(history.stays, 0)
-    implied = np.max([claim_memory(cover, space, states, stays)[1] for cover in covers], axis=0)
+    implied, stays = np.zeros(len(sheet)), np.maximum(history.stays, 0)
+    netted = any(getattr(part, "less_claims", False) for part in terms.products[0].parts)
+    for k, cover in covers.items():
+        own = months_paid(cover.amounts[states] > 0, terms.of_part(k, "waiting"), stays)
+        implied = np.maximum(implied, np.minimum(own, terms.of_part(k, "cap", np.inf)))
+        if len(set(cover.amounts) - {0}) > 1:
+            sheet.refuse(
+                (paid > own) & (netted | (terms.of_part(k, "pool") > 0)),
+                "the care benefit differs by state, so 'months_paid' does not say how much was "
+                "paid. Give 0 there, and what is left in 'pool', 'cap' or the lump sum's column.",
+            )
+    implied *= np.array([counts_claims(product) for product in terms.products])[terms.place]
     sheet.refuse(
         (paid == UNKNOWN) & (history.years > 0) & (implied > 12 * (history.years + 1)),
         "'in_state' implies more months of care paid than the policy has run by its 'policy_year'. "

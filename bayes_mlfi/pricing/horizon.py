@@ -38,6 +38,7 @@ def cut_off(
         dynamics = dynamics_of(posterior, longer, some)
     except InputError:  # there are no rates that far, so `left_alive` is all that can be said
         return []
+    contract = replace(contract, horizon=contract.horizon + 12 * (_END - setting.max_age))
     alive, found = (time_in(contract.space.members(contract.space.living)),), []
     for number, profile in enumerate(some):
         chain, months = dynamics.chain(number, slice(None)), setting.months(profile)

@@ -12,28 +12,34 @@ from functools import cache
 
 import numpy as np
 
+from bayes_mlfi.pricing.cohorts import Cohort
 from bayes_mlfi.pricing.contract import Contract
 from bayes_mlfi.pricing.history import UNKNOWN
-from bayes_mlfi.pricing.policies import Cohort, Policies
-from bayes_mlfi.pricing.products import LongTermCare, claim_memory
+from bayes_mlfi.pricing.policies import Policies
 from bayes_mlfi.projection.backward import Backward, cumulants_of
-from bayes_mlfi.projection.chain import Chain, Graph
+from bayes_mlfi.projection.chain import Chain
+from bayes_mlfi.projection.forward import carry_forward
 from bayes_mlfi.projection.lives import simulate_from
-from bayes_mlfi.projection.rewards import Past, RewardChain, reward_chain
+from bayes_mlfi.projection.rewards import Past, RewardChain, occupied, reward_chain
+from bayes_mlfi.tables.sheet import OLDEST
 
 type Chosen = tuple[int, ...]  # the indices of some of a contract's rewards
 
 
 class InForce:
-    """What all the cohorts of a book share: what is left of the contract, and the rewards' memories.
+    """What the cohorts of a section share: what is left of the contract, and the rewards' memories.
 
-    A share `mass_lapse` of those who owe a premium lapse at once.
+    Its arrays have an entry for each of the section's `rows`. A share `mass_lapse` of those who owe
+    a premium lapse at once.
     """
 
-    def __init__(self, contract: Contract, policies: Policies, mass_lapse: float = 0.0) -> None:
+    def __init__(
+        self, contract: Contract, policies: Policies, rows: np.ndarray, mass_lapse: float = 0.0
+    ) -> None:
         self.contract, self.policies, self.mass_lapse = contract, policies, mass_lapse
-        self.used = tuple(range(len(contract.rewards) - (not policies.sizes[:, -1].any())))
-        years, year = np.unique(policies.history.years, return_inverse=True)
+        self.rows, history = rows, policies.history
+        self.used = tuple(range(len(contract.rewards) - (not policies.sizes[rows, -1].any())))
+        years, year = np.unique(history.years[rows], return_inverse=True)
         self.remainders: list[Contract] = []  # from the youngest policies' to the oldest's
         places = []
         for left in (contract.aged(12 * int(one)) for one in years):
@@ -41,7 +47,11 @@ class InForce:
                 self.remainders.append(left)
             places.append(len(self.remainders) - 1)
         self.remainder = np.array(places)[year]
-        memories = [self._memories(k) for k in self.used]
+        self._known = (history.stays[rows] != UNKNOWN) | (history.paid[rows] != UNKNOWN)
+        known = rows[self._known]
+        self._states, stays = policies.states[known].tolist(), np.maximum(history.stays[known], 0)
+        pasts = (self._states, stays.tolist(), history.paid[known].tolist())
+        memories = [list(map(cache(contract.rewards[k].resumed), *pasts)) for k in self.used]
         self.choices: tuple[Chosen, ...] = (self.used, *zip(self.used))
         self._pasts = {one: self._distinct([memories[k] for k in one]) for one in self.choices}
 
@@ -49,26 +59,16 @@ class InForce:
         """Which of the `expanded` chain's pasts each policy has, or UNKNOWN, (row,)."""
         return self._pasts[chosen][1]
 
-    def expanded(self, graph: Graph, chosen: Chosen) -> RewardChain:
+    def expanded(self, chain: Chain, chosen: Chosen) -> RewardChain:
         """The graph paired with these rewards' memories, including those that the policies start with."""
         rewards = tuple(self.contract.rewards[k] for k in chosen)
-        return reward_chain(graph, rewards, self._pasts[chosen][0])
-
-    def _memories(self, k: int) -> list[Hashable]:
-        """The months waited and claimed under one reward, for each policy whose history is known."""
-        history, parts = self.policies.history, self.contract.product.parts
-        states, paid = self.policies.states[history.known], history.paid[history.known]
-        stays = np.maximum(history.stays[history.known], 0)
-        if k < len(parts) and isinstance(cover := parts[k], LongTermCare):
-            waited, claimed = claim_memory(cover, self.contract.space, states, stays, paid)
-            return list(zip(waited.tolist(), claimed.tolist(), strict=True))
-        return list(map(cache(self.contract.rewards[k].after), states.tolist(), stays.tolist()))
+        starts = None if self._states else occupied(chain.start)
+        return reward_chain(chain.graph, rewards, self._pasts[chosen][0], starts)
 
     def _distinct(self, memories: list[list[Hashable]]) -> tuple[tuple[Past, ...], np.ndarray]:
-        known, places = self.policies.history.known, dict[Past, int]()
-        pasts = zip(self.policies.states[known].tolist(), zip(*memories, strict=True), strict=True)
-        index = np.full(len(known), UNKNOWN)
-        index[known] = [places.setdefault(past, len(places)) for past in pasts]
+        places, index = dict[Past, int](), np.full(len(self.rows), UNKNOWN)
+        pasts = zip(self._states, zip(*memories, strict=True), strict=True)
+        index[self._known] = [places.setdefault(past, len(places)) for past in pasts]
         return tuple(places), index
 
 
@@ -91,11 +91,12 @@ class Kinds:
 
     def __init__(self, book: InForce, cohort: Cohort, months: int) -> None:
         self._book, self._profile, policies = book, cohort.profile, book.policies
-        keys = (policies.states, policies.history.stays, book.remainder, book.past(book.used))
-        table = np.column_stack([key[cohort.rows] for key in keys])
+        within = np.searchsorted(book.rows, cohort.rows)
+        keys = [policies.states[cohort.rows], policies.history.stays[cohort.rows]]
+        table = np.column_stack([*keys, book.remainder[within], book.past(book.used)[within]])
         found, first, self.kind = np.unique(table, axis=0, return_index=True, return_inverse=True)
         self._state, self._stay, self._remainder, _ = found.T
-        self._rows, self.counts = cohort.rows[first], policies.counts[cohort.rows]
+        self._rows, self.counts = within[first], policies.counts[cohort.rows]
         # (policy, reward): what one unit of each reward's total adds to the policy's value
         self.losses = (policies.sizes[cohort.rows] * book.contract.split[3])[:, book.used]
         self._branches = []
@@ -135,10 +136,12 @@ class Kinds:
         each = [self._moments(chains, starts, (k,), 1)[0] for k in self._book.used]
         return np.concatenate(each, axis=1)
 
-    def cumulants(self, chain: Chain, starts: np.ndarray, order: int) -> np.ndarray:
-        """The second and higher cumulants of the cohort's total, (order - 1, draw), summed over lives."""
+    def cumulants(
+        self, chain: Chain, starts: np.ndarray, order: int, counts: np.ndarray
+    ) -> np.ndarray:
+        """The second and higher cumulants, (order - 1, draw), of so many of each policy in all."""
         raw = self._moments(self._chains(chain), starts, self._book.used, order)
-        products, found = self.counts[:, None] * self.losses, []
+        products, found = counts[:, None] * self.losses, []
         for of_one in cumulants_of(raw)[1:]:
             products = np.einsum("p...,pk->p...k", products, self.losses)
             summed = np.zeros(of_one.shape[:-1])
@@ -151,7 +154,7 @@ class Kinds:
     ) -> np.ndarray:
         """Simulated totals of the cohort, (repeat, draw)."""
         book, draws = self._book, chain.start.shape[1]
-        expanded, totals = book.expanded(chain.graph, book.used), np.zeros((repeats, draws))
+        expanded, totals = book.expanded(chain, book.used), np.zeros((repeats, draws))
         nodes = self._nodes(expanded, book.used, len(chain.start))
         for branch in self._branches:
             lapsing = book.contract.thinned(chain, branch.staying)
@@ -168,6 +171,31 @@ class Kinds:
                 )
         return totals
 
+    def flows(self, chain: Chain, starts: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        """Each reward's expected amount at each month-end, (month + 1, reward, draw).
+
+        `sizes` (policy, reward) are the multiples to add up. Each branch goes forward alone for as
+        long as it differs from the trunk, and then joins it.
+        """
+        chains, months = self._chains(chain), len(chain.segment)
+        found = np.zeros((months + 1, sizes.shape[1], starts.shape[2]))
+        for k in self._book.used:
+            expanded, differ_until = self._book.expanded(chain, (k,)), self._differ_until[k,]
+            nodes = self._nodes(expanded, (k,), len(chain.start))
+            sized = starts * np.bincount(self.kind, sizes[:, k])[:, None, None]
+            trunk, low = np.zeros((len(expanded.readings), starts.shape[2])), 0
+            shared, flows = self._branches[-1].weights[:, k], found[:, k]
+            for place in np.argsort(differ_until):
+                branch, until = self._branches[place], differ_until[place]
+                trunk = _carried(flows, chains[-1], expanded, shared, trunk, low, until)
+                mass, weights = np.zeros_like(trunk), branch.weights[:, k]
+                np.add.at(mass, nodes[branch.kinds], sized[branch.kinds])
+                flows[0] += weights[0] * (expanded.readings[:, 0] @ mass)
+                trunk += _carried(flows, chains[place], expanded, weights, mass, 0, until)
+                low = until
+            _carried(flows, chains[-1], expanded, shared, trunk, low, months)
+        return found
+
     def _chains(self, chain: Chain) -> list[Chain]:
         """Each branch's chain with its lapses, as far as it is needed. The last is the trunk's."""
         lengths = [*self._differ_until[self._book.used][:-1], len(chain.segment)]
@@ -183,9 +211,9 @@ class Kinds:
     ) -> list[np.ndarray]:
         """The raw moments of the `chosen` rewards' totals, each (kind, reward, ..., draw)."""
         trunk, (_, count, draws) = chains[-1], starts.shape
-        expanded = self._book.expanded(trunk.graph, chosen)
+        expanded = self._book.expanded(trunk, chosen)
         backward, nodes = Backward(expanded, order), self._nodes(expanded, chosen, count)
-        found, occupied = np.zeros((len(starts), backward.moments, draws)), starts.any(axis=2)
+        found, present = np.zeros((len(starts), backward.moments, draws)), starts.any(axis=2)
         value, high = backward.at_the_end(draws), len(trunk.segment)
         shared, differ_until = (
             self._branches[-1].weights.take(chosen, axis=1),
@@ -196,7 +224,7 @@ class Kinds:
             value, high = backward.sweep(value, trunk, shared, until, high), until
             weights = branch.weights.take(chosen, axis=1)
             at_start = backward.sweep(value, chains[place], weights, 0, until)
-            case, node = np.nonzero(occupied[branch.kinds])
+            case, node = np.nonzero(present[branch.kinds])
             kind, firsts = branch.kinds[case], np.unique(case, return_index=True)[1]
             mixed = (
                 backward.picked(at_start, nodes[kind, node], weights[0]) * starts[kind, node, None]
@@ -207,6 +235,27 @@ class Kinds:
         return backward.unpacked(found)
 
 
+def _carried(
+    flows: np.ndarray,
+    chain: Chain,
+    expanded: RewardChain,
+    weights: np.ndarray,
+    mass: np.ndarray,
+    low: int,
+    high: int,
+) -> np.ndarray:
+    """The `mass` at month-end `high`, from that at `low`. What is paid between is added to `flows`."""
+    if low == high:
+        return mass
+    part = replace(chain, segment=chain.segment[low:high], start=mass)
+    found = carry_forward(part, expanded.readings, expanded.pruned.edges)
+    flows[low + 1 : high + 1] += weights[low + 1 : high + 1, None] * found.expected[1:, 0]
+    return found.last
+
+
 def _alike(one: Contract, other: Contract) -> bool:
-    same_terms = one.term == other.term and one.assumptions.lapse == other.assumptions.lapse
-    return same_terms and one.product == other.product
+    """Whether the two have the same lapses and payments in every month of a life."""
+    months, pairs = 12 * OLDEST, zip(one.rewards, other.rewards, strict=True)
+    return np.array_equal(one.staying(months), other.staying(months)) and all(
+        np.array_equal(a.weights(months), b.weights(months)) for a, b in pairs
+    )

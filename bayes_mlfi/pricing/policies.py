@@ -1,36 +1,39 @@
-"""A table of policies, checked, and gathered into cohorts that share their future rates."""
+"""A table of policies, checked, and divided into sections that share their terms."""
 
+import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayes_mlfi.errors import InputError, finite, nearest, warn, whole
+from bayes_mlfi.errors import InputError, finite, listing, nearest, whole
+from bayes_mlfi.posterior.draws import Posterior
+from bayes_mlfi.pricing.claims import Meter
+from bayes_mlfi.pricing.cohorts import Cohort, cohorts_of, members_of
+from bayes_mlfi.pricing.contract import Contract
 from bayes_mlfi.pricing.history import COLUMNS, UNKNOWN, History, read_history
-from bayes_mlfi.pricing.products import Product, part_names
+from bayes_mlfi.pricing.own_terms import TERMS, OwnTerms, read_terms
+from bayes_mlfi.pricing.products import LongTermCare, Product, meter_of, part_names
 from bayes_mlfi.pricing.tails import MOST_LIVES
 from bayes_mlfi.projection.chain import Profile, Setting
-from bayes_mlfi.projection.profiles import (
-    BUILT_IN,
-    check_single,
-    profile_of,
-    read_profiles,
-    row_profile,
-)
-from bayes_mlfi.spec.calendar import TOLERANCE
-from bayes_mlfi.spec.model import ModelSpec
+from bayes_mlfi.projection.profiles import BUILT_IN, check_single, profile_of, read_profiles
+from bayes_mlfi.spec.states import StateSpace
 from bayes_mlfi.tables.rows import distinct
-from bayes_mlfi.tables.sheet import Sheet, Source
+from bayes_mlfi.tables.sheet import Source
 
 
 @dataclass(frozen=True)
-class Cohort:
-    """Policies whose profiles differ at most in their starting state."""
+class Section:
+    """Policies that have one product, and whose assumptions change the model's rates alike."""
 
-    profile: Profile  # its start mixes those of all the policies
-    rows: np.ndarray
+    product: Product
+    rows: np.ndarray  # in order
+    cohorts: Sequence[Cohort]
+    years: int = 0  # since issue, as far as the rates depend on that
+    paid_up: bool = False  # no premium is due, so no fitted lapse acts
 
 
 @dataclass(frozen=True)
@@ -38,26 +41,37 @@ class Policies:
     """A checked table of policies. Each array has an entry for each row."""
 
     table: pd.DataFrame  # as it was read, indexed by the row numbers that the user sees
-    cohorts: tuple[Cohort, ...]
+    sections: tuple[Section, ...]
     counts: np.ndarray
-    sizes: np.ndarray  # (row, reward): multiples of the product's benefits, and then the premium
+    sizes: np.ndarray  # (row, reward): multiples of its product's benefits, and then the premium
     states: np.ndarray  # or UNKNOWN, where the cohort's profile gives the start
     history: History
+    cautions: tuple[str, ...] = ()
 
     @classmethod
     def new(
-        cls, profiles: Sequence[Profile], premiums: Sequence[float], parts: int, count: int = 1
+        cls,
+        profiles: Sequence[Profile],
+        premiums: Sequence[float],
+        product: Product,
+        count: int = 1,
     ) -> "Policies":
         """So many new policies for each profile, each with its premium."""
         rows = len(profiles)
+        cohorts = [Cohort((profile,), np.array([row])) for row, profile in enumerate(profiles)]
         return cls(
             pd.DataFrame(index=pd.RangeIndex(1, rows + 1)),
-            tuple(Cohort(profile, np.array([row])) for row, profile in enumerate(profiles)),
+            (Section(product, np.arange(rows), cohorts, paid_up=not any(premiums)),),
             np.full(rows, float(count)),
-            np.column_stack([np.ones((rows, parts)), premiums]),
+            np.column_stack([np.ones((rows, len(product.parts))), premiums]),
             np.full(rows, UNKNOWN),
             History.none(rows),
         )
+
+    @property
+    def cohorts(self) -> list[Cohort]:
+        """The cohorts of all the sections."""
+        return [cohort for section in self.sections for cohort in section.cohorts]
 
     @property
     def lives(self) -> int:
@@ -76,15 +90,16 @@ class Policies:
 
 
 def read_policies(
-    spec: ModelSpec,
+    posterior: Posterior,
     policies: int | Source,
-    product: Product,
+    contract: Contract,
     premium: float | None,
     given: Mapping[str, Any],
     setting: Setting,
     labels: Sequence[str] = (),
 ) -> Policies:
     """Read a number of identical policies, or a table of them. `given` is what they all share."""
+    spec, product = posterior.spec, contract.product
     charged = 0.0 if premium is None else finite("The premium", premium, 0)
     if isinstance(policies, int | float | np.number):
         check_single(given, "A portfolio takes one, or else a table of policies.")
@@ -92,15 +107,18 @@ def read_policies(
             whole("The number of policies", policies, 1),
             profile_of(spec, given, setting),
         )
-        return _within_limit(Policies.new([profile], [charged], len(product.parts), count))
+        return _within_limit(Policies.new([profile], [charged], product, count))
 
     # A covariate keeps its column, whatever else that name could mean.
-    policy_columns = [name for name in (*COLUMNS, "premium") if name not in spec.covariates]
-    extra = ("count", *part_names(product), *policy_columns, *labels)
+    ours = ("count", *part_names(product), *COLUMNS, "premium", *TERMS)
+    taken = {name.casefold() for name in spec.covariates}
+    policy_columns = [name for name in ours if name.casefold() not in taken]
+    extra = (*policy_columns, *labels)
     listed = {name.casefold() for name in (*BUILT_IN, *spec.covariates, "id")}
     extra = tuple(n for n in dict.fromkeys(extra) if n not in labels or n.casefold() not in listed)
     sheet, table = read_profiles(spec, policies, given, extra)
-    counts = sheet.amounts("count") if "count" in sheet else np.ones(len(sheet))
+    counted = "count" in sheet and "count" in policy_columns
+    counts = sheet.amounts("count") if counted else np.ones(len(sheet))
     sheet.refuse(counts % 1 != 0, "'count' should be a whole number of policies.")
     if not counts.any():
         raise InputError(f"{sheet.source}: every 'count' is 0, so there is nothing to value.")
@@ -112,7 +130,7 @@ def read_policies(
     states = np.full(len(sheet), UNKNOWN)
     if "state" in table:
         states = pd.Index(spec.states).get_indexer(table["state"])
-        # A population's mix, such as `stable`, makes a cohort of its policy_columns.
+        # A population's mix, such as `stable`, makes a cohort of its own.
         table["state"] = table["state"].where(states == UNKNOWN, spec.living[0])
         sheet.refuse(
             spec.members(spec.absorbing)[states] & (states != UNKNOWN),
@@ -125,13 +143,45 @@ def read_policies(
         states[:] = start.argmax() if start.max() == 1 else UNKNOWN
 
     shared = {name: given[name] for name in ("age", "duration") if name in given}
-    history = read_history(sheet, policy_columns, spec, product, states, table.assign(**shared))
+    terms = read_terms(sheet, policy_columns, product)
+    history = read_history(sheet, policy_columns, spec, terms, states, table.assign(**shared))
     if "duration" in table:
         table.loc[history.stays != UNKNOWN, "duration"] = np.nan
-    sizes = np.column_stack([_sizes(sheet, product, history), premiums])
-    cohorts = _cohorts(spec, sheet, table, given, setting, states, history)
+    growth = np.column_stack([terms.of_part(k, "growth") for k in range(len(product.parts))])
+    sizes = np.column_stack([terms.sizes * (1.0 + growth) ** history.years[:, None], premiums])
+
+    section, keys = _sections(contract, terms, history, premiums)
+    cohorts: list[list[Cohort]] = [[] for _ in range(len(keys))]
+    for cohort in cohorts_of(
+        posterior, sheet, table, given, setting, states=states, stays=history.stays, section=section
+    ):
+        cohorts[section[cohort.rows[0]]].append(cohort)
+    sections = tuple(
+        Section(terms.products[place], rows, some, years, paid_up)
+        for (place, years, paid_up), rows, some in zip(
+            keys.itertuples(index=False), members_of(section), cohorts, strict=True
+        )
+    )
+
+    cautions = []
+    if both := [
+        repr(name) for name in ours if name.casefold() in taken & {*map(str.casefold, table)}
+    ]:
+        cautions.append(
+            f"{sheet.source}: {listing(both)} is a covariate of the model, so it is not read as a "
+            "term of the policies too. If you need both, rename the covariate."
+        )
+    owing = (premiums > 0) & (12 * history.years < contract.term)
+    owing &= spec.reach[:, contract.paying].any(axis=1)[states]
+    if (spent := np.flatnonzero(owing & _spent(spec, terms, states, history))).size:
+        cautions.append(
+            f"{sheet.source}, {sheet.place(spent)}: the cap or the pool is used up, and premiums "
+            "are valued as still to come. If the policy ends there, give the cover ends=True (--ends)."
+        )
     assert sheet.whole is not None
-    return _within_limit(Policies(sheet.whole, cohorts, counts, sizes, states, history))
+    return _within_limit(
+        Policies(sheet.whole, sections, counts, sizes, states, history, tuple(cautions))
+    )
 
 
 def _within_limit(policies: Policies) -> Policies:
@@ -142,68 +192,34 @@ def _within_limit(policies: Policies) -> Policies:
     return policies
 
 
-def _cohorts(
-    spec: ModelSpec,
-    sheet: Sheet,
-    table: pd.DataFrame,
-    given: Mapping[str, Any],
-    setting: Setting,
-    states: np.ndarray,
-    history: History,
-) -> tuple[Cohort, ...]:
-    code, kinds = distinct(_by_month(spec, table, given, setting, sheet.source).assign(_all=0))
-    members = np.split(np.argsort(code, kind="stable"), np.cumsum(np.bincount(code))[:-1])
-    cohorts = []
-    for kind, rows in zip(kinds.to_dict("records"), members, strict=True):
-        del kind["_all"]  # it is there so that a table of benefits alone has one kind
-        profile = row_profile(spec, sheet, sheet.frame.index[rows[0]], {**given, **kind}, setting)
-        if states[rows[0]] != UNKNOWN:
-            start = np.eye(len(spec.states))[np.unique(states[rows])].mean(axis=0)
-            profile = replace(profile, start=start)
-        if (longest := int(history.stays[rows].max())) != UNKNOWN:
-            profile = replace(profile, longest_stay=max(longest, 1))
-        cohorts.append(Cohort(profile, rows))
-    return tuple(cohorts)
-
-
-def _sizes(sheet: Sheet, product: Product, history: History) -> np.ndarray:
-    """Each policy's benefits as multiples of the product's, with growth since issue, (row, part)."""
-    sizes = (1.0 + np.array([part.growth for part in product.parts])) ** history.years[:, None]
-    for k, (name, part) in enumerate(zip(part_names(product), product.parts, strict=True)):
-        if name in sheet:
-            if isinstance(part.benefit, Mapping) or not part.benefit:
-                raise InputError(
-                    f"{sheet.source}: the column {name!r} replaces that benefit, so the product "
-                    "must give it as one amount above 0."
-                )
-            sizes[:, k] *= sheet.amounts(name) / part.benefit
-    return sizes
-
-
-def _by_month(
-    spec: ModelSpec, table: pd.DataFrame, given: Mapping[str, Any], setting: Setting, source: str
-) -> pd.DataFrame:
-    """Round ages and years down to the month, where no month's rates would change.
-
-    A month has the rates that hold at its start, so that is wherever rates and the projection's end
-    fall on whole months, and the age last birthday at entry to the state stays what it was.
-    """
-    time = spec.calendar
-    edges = {"age": [setting.max_age], "year": [time.origin, time.step] if time else []}
-    if "year" in table and np.ptp(table["year"]) > 0:
-        warn(
-            f"{source}: the policies start in different years. Each is valued at its own start, "
-            "and the values are added as they are."
-        )
-    rounded = {
-        name: np.floor((table[name] + TOLERANCE) * 12) / 12
-        for name, steps in edges.items()
-        if name in table and all(abs(12 * x - round(12 * x)) < TOLERANCE for x in steps)
+def _sections(
+    contract: Contract, terms: OwnTerms, history: History, premiums: np.ndarray
+) -> tuple[np.ndarray, pd.DataFrame]:
+    """Each row's section, and each section's ``product``, ``years`` and whether it is ``paid_up``."""
+    last = max(map(np.size, contract.assumptions.scale.values()), default=1) - 1
+    if contract.fitted_lapses and np.isfinite(contract.term):
+        last = max(last, math.ceil(contract.term / 12))
+    keys = {
+        "product": terms.place,
+        "years": np.minimum(history.years, last),
+        "paid_up": (premiums == 0) & bool(contract.fitted_lapses),
     }
-    duration = table["duration"].fillna(0) if "duration" in table else given.get("duration")
-    if "age" in rounded and duration is not None:
-        exact, moved = (
-            np.floor(age - duration + TOLERANCE) for age in (table["age"], rounded["age"])
-        )
-        rounded["age"] = np.where(exact == moved, rounded["age"], table["age"])
-    return table.assign(**rounded)
+    return distinct(pd.DataFrame(keys))
+
+
+def _spent(space: StateSpace, terms: OwnTerms, states: np.ndarray, history: History) -> np.ndarray:
+    """Whether each policy has used up a cover that does not end it."""
+
+    @cache
+    def is_spent(place: int, *past: int) -> bool:
+        return any(meter.resume(*past).used_up for meter in meters(place))
+
+    @cache
+    def meters(place: int) -> list[Meter]:
+        covers = [one for one in terms.products[place].parts if isinstance(one, LongTermCare)]
+        return [meter_of(one, space) for one in covers if not one.ends and (one.cap or one.pool)]
+
+    rows = np.column_stack([terms.place, states, np.maximum(history.stays, 0), history.paid])
+    spent = np.zeros(len(rows), dtype=bool)
+    spent[history.known] = [is_spent(*row) for row in rows[history.known].tolist()]
+    return spent

@@ -11,21 +11,24 @@ from bayes_mlfi.display import marked_up, plain
 from bayes_mlfi.errors import InputError, probability, warn
 from bayes_mlfi.posterior.draws import Posterior
 from bayes_mlfi.pricing import wording
-from bayes_mlfi.pricing.assumptions import Stress, checked_stresses, under
+from bayes_mlfi.pricing.assumptions import Stress, checked_stresses
 from bayes_mlfi.pricing.book import Book, Valuation, spread_of
+from bayes_mlfi.pricing.cohorts import MOST_EXACT
 from bayes_mlfi.pricing.contract import Contract
 from bayes_mlfi.pricing.history import UNKNOWN
 from bayes_mlfi.pricing.horizon import cut_off
 from bayes_mlfi.pricing.policies import Policies, read_policies
-from bayes_mlfi.pricing.reserves import PARTS
+from bayes_mlfi.pricing.reserves import PARTS, outgo_names
 from bayes_mlfi.pricing.stresses import shocks_for
 from bayes_mlfi.pricing.tails import mixture_tail, sample_tail
 from bayes_mlfi.projection.chain import DynamicsOf, Setting, draws_for
+from bayes_mlfi.projection.exits import undeclared_exits
 from bayes_mlfi.projection.projector import left_alive
 from bayes_mlfi.tables.sheet import Source
 
 _DEFAULT_DRAWS = 1000
 _MOST_GROUPS = 20_000  # whose draws are all kept
+_ROUGH = 1e-3  # an error of interpolation that is worth a warning
 _FIGURES = ("mean", "sd", "lower", "upper")
 
 type Names = str | Sequence[str]
@@ -57,6 +60,8 @@ class Portfolio:
     [1000]
     >>> book.stresses()["stress"].tolist()[:3]
     ['mortality', 'longevity', 'disability']
+    >>> book.cash_flows()["product"].tolist()[:4]
+    ['annuity', 'expenses', 'premiums', 'net_outgo']
     """
 
     policies: int
@@ -137,6 +142,30 @@ class Portfolio:
         table.attrs = {"notes": self.notes}
         return table
 
+    def cash_flows(self) -> pd.DataFrame:
+        """The book's expected payments in each year from the valuation, undiscounted.
+
+        They take one more pass over the book.
+
+        Returns
+        -------
+        pandas.DataFrame
+            For each ``year``, from 1, and each ``product``: the ``mean, sd, lower, upper`` over the
+            draws. As in `Projection.cash_flows`, those are the benefits, then ``expenses``,
+            ``premiums`` and the ``net_outgo``. The interval leaves out the luck of single lives.
+        """
+        flows = self._book.cash_flows()
+        labels = [range(1, len(flows) + 1), outgo_names(self._book.contract)]
+        rows = flows.reshape(-1, flows.shape[-1])
+        table = pd.DataFrame(
+            np.column_stack([rows.mean(axis=1), spread_of(rows)]),
+            pd.MultiIndex.from_product(labels, names=["year", "product"]),
+            list(_FIGURES),
+        ).reset_index()
+        described = _described(self._book, discounted=False)
+        table.attrs["notes"] = (*described, *self.notes[len(described) :])
+        return table
+
     def stresses(
         self, own: Stress | Sequence[Stress] = (), *, standard: bool = True, level: float = 0.995
     ) -> pd.DataFrame:
@@ -204,20 +233,28 @@ def value_portfolio(
     by: Names | None = None,
 ) -> Portfolio:
     """Value a portfolio. `Fit.portfolio` explains the arguments."""
-    spec, names = posterior.spec, _names(by)
+    names = _names(by)
     draws = setting.draws or min(draws_for(posterior, setting), _DEFAULT_DRAWS)
-    scenario = under(setting.scenario, contract.assumptions, spec)
-    setting = replace(setting, draws=draws, scenario=scenario)
-    read = read_policies(spec, policies, contract.product, premium, given, setting, names)
+    setting = replace(setting, draws=draws)
+    read = read_policies(posterior, policies, contract, premium, given, setting, names)
+    if all(section.paid_up for section in read.sections):
+        contract = replace(contract, lapses_as_fitted=False)
     book = Book(posterior, dynamics_of, read, contract, setting)
     found = book.valued("Valuing the book", _grouped(read, names)[1], risk=True)
 
     profiles = [cohort.profile for cohort in read.cohorts]
+    usual = book.contract_of(max(read.sections, key=lambda section: len(section.rows)))
     cautions = found.cautions + (
         left_alive([found.averages[2] / read.lives], setting.max_age)
-        or cut_off(posterior, dynamics_of, setting, profiles, contract)
+        or cut_off(posterior, usual.dynamics(dynamics_of), book.setting_after(0), profiles, usual)
     )
+    cautions += [*undeclared_exits(posterior.spec), *contract.cautions, *read.cautions]
     cautions += _in_force_cautions(book)
+    if found.gap > _ROUGH:
+        cautions.append(
+            "The values are not smooth in a continuous covariate, so their interpolation is rough. "
+            f"For exact values, round the covariate, or value at most {MOST_EXACT:,} rows at once."
+        )
     if not found.simulated.size and abs(found.skewness) > 1:
         cautions.append(
             f"A few claims could dominate the total (skewness {found.skewness:.1f}), so its value at "
@@ -226,6 +263,14 @@ def value_portfolio(
     for caution in (*posterior.verdict.caveats, *cautions):
         warn(caution)
     notes = [*_described(book), *posterior.caveats, *cautions]
+    if any(cohort.pivots for cohort in read.cohorts):
+        notes.append(
+            "Policies that differ only in continuous covariates are valued by interpolation between "
+            f"some of them. In a test within each cohort, it was out by at most {found.gap:.0e} of "
+            "a benefit's value."
+        )
+    if hasattr(contract.interest, "items") and read.history.years.any():
+        notes.append("The yield curve's terms count from the valuation, and not from issue.")
     if not found.every_draw:
         notes.append(
             "The variance between lives is averaged over a few draws for each cohort, to save time. "
@@ -252,7 +297,7 @@ def _in_force_cautions(book: Book) -> list[str]:
             "terms count from today. For a new policy, leave both blank."
         )
     free = book.policies.sizes[:, -1] == 0
-    if book.contract.lapses and free.any() and not free.all():
+    if np.any(book.contract.assumptions.lapse) and free.any() and not free.all():
         cautions.append(
             f"In {free.sum():,} of the rows the premium is 0, and those policies lapse like the rest. "
             "If they are paid up, value them in a book of their own, with no lapses."
@@ -265,17 +310,19 @@ def _in_force_cautions(book: Book) -> list[str]:
     return cautions
 
 
-def _described(book: Book) -> tuple[str, ...]:
+def _described(book: Book, discounted: bool = True) -> tuple[str, ...]:
     policies, space = book.policies, book.contract.space
-    profiles = [one.profile for one in policies.cohorts]
+    profiles = [profile for one in policies.cohorts for profile in one.profiles]
     states = [space.states[one] for one in np.unique(policies.states) if one != UNKNOWN]
     if states:
         states += [one.mix for one in profiles if one.mix]
     start = wording.start_of(profiles, space, states)
     premiums = wording.premiums(policies.sizes[:, -1])
-    first, *rest = wording.valued(book.contract, start, book.setting, premiums)
+    first, *rest = wording.valued(book.contract, start, book.setting_after(0), premiums, discounted)
     if (policies.sizes[:, :-1] != 1).any():
         first += " The table gives policies their own benefits."
+    if any(one.product.parts != book.contract.product.parts for one in policies.sections):
+        first += " Some have their own terms."
     return (first, *rest)
 
 

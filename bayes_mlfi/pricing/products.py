@@ -3,17 +3,22 @@
 Each kind of benefit is a subclass of `Benefit`, which says what a new one needs.
 """
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
-from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any, ClassVar
+import re
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from copy import copy
+from dataclasses import KW_ONLY, dataclass, fields, replace
+from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 
-from bayes_mlfi.errors import InputError, finite, whole
+from bayes_mlfi.errors import InputError, finite, warn, whole
+from bayes_mlfi.pricing.claims import Meter, ended_by, less_claims
 from bayes_mlfi.pricing.interest import Discount, yearly_rate
 from bayes_mlfi.projection.rewards import Reward, first_entry
 from bayes_mlfi.spec.states import StateSpace
+
+LONGEST_WAIT = 24  # months. A longer one is more likely to be in days
+_LONG_STAY = 120  # months
 
 
 class Product:
@@ -48,55 +53,138 @@ class Bundle(Product):
         return " + ".join(map(repr, self.benefits))
 
 
-class Benefit(Product, ABC):
-    """A single stream of payments.
+@dataclass(frozen=True, repr=False)
+class Benefit(Product):
+    """A single stream of payments. To write a kind of your own, subclass it.
 
-    A subclass is a frozen dataclass with the three attributes below, and with `_reward` and `_aged`.
-    Its payments must be proportional to `benefit`, since a book scales them by each policy's amount.
-    `Annuity` is the simplest to copy.
+    Premiums, reserves, cash flows, books and simulated lives then follow, with no simulation noise.
+    The subclass defines the first of these methods, and may define the others:
+
+    - ``pays(self, memory, state)`` gives the multiple of `benefit` that is due at a month-end which
+      finds the person in the state of that name. Nothing is paid at the start. In an absorbing
+      state it is asked once, at the end of the month of entry.
+    - ``remember(self, memory, state)`` gives the memory at that month-end, from that at the one
+      before, and is called first. It is also called at the start, with None. A memory is hashable,
+      and the fewer values it can take, the less the work.
+    - ``covers(self, months)`` takes an array of month-ends, counted from issue, and gives a
+      multiplier for each, such as ``months <= 120`` for a term of ten years.
+
+    Its ``kind`` names it in results and in a table of policies. By default that is the class's name,
+    as in ``first_month``.
+
+    Parameters
+    ----------
+    benefit
+        The amount.
+    growth
+        Its yearly growth from the start of the policy, as in 0.02 for 2%; by default 0.
+    increases
+        ``"monthly"``, the default, spreads the growth over the months. With ``"yearly"`` the amount
+        is level within each policy year, and rises after each anniversary.
+
+    Examples
+    --------
+    >>> import bayes_mlfi as mlfi
+    >>> class Admission(mlfi.Benefit):
+    ...     "Paid at the start of every stay in D."
+    ...
+    ...     def remember(self, memory, state):
+    ...         return (state if memory is None else memory[1]), state  # the last two states
+    ...
+    ...     def pays(self, memory, state):
+    ...         return state == "D" and memory[0] != "D"
+    >>> life = mlfi.published("sherris-wei-3", variant="static").project(age=65, female=0)
+    >>> life.price(Admission(5000) + mlfi.Annuity(100)).summary()["product"].tolist()
+    ['admission', 'annuity', 'total']
     """
 
-    kind: ClassVar[str]  # its name in results, and of the column that gives a policy its own amount
     benefit: float | Mapping[str, float]
-    growth: float  # yearly, from issue
+    _: KW_ONLY
+    growth: float = 0.0
+    increases: Literal["monthly", "yearly"] = "monthly"
+    kind: ClassVar[str]
+    _elapsed = 0  # the months since issue, in a policy that is in force
+
+    def __init_subclass__(cls) -> None:
+        if not hasattr(cls, "kind"):
+            cls.kind = re.sub(r"(?<=[a-z])(?=[A-Z])", "_", cls.__name__).lower()
+
+    def __post_init__(self) -> None:
+        yearly_rate("growth", self.growth)
+        if self.increases not in ("monthly", "yearly"):
+            raise InputError(f"increases must be 'monthly' or 'yearly', and is {self.increases!r}.")
+
+    def __repr__(self) -> str:
+        terms = {one.name: (getattr(self, one.name), one.default) for one in fields(self)}
+        given = (f"{name}={value!r}" for name, (value, usual) in terms.items() if value != usual)
+        return f"{type(self).__name__}({', '.join(given)})"
 
     @property
     def parts(self) -> tuple["Benefit", ...]:
         """The benefit itself, as the only part."""
         return (self,)
 
-    @abstractmethod
     def _reward(self, space: StateSpace, discount: Discount) -> Reward:
-        """The discounted payments, as a `Reward`.
+        """The discounted payments, as a `Reward`. They must be proportional to `benefit`."""
+        name, living = type(self).__name__, space.members(space.living)
+        if (pays := getattr(self, "pays", None)) is None:
+            raise InputError(f"{name} needs a method pays(self, memory, state). See help(Benefit).")
+        remember = getattr(self, "remember", lambda memory, state: None)
+        covers = getattr(self, "covers", lambda months: 1.0)
+        amount, grown = finite(f"The benefit of {name}", self.benefit, 0), self._weights(discount)
 
-        Its reading is the amount due at a month-end in each state. Its weights are `_weights`, which
-        carry the growth and the discount, set to zero in any months that are not covered.
-        """
+        def update(memory: Any, state: int) -> Hashable:
+            """The subclass's own memory and whether the person lives, or None once that is past."""
+            if memory is None or not memory[1]:
+                return None
+            own = remember(memory[0], space.states[state])
+            if not isinstance(own, Hashable):
+                raise InputError(f"{name}.remember gave {own!r}. Give a number, text or a tuple.")
+            return own, bool(living[state])
+
+        def reading(memory: Any, state: int) -> float:
+            due = 0.0 if memory is None else pays(memory[0], space.states[state])
+            return finite(f"What {name}.pays gives", bool(due) if isinstance(due, np.bool) else due)
+
+        def weights(months: int) -> np.ndarray:
+            return amount * grown(months) * covers(np.arange(months + 1) + self._elapsed)
+
+        return Reward(reading, weights, update, (None, True))
 
     def _in_words(self, space: StateSpace) -> str:
         """What it pays, in words, for the note under a table."""
         return repr(self)
 
-    @abstractmethod
     def _aged(self, months: int) -> "Benefit":
         """The benefit that is left so many `months` after issue, with its terms counted from then.
 
         Only its reward's weights may change: a book takes the readings and the memory from the
-        benefit at issue, and applies the growth since then itself. The result must be valid however
-        many months have passed, even if nothing is left to pay.
+        benefit at issue, and applies the growth since then itself.
         """
+        return self._with(_elapsed=self._elapsed + months)
+
+    def _within(self, space: StateSpace, months: float) -> "Benefit":
+        """The benefit without any limit that so many `months` cannot reach, which saves counting."""
+        return self
+
+    def _with(self, **changes: Any) -> Self:
+        """A copy with other terms, which are neither checked nor queried again."""
+        other = copy(self)
+        vars(other).update(changes)
+        return other
 
     def _weights(self, discount: Discount, first: int = 1) -> Callable[[int], np.ndarray]:
         """A reward's weights: growth times discount at each month-end, and zero before `first`."""
 
         def weights(months: int) -> np.ndarray:
             month = np.arange(months + 1)
-            return (month >= first) * (1 + self.growth) ** (month / 12) * discount(month / 12)
+            years = (month - 1) // 12 if self.increases == "yearly" else month / 12
+            return (month >= first) * (1.0 + self.growth) ** years * discount(month / 12)
 
         return weights
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class LongTermCare(Benefit):
     """A monthly benefit while in care.
 
@@ -110,22 +198,35 @@ class LongTermCare(Benefit):
         count, and a move between two states of care does not.
     cap
         The most months that are paid in a lifetime; by default there is no limit.
-    growth
-        The benefit's yearly growth from the start of the policy, as in 0.02 for 2%; by default 0.
+    pool
+        The most money that is paid in a lifetime; by default there is no limit. What is left of it
+        grows as the benefit does.
+    utilisation
+        The share of the benefit that a month of care draws; by default 1. A month pays that, or
+        what is left of the `pool`.
+    ends
+        Whether the whole policy ends when the cap or the pool is used up, with its premiums and its
+        other benefits. By default it goes on.
+    growth, increases
+        As in `Benefit`; by default the amount is level.
 
     Examples
     --------
     >>> cover = LongTermCare({"D": 2000, "MD": 3000}, waiting=3, cap=60, growth=0.02)
+    >>> LongTermCare(4500, 3, pool=162_000, utilisation=0.8, ends=True).pool
+    162000
     """
 
-    benefit: float | Mapping[str, float]
     waiting: int = 0
     _: KW_ONLY
     cap: int | None = None
-    growth: float = 0.0
+    pool: float | None = None
+    utilisation: float = 1.0
+    ends: bool = False
     kind: ClassVar[str] = "ltc"
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         for amount in (
             self.benefit.values() if isinstance(self.benefit, Mapping) else [self.benefit]
         ):
@@ -133,25 +234,21 @@ class LongTermCare(Benefit):
         whole("The waiting period, in months,", self.waiting)
         if self.cap is not None:
             whole("The cap, in months,", self.cap, 1)
-        yearly_rate("growth", self.growth)
+        if self.pool is not None and not finite("The pool", self.pool, 0):
+            raise InputError("The pool is 0, so nothing would be paid. For no limit, leave it out.")
+        if not 0 < finite("utilisation", self.utilisation) <= 1:
+            raise InputError(
+                f"utilisation must be above 0 and at most 1, as 0.8 is, and is {self.utilisation:g}."
+            )
+        _yes_or_no("ends", self.ends)
+        for doubt in doubts_of(self):
+            warn(doubt)
 
     def _reward(self, space: StateSpace, discount: Discount) -> Reward:
-        amounts, care = self._amounts(space)
-
-        def update(memory: tuple[int, int] | None, state: int) -> tuple[int, int]:
-            """The month-ends in care without a break, and the months claimed, this one included."""
-            if memory is None:  # nothing is paid at the start, but the wait begins
-                return int(care[state]), 0
-            run = min(memory[0] + 1, self.waiting + 1) if care[state] else 0
-            if self.cap is None:
-                return run, 0
-            claimed = memory[1] + (run > self.waiting and amounts[state] > 0)
-            return (run, claimed) if claimed <= self.cap else (0, self.cap + 1)
-
-        def reading(memory: tuple[int, int], state: int) -> float:
-            return amounts[state] if memory[0] > self.waiting else 0.0
-
-        return Reward(reading, self._weights(discount), update, None)
+        meter = meter_of(self, space)
+        return Reward(
+            lambda claim, _: claim.paid, self._weights(discount), meter.update, None, meter.resume
+        )
 
     def _in_words(self, space: StateSpace) -> str:
         amounts, care = self._amounts(space)
@@ -159,12 +256,22 @@ class LongTermCare(Benefit):
             f"{amount:,.10g} a month in {' or '.join(np.array(space.states)[care & (amounts == amount)])}"
             for amount in dict.fromkeys(amounts[care])
         )
-        wait = f" after a {self.waiting}-month wait" if self.waiting else ""
-        cap = f" for at most {self.cap} months" if self.cap else ""
-        return f"care of {' and '.join(paid)}{wait}{cap}"
+        grows = " that grows with it" if self.growth else ""
+        terms = {
+            f" after a {self.waiting}-month wait": self.waiting,
+            f" for at most {self.cap} months": self.cap,
+            f" at {100 * self.utilisation:g}% utilisation": self.utilisation != 1,
+            f" from a pool of {self.pool or 0:,.10g}{grows}": self.pool,
+            ", which ends the policy when used up": self.ends,
+        }
+        return f"care of {' and '.join(paid)}" + "".join(text for text in terms if terms[text])
 
-    def _aged(self, months: int) -> "LongTermCare":
-        return self  # its wait and cap follow a policy's history, not its age
+    def _within(self, space: StateSpace, months: float) -> "LongTermCare":
+        most = min(months, self.cap or np.inf) * float(meter_of(self, space).amounts.max())
+        return self._with(
+            cap=None if self.cap is None or self.cap > months else self.cap,
+            pool=None if self.pool is None or self.pool > most else self.pool,
+        )
 
     def _amounts(self, space: StateSpace) -> tuple[np.ndarray, np.ndarray]:
         """The benefit in each state, and whether the state is one of care, each (state,)."""
@@ -181,7 +288,7 @@ class LongTermCare(Benefit):
         return np.array(list(given.values()), dtype=float) @ members, members.any(axis=0)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Annuity(Benefit):
     """A monthly benefit while alive.
 
@@ -192,8 +299,8 @@ class Annuity(Benefit):
     deferred
         Months that pass unpaid, by default 0. The first payment is at the end of the month after
         them.
-    growth
-        The benefit's yearly growth from the start of the policy, as in 0.02 for 2%; by default 0.
+    growth, increases
+        As in `Benefit`; by default the amount is level.
 
     Examples
     --------
@@ -203,13 +310,12 @@ class Annuity(Benefit):
     benefit: float
     _: KW_ONLY
     deferred: int = 0
-    growth: float = 0.0
     kind: ClassVar[str] = "annuity"
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         finite("The annuity's benefit", self.benefit, 0)
         whole("The deferral, in months,", self.deferred)
-        yearly_rate("growth", self.growth)
 
     def _reward(self, space: StateSpace, discount: Discount) -> Reward:
         amounts = self.benefit * space.members(space.living)
@@ -223,7 +329,7 @@ class Annuity(Benefit):
         return replace(self, deferred=max(self.deferred - months, 0))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class LumpSum(Benefit):
     """One payment, at the end of the month of death or of first entry to a state.
 
@@ -232,47 +338,95 @@ class LumpSum(Benefit):
     benefit
         The amount.
     on
-        A state or group; by default any absorbing state. Someone who starts there is never paid.
-    growth
-        The benefit's yearly growth from the start of the policy, as in 0.02 for 2%; by default 0.
+        A state or group; by default any death, which the model's ``exits`` are not. Someone who
+        starts there is never paid.
+    less_claims
+        Whether the care that the product has paid by then is taken off, down to nothing; by default
+        not. The two must have the same growth, and what is left of the lump sum grows.
+    growth, increases
+        As in `Benefit`; by default the amount is level.
 
     Examples
     --------
     >>> cover = LumpSum(10_000) + LumpSum(50_000, on="disabled")
+    >>> hybrid = LongTermCare(4000, pool=100_000) + LumpSum(100_000, less_claims=True)
     """
 
     benefit: float
     on: str | None = None
     _: KW_ONLY
-    growth: float = 0.0
+    less_claims: bool = False
     kind: ClassVar[str] = "lump_sum"
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         finite("The lump sum", self.benefit, 0)
         if not isinstance(self.on, str | int | None):
             raise InputError(f"`on` must name one state or group, and is {self.on!r}.")
-        yearly_rate("growth", self.growth)
+        _yes_or_no("less_claims", self.less_claims)
 
     def _reward(self, space: StateSpace, discount: Discount) -> Reward:
         weights = self._weights(discount)
-        states = space.members(space.absorbing if self.on is None else self.on)
+        states = space.members(space.deaths if self.on is None else self.on)
         if not states.any():
-            raise InputError("The model has no absorbing state, so name the lump sum's state.")
+            raise InputError(
+                "The model has no absorbing state that is a death, so name the lump sum's state."
+            )
         return first_entry(states, lambda months: self.benefit * weights(months))
 
     def _in_words(self, space: StateSpace) -> str:
-        on = " or ".join(space.absorbing) if self.on is None else self.on
-        return f"a lump sum of {self.benefit:,.10g} on entering {on}"
-
-    def _aged(self, months: int) -> "LumpSum":
-        return self
+        on = " or ".join(space.deaths) if self.on is None else self.on
+        less = " less the care paid" if self.less_claims else ""
+        return f"a lump sum of {self.benefit:,.10g}{less} on entering {on}"
 
 
-def rewards_of(product: Product, space: StateSpace, discount: Discount) -> tuple[Reward, ...]:
-    """A reward for each part of a product."""
+def _yes_or_no(name: str, value: Any) -> None:
+    if value not in (True, False):
+        raise InputError(f"{name} must be True or False, and is {value!r}.")
+
+
+def rewards_of(
+    product: Product, space: StateSpace, discount: Discount, premium: Reward | None = None
+) -> tuple[Reward, ...]:
+    """A reward for each part of a product, and then any `premium`, tied as the terms say."""
     if not isinstance(product, Product):
         raise InputError(f"{product!r} is not a product. Use LongTermCare, Annuity or LumpSum.")
-    return tuple(part._reward(space, discount) for part in product.parts)
+    covers = {k: one for k, one in enumerate(product.parts) if isinstance(one, LongTermCare)}
+    meters = {k: meter_of(one, space) for k, one in covers.items()}
+    ending = {k: meters[k] for k, one in covers.items() if one.ends and (one.cap or one.pool)}
+    rewards = []
+    for k, part in enumerate(product.parts):
+        reward = part._reward(space, discount)
+        if isinstance(part, LumpSum) and part.less_claims:
+            _check_netting(part, list(covers.values()))
+            reward = less_claims(reward, part.benefit, list(meters.values()))
+        rewards.append(ended_by(reward, [one for j, one in ending.items() if j != k]))
+    if premium is not None:
+        rewards.append(ended_by(premium, list(ending.values()), in_advance=True))
+    return tuple(rewards)
+
+
+def _check_netting(lump_sum: LumpSum, covers: Sequence[LongTermCare]) -> None:
+    if not covers:
+        raise InputError(
+            "less_claims takes the care paid off the lump sum, and the product pays no care. Add a "
+            "LongTermCare to it."
+        )
+    if len({(one.growth, one.growth and one.increases) for one in (lump_sum, *covers)}) > 1:
+        raise InputError(
+            "With less_claims, the lump sum and the care must have the same growth and increases. "
+            "Otherwise what is left would depend on the date of every payment."
+        )
+
+
+def doubts_of(product: Product) -> list[str]:
+    """Warnings about terms that are allowed, and probably mistaken."""
+    return [
+        f"The waiting period is in months, so {part.waiting:g} is {part.waiting / 12:.3g} years. "
+        f"For {part.waiting:g} days, give {round(part.waiting / 30.4)}."
+        for part in product.parts
+        if isinstance(part, LongTermCare) and part.waiting > LONGEST_WAIT
+    ]
 
 
 def part_names(product: Product) -> list[str]:
@@ -300,22 +454,43 @@ def aged(product: Product, months: int) -> Product:
     return Bundle(tuple(part._aged(months) for part in product.parts))
 
 
-def care_states(cover: LongTermCare, space: StateSpace) -> np.ndarray:
-    """Whether each state counts as care under this `cover`, (state,)."""
-    return cover._amounts(space)[1]
+def bounded(product: Product, space: StateSpace, months: float) -> Product:
+    """The product without the caps and pools that so many `months` of care cannot use up."""
+    return Bundle(tuple(part._within(space, months) for part in product.parts))
 
 
-def claim_memory(
-    cover: LongTermCare, space: StateSpace, states: np.ndarray, stays: np.ndarray, paid: Any = -1
-) -> tuple[np.ndarray, np.ndarray]:
-    """The months of its wait served and of its cap used, after `stays` of months in `states`.
-
-    The months used are those `paid`, or where that is negative, those that the stay implies.
-    """
+def meter_of(cover: LongTermCare, space: StateSpace) -> Meter:
+    """The rules of a cover's claims."""
     amounts, care = cover._amounts(space)
-    implied = (stays + 1 - max(cover.waiting, 1)) * (amounts[states] > 0)
-    claimed = np.clip(np.where(paid < 0, implied, paid), 0, cover.cap or 0)
-    return care[states] * np.minimum(stays + 1, cover.waiting + 1), claimed
+    return Meter(amounts * cover.utilisation, care, cover.waiting, cover.cap, cover.pool)
+
+
+def counts_claims(product: Product) -> bool:
+    """Whether any payment depends on how much care has been paid."""
+    return any(
+        (isinstance(part, LongTermCare) and bool(part.cap or part.pool))
+        or (isinstance(part, LumpSum) and part.less_claims)
+        for part in product.parts
+    )
+
+
+def claim_changes(product: Product, space: StateSpace) -> np.ndarray:
+    """By how much each transition raises what each part pays: (part, transition).
+
+    That is the most due in a month of a long stay after the move, less the same without it.
+    """
+
+    def most(reward: Reward, source: int, target: int) -> float:
+        memory, due = reward.after(source, 0), []
+        for _ in range(_LONG_STAY):
+            memory = reward.update(memory, target)
+            due.append(reward.reading(memory, target))
+        return float(max(due))
+
+    moves = np.transpose(space.ends).tolist()
+    rewards = [one._reward(space, np.ones_like) for one in product.parts if one.benefit]
+    changes = [[most(one, i, j) - most(one, i, i) for i, j in moves] for one in rewards]
+    return np.reshape(changes, (len(rewards), len(moves)))
 
 
 def in_words(product: Product, space: StateSpace) -> str:
@@ -323,7 +498,8 @@ def in_words(product: Product, space: StateSpace) -> str:
     phrases = []
     for part in product.parts:
         if part.benefit:
-            growth = f", growing {100 * part.growth:g}% a year" if part.growth else ""
+            when = "on each anniversary" if part.increases == "yearly" else "a year"
+            growth = f", growing {100 * part.growth:g}% {when}" if part.growth else ""
             phrases.append(part._in_words(space) + growth)
     return ", and ".join(phrases) or "no benefit"
 

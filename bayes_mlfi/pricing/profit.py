@@ -12,7 +12,7 @@ from bayes_mlfi.projection.backward import Backward, cumulants_of
 from bayes_mlfi.projection.chain import Chain, Dynamics
 from bayes_mlfi.projection.lives import simulate_totals
 from bayes_mlfi.projection.projector import blocks
-from bayes_mlfi.projection.rewards import reward_chain
+from bayes_mlfi.projection.rewards import from_start
 from bayes_mlfi.threads import in_threads
 
 QUANTITIES = (
@@ -114,7 +114,7 @@ class Profit:
 
     def _cumulants(self, chain: Chain, order: int) -> list[np.ndarray]:
         """The joint cumulants of the two totals: (2, draw), (2, 2, draw) and so on."""
-        expanded, months = reward_chain(chain.graph, self.contract.rewards), len(chain.segment)
+        expanded, months = from_start(chain, self.contract.rewards), len(chain.segment)
         backward = Backward(expanded, order, (0,) * len(self.contract.product.parts) + (1,))
         weights, nodes = expanded.weights(months), np.arange(len(chain.start))
         value = backward.sweep(backward.at_the_end(chain.start.shape[1]), chain, weights, 0, months)

@@ -2,17 +2,19 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayes_mlfi.errors import InputError
+from bayes_mlfi.errors import InputError, listing
 from bayes_mlfi.outputs import PathLike
+from bayes_mlfi.posterior.draws import Posterior
 from bayes_mlfi.pricing import wording
 from bayes_mlfi.pricing.book import Book
-from bayes_mlfi.pricing.products import Product, in_words, part_names, row_names
+from bayes_mlfi.pricing.products import LumpSum, Product, in_words, part_names, row_names
 from bayes_mlfi.pricing.stresses import Shock, shocks_for
 from bayes_mlfi.pricing.workbook import Formatted, Page, write_workbook
 from bayes_mlfi.projection.chain import draws_for
@@ -39,14 +41,17 @@ def check_name(path: PathLike) -> None:
 
 
 def named_products(products: Product | Mapping[str, Product]) -> dict[str, Product]:
-    """The card's products by name. One product gives each part that pays anything, then the whole."""
+    """The card's products by name. One product gives each part that is sold alone, then the whole."""
     if isinstance(products, Mapping) and products:
         return {str(name): product for name, product in products.items()}
     if not isinstance(products, Product):
         raise InputError("products should be a product, or such as {'Care': LongTermCare(3000)}.")
     parts = zip(part_names(products), products.parts, strict=True)
     paying: dict[str, Product] = {name: part for name, part in parts if part.benefit}
-    return paying if len(paying) == 1 else paying | {row_names(products)[-1]: products}
+    if len(paying) == 1:
+        return paying
+    alone = {n: p for n, p in paying.items() if not (isinstance(p, LumpSum) and p.less_claims)}
+    return alone | {row_names(products)[-1]: products}
 
 
 def write_rate_card(
@@ -72,23 +77,33 @@ def write_rate_card(
         for card in cards
     ]
     lead = [f"{kind}, as posterior means. {spread}\n{book.posterior.verdict.headline}"]
-    lead += [*products, *cautions]
-    shocks, shock_notes = shocks_for(book, ())
+    source = _source(book.posterior)
+    lead += [*products, *cautions, " ".join(f"{name}: {text}." for name, text in source)]
+    shocks = [shocks_for(card.book, ()) for card in cards]
+    described = (
+        f"{shock.stress.name}: {shock.in_words} ({shock.source})."
+        for some, _ in shocks
+        for shock in some
+    )
+    shock_notes = [
+        note if all(note in others for _, others in shocks) else f"{card.name}: {note}"
+        for card, (_, some) in zip(cards, shocks, strict=True)
+        for note in some
+    ]
     money = dict.fromkeys(("premium", "sd", "lower", "upper"), _WHOLE if single else _MONEY)
     changes = pd.concat([_changes(card) for card in cards], ignore_index=True)
     changes = changes.rename(columns={name: f"{name} (stress)" for name in rows})
     stressed = [
         "The change in the value of one new policy, sold at the card's premium, on paired draws. A "
         "rise is a loss. The model's tail leaves out the luck of single lives.",
-        *(f"{shock.stress.name}: {shock.in_words} ({shock.source})." for shock in shocks),
-        *shock_notes,
+        *dict.fromkeys([*described, *shock_notes]),
     ]
-    long = premiums.rename(columns={"mean": "premium"})
+    long = premiums.rename(columns={"mean": "premium", "premium": "premium (covariate)"})
     pages = [
         _grid(title, lead, long, money),
         Page("Premiums", kind, [spread, *cautions], long, money),
         Page("Stresses", "Stresses", stressed, rows.join(changes), dict.fromkeys(changes, _WHOLE)),
-        Page("Assumptions", "Assumptions", [], _assumptions(cards, single)),
+        Page("Assumptions", "Assumptions", [], _assumptions(cards, single, source)),
         _verdict(book, cautions),
     ]
     write_workbook(path, pages)
@@ -137,9 +152,22 @@ def _changes(card: Priced) -> pd.DataFrame:
     return pd.DataFrame(changes | {_TAIL: tail})
 
 
-def _assumptions(cards: Sequence[Priced], single: bool) -> pd.DataFrame:
+def _source(posterior: Posterior) -> list[tuple[str, str]]:
+    """What tells this card's fit, its data and its program from any other."""
+    spec, record = posterior.spec, posterior.record
+    rows = [("Fit", f"{spec.name} ({spec.variant}), {posterior.origin}")]
+    if record.data_hash:
+        rows.append(("Hash of its data", record.data_hash))
+    if not posterior.is_published and (fitted_by := record.versions.get("bayes-mlfi")):
+        rows.append(("Fitted by", f"bayes-mlfi {fitted_by}"))
+    return [*rows, ("Priced by", f"bayes-mlfi {version('bayes-mlfi')}")]
+
+
+def _assumptions(
+    cards: Sequence[Priced], single: bool, source: Sequence[tuple[str, str]]
+) -> pd.DataFrame:
     book = cards[0].book
-    contract, setting, a = book.contract, book.setting, book.contract.assumptions
+    contract, setting, a = book.contract, book.setting_after(0), book.contract.assumptions
     rows: list[tuple[str, Any]] = [
         (f"Product: {card.name}", in_words(card.book.contract.product, contract.space))
         for card in cards
@@ -156,6 +184,9 @@ def _assumptions(cards: Sequence[Priced], single: bool) -> pd.DataFrame:
     else:
         rows.append(("Interest, a year", Formatted(contract.interest, _SHARE)))
     lapses = np.ravel(a.lapse).tolist()
+    if contract.fitted_lapses:
+        lapses = []
+        rows.append(("Lapse rates", f"as fitted, by {listing(contract.fitted_lapses)}"))
     for year, rate in enumerate(lapses, 1):
         onwards = " on" if year == len(lapses) else ""
         rows.append((f"Lapse rate, policy year {year}{onwards}", Formatted(rate, _SHARE)))
@@ -167,6 +198,7 @@ def _assumptions(cards: Sequence[Priced], single: bool) -> pd.DataFrame:
         ("Rates", "; ".join(wording.departures(setting)) or "the model's own, moving with time"),
         ("Draws", Formatted(draws_for(book.posterior, setting), _WHOLE)),
         ("Seed", setting.seed),
+        *source,
     ]
     return pd.DataFrame(rows, columns=["assumption", "value"], dtype=object)
 

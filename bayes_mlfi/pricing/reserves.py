@@ -3,10 +3,11 @@
 import numpy as np
 
 from bayes_mlfi.pricing.contract import Contract
+from bayes_mlfi.pricing.products import row_names
 from bayes_mlfi.projection.backward import cumulants_of
 from bayes_mlfi.projection.chain import Chain
 from bayes_mlfi.projection.equations import prospects, readings
-from bayes_mlfi.projection.rewards import Reward, reward_chain
+from bayes_mlfi.projection.rewards import Reward, occupied, reward_chain
 
 PARTS = ("benefits", "expenses", "premiums")
 
@@ -37,9 +38,9 @@ class Reserves:
     def _cumulants(self, chain: Chain, order: int) -> list[np.ndarray]:
         """The cumulants of the rewards to come, in money of each date: (date, state, reward, ..., draw)."""
         contract, living = self._contract, self._living
-        expanded = reward_chain(chain.graph, contract.rewards, self._pasts)
         dates = np.arange(0, len(chain.segment), 12)
         mixes = np.array([chain.mix(m, s, self._stay)[0] for m in dates.tolist() for s in living])
+        expanded = reward_chain(chain.graph, contract.rewards, self._pasts, occupied(mixes))
         case, node = np.nonzero(mixes.any(axis=2))
         nodes, at = expanded.resumed[case % len(living), node], dates[case // len(living)]
         raw = prospects(contract.in_force(chain), expanded, at, nodes, order)
@@ -65,16 +66,26 @@ def benefit_flows(chain: Chain, contract: Contract, span: int) -> np.ndarray:
 
 
 def all_flows(chain: Chain, contract: Contract, premium: float, yearly: bool) -> np.ndarray:
-    """The expected benefits, then expenses, premiums and net outgo, (year or month, row, draw).
+    """One policy's expected `outgo`, (year or month, row, draw)."""
+    flows = _expected(contract.in_force(chain), contract.rewards) * contract.sizes(premium)[:, None]
+    return outgo(flows, contract, contract.assumptions.initial_expense, yearly)
 
-    A policy year has the premiums at the starts of its months, and the benefits at their ends.
+
+def outgo_names(contract: Contract) -> list[str]:
+    """The rows of `outgo`."""
+    return [*row_names(contract.product), *PARTS[1:], "net_outgo"]
+
+
+def outgo(flows: np.ndarray, contract: Contract, initial: float, yearly: bool) -> np.ndarray:
+    """The benefits, then expenses, premiums and net outgo, from `flows` (month + 1, reward, draw).
+
+    A year has the premiums at the starts of its months, and the benefits at their ends.
     """
-    flows = _expected(contract.in_force(chain), contract.rewards)
     if yearly:
         flows = np.concatenate([flows[1:, :-1], flows[:-1, -1:]], axis=1)
         flows = np.add.reduceat(flows, np.arange(0, len(flows), 12))
-    rest = contract.split[1:] * contract.sizes(premium) @ flows
-    rest[0, ::2] += contract.assumptions.initial_expense
+    rest = contract.split[1:] @ flows
+    rest[0, ::2] += initial
     return np.concatenate([contract.rows @ flows[:, :-1], rest], axis=1)
 
 

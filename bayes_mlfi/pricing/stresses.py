@@ -10,12 +10,13 @@ from bayes_mlfi.pricing.assumptions import KINDS, Stress, scaled
 from bayes_mlfi.pricing.book import Book
 from bayes_mlfi.pricing.contract import Contract
 from bayes_mlfi.pricing.interest import shifted
-from bayes_mlfi.pricing.products import LongTermCare, care_states
+from bayes_mlfi.pricing.products import claim_changes
 from bayes_mlfi.pricing.wording import by_year, percent
 
 SOURCE = (
-    "The Solvency II shocks are those of Commission Delegated Regulation (EU) 2015/35, in the "
-    "articles named. Here they multiply intensities, and are not combined into a capital requirement."
+    "The Solvency II shocks are those of Commission Delegated Regulation (EU) 2015/35, which "
+    "gives each alike in its life module and in that for health insurance pursued like life (SLT). "
+    "Here they multiply intensities, and are not combined into a capital requirement."
 )
 HORIZON = (
     "The horizons differ. A Solvency II shock stands for what could be learnt within one year, at "
@@ -51,6 +52,7 @@ class Shock:
         stress, contract = self.stress, book.contract
         kinds = transitions_by_kind(contract)
         scales = [{t: by} for key, by in stress.scale.items() for t in kinds.get(key, [key])]
+        scales.append(dict.fromkeys(contract.fitted_lapses, stress.lapse))
         scenario = scaled(book.setting.scenario, scales, contract.space)
         rates = np.ravel(contract.assumptions.lapse)
         rates = np.clip(rates * stress.lapse, rates - self.most_fall, 1)
@@ -63,29 +65,34 @@ class Shock:
         return replace(book, contract=contract, setting=setting, mass_lapse=stress.mass_lapse)
 
 
+def _articles(life: int, health: int) -> str:
+    return f"Solvency II, Article {life} (life) and {health} (health)"
+
+
 SOLVENCY_II = (
-    Shock(Stress("mortality", {"mortality": 1.15}), "Solvency II, Article 152"),
-    Shock(Stress("longevity", {"mortality": 0.8}), "Solvency II, Article 138"),
-    Shock(
-        Stress("disability", {"inception": [1.35, 1.25], "recovery": 0.8}),
-        "Solvency II, Article 156",
-    ),
-    Shock(Stress("lapse up", lapse=1.5), "Solvency II, Article 142"),
-    Shock(Stress("lapse down", lapse=0.5), "Solvency II, Article 142", most_fall=0.2),
-    Shock(Stress("mass lapse", mass_lapse=0.4), "Solvency II, Article 142"),
+    Shock(Stress("mortality", {"mortality": 1.15}), _articles(137, 152)),
+    Shock(Stress("longevity", {"mortality": 0.8}), _articles(138, 153)),
+    Shock(Stress("disability", {"inception": [1.35, 1.25], "recovery": 0.8}), _articles(139, 156)),
+    Shock(Stress("lapse up", lapse=1.5), _articles(142, 159)),
+    Shock(Stress("lapse down", lapse=0.5), _articles(142, 159), most_fall=0.2),
+    Shock(Stress("mass lapse", mass_lapse=0.4), _articles(142, 159)),
 )
 
 
 def transitions_by_kind(contract: Contract) -> dict[str, list[str]]:
-    """The transitions of each of the `KINDS`. Care is the ``disabled`` group, or else the product's."""
+    """The transitions of each of the `KINDS`.
+
+    A move into the ``disabled`` group is inception, and one out of it recovery. Of the other moves
+    between living states, those that start or worsen a claim under the product are inception, and
+    those that end or ease one are recovery.
+    """
     space, (source, target) = contract.space, contract.space.ends
-    covers = [part for part in contract.product.parts if isinstance(part, LongTermCare)]
+    lives, changes = space.members(space.living)[target], claim_changes(contract.product, space)
     care = space.members(space.groups.get("disabled", ()))
-    if not care.any():
-        for cover in covers:
-            care = care | care_states(cover, space)
-    dies = space.members(space.absorbing)[target]
-    chosen = (dies, ~care[source] & care[target] & ~dies, care[source] & ~care[target] & ~dies)
+    crosses = care[source] != care[target]
+    inception = lives & np.where(crosses, care[target], (changes > 0).any(axis=0))
+    recovery = lives & ~inception & (crosses | (changes < 0).any(axis=0))
+    chosen = (space.members(space.deaths)[target], inception, recovery)
     names = np.array(space.transitions)
     return {kind: names[mask].tolist() for kind, mask in zip(KINDS, chosen, strict=True)}
 
@@ -106,6 +113,8 @@ def shocks_for(
                 or (shock.stress.mass_lapse and lapsing)
             ):
                 shocks.append(replace(shock, stress=replace(shock.stress, scale=scale)))
+                if contract.fitted_lapses:  # an intensity has no percentage points to fall by
+                    shocks[-1] = replace(shocks[-1], most_fall=1.0)
             else:
                 idle.append(shock.stress.name)
     for stress in (*contract.assumptions.stresses, *extra):

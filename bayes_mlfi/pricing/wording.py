@@ -61,10 +61,14 @@ def premium_terms(contract: Contract) -> str:
 def loadings(contract: Contract) -> list[str]:
     """The lapses, expenses and margin that are not zero."""
     a = contract.assumptions
+    fitted = contract.fitted_lapses
+    closed = [name for name in contract.exits if name not in fitted]
     rates = [percent(rate) for rate in np.ravel(a.lapse)]
     lapses = f"lapses of {' / '.join(rates)} {'by policy year' if rates[1:] else 'a year'}"
     phrases = {
-        lapses: contract.lapses,
+        lapses: np.any(a.lapse),
+        f"lapses as fitted, by {listing(fitted)}, while premiums are due": fitted,
+        f"no lapses by {listing(closed)}": closed,
         f"an initial expense of {a.initial_expense:,.10g}": a.initial_expense,
         f"expenses of {percent(a.premium_expense)} of premiums": a.premium_expense,
         f"expenses of {percent(a.claim_expense)} of benefits": a.claim_expense,

@@ -274,3 +274,58 @@ def test_a_term_with_a_fraction_needs_quotes(tmp_path):
     (tmp_path / "basis.toml").write_text("interest = { 0.5 = 0.02 }")
     with pytest.raises(mlfi.InputError, match="in quotes"):
         Assumptions.load(tmp_path / "basis.toml")
+
+
+def test_selection_in_the_assumptions_counts_from_issue_and_a_shock_from_the_valuation(five):
+    selection = {"H -> D": [0.3, 0.6, 0.8, 1], "D -> Dead": 1.1}
+    given = {"female": 1, "draws": 2}
+    terms = {"premium": 90, "assumptions": replace(BASIS, scale=selection)}
+    table = pd.DataFrame({"policy_year": [1, 3, 11]})
+    book = five.portfolio(table, CARE, age=90, year=2022, **terms, **given)
+    reserves = [
+        five.project(90 - years, 2022 - years, **given)
+        .reserves(CARE, **terms)
+        .sel(month=12 * years)
+        for years in (0, 2, 10)
+    ]
+    expected = [one.sel(state="H").mean().item() for one in reserves]
+    assert book.values()["mean"].tolist() == pytest.approx(expected)
+    shock = {"H -> D": [2, 1]}
+    terms["scenario"] = Scenario(scale=shock)
+    change = five.portfolio(table, CARE, age=90, year=2022, **terms, **given).means - book.means
+    assert book.stresses(Stress("mine", shock), standard=False)["mean"][0] == pytest.approx(
+        change.mean()
+    )
+
+
+@pytest.mark.parametrize(
+    ("product", "onsets", "recoveries"),
+    [
+        (LumpSum(9, on="M"), ["H -> M"], []),
+        (LongTermCare({"D": 2, "MD": 3}) + LumpSum(0, on="M"), ["D -> MD"], []),
+        (LongTermCare({"D": 9}), [], ["D -> MD"]),
+        (Annuity(9), [], []),
+    ],
+)
+def test_the_disability_shock_follows_the_products_own_claims(five, product, onsets, recoveries):
+    book = five.portfolio(300, product, age=98, year=2012, female=0, draws=1)
+    shock = dict.fromkeys(["H -> D", "H -> MD", "M -> MD", *onsets], (1.35, 1.25))
+    shock |= dict.fromkeys(["D -> H", "D -> M", "MD -> M", *recoveries], 0.8)
+    found = book.stresses(Stress("mine", shock)).set_index("stress")["mean"]
+    assert found["disability"] == pytest.approx(found["mine"])
+
+
+def test_the_disability_shock_raises_the_value_of_a_lump_sum_on_illness():
+    book = mlfi.published("sherris-wei-5", "static").portfolio(
+        1000, LumpSum(50_000, on="M"), age=65, female=0
+    )
+    assert book.stresses()["mean"][2] > 2e6
+
+
+def test_assumptions_name_a_table_on_another_drive_in_full(tmp_path, monkeypatch):
+    def no_way(path, start):
+        raise ValueError("path is on mount 'D:', start on mount 'C:'")
+
+    monkeypatch.setattr("os.path.relpath", no_way)
+    Assumptions(tables={"H -> D": tmp_path / "q.csv"}).save(tmp_path / "basis.toml")
+    assert (tmp_path / "q.csv").as_posix() in (tmp_path / "basis.toml").read_text()
