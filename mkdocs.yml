@@ -16,6 +16,7 @@ nav:
       - Choose a model:
           - The models: models.md
           - terms.md
+          - clocks.md
           - factor.md
           - panel.md
           - latent-states.md

@@ -300,7 +300,8 @@ class Fit:
         over: PathLike | pd.DataFrame | None = None,
         by: str | Sequence[str] | None = None,
         covariates: Mapping[str, Any] | None = None,
-        max_age: float = 100,
+        max_age: float | None = None,
+        horizon: float | None = None,
         basis: Literal["cohort", "period"] = "cohort",
         scenario: Scenario | None = None,
         draws: int | None = None,
@@ -332,9 +333,11 @@ class Fit:
             are. For groups that are alike in all else, give the covariate a list instead.
         covariates, **values
             The covariates, as in ``female=1``. The mapping is for names that are taken, or are not
-            Python names.
-        max_age
-            The age in years at which the projection stops; by default 100.
+            Python names. A path by age, as in ``smoker={50: 1, 60: 0}``, changes one on the way.
+            Each of the model's ``[clocks]`` is given here too, if it has already run.
+        max_age, horizon
+            The age at which the projection stops, by default 100; or the years after which it does,
+            for restricted means and risks. With a horizon, a model that has no age needs none.
         basis
             ``"cohort"``, the default, lets rates move with time. ``"period"`` freezes them at the
             start.
@@ -357,7 +360,7 @@ class Fit:
         >>> lives.survival().draws.dims
         ('start_age', 'female', 'month', 'draw')
         """
-        averaging: dict[str, Any] = given_only(over=over, by=by)
+        averaging: dict[str, Any] = given_only(over=over, by=by, horizon=horizon)
         # A covariate with one of these names keeps its keyword.
         for name in set(averaging) & set(self._posterior.spec.covariates):
             values[name] = averaging.pop(name)
@@ -390,7 +393,8 @@ class Fit:
         assumptions: Assumptions | PathLike | None = None,
         by: str | Sequence[str] | None = None,
         covariates: Mapping[str, Any] | None = None,
-        max_age: float = 100,
+        max_age: float | None = None,
+        horizon: float | None = None,
         basis: Literal["cohort", "period"] = "cohort",
         scenario: Scenario | None = None,
         draws: int | None = None,
@@ -417,7 +421,7 @@ class Fit:
             As in `Projection.level_premium`. The months count from each policy's issue.
         by
             Columns of the table to sum by on the way, so that ``values(by)`` needs no second pass.
-        covariates, max_age, basis, scenario, seed
+        covariates, max_age, horizon, basis, scenario, seed
             As in `project`, with the same defaults.
         draws
             How many draws to use; by default at most 1,000.
@@ -431,6 +435,8 @@ class Fit:
             each policy's ``values()``, the ``cash_flows()`` and the ``stresses()``.
         """
         spec = self._posterior.spec
+        if "horizon" in spec.covariates and horizon is not None:
+            covariates, horizon = merged(covariates or {}, {"horizon": horizon}), None
         terms: dict[str, Any] = given_only(
             premium=premium, waived=waived, months=months, assumptions=assumptions, by=by
         )
@@ -439,9 +445,8 @@ class Fit:
         profile |= {name: terms.pop(name) for name in keywords}
         premium, by = terms.pop("premium", None), terms.pop("by", None)
         contract = Contract.of(spec, product, interest, **terms)
-        given, setting = given_and_setting(
-            covariates, scenario, max_age=max_age, basis=basis, draws=draws, seed=seed, **profile
-        )
+        shared = {"max_age": max_age, "horizon": horizon, "basis": basis, "draws": draws}
+        given, setting = given_and_setting(covariates, scenario, seed=seed, **shared, **profile)
         dynamics = for_populations(self._family.dynamics)
         return value_portfolio(
             self._posterior, dynamics, policies, contract, given, setting, premium, by

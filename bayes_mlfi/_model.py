@@ -63,9 +63,13 @@ class Model:
         covariate), ``trend`` (sd 0.05 per year), and ``log_dispersion`` (mean -2.3, sd 1), as in
         ``{"trend": {"sd": 0.02}}``. The loadings share a ``loading_scale``, which is half-normal
         (sd 0.1 per square root of a year), unless you state a fixed prior for ``loading``.
+    clocks
+        Names that advance with time, for formulas to use. Each is ``"anniversaries"``, a column of
+        1, 2, 3; ``"years"``, a column of years; or ``"entry"``, the years since a person's first row.
     duration
-        For rates that depend on the time spent in a state: its ``states``, and either ``bands`` of
-        years or a number of unseen ``phases``. By default they do not.
+        For rates that depend on the time spent in a state: its ``states``, and ``bands`` of years,
+        a number of unseen ``phases``, or neither if a formula has ``duration``. A set such as
+        ``"Home|Facility"`` has one clock. By default rates do not depend on it.
     misclassified, first_state
         Wrong answers, as in ``["Well as Ill"]``, by default none; and whether a person's first
         state is then ``"estimated"``, the default, or ``"known"``.

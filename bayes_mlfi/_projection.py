@@ -509,7 +509,7 @@ class Projection(Demography):
         """The notes under a table of money. It warns of the `cautions`, and if `max_age` cuts a value."""
         people, setting = self.profiles.each, self.setting
         cautions = [*cautions, *contract.cautions]
-        if reserves or not left_alive(self._left, setting.max_age):
+        if reserves or not left_alive(self._left, setting):
             cut = cut_off(self._posterior, self._dynamics_of, setting, people, contract, reserves)
             cautions = [*cautions, *cut]
         for caution in cautions:

@@ -1,6 +1,7 @@
 """Arguments that several commands share, and what they turn into."""
 
 import argparse
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -97,7 +98,7 @@ def add_profile(parser: argparse.ArgumentParser, table: bool = True) -> None:
         action="append",
         default=[],
         metavar="NAME=VALUE",
-        help="a covariate; repeat for each",
+        help="a covariate, its path by age such as smoker=1@50,0@60, or a clock; repeat for each",
     )
     who.add_argument(
         "--duration",
@@ -115,7 +116,10 @@ def add_profile(parser: argparse.ArgumentParser, table: bool = True) -> None:
             "--by", type=names, metavar="NAMES", help="split those people into groups, as they are"
         )
     how = parser.add_argument_group("projection")
-    how.add_argument("--max-age", type=float, default=100, help="where it stops (100)")
+    how.add_argument("--max-age", type=float, help="where it stops (100)")
+    how.add_argument(
+        "--horizon", type=float, metavar="YEARS", help="stop after so long, for restricted means"
+    )
     how.add_argument("--draws", type=int, help="how many to use")
     how.add_argument("--seed", type=int, default=0, help="of the factor's future (0)")
     how.add_argument(
@@ -166,6 +170,7 @@ def profile_of(args: argparse.Namespace) -> dict[str, Any]:
         "over",
         "by",
         "max_age",
+        "horizon",
         "draws",
         "seed",
         "basis",
@@ -182,8 +187,16 @@ def covariates_of(args: argparse.Namespace) -> dict[str, Any]:
     for name, value in (pair(text, "female=0") for text in args.set):
         if name in covariates:
             raise InputError(f"--set gives {name} twice. For both, write --set {name}=0,1.")
-        covariates[name] = _one_or_list([_number_or_text(part) for part in value.split(",")])
+        covariates[name] = _covariate(value)
     return covariates
+
+
+def _covariate(text: str) -> Any:
+    """What ``--set`` gives a name: a value, a list, or a path such as ``1@50,0@60``."""
+    steps = [re.fullmatch(r"(.+)@\s*(\d+\.?\d*)\s*", part) for part in text.split(",")]
+    if all(steps):
+        return {float(step[2]): _number_or_text(step[1]) for step in steps if step}
+    return _one_or_list([_number_or_text(part) for part in text.split(",")])
 
 
 def _factor_paths(texts: list[str]) -> Any:

@@ -60,8 +60,8 @@ def show_result(result: "Result", args: argparse.Namespace) -> None:
     table = result.variance() if args.variance else result.summary()
     if args.contrast:
         table = table[(table[list(first)] != list(first.values())).any(axis="columns")]
-    if "age" in table:  # an older profile ends sooner
-        table = table[table["age"] < args.max_age + 0.99 / 12]
+    if "age" in table and (args.max_age or not args.horizon):  # an older profile ends sooner
+        table = table[table["age"] < (args.max_age or 100) + 0.99 / 12]
     if args.wide and labels[-1] != "month":
         show(_side_by_side(table, labels[-1]), args.csv)
     else:  # the figures keep their places in CSV, however many labels the profiles add

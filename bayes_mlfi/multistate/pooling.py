@@ -117,7 +117,7 @@ def _discrete(design: DesignMatrix) -> set[str]:
     encodings = [*design.encodings.values(), *(one for one in inner if isinstance(one, dict))]
     factors = (factor for one in encodings for factor in one["levels"])
     return {
-        *("period", "year"),
+        *("period", "year", *design.spec.stepped),
         *(name for factor in factors for name in formulas.variables(factor)),
         *(name for name, seen in design.seen.items() if "levels" in seen),
         *(name for name, uses in design.spec.uses.items() if "group" in uses),

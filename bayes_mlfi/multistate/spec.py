@@ -8,7 +8,7 @@ from pydantic import Field, StrictInt, field_validator, model_validator
 
 from bayes_mlfi.errors import InputError, listing, nearest
 from bayes_mlfi.multistate.data.hrs.options import Hrs
-from bayes_mlfi.multistate.latent.options import Duration, error_ends
+from bayes_mlfi.multistate.latent.options import BANDS_OR_PHASES, Duration, error_ends
 from bayes_mlfi.multistate.predictor import formulas as language
 from bayes_mlfi.multistate.predictor.priors import Priors
 from bayes_mlfi.multistate.predictor.specials import special_of
@@ -16,6 +16,7 @@ from bayes_mlfi.multistate.schemes import CHOICES, OF_LAYOUT, SCHEMES, Scheme
 from bayes_mlfi.multistate.standard import term as standards
 from bayes_mlfi.multistate.survey.options import SurveyDesign
 from bayes_mlfi.spec.calendar import Time
+from bayes_mlfi.spec.clocks import Kind, start_of
 from bayes_mlfi.spec.model import ModelSpec
 from bayes_mlfi.spec.states import as_names, tidy_transition
 
@@ -24,22 +25,17 @@ if TYPE_CHECKING:
 else:
     _LikelihoodName = Literal[CHOICES]
 
-CLOCKS = ("age", "year", "period")  # covariates that advance by themselves
+CLOCKS = ("age", "year", "period", "duration")  # those that need no entry under [clocks]
 # The names of each factor's loadings and of its path.
 FACTOR_TERMS = (("loading", "factor"), *((f"loading_{k}", f"factor_{k}") for k in range(2, 10)))
+_CLOCK_WORDS = {
+    "anniversaries": "counts 1, 2, 3 from one anniversary to the next",
+    "years": "is a column of years that advances with time",
+    "entry": "is the years since a person's first row",
+}
 _RESERVED = (
     *("id", "time", "state", "start", "stop", "from", "to", "status", "weight"),
-    *(
-        "duration",
-        "events",
-        "exposure",
-        "expected",
-        "transition",
-        "intercept",
-        "trend",
-        "loading",
-        "factor",
-    ),
+    *("events", "exposure", "expected", "transition", "intercept", "trend", "loading", "factor"),
 )
 
 
@@ -57,6 +53,7 @@ class Spec(ModelSpec):
     likelihood: _LikelihoodName | None = None
     exact_states: tuple[str, ...] | None = None
     time: Time | None = None
+    clocks: dict[str, Kind] = {}
     duration: Duration | None = None
     misclassified: tuple[str, ...] = ()
     first_state: Literal["estimated", "known"] = "estimated"  # where answers can be wrong
@@ -107,6 +104,7 @@ class Spec(ModelSpec):
 
     @model_validator(mode="after")
     def _check_latent(self) -> Self:
+        _check_clocks(self)
         _check_latent_states(self)
         return self
 
@@ -134,7 +132,7 @@ class Spec(ModelSpec):
                     terms.append("trend")
                 if self.duration is not None and self.duration.bands:
                     source = self.states[self.ends[0][self.transition_index(name)]]
-                    if source in self.duration.states:
+                    if source in self.duration.members:
                         terms.append("duration")
                 if term not in terms:
                     raise InputError(
@@ -194,8 +192,15 @@ class Spec(ModelSpec):
         return tables
 
     def formula_of(self, transition: str) -> str:
-        """A transition's own formula, or else the common one; and the term of any standard."""
+        """A transition's own formula, or else the common one; and the term of any standard.
+
+        Where ``[duration]`` lists states, the common one's terms in duration are for those alone.
+        """
         formula = self.formulas.get(transition, self.formula)
+        if transition not in self.formulas and self.duration is not None:
+            source = self.states[self.ends[0][self.transition_index(transition)]]
+            if source not in self.duration.members:
+                formula = language.without(formula, "duration")
         return standards.with_standard(self, transition, formula)
 
     @property
@@ -223,7 +228,43 @@ class Spec(ModelSpec):
     @property
     def covariates(self) -> tuple[str, ...]:
         """The variables that describe a person and hold until changed."""
-        return tuple(name for name in self.variables if name not in CLOCKS)
+        return tuple(name for name in self.variables if name not in (*CLOCKS, *self.clocks))
+
+    @property
+    def stepped(self) -> tuple[str, ...]:
+        """The clocks that cells have a column for, beside age and period."""
+        return (*self.clocks, "duration") if "duration" in self.variables else tuple(self.clocks)
+
+    @property
+    def clock_starts(self) -> dict[str, float]:
+        """Where each of the ``[clocks]`` starts, unless a profile says."""
+        return {name: start_of(kind) for name, kind in self.clocks.items()}
+
+    @property
+    def uses_age(self) -> bool:
+        """Whether a formula has age."""
+        return "age" in self.variables
+
+    @property
+    def duration_terms(self) -> np.ndarray:
+        """Whether each transition's formula has ``duration``: (transition,)."""
+        texts = map(self.formula_of, self.transitions)
+        return np.array(["duration" in language.variables(text) for text in texts])
+
+    @property
+    def stay_clock(self) -> np.ndarray:
+        """Each state's clock of duration, (state,), or -1 if it has none. A set shares a number."""
+        clock, sources = np.full(len(self.states), -1), self.ends[0][self.duration_terms]
+        clock[sources] = sources
+        if self.duration is not None and not self.duration.phases:
+            for states in self.duration.sets:
+                clock[self.members(states)] = self.index(states[0])
+        return clock
+
+    @property
+    def times_stays(self) -> bool:
+        """Whether rates depend on when a stay began, by bands or by a term."""
+        return bool(self.duration and self.duration.bands) or "duration" in self.variables
 
     @property
     def uses(self) -> dict[str, set[str]]:
@@ -303,6 +344,10 @@ class Spec(ModelSpec):
         lines = self.describe_graph(self.variant, self.noise, *likelihood)
         lines += ["", f"log rate = {self._equation(self.formula)}"]
         lines += [f"log rate[{t}] = {self._equation(text)}" for t, text in self.formulas.items()]
+        if self.duration is not None and "duration" in language.variables(self.formula):
+            lines.append(
+                f"Terms in duration are for moves out of {listing(self.duration.members)}."
+            )
         lines += standards.describe(self)
         kinds = ["intercept", "effect"] if self.variables else ["intercept"]
         if self.variant != "static":
@@ -313,6 +358,7 @@ class Spec(ModelSpec):
                 lines.append(f"{path}[period] = {path}[period - 1] + Normal(0, 1),  {path}[0] = 0")
         if self.time is not None:
             lines.append(f"period = 1 + floor((time - {self.time.origin:g}) / {self.time.step:g})")
+        lines += [f"{name} {_CLOCK_WORDS[kind]}." for name, kind in self.clocks.items()]
         if self.noise == "negative-binomial":
             kinds.append("log_dispersion")
         for kind, line in _describe_latent_states(self):
@@ -337,9 +383,33 @@ class Spec(ModelSpec):
         return " + ".join(["intercept", *terms])
 
 
+def _check_clocks(spec: Spec) -> None:
+    for name in spec.clocks:
+        if name in CLOCKS:
+            raise InputError(f"{name} advances by itself. Remove it from [clocks].")
+        if name in (*_RESERVED, "band", "kind"):
+            raise InputError(
+                f"A clock cannot be called {name!r}, which has a meaning of its own. Give it another "
+                "name, and its column under [columns]."
+            )
+    duration, is_term = spec.duration, "duration" in spec.variables
+    if duration and not (is_term or duration.bands or duration.phases):
+        raise InputError(BANDS_OR_PHASES)
+    if is_term and not spec.scheme.dates_changes:
+        raise InputError(
+            "Visits do not show when a stay began, so `duration` in a formula needs exact times or "
+            "counts. Use phases = 2 under [duration] with the panel likelihood instead."
+        )
+    if is_term and duration and (duration.bands or duration.phases):
+        raise InputError(
+            "With `duration` in a formula, [duration] takes no bands or phases. Remove them. For a "
+            "band, write a term such as I(duration >= 1)."
+        )
+
+
 def _check_latent_states(spec: Spec) -> None:
     duration = spec.duration
-    for state in duration.states if duration else ():
+    for state in duration.members if duration else ():
         if spec.states[spec.index(state, " in [duration]")] in spec.absorbing:
             raise InputError(
                 f"[duration] names {state}, which is absorbing and has no rates. Remove it."
@@ -384,9 +454,12 @@ def _describe_latent_states(spec: Spec) -> Iterator[tuple[list[str], str]]:
             kinds,
             f"A stay in {listing(duration.states)} passes through {duration.phases} unseen phases.",
         )
-    elif duration:
+    elif duration and duration.bands:
         ends = listing(f"{end:g}" for end in duration.bands)
         yield [], f"Rates out of {listing(duration.states)} change after {ends} years there."
+    for states in duration.sets if duration else ():
+        if len(states) > 1:
+            yield [], f"A move within {listing(states)} does not restart the duration."
     if spec.misclassified:
         kinds = ["log_odds_of_error"]
         if spec.first_state == "estimated":

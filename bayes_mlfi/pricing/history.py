@@ -11,7 +11,7 @@ from bayes_mlfi.pricing.claims import Meter, months_paid
 from bayes_mlfi.pricing.own_terms import OwnTerms
 from bayes_mlfi.pricing.products import LongTermCare, counts_claims, meter_of
 from bayes_mlfi.spec.states import StateSpace
-from bayes_mlfi.tables.sheet import Sheet
+from bayes_mlfi.tables.sheet import OLDEST, Sheet
 
 COLUMNS = ("in_state", "months_paid", "policy_year")
 UNKNOWN = -1
@@ -53,6 +53,8 @@ def read_history(
     present = [name for name in COLUMNS if name in columns and name in sheet]
     if not present:
         return History.none(len(sheet))
+    if "age" not in profiles:  # under a horizon
+        profiles = profiles.assign(age=OLDEST)
     if "age" not in sheet:
         for age in profiles["age"].unique():
             finite("age", age, 0)

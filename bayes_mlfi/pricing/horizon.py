@@ -28,7 +28,7 @@ def cut_off(
     reserves: bool = False,
 ) -> list[str]:
     """A warning if `max_age` cuts much off a benefit: at the start, or for `reserves` later on."""
-    if setting.max_age >= _END:
+    if setting.max_age >= _END or setting.horizon is not None:
         return []
     by_age = sorted(profiles, key=lambda one: one.age)
     picked = np.unique(np.linspace(0, len(by_age) - 1, _PROFILES).round().astype(int))

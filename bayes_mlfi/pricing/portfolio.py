@@ -245,7 +245,7 @@ def value_portfolio(
     profiles = [cohort.profile for cohort in read.cohorts]
     usual = book.contract_of(max(read.sections, key=lambda section: len(section.rows)))
     cautions = found.cautions + (
-        left_alive([found.averages[2] / read.lives], setting.max_age)
+        left_alive([found.averages[2] / read.lives], setting)
         or cut_off(posterior, usual.dynamics(dynamics_of), book.setting_after(0), profiles, usual)
     )
     cautions += [*undeclared_exits(posterior.spec), *contract.cautions, *read.cautions]

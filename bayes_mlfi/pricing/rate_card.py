@@ -176,7 +176,9 @@ def _assumptions(
         ("Benefits", "monthly, in arrears"),
         ("Premium", "single, at issue" if single else wording.premium_terms(contract)),
         ("Start", wording.start_of([c.profile for c in book.policies.cohorts], contract.space)),
-        ("Cover stops at age", setting.max_age),
+        ("Cover stops at age", setting.max_age)
+        if setting.horizon is None
+        else ("Cover lasts", setting.extent),
     ]
     if hasattr(contract.interest, "items"):
         curve = sorted(contract.interest.items())

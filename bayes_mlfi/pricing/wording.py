@@ -11,6 +11,7 @@ from bayes_mlfi.pricing.contract import Contract
 from bayes_mlfi.pricing.interest import interest_in_words
 from bayes_mlfi.pricing.products import in_words
 from bayes_mlfi.projection.chain import Profile, Setting
+from bayes_mlfi.projection.paths import Path
 from bayes_mlfi.projection.scenario import Scenario
 from bayes_mlfi.spec.states import StateSpace
 
@@ -21,7 +22,7 @@ def valued(
     """The notes on what was valued and assumed. `premium` is any monthly charge, in words."""
     interest = f"at {interest_in_words(contract.interest)}" if discounted else "undiscounted"
     product = in_words(contract.product, contract.space)
-    notes = [f"Valued: {product}; {interest}; from {start}; to age {setting.max_age:g}."]
+    notes = [f"Valued: {product}; {interest}; from {start}; {setting.extent}."]
     terms = [f"{premium}, {premium_terms(contract)}"] if premium else []
     if terms := [*terms, *loadings(contract), *departures(setting)]:
         notes.append(f"Assumed: {'; '.join(terms)}.")
@@ -34,7 +35,7 @@ def start_of(profiles: Sequence[Profile], space: StateSpace, states: Sequence[st
     Any `states` that are given replace those of the profiles.
     """
     parts: dict[str, Sequence[Any]] = {
-        "age": [one.age for one in profiles],
+        "age": [one.age for one in profiles if one.has_age],
         "year": [one.year for one in profiles],
         "state": states or [one.mix or _mix(one.start, space) for one in profiles],
         "duration": [one.duration for one in profiles],
@@ -112,6 +113,6 @@ def _choices(name: str, values: Iterable[Any]) -> str:
     found = [value for value in dict.fromkeys(values) if value is not None]
     if len(found) <= 4:
         return " or ".join(readable(value, name) for value in found)
-    if any(isinstance(value, str) for value in found):
-        return listing(found, most=4)
+    if any(isinstance(value, str | Path) for value in found):
+        return listing(map(str, found), most=4)
     return f"{readable(min(found), name)} to {readable(max(found), name)}"

@@ -8,8 +8,9 @@ import numpy as np
 from bayes_mlfi.errors import InputError
 from bayes_mlfi.populations.rate_tables import RateTable
 from bayes_mlfi.projection.chain import FASTEST, Profile, Setting
+from bayes_mlfi.projection.paths import at_start
 from bayes_mlfi.spec.calendar import TOLERANCE, Time
-from bayes_mlfi.spec.states import StateSpace
+from bayes_mlfi.spec.model import ModelSpec
 
 _NEEDED = (
     "which the projection passes through. Add them, or change the start or max_age (--max-age)."
@@ -24,7 +25,7 @@ class Adjustments:
 
     def __init__(
         self,
-        space: StateSpace,
+        space: ModelSpec,
         setting: Setting,
         profiles: Sequence[Profile],
         calendar: Time | None,
@@ -50,8 +51,12 @@ class Adjustments:
             self._multipliers.append(by_year[np.minimum(months // 12, len(by_year) - 1)])
             elapsed = setting.calendar_years(months / 12)
             years = np.floor((profile.year or 0) + elapsed + TOLERANCE)
-            person = {**(everyone or {}), **profile.covariates}
+            if not profile.has_age and any("age" in table.clocks for table in tables.values()):
+                raise InputError("An outside table is by age, so give the starting age (--age).")
+            person = {**(everyone or {}), **{n: at_start(v) for n, v in profile.covariates.items()}}
             clocks = {"age": ages, "year": years, "policy_year": 1 + months // 12}
+            if "policy_year" in person and "policy_year" in space.clock_starts:
+                person["policy_year"] = np.floor(person["policy_year"] + months / 12 + TOLERANCE)
             rates = [table.at(clocks | person, _NEEDED) for table in tables.values()]
             self._outside.append(np.minimum(rates, FASTEST))
             for table in tables.values():
@@ -59,19 +64,25 @@ class Adjustments:
                 self.warnings += [one for one in table.unused(person) if one not in self.warnings]
 
     def apply(
-        self, profile: int, rates: np.ndarray, transitions: Sequence[int] | None = None
+        self,
+        profile: int,
+        rates: np.ndarray,
+        transitions: Sequence[int] | None = None,
+        segments: np.ndarray | slice = slice(None),
     ) -> np.ndarray:
         """The rates under the scenario, from the model's `rates` (segment, transition, ..., draw).
 
         `transitions` says which the second axis holds, if not all in order. One may come twice.
+        `segments` says the same of the first axis.
         """
         if not self._multipliers:
             return rates
         chosen = np.arange(rates.shape[1]) if transitions is None else np.asarray(transitions)
         spread = (..., *[None] * (rates.ndim - 2))
-        multipliers = self._multipliers[profile]
+        multipliers = self._multipliers[profile][segments]
         rates = rates * multipliers[:, chosen][spread]
-        for transition, outside in zip(self.replaced, self._outside[profile], strict=True):
+        for transition, by_segment in zip(self.replaced, self._outside[profile], strict=True):
+            outside = by_segment[segments]
             rates[:, chosen == transition] = (outside * multipliers[:, transition])[:, None][spread]
         return np.minimum(rates, FASTEST, out=rates)
 

@@ -181,10 +181,14 @@ class Averaged:
         if len(chains) == 1:
             return chains[0]
         starts = [share * one.start for (_, share), one in zip(members, chains, strict=True)]
+        segment, steps = chains[0].segment, [one.probability for one in chains]
+        if any(not np.array_equal(one.segment, segment) for one in chains):  # as paths make them
+            each, segment = np.unique([c.segment for c in chains], axis=1, return_inverse=True)
+            steps = [one[own] for one, own in zip(steps, each, strict=True)]
         return _SideBySide(
             graph=_repeated(chains[0].graph, len(chains)),
-            segment=chains[0].segment,
-            probability=np.concatenate([one.probability for one in chains], axis=1),
+            segment=segment,
+            probability=np.concatenate(steps, axis=1),
             start=np.vstack(starts),
             entry=np.empty((0, 0), dtype=int),
         )

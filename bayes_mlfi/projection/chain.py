@@ -82,11 +82,14 @@ class Profile:
     year: float | None
     start: np.ndarray  # (state,): the chance of each
     duration: float | None = None  # years already spent in that state
+    # Each is a value or a `Path`. They include what the model's own clocks read at the start.
     covariates: Mapping[str, Any] = field(default_factory=dict)
     longest_stay: int = 0  # in months: the most that `Chain.mix` will be asked about
     # A population's mix of states, which replaces `start`; that is then even over the living states.
     mix: Literal["observed", "stable"] | None = None
     people: tuple[tuple[float, Mapping[str, Any]], ...] = ()  # to average: shares, other covariates
+    has_age: bool = True  # if not, `age` is 0 and counts the years from the start
+    breaks: tuple[int, ...] = ()  # more months at which `Setting.segments` starts one
 
 
 @dataclass(frozen=True)
@@ -100,10 +103,16 @@ class Setting:
     scenario: Scenario = field(default_factory=Scenario)
     path: int = 0  # another value gives the same parameter draws other futures of the factor
     before: Scenario | None = None  # what a population has lived under, if a shock begins now
+    horizon: float | None = None  # years, after which it stops even short of `max_age`
+    clocks_run: bool = True  # if not, a model's own clocks stay as they read at the start
 
     def __post_init__(self) -> None:
         if finite("max_age", self.max_age, 0) > OLDEST:
             raise InputError(f"max_age is {self.max_age:g}, and can be at most {OLDEST}.")
+        if self.horizon is not None and not 1 / 24 < finite("horizon", self.horizon, 0) <= OLDEST:
+            raise InputError(
+                f"horizon is {self.horizon:g}. Give it in years, from one month to {OLDEST} years."
+            )
         if self.draws is not None:
             object.__setattr__(self, "draws", whole("draws", self.draws, 1))
         enforce("draws", self.draws or 0, "Ask for fewer.")
@@ -132,6 +141,7 @@ class Setting:
         new[: 12 * self.scenario.scale_years : 12] = True
         if any("policy_year" in table.clocks for table in self.scenario.tables.values()):
             new[::12] = True
+        new[list(profile.breaks)] = True
         if any(table.years is not None for table in self.scenario.tables.values()):
             if profile.year is None:
                 raise InputError("An outside table is by year, so give the starting year (--year).")
@@ -143,8 +153,17 @@ class Setting:
         return elapsed if self.basis == "cohort" else np.zeros_like(elapsed)
 
     def months(self, profile: Profile) -> int:
-        """How many steps reach `max_age`. Each step has the rates that hold at its start."""
-        return math.ceil((self.max_age - profile.age - TOLERANCE) * 12)
+        """How many steps reach `max_age` or the `horizon`, whichever comes first."""
+        months = math.ceil((self.max_age - profile.age - TOLERANCE) * 12)
+        return months if self.horizon is None else min(months, round(12 * self.horizon))
+
+    @property
+    def extent(self) -> str:
+        """How far a projection runs, in words: ``to age 100``, or ``for 4 years``."""
+        if self.horizon is None:
+            return f"to age {self.max_age:g}"
+        years = f"for {self.horizon:.4g} {'year' if self.horizon == 1 else 'years'}"
+        return years if self.max_age == OLDEST else f"{years} or to age {self.max_age:g}"
 
     def factor_rng(self) -> np.random.Generator:
         """The random generator for the factor's future steps, which nothing else draws from."""

@@ -52,10 +52,11 @@ class Demography(Projector):
             return health_rows(years, quantities.alive, chosen)
 
         result = self._for_life()._result(answer, {"quantity": list(HEADINGS)})
-        caption = f"Years to age {self.setting.max_age:g}, on the {self.setting.basis} basis"
+        caption = f"Years {self.setting.extent}, on the {self.setting.basis} basis"
+        has_age = self.profiles.each[0].has_age
         for name, word in (("age", "from age"), ("year", "in")):
             values = {getattr(profile, name) for profile in self.profiles.each}
-            if len(values) == 1 and None not in values:
+            if len(values) == 1 and None not in values and (name != "age" or has_age):
                 caption += f", {word} {values.pop():g}"
         if len(starts := {self._start(profile) for profile in self.profiles.each}) == 1:
             caption += f", starting from {starts.pop()}"
@@ -98,7 +99,7 @@ class Demography(Projector):
         ages = each[0].age + self._months()[:-1] / 12
         bands = np.floor(ages / whole("band", band, 1) + TOLERANCE)
         firsts = np.unique(bands, return_index=True)[1]
-        edges = [*ages[firsts], self.setting.max_age]
+        edges = [*ages[firsts], min(ages[-1] + 1 / 12, self.setting.max_age)]
         sets = 1.0 * np.vstack([quantities.alive, quantities.sets])
 
         def answer(dynamics: Dynamics, _: int, draws: slice) -> np.ndarray:

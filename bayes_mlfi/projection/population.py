@@ -38,6 +38,8 @@ class Mixed:
         setting: Setting,
         profiles: Sequence[Profile],
     ) -> None:
+        if any(profile.mix and not profile.has_age for profile in profiles):
+            raise InputError("A population's mix of states is at an age, so give one (--age).")
         youngest = posterior.youngest_age
         profiles = [  # so that the chains have nodes for the stays that began earlier
             replace(p, longest_stay=max(p.longest_stay, _months_lived(p, youngest))) if p.mix else p
@@ -130,7 +132,7 @@ def _period_setting(setting: Setting) -> Setting:
         if tidy_transition(name) not in outside
     }
     scenario = replace(lived, scale=scale, tables={})
-    return replace(setting, basis="period", scenario=scenario)
+    return replace(setting, basis="period", scenario=scenario, horizon=None, clocks_run=False)
 
 
 @lru_cache(maxsize=16)

@@ -1,24 +1,25 @@
 """From the arguments of `project` to checked profiles and their labels."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayes_mlfi.errors import InputError, finite, given_only, listing, nearest
+from bayes_mlfi.errors import InputError, finite, given_only, listing, nearest, warn
 from bayes_mlfi.outputs import PathLike
 from bayes_mlfi.projection.chain import Profile, Setting
+from bayes_mlfi.projection.paths import Path, in_words
 from bayes_mlfi.projection.scenario import Scenario
 from bayes_mlfi.spec.model import ModelSpec
-from bayes_mlfi.tables.sheet import Sheet, Source
+from bayes_mlfi.tables.sheet import OLDEST, Sheet, Source
 from bayes_mlfi.tables.side_tables import read_side_table
 
 BUILT_IN = ("age", "year", "state", "duration")  # the parts of a profile that are not covariates
 MIXES = ("observed", "stable")
-_SHARED = ("max_age", "draws", "seed", "basis")
+_SHARED = ("max_age", "horizon", "draws", "seed", "basis")
 # These names label a result's own dimensions, so a profile's take others.
 _LABELS = {"age": "start_age", "year": "start_year", "state": "start_state"}
 _TAKEN = (
@@ -46,9 +47,16 @@ def given_and_setting(
     covariates: Mapping[str, Any] | None = None, scenario: Scenario | None = None, **arguments: Any
 ) -> tuple[dict[str, Any], Setting]:
     """Split the arguments of `project` into the parts of a profile, and what all profiles share."""
-    shared = {name: arguments.pop(name) for name in _SHARED if name in arguments}
+    shared = given_only(**{name: arguments.pop(name, None) for name in _SHARED})
     given = merged(given_only(**arguments), covariates or {})
-    return given, Setting(scenario=scenario or Scenario(), **shared)
+    if "horizon" in shared:
+        shared.setdefault("max_age", OLDEST)
+    setting = Setting(scenario=scenario or Scenario(), **shared)
+    if setting.horizon is None or abs(12 * setting.horizon - round(12 * setting.horizon)) < 1e-3:
+        return given, setting
+    months = round(12 * setting.horizon)
+    warn(f"A projection has whole months, so horizon={setting.horizon:g} is taken as {months}/12.")
+    return given, replace(setting, horizon=months / 12)
 
 
 def merged(first: Mapping[str, Any], second: Mapping[str, Any]) -> dict[str, Any]:
@@ -89,7 +97,9 @@ def crossed(spec: ModelSpec, given: Mapping[str, Any], setting: Setting) -> Prof
         profile_of(spec, {**given, **dict(zip(lists, values, strict=True))}, setting)
         for values in product(*lists.values())
     )
-    coords = {dimension_of(name): [_shown(v) for v in values] for name, values in lists.items()}
+    coords = {
+        dimension_of(name): [_shown(name, v) for v in values] for name, values in lists.items()
+    }
     return Profiles(each, tuple(coords), coords)
 
 
@@ -117,8 +127,11 @@ def read_profiles(
 ) -> tuple[Sheet, pd.DataFrame]:
     """A table's sheet, with any `extra` columns, and its checked profile columns."""
     covariates = spec.covariates
-    sheet = read_side_table(source, spec, (*BUILT_IN, *extra, "id"))
-    needed = ("age",) if averaged else ("age", *covariates)
+    names = dict.fromkeys((*BUILT_IN, *spec.clock_starts, *extra, "id"))
+    sheet = read_side_table(source, spec, tuple(names))
+    needed = ["age"] if spec.uses_age else []
+    if not averaged:
+        needed += covariates
     for name in needed:
         if name not in sheet and name not in given:
             raise InputError(
@@ -132,6 +145,8 @@ def read_profiles(
     table = sheet.covariates([name for name in covariates if name in sheet], codes=spec.groupings)
     if "age" in sheet:
         table["age"] = sheet.ages()
+    for name in (name for name in spec.clock_starts if name in sheet):
+        table[name] = sheet.amounts(name)
     if "year" in sheet:
         table["year"] = sheet.years("year", None)
     if "state" in sheet:
@@ -170,11 +185,14 @@ def row_profile(
 
 def profile_of(spec: ModelSpec, given: Mapping[str, Any], setting: Setting) -> Profile:
     """One checked profile. Its covariates are left for the model family to check."""
-    if given.get("age") is None:
+    has_age = given.get("age") is not None
+    if not has_age and (spec.uses_age or setting.horizon is None):
+        end = "max_age" if setting.horizon is None else "the horizon"
+        other = "" if spec.uses_age else " Or give no age, and horizon (--horizon) in years."
         raise InputError(
-            "A projection needs the starting age (--age), and runs from there to max_age."
+            f"A projection needs the starting age (--age), and runs from there to {end}.{other}"
         )
-    age = finite("age", given["age"], 0)
+    age = finite("age", given["age"], 0) if has_age else 0.0
     year, duration = given.get("year"), given.get("duration")
     state = given.get("state", spec.living[0])
     if mix := _mix(spec, state):
@@ -189,13 +207,31 @@ def profile_of(spec: ModelSpec, given: Mapping[str, Any], setting: Setting) -> P
         start=_start(spec, state),
         mix=mix,
         duration=None if pd.isna(duration) else finite("duration", duration, 0),
-        covariates={name: value for name, value in given.items() if name not in BUILT_IN},
+        covariates=_covariates(spec, given, age),
+        has_age=has_age,
     )
     if setting.months(profile) < 1:
         raise InputError(
             f"The age {age:g} is at or past max_age, {setting.max_age:g}. Raise max_age (--max-age)."
         )
     return profile
+
+
+def _covariates(spec: ModelSpec, given: Mapping[str, Any], age: float) -> dict[str, Any]:
+    """The covariates with any paths checked, and then each of the model's clocks at the start."""
+    found = {
+        name: Path.of(name, value, age) if isinstance(value, Mapping) else value
+        for name, value in given.items()
+        if name not in (*BUILT_IN, *spec.clock_starts)
+    }
+    for name, start in spec.clock_starts.items():
+        reading = given.get(name, start)
+        if isinstance(reading, str):  # as the command line gives a fraction
+            reading = pd.to_numeric(reading, errors="coerce")
+        found[name] = finite(f"The clock {name}", reading, start)
+        if found[name] > OLDEST:
+            raise InputError(f"The clock {name} is {found[name]:g}. Give it in years.")
+    return found
 
 
 def _mix(spec: ModelSpec, state: Any) -> Any:
@@ -224,11 +260,13 @@ def _start(spec: ModelSpec, state: Any) -> np.ndarray:
     return start / start.sum()
 
 
-def _shown(value: Any) -> Any:
-    """A mix of states as the command line writes it, and anything else as it is."""
-    if isinstance(value, Mapping):
-        return ",".join(f"{state}={share:g}" for state, share in value.items())
-    return value
+def _shown(name: str, value: Any) -> Any:
+    """A mix of states or a path as the command line writes it, and anything else as it is."""
+    if not isinstance(value, Mapping):
+        return value
+    if name != "state":
+        return in_words(value)
+    return ",".join(f"{state}={share:g}" for state, share in value.items())
 
 
 def dimension_of(name: str) -> str:

@@ -41,13 +41,13 @@ def of_chain(answer: Callable[[Chain], np.ndarray]) -> Question:
     return lambda dynamics, profile, draws: answer(dynamics.chain(profile, draws))
 
 
-def left_alive(shares: Sequence[float], max_age: float) -> list[str]:
-    """A warning, if stopping at `max_age` cuts off much of any of these cohorts."""
-    if max(shares) < 0.05:
+def left_alive(shares: Sequence[float], setting: Setting) -> list[str]:
+    """A warning, if stopping at `max_age` cuts off much of any of these cohorts. A horizon is meant to."""
+    if max(shares) < 0.05 or setting.horizon is not None:
         return []
     up_to = "Up to " if len(shares) > 1 else ""
     return [
-        f"{up_to}{max(shares):.1%} are still alive at max_age, {max_age:g}, "
+        f"{up_to}{max(shares):.1%} are still alive at max_age, {setting.max_age:g}, "
         "and their later years are not counted. Raise max_age (--max-age) to count them."
     ]
 
@@ -64,12 +64,14 @@ class Projector:
         self._posterior, self.profiles, self.setting = posterior, profiles, setting
         self._dynamics_of = for_populations(dynamics_of)
         self._left, self._short = self._look_ahead()
-        self._cut_short = left_alive(self._left, setting.max_age)
+        self._cut_short = left_alive(self._left, setting)
         cautions = [*self._dynamics.warnings, *self._cut_short, *undeclared_exits(posterior.spec)]
         cautions += next(([short.caution] for short in self._short if short), [])
         for caution in (*posterior.verdict.caveats, *cautions):
             warn(caution)
         self.notes = (*posterior.caveats, *cautions, *profiles.notes)
+        if setting.horizon is not None:
+            self.notes += (f"Lives are followed {setting.extent}, and nothing later is counted.",)
 
     @cached_property
     def _dynamics(self) -> Dynamics:
@@ -92,7 +94,8 @@ class Projector:
             By ``quantity``: ``life_expectancy`` and ``years_in:X``, in years; ``share_in:X``, those
             years over the life expectancy; ``ever_in:X``, the chance of being in X at some
             month-end; and ``age_at_first:X``, the mean age at the first. Where a state's stays are
-            short, all of these are in continuous time, and a warning says so.
+            short, all of these are in continuous time, and a warning says so. With a ``horizon``
+            they are restricted to it, and with no age, ``age_at_first`` is in years from the start.
 
         Examples
         --------
@@ -175,7 +178,8 @@ class Projector:
         """
         months, spec = whole("months", months, 1), self._posterior.spec
         if months > min(self.setting.months(profile) for profile in self.profiles.each):
-            raise InputError(f"{months} months reach past max_age. Ask for fewer, or raise it.")
+            end = "max_age" if self.setting.horizon is None else "the horizon"
+            raise InputError(f"{months} months reach past {end}. Ask for fewer, or raise it.")
 
         def answer(chain: Chain) -> np.ndarray:
             starts = np.arange(0, len(chain.segment) - months + 1, 12)
@@ -343,7 +347,7 @@ class Projector:
             return values
 
         coords = profiles.coords | labels
-        if "month" in labels:
+        if "month" in labels and profiles.each[0].has_age:
             ages = np.reshape([profile.age for profile in profiles.each], profiles.shape)
             elapsed = np.asarray(labels["month"]) / 12
             if np.ptp(ages):

@@ -165,7 +165,7 @@ def exhibits(results: Results) -> Iterator[Exhibit]:
     """The population's table and its plot, for the report's groups, from their age on."""
     posterior, arguments = results.posterior, dict(results.arguments)
     aged = posterior.is_published or "age" in posterior.totals()
-    if len(results.spec.living) < 2 or "profiles" in arguments or not aged:
+    if len(results.spec.living) < 2 or {"profiles", "horizon"} & set(arguments) or not aged:
         return
     first = min(profile.age for profile in results.life.profiles.each)
     ages = [first + 5 * k for k in range(_AGES)]

@@ -57,7 +57,7 @@ def occupancy(projection: Projector) -> Figure:
     for ax, state in zip(axes, states, strict=True):
         lines = _chances(ax, result.draws.sel(state=state, drop=True))
         heading(ax, state)
-    label_edges(axes, "Age", "Chance")
+    label_edges(axes, _time_axis(projection), "Chance")
     _legend_if_several(figure, lines)
     return footnote(figure, result.notes)
 
@@ -85,7 +85,7 @@ def survival(projection: Projector) -> Figure:
     result = _checked(projection).survival()
     figure, axes = panels()
     _legend_if_several(figure, _chances(axes[0], result.draws))
-    label_edges(axes, "Age", "Chance of being alive")
+    label_edges(axes, _time_axis(projection), "Chance of being alive")
     return footnote(figure, result.notes)
 
 
@@ -121,7 +121,7 @@ def rates(projection: Projector) -> Figure:
         if not (intensity == 0).any():
             ax.set_yscale("log")
         heading(ax, name)
-    label_edges(axes, "Age", "Yearly rate")
+    label_edges(axes, _time_axis(projection), "Yearly rate")
     _legend_if_several(figure, lines)
     return footnote(figure, [*cut, *result.notes])
 
@@ -197,6 +197,10 @@ def _checked(projection: Projector) -> Projector:
     return projection
 
 
+def _time_axis(projection: Projector) -> str:
+    return "Age" if projection.profiles.each[0].has_age else "Years from the start"
+
+
 def _check_profile_count(profiles: int) -> None:
     if profiles > MOST_PROFILES:
         raise InputError(
@@ -210,7 +214,8 @@ def _curves(ax: Axes, draws: xr.DataArray) -> dict[str, Artist]:
     for i, (name, curve) in enumerate(each_profile(draws)):
         curve = curve.dropna("month", how="all")  # an older profile ends sooner
         dashes, colour = divmod(i, len(COLOURS))
-        lines[name] = band(ax, curve["age"], curve, COLOURS[colour], linestyle=_DASHES[dashes])
+        time = curve["age"] if "age" in curve.coords else curve["month"] / 12
+        lines[name] = band(ax, time, curve, COLOURS[colour], linestyle=_DASHES[dashes])
     ax.margins(x=0)
     return lines
 

@@ -91,7 +91,7 @@ class Results:
         each, setting = self.life.profiles.each, self.life.setting
         rows = [
             {
-                "age": p.age,
+                "age": p.age if p.has_age else None,
                 "year": p.year,
                 "state": p.mix or self._start(p.start),
                 "duration": p.duration,
@@ -105,7 +105,7 @@ class Results:
             if value is not None and all(row[name] == value for row in rows)
         ]
         start = f"Starting from {', '.join(shared)}" if shared else "From each profile's start"
-        text = f"{start}, and followed to age {setting.max_age:g} on the {setting.basis} basis."
+        text = f"{start}, and followed {setting.extent} on the {setting.basis} basis."
         if setting.scenario != Scenario():
             text += f" The rates depart from the fit by {setting.scenario!r}."
         if self._chosen:

@@ -58,6 +58,16 @@ class ModelSpec(StateSpace):
         return ()
 
     @property
+    def clock_starts(self) -> dict[str, float]:
+        """The clocks that a profile may set, beside age and year, and where each starts if not."""
+        return {}
+
+    @property
+    def uses_age(self) -> bool:
+        """Whether any rate depends on age, so that a profile must give one."""
+        return True
+
+    @property
     def has_factor(self) -> bool:
         """Whether a random factor moves the rates, so that one draw has many futures."""
         return self.variant == "frailty"

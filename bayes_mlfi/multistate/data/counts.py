@@ -1,7 +1,7 @@
 """The counts layout: a transition's events and person-years in a cell.
 
 Every layout ends as such a table of *cells*: ``transition`` (by position), ``age`` and ``period``
-where they are known, any ``band`` of duration, the covariates, ``events`` and ``exposure``.
+where they are known, any other clocks and ``band`` of duration, the covariates, ``events`` and ``exposure``.
 """
 
 import numpy as np
@@ -12,7 +12,8 @@ from bayes_mlfi.limits import enforce
 from bayes_mlfi.multistate.data.ages import ages_of_counts, without_totals
 from bayes_mlfi.multistate.data.findings import Findings
 from bayes_mlfi.multistate.data.follow_up import LEFT_OUT, TOO_EARLY
-from bayes_mlfi.multistate.predictor.bands import band_of, banded_states, ends_of
+from bayes_mlfi.multistate.data.origins import read_readings
+from bayes_mlfi.multistate.predictor.bands import UNKNOWN, UNTIMED, band_of, banded_states, ends_of
 from bayes_mlfi.multistate.spec import Spec
 from bayes_mlfi.spec.calendar import TOLERANCE, Time
 from bayes_mlfi.tables.sheet import PER_YEAR, Sheet
@@ -43,8 +44,12 @@ def read_counts(sheet: Sheet, spec: Spec, findings: Findings) -> pd.DataFrame:
         cells["year"] = sheet.years("year", None)
         if calendar := calendar_for(sheet, spec, cells["year"]):
             cells["period"] = calendar.period(cells["year"])
-    if ends_of(spec):
-        cells["band"] = _bands(sheet, spec, source, findings)
+    for name, kind in spec.clocks.items():
+        cells[name] = read_readings(sheet, spec, name)
+        if kind == "anniversaries":
+            cells[name] = np.floor(cells[name] + TOLERANCE)
+    if spec.times_stays:
+        cells["band" if ends_of(spec) else "duration"] = _durations(sheet, spec, source, findings)
 
     events, exposure = sheet.amounts("events"), sheet.amounts("exposure")
     exposure = exposure / PER_YEAR[spec.data.unit or "years"]
@@ -98,22 +103,24 @@ def _in_window(sheet: Sheet, spec: Spec, findings: Findings) -> np.ndarray | boo
 
 def read_durations(sheet: Sheet, spec: Spec) -> np.ndarray | None:
     """Each row's years already spent in its state, or NaN. None if the model has no use for them."""
-    if not ends_of(spec) or "duration" not in sheet:
+    if not spec.times_stays or "duration" not in sheet:
         return None
     return sheet.amounts("duration", needed=False) / PER_YEAR[spec.data.unit or "years"]
 
 
-def _bands(sheet: Sheet, spec: Spec, source: np.ndarray, findings: Findings) -> np.ndarray:
-    """Each row's band of duration. An empty duration is unknown."""
-    sheet.require(["duration"], "counts need for duration.bands")
+def _durations(sheet: Sheet, spec: Spec, source: np.ndarray, findings: Findings) -> np.ndarray:
+    """Each row's band, or under a term its duration. An empty one is unknown."""
+    needs = "duration.bands" if ends_of(spec) else "the formula"
+    sheet.require(["duration"], f"counts need for {needs}")
     years, banded = read_durations(sheet, spec), banded_states(spec)[source]
     assert years is not None
-    band = np.where(banded, band_of(spec, np.nan_to_num(years), ~np.isnan(years)), 0)
     findings.note(
         "Rows of unknown duration, which have effects of their own ('duration unknown'): {}.",
-        (band < 0).sum(),
+        (banded & np.isnan(years)).sum(),
     )
-    return band
+    if not ends_of(spec):
+        return np.where(banded, np.nan_to_num(years, nan=UNKNOWN), UNTIMED)
+    return np.where(banded, band_of(spec, np.nan_to_num(years), ~np.isnan(years)), 0)
 
 
 def _repeated(sheet: Sheet, table: pd.DataFrame) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""When each stay began, for a model with bands of duration, with notes on unseen starts."""
+"""When each stay began, for a model whose rates depend on it, with notes on unseen starts."""
 
 import numpy as np
 
@@ -9,6 +9,9 @@ from bayes_mlfi.multistate.predictor.bands import banded_states, ends_of
 from bayes_mlfi.multistate.spec import Spec
 
 _SLACK = 0.1  # years, by which a duration may be rounded
+_UNKNOWN_TERM = (
+    "They have an effect of their own ('duration unknown'), and say nothing of the curve."
+)
 _UNKNOWN_DURATION = (
     "They have effects of their own ('duration unknown') until they have been seen for {:g} years, "
     "and so are in the last band."
@@ -17,9 +20,9 @@ _UNKNOWN_DURATION = (
 
 def with_durations(stays: Stays, spec: Spec, source: str, findings: Findings) -> Stays:
     """The stays with their times of entry, from `dated`. Those not seen to start go in `findings`."""
-    if not ends_of(spec) or not len(stays.start):
+    if not spec.times_stays or not len(stays.start):
         return stays
-    entries, found = entries_of(stays, spec), dated(stays, spec)
+    entries, found = entries_of(stays, spec, of_sets=True), dated(stays, spec)
     assert found.entered is not None
     assert found.known is not None
     banded, given = banded_states(spec)[stays.state], np.zeros(len(stays.start), dtype=bool)
@@ -28,7 +31,7 @@ def with_durations(stays: Stays, spec: Spec, source: str, findings: Findings) ->
         stated, lengths = (stays.start - stays.entered)[given], (stays.stop - stays.start)[given]
         if stated.any() and np.allclose(stated, lengths, rtol=0, atol=0.01) and np.ptp(lengths):
             raise InputError(
-                f"{source}: 'duration' is each stay's length, and duration.bands takes it as the "
+                f"{source}: 'duration' is each stay's length, and the model takes it as the "
                 "time already spent in the state at the row's start. Remove or rename the column."
             )
         findings.note(
@@ -36,7 +39,9 @@ def with_durations(stays: Stays, spec: Spec, source: str, findings: Findings) ->
             (given & (np.abs(stays.entered - found.entered) > _SLACK)).sum(),
         )
     unseen = banded & (entries.opening == np.arange(len(banded))) & (entries.before < 0)
-    first, treatment = entries.is_first, _UNKNOWN_DURATION.format(ends_of(spec)[-1])
+    first, treatment = entries.is_first, _UNKNOWN_TERM
+    if ends_of(spec):
+        treatment = _UNKNOWN_DURATION.format(ends_of(spec)[-1])
     findings.note(
         "Stays under way at a person's first row, whose duration is unknown: {}. "
         f"{treatment} If you know better, give a 'duration' column, or set duration.first_stay = 'new'.",

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from bayes_mlfi.multistate.data.pieces import Pieces, cut
+from bayes_mlfi.multistate.data.pieces import Pieces, cut, running
 from bayes_mlfi.multistate.data.visits import Visits, is_timed_entry
 from bayes_mlfi.multistate.latent.states import LatentStates
 from bayes_mlfi.multistate.spec import Spec
@@ -26,7 +26,7 @@ _GRAIN = 1e-9  # years. Lengths are rounded to this, so that near ones share a m
 class Intervals:
     """The distinct episodes and their steps. Episode e has the steps from ``first[e]`` up to the next."""
 
-    cells: pd.DataFrame  # age, period and covariates
+    cells: pd.DataFrame  # age, period, other clocks and covariates
     starts: pd.DataFrame  # the distinct ways to begin: the state `recorded`, and the `age`
     first: np.ndarray  # (episode + 1,)
     begin: np.ndarray  # (episode,): a row of `starts`
@@ -46,7 +46,7 @@ def intervals_of(visits: Visits, spec: Spec) -> Intervals:
     opens = visits.opens
     age = visits.age[opens] if visits.age is not None and "age" in spec.variables else None
     calendar = visits.calendar if spec.uses_calendar else None
-    pieces, cells = cut_by_covariates(visits, opens, visits.time[opens + 1], age, calendar)
+    pieces, cells = cut_by_covariates(visits, spec, opens, visits.time[opens + 1], age, calendar)
 
     before, after = visits.at_ends(visits.states)
     entry = is_timed_entry(before, after, spec)
@@ -87,6 +87,7 @@ def intervals_of(visits: Visits, spec: Spec) -> Intervals:
 
 def cut_by_covariates(
     visits: Visits,
+    spec: Spec,
     rows: np.ndarray,
     stop: np.ndarray,
     age: np.ndarray | None,
@@ -94,7 +95,11 @@ def cut_by_covariates(
 ) -> tuple[Pieces, pd.DataFrame]:
     """The pieces from these `rows` to `stop`, and their cells with the covariates filled in."""
     profile, profiles = distinct(visits.covariates.take(rows))
-    pieces = cut(visits.time[rows], stop, age, calendar, profile)
+    origins = None if visits.origins is None else visits.origins[rows]
+    clocks = [
+        one for one in running(spec, visits.time[rows], origins) if one.name in spec.variables
+    ]
+    pieces = cut(visits.time[rows], stop, age, calendar, profile, clocks)
     covariates = profiles.take(pieces.cells["kind"]).reset_index(drop=True)
     return pieces, pieces.cells.drop(columns="kind").join(covariates)
 

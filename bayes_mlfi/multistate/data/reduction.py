@@ -185,7 +185,9 @@ def _add(one: Reduction, other: Reduction, spec: Spec) -> Reduction:
     ]
     cells = _stacked(tables, levels) if tables else one.cells
     if tables and one.layout != "counts":
-        names = dict.fromkeys(("transition", *spec.covariates, "band", "age", "period"))
+        names = dict.fromkeys(
+            ("transition", *spec.covariates, "band", "age", "period", *spec.stepped)
+        )
         keys = [name for name in names if name in cells]
         place, rows = distinct(cells[keys])
         cells = rows.assign(**{n: np.bincount(place, cells[n]) for n in _TOTALS})[cells.columns]

@@ -17,6 +17,7 @@ from bayes_mlfi.multistate.data.follow_up import (
     tally_set_aside,
 )
 from bayes_mlfi.multistate.data.layouts.synonyms import has_own
+from bayes_mlfi.multistate.data.origins import read_origins
 from bayes_mlfi.multistate.data.row_kinds import UNKNOWN_CAUSE, mask_of
 from bayes_mlfi.multistate.data.stays import Stays
 from bayes_mlfi.multistate.spec import Spec
@@ -65,6 +66,7 @@ def read_spells(sheet: Sheet, spec: Spec, findings: Findings) -> tuple[Stays, in
     age = checked_ages(
         sheet, spec, rows.position, rows.person, rows.start, rows.stop, every, findings
     )
+    origins = read_origins(sheet, spec, rows.position, rows.person, rows.start, every)
     if spec.data.alive_at_end:
         rows, age = _alive_at_end(rows, age, spec, findings)
     earliest = np.full(len(sheet), rows.stop.max())
@@ -101,6 +103,7 @@ def read_spells(sheet: Sheet, spec: Spec, findings: Findings) -> tuple[Stays, in
         profiles=profiles,
         calendar=calendar,
         entered=None if duration is None else rows.start - duration[rows.position],
+        origins=None if origins is None else origins[rows.position],
     )
     return stays, people
 

@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 
 from bayes_mlfi.limits import enforce
-from bayes_mlfi.multistate.data.pieces import FEWER_CELLS, Pieces, cut, uncut
+from bayes_mlfi.multistate.data.pieces import FEWER_CELLS, Pieces, Running, cut, running, uncut
 from bayes_mlfi.multistate.data.visits import Visits
 from bayes_mlfi.multistate.predictor import bands
+from bayes_mlfi.multistate.predictor.clocks import steps_of
 from bayes_mlfi.multistate.spec import Spec
 from bayes_mlfi.spec.calendar import TOLERANCE, Time
 from bayes_mlfi.tables.rows import distinct
@@ -36,10 +37,11 @@ class Stays:
     profiles: pd.DataFrame
     calendar: Time | None
     held_at: np.ndarray | None = None  # if given, the age and this time hold for the whole stay
-    # For bands: when the state was entered, or else first seen, and which of those it is. Until
+    # For durations: when the state was entered, or else first seen, and which of those it is. Until
     # the stays are `dated`, `known` is None, and `entered` is what the table gave, or NaN.
     entered: np.ndarray | None = None
     known: np.ndarray | None = None
+    origins: np.ndarray | None = None  # (stay, clock): when each of the model's [clocks] read zero
 
     @property
     def weights(self) -> np.ndarray:
@@ -86,6 +88,7 @@ def stays_between(visits: Visits, spec: Spec) -> Stays:
         calendar=visits.calendar,
         held_at=None if visits.wave_year is None else visits.wave_year[row],
         entered=None if visits.duration is None else start - visits.duration[row],
+        origins=None if visits.origins is None else visits.origins[row],
     )
     kept = (stop - start > TOLERANCE) | (stays.transition >= 0)
     return stays if kept.all() else stays.take(kept)
@@ -119,10 +122,16 @@ class Entries:
     is_first: np.ndarray  # (stay,): whether it is the person's first
 
 
-def entries_of(stays: Stays, spec: Spec) -> Entries:
-    """How each stay's state was entered. The stays must be in order of person and time."""
+def entries_of(stays: Stays, spec: Spec, of_sets: bool = False) -> Entries:
+    """How each stay's state was entered. The stays must be in order of person and time.
+
+    With `of_sets`, the states that share a clock of duration count as one.
+    """
     is_first = np.r_[True, np.diff(stays.person) != 0]
     moved = np.roll(stays.transition >= 0, 1)
+    if of_sets:
+        clock = spec.stay_clock[stays.state]
+        moved &= (clock < 0) | (clock != np.roll(clock, 1))
     left_in = np.where(stays.transition >= 0, spec.ends[1][stays.transition], stays.state)
     follows = ~is_first & (np.roll(left_in, 1) == stays.state)
     follows &= stays.start - np.roll(stays.stop, 1) <= TOLERANCE
@@ -134,7 +143,7 @@ def dated(stays: Stays, spec: Spec) -> Stays:
     """The stays with `entered` and `known`. A start is known if seen, given or declared to be new."""
     if stays.known is not None:
         return stays
-    entries = entries_of(stays, spec)
+    entries = entries_of(stays, spec, of_sets=True)
     entered, known = stays.start, entries.before >= 0
     if stays.entered is not None:
         given = ~known & ~np.isnan(stays.entered)
@@ -146,7 +155,7 @@ def dated(stays: Stays, spec: Spec) -> Stays:
 
 def joined(stays: Stays, spec: Spec) -> Stays:
     """The stays in order of person and time, with each unchanging run of rows joined into one."""
-    stays = dated(stays, spec) if bands.ends_of(spec) else stays
+    stays = dated(stays, spec) if spec.times_stays else stays
     stays = stays.take(np.lexsort((stays.start, stays.person)))
     if stays.held_at is not None:
         return stays
@@ -155,7 +164,9 @@ def joined(stays: Stays, spec: Spec) -> Stays:
         same &= values[1:] == values[:-1]
     if stays.age is not None:
         same &= np.abs(np.diff(stays.start - stays.age)) <= TOLERANCE / 100
-    if bands.ends_of(spec):  # in a calibration, each window of a person sets the clock anew
+    if stays.origins is not None:
+        same &= (np.abs(np.diff(stays.origins, axis=0)) <= TOLERANCE / 100).all(axis=1)
+    if spec.times_stays:  # in a calibration, each window of a person sets the clock anew
         assert stays.entered is not None
         assert stays.known is not None
         same &= (np.abs(np.diff(stays.entered)) <= TOLERANCE) & ~np.diff(stays.known)
@@ -183,12 +194,43 @@ def split(stays: Stays, times: np.ndarray) -> tuple[Stays, np.ndarray]:
     ), whole
 
 
+def running_in(stays: Stays, spec: Spec) -> list[Running]:
+    """The clocks of `Spec.stepped`, as each stay starts. A duration that is not counted never starts."""
+    clocks = running(spec, stays.start, stays.origins)
+    if bands.TERM in spec.variables:
+        stays = dated(stays, spec)
+        counted = bands.banded_states(spec)[stays.state] & stays.known
+        years = np.where(counted, stays.start - stays.entered, -np.inf)
+        clocks.append(Running(bands.TERM, steps_of(spec, bands.TERM), years))
+    return clocks
+
+
+def in_steps(stays: Stays, spec: Spec) -> Stays:
+    """The stays cut wherever one of `Spec.stepped` enters a new step."""
+    if stays.held_at is not None:
+        return stays
+    stays = dated(stays, spec) if spec.times_stays else stays
+    for k in range(len(spec.stepped)):
+        _, steps, readings = running_in(stays, spec)[k]
+        edges = steps.crossed(0, (readings + (stays.stop - stays.start)).max(initial=0))
+        if len(edges):
+            stays, _ = split(stays, (stays.start - readings)[:, None] + edges)
+    return stays
+
+
 def in_bands(stays: Stays, spec: Spec) -> tuple[Stays, np.ndarray]:
-    """The stays cut at the ends of the model's bands of duration, and each part's band."""
-    if not bands.ends_of(spec):
+    """The stays cut at the ends of the model's bands of duration, and each part's band.
+
+    Under a term, the band is 0 where the duration is counted, and else says why it is not.
+    """
+    if not spec.times_stays:
         return stays, np.zeros(len(stays.start), dtype=np.int64)
     stays, banded = dated(stays, spec), bands.banded_states(spec)
     assert stays.entered is not None
+    assert stays.known is not None
+    if not bands.ends_of(spec):
+        band = np.where(stays.known, 0, bands.UNKNOWN)
+        return stays, np.where(banded[stays.state], band, bands.UNTIMED)
     ends = np.where(banded[stays.state], stays.entered, np.inf)[:, None] + bands.ends_of(spec)
     stays, _ = split(stays, ends)
     band = bands.band_of(spec, stays.start - stays.entered, stays.known)
@@ -202,7 +244,9 @@ class Located:
     spec: Spec
     stays: Stays  # cut at the ends of bands; the pieces' spans
     pieces: Pieces  # whose `cell` is a row of `places`
-    places: pd.DataFrame  # ``state``, any ``age``, ``period`` and ``band``, and covariates
+    places: (
+        pd.DataFrame
+    )  # ``state``, any ``age``, ``period``, other clocks and ``band``, and covariates
 
     @classmethod
     def of(cls, stays: Stays, spec: Spec, without: Sequence[str] = ()) -> "Located":
@@ -212,19 +256,22 @@ class Located:
         if without:
             pooled, profiles = distinct(profiles.drop(columns=list(without)))
             profile = pooled[profile]
-        most = len(bands.ends_of(spec))
+        most = -bands.UNTIMED if bands.TERM in spec.variables else len(bands.ends_of(spec))
         shape = (len(profiles), len(spec.states), 2 * most + 1)
         kind = np.ravel_multi_index((profile, stays.state, band + most), shape)
+        others = running_in(stays, spec)
         if stays.held_at is None:
-            pieces = cut(stays.start, stays.stop, stays.age, stays.calendar, kind)
+            pieces = cut(stays.start, stays.stop, stays.age, stays.calendar, kind, others)
         else:
             period = stays.calendar.period(stays.held_at) if stays.calendar else None
-            pieces = uncut(stays.stop - stays.start, stays.age, period, kind)
+            pieces = uncut(stays.stop - stays.start, stays.age, period, kind, others)
         profile, state, band = np.unravel_index(pieces.cells["kind"].to_numpy(), shape)
         exits = np.bincount(spec.ends[0], minlength=len(spec.states))
         enforce("cells", exits[state].sum(), FEWER_CELLS)
         clocks = pieces.cells.drop(columns="kind").assign(state=state)
-        if most:
+        if bands.TERM in spec.variables:
+            clocks[bands.TERM] = np.where(band < most, band - most, clocks[bands.TERM])
+        elif most:
             clocks["band"] = band - most
         return cls(spec, stays, pieces, clocks.join(profiles.take(profile).reset_index(drop=True)))
 
@@ -264,7 +311,7 @@ class Located:
 
 
 def count(stays: Stays, spec: Spec) -> pd.DataFrame:
-    """The cells: events and exposure by transition, covariates, band, age and period."""
+    """The cells: events and exposure by transition, covariates and each clock's step."""
     return Located.of(stays, spec).cells()
 
 

@@ -13,6 +13,7 @@ from bayes_mlfi.multistate.data.findings import DUPLICATES, ZERO_WEIGHTS, Findin
 from bayes_mlfi.multistate.data.follow_up import Rows, alive_at_end, check_some_left, visits_until
 from bayes_mlfi.multistate.data.hrs.names import WAVE_YEAR
 from bayes_mlfi.multistate.data.ordering import by_person_and_time
+from bayes_mlfi.multistate.data.origins import read_origins
 from bayes_mlfi.multistate.data.row_kinds import is_timed_entry, mask_of
 from bayes_mlfi.multistate.spec import Spec
 from bayes_mlfi.spec.calendar import TOLERANCE, Time
@@ -36,7 +37,8 @@ class Visits:
     ids: pd.Index
     calendar: Time | None
     wave_year: np.ndarray | None = None  # only where the period is the survey's wave
-    duration: np.ndarray | None = None  # years in the state so far, where bands need them
+    duration: np.ndarray | None = None  # years in the state so far, where rates need them
+    origins: np.ndarray | None = None  # (row, clock): when each of the model's [clocks] read zero
 
     @property
     def opens(self) -> np.ndarray:
@@ -76,6 +78,7 @@ def read_visits(sheet: Sheet, spec: Spec, findings: Findings) -> Visits:
     order = _without_repeated_deaths(order, person, states, alive, findings)
     person, when, states = person[order], time[order], states[order]
     age = checked_ages(sheet, spec, order, person, when, when, alive[order], findings)
+    origins = read_origins(sheet, spec, order, person, when, alive[order])
     rows = Rows(order, person, when, states, age, None)
     check_some_left(when.min(), when.max(), spec, sheet.source)
     if spec.data.alive_at_end:
@@ -101,6 +104,7 @@ def read_visits(sheet: Sheet, spec: Spec, findings: Findings) -> Visits:
         calendar=calendar_for(sheet, spec, time if wave_year is None else np.fmin(time, wave_year)),
         wave_year=None if wave_year is None else wave_year[order],
         duration=None if duration is None else duration[order],
+        origins=None if origins is None else origins[order],
     )
     _check_histories(visits, sheet, order, spec)
 

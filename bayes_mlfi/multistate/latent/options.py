@@ -11,11 +11,17 @@ from bayes_mlfi.spec.base import Table
 from bayes_mlfi.spec.calendar import TOLERANCE
 from bayes_mlfi.spec.states import StateSpace, as_names
 
+BANDS_OR_PHASES = (
+    "[duration] takes either bands, for exact times and counts, or phases, for a panel. Give one, as "
+    "in bands = [0.25, 1, 2] or phases = 2, or else write `duration` in a formula."
+)
+
 
 class Duration(Table):
     """The ``[duration]`` table: rates out of `states` depend on the time spent in them.
 
-    `first_stay` says whether a stay at a person's first row began there, or at an unknown time.
+    An entry such as ``Home|Facility`` is a set with one clock, which a move within it does not
+    restart. `first_stay` says whether a stay at a person's first row began there, or at an unknown time.
     """
 
     states: tuple[str, ...] = Field(min_length=1)
@@ -30,17 +36,31 @@ class Duration(Table):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if bool(self.bands) == bool(self.phases):
+        if self.bands and self.phases:
+            raise InputError(BANDS_OR_PHASES)
+        if self.phases and len(self.members) > len(self.states):
             raise InputError(
-                "[duration] takes either bands, for exact times and counts, or phases, for a panel. "
-                "Give one, as in bands = [0.25, 1, 2] or phases = 2."
+                "Phases start again in each state, so [duration] cannot give them to a set. List "
+                "its states one by one."
             )
+        if len(set(self.members)) < len(self.members) and len(self.members) > len(self.states):
+            raise InputError("[duration] has a state in two places. A state has one clock.")
         if any(low >= high for low, high in pairwise(self.bands)):
             raise InputError(
                 f"duration.bands is {list(self.bands)}. They are the years at which each band ends, so "
                 "they must rise."
             )
         return self
+
+    @property
+    def sets(self) -> list[list[str]]:
+        """The states of each clock."""
+        return [[state.strip() for state in entry.split("|")] for entry in self.states]
+
+    @property
+    def members(self) -> list[str]:
+        """Every state that is named, alone or in a set."""
+        return [state for states in self.sets for state in states]
 
     def band_of(self, years: Any) -> np.ndarray:
         """The band that holds each duration, counted from zero."""

@@ -26,13 +26,14 @@ def checked_rows(
     return table
 
 
-def clocks_of(design: DesignMatrix) -> dict[str, int]:
-    """The clocks at their start: the first period that the formulas know, and a stay's first band."""
+def clocks_of(design: DesignMatrix) -> dict[str, float]:
+    """The clocks at their start: the first steps that the formulas know, and a stay's first band."""
     seen, time = design.seen, design.spec.time
     period = int(seen["period"]["low"]) if "period" in seen else 1
     if "year" in seen and time is not None:
         period = int(time.period(seen["year"]["low"]))
-    return {"period": period} | first_band(design.spec)
+    own = {name: seen[name]["low"] for name in design.spec.clocks if name in seen}
+    return {"period": period, **own, **first_band(design.spec)}
 
 
 def columns_at(design: DesignMatrix, rows: pd.DataFrame, age: float | None = None) -> Columns:

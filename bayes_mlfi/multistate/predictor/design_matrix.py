@@ -13,7 +13,7 @@ from scipy.sparse import csr_array, hstack
 
 from bayes_mlfi.errors import InputError, naming, nearest
 from bayes_mlfi.limits import enforce
-from bayes_mlfi.multistate.predictor import bands, formulas
+from bayes_mlfi.multistate.predictor import bands, clocks, formulas
 from bayes_mlfi.multistate.predictor.columns import FEWER_COLUMNS, Columns, check_entries
 from bayes_mlfi.multistate.predictor.ordinary_columns import encode, evaluate
 from bayes_mlfi.multistate.predictor.special_columns import (
@@ -27,6 +27,8 @@ from bayes_mlfi.multistate.predictor.special_columns import (
 from bayes_mlfi.multistate.predictor.specials import special_of
 from bayes_mlfi.multistate.spec import Spec
 from bayes_mlfi.multistate.standard.term import log_rates_at
+from bayes_mlfi.projection.paths import at_start
+from bayes_mlfi.spec.clocks import Steps
 from bayes_mlfi.tables.rows import distinct
 from bayes_mlfi.tables.sheet import label, same_code
 
@@ -47,7 +49,8 @@ class DesignMatrix:
     `encodings` has, for each formula, its ``columns``, the ``terms`` that they belong to, its
     transforms' ``state`` and its categories' ``levels``, and any ``parts`` of `special_columns`. `seen`
     has, for each variable, its ``levels`` or its ``low``, ``high`` and ``mean``. `unknown_durations`
-    is `bands.unknown_in` the data. All are plain data.
+    is `bands.unknown_in` the data, and `tabulated` is `clocks.tabulated` if they were counts. All
+    are plain data.
     """
 
     spec: Spec
@@ -55,6 +58,7 @@ class DesignMatrix:
     seen: dict[str, dict[str, Any]]
     unknown_durations: dict[str, int] = field(default_factory=dict)
     own_priors: Sequence[str] = ()  # the terms, as `formulas.spelled`, whose prior is a function
+    tabulated: dict[str, list[float]] = field(default_factory=dict)
 
     @classmethod
     def learn(
@@ -62,7 +66,10 @@ class DesignMatrix:
     ) -> "DesignMatrix":
         """Fix the knots and levels from a table of cells."""
         _, rows = distinct(variables_of(spec, cells))
-        seen = {}
+        seen: dict[str, dict[str, Any]] = {}
+        if bands.TERM in rows:
+            usual = bands.usual_duration(spec, cells)
+            rows[bands.TERM] = rows[bands.TERM].mask(rows[bands.TERM] < 0, usual)
         for name in rows:
             if isinstance(rows[name].dtype, pd.CategoricalDtype):
                 rows[name] = rows[name].cat.remove_unused_categories()
@@ -73,6 +80,8 @@ class DesignMatrix:
             else:
                 low, high, mean = rows[name].agg(["min", "max", "mean"]).tolist()
                 seen[name] = {"low": low, "high": high, "mean": mean}
+        if bands.TERM in rows:
+            seen[bands.TERM]["usual"] = usual
         texts = dict.fromkeys(spec.formula_of(name) for name in spec.transitions)
         encodings = {text: _encode(text, rows, own_priors) for text in texts}
         design = cls(spec, encodings, seen, bands.unknown_in(spec, cells), list(own_priors))
@@ -100,7 +109,29 @@ class DesignMatrix:
             record["unknown_durations"] = self.unknown_durations
         if self.own_priors:
             record["own_priors"] = self.own_priors
+        if self.tabulated:
+            record["tabulated"] = self.tabulated
         return record
+
+    def steps(self, clock: str) -> Steps:
+        """The steps that the data had of one of `Spec.stepped`."""
+        if clock in self.tabulated:
+            return Steps.tabulated(self.tabulated[clock], self.spec.clock_starts.get(clock, 0.0))
+        return clocks.steps_of(self.spec, clock)
+
+    @cached_property
+    def in_categories(self) -> dict[str, list[str]]:
+        """For each formula, the ``[clocks]`` that it has only as categories. Their last is held."""
+        found = {}
+        for text, encoding in self.encodings.items():
+            uses = formulas.uses(text)
+            found[text] = [
+                clock
+                for clock in self.spec.clocks
+                if {use for name, use in uses if name == clock} == {"category"}
+                and any(clock in formulas.variables(factor) for factor in encoding["levels"])
+            ]
+        return found
 
     @cached_property
     def penalties(self) -> dict[str, Penalty]:
@@ -191,7 +222,7 @@ class DesignMatrix:
     def at(self, rows: pd.DataFrame) -> Columns:
         """The design matrix at some rows.
 
-        The `rows` have ``age``, ``period``, ``band`` and covariates, as the formulas need them.
+        The `rows` have ``age``, ``period``, ``band``, other clocks and covariates, as the formulas need them.
         """
         values = variables_of(self.spec, rows)
         for name in values.columns.difference(self.spec.groupings):  # a group may be a new one
@@ -199,13 +230,18 @@ class DesignMatrix:
                 values[name] = pd.Categorical(values[name], self.seen[name]["levels"])
             elif isinstance(values[name].dtype, pd.CategoricalDtype):  # fitted as numbers
                 values[name] = values[name].astype(float)
+        if bands.TERM in values:
+            years = values[bands.TERM]
+            values[bands.TERM] = years.mask(years < 0, self.seen[bands.TERM]["usual"])
         plain = list(compress(self.columns, ~self.is_group))
         matrix, place = np.zeros((len(rows), len(plain))), {n: at for at, n in enumerate(plain)}
         groups, grouped = [csr_array((len(rows), 0))], []
         for text, encoding in self.encodings.items():
             of_parts = {name for part in encoding.get("parts", ()) for name in part["columns"]}
             if names := [name for name in encoding["columns"] if name not in of_parts]:
-                matrix[:, [place[name] for name in names]] = evaluate(text, values, encoding)[names]
+                last = {name: self.seen[name]["high"] for name in self.in_categories[text]}
+                held = values.assign(**{n: values[n].clip(upper=high) for n, high in last.items()})
+                matrix[:, [place[name] for name in names]] = evaluate(text, held, encoding)[names]
         for part in self.parts:
             if part["kind"] == "group":  # in the order of `columns`, as `parts` are
                 groups.append(group_columns(part, values))
@@ -216,8 +252,9 @@ class DesignMatrix:
                 matrix[:, [place[name] for name in part["columns"]]] = columns_of(part, values)
         lowest = -max(self.unknown_durations.values(), default=0)  # it stands for any beyond it
         for name, (band, _) in self._bands.items():
-            matrix[:, place[name]] = rows["band"].clip(lower=lowest) == band
-        if self._bands and not self.unknown_durations and (rows["band"] < 0).any():
+            matrix[:, place[name]] = bands.band_in(self.spec, rows).clip(lower=lowest) == band
+        fitted_none = self.spec.times_stays and not self.unknown_durations
+        if fitted_none and (bands.band_in(self.spec, rows) < 0).any():
             raise InputError(
                 "Some stays are of unknown duration, and the model was fitted to none that were. "
                 "Give each first row a 'duration', or set duration.first_stay = 'new'."
@@ -231,11 +268,12 @@ class DesignMatrix:
         return Columns(matrix, sparse, self.is_group)
 
     def checked(self, given: Mapping[str, Any]) -> dict[str, Any]:
-        """One person's covariates, as numbers and known levels."""
+        """One person's covariates at their start, as numbers and known levels. Clocks are left out."""
         wanted = self.spec.covariates
+        known = [*wanted, *self.spec.clocks]
         for name in given:
-            if name not in wanted:
-                hint = nearest(name, wanted) if wanted else "It has none."
+            if name not in known:
+                hint = nearest(name, known) if known else "It has none."
                 raise InputError(f"The model has no covariate {name!r}. {hint}")
         if missing := [name for name in wanted if name not in given]:
             example = self.seen[missing[0]]
@@ -244,9 +282,10 @@ class DesignMatrix:
                 f"The projection needs the {naming('covariate', 'covariates', missing)}. Give "
                 f"each a value, as in {missing[0]}={value} (--set {missing[0]}={value})."
             )
-        return {name: self._value(name, given[name]) for name in wanted}
+        return {name: self.value(name, at_start(given[name])) for name in wanted}
 
-    def _value(self, name: str, value: Any) -> Any:
+    def value(self, name: str, value: Any) -> Any:
+        """One value of a covariate, as a number or a known level."""
         if "levels" in self.seen[name]:
             levels = self.seen[name]["levels"]
             if label(value) in levels:
@@ -278,6 +317,10 @@ def variables_of(spec: Spec, rows: pd.DataFrame) -> pd.DataFrame:
         rows = rows.assign(year=spec.time.start(rows["period"]))
     values = rows[list(spec.variables)].reset_index(drop=True)
     values = values.astype({name: float for name in values if values[name].dtype.kind in "iub"})
+    for name in spec.clocks.keys() & set(values):
+        texts = map(spec.formula_of, spec.transitions)
+        if spec.clocks[name] == "anniversaries" and any(f"C({name}" in text for text in texts):
+            values[name] = values[name].astype(int)  # so that its levels read 2, and not 2.0
     numeric = [name for name in spec.groupings if values[name].dtype.kind == "f"]
     return (
         values.assign(**{name: as_groups(values[name]) for name in numeric}) if numeric else values

@@ -148,6 +148,15 @@ def variables(text: str) -> tuple[str, ...]:
 
 
 @lru_cache
+def without(text: str, name: str) -> str:
+    """A formula less its terms that use a variable."""
+    if name not in variables(text):
+        return text
+    terms = [str(term) for term in _stated(text) if str(term) != "1"]
+    return " + ".join(term for term in terms if name not in variables(term)) or "1"
+
+
+@lru_cache
 def uses(text: str) -> tuple[tuple[str, str], ...]:
     """Each variable and each use of it: a ``term``, ``category`` (in ``C()``), ``number`` or ``group``."""
     return tuple(_uses(text))

@@ -21,6 +21,7 @@ from bayes_mlfi.multistate.factor.process import Factor
 from bayes_mlfi.multistate.latent.parameters import LatentParameters
 from bayes_mlfi.multistate.predictor.bands import unknown_columns
 from bayes_mlfi.multistate.predictor.blocks import PriorBlocks
+from bayes_mlfi.multistate.predictor.clocks import tabulated
 from bayes_mlfi.multistate.predictor.columns import Columns
 from bayes_mlfi.multistate.predictor.design_matrix import DesignMatrix, distinct_rows
 from bayes_mlfi.multistate.predictor.formulas import bare, parse, spelled
@@ -67,6 +68,8 @@ class Predictor:
         cells = data.cells
         functions = _checked_functions(spec, priors or {})
         design = DesignMatrix.learn(spec, cells, tuple(functions))
+        if not data.scheme.has_people:
+            design = replace(design, tabulated=tabulated(spec, cells))
         _check_named_priors(design)
         profile, columns = _profiles(design, cells)
         exposure = cells["exposure"].to_numpy() / cells["exposure"].sum()

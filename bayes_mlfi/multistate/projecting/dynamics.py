@@ -9,11 +9,12 @@ import pandas as pd
 from bayes_mlfi.errors import InputError
 from bayes_mlfi.multistate.latent.states import ONWARD
 from bayes_mlfi.multistate.posterior import MultiStatePosterior
-from bayes_mlfi.multistate.predictor.bands import first_band
 from bayes_mlfi.multistate.projecting import extrapolation
+from bayes_mlfi.multistate.projecting.durations import Durations
 from bayes_mlfi.multistate.projecting.intensities import Intensities
 from bayes_mlfi.multistate.projecting.mixes import Mixes
 from bayes_mlfi.multistate.projecting.nodes import Nodes
+from bayes_mlfi.multistate.projecting.timelines import Timeline, rows_of
 from bayes_mlfi.multistate.spec import Spec
 from bayes_mlfi.multistate.standard.coverage import check_reached
 from bayes_mlfi.projection.adjustments import Adjustments
@@ -22,6 +23,7 @@ from bayes_mlfi.spec.calendar import TOLERANCE
 from bayes_mlfi.tables.sheet import OLDEST
 
 _MOST_STEPS = 600_000  # segments times edges: 0.6 GB for a block of draws
+_OUTLASTING = 0.05  # of stays
 
 
 class MultiStateDynamics:
@@ -32,22 +34,18 @@ class MultiStateDynamics:
     ) -> None:
         design = posterior.design
         spec, self._profiles = design.spec, profiles
-        self._nodes = Nodes.of(spec)
+        self._durations = Durations(design)
+        self._nodes = Nodes.of(spec, self._durations.ends)
         _check_durations(spec, profiles)
         calendar = spec.time if spec.uses_calendar else None
         covariates = pd.DataFrame([design.checked(profile.covariates) for profile in profiles])
-        self._segment, ages, periods = zip(
-            *(setting.segments(profile, calendar) for profile in profiles), strict=True
-        )
-        sizes = [len(one) for one in ages]
-        rows = covariates.take(np.repeat(np.arange(len(profiles)), sizes))
-        rows = rows.assign(
-            age=np.concatenate(ages), period=np.concatenate(periods), **first_band(spec)
-        )
-        self._matrix = np.split(
-            design.matrix(extrapolation.held(design, rows)), np.cumsum(sizes)[:-1]
-        )
-        self._period = periods
+        steps = {name: design.steps(name) for name in spec.clocks}
+        timelines = [Timeline.of(design, setting, one, calendar, steps) for one in profiles]
+        self._timelines, sizes = timelines, [len(one.owner) for one in timelines]
+        rows, firsts = rows_of(design, timelines, covariates), np.cumsum(sizes)[:-1]
+        held = extrapolation.held(design, rows)
+        kinds, self._shifts = self._durations.shifts(held)
+        self._matrix, self._kinds = np.split(design.matrix(held), firsts), np.split(kinds, firsts)
         if max(sizes) * len(self._nodes.graph.source) > _MOST_STEPS and self._nodes.top:
             raise InputError(
                 f"Following stays month by month up to {self._nodes.top / 24:g} years, where the last "
@@ -59,31 +57,31 @@ class MultiStateDynamics:
         first = min([rows["period"].min(), *(period.min() for _, period, _ in self._past)])
         last, reused = rows["period"].max(), len(profiles) > 1
         self._intensities = Intensities(posterior, setting, first, last, reused)
-        self._multipliers = (
-            None if self._nodes.plain else _multipliers(self._nodes, self._intensities)
-        )
+        self._latent = None if self._nodes.plain else self._intensities.by_latent_move()
         self.draws = self._intensities.draws
-        self._adjustments = Adjustments(spec, setting, profiles, calendar)
+        self._adjustments = Adjustments(spec, setting, [t.profile for t in timelines], calendar)
         self.warnings = [
             *self._adjustments.warnings,
             *check_reached(spec, rows, self._adjustments.replaced),
             *extrapolation.cautions(design, rows, self._adjustments.replaced),
             *_outside_the_data(posterior, profiles, covariates),
+            *self._outlasting(spec, max(map(setting.months, profiles)) / 12),
         ]
 
     def chain(self, profile: int, draws: slice) -> Chain:
         """One profile's chain."""
-        nodes, segment = self._nodes, self._segment[profile]
+        nodes, timeline = self._nodes, self._timelines[profile]
         if not nodes.plain:
             return self._mixes(profile, draws).chain
-        steps = nodes.steps(self._rates(profile, draws)[:, :, None])
-        start = self._shares(profile, draws)
+        steps = nodes.steps(self._rates(profile, draws)[:, :, None], timeline)
+        start, segment = self._shares(profile, draws), timeline.segment
         return Chain(nodes.graph, segment, steps, start, nodes.entries(len(segment)))
 
     def rates(self, profile: int, draws: slice, start: np.ndarray | None = None) -> np.ndarray:
         """The yearly rates, as means over the people in each state: (month, transition, draw)."""
         if self._nodes.plain:
-            return self._rates(profile, draws)[self._segment[profile]]
+            timeline = self._timelines[profile]
+            return timeline.means(self._rates(profile, draws))[timeline.segment]
         mixes = self._mixes(profile, draws)
         if start is not None:
             mixes.start = start
@@ -95,7 +93,8 @@ class MultiStateDynamics:
         Age and time are held, and nobody returns to the starting state.
         """
         everyone, home = slice(None), int(self._profiles[profile].start.argmax())
-        nodes, rates = self._nodes, self._by_move(self._rates(profile, everyone)[:1], everyone, [])
+        nodes, rates = self._nodes, self._rates(profile, everyone)[:1]
+        rates = self._by_move(rates, self._kinds[profile][:1], everyone, [])
         rates[:, (nodes.cell_state[nodes.target] == home) & (nodes.transition != ONWARD)] = 0.0
         past, shares = partial(self._before, profile, everyone), self._shares(profile, everyone)
         return Mixes(nodes, rates, np.zeros(months, int), past, shares, 0.0, home).mean_rates()
@@ -105,50 +104,75 @@ class MultiStateDynamics:
         return np.repeat(self._profiles[profile].start[:, None], len(range(self.draws)[draws]), 1)
 
     def _mixes(self, profile: int, draws: slice) -> Mixes:
-        person = self._profiles[profile]
+        person, timeline = self._profiles[profile], self._timelines[profile]
+        rates = self._rates(profile, draws)
+        rates = self._by_move(rates, self._kinds[profile], draws, self._adjustments.replaced)
         return Mixes(
             self._nodes,
-            self._by_move(self._rates(profile, draws), draws, self._adjustments.replaced),
-            self._segment[profile],
+            timeline.means(rates),
+            timeline.segment,
             partial(self._before, profile, draws),
             self._shares(profile, draws),
             person.duration or 0.0,
             int(person.start.argmax()),
+            self._nodes.steps(rates, timeline),
         )
 
     def _before(self, profile: int, draws: slice) -> tuple[np.ndarray, np.ndarray]:
         """The model's own rates before the start, which no multiplier or outside table changes."""
         matrix, period, segment = self._past[profile]
-        return self._by_move(self._intensities.at(matrix, period, draws), draws, []), segment
+        rates = self._intensities.at(matrix, period, draws)
+        return self._by_move(rates, np.zeros(1, dtype=int), draws, []), segment
 
-    def _by_move(self, rates: np.ndarray, draws: slice, replaced: list[int]) -> np.ndarray:
-        """The rate of each move between cells: (segment, move, class, draw).
+    def _by_move(
+        self, rates: np.ndarray, kinds: np.ndarray, draws: slice, replaced: list[int]
+    ) -> np.ndarray:
+        """The rate of each move between cells: (piece, move, class, draw).
 
-        A rate that an outside table `replaced` is the same in every band, phase and class.
+        `kinds` are the pieces' among `Durations.shifts`. A rate that an outside table `replaced` is
+        the same in every band, phase and class.
         """
-        assert self._multipliers is not None
-        transition = self._nodes.transition
+        assert self._latent is not None
+        nodes, transition = self._nodes, self._nodes.transition
+        used, kind = np.unique(kinds, return_inverse=True)
+        by_band = self._intensities.by_band(self._durations.columns, self._shifts[used], draws)
+        blended = (nodes.blends @ by_band.swapaxes(1, 2))[:, transition, nodes.blend]
+        multipliers = blended[:, :, None] * self._latent[:, draws][nodes.latent_move]
+        multipliers[:, np.isin(transition, replaced)] = 1.0
         base = np.where((transition == ONWARD)[:, None], 1.0, rates[:, transition])
-        outside = np.isin(transition, replaced)[:, None, None]
-        multipliers = np.where(outside, 1.0, self._multipliers[..., draws])
-        return np.minimum(base[:, :, None] * multipliers, FASTEST)
+        by_piece = multipliers[kind] if len(used) > 1 else multipliers
+        return np.minimum(base[:, :, None] * by_piece, FASTEST)
 
     def _rates(self, profile: int, draws: slice) -> np.ndarray:
-        """The yearly rates under the scenario: (segment, transition, draw)."""
-        rates = self._intensities.at(self._matrix[profile], self._period[profile], draws)
-        return self._adjustments.apply(profile, rates)
+        """The yearly rates under the scenario: (piece, transition, draw)."""
+        timeline = self._timelines[profile]
+        rates = self._intensities.at(self._matrix[profile], timeline.columns["period"], draws)
+        return self._adjustments.apply(profile, rates, segments=timeline.owner)
 
-
-def _multipliers(nodes: Nodes, intensities: Intensities) -> np.ndarray:
-    """What the bands, phases and classes multiply each move's rate by: (move, class, draw)."""
-    by_band = intensities.by_band()[: nodes.blends.shape[1], nodes.transition]
-    blended = np.einsum("mb,bmd->md", nodes.blends[nodes.blend], by_band)
-    return blended[:, None] * intensities.by_latent_move()[nodes.latent_move]
+    def _outlasting(self, spec: Spec, years: float) -> list[str]:
+        """A warning if many stays, in a projection of so many `years`, outlast all those in the data."""
+        durations, some = self._durations, slice(0, None, max(self.draws // 16, 1))
+        longest = max(profile.duration or 0.0 for profile in self._profiles)
+        if not durations.is_held or not durations.ends or years + longest <= durations.ends[-1] + 1:
+            return []
+        by_band = self._intensities.by_band(
+            durations.columns, self._shifts[self._kinds[0][:1]], some
+        )
+        rates = (by_band[0, :-1] * self._rates(0, some)[0]).mean(axis=-1)
+        source, target = (spec.stay_clock[end] for end in spec.ends)
+        leaving = np.diff(durations.ends, prepend=0) @ rates * (source != target)
+        staying = np.exp(-np.bincount(spec.ends[0], leaving))[spec.ends[0][spec.duration_terms]]
+        if staying.max() < _OUTLASTING and longest <= durations.ends[-1]:
+            return []
+        return [
+            f"The data have no duration past the step that starts at {durations.ends[-1]:.3g} years, "
+            "and stays can last longer. Its effect is held from then on."
+        ]
 
 
 def _check_durations(spec: Spec, profiles: Sequence[Profile]) -> None:
     for profile in profiles:
-        if profile.duration is not None and spec.duration is None:
+        if profile.duration is not None and spec.duration is None and not spec.times_stays:
             raise InputError("This model's rates do not depend on duration. Leave it out.")
         if (profile.duration or 0) > profile.age and "age" in spec.variables:
             raise InputError(
@@ -168,7 +192,8 @@ def _pasts(
 ) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
     """Each profile's design matrix and periods before its start, and each month's segment of them.
 
-    The latest comes first. Ages and periods go back no further than the data do.
+    The latest comes first. Ages and periods go back no further than the data do, and other
+    clocks stand as at the start.
     """
     spec, design, found = posterior.spec, posterior.design, []
     for profile in profiles:
@@ -184,7 +209,11 @@ def _pasts(
     ages, periods, segments = zip(*found, strict=True)
     sizes = [len(one) for one in ages]
     rows = covariates.take(np.repeat(np.arange(len(profiles)), sizes))
-    rows = rows.assign(age=np.concatenate(ages), period=np.concatenate(periods))
+    clocks = {"age": np.concatenate(ages), "period": np.concatenate(periods)}
+    for name, start in spec.clock_starts.items():
+        readings = [profile.covariates.get(name, start) for profile in profiles]
+        clocks[name] = design.steps(name).at(np.repeat(readings, sizes))
+    rows = rows.assign(**clocks)
     matrices = np.split(design.matrix(extrapolation.held(design, rows)), np.cumsum(sizes)[:-1])
     return list(zip(matrices, periods, segments, strict=True))
 
@@ -197,6 +226,9 @@ def _outside_the_data(
     spans = {name: (s["low"], s["high"]) for name, s in design.seen.items() if "low" in s}
     starts = {name: covariates[name].to_numpy() for name in covariates if name in spans}
     slack = {name: (spans[name][1] - spans[name][0]) / 2 for name in starts}
+    for name in design.spec.clock_starts.keys() & spans.keys():
+        zero = design.spec.clock_starts[name]
+        starts[name], slack[name] = np.array([p.covariates.get(name, zero) for p in profiles]), 5
     if "age" in spans:
         starts["age"], slack["age"] = np.array([p.age for p in profiles]), 5
     if design.spec.uses_calendar and design.spec.time is not None:

@@ -33,12 +33,16 @@ def cautions(design: DesignMatrix, rows: pd.DataFrame, replaced: Collection[int]
             f"The formula's pieces of time end at {time.start(last + 1):g}, so the last is held "
             "from then on. For rates that keep moving, fit the variant `trend`."
         )
+    for name in dict.fromkeys(name for names in design.in_categories.values() for name in names):
+        if rows[name].max() > (high := design.seen[name]["high"]):
+            found.append(f"The data's last {name} is {high:g}, so its rates are held from then on.")
     used = np.delete(design.used, list(replaced), axis=0).any(axis=0)
     terms = [design.terms[column] for column in np.array(design.columns, dtype=object)[used]]
+    running = ("age", *_CLOCKS, *design.spec.clocks)
     for factor in _factors(terms):
         if not re.search(r"\bbs\(", factor) or "extrapolation" in factor:
             continue
-        names = [name for name in formulas.variables(factor) if name in ("age", *_CLOCKS)]
+        names = [name for name in formulas.variables(factor) if name in running]
         for name in names:
             high, reached = design.seen[name]["high"], variables_of(design.spec, rows)[name].max()
             if name == "age" and (reached <= high + _SLACK or high >= _OLD):

@@ -6,8 +6,6 @@ from bayes_mlfi.limits import enforce
 from bayes_mlfi.multistate.factor.process import continued
 from bayes_mlfi.multistate.latent.parameters import LatentParameters
 from bayes_mlfi.multistate.posterior import MultiStatePosterior
-from bayes_mlfi.multistate.predictor.bands import TERM, band_names, ends_of
-from bayes_mlfi.multistate.predictor.design_matrix import DesignMatrix
 from bayes_mlfi.multistate.predictor.log_rates import effects_of, levels_of
 from bayes_mlfi.projection.chain import FASTEST, Setting, draws_for
 
@@ -53,9 +51,9 @@ class Intensities:
             logs += self._levels(periods, draws)[place]
         return np.exp(np.minimum(logs, np.log(FASTEST), out=logs), out=logs)
 
-    def by_band(self) -> np.ndarray:
-        """Each band's rates over the first's: (band, transition, draw). Band ``~b`` is row ``~b``."""
-        return _capped(np.einsum("bk,ktd->btd", _band_rows(self._design), self._effects))
+    def by_band(self, columns: np.ndarray, shifts: np.ndarray, draws: slice) -> np.ndarray:
+        """What `Durations.shifts` multiply the rates by: (kind, band, transition, draw)."""
+        return _capped(np.tensordot(shifts, self._effects[..., draws][columns], 1))
 
     def by_latent_move(self) -> np.ndarray:
         """What phase and class multiply each move's rate by: (move, draw).
@@ -74,15 +72,6 @@ class Intensities:
         if self.scenario.trend_until is not None:
             period = np.minimum(period, self.spec.time.period(self.scenario.trend_until))
         return period + self.scenario.trend_shift / self.spec.time.step
-
-
-def _band_rows(design: DesignMatrix) -> np.ndarray:
-    """What each band adds to a row of the first: (band, column)."""
-    known = len(ends_of(design.spec)) + 1
-    names = band_names(design.spec)
-    order = [*range(known), *range(1 - known, 0)]
-    rows = [[c == f"{TERM} {names.get(band)}" for c in design.columns] for band in order]
-    return np.array(rows, dtype=float)
 
 
 def _capped(logs: np.ndarray) -> np.ndarray:

@@ -19,7 +19,8 @@ class Mixes:
 
     `rates` is (segment, move, class, draw), and `segment` is each month's. `past` gives the same two
     for the months before the start, the latest first. `shares` (state, draw) are those at the start,
-    when each stay has lasted `duration` years, and `home` is the state with the most.
+    when each stay has lasted `duration` years, and `home` is the state with the most. Where rates
+    change within a month, `rates` are their means, and `probability` gives the steps.
     """
 
     def __init__(
@@ -31,10 +32,11 @@ class Mixes:
         shares: np.ndarray,
         duration: float,
         home: int,
+        probability: np.ndarray | None = None,
     ) -> None:
         self._nodes, self._rates, self._segment, self._past = nodes, rates, segment, past
         self._home = home
-        self.probability = nodes.steps(rates)
+        self.probability = nodes.steps(rates) if probability is None else probability
         self.start = np.zeros((len(nodes.cell), rates.shape[-1]))
         months = math.floor(12 * duration + TOLERANCE)
         part = max(12 * duration - months, 0.0)

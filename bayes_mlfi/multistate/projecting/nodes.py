@@ -2,7 +2,8 @@
 
 The clock has a *rung* for each half month of a stay, and moves up two at each step. Even rungs are
 for stays that began at a month-end, such as a projection's start. One that begins within a month
-is on rung 1 at its end. The top rung is for all who have reached the last band.
+is on rung 1 at its end. The top rung is for all who have reached the last band. A move within a set of
+states that share a clock keeps the rung.
 
 A month's step is worked out on a smaller graph, of *cells*. These are one class's latent states,
 as they are when entered during the month, and one more for each blend of bands that a rung gives.
@@ -16,7 +17,7 @@ import numpy as np
 
 from bayes_mlfi.multistate.latent.options import Duration
 from bayes_mlfi.multistate.latent.states import ONWARD, LatentStates
-from bayes_mlfi.multistate.predictor.bands import banded_states, ends_of
+from bayes_mlfi.multistate.projecting.timelines import Timeline
 from bayes_mlfi.multistate.spec import Spec
 from bayes_mlfi.projection.chain import Graph
 from bayes_mlfi.projection.monthly import MonthlySteps
@@ -40,10 +41,10 @@ class Nodes:
         (blend, band): the share of a month that is spent in each band.
     """
 
-    def __init__(self, spec: Spec) -> None:
+    def __init__(self, spec: Spec, years: tuple[float, ...], clock: tuple[int, ...]) -> None:
         self.latent = latent = LatentStates.of(spec)
-        self.classes, self._banded = len(latent.share), banded_states(spec)
-        ends = 12 * np.array(ends_of(spec))
+        self._clock, ends = np.array(clock), 12 * np.array(years)
+        self.classes, self._banded = len(latent.share), (self._clock >= 0) & bool(years)
         self.top = max(math.ceil(2 * ends[-1] - TOLERANCE), 2) if len(ends) else 0
         self.blends, blend_at = _blends(ends, self.top)
         self.plain = len(latent.state) == len(spec.states) and not self.top
@@ -64,9 +65,14 @@ class Nodes:
         self.graph, self._entry = self._lay_edges(list(cells), spec.members(spec.living))
 
     @staticmethod
-    def of(spec: Spec) -> "Nodes":
-        """A model's nodes. Like models share them, since work on a graph is remembered by identity."""
-        return _shared(spec.states, spec.transitions, spec.duration, spec.person_effect)
+    def of(spec: Spec, ends: tuple[float, ...]) -> "Nodes":
+        """A model's nodes, where its bands have these `ends` in years.
+
+        Like models share them, since work on a graph is remembered by identity.
+        """
+        phases = spec.duration if spec.has_unseen_states and not spec.times_stays else None
+        clock = tuple(spec.stay_clock.tolist())
+        return _shared(spec.states, spec.transitions, phases, spec.person_effect, ends, clock)
 
     def at(self, state: int, rung: int = 0) -> np.ndarray:
         """The nodes of a living state, so many half months into a stay: (phase, class)."""
@@ -81,9 +87,15 @@ class Nodes:
         first = self.latent.entry[:, 0]
         return np.broadcast_to(first, (months + 1, len(first)))
 
-    def steps(self, rates: np.ndarray) -> np.ndarray:
-        """The graph's monthly steps, from rates (segment, move, class, draw): (segment, edge, draw)."""
-        steps = self._monthly.at(rates)
+    def steps(self, rates: np.ndarray, timeline: Timeline | None = None) -> np.ndarray:
+        """The graph's monthly steps, from rates (segment, move, class, draw): (segment, edge, draw).
+
+        With a `timeline`, the rates are those of its pieces.
+        """
+        if timeline is None or not timeline.is_split:
+            steps = self._monthly.at(rates)
+        else:
+            steps = self._in_turn(self._monthly.at(timeline.weighted(rates)), timeline.owner)
         return steps[:, :, 0] if self.plain else steps[:, self._entry, self.kind[self.graph.source]]
 
     def staying(self, rates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -91,6 +103,18 @@ class Nodes:
         steps = self._held.at(rates)
         steps[:, -1] = 0.0
         return steps, self._held.place
+
+    def _in_turn(self, pieces: np.ndarray, owner: np.ndarray) -> np.ndarray:
+        """Each segment's matrix (segment, entry, ...), as the product of those of its `pieces`."""
+        monthly, is_first = self._monthly, np.diff(owner, prepend=-1) > 0
+        left, right = monthly.place[monthly.rows], monthly.place[:, monthly.columns].T
+        entry, via = np.nonzero((left >= 0) & (right >= 0))
+        left, right = left[entry, via], right[entry, via]
+        steps, firsts = pieces[is_first], np.flatnonzero(np.diff(entry, prepend=-1))
+        for piece in np.flatnonzero(~is_first):
+            so_far = steps[owner[piece]]
+            so_far[:] = np.add.reduceat(so_far[left] * pieces[piece, right], firsts)
+        return steps
 
     @cached_property
     def _held(self) -> MonthlySteps:
@@ -105,9 +129,10 @@ class Nodes:
         for move, (i, t) in enumerate(zip(latent.source, latent.transition, strict=True)):
             alike.setdefault((latent.state[i], latent.phase[i], t), []).append(move)
         moves = [
-            (cell, cells[latent.state[j], latent.phase[j], 0], t, blend, *classes)
+            (cell, cells[latent.state[j], latent.phase[j], blend * goes_on], t, blend, *classes)
             for (state, phase, t), classes in alike.items()
             for j in [latent.target[classes[0]]]
+            for goes_on in [int(self._clock[state] == self._clock[latent.state[j]])]
             for (*state_and_phase, blend), cell in cells.items()
             if state_and_phase == [state, phase]
         ]
@@ -128,11 +153,15 @@ class Nodes:
 
 @cache
 def _shared(
-    states: tuple[str, ...], transitions: tuple[str, ...], duration: Duration | None, effect: bool
+    states: tuple[str, ...],
+    transitions: tuple[str, ...],
+    phases: Duration | None,
+    effect: bool,
+    ends: tuple[float, ...],
+    clock: tuple[int, ...],
 ) -> Nodes:
-    return Nodes(
-        Spec(states=states, transitions=transitions, duration=duration, person_effect=effect)
-    )
+    spec = Spec(states=states, transitions=transitions, duration=phases, person_effect=effect)
+    return Nodes(spec, ends, clock)
 
 
 def _blends(ends: np.ndarray, top: int) -> tuple[np.ndarray, np.ndarray]:

@@ -53,7 +53,7 @@ def curves_of(design: DesignMatrix) -> dict[str, np.ndarray]:
             curves[name][s, columns] = design.used[s, columns]
     of_parts = {part["term"] for part in design.parts}
     for k, term in enumerate(design.terms.values()):
-        if term in of_parts or term == bands.TERM:
+        if term in of_parts or (term == bands.TERM and design.columns[k] != term):
             continue
         factors = [factor.expr for one in formulas.parse(term) for factor in one.factors]
         for factor in filter(_BASIS.search, factors):
@@ -132,7 +132,11 @@ def _log_ratios(
     person = design.checked(person) | clocks_of(design)
     person["age"] = round(design.seen.get("age", {}).get("mean", 0))
     values = np.r_[float(f"{seen['mean']:.3g}"), np.linspace(seen["low"], seen["high"], _POINTS)]
-    if name in CLOCKS:
+    if name in spec.stepped:
+        steps = design.steps(name)
+        first, middle, last = steps.index([seen["low"], seen["mean"], seen["high"]])
+        values = steps.value(np.r_[middle, first : last + 1])
+    elif name in CLOCKS:
         values = np.r_[round(seen["mean"]), np.arange(seen["low"], seen["high"] + 1)]
     rows = pd.DataFrame(person, index=range(len(values))).assign(**{name: values})
     if name == "year" and spec.time is not None:

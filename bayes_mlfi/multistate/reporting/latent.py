@@ -114,7 +114,7 @@ def _states_shown(posterior: MultiStatePosterior) -> list[int]:
     """The states with a duration, or under a person effect alone, the living ones after the first."""
     spec = posterior.spec
     if spec.duration:
-        return [spec.index(name) for name in spec.duration.states]
+        return [spec.index(name) for name in spec.duration.members]
     if spec.person_effect:
         return [spec.index(name) for name in spec.living[1:]]
     return []

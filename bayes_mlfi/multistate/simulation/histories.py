@@ -10,8 +10,7 @@ from bayes_mlfi.compiled.kernels import kernel
 from bayes_mlfi.errors import InputError
 from bayes_mlfi.multistate.latent.parameters import LatentParameters
 from bayes_mlfi.multistate.posterior import MultiStatePosterior
-from bayes_mlfi.multistate.predictor.bands import ends_of
-from bayes_mlfi.multistate.simulation.rates import RateTables
+from bayes_mlfi.multistate.simulation.rates import RatesByPlace, RateTables
 from bayes_mlfi.spec.calendar import TOLERANCE
 from bayes_mlfi.tables.rows import distinct
 
@@ -32,8 +31,8 @@ class Truth:
     """A simulator of some people's lives, which takes a posterior's first draw as the truth.
 
     `people` has the ``time`` and ``age`` at which each is first seen, the time at which follow-up
-    would ``stop``, and the covariates. The draw's factor must cover those times. `scale` (person,
-    transition) multiplies their rates.
+    would ``stop``, the covariates, and the first reading of each of the model's ``[clocks]``. The
+    draw's factor must cover those times. `scale` (person, transition) multiplies their rates.
     """
 
     def __init__(
@@ -61,8 +60,11 @@ class Truth:
         `unknown`. A row that `follows` carries on the life of the row before, from where that ended.
         """
         size = len(latent)
-        lives = (self._time, self._age, self._stop, np.full(size, unknown), np.full(size, follows))
+        flags = (np.full(size, unknown), np.full(size, follows))
+        lives = (self._time, self._tables.readings, self._stop, *flags)
         ended, since = latent.copy(), self._time - duration
+        if "duration" in self._spec.variables:  # a term never learns an unknown duration
+            since = np.where(unknown, math.inf, since)
         changes = self._run(np.arange(size), lives, ended, since, False, rng)
         return Histories(self.latent.state[np.where(follows, np.roll(ended, 1), latent)], *changes)
 
@@ -75,7 +77,8 @@ class Truth:
         new = latent.entry[start, len(latent.share) // 2]
         dead = self._spec.members(self._spec.absorbing)[latent.state]
         years, no = self._age - self._tables.youngest, np.zeros(size, dtype=bool)
-        lives = (np.zeros(size), np.full(size, float(self._tables.youngest)), years, no, no)
+        readings = np.full_like(self._tables.readings, self._tables.youngest)
+        lives = (np.zeros(size), readings, years, no, no)
         states, since, pending = np.full(size, new), np.zeros(size), np.arange(size)
         for _ in range(200):  # the few who never survive keep `start`
             self._run(pending, lives, states, since, True, rng)
@@ -116,13 +119,16 @@ class Truth:
         `states` and `since` are moved on to the end. If `frozen`, the first period's rates hold.
         """
         tables, latent, found = self._tables, self.latent, []
-        clock = (*((0.0, math.inf) if frozen else (tables.origin, tables.step)), tables.youngest)
         offsets = np.exp(self._values @ self._model.offsets)
-        moves = (latent.source, latent.target, latent.transition, offsets)
-        bands = (np.array([*ends_of(self._spec), math.inf]), tables.by_band)
-        for some, profile, rates in tables.blocks(people, frozen):
+        source, target = (
+            self._spec.stay_clock[latent.state[e]] for e in (latent.source, latent.target)
+        )
+        restarts = (latent.transition >= 0) & ((source < 0) | (source != target))
+        moves = (latent.source, latent.target, latent.transition, offsets, restarts)
+        bands = np.array([*tables.durations.ends, math.inf])
+        for some, profile, table in tables.blocks(people, frozen):
             of_people = (some, profile, self._by_person, lives, states, since)
-            changes = _simulate_lives(rates, moves, bands, *of_people, clock, rng)
+            changes = _simulate_lives(table, moves, bands, *of_people, rng)
             if len(changes) and np.bincount(changes[:, 0].astype(int)).max() >= _MOST_CHANGES:
                 raise InputError(
                     "The rates are too fast to simulate: a life changes state without end."
@@ -141,48 +147,45 @@ def _choose(chances: np.ndarray, row: np.ndarray, rng: np.random.Generator) -> n
 
 @kernel
 def _simulate_lives(
-    rates: np.ndarray,
-    moves: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
-    bands: tuple[np.ndarray, np.ndarray],
+    rates: RatesByPlace,
+    moves: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray],
+    ends: np.ndarray,
     people: np.ndarray,
     profile: np.ndarray,
     by_person: np.ndarray,
     lives: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray],
     states: np.ndarray,
     since: np.ndarray,
-    clock: tuple[float, float, int],
     rng: np.random.Generator,
 ) -> np.ndarray:
     """Simulate each life by exponential waiting times, between the moments at which its rates change.
 
-    Gives the person, time and move of each change, as (change, 3). `rates` is (profile, age, period,
-    transition), and `by_person` (person, transition) multiplies them.
+    Gives the person, time and move of each change, as (change, 3). `by_person` (person,
+    transition) multiplies the `rates`, and `ends` are those of the bands of duration.
     """
-    (source, target, transition, offset), (ends, by_band) = moves, bands
-    (start, age, stop, unknown, follows), (origin, step, youngest) = lives, clock
+    source, target, transition, offset, restarts = moves
+    start, readings, stop, unknown, follows = lives
     changes, rate = [(0.0, 0.0, 0.0) for _ in range(0)], np.zeros(len(source))
     for place, person in enumerate(people):
         before = person - 1 if follows[person] else person
         now, state, entered, unseen = start[person], states[before], since[before], unknown[person]
         limit = len(changes) + _MOST_CHANGES
         while now < stop[person] and len(changes) < limit:
-            years = math.floor(age[person] + now - start[person] + TOLERANCE)
-            period = max(math.floor((now - origin + TOLERANCE) / step), 0)
             band = np.searchsorted(ends, now - entered + TOLERANCE, side="right")
-            birthday = start[person] + years + 1 - age[person]
-            end = min(stop[person], birthday, origin + (period + 1) * step, entered + ends[band])
+            end, at = min(stop[person], entered + ends[band]), 0
+            for c in range(len(rates.strides)):
+                origin = start[person] - readings[person, c]
+                step = np.searchsorted(rates.ends[c], now - origin + TOLERANCE, side="right")
+                end, at = min(end, origin + rates.ends[c, step]), at + step * rates.strides[c]
             if unseen and band < len(ends) - 1:
                 band = ~band
-            row = rates[
-                profile[place],
-                min(years - youngest, rates.shape[1] - 1),
-                min(period, rates.shape[2] - 1),
-            ]
+            row = rates.rates[profile[place], at]
+            by_band = rates.by_band[rates.kind[profile[place], at], band]
             total = 0.0
             for m, t in enumerate(transition):
                 rate[m] = offset[m] if source[m] == state else 0.0
                 if t >= 0:
-                    rate[m] *= row[t] * by_person[person, t] * by_band[band, t]
+                    rate[m] *= row[t] * by_person[person, t] * by_band[t]
                 total += rate[m]
             wait = rng.standard_exponential() / total
             if now + wait < end:
@@ -191,7 +194,7 @@ def _simulate_lives(
                     if source[m] == state and chance >= 0:
                         move, chance = m, chance - rate[m]
                 state = target[move]
-                if transition[move] >= 0:
+                if restarts[move]:
                     entered, unseen = now + wait, False
                 changes.append((float(person), now + wait, float(move)))
             now = min(now + wait, end)

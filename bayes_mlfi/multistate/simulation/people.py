@@ -29,6 +29,15 @@ def draw_ages(
     return np.ceil((seen["low"] + span * share) * per_year) / per_year
 
 
+def first_readings(posterior: MultiStatePosterior) -> dict[str, float]:
+    """What each of the model's ``[clocks]`` reads at entry: the start of the data's first step."""
+    design, readings = posterior.design, posterior.spec.clock_starts
+    for name in readings.keys() & design.seen.keys():
+        steps = design.steps(name)
+        readings[name] = float(steps.start(steps.index(design.seen[name]["low"])))
+    return readings
+
+
 def draw_covariates(
     posterior: MultiStatePosterior, people: int, own_values: bool, rng: np.random.Generator
 ) -> pd.DataFrame:
@@ -60,7 +69,7 @@ def draw_added(
     table = pd.DataFrame(index=range(people))
     logs = np.zeros((people, len(spec.transitions)))
     taken = {"id", "time", "age", "state", "weight", "synthetic"}
-    taken |= {*spec.variables, *spec.columns.values()}
+    taken |= {*spec.variables, *spec.clocks, *spec.columns.values()}
     for kind, given in (("binary", binary), ("continuous", continuous)):
         if not isinstance(given, Mapping):
             raise InputError(f"{kind} takes each new covariate's effect, as in {{'smoker': 0.3}}.")

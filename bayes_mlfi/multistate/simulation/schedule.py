@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from bayes_mlfi.multistate.data.dataset import Dataset
+from bayes_mlfi.multistate.data.pieces import running
 from bayes_mlfi.multistate.data.stays import Stays, count, dated, entries_of, stays_between
 from bayes_mlfi.multistate.data.visits import Visits, mask_of
 from bayes_mlfi.multistate.posterior import MultiStatePosterior
-from bayes_mlfi.multistate.predictor.bands import ends_of
 from bayes_mlfi.multistate.simulation.histories import Truth
 from bayes_mlfi.multistate.simulation.survey import answered, observe
 from bayes_mlfi.multistate.spec import Spec
@@ -29,7 +29,7 @@ class Schedule:
     only a change of covariates parts them. Exact stays keep their windows, and share the person's class.
     """
 
-    windows: pd.DataFrame  # time, stop, the covariates, and age where it is known
+    windows: pd.DataFrame  # time, stop, the covariates, any [clocks], and age where it is known
     states: np.ndarray  # (window,): at its start
     visits: pd.DataFrame  # id (the window), time, and blur: the states that it cannot tell apart
     # Where the model needs them, by window: its `person`; whether it `follows` on from the one before;
@@ -46,12 +46,13 @@ class Schedule:
 
     @classmethod
     def _of_stays(cls, stays: Stays, spec: Spec) -> "Schedule":
-        stays = dated(stays, spec) if ends_of(spec) else stays
+        stays = dated(stays, spec) if spec.times_stays else stays
         stays = stays.take(stays.stop - stays.start > TOLERANCE)
         windows = _windows(stays.profiles.take(stays.profile), stays.start, stays.stop, stays.age)
+        windows = _with_clocks(windows, spec, stays.origins)
         ids, times = np.tile(np.arange(len(windows)), 2), np.r_[stays.start, stays.stop]
         links = pd.DataFrame(index=windows.index)
-        if ends_of(spec):
+        if spec.times_stays:
             links = links.assign(entered=stays.entered, known=stays.known)
         if spec.person_effect:
             links = links.assign(person=pd.factorize(stays.person)[0])
@@ -76,8 +77,9 @@ class Schedule:
             "time": seen.time[np.r_[first, rows + 1]],
             "blur": np.r_[alive[first] * joined[opening] * spec.has_latent_states, alive[rows + 1]],
         }
+        windows = _windows(seen.covariates.take(first), seen.time[first], seen.time[last], age)
         return cls(
-            _windows(seen.covariates.take(first), seen.time[first], seen.time[last], age),
+            _with_clocks(windows, spec, None if seen.origins is None else seen.origins[first]),
             first_state(alive[first]),
             pd.DataFrame(visits),
             links,
@@ -107,6 +109,9 @@ class Schedule:
             weight=None,
             ids=people.index,
             calendar=dataset.stays.calendar,
+            origins=of_row[["time"]].to_numpy() - of_row[list(spec.clocks)].to_numpy(float)
+            if spec.clocks
+            else None,
         )
         stays = self._linked(stays_between(visits, spec), spec)
         return replace(dataset, cells=count(stays, spec), stays=stays, visits=visits)
@@ -140,11 +145,16 @@ class Schedule:
             self.links.take(stays.person) if {"entered", "person"} & {*self.links} else self.links
         )
         if "entered" in links:
-            seen, stays = entries_of(stays, spec).before >= 0, dated(stays, spec)
+            seen, stays = entries_of(stays, spec, True).before >= 0, dated(stays, spec)
             assert stays.entered is not None
             entered = np.where(seen, stays.entered, links["entered"])
             stays = replace(stays, entered=entered, known=seen | links["known"].to_numpy())
         return replace(stays, person=links["person"].to_numpy()) if "person" in links else stays
+
+
+def _with_clocks(windows: pd.DataFrame, spec: Spec, origins: np.ndarray | None) -> pd.DataFrame:
+    clocks = running(spec, windows["time"].to_numpy(), origins)
+    return windows.assign(**{clock.name: clock.readings for clock in clocks})
 
 
 def _windows(

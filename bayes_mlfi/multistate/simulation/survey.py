@@ -10,10 +10,17 @@ from bayes_mlfi.limits import enforce
 from bayes_mlfi.multistate.factor.process import continued
 from bayes_mlfi.multistate.posterior import MultiStatePosterior
 from bayes_mlfi.multistate.simulation.histories import Histories, Truth
-from bayes_mlfi.multistate.simulation.people import Effect, draw_added, draw_ages, draw_covariates
+from bayes_mlfi.multistate.simulation.people import (
+    Effect,
+    draw_added,
+    draw_ages,
+    draw_covariates,
+    first_readings,
+)
 from bayes_mlfi.multistate.spec import Spec
 from bayes_mlfi.posterior.draws import one_chain
 from bayes_mlfi.posterior.record import Record
+from bayes_mlfi.spec.calendar import TOLERANCE
 from bayes_mlfi.tables.sheet import PER_YEAR
 
 GAP = 2  # years between waves
@@ -78,6 +85,7 @@ def simulate_survey(
         time=times[everyone, first],
         age=draw_ages(posterior, late, per_year, rng),
         stop=times[everyone, last],
+        **first_readings(posterior),
     )
     added, scale = draw_added(spec, people, binary or {}, continuous or {}, rng)
     truth = Truth(one_truth(posterior, waves, seed), sample, scale)
@@ -106,6 +114,10 @@ def simulate_survey(
     at_entry = sample.take(rows["id"]).reset_index(drop=True)
     rows.insert(2, "age", at_entry["age"] + (rows["time"] - at_entry["time"]))
     rows = rows.drop(columns="timed").join(at_entry[list(spec.covariates)])
+    for name, kind in spec.clocks.items():
+        reading = at_entry[name] + (rows["time"] - at_entry["time"])
+        if kind != "entry":
+            rows[name] = reading if kind == "years" else (reading + TOLERANCE).astype(int)
     rows = rows.join(added.take(rows["id"]).reset_index(drop=True))
     rows["time"] *= PER_YEAR[spec.data.unit or "years"]
     return rows.assign(id=rows["id"] + 1, synthetic=1).rename(columns=spec.columns)

@@ -77,10 +77,13 @@ def _warning(spec: Spec, scheme: Scheme, found: list[ScoreTest]) -> str:
 
 def _cures(spec: Spec, scheme: Scheme, states: list[str]) -> list[str]:
     duration, exact = spec.duration, scheme.dates_changes
-    if duration is not None and set(states) <= set(duration.states):
+    if "duration" in spec.variables:
+        cures = [f"a term such as s(log(duration)) for each move out of {listing(states)}"]
+    elif duration is not None and set(states) <= set(duration.members):
         cures = [f"more {'bands' if exact else 'phases'} under [duration]"]
     else:
-        states = list(dict.fromkeys([*(duration.states if duration else ()), *states]))
+        if duration is not None:
+            states = [*duration.states, *(one for one in states if one not in duration.members)]
         how = "bands, such as [0.25, 1, 2]" if exact else "phases = 2"
         cures = [f"[duration] with states = {json.dumps(states, ensure_ascii=False)} and {how}"]
     if duration is not None and duration.first_stay == "new":

@@ -13,6 +13,7 @@ from bayes_mlfi.multistate.checks.memory.score_test import (
     nuisance_columns,
     score_tests,
 )
+from bayes_mlfi.multistate.data.pieces import running
 from bayes_mlfi.multistate.data.visits import Visits
 from bayes_mlfi.multistate.likelihoods.panel.pairs import predictions
 from bayes_mlfi.multistate.predictor.parameters import Predictor
@@ -69,6 +70,9 @@ def _columns(predictor: Predictor, visits: Visits, rows: np.ndarray) -> np.ndarr
     age = None if visits.age is None else visits.age[rows]
     if age is not None:
         cells["age"] = np.floor(age + TOLERANCE)
+    origins = None if visits.origins is None else visits.origins[rows]
+    for name, steps, readings in running(predictor.spec, time, origins):
+        cells[name] = steps.at(readings)
     if visits.calendar is not None and predictor.spec.uses_calendar:
         period = cells["period"] = visits.calendar.period(time).clip(1, len(predictor.shares))
     else:

@@ -180,13 +180,13 @@ def _as_spells(sheets: Sequence[Sheet], spec: Spec, findings: Findings) -> Sheet
         "from": names[state[person, step]],
         "to": np.where(moved, names[np.roll(state, -1, axis=1)[person, step]], None),
     }
-    return _at_entry_only(spells.assign(**columns), person)
+    return _at_entry_only(spells.assign(**columns), person, spec)
 
 
-def _at_entry_only(sheet: Sheet, person: np.ndarray) -> Sheet:
+def _at_entry_only(sheet: Sheet, person: np.ndarray, spec: Spec) -> Sheet:
     """The rows made from each person's one, with what held only at entry left on the first."""
     later = pd.Series(person).duplicated().to_numpy()
-    names = [name for name in ("age", "duration") if name in sheet]
+    names = [name for name in ("age", "duration", *spec.clocks) if name in sheet]
     return sheet.assign(**{name: sheet.frame[name].mask(later) for name in names})
 
 

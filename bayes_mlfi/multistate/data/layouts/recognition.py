@@ -10,7 +10,6 @@ from bayes_mlfi.multistate.data import counts, spells, visits
 from bayes_mlfi.multistate.data.hrs.names import WAVE_YEAR
 from bayes_mlfi.multistate.data.layouts import events, synonyms, waves
 from bayes_mlfi.multistate.data.layouts.layout import Layout
-from bayes_mlfi.multistate.predictor.bands import ends_of
 from bayes_mlfi.multistate.spec import Spec
 from bayes_mlfi.tables.header import folded
 from bayes_mlfi.tables.sheet import Sheet, check_renames
@@ -88,7 +87,8 @@ def _standard_names(spec: Spec) -> list[str]:
     """Every column that the model could use, by its standard name."""
     required = [name for columns in STANDARD.values() for name in columns]
     names = list(dict.fromkeys([*required, *_OPTIONAL, *spec.survey.columns, *spec.covariates]))
-    if ends_of(spec) or "duration" in spec.columns:
+    names += [name for name in spec.clocks if name not in names]
+    if spec.times_stays or "duration" in spec.columns:
         names.append("duration")
     check_renames(spec.columns, [*names, *synonyms.ON_DEMAND])
     # A column that the model has given another meaning, such as kg = "weight", loses its usual one.

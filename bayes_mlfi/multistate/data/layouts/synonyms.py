@@ -25,14 +25,18 @@ KNOWN = (*(name for names in _SYNONYMS.values() for name in names), "lex.dur", "
 def renames(headers: Sequence[str], spec: Spec) -> dict[str, str]:
     """The header of each standard column that the table has under another name."""
     present, found = folded(headers), {}
-    taken = folded([*spec.covariates, *spec.columns.values(), *spec.survey.columns.values()])
+    taken = folded(
+        [*spec.covariates, *spec.clocks, *spec.columns.values(), *spec.survey.columns.values()]
+    )
     free = [header for header in headers if header.casefold() not in taken]
 
     def has(name: str) -> bool:
         return name in present or name in spec.columns or name in found
 
     def look(name: str, spellings: Sequence[str]) -> None:
-        if name not in spec.covariates and (header := header_among(free, spellings)):
+        if name not in (*spec.covariates, *spec.clocks) and (
+            header := header_among(free, spellings)
+        ):
             found[name] = header
 
     for name, spellings in _SYNONYMS.items():
@@ -53,4 +57,4 @@ def renames(headers: Sequence[str], spec: Spec) -> dict[str, str]:
 
 def has_own(sheet: Sheet, name: str, spec: Spec) -> bool:
     """Whether a sheet has one of `ON_DEMAND` in its own meaning, and not as a covariate."""
-    return name in sheet and name not in spec.covariates
+    return name in sheet and name not in (*spec.covariates, *spec.clocks)

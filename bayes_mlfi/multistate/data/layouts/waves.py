@@ -27,7 +27,7 @@ _NUMBER = r"(?:wave|w|r|t|v)?[ ._]?(\d+)"
 def _find(headers: Sequence[str], spec: Spec) -> Found | None:
     found: Found = {}
     renames = spec.columns | spec.survey.columns
-    for name in ("state", "time", "age", "weight", *spec.covariates):
+    for name in ("state", "time", "age", "weight", *spec.covariates, *spec.clocks):
         stems = (
             [renames[name]] if name in renames else [name, *(["date"] if name == "time" else [])]
         )
@@ -68,6 +68,9 @@ def _as_visits(sheets: Sequence[Sheet], spec: Spec, findings: Findings) -> Sheet
             np.isnan(when[:, 0]) & seen.any(axis=1),
             "'age' is taken as that at the first wave, which has no time. Give an age for each wave.",
         )
+    at_entry = [name for name in spec.clocks if name in fixed]  # as read at the first wave
+    parts[1:] = [part.drop(columns=at_entry) for part in parts[1:]]
+    fixed = fixed.drop(columns=at_entry)
     if find_events(sheet.headers, spec):
         last = np.fmax.reduce(np.where(seen, when, np.nan), axis=1)
         parts = _with_events(parts, fixed, sheet, (when[:, 0], last), spec, findings)

@@ -1,6 +1,6 @@
 """Splitting a log rate into a person's part, which holds for a whole stay, and the clocks' part.
 
-The clocks are age, the calendar and the band of duration.
+A life line follows age and the calendar. For any other clock, a stay is first cut at its steps.
 """
 
 from dataclasses import dataclass
@@ -8,8 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from bayes_mlfi.multistate.data.stays import Located, Stays
-from bayes_mlfi.multistate.predictor import bands
+from bayes_mlfi.multistate.data.stays import Located, Stays, in_steps
 from bayes_mlfi.multistate.predictor.columns import Columns, check_entries
 from bayes_mlfi.multistate.predictor.design_matrix import DesignMatrix, continuous_covariates
 from bayes_mlfi.multistate.predictor.parameters import Predictor
@@ -42,7 +41,7 @@ class Parts:
         on_clock, mixed = _on_clocks(predictor.design)
         pooled = {*continuous_covariates(spec, stays.profiles), *(() if groups else spec.groupings)}
         others = [n for n in spec.covariates if n not in mixed and (n in pooled or not categories)]
-        at = Located.of(stays, spec, without=others)
+        at = Located.of(in_steps(stays, spec), spec, without=others)
         # Each part's columns ignore the other's variables, so any one value of those will do.
         example = at.stays.profiles.take(np.full(len(at.places), at.stays.profile[0]))
         places = predictor.places(at.places.join(example[others].reset_index(drop=True)))
@@ -84,6 +83,6 @@ def episodes_of(stays: Stays) -> tuple[Array, Array]:
 def _on_clocks(design: DesignMatrix) -> tuple[Array, set[str]]:
     """Whether each column moves with a clock, (column,); and all the variables of those that do."""
     names = design.variables
-    moving = [bool(these & {*CLOCKS, bands.TERM}) for these in names]
+    moving = [bool(these & {*CLOCKS, *design.spec.clocks}) for these in names]
     mixed = {name for these, moves in zip(names, moving, strict=True) if moves for name in these}
     return np.array(moving or [False]), mixed

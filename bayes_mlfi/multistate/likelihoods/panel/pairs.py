@@ -134,7 +134,7 @@ def _advancer(
     spec, opens = predictor.spec, visits.opens
     start = visits.time[opens]
     age = None if visits.age is None else visits.age[opens]
-    pieces, cells = cut_by_covariates(visits, opens, start + gaps, age, visits.calendar)
+    pieces, cells = cut_by_covariates(visits, spec, opens, start + gaps, age, visits.calendar)
     # An imputed visit can fall past the data, where the last rates hold.
     if "period" in cells:
         cells["period"] = cells["period"].clip(upper=len(predictor.shares))

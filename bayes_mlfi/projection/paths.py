@@ -1,0 +1,51 @@
+"""A covariate's path: the values that it takes as a person ages, such as stopping smoking at 60."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bayes_mlfi.errors import InputError, finite
+from bayes_mlfi.spec.calendar import TOLERANCE
+from bayes_mlfi.tables.sheet import label
+
+
+@dataclass(frozen=True)
+class Path:
+    """Each of the `values` holds from its age on. The first is the one at the projection's start."""
+
+    ages: tuple[float, ...]
+    values: tuple[Any, ...]
+
+    @classmethod
+    def of(cls, name: str, given: Mapping[Any, Any], start: float) -> "Path":
+        """A checked path from a mapping of ages to values, for a projection from the age `start`."""
+        by_age = {finite(f"An age in the path of {name}", age, 0): v for age, v in given.items()}
+        ages = sorted(by_age)
+        passed = sum(age <= start + TOLERANCE for age in ages)
+        if not passed:
+            begins = f"begins at {ages[0]:g}" if ages else "is empty"
+            raise InputError(
+                f"The path of {name} {begins}, and the projection starts at {start:g}. Give its "
+                f"value at {start:g} too."
+            )
+        ages = ages[passed - 1 :]
+        return cls(tuple(ages), tuple(by_age[age] for age in ages))
+
+    def index(self, ages: np.ndarray) -> np.ndarray:
+        """Which of the values holds at each age."""
+        return np.maximum(np.searchsorted(self.ages, ages + TOLERANCE, side="right") - 1, 0)
+
+    def __str__(self) -> str:
+        return in_words(dict(zip(self.ages, self.values, strict=True)))
+
+
+def in_words(path: Mapping[Any, Any]) -> str:
+    """A path as the command line writes it: ``1@50,0@60``."""
+    return ",".join(f"{label(value)}@{age:g}" for age, value in path.items())
+
+
+def at_start(value: Any) -> Any:
+    """A covariate's value as a projection starts, whether or not it has a path."""
+    return value.values[0] if isinstance(value, Path) else value
