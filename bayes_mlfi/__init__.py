@@ -30,6 +30,7 @@ _HOMES = {
     "read_hrs": "multistate.data.hrs.reader",
     "read_rate_table": "populations.rate_tables",
     "reproduce_paper": "reproduce.papers",
+    "sullivan": "projection.sullivan",
     "to_hrs": "multistate.data.hrs.writer",
 }
 __all__ = list(_HOMES)
@@ -60,6 +61,7 @@ if TYPE_CHECKING:
     from bayes_mlfi.pricing.products import LumpSum as LumpSum
     from bayes_mlfi.projection.result import Result as Result
     from bayes_mlfi.projection.scenario import Scenario as Scenario
+    from bayes_mlfi.projection.sullivan import sullivan as sullivan
     from bayes_mlfi.reproduce.papers import reproduce_paper as reproduce_paper
 
 

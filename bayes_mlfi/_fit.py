@@ -22,7 +22,8 @@ from bayes_mlfi.pricing.interest import Interest
 from bayes_mlfi.pricing.portfolio import Portfolio, value_portfolio
 from bayes_mlfi.pricing.products import Product
 from bayes_mlfi.projection.averages import for_populations
-from bayes_mlfi.projection.profiles import given_and_setting, merged
+from bayes_mlfi.projection.profiles import check_single, given_and_setting, merged
+from bayes_mlfi.projection.result import Result
 from bayes_mlfi.projection.scenario import Scenario
 
 if TYPE_CHECKING:
@@ -450,6 +451,83 @@ class Fit:
         dynamics = for_populations(self._family.dynamics)
         return value_portfolio(
             self._posterior, dynamics, policies, contract, given, setting, premium, by
+        )
+
+    def headcount(
+        self,
+        people: PathLike | pd.DataFrame,
+        until: int,
+        *,
+        year: int | None = None,
+        youngest: int | None = None,
+        state: Any = None,
+        follow: bool = True,
+        cost: float | Mapping[str, float] | None = None,
+        growth: float = 0.0,
+        covariates: Mapping[str, Any] | None = None,
+        max_age: float = 110,
+        basis: Literal["cohort", "period"] = "cohort",
+        scenario: Scenario | None = None,
+        draws: int | None = None,
+        seed: int = 0,
+    ) -> Result:
+        """The people in each state on each 1 January, and what they cost.
+
+        Parameters
+        ----------
+        people
+            A table of ``year, age, people``, with ``sex`` if the model has it. Its later years, such
+            as an official projection's, bring in new cohorts and set the totals.
+        until, year
+            The last year; and the first, which by default is the table's first.
+        youngest
+            The first age that is counted; by default the first that the model is for.
+        state
+            Where each cohort starts, as in `project`. By default it is ``"observed"`` in a fit to
+            a nation's data, and otherwise ``"stable"``.
+        follow
+            Whether the table's later years set the totals, as they do by default. If not, they give
+            only the new cohorts, and the model's deaths decide the rest.
+        cost, growth
+            A year's cost for each person in ``disabled``, or a mapping of costs by state; and its
+            yearly growth, by default 0.
+        covariates, max_age, basis, scenario, seed
+            As in `project`. The covariates hold for everyone, and `max_age` is 110 by default.
+        draws
+            How many draws to use; by default at most 1,000.
+
+        Returns
+        -------
+        Result
+            By ``year`` and ``state``, which has each living state and group, and any ``cost``. The
+            draws are of expected numbers, and its ``variance()`` adds the luck of single lives.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import bayes_mlfi as mlfi
+        >>> people = pd.DataFrame({"year": 2010, "sex": ["f", "m"], "age": 65, "people": 1000})
+        >>> fit = mlfi.published("sherris-wei-3", variant="static")
+        >>> fit.headcount(people, 2030, state="H", cost=30_000).draws["state"].values.tolist()
+        ['H', 'D', 'healthy', 'disabled', 'cost']
+        """
+        from bayes_mlfi.projection.headcount import headcount
+
+        given, setting = given_and_setting(
+            covariates,
+            scenario,
+            age=youngest,
+            year=year,
+            state=state,
+            max_age=max_age,
+            basis=basis,
+            draws=draws,
+            seed=seed,
+        )
+        check_single(given, "A head count takes one value for everyone.")
+        terms: dict[str, Any] = {"follow": follow, "cost": cost, "growth": growth}
+        return headcount(
+            self._posterior, self._family.dynamics, people, until, given, setting, **terms
         )
 
     def simulate(self, people: int, *, seed: int = 0, **design: Any) -> pd.DataFrame:

@@ -30,6 +30,7 @@ from bayes_mlfi.posterior.draws import Posterior
 from bayes_mlfi.projection.result import Result
 from bayes_mlfi.report import checks, estimates, sampler, uncertainty
 from bayes_mlfi.report.demography import decomposition, expectancies
+from bayes_mlfi.report.headcounts import headcount
 from bayes_mlfi.report.projections import occupancy, premiums, rates, survival
 from bayes_mlfi.report.quantities import draws_by_name, quantities_of, variances_by_name
 from bayes_mlfi.report.terms import Terms
@@ -44,6 +45,7 @@ __all__ = [
     "experience",
     "factor",
     "hazard_ratios",
+    "headcount",
     "occupancy",
     "predictive",
     "premiums",

@@ -2,12 +2,16 @@
 
 import argparse
 import sys
+from typing import TYPE_CHECKING
 
 import bayes_mlfi as mlfi
 from bayes_mlfi.cli import options
 from bayes_mlfi.cli.output import say, show
 from bayes_mlfi.cli.projecting import add_views, check_plot, save_plot, show_result
 from bayes_mlfi.errors import InputError
+
+if TYPE_CHECKING:
+    from bayes_mlfi.projection.health_table import HealthTable
 
 
 def register(commands: options.Commands) -> None:
@@ -17,8 +21,7 @@ def register(commands: options.Commands) -> None:
     parser.add_argument(
         "--healthy", metavar="STATES", help="the states or groups that count (all but `disabled`)"
     )
-    parser.add_argument("--format", choices=["csv", "markdown", "latex"], help="to print it in")
-    parser.add_argument("--plot", metavar="FILE", help="also draw it by age")
+    add_table_views(parser)
 
     parser = options.command(commands, "decompose", decompose)
     options.add_profile(parser)
@@ -50,12 +53,27 @@ def table(args: argparse.Namespace) -> None:
 
     For a population by age and sex: --age 65,75,85 --state observed --by female.
     """
+    check_table_views(args)
+    healthy = args.healthy and [name.strip() for name in args.healthy.split(",")]
+    show_health_table(options.project(args).health_table(healthy), args)
+
+
+def add_table_views(parser: argparse.ArgumentParser) -> None:
+    """Add a health table's --format and --plot."""
+    parser.add_argument("--format", choices=["csv", "markdown", "latex"], help="to print it in")
+    parser.add_argument("--plot", metavar="FILE", help="also draw it by age")
+
+
+def check_table_views(args: argparse.Namespace) -> None:
+    """Refuse views that cannot be given, before any work is done."""
     if args.csv and args.format not in (None, "csv"):
         raise InputError(f"Give --csv or --format {args.format}, not both.")
     if args.plot:
         check_plot(args.plot)
-    healthy = args.healthy and [name.strip() for name in args.healthy.split(",")]
-    found = options.project(args).health_table(healthy)
+
+
+def show_health_table(found: "HealthTable", args: argparse.Namespace) -> None:
+    """Print a health table in the format that was asked for, and draw it if that was."""
     figure = args.plot and mlfi.plots.expectancies(found)
     if args.format in ("markdown", "latex"):
         sys.stdout.write(found.to_latex() if args.format == "latex" else found.to_markdown())

@@ -115,11 +115,20 @@ def add_profile(parser: argparse.ArgumentParser, table: bool = True) -> None:
         who.add_argument(
             "--by", type=names, metavar="NAMES", help="split those people into groups, as they are"
         )
+    add_setting(parser)
+
+
+def add_setting(parser: argparse.ArgumentParser, max_age: int = 100, horizon: bool = True) -> None:
+    """Add the options for how far a projection runs, and on what assumptions."""
     how = parser.add_argument_group("projection")
-    how.add_argument("--max-age", type=float, help="where it stops (100)")
-    how.add_argument(
-        "--horizon", type=float, metavar="YEARS", help="stop after so long, for restricted means"
-    )
+    how.add_argument("--max-age", type=float, help=f"where it stops ({max_age})")
+    if horizon:
+        how.add_argument(
+            "--horizon",
+            type=float,
+            metavar="YEARS",
+            help="stop after so long, for restricted means",
+        )
     how.add_argument("--draws", type=int, help="how many to use")
     how.add_argument("--seed", type=int, default=0, help="of the factor's future (0)")
     how.add_argument(

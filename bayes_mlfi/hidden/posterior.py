@@ -45,6 +45,9 @@ class HiddenCarePosterior(Posterior):
     def youngest_age(self) -> float:
         return self.spec.population.ages[0]
 
+    def sex_codes(self) -> dict[str, dict]:
+        return {self.spec.population.sex: {}}
+
 
 def hidden_care(posterior: Posterior) -> HiddenCarePosterior:
     """The same posterior, refused unless it is of a hidden-care model."""

@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from bayes_mlfi.multistate.likelihoods.choice import model_of_scheme
+from bayes_mlfi.multistate.nation.sexes import sex_codes
 from bayes_mlfi.multistate.predictor.design_matrix import DesignMatrix
 from bayes_mlfi.multistate.predictor.free import values_for_users
 from bayes_mlfi.multistate.predictor.log_rates import labelled
@@ -105,6 +106,10 @@ class MultiStatePosterior(Posterior):
     @cached_property
     def youngest_age(self) -> float:
         return population.youngest_age(self.design)
+
+    def sex_codes(self) -> dict[str, dict[str, Any]]:
+        levels = {name: self.design.seen[name].get("levels") for name in self.spec.covariates}
+        return sex_codes(levels) or super().sex_codes()
 
     @property
     def weight_column(self) -> str | None:

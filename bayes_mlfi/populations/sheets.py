@@ -1,16 +1,17 @@
 """What every table of a population has: its kind, its sexes, and its ages or bands of age."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
 import pandas as pd
 
-from bayes_mlfi.errors import InputError, listing
+from bayes_mlfi.errors import InputError, listing, nearest
 from bayes_mlfi.populations import hmd
 from bayes_mlfi.spec.reading import Reading
 from bayes_mlfi.tables import read_table
-from bayes_mlfi.tables.sheet import OLDEST, Sheet, Source
+from bayes_mlfi.tables.sheet import OLDEST, Sheet, Source, same_code
 
 type Sex = Literal["male", "female", "total"]
 
@@ -20,6 +21,7 @@ _SEXES = {
     "total": ("t", "both", "all"),
 }
 SPELLINGS = {word: name for name, words in _SEXES.items() for word in (name, *words)}
+_FEW = 20  # values, in a column that says what a row measures
 _BAND = r"^(\d+)(?:\.0)?\s*(?:(\+)|(?:-|\N{EN DASH}|to)\s*(\d+))?$"
 
 
@@ -49,6 +51,18 @@ def sexes_in(sheet: Sheet) -> np.ndarray:
     return given.map(SPELLINGS).to_numpy(object)
 
 
+def sexes_of(sheet: Sheet) -> np.ndarray:
+    """Each row's sex, from ``sex`` or a ``female`` or ``male`` of 0 and 1; or else ``total``."""
+    if "sex" in sheet:
+        return sexes_in(sheet)
+    for name, other in ("female", "male"), ("male", "female"):
+        if name in sheet:
+            flags = sheet.numbers(name)
+            sheet.refuse(~np.isin(flags, (0, 1)), f"{name!r} should be 0 or 1. Correct it.")
+            return np.where(flags == 1, name, other).astype(object)
+    return np.full(len(sheet), "total", dtype=object)
+
+
 def of_one_sex(sheet: Sheet, sex: str) -> Sheet:
     """The rows of one sex, or all if the table has no ``sex``."""
     if "sex" not in sheet:
@@ -75,6 +89,71 @@ def age_bands(sheet: Sheet) -> tuple[np.ndarray, np.ndarray]:
             f"{text[bad].iloc[0]!r}. Correct it.",
         )
     return first.astype(int), np.where(is_open, OLDEST, last).astype(int)
+
+
+def labels_of(sheet: Sheet) -> pd.DataFrame:
+    """Each row's ``year, sex, age, last_age``, under the row numbers that the user sees."""
+    sheet.require(["year", "age"], "a population's table needs")
+    first, last = age_bands(sheet)
+    labels = {
+        "year": hmd.whole_years(sheet),
+        "sex": sexes_of(sheet),
+        "age": first,
+        "last_age": last,
+    }
+    return pd.DataFrame(labels, sheet.frame.index)
+
+
+def refuse_overlaps(sheet: Sheet, labels: pd.DataFrame) -> None:
+    """Stop if two rows are of the same people, and name any column that tells them apart."""
+    if (twice := labels.duplicated()).any():
+        cure = "Keep one row for each."
+        others = pd.DataFrame() if sheet.whole is None else sheet.whole.loc[labels.index]
+        for name, column in others.items():
+            if column.nunique() <= _FEW and not labels.assign(other=column).duplicated().any():
+                values = column.dropna().unique()
+                cure = (
+                    f"They differ in {name!r}, which holds {listing(values)}. Choose one with "
+                    f'where = {{ {name} = "{values[0]}" }}, under a model\'s [population], or with '
+                    f"--where {name}={values[0]}."
+                )
+                break
+        sheet.refuse(twice, f"an earlier row has the same year, sex and age. {cure}")
+    sheet.refuse(
+        overlapping(labels),
+        "its ages overlap another row's in the same year, so people would count twice. A band "
+        "ends with its last whole age, as in 60-64 and 65-69. Remove any rows of totals.",
+    )
+
+
+def rows_where(sheets: Sequence[Sheet], where: Mapping[str, object]) -> list[Sheet]:
+    """The sheets with only the rows that hold these values, in whichever have those columns."""
+    chosen = list(sheets)
+    for name, value in where.items():
+        found = False
+        for at, sheet in enumerate(chosen):
+            assert sheet.whole is not None
+            for header in (one for one in sheet.whole if one.casefold() == name.casefold()):
+                column, found = sheet.whole[header], True
+                if not (keep := same_code(column, [str(value)])).any():
+                    raise InputError(
+                        f"{sheet.source} has no rows whose {header!r} is {value!r}. "
+                        f"{nearest(value, column.dropna().unique())}"
+                    )
+                chosen[at] = replace(sheet, frame=sheet.frame[keep], whole=sheet.whole[keep])
+        if not found:
+            headers = dict.fromkeys(header for sheet in sheets for header in sheet.headers)
+            raise InputError(f"No file has the column {name!r} of where. {nearest(name, headers)}")
+    return chosen
+
+
+def by_single_ages(rows: pd.DataFrame, oldest: int) -> pd.DataFrame:
+    """A copy of each row for each ``age`` in its band, up to the `oldest`."""
+    widths = np.maximum(np.minimum(rows["last_age"], oldest) - rows["age"] + 1, 0).to_numpy()
+    each = rows.iloc[np.repeat(np.arange(len(rows)), widths)]
+    return each.assign(
+        age=each["age"] + np.arange(len(each)) - np.repeat(widths.cumsum() - widths, widths)
+    )
 
 
 def overlapping(table: pd.DataFrame) -> np.ndarray:

@@ -213,6 +213,20 @@ class Posterior:
         return 0.0
 
     @property
+    def first_age(self) -> int:
+        """The first age of a head count, unless the user gives another."""
+        return int(np.ceil(self.youngest_age))
+
+    @property
+    def usual_mix(self) -> str:
+        """Where a population starts, unless the user says: ``observed`` or ``stable``."""
+        return "stable"
+
+    def sex_codes(self) -> dict[str, dict[str, Any]]:
+        """The sexes that it has rates for, or ``total``, each with the covariates that say so."""
+        return {"total": {}}
+
+    @property
     def weight_column(self) -> str | None:
         """The user's name for the survey's weights, if a table's are to count."""
         return None

@@ -41,6 +41,12 @@ def of_chain(answer: Callable[[Chain], np.ndarray]) -> Question:
     return lambda dynamics, profile, draws: answer(dynamics.chain(profile, draws))
 
 
+def fit_identity(posterior: Posterior) -> int:
+    """A hash that identifies a posterior, however often and wherever it is loaded."""
+    draws = sorted(one.tobytes() for one in posterior.arrays(2).values())
+    return int.from_bytes(hashlib.sha256(b"".join(draws)).digest()[:8])
+
+
 def left_alive(shares: Sequence[float], setting: Setting) -> list[str]:
     """A warning, if stopping at `max_age` cuts off much of any of these cohorts. A horizon is meant to."""
     if max(shares) < 0.05 or setting.horizon is not None:
@@ -266,9 +272,7 @@ class Projector:
 
     @cached_property
     def _fit(self) -> int:
-        """A hash that identifies the posterior, however often and wherever it is loaded."""
-        draws = sorted(one.tobytes() for one in self._posterior.arrays(2).values())
-        return int.from_bytes(hashlib.sha256(b"".join(draws)).digest()[:8])
+        return fit_identity(self._posterior)
 
     def _lives(self) -> list[Life]:
         def chains(profile: int) -> Iterator[Chain]:

@@ -1,0 +1,1 @@
+"""A nation's deaths and prevalence in a multi-state fit, alone or beside a survey."""
