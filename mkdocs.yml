@@ -32,6 +32,7 @@ nav:
       - Get answers:
           - projection.md
           - health-expectancies.md
+          - populations.md
           - pricing.md
           - book.md
   - Worked examples:
