@@ -40,7 +40,7 @@ _THINNING = (
 
 
 @dataclass(frozen=True)
-class Plan:
+class Roll:
     """The cohorts to follow, and the file's totals for them."""
 
     years: np.ndarray
@@ -71,36 +71,36 @@ def headcount(
     codes = _sexes(posterior, counted, given)
     rows = pd.concat([_of_sex(counted, sex) for sex in codes], ignore_index=True)
     youngest = whole("youngest", given.pop("age", posterior.first_age))
-    plan = _plan(
+    roll = _roll(
         replace(counted, rows=rows), given.pop("year", None), until, youngest, setting, follow
     )
     given.setdefault("state", posterior.usual_mix)
     profiles = [
         profile_of(spec, given | codes[sex] | {"age": age + 0.5, "year": year}, setting)
-        for sex, year, age in plan.cohorts[["sex", "year", "age"]].itertuples(index=False)
+        for sex, year, age in roll.cohorts[["sex", "year", "age"]].itertuples(index=False)
     ]
     names, readings = _readings(spec, cost)
-    scale = np.ones((len(plan.years), len(names), 1))
+    scale = np.ones((len(roll.years), len(names), 1))
     if cost is not None:
-        scale[:, -1, 0] = (1 + finite("growth", growth, -0.99)) ** np.arange(len(plan.years))
+        scale[:, -1, 0] = (1 + finite("growth", growth, -0.99)) ** np.arange(len(roll.years))
     populations = for_populations(dynamics_of)
-    coords = {"year": plan.years, "state": names}
+    coords = {"year": roll.years, "state": names}
 
     @cache
     def answer(path: int) -> tuple[xr.DataArray, xr.DataArray]:
         dynamics = populations(posterior, replace(setting, path=path), profiles)
         some = blocks(dynamics.draws)
-        parts = in_threads(lambda draws: _count(dynamics, draws, plan, readings), some)
+        parts = in_threads(lambda draws: _count(dynamics, draws, roll, readings), some)
         means, variances = np.concatenate(list(each("Counting", parts, len(some))), axis=-1)
         dims = (*coords, "draw")
         return xr.DataArray(means * scale, coords, dims), xr.DataArray(
             variances * scale**2, coords, dims
         )
 
-    cautions = _cautions(posterior, populations, setting, profiles, plan)
+    cautions = _cautions(posterior, populations, setting, profiles, roll)
     for caution in (*posterior.verdict.caveats, *cautions):
         warn(caution)
-    notes = [_heading(plan, given["state"], cost, growth), *counted.notes, *plan.notes]
+    notes = [_heading(roll, given["state"], cost, growth), *counted.notes, *roll.notes]
     if counted.synthetic:
         notes.append("The population is synthetic.")
     random = spec.has_factor and setting.scenario.factor is None
@@ -146,14 +146,15 @@ def _of_sex(people: Figures, sex: str) -> pd.DataFrame:
     return people.of_sex(sex).rows
 
 
-def _plan(
+def _roll(
     people: Figures, start: int | None, until: int, youngest: int, setting: Setting, follow: bool
-) -> Plan:
+) -> Roll:
     rows, oldest, notes = people.rows, int(np.ceil(setting.max_age - 0.5)) - 1, []
     start = int(rows["year"].min()) if start is None else whole("year", start)
     if not (rows["year"] == start).any():
         raise InputError(
-            f"{people.source} has no rows for {start}. It runs from {rows['year'].min()} to {rows['year'].max()}."
+            f"{people.source} has no rows for {start}. It runs from "
+            f"{rows['year'].min()} to {rows['year'].max()}."
         )
     if not start <= whole("until", until) <= start + _MOST_YEARS:
         raise InputError(
@@ -197,7 +198,7 @@ def _plan(
             f"entrants, give the file a row at age {first} in each later year."
         )
     totals = later[["year", "cohort", "row", "size"]]
-    return Plan(
+    return Roll(
         np.arange(start, int(until) + 1),
         cohorts,
         totals if follow else totals.iloc[:0],
@@ -216,7 +217,8 @@ def _readings(
     if not isinstance(cost, Mapping):
         if "disabled" not in spec.groups:
             raise InputError(
-                f"The model has no group `disabled`, so give the cost by state, as in {spec.living[-1]}=30000."
+                f"The model has no group `disabled`, so give the cost by state, as in "
+                f"{spec.living[-1]}=30000."
             )
         cost = {"disabled": cost}
     paid = np.array([spec.members(name) for name in cost]).reshape(len(cost), len(spec.states))
@@ -230,23 +232,23 @@ def _readings(
     )
 
 
-def _count(dynamics: Dynamics, draws: slice, plan: Plan, readings: np.ndarray) -> np.ndarray:
+def _count(dynamics: Dynamics, draws: slice, roll: Roll, readings: np.ndarray) -> np.ndarray:
     """The totals' means, and their variances between lives: (2, year, label, draw)."""
     labels, size = readings.shape[1], len(range(dynamics.draws)[draws])
     alive = 1.0 * readings.any(axis=1)  # since each living state has a label
     # For each person at a cohort's start: being alive, each reading, and each one's square.
-    moments = np.zeros((len(plan.years), len(plan.cohorts), 1 + 2 * labels, size))
-    for cohort, first in enumerate(plan.cohorts["year"] - plan.years[0]):
+    moments = np.zeros((len(roll.years), len(roll.cohorts), 1 + 2 * labels, size))
+    for cohort, first in enumerate(roll.cohorts["year"] - roll.years[0]):
         chain = dynamics.chain(cohort, draws)
-        chain = replace(chain, segment=chain.segment[: 12 * (len(plan.years) - 1 - first)])
+        chain = replace(chain, segment=chain.segment[: 12 * (len(roll.years) - 1 - first)])
         by_node = np.column_stack([alive, readings, readings**2])[chain.graph.state]
         yearly = carry_forward(chain, by_node).expected[::12]
         moments[first : first + len(yearly), cohort] = yearly
     # Lives are independent from the last time that their number was known.
-    lives = np.repeat(plan.cohorts["people"].to_numpy()[:, None], size, axis=1)
+    lives = np.repeat(roll.cohorts["people"].to_numpy()[:, None], size, axis=1)
     surviving, found = np.ones_like(lives), []
-    for year, now in zip(plan.years, moments, strict=True):
-        totals = plan.totals[plan.totals["year"] == year]
+    for year, now in zip(roll.years, moments, strict=True):
+        totals = roll.totals[roll.totals["year"] == year]
         if len(totals):
             cohort, row = totals["cohort"].to_numpy(), pd.factorize(totals["row"])[0]
             left = lives[cohort] * now[cohort, 0] / surviving[cohort] + 1e-200
@@ -263,19 +265,19 @@ def _cautions(
     populations: DynamicsOf,
     setting: Setting,
     profiles: list[Profile],
-    plan: Plan,
+    roll: Roll,
 ) -> list[str]:
     """The family's warnings for the bulk of those there at the start. Entrants are always far ahead."""
-    first = plan.cohorts[plan.cohorts["year"] == plan.years[0]]
+    first = roll.cohorts[roll.cohorts["year"] == roll.years[0]]
     bulk = first.index[first["people"] >= first["people"].max() / 50]
     return list(
         populations(posterior, replace(setting, draws=1), [profiles[i] for i in bulk]).warnings
     )
 
 
-def _heading(plan: Plan, state: Any, cost: Any, growth: float) -> str:
-    text = f"People aged {plan.cohorts['age'].min()} and over on 1 January. Each cohort starts from `{state}`."
+def _heading(roll: Roll, state: Any, cost: Any, growth: float) -> str:
+    text = f"People aged {roll.cohorts['age'].min()} and over on 1 January. Each cohort starts `{state}`."
     if cost is not None:
         rising = f"rising by {growth:.2%} a year from" if growth else "at the prices of"
-        text += f" The cost is a year's for those people, {rising} {plan.years[0]}."
+        text += f" The cost is a year's for those people, {rising} {roll.years[0]}."
     return text

@@ -40,7 +40,7 @@ def sullivan(
     ----------
     *data
         A nation's deaths or life table, and one prevalence, as DataFrames or paths in any order.
-        docs/nation.md has their columns.
+        docs/populations.md has their columns.
     age
         One exact age or several; by default 65.
     year
