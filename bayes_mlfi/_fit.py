@@ -10,7 +10,15 @@ import xarray as xr
 from bayes_mlfi._projection import Projection, project
 from bayes_mlfi.display import marked_up, plain
 from bayes_mlfi.errors import InputError, given_only, nearest, warn
-from bayes_mlfi.families import family_of, for_arviz, load_posterior, own_data, standards_of
+from bayes_mlfi.families import (
+    any_data,
+    family_of,
+    for_arviz,
+    load_posterior,
+    own_data,
+    read_data,
+    standards_of,
+)
 from bayes_mlfi.outputs import PathLike
 from bayes_mlfi.posterior import storage
 from bayes_mlfi.posterior.draws import Posterior
@@ -62,6 +70,7 @@ class Fit:
     ['from', 'to', 'female', 'exposure', 'observed', 'expected']
     >>> refit.prevalence(study, times=[2, 10])["time"].unique().tolist()
     [2.0, 10.0]
+    >>> frailer = refit.dropout(study, ratio=2)
     >>> refit.log_likelihood(study).dims
     ('chain', 'draw', 'person')
     >>> refit.to_arviz(study)["posterior_predictive"]["events"].dims
@@ -179,7 +188,7 @@ class Fit:
         Parameters
         ----------
         *data
-            The visits or spells that were fitted.
+            Visits or spells: those that were fitted, a part of them, or new ones.
         times
             Years since each person's first row; by default about ten, over the follow-up.
 
@@ -191,7 +200,7 @@ class Fit:
         """
         self._posterior.needs_data("observed prevalence")
         self._warn_unless_converged()
-        return self._family.prevalence(self._posterior, own_data(self._posterior, data), times)
+        return self._family.prevalence(*any_data(self._posterior, data), times)
 
     def diagnose(self, *data: Any, full: bool = False) -> Verdict:
         """The checks of the data, of convergence and of fit, each with what to do about it.
@@ -216,7 +225,7 @@ class Fit:
         return full_verdict(self._posterior, data)
 
     def goodness_of_fit(
-        self, by: str | Sequence[str] = (), *, prevalence: bool = False
+        self, by: str | Sequence[str] = (), *, prevalence: bool = False, data: Any = None
     ) -> pd.DataFrame:
         """``observed`` against ``expected`` events, or under ``panel`` pairs of states at visits.
 
@@ -227,6 +236,9 @@ class Fit:
         prevalence
             For ``panel``: if true, give each state's share of those alive at the next visit
             instead.
+        data
+            What was fitted, a part of it, or new data; by default the fit's own totals. With data,
+            `by` can name any of their columns, and one of many numbers is cut into fifths.
 
         Returns
         -------
@@ -236,21 +248,52 @@ class Fit:
         """
         self._posterior.needs_data("goodness of fit")
         self._warn_unless_converged()
-        table = self._family.goodness_of_fit(self._posterior, prevalence)
-        by = [by] if isinstance(by, str) else list(by)
+        by, posterior = [by] if isinstance(by, str) else list(by), self._posterior
+        if data is not None:
+            posterior = posterior.totalled(lambda spec: read_data(spec, [data]), by)
+        table = self._family.goodness_of_fit(posterior, prevalence)
         sums = [name for name in ("exposure", "observed", "expected") if name in table]
         ends = [name for name in ("from", "to", "state") if name in table]
         labels = [name for name in table if name not in (*sums, *ends)]
         for name in set(by) - set(labels):
-            raise InputError(f"The fit has no totals by {name!r}. {nearest(name, labels)}")
+            more = " For any other column, give the data (--data)." if data is None else ""
+            raise InputError(f"The fit has no totals by {name!r}. {nearest(name, labels)}{more}")
         if prevalence:
             ends = ["state"]
         table = table.groupby([*ends, *by] or (lambda _: 0), observed=True)[sums].sum()
         if prevalence:
             table /= table.groupby(by).transform("sum") if by else table.sum()
         table = table.reset_index(drop=not (ends or by))
-        table.attrs["notes"] = self._posterior.caveats
+        table.attrs["notes"] = posterior.caveats
         return table
+
+    def dropout(
+        self, *data: Any, ratio: float | Mapping[str, float], until: float | None = None
+    ) -> "Fit":
+        """The fit as it would be, had those who dropped out been followed, and been frailer.
+
+        Parameters
+        ----------
+        *data
+            The visits or spells that were fitted.
+        ratio
+            What multiplies a leaver's rate of death, and of each move to a state with more deaths;
+            or a ratio for each of some transitions, as in ``{"Ill -> Dead": 2}``.
+        until
+            The study's end, in years; by default the latest time in the data. Whoever is last seen
+            alive before it has dropped out.
+
+        Returns
+        -------
+        Fit
+            To project and price beside this one. Its results say what was assumed.
+        """
+        self._posterior.needs_data("drop-out")
+        self._warn_unless_converged()
+        if not data:
+            raise InputError("A saved fit holds no person's rows. Give the data too (--data).")
+        read = own_data(self._posterior, data)
+        return Fit(self._posterior.with_frailer_leavers(read, ratio, until))
 
     def log_likelihood(self, *data: Any) -> xr.DataArray:
         """Each unit's log-likelihood under each draw. It is large, so a fit does not keep it.
@@ -258,8 +301,8 @@ class Fit:
         Parameters
         ----------
         *data
-            What was fitted. If it is given and has people, a unit is a person. By default a unit is
-            a cell of the fit's own totals.
+            What was fitted, a part of it, or new data. If they have people, a unit is a person. By
+            default a unit is a cell of the fit's own totals.
 
         Returns
         -------
@@ -268,7 +311,10 @@ class Fit:
         """
         self._posterior.needs_data("likelihood")
         self._posterior.needs_one_data_set("pointwise likelihood")
-        values = self._family.log_likelihood(self._posterior, own_data(self._posterior, data))
+        posterior, read = any_data(self._posterior, data)
+        for remark in posterior.record.remarks[len(self._posterior.record.remarks) :]:
+            warn(remark, routine=True)
+        values = self._family.log_likelihood(posterior, read)
         return values.rename("records")
 
     def to_arviz(self, *data: Any) -> xr.DataTree:

@@ -106,6 +106,14 @@ def own_data(posterior: Posterior, data: Sequence[Any], name: str = "the fit") -
     return read
 
 
+def any_data(posterior: Posterior, data: Sequence[Any]) -> tuple[Posterior, Any]:
+    """A posterior that can be judged on these data, whether or not it was made from them; and they."""
+    read = read_data(posterior.spec, data) if data else None
+    if read is None or read.digest == posterior.record.data_hash:
+        return posterior, own_data(posterior, data)
+    return posterior.facing(read), read
+
+
 def replicates_of(posterior: Posterior, data: Sequence[Any] = ()) -> "Replicates":
     """Replicas of a fit's data, from the totals that it keeps or from the `data` if given."""
     posterior.needs_data("predictive checks")

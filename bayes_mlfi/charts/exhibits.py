@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import pandas as pd
 from matplotlib.figure import Figure
 
+FIRST_CHAPTER = "The projection against the data"  # which a family fills if it can
+
 
 @dataclass(frozen=True)
 class Exhibit:

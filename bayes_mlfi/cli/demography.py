@@ -43,7 +43,7 @@ def register(commands: options.Commands) -> None:
     parser = options.command(commands, "prevalence", prevalence)
     options.add_source(parser)
     parser.add_argument(
-        "--data", nargs="+", default=[], help="the visits or spells that were fitted"
+        "--data", nargs="+", default=[], help="visits or spells: those fitted, or others"
     )
     parser.add_argument("--times", type=options.numbers, help="years since entry, such as 1,2,5")
 

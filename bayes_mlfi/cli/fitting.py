@@ -61,6 +61,18 @@ def register(commands: options.Commands) -> None:
     parser.add_argument(
         "--prevalence", action="store_true", help="for a panel fit: shares in each state instead"
     )
+    parser.add_argument(
+        "--data", nargs="+", help="show observed against expected in these: those fitted, or others"
+    )
+
+    parser = options.command(commands, "dropout", dropout)
+    options.add_source(parser)
+    parser.add_argument("--data", nargs="+", required=True, help="what was fitted")
+    parser.add_argument(
+        "--ratio", type=float, required=True, help="of the leavers' rates to the others', such as 2"
+    )
+    parser.add_argument("--until", type=float, help="the study's end (the data's latest time)")
+    parser.add_argument("--out", metavar="FILE", required=True, help="such as frailer.nc")
 
 
 def models(args: argparse.Namespace) -> None:
@@ -149,6 +161,15 @@ def _save_or_rescue(fitted: "Fit", path: str) -> None:
         raise InputError(f"{error} The fit is not lost: it is saved as {spare}.") from None
 
 
+def dropout(args: argparse.Namespace) -> None:
+    """Save the fit as it would be were those who dropped out frailer, to project and price."""
+    check_writable(args.out, [args.source, *args.data])
+    frailer = options.open_source(args).dropout(*args.data, ratio=args.ratio, until=args.until)
+    frailer.save(args.out)
+    show(frailer.summary(), args.csv)
+    say(f"It is saved as {args.out}.")
+
+
 def summary(args: argparse.Namespace) -> None:
     """Show each coefficient, with its 95% interval and its diagnostics."""
     show(options.open_source(args).summary(), args.csv)
@@ -158,14 +179,15 @@ def diagnose(args: argparse.Namespace) -> None:
     """Show a fit's verdict, or its observed against expected events."""
     import pandas as pd
 
-    if args.full and (args.by is not None or args.prevalence):
+    wants_table = args.by is not None or args.prevalence or args.data
+    if args.full and wants_table:
         raise InputError(
-            "--full adds to the verdict, which --by and --prevalence replace. Give one."
+            "--full adds to the verdict, which --by, --prevalence and --data replace. Give one."
         )
     fitted = options.open_source(args)
-    if args.by is not None or args.prevalence:
+    if wants_table:
         by = [name.strip() for name in (args.by or "").split(",") if name.strip()]
-        show(fitted.goodness_of_fit(by, prevalence=args.prevalence), args.csv)
+        show(fitted.goodness_of_fit(by, prevalence=args.prevalence, data=args.data), args.csv)
     elif args.csv:
         findings = [vars(finding) for finding in fitted.diagnose(full=args.full).findings]
         show(pd.DataFrame(findings, columns=["check", "level", "message"]), csv=True)

@@ -1,6 +1,7 @@
 """The multi-state latent factor intensity family. `Family` says what each function gives."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -58,7 +59,7 @@ def read(
                 "independent, so a run of them takes the weight of its first row. Give each person "
                 "one longitudinal weight."
             )
-    return data
+    return replace(data, sources=tuple(sources))
 
 
 def to_pymc(spec: Spec, data: Dataset, priors: Functions | None = None) -> "PyMCModel":

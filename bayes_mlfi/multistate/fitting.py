@@ -9,9 +9,10 @@ import xarray as xr
 from threadpoolctl import threadpool_limits
 
 from bayes_mlfi.errors import InputError
+from bayes_mlfi.multistate.checks.answer import check_answer
 from bayes_mlfi.multistate.checks.latent import check_features
 from bayes_mlfi.multistate.checks.memory.check import check_memory
-from bayes_mlfi.multistate.checks.suitability import STUB, check_fit
+from bayes_mlfi.multistate.checks.suitability import check_fit
 from bayes_mlfi.multistate.checks.totals import totals_of
 from bayes_mlfi.multistate.data.dataset import Dataset
 from bayes_mlfi.multistate.likelihoods.choice import observation_model
@@ -168,16 +169,19 @@ def _checked(
             groups["extra"] = extra.assign(_with_values(numbers, people.values).data_vars)
     groups |= _of_functions(predictor, people.values, seed)
     groups |= observation_model(dataset).groups(predictor, dataset, draws)
-    stub = [finding.message for finding in findings if finding.check == STUB]
     record = replace(
         record,
-        verdict=Verdict(findings),
         facts=replace(dataset.facts, adjusted=people.adjusted),
-        remarks=(*stub, *record.remarks),
         likelihood=dataset.likelihood,
         data=dataset.summary,
         data_hash=dataset.digest,
     )
+    untested = MultiStatePosterior.of(predictor, values, record, totals_as_groups(totals))
+    tested = check_answer(untested, dataset, findings)
+    record = replace(
+        record, verdict=Verdict(tested.among(findings)), remarks=(*tested.remarks, *record.remarks)
+    )
+    groups |= tested.groups
     return MultiStatePosterior.of(predictor, people.values, record, groups, added=added)
 
 

@@ -54,6 +54,8 @@ def pool(posteriors: Sequence[MultiStatePosterior]) -> MultiStatePosterior:
         groups[name] = as_group(averaged([one.table(name) for one in posteriors], sums), dimension)
     if kept_by_all("mix") and (mix := _mix(posteriors, rows)) is not None:
         groups["mix"] = mix
+    if "course" in first.idata.children:
+        groups["course"] = first.idata["course"].to_dataset()
     record = pooled_record([one.record for one in posteriors])
     return MultiStatePosterior.build(first.spec, groups, record)
 

@@ -1,6 +1,6 @@
 """A multi-state posterior, with what it learned of its data's scales."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -102,6 +102,21 @@ class MultiStatePosterior(Posterior):
     @property
     def totals_in_words(self) -> str:
         return model_of_scheme(self.scheme).totals_in_words or super().totals_in_words
+
+    def facing(self, data: Any) -> Posterior:
+        from bayes_mlfi.multistate.checks.other_data import facing
+
+        return facing(self, data)
+
+    def totalled(self, read: Callable[[Any], Any], by: Sequence[str]) -> Posterior:
+        from bayes_mlfi.multistate.checks.other_data import totalled
+
+        return totalled(self, read, by)
+
+    def with_frailer_leavers(self, data: Any, ratio: Any, until: float | None) -> Posterior:
+        from bayes_mlfi.multistate.checks.dropout import with_frailer_leavers
+
+        return with_frailer_leavers(self, data, ratio, until)
 
     @cached_property
     def youngest_age(self) -> float:

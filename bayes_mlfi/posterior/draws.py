@@ -1,7 +1,7 @@
 """A posterior: draws, the model that they are of, and a record of how they were made."""
 
 import json
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
@@ -204,6 +204,22 @@ class Posterior:
     def totals_in_words(self) -> str:
         """How to read the table in the data's summary."""
         return "Exposure is in person-years, and a crude yearly rate is events over exposure."
+
+    # What judging a fit asks. These answers are for a family that is judged on its own totals alone.
+
+    def facing(self, data: Any) -> "Posterior":
+        """This posterior, made ready to be judged on checked `data` that it was not fitted to."""
+        raise InputError(
+            "These are not the data that the fit was made from. Give those, unchanged."
+        )
+
+    def totalled(self, read: Callable[[Any], Any], by: Sequence[str]) -> "Posterior":
+        """This posterior with the totals of the data that `read` gives for a model, `by` any columns."""
+        raise InputError("This model's goodness of fit is from its own totals. Give no data.")
+
+    def with_frailer_leavers(self, data: Any, ratio: Any, until: float | None) -> "Posterior":
+        """This posterior, were the rates of those who dropped out of its `data` a `ratio` higher."""
+        raise InputError("This model is of a whole population, from which nobody drops out.")
 
     # What results for a population ask. These answers are for a family that sees no people.
 

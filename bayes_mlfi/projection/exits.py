@@ -26,10 +26,15 @@ def exit_moves(space: StateSpace) -> tuple[str, ...]:
     return tuple(name for name, chosen in zip(space.transitions, leaves, strict=True) if chosen)
 
 
-def undeclared_exits(space: StateSpace) -> list[str]:
-    """A warning, if one of several deaths has the name of something else."""
+def likely_exits(space: StateSpace) -> list[str]:
+    """Those of several deaths that have the name of something else."""
     named = [one for one in space.deaths if _NOT_A_DEATH.search(one) and not _A_DEATH.search(one)]
-    if not named or len(space.deaths) < 2:
+    return named if len(space.deaths) > 1 else []
+
+
+def undeclared_exits(space: StateSpace) -> list[str]:
+    """A warning of any `likely_exits`."""
+    if not (named := likely_exits(space)):
         return []
     exits = ", ".join(f'"{state}"' for state in (*space.exits, *named))
     return [

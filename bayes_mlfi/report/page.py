@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 from matplotlib.figure import Figure
 
-from bayes_mlfi.charts.exhibits import Chapter, Exhibit
+from bayes_mlfi.charts.exhibits import FIRST_CHAPTER, Chapter, Exhibit
 from bayes_mlfi.charts.style import Chart, footnote
 from bayes_mlfi.errors import InputError
 from bayes_mlfi.families import replicates_of, reporting_of
@@ -47,6 +47,7 @@ def write_report(
     of_family = reporting_of(spec).chapters(posterior)
 
     parts: dict[str, Iterable[Exhibit]] = {
+        FIRST_CHAPTER: of_family.pop(FIRST_CHAPTER, []),
         "The data": chapters.data(posterior),
         "The model": chapters.model(posterior),
         "Estimates": chapters.coefficients(terms, of_family.pop("Estimates", [])),

@@ -36,10 +36,8 @@ def test_the_danish_trend_fit_matches_a_poisson_glm(denmark_fits):
 
 def test_the_danish_poisson_fit_converges_and_names_its_overdispersion(denmark_fits):
     fit = denmark_fits["frailty"]
-    assert [f.check for f in fit.diagnose().findings if f.level != "ok"] == [
-        "overdispersion",
-        "age curve",
-    ]
+    assert [f.check for f in fit.diagnose().findings if f.level != "ok"] == ["overdispersion"]
+    assert finding(fit, "age curve").is_note
     assert "negative-binomial" in finding(fit, "overdispersion").message
     assert "4.5 for Well -> Dead" in finding(denmark_fits["trend"], "overdispersion").message
 

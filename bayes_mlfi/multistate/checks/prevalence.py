@@ -3,14 +3,16 @@
 This tests the model over the whole follow-up, where `goodness_of_fit` looks one visit ahead.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from bayes_mlfi.errors import InputError, finite
+from bayes_mlfi.multistate.checks.aalen_johansen import aalen_johansen, followed
 from bayes_mlfi.multistate.data.dataset import Dataset
+from bayes_mlfi.multistate.data.stays import Stays, dated
 from bayes_mlfi.multistate.posterior import MultiStatePosterior
 from bayes_mlfi.multistate.projecting.dynamics import MultiStateDynamics
 from bayes_mlfi.multistate.spec import Spec
@@ -35,13 +37,12 @@ def prevalence(
     if data is None or data.stays is None:
         raise InputError(
             "Prevalence over time follows each person, and a saved fit holds no person's rows. Give "
-            "the visits or spells that were fitted."
+            "visits or spells."
         )
     spec = posterior.spec
-    people, spans = _entries(data, spec), _spans(data, spec)
-    spans[["start", "stop"]] -= people["time"].reindex(spans["person"]).to_numpy()[:, None]
-    at = _times(times, spans["stop"].to_numpy(), data)
-    observed, followed = _aalen_johansen(people, spans, at, len(spec.states))
+    people, spans = since_entry(data, spec)
+    at = times_to_show(times, spans["stop"].to_numpy(), data)
+    observed = aalen_johansen(spans, starting_shares(people, spec), at)
     expected = _expected(posterior, people, at)
     lower, upper = np.quantile(expected, [0.025, 0.975], axis=-1)
     shares = {"observed": observed, "expected": expected.mean(-1), "lower": lower, "upper": upper}
@@ -49,7 +50,7 @@ def prevalence(
         {
             "time": at.repeat(len(spec.states)),
             "state": np.tile(spec.states, len(at)),
-            "followed": followed.repeat(len(spec.states)),
+            "followed": followed(spans, at).repeat(len(spec.states)),
         }
         | {name: values.ravel() for name, values in shares.items()}
     )
@@ -60,19 +61,39 @@ def prevalence(
     return table
 
 
-def _entries(data: Dataset, spec: Spec) -> pd.DataFrame:
-    """Each person's ``time``, ``age``, ``state``, ``weight`` and covariates at their first row."""
+def since_entry(data: Dataset, spec: Spec) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The people at their first rows, and their spans at risk in years since then."""
     stays = data.stays
     assert stays is not None
-    order = np.lexsort((stays.stop, stays.start, stays.person))
-    first = stays.take(order[np.r_[True, np.diff(stays.person[order]) > 0]])
-    people = first.profiles.take(first.profile)[list(spec.covariates)].set_axis(first.person)
-    return people.assign(
-        time=first.start,
-        age=first.age if first.age is not None and "age" in spec.variables else 0.0,
-        state=first.state.astype(int),
-        weight=1.0 if first.weight is None else first.weight,
+    stays = stays.take(np.lexsort((stays.stop, stays.start, stays.person)))
+    first = stays.take(np.r_[True, np.diff(stays.person) > 0])
+    people, spans = standing(first, spec), _spans(data, spec)
+    spans[["start", "stop"]] -= people["time"].reindex(spans["person"]).to_numpy()[:, None]
+    return people, spans
+
+
+def standing(stays: Stays, spec: Spec) -> pd.DataFrame:
+    """The ``time``, ``age``, ``state``, ``weight``, clocks and covariates as each stay starts, by person.
+
+    Where rates depend on it there is a ``duration`` too, which is NaN if it is not known.
+    """
+    people = stays.profiles.take(stays.profile)[list(spec.covariates)].set_axis(stays.person)
+    people = people.assign(
+        time=stays.start,
+        age=stays.age if stays.age is not None and "age" in spec.variables else 0.0,
+        state=stays.state.astype(int),
+        weight=stays.weights,
     )
+    if stays.origins is not None:
+        people[list(spec.clocks)] = (stays.start[:, None] - stays.origins).round(9)
+    if spec.duration is not None or spec.times_stays:
+        timed = (spec.stay_clock >= 0) | spec.members(
+            spec.duration.members if spec.duration else ()
+        )
+        stays = dated(stays, spec)
+        years = np.where(stays.known, stays.start - stays.entered, np.nan)
+        people["duration"] = np.where(timed[stays.state], years, 0.0)
+    return people
 
 
 def _spans(data: Dataset, spec: Spec) -> pd.DataFrame:
@@ -97,7 +118,8 @@ def _spans(data: Dataset, spec: Spec) -> pd.DataFrame:
     return pd.concat([before, after[(change < stop) & spec.members(spec.living)[to]]])
 
 
-def _times(given: Sequence[float] | None, stops: np.ndarray, data: Dataset) -> np.ndarray:
+def times_to_show(given: Sequence[float] | None, stops: np.ndarray, data: Dataset) -> np.ndarray:
+    """The times that were `given`, or else about ten round ones over the follow-up."""
     if given is None:
         end = np.quantile(stops, 0.99)
         if data.gap and not data.scheme.dates_changes:
@@ -112,59 +134,67 @@ def _times(given: Sequence[float] | None, stops: np.ndarray, data: Dataset) -> n
     return times
 
 
-def _aalen_johansen(
-    people: pd.DataFrame, spans: pd.DataFrame, at: np.ndarray, states: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """The shares (time, state), which allow for dropping out; and how many are followed (time,)."""
-    ends = {name: spans[name].to_numpy().round(6) for name in ("start", "stop")}
-    # A stay of no length is at risk for an instant, after the change that began it.
-    ends["stop"] = np.where(ends["stop"] > ends["start"], ends["stop"], ends["start"] + 1e-8)
-    state, to, weight = (spans[name].to_numpy() for name in ("state", "to", "weight"))
-    moves = (state != to) & (weight > 0)
-    moments, moment = np.unique(ends["stop"][moves], return_inverse=True)
-    at_risk, events = np.zeros((len(moments) + 1, states)), np.zeros((len(moments), states, states))
-    for name, sign in (("start", 1), ("stop", -1)):
-        np.add.at(at_risk, (np.searchsorted(moments, ends[name], "right"), state), sign * weight)
-    np.add.at(events, (moment, state[moves], to[moves]), weight[moves])
-    steps = events / np.maximum(at_risk.cumsum(axis=0)[:-1, :, None], 1e-12)
-    steps[:, range(states), range(states)] = 1 - steps.sum(axis=2)
-    shares = [np.bincount(people["state"], people["weight"], states) / people["weight"].sum()]
-    for step in steps:
-        shares.append(shares[-1] @ step)
-    followed = [((ends["start"] < t) & (t <= ends["stop"])).sum() for t in np.maximum(at, 1e-7)]
-    return np.array(shares)[np.searchsorted(moments, at + 1e-6)], np.array(followed)
+def starting_shares(people: pd.DataFrame, spec: Spec) -> np.ndarray:
+    """The share (state,) of these people who enter in each state."""
+    return np.bincount(people["state"], people["weight"], len(spec.states)) / people["weight"].sum()
 
 
 def _expected(posterior: MultiStatePosterior, people: pd.DataFrame, at: np.ndarray) -> np.ndarray:
     """The expected shares (time, state, draw), with each person projected from their first row."""
-    spec, months = posterior.spec, max(int(np.ceil(12 * at[-1] - TOLERANCE)), 1)
+    kinds, shares = representatives(people, posterior.spec, _MOST_PEOPLE)
+    courses = projected(posterior, kinds, at, min(posterior.size, _DRAWS))
+    return sum((share * one for share, one in zip(shares, courses, strict=True)), np.zeros(1))
+
+
+def representatives(people: pd.DataFrame, spec: Spec, most: int) -> tuple[pd.DataFrame, np.ndarray]:
+    """The distinct kinds of people and their shares; or an even sample, in order of state and age."""
     people = people.assign(time=people["time"] if spec.uses_calendar else 0.0)
-    code, kinds = distinct(people[["state", "age", *spec.covariates, "time"]])
+    keys = dict.fromkeys(["state", "age", *people.columns.drop("weight")])
+    code, kinds = distinct(people[list(keys)])
     shares = np.bincount(code, people["weight"]) / people["weight"].sum()
-    if len(kinds) > _MOST_PEOPLE:  # an even sample, in the order of state and age
-        picked = np.searchsorted(shares.cumsum(), (np.arange(_MOST_PEOPLE) + 0.5) / _MOST_PEOPLE)
-        kinds, shares = kinds.take(picked), np.full(_MOST_PEOPLE, 1 / _MOST_PEOPLE)
-    profiles = [
+    if len(kinds) <= most:
+        return kinds, shares
+    picked = np.searchsorted(shares.cumsum(), (np.arange(most) + 0.5) / most)
+    return kinds.take(picked), np.full(most, 1 / most)
+
+
+def profiles_of(
+    people: pd.DataFrame, spec: Spec, starts: np.ndarray | None = None
+) -> list[Profile]:
+    """A profile for each row. `starts` (row, state) replaces their states."""
+    if starts is None:
+        starts = np.eye(len(spec.states))[people["state"]]
+    covariates, has_year = (*spec.covariates, *spec.clocks), spec.uses_calendar
+    return [
         Profile(
             row["age"],
-            row["time"] if spec.uses_calendar else None,
-            np.eye(len(spec.states))[row["state"]],
-            covariates={name: row[name] for name in spec.covariates},
+            row["time"] if has_year else None,
+            start,
+            duration=row["duration"] if row.get("duration", 0) > 0 else None,
+            covariates={name: row[name] for name in covariates},
         )
-        for row in kinds.to_dict("records")
+        for row, start in zip(people.to_dict("records"), starts, strict=True)
     ]
-    oldest = min(kinds["age"].max() + months / 12, OLDEST)
-    setting = Setting(max_age=oldest, draws=min(posterior.size, _DRAWS))
-    dynamics, quantities = MultiStateDynamics(posterior, setting, profiles), Quantities(spec)
+
+
+def projected(
+    posterior: MultiStatePosterior,
+    people: pd.DataFrame,
+    at: np.ndarray,
+    draws: int,
+    starts: np.ndarray | None = None,
+) -> Iterator[np.ndarray]:
+    """Each person's chance (time, state, draw) of each state, by the code that prices them."""
+    spec, months = posterior.spec, max(int(np.ceil(12 * at[-1] - TOLERANCE)), 1)
+    setting = Setting(max_age=OLDEST, horizon=min(months / 12, OLDEST), draws=draws)
+    dynamics = MultiStateDynamics(posterior, setting, profiles_of(people, spec, starts))
+    low = np.minimum(np.floor(12 * at + TOLERANCE).astype(int), months - 1)
+    part, quantities = (12 * at - low)[:, None, None], Quantities(spec)
 
     def course(profile: int) -> np.ndarray:
         chain = dynamics.chain(profile, slice(None))
         segment = chain.segment[np.minimum(np.arange(months), len(chain.segment) - 1)]
-        return shares[profile] * quantities.occupancy(replace(chain, segment=segment))
+        chances = quantities.occupancy(replace(chain, segment=segment))
+        return (1 - part) * chances[low] + part * chances[low + 1]
 
-    total = np.zeros((months + 1, len(spec.states), dynamics.draws))
-    for found in in_threads(course, range(len(profiles))):
-        total += found
-    low = np.minimum(np.floor(12 * at + TOLERANCE).astype(int), months - 1)
-    part = (12 * at - low)[:, None, None]
-    return (1 - part) * total[low] + part * total[low + 1]
+    return in_threads(course, range(len(people)))

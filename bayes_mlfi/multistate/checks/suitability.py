@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_mlfi.errors import listing
-from bayes_mlfi.multistate.checks.age_curve import check_age_curve, smooths_age
+from bayes_mlfi.multistate.checks.causes import smooths_age
 from bayes_mlfi.multistate.checks.factor_prior import check_factor_prior
 from bayes_mlfi.multistate.data.dataset import Dataset
 from bayes_mlfi.multistate.factor.process import names_in
@@ -19,7 +19,6 @@ from bayes_mlfi.posterior.facts import WEIGHTED
 from bayes_mlfi.posterior.verdict import Finding
 from bayes_mlfi.tables.data_summary import without_rows
 
-STUB = "last period"
 _FEW_EVENTS = 10
 _CELLS_AT_ONCE = 5_000
 _VAGUE = 0.4  # sd of a log rate: its 95% interval then spans a factor of five
@@ -31,11 +30,9 @@ def check_fit(
     """The findings that suit the data's likelihood."""
     spec = predictor.spec
     findings = observation_model(dataset).findings(predictor, dataset, totals, draws)
-    if not dataset.scheme.sums_over_paths:  # a panel's events are not seen
-        findings += check_age_curve(spec, totals, dataset.inflation)
     findings += check_factor_prior(predictor, draws)
     if dataset.scheme.imputes_halfway:
-        findings += [_midpoint_bias(spec, dataset), *_stub_period(spec, totals)]
+        findings.append(_midpoint_bias(spec, dataset))
     if dataset.facts.weighted:
         findings.append(Finding("weights", "warning", WEIGHTED))
     doubts = [Finding("data", "warning", without_rows(note)) for note in dataset.summary.warnings]
@@ -131,27 +128,6 @@ def check_identification(predictor: Predictor, draws: Draws) -> Finding:
         f"The visits barely identify {listing(vague)}: there are few events, or other paths explain "
         "them as well. The prior matters here. State one that you believe, or remove the transition.",
     )
-
-
-def _stub_period(spec: Spec, totals: pd.DataFrame) -> list[Finding]:
-    """A warning if the survey ends early in a period, which then has exposure but no halfway points."""
-    if not spec.uses_calendar:
-        return []
-    halfway = totals[~spec.timed[spec.ends[1]][totals["transition"]]]
-    if halfway.empty:
-        return []
-    last = halfway[halfway["period"] == halfway["period"].max()]
-    crude = halfway.groupby("transition")[["events", "exposure"]].sum()
-    usual = last["exposure"] @ last["transition"].map(crude["events"] / crude["exposure"])
-    if usual < _FEW_EVENTS or last["events"].sum() > usual / 2:
-        return []
-    message = (
-        f"The last period has {last['events'].sum():,.0f} changes between visits, where about "
-        f"{usual:,.0f} would be usual. The visits end early in it, so few halfway points fall there. "
-        "That false drop can bend the trend, the factor and every projection. Fit with the 'panel' "
-        "likelihood; or for the HRS with --equation-6, which takes the period from the wave."
-    )
-    return [Finding(STUB, "warning", message)]
 
 
 def _midpoint_bias(spec: Spec, dataset: Dataset) -> Finding:

@@ -46,6 +46,7 @@ class Dataset:
     clusters: Clusters | None = None
     # whether intervals are to allow for weights, clusters and strata
     wants_adjustment: bool = False
+    sources: Sequence[Source] = ()  # from which a check can read the columns that went unused
 
     @property
     def scheme(self) -> Scheme:

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_mlfi.charts.exhibits import Exhibit
+from bayes_mlfi.charts.exhibits import FIRST_CHAPTER, Exhibit
 from bayes_mlfi.multistate.factor.process import SCALE
 from bayes_mlfi.multistate.posterior import MultiStatePosterior
 from bayes_mlfi.multistate.predictor.design_matrix import FEW_VALUES
-from bayes_mlfi.multistate.reporting import curves, factor_figures, groups, latent
+from bayes_mlfi.multistate.reporting import course, curves, factor_figures, groups, latent
 from bayes_mlfi.multistate.spec import FACTOR_TERMS
 
 _MOST_LEVELS = 4
@@ -21,6 +21,7 @@ factor = factor_figures.factor
 def chapters(posterior: MultiStatePosterior) -> dict[str, list[Exhibit]]:
     usual = {name: values[0] for name, values in typical_profile(posterior).items()}
     by_chapter = {
+        FIRST_CHAPTER: list(course.exhibits(posterior)),
         "Estimates": [*curves.exhibits(posterior, usual), *groups.exhibits(posterior)],
         latent.TITLE: list(latent.exhibits(posterior, usual)),
     }

@@ -54,7 +54,7 @@ def tests_of_stays(predictor: Predictor, stays: Stays, draws: Draws) -> Iterator
     pooled = _involves(predictor, set(spec.covariates) - set(places))
     rows = parts.places.plain[:, ~pooled[~parts.places.is_group]][place]
     ages = places["age"].to_numpy()[place] if "age" in places else None
-    sizes = _expected(predictor, parts, draws, pool)
+    sizes = expected_sizes(predictor, parts, draws, pool)
 
     for t, (name, s) in enumerate(zip(spec.transitions, spec.ends[0], strict=True)):
         if not (in_state := places["state"].to_numpy()[place] == s).any():
@@ -123,7 +123,7 @@ def _cuts(stays: Stays, state: int) -> Array:
     return cuts
 
 
-def _expected(predictor: Predictor, parts: Parts, draws: Draws, pool: Array) -> Array:
+def expected_sizes(predictor: Predictor, parts: Parts, draws: Draws, pool: Array) -> Array:
     """`Outcomes.sizes` (transition, 3, pool), at the posterior mean and given each person's past."""
     stays, pieces, source = parts.at.stays, parts.at.pieces, predictor.spec.ends[0]
     terms = (one.mean(axis=0) for one in predictor.terms(draws, parts.period.max() + 1))

@@ -1,6 +1,6 @@
 """Observed against expected states at the next visit."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -19,10 +19,12 @@ from bayes_mlfi.tables.sheet import first_state, is_open
 _FASTEST = 15.0  # a log rate. A fit that ran away still gets a verdict and a report that say so
 
 
-def expected_pairs(predictor: Predictor, dataset: Dataset, draws: Draws) -> pd.DataFrame:
+def expected_pairs(
+    predictor: Predictor, dataset: Dataset, draws: Draws, by: Sequence[str] = ()
+) -> pd.DataFrame:
     """Observed and expected pairs of consecutive states, by the age and period at the first visit.
 
-    The columns are ``from, to, age, period, observed, expected``.
+    The columns are ``from, to, age, period``, any covariates to go `by`, and ``observed, expected``.
     Expectations are at the posterior mean of the log rates. An interval that starts in a set of
     states is left out, and one that ends in a set is shared among its states as the model expects.
     """
@@ -40,6 +42,7 @@ def expected_pairs(predictor: Predictor, dataset: Dataset, draws: Draws) -> pd.D
         keys["age"] = np.floor(visits.age[opens] + TOLERANCE).astype(int)
     if visits.calendar is not None:
         keys["period"] = visits.calendar.period(visits.time[opens])
+    keys = keys.assign(**{name: visits.covariates[name].array[opens] for name in by})
     group, groups = distinct(keys)
     weight = 1.0 if visits.weight is None else visits.weight[opens]
     follows = spec.recordable.T @ spec.reach @ spec.recordable

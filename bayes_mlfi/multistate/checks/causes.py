@@ -1,0 +1,132 @@
+"""The likeliest causes of a misfit, each with its cure. The commonest comes first."""
+
+import re
+
+from bayes_mlfi.multistate.checks.misfits import Misfit
+from bayes_mlfi.multistate.predictor import formulas
+from bayes_mlfi.multistate.predictor.specials import special_of
+from bayes_mlfi.multistate.schemes import Scheme
+from bayes_mlfi.multistate.spec import Spec
+
+SINCE_ENTRY = (
+    'To let the rates change with time since entry, give followed = "entry" under [clocks], and add '
+    "s(followed) to the formula."
+)
+_FAR = 1.5  # a ratio of observed to expected that a bend in a curve seldom gives
+
+
+def smooths_age(spec: Spec, transition: str) -> bool:
+    """Whether a transition's formula has a smooth in age."""
+    found = filter(None, map(special_of, formulas.parse(spec.formula_of(transition))))
+    return any(one.kind == "smooth" and "age" in formulas.variables(one.value) for one in found)
+
+
+def over_all(spec: Spec, transition: str) -> str:
+    """Why a transition's events as a whole are not those expected."""
+    if _has_stated_prior(spec, transition, "intercept"):
+        return "Most likely the prior that is stated for its intercept is wrong. Leave it out."
+    if spec.noise != "poisson":
+        return (
+            "Most likely the formula misses the cells with the most events, which negative binomial "
+            "noise lets it do. Use a more flexible one."
+        )
+    return (
+        "Most likely a prior holds the rate away from the data, or the chains did not converge. Check "
+        "the unit of time, and any [priors]."
+    )
+
+
+def of_misfit(spec: Spec, scheme: Scheme, run: Misfit) -> str:
+    """Why a run of groups is off."""
+    by, transition = run.by, spec.transitions[run.transition]
+    term = "trend" if by.kind == "time" else by.column
+    if run.pointed_to is None and _has_stated_prior(spec, transition, term):
+        return (
+            f"Most likely the prior that is stated for {term} is wrong. Check its units, or leave it "
+            "out."
+        )
+    if term in spec.shared and any(transition in names for names in spec.shared[term]):
+        return f"Most likely {transition} should not share {term}. Take it out of [shared]."
+    if by.kind == "age":
+        return _of_age(spec, transition, run)
+    if by.kind == "time":
+        return _of_time(spec, scheme, run)
+    if by.kind == "entry":
+        return _of_entry(run)
+    name = by.column if by.column.isidentifier() else f"`{by.column}`"
+    if by.kind == "unused":
+        return (
+            f"If {name} was known at the start, check that each group was recorded alike, and then "
+            "add it to the formula. The answer is now an average over it."
+        )
+    if by.column == "duration" or by.column in spec.clocks:
+        return f"Most likely the rate bends with {name} as the model cannot. Try s({name})."
+    if by.column not in formulas.variables(spec.formula_of(transition)):
+        return f"Most likely {name} acts on {transition} too. Add it to that formula."
+    return (
+        f"Most likely its effect is not as the formula has it: try s({name}) or C({name}). Check too "
+        "that those values are no codes, and are in the same unit as the rest."
+    )
+
+
+def _of_age(spec: Spec, transition: str, run: Misfit) -> str:
+    if "age" not in formulas.variables(spec.formula_of(transition)):
+        return "The rate changes with age, and its formula has none. Add age to it."
+    oldest = run.inside[-1] and run.inside.sum() == 1
+    if oldest and run.ratio() > 1:
+        return (
+            "Most likely the last age stands for all older ones too. Give it a label such as 85+, or "
+            "give true ages. Failing that, fit s(age)."
+        )
+    if smooths_age(spec, transition) or not 1 / _FAR < run.ratio() < _FAR:
+        return "Check how those ages were recorded. If they are right, s(age) can follow them."
+    return "Most likely the curve in age bends. Fit s(age), which lets the data decide it."
+
+
+def _of_time(spec: Spec, scheme: Scheme, run: Misfit) -> str:
+    by, low = run.by, run.ratio() < 1
+    if run.pointed_to is not None:
+        low = run.totals()[0] < run.pointed_to
+    if scheme.imputes_halfway and low and run.inside[-1]:
+        return (
+            "Most likely the visits end early in it, so few halfway points fall there. Fit with the "
+            "'panel' likelihood; or for the HRS with --equation-6, which takes the period from the wave."
+        )
+    if run.pointed_to is not None and low:
+        return (
+            "Most likely its events are not all reported yet. End the study before it, with "
+            f"until = {by.low[run.inside][0]:g} under [data]."
+        )
+    if run.pointed_to is not None:
+        return (
+            "Most likely it was a bad year, or its exposure is too small, or those who left were coded "
+            f"as events. To leave it out, give until = {by.low[run.inside][0]:g} under [data]."
+        )
+    recorded = "Check whether events were reported or coded otherwise then."
+    if not spec.uses_calendar:
+        return f"{recorded} If the rates do move with time, fit the variant `trend`."
+    return f"{recorded} If the rates did move so, the variant `frailty` can follow them."
+
+
+def _of_entry(run: Misfit) -> str:
+    early_is_high = run.ratio(run.inside[0]) > run.ratio(not run.inside[0])
+    if early_is_high:
+        cause = (
+            "Most likely the risk falls after entry, as after a diagnosis; or later events were missed, "
+            "or earlier ones dated at entry."
+        )
+    else:
+        cause = (
+            "Most likely people were selected for their health at entry; or they had to survive for a "
+            "time to be included, and should enter only then."
+        )
+    return f"{cause} {SINCE_ENTRY}"
+
+
+def _has_stated_prior(spec: Spec, transition: str, term: str) -> bool:
+    """Whether the model file gives a prior to this term, or to one that uses it."""
+    priors = spec.priors
+    stated = [*priors.terms, *priors.transitions.get(transition, {})]
+    if term in ("intercept", "trend"):
+        return term in stated or getattr(priors, term) != type(priors).model_fields[term].default
+    return any(re.search(rf"(?<!\w){re.escape(term)}(?!\w)", name) for name in stated)

@@ -1,0 +1,221 @@
+"""No total is far off: over all, and by age, period, time since entry and each column, used or not.
+
+`misfits` finds what is beyond chance. This module weighs each by what it does to a typical life, and
+names its likeliest cause.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtri
+
+from bayes_mlfi.errors import InputError, listing
+from bayes_mlfi.multistate.checks import causes
+from bayes_mlfi.multistate.checks.breakdowns import Breakdown, breakdowns
+from bayes_mlfi.multistate.checks.misfits import Misfit, deviation, last_periods, log_line, misfits
+from bayes_mlfi.multistate.checks.typical_life import MATTERS, Shift, TypicalLife, largest
+from bayes_mlfi.multistate.data.dataset import Dataset
+from bayes_mlfi.multistate.posterior import MultiStatePosterior
+from bayes_mlfi.multistate.predictor.log_rates import mean_rates
+from bayes_mlfi.multistate.spec import Spec
+from bayes_mlfi.posterior.draws import Draws, thinned
+from bayes_mlfi.posterior.verdict import Finding
+from bayes_mlfi.tables.sheet import label
+
+type Multipliers = dict[int, Any]  # by transition: a number, or one for each month of a life
+
+CHECK, AGE_CURVE, LAST_PERIOD = "totals", "age curve", "last period"
+_OVER_ALL = -ndtri(0.0001)
+_SHOWN = 3
+_BREAK, _BREAK_FROM_A_WALK = 1.15, 1.35  # the least factors by which the last periods break away
+_STEADYING = 5.0  # events that pull a small group's ratio towards 1
+# An average over a column, or over time, is often what is wanted. So a model that leaves one out is
+# warned only of a difference by more than this factor.
+_ORDINARY = {"unused": 1.6, "time": 1.25}
+
+
+@dataclass(frozen=True)
+class _Weighed:
+    """The misfits of one breakdown, the worst first, and their finding."""
+
+    misfits: Sequence[Misfit]
+    finding: Finding
+
+    @property
+    def rank(self) -> tuple[bool, bool, float]:
+        worst = self.misfits[0]
+        return self.finding.is_note, worst.pointed_to is None, -worst.score
+
+
+def check_totals(
+    posterior: MultiStatePosterior, data: Dataset, draws: Draws, life: TypicalLife
+) -> list[Finding]:
+    """A finding for each way in which the totals are off, the worst first; or one that none is."""
+    overall, found = breakdowns(posterior.predictor, data, posterior.totals(), draws)
+    weighed = []
+    for by in found:
+        runs = [list(misfits(by))]
+        if by.kind == "time":
+            least = _BREAK_FROM_A_WALK if posterior.spec.has_factor else _BREAK
+            runs.append([*last_periods(by, _rates_by_period(posterior, data, draws, by), least)])
+        for some in filter(None, runs):
+            some.sort(key=lambda one: -one.score)
+            weighed.append(_Weighed(some, _finding(posterior, data, life, some)))
+    findings = [*_over_all(posterior.spec, life, *overall), *_distinct(weighed)]
+    if findings:
+        return findings
+    ways = f", over all or by {listing((by.column for by in found), 12)}" if found else ""
+    return [Finding(CHECK, "ok", f"No total is further off than chance explains{ways}.")]
+
+
+def _distinct(weighed: list[_Weighed]) -> Iterator[Finding]:
+    """The worst few findings. One fault shows in several breakdowns, and is named only once."""
+    named: set[tuple[int, bool]] = set()
+    for one in sorted(weighed, key=lambda one: one.rank):
+        worst = one.misfits[0]
+        key = worst.transition, worst.by.kind in ("time", "entry")
+        if len(named) < _SHOWN and key not in named:
+            named.add(key)
+            yield one.finding
+
+
+def _over_all(
+    spec: Spec, life: TypicalLife, observed: np.ndarray, expected: np.ndarray, variance: np.ndarray
+) -> Iterator[Finding]:
+    """A finding if a transition's events as a whole are not those that the fit expects."""
+    spread = np.maximum(variance / np.maximum(expected, 1e-300), 0.25)
+    scores = np.sqrt(deviation(observed, expected) / spread)
+    if not (off := [t for t in np.argsort(-scores).tolist() if scores[t] > _OVER_ALL]):
+        return
+    ratios = {t: (observed[t] + 0.5) / (expected[t] + 0.5) for t in off}
+    matters, effect = _effect(life, {"At the data's own level": ratios}, scores[off[0]])
+    counts = "; ".join(
+        f"{spec.transitions[t]} has {_count(observed[t])} events, where the fit expects "
+        f"{_count(expected[t])}"
+        for t in off[:_SHOWN]
+    )
+    cause = causes.over_all(spec, spec.transitions[off[0]])
+    yield Finding.weighed(CHECK, matters, f"{counts}. {effect} {cause}")
+
+
+def _rates_by_period(
+    posterior: MultiStatePosterior, data: Dataset, draws: Draws, by: Breakdown
+) -> np.ndarray:
+    """How the fitted rates (transition, group) move with time, all else being held."""
+    spec = posterior.spec
+    if not spec.uses_calendar or spec.time is None:
+        return np.ones(by.expected.shape)
+    transition, group = np.indices(by.expected.shape).reshape(2, -1)
+    period = spec.time.period(by.low[group]).clip(*posterior.periods)
+    cells = data.cells.take(np.full(len(group), data.cells["exposure"].argmax()))
+    cells = cells.assign(transition=transition, period=period).reset_index(drop=True)
+    rates = mean_rates(thinned(draws, 50), posterior.design, cells)
+    return np.maximum(rates, 1e-300).reshape(by.expected.shape)
+
+
+def _finding(
+    posterior: MultiStatePosterior, data: Dataset, life: TypicalLife, some: Sequence[Misfit]
+) -> Finding:
+    spec, worst = posterior.spec, some[0]
+    by, (observed, expected) = worst.by, worst.totals()
+    name, others = spec.transitions[worst.transition], ""
+    if some[1:]:
+        others = (
+            f" So are those of {listing((spec.transitions[o.transition] for o in some[1:]), 3)}."
+        )
+    if worst.pointed_to is not None:
+        check, count = LAST_PERIOD, worst.inside.sum()
+        periods = "period has" if count == 1 else f"{count} periods have"
+        seen = (
+            f"The last {periods} {_count(observed)} changes {name}, where the earlier ones point to "
+            f"{_count(worst.pointed_to)}."
+        )
+        others = others.replace("So are those of", "There is a break too in")
+    else:
+        check = AGE_CURVE if by.kind == "age" and "age" in spec.variables else CHECK
+        seen = (
+            f"The events are off by {by.column}: {_where(worst)}, {name} has {_count(observed)}, "
+            f"where the fit expects {_count(expected)}."
+        )
+    matters, effect = _effect(life, _corrections(posterior, life, some), worst.score)
+    left_out = by.column not in spec.variables and not (by.kind == "time" and spec.uses_calendar)
+    if left_out and worst.pointed_to is None:
+        ordinary = _ORDINARY.get("unused" if by.kind == "used" else by.kind, 1.0)
+        matters &= by.kind == "used" or max(one.least_ratio for one in some) > ordinary
+    cause = causes.of_misfit(spec, data.scheme, worst)
+    return Finding.weighed(check, matters, f"{seen}{others} {effect} {cause}")
+
+
+def _corrections(
+    posterior: MultiStatePosterior, life: TypicalLife, some: Sequence[Misfit]
+) -> dict[str, Multipliers]:
+    """The ways to correct the rates, by their words: trusting the odd run, or doing without it."""
+    by = some[0].by
+    if by.kind == "time":
+        without = {one.transition: _without_periods(posterior, life, one) for one in some}
+        latest = {one.transition: one.ratio(one.inside[-1]) for one in some}
+        if some[0].pointed_to is not None:
+            return {"Without that break": without}
+        return {"Without that time": without, "At the latest rates": latest}
+    without = {one.transition: one.ratio(False) for one in some}
+    if by.kind == "unused" or by.column in (*posterior.spec.clocks, "duration"):
+        return {"Without that group": without}
+    if by.kind == "used":
+        return {"For that group": {one.transition: one.ratio() for one in some}}
+    clock = life.elapsed + (life.span[0] if by.kind == "age" else 0.0)
+    followed = {}
+    for t in without:
+        seen = by.expected[t] > 0
+        ratios = (by.observed[t, seen] + _STEADYING) / (by.expected[t, seen] + _STEADYING)
+        followed[t] = ratios[(np.searchsorted(by.low[seen], clock, "right") - 1).clip(0)]
+    corrections = {"At the rates that were seen": followed}
+    if some[0].totals()[1] < some[0].totals(False)[1] / 2:  # few enough to be the data's fault
+        corrections["Without those years"] = without
+    return corrections
+
+
+def _without_periods(posterior: MultiStatePosterior, life: TypicalLife, run: Misfit) -> Any:
+    """What a life's rate is multiplied by, if the level and any trend come from the other periods."""
+    by, t, spec = run.by, run.transition, posterior.spec
+    if not spec.uses_calendar:
+        return run.ratio(False)
+    used = ~run.inside & (by.expected[t] > 0)
+    line = np.log(log_line(by.observed[t], by.expected[t], by.low, used)[0])
+    slope = (line[-1] - line[0]) / np.ptp(by.low) if spec.variant != "static" else 0.0
+    level = line[-1] if run.pointed_to is None else np.log(run.pointed_to / run.totals()[1])
+    return np.exp(level + slope * life.elapsed)
+
+
+def _effect(
+    life: TypicalLife, corrections: dict[str, Multipliers], score: float
+) -> tuple[bool, str]:
+    """Whether the largest of some corrections matters, and a sentence on it.
+
+    The worst of many totals is partly luck, so it must matter with one standard error taken off.
+    """
+    try:
+        shifts: dict[Shift, str] = {life.scaled(one): words for words, one in corrections.items()}
+    except InputError:  # a model that cannot be projected is weighed by its rates
+        ratios = [ratio for one in corrections.values() for ratio in one.values()]
+        size = max(np.abs(np.subtract(ratio, 1)).max() for ratio in ratios)
+        return bool(size > 2 * MATTERS), f"The rates are off by up to {size:.0%}."
+    shift = largest(shifts)
+    return shift.size * (1 - 1 / score) > MATTERS, f"{shifts[shift]}, {shift}."
+
+
+def _where(run: Misfit) -> str:
+    """A run's groups in words."""
+    by, (first, last) = run.by, np.flatnonzero(run.inside)[[0, -1]]
+    if by.high is None:
+        return f"at {by.low[first]!r}"
+    low, high = (label(float(f"{value:.6g}")) for value in (by.low[first], by.high[last]))
+    if by.kind != "entry":
+        return f"at {low}" if low == high else f"from {low} to {high}"
+    low, high = (f"{value:.2g}" for value in (by.low[first], by.high[last]))
+    return f"from year {low} on" if high == "inf" else f"from {low} to {high} years"
+
+
+def _count(events: float) -> str:
+    return f"{events:,.0f}" if events >= 20 or events % 1 == 0 else f"{events:.1f}"
