@@ -26,6 +26,7 @@ nav:
           - Coming from msm, elect or IMaCh: msm.md
       - Check a fit:
           - diagnostics.md
+          - testing-the-answer.md
           - comparison.md
           - calibration.md
           - report.md
