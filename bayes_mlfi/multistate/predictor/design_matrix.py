@@ -83,7 +83,8 @@ class DesignMatrix:
         if bands.TERM in rows:
             seen[bands.TERM]["usual"] = usual
         texts = dict.fromkeys(spec.formula_of(name) for name in spec.transitions)
-        encodings = {text: _encode(text, rows, own_priors) for text in texts}
+        since = [name for name in spec.stepped if spec.clocks.get(name) != "anniversaries"]
+        encodings = {text: _encode(text, rows, own_priors, since) for text in texts}
         design = cls(spec, encodings, seen, bands.unknown_in(spec, cells), list(own_priors))
         design._check_columns(len(rows))
         enforce("coefficients", design.used.sum(), "Use simpler formulas, or fewer transitions.")
@@ -360,8 +361,10 @@ def distinct_rows(spec: Spec, cells: pd.DataFrame) -> tuple[np.ndarray, pd.DataF
     return profile, cells.take(np.unique(profile, return_index=True)[1])
 
 
-def _encode(text: str, rows: pd.DataFrame, own_priors: Sequence[str]) -> dict[str, Any]:
-    """Learn one formula's entry of `DesignMatrix.encodings` from these rows."""
+def _encode(
+    text: str, rows: pd.DataFrame, own_priors: Sequence[str], since: Sequence[str]
+) -> dict[str, Any]:
+    """Learn one formula's entry of `DesignMatrix.encodings`. The clocks `since` count from an event."""
     encoding, parts = encode(text, rows), []
     enforce("terms", len(encoding["columns"]), "Use a simpler formula.")
     for term in formulas.parse(text):
@@ -371,7 +374,7 @@ def _encode(text: str, rows: pd.DataFrame, own_priors: Sequence[str]) -> dict[st
                 raise InputError(
                     f"{term} takes no prior. For a coefficient, write {special.value}."
                 )
-            parts.append(learn_part(special, rows))
+            parts.append(learn_part(special, rows, since))
         elif has_function and any(factor.expr in encoding["levels"] for factor in term.factors):
             parts.append(learn_every_level(str(term), rows))
     if not parts:

@@ -7,18 +7,26 @@ penalty is the sum of their squared coefficients, which is an independent normal
 
 import numpy as np
 
+_SOON = 1 / 24  # years, within which a clock's curve is no freer for being earlier
 
-def learn_basis(x: np.ndarray, knots: int) -> tuple[np.ndarray, np.ndarray]:
+
+def learn_basis(x: np.ndarray, knots: int, is_clock: bool = False) -> tuple[np.ndarray, np.ndarray]:
     """The knots (knot,), and each penalised column's values at them (knot, column).
 
     The knots are at even quantiles of the distinct `x`. Over those, the columns are orthogonal to a
     line and to each other, the smoothest first, and coefficients of sd 1 give a curve of sd 1.
+
+    If `x` is the years since an event, the penalty grows with their cube. The curve is then as free to
+    bend in the first weeks as in the first years, like a smooth of their log.
     """
     x = np.unique(x)
     at = np.quantile(x, np.linspace(0, 1, min(knots, len(x))))
     differences, weights = _curvature(at)
     # The penalty is |inverse(root) @ differences @ values|², with root @ root.T = weights.
     values = np.linalg.pinv(differences) @ np.linalg.cholesky(weights)
+    if is_clock:
+        stiff = _integrals(np.diff(at) * ((at[1:] + at[:-1]) / 2 + _SOON) ** 3)
+        values = np.linalg.pinv(differences) @ weights @ np.linalg.inv(np.linalg.cholesky(stiff)).T
     columns = basis(x, at, values)
     line, at_knots = (np.c_[np.ones(len(v)), (v - x.mean()) / x.std()] for v in (x, at))
     slopes = np.linalg.lstsq(line, columns)[0]
@@ -48,5 +56,10 @@ def _curvature(knots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Wood's D and B: the second derivatives at the inner knots solve B @ second = D @ values."""
     width = np.diff(knots)
     differences = np.diff(np.diff(np.eye(len(knots)), axis=0) / width[:, None], axis=0)
+    return differences, _integrals(width)
+
+
+def _integrals(width: np.ndarray) -> np.ndarray:
+    """The integral of a squared second derivative, as a quadratic form in its values at inner knots."""
     beside = np.diag(width[1:-1] / 6, 1)
-    return differences, np.diag((width[:-1] + width[1:]) / 3) + beside + beside.T
+    return np.diag((width[:-1] + width[1:]) / 3) + beside + beside.T

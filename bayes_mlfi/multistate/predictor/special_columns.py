@@ -4,7 +4,7 @@ Each such term is a *part* of its formula's encoding. A part is plain data: its 
 ``columns``, its ``penalties``, and whatever the data fixed.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -22,8 +22,8 @@ from bayes_mlfi.tables.sheet import label
 type Part = dict[str, Any]
 
 
-def learn_part(special: Special, rows: pd.DataFrame) -> Part:
-    """Fix a special term's levels, knots and scales from these rows."""
+def learn_part(special: Special, rows: pd.DataFrame, clocks: Collection[str] = ()) -> Part:
+    """Fix a special term's levels, knots and scales from these rows. `clocks` count from an event."""
     if special.kind == "standard":
         names = {"term": str(special), "columns": [str(special)], "penalties": []}
         return {"kind": "offset", "standard": int(special.value), **names}
@@ -42,7 +42,7 @@ def learn_part(special: Special, rows: pd.DataFrame) -> Part:
     if values.shape[1] != 1 or part["value"]["levels"]:
         raise InputError(f"{special} needs one column of numbers, and {special.value} is not one.")
     if special.kind == "smooth":
-        return part | _learn_smooth(special, values[:, 0], rows)
+        return part | _learn_smooth(special, values[:, 0], rows, special.value in clocks)
     return part | {"columns": [str(special)], "penalties": []}
 
 
@@ -118,13 +118,13 @@ def _learn_groups(
     return {"by": list(special.by), "groups": groups, "centres": centres} | _listed(penalties)
 
 
-def _learn_smooth(special: Special, x: np.ndarray, rows: pd.DataFrame) -> Part:
+def _learn_smooth(special: Special, x: np.ndarray, rows: pd.DataFrame, is_clock: bool) -> Part:
     if len(np.unique(x)) < 3:
         raise InputError(
             f"{special} needs three or more values of {special.value} to bend through, and the data "
             f"have {len(np.unique(x))}. Write {special.value} alone."
         )
-    knots, basis = smooths.learn_basis(x, special.knots)
+    knots, basis = smooths.learn_basis(x, special.knots, is_clock)
     part: Part = {"knots": knots.tolist(), "basis": basis.tolist()}
     levels = [""]
     for by in special.by:
