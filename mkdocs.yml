@@ -45,6 +45,7 @@ nav:
       - Health expectancies: notebooks/6-health-expectancies.md
       - A rate card and a stressed book: notebooks/7-rate-card-and-book.md
       - Is my data Markov?: notebooks/8-is-my-data-markov.md
+      - A clinical study: notebooks/9-a-clinical-study.md
   - Reference:
       - Look something up:
           - model-file.md

@@ -110,9 +110,9 @@ def rates(projection: Projector) -> Figure:
     >>> figure = mlfi.plots.rates(life)
     """
     result = _checked(projection).rates()
-    draws = result.draws.isel(
-        month=slice(None, None, 12 if result.draws.sizes["month"] > 24 else 1)
-    )
+    # A point a year hides the steps in age. A model's own clocks can move the rates faster.
+    by_month = result.draws.sizes["month"] <= 60 or projection._posterior.spec.clock_starts
+    draws = result.draws.isel(month=slice(None, None, 1 if by_month else 12))
     names, cut = first_few(draws["transition"].to_numpy().tolist(), "transitions")
     figure, axes = panels(len(names), sharex=True)
     for ax, name in zip(axes, names, strict=True):

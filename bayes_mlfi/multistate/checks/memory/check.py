@@ -78,7 +78,7 @@ def _warning(spec: Spec, scheme: Scheme, found: list[ScoreTest]) -> str:
 def _cures(spec: Spec, scheme: Scheme, states: list[str]) -> list[str]:
     duration, exact = spec.duration, scheme.dates_changes
     if "duration" in spec.variables:
-        cures = [f"a term such as s(log(duration)) for each move out of {listing(states)}"]
+        cures = [f"a term such as s(duration) for each move out of {listing(states)}"]
     elif duration is not None and set(states) <= set(duration.members):
         cures = [f"more {'bands' if exact else 'phases'} under [duration]"]
     else:
