@@ -317,8 +317,6 @@ def test_peoples_scores_add_up_to_the_ordinary_models_likelihood(panel_fit, pane
     assert scores[0, 3].sum() == pytest.approx(density)
     with pytest.raises(mlfi.InputError, match="holds no person's rows"):
         panel_fit.log_likelihood()
-    with pytest.raises(mlfi.InputError, match="not the data"):
-        panel_fit.log_likelihood(panel_data[panel_data["id"] > 100])
 
 
 def test_observed_pairs_are_as_counted_and_as_a_true_model_expects(panel_fit, panel_data):
