@@ -82,6 +82,18 @@ class MultiStatePosterior(Posterior):
         return values_for_users(self.predictor, self.arrays()) if has_scales else {}
 
     @property
+    def caveats(self) -> tuple[str, ...]:
+        columns = self.spec.columns
+        frozen = [
+            f"{name!r} is read from the column of ages, and stays at its starting value in every "
+            "projection. For people to grow older, fit again with `age` in the formula."
+            for name in self.spec.covariates
+            if columns.get(name) == name and name.casefold() == columns.get("age", "age").casefold()
+            if self.spec.data.age == "at-row" and "age" not in self.spec.variables
+        ]
+        return (*super().caveats, *frozen)
+
+    @property
     def periods(self) -> tuple[int, int]:
         """The first and the last period that have data."""
         first, last = self.record.learned["periods"]

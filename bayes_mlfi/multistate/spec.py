@@ -12,12 +12,14 @@ from bayes_mlfi.multistate.latent.options import BANDS_OR_PHASES, Duration, erro
 from bayes_mlfi.multistate.predictor import formulas as language
 from bayes_mlfi.multistate.predictor.priors import Priors
 from bayes_mlfi.multistate.predictor.specials import special_of
+from bayes_mlfi.multistate.predictor.spelling import clocks_spelled, with_clocks_spelled
 from bayes_mlfi.multistate.schemes import CHOICES, OF_LAYOUT, SCHEMES, Scheme
 from bayes_mlfi.multistate.standard import term as standards
 from bayes_mlfi.multistate.survey.options import SurveyDesign
 from bayes_mlfi.spec.calendar import Time
 from bayes_mlfi.spec.clocks import Kind, start_of
 from bayes_mlfi.spec.model import ModelSpec
+from bayes_mlfi.spec.names import RESERVED
 from bayes_mlfi.spec.states import as_names, tidy_transition
 
 if TYPE_CHECKING:
@@ -33,10 +35,6 @@ _CLOCK_WORDS = {
     "years": "is a column of years that advances with time",
     "entry": "is the years since a person's first row",
 }
-_RESERVED = (
-    *("id", "time", "state", "start", "stop", "from", "to", "status", "weight"),
-    *("events", "exposure", "expected", "transition", "intercept", "trend", "loading", "factor"),
-)
 
 
 class Spec(ModelSpec):
@@ -69,6 +67,11 @@ class Spec(ModelSpec):
         if isinstance(given, dict) and given.get("time") and "variant" not in given:
             return given | {"variant": "frailty"}
         return given
+
+    @model_validator(mode="before")
+    @classmethod
+    def _clocks_by_their_own_names(cls, given: Any) -> Any:
+        return with_clocks_spelled(given) if isinstance(given, dict) else given
 
     @field_validator("exact_states", mode="before")
     @classmethod
@@ -147,7 +150,7 @@ class Spec(ModelSpec):
         for state in self.exact_states or ():
             self.index(state, " in exact_states")
         for name in self.variables:
-            if name in _RESERVED + sum(FACTOR_TERMS[: self.factors], ()):
+            if name in RESERVED + sum(FACTOR_TERMS[: self.factors], ()):
                 raise InputError(
                     f"A formula cannot use {name!r}, which has a meaning of its own. For calendar "
                     "time use `year`; for a column of that name, rename it under [columns]."
@@ -189,6 +192,9 @@ class Spec(ModelSpec):
         """An older fit's keys, restated. Format 1 took no account of a survey's design."""
         if saved_format < 2:
             tables = tables | {"survey": {"adjust": False}}
+        if saved_format < 3:  # a formula's `Age` was fitted as a covariate
+            frozen = {word: word for word in clocks_spelled(tables)}
+            tables = tables | {"columns": frozen | tables.get("columns", {})}
         return tables
 
     def formula_of(self, transition: str) -> str:
@@ -387,7 +393,7 @@ def _check_clocks(spec: Spec) -> None:
     for name in spec.clocks:
         if name in CLOCKS:
             raise InputError(f"{name} advances by itself. Remove it from [clocks].")
-        if name in (*_RESERVED, "band", "kind"):
+        if name in (*RESERVED, "band", "kind"):
             raise InputError(
                 f"A clock cannot be called {name!r}, which has a meaning of its own. Give it another "
                 "name, and its column under [columns]."

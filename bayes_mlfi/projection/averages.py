@@ -17,9 +17,10 @@ from bayes_mlfi.errors import InputError, listing, warn
 from bayes_mlfi.posterior.draws import Posterior
 from bayes_mlfi.projection.chain import Chain, Dynamics, DynamicsOf, Graph, Profile, Setting
 from bayes_mlfi.projection.population import with_mixes
-from bayes_mlfi.projection.profiles import Profiles, dimension_of
+from bayes_mlfi.projection.profiles import Profiles
 from bayes_mlfi.projection.quantities import Quantities
 from bayes_mlfi.projection.representatives import by_group
+from bayes_mlfi.spec.names import dimension_of
 from bayes_mlfi.tables.rows import distinct
 from bayes_mlfi.tables.sheet import Source
 from bayes_mlfi.tables.side_tables import read_side_table, unused

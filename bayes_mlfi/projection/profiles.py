@@ -14,18 +14,13 @@ from bayes_mlfi.projection.chain import Profile, Setting
 from bayes_mlfi.projection.paths import Path, in_words
 from bayes_mlfi.projection.scenario import Scenario
 from bayes_mlfi.spec.model import ModelSpec
+from bayes_mlfi.spec.names import dimension_of
 from bayes_mlfi.tables.sheet import OLDEST, Sheet, Source
 from bayes_mlfi.tables.side_tables import read_side_table
 
 BUILT_IN = ("age", "year", "state", "duration")  # the parts of a profile that are not covariates
 MIXES = ("observed", "stable")
 _SHARED = ("max_age", "horizon", "draws", "seed", "basis")
-# These names label a result's own dimensions, so a profile's take others.
-_LABELS = {"age": "start_age", "year": "start_year", "state": "start_state"}
-_TAKEN = (
-    *("quantity", "product", "month", "draw", "duration", "profile", "lifetime"),
-    *("mean", "sd", "lower", "upper", "parameter", "individual", "total"),
-)
 
 
 @dataclass(frozen=True)
@@ -267,11 +262,6 @@ def _shown(name: str, value: Any) -> Any:
     if name != "state":
         return in_words(value)
     return ",".join(f"{state}={share:g}" for state, share in value.items())
-
-
-def dimension_of(name: str) -> str:
-    """What a result calls the dimension of a part of its profiles."""
-    return _LABELS.get(name, f"start_{name}" if name in _TAKEN else name)
 
 
 def _is_list(value: Any) -> bool:

@@ -14,6 +14,7 @@ import pandas as pd
 
 from bayes_mlfi.errors import InputError
 from bayes_mlfi.progress import each
+from bayes_mlfi.spec.names import MISSING
 from bayes_mlfi.spec.reading import Reading
 from bayes_mlfi.tables import dates, numbers
 from bayes_mlfi.tables.formulas import unguarded
@@ -25,8 +26,7 @@ from bayes_mlfi.tables.stored import Stored
 # spelling that could tell two levels apart. In an `outcome` a blank has a meaning.
 type Kind = Literal["id", "text", "number", "category", "term", "code", "outcome"]
 
-_MISSING = ["", ".", "na", "n/a", "#n/a", "nan", "null", "<na>", "nat", "\\n"]
-_FLAGS = {"true": "1", "false": "0"}
+FLAGS = {"true": "1", "false": "0"}
 _MAY_BE_CODES = ("text", "category", "term", "code")
 _DECIMAL_MARKS = (".", ",")
 _SAMPLE_SIZE = 200  # distinct values that are enough to tell words from numbers and dates
@@ -101,7 +101,7 @@ def _as_codes(column: pd.Series, kind: Kind, stored: Stored) -> pd.Series | None
         # NA is North America or Namibia among such codes, or where a file has true blanks.
         initials = kind != "term" and names.dropna().str.fullmatch("[A-Z]{2,4}").all()
         is_na = spelled.str.strip() == "NA"
-        words = not names.str.contains(r"\d").any() and not names.str.lower().isin(_FLAGS).any()
+        words = not names.str.contains(r"\d").any() and not names.str.lower().isin(FLAGS).any()
         if not (is_na.any() and words and (initials or not stored.typed_by_hand)):
             return None
         names = names.mask(is_na, "NA")
@@ -220,7 +220,7 @@ def _cleaned(texts: pd.Series, is_csv: bool) -> pd.Series:
         if is_csv:  # ="007" is how an export keeps Excel from dropping the zeros
             odd = odd.str.replace(r'^="(\d+)"$', r"\1", regex=True).map(unguarded)
         texts = texts.mask(unusual, odd)
-    return texts.mask(texts.str.lower().isin(_MISSING))
+    return texts.mask(texts.str.lower().isin(MISSING))
 
 
 def _plain_numbers(column: pd.Series, reading: Reading) -> pd.Series | _Candidates | None:
@@ -239,8 +239,8 @@ def _readings(texts: pd.Series, reading: Reading) -> pd.Series | dict[str, pd.Se
     if texts.empty:
         return texts.astype(float)
     lower = texts.str.lower()
-    if lower.isin(_FLAGS).any() and lower.isin([*_FLAGS, "0", "1"]).all():
-        return lower.replace(_FLAGS).astype(np.int64)
+    if lower.isin(FLAGS).any() and lower.isin([*FLAGS, "0", "1"]).all():
+        return lower.replace(FLAGS).astype(np.int64)
     top = texts.iloc[:_SAMPLE_SIZE]
     if not top.str.contains(r"\d").any():
         return texts

@@ -23,6 +23,11 @@ _NO_ANSWER_LABEL = re.compile(
 )
 
 
+def says_no_answer(text: str) -> bool:
+    """Whether a label says, in English, that there was no answer."""
+    return bool(_NO_ANSWER_LABEL.search(text))
+
+
 def no_answers(values: np.ndarray, labels: Mapping[Any, str]) -> dict[float, str]:
     """The labelled codes that stand for no answer, in a column of quantities.
 
@@ -39,7 +44,7 @@ def no_answers(values: np.ndarray, labels: Mapping[Any, str]) -> dict[float, str
             return False
         return code < 0 <= rest.min() or (code in NINES and code > rest.max() + 1)
 
-    return {c: text for c, text in codes.items() if _NO_ANSWER_LABEL.search(text) or apart(c, text)}
+    return {c: text for c, text in codes.items() if says_no_answer(text) or apart(c, text)}
 
 
 def refuse_errors(column: pd.Series, source: str) -> None:

@@ -78,6 +78,9 @@ class OpenTable:
         kinds |= dict.fromkeys(folded(ids), "id")
         result = tidy(frame, self.source, self.reading, self.stored, used, kinds)
         result.attrs = {**frame.attrs, "source": self.source}
+        if not self.stored.typed_by_hand:
+            terms = [name for name in kept if kinds.get(name.casefold()) == "term"]
+            result.attrs["doubts"] = tuple(_text_as_numbers(frame, result, terms))
         return result
 
 
@@ -146,6 +149,19 @@ def read_table(
     """
     with open_table(source, reading, wanted) as table:
         return table.read(wanted, ids=ids, kinds=kinds)
+
+
+def _text_as_numbers(stored: pd.DataFrame, read: pd.DataFrame, names: list[str]) -> Iterator[str]:
+    """A warning for each of these columns whose format held it as text, and that now has one slope."""
+    for name in names:
+        if stored[name].dtype.kind != "O" or read[name].dtype.kind not in "iuf":
+            continue
+        if pd.api.types.infer_dtype(stored[name]) == "string" and read[name].nunique() > 2:
+            yield (
+                f"{name!r} is stored as text, and was read as numbers with one slope. If they are "
+                f'codes, write C({name}) in the formula. If not, give {name} = "number" under '
+                "[data.types] in the model."
+            )
 
 
 def _existing(name: str) -> Path:

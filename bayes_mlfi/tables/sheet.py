@@ -1,7 +1,5 @@
 """A user's table under our column names, giving checked values or an error that names the rows."""
 
-import re
-import unicodedata
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -11,7 +9,9 @@ import pandas as pd
 
 from bayes_mlfi.errors import InputError, listing, naming, nearest
 from bayes_mlfi.outputs import PathLike
+from bayes_mlfi.spec.names import check_states, key_of
 from bayes_mlfi.spec.states import StateSpace
+from bayes_mlfi.tables.cells import FLAGS
 from bayes_mlfi.tables.missing import ERRORS, no_answers
 from bayes_mlfi.tables.rows import ranked
 
@@ -221,7 +221,7 @@ class Sheet:
         masks = np.zeros(len(found) + 1, dtype=np.int64)  # the last is for code -1
         for code, cell in enumerate(found):
             for part in label(cell).split("|"):
-                if _key(part) not in bits:
+                if key_of(part) not in bits:
                     self.refuse(
                         codes == code,
                         f"{name!r} is {part.strip()!r}, which is not a state of the model. "
@@ -229,22 +229,25 @@ class Sheet:
                         "under the model's [data.codes] which state it stands for, or which set of "
                         f"them, such as {'|'.join(space.living[:2])!r}.",
                     )
-                masks[code] |= bits[_key(part)]
+                masks[code] |= bits[key_of(part)]
         return masks[codes]
 
     def _spellings(self, name: str, space: StateSpace) -> dict[str, int]:
         """Each state's bit, by its name, by the user's code for it, and by a file's value label."""
-        bits = {_key(state): 1 << i for i, state in enumerate(space.states)}
+        check_states(space.states)
+        bits = {key_of(state): 1 << i for i, state in enumerate(space.states)}
         for state in (part for states in self.codes.values() for part in states.split("|")):
-            if _key(state) not in bits:
+            if key_of(state) not in bits:
                 hint = nearest(state, space.states)
                 raise InputError(f"The model's [data.codes] gives {state!r}, not a state. {hint}")
         bits |= {
-            _key(code): sum({bits[_key(state)] for state in states.split("|")})
+            key_of(code): sum({bits[key_of(state)] for state in states.split("|")})
             for code, states in self.codes.items()
         }
+        # A column of TRUE and FALSE alone was read as 1 and 0.
+        bits = {code: bits[word] for word, code in FLAGS.items() if word in bits} | bits
         for code, text in self.labels.get(name, {}).items():
-            code, text = _key(label(code)), _key(text)
+            code, text = key_of(label(code)), key_of(text)
             if text in bits or code in bits:
                 bits = dict.fromkeys((code, text), bits.get(text) or bits[code]) | bits
         return bits
@@ -331,13 +334,6 @@ def label(value: object) -> str:
 
 def same_code(column: pd.Series, codes: Iterable[str]) -> np.ndarray:
     """Whether each cell is one of the `codes`, however its number is spelled."""
-    keys = {_key(code) for code in codes}
+    keys = {key_of(code) for code in codes}
     places, found = pd.factorize(column)
-    return np.array([*(_key(label(cell)) in keys for cell in found), False])[places]
-
-
-def _key(state: str) -> str:
-    """A state's name as it is compared. A file's 01 or 1.0 may have been read as the number 1."""
-    text = " ".join(unicodedata.normalize("NFKC", state).casefold().split())
-    whole = re.fullmatch(r"(-?)0*(\d+)(?:\.0+)?", text)
-    return whole[1] + whole[2] if whole else text
+    return np.array([*(key_of(label(cell)) in keys for cell in found), False])[places]

@@ -1,10 +1,19 @@
 """A covariate may have a name that the package uses inside."""
 
+import re
+from pathlib import Path
+from unittest import mock
+
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import Phase, given, settings
+from hypothesis import strategies as st
 
 import bayes_mlfi as mlfi
+from bayes_mlfi.multistate import fitting
+from bayes_mlfi.multistate.predictor.log_rates import labelled
+from bayes_mlfi.posterior.draws import arrays_of
 
 RATES = np.array([0.05, 0.1, 0.2])
 
@@ -40,3 +49,237 @@ def test_simulated_people_die_at_the_rate_of_their_band(banded):
     totals = people.agg(band=("band", "first"), dead=("dead", "sum"), years=("time", np.ptp))
     totals = totals.groupby("band").sum()
     assert (totals["dead"] / totals["years"]).to_numpy() == pytest.approx(RATES, rel=0.07)
+
+
+# A study under any names.
+
+SOURCE = [path.read_text(encoding="utf-8") for path in Path(mlfi.__file__).parent.rglob("*.py")]
+WORDS = sorted({word for text in SOURCE for word in re.findall(r'"([A-Za-z_]{1,18})"', text)})
+SPELLINGS = (str, str, str, str.title, str.upper, "{} 2".format, "größe {}".format, "年{}".format)
+NAMES = st.builds(
+    lambda word, spell: spell(word), st.sampled_from(WORDS), st.sampled_from(SPELLINGS)
+)
+PLAIN = {"covariates": ["x1", "x2"], "states": ["s1", "s2", "s3"], "levels": ["v1", "v2", "v3"]}
+QUICK = {"draws": 50, "tune": 100, "chains": 2, "progress": False}
+
+
+def distinct_names(count):
+    return st.lists(NAMES, min_size=count, max_size=count, unique_by=str.casefold)
+
+
+@pytest.fixture(scope="module")
+def lives():
+    """Synthetic exact histories, with a flag and a category's codes."""
+    rows = mlfi.published("sherris-wei-3", variant="static").simulate(300, exact=True, waves=4)
+    return rows.assign(state=rows["state"].map({"H": 0, "D": 1, "Dead": 2}), level=rows["id"] % 3)
+
+
+def answers(lives, folder, covariates, states, levels):
+    """Every number from `check` to a book, a rate card and a reload, under these names."""
+    (flag, category), (well, ill, dead) = covariates, states
+    model = mlfi.Model(
+        states=states,
+        transitions=[
+            f"{well} -> {ill}",
+            f"{well} -> {dead}",
+            f"{ill} -> {well}",
+            f"{ill} -> {dead}",
+        ],
+        groups={"disabled": [ill]},
+        formula=f"age + `{flag}` + `{category}`",
+        likelihood="exact",
+    )
+    parts = [lives[["id", "time", "age"]], lives["state"].map(dict(enumerate(states)))]
+    parts += [lives["female"].rename(flag)]
+    parts += [pd.Series(pd.Categorical.from_codes(lives["level"], levels), name=category)]
+    data = pd.concat(parts, axis=1)
+    tables = [model.check(data).table]
+    model.fit(data, **QUICK).save(folder / "fit.nc")
+    fit = mlfi.load(folder / "fit.nc")
+    people = pd.DataFrame({flag: [0, 1, 1], category: levels})
+    people.to_csv(folder / "people.csv", index=False)
+    people.assign(age=[80, 85, 90], state=[well, ill, well]).to_csv(
+        folder / "book.csv", index=False
+    )
+    cover = mlfi.LongTermCare(3000, waiting=3) + mlfi.Annuity(1000)
+    crossed = fit.project([85, 90], covariates={flag: [0, 1], category: levels[1:]}, draws=4)
+    book = fit.portfolio(folder / "book.csv", cover, draws=4)
+    tables += [
+        fit.summary(),
+        fit.hazard_ratios(),
+        fit.goodness_of_fit(by=[flag, category]),
+        crossed.expectancy().summary(),
+        crossed.reserves(cover, premium="level").summary(),
+        crossed.price(cover).variance(paths=2),
+        fit.project(profiles=folder / "book.csv", draws=4).price(cover).summary(),
+        fit.project(85, over=folder / "people.csv", draws=4).expectancy().summary(),
+        fit.project(85, over="sample", by=[], covariates={flag: 1}, draws=4).expectancy().summary(),
+        book.summary(),
+        book.values(),
+        crossed.rate_card(folder / "card.xlsx", {"both": cover}),
+        model.check(fit.simulate(100, exact=True)).table,
+    ]
+    return [table.select_dtypes("number").to_numpy(float, na_value=np.nan) for table in tables]
+
+
+@pytest.fixture(scope="module")
+def holds(lives, tmp_path_factory):
+    """Asserts that some names give the plain ones' answers, or are refused by name."""
+    folder, sampled = tmp_path_factory.mktemp("names"), []
+
+    def remembering(predictor, *arguments, sample=fitting._sample):
+        sampled.append(sample(predictor, *arguments))
+        return sampled[-1]
+
+    def repeating(predictor, *_):  # the sampler sees no names, and would take most of the time
+        draws, *rest = sampled[0]
+        return labelled(predictor.design, arrays_of(draws)), *rest
+
+    with mock.patch.object(fitting, "_sample", remembering):
+        expected = answers(lives, folder, **PLAIN)
+
+    def check(**names):
+        try:
+            with mock.patch.object(fitting, "_sample", repeating):
+                found = answers(lives, folder, **PLAIN | names)
+        except mlfi.InputError as error:
+            refusal = str(error)
+        else:
+            for table, (ours, plain) in enumerate(zip(found, expected, strict=True)):
+                np.testing.assert_allclose(ours, plain, rtol=1e-9, err_msg=f"table {table}")
+            return None
+        given = {name.casefold() for some in names.values() for name in some}
+        assert any(name in refusal.casefold() for name in given), refusal
+        return refusal
+
+    return check
+
+
+RENAMED = {
+    "covariates": distinct_names(2),
+    "states": distinct_names(3),
+    "levels": distinct_names(3),
+}
+
+
+@settings(max_examples=6, phases=[Phase.generate])
+@given(**RENAMED)
+def test_any_names_give_the_same_answers_or_are_refused(holds, covariates, states, levels):
+    holds(covariates=covariates, states=states, levels=levels)
+
+
+@pytest.mark.slow
+@settings(max_examples=500)
+@given(**RENAMED)
+def test_many_more_names_do_too(holds, covariates, states, levels):
+    holds(covariates=covariates, states=states, levels=levels)
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        {"covariates": ["Weight", "body mass"], "states": ["TRUE", "FALSE", "cens"]},
+        {"covariates": ["count", "premium"], "states": ["stable", "observed", "total"]},
+        {"covariates": ["annuity", "start_year"], "levels": ["new", "None", "mean"]},
+        {"covariates": ["synthetic", "Status"]},
+    ],
+)
+def test_names_that_we_also_use_are_accepted(holds, names):
+    assert holds(**names) is None
+
+
+@pytest.mark.parametrize(
+    ("names", "cause"),
+    [
+        ({"covariates": ["Intercept", "x"]}, "what formulas call the constant"),
+        ({"states": ["a", "b", "NA"]}, "means an empty cell"),
+        ({"states": ["1", "01", "c"]}, "read the same"),
+    ],
+)
+def test_a_name_that_cannot_be_kept_apart_is_refused_with_its_cause(holds, names, cause):
+    assert cause in holds(**names)
+
+
+ONE_RATE = {"states": ["Alive", "Dead"], "transitions": ["Alive -> Dead"]}
+
+
+def gompertz(header):
+    ages = np.arange(60, 100)
+    cells = {header: ages, "events": 1e6 * np.exp(-10 + 0.09 * ages), "exposure": 1e6}
+    return pd.DataFrame(cells | {"from": "Alive", "to": "Dead"})
+
+
+def test_people_grow_older_under_the_header_of_their_ages():
+    fit = mlfi.Model(**ONE_RATE, formula="Age").fit(gompertz("Age"), **QUICK)
+    rates = np.exp(-10 + 0.09 * np.arange(65, 100))
+    years = np.exp(rates - rates.cumsum()) @ (-np.expm1(-rates) / rates)
+    assert fit.project(65).expectancy().mean().to_numpy()[0] == pytest.approx(years, rel=0.003)
+    with pytest.warns(
+        mlfi.ModelWarning, match="Age went unused"
+    ):  # as a program once had to give it
+        assert fit.project(65, Age=65).expectancy().mean()[0] == pytest.approx(years, rel=0.003)
+
+
+@pytest.mark.parametrize(
+    ("keys", "formula"),
+    [
+        (
+            {"formula": "bs(AGE, df=4) + C(g, levels=['AGE'])"},
+            "bs(age, df=4) + C(g, levels=['AGE'])",
+        ),
+        ({"formula": "`Age now` + Aged", "columns": {"age": "age now"}}, "age + Aged"),
+        ({"formula": "Year", "time": {"origin": 2000}}, "year"),
+        ({"formula": "Year"}, "Year"),
+        ({"formula": "Age + age"}, "Age + age"),
+        ({"formula": "Age", "columns": {"Age": "at entry"}}, "Age"),
+        ({"formula": "Age", "columns": {"age": "attained"}}, "Age"),
+        ({"formula": "Age", "data": {"age": "at-entry"}}, "Age"),
+    ],
+)
+def test_a_word_is_a_clock_only_where_it_would_be_read_from_the_clocks_column(keys, formula):
+    assert mlfi.Model(**ONE_RATE, **keys)._spec.formula == formula
+
+
+def test_a_prior_on_the_header_of_the_ages_goes_with_it():
+    spelled, plain = (
+        mlfi.Model(**ONE_RATE, formula=name, priors={"terms": {name: {"sd": 0.3}}})
+        for name in ("Age", "age")
+    )
+    assert spelled == plain
+
+
+def test_states_named_true_and_false_are_read_from_a_file(tmp_path):
+    (tmp_path / "rows.csv").write_text("id,time,state\n1,0,TRUE\n1,2,FALSE\n2,0,TRUE\n2,3,TRUE\n")
+    model = mlfi.Model(states=["TRUE", "FALSE"], transitions=["TRUE -> FALSE"], likelihood="exact")
+    assert model.check(tmp_path / "rows.csv").table["rate"].tolist() == [0.2]
+
+
+@pytest.mark.parametrize(
+    ("keys", "columns", "warning"),
+    [
+        ({"formula": "dose"}, {"dose": ["10", "20", "30"]}, "'dose' is stored as text"),
+        ({"formula": "smokes"}, {"smokes": ["don't know", "no", "yes"]}, "is the reference level"),
+        ({"formula": "Exposure"}, {}, "has a meaning of its own"),
+        (
+            {"formula": "period", "time": {"origin": 2000}},
+            {"period": 7, "year": 2001},
+            "went unused",
+        ),
+    ],
+)
+def test_a_column_that_may_not_mean_what_it_seems_is_named(keys, columns, warning):
+    counts = gompertz("age")[:3].assign(exposure=[1e6, 2e6, 3e6], **columns)
+    assert warning in " ".join(mlfi.Model(**ONE_RATE, **keys).check(counts).warnings)
+
+
+@pytest.mark.parametrize(
+    ("keys", "values"),
+    [
+        ({"formula": "C(x)"}, ["10", "20", "30"]),
+        ({"formula": "x", "data": {"types": {"x": "number"}}}, ["10", "20", "30"]),
+        ({"formula": "C(x, levels=['no', 'yes', \"don't know\"])"}, ["don't know", "no", "yes"]),
+    ],
+)
+def test_the_advice_on_such_a_column_cures_it(keys, values):
+    read = mlfi.Model(**ONE_RATE, **keys).check(gompertz("age")[:3].assign(x=values))
+    assert not [one for one in read.warnings if "'x'" in one]

@@ -10,8 +10,9 @@ from bayes_mlfi.errors import InputError, listing, nearest
 from bayes_mlfi.multistate.data.findings import Findings
 from bayes_mlfi.multistate.predictor import formulas
 from bayes_mlfi.multistate.spec import Spec
+from bayes_mlfi.spec.names import check_covariates
 from bayes_mlfi.tables.cells import Kind
-from bayes_mlfi.tables.missing import NINES
+from bayes_mlfi.tables.missing import NINES, says_no_answer
 from bayes_mlfi.tables.sheet import Sheet, label
 
 _NEGATIVE_CODES = (-1, -2, -3, -7, -8, -9, -77, -88, -97, -98, -99, -999, -9999)
@@ -25,6 +26,7 @@ _NOMINAL = re.compile(
 
 def kinds_of(spec: Spec) -> dict[str, Kind]:
     """How to read each column, by its standard name: from the formulas and ``[data.types]``."""
+    check_covariates(spec.covariates)
     for name in set(spec.data.types) - set(spec.covariates):
         raise InputError(
             f"The model's [data.types] names {name!r}, which is not a covariate of its formulas. "
@@ -46,6 +48,7 @@ def misread(spec: Spec, values: pd.DataFrame) -> Iterator[str]:
             continue
         if isinstance(values[name].dtype, pd.CategoricalDtype):
             yield from _odd_levels(name, values[name].cat.categories.astype("str"))
+            yield from _odd_reference(spec, name, values[name])
         elif uses - {"category", "group"}:
             yield from _odd_numbers(name, np.sort(values[name].dropna().unique()), "term" in uses)
 
@@ -116,6 +119,23 @@ def _odd_levels(name: str, levels: pd.Index) -> Iterator[str]:
         yield (
             f"The codes {listing(alike)} of {name!r} are kept apart, though equal as numbers. To "
             f'confirm that, {_declare(name, "text")} To merge them, give "number".'
+        )
+
+
+def _odd_reference(spec: Spec, name: str, column: pd.Series) -> Iterator[str]:
+    """A warning if every effect of a category would be measured against those who gave no answer."""
+    first, *others = map(str, column.cat.remove_unused_categories().cat.categories)
+    factors = {
+        factor.expr.replace("`", "")
+        for transition in spec.transitions
+        for term in formulas.parse(spec.formula_of(transition))
+        for factor in term.factors
+    }
+    if others and first != "NA" and says_no_answer(first) and factors & {name, f"C({name})"}:
+        yield (
+            f"{first!r} is the reference level of {name!r}, so every effect is measured against "
+            f'it. If it means no value, give {name} = ["{first}"] under [data.missing]. For another '
+            f"reference, write C({name}, levels={[*others, first]}) in the formula."
         )
 
 

@@ -15,6 +15,7 @@ from bayes_mlfi.multistate.data.hrs.names import WAVE, is_hrs, landmarks
 from bayes_mlfi.multistate.data.layouts.layout import FACT, Layout
 from bayes_mlfi.multistate.data.layouts.recognition import Selection, layout_of, likely_headers
 from bayes_mlfi.multistate.data.meanings import kinds_of
+from bayes_mlfi.multistate.data.namesakes import one_meaning_each
 from bayes_mlfi.multistate.data.preparation import with_codes_blank
 from bayes_mlfi.multistate.spec import Spec
 from bayes_mlfi.outputs import PathLike
@@ -57,7 +58,7 @@ def partition_sheet(part: pd.DataFrame, spec: Spec, source: str, headers: tuple[
         headers=headers,
         name_row=lambda row: f"{row % PART_SIZE} of partition {row // PART_SIZE}",
     )
-    return _standard([sheet], [columns], spec)
+    return _standard([one_meaning_each(sheet, columns, spec)], [columns], spec)
 
 
 def _standard(sheets: Sequence[Sheet], columns: Sequence[Selection], spec: Spec) -> Given:
@@ -110,7 +111,7 @@ def _read_one(spec: Spec, source: PathLike | pd.DataFrame) -> tuple[Sheet, Selec
             return _as_sheet(frame, columns, spec), columns
         columns = Selection.of(table.names, spec)
         sheet = _as_sheet(_read_columns(table, columns, spec), columns, spec)
-        return replace(sheet, headers=tuple(table.names)), columns
+        return one_meaning_each(replace(sheet, headers=tuple(table.names)), columns, spec), columns
 
 
 def _read_columns(table: OpenTable, columns: Selection, spec: Spec) -> pd.DataFrame:

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy.sparse import csr_array, hstack
 
-from bayes_mlfi.errors import InputError, naming, nearest
+from bayes_mlfi.errors import InputError, naming, nearest, warn
 from bayes_mlfi.limits import enforce
 from bayes_mlfi.multistate.predictor import bands, clocks, formulas
 from bayes_mlfi.multistate.predictor.columns import FEWER_COLUMNS, Columns, check_entries
@@ -29,6 +29,7 @@ from bayes_mlfi.multistate.spec import Spec
 from bayes_mlfi.multistate.standard.term import log_rates_at
 from bayes_mlfi.projection.paths import at_start
 from bayes_mlfi.spec.clocks import Steps
+from bayes_mlfi.spec.names import clock_named
 from bayes_mlfi.tables.rows import distinct
 from bayes_mlfi.tables.sheet import label, same_code
 
@@ -273,7 +274,13 @@ class DesignMatrix:
         wanted = self.spec.covariates
         known = [*wanted, *self.spec.clocks]
         for name in given:
-            if name not in known:
+            if name in known:
+                continue
+            if clock := clock_named(name, self.spec.columns, {"age", "year"} & set(self.seen)):
+                warn(
+                    f"{name} went unused: it is the clock `{clock}`, which starts at the {clock} given."
+                )
+            else:
                 hint = nearest(name, known) if known else "It has none."
                 raise InputError(f"The model has no covariate {name!r}. {hint}")
         if missing := [name for name in wanted if name not in given]:
