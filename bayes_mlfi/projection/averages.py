@@ -92,7 +92,10 @@ def averaged(
     each = tuple(
         _with_representatives(posterior, p, *group) for p in profiles.each for group in groups
     )
-    labels = {dimension_of(name): [_plain(v) for v in values] for name, values in levels.items()}
+    beside = [*by, *(name.removeprefix("start_") for name in profiles.coords)]
+    labels = {
+        dimension_of(name, beside): [_plain(v) for v in values] for name, values in levels.items()
+    }
     free = [name for name in names if name not in by]
     return replace(
         profiles,

@@ -93,7 +93,8 @@ def crossed(spec: ModelSpec, given: Mapping[str, Any], setting: Setting) -> Prof
         for values in product(*lists.values())
     )
     coords = {
-        dimension_of(name): [_shown(name, v) for v in values] for name, values in lists.items()
+        dimension_of(name, lists): [_shown(name, v) for v in values]
+        for name, values in lists.items()
     }
     return Profiles(each, tuple(coords), coords)
 
@@ -107,7 +108,7 @@ def tabled(
         row_profile(spec, sheet, label, {**given, **row}, setting)
         for label, row in zip(sheet.frame.index, table.to_dict("index").values(), strict=True)
     )
-    coords = {dimension_of(n): ("profile", table[n].to_numpy()) for n in table}
+    coords = {dimension_of(n, table): ("profile", table[n].to_numpy()) for n in table}
     if "id" in sheet:
         coords["id"] = ("profile", sheet.frame["id"].to_numpy())
     return Profiles(each, ("profile",), {"profile": np.arange(len(each)), **coords})

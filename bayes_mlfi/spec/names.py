@@ -25,24 +25,25 @@ RESERVED = (
 # These are refused only once data are read, since a saved fit that has one must still open.
 _UNUSABLE = {
     "Intercept": "is what formulas call the constant",
-    "observed": "is a column of the fit's own totals",
-    "self": "cannot be a keyword of a Python method",
-    "start_age": "is what results call the age at the start",
 }
 MISSING = ("", ".", "na", "n/a", "#n/a", "nan", "null", "<na>", "nat", "\\n")  # in any letter case
 _IN_RESULTS = (
     *("age", "year", "state", "quantity", "product", "month", "draw", "duration", "profile"),
     *("lifetime", "mean", "sd", "lower", "upper", "parameter", "future_factor", "individual"),
-    *("total", "start_year", "start_state"),
+    *("total",),
 )
 _VARIABLE = re.compile(
     r""""[^"]*"|'[^']*'|`([^`]*)`|(?<![\w.])([^\W\d][\w.]*)(?![\w.]|\s*(?:\(|=(?!=)))"""
 )
 
 
-def dimension_of(name: str) -> str:
-    """What a result calls a part of its profiles. A name that results use gets ``start_`` before it."""
-    return f"start_{name}" if name in _IN_RESULTS else name
+def dimension_of(name: str, beside: Iterable[str] = ()) -> str:
+    """What a result calls a part of its profiles. A name that is taken gets ``start_`` before it.
+
+    So a covariate named ``start_year`` keeps that name unless it stands `beside` the ``year``.
+    """
+    taken = name in _IN_RESULTS or name in [f"start_{one}" for one in beside if one in _IN_RESULTS]
+    return f"start_{name}" if taken else name
 
 
 def check_covariates(names: Iterable[str]) -> None:
