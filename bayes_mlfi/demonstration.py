@@ -18,6 +18,7 @@ from bayes_mlfi.tables import write_table
 
 MODEL, WAVES = "sherris-wei-5", 9
 PROFILE: dict[str, Any] = {"age": 65, "year": 2012, "state": "H", "female": 0, "max_age": 110}
+_DRAWS = 2000  # in the table and the report alike, so that the page has one figure for each thing
 TITLE = "A healthy man of 65 in 2012, from a synthetic survey"
 READING = (
     "The survey was simulated from Sherris and Wei's estimates, which are the truth here. The "
@@ -44,17 +45,17 @@ def demonstrate(
     with get_context("spawn").Pool(1, signal.signal, (signal.SIGINT, signal.SIG_IGN)) as pool:
         midpoint = pool.apply_async(_midpoint_fit, (survey, sampling))
         panel = mlfi.model(MODEL, likelihood="panel").fit(survey, **sampling)
+        write_table(survey, folder / "synthetic-survey.csv")
+        panel.save(folder / "fit.nc")
         fits |= {"midpoint": midpoint.get(), "panel": panel}
 
     say("Projecting, pricing and writing the report.")
     table = side_by_side(fits, seed)
-    write_table(survey, folder / "synthetic-survey.csv")
-    fits["panel"].save(folder / "fit.nc")
     fits["panel"].report(
         folder / "report.html",
         title="Demonstration on a synthetic survey",
         extra=[(TITLE, READING, table)],
-        profile=PROFILE | {"female": [0, 1]},
+        profile=PROFILE | {"female": [0, 1], "draws": _DRAWS, "seed": seed},
     )
     return fits["panel"], table
 
@@ -72,7 +73,7 @@ def side_by_side(fits: dict[str, mlfi.Fit], seed: int = 0) -> pd.DataFrame:
     """A table of rates, years and premiums: the ``truth``, then each fit's mean and 95% interval."""
     table = pd.DataFrame()
     for name, fit in fits.items():
-        life = fit.project(**PROFILE, draws=2000, seed=seed)
+        life = fit.project(**PROFILE, draws=_DRAWS, seed=seed)
         rates = life.rates().sel(month=0, transition=["H -> D", "M -> MD", "D -> H", "MD -> M"])
         years = life.expectancy().sel(quantity=["life_expectancy", "years_in:disabled"])
         premiums = life.price(mlfi.LongTermCare(3000, waiting=3) + mlfi.Annuity(1000), 0.03)

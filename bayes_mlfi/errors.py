@@ -23,6 +23,10 @@ class InputError(ValueError):
     """
 
 
+class MachineError(InputError):
+    """The machine failed, as with a full disk. The command line gives it an exit status of its own."""
+
+
 class ModelWarning(UserWarning):
     """The result stands, but something about it needs the user's attention.
 

@@ -1,13 +1,23 @@
 """Writing files so that a failure never costs the user an earlier one."""
 
+import errno
 import os
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from bayes_mlfi.errors import InputError
+from bayes_mlfi.errors import InputError, MachineError
 
 type PathLike = str | os.PathLike[str]
+
+
+_OF_THE_MACHINE = ("ENOSPC", "EDQUOT", "EFBIG", "EIO", "ENOMEM", "EMFILE", "ENFILE", "ESTALE")
+
+
+def failure(error: OSError, message: str) -> InputError:
+    """An error with this `message`, of the machine if the path itself was not at fault."""
+    of_the_machine = errno.errorcode.get(error.errno or 0) in _OF_THE_MACHINE
+    return MachineError(message) if of_the_machine else InputError(message)
 
 
 def _scratch_beside(path: Path) -> Path:
@@ -22,7 +32,9 @@ def _scratch_beside(path: Path) -> Path:
     try:
         scratch.touch(exist_ok=False)
     except OSError as error:
-        raise InputError(f"Cannot write {path}: {error.strerror}. Choose another place.") from None
+        raise failure(
+            error, f"Cannot write {path}: {error.strerror}. Choose another place."
+        ) from None
     return scratch
 
 
@@ -40,7 +52,7 @@ def make_folder(path: PathLike) -> Path:
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
-        raise InputError(f"Cannot make the folder {folder}: {error.strerror}.") from None
+        raise failure(error, f"Cannot make the folder {folder}: {error.strerror}.") from None
     check_writable(folder / os.urandom(6).hex())
     return folder
 
@@ -58,8 +70,9 @@ def replacing(path: PathLike) -> Iterator[Path]:
             os.fsync(written.fileno())
         scratch.replace(target)
     except OSError as error:
-        raise InputError(
-            f"Cannot write {path}: {error.strerror or error}. Any earlier file there is unchanged."
+        raise failure(
+            error,
+            f"Cannot write {path}: {error.strerror or error}. Any earlier file there is unchanged.",
         ) from None
     finally:
         scratch.unlink(missing_ok=True)

@@ -18,12 +18,12 @@ def entries_of(posteriors: Mapping[str, Posterior], data: Sequence[Any]) -> list
 
 def _check_alike(posteriors: Mapping[str, Posterior]) -> None:
     for name, posterior in posteriors.items():
-        posterior.needs_fit("score to compare")
-        posterior.needs_one_data_set("score to compare")
         if posterior.is_published:
             raise InputError(
                 f"{name} is a paper's estimates, which come without their data. Compare fits."
             )
+        posterior.needs_data("score to compare")
+        posterior.needs_one_data_set("score to compare")
     (first, reference), *others = posteriors.items()
     for name, other in others:
         if reference.record.data_hash != other.record.data_hash:

@@ -6,7 +6,7 @@ that ``--help`` answers at once.
 
 import argparse
 import gc
-import os
+import signal
 import sys
 import warnings
 from collections.abc import Sequence
@@ -27,7 +27,8 @@ from bayes_mlfi.cli import (
     standards,
 )
 from bayes_mlfi.cli.output import allow_any_encoding, show_warning
-from bayes_mlfi.errors import InputError, ModelWarning
+from bayes_mlfi.cli.process import steady_streams, stopping_cleanly
+from bayes_mlfi.errors import InputError, MachineError, ModelWarning
 
 _MODULES = (
     demo,
@@ -81,29 +82,36 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if "run" not in args:
         top.print_help()
         return 0
-    with warnings.catch_warnings():
+    with steady_streams() as output, warnings.catch_warnings():
         warnings.simplefilter("always", ModelWarning)
         warnings.showwarning = show_warning()
-        try:
-            code = args.run(args) or 0
-            sys.stdout.flush()
-            return code
-        except InputError as error:
-            print(f"error: {error}", file=sys.stderr)
-            return 2
-        except KeyboardInterrupt:
+        code = _run(args)
+        output.flush()
+        if output.lost_output and code in (0, fitting.NOT_CONVERGED):
+            return _failed(f"Cannot write to the standard output: {output.failure}.", 1)
+        return code
+
+
+def _run(args: argparse.Namespace) -> int:
+    """Run the command, and turn whatever stops it into a message and an exit status."""
+    signals: list[int] = []
+    try:
+        with stopping_cleanly() as signals:
+            return args.run(args) or 0
+    except (KeyboardInterrupt, Exception) as error:
+        if signals or isinstance(error, KeyboardInterrupt):
             print("Interrupted. Earlier files are unchanged.", file=sys.stderr)
-            return 130
-        except BrokenPipeError:  # the reader, such as `head`, has seen enough
-            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-            return 0
-        except MemoryError:
-            print("error: Out of memory. Use fewer draws, profiles or cells.", file=sys.stderr)
-            return 1
-        except OSError as error:
+            return 128 + (signals[0] if signals else signal.SIGINT)
+        if isinstance(error, InputError):
+            return _failed(str(error), 1 if isinstance(error, MachineError) else 2)
+        if isinstance(error, MemoryError):
+            return _failed("Out of memory. Use fewer draws, profiles or cells.", 1)
+        if isinstance(error, OSError):
             place = f" ({error.filename})" if error.filename else ""
-            print(
-                f"error: {error.strerror or error}{place}. Earlier files are unchanged.",
-                file=sys.stderr,
-            )
-            return 1
+            return _failed(f"{error.strerror or error}{place}. Earlier files are unchanged.", 1)
+        raise
+
+
+def _failed(message: str, code: int) -> int:
+    print(f"error: {message}", file=sys.stderr)
+    return code

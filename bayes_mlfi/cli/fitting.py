@@ -3,9 +3,11 @@
 import argparse
 import os
 import tempfile
-from contextlib import suppress
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import bayes_mlfi as mlfi
 from bayes_mlfi.cli import options
@@ -18,6 +20,7 @@ if TYPE_CHECKING:
     from bayes_mlfi import Fit
 
 NOT_CONVERGED = 3
+WORTH_KEEPING = 30.0  # seconds of work, past which the draws are saved before their checks too
 
 
 def register(commands: options.Commands) -> None:
@@ -115,8 +118,9 @@ def prior(args: argparse.Namespace) -> None:
 def fit(args: argparse.Namespace) -> int:
     """Fit a model, save it, and give a verdict on it."""
     check_writable(args.out, [args.model, *args.data, args.prevalence])
-    fitted = model_of(args).fit(*args.data, **reading_of(args), **options.sampling_of(args))
-    _save_or_rescue(fitted, args.out)
+    with _draws_kept_beside(args.out):
+        fitted = model_of(args).fit(*args.data, **reading_of(args), **options.sampling_of(args))
+        _save_or_rescue(fitted, args.out)
     return _show_saved(fitted, args)
 
 
@@ -143,6 +147,32 @@ def _show_saved(fitted: "Fit", args: argparse.Namespace) -> int:
     return 0 if verdict.converged else NOT_CONVERGED
 
 
+@contextmanager
+def _draws_kept_beside(path: str) -> Iterator[None]:
+    """Save a long run's draws before they are checked, and remove them once the fit is saved.
+
+    A process that is killed, as for want of memory, has no later chance.
+    """
+    from bayes_mlfi.posterior.unchecked import keeping
+
+    began, target = time.monotonic(), Path(path).expanduser()
+    spare = target.with_name(f"{target.stem}.unchecked-{os.urandom(2).hex()}.nc")
+
+    def keep(unchecked: Callable[[], Any]) -> None:
+        if time.monotonic() - began >= WORTH_KEEPING:
+            with suppress(InputError):  # the fit's own saving will say what is wrong
+                mlfi.Fit(unchecked()).save(spare)
+
+    try:
+        with keeping(keep):
+            yield
+    except BaseException:
+        if spare.exists():
+            say(f"The draws are kept as {spare}, without their checks.")
+        raise
+    spare.unlink(missing_ok=True)
+
+
 def _save_or_rescue(fitted: "Fit", path: str) -> None:
     """Save a fit at `path`, or failing that anywhere, so that hours of sampling are not lost.
 
@@ -158,7 +188,7 @@ def _save_or_rescue(fitted: "Fit", path: str) -> None:
                 break
         else:
             raise
-        raise InputError(f"{error} The fit is not lost: it is saved as {spare}.") from None
+        raise type(error)(f"{error} The fit is not lost: it is saved as {spare}.") from None
 
 
 def dropout(args: argparse.Namespace) -> None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ from bayes_mlfi.posterior.convergence import check_convergence
 from bayes_mlfi.posterior.draws import as_group, flattened, one_chain, thinned, totals_as_groups
 from bayes_mlfi.posterior.external import ExternalDraws
 from bayes_mlfi.posterior.record import Record
+from bayes_mlfi.posterior.unchecked import checked_or_kept
 from bayes_mlfi.posterior.verdict import Finding, Verdict
 from bayes_mlfi.sampling.route import Route
 from bayes_mlfi.sampling.settings import Sampling
@@ -41,7 +43,8 @@ def fit(spec: HiddenCareSpec, data: Deaths, sampling: Sampling) -> HiddenCarePos
         values["factor"] = np.exp(points[..., problem.terms :])
     verdict = Verdict((_check_modes(modes, points.reshape(-1, points.shape[-1])),))
     record = Record(verdict=verdict, sampling=sampling, route=Route())
-    return _checked(spec, data, values, {"sample_stats": stats}, record)
+    with_record = partial(_checked, spec, data, values, {"sample_stats": stats})
+    return checked_or_kept(record, lambda: with_record(record), with_record)
 
 
 def from_idata(spec: HiddenCareSpec, data: Deaths, idata: Any) -> HiddenCarePosterior:
@@ -79,12 +82,12 @@ def _checked(
     findings = (
         *check_convergence(draws, groups["sample_stats"], groups.get("extra")),
         *record.verdict.findings,
-        *check_fit(spec, flat, cells, survey),
+        *(() if record.facts.unchecked else check_fit(spec, flat, cells, survey)),
     )
     record = replace(
         record,
         verdict=Verdict(findings),
-        facts=data.facts,
+        facts=replace(data.facts, unchecked=record.facts.unchecked),
         remarks=record.remarks if len(survey) else (DEATHS_ALONE, *record.remarks),
         likelihood="deaths",
         data=data.summary,

@@ -17,6 +17,7 @@ from bayes_mlfi.multistate.checks.totals import totals_of
 from bayes_mlfi.multistate.data.dataset import Dataset
 from bayes_mlfi.multistate.likelihoods.choice import observation_model
 from bayes_mlfi.multistate.posterior import MultiStatePosterior
+from bayes_mlfi.multistate.predictor.design_matrix import continuous_covariates
 from bayes_mlfi.multistate.predictor.log_rates import DIMENSIONS, labelled
 from bayes_mlfi.multistate.predictor.parameters import Functions, Predictor
 from bayes_mlfi.multistate.spec import Spec
@@ -27,6 +28,7 @@ from bayes_mlfi.posterior.draws import arrays_of, flattened, shaped_like, totals
 from bayes_mlfi.posterior.external import ExternalDraws, numeric
 from bayes_mlfi.posterior.facts import Facts
 from bayes_mlfi.posterior.record import Record
+from bayes_mlfi.posterior.unchecked import checked_or_kept
 from bayes_mlfi.posterior.verdict import Finding, Verdict
 from bayes_mlfi.progress import stage
 from bayes_mlfi.sampling.route import Route
@@ -46,7 +48,11 @@ def fit(
         draws, stats, route = _sample(predictor, dataset, sampling)
         findings = (Finding("shortcut", "ok", route.sentence),) if route.sentence else ()
         record = Record(verdict=Verdict(findings), sampling=sampling, route=route)
-        return _checked(predictor, dataset, draws, {"sample_stats": stats}, record)
+        return checked_or_kept(
+            replace(record, facts=dataset.facts),
+            lambda: _checked(predictor, dataset, draws, {"sample_stats": stats}, record),
+            lambda marked: _unchecked(predictor, dataset, draws, stats, marked),
+        )
 
 
 def prior(
@@ -183,6 +189,26 @@ def _checked(
     )
     groups |= tested.groups
     return MultiStatePosterior.of(predictor, people.values, record, groups, added=added)
+
+
+def _unchecked(
+    predictor: Predictor, dataset: Dataset, sampled: xr.Dataset, stats: xr.Dataset, record: Record
+) -> MultiStatePosterior:
+    """The draws with what a projection needs of the data, made by nothing that could fail."""
+    added, cells, sums = _added(sampled), dataset.cells, ["events", "exposure"]
+    private = continuous_covariates(predictor.spec, cells) if dataset.scheme.has_people else []
+    keys = [name for name in cells if name not in (*sums, *private)]
+    totals = cells.groupby(keys, observed=True, as_index=False)[sums].sum()
+    record = replace(
+        record,
+        verdict=Verdict((*check_convergence(sampled, stats), *record.verdict.findings)),
+        likelihood=dataset.likelihood,
+        data=dataset.summary,
+        data_hash=dataset.digest,
+    )
+    values = arrays_of(sampled.drop_vars(list(added.data_vars)))
+    groups = {"sample_stats": stats} | totals_as_groups(totals)
+    return MultiStatePosterior.of(predictor, values, record, groups, added=added)
 
 
 def _added(draws: xr.Dataset) -> xr.Dataset:

@@ -174,6 +174,10 @@ class Posterior:
     def needs_data(self, what: str) -> None:
         """Refuse to give `what` for published estimates, and for draws from the prior."""
         self.needs_fit(what)
+        if self.record.facts.unchecked:
+            raise InputError(
+                f"This fit's checks did not finish, so it has no {what}. Fit it again."
+            )
         if self.is_published:
             raise InputError(
                 f"Published estimates come without their data, so they have no {what}."

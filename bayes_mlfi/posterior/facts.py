@@ -9,6 +9,10 @@ DOUBTED = "The fit's verdict has a warning about the data that could bias this r
 ADJUSTED = (
     "The result is a pseudo-posterior, rescaled so that intervals allow for the survey's design."
 )
+UNCHECKED = (
+    "The fit's checks did not finish, so it has not been held against its data, and its intervals "
+    "allow for no survey's design. Fit it again before relying on it."
+)
 PRIOR = "These are draws from the prior. The data set its scales, and their outcomes were not used."
 
 
@@ -21,6 +25,7 @@ class Facts:
     doubted: bool = False  # there are signs that the data as a whole are misread
     adjusted: bool = False  # the draws were rescaled to a survey's design, so only a fit has it
     prior: bool = False  # the draws are from the prior, so nothing was fitted
+    unchecked: bool = False  # the draws were kept although their checks did not finish
     imputations: int = 1  # how many fits were pooled. Each one's chains follow the last one's
 
     @property
@@ -34,6 +39,7 @@ class Facts:
         applies = {
             PRIOR: self.prior,
             f"Pooled from fits of {self.imputations} imputed data sets.": self.imputations > 1,
+            UNCHECKED: self.unchecked,
             SYNTHETIC: self.synthetic,
             WEIGHTED: self.weighted and not self.adjusted,
             DOUBTED: self.doubted,

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Sequence
 from pathlib import Path
+from urllib.parse import unquote
 
 import pandas as pd
 import pyarrow as pa
@@ -39,6 +40,34 @@ def parquet_files(folder: PathLike) -> list[Path]:
     if not files:
         raise InputError(f"The folder {folder} has no Parquet files. Name a data file inside it.")
     return files
+
+
+def keys_by_file(folder: PathLike) -> dict[Path, dict[str, pa.Scalar]]:
+    """A folder's files, each with the values that folders such as ``region=New%20York`` give it."""
+    import pyarrow.dataset
+
+    files, root = parquet_files(folder), str(Path(folder).expanduser())
+    try:
+        dataset = pyarrow.dataset.dataset(
+            list(map(str, files)), partitioning="hive", partition_base_dir=root
+        )
+    except pa.ArrowException as error:
+        raise damaged(os.fspath(folder), "Parquet", error) from None
+    named = {
+        unquote(part.split("=")[0])
+        for file in files
+        for part in file.relative_to(root).parts
+        if "=" in part
+    }
+    fields = [field for field in dataset.schema if field.name in named]
+    keys = (
+        pyarrow.dataset.get_partition_keys(one.partition_expression)
+        for one in dataset.get_fragments()
+    )
+    return {
+        file: {field.name: pa.scalar(some.get(field.name), field.type) for field in fields}
+        for file, some in zip(files, keys, strict=True)
+    }
 
 
 def common_schema(

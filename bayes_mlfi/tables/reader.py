@@ -10,7 +10,7 @@ from pathlib import Path
 import pandas as pd
 
 from bayes_mlfi.errors import InputError, nearest
-from bayes_mlfi.outputs import PathLike
+from bayes_mlfi.outputs import PathLike, failure
 from bayes_mlfi.spec.reading import Reading
 from bayes_mlfi.tables import columnar, delimited, statistical, workbooks
 from bayes_mlfi.tables.archives import unpacked
@@ -113,7 +113,7 @@ def open_table(
         with unpacked(path, name) as path:
             yield OpenTable(name, _open_file(path, name, reading, keys, beside_data), reading)
     except OSError as error:
-        raise InputError(f"Cannot read {name}: {error.strerror or error}.") from None
+        raise failure(error, f"Cannot read {name}: {error.strerror or error}.") from None
 
 
 def read_table(

@@ -6,6 +6,7 @@ import logging
 import math
 import os
 from collections.abc import Iterator, Sequence
+from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -14,13 +15,13 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from bayes_mlfi.errors import InputError, listing
+from bayes_mlfi.errors import InputError, MachineError, listing, warn
 from bayes_mlfi.multistate.data.layouts.recognition import Selection
 from bayes_mlfi.multistate.data.reduction import Reduction, added_up, reduce_sheet
 from bayes_mlfi.multistate.data.sources import partition_sheet
 from bayes_mlfi.multistate.spec import Spec
 from bayes_mlfi.progress import Stage, shown, stage
-from bayes_mlfi.tables.columnar import PARQUET_SUFFIXES, common_schema, parquet_files
+from bayes_mlfi.tables.columnar import PARQUET_SUFFIXES, common_schema, keys_by_file
 from bayes_mlfi.tables.header import clean_name, folded
 from bayes_mlfi.tables.sheet import PART_SIZE
 from bayes_mlfi.threads import cores
@@ -88,15 +89,18 @@ def connected(scheduler: Any = None) -> Iterator[Any]:
 def reduce_partitions(sources: Sequence[Any], spec: Spec, scheduler: Any = None) -> Reduction:
     """Bring each person's rows together, reduce every partition, and add up the results."""
     if len(sources) == 1 and is_dask(sources[0]):
-        name, files = "the Dask DataFrame", []
+        name, files = "the Dask DataFrame", {}
     else:
-        files = [file for source in sources for file in _files_of(source)]
+        files = {file: keys for source in sources for file, keys in _files_of(source).items()}
         name = listing(map(os.fspath, sources), most=3)
     with connected(scheduler) as client:
         import dask
         from distributed import KilledWorker
+        from distributed.client import ClosedClientError
+        from distributed.comm import CommClosedError
 
         try:
+            _warn_without_workers(client)
             frame = _read_folder(files, name) if files else sources[0]
             headers = tuple(filter(None, map(clean_name, [frame.index.name, *frame.columns])))
             count = math.ceil(len(frame) / _ROWS_AT_ONCE) if files else frame.npartitions
@@ -106,11 +110,17 @@ def reduce_partitions(sources: Sequence[Any], spec: Spec, scheduler: Any = None)
             with stage("Counting the partitions", len(parts)) as bar:
                 futures = client.compute([task(part, context) for part in parts])
                 try:
-                    return added_up(_results(futures, bar), name, spec)
+                    return added_up(_results(client, futures, bar), name, spec)
                 finally:
-                    client.cancel(futures)
+                    with suppress(Exception):  # a scheduler that is gone must not hide why
+                        client.cancel(futures)
+        except (CancelledError, ClosedClientError, CommClosedError):
+            raise MachineError(
+                f"The Dask scheduler stopped answering while {name} was read. Start it again, or "
+                "leave it out to use this machine."
+            ) from None
         except KilledWorker:
-            raise InputError(
+            raise MachineError(
                 f"Workers kept dying while reducing {name}, most likely for want of memory. Give "
                 "each one more, or use smaller partitions."
             ) from None
@@ -122,13 +132,13 @@ def reduce_partitions(sources: Sequence[Any], spec: Spec, scheduler: Any = None)
             ) from None
 
 
-def _files_of(source: Any) -> list[Path]:
-    """The Parquet files that one source names."""
+def _files_of(source: Any) -> dict[Path, dict[str, Any]]:
+    """The Parquet files that one source names, each with the columns that its folders give it."""
     if is_folder(source):
-        return parquet_files(source)
+        return keys_by_file(source)
     is_path = isinstance(source, str | os.PathLike)
     if is_path and Path(source).suffix.lower() in PARQUET_SUFFIXES:
-        return [Path(source).expanduser()]
+        return {Path(source).expanduser(): {}}
     raise InputError(
         "Dask takes one Dask DataFrame, or Parquet files and folders of them, and not "
         f"{source if is_path else 'a ' + type(source).__name__}. Give it alone and with no "
@@ -136,17 +146,23 @@ def _files_of(source: Any) -> list[Path]:
     )
 
 
-def _read_folder(files: list[Path], name: str) -> Any:
+def _read_folder(keys: dict[Path, dict[str, Any]], name: str) -> Any:
     """The files as one Dask DataFrame, with the column types that they have in common."""
     import dask.dataframe as dd
 
+    files = list(keys)
+    schema = common_schema(files, name)
+    # Dask would go by the first file's types, and take the names of folders as they are spelled.
+    plain = all(
+        value.as_py() not in ("", None) and f"{key}={value}" in file.parts
+        for file, some in keys.items()
+        for key, value in some.items()
+    )
+    if not (plain and schema.equals(common_schema(files[:1], name))):
+        groups = [(file, at, keys[file]) for file in files for at in range(_row_groups(file))]
+        return dd.from_map(_read_as, groups, schema=schema, enforce_metadata=False)
     paths = [glob.escape(str(path.resolve())) for path in files]  # Dask takes each for a pattern
     frame = dd.read_parquet(paths, blocksize="32MiB", split_row_groups="adaptive")
-    schema = common_schema(files, name)
-    if not schema.equals(common_schema(files[:1], name)):  # Dask would go by the first file
-        keys = [key for key in frame.columns if key not in schema.names]
-        groups = [(file, at) for file in files for at in range(_row_groups(file))]
-        return dd.from_map(_read_as, groups, schema=schema, keys=keys, enforce_metadata=False)
     # Dask makes a category of a column that comes from folders named like female=1.
     numeric = {
         name: kind.categories.dtype
@@ -162,18 +178,19 @@ def _row_groups(file: Path) -> int:
     return pyarrow.parquet.read_metadata(file).num_row_groups
 
 
-def _read_as(group: tuple[Path, int], schema: pa.Schema, keys: list[str]) -> pd.DataFrame:
-    """One row group with the folder's columns and types. `keys` are in its path, as in female=1."""
+def _read_as(group: tuple[Path, int, dict[str, Any]], schema: pa.Schema) -> pd.DataFrame:
+    """One row group with the folder's columns and types, and the keys in its path, as in female=1."""
     import pyarrow.dataset
 
-    file, at = group
+    file, at, keys = group
     fragment = next(pyarrow.dataset.dataset(file.resolve()).get_fragments()).subset(
         row_group_ids=[at]
     )
     table = fragment.to_table(schema=schema)
     frame = table.to_pandas(ignore_metadata=True, types_mapper=pd.ArrowDtype)
-    given = dict(part.split("=", 1) for part in file.parent.parts if "=" in part)
-    return frame.assign(**{key: given.get(key) for key in keys})
+    for key, value in keys.items():
+        frame[key] = pd.Series(value.as_py(), frame.index, pd.ArrowDtype(value.type))
+    return frame
 
 
 def _by_person(frame: Any, used: Selection, partitions: int) -> Any:
@@ -216,9 +233,27 @@ def _reduce(part: pd.DataFrame, context: tuple[Spec, str, tuple[str, ...]]) -> A
         return error
 
 
-def _results(futures: list[Any], bar: Stage) -> Iterator[Reduction]:
+def _warn_without_workers(client: Any) -> bool:
+    """Warn, and say so, if nothing can run. It is no error, since workers may be on their way."""
+    if idle := not client.nthreads():
+        warn(
+            "The Dask scheduler has no workers, so nothing is read until one joins. Start some, or "
+            "stop this and leave the scheduler out to use this machine."
+        )
+    return idle
+
+
+def _results(client: Any, futures: list[Any], bar: Stage) -> Iterator[Reduction]:
     """The partitions' reductions in a fixed order, so that sums come out the same on every run."""
+    from distributed import wait
+
+    warned = False
     for future in futures:
+        while not future.done() and not warned:
+            try:
+                wait(future, timeout=_SECONDS_TO_CONNECT)
+            except TimeoutError:
+                warned = _warn_without_workers(client)
         result = future.result()
         bar.advance()
         if isinstance(result, InputError):

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from bayes_mlfi.errors import InputError
+from bayes_mlfi.errors import InputError, MachineError, ModelWarning
 from bayes_mlfi.families import build_spec
 from bayes_mlfi.multistate.data import partitions
 from bayes_mlfi.multistate.data.dataset import read_dataset
@@ -175,3 +175,44 @@ def test_losing_a_worker_that_holds_shuffled_rows_changes_no_count(visits, tmp_p
         client.register_plugin(DieOnce())
         assert_same(dd.from_pandas(visits, npartitions=6), visits)
     assert marker.exists()
+
+
+def saved_by_town(visits, folder, names):
+    for (_, rows), name in zip(
+        visits.groupby(visits["id"].factorize()[0] % len(names)), names, strict=True
+    ):
+        (folder / f"town={name}").mkdir()
+        rows.drop(columns="town").to_parquet(folder / f"town={name}" / "part.parquet", index=False)
+
+
+def test_a_folders_escaped_name_is_the_level_that_it_stands_for(client, visits, tmp_path):
+    saved_by_town(visits, tmp_path, ["New%20York", "Leeds"])
+    assert set(read_dataset(SPEC, [tmp_path]).cells["town"]) == {"New York", "Leeds"}
+
+
+@pytest.mark.parametrize("blank", ["", "__HIVE_DEFAULT_PARTITION__"])
+def test_a_folder_with_a_blank_name_gives_no_level(client, visits, tmp_path, blank):
+    saved_by_town(visits, tmp_path, [blank, "Leeds"])
+    with pytest.raises(InputError, match="'town' has no value"):
+        read_dataset(SPEC, [tmp_path])
+
+
+@pytest.mark.filterwarnings("error:The Dask scheduler has no workers")
+def test_a_scheduler_with_no_workers_is_named(visits):
+    with cluster(processes=False) as running:
+        running.scale(0)
+        running.sync(running._correct_state)
+        with pytest.raises(ModelWarning, match="no workers"):
+            read_dataset(SPEC, [dd.from_pandas(visits, 2)], running.scheduler_address)
+
+
+def test_a_scheduler_that_stops_is_named(visits, monkeypatch):
+    with cluster(processes=False) as running:
+
+        def stopped(*arguments, results=partitions._results):
+            running.close()
+            return results(*arguments)
+
+        monkeypatch.setattr(partitions, "_results", stopped)
+        with pytest.raises(MachineError, match="scheduler stopped answering"):
+            read_dataset(SPEC, [dd.from_pandas(visits, 2)], running.scheduler_address)
