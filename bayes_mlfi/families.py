@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from bayes_mlfi.errors import InputError, given_only
+from bayes_mlfi.errors import InputError, given_only, listing
 from bayes_mlfi.family import Assessment, Family, Reporting, Standards
 from bayes_mlfi.hidden.spec import HiddenCareSpec
 from bayes_mlfi.multistate.spec import Spec
@@ -102,6 +102,15 @@ def own_data(posterior: Posterior, data: Sequence[Any], name: str = "the fit") -
     if read is not None and read.digest != posterior.record.data_hash:
         raise InputError(
             f"These are not the data that {name} was made from. Give all of those, unchanged."
+        )
+    if (
+        read is not None
+        and posterior.record.marks
+        and (other := posterior.record.differing(read.marks))
+    ):
+        raise InputError(
+            f"These data have the outcomes that {name} was made from, but other values of "
+            f"{listing(other)}. Give its own data, unchanged."
         )
     return read
 

@@ -127,6 +127,17 @@ class Entry:
     data: Any
 
 
+class SampledInClusters(Protocol):
+    """The units that are scored, as a survey drew them."""
+
+    @property
+    def cluster(self) -> np.ndarray:
+        """Each unit's cluster, (unit,)."""
+
+    def deviations(self, scores: np.ndarray) -> np.ndarray:
+        """From `scores` (unit, k), numbers (cluster, k) whose squares add up to each sum's variance."""
+
+
 class Experiment(Protocol):
     """For calibration: draw a truth from the prior, simulate a user's design under it, and fit."""
 
@@ -171,6 +182,12 @@ class Assessment(Protocol):
 
     def pointwise(self, posterior: Any, data: Any) -> np.ndarray:
         """The log-likelihood (draw, unit), under as many draws as memory allows."""
+
+    def clusters(self, entries: Sequence[Entry], cutoff: float | None) -> SampledInClusters | None:
+        """The clusters of the units that `pointwise` scores, or `forecast` after a `cutoff`."""
+
+    def maximised(self, entry: Entry) -> float:
+        """The largest log-likelihood, with any factor integrated out; or NaN if it is not known."""
 
     def period_starts(self, entries: Sequence[Entry]) -> np.ndarray:
         """The calendar times at which the data's periods start."""

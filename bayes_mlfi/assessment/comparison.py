@@ -19,7 +19,7 @@ from bayes_mlfi.assessment.scores import (
 )
 from bayes_mlfi.errors import InputError, warn, whole
 from bayes_mlfi.families import assessment_of
-from bayes_mlfi.family import Entry
+from bayes_mlfi.family import Entry, SampledInClusters
 from bayes_mlfi.outputs import PathLike
 from bayes_mlfi.posterior.draws import Posterior
 from bayes_mlfi.sampling.importance import largest_k
@@ -43,13 +43,13 @@ def compare(
         Fits or saved fits' paths; or a mapping from names to them.
     data
         What they were fitted to, as a DataFrame, a path or a list. Histories are then scored by
-        person. It is needed under ``panel``, and where the fits' covariates differ.
+        person, or by any cluster of the survey. It is needed under ``panel``, and where the fits' covariates differ.
     forecast
         Refit each model without this many last periods, and score those. By default the score is
         PSIS-LOO, which flatters a factor: the rest of a period gives away its value.
     bayes_factor
-        If true, add marginal likelihoods by bridge sampling, and the statistic of Li, Shao and
-        Sherris.
+        If true, add marginal likelihoods by bridge sampling. For multi-state fits, add maximised
+        likelihoods too, whose ratio is the statistic of Li, Shao and Sherris.
     seed, progress
         The seed of any refits and of the bridge sampling, by default 0; and whether a refit shows
         its progress, as it does by default.
@@ -61,8 +61,8 @@ def compare(
         the best, and ``se_diff``; for LOO, ``p_loo``, the effective number of parameters; how many
         cells' or people's scores are ``unreliable``; and whether the fit ``converged``. With
         `bayes_factor`, ``log_marginal`` and ``two_log_bf``, twice the log Bayes factor over the
-        model with the least evidence, each with its Monte Carlo error. ``attrs["notes"]`` says what
-        was scored.
+        model with the least evidence, each with its Monte Carlo error; and ``log_maximised`` and
+        ``two_log_lr``, twice its gap over the lowest. ``attrs["notes"]`` says what was scored.
 
     Examples
     --------
@@ -85,20 +85,37 @@ def compare(
             )
     cutoff = None if periods is None else cutoff_for(entries, periods)
     evidence = _evidence(entries, seed) if bayes_factor else {}
+    design = assessment_of(entries[0].posterior.spec).clusters(entries, cutoff)
+    cluster = _left_out_together(design) if cutoff is None else None
     scores = [
-        leave_one_out(entry) if cutoff is None else forecast_scores(entry, cutoff, seed, progress)
+        leave_one_out(entry, cluster)
+        if cutoff is None
+        else forecast_scores(entry, cutoff, seed, progress)
         for entry in entries
     ]
+    unit = (
+        "clusters"
+        if cluster is not None
+        else "cells"
+        if entries[0].data.unit == "cell"
+        else "people"
+    )
 
     pointwise = np.array([score.elpd for score in scores])
     gaps = pointwise - pointwise[pointwise.sum(axis=1).argmax()]
+    if design is None:
+        errors = np.sqrt(pointwise.shape[1]) * np.array(
+            [pointwise.std(axis=1, ddof=1), gaps.std(axis=1)]
+        )
+    else:
+        errors = np.array([_design_errors(design, one, cluster) for one in (pointwise, gaps)])
     table = pd.DataFrame(
         {
             "model": [entry.name for entry in entries],
             "elpd": pointwise.sum(axis=1),
-            "se": np.sqrt(pointwise.shape[1]) * pointwise.std(axis=1, ddof=1),
+            "se": errors[0],
             "elpd_diff": gaps.sum(axis=1),
-            "se_diff": np.sqrt(pointwise.shape[1]) * gaps.std(axis=1),
+            "se_diff": errors[1],
             **({"p_loo": [score.parameters for score in scores]} if cutoff is None else {}),
             "unreliable": [int(score.unreliable.sum()) for score in scores],
             "converged": [
@@ -108,12 +125,32 @@ def compare(
             **evidence,
         }
     )
-    cautions = list(_cautions(entries, scores, cutoff, evidence))
+    cautions = list(_cautions(entries, scores, unit, cutoff, evidence))
     for caution in cautions:
         warn(caution)
     table = table.sort_values("elpd", ascending=False, kind="stable", ignore_index=True)
-    table.attrs["notes"] = (*_notes(entries, scores, cutoff), *cautions)
+    table.attrs["notes"] = (*_notes(entries, scores, unit, cutoff), *cautions)
+    if design is not None:
+        table.attrs["notes"] += ("The standard errors allow for the survey's clusters and strata.",)
     return table
+
+
+def _left_out_together(design: SampledInClusters | None) -> np.ndarray | None:
+    """Each unit's cluster, unless every unit is its own."""
+    if design is None or len(np.unique(design.cluster)) == len(design.cluster):
+        return None
+    return design.cluster
+
+
+def _design_errors(
+    design: SampledInClusters, scores: np.ndarray, cluster: np.ndarray | None
+) -> np.ndarray:
+    """The standard error of each row's sum of `scores`, which are by unit or else by `cluster`."""
+    if cluster is not None:  # each cluster's score is put on its first unit
+        by_unit = np.zeros((len(scores), len(cluster)))
+        by_unit[:, np.unique(cluster, return_index=True)[1]] = scores
+        scores = by_unit
+    return np.linalg.norm(design.deviations(scores.T), axis=0)
 
 
 def _named(fits: Sequence[Any]) -> dict[str, Posterior]:
@@ -153,11 +190,16 @@ def _evidence(entries: Sequence[Entry], seed: int) -> dict[str, np.ndarray]:
     found = [_log_marginal(entry, np.random.default_rng(seed)) for entry in entries]
     log, error = np.array([(one.log, one.error) for one in found]).T
     least = log.argmin()
+    highest = np.array([assessment_of(one.posterior.spec).maximised(one) for one in entries])
+    ratios = {}
+    if not np.isnan(highest).all():
+        ratios = {"log_maximised": highest, "two_log_lr": 2 * (highest - np.nanmin(highest))}
     return {
         "log_marginal": log,
         "se_marginal": error,
         "two_log_bf": 2 * (log - log[least]),
         "se_bf": 2 * np.hypot(error, error[least]) * (np.arange(len(log)) != least),
+        **ratios,
     }
 
 
@@ -174,15 +216,11 @@ def _log_marginal(entry: Entry, rng: np.random.Generator) -> Integral:
     return bridge(points.reshape(chains, -1, size), density, rng, mirrors)
 
 
-def _units(entry: Entry, count: int) -> str:
-    return f"{count:,} {'cells' if entry.data.unit == 'cell' else 'people'}"
-
-
 def _notes(
-    entries: Sequence[Entry], scores: Sequence[Scores], cutoff: float | None
+    entries: Sequence[Entry], scores: Sequence[Scores], unit: str, cutoff: float | None
 ) -> Iterator[str]:
     """Sentences on what was scored, and how."""
-    first, units = entries[0], _units(entries[0], len(scores[0].elpd))
+    first, units = entries[0], f"{len(scores[0].elpd):,} {unit}"
     if cutoff is not None:
         yield (
             f"Each model was refitted to the data before {cutoff:g}, and scored on {units} after it. "
@@ -204,6 +242,7 @@ def _notes(
 def _cautions(
     entries: Sequence[Entry],
     scores: Sequence[Scores],
+    unit: str,
     cutoff: float | None,
     evidence: Mapping[str, np.ndarray],
 ) -> Iterator[str]:
@@ -216,7 +255,7 @@ def _cautions(
                 f"The refit of {entry.name} did not converge, so do not rely on its row. Fit it with "
                 "more draws and tune, which the refit then takes too."
             )
-        share = f"{score.unreliable.sum():,} of {_units(entry, len(score.elpd))}"
+        share = f"{score.unreliable.sum():,} of {len(score.elpd):,} {unit}"
         if score.unreliable.any() and cutoff is None:
             yield (
                 f"{entry.name}: Pareto k is over {largest_k(score.draws):.2f} for {share}, which sway "
@@ -227,6 +266,11 @@ def _cautions(
             yield (
                 f"{entry.name}: {share} fell so far from the forecast that a few draws decide their "
                 "scores. Its elpd is probably too low. Fit more draws."
+            )
+        if "two_log_lr" in evidence and np.isnan(evidence["two_log_lr"][i]):
+            yield (
+                f"{entry.name} has no two_log_lr: a prior is part of its model, as for a group effect "
+                "or a smooth, or else its likelihood has no maximum that could be found."
             )
         if evidence and not evidence["se_marginal"][i] <= _LARGEST_ERROR:
             yield (

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from bayes_mlfi.errors import InputError
+from bayes_mlfi.errors import InputError, listing, warn
 from bayes_mlfi.families import assessment_of, own_data
 from bayes_mlfi.family import Entry
 from bayes_mlfi.posterior.draws import Posterior
@@ -30,6 +30,11 @@ def _check_alike(posteriors: Mapping[str, Posterior]) -> None:
             raise InputError(
                 f"{first} and {name} are fits of different data, so their scores cannot be compared. "
                 "Fit each model to the same data, with its states and transitions in one order."
+            )
+        if differing := reference.record.differing(other.record.marks):
+            warn(
+                f"{first} and {name} are fits of the same outcomes with other values of "
+                f"{listing(differing)}, so this compares their data as well as their models."
             )
         if _observed(reference) != _observed(other):
             raise InputError(

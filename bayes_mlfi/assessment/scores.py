@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.sparse import csr_array
 from scipy.special import logsumexp
 
 from bayes_mlfi.errors import InputError
@@ -18,7 +19,7 @@ _FEWEST_EFFECTIVE = 10  # effective draws behind a forecast's score, for it to b
 
 @dataclass(frozen=True)
 class Scores:
-    """A fit's log predictive density for each cell or person. `elpd` and `unreliable` are (unit,)."""
+    """A fit's log predictive density for each cell, person or cluster. `elpd` and `unreliable` are (unit,)."""
 
     elpd: np.ndarray
     unreliable: np.ndarray
@@ -27,12 +28,15 @@ class Scores:
     converged: bool = True  # of any refit
 
 
-def leave_one_out(entry: Entry) -> Scores:
-    """PSIS-LOO, a block of units at a time."""
+def leave_one_out(entry: Entry, cluster: np.ndarray | None = None) -> Scores:
+    """PSIS-LOO, a block of units at a time. Given each unit's `cluster`, those are left out whole."""
     from arviz_stats.base import array_stats
 
     posterior = entry.posterior
     values = assessment_of(posterior.spec).pointwise(posterior, entry.data)
+    if cluster is not None:
+        members = csr_array((np.ones(len(cluster)), (cluster, np.arange(len(cluster)))))
+        values = values @ members[np.unique(cluster)].T
     size = len(values)
     terms = [one.to_numpy() for one in posterior.reported.data_vars.values()]
     ess = [
@@ -52,8 +56,13 @@ def leave_one_out(entry: Entry) -> Scores:
                 weights[varies], k[units][varies] = array_stats.psislw(block[varies], efficiency)
         weights[~varies] = -block[~varies] - logsumexp(-block[~varies], axis=1, keepdims=True)
         elpd[units], within[units] = logsumexp(block + weights, axis=1), logsumexp(block, axis=1)
-    parameters = float((within - np.log(size) - elpd).sum())
-    return Scores(elpd, ~(k <= largest_k(size)), size, parameters)
+    unreliable = ~(k <= largest_k(size))
+    if cluster is not None:
+        # No draw may be far enough out for a whole cluster. If its log-likelihood is normal over the
+        # draws, as a sum over many people nearly is, this is the score that the weights would tend to.
+        limit = values.mean(axis=0) - values.var(axis=0, ddof=1) / 2
+        elpd = np.where(unreliable, np.minimum(elpd, limit), elpd)
+    return Scores(elpd, unreliable, size, float((within - np.log(size) - elpd).sum()))
 
 
 def cutoff_for(entries: Sequence[Entry], periods: int) -> float:

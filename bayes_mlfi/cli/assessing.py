@@ -23,7 +23,9 @@ def register(commands: options.Commands) -> None:
     """Add these commands."""
     parser = options.command(commands, "compare", compare)
     parser.add_argument("fits", metavar="FIT", nargs="+", help="saved fits of the same data")
-    parser.add_argument("--data", nargs="+", help="what they were fitted to, to score by person")
+    parser.add_argument(
+        "--data", nargs="+", help="what they were fitted to, to score by person or cluster"
+    )
     parser.add_argument(
         "--forecast",
         type=int,
@@ -31,7 +33,9 @@ def register(commands: options.Commands) -> None:
         help="refit without the last N periods, and score those",
     )
     parser.add_argument(
-        "--bayes-factor", action="store_true", help="add twice the log Bayes factor, and its error"
+        "--bayes-factor",
+        action="store_true",
+        help="add twice the log Bayes factor, and the ratio of maximised likelihoods",
     )
     parser.add_argument("--seed", type=int, default=0, help="(0)")
 

@@ -95,6 +95,14 @@ def pointwise(posterior: HiddenCarePosterior, data: Deaths) -> np.ndarray:
     return rates.pointwise(posterior.spec, posterior.arrays(), data)
 
 
+def clusters(entries: Sequence[Entry], cutoff: float | None) -> None:
+    return None
+
+
+def maximised(entry: Entry) -> float:
+    return np.nan
+
+
 def period_starts(entries: Sequence[Entry]) -> np.ndarray:
     return np.unique(entries[0].data.cells["year"])
 

@@ -181,6 +181,7 @@ def _checked(
         likelihood=dataset.likelihood,
         data=dataset.summary,
         data_hash=dataset.digest,
+        marks=dataset.marks,
     )
     untested = MultiStatePosterior.of(predictor, values, record, totals_as_groups(totals))
     tested = check_answer(untested, dataset, findings)

@@ -9,16 +9,19 @@ from bayes_mlfi.posterior.summary import name_of, summarise
 from bayes_mlfi.posterior.verdict import Finding
 
 LARGEST_R_HAT = 1.01
+FEWEST_EFFECTIVE = 400
 
 
 def check_convergence(
     draws: xr.Dataset, sample_stats: xr.Dataset, extra: xr.Dataset | None = None
 ) -> list[Finding]:
     """R-hat, effective sample size and divergences, over the reported terms and a user's `extra`."""
-    table = summarise(draws)
+    table = summarise(draws, tails=True)
     if extra and (numbers := numeric(extra)):
         with np.errstate(invalid="ignore"):  # a user's variable may be infinite
-            table = pd.concat([table, summarise(numbers.astype(float))], ignore_index=True)
+            table = pd.concat(
+                [table, summarise(numbers.astype(float), tails=True)], ignore_index=True
+            )
     table = table.dropna(subset=["ess_bulk", "r_hat"])
     if table.empty:
         return [Finding("ESS", "failed", "There are too few draws to judge. Ask for more draws.")]
@@ -45,15 +48,26 @@ def _r_hat(table: pd.DataFrame) -> Finding:
 
 def _ess(table: pd.DataFrame) -> Finding:
     worst = table.loc[table["ess_bulk"].idxmin()]
-    if worst.ess_bulk >= 400:
+    if worst.ess_bulk >= FEWEST_EFFECTIVE:
+        rough = table.loc[table["ess_tail"].fillna(np.inf).idxmin()]
+        if rough.ess_tail < FEWEST_EFFECTIVE:
+            return Finding(
+                "ESS",
+                "warning",
+                f"The tails of {name_of(rough)} have only {rough.ess_tail:,.0f} effective draws, and "
+                f"steady ends to its interval need {FEWEST_EFFECTIVE}. Raise draws.",
+            )
         return Finding(
-            "ESS", "ok", f"Every term has at least {worst.ess_bulk:,.0f} effective draws."
+            "ESS",
+            "ok",
+            f"Every term has at least {worst.ess_bulk:,.0f} effective draws, and {rough.ess_tail:,.0f} "
+            "in its tails.",
         )
     return Finding(
         "ESS",
         "failed" if worst.ess_bulk < 100 else "warning",
         f"{name_of(worst)} has only {worst.ess_bulk:,.0f} effective draws, and steady intervals "
-        "need 400. Raise draws.",
+        f"need {FEWEST_EFFECTIVE}. Raise draws.",
     )
 
 

@@ -1,4 +1,4 @@
-"""Bulk effective sample size and rank R-hat (Vehtari et al., 2021), for many terms at once.
+"""Bulk and tail effective sample sizes and rank R-hat (Vehtari et al., 2021), for many terms at once.
 
 They are ArviZ's figures, and tested against it. Importing it would be a sixth of a quick fit's time.
 """
@@ -24,6 +24,19 @@ def ess_and_r_hat(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             bulk, tail = (_ranked(one, scores) for one in (halves, abs(halves - np.median(halves))))
             ess[term], r_hat[term] = _ess(bulk), np.fmax(_r_hat(bulk), _r_hat(tail))
     return ess, r_hat
+
+
+def tail_ess(values: np.ndarray) -> np.ndarray:
+    """The lesser ESS (term,) of the 5% and 95% quantiles of `values` (term, chain, draw)."""
+    ess, half = np.full(len(values), np.nan), values.shape[2] // 2
+    with np.errstate(all="ignore"):
+        for term in np.flatnonzero(np.ptp(values, axis=(1, 2)) > 0) if half >= 2 else ():
+            halves = np.vstack([values[term, :, :half], values[term, :, -half:]])
+            below = (halves <= end for end in np.quantile(values[term], [0.05, 0.95]))
+            ess[term] = min(
+                _ess(1.0 * one) if one.any() != one.all() else one.size for one in below
+            )
+    return ess
 
 
 def _ranked(chains: np.ndarray, scores: np.ndarray) -> np.ndarray:

@@ -13,6 +13,7 @@ from bayes_mlfi.sampling.route import Route
 from bayes_mlfi.sampling.settings import Sampling
 from bayes_mlfi.tables.data_summary import DataSummary
 
+_ROUNDING = 1e-5  # the relative change in a variable that saving the data again may cause
 _PACKAGES = ("bayes-mlfi", "pymc", "pytensor", "nutpie", "numba", "numpy", "pandas", "formulaic")
 
 
@@ -26,7 +27,8 @@ class Record:
     published: str | None = None  # the source, for a paper's estimates
     likelihood: str | None = None
     data: DataSummary | None = None
-    data_hash: str | None = None
+    data_hash: str | None = None  # of the outcomes
+    marks: Mapping[str, list[float]] = field(default_factory=dict)  # of each variable, and its size
     sampling: Sampling | None = None  # None too for a prior, and where the user did the sampling
     route: Route | None = None  # None wherever `sampling` is
     versions: Mapping[str, str] = field(default_factory=lambda: {p: version(p) for p in _PACKAGES})
@@ -37,11 +39,20 @@ class Record:
         """What every result must say, convergence aside."""
         return (*self.facts.caveats, *self.remarks)
 
+    def differing(self, marks: Mapping[str, list[float]]) -> list[str]:
+        """The variables that had other values in this fit's data than in those with these `marks`."""
+        return [
+            name
+            for name, (mark, size) in self.marks.items()
+            if name in marks and abs(marks[name][0] - mark) > _ROUNDING * size
+        ]
+
     def to_attributes(self) -> dict[str, str]:
         """The record as JSON texts, by their names in a saved fit."""
         rest = {
             "account": self.data and self.data.to_record(),
             "likelihood": self.likelihood,
+            "marks": self.marks or None,
             "published": self.published,
             "sampling": self.sampling and self.sampling.to_record(),
             "route": self.route and self.route.to_record(),
@@ -76,6 +87,7 @@ class Record:
             likelihood=rest.pop("likelihood", None),
             data=data and DataSummary.from_record(data),
             data_hash=json.loads(attributes["data_hash"]),
+            marks=rest.pop("marks", {}),
             sampling=sampling and Sampling(**sampling),
             route=route and Route.from_record(route),
             versions=json.loads(attributes["versions"]),

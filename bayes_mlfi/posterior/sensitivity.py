@@ -6,7 +6,7 @@ A normal prior raised to the power ``1 / width**2`` is the same prior with `widt
 import numpy as np
 import pandas as pd
 
-from bayes_mlfi.sampling.importance import power_scaled, smoothed
+from bayes_mlfi.sampling.importance import smoothed
 
 WIDTHS = {"wider": 1.25, "narrower": 0.8}
 NOTABLE = 0.1  # a move of the mean in sds, or a relative change of the sd
@@ -28,7 +28,7 @@ def sensitivity(values: dict[str, np.ndarray], log_prior: np.ndarray) -> pd.Data
     draws = np.array([values[name] for name in names]).reshape(len(names), len(log_prior))
     scores = (draws - draws.mean(axis=1, keepdims=True)) / draws.std(axis=1, keepdims=True)
     powers = [width**-2 for width in WIDTHS.values()]
-    reweighed = [smoothed(power_scaled(log_prior, power)) for power in powers]
+    reweighed = [smoothed((power - 1) * log_prior) for power in powers]
     both = [weights[None] for weights, _ in reweighed]
     index = [float(array_stats.power_scale_sense(one[None], *both, *powers)) for one in scores]
     tables = []

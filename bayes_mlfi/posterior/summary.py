@@ -8,20 +8,24 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayes_mlfi.posterior.mixing import ess_and_r_hat
+from bayes_mlfi.posterior.mixing import ess_and_r_hat, tail_ess
 
 _ORDER = ("intercept", "effect", "term_sd", "trend", "loading", "dispersion")
 _Z = 1.959964
 
 
 def summarise(
-    draws: xr.Dataset, standard_errors: xr.Dataset | None = None, imputations: int = 1
+    draws: xr.Dataset,
+    standard_errors: xr.Dataset | None = None,
+    imputations: int = 1,
+    tails: bool = False,
 ) -> pd.DataFrame:
     """A row for each entry of each term, with its interval and its diagnostics.
 
     The columns are ``term, transition, period, mean, sd, lower, upper, ess_bulk, r_hat``.
     Published estimates are one draw, and show their printed `standard_errors` instead. Where the
     chains are of several `imputations`, the diagnostics are the worst within any one of them.
+    With `tails` there is ``ess_tail`` too.
     """
     names = sorted(map(str, draws.data_vars), key=_place)
     table = pd.DataFrame(
@@ -45,6 +49,8 @@ def summarise(
         table["lower"], table["upper"] = np.quantile(values, [0.025, 0.975], axis=(1, 2))
         within = np.array([ess_and_r_hat(one) for one in np.split(values, imputations, axis=1)])
         table["ess_bulk"], table["r_hat"] = within[:, 0].min(axis=0), within[:, 1].max(axis=0)
+    if tails:
+        table["ess_tail"] = tail_ess(values)
     by_term = np.argsort(pd.factorize(table["term"])[0], kind="stable")
     return table.take(by_term).reset_index(drop=True)
 

@@ -6,16 +6,6 @@ import numpy as np
 from scipy.special import softmax
 
 
-def power_scaled(log_density: np.ndarray, power: float) -> np.ndarray:
-    """(draw,): the log weights that raise one part of the posterior's density to a `power`."""
-    from arviz_stats.base import array_stats
-
-    try:
-        return array_stats.power_scale_lw(log_density, alpha=power)
-    except ValueError:  # it smooths them, and a stuck chain leaves no tail to smooth
-        return (power - 1) * log_density
-
-
 def smoothed(log_ratios: np.ndarray) -> tuple[np.ndarray, float]:
     """Weights that add up to one, and the Pareto shape k of their tail: infinite if it has none."""
     from arviz_stats.base import array_stats  # slow to import

@@ -128,3 +128,56 @@ def test_in_denmark_a_forecast_and_the_bayes_factors_agree_with_that(denmark_fit
     table = mlfi.compare(denmark_fits, forecast=3, bayes_factor=True, progress=False)
     assert list(table["model"]) == ["frailty", "trend", "static"]
     assert (np.diff(table["two_log_bf"]) < -10).all()
+
+
+def test_the_same_outcomes_with_another_covariate_are_refused_by_its_name(history_fits, visits):
+    shuffled = visits.assign(smoker=np.random.default_rng(1).integers(0, 2, 300)[visits["id"]])
+    with pytest.raises(mlfi.InputError, match="other values of smoker"):
+        mlfi.compare(history_fits, data=shuffled)
+    with pytest.raises(mlfi.InputError, match="other values of smoker"):
+        history_fits["smoker"].log_likelihood(shuffled)
+    reordered = visits.sample(frac=1, random_state=0).eval("smoker = smoker * 1.0000001")
+    assert history_fits["smoker"].log_likelihood(reordered).sizes["person"] == 300
+
+
+def test_counts_with_other_ages_are_refused_after_a_reload(small_fit, small_counts, tmp_path):
+    small_fit.save(tmp_path / "fit.nc")
+    with pytest.raises(mlfi.InputError, match=r"other values of age\."):
+        mlfi.load(tmp_path / "fit.nc").log_likelihood(small_counts.eval("age = age + 1"))
+
+
+@pytest.fixture(scope="module")
+def clustered(mortality):
+    """Synthetic lifetimes in 40 clusters with rates of their own, and fits with and without noise."""
+    rng = np.random.default_rng(0)
+    site = np.arange(2400) % 40
+    years = rng.exponential(8 * rng.lognormal(0, 0.4, 40)[site])
+    spells = pd.DataFrame({"id": np.arange(2400), "site": site, "from": "Alive", "start": 2000})
+    spells = spells.assign(stop=2000 + years.clip(max=4), to=np.where(years < 4, "Dead", "Alive"))
+    spells[["a", "b"]] = rng.integers(0, 2, (40, 2))[site]
+    model = mortality.replace(survey={"cluster": "site"})
+    formulas = {"plain": "1", "noise": "a + b"}
+    return spells, {
+        name: model.replace(formula=formula).fit(spells, progress=False)
+        for name, formula in formulas.items()
+    }
+
+
+def test_a_clustered_survey_is_scored_by_leaving_out_each_cluster(clustered):
+    spells, fits = clustered
+    lived = spells.assign(died=spells["to"] == "Dead", years=spells["stop"] - 2000)
+    died, years = lived.groupby("site")[["died", "years"]].sum().to_numpy().T
+    levels = np.linspace(-3, -1, 2001)[:, None]
+    each = died * levels - years * np.exp(levels)
+    joint = each.sum(axis=1, keepdims=True) + norm.logpdf(levels, -3, 2.5)
+    exact = logsumexp(joint) - logsumexp(joint - each, axis=0)
+    table = mlfi.compare(fits, data=spells)
+    plain = table.set_index("model").loc["plain"]
+    assert plain["elpd"] == pytest.approx(exact.sum(), abs=0.5)
+    assert plain["se"] == pytest.approx(np.sqrt(40) * exact.std(ddof=1), rel=0.01)
+    assert "over 40 clusters" in table.attrs["notes"][0]
+
+
+def test_cells_of_a_clustered_survey_are_said_to_ignore_its_clusters(clustered):
+    with pytest.warns(mlfi.ModelWarning, match="cells ignore its clusters"):
+        mlfi.compare(dict.fromkeys("ab", clustered[1]["plain"]))

@@ -3,6 +3,7 @@ import pytest
 import xarray as xr
 
 from bayes_mlfi.posterior.convergence import check_convergence
+from bayes_mlfi.posterior.mixing import ess_and_r_hat
 
 
 def levels(values, divergences=0):
@@ -38,3 +39,10 @@ def test_more_than_one_divergence_in_a_hundred_fails(count, level):
 
 def test_a_single_chain_that_drifts_is_caught():
     assert levels(noise(1, 1000) + np.linspace(0, 3, 1000))["R-hat"] == "failed"
+
+
+def test_chains_that_stick_in_a_tail_are_caught_although_their_bulk_mixes():
+    values = noise(4, 1000)
+    values[:, 100:120] = values[:, 700:720] = 2.5
+    assert ess_and_r_hat(values[None])[0] > 400
+    assert levels(values)["ESS"] == "warning"

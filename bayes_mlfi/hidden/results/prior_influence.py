@@ -11,7 +11,6 @@ from bayes_mlfi.hidden.results.future import Future
 from bayes_mlfi.hidden.results.lifetimes import QUANTITIES, lifetimes, years_to_outlast
 from bayes_mlfi.hidden.spec import HiddenCareSpec
 from bayes_mlfi.posterior.draws import Draws
-from bayes_mlfi.sampling.importance import power_scaled
 
 _PRIOR_DRAWS = 2000
 
@@ -75,4 +74,4 @@ def _other_priors(spec: HiddenCareSpec, draws: Draws) -> Iterator[tuple[str, np.
         for change, factor in ("halved", 0.5), ("doubled", 2.0):
             yield f"{words} {change}", scores @ (of_rate * np.log(factor) / sd)
     for change, factor in ("narrower", 0.9), ("wider", 1.1):
-        yield f"every weight 10% {change}", power_scaled(-(scores**2).sum(axis=1) / 2, factor**-2)
+        yield f"every weight 10% {change}", (1 - factor**-2) * (scores**2).sum(axis=1) / 2

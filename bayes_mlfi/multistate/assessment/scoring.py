@@ -1,16 +1,18 @@
 """Scoring multi-state fits on the same people, or on the same cells."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from bayes_mlfi.errors import InputError
+from bayes_mlfi.errors import InputError, warn
 from bayes_mlfi.family import Entry
 from bayes_mlfi.multistate.data.dataset import Dataset
 from bayes_mlfi.multistate.likelihoods.choice import observation_model
 from bayes_mlfi.multistate.likelihoods.pointwise import needs_people
 from bayes_mlfi.multistate.posterior import MultiStatePosterior
+from bayes_mlfi.multistate.survey.clusters import Clusters
 
 _MOST_NUMBERS = 36_000_000  # draws x units, about 300 MB. Past it the draws are thinned
 _FEWEST_DRAWS = 400
@@ -23,7 +25,25 @@ def comparable(entries: list[Entry]) -> list[Entry]:
     dispersed = any(entry.posterior.spec.noise != "poisson" for entry in entries)
     if not dispersed and all(entry.data.unit == "person" for entry in entries):
         return entries
+    if any(entry.posterior.spec.survey.cluster for entry in entries):
+        cure = "Give the data too (--data), to score them by cluster."
+        warn(
+            "These fits are of a clustered survey, and cells ignore its clusters, so a model that "
+            f"follows their noise may win. {'Use Poisson noise.' if dispersed else cure}"
+        )
     return _on_the_same_cells(entries, dispersed)
+
+
+def clusters(entries: Sequence[Entry], cutoff: float | None) -> Clusters | None:
+    """The clusters of the people who are scored, if any of the fits has a survey's design."""
+    designs = [entry.data.clusters for entry in entries if entry.data.clusters is not None]
+    spec, data = entries[0].posterior.spec, entries[0].data
+    if not designs or data.unit != "person":
+        return None
+    if cutoff is not None:
+        _, data = observation_model(data).split(spec, data, cutoff)
+    coarsest = min(designs, key=lambda design: len(design.stratum))
+    return replace(coarsest, cluster=coarsest.cluster[data.people_at_risk])
 
 
 def pointwise(posterior: MultiStatePosterior, data: Dataset) -> np.ndarray:

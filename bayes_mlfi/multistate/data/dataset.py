@@ -1,8 +1,7 @@
 """From a user's files to what the multi-state likelihoods need, whatever the layout."""
 
-import hashlib
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,7 @@ from bayes_mlfi.errors import InputError
 from bayes_mlfi.multistate.data import meanings, observation
 from bayes_mlfi.multistate.data.ages import bare_bands
 from bayes_mlfi.multistate.data.identifiability import cautions
+from bayes_mlfi.multistate.data.identity import identity_of
 from bayes_mlfi.multistate.data.partitions import is_dask, is_folder, reduce_partitions
 from bayes_mlfi.multistate.data.reduction import Reduction, reduce_sheet
 from bayes_mlfi.multistate.data.sources import read_sheet
@@ -25,9 +25,6 @@ from bayes_mlfi.posterior.facts import SCALED, WEIGHTED, Facts
 from bayes_mlfi.spec.calendar import TOLERANCE
 from bayes_mlfi.tables.data_summary import DataSummary
 from bayes_mlfi.tables.sheet import Source, set_name
-from bayes_mlfi.threads import in_threads
-
-_HASHED_AT_ONCE = 65_536  # rows, which stay in the processor's cache
 
 
 @dataclass(frozen=True)
@@ -47,6 +44,7 @@ class Dataset:
     # whether intervals are to allow for weights, clusters and strata
     wants_adjustment: bool = False
     sources: Sequence[Source] = ()  # from which a check can read the columns that went unused
+    marks: Mapping[str, list[float]] = field(default_factory=dict)  # see `identity.py`
 
     @property
     def scheme(self) -> Scheme:
@@ -112,7 +110,7 @@ def read_dataset(spec: Spec, sources: Sequence[Source], scheduler: Any = None) -
     summary = replace(_summary(spec, heading, cells, [*warnings, *notes]), warnings=warnings)
     if seen is not None and scheme.sums_over_paths:
         summary = replace(summary, table=_observed_pairs(seen, spec))
-    digest, inflation = _digest(_outcomes(read)), read.weights.inflation
+    (digest, marks), inflation = identity_of(_outcomes(read), read, spec), read.weights.inflation
     return Dataset(
         scheme.name,
         cells,
@@ -125,6 +123,7 @@ def read_dataset(spec: Spec, sources: Sequence[Source], scheduler: Any = None) -
         inflation,
         read.clusters,
         adjusted,
+        marks=marks,
     )
 
 
@@ -237,15 +236,3 @@ def _observed_pairs(seen: Visits, spec: Spec) -> pd.DataFrame:
     for end in ("from", "to"):
         table[end] = [set_name(mask, spec) for mask in table[end]]
     return table
-
-
-def _digest(rows: pd.DataFrame) -> str:
-    """A hash of the outcomes, whatever their order. After Dask they are the cells, as for counts."""
-
-    def hashed(first: int) -> np.ndarray:
-        some = rows.iloc[first : first + _HASHED_AT_ONCE].astype(float)
-        return pd.util.hash_pandas_object(some, index=False).to_numpy()
-
-    hashes = np.concatenate(list(in_threads(hashed, range(0, len(rows), _HASHED_AT_ONCE))))
-    hashes.sort()
-    return hashlib.sha256(hashes.data).hexdigest()
