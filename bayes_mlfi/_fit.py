@@ -610,7 +610,9 @@ class Fit:
         title: str | None = None,
         profile: Mapping[str, Any] | None = None,
         product: Product | None = None,
-        interest: Interest = 0.03,
+        interest: Interest | None = None,
+        assumptions: Assumptions | PathLike | None = None,
+        insurance: bool = True,
         extra: Sequence[tuple[str, str, Any]] = (),
     ) -> None:
         """Write the diagnostics report, as one HTML file that opens offline.
@@ -628,8 +630,12 @@ class Fit:
         product
             What to price; by default care cover and an annuity.
         interest
-            An effective yearly rate, by default 0.03; or a mapping from terms in years to spot
-            rates.
+            An effective yearly rate, or a mapping from terms in years to spot rates. By default it
+            is that of the `assumptions`, or else 0.03.
+        assumptions
+            `Assumptions` or their file, for gross premiums; by default none.
+        insurance
+            Whether to price anything, as it does by default. A clinical study may have no use for it.
         extra
             Exhibits of your own, each a title, a sentence, and a DataFrame or a figure; by default
             none.
@@ -646,6 +652,8 @@ class Fit:
             product=product,
             interest=interest,
             extra=extra,
+            assumptions=assumptions,
+            insurance=insurance,
         )
 
     def save(self, path: PathLike) -> None:

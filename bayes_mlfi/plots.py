@@ -24,6 +24,7 @@ from matplotlib.figure import Figure
 from bayes_mlfi._fit import Fit, posterior_of
 from bayes_mlfi.assessment.rank_plots import calibration_ranks
 from bayes_mlfi.charts.experience import experience
+from bayes_mlfi.charts.style import Where, onto_axes
 from bayes_mlfi.errors import InputError, nearest
 from bayes_mlfi.families import replicates_of, reporting_of
 from bayes_mlfi.posterior.draws import Posterior
@@ -59,13 +60,16 @@ __all__ = [
 ]
 
 
-def hazard_ratios(fit: Fit) -> Figure:
+@onto_axes
+def hazard_ratios(fit: Fit, *, ax: Where = None) -> Figure:
     """What each covariate, the trend and the factor multiply each rate by, with 95% intervals.
 
     Parameters
     ----------
     fit
         A fit, or published estimates.
+    ax
+        Matplotlib's axes to draw on: one for each panel, or one to divide. By default a new figure.
 
     Returns
     -------
@@ -83,13 +87,16 @@ def hazard_ratios(fit: Fit) -> Figure:
     return estimates.hazard_ratios(terms)
 
 
-def prior_and_posterior(fit: Fit) -> Figure:
+@onto_axes
+def prior_and_posterior(fit: Fit, *, ax: Where = None) -> Figure:
     """Each coefficient's central 95%, under the prior and after the data.
 
     Parameters
     ----------
     fit
         A sampled fit, and not published estimates.
+    ax
+        Matplotlib's axes to draw on: one for each panel, or one to divide. By default a new figure.
 
     Returns
     -------
@@ -104,13 +111,16 @@ def prior_and_posterior(fit: Fit) -> Figure:
     return estimates.prior_and_posterior(Terms(_sampled(fit, "priors")))
 
 
-def factor(fit: Fit) -> Figure:
+@onto_axes
+def factor(fit: Fit, *, ax: Where = None) -> Figure:
     """The factor's fitted path and its forecast, with 95% bands.
 
     Parameters
     ----------
     fit
         A fit, or published estimates, of the ``frailty`` variant.
+    ax
+        Matplotlib's axes to draw on: one for each panel, or one to divide. By default a new figure.
 
     Returns
     -------
@@ -126,7 +136,8 @@ def factor(fit: Fit) -> Figure:
     return reporting_of(posterior.spec).factor(posterior)
 
 
-def crude_rates(fit: Fit, *data: Any) -> Figure:
+@onto_axes
+def crude_rates(fit: Fit, *data: Any, ax: Where = None) -> Figure:
     """Crude against fitted rates, by age or else by period.
 
     Under the panel likelihood these are the shares found in each state at the next visit.
@@ -137,6 +148,8 @@ def crude_rates(fit: Fit, *data: Any) -> Figure:
         A sampled fit, and not published estimates.
     *data
         What was fitted. It is needed only for exact bands with a continuous covariate.
+    ax
+        Matplotlib's axes to draw on: one for each panel, or one to divide. By default a new figure.
 
     Returns
     -------
@@ -154,7 +167,10 @@ def crude_rates(fit: Fit, *data: Any) -> Figure:
     return checks.crude_rates(replicates)
 
 
-def predictive(fit: Fit, *data: Any, by: Literal["age", "period"] | None = None) -> Figure:
+@onto_axes
+def predictive(
+    fit: Fit, *data: Any, by: Literal["age", "period"] | None = None, ax: Where = None
+) -> Figure:
     """Observed over expected events, in the range of the data sets that the fit simulates.
 
     Parameters
@@ -166,6 +182,8 @@ def predictive(fit: Fit, *data: Any, by: Literal["age", "period"] | None = None)
     by
         ``"age"`` or ``"period"``. By default age, or else period; or else one total for each
         transition.
+    ax
+        Matplotlib's axes to draw on: one for each panel, or one to divide. By default a new figure.
 
     Returns
     -------
@@ -185,7 +203,8 @@ def predictive(fit: Fit, *data: Any, by: Literal["age", "period"] | None = None)
     return checks.predictive(replicates, by or replicates.clocks[0])
 
 
-def residuals(fit: Fit, *data: Any) -> Figure:
+@onto_axes
+def residuals(fit: Fit, *data: Any, ax: Where = None) -> Figure:
     """Heat maps of the residuals by age and period.
 
     Parameters
@@ -194,6 +213,8 @@ def residuals(fit: Fit, *data: Any) -> Figure:
         A sampled fit, and not published estimates.
     *data
         As in `crude_rates`.
+    ax
+        Matplotlib's axes to draw on: one for each panel, or one to divide. By default a new figure.
 
     Returns
     -------
@@ -211,13 +232,16 @@ def residuals(fit: Fit, *data: Any) -> Figure:
     return checks.residuals(replicates)
 
 
-def convergence(fit: Fit) -> Figure:
+@onto_axes
+def convergence(fit: Fit, *, ax: Where = None) -> Figure:
     """Every term's R-hat against its effective sample size.
 
     Parameters
     ----------
     fit
         A sampled fit, and not published estimates.
+    ax
+        Matplotlib's axes to draw on: one for each panel, or one to divide. By default a new figure.
 
     Returns
     -------
@@ -232,13 +256,16 @@ def convergence(fit: Fit) -> Figure:
     return sampler.convergence(Terms(_sampled(fit, "chains")))
 
 
-def energy(fit: Fit) -> Figure:
+@onto_axes
+def energy(fit: Fit, *, ax: Where = None) -> Figure:
     """The sampler's energy, against its changes from draw to draw.
 
     Parameters
     ----------
     fit
         A sampled fit, and not published estimates.
+    ax
+        Matplotlib's axes to draw on: one for each panel, or one to divide. By default a new figure.
 
     Returns
     -------
@@ -256,13 +283,16 @@ def energy(fit: Fit) -> Figure:
     return sampler.energy(posterior)
 
 
-def ranks(fit: Fit) -> Figure:
+@onto_axes
+def ranks(fit: Fit, *, ax: Where = None) -> Figure:
     """Each chain's ranks among all the draws, for the six terms with the largest R-hat.
 
     Parameters
     ----------
     fit
         A sampled fit, and not published estimates.
+    ax
+        Matplotlib's axes to draw on: one for each panel, or one to divide. By default a new figure.
 
     Returns
     -------
@@ -277,7 +307,8 @@ def ranks(fit: Fit) -> Figure:
     return sampler.ranks(Terms(_sampled(fit, "chains")))
 
 
-def prior_sensitivity(fit: Fit, *results: Result) -> Figure:
+@onto_axes
+def prior_sensitivity(fit: Fit, *results: Result, ax: Where = None) -> Figure:
     """How far wider and narrower priors would move the coefficients that move most.
 
     Parameters
@@ -286,6 +317,8 @@ def prior_sensitivity(fit: Fit, *results: Result) -> Figure:
         A sampled fit, and not published estimates.
     *results
         Expectancies or premiums from this fit, to show as well; by default none.
+    ax
+        Matplotlib's axes to draw on: one for each panel, or one to divide. By default a new figure.
 
     Returns
     -------
@@ -306,13 +339,16 @@ def prior_sensitivity(fit: Fit, *results: Result) -> Figure:
     return uncertainty.prior_sensitivity(table, tuple(notes))
 
 
-def variance(result: Result) -> Figure:
+@onto_axes
+def variance(result: Result, *, ax: Where = None) -> Figure:
     """The shares of an expectancy's or a premium's variance, for one person and for a large pool.
 
     Parameters
     ----------
     result
         From a projection's ``expectancy`` or ``price``.
+    ax
+        Matplotlib's axes to draw on: one for each panel, or one to divide. By default a new figure.
 
     Returns
     -------

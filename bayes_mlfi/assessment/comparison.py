@@ -43,7 +43,8 @@ def compare(
         Fits or saved fits' paths; or a mapping from names to them.
     data
         What they were fitted to, as a DataFrame, a path or a list. Histories are then scored by
-        person, or by any cluster of the survey. It is needed under ``panel``, and where the fits' covariates differ.
+        person, or by any cluster of the survey. It is needed under ``panel``, and where the fits'
+        covariates differ.
     forecast
         Refit each model without this many last periods, and score those. By default the score is
         PSIS-LOO, which flatters a factor: the rest of a period gives away its value.

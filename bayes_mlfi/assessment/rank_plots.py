@@ -7,14 +7,27 @@ from matplotlib.figure import Figure
 from scipy.stats import binom
 
 from bayes_mlfi.assessment.ranks import Calibration
-from bayes_mlfi.charts.style import COLOURS, GREY, arrowed, footnote, label_edges, panels, styled
+from bayes_mlfi.charts.style import (
+    COLOURS,
+    GREY,
+    Where,
+    arrowed,
+    footnote,
+    label_edges,
+    onto_axes,
+    panels,
+    styled,
+)
 from bayes_mlfi.errors import InputError, nearest
 
 _MOST_PANELS = 36
 
 
 @styled
-def calibration_ranks(study: Calibration, quantities: Sequence[str] | None = None) -> Figure:
+@onto_axes
+def calibration_ranks(
+    study: Calibration, quantities: Sequence[str] | None = None, *, ax: Where = None
+) -> Figure:
     """A histogram of each quantity's ranks, with the band that holds a bar 99 times in 100.
 
     Level bars mean right intervals. A U means that they are too narrow, a hump that they are too
@@ -26,6 +39,8 @@ def calibration_ranks(study: Calibration, quantities: Sequence[str] | None = Non
         From `calibrate`.
     quantities
         Columns of ``study.ranks``. By default all, or of many, the 36 with the least even ranks.
+    ax
+        Matplotlib's axes to draw on: one for each panel, or one to divide. By default a new figure.
 
     Returns
     -------

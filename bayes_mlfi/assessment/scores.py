@@ -19,7 +19,7 @@ _FEWEST_EFFECTIVE = 10  # effective draws behind a forecast's score, for it to b
 
 @dataclass(frozen=True)
 class Scores:
-    """A fit's log predictive density for each cell, person or cluster. `elpd` and `unreliable` are (unit,)."""
+    """A fit's log predictive density for each cell, person or cluster."""
 
     elpd: np.ndarray
     unreliable: np.ndarray

@@ -6,6 +6,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from bayes_mlfi.charts import style
+from bayes_mlfi.charts.style import Where, onto_axes
 from bayes_mlfi.errors import InputError
 
 _FIGURES = ["actual", "expected", "ratio", "lower", "upper"]
@@ -13,7 +14,8 @@ _HIGHEST = 3.0  # the ratio above which a few wide intervals would flatten all t
 
 
 @style.styled
-def experience(table: pd.DataFrame) -> Figure:
+@onto_axes
+def experience(table: pd.DataFrame, *, ax: Where = None) -> Figure:
     """Actual over expected events, with 95% intervals, in a panel for each transition.
 
     Parameters
@@ -21,6 +23,8 @@ def experience(table: pd.DataFrame) -> Figure:
     table
         What `experience` gave. Its first column of ``by`` runs along each panel, and any others
         make the series.
+    ax
+        Matplotlib's axes to draw on: one for each panel, or one to divide. By default a new figure.
 
     Returns
     -------

@@ -7,12 +7,16 @@ A drawing function is decorated with `styled`, starts from `panels`, and ends wi
         figure, (ax,) = panels(1)
         band(ax, ages, draws, COLOURS[0])
         return footnote(figure, posterior.caveats)
+
+A public one is also decorated with `onto_axes`, and these helpers then draw on the user's own axes.
 """
 
 import io
 import math
 import textwrap
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextvars import ContextVar
+from dataclasses import dataclass, field
 from functools import wraps
 from pathlib import Path
 from typing import Any
@@ -75,6 +79,20 @@ _STYLE = {
 }
 
 
+type Where = Axes | Sequence[Axes] | np.ndarray | None
+
+
+@dataclass
+class _Given:
+    """The axes that a user gave to the plot in hand, and those of its `panels`."""
+
+    axes: list[Axes]
+    panels: list[Axes] = field(default_factory=list)
+
+
+_given: ContextVar[_Given | None] = ContextVar("given", default=None)
+
+
 class Chart(Figure):
     """A matplotlib figure that keeps its style when drawn, and shows itself in a notebook."""
 
@@ -84,15 +102,19 @@ class Chart(Figure):
         # Matplotlib makes ticks as it draws, so the style must hold here too. It is not reset
         # first, so the caller's settings for the file format still apply.
         with style.context(_STYLE):
-            for axis in (axis for ax in self.axes for axis in (ax.xaxis, ax.yaxis)):
-                if isinstance(axis.get_major_formatter(), ticker.LogFormatterSciNotation):
-                    _plain_log_ticks(axis)
+            _tidy_log_axes(self.axes)
             super().draw(renderer)
 
     def _repr_png_(self) -> bytes:
         image = io.BytesIO()
         self.savefig(image, format="png", dpi=110)
         return image.getvalue()
+
+
+def _tidy_log_axes(axes: Iterable[Axes]) -> None:
+    for axis in (axis for ax in axes for axis in (ax.xaxis, ax.yaxis)):
+        if isinstance(axis.get_major_formatter(), ticker.LogFormatterSciNotation):
+            _plain_log_ticks(axis)
 
 
 def _plain_log_ticks(axis: Axis) -> None:
@@ -123,6 +145,57 @@ def styled[**P, R](draw: Callable[P, R]) -> Callable[P, R]:
     return in_style
 
 
+def onto_axes[**P](draw: Callable[P, Figure]) -> Callable[P, Figure]:
+    """Make a plot's keyword ``ax`` take effect. The rest of that figure is left as it is."""
+
+    @wraps(draw)
+    def on_them(*args: P.args, **kwargs: P.kwargs) -> Figure:
+        where: Any = kwargs.get("ax")
+        if where is None:
+            return draw(*args, **kwargs)
+        given = _Given(np.ravel(where).tolist())
+        if not given.axes or not all(isinstance(one, Axes) for one in given.axes):
+            raise InputError(
+                "ax takes matplotlib's axes, or a list of them, as from plt.subplots()."
+            )
+        token = _given.set(given)
+        try:
+            figure = draw(*args, **kwargs)
+        finally:
+            _given.reset(token)
+        _tidy_log_axes(given.panels)
+        return figure
+
+    return on_them
+
+
+def _within(
+    given: list[Axes], count: int, shape: tuple[int, int], sharing: Mapping[str, Any]
+) -> list[Axes]:
+    """The first `count` of some axes, or else a grid of this `shape` in the place of a single one."""
+    if len(given) >= count:
+        return given[:count]
+    place = given[0].get_subplotspec()
+    if len(given) > 1 or place is None:
+        raise InputError(
+            f"This plot has {count} panels. Give ax as many axes, or one subplot to divide."
+        )
+    figure, grid, axes = given[0].figure, place.subgridspec(*shape), list[Axes]()
+    given[0].remove()
+    for at in range(count):
+        shared = {name: axes[0] for name, wanted in sharing.items() if wanted and axes}
+        axes.append(figure.add_subplot(grid[at], **shared))
+        if sharing.get("sharey") and at % shape[1]:
+            axes[-1].tick_params(labelleft=False)
+    return axes
+
+
+def taller(figure: Figure, inches: float) -> None:
+    """Make room in a figure, unless it is the user's own."""
+    if _given.get() is None:
+        figure.set_figheight(figure.get_figheight() + inches)
+
+
 @styled
 def panels(
     count: int = 1, columns: int = 3, height: float | None = None, **sharing: Any
@@ -135,6 +208,9 @@ def panels(
         columns += 1  # so that it fits a printed page
     rows = math.ceil(count / columns)
     columns = math.ceil(count / rows)  # four panels go two by two, not three and one
+    if given := _given.get():
+        given.panels = _within(given.axes, count, (rows, columns), sharing)
+        return given.panels[0].figure.figure, given.panels
     height = height or (3.2 if count == 1 else 2.6 if rows == 1 else 1.9)
     figure = Chart(figsize=(WIDTH, rows * height + 0.3), layout="constrained")
     axes = list(figure.subplots(rows, columns, squeeze=False, **sharing).flat)
@@ -163,7 +239,7 @@ def arrowed(name: str) -> str:
 
 def label_edges(axes: list[Axes], x: str = "", y: str = "") -> None:
     """Name the axes of a grid of panels along its bottom and its left only."""
-    columns = sum(ax.get_subplotspec().is_first_row() for ax in axes)  # type: ignore[union-attr]
+    columns = sum(ax.get_position().y1 == axes[0].get_position().y1 for ax in axes)
     for ax in axes[-columns:]:
         ax.set_xlabel(x)
     for ax in axes[::columns]:
@@ -172,7 +248,7 @@ def label_edges(axes: list[Axes], x: str = "", y: str = "") -> None:
 
 def heading(ax: Axes, text: str) -> None:
     """Title a panel, on several lines if it would run into the next."""
-    columns = ax.get_gridspec().ncols  # type: ignore[union-attr]
+    columns = grid.ncols if (grid := ax.get_gridspec()) else 1
     ax.set_title(textwrap.fill(arrowed(text), 78 // columns))
 
 
@@ -192,24 +268,39 @@ def band(ax: Axes, x: Any, draws: Any, colour: str = COLOURS[0], **line: Any) ->
 
 def legend(figure: Figure, entries: Mapping[str, Artist]) -> None:
     """Put one legend above all the panels."""
+    if given := _given.get():
+        given.panels[0].legend(entries.values(), entries.keys())
+        return
     fitting = 105 // (max(map(len, entries)) + 8)
     columns = min(max(fitting, 1), len(entries))
     figure.legend(entries.values(), entries.keys(), loc="outside upper right", ncols=columns)
-    figure.set_figheight(figure.get_figheight() + 0.18 * (math.ceil(len(entries) / columns) - 1))
+    taller(figure, 0.18 * (math.ceil(len(entries) / columns) - 1))
 
 
 @styled
 def footnote(figure: Figure, notes: Iterable[str]) -> Figure:
     """Put what a reader must know under a figure, in place of any earlier footnote."""
     notes, width = tuple(notes), int(figure.get_figwidth() * 17)
+    if given := _given.get():
+        _note_under(given.panels, notes)
+        return figure
     if isinstance(figure, Chart):
         figure.notes = notes
     lines = [line for note in notes for line in textwrap.wrap(note, width)]
     earlier = figure.get_supxlabel().splitlines()
     if lines or earlier:
         figure.supxlabel("\n".join(lines), x=0.01, ha="left", fontsize=7.5, color=GREY)
-        figure.set_figheight(figure.get_figheight() + _NOTE_LINE * (len(lines) - len(earlier)))
+        taller(figure, _NOTE_LINE * (len(lines) - len(earlier)))
     return figure
+
+
+def _note_under(axes: list[Axes], notes: Sequence[str]) -> None:
+    """Write the notes under the lowest of some axes on the left, below its labels."""
+    ax = min(axes, key=lambda one: (one.get_position().y0, one.get_position().x0))
+    width = max(int(ax.bbox.width / ax.figure.dpi * 17), 20)
+    if text := "\n".join(line for note in notes for line in textwrap.wrap(note, width)):
+        place: dict[str, Any] = {"xycoords": (ax, ax.xaxis.label), "textcoords": "offset points"}
+        ax.annotate(text, (0, 0), (0, -4), va="top", fontsize=7.5, color=GREY, **place)
 
 
 def image_format(path: PathLike) -> str:

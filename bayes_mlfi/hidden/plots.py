@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from matplotlib.figure import Figure
 
 from bayes_mlfi._fit import Fit, posterior_of
+from bayes_mlfi.charts.style import Where, onto_axes
 from bayes_mlfi.hidden.posterior import hidden_care
 from bayes_mlfi.hidden.reporting import figures
 from bayes_mlfi.tables.sheet import Source
@@ -20,7 +21,8 @@ __all__ = [
 ]
 
 
-def cohort_mortality(fit: Fit, born: Sequence[int] | None = None) -> Figure:
+@onto_axes
+def cohort_mortality(fit: Fit, born: Sequence[int] | None = None, *, ax: Where = None) -> Figure:
     """Each cohort's death rates by age: those observed, and the model's, fitted and to come.
 
     Parameters
@@ -29,6 +31,8 @@ def cohort_mortality(fit: Fit, born: Sequence[int] | None = None) -> Figure:
         A hidden-care fit, or published estimates.
     born
         Years of birth; by default six of the model's cohorts.
+    ax
+        Matplotlib's axes to draw on: one for each panel, or one to divide. By default a new figure.
 
     Returns
     -------
@@ -43,8 +47,9 @@ def cohort_mortality(fit: Fit, born: Sequence[int] | None = None) -> Figure:
     return figures.cohort_mortality(hidden_care(posterior_of(fit)), born)
 
 
+@onto_axes
 def mortality_forecast(
-    fit: Fit, until: int | None = None, ages: Sequence[int] | None = None
+    fit: Fit, until: int | None = None, ages: Sequence[int] | None = None, *, ax: Where = None
 ) -> Figure:
     """A fan chart of the death rates that will be observed, after those that were.
 
@@ -56,6 +61,8 @@ def mortality_forecast(
         The last calendar year; by default 30 years past the last that was fitted.
     ages
         By default six of the model's.
+    ax
+        Matplotlib's axes to draw on: one for each panel, or one to divide. By default a new figure.
 
     Returns
     -------
@@ -70,7 +77,8 @@ def mortality_forecast(
     return figures.mortality_forecast(hidden_care(posterior_of(fit)), until, ages)
 
 
-def survey_fit(fit: Fit, prevalence: Source | None = None) -> Figure:
+@onto_axes
+def survey_fit(fit: Fit, prevalence: Source | None = None, *, ax: Where = None) -> Figure:
     """A survey's shares in care by age, in the range that the model gives them.
 
     Parameters
@@ -79,6 +87,8 @@ def survey_fit(fit: Fit, prevalence: Source | None = None) -> Figure:
         A sampled hidden-care fit.
     prevalence
         A table or a file, as `Model.fit` takes it, but of any year; by default the fit's own.
+    ax
+        Matplotlib's axes to draw on: one for each panel, or one to divide. By default a new figure.
 
     Returns
     -------
@@ -93,7 +103,8 @@ def survey_fit(fit: Fit, prevalence: Source | None = None) -> Figure:
     return figures.survey_fit(hidden_care(posterior_of(fit)), prevalence)
 
 
-def hidden_rates(fit: Fit, born: Sequence[int] | None = None) -> Figure:
+@onto_axes
+def hidden_rates(fit: Fit, born: Sequence[int] | None = None, *, ax: Where = None) -> Figure:
     """The three unseen rates by age, and the prevalence of care that they give.
 
     Parameters
@@ -102,6 +113,8 @@ def hidden_rates(fit: Fit, born: Sequence[int] | None = None) -> Figure:
         A hidden-care fit, or published estimates.
     born
         Years of birth; by default three of the model's cohorts.
+    ax
+        Matplotlib's axes to draw on: one for each panel, or one to divide. By default a new figure.
 
     Returns
     -------
@@ -116,7 +129,8 @@ def hidden_rates(fit: Fit, born: Sequence[int] | None = None) -> Figure:
     return figures.hidden_rates(hidden_care(posterior_of(fit)), born)
 
 
-def cohort_expectancy(fit: Fit, born: Sequence[int] | None = None) -> Figure:
+@onto_axes
+def cohort_expectancy(fit: Fit, born: Sequence[int] | None = None, *, ax: Where = None) -> Figure:
     """By year of birth: life expectancy with and without care, and the chance of ever needing it.
 
     Parameters
@@ -125,6 +139,8 @@ def cohort_expectancy(fit: Fit, born: Sequence[int] | None = None) -> Figure:
         A hidden-care fit, or published estimates.
     born
         Years of birth; by default every fourth, from the model's first to 30 years past its last.
+    ax
+        Matplotlib's axes to draw on: one for each panel, or one to divide. By default a new figure.
 
     Returns
     -------
@@ -140,7 +156,8 @@ def cohort_expectancy(fit: Fit, born: Sequence[int] | None = None) -> Figure:
     return figures.cohort_expectancy(hidden_care(posterior_of(fit)), born)
 
 
-def mortality_factor(fit: Fit, until: int | None = None) -> Figure:
+@onto_axes
+def mortality_factor(fit: Fit, until: int | None = None, *, ax: Where = None) -> Figure:
     """The factor's path and its forecast, beside the decay that it would follow without noise.
 
     Parameters
@@ -149,6 +166,8 @@ def mortality_factor(fit: Fit, until: int | None = None) -> Figure:
         A hidden-care fit, or published estimates, of the ``frailty`` variant.
     until
         The last calendar year; by default 40 years past the last that was fitted.
+    ax
+        Matplotlib's axes to draw on: one for each panel, or one to divide. By default a new figure.
 
     Returns
     -------
@@ -163,7 +182,8 @@ def mortality_factor(fit: Fit, until: int | None = None) -> Figure:
     return figures.mortality_factor(hidden_care(posterior_of(fit)), until)
 
 
-def prior_movement(fit: Fit, born: Sequence[int] | None = None) -> Figure:
+@onto_axes
+def prior_movement(fit: Fit, born: Sequence[int] | None = None, *, ax: Where = None) -> Figure:
     """Each quantity's mean and 95% interval, under the prior and after the data.
 
     Parameters
@@ -172,6 +192,8 @@ def prior_movement(fit: Fit, born: Sequence[int] | None = None) -> Figure:
         A sampled hidden-care fit. Published estimates have no prior.
     born
         Years of birth; by default three of the model's cohorts.
+    ax
+        Matplotlib's axes to draw on: one for each panel, or one to divide. By default a new figure.
 
     Returns
     -------

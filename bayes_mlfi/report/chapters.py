@@ -187,15 +187,16 @@ def outcomes(results: Results) -> Iterator[Exhibit]:
         _side_by_side(shown, results.profiles) if len(results.profiles) <= 3 else _by_row(shown),
     )
     yield from demography.exhibits(results)
-    if results.varies:
+    if results.prices is not None and results.varies:
         yield Exhibit(
             "Premiums",
-            "Each shape is the distribution of a net premium, over its mean and its central 95%.",
+            "Each shape is the distribution of a premium, over its mean and its central 95%.",
             projections.premiums(results.prices),
         )
-    yield Exhibit("Premiums in figures", results.what(), _by_row(results.premiums))
+    if results.prices is not None:
+        yield Exhibit("Premiums in figures", results.what(), _by_row(results.premiums))
     variances = results.variances()
-    draws = min(results.prices.draws.sizes["draw"], FEWER_DRAWS)
+    draws = min(results.draws, FEWER_DRAWS)
     if results.varies:
         rows = [one.named(profile) for one in results.headline for profile in results.profiles[:3]]
         cut = []
@@ -231,7 +232,7 @@ def repeating(results: Results, data_given: bool) -> Iterator[Exhibit]:
         facts["Hash of the data"] = f"{record.data_hash}{checked}"
         versions = record.versions.items()
         facts["Fitted with"] = ", ".join(f"{name} {number}" for name, number in versions)
-    facts["Projection"] = f"seed = {setting.seed}, draws = {results.prices.draws.sizes['draw']}"
+    facts["Projection"] = f"seed = {setting.seed}, draws = {results.draws}"
     packages = ("bayes-mlfi", "numpy", "numba", "arviz-stats", "matplotlib")
     facts["Reported with"] = ", ".join(f"{name} {version(name)}" for name in packages)
     yield Exhibit("Seeds and versions", "", facts)

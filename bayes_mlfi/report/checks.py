@@ -24,6 +24,7 @@ from bayes_mlfi.charts.style import (
     legend,
     panels,
     styled,
+    taller,
 )
 from bayes_mlfi.posterior.replicates import Replicates
 
@@ -135,7 +136,7 @@ def residuals(replicates: Replicates) -> Figure:
     )
     bar.set_label("Fewer events than expected (blue), or more (red)")
     bar.ax.spines[:].set_visible(False)
-    figure.set_figheight(figure.get_figheight() + 0.6)
+    taller(figure, 0.6)
     return footnote(figure, notes)
 
 

@@ -16,6 +16,7 @@ from bayes_mlfi.charts.style import (
     COLOURS,
     GREY,
     INK,
+    Where,
     arrowed,
     as_percent,
     band,
@@ -23,6 +24,7 @@ from bayes_mlfi.charts.style import (
     heading,
     label_edges,
     legend,
+    onto_axes,
     panels,
     styled,
 )
@@ -39,13 +41,16 @@ _DRAWS, _AGES, _LAST_AGE = 500, 6, 90  # of the report's table
 
 
 @styled
-def expectancies(table: HealthTable) -> Figure:
+@onto_axes
+def expectancies(table: HealthTable, *, ax: Where = None) -> Figure:
     """Total, healthy and unhealthy years and the healthy share by age, with 95% bands.
 
     Parameters
     ----------
     table
         From the ``health_table`` of a projection that has a list of ages. Each group is a line.
+    ax
+        Matplotlib's axes to draw on: one for each panel, or one to divide. By default a new figure.
 
     Returns
     -------
@@ -82,7 +87,8 @@ def expectancies(table: HealthTable) -> Figure:
 
 
 @styled
-def decomposition(parts: Result, quantity: str | None = None) -> Figure:
+@onto_axes
+def decomposition(parts: Result, quantity: str | None = None, *, ax: Where = None) -> Figure:
     """The parts of a gap in an expectancy, with 95% intervals.
 
     Parameters
@@ -91,6 +97,8 @@ def decomposition(parts: Result, quantity: str | None = None) -> Figure:
         From a projection's ``decomposition``. With ``by="both"`` there is a panel for each split.
     quantity
         Which expectancy, such as ``"life_expectancy"``; by default the years in the first state.
+    ax
+        Matplotlib's axes to draw on: one for each panel, or one to divide. By default a new figure.
 
     Returns
     -------
@@ -174,7 +182,7 @@ def exhibits(results: Results) -> Iterator[Exhibit]:
         "age": [first, *(age for age in ages[1:] if age <= end)],
         "state": "observed" if "mix" in posterior.idata.children else "stable",
         "duration": None,
-        "draws": min(results.prices.draws.sizes["draw"], _DRAWS),
+        "draws": min(results.draws, _DRAWS),
     }
     try:
         with warnings.catch_warnings(action="ignore", category=ModelWarning):  # they are notes too

@@ -34,7 +34,7 @@ def full_verdict(posterior: Posterior, data: Sequence[Any]) -> Verdict:
 
 def prior_moves(posterior: Posterior, results: Results, terms: Terms) -> pd.DataFrame | None:
     """How other priors would move the results, if there are enough different draws to tell."""
-    draws = min(posterior.size, results.prices.draws.sizes["draw"])
+    draws = min(posterior.size, results.draws)
     if draws < FEWEST_DRAWS or not results.varies:
         return None
     return sensitivities(terms, draws_by_name(results.headline))

@@ -32,8 +32,9 @@ def write_report(
     title: str | None = None,
     profile: Mapping[str, Any] | None = None,
     product: Product | None = None,
-    interest: Interest = 0.03,
+    interest: Interest | None = None,
     extra: Sequence[Extra] = (),
+    **terms_of_sale: Any,
 ) -> None:
     """Write the report whole, or leave what was there. `Fit.report` explains the arguments."""
     spec = posterior.spec
@@ -41,7 +42,7 @@ def write_report(
     extras = [_exhibit(one) for one in extra]
     replicates = None if posterior.is_published and not data else replicates_of(posterior, data)
     results, terms = (
-        Results(posterior, {} if profile is None else profile, product, interest),
+        Results(posterior, {} if profile is None else profile, product, interest, **terms_of_sale),
         Terms(posterior),
     )
     of_family = reporting_of(spec).chapters(posterior)
@@ -62,7 +63,9 @@ def write_report(
         if moves is not None:
             parts["Prior sensitivity"] = chapters.priors(moves, posterior)
         found = findings.further_checks(replicates, chains, moves)
-    parts["Expectancies and premiums"] = chapters.outcomes(results)
+    parts["Expectancies and premiums" if results.premiums else "Expectancies"] = chapters.outcomes(
+        results
+    )
     parts["To repeat this"] = chapters.repeating(results, bool(data))
 
     shown = results.life.notes

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 
 from bayes_mlfi.charts.style import (
     COLOURS,
+    Where,
     as_percent,
     band,
     first_few,
@@ -18,6 +19,7 @@ from bayes_mlfi.charts.style import (
     heading,
     label_edges,
     legend,
+    onto_axes,
     panels,
     styled,
 )
@@ -32,13 +34,16 @@ _DASHES = ("-", "--", ":")
 
 
 @styled
-def occupancy(projection: Projector) -> Figure:
+@onto_axes
+def occupancy(projection: Projector, *, ax: Where = None) -> Figure:
     """The chance of being in each state by age, with 95% bands.
 
     Parameters
     ----------
     projection
         From `Fit.project`. Each of its profiles is a line.
+    ax
+        Matplotlib's axes to draw on: one for each panel, or one to divide. By default a new figure.
 
     Returns
     -------
@@ -63,13 +68,16 @@ def occupancy(projection: Projector) -> Figure:
 
 
 @styled
-def survival(projection: Projector) -> Figure:
+@onto_axes
+def survival(projection: Projector, *, ax: Where = None) -> Figure:
     """The chance of being alive by age, with 95% bands.
 
     Parameters
     ----------
     projection
         From `Fit.project`. Each of its profiles is a line.
+    ax
+        Matplotlib's axes to draw on: one for each panel, or one to divide. By default a new figure.
 
     Returns
     -------
@@ -90,13 +98,16 @@ def survival(projection: Projector) -> Figure:
 
 
 @styled
-def rates(projection: Projector) -> Figure:
+@onto_axes
+def rates(projection: Projector, *, ax: Where = None) -> Figure:
     """Each transition's yearly rate as the profiles age, with 95% bands.
 
     Parameters
     ----------
     projection
         From `Fit.project`. Each of its profiles is a line.
+    ax
+        Matplotlib's axes to draw on: one for each panel, or one to divide. By default a new figure.
 
     Returns
     -------
@@ -127,13 +138,16 @@ def rates(projection: Projector) -> Figure:
 
 
 @styled
-def premiums(prices: Result) -> Figure:
+@onto_axes
+def premiums(prices: Result, *, ax: Where = None) -> Figure:
     """The distribution of each product's premium, over its mean and its central 95%.
 
     Parameters
     ----------
     prices
         From a projection's ``price`` or ``level_premium``, or a part or a contrast of one.
+    ax
+        Matplotlib's axes to draw on: one for each panel, or one to divide. By default a new figure.
 
     Returns
     -------
@@ -185,7 +199,9 @@ def each_profile(draws: xr.DataArray) -> Iterator[tuple[str, xr.DataArray]]:
     for number, place in enumerate(np.ndindex(*shape), 1):
         profile_draws = draws.isel(dict(zip(dims, place, strict=True)))
         values = {str(name).removeprefix("start_"): profile_draws[name].item() for name in labels}
-        name = ", ".join(f"{key} = {readable(value, key)}" for key, value in values.items())
+        name = ", ".join(
+            f"{key} = {readable(value, is_label=True)}" for key, value in values.items()
+        )
         yield f"{name} (profile {number})".strip() if name in seen else name, profile_draws
         seen.add(name)
 

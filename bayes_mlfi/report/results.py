@@ -12,7 +12,9 @@ from bayes_mlfi._projection import Projection, project
 from bayes_mlfi.display import readable
 from bayes_mlfi.errors import InputError, ModelWarning
 from bayes_mlfi.families import family_of
+from bayes_mlfi.outputs import PathLike
 from bayes_mlfi.posterior.draws import Posterior
+from bayes_mlfi.pricing.assumptions import Assumptions
 from bayes_mlfi.pricing.interest import Interest, interest_in_words
 from bayes_mlfi.pricing.products import Product, usual_product
 from bayes_mlfi.projection.scenario import Scenario
@@ -34,9 +36,15 @@ class Results:
         posterior: Posterior,
         profile: Mapping[str, Any],
         product: Product | None,
-        interest: Interest,
+        interest: Interest | None,
+        assumptions: Assumptions | PathLike | None = None,
+        insurance: bool = True,
     ) -> None:
-        self.posterior, self.spec, self.interest = posterior, posterior.spec, interest
+        self.posterior, self.spec = posterior, posterior.spec
+        if not insurance and any(one is not None for one in (product, interest, assumptions)):
+            raise InputError(
+                "A report with no insurance takes no product, interest or assumptions."
+            )
         self.arguments, self._chosen = complete(posterior, profile)
         self.life = project(posterior, family_of(self.spec).dynamics, **self.arguments)
         if (count := len(self.life.profiles.each)) > MOST_PROFILES:
@@ -46,18 +54,20 @@ class Results:
             )
         if not isinstance(product, Product | None):
             raise InputError(f"product should be such as Annuity(1000), and is {product!r}.")
-        self._usual = product is None
         self.product = usual_product(self.spec) if product is None else product
-        self.prices = self.life.price(self.product, interest)
+        self._terms: dict[str, Any] = {"interest": interest, "assumptions": assumptions}
+        self.prices = self.life.price(self.product, **self._terms) if insurance else None
         self._groups = set(self.spec.groups) - set(self.spec.states)
-        self.premiums = quantities_of(self.prices)
-        self.expectancies = quantities_of(self.life.expectancy(), self._groups)
-        self.profiles = list(self.premiums[0].draws)
+        self.premiums = [] if self.prices is None else quantities_of(self.prices)
+        years = self.life.expectancy()
+        self.draws = years.draws.sizes["draw"]
+        self.expectancies = quantities_of(years, self._groups)
+        self.profiles = list(self.expectancies[0].draws)
 
     @cached_property
     def sketch(self) -> Projection:
         """The projection from at most `FEWER_DRAWS` draws, for the plots and the variances."""
-        if self.prices.draws.sizes["draw"] <= FEWER_DRAWS:
+        if self.draws <= FEWER_DRAWS:
             return self.life
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ModelWarning)  # they were given the first time
@@ -82,7 +92,9 @@ class Results:
 
     def variances(self) -> pd.DataFrame:
         """The headline results' variances, with a column for each source."""
-        both = (self.sketch.expectancy(), self.sketch.price(self.product, self.interest))
+        both = [self.sketch.expectancy()]
+        if self.prices is not None:
+            both.append(self.sketch.price(self.product, **self._terms))
         table = pd.concat(variances_by_name(result, self._groups) for result in both)
         return table.loc[list(draws_by_name(self.headline))]
 
@@ -100,7 +112,7 @@ class Results:
             for p in each
         ]
         shared = [
-            f"{name} = {readable(value, name)}"
+            f"{name} = {readable(value, is_label=True)}"
             for name, value in rows[0].items()
             if value is not None and all(row[name] == value for row in rows)
         ]
@@ -114,8 +126,14 @@ class Results:
 
     def what(self) -> str:
         """A sentence on what was priced."""
-        interest = interest_in_words(self.interest)
-        if not self._usual:
+        if self.prices is None:
+            return ""
+        if self._terms["assumptions"] is not None:
+            return f"{self.prices.notes[0]} The assumptions change the premiums alone."
+        interest = interest_in_words(
+            0.03 if self._terms["interest"] is None else self._terms["interest"]
+        )
+        if self.product != usual_product(self.spec):
             return f"Premiums are single and net, at {interest}, for {self.product!r}."
         care = "care cover of 3,000 a month while disabled, after a wait of 3 months, and for "
         if "disabled" not in self.spec.groups:

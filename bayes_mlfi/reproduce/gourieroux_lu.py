@@ -10,6 +10,7 @@ import pandas as pd
 
 from bayes_mlfi._fit import Fit, posterior_of
 from bayes_mlfi._model import published
+from bayes_mlfi.assessment.comparison import compare
 from bayes_mlfi.errors import InputError
 from bayes_mlfi.hidden import cohorts
 from bayes_mlfi.hidden.model.factor import factor_paths
@@ -17,7 +18,7 @@ from bayes_mlfi.hidden.posterior import hidden_care
 from bayes_mlfi.hidden.results.future import splines
 from bayes_mlfi.hidden.results.lifetimes import years_to_outlast
 from bayes_mlfi.hidden.results.predictions import bounds
-from bayes_mlfi.reproduce.cells import Cell, near, table_of
+from bayes_mlfi.reproduce.cells import Cell, near, table_of, unconverged
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -31,6 +32,12 @@ _TABLE_5 = {
     ("markov", "years_in:Autonomous"): ((30.98, 31.47), (31.15, 31.30), (31.22, 31.22)),
     ("frailty", "life_expectancy"): ((31.95, 33.86), (32.03, 33.85), (32.18, 33.78)),
     ("frailty", "years_in:Autonomous"): ((30.45, 32.10), (30.47, 32.16), (30.59, 32.08)),
+}
+# Section 6.5: each model's maximised log-likelihood, and its BIC.
+_SECTION_6_5 = {
+    "markov": (-38700240, 77400764),
+    "semi-markov": (-38709452, 77419205),
+    "frailty": (-38704065, 77408448),
 }
 _LIFETIME_SD = 13.0  # years, from age 50
 
@@ -72,16 +79,20 @@ def tables(fits: Sequence[Fit] = ()) -> pd.DataFrame:
     cells = [cell for fit in fits for cell in _estimates(fit)]
     cells += [*_table_5(sources["markov"]), *_table_5(sources["frailty"])]
     cells += [*_markov_text(sources["markov"]), *_frailty_text(sources["frailty"])]
-    return table_of(cells, ())
+    return table_of([*cells, *_comparison(sources)], ())
 
 
 def figures(fits: Sequence[Fit] = ()) -> dict[str, "Figure"]:
     """Figures 5 to 15. Observed rates are drawn only for a fit, which holds its deaths."""
     from bayes_mlfi.hidden import plots
+    from bayes_mlfi.hidden.reporting.figures import mortality_by_cohort
 
     markov, semi_markov, frailty = _sources(fits).values()
     return {
         "figure-05-markov-mortality": plots.cohort_mortality(markov),
+        "figure-06-markov-mortality-by-cohort": mortality_by_cohort(
+            hidden_care(posterior_of(markov))
+        ),
         "figure-07-08-markov-hidden-rates": plots.hidden_rates(markov),
         "figure-09-semi-markov-mortality": plots.cohort_mortality(semi_markov),
         "figure-10-11-semi-markov-hidden-rates": plots.hidden_rates(semi_markov),
@@ -195,6 +206,40 @@ def _table_5(fit: Fit) -> Iterator[Cell]:
                     widths,
                 )
                 yield _noted(cell, fit, method, cause)
+
+
+def _comparison(sources: dict[str, Fit]) -> Iterator[Cell]:
+    """Section 6.5: each model's BIC, less that of the Markov model.
+
+    With fits, it is minus twice the gap in their log marginal likelihoods, which BIC approximates.
+    Without them there are no deaths, so only the penalty for the parameters can be recomputed.
+    """
+    fitted = {name: fit for name, fit in sources.items() if not posterior_of(fit).is_published}
+    evidence, why = (
+        {},
+        "Give fits of the same deaths, the Markov model among them, to compare those.",
+    )
+    if "markov" in fitted and len(fitted) > 1:
+        try:
+            evidence = (
+                compare(fitted, bayes_factor=True).set_index("model")["log_marginal"].to_dict()
+            )
+        except InputError as error:
+            why = str(error)
+    terms = {name: len(hidden_care(posterior_of(fit)).spec.terms) for name, fit in sources.items()}
+    likelihood, criterion = _SECTION_6_5["markov"]
+    per_term = (criterion + 2 * likelihood) / terms["markov"]  # the log of the sample's size
+    for name in ("semi-markov", "frailty"):
+        if name in evidence:
+            gap = -2 * (evidence[name] - evidence["markov"])
+            note = f"{_FROM_FIT} By marginal likelihoods.{unconverged([fitted[name], fitted['markov']])}"
+        else:
+            gap = -2 * _SECTION_6_5[name][0] + terms[name] * per_term - criterion
+            note = f"From the printed log-likelihoods, with our count of the parameters. {why}"
+        printed = _SECTION_6_5[name][1] - criterion
+        yield Cell(
+            "section 6.5", "BIC, less the Markov model's", name, "level", printed, gap, (), note
+        )
 
 
 def _markov_text(fit: Fit) -> Iterator[Cell]:

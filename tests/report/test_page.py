@@ -190,3 +190,20 @@ def test_the_command_will_not_write_over_its_fit(tmp_path, capsys):
     assert main(["report", path, "--out", path]) == 2
     assert "would write over" in capsys.readouterr().err
     assert mlfi.load(path).model == SMALL.model
+
+
+def test_the_command_prices_the_product_and_the_assumptions_that_it_is_given(tmp_path, read_page):
+    command = (
+        f"report sherris-wei-3 --variant static --age 90 --set female=0 --out {tmp_path / 'r.html'}"
+    )
+    assert main(f"{command} --ltc 0 --annuity 500 --interest 0.05 --margin 0.2".split()) == 0
+    net = SMALL.project(90, female=0).price(mlfi.Annuity(500), 0.05).mean().item()
+    assert f"{net / 0.8:,.0f}" in read_page(tmp_path / "r.html").text
+    assert main(f"{command} --annuity 500 --no-insurance".split()) == 2
+
+
+def test_a_report_can_leave_out_insurance(report_of):
+    text = report_of(SMALL, profile={"age": 90}, insurance=False).text.lower()
+    assert "life expectancy" in text
+    assert "premium" not in text
+    assert "annuity" not in text

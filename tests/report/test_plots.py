@@ -3,6 +3,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from IPython.core.formatters import DisplayFormatter
+from matplotlib.figure import Figure
 
 import bayes_mlfi as mlfi
 from bayes_mlfi import plots
@@ -135,3 +136,34 @@ def test_the_suffix_picks_the_format(tmp_path, name, start):
 def test_what_cannot_be_drawn_is_refused_with_its_cause(draw, cause):
     with pytest.raises(mlfi.InputError, match=cause):
         draw()
+
+
+def test_a_plot_draws_on_the_axes_that_it_is_given_and_leaves_the_rest_alone():
+    figure = Figure(figsize=(9, 4), layout="constrained")
+    left, right = figure.subplots(1, 2)
+    short = STATIC.project(age=65, female=[0, 1], max_age=80)
+    assert plots.survival(short, ax=right) is figure
+    assert figure.axes == [left, right]
+    assert (len(left.lines), len(right.lines)) == (0, 2)
+    assert [text.get_text() for text in right.get_legend().get_texts()] == key_of(
+        plots.survival(short)
+    )
+    assert "still alive" in right.texts[0].get_text().replace("\n", " ")
+    assert (figure.get_size_inches().tolist(), figure.legends) == ([9, 4], [])
+
+
+def test_panels_take_an_axes_each_or_divide_a_single_one():
+    grid = Figure().subplots(2, 3)
+    plots.occupancy(LIFE, ax=grid)
+    assert [ax.get_title("left") for ax in grid.flat] == [*STATIC.model.states, ""]
+    figure = plots.occupancy(LIFE, ax=Figure().subplots())
+    assert [ax.get_title("left") for ax in figure.axes] == list(STATIC.model.states)
+    with pytest.raises(mlfi.InputError, match="5 panels"):
+        plots.occupancy(LIFE, ax=Figure().subplots(2))
+
+
+@pytest.mark.parametrize("module", [plots, mlfi.hidden.plots])
+def test_every_plot_takes_axes(module):
+    for name in module.__all__:
+        with pytest.raises(mlfi.InputError, match="ax takes matplotlib's axes"):
+            getattr(module, name)(None, ax="left")

@@ -15,6 +15,8 @@ AGREE = {
     ("markov", "long-run fall in deaths while autonomous at 100"): (0.67, 0.6517),
     ("frailty", "mean autonomous lifetime, inf lives"): ((30.59, 32.08), (30.15, 31.85)),
     ("frailty", "life expectancy at 50 in 2010"): (33, 32.75),
+    ("semi-markov", "BIC, less the Markov model's"): (18441, 18441),
+    ("frailty", "BIC, less the Markov model's"): (7684, 7684),
 }
 NARROW, SHORT = "too narrow", "cannot be those"
 DIFFER = {
@@ -132,3 +134,14 @@ def test_a_fit_adds_its_own_table_and_one_of_another_model_is_refused():
     ):
         with pytest.raises(mlfi.InputError, match=message):
             figures(fits)
+
+
+def test_every_figure_from_5_to_15_is_drawn():
+    drawn = figures()
+    assert {int(n) for stem in drawn for n in stem.split("-") if n.isdigit()} == set(range(5, 16))
+    panels = drawn["figure-06-markov-mortality-by-cohort"].axes
+    assert len(panels) == 9
+    born, rates = panels[3].lines[0].get_data()
+    by_age = mlfi.hidden.cohorts(mlfi.published("gourieroux-lu", "markov")).rates([born[5]]).mean()
+    assert panels[3].get_title("left") == "Age 70"
+    assert rates[5] == pytest.approx(by_age.sel(quantity="mortality", age=70).item())

@@ -55,6 +55,29 @@ def cohort_mortality(posterior: HiddenCarePosterior, born: Born = None) -> Figur
 
 
 @styled
+def mortality_by_cohort(posterior: HiddenCarePosterior) -> Figure:
+    """The death rate at up to nine ages against the year of birth: observed, fitted and to come."""
+    people, results = posterior.spec.population, Cohorts(posterior, draws=_DRAWS)
+    ages = list(range(people.ages[0] + 5, people.ages[1], 5))[:9] or [people.ages[0]]
+    born = list(range(people.cohorts[0], people.cohorts[1] + 1, 2))
+    rates = results.rates(born).draws.sel(quantity="mortality")
+    seen = None if posterior.is_published else results.mortality()
+    figure, axes = panels(len(ages), sharex=True)
+    key = {}
+    for ax, age in zip(axes, ages, strict=True):
+        key["Model"] = band(ax, born, rates.sel(age=age))
+        if seen is not None:
+            rows = seen[(seen["age"] == age) & (seen["deaths"] > 0)]
+            (key["Observed"],) = ax.plot(
+                rows["cohort"], rows["observed"], ".", color=INK, markersize=3
+            )
+        ax.set_title(f"Age {age}")
+    label_edges(axes, "Year of birth", "Deaths per person-year")
+    legend(figure, key)
+    return footnote(figure, posterior.caveats)
+
+
+@styled
 def mortality_forecast(
     posterior: HiddenCarePosterior,
     until: int | None = None,
