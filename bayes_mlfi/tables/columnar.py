@@ -76,7 +76,12 @@ def common_schema(
     """Every file's columns, each in a type that holds them all. Arrow would go by the first file."""
     import pyarrow.parquet
 
-    schemas = [pyarrow.parquet.read_schema(os.fspath(file)) for file in files]
+    schemas = []
+    for file in map(os.fspath, files):
+        try:
+            schemas.append(pyarrow.parquet.read_schema(file))
+        except pa.ArrowException as error:
+            raise damaged(file, "Parquet", error) from None
     common = schemas[0] if first is None else first
     for file, schema in zip(files, schemas, strict=True):
         for field in schema:

@@ -114,7 +114,7 @@ def answers(lives, folder, covariates, states, levels):
         fit.project(profiles=folder / "book.csv", draws=4).price(cover).summary(),
         fit.project(85, over=folder / "people.csv", draws=4).expectancy().summary(),
         fit.project(85, over="sample", by=[], covariates={flag: 1}, draws=4).expectancy().summary(),
-        book.summary(),
+        book.summary()[["mean", "sd"]],  # the tail is simulated, in the order of the names
         book.values(),
         crossed.rate_card(folder / "card.xlsx", {"both": cover}),
         model.check(fit.simulate(100, exact=True)).table,
