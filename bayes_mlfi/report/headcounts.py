@@ -7,11 +7,13 @@ from matplotlib.figure import Figure
 
 from bayes_mlfi.charts.style import (
     COLOURS,
+    Where,
     first_few,
     footnote,
     heading,
     label_edges,
     legend,
+    onto_axes,
     panels,
     styled,
 )
@@ -22,13 +24,16 @@ _FAN = (0.95, 0.8, 0.5)
 
 
 @styled
-def headcount(result: Result) -> Figure:
+@onto_axes
+def headcount(result: Result, *, ax: Where = None) -> Figure:
     """A fan chart of the people in each state, and of their cost, by year.
 
     Parameters
     ----------
     result
         From `Fit.headcount`, whole or for some of its states.
+    ax
+        Matplotlib's axes to draw on: one for each panel, or one to divide. By default a new figure.
 
     Returns
     -------

@@ -107,7 +107,7 @@ def answers(lives, folder, covariates, states, levels):
     tables += [
         fit.summary(),
         fit.hazard_ratios(),
-        fit.goodness_of_fit(by=[flag, category]),
+        fit.goodness_of_fit(by=[flag, category]).iloc[:, -3:].apply(np.sort),  # rows go by name
         crossed.expectancy().summary(),
         crossed.reserves(cover, premium="level").summary(),
         crossed.price(cover).variance(paths=2),
