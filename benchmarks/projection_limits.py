@@ -65,7 +65,7 @@ CASES: dict[str, tuple[Callable[[], object], float, float]] = {
     "bands and cap": (banded, 5, 1),
     "states": (largest_graph, 120, 2),
     "draws": (lambda: five(draws=LIMITS["draws"]).occupancy().summary(), 300, 2),
-    "periods": (lambda: five(year=1998 + 2 * (LIMITS["periods"] - 20)).expectancy(), 10, 1),
+    "periods": (lambda: five(year=1998 + 2 * (LIMITS["periods"] - 20)).survival(), 10, 1),
     "lives": (lambda: five().simulate(LIMITS["simulated lives"], mlfi.Annuity(1)), 120, 4),
 }
 
