@@ -93,7 +93,7 @@ class Book:
         assumptions, space = self.contract.aged(12 * years).assumptions, self.contract.space
         before = self.setting.before and under(self.setting.before, assumptions, space)
         scenario = under(self.setting.scenario, assumptions, space)
-        return replace(self.setting, scenario=scenario, before=before)
+        return replace(self.setting, scenario=scenario, before=before, years_in_force=years)
 
     def contract_of(self, section: Section) -> Contract:
         """The contract that a section's policies had at issue."""

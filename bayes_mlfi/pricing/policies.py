@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
 
@@ -11,6 +11,7 @@ import pandas as pd
 
 from bayes_mlfi.errors import InputError, finite, listing, nearest, whole
 from bayes_mlfi.posterior.draws import Posterior
+from bayes_mlfi.pricing.assumptions import under
 from bayes_mlfi.pricing.claims import Meter
 from bayes_mlfi.pricing.cohorts import Cohort, cohorts_of, members_of
 from bayes_mlfi.pricing.contract import Contract
@@ -107,7 +108,9 @@ def read_policies(
             whole("The number of policies", policies, 1),
             profile_of(spec, given, setting),
         )
-        return _within_limit(Policies.new([profile], [charged], product, count))
+        if "policy_year" not in given or "policy_year" not in spec.clock_starts:
+            return _within_limit(Policies.new([profile], [charged], product, count))
+        policies = pd.DataFrame({"count": [count]}, [1])  # they are in force, as a table's can be
 
     # A covariate keeps its column, whatever else that name could mean.
     ours = ("count", *part_names(product), *COLUMNS, "premium", *TERMS)
@@ -145,12 +148,15 @@ def read_policies(
     shared = {name: given[name] for name in ("age", "duration") if name in given}
     terms = read_terms(sheet, policy_columns, product)
     history = read_history(sheet, policy_columns, spec, terms, states, table.assign(**shared))
+    if "policy_year" in given and "policy_year" in spec.clock_starts:
+        year = int(finite("policy_year", pd.to_numeric(given["policy_year"], errors="coerce"), 1))
+        history = replace(history, years=np.full(len(sheet), year - 1))
     if "duration" in table:
         table.loc[history.stays != UNKNOWN, "duration"] = np.nan
     growth = np.column_stack([terms.of_part(k, "growth") for k in range(len(product.parts))])
     sizes = np.column_stack([terms.sizes * (1.0 + growth) ** history.years[:, None], premiums])
 
-    section, keys = _sections(contract, terms, history, premiums)
+    section, keys = _sections(contract, setting, terms, history, premiums)
     cohorts: list[list[Cohort]] = [[] for _ in range(len(keys))]
     for cohort in cohorts_of(
         posterior, sheet, table, given, setting, states=states, stays=history.stays, section=section
@@ -193,10 +199,12 @@ def _within_limit(policies: Policies) -> Policies:
 
 
 def _sections(
-    contract: Contract, terms: OwnTerms, history: History, premiums: np.ndarray
+    contract: Contract, setting: Setting, terms: OwnTerms, history: History, premiums: np.ndarray
 ) -> tuple[np.ndarray, pd.DataFrame]:
     """Each row's section, and each section's ``product``, ``years`` and whether it is ``paid_up``."""
     last = max(map(np.size, contract.assumptions.scale.values()), default=1) - 1
+    for table in under(setting.scenario, contract.assumptions, contract.space).tables.values():
+        last = max(last, int(table.axes.get("policy_year", [0])[-1]))  # a select table's
     if contract.fitted_lapses and np.isfinite(contract.term):
         last = max(last, math.ceil(contract.term / 12))
     keys = {

@@ -62,7 +62,7 @@ def simulate_lives(
         table[dim] = np.asarray(profiles.coords[dim])[place.ravel()].repeat(lives)
     if "id" in profiles.coords and profiles.dims == ("profile",):
         table["id"] = profiles.coords["id"][1].repeat(lives)
-    table["draw"] = np.tile(draw, len(profiles.each))
+    table["draw"] = np.tile(draw, len(profiles.each)) if len(profiles.each) > 1 else draw
     outcomes = [*counted, "present_value"] if paid else counted
     table |= dict(zip(outcomes, values.reshape(len(values), -1), strict=True))
     return pd.DataFrame(table, copy=False)

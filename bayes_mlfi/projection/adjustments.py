@@ -54,7 +54,8 @@ class Adjustments:
             if not profile.has_age and any("age" in table.clocks for table in tables.values()):
                 raise InputError("An outside table is by age, so give the starting age (--age).")
             person = {**(everyone or {}), **{n: at_start(v) for n, v in profile.covariates.items()}}
-            clocks = {"age": ages, "year": years, "policy_year": 1 + months // 12}
+            policy_years = setting.years_in_force + 1 + months // 12
+            clocks = {"age": ages, "year": years, "policy_year": policy_years}
             if "policy_year" in person and "policy_year" in space.clock_starts:
                 person["policy_year"] = np.floor(person["policy_year"] + months / 12 + TOLERANCE)
             rates = [table.at(clocks | person, _NEEDED) for table in tables.values()]

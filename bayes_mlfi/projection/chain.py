@@ -104,6 +104,7 @@ class Setting:
     path: int = 0  # another value gives the same parameter draws other futures of the factor
     before: Scenario | None = None  # what a population has lived under, if a shock begins now
     horizon: float | None = None  # years, after which it stops even short of `max_age`
+    years_in_force: int = 0  # which an outside table by policy year counts on from
     clocks_run: bool = True  # if not, a model's own clocks stay as they read at the start
 
     def __post_init__(self) -> None:

@@ -315,6 +315,14 @@ def test_the_disability_shock_follows_the_products_own_claims(five, product, ons
     assert found["disability"] == pytest.approx(found["mine"])
 
 
+def test_a_select_table_counts_from_each_policys_issue(constant):
+    table = pd.DataFrame({"policy_year": [1, 2, 3], "rate": [0.1, 0.2, 0.4]})
+    basis = Assumptions(tables={"A -> Dead": table})
+    policies = pd.DataFrame({"policy_year": [1, 2, 9]})
+    book = constant({"A -> Dead": 1}).portfolio(policies, LumpSum(1), 0, age=98, assumptions=basis)
+    np.testing.assert_allclose(book.values()["mean"], -np.expm1([-0.3, -0.6, -0.8]))
+
+
 def test_the_disability_shock_raises_the_value_of_a_lump_sum_on_illness():
     book = mlfi.published("sherris-wei-5", "static").portfolio(
         1000, LumpSum(50_000, on="M"), age=65, female=0

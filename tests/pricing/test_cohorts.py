@@ -15,11 +15,11 @@ from bayes_mlfi.pricing import cohorts
 PRODUCT = LongTermCare(3000, 2, cap=6) + Annuity(100)
 
 
-def fitted(formula, people):
+def fitted(formula, people, **more):
     """A fit of four draws, whose effects are about 0.3 for each sd of a column."""
     keys = {"states": ["H", "D", "Dead"], "groups": {"disabled": ["D"]}, "formula": formula}
     moves = ["H -> D", "D -> H", "H -> Dead", "D -> Dead"]
-    design = DesignMatrix.learn(mlfi.Model(**keys, transitions=moves)._spec, people)
+    design = DesignMatrix.learn(mlfi.Model(**keys, transitions=moves, **more)._spec, people)
     rng, columns = np.random.default_rng(0), np.asarray(design.matrix(people))
     effects = rng.normal(0, 0.3, (4, 1, columns.shape[1])) + rng.normal(0, 0.03, (4, 4, 1))
     effects = effects.swapaxes(0, 1) / columns.std(axis=0)
@@ -58,6 +58,18 @@ def test_a_covariate_is_never_also_a_term_of_the_policy(name):
     with pytest.warns(mlfi.ModelWarning, match="is a covariate of the model, so it is not read"):
         found = fit.portfolio(table, PRODUCT, age=96).values()["mean"]
     np.testing.assert_allclose(found, expected)
+
+
+def test_a_clock_of_policy_years_is_the_policys_own_as_a_column_or_as_one_value():
+    table = pd.DataFrame({"policy_year": [1, 3]})
+    fit = fitted("policy_year", table, clocks={"policy_year": "anniversaries"})
+    terms = {"premium": 90, "months": 40, "assumptions": Assumptions(lapse=[0.3, 0.2, 0.01])}
+    reserve = fit.project(94).reserves(PRODUCT, **terms).sel(month=24, state="H").mean().item()
+    assert fit.portfolio(table, PRODUCT, age=96, **terms).values()["mean"][1] == pytest.approx(
+        reserve
+    )
+    alike = fit.portfolio(300, PRODUCT, age=96, policy_year=3, **terms)
+    assert alike.means.mean() == pytest.approx(300 * reserve)
 
 
 def test_a_rate_card_keeps_a_covariate_named_premium_and_names_its_fit(tmp_path):
