@@ -14,6 +14,7 @@ from bayes_mlfi.multistate.predictor.priors import Priors
 from bayes_mlfi.multistate.predictor.specials import special_of
 from bayes_mlfi.multistate.predictor.spelling import clocks_spelled, with_clocks_spelled
 from bayes_mlfi.multistate.schemes import CHOICES, OF_LAYOUT, SCHEMES, Scheme
+from bayes_mlfi.multistate.standard import claims
 from bayes_mlfi.multistate.standard import term as standards
 from bayes_mlfi.multistate.survey.options import SurveyDesign
 from bayes_mlfi.spec.calendar import Time
@@ -73,6 +74,11 @@ class Spec(ModelSpec):
     def _clocks_by_their_own_names(cls, given: Any) -> Any:
         return with_clocks_spelled(given) if isinstance(given, dict) else given
 
+    @model_validator(mode="before")
+    @classmethod
+    def _one_clock_for_a_claim(cls, given: Any) -> Any:
+        return claims.with_one_clock(given) if isinstance(given, dict) else given
+
     @field_validator("exact_states", mode="before")
     @classmethod
     def _exact_as_text(cls, states: object) -> object:
@@ -103,6 +109,7 @@ class Spec(ModelSpec):
     @model_validator(mode="after")
     def _check_standards(self) -> Self:
         standards.check_standards(self)
+        claims.check_elimination(self)
         return self
 
     @model_validator(mode="after")
@@ -207,7 +214,14 @@ class Spec(ModelSpec):
             source = self.states[self.ends[0][self.transition_index(transition)]]
             if source not in self.duration.members:
                 formula = language.without(formula, "duration")
+        if term := claims.elimination_term(self, transition):
+            formula += f" + {term}"
         return standards.with_standard(self, transition, formula)
+
+    @property
+    def hidden_claims(self) -> tuple[np.ndarray, float]:
+        """The states of claim, (state,), and the elimination period in days."""
+        return claims.claim_states(self), self.data.elimination_days or 0.0
 
     @property
     def shared_groups(self) -> list[tuple[str, tuple[str, ...]]]:

@@ -397,6 +397,7 @@ def rewards_of(
     rewards = []
     for k, part in enumerate(product.parts):
         reward = part._reward(space, discount)
+        _check_wait(part, space)
         if isinstance(part, LumpSum) and part.less_claims:
             _check_netting(part, list(covers.values()))
             reward = less_claims(reward, part.benefit, list(meters.values()))
@@ -404,6 +405,26 @@ def rewards_of(
     if premium is not None:
         rewards.append(ended_by(premium, list(ending.values()), in_advance=True))
     return tuple(rewards)
+
+
+def least_wait(space: StateSpace) -> int:
+    """The months of any elimination period. 92 days count as 3, since months differ in length."""
+    return int(np.ceil((space.hidden_claims[1] - 2) / (365.25 / 12)))
+
+
+def _check_wait(part: Benefit, space: StateSpace) -> None:
+    """Refuse a benefit that would pay on claims which were too short to be in the data."""
+    states, days = space.hidden_claims
+    if not days or not part.benefit:
+        return
+    hidden = f"Claims that ended within {days:g} days are not in the data (elimination_days)"
+    if isinstance(part, LumpSum) and part.on is not None and states[space.members(part.on)].any():
+        raise InputError(f"{hidden}, so a lump sum on entering {part.on} cannot be priced.")
+    if isinstance(part, LongTermCare) and part.waiting < least_wait(space):
+        raise InputError(
+            f"{hidden}, so a wait of {part.waiting} months cannot be priced. Give a waiting period of "
+            f"at least {least_wait(space)} (--waiting), or fit data that hold the short claims."
+        )
 
 
 def _check_netting(lump_sum: LumpSum, covers: Sequence[LongTermCare]) -> None:
@@ -507,4 +528,8 @@ def in_words(product: Product, space: StateSpace) -> str:
 def usual_product(space: StateSpace) -> Product:
     """What is priced when the user names nothing: an annuity, and care where there is any."""
     annuity = Annuity(1000)
-    return LongTermCare(3000, waiting=3) + annuity if "disabled" in space.groups else annuity
+    return (
+        LongTermCare(3000, max(least_wait(space), 3)) + annuity
+        if "disabled" in space.groups
+        else annuity
+    )

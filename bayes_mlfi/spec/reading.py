@@ -6,7 +6,7 @@ import datetime
 import re
 from typing import Literal, Self
 
-from pydantic import PositiveFloat, field_validator, model_validator
+from pydantic import NonNegativeFloat, PositiveFloat, field_validator, model_validator
 
 from bayes_mlfi.spec.base import Table
 
@@ -28,6 +28,7 @@ class Reading(ReadingTable):
     epoch: str | None = None  # the date from which numbers of days, or of `unit`, are counted
     since: float | None = None  # where follow-up starts, in years
     until: float | None = None  # and where it ends
+    elimination_days: NonNegativeFloat | None = None  # claims that ended sooner are not on file
     alive_at_end: bool = False  # whether all who are not reported dead were alive at `until`
     censored: str | None = None  # a `to` that is no move on a person's last stay
     events: dict[

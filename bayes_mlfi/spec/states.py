@@ -126,6 +126,11 @@ class StateSpace(Table):
         """The absorbing states that are not `exits`."""
         return tuple(state for state in self.absorbing if state not in self.exits)
 
+    @property
+    def hidden_claims(self) -> tuple[np.ndarray, float]:
+        """The states, (state,), in which the data showed no stay shorter than so many days."""
+        return np.zeros(len(self.states), dtype=bool), 0.0
+
     def members(self, names: str | Iterable[str]) -> np.ndarray:
         """A mask (state,) of the states that are named, or are in a named group."""
         chosen = np.zeros(len(self.states), dtype=bool)

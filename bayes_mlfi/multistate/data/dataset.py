@@ -15,8 +15,9 @@ from bayes_mlfi.multistate.data.identity import identity_of
 from bayes_mlfi.multistate.data.partitions import is_dask, is_folder, reduce_partitions
 from bayes_mlfi.multistate.data.reduction import Reduction, reduce_sheet
 from bayes_mlfi.multistate.data.sources import read_sheet
-from bayes_mlfi.multistate.data.stays import Stays
+from bayes_mlfi.multistate.data.stays import Stays, count
 from bayes_mlfi.multistate.data.visits import Visits
+from bayes_mlfi.multistate.predictor.design_matrix import continuous_covariates
 from bayes_mlfi.multistate.schemes import OF_LAYOUT, SCHEMES, Scheme
 from bayes_mlfi.multistate.spec import Spec
 from bayes_mlfi.multistate.standard.coverage import check_cells
@@ -29,7 +30,7 @@ from bayes_mlfi.tables.sheet import Source, set_name
 
 @dataclass(frozen=True)
 class Dataset:
-    """Checked data. `stays` and `visits` are there for layouts that have them, unless Dask read them."""
+    """Checked data. `stays` and `visits` are those of its layout, unless only cells were kept."""
 
     likelihood: str  # the name of its scheme
     cells: pd.DataFrame  # only a guide where the likelihood is costly
@@ -76,6 +77,8 @@ class Dataset:
 def read_dataset(spec: Spec, sources: Sequence[Source], scheduler: Any = None) -> Dataset:
     """Read, check and reduce one table, several with the same columns, or one in partitions."""
     read = reduced(spec, sources, scheduler)
+    if read.stays is not None and read.stays.reports is not None:
+        read = _as_cells(read, read.stays, spec)
     check_cells(spec, read.cells)
     cells, seen, found = read.cells, read.visits, read.findings
     serious = _misread(read, spec)
@@ -132,6 +135,17 @@ def reduced(spec: Spec, sources: Sequence[Source], scheduler: Any = None) -> Red
     read = _reduce(spec, sources, scheduler)
     _check_time_at_risk(read)
     return read
+
+
+def _as_cells(read: Reduction, stays: Stays, spec: Spec) -> Reduction:
+    """The data without their people. A stay has one exposure for all its exits, and a cell its own."""
+    if spec.person_effect or read.clusters is not None:
+        raise InputError(
+            "A person effect or a survey's design needs whole histories, and some claims are not yet "
+            "on file. End the study earlier, with `until`, or leave that out."
+        )
+    cells = count(stays, spec) if continuous_covariates(spec, stays.profiles) else read.cells
+    return replace(read.without_people(), cells=cells)
 
 
 def _misread(read: Reduction, spec: Spec) -> list[str]:

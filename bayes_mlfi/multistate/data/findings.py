@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
+from bayes_mlfi.multistate.data.late_reports import Reports
 from bayes_mlfi.tables.data_summary import POINTER
 from bayes_mlfi.tables.sheet import Sheet
 
@@ -26,6 +27,7 @@ class Findings:
     serious: Counter[str] = field(default_factory=Counter)
     tallies: dict[str, pd.Series] = field(default_factory=dict)
     places: dict[str, str] = field(default_factory=dict)
+    reports: Reports | None = None  # where some claims are not yet on file
 
     def note(self, sentence: str, count: int | np.integer) -> None:
         """Record something that is usual, if it happened at all."""

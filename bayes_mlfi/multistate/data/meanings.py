@@ -32,7 +32,7 @@ def kinds_of(spec: Spec) -> dict[str, Kind]:
             f"The model's [data.types] names {name!r}, which is not a covariate of its formulas. "
             f"{nearest(name, spec.covariates)}"
         )
-    kinds: dict[str, Kind] = {"to": "outcome"}
+    kinds: dict[str, Kind] = dict.fromkeys(("to", "end_reason"), "outcome")
     for name, uses in spec.uses.items():
         if "number" not in uses:
             kinds[name] = "term" if "term" in uses else "category"

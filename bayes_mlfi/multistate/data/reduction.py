@@ -131,6 +131,7 @@ def _with_stays(read: Reduction, sheet: Sheet, spec: Spec, bar: Stage) -> Reduct
         stays = stays_since(with_durations(stays, spec, sheet.source, findings), spec, findings)
         bar.reach(0.5)
         tally_stays(stays, spec, findings)
+        stays = replace(stays, reports=findings.reports)
         read, given = replace(read, people=people), stays.weight
     else:
         whole = read_visits(sheet, spec, findings)

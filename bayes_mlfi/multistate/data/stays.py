@@ -9,7 +9,16 @@ import numpy as np
 import pandas as pd
 
 from bayes_mlfi.limits import enforce
-from bayes_mlfi.multistate.data.pieces import FEWER_CELLS, Pieces, Running, cut, running, uncut
+from bayes_mlfi.multistate.data.late_reports import Reports
+from bayes_mlfi.multistate.data.pieces import (
+    FEWER_CELLS,
+    INSTANT,
+    Pieces,
+    Running,
+    cut,
+    running,
+    uncut,
+)
 from bayes_mlfi.multistate.data.visits import Visits
 from bayes_mlfi.multistate.predictor import bands
 from bayes_mlfi.multistate.predictor.clocks import steps_of
@@ -42,6 +51,7 @@ class Stays:
     entered: np.ndarray | None = None
     known: np.ndarray | None = None
     origins: np.ndarray | None = None  # (stay, clock): when each of the model's [clocks] read zero
+    reports: Reports | None = None  # it cuts the cells' exposure to a claim, and nothing else
 
     @property
     def weights(self) -> np.ndarray:
@@ -307,7 +317,24 @@ class Located:
         weight = None if stays.weight is None else stays.weight[ended]
         cells["events"] = np.bincount(rows, weight, len(cells)).astype(float)
         cells["exposure"] = years[place]
+        if stays.reports is not None:
+            share = np.where(
+                stays.reports.onsets[transition], self._reported(stays.reports)[place], 1
+            )
+            cells["exposure"] *= share
         return cells
+
+    def _reported(self, reports: Reports) -> np.ndarray:
+        """The share of each place's years whose claims would be on file."""
+        stays, pieces = self.stays, self.pieces
+        span, stop = pieces.span, pieces.length.cumsum()
+        stop += (stays.stop - stop[pieces.last])[span]
+        weight = 1.0 if stays.weight is None else stays.weight[span]
+        seen, whole = (
+            np.bincount(pieces.cell, years * weight)
+            for years in (reports.seen(stop, pieces.length), pieces.length)
+        )
+        return np.maximum(seen / np.where(whole > 0, whole, 1.0), INSTANT)
 
 
 def count(stays: Stays, spec: Spec) -> pd.DataFrame:

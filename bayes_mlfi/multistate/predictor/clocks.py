@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_mlfi.multistate.spec import Spec
+from bayes_mlfi.multistate.standard.term import duration_steps
 from bayes_mlfi.spec.clocks import Steps
 from bayes_mlfi.tables.sheet import OLDEST
 
@@ -22,7 +23,12 @@ def steps_of(spec: Spec, name: str) -> Steps:
 
 
 def thresholds(spec: Spec, name: str) -> Iterator[float]:
-    """The numbers that the formulas compare a clock with, as in ``I(duration >= 1)``."""
+    """The numbers that the formulas compare a clock with, as in ``I(duration >= 1)``.
+
+    Those of duration include the steps of any standard.
+    """
+    if name == "duration":
+        yield from duration_steps(spec)
     for match in _comparison(name).finditer(_all_formulas(spec)):
         yield float(match[1] or match[3]) / float(match[2] or match[4] or 1)
 
@@ -39,7 +45,7 @@ def tabulated(spec: Spec, counts: pd.DataFrame) -> dict[str, list[float]]:
 
 
 def _all_formulas(spec: Spec) -> str:
-    return " + ".join(map(spec.formula_of, spec.transitions))
+    return re.sub(r"standard\(.*?\)", "", " + ".join(map(spec.formula_of, spec.transitions)))
 
 
 def _comparison(name: str) -> re.Pattern[str]:

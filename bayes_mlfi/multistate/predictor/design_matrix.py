@@ -26,6 +26,7 @@ from bayes_mlfi.multistate.predictor.special_columns import (
 )
 from bayes_mlfi.multistate.predictor.specials import special_of
 from bayes_mlfi.multistate.spec import Spec
+from bayes_mlfi.multistate.standard.claims import elimination_term
 from bayes_mlfi.multistate.standard.term import log_rates_at
 from bayes_mlfi.projection.paths import at_start
 from bayes_mlfi.spec.clocks import Steps
@@ -159,8 +160,9 @@ class DesignMatrix:
 
     @cached_property
     def standards(self) -> list[str]:
-        """The offsets that are the logs of standards' rates."""
-        return [part["term"] for part in self.parts if "standard" in part]
+        """The offsets that no formula states: those of standards, and of an elimination period."""
+        hidden = {elimination_term(self.spec, name) for name in self.spec.transitions}
+        return [part["term"] for part in self.parts if "standard" in part or part["term"] in hidden]
 
     @cached_property
     def parts(self) -> list[Part]:

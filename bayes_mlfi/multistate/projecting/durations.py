@@ -12,6 +12,7 @@ import pandas as pd
 
 from bayes_mlfi.multistate.predictor import bands, clocks
 from bayes_mlfi.multistate.predictor.design_matrix import DesignMatrix
+from bayes_mlfi.multistate.standard.term import duration_steps
 from bayes_mlfi.tables.rows import distinct
 
 
@@ -38,7 +39,8 @@ class Durations:
             steps = design.steps(bands.TERM)
             kept = np.arange(steps.index(design.seen[bands.TERM]["high"]) + 1)
             self.is_held = not clocks.is_only_compared(spec, bands.TERM)
-            if not self.is_held:
+            if not self.is_held:  # a standard knows durations that the data did not reach
+                kept = np.arange(max([kept[-1], *steps.index(duration_steps(spec))]) + 1)
                 sides = np.sign(steps.value(kept)[:, None] - [*clocks.thresholds(spec, bands.TERM)])
                 kept = kept[np.r_[True, np.diff(sides, axis=0).any(axis=1)]]
             self.ends = tuple(steps.start(kept[1:]).tolist())

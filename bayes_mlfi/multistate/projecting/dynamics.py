@@ -62,7 +62,7 @@ class MultiStateDynamics:
         self._adjustments = Adjustments(spec, setting, [t.profile for t in timelines], calendar)
         self.warnings = [
             *self._adjustments.warnings,
-            *check_reached(spec, rows, self._adjustments.replaced),
+            *check_reached(spec, rows, profiles, self._adjustments.replaced),
             *extrapolation.cautions(design, rows, self._adjustments.replaced),
             *_outside_the_data(posterior, profiles, covariates),
             *self._outlasting(spec, max(map(setting.months, profiles)) / 12),

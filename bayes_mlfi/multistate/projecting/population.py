@@ -73,8 +73,8 @@ def _why_no_mix(posterior: Posterior) -> str:
     if likelihood is None or not SCHEMES[likelihood].has_people:
         return "This fit is from counts, which have no people, so it has no observed mix."
     return (
-        "This fit holds no observed mix: it was saved by an earlier release, or Dask reduced its "
-        "data to counts. To get one, fit again with the visits or spells in memory."
+        "This fit holds no observed mix: it was saved by an earlier release, or its data were "
+        "reduced to counts, as by Dask. To get one, fit again with the visits or spells in memory."
     )
 
 

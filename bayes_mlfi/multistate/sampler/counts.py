@@ -9,11 +9,13 @@ from scipy.linalg import block_diag
 
 from bayes_mlfi.multistate.likelihoods import counts
 from bayes_mlfi.multistate.predictor.columns import Columns
+from bayes_mlfi.multistate.predictor.design_matrix import DesignMatrix
 from bayes_mlfi.multistate.predictor.parameters import EFFECTS, INTERCEPT, TREND, Places, Predictor
 from bayes_mlfi.multistate.sampler.coordinates import Coordinates
 from bayes_mlfi.multistate.sampler.model import Likelihood
 from bayes_mlfi.progress import stage
 from bayes_mlfi.sampling.newton import inverse_diagonal, maximise, solve_in_blocks
+from bayes_mlfi.tables.rows import distinct
 
 _SD_ROUNDS = 3
 _OWN_SD = 0.2  # a guess at the posterior sd of a log dispersion
@@ -41,9 +43,26 @@ def _stratified(places: Places) -> tuple[counts.Strata, Places]:
     periods = places.period.max() + 1
     keys, stratum = np.unique(kind[places.profile] * periods + places.period, return_inverse=True)
     rows, plain = example[keys // periods], np.flatnonzero(~columns.is_group)
-    distinct, profile = np.unique(columns.plain, return_inverse=True, axis=0)
+    kept, profile = np.unique(columns.plain, return_inverse=True, axis=0)
     strata = counts.Strata(plain, keys % periods, column[rows], value[rows])
-    return strata, Places(Columns.of(distinct), profile[places.profile], stratum)
+    return strata, Places(Columns.of(kept), profile[places.profile], stratum)
+
+
+def _without_offsets(
+    design: DesignMatrix, places: Places, transition: np.ndarray, exposure: np.ndarray
+) -> tuple[Places, np.ndarray]:
+    """The same Poisson likelihood, with the offsets in the exposure and far fewer distinct rows.
+
+    A standard's table gives each of its cells a row, and its multiplier needs only their sum.
+    """
+    used = design.used[:, ~design.is_group]
+    is_offset = np.isin(design.columns, design.offsets)[~design.is_group]
+    pairs, pair = np.unique(transition * len(places.rows) + places.profile, return_inverse=True)
+    owner, row = np.divmod(pairs, len(places.rows))
+    rows = places.rows[row] * used[owner]
+    exposure = exposure * np.exp(rows[:, is_offset].sum(axis=1))[pair]
+    profile, kept = distinct(pd.DataFrame(rows * ~is_offset))
+    return Places(Columns.of(kept.to_numpy()), profile[pair], places.period), exposure
 
 
 def _likelihood(
@@ -52,6 +71,8 @@ def _likelihood(
     transition, events, exposure = (
         cells[n].to_numpy() for n in ("transition", "events", "exposure")
     )
+    if predictor.design.offsets and predictor.spec.noise == "poisson":
+        places, exposure = _without_offsets(predictor.design, places, transition, exposure)
     shape = (len(predictor.free), periods, len(places.rows))
     by_profile = transition * shape[2] + places.profile
     by_period = transition * shape[1] + places.period

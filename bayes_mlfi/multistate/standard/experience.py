@@ -23,14 +23,16 @@ from bayes_mlfi.multistate.predictor.log_rates import log_rates_by_block
 from bayes_mlfi.multistate.predictor.specials import quoted
 from bayes_mlfi.multistate.projecting.extrapolation import held
 from bayes_mlfi.multistate.spec import CLOCKS, Spec
+from bayes_mlfi.multistate.standard.claims import cannot_end
 from bayes_mlfi.multistate.standard.coverage import check_cells
-from bayes_mlfi.multistate.standard.matching import matched
+from bayes_mlfi.multistate.standard.matching import matched, with_policy_year
 from bayes_mlfi.multistate.standard.term import rates_at, tables_of
 from bayes_mlfi.posterior.draws import thinned
 from bayes_mlfi.posterior.facts import SYNTHETIC
 from bayes_mlfi.spec.files import to_tables, validated
 from bayes_mlfi.tables.rows import distinct
 
+_BANDS = 60  # of a fraction of a year, after which a clock has its usual steps
 _SLACK = 0.1  # years past a fit's end, within which data are taken to be its own
 _FIRST_YEAR = 1800.0  # of a calendar that only sorts the data into years
 
@@ -53,13 +55,13 @@ def experience(
             "a panel or a person effect, use the fit's goodness_of_fit or prevalence."
         )
     spec = matched(spec, sources) if posterior is None else spec
-    finer = _telling_apart(spec, list(widths), amount)
+    finer = with_policy_year(_telling_apart(spec, widths, amount), sources)
     read = _read(finer, sources, window, is_fitted=posterior is not None)
     for note in read.findings.notes:
         warn(note, routine=note in read.findings.sentences(read.findings.routine))
     cells = _weighted_cells(read, finer, amount, amount in (*spec.variables, *widths))
     if posterior is None:
-        cells = cells[cells["transition"].isin(list(tables_of(spec)))].reset_index(drop=True)
+        cells = _with_standards(spec, cells)
         if cells.empty:
             raise InputError(f"{read.source} has nobody at risk of a transition with a standard.")
     check_cells(spec, cells, multiplied=False)
@@ -99,15 +101,20 @@ def _widths(by: Sequence[str]) -> dict[str, float | None]:
     return widths
 
 
-def _telling_apart(spec: Spec, names: list[str], amount: str | None) -> Spec:
+def _telling_apart(spec: Spec, names: Mapping[str, float | None], amount: str | None) -> Spec:
     """The model with more terms, so that reading the data keeps these columns apart."""
-    keys, clocks = to_tables(spec), (*CLOCKS, *getattr(spec, "clocks", ()))
+    keys, clocks = to_tables(spec), (*CLOCKS, *spec.clocks)
     if {"year", "period"} & set(names) and spec.time is None:
         keys["time"] = {"origin": _FIRST_YEAR}
     new = [name for name in names if name not in spec.variables]
     if bands.ends_of(spec) and bands.TERM in new:
         new.remove(bands.TERM)
     terms = [name if name in clocks else f"C({quoted(name)})" for name in new]
+    for name in {bands.TERM, *spec.clocks} & set(names):
+        if (width := names[name]) and width % 1:  # so that the clock's steps end with the bands
+            terms.append(
+                f"I({' + '.join(f'({name} < {width * (k + 1):.7f})' for k in range(_BANDS))})"
+            )
     if amount is not None:
         if amount in clocks:
             raise InputError(f"The amount is a column of money, and {amount} is a clock.")
@@ -173,8 +180,10 @@ def _labels(spec: Spec, cells: pd.DataFrame, widths: dict[str, float | None]) ->
     """Each cell's transition, and its value or its band's first in each of the columns."""
     labels = cells[["transition"]].copy()
     for name, width in widths.items():
-        if name == bands.TERM and width is None:
+        if name == bands.TERM and bands.ends_of(spec):
             values = bands.named(spec, cells)[name]
+        elif name == bands.TERM:  # blank where it is not known or not counted
+            values, width = cells[name].where(cells[name] >= 0), width or 1.0
         elif name == "year" and name not in cells and spec.time is not None:
             values = pd.Series(spec.time.start(cells["period"]))
         else:
@@ -184,15 +193,31 @@ def _labels(spec: Spec, cells: pd.DataFrame, widths: dict[str, float | None]) ->
                 raise InputError(f"{name} does not hold numbers, so it has no bands of {width:g}.")
             first = 1 if name == "policy_year" else 0
             values = np.floor((values - first) / width + 1e-9) * width + first
-        is_whole = values.dtype.kind == "f" and not (values % 1).any()
+        is_whole = values.dtype.kind == "f" and not values.hasnans and not (values % 1).any()
         labels[name] = values.astype(int) if is_whole else values
     return labels
+
+
+def _with_standards(spec: Spec, cells: pd.DataFrame) -> pd.DataFrame:
+    """The cells that a standard has anything to say of."""
+    kept = np.zeros(len(cells), dtype=bool)
+    for s, table in tables_of(spec).items():
+        own = (cells["transition"] == s).to_numpy()
+        if "duration" in table.clocks and (unknown := own & (cells["duration"] < 0)).any():
+            warn(
+                f"{cells['events'][unknown].sum():,.0f} of {spec.transitions[s]} ended stays of "
+                "unknown duration. Those stays are left out, since the standard is by duration."
+            )
+            own = own & ~unknown
+        kept |= own
+    return cells[kept].reset_index(drop=True)
 
 
 def _standard_rates(spec: Spec, cells: pd.DataFrame) -> np.ndarray:
     rates = np.zeros(len(cells))
     for s, rows in cells.groupby("transition").indices.items():
-        rates[rows] = rates_at(spec, int(s), variables_of(spec, cells.take(rows)))
+        values = variables_of(spec, cells.take(rows))
+        rates[rows] = np.where(cannot_end(spec, s, values), 0.0, rates_at(spec, s, values))
     return rates
 
 

@@ -14,8 +14,10 @@ from bayes_mlfi.multistate.predictor import bands, formulas
 from bayes_mlfi.multistate.predictor.covariates import clocks_of
 from bayes_mlfi.multistate.predictor.design_matrix import FEW_VALUES, DesignMatrix, variables_of
 from bayes_mlfi.multistate.predictor.log_rates import mean_rates
+from bayes_mlfi.multistate.projecting.durations import Durations
 from bayes_mlfi.multistate.projecting.extrapolation import held
 from bayes_mlfi.multistate.spec import Spec
+from bayes_mlfi.multistate.standard.claims import cannot_end
 from bayes_mlfi.multistate.standard.term import rates_at, tables_of, without_lone_sex
 from bayes_mlfi.populations.rate_files import CLOCKS
 from bayes_mlfi.populations.rate_tables import SEX_COLUMNS
@@ -86,8 +88,15 @@ def _clocks(
     if "age" in seen:
         usual = range(int(seen["age"]["low"]), _OLDEST + 1)
         axes["age"] = _whole("age", usual if ages is None else ages, 0)
-    if bands.ends_of(spec):
-        axes["duration"] = [0.0, *bands.ends_of(spec)]
+    for name in (name for name in spec.clocks if name in seen):
+        if name != "policy_year" or spec.clocks[name] != "anniversaries":
+            raise InputError(f"This fit's rates move with {name}, a clock that a rate table lacks.")
+        lasts = [
+            table.axes[name][-1] + 1 for table in tables_of(spec).values() if name in table.axes
+        ]
+        axes[name] = list(range(1, int(max([seen[name]["high"], *lasts])) + 1))
+    if spec.times_stays:
+        axes["duration"] = [0.0, *Durations(posterior.design).ends]
     return axes
 
 
@@ -128,15 +137,17 @@ def _mean_rates(
     rows = cells.assign(**{k: v for k, v in {**means, **anyone}.items() if k not in cells})
     if "year" in cells and spec.time is not None:
         rows["period"] = np.maximum(spec.time.period(cells["year"] + 0.5), 1)
-    if "duration" in cells and spec.duration is not None:
-        rows["band"] = spec.duration.band_of(cells["duration"])
+    if "duration" in cells and bands.ends_of(spec):
+        rows["band"] = bands.band_of(spec, cells["duration"], True)
+    elif "duration" in cells:
+        rows["duration"] = design.steps("duration").at(cells["duration"])
     rows, scenario = held(design, rows), Scenario(factor="last")
     draws = thinned(posterior.arrays())
     draws = continued(draws, int(rows["period"].max()), np.random.default_rng(0), scenario)
     rates = np.minimum(mean_rates(draws, design, rows), CERTAIN)
     if s in tables_of(spec):
         rates[np.isnan(rates_at(spec, s, variables_of(spec, rows)))] = np.nan
-    return rates
+    return np.where(cannot_end(spec, s, rows), 0.0, rates)
 
 
 def from_standard(spec: Spec) -> MultiStatePosterior:
@@ -148,7 +159,12 @@ def from_standard(spec: Spec) -> MultiStatePosterior:
         )
     kept = ("name", "title", "states", "transitions", "groups", "exits", "standard", "time")
     keys = {key: value for key, value in to_tables(spec).items() if key in kept}
-    keys["variant"] = "static"
+    keys |= {"variant": "static", "data": spec.data.model_dump(), "columns": spec.columns}
+    if "policy_year" in spec.clocks:
+        keys["clocks"] = {"policy_year": spec.clocks["policy_year"]}
+    by_duration = any("duration" in table.clocks for table in tables_of(spec).values())
+    if spec.duration is not None and (by_duration or spec.data.elimination_days):
+        keys["duration"] = {"states": spec.duration.states}
     spec = validated(Spec, keys | {"standard": without_lone_sex(spec.standard)})
     if set(SEX_COLUMNS) & set(spec.covariates):  # a table has both, so each keeps its own
         spec = validated(Spec, keys)
@@ -172,6 +188,8 @@ def _spanning(spec: Spec) -> pd.DataFrame:
             found.setdefault(name if name in CLOCKS else "age", []).extend(values[[0, -1]])
         for name in table.others:
             found.setdefault(name, []).extend(table.levels(name))
+    if "duration" in spec.variables:
+        found.setdefault("duration", []).append(1.0)
     years = found.pop("year", [])
     found["period"] = spec.time.period(years).clip(1).tolist() if years and spec.time else [1]
     size = max(map(len, found.values()))

@@ -127,11 +127,9 @@ def _of_fit(posterior: Posterior, transition: str, name: str) -> RateTable:
 def _with_clocks(keys: dict[str, Any]) -> dict[str, Any]:
     """The keys, with whatever makes each table's clocks run."""
     tables = {name: table_in(text) for name, text in keys["standard"].items()}
-    for table in tables.values():
-        if {"policy_year", "duration"} & set(table.clocks):
-            raise InputError(
-                f"{table.source} is by policy year or duration, which a standard lacks."
-            )
+    clocks = keys.get("clocks", {})
+    if any("policy_year" in one.clocks for one in tables.values()) and isinstance(clocks, Mapping):
+        keys = keys | {"clocks": {"policy_year": "anniversaries", **clocks}}
     if not keys.get("time") and (
         firsts := [t.years[0] for t in tables.values() if t.years is not None]
     ):

@@ -14,6 +14,7 @@ from bayes_mlfi.errors import InputError
 from bayes_mlfi.multistate.predictor import formulas
 from bayes_mlfi.multistate.predictor.priors import Normal, Prior, Priors
 from bayes_mlfi.multistate.predictor.specials import Special, special_of
+from bayes_mlfi.multistate.standard.claims import elimination_years
 from bayes_mlfi.populations.rate_tables import SEX_COLUMNS, RateTable
 from bayes_mlfi.populations.xtbml import CERTAIN
 
@@ -58,6 +59,16 @@ def intercept_prior(spec: "Spec", transition: str) -> Prior:
     if transition not in spec.standard or not isinstance(prior, Normal) or prior.mean != usual.mean:
         return prior
     return CREDIBILITY if prior == usual else Normal(sd=prior.sd)
+
+
+def duration_steps(spec: "Spec") -> np.ndarray:
+    """The durations at which a standard's rates can change, or at which claims can start to end."""
+    steps = [elimination_years(spec)] if spec.data.elimination_days else []
+    for table in tables_of(spec).values():
+        steps += table.steps().tolist()
+        if "onset_age" in table.axes:  # which is the age less the whole years of the stay
+            steps += range(1, int(table.steps()[-1]) + 1)
+    return np.unique(steps)
 
 
 def first_age(spec: "Spec") -> int:

@@ -164,3 +164,73 @@ def test_a_faulty_standard_is_refused_with_its_cause(standard, cause):
 def test_tables_alone_need_one_for_every_transition():
     with pytest.raises(mlfi.InputError, match="no table for Alive -> Few"):
         MODEL.replace(standard={"Alive -> Few": None}).from_standard()
+
+
+def test_a_select_table_alone_follows_each_policy_year():
+    select = [(70, year, None, 0.01 * year) for year in (1, 2, 3)]
+    ultimate = [(None, None, age, age / 1000) for age in range(73, 100)]
+    table = pd.DataFrame(select + ultimate, columns=["issue_age", "policy_year", "age", "qx"])
+    basis = mlfi.Model(states=["A", "D"], transitions=["A -> D"], standard={"A -> D": table})
+    alive = np.cumprod(1 - table["qx"].to_numpy())
+    plain = mlfi.Model(states=["A", "D"], transitions=["A -> D"], standard={"A -> D": TABLE[:40]})
+    new, by_scenario, older = (
+        basis.from_standard().project(70),
+        plain.from_standard().project(70, scenario=mlfi.Scenario(tables={"A -> D": table})),
+        basis.from_standard().project(72, policy_year=3),
+    )
+    for life, expected in ((new, alive), (by_scenario, alive), (older, alive[2:] / alive[1])):
+        np.testing.assert_allclose(life.survival().mean()[12::12], expected)
+
+
+MONTHS = np.arange(37)
+CURVES = pd.DataFrame(
+    [(age, month, (1 + month / 6) ** -(age / 100)) for age in AGES for month in MONTHS],
+    columns=["onset_age", "month", "continuance"],
+)
+CLAIMS = mlfi.Model(
+    states=["Claim", "Ended"], transitions=["Claim -> Ended"], standard={"Claim -> Ended": CURVES}
+)
+
+
+def test_a_continuance_table_and_its_export_give_back_its_curve():
+    basis = CLAIMS.from_standard()
+    again = CLAIMS.replace(standard={"Claim -> Ended": basis}).from_standard()
+    for one in (basis, again):
+        staying = one.project(80).survival().mean()[: len(MONTHS)]
+        np.testing.assert_allclose(staying, (1 + MONTHS / 6) ** -0.8)
+
+
+def test_a_continuance_table_expects_each_claims_cumulative_rate():
+    claims = pd.DataFrame(
+        {"id": [1, 2], "age": [70.0, 80.0], "stop": [0.5, 2.5], "to": ["Ended", None]}
+    )
+    claims = claims.assign(start=0, duration=0, **{"from": "Claim"})
+    model = CLAIMS.replace(data={"whole_ages": "exact"})
+    table = mlfi.experience(model, claims, by="duration:1.25")
+    by_hand = [0.7 * np.log(2) + 0.8 * np.log(3.5), 0.8 * np.log(6 / 3.5)]
+    np.testing.assert_allclose(
+        table[["duration", "actual", "expected"]].T, [[0, 1.25], [1, 0], by_hand]
+    )
+
+
+def test_a_hole_in_a_continuance_table_is_named_in_a_projection():
+    holed = CURVES.query("onset_age != 90 or month < 12")
+    with pytest.raises(mlfi.InputError, match="at onset ages 90"):
+        CLAIMS.replace(standard={"Claim -> Ended": holed}).from_standard().project(80)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "keys", [{"likelihood": "panel"}, {"likelihood": "exact", "formula": "score"}], ids=str
+)
+def test_histories_from_a_published_model_have_multipliers_of_one_against_it(keys):
+    paper = mlfi.published("sherris-wei-3", "static")
+    exact = keys["likelihood"] == "exact"
+    data = paper.simulate(4000, exact=exact, continuous={"score": 0.0})
+    standard = dict.fromkeys(paper.model.transitions, "sherris-wei-3")
+    model = paper.model.replace(**{"formula": "1", "standard": standard} | keys)
+    rows = (
+        model.fit(data, draws=500, chains=2, progress=False).summary().query("term == 'multiplier'")
+    )
+    assert (np.abs(rows["mean"] - 1) < 4 * rows["sd"]).all()
+    assert rows["sd"].max() < 0.1

@@ -28,7 +28,11 @@ def check_memory(data: Dataset, predictor: Predictor, draws: Draws) -> list[Find
     if not data.scheme.has_people:
         return []
     if data.stays is None:
-        return [_not_judged("Dask reduced the histories to counts. Give them in memory for this.")]
+        return [
+            _not_judged(
+                "the histories were reduced to counts, by Dask or to allow for late claims."
+            )
+        ]
     try:
         if data.scheme.dates_changes or data.visits is None:
             results = list(tests_of_stays(predictor, data.stays, draws))

@@ -8,14 +8,18 @@ import numpy as np
 from bayes_mlfi.errors import InputError, listing
 from bayes_mlfi.multistate.data import counts, spells, visits
 from bayes_mlfi.multistate.data.hrs.names import WAVE_YEAR
-from bayes_mlfi.multistate.data.layouts import events, synonyms, waves
+from bayes_mlfi.multistate.data.layouts import events, policies, synonyms, waves
 from bayes_mlfi.multistate.data.layouts.layout import Layout
 from bayes_mlfi.multistate.spec import Spec
 from bayes_mlfi.tables.header import folded
 from bayes_mlfi.tables.sheet import Sheet, check_renames
 
 STANDARD = {"counts": counts.COLUMNS, "visits": visits.COLUMNS, "spells": spells.COLUMNS}
-LAYOUTS: tuple[Layout, ...] = (waves.LAYOUT, events.LAYOUT)  # the first that fits is taken
+LAYOUTS: tuple[Layout, ...] = (
+    policies.LAYOUT,
+    waves.LAYOUT,
+    events.LAYOUT,
+)  # the first that fits is taken
 _OPTIONAL = ("age", "year", "weight", "status", "synthetic", WAVE_YEAR)
 
 
@@ -60,7 +64,8 @@ def likely_headers(spec: Spec) -> list[str]:
     """The names by which to find the header among a file's first rows."""
     renames = spec.columns | spec.survey.columns
     named = [column for given in spec.data.events.values() for column in given[:2]]
-    return [*(renames.get(name, name) for name in _standard_names(spec)), *named, *synonyms.KNOWN]
+    names = (*_standard_names(spec), *policies.NAMES)
+    return [*(renames.get(name, name) for name in names), *named, *synonyms.KNOWN]
 
 
 def layout_of(sheet: Sheet) -> str:
@@ -90,7 +95,7 @@ def _standard_names(spec: Spec) -> list[str]:
     names += [name for name in spec.clocks if name not in names]
     if spec.times_stays or "duration" in spec.columns:
         names.append("duration")
-    check_renames(spec.columns, [*names, *synonyms.ON_DEMAND])
+    check_renames(spec.columns, [*names, *synonyms.ON_DEMAND, *policies.NAMES])
     # A column that the model has given another meaning, such as kg = "weight", loses its usual one.
     renames = spec.columns | spec.survey.columns
     unused = folded(renames.values()) & {"weight", "status"} - set(renames)
