@@ -13,6 +13,7 @@ from bayes_mlfi.spec.states import StateSpace
 _KEYS_FOR_HISTORIES = (
     *("epoch", "until", "whole_ages", "age_band"),
     *("since", "alive_at_end", "censored", "events", "wave_times", "elimination_days"),
+    *("age_centre", "exposure", "check_mortality"),
     *("blank_state", "carry_forward", "types", "missing"),
 )
 

@@ -37,6 +37,9 @@ class Reading(ReadingTable):
     wave_times: tuple[float, ...] = ()  # of the waves, where each has a column
     whole_ages: Literal["last-birthday", "nearest-birthday", "exact"] | None = None
     age_band: PositiveFloat | None = None  # the years in a band that is given by its first age
+    age_centre: float | None = None  # the age that a given age of zero stands for
+    exposure: Literal["central", "initial"] | None = None  # of counts
+    check_mortality: bool | None = None  # whether to warn of one that no population has
     blank_state: Literal["alive", "skip"] | None = None
     carry_forward: bool = False  # whether a blank covariate takes the person's last value
     types: dict[str, Literal["text", "number"]] = {}  # of covariates

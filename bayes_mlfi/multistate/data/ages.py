@@ -20,11 +20,12 @@ _CODE = re.compile(
     r"(?:Y|AGE|YEARS)_?(?P<sign>LT|LE|GE|GT)?(?P<first>\d+)(?:(?:-|T|_)Y?(?P<last>\d+)|(?P<plus>PLUS))?"
 )
 _TOTAL, _UNKNOWN = ("total", "_t", "all", "all ages"), ("unk", "_u", "unknown", "y_unk")
-_GOMPERTZ = (0.1, 0.1)  # a usual death rate at 85, and its log's yearly rise
+GOMPERTZ = (0.1, 0.1)  # a usual death rate at 85, and its log's yearly rise
 _DRIFT = 0.02  # years, by which an exact age and its time can differ through rounding
 _MANY_PEOPLE = 50  # people, who cannot all have been seen on their birthday
 # years, over which a death rate's mean is a tenth more than its value at the middle
 _WIDE_BAND = 15
+BAND_ENDS = ["band starts", "band ends"]  # columns that cells have only while they are read
 _BANDED = "labelled bands"
 _BANDS_ADVICE = (
     'If each is the first age of a band, give the bands as labels such as "60-64", or set '
@@ -130,8 +131,27 @@ def _doubt_steps(ages: np.ndarray, findings: Findings) -> None:
         )
 
 
-def ages_of_counts(sheet: Sheet, spec: Spec, target: np.ndarray, findings: Findings) -> np.ndarray:
-    """Each row's age last birthday, which for a band is its middle's. `target` is each row's ``to``."""
+def is_category(spec: Spec) -> bool:
+    """Whether a formula gives each age, or band of ages, a level of its own."""
+    return any(re.search(r"\bC\(\s*age\s*[,)]", spec.formula_of(t)) for t in spec.transitions)
+
+
+def age_bands(cells: pd.DataFrame) -> list[list[float]]:
+    """Each band's first age, its end and the age that its cells have, unless all are single years."""
+    if BAND_ENDS[0] not in cells:
+        return []
+    bands = cells[[*BAND_ENDS, "age"]].drop_duplicates().sort_values(BAND_ENDS).to_numpy()
+    usable = (bands[1:, 0] >= bands[:-1, 1]).all() and (bands[:, 1] - bands[:, 0] > 1).any()
+    return np.minimum(bands, OLDEST + 1).tolist() if usable else []
+
+
+def ages_of_counts(
+    sheet: Sheet, spec: Spec, target: np.ndarray, findings: Findings
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each row's age last birthday, which for a band is its middle's; and the band's exact ends.
+
+    `target` is each row's ``to``.
+    """
     width = spec.data.age_band or 1
     codes, found = pd.factorize(sheet.present("age"))
     bands = [_band(label(cell)) for cell in found] if found.dtype.kind == "O" else []
@@ -146,7 +166,8 @@ def ages_of_counts(sheet: Sheet, spec: Spec, target: np.ndarray, findings: Findi
                 "year's rates at age last birthday. If these are exact ages, take half a year off them.",
                 (ages % 1 > 0).sum(),
             )
-        return ages + (width - 1) / 2 - 0.5 * (spec.data.whole_ages == "nearest-birthday")
+        middle = ages + (width - 1) / 2 - 0.5 * (spec.data.whole_ages == "nearest-birthday")
+        return middle, ages, ages + width
 
     start, end = np.array([band or (np.nan, np.nan) for band in bands])[codes].T
     plain, closed = np.isnan(start), np.isfinite(end)
@@ -176,7 +197,23 @@ def ages_of_counts(sheet: Sheet, spec: Spec, target: np.ndarray, findings: Findi
             f"Rows of the open band {first:g}+, taken at age {age:.1f}, where its rate is reached: {{}}.",
             rows.sum(),
         )
-    return ages
+    start, end = np.where(plain, numbers, start), np.where(plain, numbers + width, end - meet)
+    _doubt_overlaps(sheet, start, end, findings)
+    return ages, start, end
+
+
+def _doubt_overlaps(sheet: Sheet, start: np.ndarray, end: np.ndarray, findings: Findings) -> None:
+    """Warn of bands that lie within others of the same table, as the subtotals of official ones do."""
+    others = sheet.frame.drop(columns=["age", "events", "exposure"]).reset_index(drop=True)
+    table = others.groupby(list(others), dropna=False, observed=True).ngroup()
+    bands = pd.DataFrame({"table": table, "start": start, "end": end}).drop_duplicates()
+    bands = bands.sort_values(["table", "start", "end"])
+    reached = bands.groupby("table")["end"].cummax().groupby(bands["table"]).shift()
+    findings.doubt(
+        "Bands of age that overlap another, whose people are counted again: {}. Remove the subtotals.",
+        sheet,
+        bands.index[bands["start"] < reached].to_numpy(),
+    )
 
 
 def _band(text: str) -> tuple[float, float] | None:
@@ -237,7 +274,7 @@ def _gompertz(sheet: Sheet, ages: np.ndarray, deaths: np.ndarray) -> tuple[float
         slope, level = np.polyfit(totals.index + 0.5 - 85, logs, 1, w=np.sqrt(totals["events"]))
         if 0.05 < slope < 0.15 and 0.03 < np.exp(level) < 0.3:
             return float(np.exp(level)), float(slope)
-    return _GOMPERTZ
+    return GOMPERTZ
 
 
 def _age_of_open_band(first: float, rate: float, slope: float) -> float:

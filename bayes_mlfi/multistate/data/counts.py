@@ -9,14 +9,15 @@ import pandas as pd
 
 from bayes_mlfi.errors import InputError
 from bayes_mlfi.limits import enforce
-from bayes_mlfi.multistate.data.ages import ages_of_counts, without_totals
+from bayes_mlfi.multistate.data.ages import BAND_ENDS, ages_of_counts, is_category, without_totals
+from bayes_mlfi.multistate.data.exposures import GIVEN
 from bayes_mlfi.multistate.data.findings import Findings
 from bayes_mlfi.multistate.data.follow_up import LEFT_OUT, TOO_EARLY
 from bayes_mlfi.multistate.data.origins import read_readings
 from bayes_mlfi.multistate.predictor.bands import UNKNOWN, UNTIMED, band_of, banded_states, ends_of
 from bayes_mlfi.multistate.spec import Spec
 from bayes_mlfi.spec.calendar import TOLERANCE, Time
-from bayes_mlfi.tables.sheet import PER_YEAR, Sheet
+from bayes_mlfi.tables.sheet import PER_YEAR, Sheet, label
 
 COLUMNS = ("from", "to", "events", "exposure")
 
@@ -37,7 +38,13 @@ def read_counts(sheet: Sheet, spec: Spec, findings: Findings) -> pd.DataFrame:
     if "age" in spec.variables:
         sheet.require(["age"], "the model's formula uses")
     if "age" in sheet and ("age" in spec.variables or sheet.frame["age"].dtype.kind in "iuf"):
-        cells["age"] = ages_of_counts(sheet, spec, target, findings)
+        cells["age"], *ends = ages_of_counts(sheet, spec, target, findings)
+        if is_category(spec):
+            cells |= dict(zip(BAND_ENDS, ends, strict=True))
+    if spec.data.codes:
+        for name, end in zip(GIVEN, ("from", "to"), strict=True):
+            codes, spellings = pd.factorize(sheet.frame[end])
+            cells[name] = np.array([label(one).casefold() for one in spellings])[codes]
     if spec.uses_calendar:
         sheet.require(["year"], "rates that move with calendar time need")
     if "year" in sheet and spec.time is not None:

@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 
 from bayes_mlfi.errors import InputError
-from bayes_mlfi.multistate.data import meanings, observation
-from bayes_mlfi.multistate.data.ages import bare_bands
+from bayes_mlfi.multistate.data import account, exposures, meanings, observation, time_at_risk
+from bayes_mlfi.multistate.data.ages import BAND_ENDS, age_bands, bare_bands
 from bayes_mlfi.multistate.data.identifiability import cautions
 from bayes_mlfi.multistate.data.identity import identity_of
+from bayes_mlfi.multistate.data.mortality import Mortality
 from bayes_mlfi.multistate.data.partitions import is_dask, is_folder, reduce_partitions
 from bayes_mlfi.multistate.data.reduction import Reduction, reduce_sheet
 from bayes_mlfi.multistate.data.sources import read_sheet
@@ -46,6 +47,7 @@ class Dataset:
     wants_adjustment: bool = False
     sources: Sequence[Source] = ()  # from which a check can read the columns that went unused
     marks: Mapping[str, list[float]] = field(default_factory=dict)  # see `identity.py`
+    age_bands: Sequence[Sequence[float]] = ()  # as `ages.age_bands`, where a formula has C(age)
 
     @property
     def scheme(self) -> Scheme:
@@ -81,7 +83,8 @@ def read_dataset(spec: Spec, sources: Sequence[Source], scheduler: Any = None) -
         read = _as_cells(read, read.stays, spec)
     check_cells(spec, read.cells)
     cells, seen, found = read.cells, read.visits, read.findings
-    serious = _misread(read, spec)
+    mortality = Mortality.of(read, spec)
+    serious = _misread(read, spec) + (mortality.warnings(spec, read.layout) if mortality else [])
     notes = [*found.sentences(found.routine), *meanings.padded_codes(spec, cells)]
     scheme = OF_LAYOUT.get(read.layout, spec.scheme)
     heading = {"Source": read.source, "Layout": read.layout, "Rows": f"{read.rows:,}"}
@@ -94,6 +97,9 @@ def read_dataset(spec: Spec, sources: Sequence[Source], scheduler: Any = None) -
             heading["Layout"] += " (equation 6)"
     if read.layout != "counts":
         heading["People"] = f"{read.people:,}"
+    heading |= account.of_people(read, spec) | account.of_years(read, spec)
+    if mortality is not None:
+        heading["Mortality"] = mortality.description
     designed = read.weighted or read.clusters is not None
     adjusted = designed and spec.survey.adjust and read.stays is not None
     adjusted &= spec.noise == "poisson"
@@ -127,6 +133,7 @@ def read_dataset(spec: Spec, sources: Sequence[Source], scheduler: Any = None) -
         read.clusters,
         adjusted,
         marks=marks,
+        age_bands=read.age_bands,
     )
 
 
@@ -134,7 +141,12 @@ def reduced(spec: Spec, sources: Sequence[Source], scheduler: Any = None) -> Red
     """The data's cells and stays, before any check of what they can tell about the formulas."""
     read = _reduce(spec, sources, scheduler)
     _check_time_at_risk(read)
-    return read
+    if read.layout != "counts":
+        return read
+    cells = exposures.settled(
+        read.cells.drop(columns=BAND_ENDS, errors="ignore"), spec, read.findings
+    )
+    return replace(read, cells=cells, age_bands=age_bands(read.cells))
 
 
 def _as_cells(read: Reduction, stays: Stays, spec: Spec) -> Reduction:
@@ -152,8 +164,12 @@ def _misread(read: Reduction, spec: Spec) -> list[str]:
     """The signs that the data or the formulas do not mean what they are taken to."""
     if read.layout == "counts":
         bare_bands(read.cells, spec, read.findings)
+        missing = exposures.missing_time(read.cells, spec)
+    else:
+        missing = time_at_risk.missing_time(read, spec)
     return [
         *read.findings.sentences(read.findings.serious),
+        *missing,
         *observation.misread(spec, read.findings, read.people),
         *meanings.misread(spec, read.cells if read.stays is None else read.stays.profiles),
     ]
@@ -222,8 +238,7 @@ def _summary(
     table = totals.assign(rate=totals["events"] / totals["exposure"])
     table.insert(0, "to", states[target])
     table.insert(0, "from", states[source])
-    # Transitions out of one state share its person-years.
-    heading = heading | {"Person-years": f"{table.groupby('from')['exposure'].max().sum():,.1f}"}
+    heading = heading.copy()
     if "age" in cells:
         heading["Ages"] = f"{cells['age'].min():g} to {cells['age'].max():g}"
     if "period" in cells and spec.time is not None:

@@ -14,6 +14,7 @@ from bayes_mlfi.tables.sheet import first_state
 
 LEFT_OUT = "Rows past the end of follow-up, which are set aside or cut short there: {}."
 TOO_EARLY = "Rows before the start of follow-up, which are set aside or begin there: {}."
+SET_ASIDE = "set aside "  # how the name of each tally of unused person-years starts
 LIVED_ON = "People taken to be alive at `until`, as alive_at_end says: {}."
 
 
@@ -61,7 +62,7 @@ def check_some_left(earliest: float, latest: float, spec: Spec, source: str) -> 
 def tally_set_aside(why: str, years: float, findings: Findings) -> None:
     """Record person-years that the data hold and the fit does not use, for the account."""
     if years > TOLERANCE:
-        findings.tally(f"set aside {why}", pd.Series([years]))
+        findings.tally(SET_ASIDE + why, pd.Series([years]))
 
 
 def visits_until(rows: Rows, spec: Spec, findings: Findings) -> Rows:

@@ -5,6 +5,7 @@ Each reading leaves tallies, which add up across partitions, and the checks are 
 
 from collections import Counter
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,13 +15,15 @@ from bayes_mlfi.multistate.data.findings import Findings
 from bayes_mlfi.multistate.data.reporting_gaps import (
     DECISIVE,
     ENOUGH,
+    LAST_ALIVE,
     MONTHS,
     Tallies,
     evidence,
     gaps_in_reporting,
 )
 from bayes_mlfi.multistate.data.stays import Stays
-from bayes_mlfi.multistate.data.visits import Visits, is_timed_entry
+from bayes_mlfi.multistate.data.times import are_calendar
+from bayes_mlfi.multistate.data.visits import Visits
 from bayes_mlfi.multistate.spec import Spec
 from bayes_mlfi.tables.sheet import PER_YEAR, first_state, is_open
 
@@ -33,16 +36,22 @@ def tally_visits(visits: Visits, spec: Spec, findings: Findings) -> Counter[int]
     Gives all the gaps, by their length in days.
     """
     start, stop = visits.at_ends(visits.time)
-    before, after = visits.at_ends(visits.states)
+    before, after = visits.at_ends(visits.with_causes_shared(spec))
     target = np.where(is_open(after), -1, first_state(after))
-    timed = before != after if spec.scheme.dates_changes else is_timed_entry(before, after, spec)
+    timed = before != after if spec.scheme.dates_changes else visits.timed_entries(spec)
     dead = (target >= 0) & spec.members(spec.absorbing)[target]
     days = np.rint((stop - start) * PER_YEAR["days"]).astype(np.int64)
     gaps = Counter(_counts(days).to_dict())
     findings.tally("routine gaps", _counts(days.compress(~timed & ~dead)))
-    days, entered = days.compress(timed), target.compress(timed)
+    dated, entered = days.compress(timed), target.compress(timed)
     for state in np.flatnonzero(np.bincount(entered)):
-        findings.tally(f"gaps before {state}", _counts(days[entered == state]))
+        findings.tally(f"gaps before {state}", _counts(dated[entered == state]))
+    if not spec.scheme.dates_changes:
+        found = ~timed & (target >= 0) & ~is_open(before)
+        pairs = first_state(before[found]).astype(int) * len(spec.states) + target[found]
+        for pair in np.flatnonzero(np.bincount(pairs)):
+            name = "gaps from {} to {}".format(*divmod(pair, len(spec.states)))
+            findings.tally(name, _counts(days[found][pairs == pair]))
     _tally_deaths(visits.person[visits.opens], start, stop, np.where(dead, target, -1), findings)
     if "at risk" in findings.tallies:
         _tally_waves(visits, spec, findings)
@@ -66,7 +75,10 @@ def _check_deaths_by_year(deaths: np.ndarray, start: np.ndarray, findings: Findi
 
 def _tally_waves(visits: Visits, spec: Spec, findings: Findings) -> None:
     """Tally the living states that visits found, by month, and the weights by year."""
-    if not spec.scheme.dates_changes:
+    # Where time is age, people enter at all times, and a state can truly grow rare.
+    entries = visits.time[np.r_[True, np.diff(visits.person) != 0]]
+    has_waves = are_calendar(entries) or np.median(entries) < entries.min() + 1
+    if has_waves and not spec.scheme.dates_changes:
         month = np.floor(visits.time * MONTHS).astype(np.int64)
         for state in np.flatnonzero(spec.members(spec.living) & ~spec.timed):
             if len(found := np.flatnonzero(visits.states == 1 << state)):
@@ -115,7 +127,7 @@ def _tally_deaths(
     months = months + np.bincount(closed, ends) - np.bincount(opened, begins, size)
     findings.tally("at risk", pd.Series(np.maximum(months, 0) / MONTHS, first + np.arange(size)))
     last = np.r_[person[1:] != person[:-1], True]
-    findings.tally("last seen alive", _counts(first + closed[last & (death < 0)]))
+    findings.tally(LAST_ALIVE, _counts(first + closed[last & (death < 0)]))
     month, death = first + closed[death >= 0], death[death >= 0]
     for state in np.flatnonzero(np.bincount(death)):
         findings.tally(f"deaths in {state}", _counts(month[death == state]))
@@ -134,7 +146,61 @@ def misread(spec: Spec, findings: Findings, people: int) -> list[str]:
     return [
         *gaps_in_reporting(spec, findings.tallies),
         *_dated_at_visits(spec, findings.tallies, people),
+        *_dated_between_visits(spec, findings.tallies),
     ]
+
+
+class _Earliness(NamedTuple):
+    """How often an event comes early in a gap between visits, by the way in which it is dated."""
+
+    typical: float  # days between two visits
+    early: float  # days, up to which a gap is short
+    long: float  # days, past which a gap is not counted
+    if_at_visits: float
+    if_exact: float
+
+    @classmethod
+    def of(cls, routine: pd.Series) -> "_Earliness | None":
+        """From the gaps that end in no event. None if they are too irregular to tell anything."""
+        days, share = routine.index.to_numpy(), routine.to_numpy() / routine.sum()
+        typical, long = days[np.searchsorted(share.cumsum(), [0.5, 0.9])]
+        early = 0.6 * typical
+        if_at_visits = share[days <= early].sum() / share[days <= long].sum()
+        if_exact = share @ np.minimum(days, early) / (share @ np.minimum(days, long))
+        if not 4 <= typical <= 10 * PER_YEAR["days"] or if_exact - if_at_visits < 0.2:
+            return None
+        return cls(typical, early, long, if_at_visits, if_exact)
+
+    def counted(self, gaps: pd.Series) -> tuple[float, float]:
+        """How many of some events' gaps are counted, and how many of those are short."""
+        return gaps[gaps.index <= self.long].sum(), gaps[gaps.index <= self.early].sum()
+
+
+def _dated_between_visits(spec: Spec, tallies: Tallies) -> Iterator[str]:
+    """A warning if entries that are taken as found at a visit seem to have their own dates."""
+    found = []
+    for source, target in zip(*np.nonzero(spec.reach & ~spec.timed), strict=True):
+        routine = tallies.get(f"gaps from {source} to {source}", pd.Series()).drop(
+            0, errors="ignore"
+        )
+        if source == target or routine.sum() < ENOUGH or not (usual := _Earliness.of(routine)):
+            continue
+        count, seen = usual.counted(tallies.get(f"gaps from {source} to {target}", pd.Series()))
+        many = seen > count * (usual.if_exact - (usual.if_exact - usual.if_at_visits) / 3)
+        if many and evidence(seen, count * max(usual.if_at_visits, 0.05)) > DECISIVE:
+            found.append(spec.states[target])
+    if found:
+        timed = [s for s, flag in zip(spec.states, spec.timed, strict=True) if flag or s in found]
+        yield (
+            f"Entries to {listing(dict.fromkeys(found))} are taken as found at a visit, but they fall "
+            "between the visits, as events with their own dates do. Taking them to have happened "
+            f"earlier biases the rates. If every entry is dated, set {_exact_states(timed)} in the "
+            "model. If only some are, mark those rows in an 'obstype' column."
+        )
+
+
+def _exact_states(states: list[str]) -> str:
+    return f"exact_states = {states}".replace("'", '"')
 
 
 def _dated_at_visits(spec: Spec, tallies: Tallies, people: int) -> Iterator[str]:
@@ -146,17 +212,12 @@ def _dated_at_visits(spec: Spec, tallies: Tallies, people: int) -> Iterator[str]
     exact = spec.scheme.dates_changes  # its rows need not be visits, unless people have several
     if routine.sum() < max(ENOUGH, people + 1 if exact else 0):
         return
-    days, share = routine.index.to_numpy(), routine.to_numpy() / routine.sum()
-    typical, long = days[np.searchsorted(share.cumsum(), [0.5, 0.9])]
-    early = 0.6 * typical
-    if_at_visits = share[days <= early].sum() / share[days <= long].sum()
-    if_exact = share @ np.minimum(days, early) / (share @ np.minimum(days, long))
-    if not 4 <= typical <= 10 * PER_YEAR["days"] or if_exact - if_at_visits < 0.2:
+    if (usual := _Earliness.of(routine)) is None:
         return
+    typical, _, _, if_at_visits, if_exact = usual
     found = []
     for at, state in enumerate(spec.states):
-        gaps = tallies.get(f"gaps before {at}", pd.Series())
-        count, seen = gaps[gaps.index <= long].sum(), gaps[gaps.index <= early].sum()
+        count, seen = usual.counted(tallies.get(f"gaps before {at}", pd.Series()))
         matters = typical > PER_YEAR["days"] / 5 or count > routine.sum() / 20
         few = seen < count * (if_at_visits + (if_exact - if_at_visits) / 4)
         if matters and few and evidence(seen, count * if_exact) > DECISIVE / 2:
@@ -167,7 +228,7 @@ def _dated_at_visits(spec: Spec, tallies: Tallies, people: int) -> Iterator[str]
     left = [state for state in timed if state not in found]
     cures = ['likelihood = "panel"'] if exact else []
     if left != timed:
-        cures.append(f"exact_states = {left}".replace("'", '"'))
+        cures.append(_exact_states(left))
     yield (
         f"Entries to {listing(found)} are taken as exactly timed, but they fall when a visit is due, "
         f"about {typical / PER_YEAR['days']:.2f} years after the one before, and seldom in between. "

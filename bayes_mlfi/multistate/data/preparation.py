@@ -42,6 +42,8 @@ def prepared(sheet: Sheet, spec: Spec, layout: str, findings: Findings) -> Sheet
     for doubt in sheet.doubts:
         findings.suspect(doubt, 1)
     sheet = _with_cures(sheet, spec, layout)
+    if "age" in sheet and sheet.frame["age"].dtype.kind in "iuf":
+        sheet = _with_ages_uncentred(sheet, spec)
     for name in (name for name in spec.groupings if name in sheet):
         column = sheet.frame[name]
         if column.dtype.kind in "biuf":
@@ -95,6 +97,19 @@ def with_codes_blank(
             findings.note(f"Values of {name!r} that are codes for no value: {{}}.", coded.sum())
             sheets[at] = sheets[at].assign(**{name: column.mask(coded)})
     return sheets
+
+
+def _with_ages_uncentred(sheet: Sheet, spec: Spec) -> Sheet:
+    ages = sheet.frame["age"]
+    if spec.data.age_centre is not None:
+        return sheet.assign(age=ages + spec.data.age_centre)
+    if "age" in spec.variables and ages[ages < 0].nunique() > 5:  # more than codes for no answer
+        sheet.refuse(
+            ages < 0,
+            "'age' is negative. If the ages are centred, give the age that 0 stands for as "
+            "`age_centre` in the model's [data] table.",
+        )
+    return sheet
 
 
 def _with_cures(sheet: Sheet, spec: Spec, layout: str) -> Sheet:

@@ -1,7 +1,7 @@
 """A sheet in any layout reduced to cells, and the sum of several such reductions."""
 
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -11,7 +11,9 @@ from bayes_mlfi.errors import InputError
 from bayes_mlfi.limits import enforce
 from bayes_mlfi.multistate.data.counts import read_counts
 from bayes_mlfi.multistate.data.durations import with_durations
+from bayes_mlfi.multistate.data.endings import tally_ends_of_stays, tally_ends_of_visits
 from bayes_mlfi.multistate.data.findings import Findings
+from bayes_mlfi.multistate.data.follow_up import tally_set_aside
 from bayes_mlfi.multistate.data.late_entry import stays_since, visits_since
 from bayes_mlfi.multistate.data.layouts.recognition import layout_of
 from bayes_mlfi.multistate.data.meanings import doubt_changes, doubt_weights
@@ -75,6 +77,7 @@ class Reduction:
     stays: Stays | None = None
     visits: Visits | None = None
     clusters: Clusters | None = None
+    age_bands: Sequence[Sequence[float]] = ()  # as `ages.age_bands`
 
     @property
     def typical_gap(self) -> float | None:
@@ -132,6 +135,7 @@ def _with_stays(read: Reduction, sheet: Sheet, spec: Spec, bar: Stage) -> Reduct
         bar.reach(0.5)
         tally_stays(stays, spec, findings)
         stays = replace(stays, reports=findings.reports)
+        tally_ends_of_stays(stays, spec, findings)
         read, given = replace(read, people=people), stays.weight
     else:
         whole = read_visits(sheet, spec, findings)
@@ -141,6 +145,7 @@ def _with_stays(read: Reduction, sheet: Sheet, spec: Spec, bar: Stage) -> Reduct
         bar.reach(0.3)
         between = held_between_interviews if spec.hrs.equation_6 else stays_between
         gaps = tally_visits(visits, spec, findings)
+        tally_ends_of_visits(visits, spec, findings)
         doubt_changes(visits.person, visits.covariates, findings)
         read = replace(read, people=len(visits.ids), visits=visits, gaps=gaps)
         bar.reach(0.45)
@@ -157,6 +162,9 @@ def _with_stays(read: Reduction, sheet: Sheet, spec: Spec, bar: Stage) -> Reduct
 def _scaled(read: Reduction, weights: Weights) -> Reduction:
     stays, visits = read.stays, read.visits
     if stays is not None and stays.weight is not None:
+        tally_set_aside(
+            "with a weight of zero", (stays.stop - stays.start) @ (stays.weight == 0), read.findings
+        )
         stays = replace(stays, weight=stays.weight / weights.mean).take(stays.weight > 0)
     if visits is not None and visits.weight is not None:
         visits = replace(visits, weight=visits.weight / weights.mean)

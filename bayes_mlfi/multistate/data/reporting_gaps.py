@@ -14,6 +14,7 @@ from bayes_mlfi.multistate.spec import Spec
 type Tallies = dict[str, pd.Series]
 
 MONTHS = 12
+LAST_ALIVE = "last seen alive"  # the tally of survivors, by the month in which their history ends
 ENOUGH = 20  # events, to see a pattern in
 DECISIVE = 14  # a log likelihood ratio that chance reaches about once in a million
 _EARLIEST_CALENDAR_MONTH = 1500 * MONTHS  # later times are calendar years
@@ -34,7 +35,6 @@ def gaps_in_reporting(spec: Spec, tallies: Tallies) -> list[str]:
     """A warning for each gap or change in reporting that the tallies show."""
     return [
         *_deaths_unreported(spec, tallies),
-        *_deaths_outlast_survivors(spec, tallies),
         *_states_unrecorded(spec, tallies),
         *_weights_rescaled(tallies),
     ]
@@ -84,10 +84,10 @@ def _deaths_unreported(spec: Spec, tallies: Tallies) -> Iterator[str]:
         # In time since entry a rate can truly collapse, as after surgery, or be slow to begin.
         dated = years.index[0] > _EARLIEST_CALENDAR_MONTH
         if found := _sudden_fall(deaths, sizes, 0.25 if dated else 0):
-            when = _year(years.index[found.position])
+            when = as_year(years.index[found.position])
             yield (
                 f"Entries to {spec.states[at]} seem to stop being reported at {when}. After that "
-                f"{_shortfall(found)} {_advice_to_end_at(when)}"
+                f"{_shortfall(found)} {advice_to_end_at(when)}"
             )
         if dated and (found := _sudden_fall(deaths[::-1], sizes[::-1], 0)):
             start = years.index[len(sizes) - 1 - found.position]
@@ -96,9 +96,9 @@ def _deaths_unreported(spec: Spec, tallies: Tallies) -> Iterator[str]:
             usual = gaps.index[gaps.cumsum() >= gaps.sum() / 2][0] / 30 if len(gaps) else 0
             if start - years.index[0] > 1.25 * usual:
                 yield (
-                    f"Entries to {spec.states[at]} seem to be reported only from {_year(start)}. "
+                    f"Entries to {spec.states[at]} seem to be reported only from {as_year(start)}. "
                     f"Before that {_shortfall(found)} Start follow-up there with --since "
-                    f"{_year(start + 1)}, or as since = {_year(start + 1)} in the model's [data] table."
+                    f"{as_year(start + 1)}, or as since = {as_year(start + 1)} in the model's [data] table."
                 )
 
 
@@ -108,25 +108,6 @@ def _shortfall(found: _SuddenFall) -> str:
         f"there are {count} in {found.exposure:,.0f} person-years, where about "
         f"{found.expected:,.0f} would be usual, which biases the rate and its trend."
     )
-
-
-def _deaths_outlast_survivors(spec: Spec, tallies: Tallies) -> Iterator[str]:
-    """A warning if the register of deaths runs on after the last wave, adding deaths and no survivors."""
-    alive = tallies.get("last seen alive", pd.Series())
-    names = (f"deaths in {at}" for at in range(len(spec.states)))
-    deaths = [tallies[name] for name in names if name in tallies]
-    if alive.sum() < 2 * ENOUGH or not deaths:
-        return
-    end = alive.index[-1]
-    late = sum(some[some.index > end + 1].sum() for some in deaths)
-    together = alive[alive.index > end - 3 * MONTHS].sum() > 0.3 * alive.sum()
-    if together and late >= max(ENOUGH / 2, sum(some.sum() for some in deaths) / 20):
-        when = _year(end + 1)
-        yield (
-            f"Nobody is last seen alive after {when}, but {late:,.0f} deaths are later than that. "
-            f"Those who lived on add no time at risk, so mortality is overstated. {_advice_to_end_at(when)} "
-            "Or give each survivor a last row, alive, at the date to which deaths are known."
-        )
 
 
 def _states_unrecorded(spec: Spec, tallies: Tallies) -> Iterator[str]:
@@ -140,11 +121,11 @@ def _states_unrecorded(spec: Spec, tallies: Tallies) -> Iterator[str]:
     visits = table.sum(axis=1).to_numpy()
     for at in np.intersect1d(table.columns, spec.ends[1]):
         if found := _sudden_fall(table[at].to_numpy(), visits, 0):
-            when = _year(table.index[found.position])
+            when = as_year(table.index[found.position])
             yield (
                 f"Nobody is seen in {spec.states[at]} from {when} on, where about "
                 f"{found.expected:,.0f} visits would find it. If it was no longer asked about, those "
-                f"rows are false recoveries. Give them a set of states, or else: {_advice_to_end_at(when)}"
+                f"rows are false recoveries. Give them a set of states, or else: {advice_to_end_at(when)}"
             )
             return
     yearly = table.groupby(table.index // MONTHS).sum()
@@ -180,9 +161,11 @@ def _weights_rescaled(tallies: Tallies) -> Iterator[str]:
         )
 
 
-def _year(month: int) -> str:
+def as_year(month: int) -> str:
+    """The time at which a month of the tallies starts, in years."""
     return f"{np.floor(month / MONTHS * 100) / 100:.2f}".rstrip("0").rstrip(".")
 
 
-def _advice_to_end_at(when: str) -> str:
+def advice_to_end_at(when: str) -> str:
+    """How to end follow-up at a time."""
     return f"End follow-up there with --until {when}, or as until = {when} in the model's [data] table."

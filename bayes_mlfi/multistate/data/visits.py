@@ -21,6 +21,7 @@ from bayes_mlfi.spec.states import closure
 from bayes_mlfi.tables.sheet import Sheet, first_state, is_open, set_name
 
 COLUMNS = ("id", "time", "state")
+ALONE = "alone"  # the tally of living people with a single row
 _LONGEST_TIE = 6  # rows at one time whose orders are all tried
 
 
@@ -49,6 +50,26 @@ class Visits:
         """The rows' `values` at the start and at the end of each interval."""
         opens = self.opens
         return values[opens], values[1:][opens]
+
+    def timed_entries(self, spec: Spec) -> np.ndarray:
+        """Whether each interval ends at the very moment at which its last state is entered."""
+        return is_timed_entry(*self.at_ends(self.states), spec)
+
+    def with_causes_shared(self, spec: Spec) -> np.ndarray:
+        """The `states`, with the deaths of unknown cause dealt out in the shares of the known ones.
+
+        That is for guides and checks. The likelihood sums over the causes.
+        """
+        dead = np.flatnonzero(self.states & mask_of(spec.members(spec.living)) == 0)
+        unknown = dead[is_open(self.states[dead])]
+        if not len(unknown):
+            return self.states
+        states, bits = self.states.copy(), 1 << np.arange(len(spec.states))
+        known = (self.states[dead, None] == bits).sum(axis=0) + 0.5
+        shares = ((states[unknown, None] & bits > 0) * known).cumsum(axis=1)
+        spread = np.arange(1, len(unknown) + 1) * 0.6180339887498949 % 1  # needs no seed
+        states[unknown] = bits[(shares <= spread[:, None] * shares[:, -1:]).sum(axis=1)]
+        return states
 
     def take(self, chosen: np.ndarray) -> "Visits":
         """Some of the rows."""
@@ -83,7 +104,8 @@ def read_visits(sheet: Sheet, spec: Spec, findings: Findings) -> Visits:
     check_some_left(when.min(), when.max(), spec, sheet.source)
     if spec.data.alive_at_end:
         rows = alive_at_end(rows, spec, findings)
-    alone = (np.bincount(rows.person) == 1).sum()
+    alone = np.bincount(rows.person)[rows.person] == 1
+    findings.tally(ALONE, pd.Series([(alone & (rows.states & living != 0)).sum()]))
     if spec.data.until is not None:
         rows = visits_until(rows, spec, findings)
     order, person, when, states, age, _ = vars(rows).values()
@@ -108,7 +130,7 @@ def read_visits(sheet: Sheet, spec: Spec, findings: Findings) -> Visits:
     )
     _check_histories(visits, sheet, order, spec)
 
-    findings.note("People with a single visit, who add nothing and are set aside: {}.", alone)
+    findings.note("People with a single visit, who have no time at risk: {}.", alone.sum())
     if weight is not None:
         findings.doubt(ZERO_WEIGHTS, sheet, opening[weight[opening] == 0])
     return visits

@@ -229,6 +229,8 @@ class DesignMatrix:
         The `rows` have ``age``, ``period``, ``band``, other clocks and covariates, as the formulas need them.
         """
         values = variables_of(self.spec, rows)
+        if "bands" in self.seen.get("age", ()):
+            values["age"] = _in_bands(values["age"].to_numpy(), self.seen["age"]["bands"])
         for name in values.columns.difference(self.spec.groupings):  # a group may be a new one
             if "levels" in self.seen[name]:
                 values[name] = pd.Categorical(values[name], self.seen[name]["levels"])
@@ -335,6 +337,13 @@ def variables_of(spec: Spec, rows: pd.DataFrame) -> pd.DataFrame:
     return (
         values.assign(**{name: as_groups(values[name]) for name in numeric}) if numeric else values
     )
+
+
+def _in_bands(ages: np.ndarray, bands: Sequence[Sequence[float]]) -> np.ndarray:
+    """The ages, each as that at which its band (first age, end, age) was fitted, if it lies in one."""
+    first, end, fitted = np.array(bands).T
+    band = np.searchsorted(first, ages, side="right") - 1
+    return np.where((band >= 0) & (ages < end[band]), fitted[band], ages)
 
 
 def as_groups(numbers: pd.Series) -> pd.Series:

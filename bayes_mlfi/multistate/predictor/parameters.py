@@ -70,6 +70,8 @@ class Predictor:
         design = DesignMatrix.learn(spec, cells, tuple(functions))
         if not data.scheme.has_people:
             design = replace(design, tabulated=tabulated(spec, cells))
+        if data.age_bands:
+            design.seen["age"]["bands"] = data.age_bands
         _check_named_priors(design)
         profile, columns = _profiles(design, cells)
         exposure = cells["exposure"].to_numpy() / cells["exposure"].sum()

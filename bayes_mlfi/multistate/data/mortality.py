@@ -1,0 +1,127 @@
+"""The test that the mortality is human: the deaths, as a multiple of those that a reference expects.
+
+Patients may die far faster than the reference, and nobody dies far slower. So a low multiple is a
+sign of a wrong unit, of exposure that is counted twice, or of deaths that are not on file.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from bayes_mlfi.errors import listing
+from bayes_mlfi.multistate.data.ages import GOMPERTZ
+from bayes_mlfi.multistate.data.reduction import Reduction
+from bayes_mlfi.multistate.data.reporting_gaps import DECISIVE, evidence
+from bayes_mlfi.multistate.data.row_kinds import mask_of
+from bayes_mlfi.multistate.spec import Spec
+
+_PLATEAU, _INFANT = 0.7, 0.003  # yearly rates of death, at the oldest ages and in the first year
+_LEAST = 0.2  # of the reference. Insured women who do not smoke come near it
+_FASTEST = 5.0  # deaths a person-year, which only intensive care sees
+_YOUNG, _OLD_BEFORE_THEIR_TIME = 40, 30  # an age, and a multiple of the reference below it
+_SILENCE = "If the mortality is right, set check_mortality = false in the model's [data] table."
+
+
+def reference_rates(ages: np.ndarray) -> np.ndarray:
+    """Broadly a rich country's death rates for both sexes, at these ages last birthday."""
+    rate, slope = GOMPERTZ
+    return np.minimum(rate * np.exp(slope * (ages + 0.5 - 85)), _PLATEAU) + _INFANT * (ages < 1)
+
+
+@dataclass(frozen=True)
+class Mortality:
+    """The data's deaths and person-years, and where there are ages, what the reference expects."""
+
+    deaths: float
+    years: float
+    by_age: pd.DataFrame | None = None  # ``events``, ``exposure`` and ``expected``
+
+    @classmethod
+    def of(cls, read: Reduction, spec: Spec) -> "Mortality | None":
+        """The mortality in some data, or None if the model has no death."""
+        if not spec.deaths:
+            return None
+        cells, dead = read.cells, spec.members(spec.deaths)
+        fatal = dead[spec.ends[1]]
+        # A state's person-years are on each of its exits. Take a fatal one's, where it has one.
+        exits = cells.groupby("transition")["exposure"].sum().to_frame()
+        exits = exits.assign(fatal=fatal[exits.index], state=spec.ends[0][exits.index])
+        counted = exits.sort_values(["fatal", "exposure"]).drop_duplicates("state", keep="last")
+        totals = pd.DataFrame(
+            {
+                "events": cells["events"] * fatal[cells["transition"]],
+                "exposure": cells["exposure"] * cells["transition"].isin(counted.index),
+            }
+        )
+        deaths, years = totals.sum()
+        if (seen := read.visits) is not None and spec.scheme.sums_over_paths:
+            died = seen.opens[seen.at_ends(seen.states)[1] & ~mask_of(dead) == 0]
+            deaths = len(died) if seen.weight is None else seen.weight[died].sum()
+        if "age" not in cells:
+            return cls(deaths, years)
+        by_age = totals.groupby(cells["age"]).sum()
+        expected = by_age["exposure"] * reference_rates(by_age.index.to_numpy())
+        return cls(deaths, years, by_age.assign(expected=expected))
+
+    @property
+    def expected(self) -> float:
+        """The deaths that the reference expects. It needs ages."""
+        return np.nan if self.by_age is None else self.by_age["expected"].sum()
+
+    @property
+    def description(self) -> str:
+        """A line for the account."""
+        if self.by_age is None:
+            return f"{self.deaths / self.years:.3g} a year, with no ages to compare it by"
+        return (
+            f"{_multiple(self.deaths / self.expected)} times a broad reference's at these ages "
+            f"({self.deaths:,.0f} deaths against {self.expected:,.1f})"
+        )
+
+    def warnings(self, spec: Spec, layout: str) -> list[str]:
+        """A warning if no people die as these do, with its likeliest causes first."""
+        if spec.data.check_mortality is False or not self.deaths:
+            return []
+        ratio, floor = self.deaths / self.expected, _LEAST * self.expected
+        stated = f"Mortality is {_multiple(ratio)} times that of a broad reference at these ages"
+        if self.deaths < floor and evidence(self.deaths, floor) > DECISIVE / 4:
+            return [f"{stated}, which no population comes near. {_too_low(ratio, spec)} {_SILENCE}"]
+        if layout == "counts" and self.deaths > _FASTEST * self.years:
+            return [
+                f"There are {self.deaths / self.years:,.0f} deaths for each person-year. The exposure "
+                f"may be in thousands, or the events may be rates. Give both as they are. {_SILENCE}"
+            ]
+        if ratio > _OLD_BEFORE_THEIR_TIME and spec.data.age_centre is None and self._ages_early():
+            shift = np.log(ratio) / GOMPERTZ[1]
+            return [
+                f"{stated}, and rises with age as that of people about {shift:.0f} years older does. "
+                "If the ages are centred, give the age that 0 stands for as `age_centre` in the "
+                f"model's [data] table, or every result by age will be wrong. {_SILENCE}"
+            ]
+        return []
+
+    def _ages_early(self) -> bool:
+        """Whether the people are young, and yet their deaths come later than their exposure does."""
+        assert self.by_age is not None
+        age, (events, years) = self.by_age.index, self.by_age[["events", "exposure"]].to_numpy().T
+        mean = np.average(age, weights=years)
+        spread = np.sqrt(np.average((age - mean) ** 2, weights=years))
+        return mean < _YOUNG and events @ (age - mean) > 2 * spread * np.sqrt(events.sum())
+
+
+def _too_low(ratio: float, spec: Spec) -> str:
+    """The causes of too few deaths."""
+    causes = []
+    if spec.data.unit is None:
+        unit = "days" if ratio < 0.01 else "months"
+        causes.append(
+            f'Time may be in {unit}: if so, set unit = "{unit}" in the model\'s [data] table.'
+        )
+    causes.append("Deaths may be missing or read as censoring, or exposure counted more than once.")
+    causes.append(f"If {listing(spec.deaths)} is not death from all causes, this does not apply.")
+    return " ".join(causes)
+
+
+def _multiple(ratio: float) -> str:
+    return f"{ratio:,.0f}" if ratio >= 10 else f"{ratio:.2g}"
