@@ -11,7 +11,8 @@ import numpy as np
 import pandas as pd
 
 from bayes_mlfi.multistate.data.pieces import Pieces, cut, running
-from bayes_mlfi.multistate.data.visits import Visits, is_timed_entry
+from bayes_mlfi.multistate.data.row_kinds import HISTORY
+from bayes_mlfi.multistate.data.visits import Visits
 from bayes_mlfi.multistate.latent.states import LatentStates
 from bayes_mlfi.multistate.spec import Spec
 from bayes_mlfi.spec.calendar import TOLERANCE, Time
@@ -33,12 +34,20 @@ class Intervals:
     weight: np.ndarray  # (episode,): summed over those who share it
     cell: np.ndarray  # (step,)
     length: np.ndarray  # (step,): in years
-    entered: np.ndarray  # (step,): the state of a timed entry at its end, or -1
+    entered: np.ndarray  # (step,): a timed entry at its end, as a place in `entries`, or -1
     record: np.ndarray  # (step,): the mask of states recorded at its end
+    held: np.ndarray  # (step,): whether the state is known not to have changed within it
+    entries: np.ndarray  # masks: each state's, and then each set that a timed entry is to
+    timed: np.ndarray  # (state,): whether it cannot be entered unseen
     # One entry for each episode before merging:
     person: np.ndarray
     episode: np.ndarray  # the distinct episode that it was merged into
     unmerged_weight: np.ndarray
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether no step is `held`, and every timed entry is to one state."""
+        return len(self.entries) == len(self.timed) and not self.held.any()
 
 
 def intervals_of(visits: Visits, spec: Spec) -> Intervals:
@@ -49,12 +58,11 @@ def intervals_of(visits: Visits, spec: Spec) -> Intervals:
     pieces, cells = cut_by_covariates(visits, spec, opens, visits.time[opens + 1], age, calendar)
 
     before, after = visits.at_ends(visits.states)
-    entry = is_timed_entry(before, after, spec)
+    entry, singles = visits.timed_entries(spec), 1 << np.arange(len(spec.states))
+    code, entries = pd.factorize(np.r_[singles, after[entry]])
     entered, record = np.full(len(pieces.length), -1), np.full(len(pieces.length), ANY)
-    entered[pieces.last[entry]], record[pieces.last[~entry]] = (
-        first_state(after[entry]),
-        after[~entry],
-    )
+    entered[pieces.last[entry]], record[pieces.last[~entry]] = code[len(singles) :], after[~entry]
+    held = np.repeat(visits.ends_in(HISTORY), np.diff(pieces.first))
     grains = np.round(pieces.length / _GRAIN).astype(np.int64)
 
     certain = ~is_open(before) & LatentStates.of(spec).shown(spec)[first_state(before)]
@@ -64,6 +72,8 @@ def intervals_of(visits: Visits, spec: Spec) -> Intervals:
     begin, starts = distinct(pd.DataFrame({"recorded": first_state(before[begins]), "age": years}))
     first = np.r_[pieces.first[begins], len(grains)]
     columns = {"cell": pieces.cell, "length": grains, "entered": entered, "record": record}
+    if held.any():
+        columns["held"] = held
     episode, example = _merge(begin, first, distinct(pd.DataFrame(columns, copy=False))[0])
     sizes = np.diff(first)[example]
     merged = np.r_[0, np.cumsum(sizes)]
@@ -79,6 +89,9 @@ def intervals_of(visits: Visits, spec: Spec) -> Intervals:
         length=grains[kept] * _GRAIN,
         entered=entered[kept],
         record=record[kept],
+        held=held[kept],
+        entries=entries,
+        timed=visits.always_timed(spec),
         person=visits.person[opens[begins]],
         episode=episode,
         unmerged_weight=weight,

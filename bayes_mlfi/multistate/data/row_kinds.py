@@ -14,7 +14,8 @@ VISIT, HISTORY, ENTRY = 1, 2, 3  # and 0 leaves it to the model's `exact_states`
 _SPELLINGS = {VISIT: ("1", "visit"), HISTORY: ("2", "exact"), ENTRY: ("3", "entry")}
 UNKNOWN_CAUSE = (
     "Removing such people, or censoring them, would understate mortality. Give every cause one state "
-    "under [data.codes], or give visits under the panel likelihood."
+    "under [data.codes]. Or give visits under the panel likelihood, with an 'obstype' of 2 on the rows "
+    "of an exact history."
 )
 
 

@@ -72,10 +72,11 @@ def stays_between(visits: Visits, spec: Spec) -> Stays:
     """
     opens = visits.opens
     profile, profiles = distinct(visits.covariates.take(opens))
-    source, target = visits.at_ends(first_state(visits.states))
-    target = np.where(visits.at_ends(is_open(visits.states))[1], source, target)
-    is_dated = spec.timed | spec.scheme.dates_changes
-    halved = np.flatnonzero((source != target) & ~is_dated[target])
+    states = visits.with_causes_shared(spec)
+    source, target = visits.at_ends(first_state(states))
+    target = np.where(visits.at_ends(is_open(states))[1], source, target)
+    is_dated = spec.timed[target] if visits.kind is None else visits.timed_entries(spec)
+    halved = np.flatnonzero((source != target) & ~is_dated & (not spec.scheme.dates_changes))
     # Every interval has a stay. After all of those come the second halves that are spent alive.
     twice = halved[spec.members(spec.living)[target[halved]]]
     row, second = np.r_[opens, opens[twice]], slice(len(opens), None)

@@ -1,5 +1,6 @@
 """The visits layout: a person seen in a state."""
 
+import json
 from dataclasses import dataclass, replace
 from itertools import pairwise, permutations
 
@@ -12,9 +13,18 @@ from bayes_mlfi.multistate.data.counts import calendar_for, read_durations
 from bayes_mlfi.multistate.data.findings import DUPLICATES, ZERO_WEIGHTS, Findings
 from bayes_mlfi.multistate.data.follow_up import Rows, alive_at_end, check_some_left, visits_until
 from bayes_mlfi.multistate.data.hrs.names import WAVE_YEAR
+from bayes_mlfi.multistate.data.layouts.synonyms import has_own
 from bayes_mlfi.multistate.data.ordering import by_person_and_time
 from bayes_mlfi.multistate.data.origins import read_origins
-from bayes_mlfi.multistate.data.row_kinds import is_timed_entry, mask_of
+from bayes_mlfi.multistate.data.row_kinds import (
+    ENTRY,
+    HISTORY,
+    UNKNOWN_CAUSE,
+    VISIT,
+    is_timed_entry,
+    mask_of,
+    read_kinds,
+)
 from bayes_mlfi.multistate.spec import Spec
 from bayes_mlfi.spec.calendar import TOLERANCE, Time
 from bayes_mlfi.spec.states import closure
@@ -22,6 +32,7 @@ from bayes_mlfi.tables.sheet import Sheet, first_state, is_open, set_name
 
 COLUMNS = ("id", "time", "state")
 ALONE = "alone"  # the tally of living people with a single row
+_MANY_ENTRIES = 20
 _LONGEST_TIE = 6  # rows at one time whose orders are all tried
 
 
@@ -37,6 +48,7 @@ class Visits:
     weight: np.ndarray | None  # of the interval that the row opens; their mean is one
     ids: pd.Index
     calendar: Time | None
+    kind: np.ndarray | None = None  # as in `row_kinds`, where a column says what each row is
     wave_year: np.ndarray | None = None  # only where the period is the survey's wave
     duration: np.ndarray | None = None  # years in the state so far, where rates need them
     origins: np.ndarray | None = None  # (row, clock): when each of the model's [clocks] read zero
@@ -53,7 +65,22 @@ class Visits:
 
     def timed_entries(self, spec: Spec) -> np.ndarray:
         """Whether each interval ends at the very moment at which its last state is entered."""
-        return is_timed_entry(*self.at_ends(self.states), spec)
+        kind = None if self.kind is None else self.at_ends(self.kind)[1]
+        return is_timed_entry(*self.at_ends(self.states), spec, kind)
+
+    def ends_in(self, kind: int) -> np.ndarray:
+        """Whether each interval ends in a row that is declared to be of this kind."""
+        if self.kind is None:
+            return np.zeros(len(self.opens), dtype=bool)
+        return self.at_ends(self.kind)[1] == kind
+
+    def always_timed(self, spec: Spec) -> np.ndarray:
+        """Which states (state,) cannot be entered unseen: the model's, less any death that a visit finds."""
+        if self.kind is None:
+            return spec.timed
+        found = np.bitwise_or.reduce(self.at_ends(self.states)[1][self.ends_in(VISIT)])
+        was_found = found >> np.arange(len(spec.states)) & 1 > 0
+        return spec.timed & ~(was_found & spec.members(spec.absorbing))
 
     def with_causes_shared(self, spec: Spec) -> np.ndarray:
         """The `states`, with the deaths of unknown cause dealt out in the shares of the known ones.
@@ -84,7 +111,8 @@ def read_visits(sheet: Sheet, spec: Spec, findings: Findings) -> Visits:
         raise InputError(
             f"{sheet.source} holds visits, which do not say when a change of state happened. Set "
             "the model's likelihood (or --likelihood): 'exact' if at the time of its row, 'panel' "
-            "if at some time since the visit before, or 'midpoint' to put it halfway."
+            "if at some time since the visit before, or 'midpoint' to put it halfway. Under "
+            "'panel', an 'obstype' column can say which for each row."
         )
     person, ids = sheet.people()
     time = sheet.years("time", spec.data.unit)
@@ -100,7 +128,8 @@ def read_visits(sheet: Sheet, spec: Spec, findings: Findings) -> Visits:
     person, when, states = person[order], time[order], states[order]
     age = checked_ages(sheet, spec, order, person, when, when, alive[order], findings)
     origins = read_origins(sheet, spec, order, person, when, alive[order])
-    rows = Rows(order, person, when, states, age, None)
+    kind = _kinds(sheet, spec, order, person, states, findings)
+    rows = Rows(order, person, when, states, age, kind)
     check_some_left(when.min(), when.max(), spec, sheet.source)
     if spec.data.alive_at_end:
         rows = alive_at_end(rows, spec, findings)
@@ -108,7 +137,7 @@ def read_visits(sheet: Sheet, spec: Spec, findings: Findings) -> Visits:
     findings.tally(ALONE, pd.Series([(alone & (rows.states & living != 0)).sum()]))
     if spec.data.until is not None:
         rows = visits_until(rows, spec, findings)
-    order, person, when, states, age, _ = vars(rows).values()
+    order, person, when, states, age, kind = vars(rows).values()
     # A row's covariates and weight hold until the next, so those of a last row are never used.
     opening = order[:-1][(person[1:] == person[:-1]) & alive[order[:-1]]]
     if spec.data.alive_at_end and age is not None:  # someone seen once is now at risk
@@ -124,16 +153,65 @@ def read_visits(sheet: Sheet, spec: Spec, findings: Findings) -> Visits:
         weight=None if weight is None else weight[order],
         ids=ids,
         calendar=calendar_for(sheet, spec, time if wave_year is None else np.fmin(time, wave_year)),
+        kind=kind,
         wave_year=None if wave_year is None else wave_year[order],
         duration=None if duration is None else duration[order],
         origins=None if origins is None else origins[order],
     )
     _check_histories(visits, sheet, order, spec)
+    _doubt_unseen_entries(visits, spec, findings)
 
     findings.note("People with a single visit, who have no time at risk: {}.", alone.sum())
     if weight is not None:
         findings.doubt(ZERO_WEIGHTS, sheet, opening[weight[opening] == 0])
     return visits
+
+
+def _kinds(
+    sheet: Sheet,
+    spec: Spec,
+    order: np.ndarray,
+    person: np.ndarray,
+    states: np.ndarray,
+    findings: Findings,
+) -> np.ndarray | None:
+    """What kind of observation each of the sorted rows is, if a column says and the likelihood can use it."""
+    if not has_own(sheet, "obstype", spec):
+        return None
+    kind, later = read_kinds(sheet)[order], np.r_[False, np.diff(person) == 0]
+    if spec.scheme.sums_over_paths:
+        sheet.refuse(
+            sheet.flags(order[later & (kind == HISTORY) & bool(spec.misclassified)]),
+            "'obstype' says that the state before held until this row, and the model says that it "
+            "may have been misclassified. Give the row as a dated entry (3) or as a visit (1).",
+        )
+        return kind
+    changed = later & (states != np.roll(states, 1))
+    dated = spec.scheme.dates_changes | spec.timed[first_state(states)]
+    findings.alarm(
+        f"Rows whose 'obstype' is not what the {spec.likelihood} likelihood takes them for: {{}}. Set "
+        "the likelihood to 'panel', which reads each row as that column says.",
+        np.where(changed, (kind > 0) & ((kind == VISIT) == dated), later & (kind == ENTRY)).sum(),
+    )
+    return None
+
+
+def _doubt_unseen_entries(visits: Visits, spec: Spec, findings: Findings) -> None:
+    """Warn of a living state whose every entry is dated, while the model lets others pass unseen."""
+    if visits.kind is None:
+        return
+    before, after = visits.at_ends(visits.states)
+    found = after[(before & after == 0) & ~visits.timed_entries(spec)]
+    dated = after[visits.ends_in(ENTRY)]
+    for at in np.flatnonzero(spec.members(spec.living) & ~spec.timed):
+        if (count := (dated == 1 << at).sum()) >= _MANY_ENTRIES and 1 << at not in found:
+            timed = [s for i, s in enumerate(spec.states) if spec.timed[i] or i == at]
+            findings.suspect(
+                f"Entries to {spec.states[at]}, all of which are dated: {{}}. As in msm, others are "
+                "taken to be possible between the rows, unrecorded, which overstates their rate if "
+                f"there were none. In that case set exact_states = {json.dumps(timed)} in the model.",
+                count,
+            )
 
 
 def _in_order(
@@ -206,7 +284,13 @@ def _check_histories(visits: Visits, sheet: Sheet, order: np.ndarray, spec: Spec
         "visit. If these are different people, give each their own id.",
     )
     unsure = np.flatnonzero(is_open(states))
+    living = states[unsure] & mask_of(spec.members(spec.living)) != 0
     if not spec.scheme.sums_over_paths:
+        refuse(
+            unsure[~living],
+            f"the cause of death is unknown, which the {spec.likelihood} likelihood cannot use. "
+            f"{UNKNOWN_CAUSE}",
+        )
         refuse(
             unsure,
             f"the state is a set, or unknown, which the {spec.likelihood} likelihood cannot use. Set "
@@ -225,17 +309,23 @@ def _check_histories(visits: Visits, sheet: Sheet, order: np.ndarray, spec: Spec
             )
         return
 
+    entered, timed = visits.timed_entries(spec), visits.always_timed(spec)
+    timed_deaths = mask_of(timed & spec.members(spec.absorbing))
+    refuse(
+        opens[visits.ends_in(VISIT) & (before & after == 0) & (after & ~mask_of(timed) == 0)] + 1,
+        "'obstype' says that a visit found the state, and exact_states says that every entry to it "
+        "is dated. Correct the row, or take the state out of exact_states.",
+    )
     refuse(
         np.setdiff1d(np.intersect1d(unsure, opens), opens + 1),
         "a person's first state must be known, and this is a set. Start at their first known one.",
     )
     refuse(
-        unsure[states[unsure] & mask_of(spec.timed & spec.members(spec.absorbing)) != 0],
+        np.setdiff1d(unsure[states[unsure] & timed_deaths != 0], opens[entered] + 1),
         "the set includes a death, whose time is taken as exact. If the person is known to have been "
         "alive, leave the death out of the set. If not, remove the row, which says nothing.",
     )
     at_once = visits.time[opens + 1] - visits.time[opens] <= TOLERANCE
-    entered = (after & mask_of(spec.timed) != 0) & ~is_open(after)
     refuse(
         opens[at_once & (before & after == 0) & ~entered] + 1,
         "the person is in two different states at one time. Keep one, or correct the times.",
@@ -255,7 +345,7 @@ def _first_impossible(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Rows that no path reaches, and the states that each of those people could have been in."""
     direct = spec.moves >= 0
-    unseen = closure(direct & ~spec.timed)  # a timed entry cannot happen between visits
+    unseen = closure(direct & ~visits.always_timed(spec))
     truly = np.eye(len(spec.states), dtype=bool)  # (recorded, true)
     for true, recorded in spec.errors.values():
         truly[recorded, true] = True
@@ -263,14 +353,14 @@ def _first_impossible(
     if spec.first_state == "known":
         firsts = np.setdiff1d(opens, opens + 1)
         allowed[firsts] = visits.states[firsts]
-    known = allowed.copy()
+    known, entry = allowed.copy(), visits.timed_entries(spec)
+    held = at_once | visits.ends_in(HISTORY)
     pending = np.ones(len(opens), dtype=bool)
     while pending.any():  # more than once only where sets of states narrow each other
         rows = opens[pending]
-        before, seen = known[rows], visits.states[rows + 1]
-        moved = np.where(at_once[pending], before, _spread(before, unseen))
-        entry = is_timed_entry(visits.states[rows], seen, spec)
-        now = allowed[rows + 1] & np.where(entry, _spread(moved, direct), moved)
+        before = known[rows]
+        moved = np.where(held[pending], before, _spread(before, unseen))
+        now = allowed[rows + 1] & np.where(entry[pending], _spread(moved, direct), moved)
         if (now == 0).any():
             return rows[now == 0] + 1, before[now == 0]
         pending = np.isin(opens, rows[now != known[rows + 1]] + 1)

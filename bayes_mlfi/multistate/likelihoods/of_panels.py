@@ -15,9 +15,10 @@ from bayes_mlfi.multistate.checks.suitability import (
 )
 from bayes_mlfi.multistate.checks.totals import expected_in_cells
 from bayes_mlfi.multistate.data.dataset import Dataset
+from bayes_mlfi.multistate.data.row_kinds import HISTORY, VISIT, mask_of
 from bayes_mlfi.multistate.data.stays import stays_between
 from bayes_mlfi.multistate.data.thinning import guide_cells
-from bayes_mlfi.multistate.data.visits import Visits, mask_of
+from bayes_mlfi.multistate.data.visits import Visits
 from bayes_mlfi.multistate.likelihoods.panel.exact import PanelLikelihood
 from bayes_mlfi.multistate.likelihoods.panel.pairs import expected_pairs
 from bayes_mlfi.multistate.likelihoods.protocol import ExactLikelihood
@@ -127,8 +128,12 @@ def _until(seen: Visits, spec: Spec, cutoff: float) -> Visits:
     time, states = seen.time.copy(), seen.states.copy()
     time[between] = cutoff
     states[between] = mask_of(~(spec.timed & spec.members(spec.absorbing)))
-    kept[between] = True
-    return replace(seen, time=time, states=states).take(kept)
+    kept[between], kind = True, seen.kind
+    if kind is not None:
+        held = between[kind[between] == HISTORY]
+        kind = kind.copy()
+        kind[between], kind[held], states[held] = VISIT, HISTORY, states[held - 1]
+    return replace(seen, time=time, states=states, kind=kind).take(kept)
 
 
 def _with_visits(data: Dataset, seen: Visits, spec: Spec) -> Dataset:

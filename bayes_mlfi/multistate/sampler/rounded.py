@@ -155,6 +155,7 @@ def rounded_panel(predictor: Predictor, fine: Intervals) -> PanelLikelihood | No
         "begin": fine.begin[episode],
         "entered": fine.entered[last],
         "record": fine.record[last],
+        "held": fine.held[last],
         "period": np.rint(means[:, 0]).astype(int),
         "length": np.floor(np.log(np.maximum(length / np.median(length), 0.2)) / 0.9 + 0.5),
     }
@@ -182,6 +183,7 @@ def rounded_panel(predictor: Predictor, fine: Intervals) -> PanelLikelihood | No
         length=length,
         entered=groups["entered"].to_numpy(),
         record=groups["record"].to_numpy(),
+        held=groups["held"].to_numpy(),
     )
     places = Places(Columns.of(np.column_stack(rows)), each_one, groups["period"].to_numpy())
     return PanelLikelihood.at(predictor.latent, coarse, places, shared=False)

@@ -7,8 +7,9 @@ import pandas as pd
 
 from bayes_mlfi.multistate.data.dataset import Dataset
 from bayes_mlfi.multistate.data.pieces import running
+from bayes_mlfi.multistate.data.row_kinds import mask_of
 from bayes_mlfi.multistate.data.stays import Stays, count, dated, entries_of, stays_between
-from bayes_mlfi.multistate.data.visits import Visits, mask_of
+from bayes_mlfi.multistate.data.visits import Visits
 from bayes_mlfi.multistate.posterior import MultiStatePosterior
 from bayes_mlfi.multistate.simulation.histories import Truth
 from bayes_mlfi.multistate.simulation.survey import answered, observe

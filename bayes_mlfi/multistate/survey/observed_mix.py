@@ -16,7 +16,7 @@ from scipy.sparse import csr_array
 from scipy.special import softmax
 
 from bayes_mlfi.multistate.data.dataset import Dataset
-from bayes_mlfi.multistate.data.visits import is_timed_entry, mask_of
+from bayes_mlfi.multistate.data.row_kinds import mask_of
 from bayes_mlfi.multistate.predictor.covariates import columns_at
 from bayes_mlfi.multistate.predictor.design_matrix import DesignMatrix
 from bayes_mlfi.sampling.newton import maximise
@@ -148,7 +148,7 @@ def _visits(design: DesignMatrix, data: Dataset) -> tuple[pd.DataFrame, pd.DataF
     living, states, opens = mask_of(spec.members(spec.living)), visits.states, visits.opens
     kept = (states & ~living == 0) & (states != living)
     # A row that is there because a change happened is no sample of the time.
-    kept[opens + 1] &= ~is_timed_entry(*visits.at_ends(states), spec)
+    kept[opens + 1] &= ~visits.timed_entries(spec)
     # A person's last row need not give what no rate uses, so it takes that from the row before.
     taken_from, last = np.arange(len(states)), np.setdiff1d(opens + 1, opens)
     weight = np.ones(len(states)) if visits.weight is None else visits.weight

@@ -233,6 +233,90 @@ def test_many_draws_at_once_have_each_ones_value(exact_states):
     np.testing.assert_allclose(found, expected[32:64], rtol=1e-9)
 
 
+# Each row is a person, a time, a state and its obstype.
+KINDS = pd.DataFrame(
+    [
+        *[(1, 0, "1", 1), (1, 1.5, "2", 3), (1, 2.0, "1", 1), (1, 3.25, "2", 2), (1, 5, "4", 3)],
+        *[(2, 0, "2", 1), (2, 2.0, "2", 2), (2, 2.5, "3", 2), (2, 4.0, "2", 3), (2, 7, "4", 1)],
+        *[(3, 0, "1", 1), (3, 1.0, "2|3", 1), (3, 3.0, "1", 3), (3, 40, "4", 2)],
+    ],
+    columns=["id", "time", "state", "obstype"],
+)
+KINDS_RATES = [0.2, 0.05, 0.3, 0.4, 0.1, 0.25, 0.35]
+
+
+def test_obstype_gives_the_likelihood_that_msm_gives(prepared):
+    """R's msm 1.7, by Christopher Jackson, with `fixedpars = TRUE` and 2|3 as a censored state."""
+    value = evaluate(prepared(CAV, KINDS), np.log(KINDS_RATES))[0]
+    assert -2 * value == pytest.approx(0.0, abs=1e-6)
+
+
+@pytest.mark.parametrize("exact_states", [["Dead"], ["Ill", "Dead"]])
+def test_a_dated_readmission_passes_through_a_recovery(prepared, exact_states):
+    rows = pd.DataFrame({"id": 1, "time": [0, 2], "state": "Ill", "obstype": ["visit", "entry"]})
+    keys = {"states": ["Well", "Ill", "Dead"], "likelihood": "panel", "exact_states": exact_states}
+    keys["transitions"] = ["Well -> Ill", "Ill -> Well", "Ill -> Dead"]
+    unrecorded = 0 if "Ill" in exact_states else 0.5
+    well = expm(2 * np.array([[-0.5, unrecorded], [1.5, -1.7]]))[1, 0]
+    value = evaluate(prepared(keys, rows), np.log([0.5, 1.5, 0.2]))[0]
+    assert value == pytest.approx(np.log(well * 0.5))
+
+
+CAUSES = {
+    "states": ["Well", "Ill", "Cancer", "Other"],
+    "transitions": [
+        "Well -> Ill",
+        "Ill -> Well",
+        "Well -> Cancer",
+        "Well -> Other",
+        "Ill -> Other",
+    ],
+    "likelihood": "panel",
+}
+
+
+def test_a_death_of_unknown_cause_has_the_sum_of_the_causes_chances(prepared):
+    def chance(cause):
+        rows = pd.DataFrame({"id": 1, "time": [0, 2], "state": ["Well", cause]})
+        return np.exp(evaluate(prepared(CAUSES, rows), np.log(KINDS_RATES[:5]))[0])
+
+    assert chance("Cancer|Other") == pytest.approx(chance("Cancer") + chance("Other"))
+
+
+@pytest.mark.parametrize(
+    "keys", [CAV, CAUSES, CAUSES | {"duration": {"states": ["Ill"], "phases": 2}}]
+)
+def test_the_gradient_holds_for_every_kind_of_row(keys):
+    rows = KINDS
+    if keys is not CAV:  # two nodes have a series of their own
+        names = {"1": "Well", "2": "Ill", "3": "Well", "2|3": "Well|Ill", "4": "Cancer|Other"}
+        rows = KINDS.assign(
+            state=KINDS["state"].map(names), obstype=KINDS["obstype"].mask(KINDS["time"] == 7, 3)
+        )
+    exact, count = by_cell(keys, rows), len(keys["transitions"])
+    own = np.linspace(-0.5, 0.5, LatentParameters(build_spec(keys), None).size)
+    point = np.r_[np.log(KINDS_RATES[:count]), own]
+    slopes = [
+        (
+            evaluate(exact, *np.split(point + h, [count]))[0]
+            - evaluate(exact, *np.split(point - h, [count]))[0]
+        )
+        / 2e-5
+        for h in 1e-5 * np.eye(len(point))
+    ]
+    _, of_rates, of_own = evaluate(exact, point[:count], own)
+    np.testing.assert_allclose(np.r_[of_rates.ravel(), of_own], slopes, rtol=1e-5, atol=1e-6)
+
+
+def test_an_exact_history_moves_through_phases_unseen():
+    """With no effect of phase, the chance of staying is the exponential's."""
+    keys = CAUSES | {"duration": {"states": ["Ill"], "phases": 2}}
+    rows = pd.DataFrame({"id": 1, "time": [0, 2], "state": "Ill", "obstype": 2})
+    own = np.zeros(LatentParameters(build_spec(keys), None).size)
+    value = evaluate(by_cell(keys, rows), np.log(KINDS_RATES[:5]), own)[0]
+    assert value == pytest.approx(-2 * (0.05 + 0.1))
+
+
 def test_identical_episodes_are_computed_once(
     prepared,
 ):

@@ -24,7 +24,9 @@ class Blocks(NamedTuple):
     period: np.ndarray  # (row,): from zero
     values: np.ndarray  # (row x (1 + column) x lane,): the length, and then the columns
     entry: np.ndarray  # (row,): its vector of `entered`, or -1 if no lane has a timed entry
-    entered: np.ndarray  # (entry x lane,): the state of a timed entry, or -1
+    entered: np.ndarray  # (entry x lane,): the code of a timed entry, or -1
+    hold: np.ndarray  # (row,): its vector of `free`, or -1 if no lane's state is held
+    free: np.ndarray  # (hold x lane,): 0 where the state is known not to have changed, and else 1
     seen: np.ndarray  # (row,): its row of `answer`, or -1 if no lane has one
     answer: np.ndarray  # (seen, lane)
 
@@ -79,6 +81,7 @@ def blocks_of(
     by_place = np.zeros((blocks * WIDTH, needed.shape[1]), dtype=bool)
     by_place[place] = needed
     entry, entered = sparse(steps.entered, -1.0)
+    hold, free = sparse(~steps.held, 1.0)
     return Blocks(
         ends[np.searchsorted(slots, np.arange(blocks + 1) * periods)],
         begin.astype(np.int64).reshape(blocks, WIDTH),
@@ -88,5 +91,7 @@ def blocks_of(
         values.ravel(),
         entry,
         entered.ravel(),
+        hold,
+        free.ravel(),
         *sparse(answer, 0),
     ), place

@@ -47,7 +47,7 @@ class Matrices(NamedTuple):
 
 def matrices_of(latent: LatentParameters, intervals: Intervals, places: Places) -> Matrices:
     """Find the distinct matrices. A timed entry is one more step, whose code is negative."""
-    graph, _, states = graph_of(latent.spec, latent)
+    graph, _, states = graph_of(latent, intervals.timed)
     at = np.flatnonzero(intervals.entered >= 0) + 1
     cell = np.insert(intervals.cell, at, intervals.cell[at - 1])
     code = np.insert(intervals.length, at, -1 - intervals.entered[at - 1])

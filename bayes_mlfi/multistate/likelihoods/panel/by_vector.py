@@ -58,7 +58,8 @@ def vectors_of(
     """The data of `evaluate`, and each episode's place in what it gives."""
     answer, records = pd.factorize(np.r_[ANY, intervals.record])
     blocks, place = blocks_of(intervals, answer[1:], _needed(latent.spec, intervals), places)
-    graph, offsets, nodes = graph_of(latent.spec, latent)
+    sets = intervals.entries[len(intervals.timed) :].tolist()
+    graph, offsets, nodes = graph_of(latent, intervals.timed, sets)
     starts = latent.first(intervals.starts["recorded"], intervals.starts["age"] + 0.5)
     return Vectors(graph, blocks, offsets, nodes, starts, latent.answers(records)), place
 
@@ -74,7 +75,7 @@ def _needed(spec: Spec, intervals: Intervals) -> np.ndarray:
     reach = spec.reach
     last, states = intervals.first[1:, None] - 1, np.arange(len(reach))
     entered, record = intervals.entered[last], intervals.record[last]
-    ends = np.where(entered >= 0, entered == states, record >> states & 1 > 0)
+    ends = np.where(entered >= 0, intervals.entries[entered], record) >> states & 1 > 0
     between = reach[intervals.starts["recorded"].to_numpy()[intervals.begin]] & (ends @ reach.T)
     return between[:, source]
 

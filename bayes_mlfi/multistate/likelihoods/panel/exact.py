@@ -50,8 +50,9 @@ class PanelLikelihood:
         """The likelihood of these intervals, whose cells are at `places`.
 
         If `shared`, it goes by shared matrices (`by_matrix`), and if not, in lanes (`by_vector`). By
-        default it takes whichever is the quicker.
+        default it takes whichever is the quicker. Only lanes take held steps and unknown causes.
         """
+        shared = shared if intervals.is_plain else False
         spare = len(intervals.cell) - _CELL_COST * len(intervals.cells)
         if shared or (shared is None and not latent.size and spare > 0):
             matrices = by_matrix.matrices_of(latent, intervals, places)

@@ -1,5 +1,6 @@
 """The graph that the panel kernels run on. A *node* is a latent state that is followed between visits."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -7,7 +8,6 @@ import numpy as np
 from bayes_mlfi.errors import InputError
 from bayes_mlfi.multistate.latent.parameters import LatentParameters
 from bayes_mlfi.multistate.latent.states import ONWARD
-from bayes_mlfi.multistate.spec import Spec
 
 _MOST_DEPTH = 120  # moves. The series has a term for each, and 170! is the last that a float holds
 
@@ -20,6 +20,9 @@ class PanelGraph(NamedTuple):
     transition: np.ndarray  # (move,): or one past the last, if its rate is its multiplier alone
     entered: np.ndarray  # (move,): the model's state that it enters, or -2 within a state
     landing: np.ndarray  # (move,): the node that it leads to when its moment is seen
+    among: (
+        np.ndarray
+    )  # (move, set): the code of each set of states that has the one it enters, or -2
     leaving: np.ndarray  # (node + 1,): node i's moves start at `leaving[i]`
     arriving: np.ndarray  # (node + 1,): those into node i start at `arriving[i]` in `by_target`
     by_target: np.ndarray  # the moves that have a target, in order of it
@@ -27,7 +30,7 @@ class PanelGraph(NamedTuple):
 
     @classmethod
     def of(cls, nodes: int, *moves: np.ndarray) -> "PanelGraph":
-        """The graph on this many nodes. `moves` are its first five fields, from `source` to `landing`."""
+        """The graph on this many nodes. `moves` are its first six fields, from `source` to `among`."""
         source, target = moves[:2]
         by_target = np.flatnonzero(target >= 0)[np.argsort(target[target >= 0], kind="stable")]
         step, depth = np.eye(nodes, dtype=bool), 1
@@ -43,7 +46,7 @@ class PanelGraph(NamedTuple):
             np.searchsorted(ends, np.arange(nodes + 1)) for ends in (source, target[by_target])
         )
         # Unsigned, since Numba would test each signed index for counting from the end.
-        fields = [np.array(one, np.int64) for one in moves]
+        fields = [np.array(one, np.int64, order="C") for one in moves]
         fields += [one.astype(np.uint32) for one in (*ranges, by_target)]
         return cls._make([*fields, depth])
 
@@ -54,15 +57,19 @@ class PanelGraph(NamedTuple):
 
 
 def graph_of(
-    spec: Spec, latent: LatentParameters, through_entries: bool = False
+    latent: LatentParameters,
+    timed: np.ndarray,
+    sets: Sequence[int] = (),
+    through_entries: bool = False,
 ) -> tuple[PanelGraph, np.ndarray, np.ndarray]:
     """The graph, the parameters' offsets (class, move, parameter), and each class's nodes' latent states.
 
-    A timed entry cannot pass unseen, so the likelihood follows no chance into one. For predictions,
-    `through_entries` leads each into a second copy of its state, which is never left.
+    An entry to a `timed` (state,) state cannot pass unseen, so the likelihood follows no chance into
+    one. For predictions, `through_entries` leads each into a second copy of its state, which is never
+    left. `sets` are the masks of entries to one of several states, whose codes follow the states'.
     """
-    states = latent.states
-    timed, dead = spec.timed[states.state], spec.members(spec.absorbing)[states.state]
+    spec, states = latent.spec, latent.states
+    timed, dead = timed[states.state], spec.members(spec.absorbing)[states.state]
     followed = np.flatnonzero((states.kind == 0) & (through_entries | ~(timed & dead)))
     node = np.zeros(len(states.state), dtype=int)
     node[followed] = np.arange(len(followed))
@@ -82,13 +89,16 @@ def graph_of(
             seen & ~dead[target], len(followed) + np.searchsorted(copied, target), node[target]
         )
         followed = np.r_[followed, copied]
+    entered = np.where(transition == ONWARD, -2, states.state[target])
+    among = np.array(sets, dtype=np.int64) >> states.state[target, None] & (entered >= 0)[:, None]
     graph = PanelGraph.of(
         len(followed),
         node[source],
         unseen,
         np.where(transition == ONWARD, len(spec.transitions), transition),
-        np.where(seen, states.state[target], -2),
+        entered,
         node[target],
+        np.where(among, len(spec.states) + np.arange(len(sets)), -2),
     )
     by_class = (states.entry[states.state[followed]] + states.phase[followed, None]).T.ravel()
     return graph, np.ascontiguousarray(np.moveaxis(latent.offsets[:, moves], 0, -1)), by_class

@@ -46,6 +46,7 @@ def run(
     work = Work(
         np.ones((transitions + 1) * WIDTH),
         np.empty(moves * WIDTH),
+        np.empty(moves * WIDTH),
         np.empty(nodes * WIDTH),
         np.empty(room),
         np.empty(room),

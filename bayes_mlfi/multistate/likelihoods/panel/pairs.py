@@ -7,7 +7,7 @@ import pandas as pd
 
 from bayes_mlfi.multistate.data.dataset import Dataset
 from bayes_mlfi.multistate.data.intervals import cut_by_covariates
-from bayes_mlfi.multistate.data.visits import Visits, is_timed_entry
+from bayes_mlfi.multistate.data.visits import Visits
 from bayes_mlfi.multistate.likelihoods.panel.by_matrix import step_matrices
 from bayes_mlfi.multistate.likelihoods.panel.graph import graph_of
 from bayes_mlfi.multistate.predictor.parameters import Predictor
@@ -69,11 +69,14 @@ def predictions(
     """
     spec, latent, opens = predictor.spec, predictor.latent, visits.opens
     before, after = visits.at_ends(visits.states)
-    entry = is_timed_entry(before, after, spec)
-    gaps = visits.time[opens + 1] - visits.time[opens]
-    gaps = _gaps_to_next_visit(gaps, entry) if imputed else gaps
+    entry, gaps = visits.timed_entries(spec), visits.time[opens + 1] - visits.time[opens]
+    # A visit comes sooner after a dated entry than after another visit.
+    after_entry = np.r_[False, entry[:-1] & (np.diff(opens) == 1)]
+    for alike in (after_entry, ~after_entry) if imputed else ():
+        gaps[alike] = _gaps_to_next_visit(gaps[alike], entry[alike])
+    dated = np.bitwise_or.reduce(after[entry]) >> np.arange(len(spec.states)) & 1 > 0
     own = latent.inner(draws).mean(axis=0)
-    graph, offsets, nodes = graph_of(spec, latent, through_entries=True)
+    graph, offsets, nodes = graph_of(latent, spec.timed | dated, through_entries=True)
     nodes = nodes.reshape(len(offsets), -1)
     advance = _advancer(
         predictor, draws, visits, gaps, graph.links, graph.transition, offsets @ own
@@ -82,6 +85,7 @@ def predictions(
     # A timed entry ends in a copy of its node, and the person goes on from the node itself.
     original = np.argmax(nodes[0] == nodes[0][:, None], axis=1)
     is_copy = original != np.arange(len(original))
+    sometimes = ~spec.timed[latent.states.state[nodes[0]]]  # a visit may find an undated entry
 
     going = np.flatnonzero(np.r_[True, np.diff(opens) > 1])
     ages = (
@@ -98,7 +102,8 @@ def predictions(
         chances = advance(going, chances)
         found[going] = chances.sum(axis=1) @ answers.T
         likely = (after[going, None] >> np.arange(len(spec.states)) & 1) @ answers
-        chances = np.maximum(chances, 1e-200) * (likely * (is_copy == entry[going, None]))[:, None]
+        likely *= np.where(entry[going, None], is_copy, ~is_copy | sometimes)
+        chances = np.maximum(chances, 1e-200) * likely[:, None]
         going, chances = (
             going[continues[going]] + 1,
             chances[continues[going]] @ np.eye(len(original))[original],

@@ -51,6 +51,7 @@ class Work(NamedTuple):
 
     rates: np.ndarray  # (transition + 1,) of one row; the last is one
     moves: np.ndarray  # (move,): rate x length
+    flows: np.ndarray  # (move,): B off its diagonal, which is `moves` unless the state is held
     stays: np.ndarray  # (node,): B's diagonal
     terms: np.ndarray  # (term, node)
     adjoints: np.ndarray  # (term, node)
@@ -99,8 +100,11 @@ def advance(
     shift = (load(work.stays, 0) + load(work.stays, 1)) * 0.5 if nodes == 2 else fastest
     for i in range(nodes):
         store(work.stays, i, (shift - load(work.stays, i)) * share)
-    for m in range(len(graph.source) if halvings else 0):
-        store(work.moves, m, load(work.moves, m) * share)
+    free = load(blocks.free, blocks.hold[row]) if blocks.hold[row] >= 0 else filled(1.0)
+    for m in range(len(graph.source)):
+        move = load(work.moves, m) * share
+        store(work.moves, m, move)
+        store(work.flows, m, move * free if graph.entered[m] >= 0 else move)
     # A chance that needs `depth` moves starts that many terms late.
     count, power, bound = 0, 1.0, _ERROR
     while power > bound:
@@ -142,7 +146,7 @@ def series(graph: PanelGraph, work: Work, p: int, halvings: int, count: int, dec
                 total = load(terms, at + j) * load(work.stays, j)
                 for e in range(graph.arriving[j], graph.arriving[j + 1]):
                     m = graph.by_target[e]
-                    total += load(terms, at + graph.source[m]) * load(work.moves, m)
+                    total += load(terms, at + graph.source[m]) * load(work.flows, m)
             store(terms, at + nodes + j, total)
     for j in range(nodes):
         total = load(terms, j)  # even if not live: a timed death lands in node 0, and waits there
@@ -161,7 +165,7 @@ def _series_of_two(graph: PanelGraph, work: Work, p: int, count: int, decay: Vec
     for j in range(2):
         inward = filled(0.0)
         for e in range(graph.arriving[j], graph.arriving[j + work.live[j]]):
-            inward += load(work.moves, graph.by_target[e])
+            inward += load(work.flows, graph.by_target[e])
         store(terms, 2 + j, load(terms, j) * load(work.stays, j) + load(terms, 1 - j) * inward)
         store(terms, 4 + j, inward)
     z = load(work.stays, 0) * load(work.stays, 0) + load(terms, 4) * load(terms, 5)
@@ -243,7 +247,7 @@ def pull_back(
             total += load(work.stays, i) * load(adjoints, later + i)
             for m in range(graph.leaving[i], graph.leaving[i + 1]):
                 if graph.target[m] >= 0:
-                    total += load(work.moves, m) * load(adjoints, later + graph.target[m])
+                    total += load(work.flows, m) * load(adjoints, later + graph.target[m])
             store(adjoints, k * nodes + i, total)
     for i in range(nodes):
         if not work.live[i]:
@@ -252,7 +256,8 @@ def pull_back(
         for m in range(graph.leaving[i], graph.leaving[i + 1]):
             j = graph.target[m]
             arriving = _entry_adjoint(work, count, nodes, i, j) if j >= 0 else filled(0.0)
-            add_slope(graph, m, load(work.moves, m) * (arriving - staying), work, sums, slot)
+            slope = load(work.flows, m) * arriving - load(work.moves, m) * staying
+            add_slope(graph, m, slope, work, sums, slot)
 
 
 @step
@@ -271,8 +276,8 @@ def _pull_back_two(graph: PanelGraph, work: Work, count: int, sums: np.ndarray, 
         staying = common + odd * load(terms, i) * load(now, i) + of_z * load(work.stays, i)
         arriving = odd * load(terms, i) * load(now, 1 - i) + of_z * load(terms, 4 + i)
         for m in range(graph.leaving[i], graph.leaving[i + 1]):
-            change = (arriving if graph.target[m] >= 0 else filled(0.0)) - staying
-            add_slope(graph, m, load(work.moves, m) * change, work, sums, slot)
+            gain = load(work.flows, m) * arriving if graph.target[m] >= 0 else filled(0.0)
+            add_slope(graph, m, gain - load(work.moves, m) * staying, work, sums, slot)
 
 
 @step
@@ -290,7 +295,10 @@ def entering(
 ) -> Vector:
     """Move m's rate, in the lanes whose timed entry it could be."""
     rate = load(work.rates, graph.transition[m]) * terms.multipliers[c, m]
-    return rate * equal(entered, graph.entered[m])
+    matches = equal(entered, graph.entered[m])
+    for k in range(graph.among.shape[1]):
+        matches += equal(entered, graph.among[m, k])
+    return rate * matches
 
 
 @step
