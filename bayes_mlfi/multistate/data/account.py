@@ -41,7 +41,7 @@ def of_years(read: Reduction, spec: Spec) -> dict[str, str]:
     if len(spec.living) > 1:
         facts["By state"] = _listed({f"in {spec.states[at]}": y for at, y in years.items()}, ",.1f")
         if read.layout == "visits" and spec.scheme.sums_over_paths:
-            facts["By state"] += " (with each change put halfway)"
+            facts["By state"] += " (with undated changes put halfway)"
     lost = {
         f"person-years {name.removeprefix(SET_ASIDE)}": tally.sum()
         for name, tally in sorted(read.findings.tallies.items())

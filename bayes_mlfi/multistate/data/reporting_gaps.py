@@ -93,7 +93,8 @@ def _deaths_unreported(spec: Spec, tallies: Tallies) -> Iterator[str]:
             start = years.index[len(sizes) - 1 - found.position]
             # Deaths that are dated at a visit cannot start before the second.
             gaps = tallies.get("routine gaps", pd.Series())
-            usual = gaps.index[gaps.cumsum() >= gaps.sum() / 2][0] / 30 if len(gaps) else 0
+            at_visits = len(gaps) and not spec.scheme.dates_changes
+            usual = gaps.index[gaps.cumsum() >= gaps.sum() / 2][0] / 30 if at_visits else 0
             if start - years.index[0] > 1.25 * usual:
                 yield (
                     f"Entries to {spec.states[at]} seem to be reported only from {as_year(start)}. "

@@ -74,9 +74,10 @@ def _moves_unfollowed(read: Reduction, spec: Spec) -> Iterator[str]:
     transition = int(abrupt.idxmax())
     state = spec.states[spec.ends[1][transition]]
     code = next((code for code, name in spec.data.codes.items() if name == state), state)
-    cure = f"Give each the time that followed. {_register_advice(tallies, spec)}"
-    if read.layout == "spells":
-        cure = f"{censoring_advice(code)} If the moves are true: {cure}"
+    cure = (
+        f"the moves are true, give each the time that followed. {_register_advice(tallies, spec)}"
+    )
+    cure = f"{censoring_advice(code)} If {cure}" if read.layout == "spells" else f"If {cure}"
     yield (
         f"Of {events[transition]:,.0f} moves {spec.transitions[transition]}, {abrupt.max():,.0f} "
         f"are on a person's last row, with no time at risk in {state} after them. Either they are "
@@ -106,20 +107,18 @@ def _only_deaths_followed(read: Reduction, spec: Spec) -> Iterator[str]:
     if living.sum() < max(ENOUGH, read.people if spec.scheme.dates_changes else 0):
         return
     gaps = living.add(dying, fill_value=0)
-    for share in (0.9, 0.99):
-        usual = living.index[np.searchsorted(living.cumsum(), share * living.sum())]
-        late, beyond = dying[dying.index > usual].sum(), np.maximum(gaps.index - usual, 0)
-        rate = (dying.sum() - late) / max(gaps @ (gaps.index - beyond), 1)
-        expected = rate * (gaps @ beyond)
-        mostly_deaths = late >= max(least, 2 * living[living.index > usual].sum() / 3)
-        if mostly_deaths and late > 2.5 * expected and evidence(late, expected) > DECISIVE:
-            yield (
-                f"{late:,.0f} deaths come over {usual / PER_YEAR['days']:.1f} years after the "
-                "person's last visit, and few survivors are heard of after so long. Deaths seem to "
-                f"be traced for those who dropped out. {consequence} "
-                f"{_register_advice(tallies, spec)} Or give each survivor a last row at the date to "
-                f"which deaths are known, in the state {'|'.join(spec.living)!r}."
-            )
+    usual = 1.2 * living.index[np.searchsorted(living.cumsum(), 0.9 * living.sum())]
+    late, beyond = dying[dying.index > usual].sum(), np.maximum(gaps.index - usual, 0)
+    expected = (dying.sum() - late) / max(gaps @ (gaps.index - beyond), 1) * (gaps @ beyond)
+    mostly_deaths = late >= max(least, living[living.index > usual].sum())
+    if mostly_deaths and late > 2.5 * expected and evidence(late, expected) > DECISIVE:
+        yield (
+            f"{late:,.0f} deaths come over {usual / PER_YEAR['days']:.1f} years after the person's "
+            "last visit, and few survivors are heard of after so long. Deaths seem to be traced for "
+            f"those who dropped out. {consequence} {_register_advice(tallies, spec)} Or give each "
+            "survivor a last row at the date to which deaths are known, in the state "
+            f"{'|'.join(spec.living)!r}."
+        )
 
 
 def _only_movers(tallies: Tallies, spec: Spec) -> Iterator[str]:
@@ -154,8 +153,8 @@ def _of_deaths(tallies: Tallies, name: str, spec: Spec) -> pd.Series:
 
 
 def _register_advice(tallies: Tallies, spec: Spec) -> str:
-    months = [*_of_deaths(tallies, "deaths in", spec).index, *tallies.get(LAST_ALIVE, {}).keys()]
-    end = spec.data.until or (as_year(max(months) + 1) if months else "that time")
+    last = tallies.get(endings.LAST_EVENT, pd.Series()).index.max() / 100
+    end = "that time" if np.isnan(last) else f"{spec.data.until or last:g}"
     known = "event" if spec.scheme.dates_changes else "death"
     return (
         f"If every {known} up to {end} is on file, say that the rest were alive then: set "

@@ -108,7 +108,7 @@ def test_exposure_in_thousands_is_named():
 def test_centred_ages_are_named_and_put_back(centre):
     table = by_cause().eval(f"age = age - {centre}")
     if centre == 60:
-        assert "about 60 years older" in warned(table, CAUSES)
+        assert "If the ages are centred" in warned(table, CAUSES)
     else:
         with pytest.raises(InputError, match="age_centre"):
             read(table, CAUSES)

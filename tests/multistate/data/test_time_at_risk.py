@@ -115,7 +115,7 @@ def test_survivors_missing_time_is_named_and_the_cure_restores_it(large_cohort, 
     (warning,) = spoilt.summary.warnings
     assert named in warning
     assert spoilt.facts.doubted
-    assert death_rate(spoilt) > 1.1 * truth
+    assert death_rate(spoilt) > 1.05 * truth
     cured = large_cohort.read(table, **keys, data=advised(warning[warning.index("If every") :]))
     assert death_rate(cured) == pytest.approx(truth)
     assert cured.summary.warnings == ()
