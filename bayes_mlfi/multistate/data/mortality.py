@@ -1,7 +1,8 @@
 """The test that the mortality is human: the deaths, as a multiple of those that a reference expects.
 
 Patients may die far faster than the reference, and nobody dies far slower. So a low multiple is a
-sign of a wrong unit, of exposure that is counted twice, or of deaths that are not on file.
+sign of a wrong unit, of exposure that is counted twice, or of deaths that are not on file. The
+reference is the model's ``[standard]`` if that covers every death, and otherwise a built-in law.
 """
 
 from dataclasses import dataclass
@@ -14,7 +15,9 @@ from bayes_mlfi.multistate.data.ages import GOMPERTZ
 from bayes_mlfi.multistate.data.reduction import Reduction
 from bayes_mlfi.multistate.data.reporting_gaps import DECISIVE, evidence
 from bayes_mlfi.multistate.data.row_kinds import mask_of
+from bayes_mlfi.multistate.predictor.design_matrix import variables_of
 from bayes_mlfi.multistate.spec import Spec
+from bayes_mlfi.multistate.standard.term import rates_at
 
 _PLATEAU, _INFANT = 0.7, 0.003  # yearly rates of death, at the oldest ages and in the first year
 _LEAST = 0.2  # of the reference. Insured women who do not smoke come near it
@@ -31,11 +34,13 @@ def reference_rates(ages: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Mortality:
-    """The data's deaths and person-years, and where there are ages, what the reference expects."""
+    """The data's deaths and person-years, and the deaths that a reference expects of them."""
 
     deaths: float
     years: float
-    by_age: pd.DataFrame | None = None  # ``events``, ``exposure`` and ``expected``
+    expected: float = np.nan
+    reference: str = ""  # in words
+    by_age: pd.DataFrame | None = None  # ``events`` and ``exposure``, under the built-in reference
 
     @classmethod
     def of(cls, read: Reduction, spec: Spec) -> "Mortality | None":
@@ -58,24 +63,24 @@ class Mortality:
         if (seen := read.visits) is not None and spec.scheme.sums_over_paths:
             died = seen.opens[seen.at_ends(seen.states)[1] & ~mask_of(dead) == 0]
             deaths = len(died) if seen.weight is None else seen.weight[died].sum()
+        moves = np.unique(cells["transition"][fatal[cells["transition"]]])
+        if len(moves) and all(spec.transitions[at] in spec.standard for at in moves):
+            parts = ((at, cells[cells["transition"] == at]) for at in moves)
+            due = (rates_at(spec, at, variables_of(spec, c)) @ c["exposure"] for at, c in parts)
+            return cls(deaths, years, sum(due), "the model's standard")
         if "age" not in cells:
             return cls(deaths, years)
         by_age = totals.groupby(cells["age"]).sum()
-        expected = by_age["exposure"] * reference_rates(by_age.index.to_numpy())
-        return cls(deaths, years, by_age.assign(expected=expected))
-
-    @property
-    def expected(self) -> float:
-        """The deaths that the reference expects. It needs ages."""
-        return np.nan if self.by_age is None else self.by_age["expected"].sum()
+        expected = by_age["exposure"] @ reference_rates(by_age.index.to_numpy())
+        return cls(deaths, years, expected, "a broad reference at these ages", by_age)
 
     @property
     def description(self) -> str:
         """A line for the account."""
-        if self.by_age is None:
+        if not self.expected > 0:
             return f"{self.deaths / self.years:.3g} a year, with no ages to compare it by"
         return (
-            f"{_multiple(self.deaths / self.expected)} times a broad reference's at these ages "
+            f"{_multiple(self.deaths / self.expected)} times that of {self.reference} "
             f"({self.deaths:,.0f} deaths against {self.expected:,.1f})"
         )
 
@@ -84,7 +89,7 @@ class Mortality:
         if spec.data.check_mortality is False or not self.deaths:
             return []
         ratio, floor = self.deaths / self.expected, _LEAST * self.expected
-        stated = f"Mortality is {_multiple(ratio)} times that of a broad reference at these ages"
+        stated = f"Mortality is {_multiple(ratio)} times that of {self.reference}"
         if self.deaths < floor and evidence(self.deaths, floor) > DECISIVE / 4:
             return [f"{stated}, which no population comes near. {_too_low(ratio, spec)} {_SILENCE}"]
         if layout == "counts" and self.deaths > _FASTEST * self.years:
@@ -103,7 +108,8 @@ class Mortality:
 
     def _ages_early(self) -> bool:
         """Whether the people are young, and yet their deaths come later than their exposure does."""
-        assert self.by_age is not None
+        if self.by_age is None:
+            return False
         age, (events, years) = self.by_age.index, self.by_age[["events", "exposure"]].to_numpy().T
         mean = np.average(age, weights=years)
         spread = np.sqrt(np.average((age - mean) ** 2, weights=years))

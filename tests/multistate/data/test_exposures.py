@@ -90,6 +90,14 @@ def test_exposure_in_another_unit_gives_a_mortality_that_is_not_human(unit, size
     assert warned(table, CAUSES, unit=unit) == warned(table, CAUSES, check_mortality=False) == ""
 
 
+def test_the_models_standard_is_the_reference_where_it_has_one():
+    table = by_cause().query("to == 'A'").drop(columns="to")
+    standard = {"Alive -> Dead": pd.DataFrame({"age": range(60, 96), "rate": 0.5})}
+    summary = read(table, LIFE | {"standard": standard}).summary
+    assert f"against {table['exposure'].sum() / 2:,.1f})" in summary.facts["Mortality"]
+    assert "that of the model's standard, which no population" in summary.warnings[0]
+
+
 def test_a_lapse_is_no_death():
     facts = read(by_cause(), CAUSES | {"exits": ["B"]}).summary.facts
     assert float(facts["Mortality"].split()[0]) == pytest.approx(0.5, abs=0.03)

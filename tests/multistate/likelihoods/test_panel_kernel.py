@@ -248,7 +248,7 @@ KINDS_RATES = [0.2, 0.05, 0.3, 0.4, 0.1, 0.25, 0.35]
 def test_obstype_gives_the_likelihood_that_msm_gives(prepared):
     """R's msm 1.7, by Christopher Jackson, with `fixedpars = TRUE` and 2|3 as a censored state."""
     value = evaluate(prepared(CAV, KINDS), np.log(KINDS_RATES))[0]
-    assert -2 * value == pytest.approx(0.0, abs=1e-6)
+    assert -2 * value == pytest.approx(61.5991047667, abs=1e-6)
 
 
 @pytest.mark.parametrize("exact_states", [["Dead"], ["Ill", "Dead"]])
