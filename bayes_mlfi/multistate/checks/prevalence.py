@@ -106,11 +106,13 @@ def _spans(data: Dataset, spec: Spec) -> pd.DataFrame:
         weight = 1.0 if stays.weight is None else stays.weight
         return pd.DataFrame(columns | {"state": stays.state, "to": to, "weight": weight})
     # The stays of a panel lack any change that takes two transitions. A set holds the state before.
-    known = pd.Series(first_state(visits.states)).mask(is_open(visits.states)).ffill()
+    states = visits.with_causes_shared(spec)
+    known = pd.Series(first_state(states)).mask(is_open(states)).ffill()
     opens = visits.opens[np.isin(visits.person[visits.opens], stays.person)]
     state, to = (known.to_numpy()[rows].astype(int) for rows in (opens, opens + 1))
     start, stop = visits.time[opens], visits.time[opens + 1]
-    change = np.where((state == to) | spec.timed[to], stop, (start + stop) / 2)
+    dated = np.isin(opens, visits.opens[visits.timed_entries(spec)])
+    change = np.where((state == to) | dated, stop, (start + stop) / 2)
     weight = np.ones(len(opens)) if visits.weight is None else visits.weight[opens]
     spans = pd.DataFrame({"person": visits.person[opens], "weight": weight, "to": to})
     before = spans.assign(start=start, stop=change, state=state)

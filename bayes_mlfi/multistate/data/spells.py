@@ -70,7 +70,7 @@ def read_spells(sheet: Sheet, spec: Spec, findings: Findings) -> tuple[Stays, in
     if spec.data.alive_at_end:
         rows, age = _alive_at_end(rows, age, spec, findings)
     earliest = np.full(len(sheet), rows.stop.max())
-    earliest[rows.position] = rows.start
+    np.minimum.at(earliest, rows.position, rows.start)
     calendar = calendar_for(sheet, spec, earliest)
 
     instant = rows.stop - rows.start <= TOLERANCE
