@@ -20,10 +20,11 @@ from bayes_mlfi.multistate.checks.sampled import (
 )
 from bayes_mlfi.multistate.checks.spare_columns import spare_columns
 from bayes_mlfi.multistate.data.dataset import Dataset
+from bayes_mlfi.multistate.data.row_kinds import HISTORY
 from bayes_mlfi.multistate.data.stays import Stays, joined, split
-from bayes_mlfi.multistate.data.visits import Visits, is_timed_entry
+from bayes_mlfi.multistate.data.visits import Visits
 from bayes_mlfi.multistate.likelihoods.by_stay.parts import Parts
-from bayes_mlfi.multistate.likelihoods.panel.pairs import predictions
+from bayes_mlfi.multistate.likelihoods.panel.pairs import records_and_returns
 from bayes_mlfi.multistate.predictor import bands
 from bayes_mlfi.multistate.predictor.parameters import Predictor
 from bayes_mlfi.multistate.spec import Spec
@@ -237,12 +238,14 @@ def _of_visits(predictor: Predictor, visits: Visits, draws: Draws) -> Residuals:
     held against its chance at the next visit, given no such entry. So no visit need be imputed.
     """
     spec, opens = predictor.spec, visits.opens
-    chances = predictions(predictor, visits, draws, imputed=False).clip(0, 1)
+    chances, returns = records_and_returns(predictor, visits, draws, imputed=False)
+    chances, returns = chances.clip(0, 1), returns[:, None] * (visits.kind is not None)
     before, after = visits.at_ends(visits.states)
     states = np.arange(len(spec.states))
-    entered, possible = is_timed_entry(before, after, spec), after[:, None] >> states & 1
-    timed = spec.timed & (before[:, None] >> states & 1 == 0)
-    risk = (chances * timed).sum(axis=1, keepdims=True).clip(1e-300, 1 - 1e-12)
+    entered, possible = visits.timed_entries(spec), after[:, None] >> states & 1
+    dated, mixed = visits.dated_states(spec)
+    timed = dated & (before[:, None] >> states & 1 == 0)
+    risk = ((chances * timed).sum(axis=1, keepdims=True) + returns).clip(1e-300, 1 - 1e-12)
     hazard = -np.log1p(-risk) * chances / risk
     found = (chances * ~timed / (1 - risk)).clip(0, 1) * ~entered[:, None]
     # A record that is a set is shared among its states as the model expects.
@@ -253,6 +256,9 @@ def _of_visits(predictor: Predictor, visits: Visits, draws: Draws) -> Residuals:
     source, target = spec.ends
     weight = np.ones(len(opens)) if visits.weight is None else visits.weight[opens]
     weight = (weight * ~is_open(before))[:, None] * (first_state(before)[:, None] == source)
+    if mixed.any():  # neither form suits a state that is dated on only some rows
+        judged = weight * ~mixed[target] * ~visits.ends_in(HISTORY)[:, None]
+        weight = judged if judged.any() else weight
     return Residuals.of(
         weight * observed[:, target], weight * expected[:, target], weight**2 * variance[:, target]
     )

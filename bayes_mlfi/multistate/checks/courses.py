@@ -20,7 +20,6 @@ from bayes_mlfi.multistate.checks.prevalence import (
 from bayes_mlfi.multistate.checks.sampled import first_times, keeps_only_changes, some_people
 from bayes_mlfi.multistate.checks.typical_life import DRAWS
 from bayes_mlfi.multistate.data.dataset import Dataset
-from bayes_mlfi.multistate.data.visits import is_timed_entry
 from bayes_mlfi.multistate.posterior import MultiStatePosterior
 from bayes_mlfi.multistate.spec import Spec
 from bayes_mlfi.posterior.draws import Draws
@@ -136,7 +135,7 @@ def _nearest_visits(
     """Each person's visit that is nearest to each time, and the times moved to those visits' mean."""
     visits = data.visits
     assert visits is not None
-    rows, (before, after) = visits.opens + 1, visits.at_ends(visits.states)
+    rows, after = visits.opens + 1, visits.at_ends(visits.states)[1]
     since = (visits.time - first_times(visits.person, visits.time))[rows]
     seen = pd.DataFrame(
         {
@@ -149,7 +148,7 @@ def _nearest_visits(
     )
     alive = ~is_open(after) & spec.members(spec.living)[seen["state"]]
     alive &= not keeps_only_changes(visits, spec)
-    seen = seen[alive & ~is_timed_entry(before, after, spec) & seen["person"].isin(people)]
+    seen = seen[alive & ~visits.timed_entries(spec) & seen["person"].isin(people)]
     seen = seen[seen["point"].between(1, len(at) - 1)]
     nearest = np.argsort(abs(seen["since"] - seen["point"] * at[1]).to_numpy(), kind="stable")
     seen = seen.take(nearest).drop_duplicates(["person", "point"])

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from bayes_mlfi.multistate.data.dataset import Dataset
-from bayes_mlfi.multistate.data.row_kinds import mask_of
+from bayes_mlfi.multistate.data.row_kinds import ENTRY, VISIT, mask_of
 from bayes_mlfi.multistate.data.visits import Visits
 from bayes_mlfi.multistate.spec import Spec
 from bayes_mlfi.tables.sheet import is_open
@@ -42,6 +42,8 @@ def survival_only(visits: Visits, spec: Spec) -> Visits:
     living, changes = mask_of(spec.members(spec.living)), np.diff(visits.person) != 0
     first, last = np.r_[True, changes], np.r_[changes, True]
     states = np.where(~first & (visits.states & living != 0), living, visits.states)
+    if (kind := visits.kind) is not None:
+        visits = replace(visits, kind=np.where(kind > VISIT, ENTRY, kind) * (states & living == 0))
     return replace(visits, states=states).take(first | last)
 
 

@@ -221,6 +221,7 @@ def _outcomes(read: Reduction) -> pd.DataFrame:
     if (seen := read.visits) is not None:
         weight = np.nan if seen.weight is None else seen.weight
         columns = {"id": seen.person, "t": seen.time, "s": seen.states, "w": weight}
+        columns |= {} if seen.kind is None else {"k": seen.kind}
         return pd.DataFrame(columns, copy=False)
     if (stays := read.stays) is not None:
         names = ("person", "start", "stop", "state", "transition", "weight")

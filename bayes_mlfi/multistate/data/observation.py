@@ -21,6 +21,7 @@ from bayes_mlfi.multistate.data.reporting_gaps import (
     evidence,
     gaps_in_reporting,
 )
+from bayes_mlfi.multistate.data.row_kinds import VISIT
 from bayes_mlfi.multistate.data.stays import Stays
 from bayes_mlfi.multistate.data.times import are_calendar
 from bayes_mlfi.multistate.data.visits import Visits
@@ -79,9 +80,11 @@ def _tally_waves(visits: Visits, spec: Spec, findings: Findings) -> None:
     entries = visits.time[np.r_[True, np.diff(visits.person) != 0]]
     has_waves = are_calendar(entries) or np.median(entries) < entries.min() + 1
     if has_waves and not spec.scheme.dates_changes:
-        month = np.floor(visits.time * MONTHS).astype(np.int64)
+        month, states = np.floor(visits.time * MONTHS).astype(np.int64), visits.states
+        if visits.kind is not None:  # a row that is there because of a change samples nobody
+            states = states * (visits.kind <= VISIT)
         for state in np.flatnonzero(spec.members(spec.living) & ~spec.timed):
-            if len(found := np.flatnonzero(visits.states == 1 << state)):
+            if len(found := np.flatnonzero(states == 1 << state)):
                 findings.tally(f"seen in {state}", _counts(month[found]))
     if visits.weight is not None:
         rows = visits.opens[visits.weight[visits.opens] > 0]

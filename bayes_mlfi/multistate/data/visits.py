@@ -82,6 +82,20 @@ class Visits:
         was_found = found >> np.arange(len(spec.states)) & 1 > 0
         return spec.timed & ~(was_found & spec.members(spec.absorbing))
 
+    def dated_states(self, spec: Spec) -> tuple[np.ndarray, np.ndarray]:
+        """The states (state,) whose entries on file are all dated; and those of which only some are.
+
+        Checks can follow the first as timed events and the rest as found at visits, but not the second.
+        """
+        if self.kind is None:
+            return spec.timed, np.zeros(len(spec.states), dtype=bool)
+        (before, after), entry = self.at_ends(self.states), self.timed_entries(spec)
+        dated, found = (
+            np.bitwise_or.reduce(after[rows]) >> np.arange(len(spec.states)) & 1 > 0
+            for rows in (entry, ~entry & (before & after == 0) & ~is_open(after))
+        )
+        return (spec.timed | dated) & ~found, dated & found
+
     def with_causes_shared(self, spec: Spec) -> np.ndarray:
         """The `states`, with the deaths of unknown cause dealt out in the shares of the known ones.
 

@@ -33,6 +33,8 @@ def check_memory(data: Dataset, predictor: Predictor, draws: Draws) -> list[Find
                 "the histories were reduced to counts, by Dask or to allow for late claims."
             )
         ]
+    if data.visits is not None and data.visits.dated_states(spec)[1].any():
+        return [_not_judged("some entries to a state are dated, and others found at visits.")]
     try:
         if data.scheme.dates_changes or data.visits is None:
             results = list(tests_of_stays(predictor, data.stays, draws))

@@ -59,10 +59,15 @@ def expected_pairs(
     return table[["from", "to", *keys.columns[1:], "observed", "expected"]]
 
 
-def predictions(
+def predictions(predictor: Predictor, visits: Visits, draws: Draws) -> np.ndarray:
+    """The chance (interval, state) of each record at the next visit, given all those before."""
+    return records_and_returns(predictor, visits, draws)[0]
+
+
+def records_and_returns(
     predictor: Predictor, visits: Visits, draws: Draws, imputed: bool = True
-) -> np.ndarray:
-    """The chance (interval, state) of each record at the next visit, given all those before.
+) -> tuple[np.ndarray, np.ndarray]:
+    """The `predictions`, and the chance (interval,) of a timed return to the state just seen.
 
     There is an interval for each of `visits.opens`. The model is at its posterior mean. One that a
     timed entry cut short runs on to an `imputed` visit, or else ends at that entry.
@@ -74,9 +79,9 @@ def predictions(
     after_entry = np.r_[False, entry[:-1] & (np.diff(opens) == 1)]
     for alike in (after_entry, ~after_entry) if imputed else ():
         gaps[alike] = _gaps_to_next_visit(gaps[alike], entry[alike])
-    dated = np.bitwise_or.reduce(after[entry]) >> np.arange(len(spec.states)) & 1 > 0
+    dated = visits.dated_states(spec)[0]
     own = latent.inner(draws).mean(axis=0)
-    graph, offsets, nodes = graph_of(latent, spec.timed | dated, through_entries=True)
+    graph, offsets, nodes = graph_of(latent, dated, through_entries=True)
     nodes = nodes.reshape(len(offsets), -1)
     advance = _advancer(
         predictor, draws, visits, gaps, graph.links, graph.transition, offsets @ own
@@ -85,7 +90,7 @@ def predictions(
     # A timed entry ends in a copy of its node, and the person goes on from the node itself.
     original = np.argmax(nodes[0] == nodes[0][:, None], axis=1)
     is_copy = original != np.arange(len(original))
-    sometimes = ~spec.timed[latent.states.state[nodes[0]]]  # a visit may find an undated entry
+    uncopied = ~dated[latent.states.state[nodes[0]]]
 
     going = np.flatnonzero(np.r_[True, np.diff(opens) > 1])
     ages = (
@@ -98,18 +103,21 @@ def predictions(
         start
     ]
     found, continues = np.empty((len(opens), len(spec.states))), np.r_[np.diff(opens) == 1, False]
+    returns = np.empty(len(opens))
     while len(going):  # everyone's first interval, then their second, and so on
         chances = advance(going, chances)
         found[going] = chances.sum(axis=1) @ answers.T
+        is_return = is_copy & (before[going, None] >> latent.states.state[nodes[0]] & 1 > 0)
+        returns[going] = (chances.sum(axis=1) * is_return).sum(axis=1)
         likely = (after[going, None] >> np.arange(len(spec.states)) & 1) @ answers
-        likely *= np.where(entry[going, None], is_copy, ~is_copy | sometimes)
+        likely *= (is_copy == entry[going, None]) | uncopied
         chances = np.maximum(chances, 1e-200) * likely[:, None]
         going, chances = (
             going[continues[going]] + 1,
             chances[continues[going]] @ np.eye(len(original))[original],
         )
         chances /= chances.sum(axis=(1, 2), keepdims=True)
-    return found
+    return found, returns
 
 
 def _gaps_to_next_visit(gaps: np.ndarray, cut_short: np.ndarray) -> np.ndarray:
