@@ -16,6 +16,7 @@ LIMITS = {
     "draws": 200_000,
     "chains": 64,
     "people": 20_000_000,
+    "interviews": 180_000_000,  # people times waves
     "simulated lives": 100_000_000,
     "unpacked bytes": 20 * 2**30,
 }

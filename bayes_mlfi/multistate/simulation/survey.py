@@ -1,6 +1,7 @@
 """A synthetic survey in the manner of the Health and Retirement Study."""
 
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,9 +21,11 @@ from bayes_mlfi.multistate.simulation.people import (
 from bayes_mlfi.multistate.spec import Spec
 from bayes_mlfi.posterior.draws import one_chain
 from bayes_mlfi.posterior.record import Record
+from bayes_mlfi.progress import each as each_of
 from bayes_mlfi.spec.calendar import TOLERANCE
 from bayes_mlfi.tables.sheet import PER_YEAR
 
+_AT_ONCE = 2_250_000  # interviews, whose working arrays take about 0.3 GB
 GAP = 2  # years between waves
 _FIRST_WAVE = 0.6  # the share who are there from the start; the rest join later, and young
 
@@ -72,8 +75,38 @@ def simulate_survey(
             f"jitter is the years by which an interview can miss its wave's date, and is {jitter:g}. "
             f"Waves are {GAP} years apart, so it must be from 0 to under {GAP / 2:g}."
         )
+    enforce("interviews", people * waves, "Ask for fewer people, or fewer waves.")
+    design = _Design(waves, dropout, exact, days, jitter, missed, own_values, binary, continuous)
+    most = _AT_ONCE // waves
+    firsts = each_of("Simulating the survey", range(0, people, most))
+    parts = [_visits(posterior, min(most, people - first), first, seed, design) for first in firsts]
+    # A column at a time, so that the table is never held twice.
+    columns = {
+        name: pd.concat([part.pop(name) for part in parts], ignore_index=True)
+        for name in [*parts[0]]
+    }
+    return pd.DataFrame(columns, copy=False)
+
+
+class _Design(NamedTuple):
+    waves: int
+    dropout: float
+    exact: bool
+    days: bool
+    jitter: float
+    missed: float
+    own_values: bool
+    binary: Mapping[str, Effect] | None
+    continuous: Mapping[str, Effect] | None
+
+
+def _visits(
+    posterior: MultiStatePosterior, people: int, before: int, seed: int, design: _Design
+) -> pd.DataFrame:
+    """The visits of a block of `people`, who come after so many others."""
+    waves, dropout, exact, days, jitter, missed, own_values, binary, continuous = design
     per_year = PER_YEAR["days" if days else "months"]
-    spec, rng = posterior.spec, np.random.default_rng([seed, 4])
+    spec, rng = posterior.spec, np.random.default_rng([seed, 4, before])
 
     late = rng.random(people) > _FIRST_WAVE
     first = np.where(late, rng.integers(0, waves - 1, people), 0)
@@ -95,7 +128,7 @@ def simulate_survey(
     recorded = truth.answers(states, rng) if spec.first_state == "estimated" else states
     histories = truth.live(truth.latent_given(recorded, rng), rng, duration)
     # Nobody misses their last wave. A death before it is recorded, so survival to it must be too.
-    attended = np.random.default_rng([seed, 5]).random((people, waves)) >= missed
+    attended = np.random.default_rng([seed, 5, before]).random((people, waves)) >= missed
     attended[everyone, first] = attended[everyone, last] = True
     person, wave = np.nonzero(attended & (each >= first[:, None]) & (each <= last[:, None]))
     rows = observe(spec, histories, person, times[person, wave], exact)
@@ -120,7 +153,9 @@ def simulate_survey(
             rows[name] = reading if kind == "years" else (reading + TOLERANCE).astype(int)
     rows = rows.join(added.take(rows["id"]).reset_index(drop=True))
     rows["time"] *= PER_YEAR[spec.data.unit or "years"]
-    return rows.assign(id=rows["id"] + 1, synthetic=1).rename(columns=spec.columns)
+    if "synthetic" not in spec.covariates:
+        rows["synthetic"] = 1
+    return rows.assign(id=rows["id"] + before + 1).rename(columns=spec.columns)
 
 
 def observe(

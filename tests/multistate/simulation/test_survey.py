@@ -145,3 +145,14 @@ def test_a_simulated_stay_lasts_as_its_bands_or_phases_say(values, duration, sta
     length = -changes.groupby("id")["time"].diff(-1).fillna(-np.inf)
     new = changes["id"].duplicated() & (changes["state"] == "D") & (changes["time"] < 13)
     assert (length[new] > 2).mean() == pytest.approx(staying * np.exp(-0.02), abs=0.025)
+
+
+def test_a_large_survey_is_made_in_blocks_of_different_people(monkeypatch):
+    source = mlfi.published("sherris-wei-3", variant="static")
+    first = source.simulate(100)
+    monkeypatch.setattr("bayes_mlfi.multistate.simulation.survey._AT_ONCE", 900)
+    rows = source.simulate(250)
+    assert rows["id"].unique().tolist() == list(range(1, 251))
+    assert rows[rows["id"] <= 100].equals(first)
+    ages = rows.groupby("id")["age"].first().to_numpy()
+    assert (ages[:100] == ages[100:200]).mean() < 0.1
