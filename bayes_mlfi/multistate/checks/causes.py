@@ -12,7 +12,7 @@ SINCE_ENTRY = (
     'To let the rates change with time since entry, give followed = "entry" under [clocks], and add '
     "s(followed) to the formula."
 )
-_FAR = 1.5  # a ratio of observed to expected that a bend in a curve seldom gives
+SHARP = 1.5  # a ratio of observed to expected that a bend in a curve seldom gives
 
 
 def smooths_age(spec: Spec, transition: str) -> bool:
@@ -21,10 +21,15 @@ def smooths_age(spec: Spec, transition: str) -> bool:
     return any(one.kind == "smooth" and "age" in formulas.variables(one.value) for one in found)
 
 
-def over_all(spec: Spec, transition: str) -> str:
+def over_all(spec: Spec, scheme: Scheme, transition: str) -> str:
     """Why a transition's events as a whole are not those expected."""
     if _has_stated_prior(spec, transition, "intercept"):
         return "Most likely the prior that is stated for its intercept is wrong. Leave it out."
+    if scheme.sums_over_paths:
+        return (
+            "Most likely the dates depend on the states: a change is dated when it happened and taken "
+            "as found at a visit, or the reverse. Check exact_states, and how deaths were dated."
+        )
     if spec.noise != "poisson":
         return (
             "Most likely the formula misses the cells with the most events, which negative binomial "
@@ -78,9 +83,12 @@ def _of_age(spec: Spec, transition: str, run: Misfit) -> str:
             "Most likely the last age stands for all older ones too. Give it a label such as 85+, or "
             "give true ages. Failing that, fit s(age)."
         )
-    if smooths_age(spec, transition) or not 1 / _FAR < run.ratio() < _FAR:
+    if smooths_age(spec, transition) or not 1 / SHARP < run.ratio() < SHARP:
         return "Check how those ages were recorded. If they are right, s(age) can follow them."
-    return "Most likely the curve in age bends. Fit s(age), which lets the data decide it."
+    return (
+        "Most likely the curve in age bends: fit s(age), which lets the data decide it. Check too that "
+        "events were recorded alike at all ages."
+    )
 
 
 def _of_time(spec: Spec, scheme: Scheme, run: Misfit) -> str:
@@ -109,6 +117,8 @@ def _of_time(spec: Spec, scheme: Scheme, run: Misfit) -> str:
 
 
 def _of_entry(run: Misfit) -> str:
+    if not run.inside[0] and not run.inside[-1]:
+        return f"Check whether a wave or a year was recorded otherwise. {SINCE_ENTRY}"
     early_is_high = run.ratio(run.inside[0]) > run.ratio(not run.inside[0])
     if early_is_high:
         cause = (

@@ -31,7 +31,7 @@ type Array = np.ndarray
 EVERYONE = "everyone"
 FEWEST_PEOPLE, _FEWEST_FOLLOWED = 30, 10  # in a group that is shown, and at a time that is
 _MOST_STAYS, _PROJECTED = 100_000, 160
-_MOST_LEVELS = 4
+_MOST_LEVELS, _FEWEST_TO_SPLIT = 4, 200
 
 
 def course(posterior: MultiStatePosterior, data: Dataset, draws: Draws) -> pd.DataFrame | None:
@@ -46,7 +46,7 @@ def course(posterior: MultiStatePosterior, data: Dataset, draws: Draws) -> pd.Da
     people, spans = since_entry(data, spec)
     if "duration" in people:  # nobody can be projected from a point in a stay that is not known
         people = people[people["duration"].notna()]
-        spans = spans[spans["person"].isin(people.index)]
+        spans = spans[spans["person"].isin(people.index)].copy()
     if len(people) < FEWEST_PEOPLE:
         return None
     at = times_to_show(None, spans["stop"].to_numpy(), data)
@@ -55,32 +55,38 @@ def course(posterior: MultiStatePosterior, data: Dataset, draws: Draws) -> pd.Da
     seen = None
     if not data.scheme.dates_changes:
         at, seen = _nearest_visits(data, spec, people.index, at)
-    splits = pd.DataFrame(dict(_splits(people, spec)), index=people.index)
+    splits = pd.DataFrame({EVERYONE: EVERYONE, **dict(_splits(people, spec))}, people.index)
     stratum, strata = distinct(splits)
+    spans["stratum"] = pd.Series(stratum, people.index).reindex(spans["person"]).to_numpy()
     weights = np.bincount(stratum, people["weight"])
     means, variances = _by_stratum(posterior, draws, people, stratum, at)
 
-    groups = {EVERYONE: np.ones(len(strata), dtype=bool)}
+    groups: dict[str, Array] = {}
     for name in splits:
         groups |= {level: (strata[name] == level).to_numpy() for level in strata[name].unique()}
-    tables = []
+    shown = {}
     for name, chosen in groups.items():
         members = people[chosen[stratum]]
         if len(members) >= FEWEST_PEOPLE and (name == EVERYONE or len(members) < len(people)):
             shares = weights * chosen / (weights @ chosen)
-            columns = _observed(spec, members, spans, seen, at) | {
+            own = spans[chosen[spans["stratum"]]]
+            shown[name] = _observed(spec, members, own, seen, at) | {
                 "expected": np.tensordot(shares, means, 1),
                 "error": np.sqrt(np.tensordot(shares**2, variances, 1)),
             }
-            labels = pd.MultiIndex.from_product([[name], at, spec.states])
-            table = pd.DataFrame({key: one.ravel() for key, one in columns.items()}, labels)
-            tables.append(table.rename_axis(["group", "time", "state"]).reset_index())
-    table = pd.concat(tables).dropna().query(f"followed >= {_FEWEST_FOLLOWED}")
+    labels = pd.MultiIndex.from_product(
+        [[*shown], at, spec.states], names=["group", "time", "state"]
+    )
+    columns = {key: np.ravel([one[key] for one in shown.values()]) for key in shown[EVERYONE]}
+    table = pd.DataFrame(columns, labels).reset_index().dropna()
+    table = table[table["followed"] >= _FEWEST_FOLLOWED]
     return table.reset_index(drop=True) if table["time"].nunique() > 1 else None
 
 
 def _splits(people: pd.DataFrame, spec: Spec) -> Iterator[tuple[str, pd.Series]]:
     """Ways to group the people, each as every person's label: by state, by age and by one category."""
+    if len(people) < _FEWEST_TO_SPLIT:
+        return
     yield "state", people["state"].map(lambda state: f"starting in {spec.states[state]}")
     if "age" in spec.variables:
         middle = np.floor(people["age"].median())
@@ -97,7 +103,7 @@ def _by_stratum(
 ) -> tuple[Array, Array]:
     """The projected shares (stratum, time, state), and the variance of their error from sampling."""
     spec, sizes = posterior.spec, np.sqrt(np.bincount(stratum))
-    quotas = np.maximum(_PROJECTED * sizes / sizes.sum(), 4).astype(int)
+    quotas = np.maximum(min(_PROJECTED, len(people) / 10) * sizes / sizes.sum(), 4).astype(int)
     samples = [representatives(people[stratum == s], spec, n) for s, n in enumerate(quotas)]
     kinds = pd.concat([kinds for kinds, _ in samples])
     starts, recorded = _wrong_answers(posterior, draws, kinds)
@@ -161,7 +167,7 @@ def _observed(
     spec: Spec, people: pd.DataFrame, spans: pd.DataFrame, seen: pd.DataFrame | None, at: Array
 ) -> dict[str, Array]:
     """The columns (time, state) on what was seen. A panel's living are shared out as its visits are."""
-    spans, living = spans[spans["person"].isin(people.index)], spec.members(spec.living)
+    living = spec.members(spec.living)
     shares, counts = aalen_johansen(spans, starting_shares(people, spec), at), followed(spans, at)
     alive, weight = shares @ living, people["weight"].to_numpy()
     # Peto's size: as many people as would have left so many alive, had none been lost.

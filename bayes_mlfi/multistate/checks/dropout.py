@@ -30,6 +30,7 @@ from bayes_mlfi.sampling.newton import maximise
 from bayes_mlfi.tables.sheet import OLDEST
 
 _MOST_PEOPLE = 1000  # that are projected
+_LEFT = "months to the end"  # a name that no covariate has
 
 
 def with_frailer_leavers(
@@ -90,7 +91,7 @@ def _ratios(spec: Spec, life: TypicalLife, given: float | Mapping[str, float]) -
 
 
 def _leavers(spec: Spec, data: Dataset, end: float) -> pd.DataFrame:
-    """Those last seen alive a month or more before the `end`, as they then stood, with the ``months`` left.
+    """Those last seen alive a month or more before the `end`, as they then stood, with the months left.
 
     Between visits, they must have missed one. A state that was entered unseen is taken as new.
     """
@@ -110,7 +111,8 @@ def _leavers(spec: Spec, data: Dataset, end: float) -> pd.DataFrame:
     )
     slack = 1 / 12 if data.scheme.dates_changes else max(data.gap or 0, 1 / 12)
     last = last.take(spec.members(spec.living)[last.state] & (last.stop <= end - slack))
-    people = standing(last, spec).assign(months=np.floor(12 * (end - last.stop) + 1e-6).astype(int))
+    people = standing(last, spec)
+    people[_LEFT] = np.floor(12 * (end - last.stop) + 1e-6).astype(int)
     return people[people["age"] < OLDEST - 1]
 
 
@@ -120,11 +122,11 @@ def _unseen(
     """The leavers' cells, with the ``events`` that they would have had, and those the fit ``expected``."""
     spec, (source, _) = posterior.spec, posterior.spec.ends
     kinds, shares = representatives(leavers, spec, _MOST_PEOPLE)
-    years = min(kinds["months"].max() / 12, OLDEST)
+    years = min(kinds[_LEFT].max() / 12, OLDEST)
     setting = Setting(max_age=OLDEST, horizon=years, draws=DRAWS, scenario=Scenario(scale=ratios))
     dynamics = MultiStateDynamics(posterior, setting, profiles_of(kinds, spec))
     quantities, events = Quantities(spec), []
-    for i, months in enumerate(kinds["months"]):
+    for i, months in enumerate(kinds[_LEFT]):
         chances = quantities.occupancy(dynamics.chain(i, slice(None)))[: months + 1]
         lived = (chances[:-1] + chances[1:])[:, source] / 24
         events.append((lived * dynamics.rates(i, slice(None))[: len(lived)]).mean(axis=-1))

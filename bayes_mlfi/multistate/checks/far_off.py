@@ -18,6 +18,7 @@ from bayes_mlfi.multistate.checks.misfits import Misfit, deviation, last_periods
 from bayes_mlfi.multistate.checks.typical_life import MATTERS, Shift, TypicalLife, largest
 from bayes_mlfi.multistate.data.dataset import Dataset
 from bayes_mlfi.multistate.posterior import MultiStatePosterior
+from bayes_mlfi.multistate.predictor import formulas
 from bayes_mlfi.multistate.predictor.log_rates import mean_rates
 from bayes_mlfi.multistate.spec import Spec
 from bayes_mlfi.posterior.draws import Draws, thinned
@@ -56,35 +57,49 @@ def check_totals(
     overall, found = breakdowns(posterior.predictor, data, posterior.totals(), draws)
     weighed = []
     for by in found:
-        runs = [list(misfits(by))]
+        runs = [list(misfits(by, _sloped(posterior.spec, by)))]
         if by.kind == "time":
             least = _BREAK_FROM_A_WALK if posterior.spec.has_factor else _BREAK
             runs.append([*last_periods(by, _rates_by_period(posterior, data, draws, by), least)])
         for some in filter(None, runs):
             some.sort(key=lambda one: -one.score)
             weighed.append(_Weighed(some, _finding(posterior, data, life, some)))
-    findings = [*_over_all(posterior.spec, life, *overall), *_distinct(weighed)]
+    findings = list(_over_all(posterior, life, *overall))
+    if not findings or findings[0].is_note:  # else every breakdown is off with it
+        findings = [*_distinct(weighed), *findings]
     if findings:
         return findings
     ways = f", over all or by {listing((by.column for by in found), 12)}" if found else ""
     return [Finding(CHECK, "ok", f"No total is further off than chance explains{ways}.")]
 
 
+def _sloped(spec: Spec, by: Breakdown) -> np.ndarray:
+    """Whether each transition's rate (transition,) has a fitted slope along a breakdown."""
+    if by.kind == "time":
+        return np.full(len(spec.transitions), spec.variant != "static")
+    texts = map(spec.formula_of, spec.transitions)
+    return np.array([by.kind == "age" and "age" in formulas.variables(text) for text in texts])
+
+
 def _distinct(weighed: list[_Weighed]) -> Iterator[Finding]:
     """The worst few findings. One fault shows in several breakdowns, and is named only once."""
-    named: set[tuple[int, bool]] = set()
+    named: list[set[tuple[int, bool]]] = []
     for one in sorted(weighed, key=lambda one: one.rank):
-        worst = one.misfits[0]
-        key = worst.transition, worst.by.kind in ("time", "entry")
-        if len(named) < _SHOWN and key not in named:
-            named.add(key)
+        keys = [(run.transition, run.by.kind in ("time", "entry")) for run in one.misfits]
+        if len(named) < _SHOWN and not any(keys[0] in earlier for earlier in named):
+            named.append(set(keys))
             yield one.finding
 
 
 def _over_all(
-    spec: Spec, life: TypicalLife, observed: np.ndarray, expected: np.ndarray, variance: np.ndarray
+    posterior: MultiStatePosterior,
+    life: TypicalLife,
+    observed: np.ndarray,
+    expected: np.ndarray,
+    variance: np.ndarray,
 ) -> Iterator[Finding]:
     """A finding if a transition's events as a whole are not those that the fit expects."""
+    spec = posterior.spec
     spread = np.maximum(variance / np.maximum(expected, 1e-300), 0.25)
     scores = np.sqrt(deviation(observed, expected) / spread)
     if not (off := [t for t in np.argsort(-scores).tolist() if scores[t] > _OVER_ALL]):
@@ -96,7 +111,7 @@ def _over_all(
         f"{_count(expected[t])}"
         for t in off[:_SHOWN]
     )
-    cause = causes.over_all(spec, spec.transitions[off[0]])
+    cause = causes.over_all(spec, posterior.scheme, spec.transitions[off[0]])
     yield Finding.weighed(CHECK, matters, f"{counts}. {effect} {cause}")
 
 
@@ -172,8 +187,23 @@ def _corrections(
         followed[t] = ratios[(np.searchsorted(by.low[seen], clock, "right") - 1).clip(0)]
     corrections = {"At the rates that were seen": followed}
     if some[0].totals()[1] < some[0].totals(False)[1] / 2:  # few enough to be the data's fault
+        sloped = _sloped(posterior.spec, by)
+        for one in (one for one in some if sloped[one.transition]):
+            without[one.transition] = _without_ages(one, clock)
         corrections["Without those years"] = without
     return corrections
+
+
+def _without_ages(run: Misfit, ages: np.ndarray) -> Any:
+    """What a life's rate is multiplied by, if a sharp break is left out of its slope in age."""
+    by, t = run.by, run.transition
+    assert by.high is not None
+    middle, used = (by.low + by.high + 1) / 2, ~run.inside & (by.expected[t] > 0)
+    line = log_line(by.observed[t], by.expected[t], middle, used)[0]
+    observed, implied = run.totals()[0], (by.expected[t] * line)[run.inside].sum()
+    if abs(np.log((observed + 0.5) / (implied + 0.5))) < np.log(causes.SHARP):
+        return run.ratio(False)
+    return np.exp(np.polyval(np.polyfit(middle, np.log(line), 1), ages))
 
 
 def _without_periods(posterior: MultiStatePosterior, life: TypicalLife, run: Misfit) -> Any:

@@ -48,11 +48,12 @@ def deviation(observed: Array, expected: Array) -> Array:
     return np.maximum(2 * (xlogy(observed, observed / expected) - observed + expected), 0)
 
 
-def misfits(by: Breakdown) -> Iterator[Misfit]:
+def misfits(by: Breakdown, sloped: Array) -> Iterator[Misfit]:
     """Each transition's worst run, if it is beyond chance.
 
     A run is any neighbouring groups, or one level. The test is the likelihood ratio of two rates
-    against one, scaled by whatever variance the weights and the noise add.
+    against one, scaled by whatever variance the weights and the noise add. Where the fit is `sloped`
+    (transition,) along the breakdown, its slope has taken up part of any misfit, and that is allowed for.
     """
     size = len(by.low)
     first, last = np.triu_indices(size) if by.high is not None else (np.arange(size),) * 2
@@ -64,12 +65,31 @@ def misfits(by: Breakdown) -> Iterator[Misfit]:
     share = inside[1] / np.maximum(sums[1, :, -1:], 1e-300)
     spread = [side[2] / np.maximum(side[1], 1e-300) for side in (inside, outside)]
     scores = np.sqrt(gain / np.maximum((1 - share) * spread[0] + share * spread[1], 0.25))
+    if sloped.any():
+        scores[sloped] = _given_a_slope(by, first, last, scores)[sloped]
     scores *= (inside[1] > 1e-6) & (outside[1] > 1e-6)
     scores -= 1e-6 * share  # of a run and its complement, the smaller is named
     bar = -ndtri(_FALSE_ALARMS / len(scores) / len(first))
     for t in np.flatnonzero(scores.max(axis=1) > bar).tolist():
         run, groups = scores[t].argmax(), np.arange(size)
         yield Misfit(by, t, (first[run] <= groups) & (groups <= last[run]), scores[t, run])
+
+
+def _given_a_slope(by: Breakdown, first: Array, last: Array, scores: Array) -> Array:
+    """The `scores` (transition, run) with a line fitted too. The score test caps them, and they it."""
+    assert by.high is not None
+    groups, middle = np.arange(len(by.low)), (by.low + by.high) / 2
+    weights = by.expected / np.maximum(by.expected.sum(axis=1, keepdims=True), 1e-300)
+    line = (middle - (weights @ middle)[:, None])[:, None]  # (transition, 1, group)
+    runs = ((first[:, None] <= groups) & (groups <= last[:, None])) * 1.0
+    level = runs - (weights @ runs.T)[..., None]
+    along = np.einsum("trg,tg->tr", level * line, weights)[..., None]
+    sloped = level - line * along / np.maximum(
+        (line**2 * weights[:, None]).sum(2)[..., None], 1e-12
+    )
+    before, after = (np.einsum("trg,tg->tr", one**2, by.variance) + 1e-9 for one in (level, sloped))
+    residuals = np.einsum("trg,tg->tr", sloped, by.observed - by.expected)
+    return np.minimum(abs(residuals) / np.sqrt(after), scores * np.sqrt(before / after).clip(max=4))
 
 
 def last_periods(by: Breakdown, fitted: Array, least: float) -> Iterator[Misfit]:

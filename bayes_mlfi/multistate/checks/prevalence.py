@@ -19,7 +19,6 @@ from bayes_mlfi.multistate.spec import Spec
 from bayes_mlfi.projection.chain import Profile, Setting
 from bayes_mlfi.projection.quantities import Quantities
 from bayes_mlfi.spec.calendar import TOLERANCE
-from bayes_mlfi.tables.rows import distinct
 from bayes_mlfi.tables.sheet import OLDEST, first_state, is_open
 from bayes_mlfi.threads import in_threads
 
@@ -150,14 +149,17 @@ def _expected(posterior: MultiStatePosterior, people: pd.DataFrame, at: np.ndarr
 
 def representatives(people: pd.DataFrame, spec: Spec, most: int) -> tuple[pd.DataFrame, np.ndarray]:
     """The distinct kinds of people and their shares; or an even sample, in order of state and age."""
-    people = people.assign(time=people["time"] if spec.uses_calendar else 0.0)
-    keys = dict.fromkeys(["state", "age", *people.columns.drop("weight")])
-    code, kinds = distinct(people[list(keys)])
-    shares = np.bincount(code, people["weight"]) / people["weight"].sum()
-    if len(kinds) <= most:
-        return kinds, shares
+    unused = ["weight"] if spec.uses_calendar else ["weight", "time"]
+    columns = (people[n] for n in dict.fromkeys(["state", "age", *people.columns.drop(unused)]))
+    keys = np.array([one.cat.codes if one.dtype == "category" else one for one in columns], float)
+    order = np.lexsort(keys[::-1])
+    opens = np.r_[True, (np.diff(np.nan_to_num(keys[:, order], nan=-1)) != 0).any(axis=0)]
+    shares = np.bincount(opens.cumsum() - 1, people["weight"].to_numpy()[order])
+    shares, firsts = shares / shares.sum(), order[opens]
+    if len(firsts) <= most:
+        return people.take(firsts), shares
     picked = np.searchsorted(shares.cumsum(), (np.arange(most) + 0.5) / most)
-    return kinds.take(picked), np.full(most, 1 / most)
+    return people.take(firsts[picked]), np.full(most, 1 / most)
 
 
 def profiles_of(

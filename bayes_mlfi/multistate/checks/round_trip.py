@@ -99,6 +99,8 @@ def _gaps(spec: Spec, table: pd.DataFrame, dated: bool) -> Iterator[tuple[float,
     variance = 1 / table["size"] + table["error"] ** 2 / (middle * (1 - middle))
     score = 2 * abs(np.arcsin(observed**0.5) - np.arcsin(expected**0.5)) / np.sqrt(variance)
     table = table.assign(score=score * (table["time"] > 0))
+    if not table["score"].max() > _BEYOND_CHANCE:
+        return
     for (group, state), rows in table.groupby(["group", "state"], observed=True, sort=False):
         if rows["score"].max() <= _BEYOND_CHANCE:
             continue
