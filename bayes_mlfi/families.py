@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 
 _SPECS: dict[str, type[ModelSpec]] = {"mlfi": Spec, "hidden-care": HiddenCareSpec}
 _PRIOR_DRAWS = 4000
+_TO_HOLD_AGAINST = "one set of data to be held against"
 
 
 def family_of(spec: ModelSpec) -> Family:
@@ -96,18 +97,19 @@ def matched(spec: ModelSpec, data: Sequence[Any]) -> ModelSpec:
 
 def own_data(posterior: Posterior, data: Sequence[Any], name: str = "the fit") -> Any:
     """A fit's data read again, or None if none are given."""
-    if data:
-        posterior.needs_one_data_set("one set of data to be held against")
-    read = read_data(posterior.spec, data) if data else None
-    if read is not None and read.digest != posterior.record.data_hash:
+    if not data:
+        return None
+    posterior.needs_one_data_set(_TO_HOLD_AGAINST)
+    return _as_fitted(posterior, read_data(posterior.spec, data), name)
+
+
+def _as_fitted(posterior: Posterior, read: Any, name: str = "the fit") -> Any:
+    """Checked data, which must be those that were fitted."""
+    if read.digest != posterior.record.data_hash:
         raise InputError(
             f"These are not the data that {name} was made from. Give all of those, unchanged."
         )
-    if (
-        read is not None
-        and posterior.record.marks
-        and (other := posterior.record.differing(read.marks))
-    ):
+    if posterior.record.marks and (other := posterior.record.differing(read.marks)):
         raise InputError(
             f"These data have the outcomes that {name} was made from, but other values of "
             f"{listing(other)}. Give its own data, unchanged."
@@ -116,11 +118,13 @@ def own_data(posterior: Posterior, data: Sequence[Any], name: str = "the fit") -
 
 
 def any_data(posterior: Posterior, data: Sequence[Any]) -> tuple[Posterior, Any]:
-    """A posterior that can be judged on these data, whether or not it was made from them; and they."""
-    read = read_data(posterior.spec, data) if data else None
-    if read is None or read.digest == posterior.record.data_hash:
-        return posterior, own_data(posterior, data)
-    return posterior.facing(read), read
+    """The posterior, ready to be judged on data that may not be its own; and those data, checked."""
+    if not data:
+        return posterior, None
+    if (read := read_data(posterior.spec, data)).digest != posterior.record.data_hash:
+        return posterior.facing(read), read
+    posterior.needs_one_data_set(_TO_HOLD_AGAINST)
+    return posterior, _as_fitted(posterior, read)
 
 
 def replicates_of(posterior: Posterior, data: Sequence[Any] = ()) -> "Replicates":

@@ -113,10 +113,10 @@ def breakdowns(
     predictor: Predictor, data: Dataset, totals: pd.DataFrame, draws: Draws
 ) -> tuple[list[Array], list[Breakdown]]:
     """The three totals (transition,) over all, and every breakdown. `totals` are the fit's cells."""
-    spec, spare = predictor.spec, spare_columns(predictor.spec, data)
+    spec, data = predictor.spec, some_people(data, _share_to_test(data))
+    spare = spare_columns(spec, data)
     if data.scheme.sums_over_paths and data.visits is not None:
-        visits = some_people(data, _MOST_VISITS / len(data.visits.time)).visits
-        assert visits is not None
+        visits = data.visits
         if keeps_only_changes(visits, spec):
             visits = survival_only(visits, spec)
         residuals = _of_visits(predictor, visits, draws)
@@ -133,6 +133,15 @@ def breakdowns(
                 found += residuals.by(str(name), "time" if is_time else "unused", spare[name])
     everything = np.zeros(residuals.unit.max() + 1, dtype=int)
     return [one[:, 0] for one in residuals.sums(everything, 1)], found
+
+
+def _share_to_test(data: Dataset) -> float:
+    """The share of the people whose visits, or whose pieces of exposure, are few enough."""
+    if data.scheme.sums_over_paths and data.visits is not None:
+        return _MOST_VISITS / len(data.visits.time)
+    if data.stays is None:
+        return 1.0
+    return _MOST_PIECES / (2.5 * (data.stays.stop - data.stays.start).sum() + len(data.stays.start))
 
 
 def _of_cells(spec: Spec, totals: pd.DataFrame, draws: Draws, inflation: float) -> Residuals:
@@ -163,9 +172,6 @@ def _by_stay(
 ) -> Iterator[Breakdown]:
     """The breakdowns that the fit's cells are too coarse for."""
     spec, stays = predictor.spec, data.stays
-    assert stays is not None
-    years = (stays.stop - stays.start).sum()
-    stays = some_people(data, _MOST_PIECES / (2.5 * years + len(stays.start))).stays
     assert stays is not None
     # Halfway points crowd at some times and shun others, which says nothing of the rates.
     dated = data.scheme.dates_changes

@@ -30,7 +30,7 @@ type Array = np.ndarray
 
 EVERYONE = "everyone"
 FEWEST_PEOPLE, _FEWEST_FOLLOWED = 30, 10  # in a group that is shown, and at a time that is
-_MOST_STAYS, _PROJECTED = 100_000, 160
+_MOST_STAYS, _PROJECTED = 50_000, 160
 _MOST_LEVELS, _FEWEST_TO_SPLIT = 4, 200
 
 

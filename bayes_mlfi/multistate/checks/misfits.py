@@ -11,6 +11,7 @@ from bayes_mlfi.multistate.checks.breakdowns import Breakdown
 type Array = np.ndarray
 
 _FALSE_ALARMS = 0.002  # for each breakdown, shared among its transitions and its runs
+_TRIFLE = 0.1
 _LAST_PERIODS = 3  # the most that are held against the earlier ones
 _DRIFT = 0.1  # the sd of a period's own log rate that is assumed until the periods show theirs
 
@@ -68,11 +69,23 @@ def misfits(by: Breakdown, sloped: Array) -> Iterator[Misfit]:
     if sloped.any():
         scores[sloped] = _given_a_slope(by, first, last, scores)[sloped]
     scores *= (inside[1] > 1e-6) & (outside[1] > 1e-6)
-    scores -= 1e-6 * share  # of a run and its complement, the smaller is named
     bar = -ndtri(_FALSE_ALARMS / len(scores) / len(first))
     for t in np.flatnonzero(scores.max(axis=1) > bar).tolist():
         run, groups = scores[t].argmax(), np.arange(size)
-        yield Misfit(by, t, (first[run] <= groups) & (groups <= last[run]), scores[t, run])
+        chosen = (first[run] <= groups) & (groups <= last[run])
+        yield Misfit(by, t, _smaller_side(by, t, chosen), scores[t, run])
+
+
+def _smaller_side(by: Breakdown, transition: int, inside: Array) -> Array:
+    """The run; or the rest, if that is smaller and all but a trifle of it lies on one side."""
+    shares = by.expected[transition] / by.expected[transition].sum()
+    if shares @ inside <= 0.5:
+        return inside
+    if by.high is None:
+        return ~inside if len(inside) == 2 else inside
+    before = inside.cumsum() == 0
+    lesser, greater = sorted((before, ~inside & ~before), key=lambda side: shares @ side)
+    return greater if shares @ lesser <= _TRIFLE * (shares @ greater) else inside
 
 
 def _given_a_slope(by: Breakdown, first: Array, last: Array, scores: Array) -> Array:

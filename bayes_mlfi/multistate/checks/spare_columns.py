@@ -105,16 +105,18 @@ def _of_people(spec: Spec, data: Dataset, stays: Stays) -> pd.DataFrame:
     table = _read(spec, data, ["id", "time", "start"], [])
     if "id" not in table:
         return pd.DataFrame()
+    ids = pd.Index(np.asarray(table["id"].unique())).sort_values()
+    if data.visits is not None:
+        ids = data.visits.ids
+    elif f"{len(ids):,}" != data.summary.facts.get("People"):
+        return pd.DataFrame()
+    people = np.unique(stays.person)
+    table = table[table["id"].isin(ids[people])]
     times = [name for name in ("time", "start") if name in table]
     if times and table[times[0]].dtype.kind in "iufM":
         table = table.sort_values(times[0], kind="stable")
     table = table.drop(columns=times).drop_duplicates("id")
-    table = table.set_axis(np.asarray(table.pop("id"))).sort_index()
-    if data.visits is not None:
-        table = table.reindex(data.visits.ids)
-    elif f"{len(table):,}" != data.summary.facts.get("People"):
-        return pd.DataFrame()
-    return table.reset_index(drop=True).reindex(np.unique(stays.person))
+    return table.set_axis(np.asarray(table.pop("id"))).reindex(ids[people]).set_axis(people)
 
 
 def _known_at_entry(table: pd.DataFrame, spec: Spec, stays: Stays) -> list[str]:
