@@ -67,7 +67,8 @@ def misfits(by: Breakdown, sloped: Array) -> Iterator[Misfit]:
     spread = [side[2] / np.maximum(side[1], 1e-300) for side in (inside, outside)]
     scores = np.sqrt(gain / np.maximum((1 - share) * spread[0] + share * spread[1], 0.25))
     if sloped.any():
-        scores[sloped] = _given_a_slope(by, first, last, scores)[sloped]
+        # The plain score still counts, since a prior may have held the slope.
+        scores[sloped] = np.maximum(scores, _given_a_slope(by, first, last, scores))[sloped]
     scores *= (inside[1] > 1e-6) & (outside[1] > 1e-6)
     bar = -ndtri(_FALSE_ALARMS / len(scores) / len(first))
     for t in np.flatnonzero(scores.max(axis=1) > bar).tolist():
@@ -89,7 +90,10 @@ def _smaller_side(by: Breakdown, transition: int, inside: Array) -> Array:
 
 
 def _given_a_slope(by: Breakdown, first: Array, last: Array, scores: Array) -> Array:
-    """The `scores` (transition, run) with a line fitted too. The score test caps them, and they it."""
+    """The `scores` (transition, run) with a line fitted too.
+
+    They are the score test's, but no more than the likelihood ratio allows, which suits few events.
+    """
     assert by.high is not None
     groups, middle = np.arange(len(by.low)), (by.low + by.high) / 2
     weights = by.expected / np.maximum(by.expected.sum(axis=1, keepdims=True), 1e-300)

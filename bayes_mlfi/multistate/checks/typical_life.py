@@ -4,7 +4,7 @@ With millions of events every model is rejected, so a test alone cannot say what
 """
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -29,16 +29,17 @@ _NEGLIGIBLE = 0.002  # a state's share of a life, under which its years are not 
 
 @dataclass(frozen=True)
 class Shift:
-    """The expectancy that a correction moves most, in years."""
+    """What a correction does to an expectancy, in years."""
 
     quantity: str
     before: float
     after: float
+    also: "Shift | None" = None  # one that moves by a larger share
 
     @property
     def size(self) -> float:
-        """The change, as a share of the fit's own answer."""
-        return abs(self.after / self.before - 1)
+        """The largest change, as a share of the fit's own answer."""
+        return self.also.size if self.also else abs(self.after / self.before - 1)
 
     @property
     def matters(self) -> bool:
@@ -47,8 +48,17 @@ class Shift:
 
     def __str__(self) -> str:
         before, after = (f"{years:#.3g}".rstrip(".") for years in (self.before, self.after))
-        change = f"{self.after / self.before - 1:+,.{int(self.size < 0.1)}%}"
-        return f"{self.quantity} would be {after} years and not {before} ({change})"
+        words = f"{self.quantity} would be {after} years and not {before} ({self._change})"
+        return (
+            f"{words}, and {self.also.quantity} would move by {self.also._change}"
+            if self.also
+            else words
+        )
+
+    @property
+    def _change(self) -> str:
+        change = self.after / self.before - 1
+        return f"{change:+,.0%}" if abs(change) >= 0.1 else f"{change:+.1%}"
 
 
 class TypicalLife:
@@ -122,7 +132,7 @@ class TypicalLife:
         return self.between(self.own_rates, rates)
 
     def between(self, before: np.ndarray, after: np.ndarray) -> Shift:
-        """The change between two sets of rates: in life expectancy if that matters, or else the largest."""
+        """The change between two sets of rates: the largest, after life expectancy's if that matters."""
         spec, (age, end) = self._spec, self.span
         old, new = self._years(before), self._years(after)
         span = f"over {end:g} years" if "age" not in self._data.cells else f"at {age:g}"
@@ -134,7 +144,8 @@ class TypicalLife:
             for state, one, other in zip(spec.living, old, new, strict=True)
             if max(one, other) > _NEGLIGIBLE * old.sum()
         ]
-        return life if life.matters else largest([life, *states])
+        most = largest([life, *states])
+        return replace(life, also=most) if life.matters and most is not life else most
 
     def _years(self, rates: np.ndarray) -> np.ndarray:
         """The expected years in each living state.
