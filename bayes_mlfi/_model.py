@@ -54,6 +54,9 @@ class Model:
         The states whose entry is seen at its exact time; by default the absorbing ones.
     time
         ``origin``, the calendar year in which period 1 starts, and ``step``, its years (1).
+    shocks, shock_chance
+        Years with a level of their own, which no forecast carries on, as in ``[2020, 2021]``; by
+        default none. With them, each year of a forecast has this chance of another (0.03).
     groups
         Named sets of states. Care is paid in ``disabled``, as in ``{"disabled": ["Ill"]}``.
     exits
@@ -89,6 +92,9 @@ class Model:
     population, knots
         For hidden care: the sex, ages and cohorts that are fitted, and the ages at which the rates
         bend. docs/hidden-care.md has these and its priors.
+    find_shocks, shock_sd, shock_fade
+        For hidden care: whether years that stand out are taken for shocks (false), the sd of a
+        shock's log size (0.15), and the share of one that is left a year later (0).
     drift, in_care, residual
         For hidden care: whether the factor's drift is its ``"own"``, whether death in care is an
         ``"excess"``, and the sizes of what the splines miss. By default they are as in the paper.

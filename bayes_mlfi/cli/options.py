@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import bayes_mlfi as mlfi
-from bayes_mlfi.errors import InputError, nearest
+from bayes_mlfi.errors import InputError, nearest, whole
 
 if TYPE_CHECKING:
     from bayes_mlfi import Fit
@@ -152,6 +152,16 @@ def add_setting(parser: argparse.ArgumentParser, max_age: int = 100, horizon: bo
         help="multiply a transition's rate; 1.35/1.25 goes by year, with the last held",
     )
     how.add_argument(
+        "--shock",
+        action="append",
+        default=[],
+        metavar="YEAR=1.15",
+        help="multiply that year's death rates; or the rates named, as in '2030: A -> B=1.2'",
+    )
+    how.add_argument(
+        "--no-new-shocks", action="store_true", help="leave out the shocks that come by chance"
+    )
+    how.add_argument(
         "--rates",
         action="append",
         default=[],
@@ -186,7 +196,14 @@ def profile_of(args: argparse.Namespace) -> dict[str, Any]:
     ) | {
         "state": state,
         "covariates": covariates,
-        "scenario": mlfi.Scenario(args.trend_until, factor, scales(args.scale), tables=tables),
+        "scenario": mlfi.Scenario(
+            args.trend_until,
+            factor,
+            scales(args.scale),
+            tables=tables,
+            shocks=_shocks(args.shock),
+            new_shocks=not args.no_new_shocks,
+        ),
     }
 
 
@@ -206,6 +223,21 @@ def _covariate(text: str) -> Any:
     if all(steps):
         return {float(step[2]): _number_or_text(step[1]) for step in steps if step}
     return _one_or_list([_number_or_text(part) for part in text.split(",")])
+
+
+def _shocks(texts: list[str]) -> dict[Any, Any]:
+    """What ``--shock`` says, as `Scenario` takes it."""
+    shocks: dict[Any, Any] = {}
+    for text in texts:
+        year, named, rates = text.partition(":")
+        if not named:
+            year, rates = pair(text, "2030=1.15")
+        shocks[whole("The year of a shock", _number(year))] = (
+            scales([rates]) if named else _number(rates)
+        )
+    if len(shocks) < len(texts):
+        raise InputError("--shock names a year twice. Give each once.")
+    return shocks
 
 
 def _factor_paths(texts: list[str]) -> Any:

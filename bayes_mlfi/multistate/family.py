@@ -19,6 +19,7 @@ from bayes_mlfi.multistate.likelihoods.pointwise import log_likelihood as log_li
 from bayes_mlfi.multistate.pooling import pool as pool
 from bayes_mlfi.multistate.posterior import MultiStatePosterior
 from bayes_mlfi.multistate.predictor.parameters import Functions, Predictor
+from bayes_mlfi.multistate.predictor.shocks import check_seen
 from bayes_mlfi.multistate.projecting.dynamics import MultiStateDynamics
 from bayes_mlfi.multistate.published import published as published
 from bayes_mlfi.multistate.simulation.survey import simulate_survey
@@ -40,6 +41,7 @@ def read(
     if prevalence is not None:
         raise InputError("Prevalence counts are for the hidden-care model, which cannot see care.")
     data = read_dataset(spec, sources, **options)
+    check_seen(spec, data.cells)
     if spec.has_unseen_states and not data.scheme.sums_over_paths:
         raise InputError(
             "Wrong answers and phases are unseen, so they need visits under the panel likelihood. For "

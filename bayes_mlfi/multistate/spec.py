@@ -21,6 +21,7 @@ from bayes_mlfi.spec.calendar import Time
 from bayes_mlfi.spec.clocks import Kind, start_of
 from bayes_mlfi.spec.model import ModelSpec
 from bayes_mlfi.spec.names import RESERVED
+from bayes_mlfi.spec.shocks import described
 from bayes_mlfi.spec.states import as_names, tidy_transition
 
 if TYPE_CHECKING:
@@ -140,6 +141,8 @@ class Spec(ModelSpec):
                 ]
                 if self.variant != "static":
                     terms.append("trend")
+                if self.shocks:
+                    terms.append("shocks")
                 if self.duration is not None and self.duration.bands:
                     source = self.states[self.ends[0][self.transition_index(name)]]
                     if source in self.duration.members:
@@ -148,6 +151,22 @@ class Spec(ModelSpec):
                     raise InputError(
                         f"[shared] names {term!r}, which is not a term of {name}. {nearest(term, terms)}"
                     )
+        return self
+
+    @model_validator(mode="after")
+    def _check_shocks(self) -> Self:
+        if self.shocks and self.time is None:
+            raise InputError(
+                "shocks needs a [time] table, with the year in which period 1 starts (origin) and "
+                "the years in a period (step)."
+            )
+        if self.shocks and "shocks" in self.variables:
+            raise InputError("With shocks, a formula cannot use 'shocks'. Rename it in [columns].")
+        if self.shock_chance and not self.shocks:
+            raise InputError(
+                "shock_chance is the chance that a year repeats one of the model's shocks, and it "
+                "has none. Name them, as in shocks = [2020], or add one by a scenario (--shock)."
+            )
         return self
 
     @model_validator(mode="after")
@@ -303,7 +322,8 @@ class Spec(ModelSpec):
     @property
     def uses_calendar(self) -> bool:
         """Whether rates move with calendar time."""
-        return self.variant != "static" or bool({"year", "period"} & set(self.variables))
+        timed = self.shocks or {"year", "period"} & set(self.variables)
+        return self.variant != "static" or bool(timed)
 
     @property
     def calendar(self) -> Time | None:
@@ -379,6 +399,7 @@ class Spec(ModelSpec):
         if self.time is not None:
             lines.append(f"period = 1 + floor((time - {self.time.origin:g}) / {self.time.step:g})")
         lines += [f"{name} {_CLOCK_WORDS[kind]}." for name, kind in self.clocks.items()]
+        lines += described(self.shocks, self.chance_of_shock)
         if self.noise == "negative-binomial":
             kinds.append("log_dispersion")
         for kind, line in _describe_latent_states(self):
@@ -391,7 +412,8 @@ class Spec(ModelSpec):
         )
         learns_sds = any(one and one.kind in ("group", "smooth") for one in map(special_of, terms))
         lines += ["", "Priors"]
-        return "\n".join(lines + self.priors.describe(list(dict.fromkeys(kinds)), learns_sds))
+        lines += self.priors.describe(list(dict.fromkeys(kinds)), learns_sds, bool(self.shocks))
+        return "\n".join(lines)
 
     def _equation(self, formula: str) -> str:
         listed = [term for term in language.parse(formula) if str(term) != "1"]
@@ -400,6 +422,8 @@ class Spec(ModelSpec):
             terms.append("trend * period")
         if self.has_factor:
             terms += [f"{one} * {path}[period]" for one, path in FACTOR_TERMS[: self.factors]]
+        if self.shocks:
+            terms.append("shock[year]")
         return " + ".join(["intercept", *terms])
 
 

@@ -1,6 +1,6 @@
 """The notes by which a table of money says what it valued, from what start, and where it stops."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -89,6 +89,11 @@ def departures(setting: Setting) -> list[str]:
         phrases.append(f"no trend after {s.trend_until:g}")
     if s.trend_shift:
         phrases.append(f"the trend shifted by {s.trend_shift:g} years")
+    for year, shock in s.shocks.items():
+        named = shock if isinstance(shock, Mapping) else {"deaths": shock}
+        phrases += [f"{name} x {multiplier:g} in {year}" for name, multiplier in named.items()]
+    if not s.new_shocks:
+        phrases.append("no new shocks by chance")
     if s.factor is not None:
         phrases.append(f"the factor fixed at {s.factor}")
     return phrases

@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from bayes_mlfi.errors import InputError
+from bayes_mlfi.errors import InputError, listing
 from bayes_mlfi.populations.rate_tables import RateTable
 from bayes_mlfi.projection.chain import FASTEST, Profile, Setting
 from bayes_mlfi.projection.paths import at_start
+from bayes_mlfi.projection.scenario import Scenario
 from bayes_mlfi.spec.calendar import TOLERANCE, Time
 from bayes_mlfi.spec.model import ModelSpec
 
@@ -43,12 +44,12 @@ class Adjustments:
         self.replaced = list(tables)  # the transitions that have an outside table
         self._multipliers: list[np.ndarray] = []  # for each profile, (segment, transition)
         self._outside: list[np.ndarray] = []  # for each profile, (replaced transition, segment)
-        if not (scenario.scale or tables):
+        if not (scenario.scale or tables or scenario.shocks):
             return
+        unmet = set(scenario.shocks)
         for profile in profiles:
             segment, ages, _ = setting.segments(profile, calendar)
             months = np.unique(segment, return_index=True)[1]
-            self._multipliers.append(by_year[np.minimum(months // 12, len(by_year) - 1)])
             elapsed = setting.calendar_years(months / 12)
             years = np.floor((profile.year or 0) + elapsed + TOLERANCE)
             if not profile.has_age and any("age" in table.clocks for table in tables.values()):
@@ -56,6 +57,9 @@ class Adjustments:
             person = {**(everyone or {}), **{n: at_start(v) for n, v in profile.covariates.items()}}
             policy_years = setting.years_in_force + 1 + months // 12
             clocks = {"age": ages, "year": years, "policy_year": policy_years}
+            scales = by_year[np.minimum(months // 12, len(by_year) - 1)]
+            self._multipliers.append(scales * _by_shocks(scenario, space, years))
+            unmet -= set(years)
             if "policy_year" in person and "policy_year" in space.clock_starts:
                 person["policy_year"] = np.floor(person["policy_year"] + months / 12 + TOLERANCE)
             rates = [table.at(clocks | person, _NEEDED) for table in tables.values()]
@@ -63,6 +67,11 @@ class Adjustments:
             for table in tables.values():
                 self._note_the_last_year(table, years[-1])
                 self.warnings += [one for one in table.unused(person) if one not in self.warnings]
+        if unmet:
+            self.warnings.append(
+                f"The projection does not pass through {listing(sorted(unmet))}, so the scenario's "
+                "shock there has no effect."
+            )
 
     def apply(
         self,
@@ -94,6 +103,19 @@ class Adjustments:
             )
             if caution not in self.warnings:
                 self.warnings.append(caution)
+
+
+def _by_shocks(scenario: Scenario, space: ModelSpec, years: np.ndarray) -> np.ndarray:
+    """What the scenario's shocks multiply each rate by in these calendar `years`: (year, transition)."""
+    multipliers = np.ones((len(years), len(space.transitions)))
+    for year, shock in scenario.shocks.items():
+        if isinstance(shock, Mapping):
+            for name, multiplier in shock.items():
+                multipliers[years == year, space.transition_index(name)] = multiplier
+        else:
+            dies = space.members(space.deaths)[space.ends[1]]
+            multipliers[years == year] = np.where(dies, shock, 1.0)
+    return multipliers
 
 
 def _stopped_early(

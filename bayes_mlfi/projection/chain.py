@@ -143,9 +143,10 @@ class Setting:
         if any("policy_year" in table.clocks for table in self.scenario.tables.values()):
             new[::12] = True
         new[list(profile.breaks)] = True
-        if any(table.years is not None for table in self.scenario.tables.values()):
+        if self.scenario.shocks or any(t.years is not None for t in self.scenario.tables.values()):
             if profile.year is None:
-                raise InputError("An outside table is by year, so give the starting year (--year).")
+                what = "The scenario's shock" if self.scenario.shocks else "An outside table"
+                raise InputError(f"{what} is by year, so give the starting year (--year).")
             new[1:] |= np.diff(np.floor(profile.year + elapsed + TOLERANCE)) != 0
         return np.cumsum(new) - 1, age[new], period[new]
 
@@ -169,6 +170,12 @@ class Setting:
     def factor_rng(self) -> np.random.Generator:
         """The random generator for the factor's future steps, which nothing else draws from."""
         return np.random.default_rng([self.seed, 0, self.path])
+
+    def shock_rng(self) -> np.random.Generator | None:
+        """The random generator for the shocks to come, or None if the scenario has none by chance."""
+        return (
+            np.random.default_rng([self.seed, 6, self.path]) if self.scenario.new_shocks else None
+        )
 
 
 class Dynamics(Protocol):

@@ -298,10 +298,12 @@ class Projector:
         `between_lives` gives the variance between lives, and `counted` the rewards behind an entry.
         """
         draws = self._ask(self._dynamics, question, labels, rows)
-        random = self._posterior.spec.has_factor and self.setting.scenario.factor is None
+        spec, scenario = self._posterior.spec, self.setting.scenario
+        shocked = spec.chance_of_shock > 0 and scenario.new_shocks
+        random = shocked or (spec.has_factor and scenario.factor is None)
 
         def again(path: int) -> Values:
-            if path == 0 or not self._posterior.spec.has_factor:
+            if path == 0 or not (spec.has_factor or shocked):
                 return draws
             setting = replace(self.setting, path=path)
             dynamics = self._dynamics_of(self._posterior, setting, self.profiles.each)

@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from bayes_mlfi.errors import InputError, finite, listing, nearest
+from bayes_mlfi.errors import InputError, finite, listing, nearest, whole
 from bayes_mlfi.populations.rate_tables import RateTable
 from bayes_mlfi.spec.states import StateSpace, tidy_transition
 
@@ -39,6 +39,11 @@ class Scenario:
         Your own rates for some transitions, as in ``{"H -> Dead": "mortality.csv"}``; by default
         none. Each is a file or a DataFrame, as in docs/rate-tables.md, and not by duration. `scale`
         multiplies them too.
+    shocks
+        Bad years to add, by calendar year; by default none. ``{2030: 1.15}`` multiplies every death
+        rate in 2030, and ``{2030: {"H -> D": 1.2}}`` the rates that it names.
+    new_shocks
+        Whether a model with shocks also meets new ones by chance, as it does by default.
 
     Examples
     --------
@@ -51,6 +56,8 @@ class Scenario:
     scale: Mapping[str, float | Sequence[float]] = field(default_factory=dict)
     trend_shift: float = 0.0
     tables: Mapping[str, Any] = field(default_factory=dict)
+    shocks: Mapping[int, float | Mapping[str, float]] = field(default_factory=dict)
+    new_shocks: bool = True
 
     def __post_init__(self) -> None:
         finite("trend_shift", self.trend_shift)
@@ -61,6 +68,12 @@ class Scenario:
         for name, multipliers in self.scale.items():
             for multiplier in np.ravel(multipliers).tolist() or [math.nan]:
                 finite(f"The scale of {name}", multiplier, least=0)
+        if not isinstance(self.shocks, Mapping):
+            raise InputError("shocks should map years to multipliers, as in {2030: 1.15}.")
+        for year, shock in self.shocks.items():
+            whole("The year of a shock", year)
+            for multiplier in shock.values() if isinstance(shock, Mapping) else [shock]:
+                finite(f"The multiplier of the shock in {year}", multiplier, least=0)
         if not isinstance(self.tables, Mapping):
             raise InputError(
                 "tables should map transitions to files, as in {'H -> Dead': 'q.csv'}."

@@ -8,6 +8,7 @@ from pydantic import model_validator
 from bayes_mlfi.errors import InputError
 from bayes_mlfi.spec.calendar import Time
 from bayes_mlfi.spec.reading import Reading
+from bayes_mlfi.spec.shocks import USUAL_CHANCE, Chance, ShockYears
 from bayes_mlfi.spec.states import StateSpace
 
 _KEYS_FOR_HISTORIES = (
@@ -24,6 +25,8 @@ class ModelSpec(StateSpace):
     family: str
     variant: str
     noise: Literal["poisson", "negative-binomial"]
+    shocks: ShockYears = ()
+    shock_chance: Chance | None = None
     columns: dict[str, str] = {}
     data: Reading = Reading()
     reads_histories: ClassVar[bool] = False
@@ -72,6 +75,13 @@ class ModelSpec(StateSpace):
     def has_factor(self) -> bool:
         """Whether a random factor moves the rates, so that one draw has many futures."""
         return self.variant == "frailty"
+
+    @property
+    def chance_of_shock(self) -> float:
+        """The chance that a year of a forecast brings a new shock."""
+        if self.shock_chance is not None:
+            return self.shock_chance
+        return USUAL_CHANCE if self.shocks else 0.0
 
     @property
     def has_person_effect(self) -> bool:

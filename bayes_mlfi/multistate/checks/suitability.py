@@ -6,6 +6,7 @@ import pandas as pd
 from bayes_mlfi.errors import listing
 from bayes_mlfi.multistate.checks.causes import smooths_age
 from bayes_mlfi.multistate.checks.factor_prior import check_factor_prior
+from bayes_mlfi.multistate.checks.shocks import check_shocks
 from bayes_mlfi.multistate.data.dataset import Dataset
 from bayes_mlfi.multistate.factor.process import names_in
 from bayes_mlfi.multistate.likelihoods.choice import observation_model
@@ -31,6 +32,7 @@ def check_fit(
     spec = predictor.spec
     findings = observation_model(dataset).findings(predictor, dataset, totals, draws)
     findings += check_factor_prior(predictor, draws)
+    findings += check_shocks(dataset, totals, predictor, draws)
     if dataset.scheme.imputes_halfway:
         findings.append(_midpoint_bias(spec, dataset))
     if dataset.facts.weighted:

@@ -14,7 +14,7 @@ import numpy as np
 from bayes_mlfi.errors import InputError, listing
 from bayes_mlfi.multistate.predictor.design_matrix import DesignMatrix
 from bayes_mlfi.multistate.predictor.formulas import bare, spelled
-from bayes_mlfi.multistate.predictor.priors import Distribution, Normal, Prior
+from bayes_mlfi.multistate.predictor.priors import SHOCK, Distribution, Normal, Prior
 from bayes_mlfi.multistate.standard.term import intercept_prior
 
 if TYPE_CHECKING:
@@ -157,6 +157,7 @@ def _stated_priors(predictor: "Predictor") -> list[tuple[Prior, float]]:
                 priors.stated(column, transition)
                 or priors.stated(term, transition)
                 or priors.stated(bare(term), transition)
+                or (SHOCK if design.is_shock[k] else None)
             )
             default = priors.of("effect", transition)
             row.append((stated, 1 / predictor.transform[k, k]) if stated else (default, 1.0))

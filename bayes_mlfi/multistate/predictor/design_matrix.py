@@ -13,7 +13,7 @@ from scipy.sparse import csr_array, hstack
 
 from bayes_mlfi.errors import InputError, naming, nearest, warn
 from bayes_mlfi.limits import enforce
-from bayes_mlfi.multistate.predictor import bands, clocks, formulas
+from bayes_mlfi.multistate.predictor import bands, clocks, formulas, shocks
 from bayes_mlfi.multistate.predictor.columns import FEWER_COLUMNS, Columns, check_entries
 from bayes_mlfi.multistate.predictor.ordinary_columns import encode, evaluate
 from bayes_mlfi.multistate.predictor.special_columns import (
@@ -177,24 +177,33 @@ class DesignMatrix:
         return np.array([name in names for name in self.columns], dtype=bool)
 
     @cached_property
+    def is_shock(self) -> np.ndarray:
+        """Whether each column is a shock's: (column,)."""
+        return np.isin(self.columns, list(shocks.columns_of(self.spec)))
+
+    @cached_property
     def _bands(self) -> dict[str, tuple[int, np.ndarray]]:
         return bands.band_columns(self.spec, self.unknown_durations)
 
     @cached_property
     def terms(self) -> dict[str, str]:
-        """For each column of a formula or a band, the intercept aside, the term that it belongs to."""
+        """For each column of a formula, a band or a shock, the term that it belongs to."""
         terms = {}
         for text, encoding in self.encodings.items():
             # Fits saved by 0.1.0 have bare names, which do not all parse.
             written = {formulas.bare(str(one)): str(one) for one in formulas.ordinary(text)}
             for column, term in zip(encoding["columns"], encoding["terms"], strict=True):
                 terms[column] = written.get(term, term)
-        return terms | dict.fromkeys(self._bands, bands.TERM)
+        terms |= dict.fromkeys(self._bands, bands.TERM)
+        return terms | dict.fromkeys(shocks.columns_of(self.spec), shocks.TERM)
 
     @property
     def variables(self) -> list[set[str]]:
-        """For each column, the names that it uses. A band's is ``duration``."""
-        return [set(formulas.variables(term)) for term in self.terms.values()]
+        """For each column, the names that it uses. A band's is ``duration``, a shock's ``period``."""
+        return [
+            {"period"} if is_shock else set(formulas.variables(term))
+            for term, is_shock in zip(self.terms.values(), self.is_shock, strict=True)
+        ]
 
     @property
     def columns(self) -> list[str]:
@@ -212,6 +221,7 @@ class DesignMatrix:
         )
         for name, (_, transitions) in self._bands.items():
             used[:, self.columns.index(name)] = transitions
+        used[:, self.is_shock] = True
         return used
 
     @property
@@ -256,6 +266,8 @@ class DesignMatrix:
                 matrix[:, place[part["term"]]] = log_rates_at(self.spec, part["standard"], values)
             else:
                 matrix[:, [place[name] for name in part["columns"]]] = columns_of(part, values)
+        for name, column in shocks.in_rows(self.spec, rows).items():
+            matrix[:, place[name]] = column
         lowest = -max(self.unknown_durations.values(), default=0)  # it stands for any beyond it
         for name, (band, _) in self._bands.items():
             matrix[:, place[name]] = bands.band_in(self.spec, rows).clip(lower=lowest) == band
@@ -375,7 +387,7 @@ def distinct_rows(spec: Spec, cells: pd.DataFrame) -> tuple[np.ndarray, pd.DataF
     keys = variables_of(spec, cells)
     if bands.ends_of(spec):
         keys = keys.assign(band=cells["band"].to_numpy())
-    profile, _ = distinct(keys)
+    profile, _ = distinct(keys.assign(**shocks.in_rows(spec, cells)))
     return profile, cells.take(np.unique(profile, return_index=True)[1])
 
 

@@ -122,6 +122,7 @@ def _as_prior(given: Any) -> "Normal | Distribution":
 Prior = Annotated[Normal | Distribution, BeforeValidator(_as_prior)]
 
 _LOADING, _SCALE = Normal(sd=0.1), HalfNormal(sd=0.1)
+SHOCK = Normal(sd=0.5)  # of a shock's log hazard ratio, unless `terms` has one for ``shocks``
 _MEANINGS = {
     "intercept": "log yearly rate, at the centre of the data",
     "effect": "per standard deviation of a covariate; a 0/1 covariate counts as two",
@@ -231,7 +232,9 @@ class Priors(Table):
         named = {term for priors in self.transitions.values() for term in priors}
         return (named - set(_MEANINGS)) | set(self.terms)
 
-    def describe(self, kinds: list[str], learns_sds: bool = False) -> list[str]:
+    def describe(
+        self, kinds: list[str], learns_sds: bool = False, shocks: bool = False
+    ) -> list[str]:
         """A line for each prior in use."""
         rows = [(kind, getattr(self, kind), _MEANINGS[kind]) for kind in kinds]
         if "loading" in kinds and self.loading_scale:
@@ -242,6 +245,8 @@ class Priors(Table):
             ]
         if learns_sds:
             rows.append(("term_sd", self.term_sd, "the sd of a group's effects, or of a smooth's"))
+        if shocks and "shocks" not in self.terms:
+            rows.append(("shocks", SHOCK, "on a log rate, in each shock"))
         rows += [(term, prior, "per unit") for term, prior in self.terms.items()]
         for error, study in self.misclassification.items():
             mean, sd = (round(one, 2) for one in self.validated(error))

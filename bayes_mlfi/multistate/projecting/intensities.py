@@ -6,6 +6,7 @@ from bayes_mlfi.limits import enforce
 from bayes_mlfi.multistate.factor.process import continued
 from bayes_mlfi.multistate.latent.parameters import LatentParameters
 from bayes_mlfi.multistate.posterior import MultiStatePosterior
+from bayes_mlfi.multistate.predictor import shocks
 from bayes_mlfi.multistate.predictor.log_rates import effects_of, levels_of
 from bayes_mlfi.projection.chain import FASTEST, Setting, draws_for
 
@@ -34,6 +35,12 @@ class Intensities:
         self._terms, self._design = terms, posterior.design
         # Draws go last, where the projection's kernels want them.
         self._effects = np.ascontiguousarray(effects_of(terms, posterior.design).T)
+        self._shocks = None
+        if self.spec.shocks:  # they go by the true period, which a row of the matrix may not hold
+            sizes = self._effects[posterior.design.is_shock]
+            self._effects[posterior.design.is_shock] = 0.0
+            rng, fitted = setting.shock_rng(), posterior.periods[1]
+            self._shocks = shocks.levels(self.spec, sizes, self._periods, fitted, rng)
         self._keeps = reused and terms["intercept"].size * len(self._periods) <= _MOST_LEVELS
         self._kept: dict[slice, np.ndarray] = {}  # by block of draws
 
@@ -65,7 +72,11 @@ class Intensities:
 
     def _levels(self, periods: np.ndarray, draws: slice) -> np.ndarray:
         terms = {name: values[draws] for name, values in self._terms.items()}
-        return levels_of(terms, periods, self._trend_index(periods) if "trend" in terms else None).T
+        clock = self._trend_index(periods) if "trend" in terms else None
+        found = levels_of(terms, periods, clock).T
+        if self._shocks is None:
+            return found
+        return found + self._shocks[..., draws][periods - self._first]
 
     def _trend_index(self, period: np.ndarray) -> np.ndarray:
         assert self.spec.time is not None

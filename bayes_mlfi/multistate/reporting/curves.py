@@ -53,7 +53,11 @@ def curves_of(design: DesignMatrix) -> dict[str, np.ndarray]:
             curves[name][s, columns] = design.used[s, columns]
     of_parts = {part["term"] for part in design.parts}
     for k, term in enumerate(design.terms.values()):
-        if term in of_parts or (term == bands.TERM and design.columns[k] != term):
+        if (
+            term in of_parts
+            or design.is_shock[k]
+            or (term == bands.TERM and design.columns[k] != term)
+        ):
             continue
         factors = [factor.expr for one in formulas.parse(term) for factor in one.factors]
         for factor in filter(_BASIS.search, factors):
