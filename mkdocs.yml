@@ -18,6 +18,7 @@ nav:
           - terms.md
           - clocks.md
           - factor.md
+          - shocks.md
           - panel.md
           - latent-states.md
           - survey-design.md

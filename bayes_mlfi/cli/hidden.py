@@ -18,7 +18,7 @@ _TABLES = {
     "expectancy": ("born",),
     "rates": ("born",),
     "mortality": ("born",),
-    "forecast": ("until", "plot"),
+    "forecast": ("until", "since", "plot"),
     "survey": ("prevalence", "plot"),
     "factor": ("until",),
     "portfolio": ("born", "lives"),
@@ -33,6 +33,7 @@ def register(commands: Commands) -> None:
     _add_shared(parser, required=False)
     parser.add_argument("--show", choices=list(_TABLES), default="expectancy", help="(expectancy)")
     parser.add_argument("--until", type=int, help="for forecast or factor: the last year")
+    parser.add_argument("--since", type=int, help="for forecast: the first year, fitted or not")
     parser.add_argument("--prevalence", metavar="FILE", help="for survey: a later one, to predict")
     parser.add_argument("--plot", metavar="FILE", help="for forecast or survey: also draw it")
     parser.add_argument("--lives", type=numbers, help="for portfolio: its sizes (10,100,inf)")
@@ -48,7 +49,7 @@ def register(commands: Commands) -> None:
 
 def cohorts(args: argparse.Namespace) -> None:
     """Hidden care: results by year of birth, forecasts, and how much they owe to the prior."""
-    given = chosen(args, "born", "until", "lives", "prevalence", "plot")
+    given = chosen(args, "born", "until", "since", "lives", "prevalence", "plot")
     if stray := given.keys() - _TABLES[args.show]:
         raise InputError(f"--{stray.pop()} does not apply to --show {args.show}. Leave it out.")
     if given.pop("plot", None):

@@ -80,7 +80,8 @@ class HiddenCareExperiment:
 def experiment(
     spec: HiddenCareSpec, source: HiddenCareSpec, read: Callable[[Any], Deaths]
 ) -> HiddenCareExperiment:
-    return HiddenCareExperiment(spec, source, read(spec))
+    data = read(spec)
+    return HiddenCareExperiment(data.settled(spec), data.settled(source), data)
 
 
 def observed(posterior: HiddenCarePosterior) -> str:
@@ -116,7 +117,8 @@ def forecast(
     data, people, last = entry.data, entry.posterior.spec.population, int(cutoff) - 1
     cohorts = (people.cohorts[0], min(people.cohorts[1], last - people.ages[0]))
     people = people.model_copy(update={"cohorts": cohorts, "last_year": last})
-    spec = entry.posterior.spec.model_copy(update={"population": people})
+    shocks = tuple(year for year in entry.posterior.spec.shocks if year <= last)
+    spec = entry.posterior.spec.model_copy(update={"population": people, "shocks": shocks})
     refit = fit(spec, replace(data, cells=before(data.cells), survey=before(data.survey)), sampling)
     cells, survey = (table[table["year"] >= cutoff] for table in (data.cells, data.survey))
     later = replace(data, cells=cells, survey=survey)

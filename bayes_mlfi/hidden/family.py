@@ -38,6 +38,7 @@ def read(
 
 
 def prior(spec: HiddenCareSpec, data: Deaths, draws: int, seed: int) -> HiddenCarePosterior:
+    spec = data.settled(spec)
     values = rates.draw_prior(spec, draws, np.random.default_rng(seed), data.surveyed)
     groups = rates.as_groups(spec, one_chain(values))
     groups |= totals_as_groups(data.cells.rename(columns={"deaths": "events"}))
@@ -55,7 +56,7 @@ def pool(posteriors: Sequence[HiddenCarePosterior]) -> HiddenCarePosterior:
 def to_pymc(spec: HiddenCareSpec, data: Deaths) -> "PyMCModel":
     from bayes_mlfi.hidden.pymc_model import pymc_model
 
-    return pymc_model(spec, data)
+    return pymc_model(data.settled(spec), data)
 
 
 def simulate(

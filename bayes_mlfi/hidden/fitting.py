@@ -13,7 +13,7 @@ from bayes_mlfi.errors import InputError
 from bayes_mlfi.hidden.data.deaths import Deaths
 from bayes_mlfi.hidden.model.rates import as_groups, cell_rates, draw_prior, labelled, survey_shares
 from bayes_mlfi.hidden.posterior import HiddenCarePosterior
-from bayes_mlfi.hidden.results.checks import DEATHS_ALONE, check_fit
+from bayes_mlfi.hidden.results.checks import DEATHS_ALONE, check_fit, check_shocks
 from bayes_mlfi.hidden.sampler.density import OPTIONAL_TERMS
 from bayes_mlfi.hidden.sampler.modes import STARTS, Mode
 from bayes_mlfi.hidden.spec import HiddenCareSpec
@@ -32,8 +32,9 @@ def fit(spec: HiddenCareSpec, data: Deaths, sampling: Sampling) -> HiddenCarePos
     sampling.refuse_shortcut()
     from bayes_mlfi.hidden.sampler.run import prepared, sample  # pricing does not wait for it
 
+    spec = data.settled(spec)
     problem = prepared(spec, data)
-    points, stats, modes = sample(problem, sampling)
+    points, stats, modes = sample(spec, problem, sampling)
     values = {}
     if problem.residuals:
         values["residual"] = np.array([[*map(problem.innovations, chain)] for chain in points])
@@ -49,7 +50,7 @@ def fit(spec: HiddenCareSpec, data: Deaths, sampling: Sampling) -> HiddenCarePos
 
 def from_idata(spec: HiddenCareSpec, data: Deaths, idata: Any) -> HiddenCarePosterior:
     """A posterior from PyMC's draws, with the same checks as `fit` makes."""
-    rng = np.random.default_rng(0)
+    spec, rng = data.settled(spec), np.random.default_rng(0)
     example = labelled(spec, one_chain(draw_prior(spec, 1, rng, data.surveyed)))
     seen = {"events": data.cells["deaths"], "exposure": data.cells["exposure"]}
     seen["cases"] = data.survey["cases"]
@@ -83,6 +84,7 @@ def _checked(
         *check_convergence(draws, groups["sample_stats"], groups.get("extra")),
         *record.verdict.findings,
         *(() if record.facts.unchecked else check_fit(spec, flat, cells, survey)),
+        *(() if record.facts.unchecked else [check_shocks(spec, flat, data)]),
     )
     record = replace(
         record,

@@ -39,7 +39,8 @@ class HiddenCarePosterior(Posterior):
         survey = pd.DataFrame(columns=columns, dtype=int)
         if self.surveyed:
             survey = self.table("survey").drop(columns="expected")
-        return Deaths(cells, survey, record.data, str(record.data_hash), record.facts)
+        digest, people = str(record.data_hash), self.spec.population
+        return Deaths(cells, survey, record.data, digest, record.facts, people)
 
     @property
     def youngest_age(self) -> float:

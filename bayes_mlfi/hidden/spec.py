@@ -1,17 +1,31 @@
 """A hidden-care model as plain data. With no key given, it is that of Gouriéroux and Lu."""
 
+from collections.abc import Callable
 from itertools import pairwise
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, PositiveFloat, model_validator
+from pydantic import Field, PositiveFloat, WrapSerializer, WrapValidator, model_validator
 
 from bayes_mlfi.errors import InputError, nearest
 from bayes_mlfi.hidden.model.splines import Weight, weights
 from bayes_mlfi.spec.base import Table, with_defaults
 from bayes_mlfi.spec.model import ModelSpec
+from bayes_mlfi.spec.shocks import USUAL_CHANCE, described
 
 STATES = ("Autonomous", "LTC", "Dead")
 TRANSITIONS = ("Autonomous -> LTC", "Autonomous -> Dead", "LTC -> Dead")
+ALL = "all"
+PAPERS_LAST_YEAR = (
+    2009  # also `hidden-care`'s in 0.1.0, so programs take later years for the future
+)
+
+
+def _unless_all(value: Any, handler: Callable[[Any], Any]) -> Any:
+    return ALL if isinstance(value, str) and value.strip().lower() == ALL else handler(value)
+
+
+# The word "all" stands until the data are read. Code past that point sees only the numbers.
+_READ_ALL, _WRITE_ALL = WrapValidator(_unless_all), WrapSerializer(_unless_all)
 
 type Age = Annotated[int, Field(ge=0, le=130)]
 type Year = Annotated[int, Field(ge=1500, le=2500)]
@@ -24,20 +38,30 @@ class Population(Table):
 
     sex: Literal["male", "female", "total"] = "male"
     ages: tuple[Age, Age] = (50, 110)
-    cohorts: tuple[Year, Year] = (1900, 1958)
-    last_year: Year = 2009
+    cohorts: Annotated[tuple[Year, Year], _READ_ALL, _WRITE_ALL] = (1900, 1958)
+    last_year: Annotated[Year, _READ_ALL, _WRITE_ALL] = PAPERS_LAST_YEAR
 
     @model_validator(mode="after")
     def _check_window(self) -> Self:
-        if self.ages[0] >= self.ages[1] or self.cohorts[0] >= self.cohorts[1]:
+        if any(pair != ALL and pair[0] >= pair[1] for pair in (self.ages, self.cohorts)):
             raise InputError("In [population], ages and cohorts each read [first, last], rising.")
-        if self.cohorts[1] + self.ages[0] > self.last_year:
+        if self.is_stated and self.cohorts[1] + self.ages[0] > self.last_year:
             raise InputError(
                 f"The cohort of {self.cohorts[1]} is not yet {self.ages[0]} in last_year, "
                 f"{self.last_year}. In [population], end the cohorts by "
                 f"{self.last_year - self.ages[0]}, or raise last_year."
             )
         return self
+
+    @property
+    def is_stated(self) -> bool:
+        """Whether the cohorts and the last year are both numbers, and not left to the data."""
+        return ALL not in (self.cohorts, self.last_year)
+
+    def __str__(self) -> str:
+        born = "all cohorts" if self.cohorts == ALL else "born {} to {}".format(*self.cohorts)
+        last = "the data's last year" if self.last_year == ALL else self.last_year
+        return f"{self.sex}, {born}, from age {self.ages[0]} to {self.ages[1]}, up to {last}"
 
     @property
     def years(self) -> range:
@@ -138,6 +162,9 @@ class HiddenCareSpec(ModelSpec):
     noise: Literal["poisson", "negative-binomial"] = "negative-binomial"
     drift: Literal["shared", "own"] = "shared"  # shared: m also shapes b by age
     in_care: Literal["free", "excess"] = "free"  # excess: added to the autonomous death rate
+    find_shocks: bool = False  # whether the years that stand out join `shocks` when data are read
+    shock_sd: Annotated[float, Field(gt=0, le=2)] = 0.15  # of a shock's log size
+    shock_fade: Annotated[float, Field(ge=0, le=0.9)] = 0.0  # the share left a year later
     population: Population = Population()
     knots: Knots = Knots()
     residual: ResidualSizes = ResidualSizes()
@@ -171,13 +198,24 @@ class HiddenCareSpec(ModelSpec):
 
     @property
     def has_residual(self) -> bool:
-        """Whether what the smooth surface misses is modelled."""
-        return self.residual != ResidualSizes()
+        """Whether what the smooth surface misses is modelled. Shocks are one part of that."""
+        return self.residual != ResidualSizes() or bool(self.shocks)
+
+    @property
+    def chance_of_shock(self) -> float:
+        if self.find_shocks and self.shock_chance is None:
+            return USUAL_CHANCE
+        return super().chance_of_shock
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether the splines and the factor give the death rates alone, in the past and the future."""
+        return not (self.has_residual or self.chance_of_shock)
 
     @property
     def has_factor(self) -> bool:
         """Whether a draw's future is random, as it is under frailty or with a residual."""
-        return self.variant == "frailty" or self.has_residual
+        return self.variant == "frailty" or not self.is_smooth
 
     @property
     def weights(self) -> list[Weight]:
@@ -215,7 +253,8 @@ class HiddenCareSpec(ModelSpec):
     def describe(self) -> str:
         """The model's equations and priors."""
         people = self.population
-        start, step = people.years[0], "factor[year] = exp(-m) * factor[year - 1]"
+        start = people.years[0] if people.is_stated else "first year"
+        step = "factor[year] = exp(-m) * factor[year - 1]"
         if self.variant == "frailty":
             step = "factor[year] ~ ARG(factor[year - 1], m, sigma)"
         meanings = {weight.name: weight.meaning for weight in self.weights} | {
@@ -227,23 +266,27 @@ class HiddenCareSpec(ModelSpec):
             "care_home_odds": "with a survey: the odds that someone in care is in a home",
         }
         growth = f" * exp(m * (age - {people.ages[0]}))" if self.drift == "shared" else ""
-        parts = " + ".join(f"{part} (sd {size:g})" for part, size in self.residual if size)
+        sizes = [*self.residual, ("shock", self.shock_sd if self.shocks else 0)]
+        parts = " + ".join(f"{part} (sd {size:g})" for part, size in sizes if size)
+        fades = self.shock_fade > 0 and (self.find_shocks or bool(self.shocks))
         additions = {
             "Death in care is the autonomous rate plus its own.": self.in_care == "excess",
             f"log(death rate / smooth rate) = residual_scale * ({parts})": self.has_residual,
+            "A year that stands out is taken for a shock.": self.find_shocks,
+            f"Of a shock, {self.shock_fade:.0%} is expected to be left a year later.": fades,
         }
         terms = self.terms_for(surveyed=True)
         width = max(10, *map(len, terms))
         return "\n".join(
             [
                 *self.describe_graph(self.variant, self.noise),
-                f"Population:   {people.sex}, born {people.cohorts[0]} to {people.cohorts[1]}, "
-                f"from age {people.ages[0]} to {people.ages[1]}, up to {people.last_year}",
+                f"Population:   {people}",
                 "",
                 f"rate = a(age) + b(age){growth} * factor[year]",
                 f"{step},  factor[{start}] = 1",
                 "Each transition has its own linear splines a and b. Only deaths are seen.",
                 *(line for line, applies in additions.items() if applies),
+                *described(self.shocks, self.chance_of_shock),
                 "",
                 "Priors",
                 *(f"  {t:<{width}} ~ {p!s:<28} {meanings[t]}" for t, p in terms.items()),

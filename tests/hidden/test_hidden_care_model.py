@@ -31,6 +31,7 @@ MODEL = mlfi.model(
     survey={"counts": "care-homes"},
 )
 SPEC = MODEL._spec
+PAPERS_YEARS = {"cohorts": [1900, 1958], "last_year": 2009}
 SURVEY = pd.DataFrame(
     {"year": 1980, "age": ["68-71", "72 to 75", "76", "77-80"], "cases": [150, 290, 95, 480]}
 ).assign(people=[9000, 8000, 1800, 6500], synthetic=1)
@@ -150,7 +151,7 @@ def test_the_residual_has_the_covariance_that_its_description_gives():
     steps = 4.0 * (np.arange(3, 28, 4) <= year[:, None])  # the trend's knots are years -1, 3, ...
     knots = np.array([[1, 0, 0], [1, 0, 0], [0.2, 0.8, 0], [0, 0.48, 0.52]])
     in_time = steps @ 0.95 ** (4 * apart(np.arange(7))) @ steps.T
-    expected += 0.005**2 * in_time * (knots @ 0.88 ** apart(np.arange(3)) @ knots.T)
+    expected += 0.0075**2 * in_time * (knots @ 0.88 ** apart(np.arange(3)) @ knots.T)
     np.testing.assert_allclose(loadings @ loadings.T, expected)
 
     rng = np.random.default_rng(0)
@@ -178,7 +179,7 @@ def test_laplaces_integral_is_the_likelihood_averaged_over_the_residuals_prior(d
 
 
 def test_being_in_care_never_lowers_mortality_in_any_draw_of_the_prior():
-    prior = from_the_prior(mlfi.model("hidden-care")._spec, 200)
+    prior = from_the_prior(mlfi.model("hidden-care", population=PAPERS_YEARS)._spec, 200)
     found = mlfi.hidden.cohorts(prior).rates([1900, 1990]).draws
     autonomous = found.sel(quantity="Autonomous -> Dead")
     assert (autonomous > 0).all()

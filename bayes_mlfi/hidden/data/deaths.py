@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_mlfi.errors import InputError, listing
+from bayes_mlfi.hidden.data import shocks, window
 from bayes_mlfi.hidden.data.survey import read_surveys
 from bayes_mlfi.hidden.spec import HiddenCareSpec, Population
 from bayes_mlfi.populations import hmd
@@ -29,12 +30,20 @@ class Deaths:
     summary: DataSummary
     digest: str
     facts: Facts
+    population: Population  # the model's, with whatever it left to the data filled in
+    found: tuple[int, ...] = ()  # the shocks that the model asked for and did not declare
     unit = "cell"  # what a pointwise log-likelihood is of
 
     @property
     def surveyed(self) -> bool:
         """Whether there is a survey."""
         return len(self.survey) > 0
+
+    def settled(self, spec: HiddenCareSpec) -> HiddenCareSpec:
+        """The model as it is fitted to these data: with its years, cohorts and shocks all stated."""
+        people = spec.population if spec.population.is_stated else self.population
+        years = sorted({*spec.shocks, *(self.found if spec.find_shocks else ())})
+        return spec.model_copy(update={"population": people, "shocks": tuple(years)})
 
 
 def read_deaths(
@@ -69,12 +78,18 @@ def read_deaths(
         facts["Population"] = f"{downloads[0].country}; {spec.population.sex}"
     else:
         given = by_single_age(tables[0])
-    cells, notes = _within(given, spec.population, source)
-    survey = read_surveys(surveys, spec, spec.population, notes)
+    people = window.taken_from(given, spec.population, source)
+    cells, notes = _within(given, people, source)
+    notes += window.account(given, people, by_sex=bool(downloads) or "sex" in tables[0])
+    survey = read_surveys(surveys, spec, people, notes)
+    shocks.check_seen(spec, cells)
+    found = tuple(shocks.standing_out(spec, cells)) if spec.find_shocks else ()
+    if found:
+        facts["Shocks found"] = listing(found, most=20)
     outcomes = (table.to_numpy(float).tobytes() for table in (cells, survey))
     digest = hashlib.sha256(b"|".join(outcomes)).hexdigest()
-    summary = _summary(spec, facts, cells, survey, notes)
-    return Deaths(cells, survey, summary, digest, Facts(synthetic=bool(synthetic)))
+    summary = _summary(spec, people, facts, cells, survey, notes)
+    return Deaths(cells, survey, summary, digest, Facts(synthetic=bool(synthetic)), people, found)
 
 
 def read_later_survey(spec: HiddenCareSpec, source: Source) -> tuple[pd.DataFrame, list[str]]:
@@ -150,6 +165,7 @@ def _check_covers(given: pd.DataFrame, people: Population, source: str) -> None:
 
 def _summary(
     spec: HiddenCareSpec,
+    people: Population,
     facts: dict[str, str],
     cells: pd.DataFrame,
     survey: pd.DataFrame,
@@ -157,7 +173,7 @@ def _summary(
 ) -> DataSummary:
     deaths, exposure = cells["deaths"].sum(), cells["exposure"].sum()
     facts = facts | {"Cells": f"{len(cells):,}", "Person-years": f"{exposure:,.1f}"}
-    if unused := len(spec.population.cells) - len(cells):
+    if unused := len(people.cells) - len(cells):
         facts["Cells"] += f", and {unused:,} empty"
     spans = {"Cohorts": cells["year"] - cells["age"], "Ages": cells["age"], "Years": cells["year"]}
     facts |= {name: f"{np.min(span)} to {np.max(span)}" for name, span in spans.items()}

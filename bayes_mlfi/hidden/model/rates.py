@@ -32,7 +32,12 @@ def as_groups(spec: HiddenCareSpec, values: Mapping[str, np.ndarray]) -> dict[st
     draws = labelled(spec, values)
     if "residual" not in draws:
         return {"posterior": draws}
-    return {"posterior": draws.drop_dims("innovation"), "residual": draws[["residual"]]}
+    reported = draws.drop_dims("innovation")
+    if spec.shocks:
+        sizes = Residual(spec).shock_sizes(values["residual"]) * values["residual_scale"][..., None]
+        reported["shock"] = ("chain", "draw", "year"), sizes
+        reported = reported.assign_coords(year=list(spec.shocks))
+    return {"posterior": reported, "residual": draws[["residual"]]}
 
 
 def draw_prior(
@@ -65,7 +70,7 @@ def cell_rates(
     year = age + cohort
     future = Future.of(spec, draws, year.max() + 1, rng or np.random.default_rng(0))
     mortality, prevalence = future.smooth(age, year)
-    if spec.has_residual:
+    if not spec.is_smooth:
         mortality *= np.exp(future.residual(age, year))
     return mortality, prevalence
 

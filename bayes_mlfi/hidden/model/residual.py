@@ -1,6 +1,6 @@
 """What the smooth surface misses: a Gaussian field that multiplies each cell's death rate.
 
-    residual = by age + by cohort + by year + a trend that wanders at each age
+    residual = by age + by cohort + by year + a trend that wanders at each age + shocks
 
 Each part is a lower-triangular root times standard normal innovations, in the order of time. A fit
 keeps the innovations, and a future appends new ones. Saved fits therefore depend on the constants
@@ -16,6 +16,7 @@ from scipy import sparse
 from scipy.linalg import block_diag
 
 from bayes_mlfi.hidden.spec import HiddenCareSpec
+from bayes_mlfi.spec.shocks import WAVES, lingering
 
 # Correlations: of neighbouring ages, of neighbouring cohorts, and of the trend's pace a year apart.
 _AGES, _COHORTS, _PACE = 0.95, 0.98, 0.95
@@ -69,11 +70,31 @@ class Residual:
                 ages = _interpolation(exact_age, self._knot_ages).toarray()
                 blocks.append(_each_pair(times, ages))
                 continue
+            if part == "shock":
+                ages = _interpolation(exact_age, self._knot_ages).toarray()
+                since = year[:, None] + self.spec.population.years[0] - np.array(self.spec.shocks)
+                times = lingering(since, self.spec.shock_fade).reshape(len(year), -1)
+                blocks.append(_each_pair(sparse.csr_array(times), ages))
+                continue
             place = {"age": age, "cohort": year - age, "year": year}[part]
             loading = np.interp(exact_age, _SHOCK_AGES, _SHOCK if part == "year" else (1, 1))
             entries = loading, (np.arange(len(age)), np.clip(place, 0, len(along) - 1))
             blocks.append(sparse.csr_array(entries, (len(age), len(along))))
         return sparse.hstack(blocks, format="csr")
+
+    def shock_sizes(self, innovations: np.ndarray) -> np.ndarray:
+        """What shocks add to the log death rate in each of their years, (..., shock), at a scale of 1.
+
+        It is the mean over the ages that the model follows in that year, up to the last knot.
+        """
+        people, root = self.spec.population, np.kron(*self._roots["shock"])
+        rows = []
+        for shock in self.spec.shocks:
+            ages = np.array([age for year, age in people.cells if year == shock]) - people.ages[0]
+            ages = ages[ages <= max(_OLDEST_KNOT - people.ages[0], ages[0])]
+            design = self.design(ages, np.full(len(ages), shock - people.years[0]))
+            rows.append(design.mean(axis=0)[-len(root) :] @ root)
+        return innovations[..., -len(root) :] @ np.transpose(rows)
 
     @property
     def _span(self) -> int:
@@ -110,7 +131,8 @@ class Residual:
                 root(_autoregressive(len(self._knot_ages), _KNOTS)),
             ),
         }
-        sizes = dict(self.spec.residual)
+        roots["shock"] = np.eye(len(self.spec.shocks) * (1 + WAVES)), roots["trend"][1]
+        sizes = dict(self.spec.residual) | {"shock": self.spec.shock_sd if self.spec.shocks else 0}
         return {part: (sizes[part] * a, b) for part, (a, b) in roots.items() if sizes[part]}
 
 

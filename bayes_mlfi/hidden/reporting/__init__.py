@@ -2,6 +2,9 @@
 
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
 from bayes_mlfi.charts.exhibits import Exhibit
 from bayes_mlfi.hidden.posterior import HiddenCarePosterior
 from bayes_mlfi.hidden.reporting.figures import (
@@ -65,6 +68,15 @@ def chapters(posterior: HiddenCarePosterior) -> dict[str, list[Exhibit]]:
     ]
     if posterior.is_published:
         return {"Hidden care": found}
+    if posterior.spec.shocks:
+        found.append(
+            Exhibit(
+                "Shocks",
+                "Each year's death rates as a multiple of an ordinary year's, averaged over the "
+                "ages, with a 95% interval. That includes what is left of earlier shocks.",
+                _shocks(posterior),
+            )
+        )
     if posterior.surveyed:
         found.append(
             Exhibit(
@@ -91,3 +103,10 @@ def chapters(posterior: HiddenCarePosterior) -> dict[str, list[Exhibit]]:
         ),
     ]
     return {"Hidden care": found}
+
+
+def _shocks(posterior: HiddenCarePosterior) -> pd.DataFrame:
+    ends = np.exp(np.quantile(posterior.arrays()["shock"], [0.5, 0.025, 0.975], axis=0))
+    table = pd.DataFrame(ends.T, columns=["ratio", "lower", "upper"])
+    table.insert(0, "year", posterior.spec.shocks)
+    return table

@@ -91,7 +91,9 @@ def mortality_forecast(
     ages = np.ravel(ages).tolist()
     if not ages or not set(ages) <= set(range(first, end)):
         raise InputError(f"Give whole ages from {first} to {end - 1}, which are the model's.")
-    rates = results.death_rates(people.years[-1] + 30 if until is None else until).draws
+    until = people.years[-1] + 30 if until is None else until
+    since = max(until - 9, people.years[0]) if until <= people.years[-1] else None
+    rates = results.death_rates(until, since).draws
     seen = None if posterior.is_published else posterior.totals().query("events > 0")
     shown, cut = first_few(map(str, ages), "ages")
     figure, axes = panels(len(shown), sharex=True)

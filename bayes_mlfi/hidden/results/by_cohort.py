@@ -16,7 +16,7 @@ from bayes_mlfi.hidden.posterior import HiddenCarePosterior
 from bayes_mlfi.hidden.results import forecast, predictions, prior_influence
 from bayes_mlfi.hidden.results.future import Future
 from bayes_mlfi.hidden.results.lifetimes import QUANTITIES, Lifetimes, lifetimes, years_to_outlast
-from bayes_mlfi.hidden.spec import TRANSITIONS
+from bayes_mlfi.hidden.spec import PAPERS_LAST_YEAR, TRANSITIONS
 from bayes_mlfi.limits import enforce
 from bayes_mlfi.projection.chain import Setting, draws_for
 from bayes_mlfi.projection.result import Result
@@ -218,7 +218,7 @@ class Cohorts:
             lambda path: self._future(len(years), path).factor.T[: len(years)], {"year": years}
         )
 
-    def death_rates(self, until: int | None = None) -> Result:
+    def death_rates(self, until: int | None = None, since: int | None = None) -> Result:
         """The death rates that will be observed, at every ``age`` in each ``year`` after those fitted.
 
         They have the noise of counting, in a population that grows older from the last one seen.
@@ -227,43 +227,50 @@ class Cohorts:
         ----------
         until
             The last calendar year; by default ten years on.
+        since
+            The first; by default the year after those fitted. Years that were fitted get the rates
+            that the fit gives them, and if `until` is one of those, they start in 2010 by default.
 
         Returns
         -------
         Result
             Deaths per person-year, by ``year`` and ``age``.
         """
-        fitted = self._spec.population.years
-        until = whole("until", fitted[-1] + 10 if until is None else until, fitted[-1] + 1)
-        years, count = np.arange(fitted[-1] + 1, until + 1), len(self._draws["m"])
-        enforce("cells", len(years) * len(self._ages) * count, "Ask for fewer years or draws.")
+        fitted, years = self._spec.population.years, self._years(since, until)
+        made = years[-1] - min(years[0] - 1, fitted[-1])
+        enforce(
+            "cells", made * len(self._ages) * len(self._draws["m"]), "Ask for fewer years or draws."
+        )
         cells = None if self._posterior.is_published else self._posterior.totals()
 
         def rates(path: int) -> np.ndarray:
-            future = self._future(len(fitted) + len(years), path)
-            return forecast.observed_rates(future, cells, self._noise(path))
+            future = self._future(years[-1] + 1 - fitted[0], path)
+            return forecast.observed_rates(future, years, cells, self._noise(path))
 
-        return self._result(rates, {"year": years, "age": self._ages})
+        return self._result(
+            rates, {"year": np.array(years), "age": self._ages}, *self._hindsight(years[0])
+        )
 
-    def forecast(self, until: int | None = None) -> pd.DataFrame:
+    def forecast(self, until: int | None = None, since: int | None = None) -> pd.DataFrame:
         """The median and the 95% interval of each of the `death_rates`.
 
         Parameters
         ----------
-        until
-            The last calendar year; by default ten years on.
+        until, since
+            The last and the first calendar year, as in `death_rates`.
 
         Returns
         -------
         pandas.DataFrame
             ``year, age, median, lower, upper``.
         """
-        rates = self.death_rates(until).draws
+        rates = self.death_rates(until, since).draws
         cells = pd.MultiIndex.from_product(
             [rates["year"].values, self._ages], names=["year", "age"]
         )
         bounds = forecast.intervals(rates.to_numpy().reshape(len(cells), -1).T)
-        return self._with_notes(cells.to_frame(index=False).assign(**bounds))
+        table = cells.to_frame(index=False).assign(**bounds)
+        return self._with_notes(table, *self._hindsight(table["year"].min()))
 
     def survey(self, prevalence: Source | None = None) -> pd.DataFrame:
         """A survey's shares in care, beside the median and 95% interval of those predicted.
@@ -374,6 +381,29 @@ class Cohorts:
             raise InputError("born is an empty list. Give it at least one year.")
         return years
 
+    def _years(self, since: int | None, until: int | None) -> range:
+        fitted = self._spec.population.years
+        until = whole("until", fitted[-1] + 10 if until is None else until)
+        if since is None and until > fitted[-1]:
+            since = fitted[-1] + 1
+        elif since is None and until > PAPERS_LAST_YEAR:
+            since = max(PAPERS_LAST_YEAR + 1, fitted[0])
+        elif since is None:
+            raise InputError(
+                f"until must be at least {fitted[-1] + 1}, and is {until}. For years that were "
+                "fitted, give since (--since) too."
+            )
+        since = whole("since", since, fitted[0])
+        return range(since, whole("until", until, since) + 1)
+
+    def _hindsight(self, first: int) -> list[str]:
+        if first > (last := self._spec.population.years[-1]):
+            return []
+        return [
+            f"The years up to {last} were fitted, so their rates are no forecast. To test one, fit "
+            "again with an earlier last_year under [population]."
+        ]
+
     def _position(self, age: int, known: str) -> int:
         if known not in ("dead", "alive", "autonomous"):
             raise InputError(f"known must be 'dead', 'alive' or 'autonomous', and is {known!r}.")
@@ -406,11 +436,13 @@ class Cohorts:
         )
         return result if born is None or np.ndim(born) else result.sel(cohort=years[0])
 
-    def _result(self, values: Callable[[int], np.ndarray], labels: dict[str, Any]) -> Result:
+    def _result(
+        self, values: Callable[[int], np.ndarray], labels: dict[str, Any], *more: str
+    ) -> Result:
         def draws(path: int) -> xr.DataArray:
             return xr.DataArray(values(path), labels, (*labels, "draw"))
 
-        notes, single = self._posterior.caveats, self._posterior.size == 1
+        notes, single = (*self._posterior.caveats, *more), self._posterior.size == 1
         chains = self._posterior.chains
         return Result(draws(0), notes, _again=draws, _one_estimate=single, _chains=chains)
 

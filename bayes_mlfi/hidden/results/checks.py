@@ -3,14 +3,19 @@
 import numpy as np
 import pandas as pd
 
+from bayes_mlfi.errors import listing
+from bayes_mlfi.hidden.data.deaths import Deaths
+from bayes_mlfi.hidden.data.shocks import standing_out
 from bayes_mlfi.hidden.model.factor import factor_paths
 from bayes_mlfi.hidden.model.rates import case_variance
+from bayes_mlfi.hidden.model.residual import Residual
 from bayes_mlfi.hidden.results.future import yearly_splines
 from bayes_mlfi.hidden.results.lifetimes import years_to_outlast
 from bayes_mlfi.hidden.results.prior_influence import movement, sensitivity
 from bayes_mlfi.hidden.spec import HiddenCareSpec
 from bayes_mlfi.posterior.counts import chi_square
 from bayes_mlfi.posterior.draws import Draws, thinned
+from bayes_mlfi.posterior.outlying_years import in_words
 from bayes_mlfi.posterior.verdict import Finding
 
 DEATHS_ALONE = (
@@ -18,6 +23,8 @@ DEATHS_ALONE = (
     "on the splines' shapes and the priors, and is less certain than its interval says."
 )
 _LOOSE_SURVEY = 0.25
+_RECENT = 10  # years. An earlier shock does little to a forecast
+_ODDS = 10  # for a shock, from which a year that the model takes as ordinary is named
 
 
 def check_fit(
@@ -30,6 +37,33 @@ def check_fit(
     if "factor" in draws and spec.drift == "shared":
         findings.append(_factor_decay(draws))
     return [*findings, _survey(draws, survey)] if len(survey) else findings
+
+
+def check_shocks(spec: HiddenCareSpec, draws: Draws, data: Deaths) -> Finding:
+    """Name the years that stand out. A recent one is a warning, unless the model declared it."""
+    recent, sentences = spec.population.years[-_RECENT:], []
+    if spec.shocks:
+        sizes = Residual(spec).shock_sizes(draws["residual"]) * draws["residual_scale"][:, None]
+        named = in_words(dict(zip(spec.shocks, sizes.mean(axis=0), strict=True)))
+        left = f"{spec.shock_fade:.0%} is" if spec.shock_fade else "nothing is"
+        sentences.append(
+            f"Death rates stand out in {listing(named[::-1])}. Each is taken for a shock, of which "
+            f"{left} expected to be left a year later, and not for a change of trend."
+        )
+    if found := [year for year in data.found if year in recent]:
+        sentences.append(
+            f"Forecasts rest on that. If you agree, state shocks = {found}. If the change will last, "
+            "set find_shocks = false."
+        )
+    missed = {} if spec.find_shocks else standing_out(spec, data.cells, _ODDS)
+    if missed := {year: size for year, size in missed.items() if year in recent}:
+        sentences.append(
+            f"Death rates stand out in {listing(in_words(missed))}, which the fit takes for part of "
+            f"the trend. If that passed, as a pandemic does, fit with shocks = "
+            f"{sorted({*spec.shocks, *missed})}."
+        )
+    message = " ".join(sentences) or f"No year from {recent[0]} on stands out from the others."
+    return Finding("shocks", "warning" if found or missed else "ok", message)
 
 
 def _overdispersion(spec: HiddenCareSpec, draws: Draws, cells: pd.DataFrame) -> Finding:

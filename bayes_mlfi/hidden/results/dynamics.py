@@ -9,7 +9,7 @@ from scipy.special import exprel
 from bayes_mlfi.errors import InputError
 from bayes_mlfi.hidden.posterior import HiddenCarePosterior
 from bayes_mlfi.hidden.results.future import Future, splines
-from bayes_mlfi.hidden.spec import HiddenCareSpec
+from bayes_mlfi.hidden.spec import PAPERS_LAST_YEAR, HiddenCareSpec
 from bayes_mlfi.posterior.draws import Draws
 from bayes_mlfi.projection.adjustments import Adjustments
 from bayes_mlfi.projection.chain import Chain, Graph, Profile, Setting, draws_for
@@ -35,11 +35,17 @@ class HiddenCareDynamics:
             self._spec, setting, profiles, Time(origin=people.years[0]), {"sex": people.sex}
         )
         self.warnings = [*self._adjustments.warnings, *_cautions(self._spec, profiles)]
+        until = setting.scenario.trend_until
+        if until is not None and self._spec.has_factor and until < people.years[-1]:
+            self.warnings.append(
+                f"The years up to {people.years[-1]} are fitted, so the trend stops there, and not "
+                f"in {until:g}. To stop it sooner, fit again with an earlier last_year."
+            )
         draws = posterior.arrays(self.draws)
         years = max(year.max() for _, _, year in self._segments) + 1
         future = _future(self._spec, draws, years, setting)
         self._factor = future.factor.T
-        self._extra = _extra_deaths(future, self._segments) if self._spec.has_residual else None
+        self._extra = None if self._spec.is_smooth else _extra_deaths(future, self._segments)
         ages = np.arange(self._spec.population.ages[0], setting.max_age + 1) + 0.5
         self._a, self._b = (np.ascontiguousarray(one.T) for one in splines(self._spec, draws, ages))
 
@@ -166,11 +172,13 @@ def _future(spec: HiddenCareSpec, draws: Draws, years: int, setting: Setting) ->
         raise InputError("This model's trend is its factor, which trend_shift cannot move.")
     fitted, until = spec.population.years, scenario.trend_until
     if until is not None and spec.has_factor and until < fitted[-1]:
-        raise InputError(
-            f"The factor is fitted up to {fitted[-1]}, so trend_until cannot be earlier."
-        )
+        if until < PAPERS_LAST_YEAR:
+            raise InputError(
+                f"The factor is fitted up to {fitted[-1]}, so trend_until cannot be earlier."
+            )
+        until = fitted[-1]
     decays = np.inf if until is None else until - fitted[0]
-    future = Future.of(spec, draws, years, setting.factor_rng(), decays)
+    future = Future.of(spec, draws, years, setting.factor_rng(), decays, scenario.new_shocks)
     paths = future.factor
     fixed = scenario.fixed_factor(paths[:, len(fitted) - 1], paths.shape[1] - len(fitted))
     if fixed is not None:

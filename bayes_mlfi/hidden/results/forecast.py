@@ -10,25 +10,34 @@ from bayes_mlfi.posterior.draws import Draws
 
 
 def observed_rates(
-    future: Future, cells: pd.DataFrame | None, rng: np.random.Generator
+    future: Future, asked: range, cells: pd.DataFrame | None, rng: np.random.Generator
 ) -> np.ndarray:
-    """Predicted crude death rates, (year, age, draw), in the `future`'s years after those fitted.
+    """Predicted crude death rates, (year, age, draw), in the calendar years `asked`.
 
     The fitted `cells` say how many people there will be. Without them, there is no Poisson noise.
     """
     people, draws = future.spec.population, future.draws
     ages = np.arange(people.ages[1] - people.ages[0])
-    years = np.arange(len(people.years), future.factor.shape[1])
+    fitted = len(people.years)
+    # Exposure is aged on from the last fitted year, so no year after that is skipped.
+    first, skipped = min(asked[0], people.years[-1] + 1), max(asked[0] - people.years[-1] - 1, 0)
+    years = np.arange(first, asked[-1] + 1) - people.years[0]
     age, year = np.tile(ages, len(years)), np.repeat(years, len(ages))
     rates = future.mortality(age, year).T.reshape(len(years), len(ages), -1)
     variance = draws.get("dispersion", np.zeros(1)) ** 2
     if cells is not None:
         typical = np.median(rates, axis=2)
         latest = cells.sort_values("year").groupby("age")["exposure"].last()
-        deaths = typical * _exposure(latest.reindex(people.ages[0] + ages).to_numpy(), typical)
+        exposure = cells.pivot_table("exposure", "year", "age")
+        exposure = exposure.reindex(people.years[0] + years, columns=people.ages[0] + ages)
+        deaths = typical * exposure.fillna(0).to_numpy()
+        if (later := years >= fitted).any():
+            start = latest.reindex(people.ages[0] + ages).to_numpy()
+            deaths[later] = typical[later] * _exposure(start, typical[later])
         # Where under one death is expected, a crude rate says nothing, and the interval is that of one.
         variance = variance + 1 / np.maximum(deaths, 1)[..., None]
-    return rates * np.exp(np.sqrt(np.log1p(variance)) * rng.standard_normal(rates.shape))
+    rates *= np.exp(np.sqrt(np.log1p(variance)) * rng.standard_normal(rates.shape))
+    return rates[skipped:]
 
 
 def observed_shares(

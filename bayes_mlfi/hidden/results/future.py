@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.special import ndtri
 
 from bayes_mlfi.hidden.model.factor import factor_paths
 from bayes_mlfi.hidden.model.residual import Residual
@@ -29,6 +30,18 @@ def yearly_splines(spec: HiddenCareSpec, draws: Draws) -> tuple[np.ndarray, np.n
     return splines(spec, draws, np.arange(*spec.population.ages) + 0.5)
 
 
+def _new_shocks(
+    spec: HiddenCareSpec, draws: int, years: int, rng: np.random.Generator
+) -> np.ndarray:
+    """What shocks after the fitted years add to the log death rate, (draw, year). Each is a rise."""
+    fitted = len(spec.population.years)
+    luck, added = rng.random((years - fitted, draws)), np.zeros((years, draws))
+    for year, chances in enumerate(luck / spec.chance_of_shock, fitted):
+        size = -ndtri(np.clip(chances, 1e-12, 1) / 2)  # half-normal below 1, and zero from there
+        added[year] = spec.shock_fade * added[year - 1] + spec.shock_sd * size
+    return added.T
+
+
 @dataclass(frozen=True, eq=False)
 class Future:
     """The factor, (draw, year), and any residual's effects, (draw, effect), over the same years.
@@ -42,6 +55,7 @@ class Future:
     factor: np.ndarray
     effects: np.ndarray | None
     held: float = np.inf  # the year after which nothing is expected to improve
+    new_shocks: np.ndarray | None = None  # (draw, year): on the log death rate, at every age
 
     @classmethod
     def of(
@@ -51,13 +65,19 @@ class Future:
         years: int,
         rng: np.random.Generator,
         held: float = np.inf,
+        shocked: bool = True,
     ) -> "Future":
-        """Simulate at least so many `years`. A longer future from the same `rng` begins alike."""
-        years, effects = max(years, len(spec.population.years)), None
+        """Simulate at least so many `years`. A longer future from the same `rng` begins alike.
+
+        Unless it is `shocked`, it has no new shocks, and is otherwise the same.
+        """
+        years, effects, new_shocks = max(years, len(spec.population.years)), None, None
         if spec.has_residual:
             effects = Residual(spec, years).effects(draws["residual"], rng)
             effects *= draws["residual_scale"][:, None]
-        return cls(spec, draws, factor_paths(draws, years, rng, held), effects, held)
+        if shocked and spec.chance_of_shock:
+            new_shocks = _new_shocks(spec, len(draws["m"]), years, rng.spawn(1)[0])
+        return cls(spec, draws, factor_paths(draws, years, rng, held), effects, held, new_shocks)
 
     def smooth(self, age: np.ndarray, year: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The death rate without the residual, and the prevalence of care.
@@ -77,9 +97,10 @@ class Future:
 
     def residual(self, age: np.ndarray, year: np.ndarray) -> np.ndarray:
         """The logarithm of the death rate over the smooth one."""
-        if self.effects is None:
-            return np.zeros((len(self.factor), len(age)))
-        return (self._residual.design(age, year, self.held) @ self.effects.T).T
+        logs = np.zeros((len(self.factor), len(age)))
+        if self.effects is not None:
+            logs += (self._residual.design(age, year, self.held) @ self.effects.T).T
+        return logs if self.new_shocks is None else logs + self.new_shocks[:, year]
 
     def extra_deaths(
         self, age: np.ndarray, year: np.ndarray, smooth: np.ndarray | None = None
@@ -89,7 +110,7 @@ class Future:
         The living are thinned evenly, so the prevalence stays as it was, and the population's death
         rate moves by exactly this. `smooth` is the rate without it, if that is at hand.
         """
-        if self.effects is None:
+        if self.spec.is_smooth:
             return np.zeros((len(self.factor), len(age)))
         smooth = self.smooth(age, year)[0] if smooth is None else smooth
         a, b = self._splines(age)

@@ -13,7 +13,7 @@ from bayes_mlfi.threads import in_threads
 
 STARTS = 8
 _NEGLIGIBLE = 30.0  # a mode whose log mass is this far below the best is not worth refining
-_SIGMA_STEP = 0.25
+_SIGMA_STEP = 0.175  # in its logarithm, unless its prior's sd is less
 
 
 @dataclass(frozen=True)
@@ -99,7 +99,7 @@ def _with_sigma_free(problem: Problem, mode: Mode) -> Mode:
 
     The joint density would not do: it grows without bound as sigma shrinks around a smooth path.
     """
-    step = _SIGMA_STEP * min(1.0, problem.prior[1, problem.at_sigma])
+    step = min(_SIGMA_STEP, problem.prior[1, problem.at_sigma])
     step = step * (np.arange(len(mode.point)) == problem.at_sigma)
     below, above = (_climb(problem, mode.point + sign * step) for sign in (-1, 1))
     while max(below.log_mass, above.log_mass) > mode.log_mass:

@@ -13,7 +13,7 @@ from bayes_mlfi.hidden.data.deaths import Deaths
 from bayes_mlfi.hidden.sampler.modes import Mode, find_modes, first_peak, modes_uphill_of
 from bayes_mlfi.hidden.sampler.problem import Problem
 from bayes_mlfi.hidden.sampler.transport import Transport, fit_transport, place, transported_density
-from bayes_mlfi.hidden.spec import HiddenCareSpec
+from bayes_mlfi.hidden.spec import HiddenCareSpec, ResidualSizes
 from bayes_mlfi.progress import stage
 from bayes_mlfi.sampling import nuts
 from bayes_mlfi.sampling.settings import Sampling
@@ -25,6 +25,7 @@ _TARGET_ACCEPT, _WITH_RESIDUAL, _WITH_BOTH = 0.99, 0.85, 0.97
 # Visits to those arms are rare and long. And in a normal posterior, successive draws fall on opposite
 # sides at much the same distance from the centre. So keeping every second draw loses little.
 _THINNING = 2
+_WARM_UP = 300  # steps, where there are no arms: the chains start from nearly the posterior itself
 
 
 def prepared(spec: HiddenCareSpec, data: Deaths) -> Problem:
@@ -36,14 +37,18 @@ def prepared(spec: HiddenCareSpec, data: Deaths) -> Problem:
         return problem.whitened_at(spec, data, first_peak(problem))
 
 
-def sample(problem: Problem, sampling: Sampling) -> tuple[np.ndarray, xr.Dataset, list[Mode]]:
+def sample(
+    spec: HiddenCareSpec, problem: Problem, sampling: Sampling
+) -> tuple[np.ndarray, xr.Dataset, list[Mode]]:
     """The whole points drawn, (chain, draw, coordinate), the sampler's statistics, and the modes."""
     with threadpool_limits(1):  # the matrices are small, and sums must not depend on the cores
         modes, transport = _modes_and_transport(problem, sampling.seed)
     target_accept = _TARGET_ACCEPT
-    if problem.residuals:
+    if spec.residual != ResidualSizes():  # shocks alone absorb nothing of the other years
         target_accept = _WITH_BOTH if problem.survey.size else _WITH_RESIDUAL
     longer = replace(sampling, draws=_THINNING * sampling.draws)
+    if target_accept == _WITH_RESIDUAL:
+        longer = longer.warmed_in(_WARM_UP)
     points, stats = _run(problem, transport, longer, target_accept=target_accept)
     return points[:, _THINNING - 1 :: _THINNING], nuts.thinned(stats, _THINNING), modes
 

@@ -24,8 +24,9 @@ class Whitening(NamedTuple):
     """The residual's weighted regression and its principal axes. With no residual, all are empty."""
 
     place: Array  # (cell,): in the flattened (age, cohort)
-    columns: Array  # (cell, entry): the effects that a cell has
-    loadings: Array  # (cell, entry)
+    starts: Array  # (cell + 1,): each cell's first entry in the sparse design
+    columns: Array  # (entry,): the effect
+    loadings: Array  # (entry,)
     target: Array  # (cell,): the working log rate
     weight: Array  # (cell,)
     axes: Array  # (axis, effect)
@@ -39,33 +40,30 @@ class Whitening(NamedTuple):
         """Find the axes from the residual's `design`, (cell, effect), and its prior covariance's `root`."""
         gram = (design.T @ design.multiply(weight[:, None])).toarray()
         information, vectors = np.linalg.eigh(root.T @ gram @ root)
-        counts = np.diff(design.indptr)
-        used = np.arange(counts.max()) < counts[:, None]
-        columns, loadings = np.zeros(used.shape, np.uint32), np.zeros(used.shape)
-        columns[used], loadings[used] = design.indices, design.data
+        entries = design.indptr.astype(np.uint32), design.indices.astype(np.uint32), design.data
         axes, rotation = (np.ascontiguousarray(one.T) for one in (root @ vectors, vectors))
         information = np.maximum(information, 0)
-        return cls(place, columns, loadings, target, weight, axes, information, rotation)
+        return cls(place, *entries, target, weight, axes, information, rotation)
 
     @classmethod
     def none(cls) -> "Whitening":
         """The empty whitening of a model without a residual."""
-        row, table = np.zeros(0), np.zeros((0, 0))
-        return cls(row.astype(int), table.astype(np.uint32), table, row, row, table, row, table)
+        row, places, table = np.zeros(0), np.zeros(0, np.uint32), np.zeros((0, 0))
+        return cls(row.astype(int), places, places, row, row, row, table, row, table)
 
 
 @kernel
 def _to_cells(coefficients: Array, whitening: Whitening) -> Array:
     """Each cell's residual, (cell,), from the `coefficients` along the axes, (axis,)."""
     axes, columns, loadings = whitening.axes, whitening.columns, whitening.loadings
-    effects, found = np.zeros(axes.shape[1]), np.empty(len(columns))
+    effects, found = np.zeros(axes.shape[1]), np.empty(len(whitening.place))
     for axis in range(len(axes)):
         for effect in range(len(effects)):
             effects[effect] += axes[axis, effect] * coefficients[axis]
-    for cell in range(len(columns)):
+    for cell in range(len(found)):
         total = 0.0
-        for entry in range(columns.shape[1]):
-            total += loadings[cell, entry] * effects[columns[cell, entry]]
+        for entry in range(whitening.starts[cell], whitening.starts[cell + 1]):
+            total += loadings[entry] * effects[columns[entry]]
         found[cell] = total
     return found
 
@@ -75,9 +73,9 @@ def _to_axes(values: Array, whitening: Whitening) -> Array:
     """The transpose of `_to_cells`."""
     axes, columns, loadings = whitening.axes, whitening.columns, whitening.loadings
     effects, found = np.zeros(axes.shape[1]), np.empty(len(axes))
-    for cell in range(len(columns)):
-        for entry in range(columns.shape[1]):
-            effects[columns[cell, entry]] += loadings[cell, entry] * values[cell]
+    for cell in range(len(values)):
+        for entry in range(whitening.starts[cell], whitening.starts[cell + 1]):
+            effects[columns[entry]] += loadings[entry] * values[cell]
     for axis in range(len(axes)):
         total = 0.0
         for effect in range(len(effects)):

@@ -88,7 +88,8 @@ def test_a_table_is_read_in_any_order_under_its_own_names_and_by_sex():
     read = read_deaths(spec, [both.rename(columns={"deaths": "Dx"})])
     assert read.digest == read_deaths(SPEC, [table()]).digest
     assert read.digest != read_deaths(SPEC, [table(deaths=1.0)]).digest
-    assert read.summary.notes == ()
+    (note,) = read.summary.notes
+    assert note.startswith("The model takes men (sex = 'male') born 1890 to 1892")
 
 
 @pytest.mark.parametrize(
@@ -103,9 +104,8 @@ def test_a_cell_that_says_nothing_is_left_out_and_counted(tmp_path, deaths, expo
     files = [hmd(tmp_path, "Deaths", cell=deaths), hmd(tmp_path, "Exposure to risk", cell=exposure)]
     account = read_deaths(SPEC, files).summary
     assert account.facts["Cells"] == f"{CELLS - 1}, and 1 empty"
-    assert [note in text and "age 107 in 1998" in text for text in account.notes] == [True] * bool(
-        note
-    )
+    *on_cells, _ = account.notes  # the last is on the years and cohorts
+    assert [note in text and "age 107 in 1998" in text for text in on_cells] == [True] * bool(note)
 
 
 @pytest.mark.parametrize(
