@@ -10,6 +10,7 @@ from threadpoolctl import threadpool_limits
 
 from bayes_mlfi.errors import InputError
 from bayes_mlfi.multistate.checks.answer import check_answer
+from bayes_mlfi.multistate.checks.held import changes_in
 from bayes_mlfi.multistate.checks.latent import check_features
 from bayes_mlfi.multistate.checks.memory.check import check_memory
 from bayes_mlfi.multistate.checks.suitability import check_fit
@@ -74,7 +75,9 @@ def prior(
         data_hash=dataset.digest,
     )
     groups = totals_as_groups(totals) | sample_of(predictor, dataset)
-    return MultiStatePosterior.of(predictor, values, record, groups, added=_added(drawn))
+    return MultiStatePosterior.of(
+        predictor, values, record, groups, added=_added(drawn), changes=changes_in(spec, dataset)
+    )
 
 
 def refit(predictor: Predictor, dataset: Dataset, sampling: Sampling) -> MultiStatePosterior:
@@ -183,13 +186,16 @@ def _checked(
         data_hash=dataset.digest,
         marks=dataset.marks,
     )
-    untested = MultiStatePosterior.of(predictor, values, record, totals_as_groups(totals))
+    changes, kept = changes_in(predictor.spec, dataset), totals_as_groups(totals)
+    untested = MultiStatePosterior.of(predictor, values, record, kept, changes=changes)
     tested = check_answer(untested, dataset, findings)
     record = replace(
         record, verdict=Verdict(tested.among(findings)), remarks=(*tested.remarks, *record.remarks)
     )
     groups |= tested.groups
-    return MultiStatePosterior.of(predictor, people.values, record, groups, added=added)
+    return MultiStatePosterior.of(
+        predictor, people.values, record, groups, added=added, changes=changes
+    )
 
 
 def _unchecked(

@@ -1,7 +1,7 @@
 """A multi-state posterior, with what it learned of its data's scales."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -16,6 +16,7 @@ from bayes_mlfi.multistate.predictor.free import values_for_users
 from bayes_mlfi.multistate.predictor.log_rates import labelled
 from bayes_mlfi.multistate.predictor.parameters import Predictor
 from bayes_mlfi.multistate.projecting import population
+from bayes_mlfi.multistate.projecting.changes import Changes
 from bayes_mlfi.multistate.schemes import OF_LAYOUT, SCHEMES, Scheme
 from bayes_mlfi.multistate.spec import Spec
 from bayes_mlfi.multistate.standard.credibility import credibility
@@ -38,6 +39,7 @@ class MultiStatePosterior(Posterior):
         groups: Mapping[str, xr.Dataset] | None = None,
         periods: tuple[int, int] = (1, 1),
         added: xr.Dataset | None = None,
+        changes: Changes | None = None,
     ) -> Self:
         """A posterior from terms of (chain, draw, ...). A `Predictor` knows its own `periods`.
 
@@ -49,6 +51,8 @@ class MultiStatePosterior(Posterior):
             learned["scales"], periods = source.to_record(), (int(seen[0]), int(seen[-1]))
             source = source.design
         learned |= {"basis": source.to_record(), "periods": periods}
+        if changes is not None and changes.moving:
+            learned["changes"] = asdict(changes)
         draws = labelled(source, values)
         if added is not None:
             draws = draws.assign(added.data_vars)
@@ -59,6 +63,11 @@ class MultiStatePosterior(Posterior):
     def design(self) -> DesignMatrix:
         """The formulas' columns."""
         return DesignMatrix(self.spec, **self.record.learned["basis"])
+
+    @cached_property
+    def changes(self) -> Changes:
+        """The covariates that changed within people."""
+        return Changes(**self.record.learned.get("changes", {}))
 
     @cached_property
     def predictor(self) -> Predictor:
@@ -153,6 +162,15 @@ class MultiStatePosterior(Posterior):
 
     def sample(self, names: Sequence[str]) -> tuple[pd.DataFrame, np.ndarray, str]:
         return population.sample(self, list(names))
+
+    @property
+    def switching(self) -> Sequence[str]:
+        return self.changes.switching
+
+    def paths(
+        self, person: Mapping[str, Any], age: float, share: float, number: int
+    ) -> Sequence[tuple[float, Mapping[str, Any]]]:
+        return self.changes.paths(self.design, person, age, share, number)
 
     def log_rates_of(self, rows: pd.DataFrame, given: Mapping[str, Any], age: float) -> np.ndarray:
         return population.log_rates_of(self, self.design, rows, given, age)

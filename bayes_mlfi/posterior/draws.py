@@ -263,6 +263,17 @@ class Posterior:
         """The fitted people's values of these covariates, their weights, and what they are."""
         raise InputError("This model is of one population, and has no people to average over.")
 
+    @property
+    def switching(self) -> Sequence[str]:
+        """The covariates that changed within the fitted people, and that `paths` follows."""
+        return ()
+
+    def paths(
+        self, person: Mapping[str, Any], age: float, share: float, number: int
+    ) -> Sequence[tuple[float, Mapping[str, Any]]]:
+        """The chance of each of a person's likely paths. They are a `share` of a group, and its `number`."""
+        return [(1.0, {})]
+
     def log_rates_of(self, rows: pd.DataFrame, given: Mapping[str, Any], age: float) -> np.ndarray:
         """Enough log rates (row, any) to tell how the people in `rows` differ."""
         return np.zeros((len(rows), 1))

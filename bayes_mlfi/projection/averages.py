@@ -16,6 +16,7 @@ import pandas as pd
 from bayes_mlfi.errors import InputError, listing, warn
 from bayes_mlfi.posterior.draws import Posterior
 from bayes_mlfi.projection.chain import Chain, Dynamics, DynamicsOf, Graph, Profile, Setting
+from bayes_mlfi.projection.paths import as_in_the_data
 from bayes_mlfi.projection.population import with_mixes
 from bayes_mlfi.projection.profiles import Profiles
 from bayes_mlfi.projection.quantities import Quantities
@@ -73,9 +74,10 @@ def averaged(
         raise InputError("Every covariate has a value, so there is nothing to average over.")
     wanted = list(dict.fromkeys([*by, *names]))
     if over is None or (isinstance(over, str) and over == "sample"):
-        people, weights, source = posterior.sample(wanted)
+        (people, weights, source), is_study = posterior.sample(wanted), True
     else:
-        people, weights, source = _read_people(posterior, over, wanted)
+        people, weights, source, is_study = _read_people(posterior, over, wanted)
+    followed = [name for name in posterior.switching if name in names and is_study]
     people, weights = people[weights > 0], weights[weights > 0]
     levels = {name: people[name].drop_duplicates().sort_values().tolist() for name in by}
     if np.prod([len(values) for values in levels.values()], dtype=float) > _MOST_GROUPS:
@@ -90,28 +92,32 @@ def averaged(
         code, rows = distinct(people.loc[in_group, names])
         groups.append((rows, np.bincount(code, weights[in_group]) / weights[in_group].sum()))
     each = tuple(
-        _with_representatives(posterior, p, *group) for p in profiles.each for group in groups
+        _with_representatives(posterior, p, *group, followed)
+        for p in profiles.each
+        for group in groups
     )
     beside = [*by, *(name.removeprefix("start_") for name in profiles.coords)]
     labels = {
         dimension_of(name, beside): [_plain(v) for v in values] for name, values in levels.items()
     }
     free = [name for name in names if name not in by]
+    notes = [f"Averaged over {listing(free)}, as in {source}."] if free else []
     return replace(
         profiles,
         each=each,
         dims=(*profiles.dims, *labels),
         coords=profiles.coords | labels,
-        notes=(f"Averaged over {listing(free)}, as in {source}.",) if free else (),
+        notes=(*notes, *as_in_the_data(followed)),
     )
 
 
 def _read_people(
     posterior: Posterior, source: Source, names: list[str]
-) -> tuple[pd.DataFrame, np.ndarray, str]:
+) -> tuple[pd.DataFrame, np.ndarray, str, bool]:
     """The covariates and weights of the people to average over, and a phrase that describes them.
 
-    They are a standard population's rows, or the first row of each ``id`` in a survey.
+    They are a standard population's rows, or the first row of each ``id`` in a survey. The last value
+    says which: whether anyone has several rows.
     """
     spec, weight = posterior.spec, posterior.weight_column
     taken = {*spec.covariates, *names, *(() if weight else ["weight"])}
@@ -139,18 +145,37 @@ def _read_people(
         described += f", weighted by {header!r}"
         if not weights[first].any():
             raise InputError(f"{sheet.source}: every {header!r} is 0, so it has nobody.")
-    return sheet.covariates(names, first, spec.groupings)[first], weights[first], described
+    people = sheet.covariates(names, first, spec.groupings)[first]
+    return people, weights[first], described, not first.all()
 
 
 def _with_representatives(
-    posterior: Posterior, profile: Profile, rows: pd.DataFrame, shares: np.ndarray
+    posterior: Posterior,
+    profile: Profile,
+    rows: pd.DataFrame,
+    shares: np.ndarray,
+    followed: list[str],
 ) -> Profile:
-    """The profile, with a few weighted people who stand for these `rows` of covariates."""
+    """The profile, with a few weighted people who stand for these `rows` of covariates.
+
+    Those that are `followed` change as they did in the data.
+    """
     log_rates = posterior.log_rates_of(rows, profile.covariates, profile.age)
-    group, _ = distinct(rows[[name for name in posterior.spec.groupings if name in rows]])
+    group, _ = distinct(
+        rows[[name for name in rows if name in (*posterior.spec.groupings, *followed)]]
+    )
     chosen, shares = by_group(log_rates, shares, group)
     people = rows.take(chosen).to_dict("records") or [{}]
-    return replace(profile, people=tuple(zip(shares.tolist(), people, strict=True)))
+    weighted = list(zip(shares.tolist(), people, strict=True))
+    if followed:
+        weighted = [
+            (share * chance, person | {name: paths[name] for name in followed})
+            for i, (share, person) in enumerate(weighted)
+            for chance, paths in posterior.paths(
+                {**profile.covariates, **person}, profile.age, share, i
+            )
+        ]
+    return replace(profile, people=tuple(weighted))
 
 
 def _plain(value: Any) -> Any:

@@ -1,12 +1,12 @@
 """A covariate's path: the values that it takes as a person ages, such as stopping smoking at 60."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from bayes_mlfi.errors import InputError, finite
+from bayes_mlfi.errors import InputError, finite, listing
 from bayes_mlfi.spec.calendar import TOLERANCE
 from bayes_mlfi.tables.sheet import label
 
@@ -44,6 +44,12 @@ class Path:
 def in_words(path: Mapping[Any, Any]) -> str:
     """A path as the command line writes it: ``1@50,0@60``."""
     return ",".join(f"{label(value)}@{age:g}" for age, value in path.items())
+
+
+def as_in_the_data(names: Sequence[str]) -> list[str]:
+    """The note on a result in which these covariates, if any, follow the paths that the data had."""
+    how = "as in the fitted data, by the time since entry and whatever the state"
+    return [f"Changes in {listing(names)} are {how}."] if names else []
 
 
 def at_start(value: Any) -> Any:

@@ -11,9 +11,12 @@ import pandas as pd
 from bayes_mlfi.multistate.checks.sampled import first_times, some_people
 from bayes_mlfi.multistate.data.dataset import Dataset
 from bayes_mlfi.multistate.predictor import formulas
+from bayes_mlfi.multistate.predictor.design_matrix import FEW_VALUES
+from bayes_mlfi.multistate.projecting.changes import Changes, switches_in
 from bayes_mlfi.multistate.spec import Spec
 
 _MOST_STAYS, _FEWEST_CHANGES = 50_000, 10
+_MOST_SWITCHES = 20_000
 _IN_STEP = 0.9  # the share of a covariate's variance that a clock explains, or of its steps one way
 _CLOCK_NAME = re.compile(
     r"(?<![a-z])(age|years?|yrs?|months?|dur|duration|time|since|tenure)(?![a-z])"
@@ -51,6 +54,20 @@ def moving_covariates(spec: Spec, data: Dataset) -> Iterator[Moving]:
         used = clocks["state"].isin(spec.ends[0][users]).to_numpy() & values[name].notna()
         if found := _in_histories(name, values[name][used], clocks[used]):
             yield found
+
+
+def changes_in(spec: Spec, data: Dataset) -> Changes:
+    """What a fit keeps of its `moving_covariates`, so that its projections can warn of or follow them."""
+    moving = list(moving_covariates(spec, data))
+    changes = Changes({one.name: [one.sign, one.cure] for one in moving})
+    if data.stays is None:
+        return changes
+    values = data.stays.profiles.nunique() if moving else {}
+    names = [one.name for one in moving if values[one.name] <= (2 if one.is_clock else FEW_VALUES)]
+    switches = switches_in(data.stays, names) if names else []
+    if not 0 < len(switches) <= _MOST_SWITCHES:
+        return changes
+    return Changes(changes.moving, names, switches)
 
 
 def _rows(data: Dataset) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -101,7 +118,11 @@ def _in_histories(name: str, values: pd.Series, clocks: pd.DataFrame) -> Moving 
     steady = (np.sign(steps[gaps >= np.median(gaps)]) == direction).mean() > _IN_STEP
     if len(levels) > 2 and (steady or shares[best] > _IN_STEP):
         return moving(True, "moves in step with time", _as_clock(name, values))
-    path = f"Where that is not meant, give its path by age, as in {name}={{50: 1, 60: 0}}."
+    before, after = (repr(v) if isinstance(v, str) else f"{v:.4g}" for v in levels[[first, later]])
+    path = (
+        f"Give its path by age, as in {name}={{50: {before}, 60: {after}}}, or a path of one value "
+        "to hold it on purpose."
+    )
     return moving(False, "changes within people", path)
 
 

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from bayes_mlfi.errors import InputError, finite
+from bayes_mlfi.errors import InputError, finite, listing, warn
 from bayes_mlfi.multistate.checks.aalen_johansen import aalen_johansen, followed
 from bayes_mlfi.multistate.data.dataset import Dataset
 from bayes_mlfi.multistate.data.stays import Stays, dated
@@ -17,6 +17,7 @@ from bayes_mlfi.multistate.posterior import MultiStatePosterior
 from bayes_mlfi.multistate.projecting.dynamics import MultiStateDynamics
 from bayes_mlfi.multistate.spec import Spec
 from bayes_mlfi.projection.chain import Profile, Setting
+from bayes_mlfi.projection.paths import as_in_the_data
 from bayes_mlfi.projection.quantities import Quantities
 from bayes_mlfi.spec.calendar import TOLERANCE
 from bayes_mlfi.tables.sheet import OLDEST, first_state, is_open
@@ -54,6 +55,13 @@ def prevalence(
         | {name: values.ravel() for name, values in shares.items()}
     )
     notes = [] if data.scheme.dates_changes else [_HALFWAY]
+    notes += as_in_the_data(posterior.switching)
+    if held := [name for name in posterior.changes.moving if name not in posterior.switching]:
+        notes.append(
+            f"Each person's {listing(held)} is held as at their first row, though it changes in the "
+            "data. A gap need not mean that the rates are wrong."
+        )
+        warn(notes[-1])
     if spec.misclassified:
         notes.append("The expected shares are of true states, with the first taken as true.")
     table.attrs["notes"] = (*posterior.caveats, *notes)
@@ -188,10 +196,18 @@ def projected(
     draws: int,
     starts: np.ndarray | None = None,
 ) -> Iterator[np.ndarray]:
-    """Each person's chance (time, state, draw) of each state, by the code that prices them."""
+    """Each person's chance (time, state, draw) of each state, by the code that prices them.
+
+    Covariates that changed within the fitted people change here too.
+    """
     spec, months = posterior.spec, max(int(np.ceil(12 * at[-1] - TOLERANCE)), 1)
     setting = Setting(max_age=OLDEST, horizon=min(months / 12, OLDEST), draws=draws)
-    dynamics = MultiStateDynamics(posterior, setting, profiles_of(people, spec, starts))
+    profiles, owned = [], []
+    for i, one in enumerate(profiles_of(people, spec, starts)):
+        paths = posterior.paths(one.covariates, one.age, 1 / len(people), i)
+        owned.append([(chance, len(profiles) + k) for k, (chance, _) in enumerate(paths)])
+        profiles += [replace(one, covariates={**one.covariates, **path}) for _, path in paths]
+    dynamics = MultiStateDynamics(posterior, setting, profiles)
     low = np.minimum(np.floor(12 * at + TOLERANCE).astype(int), months - 1)
     part, quantities = (12 * at - low)[:, None, None], Quantities(spec)
 
@@ -201,4 +217,4 @@ def projected(
         chances = quantities.occupancy(replace(chain, segment=segment))
         return (1 - part) * chances[low] + part * chances[low + 1]
 
-    return in_threads(course, range(len(people)))
+    return in_threads(lambda own: sum(chance * course(k) for chance, k in own), owned)

@@ -57,7 +57,9 @@ def check_projection(
         message = f"{held[0].message} {gap}"
         return [Finding.weighed(CHECK, size > 1 or not held[0].is_note, message), *held[1:]], table
     if moving:  # the model may be right, and each profile says whether to hold it
-        cause = f"Most likely that is because {moving[0].name} {moving[0].sign}, and is held here."
+        followed = moving[0].name in posterior.switching
+        how = "in a way that depends on their health" if followed else "and is held here"
+        cause = f"Most likely that is because {moving[0].name} {moving[0].sign}, {how}."
         return [Finding.weighed(CHECK, False, f"{gap} {cause} {moving[0].cure}")], table
     return [Finding.weighed(CHECK, size > 1, f"{gap} {_cause(data, earlier)}")], table
 

@@ -64,6 +64,7 @@ class MultiStateDynamics:
             *self._adjustments.warnings,
             *check_reached(spec, rows, profiles, self._adjustments.replaced),
             *extrapolation.cautions(design, rows, self._adjustments.replaced),
+            *posterior.changes.held(profiles),
             *_outside_the_data(posterior, profiles, covariates),
             *self._outlasting(spec, max(map(setting.months, profiles)) / 12),
         ]
