@@ -46,7 +46,7 @@ class Changes:
         for name, (sign, cure) in self.moving.items():
             values = (one.covariates[name] for one in profiles)
             if (value := next((v for v in values if not isinstance(v, Path)), None)) is not None:
-                yield f"{name} {sign} in the data, and this projection holds it at {label(value)}. {cure}"
+                yield f"{name} {sign}, and this projection holds it at {label(value)}. {cure}"
 
     def paths(
         self, design: DesignMatrix, person: Mapping[str, Any], age: float, share: float, number: int
