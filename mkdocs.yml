@@ -22,6 +22,7 @@ nav:
           - panel.md
           - latent-states.md
           - survey-design.md
+          - nation.md
           - hidden-care.md
           - extending.md
           - Coming from msm, elect or IMaCh: msm.md

@@ -254,13 +254,17 @@ class Fit:
         table = self._family.goodness_of_fit(posterior, prevalence)
         sums = [name for name in ("exposure", "observed", "expected") if name in table]
         ends = [name for name in ("from", "to", "state") if name in table]
+        if table.attrs.get("by_source"):
+            ends.insert(0, "source")
         labels = [name for name in table if name not in (*sums, *ends)]
         for name in set(by) - set(labels):
             more = " For any other column, give the data (--data)." if data is None else ""
             raise InputError(f"The fit has no totals by {name!r}. {nearest(name, labels)}{more}")
         if prevalence:
             ends = ["state"]
-        table = table.groupby([*ends, *by] or (lambda _: 0), observed=True)[sums].sum()
+        table = table.groupby([*ends, *by] or (lambda _: 0), observed=True, dropna=False)[
+            sums
+        ].sum()
         if prevalence:
             table /= table.groupby(by).transform("sum") if by else table.sum()
         table = table.reset_index(drop=not (ends or by))

@@ -89,9 +89,11 @@ class Model:
         For display.
     family
         ``"mlfi"``, the default, or ``"hidden-care"`` for care inferred from deaths alone.
-    population, knots
-        For hidden care: the sex, ages and cohorts that are fitted, and the ages at which the rates
-        bend. docs/hidden-care.md has these and its priors.
+    population
+        Which of a nation's data are fitted: the ``ages``, ``years`` and ``sex``, and the transitions
+        that have their ``own_level`` in a survey (docs/nation.md). Hidden care takes ``cohorts``.
+    knots
+        For hidden care: the ages at which the rates bend. docs/hidden-care.md has these and its priors.
     find_shocks, shock_sd, shock_fade
         For hidden care: whether years that stand out are taken for shocks (false), the sd of a
         shock's log size (0.15), and the share of one that is left a year later (0).
@@ -220,8 +222,8 @@ class Model:
         progress
             Whether to show each long stage with the time left, as it does by default.
         prevalence
-            For hidden care: a survey's ``year, age, cases, people``, as an optional second
-            likelihood.
+            A table of prevalence, such as ``year, age, cases, people``. It may be among the `data`
+            instead.
         scheduler
             For a Dask DataFrame or a folder of Parquet files: the scheduler to reduce them on, if
             not the usual one.

@@ -6,6 +6,9 @@ import pytest
 from nbclient import NotebookClient
 
 NOTEBOOKS = sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
+ON_REAL_DATA = [
+    one for one in NOTEBOOKS if "BAYES_MLFI_TEST_DATA" in one.read_text(encoding="utf-8")
+]
 SMALL = {
     "DRAWS": 100,
     "COHORTS": [1925, 1930],
@@ -20,7 +23,20 @@ def code_cells(path):
     return [cell for cell in nbformat.read(path, 4).cells if cell.cell_type == "code"]
 
 
-@each_notebook
+@pytest.fixture(autouse=True)
+def _skipped_without_its_data(request):
+    if request.node.callspec.params["path"] in ON_REAL_DATA and "runs" in request.node.name:
+        request.getfixturevalue("real_data")
+
+
+@pytest.mark.parametrize(
+    "path",
+    [
+        pytest.param(one, marks=[pytest.mark.slow] if one in ON_REAL_DATA else [])
+        for one in NOTEBOOKS
+    ],
+    ids=lambda path: path.stem,
+)
 def test_a_notebook_runs_at_a_small_size(path, tmp_path, monkeypatch):
     """In this process, which has the models compiled already."""
     monkeypatch.chdir(tmp_path)

@@ -64,6 +64,7 @@ def compare(
         `bayes_factor`, ``log_marginal`` and ``two_log_bf``, twice the log Bayes factor over the
         model with the least evidence, each with its Monte Carlo error; and ``log_maximised`` and
         ``two_log_lr``, twice its gap over the lowest. ``attrs["notes"]`` says what was scored.
+        With a nation's data, each source has a column of its own.
 
     Examples
     --------
@@ -101,6 +102,8 @@ def compare(
         if entries[0].data.unit == "cell"
         else "people"
     )
+    if len(entries[0].posterior.sources_of_units(len(scores[0].elpd))):
+        unit = "units of the sources"
 
     pointwise = np.array([score.elpd for score in scores])
     gaps = pointwise - pointwise[pointwise.sum(axis=1).argmax()]
@@ -124,6 +127,7 @@ def compare(
                 for entry, score in zip(entries, scores, strict=True)
             ],
             **evidence,
+            **_by_source(entries[0].posterior, pointwise),
         }
     )
     cautions = list(_cautions(entries, scores, unit, cutoff, evidence))
@@ -152,6 +156,15 @@ def _design_errors(
         by_unit[:, np.unique(cluster, return_index=True)[1]] = scores
         scores = by_unit
     return np.linalg.norm(design.deviations(scores.T), axis=0)
+
+
+def _by_source(posterior: Posterior, pointwise: np.ndarray) -> dict[str, np.ndarray]:
+    """Each source's part of the score, where the data have several."""
+    sources = posterior.sources_of_units(pointwise.shape[1])
+    return {
+        f"elpd: {name}": pointwise[:, sources == name].sum(axis=1)
+        for name in dict.fromkeys(sources)
+    }
 
 
 def _named(fits: Sequence[Any]) -> dict[str, Posterior]:

@@ -28,7 +28,7 @@ def add_model_and_data(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--likelihood", choices=schemes.CHOICES, help="for visits")
     parser.add_argument("--noise", choices=["poisson", "negative-binomial"])
     parser.add_argument(
-        "--prevalence", metavar="FILE", help="survey counts, for the hidden-care model"
+        "--prevalence", metavar="FILE", help="a prevalence, which may also be among the DATA"
     )
     files = parser.add_argument_group("reading", "Or under the model's [data].")
     files.add_argument(

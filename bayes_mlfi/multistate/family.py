@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,13 +10,15 @@ import pandas as pd
 import xarray as xr
 
 from bayes_mlfi.errors import InputError, warn
-from bayes_mlfi.multistate.checks.prevalence import prevalence as prevalence
+from bayes_mlfi.multistate.checks.prevalence import prevalence as prevalence_since_entry
 from bayes_mlfi.multistate.data.dataset import Dataset, read_dataset
 from bayes_mlfi.multistate.fitting import fit as fit
 from bayes_mlfi.multistate.fitting import from_idata as from_idata
 from bayes_mlfi.multistate.fitting import prior as prior
+from bayes_mlfi.multistate.likelihoods import pointwise
 from bayes_mlfi.multistate.likelihoods.choice import model_of_scheme
-from bayes_mlfi.multistate.likelihoods.pointwise import log_likelihood as log_likelihood
+from bayes_mlfi.multistate.nation import results as national
+from bayes_mlfi.multistate.nation.reading import read_with_nation
 from bayes_mlfi.multistate.pooling import pool as pool
 from bayes_mlfi.multistate.posterior import MultiStatePosterior
 from bayes_mlfi.multistate.predictor.parameters import Functions, Predictor
@@ -38,10 +41,13 @@ simulate = simulate_survey
 def read(
     spec: Spec, sources: Sequence[Source], prevalence: Source | None = None, **options: Any
 ) -> Dataset:
-    if prevalence is not None:
-        raise InputError("Prevalence counts are for the hidden-care model, which cannot see care.")
+    data = read_with_nation(spec, sources, prevalence, partial(_read_survey, **options))
+    check_seen(spec, data.cells if data.extent is None else data.extent)
+    return data
+
+
+def _read_survey(spec: Spec, sources: Sequence[Source], **options: Any) -> Dataset:
     data = read_dataset(spec, sources, **options)
-    check_seen(spec, data.cells)
     if spec.has_unseen_states and not data.scheme.sums_over_paths:
         raise InputError(
             "Wrong answers and phases are unseen, so they need visits under the panel likelihood. For "
@@ -71,11 +77,39 @@ def to_pymc(spec: Spec, data: Dataset, priors: Functions | None = None) -> "PyMC
 
 
 def goodness_of_fit(posterior: MultiStatePosterior, prevalence: bool) -> pd.DataFrame:
-    return model_of_scheme(posterior.scheme).goodness_of_fit(posterior, prevalence)
+    table = None
+    if posterior.has_survey or prevalence:
+        table = model_of_scheme(posterior.scheme).goodness_of_fit(posterior.as_surveyed, prevalence)
+        if posterior.nation is None or prevalence:
+            return table
+    return national.goodness_of_fit(posterior, table)
+
+
+def prevalence(
+    posterior: MultiStatePosterior, data: Dataset | None, times: Sequence[float] | None
+) -> pd.DataFrame:
+    return prevalence_since_entry(posterior.as_surveyed, data, times)
+
+
+def log_likelihood(posterior: MultiStatePosterior, data: Dataset | None) -> xr.DataArray:
+    if posterior.nation is None:
+        return pointwise.log_likelihood(posterior, data)
+    survey = None
+    if posterior.has_survey:
+        survey = (
+            pointwise.log_likelihood(posterior.as_surveyed, data)
+            .to_numpy()
+            .reshape(posterior.size, -1)
+        )
+    scores = posterior.by_chain(national.with_scores(posterior, survey, posterior.size), "unit")
+    return scores.assign_coords(source=("unit", posterior.sources_of_units(scores.shape[-1])))
 
 
 def replicates(posterior: MultiStatePosterior, data: Dataset | None) -> "Replicates":
-    return model_of_scheme(posterior.scheme).replicates(posterior, data)
+    if not posterior.has_survey:
+        return national.replicates(posterior, None)
+    survey = model_of_scheme(posterior.scheme).replicates(posterior.as_surveyed, data)
+    return survey if posterior.nation is None else national.replicates(posterior, survey)
 
 
 def draw_prior(posterior: MultiStatePosterior, draws: int, rng: np.random.Generator) -> xr.Dataset:

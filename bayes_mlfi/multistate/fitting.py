@@ -1,6 +1,6 @@
 """From a multi-state model and its data to a checked posterior."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,7 +9,7 @@ import xarray as xr
 from threadpoolctl import threadpool_limits
 
 from bayes_mlfi.errors import InputError
-from bayes_mlfi.multistate.checks.answer import check_answer
+from bayes_mlfi.multistate.checks.answer import Tested, check_answer
 from bayes_mlfi.multistate.checks.held import changes_in
 from bayes_mlfi.multistate.checks.latent import check_features
 from bayes_mlfi.multistate.checks.memory.check import check_memory
@@ -25,7 +25,7 @@ from bayes_mlfi.multistate.spec import Spec
 from bayes_mlfi.multistate.survey.people import from_people, sample_of
 from bayes_mlfi.multistate.symmetries import aligned
 from bayes_mlfi.posterior.convergence import check_convergence
-from bayes_mlfi.posterior.draws import arrays_of, flattened, shaped_like, totals_as_groups
+from bayes_mlfi.posterior.draws import Draws, arrays_of, flattened, shaped_like, totals_as_groups
 from bayes_mlfi.posterior.external import ExternalDraws, numeric
 from bayes_mlfi.posterior.facts import Facts
 from bayes_mlfi.posterior.record import Record
@@ -67,14 +67,16 @@ def prior(
     values = arrays_of(drawn)
     # The totals say who is typical, for averages and simulations. What a prior expects is not kept.
     zeros = {name: np.zeros_like(one[0, :1]) for name, one in values.items()}
-    totals = totals_of(dataset, predictor, zeros).drop(columns="expected")
+    totals = totals_of(dataset, predictor.of_survey, zeros).drop(columns="expected")
     record = Record(
         facts=Facts(prior=True, synthetic=dataset.facts.synthetic),
         likelihood=dataset.likelihood,
         data=dataset.summary,
         data_hash=dataset.digest,
     )
-    groups = totals_as_groups(totals) | sample_of(predictor, dataset)
+    groups = (
+        totals_as_groups(totals) | sample_of(predictor, dataset) | _of_nation(predictor, dataset)
+    )
     return MultiStatePosterior.of(
         predictor, values, record, groups, added=_added(drawn), changes=changes_in(spec, dataset)
     )
@@ -117,16 +119,28 @@ def _sample(
 ) -> tuple[xr.Dataset, xr.Dataset, Route]:
     """The draws of the reported terms, the sampler's statistics, and its route."""
     with stage("Loading PyMC"):
+        from bayes_mlfi.multistate.nation import likelihood as national
+        from bayes_mlfi.multistate.nation.mode import at_mode
         from bayes_mlfi.multistate.sampler import counts, panel
-        from bayes_mlfi.multistate.sampler.model import Sampler
+        from bayes_mlfi.multistate.sampler.model import Likelihood, Sampler
 
-    if observation_model(dataset).is_costly(predictor.spec, dataset):
-        coordinates, exact = panel.at_mode(predictor, dataset)
-        sampler = Sampler(coordinates)
+    is_costly = observation_model(dataset).is_costly(predictor.spec, dataset)
+    coordinates = likelihood = beside = None
+    if is_costly:
+        coordinates, exact = panel.at_mode(predictor.of_survey, dataset)
+    elif predictor.nation.has_survey:
+        coordinates, likelihood = counts.prepare(predictor.of_survey, dataset.cells)
+    if dataset.nation is not None:
+        nation = national.NationLikelihood.of(predictor, dataset.nation)
+        coordinates = at_mode(nation, coordinates)
+        beside = Likelihood(national.log_likelihood, nation.data)
+    assert coordinates is not None
+    sampler = Sampler(coordinates, beside)
+    if is_costly:
         run, route = panel.fit_histories(sampler, exact, dataset, sampling)
     else:
-        coordinates, likelihood = counts.prepare(predictor, dataset.cells)
-        sampler = Sampler(coordinates)
+        likelihood = likelihood or beside
+        assert likelihood is not None
         run, route = sampler.nuts(likelihood, sampling), Route()
     return sampler.reported(run), run.stats, route
 
@@ -158,14 +172,14 @@ def _checked(
     """The posterior, with the data and the checks added to the sampler's `groups` and `record`."""
     added, extra = _added(sampled), groups.get("extra", xr.Dataset())
     values = arrays_of(sampled.drop_vars(list(added.data_vars)))
-    draws = flattened(values)
-    totals = totals_of(dataset, predictor, draws)
+    draws, surveyed = predictor.nation.as_surveyed(flattened(values)), predictor.of_survey
+    totals = totals_of(dataset, surveyed, draws)
     findings = (
         *check_convergence(sampled, groups["sample_stats"], extra),
         *record.verdict.findings,
         *check_features(predictor, values),
-        *check_fit(dataset, totals, predictor, draws),
-        *check_memory(dataset, predictor, draws),
+        *check_fit(dataset, totals, surveyed, draws),
+        *check_memory(dataset, surveyed, draws),
     )
     seed, numbers = record.sampling.seed if record.sampling else 0, numeric(extra)
     people = from_people(predictor, dataset, arrays_of(sampled) | arrays_of(numbers), seed)
@@ -177,7 +191,8 @@ def _checked(
         if numbers:
             groups["extra"] = extra.assign(_with_values(numbers, people.values).data_vars)
     groups |= _of_functions(predictor, people.values, seed)
-    groups |= observation_model(dataset).groups(predictor, dataset, draws)
+    groups |= observation_model(dataset).groups(surveyed, dataset, draws)
+    groups |= _of_nation(predictor, dataset, flattened(values))
     record = replace(
         record,
         facts=replace(dataset.facts, adjusted=people.adjusted),
@@ -186,9 +201,12 @@ def _checked(
         data_hash=dataset.digest,
         marks=dataset.marks,
     )
-    changes, kept = changes_in(predictor.spec, dataset), totals_as_groups(totals)
+    changes, kept = (
+        changes_in(predictor.spec, dataset),
+        groups if dataset.nation else totals_as_groups(totals),
+    )
     untested = MultiStatePosterior.of(predictor, values, record, kept, changes=changes)
-    tested = check_answer(untested, dataset, findings)
+    tested = _tested(untested, dataset, findings)
     record = replace(
         record, verdict=Verdict(tested.among(findings)), remarks=(*tested.remarks, *record.remarks)
     )
@@ -214,8 +232,31 @@ def _unchecked(
         data_hash=dataset.digest,
     )
     values = arrays_of(sampled.drop_vars(list(added.data_vars)))
-    groups = {"sample_stats": stats} | totals_as_groups(totals)
+    groups = {"sample_stats": stats} | totals_as_groups(totals) | _of_nation(predictor, dataset)
     return MultiStatePosterior.of(predictor, values, record, groups, added=added)
+
+
+def _tested(posterior: MultiStatePosterior, dataset: Dataset, others: Sequence[Finding]) -> Tested:
+    """The tests of the answer: against any survey under its own rates, and against any nation."""
+    tested = Tested((), {})
+    if posterior.has_survey:
+        tested = check_answer(posterior.as_surveyed, dataset, others)
+    if posterior.nation is None:
+        return tested
+    from bayes_mlfi.multistate.nation.checks import check_nation
+
+    return replace(tested, findings=(*check_nation(posterior), *tested.findings))
+
+
+def _of_nation(
+    predictor: Predictor, dataset: Dataset, draws: Draws | None = None
+) -> dict[str, xr.Dataset]:
+    """The groups that hold a nation's data, if there are any."""
+    if dataset.nation is None:
+        return {}
+    from bayes_mlfi.multistate.nation.results import as_groups
+
+    return as_groups(predictor, dataset.nation, draws)
 
 
 def _added(draws: xr.Dataset) -> xr.Dataset:

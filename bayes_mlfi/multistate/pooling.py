@@ -13,6 +13,7 @@ import pandas as pd
 import xarray as xr
 
 from bayes_mlfi.errors import InputError, listing
+from bayes_mlfi.multistate.nation.data import refuse_nation
 from bayes_mlfi.multistate.posterior import MultiStatePosterior
 from bayes_mlfi.multistate.predictor import formulas
 from bayes_mlfi.multistate.predictor.covariates import columns_at
@@ -31,6 +32,7 @@ _TABLES = {"pairs": ("pair", ["observed", "expected"]), "sample": ("kind", ["exp
 def pool(posteriors: Sequence[MultiStatePosterior]) -> MultiStatePosterior:
     """All the fits' draws, with the mean of their totals."""
     first = posteriors[0]
+    refuse_nation(first.nation, "imputed covariates to pool over")
     for number, one in enumerate(posteriors[1:], 2):
         _check_outcomes(first, one, number)
         _check_columns(first.design, one.design, number)

@@ -10,18 +10,22 @@ import pandas as pd
 import xarray as xr
 
 from bayes_mlfi.multistate.likelihoods.choice import model_of_scheme
+from bayes_mlfi.multistate.nation.data import SEX, Nation, refuse_nation
 from bayes_mlfi.multistate.nation.sexes import sex_codes
+from bayes_mlfi.multistate.nation.terms import SURVEY, NationTerms
 from bayes_mlfi.multistate.predictor.design_matrix import DesignMatrix
 from bayes_mlfi.multistate.predictor.free import values_for_users
-from bayes_mlfi.multistate.predictor.log_rates import labelled
+from bayes_mlfi.multistate.predictor.log_rates import DIMENSIONS, labelled
 from bayes_mlfi.multistate.predictor.parameters import Predictor
 from bayes_mlfi.multistate.projecting import population
 from bayes_mlfi.multistate.projecting.changes import Changes
 from bayes_mlfi.multistate.schemes import OF_LAYOUT, SCHEMES, Scheme
 from bayes_mlfi.multistate.spec import Spec
 from bayes_mlfi.multistate.standard.credibility import credibility
-from bayes_mlfi.posterior.draws import Posterior
+from bayes_mlfi.posterior.draws import Posterior, arrays_of
 from bayes_mlfi.posterior.record import Record
+
+_OTHER_NATION = "check against a nation's data but those that it keeps"
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,6 +90,40 @@ class MultiStatePosterior(Posterior):
         shown.attrs = table.attrs
         return shown
 
+    @cached_property
+    def nation(self) -> Nation | None:
+        """A nation's data, if it was fitted to any. Its rows have their ``expected`` values."""
+        if not self.design.sources:
+            return None
+        rows, cells = self.table("nation"), self.table("nation_cells")
+        texts = dict.fromkeys(("source", "states", "sex"), "str")
+        return Nation(rows.astype(texts), cells.astype({SEX: "str"}))
+
+    @property
+    def has_survey(self) -> bool:
+        """Whether it has data that are not a nation's."""
+        return NationTerms(self.spec, self.design.sources).has_survey
+
+    @cached_property
+    def as_surveyed(self) -> Self:
+        """The posterior of the survey's own rates, with nothing of any nation."""
+        if self.nation is None:
+            return self
+        values = self.predictor.nation.as_surveyed(arrays_of(self.reported))
+        groups = {
+            name: self.idata[name].to_dataset()
+            for name in self.idata.children
+            if name != "posterior"
+        }
+        added = self.reported.drop_vars(list(DIMENSIONS), errors="ignore")
+        return self.of(self.predictor.of_survey, values, self.record, groups, added=added)
+
+    def sources_of_units(self, units: int) -> np.ndarray:
+        if self.nation is None:
+            return super().sources_of_units(units)
+        own = list(self.nation.pooled["source"])
+        return np.array([SURVEY] * (units - len(own)) + own, str)
+
     def free_variables(self) -> dict[str, np.ndarray]:
         has_scales = "scales" in self.record.learned
         return values_for_users(self.predictor, self.arrays()) if has_scales else {}
@@ -116,6 +154,13 @@ class MultiStatePosterior(Posterior):
 
     @property
     def likelihood_in_words(self) -> str:
+        if self.nation is not None:
+            survey = (
+                f", and for the survey {self.as_surveyed.likelihood_in_words}"
+                if self.has_survey
+                else ""
+            )
+            return f"normal errors in the nation's log rates and shares{survey}"
         if self.scheme.sums_over_paths:  # there are no counts for the noise to be of
             return f"the {self.scheme.name} likelihood"
         return super().likelihood_in_words
@@ -127,16 +172,23 @@ class MultiStatePosterior(Posterior):
     def facing(self, data: Any) -> Posterior:
         from bayes_mlfi.multistate.checks.other_data import facing
 
-        return facing(self, data)
+        refuse_nation(data.nation, _OTHER_NATION)
+        return facing(self.as_surveyed, data)
 
     def totalled(self, read: Callable[[Any], Any], by: Sequence[str]) -> Posterior:
         from bayes_mlfi.multistate.checks.other_data import totalled
 
-        return totalled(self, read, by)
+        def study(spec: Spec) -> Any:
+            data = read(spec)
+            refuse_nation(data.nation, _OTHER_NATION)
+            return data
+
+        return totalled(self.as_surveyed, study, by)
 
     def with_frailer_leavers(self, data: Any, ratio: Any, until: float | None) -> Posterior:
         from bayes_mlfi.multistate.checks.dropout import with_frailer_leavers
 
+        refuse_nation(self.nation, "analysis of drop-out")
         return with_frailer_leavers(self, data, ratio, until)
 
     @cached_property
@@ -145,17 +197,33 @@ class MultiStatePosterior(Posterior):
 
     def sex_codes(self) -> dict[str, dict[str, Any]]:
         levels = {name: self.design.seen[name].get("levels") for name in self.spec.covariates}
-        return sex_codes(levels) or super().sex_codes()
+        return sex_codes(levels) or {self.nation.sexes[0] if self.nation else "total": {}}
+
+    @property
+    def first_age(self) -> int:
+        return self.nation.ages[0] if self.nation else super().first_age
+
+    @property
+    def usual_mix(self) -> str:
+        return "observed" if self.nation and not self.record.facts.prior else super().usual_mix
 
     @property
     def weight_column(self) -> str | None:
         return population.weight_column(self.spec)
 
     def observed_mix(
-        self, ages: Sequence[float], covariates: Sequence[Mapping[str, Any]], draws: int
+        self,
+        ages: Sequence[float],
+        years: Sequence[float | None],
+        covariates: Sequence[Mapping[str, Any]],
+        draws: int,
     ) -> tuple[np.ndarray, list[str]]:
         if len(self.spec.living) > 1:
             self.needs_fit("observed mix of states")
+            if self.nation is not None:
+                from bayes_mlfi.multistate.nation.results import observed_mix
+
+                return observed_mix(self, ages, years, covariates, draws)
             if self.scheme.has_people and "mix" not in self.idata.children:
                 self.needs_one_data_set("observed mix unless all have one of the same form")
         return population.observed_mix(self, self.design, ages, covariates, draws)

@@ -44,8 +44,10 @@ SCHEMES = {
         Scheme("exact", "of_stays.StayModel", changes="dated"),
         Scheme("midpoint", "of_stays.StayModel", changes="halfway"),
         Scheme("panel", "of_panels.PanelModel", changes="unseen"),
+        Scheme("nation", "of_nation.NoSurveyModel", changes="dated", has_people=False),
     )
 }
 # Counts and spells show how they were observed. Visits do not, so a model names one of the choices.
 OF_LAYOUT = {"counts": SCHEMES["counts"], "spells": SCHEMES["exact"]}
+OF_NATION = SCHEMES["nation"]  # of a nation's data with nothing beside them
 CHOICES = tuple(name for name, scheme in SCHEMES.items() if scheme.has_people)

@@ -9,6 +9,7 @@ from pydantic import Field, StrictInt, field_validator, model_validator
 from bayes_mlfi.errors import InputError, listing, nearest
 from bayes_mlfi.multistate.data.hrs.options import Hrs
 from bayes_mlfi.multistate.latent.options import BANDS_OR_PHASES, Duration, error_ends
+from bayes_mlfi.multistate.nation.options import NationOptions
 from bayes_mlfi.multistate.predictor import formulas as language
 from bayes_mlfi.multistate.predictor.priors import Priors
 from bayes_mlfi.multistate.predictor.specials import special_of
@@ -61,6 +62,7 @@ class Spec(ModelSpec):
     priors: Priors = Priors()
     hrs: Hrs = Hrs()
     survey: SurveyDesign = SurveyDesign()
+    population: NationOptions | None = None
     reads_histories: ClassVar[bool] = True
 
     @model_validator(mode="before")
@@ -173,6 +175,8 @@ class Spec(ModelSpec):
     def _check_parts_agree(self) -> Self:
         for name in (*self.formulas, *self.priors.transitions):
             self.transition_index(name)
+        for name in sum(self.population.own_level, ()) if self.population else ():
+            self.transition_index(name, " in own_level")
         for state in self.exact_states or ():
             self.index(state, " in exact_states")
         for name in self.variables:
@@ -405,6 +409,7 @@ class Spec(ModelSpec):
         for kind, line in _describe_latent_states(self):
             kinds, lines = [*kinds, *kind], [*lines, line]
         lines += [f"{listing(names)} share one {term}." for term, names in self.shared_groups]
+        lines += self.population.describe() if self.population else []
         otherwise = " otherwise" if self.shared else ""
         lines.append(f"Each transition has its own coefficients{otherwise}.")
         terms = (

@@ -10,6 +10,8 @@ import pytensor.tensor as pt
 from bayes_mlfi.multistate.data.dataset import Dataset
 from bayes_mlfi.multistate.likelihoods.choice import observation_model
 from bayes_mlfi.multistate.likelihoods.panel.op import PanelLogLikelihood
+from bayes_mlfi.multistate.nation.likelihood import NationLikelihood
+from bayes_mlfi.multistate.nation.mode import at_mode
 from bayes_mlfi.multistate.predictor import bands, free
 from bayes_mlfi.multistate.predictor.columns import check_entries
 from bayes_mlfi.multistate.predictor.log_rates import DIMENSIONS, levels_of
@@ -24,10 +26,15 @@ from bayes_mlfi.sampling.transforms import given, normal, normal_image
 def full_model(predictor: Predictor, dataset: Dataset) -> pm.Model:
     """The model that `fit` samples, with its likelihood in a form that PyMC's own tools can use."""
     observed, spec = observation_model(dataset), predictor.spec
-    if (cells := observed.cells(spec, dataset)) is None:
-        coordinates, exact = panel.at_mode(predictor, dataset)
-    else:
-        coordinates = counts.approximate(predictor, dataset.cells, predictor.places(dataset.cells))
+    cells, survey = observed.cells(spec, dataset), predictor.of_survey
+    coordinates = exact = nation = None
+    if cells is not None:
+        coordinates = counts.approximate(survey, dataset.cells, survey.places(dataset.cells))
+    elif predictor.nation.has_survey:
+        coordinates, exact = panel.at_mode(survey, dataset)
+    if dataset.nation is not None:
+        nation = NationLikelihood.of(predictor, dataset.nation)
+        coordinates = at_mode(nation, coordinates)
     definition = _ForUsers(predictor, coordinates)
     with definition.model as model:
         pm.Data("fingerprint", predictor.fingerprint(dataset))
@@ -37,10 +44,13 @@ def full_model(predictor: Predictor, dataset: Dataset) -> pm.Model:
             for name, values in definition.reported(inner).items()
         }
         effects, levels = _from_reported(predictor, terms)
-        if cells is None:
-            likelihood = PanelLogLikelihood(exact)(effects, levels, inner["own"])
-            pm.Potential(observed.potential, likelihood[0])
-        else:
+        own = inner["own"]
+        if nation is not None:
+            pm.Potential("nation", PanelLogLikelihood(nation)(effects, levels, own)[0])
+            levels, own = predictor.nation.for_survey(levels, own, predictor.survey_size)
+        if exact is not None:
+            pm.Potential(observed.potential, PanelLogLikelihood(exact)(effects, levels, own)[0])
+        elif cells is not None:
             _observe(predictor, cells, effects, levels, not observed.is_costly(spec, dataset))
     return model
 
@@ -95,14 +105,18 @@ class _ForUsers(Definition):
                 self._shown(name, image, *self._normal_prior(places, known, parts, shifts))
             )
             known = np.r_[known, places]
-        places = predictor.normal[predictor.normal >= size]
+        places, added = np.split(
+            predictor.normal[predictor.normal >= size], [predictor.survey_size]
+        )
         if predictor.latent.size:
             parts.append(normal("latent", *self._normal_prior(places, known, parts, shifts)))
         elif len(places):
-            parts.append(
-                pt.log(pm.LogNormal("dispersion", *predictor.own_prior(), dims="transition"))
-            )
-        return np.r_[known, places], pt.concatenate(parts)
+            prior = predictor.of_survey.own_prior()
+            parts.append(pt.log(pm.LogNormal("dispersion", *prior, dims="transition")))
+        known = np.r_[known, places]
+        if len(added):
+            parts.append(normal(free.NATION, *self._normal_prior(added, known, parts, shifts)))
+        return np.r_[known, added], pt.concatenate(parts)
 
     def _shown(self, name: str, *arguments: Any) -> Any:
         normals = normal_image(name, *arguments)
@@ -115,11 +129,13 @@ def inner_names(predictor: Predictor, dataset: Dataset) -> list[str]:
     shared = predictor.free & ~predictor.alone
     present = {
         "centred_intercept": True,
-        "log_rate": not observation_model(dataset).is_costly(predictor.spec, dataset),
+        "log_rate": not observation_model(dataset).is_costly(predictor.spec, dataset)
+        and predictor.nation.has_survey,
         "scaled_effect": predictor.design.used.any(),
         "free_trend": shared[:, TREND].any(),
         "free_scaled_effect": shared[:, EFFECTS].any(),
         "latent": predictor.latent.size > 0,
+        free.NATION: predictor.nation.size > 0,
     }
     names = [name for name in present if present[name]]
     for loading, path in _factor_terms(predictor):

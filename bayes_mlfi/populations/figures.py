@@ -15,11 +15,13 @@ from bayes_mlfi.populations.sheets import population_sheet, rows_where
 from bayes_mlfi.spec.reading import Reading
 from bayes_mlfi.tables.sheet import Sheet, Source, label
 
-type Content = Literal["hmd", "deaths", "life table", "prevalence"]
+type Content = Literal["hmd", "deaths", "life table", "prevalence", "both"]
 
 MEASURES = ("deaths", "qx", "mx", "cases", "people", "prevalence", "percent", "se")
 LABELS = ["year", "sex", "age", "last_age"]
 _NAMES = ("year", "age", "sex", "state", "exposure", "synthetic", *MEASURES)
+_SHARES = {"cases", "prevalence", "percent"}
+_OF_A_STUDY = {"id", "from", "to", "time", "start", "stop", "events"}
 _LAYOUTS = (
     "Deaths are the HMD's two files, a table of year, age, deaths and exposure, or a life table "
     "with qx or mx. Prevalence has year, age, and cases and people, or a share named prevalence."
@@ -68,15 +70,19 @@ class Figures:
 def content_of(names: Collection[str]) -> Content | None:
     """What a table with these columns, in lower case, holds of a nation; or None if nothing."""
     has = set(names).issuperset
-    if not has({"age"}) or has({"id"}) or has({"from", "to"}):
+    if not has({"age"}) or _OF_A_STUDY & set(names):
         return None
     if has({"deaths", "exposure"}):
-        return "deaths"
+        return "both" if _SHARES & set(names) else "deaths"
     if has({"qx"}) or has({"mx"}):
         return "life table"
-    if has({"cases"}) or has({"prevalence"}) or has({"percent"}):
+    if _SHARES & set(names):
         return "prevalence"
-    return "hmd" if has({"year", "female", "male"}) else None
+    return (
+        "hmd"
+        if has({"year", "female", "male"}) and set(names) <= {"year", "age", *hmd.SEXES}
+        else None
+    )
 
 
 def read_figures(
@@ -100,7 +106,7 @@ def read_figures(
         elif content != "prevalence":
             alike = _once_for_all_states(sheet)
             deaths.append(_figures(alike, death_rates(alike), is_deaths=True))
-        if {"cases", "prevalence", "percent"} & set(sheet.frame):
+        if _SHARES & set(sheet.frame):
             for state, part in _by_state(sheet):
                 prevalence.append(_figures(part, shares(part), is_deaths=False, state=state))
     if downloads:

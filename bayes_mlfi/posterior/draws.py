@@ -225,6 +225,10 @@ class Posterior:
         """This posterior, were the rates of those who dropped out of its `data` a `ratio` higher."""
         raise InputError("This model is of a whole population, from which nobody drops out.")
 
+    def sources_of_units(self, units: int) -> np.ndarray:
+        """The source of each of so many pointwise scores; or nothing, if sources are not scored apart."""
+        return np.array([], str)
+
     # What results for a population ask. These answers are for a family that sees no people.
 
     @property
@@ -252,7 +256,11 @@ class Posterior:
         return None
 
     def observed_mix(
-        self, ages: Sequence[float], covariates: Sequence[Mapping[str, Any]], draws: int
+        self,
+        ages: Sequence[float],
+        years: Sequence[float | None],
+        covariates: Sequence[Mapping[str, Any]],
+        draws: int,
     ) -> tuple[np.ndarray, list[str]]:
         """The survey's own mix of states (profile, state, draw), and any warnings."""
         raise InputError(

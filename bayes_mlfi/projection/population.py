@@ -54,7 +54,8 @@ class Mixed:
             ages, covariates = zip(
                 *((profiles[i].age, profiles[i].covariates) for i in seen), strict=True
             )
-            mixes, cautions = posterior.observed_mix(ages, covariates, self.draws)
+            years = [profiles[i].year for i in seen]
+            mixes, cautions = posterior.observed_mix(ages, years, covariates, self.draws)
             self._observed = dict(zip(seen, mixes, strict=True))
             self.warnings = [*self.warnings, *cautions]
         self._unseen = unseen = len(self._family.chain(0, slice(1)).graph.state) > len(spec.states)

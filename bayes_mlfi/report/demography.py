@@ -180,7 +180,7 @@ def exhibits(results: Results) -> Iterator[Exhibit]:
     end = min(_LAST_AGE, results.life.setting.max_age - 5)
     arguments |= {
         "age": [first, *(age for age in ages[1:] if age <= end)],
-        "state": "observed" if "mix" in posterior.idata.children else "stable",
+        "state": "observed" if "mix" in posterior.idata.children else posterior.usual_mix,
         "duration": None,
         "draws": min(results.draws, _DRAWS),
     }

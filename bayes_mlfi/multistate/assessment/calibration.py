@@ -11,6 +11,7 @@ from bayes_mlfi.errors import InputError
 from bayes_mlfi.multistate.data.dataset import Dataset
 from bayes_mlfi.multistate.fitting import refit
 from bayes_mlfi.multistate.likelihoods.choice import observation_model
+from bayes_mlfi.multistate.nation.data import refuse_nation
 from bayes_mlfi.multistate.posterior import MultiStatePosterior
 from bayes_mlfi.multistate.predictor.log_rates import (
     DIMENSIONS,
@@ -43,6 +44,7 @@ class MultiStateExperiment:
     ) -> "MultiStateExperiment":
         """The experiment on a user's data. Refuses what has no model to simulate from."""
         data = read(source if source.uses_calendar else spec)  # so that both have their periods
+        refuse_nation(data.nation, "calibration by simulation")
         if data.facts.weighted:
             raise InputError(
                 "Survey weights give a pseudo-posterior, which has no model to simulate from. "

@@ -6,6 +6,7 @@ from bayes_mlfi.errors import InputError
 from bayes_mlfi.family import Entry, Joint
 from bayes_mlfi.multistate.factor.process import named, stacked
 from bayes_mlfi.multistate.likelihoods.choice import observation_model
+from bayes_mlfi.multistate.nation.data import refuse_nation
 from bayes_mlfi.multistate.predictor import free
 from bayes_mlfi.multistate.symmetries import mirrors
 
@@ -16,6 +17,7 @@ def joint_density(entry: Entry) -> Joint:
     from bayes_mlfi.multistate.sampler.model import Sampler
     from bayes_mlfi.sampling.program import at_draws
 
+    refuse_nation(entry.posterior.nation, "Bayes factor")
     if entry.posterior.record.facts.is_pseudo_posterior:
         raise InputError(
             f"{entry.name} has survey weights or clusters, and a pseudo-likelihood has no Bayes "

@@ -10,12 +10,14 @@ from bayes_mlfi.multistate.assessment.scoring import affordable
 from bayes_mlfi.multistate.factor.process import continued
 from bayes_mlfi.multistate.fitting import refit
 from bayes_mlfi.multistate.likelihoods.choice import observation_model
+from bayes_mlfi.multistate.nation.data import refuse_nation
 from bayes_mlfi.multistate.predictor.parameters import Predictor
 from bayes_mlfi.sampling.settings import Sampling
 
 
 def period_starts(entries: Sequence[Entry]) -> np.ndarray:
     """The calendar times at which the data's periods start."""
+    refuse_nation(entries[0].posterior.nation, "score of a forecast")
     calendar = entries[0].posterior.spec.time
     for entry in entries:
         if entry.posterior.spec.time != calendar or "period" not in entry.data.cells:

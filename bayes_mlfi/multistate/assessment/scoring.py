@@ -11,6 +11,7 @@ from bayes_mlfi.family import Entry
 from bayes_mlfi.multistate.data.dataset import Dataset
 from bayes_mlfi.multistate.likelihoods.choice import observation_model
 from bayes_mlfi.multistate.likelihoods.pointwise import needs_people
+from bayes_mlfi.multistate.nation.results import with_scores
 from bayes_mlfi.multistate.posterior import MultiStatePosterior
 from bayes_mlfi.multistate.survey.clusters import Clusters
 
@@ -22,6 +23,8 @@ _GIVE_DATA = "Give the data too (--data), to compare them by person."
 def comparable(entries: list[Entry]) -> list[Entry]:
     """The entries on the same units: people where every fit can score them, and otherwise cells."""
     entries = [replace(entry, data=_data_of(entry)) for entry in entries]
+    if not entries[0].posterior.has_survey:
+        return entries
     dispersed = any(entry.posterior.spec.noise != "poisson" for entry in entries)
     if not dispersed and all(entry.data.unit == "person" for entry in entries):
         return entries
@@ -36,6 +39,8 @@ def comparable(entries: list[Entry]) -> list[Entry]:
 
 def clusters(entries: Sequence[Entry], cutoff: float | None) -> Clusters | None:
     """The clusters of the people who are scored, if any of the fits has a survey's design."""
+    if entries[0].posterior.nation is not None:  # beside which the survey's design is not used
+        return None
     designs = [entry.data.clusters for entry in entries if entry.data.clusters is not None]
     spec, data = entries[0].posterior.spec, entries[0].data
     if not designs or data.unit != "person":
@@ -48,8 +53,15 @@ def clusters(entries: Sequence[Entry], cutoff: float | None) -> Clusters | None:
 
 def pointwise(posterior: MultiStatePosterior, data: Dataset) -> np.ndarray:
     """The log-likelihood (draw, unit) under the sampler's own draws, which PSIS-LOO reweights."""
-    draws = posterior.unadjusted.arrays(affordable(posterior.size, data))
-    return observation_model(data).pointwise(posterior.predictor, data, draws)
+    count, survey = affordable(posterior.size, data), posterior.as_surveyed
+    values = None
+    if posterior.has_survey:
+        values = observation_model(data).pointwise(
+            survey.predictor, data, survey.unadjusted.arrays(count)
+        )
+        if posterior.nation is None:
+            return values
+    return with_scores(posterior, values, count)
 
 
 def affordable(draws: int, data: Dataset) -> int:

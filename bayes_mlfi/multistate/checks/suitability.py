@@ -10,6 +10,7 @@ from bayes_mlfi.multistate.checks.shocks import check_shocks
 from bayes_mlfi.multistate.data.dataset import Dataset
 from bayes_mlfi.multistate.factor.process import names_in
 from bayes_mlfi.multistate.likelihoods.choice import observation_model
+from bayes_mlfi.multistate.nation.terms import SURVEY
 from bayes_mlfi.multistate.predictor.design_matrix import DesignMatrix
 from bayes_mlfi.multistate.predictor.log_rates import effects_of, levels_of, period_index
 from bayes_mlfi.multistate.predictor.parameters import Predictor
@@ -30,6 +31,9 @@ def check_fit(
 ) -> list[Finding]:
     """The findings that suit the data's likelihood."""
     spec = predictor.spec
+    doubts = [Finding("data", "warning", without_rows(note)) for note in dataset.summary.warnings]
+    if dataset.nation and SURVEY not in dataset.source_names:
+        return [*doubts, *check_factor_prior(predictor, draws)]
     findings = observation_model(dataset).findings(predictor, dataset, totals, draws)
     findings += check_factor_prior(predictor, draws)
     findings += check_shocks(dataset, totals, predictor, draws)
@@ -37,7 +41,6 @@ def check_fit(
         findings.append(_midpoint_bias(spec, dataset))
     if dataset.facts.weighted:
         findings.append(Finding("weights", "warning", WEIGHTED))
-    doubts = [Finding("data", "warning", without_rows(note)) for note in dataset.summary.warnings]
     return [*doubts, *findings]
 
 

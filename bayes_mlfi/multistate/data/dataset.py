@@ -18,6 +18,8 @@ from bayes_mlfi.multistate.data.reduction import Reduction, reduce_sheet
 from bayes_mlfi.multistate.data.sources import read_sheet
 from bayes_mlfi.multistate.data.stays import Stays, count
 from bayes_mlfi.multistate.data.visits import Visits
+from bayes_mlfi.multistate.nation.data import Nation
+from bayes_mlfi.multistate.nation.terms import SURVEY
 from bayes_mlfi.multistate.predictor.design_matrix import continuous_covariates
 from bayes_mlfi.multistate.schemes import OF_LAYOUT, SCHEMES, Scheme
 from bayes_mlfi.multistate.spec import Spec
@@ -48,11 +50,20 @@ class Dataset:
     sources: Sequence[Source] = ()  # from which a check can read the columns that went unused
     marks: Mapping[str, list[float]] = field(default_factory=dict)  # see `identity.py`
     age_bands: Sequence[Sequence[float]] = ()  # as `ages.age_bands`, where a formula has C(age)
+    nation: Nation | None = None
+    extent: pd.DataFrame | None = None  # beside a nation, the cells of both, which fix the scales
 
     @property
     def scheme(self) -> Scheme:
         """How the people were observed."""
         return SCHEMES[self.likelihood]
+
+    @property
+    def source_names(self) -> list[str]:
+        """The names of a nation's sources and of any survey beside them; or none, with no nation."""
+        if self.nation is None:
+            return []
+        return [*self.nation.states, *([] if self.extent is None else [SURVEY])]
 
     @property
     def people_at_risk(self) -> np.ndarray:

@@ -10,7 +10,8 @@ from bayes_mlfi.multistate.schemes import OF_LAYOUT, Scheme
 
 def observation_model(data: Dataset) -> ObservationModel:
     """The model of these data. Histories that were reduced to cells, as by Dask, are counts."""
-    return model_of_scheme(OF_LAYOUT["counts"] if data.stays is None else data.scheme)
+    reduced = data.stays is None and data.scheme.has_people
+    return model_of_scheme(OF_LAYOUT["counts"] if reduced else data.scheme)
 
 
 @cache

@@ -61,6 +61,7 @@ class DesignMatrix:
     unknown_durations: dict[str, int] = field(default_factory=dict)
     own_priors: Sequence[str] = ()  # the terms, as `formulas.spelled`, whose prior is a function
     tabulated: dict[str, list[float]] = field(default_factory=dict)
+    sources: Sequence[str] = ()  # as in `Dataset.source_names`
 
     @classmethod
     def learn(
@@ -110,6 +111,8 @@ class DesignMatrix:
         record: dict[str, Any] = {"encodings": self.encodings, "seen": self.seen}
         if self.unknown_durations:
             record["unknown_durations"] = self.unknown_durations
+        if self.sources:
+            record["sources"] = self.sources
         if self.own_priors:
             record["own_priors"] = self.own_priors
         if self.tabulated:

@@ -13,6 +13,7 @@ from bayes_mlfi.posterior.draws import FREE, Draws
 
 PREFIX = FREE
 NORMAL, PENALISED = f"{PREFIX}normal", f"{PREFIX}penalised"
+NATION = f"{PREFIX}nation"
 STEPS, SCORES = f"{PREFIX}steps", f"{PREFIX}loadings"
 # What `to_pymc` names besides those and the reported terms.
 TAKEN = (
@@ -70,5 +71,6 @@ def values_for_users(predictor: Predictor, draws: Draws) -> dict[str, np.ndarray
     values = free_values(predictor, draws)
     kept = np.searchsorted(predictor.blocks.normal, unshown(predictor))
     values[NORMAL] = values[NORMAL][:, kept]
+    values[NATION] = predictor.nation.inner(draws)
     hidden = (STEPS, SCORES) if predictor.spec.factors == 1 else ()
     return {name: one for name, one in values.items() if one.size and name not in hidden}

@@ -14,6 +14,7 @@ import xarray as xr
 
 from bayes_mlfi.multistate.factor import process
 from bayes_mlfi.multistate.latent import parameters
+from bayes_mlfi.multistate.nation import terms as nation
 from bayes_mlfi.multistate.predictor.blocks import penalties_of
 from bayes_mlfi.multistate.predictor.design_matrix import DesignMatrix, distinct_rows
 from bayes_mlfi.posterior.draws import Draws, in_blocks
@@ -28,6 +29,7 @@ DIMENSIONS: dict[str, str | None] = {
     TERM_SD: "term_sd_of",
     **process.DIMENSIONS,
     **parameters.DIMENSIONS,
+    **nation.DIMENSIONS,
 }
 
 
@@ -39,6 +41,7 @@ def coords_of(design: DesignMatrix, periods: int) -> dict[str, list[Any]]:
         "term_sd_of": [label for label, _, _ in penalties_of(design)],
         "period": list(range(1, periods + 1)),
         **parameters.LatentParameters.of(design).labels,
+        **nation.NationTerms(design.spec, design.sources).coords,
     }
 
 

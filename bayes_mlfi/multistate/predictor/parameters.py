@@ -19,6 +19,7 @@ from bayes_mlfi.errors import InputError, listing, nearest
 from bayes_mlfi.multistate.data.dataset import Dataset
 from bayes_mlfi.multistate.factor.process import Factor
 from bayes_mlfi.multistate.latent.parameters import LatentParameters
+from bayes_mlfi.multistate.nation.terms import NationTerms
 from bayes_mlfi.multistate.predictor.bands import unknown_columns
 from bayes_mlfi.multistate.predictor.blocks import PriorBlocks
 from bayes_mlfi.multistate.predictor.clocks import tabulated
@@ -65,13 +66,14 @@ class Predictor:
     @classmethod
     def of(cls, spec: Spec, data: Dataset, priors: Functions | None = None) -> "Predictor":
         """Learn the scales from the data's cells."""
-        cells = data.cells
+        cells = data.cells if data.extent is None else data.extent
         functions = _checked_functions(spec, priors or {})
         design = DesignMatrix.learn(spec, cells, tuple(functions))
         if not data.scheme.has_people:
             design = replace(design, tabulated=tabulated(spec, cells))
         if data.age_bands:
             design.seen["age"]["bands"] = data.age_bands
+        design = replace(design, sources=data.source_names)
         _check_named_priors(design)
         profile, columns = _profiles(design, cells)
         exposure = cells["exposure"].to_numpy() / cells["exposure"].sum()
@@ -165,6 +167,16 @@ class Predictor:
         return LatentParameters.of(self.design)
 
     @cached_property
+    def nation(self) -> NationTerms:
+        """The parameters that a nation's data add, of which there may be none."""
+        return NationTerms(self.spec, self.design.sources)
+
+    @cached_property
+    def of_survey(self) -> "Predictor":
+        """This predictor without those, on the same scales."""
+        return replace(self, design=replace(self.design, sources=())) if self.nation.size else self
+
+    @cached_property
     def blocks(self) -> PriorBlocks:
         """The parameters, sorted by their kind of prior."""
         return PriorBlocks.of(self)
@@ -179,27 +191,36 @@ class Predictor:
         return self.blocks.mean, self.blocks.sd
 
     def own_prior(self) -> tuple[np.ndarray, np.ndarray]:
-        """The same for the likelihood's own parameters: log dispersions, or the latent states'."""
-        if self.spec.noise == "poisson":
-            return self.latent.prior()
-        priors = [self.spec.priors.of("log_dispersion", name) for name in self.spec.transitions]
-        return np.array([p.mean for p in priors]), np.array([p.sd for p in priors])
+        """The same for the likelihood's own: log dispersions or the latent states', then a nation's."""
+        mean, sd = self.latent.prior()
+        if self._is_dispersed:
+            priors = [self.spec.priors.of("log_dispersion", name) for name in self.spec.transitions]
+            mean, sd = np.array([p.mean for p in priors]), np.array([p.sd for p in priors])
+        added = self.nation.prior()
+        return np.r_[mean, added[0]], np.r_[sd, added[1]]
+
+    @property
+    def survey_size(self) -> int:
+        """How many of those are not a nation's."""
+        return len(self.spec.transitions) if self._is_dispersed else self.latent.size
+
+    @property
+    def _is_dispersed(self) -> bool:
+        return self.spec.noise != "poisson" and self.nation.has_survey
 
     def natural_own(self, own: Any) -> dict[str, Any]:
         """The reported terms among those, from (..., parameter), in NumPy or in PyTensor."""
+        added = self.nation.natural(own[..., self.survey_size :])
+        if added:
+            own = own[..., : self.survey_size]
         return (
-            self.latent.natural(own)
-            if self.spec.noise == "poisson"
-            else {"dispersion": np.exp(own)}
-        )
+            {"dispersion": np.exp(own)} if self._is_dispersed else self.latent.natural(own)
+        ) | added
 
     def inner_own(self, draws: Draws) -> np.ndarray:
         """The likelihood's own parameters (draw, parameter), from draws of the reported terms."""
-        return (
-            self.latent.inner(draws)
-            if self.spec.noise == "poisson"
-            else np.log(draws["dispersion"])
-        )
+        own = np.log(draws["dispersion"]) if self._is_dispersed else self.latent.inner(draws)
+        return np.hstack([own, self.nation.inner(draws)])
 
     def places(self, cells: pd.DataFrame) -> Places:
         """Standardise some cells."""

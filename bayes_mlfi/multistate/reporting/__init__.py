@@ -10,7 +10,7 @@ from bayes_mlfi.charts.exhibits import FIRST_CHAPTER, Exhibit
 from bayes_mlfi.multistate.factor.process import SCALE
 from bayes_mlfi.multistate.posterior import MultiStatePosterior
 from bayes_mlfi.multistate.predictor.design_matrix import FEW_VALUES
-from bayes_mlfi.multistate.reporting import course, curves, factor_figures, groups, latent
+from bayes_mlfi.multistate.reporting import course, curves, factor_figures, groups, latent, nation
 from bayes_mlfi.multistate.spec import FACTOR_TERMS
 
 _MOST_LEVELS = 4
@@ -24,6 +24,7 @@ def chapters(posterior: MultiStatePosterior) -> dict[str, list[Exhibit]]:
         FIRST_CHAPTER: list(course.exhibits(posterior)),
         "Estimates": [*curves.exhibits(posterior, usual), *groups.exhibits(posterior)],
         latent.TITLE: list(latent.exhibits(posterior, usual)),
+        nation.TITLE: list(nation.exhibits(posterior)),
     }
     if posterior.spec.has_factor:
         by_chapter["Estimates"] += factor_figures.exhibits(posterior)

@@ -179,7 +179,7 @@ def approximate(predictor: Predictor, cells: pd.DataFrame, places: Places) -> Co
         mode, curvature = _newton(regressions, mode, mean, sd, dispersion)
     if predictor.blocks.penalised:
         for _ in range(_SD_ROUNDS):
-            sd = _with_learnt_sds(predictor, mode, curvature, sd)
+            sd = with_learnt_sds(predictor, mode, curvature, sd)
             mode, curvature = _newton(regressions, mode, mean, sd, dispersion)
     residuals = np.zeros((len(regressions), len(predictor.shares)))
     for s, one in enumerate(regressions):
@@ -194,7 +194,7 @@ def approximate(predictor: Predictor, cells: pd.DataFrame, places: Places) -> Co
     return Coordinates(predictor, np.r_[mode, own], precision, sd, residuals)
 
 
-def _with_learnt_sds(
+def with_learnt_sds(
     predictor: Predictor, mode: np.ndarray, curvature: np.ndarray, sd: np.ndarray
 ) -> np.ndarray:
     """The priors' sds, with those of penalised terms updated as by Fellner and Schall."""

@@ -11,6 +11,7 @@ import xarray as xr
 from bayes_mlfi.compiled.density import Density, specialised
 from bayes_mlfi.errors import InputError
 from bayes_mlfi.multistate.factor.process import SCALE
+from bayes_mlfi.multistate.nation.joint import summed
 from bayes_mlfi.multistate.predictor import free
 from bayes_mlfi.multistate.predictor.log_rates import TERM_SD, labelled
 from bayes_mlfi.multistate.predictor.parameters import EFFECTS
@@ -26,6 +27,11 @@ from bayes_mlfi.sampling.steering import steered_hmc
 from bayes_mlfi.sampling.transforms import open_shapes
 
 _ADDED = "added "  # before the name of a user's variable, which could be that of any term
+_SURVEYS_OWN = "survey's own"
+_NEAR = 0.3  # of the usual spread of first points, since a nation's data leave a thin, curved ridge
+_RIDGE_DEPTH = (
+    5  # the least of a tree, with no survey. NUTS would turn back before it crossed that ridge
+)
 _LOW_RANK = 150  # coordinates, beyond which adapting that mass matrix costs more than it saves
 _likelihood: Any = None  # `specialised` fills it in
 
@@ -61,10 +67,14 @@ class Run:
 
 
 class Sampler:
-    """A model, compiled in its `coordinates`, and ready for any likelihood."""
+    """A model, compiled in its `coordinates`, and ready for any likelihood.
+
+    A `nation`'s likelihood is added to every other, so surrogates stand in for the survey's alone.
+    """
 
     @stage("Building the model")
-    def __init__(self, coordinates: Coordinates) -> None:
+    def __init__(self, coordinates: Coordinates, nation: Likelihood | None = None) -> None:
+        self.nation = nation
         self.coordinates, self.predictor = coordinates, coordinates.predictor
         with open_shapes():
             self.definition = definition = Definition(self.predictor, coordinates)
@@ -89,10 +99,11 @@ class Sampler:
         size = sum(start.size for start, _ in self._starts.values())
         adaptation: Any = "low_rank" if len(self._starts) > 1 and size <= _LOW_RANK else "diag"
         density = self._density(likelihood)
-        points, stats = nuts.sample(
-            density, self.start, sampling, adaptation, title, target_accept=0.9
-        )
-        return Run(self.program.outputs(points), stats, points)
+        options: dict[str, Any] = {"target_accept": 0.9}
+        if not self.predictor.nation.has_survey:
+            options["mindepth"] = _RIDGE_DEPTH
+        points, stats = nuts.sample(density, self.start, sampling, adaptation, title, **options)
+        return Run(self._terms(points), stats, points)
 
     def steered(
         self,
@@ -110,13 +121,13 @@ class Sampler:
 
         def at_point(point: np.ndarray) -> float:
             assert remainder is not None
-            return remainder(*arguments_of(self.program.outputs(point)))
+            return remainder(*arguments_of(self._terms(point)))
 
         densities = self._density(likelihood), self._density(guide)
         points, stats = steered_hmc(
             *densities, pilot.points, sampling, title, remainder and at_point
         )
-        return Run(self.program.outputs(points), stats, points)
+        return Run(self._terms(points), stats, points)
 
     def reported(self, run: Run) -> xr.Dataset:
         """The ``posterior`` group: the terms on the papers' scale with like signs, and the user's."""
@@ -126,18 +137,33 @@ class Sampler:
 
     def start(self, rng: np.random.Generator) -> np.ndarray:
         """A chain's first point."""
-        parts = (np.ravel(rng.normal(start, spread)) for start, spread in self._starts.values())
+        scale = 1.0 if self.nation is None else _NEAR
+        parts = (
+            np.ravel(rng.normal(start, scale * spread)) for start, spread in self._starts.values()
+        )
         return np.concatenate(list(parts))
 
+    def _terms(self, points: np.ndarray) -> dict[str, np.ndarray]:
+        """`Definition.terms` at some points. Beside a nation, the levels are the survey's."""
+        terms, predictor = self.program.outputs(points), self.predictor
+        if self.nation is not None:
+            own = predictor.nation.for_survey(terms["levels"], terms["own"], predictor.survey_size)
+            terms["levels"], terms[_SURVEYS_OWN] = own
+        return terms
+
     def _density(self, likelihood: Likelihood) -> Density:
-        transitions, columns = self.predictor.free[:, EFFECTS].shape
-        data = (transitions, columns, len(self.predictor.shares), likelihood.data)
-        return self.program.density(Density.of(_of_vector(likelihood.kernel), data))
+        shape = (*self.predictor.free[:, EFFECTS].shape, len(self.predictor.shares))
+        density = Density.of(_of_vector(likelihood.kernel), (*shape, likelihood.data))
+        if self.nation is not None and self.predictor.nation.has_survey:
+            nation = Density.of(_of_vector(self.nation.kernel), (*shape, self.nation.data))
+            density = summed(self.predictor, nation, density)
+        return self.program.density(density)
 
 
 def arguments_of(terms: dict[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The effects, the levels and the likelihood's own parameters, from draws of `Definition.terms`."""
-    return terms["coefficients"][..., EFFECTS], terms["levels"], terms["own"]
+    own = terms.get(_SURVEYS_OWN, terms["own"])
+    return terms["coefficients"][..., EFFECTS], terms["levels"], own
 
 
 def _starts(definition: Definition) -> dict[str, tuple[np.ndarray, np.ndarray | float]]:

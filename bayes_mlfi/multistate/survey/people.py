@@ -57,6 +57,8 @@ def from_people(
     """
     if data.stays is None:
         return FromPeople(values)
+    if data.nation is not None:  # whose mix is the one to start from
+        return FromPeople(values, sample_of(predictor, data))
     spec, shape = predictor.spec, values["intercept"].shape[:2]
     seen = data.stays.person if data.visits is None else data.visits.person
     clusters = data.clusters if data.wants_adjustment else None

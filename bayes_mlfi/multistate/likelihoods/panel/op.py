@@ -1,4 +1,4 @@
-"""The likelihood of a panel, or of stays, as a PyTensor Op."""
+"""The likelihood of a panel, of stays or of a nation, as a PyTensor Op."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -9,7 +9,7 @@ from pytensor.gradient import DisconnectedType
 from pytensor.graph import Apply
 
 from bayes_mlfi.compiled.ops import PythonOp
-from bayes_mlfi.multistate.likelihoods.protocol import ExactLikelihood
+from bayes_mlfi.multistate.likelihoods.protocol import Smooth
 
 
 class PanelLogLikelihood(PythonOp):
@@ -18,7 +18,7 @@ class PanelLogLikelihood(PythonOp):
     The gradient comes from the same pass as the value, and is not itself differentiable.
     """
 
-    def __init__(self, likelihood: ExactLikelihood) -> None:
+    def __init__(self, likelihood: Smooth) -> None:
         self.likelihood = likelihood
 
     def make_node(self, *terms: Any) -> Apply:

@@ -1,0 +1,213 @@
+"""Fits to a nation's data: their cost, their coverage, France, and a backtest.
+
+python benchmarks/nation.py speed|coverage|france|backtest [--data FOLDER] [--nations N] [--draws N]
+
+`speed` and `coverage` use synthetic nations from plain_nation.py. The others need the French files that
+docs/nation.md lists, in the folder `--data`.
+"""
+
+import argparse
+import os
+import sys
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import plain_nation as plain
+from measure import Cost, Scorecard, afresh, machine, timed
+from scipy.stats import binom
+
+import bayes_mlfi as mlfi
+
+DEATHS = ["H -> Dead", "D -> Dead"]
+VARIANTS = ("static", "trend", "frailty")
+UNSEEN = ("D -> H", "D -> Dead")
+warnings.simplefilter("ignore", mlfi.ModelWarning)
+
+
+def national(variant: str, origin: int = 2005, **population: Any) -> mlfi.Model:
+    """The model of docs/nation.md."""
+    return mlfi.model(
+        "sherris-wei-3",
+        variant=variant,
+        time={"origin": origin, "step": 1},
+        formula="s(age, by=female) + female",
+        formulas=dict.fromkeys(UNSEEN, "1"),
+        standard=dict.fromkeys(UNSEEN, "sherris-wei-3"),
+        priors={"transitions": {name: {"trend": {"sd": 0.01}} for name in UNSEEN}},
+        population=population,
+    )
+
+
+def surveyed(variant: str) -> mlfi.Model:
+    """The model for a panel that misses deaths."""
+    time, own = {"origin": plain.FIRST, "step": 1}, {"own_level": [DEATHS]}
+    return mlfi.model(
+        "sherris-wei-3", variant=variant, likelihood="panel", time=time, population=own
+    )
+
+
+def one_fit(variant: str, people: int, draws: int) -> tuple[Cost, float, float]:
+    """The cost of a fit, its largest R-hat and its least ESS."""
+    rng, truth = np.random.default_rng(0), plain.Truth()
+    data = [*plain.nation(truth, rng), *([plain.panel(truth, rng, people, 0.3)] if people else [])]
+    model = surveyed(variant) if people else national(variant, plain.FIRST)
+    fit, cost = timed(lambda: model.fit(*data, draws=draws, tune=draws, progress=False))
+    return cost, fit.summary()["r_hat"].max(), fit.summary()["ess_bulk"].min()
+
+
+def speed(card: Scorecard, args: argparse.Namespace) -> None:
+    """Twenty years of both sexes, alone and beside a panel, each in a new process."""
+    for people, minutes in (0, 2), (20_000, 4):
+        for variant in VARIANTS:
+            cost, r_hat, ess = afresh(one_fit, variant, people, args.draws)
+            name = f"{variant}, {f'with a panel of {people:,}' if people else 'alone'}"
+            card.add(f"{name}: seconds", cost.seconds, most=60 * minutes)
+            card.add(f"{name}: GB", cost.gigabytes, most=2)
+            card.add(f"{name}: R-hat", r_hat, most=1.01)
+            card.add(f"{name}: ESS", ess, least=400)
+
+
+def results(fit: mlfi.Fit) -> dict[str, np.ndarray]:
+    """Draws of what `plain.results` gives."""
+    life = fit.project(65, 2015, "H", female=1, basis="period", max_age=110, draws=500)
+    years = life.expectancy()
+    found = {name: years.sel(quantity=name) for name in ("life_expectancy", "years_in:D")}
+    found["premium"] = life.level_premium(mlfi.LongTermCare(1000))
+    return {name: one.draws.to_numpy().ravel() for name, one in found.items()}
+
+
+def coverage(card: Scorecard, args: argparse.Namespace) -> None:
+    """How often intervals hold the truth. Each nation's unseen rates are drawn from their priors."""
+    quick = {"draws": args.draws, "tune": args.draws, "chains": 2, "progress": False}
+    usual, rows = plain.Truth(), []
+    stated = {"D -> H": (0.2433, -0.0320, 0.0088), "D -> Dead": (-6.5344, 0.0605, -0.3649)}
+    level, age, female = np.array(list(stated.values())).T
+    for seed in range(args.nations):
+        rng = np.random.default_rng(seed)
+        truth = plain.Truth(
+            np.r_[
+                usual.level[:2] + rng.normal(0, 0.2, 2), level + 74.5 * age + rng.normal(0, 0.25, 2)
+            ],
+            np.r_[usual.age[:2], age],
+            np.r_[usual.female[:2], female],
+            np.r_[usual.trend[:2], 0, 0] + rng.normal(0, 0.01, 4),
+        )
+        data = list(plain.nation(truth, rng))
+        if args.people:
+            model, data = surveyed("trend"), [*data, plain.panel(truth, rng, args.people, 0.3)]
+        else:
+            sds = {name: {"intercept": {"sd": 0.25}} for name in UNSEEN}
+            model = national("trend", plain.FIRST).replace(
+                formula="age + female", priors={"transitions": sds}
+            )
+        right = plain.results(truth)
+        for name, draws in results(model.fit(*data, seed=seed, **quick)).items():
+            rows.append(
+                (
+                    name,
+                    (draws < right[name]).mean(),
+                    draws.mean() / right[name] - 1,
+                    draws.std() / right[name],
+                )
+            )
+    table = pd.DataFrame(rows, columns=["name", "rank", "error", "sd"])
+    for name, some in table.groupby("name", sort=False):
+        for share in (0.5, 0.95):
+            least = binom.ppf(0.005, args.nations, share) / args.nations
+            held = ((some["rank"] - 0.5).abs() <= share / 2).mean()
+            card.add(f"{name}: held by the {share:.0%} interval", held, least=least)
+        card.add(f"{name}: mean error, %", 100 * some["error"].mean())
+        card.add(f"{name}: root mean squared error, %", 100 * np.sqrt((some["error"] ** 2).mean()))
+        card.add(f"{name}: mean posterior sd, %", 100 * some["sd"].mean())
+
+
+def france(card: Scorecard, args: argparse.Namespace) -> None:
+    """The fit's period expectancies at 65 against Sullivan's, on average over the years."""
+    table = args.data / "france_insee_qx.csv"
+    for file, measure in ("apa", "all"), ("gali", "gali_incl_moderate"), ("gali", "gali_severe"):
+        files, where = (table, args.data / f"france_{file}_prevalence.csv"), {"measure": measure}
+        model = national(args.variant, years=[2005, 2024], where=where)
+        fit = model.fit(
+            *files, draws=args.draws, tune=args.draws, chains=args.chains, progress=False
+        )
+        card.add(f"{file}, {measure}: R-hat", fit.summary()["r_hat"].max(), most=1.01)
+        card.add(f"{file}, {measure}: ESS", fit.summary()["ess_bulk"].min(), least=400)
+        for sex, seen in mlfi.sullivan(*files, where=where).summary().groupby("sex"):
+            who = {"female": int(sex == "female"), "basis": "period", "max_age": 110, "draws": 100}
+            fitted = (
+                fit.project(65, list(seen["year"] + 0.5), "observed", **who)
+                .health_table()
+                .summary()
+            )
+            gap = fitted["total"].mean() - seen["total"].mean()
+            ratio = fitted["unhealthy"].mean() / seen["unhealthy"].mean()
+            card.add(f"{file}, {measure}, {sex}: life expectancy, years off", abs(gap), most=0.2)
+            card.add(
+                f"{file}, {measure}, {sex}: years in care, % off", 100 * abs(ratio - 1), most=10
+            )
+
+
+def backtest(card: Scorecard, args: argparse.Namespace) -> None:
+    """People of 65 and over in care homes, predicted from earlier surveys and the later population."""
+    homes = pd.read_csv(args.data / "france_care_homes.csv").query("age >= 65")
+    rows = []
+    for last in (2011, 2015, 2019):
+        model = national(args.variant, years=[2005, last], ages=[65, 100])
+        model = model.replace(
+            priors={"transitions": {"D -> H": {"intercept": {"mean": -2, "sd": 0.5}}}}
+        )
+        settings = {
+            "draws": args.draws,
+            "tune": args.draws,
+            "chains": args.chains,
+            "progress": False,
+        }
+        fit = model.fit(args.data / "france_insee_qx.csv", homes[homes["year"] <= last], **settings)
+        card.add(f"from {last}: R-hat", fit.summary()["r_hat"].max())
+        later = homes[homes["year"] >= last]
+        base = later[later["year"] == last].set_index(["sex", "age"]).eval("cases / people")
+        later = later.assign(
+            constant=later["people"] * base[zip(later["sex"], later["age"], strict=True)].to_numpy()
+        )
+        for sex, some in later.groupby("sex"):
+            # A survey is of 31 December. Entrants between two surveys are first counted at the later.
+            people = some[["year", "sex", "age", "people"]].assign(year=some["year"] + 1)
+            counts = (
+                fit.headcount(people, 2024, max_age=100, draws=200)
+                .sel(state="D")
+                .summary()
+                .set_index("year")
+            )
+            sums = some[some["year"] > last].groupby("year")[["cases", "constant"]].sum()
+            rows += [
+                {"from": last, "to": y, "sex": sex, **one, **counts.loc[y + 1]}
+                for y, one in sums.iterrows()
+            ]
+    table = pd.DataFrame(rows)
+    print(table.round(0).to_string(index=False))
+    for name in ("mean", "constant"):
+        card.add(
+            f"mean absolute error of the {name}, %",
+            100 * (table[name] / table["cases"] - 1).abs().mean(),
+        )
+    card.add(
+        "share held by the 95% interval",
+        table["cases"].between(table["lower"], table["upper"]).mean(),
+    )
+
+
+if __name__ == "__main__":
+    studies = {one.__name__: one for one in (speed, coverage, france, backtest)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("study", choices=studies)
+    parser.add_argument("--data", type=Path, default=os.environ.get("BAYES_MLFI_TEST_DATA"))
+    parser.add_argument("--variant", choices=VARIANTS, default="frailty")
+    for flag, default in ("nations", 100), ("people", 0), ("draws", 1000), ("chains", 4):
+        parser.add_argument(f"--{flag}", type=int, default=default)
+    arguments, scorecard = parser.parse_args(), Scorecard()
+    print(machine())
+    studies[arguments.study](scorecard, arguments)
+    sys.exit(scorecard.missed)
