@@ -11,7 +11,6 @@ from bayes_mlfi.multistate.spec import Spec
 from bayes_mlfi.tables.sheet import OLDEST, PER_YEAR, Sheet
 
 _SLACK = 1.5  # years by which ages in whole years, at dates in months, can seem to drift
-_OLDEST_SEEN = 122  # the greatest age that anyone is known to have reached
 _LONG_STUDY = 60  # years
 
 
@@ -52,7 +51,11 @@ def checked_ages(
     _check_follow_up(sheet, spec, order, stop, stop - time[first], confirmed, findings)
     if spec.data.age == "at-entry":
         age, gained = age[first] + elapsed, elapsed
-    _check_ages_reached(sheet, spec, order, age + (stop - time), confirmed, findings)
+    sheet.refuse(
+        sheet.flags(order[age + (stop - time) > OLDEST]),
+        f"the person would be over {OLDEST} by then. Correct the time, or if it is in months or "
+        "days, give that with --unit or as `unit` in the model's [data] table.",
+    )
 
     width = spec.data.age_band or 1
     out_of_step = stated & (np.abs(gained - elapsed) > _SLACK + width - 1)
@@ -162,28 +165,6 @@ def _check_follow_up(
             f"Rows more than {_LONG_STUDY} years after the person's first: {{}}. Time may be in "
             f"months. {_unit_advice('months')}",
             (followed > _LONG_STUDY).sum(),
-        )
-
-
-def _check_ages_reached(
-    sheet: Sheet,
-    spec: Spec,
-    order: np.ndarray,
-    reached: np.ndarray,
-    confirmed: bool,
-    findings: Findings,
-) -> None:
-    """Refuse, or warn of, rows by whose end the person would be too old to be alive."""
-    sheet.refuse(
-        sheet.flags(order[reached > OLDEST]),
-        f"the person would be over {OLDEST} by then. Correct the time, or if it is in months or "
-        "days, give that with --unit or as `unit` in the model's [data] table.",
-    )
-    if not confirmed and spec.data.unit is None:
-        findings.alarm(
-            f"Rows by which the person would be over {_OLDEST_SEEN}: {{}}. Time may be in months. "
-            f"{_unit_advice('months')}",
-            (reached > _OLDEST_SEEN).sum(),
         )
 
 

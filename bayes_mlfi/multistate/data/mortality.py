@@ -91,7 +91,9 @@ class Mortality:
         ratio, floor = self.deaths / self.expected, _LEAST * self.expected
         stated = f"Mortality is {_multiple(ratio)} times that of {self.reference}"
         if self.deaths < floor and evidence(self.deaths, floor) > DECISIVE / 4:
-            return [f"{stated}, which no population comes near. {_too_low(ratio, spec)} {_SILENCE}"]
+            return [
+                f"{stated}, which no population comes near. {_too_low(ratio, spec, layout)} {_SILENCE}"
+            ]
         if layout == "counts" and self.deaths > _FASTEST * self.years:
             return [
                 f"There are {self.deaths / self.years:,.0f} deaths for each person-year. The exposure "
@@ -116,11 +118,12 @@ class Mortality:
         return mean < _YOUNG and events @ (age - mean) > 2 * spread * np.sqrt(events.sum())
 
 
-def _too_low(ratio: float, spec: Spec) -> str:
+def _too_low(ratio: float, spec: Spec, layout: str) -> str:
     """The causes of too few deaths."""
     causes = []
     if spec.data.unit is None:
-        unit = "days" if ratio < 0.01 else "months"
+        # A history in days is refused for its length, and one in months also makes people too old.
+        unit = "days" if ratio < 0.015 and layout == "counts" else "months"
         causes.append(
             f'Time may be in {unit}: if so, set unit = "{unit}" in the model\'s [data] table.'
         )

@@ -122,11 +122,12 @@ def _states_unrecorded(spec: Spec, tallies: Tallies) -> Iterator[str]:
     visits = table.sum(axis=1).to_numpy()
     for at in np.intersect1d(table.columns, spec.ends[1]):
         if found := _sudden_fall(table[at].to_numpy(), visits, 0):
-            when = as_year(table.index[found.position])
+            month = table.index[found.position]
             yield (
-                f"Nobody is seen in {spec.states[at]} from {when} on, where about "
+                f"Nobody is seen in {spec.states[at]} from {as_year(month)} on, where about "
                 f"{found.expected:,.0f} visits would find it. If it was no longer asked about, those "
-                f"rows are false recoveries. Give them a set of states, or else: {advice_to_end_at(when)}"
+                f"rows are false recoveries. Give them a set of states, or else: "
+                f"{advice_to_end_at(as_year(month - 1))}"
             )
             return
     yearly = table.groupby(table.index // MONTHS).sum()

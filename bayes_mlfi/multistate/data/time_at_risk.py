@@ -24,6 +24,7 @@ from bayes_mlfi.multistate.data.reporting_gaps import (
     evidence,
 )
 from bayes_mlfi.multistate.data.spells import censoring_advice
+from bayes_mlfi.multistate.data.times import EARLIEST_YEAR, LATEST_YEAR
 from bayes_mlfi.multistate.data.visits import ALONE
 from bayes_mlfi.multistate.spec import Spec
 from bayes_mlfi.tables.sheet import PER_YEAR
@@ -156,6 +157,10 @@ def _register_advice(tallies: Tallies, spec: Spec) -> str:
     last = tallies.get(endings.LAST_EVENT, pd.Series()).index.max() / 100
     end = "that time" if np.isnan(last) else f"{spec.data.until or last:g}"
     known = "event" if spec.scheme.dates_changes else "death"
+    if (
+        not EARLIEST_YEAR < last < LATEST_YEAR
+    ):  # a register's end is another such time for each person
+        known = f"person was followed to {end}, and every {known}"
     return (
         f"If every {known} up to {end} is on file, say that the rest were alive then: set "
         f"until = {end} and alive_at_end = true in the model's [data] table."

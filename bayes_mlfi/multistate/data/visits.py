@@ -331,7 +331,7 @@ def _check_histories(visits: Visits, sheet: Sheet, order: np.ndarray, spec: Spec
         "is dated. Correct the row, or take the state out of exact_states.",
     )
     refuse(
-        np.setdiff1d(np.intersect1d(unsure, opens), opens + 1),
+        opens[is_open(before) & (np.diff(opens, prepend=-2) > 1)],
         "a person's first state must be known, and this is a set. Start at their first known one.",
     )
     refuse(
@@ -365,7 +365,7 @@ def _first_impossible(
         truly[recorded, true] = True
     opens, allowed = visits.opens, _spread(visits.states, truly)
     if spec.first_state == "known":
-        firsts = np.setdiff1d(opens, opens + 1)
+        firsts = opens[np.diff(opens, prepend=-2) > 1]
         allowed[firsts] = visits.states[firsts]
     known, entry = allowed.copy(), visits.timed_entries(spec)
     held = at_once | visits.ends_in(HISTORY)

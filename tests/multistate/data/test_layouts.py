@@ -186,6 +186,24 @@ def test_a_column_for_each_wave_gives_the_same_visits_as_a_row_for_each(cohort, 
     assert wide.summary.facts["Rows"] == "300"
 
 
+def test_a_column_of_deaths_beside_the_visits_gives_each_death_its_row(cohort):
+    long = cohort.visits()
+    died = long["id"].map(long.query("state == 'Dead'").set_index("id")["time"])
+    table = long.assign(died=died).query("state != 'Dead'")[::-1]
+    model = {"formula": "age", "likelihood": "panel"}
+    read = cohort.read(table, **model, data={"events": {"Dead": "died"}})
+    pd.testing.assert_frame_equal(read.cells, cohort.read(long, **model).cells)
+    with pytest.raises(InputError, match="differ on their death"):
+        cohort.read(table.eval("died = died + time"), **model, data={"events": {"Dead": "died"}})
+
+
+def test_a_folder_of_one_row_a_person_has_the_account_of_one_file(cohort, tmp_path):
+    for part, rows in flagged(cohort).groupby(np.arange(300) % 2):
+        rows.to_parquet(tmp_path / f"{part}.parquet")
+    found, whole = (cohort.read(one).summary.facts for one in (tmp_path, flagged(cohort)))
+    assert found | {"Source": ""} == whole | {"Source": ""}
+
+
 def test_a_survivor_known_to_be_alive_after_the_last_wave_gets_a_row_that_says_so(cohort):
     table = pd.DataFrame({"state_2000": ["Well"], "state_2002": "Ill", "death_time": 7, "death": 0})
     visits = cohort.read(table, likelihood="panel").visits

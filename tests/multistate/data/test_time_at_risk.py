@@ -192,6 +192,24 @@ def test_deaths_that_are_reported_only_from_some_year_are_cured_by_starting_ther
     assert death_rate(cured) == pytest.approx(true_death_rate(large_cohort, 4, 10))
 
 
+def test_the_cure_for_a_question_that_was_dropped_leaves_no_false_recovery(large_cohort):
+    table, keys = large_cohort.visits(), {"likelihood": "panel", "transitions": RECOVERY}
+    table.loc[table["time"].ge(2008) & table["state"].eq("Ill"), "state"] = "Well"
+    warning = large_cohort.read(table, **keys).summary.warnings[0]
+    cured = large_cohort.read(table, **keys, data=advised(warning))
+    assert totals(cured)[3, 0] == 0
+    assert death_rate(cured) == pytest.approx(true_death_rate(large_cohort, 0, 6))
+
+
+def test_histories_in_months_are_named_by_their_mortality(cohort):
+    table = pd.DataFrame({"age": cohort.age, "months": 12 * np.minimum(cohort.death, 4)})
+    table["died"], keys = cohort.death < 4, {"events": {"Dead": ["months", "died"]}}
+    life = {"states": ["Well", "Dead"], "transitions": ["Well -> Dead"], "formula": "age"}
+    (warning,) = cohort.read(table, **life, data=keys).summary.warnings
+    cured = cohort.read(table, **life, data=keys | advised(warning)).summary
+    assert cured.table["rate"].item() == pytest.approx(true_death_rate(cohort, 0, 4))
+
+
 def test_the_cure_for_times_before_the_origin_keeps_the_rest_of_each_stay(cohort):
     keys = {"time": {"origin": 2003}, "variant": "trend"}
     with pytest.raises(InputError) as refusal:

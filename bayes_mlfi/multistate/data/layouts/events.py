@@ -136,6 +136,9 @@ def _years(
 
 
 def _find(headers: Sequence[str], spec: Spec) -> Found | None:
+    long = (spec.columns.get(name, name) for name in ("state", "to", "exposure"))
+    if not spec.data.events and header_among(headers, long):  # it lacks some other column
+        return None
     return find_events(headers, spec) or None
 
 

@@ -18,6 +18,7 @@ STANDARD = {"counts": counts.COLUMNS, "visits": visits.COLUMNS, "spells": spells
 LAYOUTS: tuple[Layout, ...] = (
     policies.LAYOUT,
     waves.LAYOUT,
+    waves.BESIDE_VISITS,
     events.LAYOUT,
 )  # the first that fits is taken
 _OPTIONAL = ("age", "year", "weight", "status", "synthetic", WAVE_YEAR)

@@ -1,4 +1,4 @@
-"""One row a person, with a column for each wave of a survey, as in ``state_1, state_2``."""
+"""Surveys with a column for each wave, as in ``state_1, state_2``, or with one for the date of death."""
 
 import re
 from collections.abc import Sequence
@@ -19,6 +19,7 @@ from bayes_mlfi.multistate.data.layouts.events import (
 from bayes_mlfi.multistate.data.layouts.layout import IN_WAVE, Found, Layout
 from bayes_mlfi.multistate.spec import Spec
 from bayes_mlfi.spec.calendar import TOLERANCE
+from bayes_mlfi.tables.header import folded
 from bayes_mlfi.tables.sheet import Sheet, label
 
 _NUMBER = r"(?:wave|w|r|t|v)?[ ._]?(\d+)"
@@ -124,8 +125,8 @@ def _with_events(
     events = read_events(sheet, spec, findings, span[0])
     if living := [spec.states[at] for at in events.states if spec.states[at] in spec.living]:
         raise InputError(
-            f"{sheet.source} has waves, and also a time of entry to {listing(living)}. Beside waves, "
-            "only a death can be dated. Give visits, with a row for each wave and each entry."
+            f"{sheet.source} has visits, and also a time of entry to {listing(living)}. Beside them, "
+            "only a death can be dated. Give a row for each visit and each entry."
         )
     if times.are_calendar(events.time.ravel()) and not times.are_calendar(span[0]):
         raise InputError(f"{sheet.source}: the deaths are dated, so give the waves' dates too.")
@@ -141,4 +142,33 @@ def _with_events(
     return [*waves, *rows, fixed.assign(time=end, state="|".join(spec.living))[lived_on]]
 
 
+def _find_deaths(headers: Sequence[str], spec: Spec) -> Found | None:
+    named = (spec.columns.get(name, name) for name in ("id", "time", "state"))
+    is_long = folded(named) <= folded(headers)
+    return find_events(headers, spec) if is_long and spec.data.events else None
+
+
+def _with_deaths(sheets: Sequence[Sheet], spec: Spec, findings: Findings) -> Sheet:
+    """Visits, with a row for each death that a column beside them dates."""
+    (sheet,) = sheets
+    person = sheet.people()[0]
+    when = times.years_of(times.with_dates(sheet, spec, ["time"], findings), "time", spec)
+    given = sheet.frame[list(find_events(sheet.headers, spec))].groupby(person)
+    sheet.refuse(
+        (given.transform("nunique") > 1).any(axis=1),
+        "the person's rows differ on their death. Give it alike on each, or on only one.",
+    )
+    people = replace(sheet, frame=sheet.frame[~pd.Series(person).duplicated().to_numpy()])
+    order = pd.unique(person)
+    people = people.assign(**given.first().take(order))
+    first, last = pd.Series(when).groupby(person).agg(["min", "max"]).take(order).to_numpy().T
+    states = sheet.frame["state"].astype(object).map(label, na_action="ignore")
+    visits = of_the_person(sheet, spec).assign(time=when, state=states.array)
+    fixed = of_the_person(people, spec).drop(columns=list(spec.clocks), errors="ignore")
+    frame = pd.concat(_with_events([visits], fixed, people, (first, last), spec, findings))
+    frame["time"] = times.in_unit(frame["time"].to_numpy(), spec)
+    return replace(sheet, frame=frame, whole=None)
+
+
+BESIDE_VISITS = Layout("deaths in a column", _find_deaths, _with_deaths)
 LAYOUT = Layout("a column for each wave", _find, _as_visits)
