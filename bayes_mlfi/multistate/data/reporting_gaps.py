@@ -40,7 +40,7 @@ def gaps_in_reporting(spec: Spec, tallies: Tallies) -> list[str]:
     ]
 
 
-def evidence(seen: np.ndarray, expected: np.ndarray) -> np.ndarray:
+def evidence(seen: np.ndarray | float, expected: np.ndarray | float) -> np.ndarray:
     """The log likelihood ratio of a Poisson count against its expected value."""
     return seen * np.log(np.maximum(seen, 1e-12) / np.maximum(expected, 1e-12)) + expected - seen
 

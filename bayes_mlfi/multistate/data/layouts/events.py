@@ -20,6 +20,8 @@ ADVICE = (
 )
 _YES, _NO = ("1", "yes", "y"), ("0", "no", "n")
 _DEATH = ("death", "dead", "died")
+_TIMES = ("{}_time", "{}_date", "time_{}", "date_{}", "time_to_{}", "date_of_{}")
+_FLAGS = ("{}", "{}_status", "{}_flag", "{}_event", "status_{}")
 _SLACK = 0.1  # years, by which two ends of follow-up may differ through rounding
 
 
@@ -44,11 +46,9 @@ def find_events(headers: Sequence[str], spec: Spec) -> Found:
     free = [header for header in headers if squeezed(header) not in covariates]
     for state in spec.states:
         stems = [state, *(_DEATH if tuple(spec.absorbing) == (state,) else ())]
-        forms = ("{}_time", "{}_date", "time_{}", "date_{}", "time_to_{}", "date_of_{}")
-        if time := header_among(free, (form.format(stem) for stem in stems for form in forms)):
+        if time := header_among(free, (form.format(stem) for stem in stems for form in _TIMES)):
             found[_time(state)] = time
-            forms = ("{}", "{}_status", "{}_flag", "{}_event", "status_{}")
-            if flag := header_among(free, (form.format(stem) for stem in stems for form in forms)):
+            if flag := header_among(free, (form.format(stem) for stem in stems for form in _FLAGS)):
                 found[_flag(state)] = flag
     return found
 
