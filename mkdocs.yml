@@ -34,6 +34,7 @@ nav:
           - report.md
       - Get answers:
           - projection.md
+          - histories.md
           - health-expectancies.md
           - populations.md
           - pricing.md

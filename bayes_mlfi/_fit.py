@@ -2,6 +2,7 @@
 
 import html
 from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any, Literal
 
 import pandas as pd
@@ -348,6 +349,7 @@ class Fit:
         *,
         duration: Any = None,
         profiles: PathLike | pd.DataFrame | None = None,
+        histories: PathLike | pd.DataFrame | None = None,
         over: PathLike | pd.DataFrame | None = None,
         by: str | Sequence[str] | None = None,
         covariates: Mapping[str, Any] | None = None,
@@ -375,6 +377,9 @@ class Fit:
         profiles
             A DataFrame or file with a row for each profile, and any of the above and the covariates
             as columns.
+        histories
+            Visits or spells, of people in the fit or not. Each person is a profile, who starts at
+            their last row, with the true state, phase and person effect that their history implies.
         over
             People whose covariates to average over, where they are not given: ``"sample"``, for the
             fit's own if those are categories; or a DataFrame or file, such as the data or a standard
@@ -411,10 +416,14 @@ class Fit:
         >>> lives.survival().draws.dims
         ('start_age', 'female', 'month', 'draw')
         """
-        averaging: dict[str, Any] = given_only(over=over, by=by, horizon=horizon)
+        averaging: dict[str, Any] = given_only(
+            over=over, by=by, horizon=horizon, histories=histories
+        )
         # A covariate with one of these names keeps its keyword.
         for name in set(averaging) & set(self._posterior.spec.covariates):
             values[name] = averaging.pop(name)
+        if (histories := averaging.pop("histories", None)) is not None:
+            averaging["people"] = partial(self._family.profiles_from, self._posterior, histories)
         return project(
             self._posterior,
             self._family.dynamics,
@@ -443,6 +452,7 @@ class Fit:
         months: int | None = None,
         assumptions: Assumptions | PathLike | None = None,
         by: str | Sequence[str] | None = None,
+        histories: PathLike | pd.DataFrame | None = None,
         covariates: Mapping[str, Any] | None = None,
         max_age: float | None = None,
         horizon: float | None = None,
@@ -472,6 +482,9 @@ class Fit:
             As in `Projection.level_premium`. The months count from each policy's issue.
         by
             Columns of the table to sum by on the way, so that ``values(by)`` needs no second pass.
+        histories
+            The policyholders' visits or spells, as in `project`. They give each policy's profile by
+            its ``id``, and it is valued at that person's last row.
         covariates, max_age, horizon, basis, scenario, seed
             As in `project`, with the same defaults.
         draws
@@ -488,6 +501,8 @@ class Fit:
         spec = self._posterior.spec
         if "horizon" in spec.covariates and horizon is not None:
             covariates, horizon = merged(covariates or {}, {"horizon": horizon}), None
+        if "histories" in spec.covariates and histories is not None:
+            covariates, histories = merged(covariates or {}, {"histories": histories}), None
         terms: dict[str, Any] = given_only(
             premium=premium, waived=waived, months=months, assumptions=assumptions, by=by
         )
@@ -499,8 +514,11 @@ class Fit:
         shared = {"max_age": max_age, "horizon": horizon, "basis": basis, "draws": draws}
         given, setting = given_and_setting(covariates, scenario, seed=seed, **shared, **profile)
         dynamics = for_populations(self._family.dynamics)
+        people = None
+        if histories is not None:
+            people = self._family.profiles_from(self._posterior, histories, given, setting)
         return value_portfolio(
-            self._posterior, dynamics, policies, contract, given, setting, premium, by
+            self._posterior, dynamics, policies, contract, given, setting, premium, by, people
         )
 
     def headcount(

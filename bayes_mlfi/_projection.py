@@ -1,6 +1,6 @@
 """A projection with the questions that a pricing team asks of it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Literal, Self
 
@@ -31,10 +31,10 @@ from bayes_mlfi.pricing.reserves import (
 from bayes_mlfi.pricing.simulation import simulate_lives
 from bayes_mlfi.progress import each
 from bayes_mlfi.projection.averages import averaged
-from bayes_mlfi.projection.chain import Chain, DynamicsOf
+from bayes_mlfi.projection.chain import Chain, DynamicsOf, Setting
 from bayes_mlfi.projection.demography import Demography
 from bayes_mlfi.projection.equations import covariance, covariance_by_span, totals
-from bayes_mlfi.projection.profiles import given_and_setting, profiles_of
+from bayes_mlfi.projection.profiles import Profiles, given_and_setting, profiles_of
 from bayes_mlfi.projection.projector import left_alive, of_chain
 from bayes_mlfi.projection.result import Result
 from bayes_mlfi.tables.sheet import Source
@@ -530,9 +530,16 @@ def project(
     profiles: Source | None = None,
     over: Source | None = None,
     by: str | Sequence[str] | None = None,
+    people: Callable[[Mapping[str, Any], Setting], Profiles] | None = None,
     **arguments: Any,
 ) -> Projection:
-    """Make a projection. `Fit.project` explains the arguments."""
+    """Make a projection. `Fit.project` explains the arguments, and `people` reads its histories."""
     given, setting = given_and_setting(**arguments)
+    if people is not None:
+        if profiles is not None or over is not None or by:
+            raise InputError(
+                "histories gives each person a profile. Leave out profiles, over and by."
+            )
+        return Projection(posterior, dynamics_of, people(given, setting), setting)
     who = profiles_of(posterior.spec, given, profiles, setting, over is not None or bool(by))
     return Projection(posterior, dynamics_of, averaged(posterior, who, over, by), setting)

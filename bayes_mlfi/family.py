@@ -14,6 +14,7 @@ import xarray as xr
 
 from bayes_mlfi.posterior.draws import Draws, Posterior
 from bayes_mlfi.projection.chain import DynamicsOf
+from bayes_mlfi.projection.profiles import Profiles
 from bayes_mlfi.sampling.settings import Sampling
 
 if TYPE_CHECKING:
@@ -53,6 +54,9 @@ class Family(Protocol):
 
     def published(self, spec: Any) -> Posterior:
         """A built-in model's printed estimates."""
+
+    def profiles_from(self, posterior: Any, histories: Any, given: Any, setting: Any) -> Profiles:
+        """A profile for each person in some visits or spells, from their last row."""
 
     def simulate(self, posterior: Any, people: int, seed: int, **options: Any) -> pd.DataFrame:
         """Synthetic data that `read` takes."""

@@ -105,6 +105,9 @@ def add_profile(parser: argparse.ArgumentParser, table: bool = True) -> None:
         type=numbers,
         help="years already in the state, where the rates depend on it (0)",
     )
+    who.add_argument(
+        "--histories", metavar="FILE", help="visits or spells; each person starts at their last row"
+    )
     if table:
         who.add_argument("--profiles", metavar="FILE", help="a table with a row for each profile")
         who.add_argument(
@@ -186,6 +189,7 @@ def profile_of(args: argparse.Namespace) -> dict[str, Any]:
         "year",
         "duration",
         "profiles",
+        "histories",
         "over",
         "by",
         "max_age",

@@ -149,7 +149,9 @@ def _book(args: argparse.Namespace, by: list[str] | None = None) -> "Portfolio":
 
 def _inputs(args: argparse.Namespace) -> list[str]:
     """The files that a command reads, which its output must not replace."""
-    named = options.chosen(args, "source", "profiles", "over", "policies", "assumptions")
+    named = options.chosen(
+        args, "source", "profiles", "histories", "over", "policies", "assumptions"
+    )
     tables = mlfi.Assumptions.load(args.assumptions).tables if args.assumptions else {}
     rates = (text.partition("=")[2].strip() for text in args.rates)
     return [*named.values(), *map(str, tables.values()), *rates]

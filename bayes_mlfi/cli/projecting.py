@@ -15,7 +15,10 @@ if TYPE_CHECKING:
 
     from bayes_mlfi.projection.result import Result
 
-_TABLES = ("occupancy", "survival", "prevalence", "rates", "probabilities", "life-table")
+_TABLES = (
+    *("occupancy", "survival", "prevalence", "rates", "probabilities", "life-table"),
+    *("continuance", "true-states"),
+)
 
 
 def register(commands: options.Commands) -> None:
@@ -31,6 +34,11 @@ def register(commands: options.Commands) -> None:
         "--every", type=int, metavar="MONTHS", help="between rows (12, or 1 with --csv)"
     )
     parser.add_argument("--months", type=int, help="that --table probabilities spans (12)")
+    parser.add_argument(
+        "--within",
+        metavar="GROUP",
+        help="whose stay --table continuance follows (the start's state)",
+    )
     parser.add_argument(
         "--plot", metavar="FILE", help="also draw the occupancy or survival, with bands"
     )
@@ -112,8 +120,13 @@ def project(args: argparse.Namespace) -> None:
         check_plot(args.plot)
     if args.months is not None and args.table != "probabilities":
         raise InputError("--months is for --table probabilities. For other rows, use --every.")
+    if args.within is not None and args.table != "continuance":
+        raise InputError("--within is for --table continuance.")
     life = options.project(args)
-    result = getattr(life, args.table.replace("-", "_"))(**options.chosen(args, "months"))
+    if args.table == "true-states":
+        show(life.true_states(), args.csv)
+        return
+    result = getattr(life, args.table.replace("-", "_"))(**options.chosen(args, "months", "within"))
     months = labels_of(result)["month"].to_numpy()
     show_result(result.sel(month=months[months % every == 0]), args)
     if args.plot:

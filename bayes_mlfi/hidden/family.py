@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -57,6 +57,10 @@ def to_pymc(spec: HiddenCareSpec, data: Deaths) -> "PyMCModel":
     from bayes_mlfi.hidden.pymc_model import pymc_model
 
     return pymc_model(data.settled(spec), data)
+
+
+def profiles_from(posterior: HiddenCarePosterior, *_: Any) -> NoReturn:
+    raise InputError("Hidden care is fitted to a nation's deaths, and takes no one's histories.")
 
 
 def simulate(

@@ -1,6 +1,6 @@
 """The multi-state latent factor intensity family. `Family` says what each function gives."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -27,6 +27,8 @@ from bayes_mlfi.multistate.projecting.dynamics import MultiStateDynamics
 from bayes_mlfi.multistate.published import published as published
 from bayes_mlfi.multistate.simulation.survey import simulate_survey
 from bayes_mlfi.multistate.spec import Spec
+from bayes_mlfi.projection.chain import Setting
+from bayes_mlfi.projection.profiles import Profiles
 from bayes_mlfi.tables.sheet import Source
 
 if TYPE_CHECKING:
@@ -68,6 +70,14 @@ def _read_survey(spec: Spec, sources: Sequence[Source], **options: Any) -> Datas
                 "one longitudinal weight."
             )
     return replace(data, sources=tuple(sources))
+
+
+def profiles_from(
+    posterior: MultiStatePosterior, histories: Source, given: Mapping[str, Any], setting: Setting
+) -> Profiles:
+    from bayes_mlfi.multistate.projecting.histories import profiles_from as of_histories
+
+    return of_histories(posterior, histories, given, setting)
 
 
 def to_pymc(spec: Spec, data: Dataset, priors: Functions | None = None) -> "PyMCModel":

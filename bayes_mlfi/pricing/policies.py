@@ -16,11 +16,18 @@ from bayes_mlfi.pricing.claims import Meter
 from bayes_mlfi.pricing.cohorts import Cohort, cohorts_of, members_of
 from bayes_mlfi.pricing.contract import Contract
 from bayes_mlfi.pricing.history import COLUMNS, UNKNOWN, History, read_history
+from bayes_mlfi.pricing.holders import one_each, read_holders
 from bayes_mlfi.pricing.own_terms import TERMS, OwnTerms, read_terms
 from bayes_mlfi.pricing.products import LongTermCare, Product, meter_of, part_names
 from bayes_mlfi.pricing.tails import MOST_LIVES
 from bayes_mlfi.projection.chain import Profile, Setting
-from bayes_mlfi.projection.profiles import BUILT_IN, check_single, profile_of, read_profiles
+from bayes_mlfi.projection.profiles import (
+    BUILT_IN,
+    Profiles,
+    check_single,
+    profile_of,
+    read_profiles,
+)
 from bayes_mlfi.spec.states import StateSpace
 from bayes_mlfi.tables.rows import distinct
 from bayes_mlfi.tables.sheet import Source
@@ -98,11 +105,19 @@ def read_policies(
     given: Mapping[str, Any],
     setting: Setting,
     labels: Sequence[str] = (),
+    people: Profiles | None = None,
 ) -> Policies:
-    """Read a number of identical policies, or a table of them. `given` is what they all share."""
+    """Read a number of identical policies, or a table of them. `given` is what they all share.
+
+    With `people` from histories, each row takes the profile of its ``id``.
+    """
     spec, product = posterior.spec, contract.product
     charged = 0.0 if premium is None else finite("The premium", premium, 0)
     if isinstance(policies, int | float | np.number):
+        if people is not None:
+            raise InputError(
+                "Beside histories, give a table of policies, each with its holder's id."
+            )
         check_single(given, "A portfolio takes one, or else a table of policies.")
         count, profile = (
             whole("The number of policies", policies, 1),
@@ -119,7 +134,11 @@ def read_policies(
     extra = (*policy_columns, *labels)
     listed = {name.casefold() for name in (*BUILT_IN, *spec.covariates, "id")}
     extra = tuple(n for n in dict.fromkeys(extra) if n not in labels or n.casefold() not in listed)
-    sheet, table = read_profiles(spec, policies, given, extra)
+    holders = None
+    if people is None:
+        sheet, table = read_profiles(spec, policies, given, extra)
+    else:
+        sheet, table, holders = read_holders(spec, policies, people, extra)
     counted = "count" in sheet and "count" in policy_columns
     counts = sheet.amounts("count") if counted else np.ones(len(sheet))
     sheet.refuse(counts % 1 != 0, "'count' should be a whole number of policies.")
@@ -158,9 +177,12 @@ def read_policies(
 
     section, keys = _sections(contract, setting, terms, history, premiums)
     cohorts: list[list[Cohort]] = [[] for _ in range(len(keys))]
-    for cohort in cohorts_of(
-        posterior, sheet, table, given, setting, states=states, stays=history.stays, section=section
-    ):
+    if holders is None:
+        places = {"states": states, "stays": history.stays, "section": section}
+        found = cohorts_of(posterior, sheet, table, given, setting, **places)
+    else:
+        found, states = one_each(holders, history.stays), np.where(history.known, states, UNKNOWN)
+    for cohort in found:
         cohorts[section[cohort.rows[0]]].append(cohort)
     sections = tuple(
         Section(terms.products[place], rows, some, years, paid_up)

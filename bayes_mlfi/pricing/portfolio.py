@@ -23,6 +23,7 @@ from bayes_mlfi.pricing.stresses import shocks_for
 from bayes_mlfi.pricing.tails import mixture_tail, sample_tail
 from bayes_mlfi.projection.chain import DynamicsOf, Setting, draws_for
 from bayes_mlfi.projection.exits import undeclared_exits
+from bayes_mlfi.projection.profiles import Profiles
 from bayes_mlfi.projection.projector import left_alive
 from bayes_mlfi.tables.sheet import Source
 
@@ -231,12 +232,13 @@ def value_portfolio(
     setting: Setting,
     premium: float | None = None,
     by: Names | None = None,
+    people: Profiles | None = None,
 ) -> Portfolio:
     """Value a portfolio. `Fit.portfolio` explains the arguments."""
     names = _names(by)
     draws = setting.draws or min(draws_for(posterior, setting), _DEFAULT_DRAWS)
     setting = replace(setting, draws=draws)
-    read = read_policies(posterior, policies, contract, premium, given, setting, names)
+    read = read_policies(posterior, policies, contract, premium, given, setting, names, people)
     if all(section.paid_up for section in read.sections):
         contract = replace(contract, lapses_as_fitted=False)
     book = Book(posterior, dynamics_of, read, contract, setting)

@@ -7,6 +7,7 @@ from functools import partial
 from typing import Literal
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from bayes_mlfi.display import readable
@@ -14,6 +15,8 @@ from bayes_mlfi.errors import InputError, ModelWarning, listing, whole
 from bayes_mlfi.projection.chain import Dynamics, Profile
 from bayes_mlfi.projection.decomposition import STARTING_MIX, LifeTable, split_gap
 from bayes_mlfi.projection.deferred import whole_of
+from bayes_mlfi.projection.entries import moves_out
+from bayes_mlfi.projection.exits import Closing
 from bayes_mlfi.projection.health_table import HEADINGS, HealthTable, health_rows, healthy_states
 from bayes_mlfi.projection.profiles import Profiles
 from bayes_mlfi.projection.projector import Projector, of_chain
@@ -156,6 +159,74 @@ class Demography(Projector):
                 names[source == s].tolist(),
             ),
         )
+
+    def continuance(self, within: str | None = None) -> Result:
+        """A continuance table of the stay that the projection starts in. Later stays are not mixed in.
+
+        Parameters
+        ----------
+        within
+            A state or group, among whose states a move does not end the stay. By default it is the
+            starting state alone.
+
+        Returns
+        -------
+        Result
+            By ``month`` and ``quantity``: ``lasting``, the chance that the stay goes on so long; and
+            for each transition that ends it, its yearly rate in the month that follows.
+
+        Examples
+        --------
+        >>> import bayes_mlfi as mlfi
+        >>> claim = mlfi.published("sherris-wei-3", variant="static").project(80, state="D", female=1)
+        >>> claim.continuance().draws["quantity"].values.tolist()
+        ['lasting', 'D -> H', 'D -> Dead']
+        """
+        spec, starts = self._posterior.spec, np.array([one.start for one in self.profiles.each])
+        inside = (starts > 0).any(axis=0) if within is None else spec.members(within)
+        if within is None and inside.sum() > 1:
+            raise InputError(
+                "The projection starts in several states. Name the state or group whose stay to follow."
+            )
+        if not (starts @ inside).all():
+            raise InputError(
+                f"Not every profile starts in {within}. Give state= one of its states."
+            )
+        ending, source = moves_out(spec, inside), spec.ends[0]
+        places = [*map(spec.transitions.index, ending)]
+        elsewhere = np.array(spec.transitions)[~inside[source]].tolist()
+
+        def answer(dynamics: Dynamics, profile: int, draws: slice) -> np.ndarray:
+            there = (
+                self._quantities.occupancy(dynamics.chain(profile, draws))[:-1] * inside[:, None]
+            )
+            lasting = there.sum(axis=1, keepdims=True)
+            with np.errstate(invalid="ignore"):  # once nobody is left, there are no rates
+                rates = (dynamics.rates(profile, draws) * there[:, source])[:, places] / lasting
+                return np.concatenate([lasting / lasting[0], rates], axis=1)
+
+        stay = self._varied(self.profiles, self.setting, Closing(self._dynamics_of, elsewhere))
+        result = stay._result(
+            answer, {"month": self._months()[:-1], "quantity": ["lasting", *ending]}
+        )
+        return replace(result, notes=tuple(n for n in result.notes if n not in self._cut_short))
+
+    def true_states(self) -> pd.DataFrame:
+        """The chance of each true state at each past visit, in a projection from a panel's ``histories``.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``id``, ``time``, the state ``recorded``, each true ``state`` and its ``chance``. That is
+            given the person's whole history, and is a mean over the draws. The dead are included.
+        """
+        if self.profiles.histories is None:
+            raise InputError(
+                "True states need people's visits. Project with histories= (--histories)."
+            )
+        table = self.profiles.histories.true_states(self._posterior, self.setting)
+        table.attrs["notes"] = (*self._posterior.caveats, *self.profiles.histories.notes)
+        return table
 
     def _of_stays(self, dim: str, ask: Callable[[int], tuple[Callable, list[str]]]) -> Result:
         """A result about one stay in each living state, joined along `dim`.

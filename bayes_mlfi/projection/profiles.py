@@ -31,6 +31,7 @@ class Profiles:
     dims: tuple[str, ...]
     coords: dict[str, Any]
     notes: tuple[str, ...] = ()  # what every result must say of them
+    histories: Any = None  # those that they were taken from, which know the `true_states`
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -16,6 +16,7 @@ from bayes_mlfi.posterior.draws import Posterior
 from bayes_mlfi.projection.averages import for_populations
 from bayes_mlfi.projection.chain import Chain, Dynamics, DynamicsOf, Setting
 from bayes_mlfi.projection.deferred import Deferred, Values, frame_of, mapped
+from bayes_mlfi.projection.entries import Entering, WithEntries
 from bayes_mlfi.projection.exits import Closing, exit_moves, undeclared_exits
 from bayes_mlfi.projection.profiles import Profiles
 from bayes_mlfi.projection.quantities import Course, Quantities
@@ -98,9 +99,9 @@ class Projector:
         -------
         Result
             By ``quantity``: ``life_expectancy`` and ``years_in:X``, in years; ``share_in:X``, those
-            years over the life expectancy; ``ever_in:X``, the chance of being in X at some
-            month-end; and ``age_at_first:X``, the mean age at the first. Where a state's stays are
-            short, all of these are in continuous time, and a warning says so. With a ``horizon``
+            years over the life expectancy; ``ever_in:X``, the chance of ever being in X, however
+            briefly; and ``age_at_first:X``, the mean age at the first entry. Where a state's stays are
+            short, the years are in continuous time too, and a warning says so. With a ``horizon``
             they are restricted to it, and with no age, ``age_at_first`` is in years from the start.
 
         Examples
@@ -111,8 +112,9 @@ class Projector:
         >>> round(float(years.mean()), 2)
         1.47
         """
-        each, quantities = self.profiles.each, self._quantities
-        return self._for_life()._result(
+        each, quantities, life = self.profiles.each, self._quantities, self._for_life()
+        entering = Entering(life._dynamics_of, quantities.members)
+        return life._varied(self.profiles, self.setting, entering)._result(
             lambda dynamics, i, draws: quantities.expectancy(
                 self._course(dynamics, i, draws), each[i].age
             ),
@@ -232,8 +234,12 @@ class Projector:
 
     def _course(self, dynamics: Dynamics, profile: int, draws: slice) -> Course:
         short = self._short[profile]
-        rates = dynamics.rates(profile, draws) if short and short.followed else None
-        return Course(dynamics.chain(profile, draws), rates)
+        chain = dynamics.chain(profile, draws)
+        if short and short.followed:
+            return Course(chain, dynamics.rates(profile, draws))
+        if isinstance(dynamics, WithEntries):
+            return Course(chain, absorbing=dynamics.absorbing(profile, draws, chain))
+        return Course(chain)
 
     def _for_life(self) -> Self:
         """This projection with the model's exits closed, so that each life is followed to its end."""

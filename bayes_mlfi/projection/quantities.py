@@ -1,5 +1,6 @@
 """Expectancies, occupancy and life tables from one chain."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,10 +16,14 @@ RADIX = 100_000
 
 @dataclass(frozen=True)
 class Course:
-    """A chain, with its `rates` (month, transition, draw) if time is to be counted within months."""
+    """A chain, with its `rates` (month, transition, draw) if time is to be counted within months.
+
+    Without those, first entries need the chain in which each of `Quantities.members` is `absorbing`.
+    """
 
     chain: Chain
     rates: np.ndarray | None = None
+    absorbing: Sequence[Chain] = ()
 
 
 class Quantities:
@@ -32,7 +37,7 @@ class Quantities:
         self.sets = members & self.alive  # a group may hold a death, which takes up no years
         self._in_state = tuple(time_in(row) for row in np.eye(len(space.states)))
         self._in_set = [time_in(row) for row in (self.alive, *self.sets)]
-        self._members = members
+        self.members = members
         self._entries = [first_entry(row) for row in members]
 
     def occupancy(self, chain: Chain) -> np.ndarray:
@@ -106,12 +111,13 @@ class Quantities:
 
     def _first_entries(self, course: Course) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The chance of an entry, and the first two moments of the years until it: (set, draw)."""
-        chain = course.chain
-        powers = (np.arange(len(chain.segment) + 1) / 12) ** np.arange(3)[:, None]
         if course.rates is None:
-            sums = [powers @ readings(chain, (reward,))[:, 0] for reward in self._entries]
+            months = np.maximum(np.arange(len(course.chain.segment) + 1) - 0.5, 0)  # mid-month
+            powers = (months / 12) ** np.arange(3)[:, None]
+            pairs = zip(course.absorbing, self._entries, strict=True)
+            sums = [powers @ readings(chain, (reward,))[:, 0] for chain, reward in pairs]
         else:
-            sums = [self._continuous(course).first_entry(row) for row in self._members]
+            sums = [self._continuous(course).first_entry(row) for row in self.members]
         ever, first, second = np.stack(sums, axis=1)
         return np.minimum(ever, 1.0), _ratio(first, ever), _ratio(second, ever)
 

@@ -29,7 +29,7 @@ class ShortStays:
             )
         return (
             f"{cause}, and this model is followed only at month-ends. So the years there are rough, "
-            "and `ever_in`, benefits and simulated lives miss a stay between two month-ends."
+            "and benefits and simulated lives miss a stay between two month-ends."
         )
 
 

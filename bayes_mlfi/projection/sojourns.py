@@ -16,7 +16,10 @@ def one_stay(
     """The profiles as they enter `state`, and a setting in which no other state can be left."""
     place = space.index(state)
     start = np.eye(len(space.states))[place]
-    each = tuple(replace(one, start=start, mix=None, duration=None) for one in profiles.each)
+    each = tuple(
+        replace(one, start=start, mix=None, duration=None, starts_anew=True)
+        for one in profiles.each
+    )
     scale = {tidy_transition(name): by for name, by in setting.scenario.scale.items()}
     sources = zip(space.transitions, space.ends[0], strict=True)
     scale |= {name: 0.0 for name, source in sources if source != place}

@@ -14,6 +14,7 @@ from bayes_mlfi.multistate.projecting.durations import Durations
 from bayes_mlfi.multistate.projecting.intensities import Intensities
 from bayes_mlfi.multistate.projecting.mixes import Mixes
 from bayes_mlfi.multistate.projecting.nodes import Nodes
+from bayes_mlfi.multistate.projecting.pasts import Filter
 from bayes_mlfi.multistate.projecting.timelines import Timeline, rows_of
 from bayes_mlfi.multistate.spec import Spec
 from bayes_mlfi.multistate.standard.coverage import check_reached
@@ -59,6 +60,8 @@ class MultiStateDynamics:
         self._intensities = Intensities(posterior, setting, first, last, reused)
         self._latent = None if self._nodes.plain else self._intensities.by_latent_move()
         self.draws = self._intensities.draws
+        histories = {one.past.pasts for one in profiles if one.past is not None}
+        self._filters = {pasts: Filter(posterior, setting, pasts) for pasts in histories}
         self._adjustments = Adjustments(spec, setting, [t.profile for t in timelines], calendar)
         self.warnings = [
             *self._adjustments.warnings,
@@ -75,7 +78,7 @@ class MultiStateDynamics:
         if not nodes.plain:
             return self._mixes(profile, draws).chain
         steps = nodes.steps(self._rates(profile, draws)[:, :, None], timeline)
-        start, segment = self._shares(profile, draws), timeline.segment
+        start, segment = self._start(profile, draws)[0], timeline.segment
         return Chain(nodes.graph, segment, steps, start, nodes.entries(len(segment)))
 
     def rates(self, profile: int, draws: slice, start: np.ndarray | None = None) -> np.ndarray:
@@ -97,26 +100,35 @@ class MultiStateDynamics:
         nodes, rates = self._nodes, self._rates(profile, everyone)[:1]
         rates = self._by_move(rates, self._kinds[profile][:1], everyone, [])
         rates[:, (nodes.cell_state[nodes.target] == home) & (nodes.transition != ONWARD)] = 0.0
-        past, shares = partial(self._before, profile, everyone), self._shares(profile, everyone)
+        past, (shares, _) = partial(self._before, profile, everyone), self._start(profile, everyone)
         return Mixes(nodes, rates, np.zeros(months, int), past, shares, 0.0, home).mean_rates()
 
-    def _shares(self, profile: int, draws: slice) -> np.ndarray:
-        """The chance of each state at the start: (state, draw)."""
-        return np.repeat(self._profiles[profile].start[:, None], len(range(self.draws)[draws]), 1)
+    def _start(self, profile: int, draws: slice) -> tuple[np.ndarray, np.ndarray | None]:
+        """The chance (state, draw) of each state at the start, and of each latent one given any history."""
+        person = self._profiles[profile]
+        shares = np.repeat(person.start[:, None], len(range(self.draws)[draws]), 1)
+        if person.past is None:
+            return shares, None
+        seen = self._filters[person.past.pasts].at_last_row(person.past, draws)
+        in_state = self._nodes.latent.state == np.arange(len(shares))[:, None]
+        return shares if person.starts_anew else in_state @ seen, seen
 
     def _mixes(self, profile: int, draws: slice) -> Mixes:
         person, timeline = self._profiles[profile], self._timelines[profile]
         rates = self._rates(profile, draws)
         rates = self._by_move(rates, self._kinds[profile], draws, self._adjustments.replaced)
+        shares, seen = self._start(profile, draws)
         return Mixes(
             self._nodes,
             timeline.means(rates),
             timeline.segment,
             partial(self._before, profile, draws),
-            self._shares(profile, draws),
+            shares,
             person.duration or 0.0,
             int(person.start.argmax()),
             self._nodes.steps(rates, timeline),
+            seen,
+            person.starts_anew,
         )
 
     def _before(self, profile: int, draws: slice) -> tuple[np.ndarray, np.ndarray]:

@@ -20,7 +20,8 @@ class Mixes:
     `rates` is (segment, move, class, draw), and `segment` is each month's. `past` gives the same two
     for the months before the start, the latest first. `shares` (state, draw) are those at the start,
     when each stay has lasted `duration` years, and `home` is the state with the most. Where rates
-    change within a month, `rates` are their means, and `probability` gives the steps.
+    change within a month, `rates` are their means, and `probability` gives the steps. What a person's
+    history says is `seen` (latent, draw); of someone who `starts_anew`, it tells only their class.
     """
 
     def __init__(
@@ -33,9 +34,14 @@ class Mixes:
         duration: float,
         home: int,
         probability: np.ndarray | None = None,
+        seen: np.ndarray | None = None,
+        starts_anew: bool = False,
     ) -> None:
         self._nodes, self._rates, self._segment, self._past = nodes, rates, segment, past
-        self._home = home
+        self._home, self._seen = home, None if starts_anew else seen
+        self._class_shares = nodes.latent.share[:, None]
+        if seen is not None:
+            self._class_shares = (nodes.latent.kind == np.arange(nodes.classes)[:, None]) @ seen
         self.probability = nodes.steps(rates) if probability is None else probability
         self.start = np.zeros((len(nodes.cell), rates.shape[-1]))
         months = math.floor(12 * duration + TOLERANCE)
@@ -57,7 +63,7 @@ class Mixes:
     def stayed(self, month: int, state: int, months: int) -> Mix:
         """The nodes, and their shares, of someone who at `month` has been `months` in `state`.
 
-        The person effect is standard normal at the start, whatever came before.
+        Without a history, the person effect is standard normal at the start, whatever came before.
         """
         nodes, entered = self._nodes, month - months
         mix = np.zeros((*nodes.at(state).shape, self._rates.shape[-1]))  # (phase, class, draw)
@@ -67,6 +73,8 @@ class Mixes:
             for back in range(-entered - 1, -1, -1):
                 mix = self._step(mix, staying, segment[min(back, len(segment) - 1)], state, 0, 0)
         mix *= self._classes(entered, state)
+        if self._seen is not None and (entered < 0 or month == 0):  # the history's last stay
+            mix = _shares(self._seen[nodes.at(state)], mix, (0, 1))
         if mix[..., 0].size > 1:  # with one phase and one class, the mix cannot change
             for now in range(max(entered, 0), month):
                 mix = self._step(
@@ -96,7 +104,7 @@ class Mixes:
         Most of those in the `home` state have been there all along, so its mix is of all who are in it.
         """
         nodes = self._nodes
-        normal = nodes.latent.share[:, None]
+        normal = self._class_shares
         if month <= 0 or nodes.classes == 1:
             return normal
         cells = nodes.cell_state == state

@@ -1,0 +1,44 @@
+"""Policies whose holders' profiles come from their histories."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from bayes_mlfi.errors import InputError, listing
+from bayes_mlfi.pricing.cohorts import Cohort
+from bayes_mlfi.pricing.history import UNKNOWN
+from bayes_mlfi.projection.chain import Profile
+from bayes_mlfi.projection.profiles import BUILT_IN, Profiles
+from bayes_mlfi.spec.model import ModelSpec
+from bayes_mlfi.tables.sheet import OLDEST, Sheet, Source, label
+from bayes_mlfi.tables.side_tables import read_side_table
+
+
+def read_holders(
+    spec: ModelSpec, source: Source, people: Profiles, extra: Sequence[str]
+) -> tuple[Sheet, pd.DataFrame, list[Profile]]:
+    """The policies' sheet with any `extra` columns, each holder's age and state, and their profiles."""
+    sheet = read_side_table(source, spec, tuple(dict.fromkeys((*BUILT_IN, *extra, "id"))))
+    sheet.require(["id"], "policies beside histories need")
+    if both := [name for name in (*BUILT_IN, *spec.covariates) if name in sheet]:
+        raise InputError(
+            f"{sheet.source} has {listing(both)}, which the histories give. Remove that."
+        )
+    ids = pd.Index([*map(label, people.coords["id"][1])])
+    place = ids.get_indexer([*map(label, sheet.frame["id"])])
+    sheet.refuse(place < 0, "'id' has no history, or one that ends in an absorbing state.")
+    holders = [people.each[i] for i in place]
+    table = {
+        "age": [one.age if one.has_age else OLDEST for one in holders],
+        "state": [spec.states[one.start.argmax()] for one in holders],
+    }
+    return sheet, pd.DataFrame(table, sheet.frame.index), holders
+
+
+def one_each(holders: Sequence[Profile], stays: np.ndarray) -> Iterator[Cohort]:
+    """A cohort for each policy. `stays` (row,) are the months in the state, where they are given."""
+    for row, (holder, stay) in enumerate(zip(holders, stays.tolist(), strict=True)):
+        longest = 0 if stay == UNKNOWN else max(stay, 1)
+        yield Cohort((replace(holder, longest_stay=longest),), np.array([row]))
