@@ -12,7 +12,7 @@ from bayes_mlfi.spec.files import published_tables
 STATES = ["H", "M", "D", "MD", "Dead"]
 
 
-def plain_steps(age, year, female, frozen=False, max_age=100):
+def plain_steps(age, year, female, frozen=False, max_age=100, absorbing=()):
     """Each month's matrix under the published trend model, straight from the paper's equation 3."""
     printed = {
         k: np.array(v) for k, v in published_tables("sherris-wei-5")["trend"]["estimates"].items()
@@ -28,6 +28,7 @@ def plain_steps(age, year, female, frozen=False, max_age=100):
         generator[*np.transpose(ends)] = np.exp(
             printed["intercept"] + own + printed["trend"] * period
         )
+        generator[list(absorbing)] = 0.0
         steps.append(expm((generator - np.diag(generator.sum(axis=1))) / 12))
     return steps
 
@@ -79,19 +80,18 @@ def test_rates_are_those_of_the_age_last_birthday_and_the_period(life):
 
 
 @pytest.mark.parametrize(("name", "members"), [("H", [0]), ("D", [2]), ("ill", [1, 3])])
-def test_every_quantity_has_its_definition(life, steps, chances, name, members):
+def test_every_quantity_has_its_definition(life, chances, name, members):
     found = life.expectancy().mean().to_series()
     years = np.trapezoid(chances[:, members].sum(axis=1), dx=1 / 12)
     whole = np.trapezoid(1 - chances[:, 4], dx=1 / 12)
-    outside = ~np.isin(range(5), members)
-    never = plain_occupancy(chances[0] * outside, [step * outside for step in steps]).sum(axis=1)
-    first = -np.diff(np.r_[1, never])
+    ever = plain_occupancy(chances[0], plain_steps(71.3, 2013.6, 1, absorbing=members))
+    first = np.diff(ever[:, members].sum(axis=1), prepend=0)
     assert found["life_expectancy"] == pytest.approx(whole)
     assert found[f"years_in:{name}"] == pytest.approx(years)
     assert found[f"share_in:{name}"] == pytest.approx(years / whole)
     assert found[f"ever_in:{name}"] == pytest.approx(first.sum())
     assert found[f"age_at_first:{name}"] == pytest.approx(
-        np.average(71.3 + np.arange(len(first)) / 12, weights=first)
+        np.average(71.3 + (np.arange(len(first)) - 0.5).clip(0) / 12, weights=first)
     )
 
 
