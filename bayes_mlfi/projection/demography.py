@@ -219,6 +219,15 @@ class Demography(Projector):
         pandas.DataFrame
             ``id``, ``time``, the state ``recorded``, each true ``state`` and its ``chance``. That is
             given the person's whole history, and is a mean over the draws. The dead are included.
+
+        Examples
+        --------
+        >>> import bayes_mlfi as mlfi, pandas as pd
+        >>> fit = mlfi.published("sherris-wei-3", variant="static")
+        >>> visits = pd.DataFrame({"id": 1, "time": [2000, 2002], "state": ["H", "H|D"]})
+        >>> person = fit.project(histories=visits.assign(age=[80, 82], female=1))
+        >>> person.true_states()["chance"].round(1).tolist()
+        [1.0, 0.0, 0.0, 0.9, 0.1, 0.0]
         """
         if self.profiles.histories is None:
             raise InputError(

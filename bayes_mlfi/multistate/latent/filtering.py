@@ -25,7 +25,7 @@ class Moves(NamedTuple):
     timed: Array  # whether it cannot happen unseen
 
 
-class Steps(NamedTuple):
+class StepsSeen(NamedTuple):
     """Pieces of time with constant rates, and what was seen at the end of each. Each is (step,)."""
 
     length: Array
@@ -41,7 +41,7 @@ def state_chances(
     multipliers: Array,
     answers: Array,
     moves: Moves,
-    steps: Steps,
+    steps: StepsSeen,
     smooth: bool,
 ) -> Array:
     """The chances (step + 1, latent, draw) at the start and after each step.

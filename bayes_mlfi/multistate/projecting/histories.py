@@ -32,9 +32,10 @@ from bayes_mlfi.threads import in_threads
 
 
 @dataclass(frozen=True)
-class Histories:
+class PeopleSeen:
     """Checked histories. A panel has `visits` alone, and spells have `stays` alone."""
 
+    spec: Spec  # under which they were read
     source: str
     ids: pd.Index
     visits: Visits | None
@@ -42,7 +43,7 @@ class Histories:
     notes: tuple[str, ...]
 
     @classmethod
-    def read(cls, spec: Spec, source: Source) -> "Histories":
+    def read(cls, spec: Spec, source: Source) -> "PeopleSeen":
         """Read them as a fit would, but whole: the study's window does not apply to them."""
         whole = spec.data.model_copy(update={"since": None, "until": None, "alive_at_end": False})
         try:
@@ -54,7 +55,7 @@ class Histories:
         return replace(found, notes=(*found.notes, "The histories end at the model's data.until."))
 
     @classmethod
-    def _read(cls, spec: Spec, source: Source) -> "Histories":
+    def _read(cls, spec: Spec, source: Source) -> "PeopleSeen":
         sheet, _, findings = read_sheet(spec, [source])
         if (layout := layout_of(sheet)) == "counts":
             raise InputError(f"{sheet.source} holds counts, and histories needs visits or spells.")
@@ -64,6 +65,7 @@ class Histories:
                 raise InputError("Wrong answers and phases need visits as histories, not spells.")
             stays, ids = read_spells(sheet, spec, findings)[0], sheet.people()[1]
         else:
+            spec = _for_visits(spec)
             visits = read_visits(sheet, spec, findings)
             ids = visits.ids
             if not spec.scheme.sums_over_paths and len(visits.opens):
@@ -73,7 +75,7 @@ class Histories:
             stays = dated(stays.take(np.lexsort((stays.start, stays.person))), spec)
         is_synthetic = "synthetic" in sheet and sheet.frame["synthetic"].eq(1).any()
         notes = ("The histories are synthetic.",) if is_synthetic else ()
-        return cls(sheet.source, ids, visits, stays, notes)
+        return cls(spec, sheet.source, ids, visits, stays, notes)
 
     def last_rows(self, spec: Spec) -> pd.DataFrame:
         """Each person's last row, with the parts of a profile. Its ``state`` is a mask."""
@@ -112,7 +114,7 @@ class Histories:
 
     def pasts(self, spec: Spec) -> Pasts | None:
         """The histories as steps, unless they can say no more than their last rows do."""
-        if self.visits is not None and spec.scheme.sums_over_paths:
+        if self.visits is not None and self.spec.scheme.sums_over_paths:
             return Pasts.of_visits(self.visits, spec)
         if self.stays is not None and spec.person_effect:
             return Pasts.of_stays(self.stays, spec, len(self.ids))
@@ -121,7 +123,7 @@ class Histories:
     def true_states(self, posterior: MultiStatePosterior, setting: Setting) -> pd.DataFrame:
         """The chance of each true state at each visit, given the person's whole history."""
         spec, visits = posterior.spec, self.visits
-        if visits is None or not spec.scheme.sums_over_paths:
+        if visits is None or not self.spec.scheme.sums_over_paths:
             raise InputError(
                 "These histories show every state for certain. Only a panel's can be in doubt."
             )
@@ -155,7 +157,7 @@ def profiles_from(
     """A profile for each person who is alive at their last row. `given` covariates hold from then on."""
     spec = posterior.spec
     check_single(given, "Beside histories, give one value for everyone.")
-    histories = Histories.read(spec, source)
+    histories = PeopleSeen.read(spec, source)
     last, pasts = histories.last_rows(spec), histories.pasts(spec)
     if both := [name for name in given if name in BUILT_IN and name in last]:
         raise InputError(f"The histories give each person's {listing(both)}. Leave that out.")
@@ -192,12 +194,25 @@ def profiles_from(
     return Profiles(tuple(people), ("profile",), places | coords, tuple(notes), histories)
 
 
+def _for_visits(spec: Spec) -> Spec:
+    """The model under which to read visits, which need not be what it was fitted to.
+
+    Unless it says that visits date their changes, they are a panel. Time in a state needs such dates.
+    """
+    if spec.likelihood is not None and (spec.times_stays or not spec.scheme.imputes_halfway):
+        return spec
+    hrs = spec.hrs.model_copy(update={"equation_6": False})
+    return spec.model_copy(
+        update={"likelihood": "exact" if spec.times_stays else "panel", "hrs": hrs}
+    )
+
+
 def _left_in(stays: Stays, spec: Spec) -> np.ndarray:
     """The state in which each stay ends."""
     return np.where(stays.transition >= 0, spec.ends[1][stays.transition], stays.state)
 
 
-def _of_unknown_durations(histories: Histories, spec: Spec, people: pd.Index) -> str | None:
+def _of_unknown_durations(histories: PeopleSeen, spec: Spec, people: pd.Index) -> str | None:
     """A warning, if some people's last stay matters by its length and began before their first row."""
     if not spec.times_stays or (stays := histories.stays) is None:
         return None

@@ -10,7 +10,7 @@ from bayes_mlfi.multistate.data.intervals import cut_by_covariates
 from bayes_mlfi.multistate.data.row_kinds import HISTORY
 from bayes_mlfi.multistate.data.stays import Located, Stays
 from bayes_mlfi.multistate.data.visits import Visits
-from bayes_mlfi.multistate.latent.filtering import Moves, Steps, state_chances
+from bayes_mlfi.multistate.latent.filtering import Moves, StepsSeen, state_chances
 from bayes_mlfi.multistate.latent.parameters import LatentParameters
 from bayes_mlfi.multistate.latent.states import ONWARD
 from bayes_mlfi.multistate.posterior import MultiStatePosterior
@@ -34,9 +34,9 @@ class Pasts:
     cells: pd.DataFrame
     first: np.ndarray  # (person + 1,)
     cell: np.ndarray  # (step,)
-    steps: Steps
+    steps: StepsSeen
     # Of visits, between which any path may have been taken:
-    records: np.ndarray | None = None  # masks, which `Steps.record` picks from
+    records: np.ndarray | None = None  # masks, which `StepsSeen.record` picks from
     timed: np.ndarray | None = None  # (state,): whether it cannot be entered unseen
     starts: pd.DataFrame | None = None  # the distinct states `recorded` at a first row, and `age`
     begin: np.ndarray | None = None  # (person,): a row of those
@@ -67,7 +67,7 @@ class Pasts:
         )
         record, records = pd.factorize(np.r_[_ANY, seen])
         held = np.repeat(visits.ends_in(HISTORY), np.diff(ends))
-        steps = Steps(np.array(length, float), held, entered, record[1:].astype(np.int64))
+        steps = StepsSeen(np.array(length, float), held, entered, record[1:].astype(np.int64))
         first = ends[np.searchsorted(visits.person[opens], people)]
         at_row = ends[np.searchsorted(opens, np.arange(len(visits.person)))] - first[visits.person]
         timed = visits.always_timed(spec)
@@ -80,7 +80,7 @@ class Pasts:
         pieces, ending = at.pieces, np.full(len(at.pieces.cell), -1)
         ending[pieces.last] = at.stays.transition
         first = pieces.first[np.searchsorted(at.stays.person, np.arange(people + 1))]
-        steps = Steps(pieces.length, *[np.zeros(len(ending), dtype=int)] * 3)
+        steps = StepsSeen(pieces.length, *[np.zeros(len(ending), dtype=int)] * 3)
         return cls(at.places, first, pieces.cell, steps, ending=ending)
 
 
@@ -145,7 +145,7 @@ class Filter:
             np.array(one[..., draws], order="C")
             for one in (self._starts[pasts.begin[person]], self._multipliers, self._answers)
         )
-        steps = Steps(*(one[own] for one in pasts.steps))
+        steps = StepsSeen(*(one[own] for one in pasts.steps))
         return state_chances(start, rates, multipliers, answers, self._moves, steps, smooth)
 
     def _classes(self, person: int, draws: slice) -> np.ndarray:
