@@ -262,7 +262,7 @@ class LongTermCare(Benefit):
             f" for at most {self.cap} months": self.cap,
             f" at {100 * self.utilisation:g}% utilisation": self.utilisation != 1,
             f" from a pool of {self.pool or 0:,.10g}{grows}": self.pool,
-            ", which ends the policy when used up": self.ends,
+            " (the policy ends when that is used up)": self.ends,
         }
         return f"care of {' and '.join(paid)}" + "".join(text for text in terms if terms[text])
 

@@ -14,14 +14,15 @@ from bayes_mlfi.pricing.products import claim_changes
 from bayes_mlfi.pricing.wording import by_year, percent
 
 SOURCE = (
-    "The Solvency II shocks are those of Commission Delegated Regulation (EU) 2015/35, which "
-    "gives each alike in its life module and in that for health insurance pursued like life (SLT). "
+    "The Solvency II shocks are those of Commission Delegated Regulation (EU) 2015/35, in the "
+    "articles named: of its life module, and of that for health insurance run like life (SLT). "
     "Here they multiply intensities, and are not combined into a capital requirement."
 )
 HORIZON = (
     "The horizons differ. A Solvency II shock stands for what could be learnt within one year, at "
     "99.5%, applied at once and for good. The model's tail covers the whole run-off of the "
-    "policies, from every fitted rate together, and holds lapses, expenses and interest as known."
+    "policies, from every fitted rate together, and holds assumed lapses, expenses and interest as "
+    "known."
 )
 
 
