@@ -13,7 +13,7 @@ from bayes_mlfi.tables.sheet import OLDEST, PER_YEAR, Sheet
 
 EARLIEST_YEAR, LATEST_YEAR = 1500, 2300  # times between these are calendar years
 _NO_END = pd.Timestamp("2099-12-31")  # and later: what databases write for "still open"
-_NINES = (9999_12, 9999_12_31, 9999_99_99)
+_NINES = (9999_12, 9999_12_31, 9999_99_99, 2_958_465)  # the last is Excel's 9999-12-31
 
 
 def with_dates(sheet: Sheet, spec: Spec, names: Sequence[str], findings: Findings) -> Sheet:
@@ -124,7 +124,8 @@ def ages_from_births(sheet: Sheet, clock: str, spec: Spec, findings: Findings) -
         raise InputError(
             f"{sheet.source}: an age follows from a date of birth only if {clock!r} is on the same "
             "calendar. Give both as dates or calendar years, or an 'age' column. If numbers count "
-            'days from a date, give it in the model\'s [data] table, as in epoch = "1960-01-01".'
+            'days from a date, give it in the model\'s [data] table, as in epoch = "1960-01-01", '
+            f'or "{EXCEL}" for Excel.'
         )
     age = time - birth
     sheet.refuse(

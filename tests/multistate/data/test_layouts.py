@@ -122,6 +122,7 @@ def test_each_layout_gives_the_cohorts_own_totals_and_ages(cohort, name, tmp_pat
         (lambda c: flagged(c).drop(columns=["ill", "ill_time"]), r'"Ill" = \["ptime"'),
         (lambda c: flagged(c).eval("death = death + 1"), r'"status", 2\]'),
         (lambda c: flagged(c).round().assign(start=dates(2000)), "--unit"),
+        (lambda c: flagged(c).rename(columns={"ill": "sick"}), "no flag says who"),
         (lambda c: flagged(c).assign(id=1), "more than one row"),
         (lambda c: by_length(c).rename(columns={"length": "duration"}), 'length = "duration"'),
         (

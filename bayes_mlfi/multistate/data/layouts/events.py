@@ -22,6 +22,7 @@ _YES, _NO = ("1", "yes", "y"), ("0", "no", "n")
 _DEATH = ("death", "dead", "died")
 _TIMES = ("{}_time", "{}_date", "time_{}", "date_{}", "time_to_{}", "date_of_{}")
 _FLAGS = ("{}", "{}_status", "{}_flag", "{}_event", "status_{}")
+_FEW = 5  # people, who can all have had an event by chance
 _SLACK = 0.1  # years, by which two ends of follow-up may differ through rounding
 
 
@@ -98,9 +99,14 @@ def _flag(state: str) -> str:
 def _happened(sheet: Sheet, state: str, spec: Spec) -> np.ndarray:
     """Whether each person entered a state: by its flag, or else by its having a time."""
     if _flag(state) not in sheet:
-        return (
-            times.with_open_ends_blank(sheet, _time(state)).frame[_time(state)].notna().to_numpy()
-        )
+        dated = times.with_open_ends_blank(sheet, _time(state)).frame[_time(state)].notna()
+        if dated.all() and len(dated) > _FEW and not spec.data.events:
+            raise InputError(
+                f"{sheet.source}: everyone has a time of {state}, and no flag says who entered it. "
+                f'Name both under [data.events], as in "{state}" = ["time", "flag"], or if everyone '
+                "did, the time alone."
+            )
+        return dated.to_numpy()
     flag, timed = sheet.frame[_flag(state)], sheet.frame[_time(state)].notna().to_numpy()
     sheet.refuse(
         flag.isna().to_numpy() & timed,
