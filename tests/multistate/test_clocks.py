@@ -113,10 +113,21 @@ def log_likelihood(model, rows):
     return total, dict(zip(predictor.design.labels, effects, strict=True))
 
 
-def test_the_likelihood_by_stay_follows_every_clock(spells, split):
-    formula = "age + x + policy_year + I(since >= 2) + x:I(followed < 0.1)"
-    formulas = {"Ill -> Dead": "x + I(duration >= 0.4)"}
-    model = mlfi.Model(**ILLNESS, clocks=CLOCKS, formula=formula, formulas=formulas)
+@pytest.mark.parametrize(
+    ("clocks", "formula", "once_ill"),
+    [
+        (
+            CLOCKS,
+            "age + x + policy_year + I(since >= 2) + x:I(followed < 0.1)",
+            "I(duration >= 0.4)",
+        ),
+        ({"since": "years"}, "x + I(since >= 2)", "1"),
+        ({}, "x", "I(duration >= 0.4)"),
+    ],
+)
+def test_the_likelihood_by_stay_follows_every_clock(spells, split, clocks, formula, once_ill):
+    formulas = {"Ill -> Dead": f"x + {once_ill}"}
+    model = mlfi.Model(**ILLNESS, clocks=clocks, formula=formula, formulas=formulas)
     total, effects = log_likelihood(model, spells)
     columns = split[["age", "x", "policy_year"]].assign(
         **{

@@ -42,6 +42,8 @@ class StayLikelihood:
         spec = predictor.spec
         if not totals and not spec.uses_calendar:
             stays = replace(stays, calendar=None)
+        if not totals and not spec.uses_age and spec.stepped:
+            stays = replace(stays, age=None)
         parts = Parts.of(predictor, joined(stays, spec), totals)
         stays, pieces, count = parts.at.stays, parts.at.pieces, len(spec.transitions)
         episode, opening = episodes_of(stays)

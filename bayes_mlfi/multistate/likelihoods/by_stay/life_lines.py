@@ -11,6 +11,8 @@ import pandas as pd
 from bayes_mlfi.compiled.lanes import WIDTH
 from bayes_mlfi.multistate.data.stays import Located
 from bayes_mlfi.multistate.likelihoods.by_stay.kernel import Lines, Spans
+from bayes_mlfi.multistate.likelihoods.by_stay.parts import lone_clock
+from bayes_mlfi.multistate.predictor.clocks import steps_of
 from bayes_mlfi.tables.rows import distinct
 
 
@@ -22,7 +24,8 @@ def laid_out(at: Located, columns: np.ndarray, episode: np.ndarray) -> tuple[Lin
     stays, pieces, places = at.stays, at.pieces, at.places
     first, last = pieces.first[:-1], pieces.last
     earliest, latest, position = _births(at)
-    kind, _ = distinct(places.drop(columns=["age", "period"], errors="ignore"))
+    along = ["age", "period", lone_clock(stays, at.spec)]
+    kind, _ = distinct(places.drop(columns=along, errors="ignore"))
     keys = {"state": stays.state, "kind": kind[pieces.cell[first]]}
     line, lines = distinct(pd.DataFrame(keys | {"earliest": earliest, "latest": latest}))
     # Places of one kind are in order of age and period, which along a line is the order of time.
@@ -78,6 +81,10 @@ def _births(at: Located) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 def _years_at(at: Located, place: np.ndarray, birth: np.ndarray) -> np.ndarray:
     """How long a life from each `birth` spends at each `place`."""
     calendar = at.stays.calendar
+    if clock := lone_clock(at.stays, at.spec):
+        steps = steps_of(at.spec, clock)
+        step = steps.index(at.places[clock].to_numpy()[place])
+        return steps.start(step + 1) - steps.start(step)
     if calendar is None or at.stays.age is None:
         return np.full(len(place), calendar.step if calendar else 1.0)
     birthday = birth + at.places["age"].to_numpy()[place]
