@@ -17,18 +17,24 @@ from bayes_mlfi.spec.states import StateSpace
 class WithEntries:
     """A `Dynamics` that can also make each of some sets of states absorbing."""
 
-    def __init__(self, plain: Dynamics, absorbing: Sequence[Dynamics | None]) -> None:
-        self.draws, self.warnings = plain.draws, plain.warnings
+    def __init__(
+        self, plain: Dynamics, sets: np.ndarray, absorbing: Sequence[Dynamics | None]
+    ) -> None:
+        self.draws, self.warnings, self._sets = plain.draws, plain.warnings, sets
         self.chain, self.rates, self._absorbing = plain.chain, plain.rates, absorbing
 
     def absorbing(self, profile: int, draws: slice, chain: Chain) -> list[Chain]:
         """For each set, a profile's `chain` with that set never left."""
+        starts_outside = ~self._sets[:, chain.graph.state] @ chain.start.any(axis=1)
+        needed = [
+            one if out else None for one, out in zip(self._absorbing, starts_outside, strict=True)
+        ]
         made = {
             one: replace(one.chain(profile, draws), start=chain.start)
-            for one in dict.fromkeys(self._absorbing)
+            for one in dict.fromkeys(needed)
             if one is not None
         }
-        return [chain if one is None else made[one] for one in self._absorbing]
+        return [chain if one is None else made[one] for one in needed]
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +61,7 @@ class Entering:
             if moves
         }
         plain = self.dynamics_of(posterior, setting, profiles)
-        return WithEntries(plain, [closed.get(moves) for moves in ways_out])
+        return WithEntries(plain, self.sets, [closed.get(moves) for moves in ways_out])
 
 
 def moves_out(space: StateSpace, states: np.ndarray) -> tuple[str, ...]:

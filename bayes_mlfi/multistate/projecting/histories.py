@@ -93,8 +93,8 @@ class PeopleSeen:
             rows["age"] = age
         if spec.uses_calendar:
             rows["year"] = time
-        for k, name in enumerate(spec.clocks if origins is not None else ()):
-            rows[name] = time - pd.Series(origins[:, k]).groupby(person).ffill()
+        if origins is not None:
+            rows[list(spec.clocks)] = time[:, None] - pd.DataFrame(origins).groupby(person).ffill()
         last = rows.groupby(person).last()  # a value that the last row lacks is the one before
         return last.assign(duration=self._durations(spec, last.index)) if spec.times_stays else last
 
