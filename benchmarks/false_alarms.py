@@ -81,6 +81,8 @@ def _counts(rng: np.random.Generator, shifts: np.ndarray) -> tuple[float, pd.Dat
     t, female, age, period, office = np.indices((4, 2, ages, shifts.shape[1], 2)).reshape(5, -1)
     size, age = np.exp(rng.uniform(np.log(10), np.log(100_000))), age + youngest
     people = size * np.exp(-(((age - youngest) / 25) ** 2)) * np.where(t < 2, 1, 0.15)
+    # A cell has its own exposure, which its state's two exits share.
+    people *= rng.uniform(0.8, 1.2, (2, 1, len(t) // 4)).repeat(2, axis=1).ravel()
     logs = plain.AT_70[t] + plain.AGE[t] * (age - 70) + plain.FEMALE[t] * female + shifts[t, period]
     states = np.array(plain.MODEL["states"])
     cells = {

@@ -108,7 +108,8 @@ def _of_time(spec: Spec, scheme: Scheme, run: Misfit) -> str:
     if run.pointed_to is not None:
         return (
             "Most likely it was a bad year, or its exposure is too small, or those who left were coded "
-            f"as events. To leave it out, give until = {by.low[run.inside][0]:g} under [data]."
+            f"as events. To leave it out, give until = {by.low[run.inside][0]:g} under [data]. "
+            "A year that will not last can go under `shocks`."
         )
     recorded = "Check whether events were reported or coded otherwise then."
     if not spec.uses_calendar:

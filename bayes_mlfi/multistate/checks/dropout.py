@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_mlfi.errors import InputError, finite, listing
+from bayes_mlfi.multistate.checks.other_data import refuse_nation
 from bayes_mlfi.multistate.checks.prevalence import profiles_of, representatives, standing
 from bayes_mlfi.multistate.checks.totals import expected_in_cells
 from bayes_mlfi.multistate.checks.typical_life import DRAWS, TypicalLife
@@ -40,6 +41,7 @@ def with_frailer_leavers(
     until: float | None,
 ) -> MultiStatePosterior:
     """The posterior under that assumption. `Fit.dropout` explains the arguments."""
+    refuse_nation(posterior)
     if data.stays is None:
         raise InputError("Counts do not show who dropped out. Fit visits or spells, in memory.")
     spec, life = posterior.spec, TypicalLife(posterior, data)

@@ -118,7 +118,10 @@ def _over_all(
 def _rates_by_period(
     posterior: MultiStatePosterior, data: Dataset, draws: Draws, by: Breakdown
 ) -> np.ndarray:
-    """How the fitted rates (transition, group) move with time, all else being held."""
+    """How the fitted rates (transition, group) move with time, all else being held.
+
+    They are infinite in a declared shock, which leaves that period out of the line through the others.
+    """
     spec = posterior.spec
     if not spec.uses_calendar or spec.time is None:
         return np.ones(by.expected.shape)
@@ -127,7 +130,9 @@ def _rates_by_period(
     cells = data.cells.take(np.full(len(group), data.cells["exposure"].argmax()))
     cells = cells.assign(transition=transition, period=period).reset_index(drop=True)
     rates = mean_rates(thinned(draws, 50), posterior.design, cells)
-    return np.maximum(rates, 1e-300).reshape(by.expected.shape)
+    shocked = np.isin(period, spec.time.period(np.add(spec.shocks, 0.5)))
+    shocked |= np.isin(np.floor(by.low[group]), spec.shocks)
+    return np.where(shocked, np.inf, np.maximum(rates, 1e-300)).reshape(by.expected.shape)
 
 
 def _finding(

@@ -118,7 +118,7 @@ def last_periods(by: Breakdown, fitted: Array, least: float) -> Iterator[Misfit]
     for t, base in enumerate(by.expected / fitted):
         seen, found = np.flatnonzero(base > 0), []
         for count in range(1, min(_LAST_PERIODS, max(len(seen) - 2, 1), len(seen) - 1) + 1):
-            inside = np.arange(len(base)) >= seen[-count]
+            inside = (np.arange(len(base)) >= seen[-count]) & (base > 0)
             found.append(_against_earlier(Misfit(by, t, inside, 0.0), base, least))
         worst = max(found, key=lambda one: one.score, default=None)
         if worst and worst.score > -ndtri(_FALSE_ALARMS / len(fitted) / 2):

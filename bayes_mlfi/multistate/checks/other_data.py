@@ -28,6 +28,7 @@ _DRAWS, _PARTS = 400, 5
 
 def facing(posterior: MultiStatePosterior, data: Dataset) -> MultiStatePosterior:
     """The posterior, made ready to be judged on other `data`: any factor runs on to their last period."""
+    refuse_nation(posterior)
     spec, predictor = posterior.spec, posterior.predictor
     if spec.has_latent_states and data.stays is None:
         raise InputError("This model's rates depend on each person's past. Give visits or spells.")
@@ -43,7 +44,17 @@ def facing(posterior: MultiStatePosterior, data: Dataset) -> MultiStatePosterior
         remarks.append(_AHEAD)
     facts = replace(record.facts, synthetic=record.facts.synthetic or data.facts.synthetic)
     record = replace(record, remarks=(*record.remarks, *remarks), facts=facts)
-    return MultiStatePosterior.of(predictor, values, replace(record, likelihood=data.likelihood))
+    record = replace(record, likelihood=data.likelihood)
+    return MultiStatePosterior.of(predictor, values, record, changes=posterior.changes)
+
+
+def refuse_nation(posterior: MultiStatePosterior) -> None:
+    """Refuse a fit of a nation's data, whose rates are not those of any one study."""
+    if posterior.nation is not None:
+        raise InputError(
+            "A fit of a nation's data is judged on its own totals alone. For this, fit the survey "
+            "without them."
+        )
 
 
 def _check_levels(posterior: MultiStatePosterior, cells: pd.DataFrame) -> None:
@@ -57,6 +68,7 @@ def totalled(
     posterior: MultiStatePosterior, read: Callable[[Spec], Dataset], by: Sequence[str]
 ) -> MultiStatePosterior:
     """The posterior with the totals of the data that `read` gives, `by` any of their columns."""
+    refuse_nation(posterior)
     spec, ours = posterior.spec, {*likely_headers(posterior.spec), *CLOCKS, "duration"}
     spare = [name for name in by if name not in (*ours, *spec.variables)]
     try:

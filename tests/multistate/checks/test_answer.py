@@ -65,6 +65,12 @@ def test_late_reports_are_named_and_the_hint_restores_the_truth(variant):
     assert years.sel(quantity="life_expectancy") == pytest.approx(gompertz_expectancy(), rel=0.02)
 
 
+def test_a_bad_last_year_is_named_until_it_is_declared_a_shock():
+    rows = deaths(times=lambda cells: np.where(cells["year"] == 2021, 1.5, 1))
+    assert "`shocks`" in said(fitted(rows, **TREND))["last period"]
+    assert not said(fitted(rows, **TREND, shocks=[2021]))
+
+
 def test_a_warning_gives_the_years_that_the_fault_costs():
     rows = deaths(times=lambda cells: np.where(cells["office"] == 1, 0.3, 1))
     message = said(fitted(rows, formula="age"))["totals"]
