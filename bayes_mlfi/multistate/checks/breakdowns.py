@@ -70,7 +70,7 @@ class Residuals:
     def of(cls, observed: Array, expected: Array, variance: Array) -> "Residuals":
         """From arrays of (unit, transition)."""
         at = np.nonzero((expected > 0) | (observed > 0))
-        return cls(observed.shape[1], *at, observed[at], expected[at], variance[at])
+        return cls(observed.shape[1], at[0], at[1], observed[at], expected[at], variance[at])
 
     def sums(self, group: Array, groups: int) -> list[Array]:
         """The three totals (transition, group), given each unit's `group`, or -1 for none."""

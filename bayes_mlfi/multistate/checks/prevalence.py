@@ -98,6 +98,7 @@ def standing(stays: Stays, spec: Spec) -> pd.DataFrame:
             spec.duration.members if spec.duration else ()
         )
         stays = dated(stays, spec)
+        assert stays.known is not None
         years = np.where(stays.known, stays.start - stays.entered, np.nan)
         people["duration"] = np.where(timed[stays.state], years, 0.0)
     return people
