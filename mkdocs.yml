@@ -49,6 +49,7 @@ nav:
       - A rate card and a stressed book: notebooks/7-rate-card-and-book.md
       - Is my data Markov?: notebooks/8-is-my-data-markov.md
       - A clinical study: notebooks/9-a-clinical-study.md
+      - From claims to a rate card: notebooks/11-from-claims-to-a-rate-card.md
   - Reference:
       - Look something up:
           - model-file.md

@@ -18,14 +18,24 @@ _SYNONYMS = {"age": ["attained_age"], "onset_age": ["incurred_age"]}
 _ULTIMATE = r"(?i)ult(?:imate|\.)?"
 
 
-def read_rates(source: Source, number: int | None = None) -> Sheet:
-    """A sheet of yearly ``rate``, its axes as numbers, and any other columns as they were."""
+def read_rates(source: Source, number: int | None = None, by_month: bool = True) -> Sheet:
+    """A sheet of yearly ``rate``, its axes as numbers, and any other columns as they were.
+
+    Unless it is `by_month`, a ``month`` beside an ``age`` is a covariate, such as the season.
+    """
     if is_xtbml(source):
         rows = read_xtbml(source, number)
         return Sheet.of(rows.set_axis(rows.index + 1), list(rows), {})
     if number is not None:
         raise InputError("`table` chooses among the tables of an XTbML file, and this is not one.")
     sheet = read_side_table(source, None, _NAMES, synonyms=_SYNONYMS)
+    if not by_month and "month" in sheet and "age" in sheet and "continuance" not in sheet:
+        others = _as_rates(replace(sheet, frame=sheet.frame.drop(columns="month")))
+        return others.assign(month=sheet.frame["month"])
+    return _as_rates(sheet)
+
+
+def _as_rates(sheet: Sheet) -> Sheet:
     values = [name for name in _VALUES if name in sheet]
     if len(values) != 1 or not any(name in sheet for name in (*CLOCKS, "month")):
         raise InputError(

@@ -62,11 +62,14 @@ class RateTable:
     """Yearly rates, to look up by people's clocks and covariates. It reads as `read_rate_table` does."""
 
     def __init__(
-        self, source: Source | Mapping[str, Source] | Sheet, table: int | None = None
+        self,
+        source: Source | Mapping[str, Source] | Sheet,
+        table: int | None = None,
+        by_month: bool = True,
     ) -> None:
         if isinstance(source, Mapping):
             source = _of_both_sexes(source, table)
-        self._sheet = source if isinstance(source, Sheet) else read_rates(source, table)
+        self._sheet = source if isinstance(source, Sheet) else read_rates(source, table, by_month)
         self._indexes: dict[tuple[str, ...], _Index] = {}
         self._matches: dict[tuple[str, str, Any], str] = {}  # what `_level` has found
 

@@ -82,7 +82,7 @@ class Scenario:
             if len(set(map(tidy_transition, names))) < len(names):
                 raise InputError("The scenario names a transition twice. Give each once.")
         read = {
-            name: (table if isinstance(table, RateTable) else RateTable(table)).of(
+            name: (table if isinstance(table, RateTable) else RateTable(table, by_month=False)).of(
                 tidy_transition(name)
             )
             for name, table in self.tables.items()

@@ -75,7 +75,8 @@ def to_toml(spec: ModelSpec) -> str:
         for name, field in type(spec).model_fields.items()
         if isinstance(field.default, ReadingTable) and getattr(spec, name) == field.default
     }
-    return tomli_w.dumps({k: v for k, v in to_tables(spec).items() if k not in unset and v != {}})
+    keys = {k: v for k, v in to_tables(spec).items() if k not in unset and v != {}}
+    return tomli_w.dumps(keys, multiline_strings=True)  # a standard's table, row by row
 
 
 def merge(

@@ -90,3 +90,12 @@ def test_a_trend_that_stops_before_the_start_is_named(five):
         project(2012)
     with pytest.warns(mlfi.ModelWarning, match="trend_until has no effect"):
         five["trend"].project(65, 2012, female=0, basis="period", scenario=Scenario(2030))
+
+
+def test_a_covariate_named_month_still_divides_a_table():
+    rates = pd.DataFrame({"age": 99, "month": [0, 6], "rate": [0.1, 0.2]})
+    moves = {"states": ["A", "D"], "transitions": ["A -> D"], "formula": "month"}
+    basis = mlfi.Model(**moves, standard={"A -> D": rates}).from_standard()
+    scenario = Scenario(tables={"A -> D": rates.assign(rate=[0.3, 0.4])})
+    for one, rate in ((None, 0.2), (scenario, 0.4)):
+        np.testing.assert_allclose(basis.project(99, month=6, scenario=one).rates().mean(), rate)

@@ -102,9 +102,18 @@ def effective_parameters(
 def check_events(spec: Spec, totals: pd.DataFrame) -> Finding:
     """Whether every transition has enough events to outweigh its prior."""
     events = np.bincount(totals["transition"], totals["events"], minlength=len(spec.transitions))
-    few = [
-        f"{n} ({e:.0f})" for n, e in zip(spec.transitions, events, strict=True) if e < _FEW_EVENTS
-    ]
+    scarce = {
+        n: f"{n} ({e:.0f})"
+        for n, e in zip(spec.transitions, events, strict=True)
+        if e < _FEW_EVENTS
+    }
+    few = [text for name, text in scarce.items() if name not in spec.standard]
+    if scarce and not few:
+        return Finding(
+            "events",
+            "ok",
+            f"There are few for {listing(scarce.values())}, where a standard stands in.",
+        )
     if not few:
         return Finding("events", "ok", f"Every transition has at least {events.min():,.0f}.")
     return Finding(

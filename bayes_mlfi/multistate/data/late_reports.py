@@ -35,10 +35,6 @@ class Reports:
         earlier = 1 - counts / np.maximum(at_risk, counts + 1)
         return cls(extract, values, np.r_[np.cumprod(earlier[:0:-1])[::-1], 1.0], onsets)
 
-    def chance(self, times: np.ndarray) -> np.ndarray:
-        """The chance that a claim which began at each time is on file."""
-        return np.r_[0.0, self.chances][np.searchsorted(self.delays, self.extract - times, "right")]
-
     def seen(self, stop: np.ndarray, years: np.ndarray) -> np.ndarray:
         """The part of the `years` up to each `stop` whose claims would be on file."""
         edges = np.r_[0.0, self.delays]

@@ -56,7 +56,7 @@ def with_tables(keys: Mapping[str, Any], open_fit: OpenFit) -> dict[str, Any]:
             texts[name] = source
         else:
             try:
-                table = _opened(name, source, open_fit)
+                table = _opened(name, source, open_fit, by_month="month" not in used)
                 texts[name] = table.to_text(table.dividing(used))
             except InputError as error:
                 raise InputError(f"The standard of {name}: {error}") from None
@@ -87,7 +87,7 @@ def _is_table(source: Any) -> bool:
     return isinstance(source, str) and "\n" in source
 
 
-def _opened(transition: str, source: Any, open_fit: OpenFit) -> RateTable:
+def _opened(transition: str, source: Any, open_fit: OpenFit, by_month: bool) -> RateTable:
     """One transition's table."""
     options = dict(source) if isinstance(source, Mapping) else {"source": source}
     for key in options.keys() - {*_FILES, *_OPTIONS}:
@@ -106,7 +106,7 @@ def _opened(transition: str, source: Any, open_fit: OpenFit) -> RateTable:
         return _of_fit(open_fit(source, None), theirs, os.fspath(source))
     if isinstance(posterior := getattr(source, "_posterior", None), Posterior):
         return _of_fit(posterior, theirs, f"{posterior.spec.name} ({posterior.spec.variant})")
-    return RateTable(source, number).of(theirs)
+    return RateTable(source, number, by_month).of(theirs)
 
 
 def _of_fit(posterior: Posterior, transition: str, name: str) -> RateTable:

@@ -190,9 +190,6 @@ def test_the_delays_are_recovered_from_those_that_have_ended():
     seen = incurred + delays < 2020
     reports = Reports.of(incurred[seen], delays[seen], 2020.0, np.ones(1, dtype=bool))
     # Among the claims on file, 62.5% were reported within a year.
-    np.testing.assert_allclose(
-        reports.chance(np.array([2019.5, 2019, 2017])), [0.25, 0.5, 1], atol=0.015
-    )
     seen_years = reports.seen(np.array([2020.0, 2019, 2015]), np.array([1.0, 2, 1]))
     np.testing.assert_allclose(seen_years, [0.25, 1.75, 1], atol=0.015)
 
