@@ -263,9 +263,8 @@ class Fit:
             raise InputError(f"The fit has no totals by {name!r}. {nearest(name, labels)}{more}")
         if prevalence:
             ends = ["state"]
-        table = table.groupby([*ends, *by] or (lambda _: 0), observed=True, dropna=False)[
-            sums
-        ].sum()
+        groups = table.groupby([*ends, *by] or (lambda _: 0), observed=True, dropna=False)
+        table = groups[sums].sum(min_count=1)  # a panel beside a nation has no exposure
         if prevalence:
             table /= table.groupby(by).transform("sum") if by else table.sum()
         table = table.reset_index(drop=not (ends or by))

@@ -204,7 +204,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", choices=studies)
     parser.add_argument("--data", type=Path, default=os.environ.get("BAYES_MLFI_TEST_DATA"))
-    parser.add_argument("--variant", choices=VARIANTS, default="frailty")
+    parser.add_argument("--variant", choices=VARIANTS, default="trend")
     for flag, default in ("nations", 100), ("people", 0), ("draws", 1000), ("chains", 4):
         parser.add_argument(f"--{flag}", type=int, default=default)
     arguments, scorecard = parser.parse_args(), Scorecard()

@@ -110,6 +110,8 @@ def refuse_overlaps(sheet: Sheet, labels: pd.DataFrame) -> None:
         cure = "Keep one row for each."
         others = pd.DataFrame() if sheet.whole is None else sheet.whole.loc[labels.index]
         for name, column in others.items():
+            if str(name).casefold() in sheet and str(name).casefold() != "state":
+                continue
             if column.nunique() <= _FEW and not labels.assign(other=column).duplicated().any():
                 values = column.dropna().unique()
                 cure = (

@@ -25,7 +25,7 @@ from bayes_mlfi.projection.sojourns import mean_stay, next_states, one_stay
 from bayes_mlfi.spec.calendar import TOLERANCE
 
 _STARTS = {
-    "observed": "the survey's own mix of states",
+    "observed": "the data's own mix of states",
     "stable": "the mix of states that the rates imply",
 }
 

@@ -87,17 +87,7 @@ def sullivan_table(
     deaths: Figures, prevalence: Figures, ages: list[int], years: list[int] | None = None
 ) -> HealthTable:
     """The table of `sullivan`, from series that have been read."""
-    sexes = [sex for sex in prevalence.sexes if sex in deaths.sexes]
-    if deaths.sexes == ["total"] and len(prevalence.sexes) == 1:  # the deaths name no sex
-        pairs = {prevalence.sexes[0]: (deaths.rows, prevalence.rows)}
-    else:
-        wanted = sexes or (
-            ["total"] if "total" in (*deaths.sexes, *prevalence.sexes) else prevalence.sexes
-        )
-        if prevalence.sexes == ["total"] and len(deaths.sexes) == 1:
-            pairs = {deaths.sexes[0]: (deaths.rows, prevalence.rows)}
-        else:
-            pairs = {one: (deaths.of_sex(one).rows, prevalence.of_sex(one).rows) for one in wanted}
+    pairs = _by_sex(deaths, prevalence)
     notes = [_METHOD, *deaths.notes, *prevalence.notes]
     years = _shared_years(deaths, prevalence, list(pairs.values()), years, notes)
     rng, values = np.random.default_rng(0), []
@@ -126,6 +116,16 @@ def sullivan_table(
     if deaths.synthetic or prevalence.synthetic:
         notes.append(SYNTHETIC)
     return HealthTable(Result(draws, tuple(notes), _again=lambda _: draws))
+
+
+def _by_sex(deaths: Figures, prevalence: Figures) -> dict[str, tuple[pd.DataFrame, pd.DataFrame]]:
+    """Each sex's rows of the two. Beside a table of one sex, one that names none is of that sex."""
+    sexes = [*deaths.sexes, *prevalence.sexes]
+    if len(sexes) == 2 and "total" in sexes:
+        return {min(sexes): (deaths.rows, prevalence.rows)}
+    shared = [sex for sex in prevalence.sexes if sex in deaths.sexes]
+    wanted = shared or (["total"] if "total" in sexes else prevalence.sexes)
+    return {sex: (deaths.of_sex(sex).rows, prevalence.of_sex(sex).rows) for sex in wanted}
 
 
 def _listed(name: str, given: Any) -> list[int]:
