@@ -72,7 +72,9 @@ def experience(table: pd.DataFrame, *, ax: Where = None) -> Figure:
             ax.set_ylim(0, top)
             cut.append("Some intervals or ratios pass the top of a panel.")
         if is_number:
-            ax.xaxis.set_major_locator(MaxNLocator(8, steps=[1, 2, 5, 10], integer=labels.dtype.kind != "f"))
+            ax.xaxis.set_major_locator(
+                MaxNLocator(8, steps=[1, 2, 5, 10], integer=labels.dtype.kind != "f")
+            )
         else:
             ax.set_xticks(range(len(names)), map(str, names), rotation=45 if len(names) > 6 else 0)
             ax.set_xlim(-0.5, len(names) - 0.5)

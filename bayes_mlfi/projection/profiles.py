@@ -216,7 +216,7 @@ def profile_of(spec: ModelSpec, given: Mapping[str, Any], setting: Setting) -> P
 
 def _covariates(spec: ModelSpec, given: Mapping[str, Any], age: float) -> dict[str, Any]:
     """The covariates with any paths checked, and then each of the model's clocks at the start."""
-    found = {
+    found: dict[str, Any] = {
         name: Path.of(name, value, age) if isinstance(value, Mapping) else value
         for name, value in given.items()
         if name not in (*BUILT_IN, *spec.clock_starts)

@@ -45,8 +45,8 @@ class Steps:
     @classmethod
     def fine(cls, also: Iterable[float] = ()) -> "Steps":
         """Steps that widen from days to a year, and `also` end at these readings. Each has its middle."""
-        edges = [*(months / 12 for months in _FINE_MONTHS), *also]
-        edges = np.unique([*edges, *range(math.ceil(max(edges)) + 1)])
+        listed = [*(months / 12 for months in _FINE_MONTHS), *also]
+        edges = np.unique([*listed, *range(math.ceil(max(listed)) + 1)])
         edges = edges[np.diff(edges, prepend=-1) > 10 * TOLERANCE]
         middles = edges + np.diff(edges, append=edges[-1] + 1) / 2
         return cls(tuple(edges.tolist()), tuple(middles.tolist()))
@@ -87,7 +87,8 @@ class Steps:
 
     def crossed(self, low: float, high: float) -> np.ndarray:
         """The readings at which a clock enters a new step on its way from `low` to `high`."""
-        return self.start(np.arange(self.index(low), self.index(high - 2 * TOLERANCE)) + 1)
+        first, last = self.index([low, high - 2 * TOLERANCE]).tolist()
+        return self.start(np.arange(first, last) + 1)
 
     def _continued(self, listed: tuple[float, ...], index: Any) -> np.ndarray:
         last = len(listed) - 1

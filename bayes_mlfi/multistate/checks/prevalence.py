@@ -203,7 +203,8 @@ def projected(
     """
     spec, months = posterior.spec, max(int(np.ceil(12 * at[-1] - TOLERANCE)), 1)
     setting = Setting(max_age=OLDEST, horizon=min(months / 12, OLDEST), draws=draws)
-    profiles, owned = [], []
+    profiles: list[Profile] = []
+    owned = []
     for i, one in enumerate(profiles_of(people, spec, starts)):
         paths = posterior.paths(one.covariates, one.age, 1 / len(people), i)
         owned.append([(chance, len(profiles) + k) for k, (chance, _) in enumerate(paths)])
@@ -218,4 +219,4 @@ def projected(
         chances = quantities.occupancy(replace(chain, segment=segment))
         return (1 - part) * chances[low] + part * chances[low + 1]
 
-    return in_threads(lambda own: sum(chance * course(k) for chance, k in own), owned)
+    return in_threads(lambda own: np.sum([chance * course(k) for chance, k in own], axis=0), owned)

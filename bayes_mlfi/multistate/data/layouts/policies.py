@@ -99,7 +99,9 @@ def to_spells(sheets: Sequence[Sheet], spec: Spec, findings: Findings) -> Sheet:
         if "issue_age" in spec.covariates and "issue_age" not in spells:
             spells = spells.assign(issue_age=np.floor(policies.start - birth + _DAY / 2)[policy])
     if len(claims.sheet):
-        spells = replace(spells, facts={"Claims": f"{len(claims.sheet):,} in {claims.sheet.source}"})
+        spells = replace(
+            spells, facts={"Claims": f"{len(claims.sheet):,} in {claims.sheet.source}"}
+        )
     states = pd.Index(spec.states)
     return spells.assign(
         start=times.in_unit(start, spec),
