@@ -42,6 +42,7 @@ def main() -> None:
     for sex in "male", "female":
         people = {"sex": sex, "cohorts": [1900, LAST_YEAR - 50], "last_year": LAST_YEAR}
         model = mlfi.model("hidden-care", population=people, survey={"counts": "care-homes"})
+        model = model.replace(residual={"trend": 0.005}, find_shocks=False)  # as in the docs
         fit = model.fit(*args.deaths, prevalence=homes[homes["year"] <= LAST_YEAR], progress=False)
         if args.keep:
             fit.save(args.keep / f"care-homes-{sex}.nc")

@@ -12,6 +12,7 @@ ON_REAL_DATA = [
 SMALL = {
     "DRAWS": 100,
     "COHORTS": [1925, 1930],
+    "FIRST_YEAR": 2012,
     "MODEL": "sherris-wei-3",
     "PEOPLE": 3000,
     "PAPERS": ["li-shao-sherris"],
