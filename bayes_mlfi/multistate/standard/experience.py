@@ -71,7 +71,7 @@ def experience(
         return np.bincount(group, values, len(table))
 
     if posterior is None:
-        rates, doubt = _standard_rates(spec, cells), 0.0
+        rates, doubt = _standard_rates(spec, cells), np.zeros(len(table))
     else:
         rates, doubt = _fitted_rates(posterior, cells, group, total)
     actual, expected = total(cells["events"]), total(cells["exposure"] * rates)

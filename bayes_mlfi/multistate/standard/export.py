@@ -80,7 +80,8 @@ def _clocks(
     posterior: MultiStatePosterior, ages: Iterable[int] | None, years: Iterable[int] | None
 ) -> dict[str, list[Any]]:
     """The values of each clock that the model has."""
-    spec, seen, axes = posterior.spec, posterior.design.seen, {}
+    spec, seen = posterior.spec, posterior.design.seen
+    axes: dict[str, list[Any]] = {}
     if spec.uses_calendar and spec.time is not None:
         first, last = spec.time.start([posterior.periods[0], posterior.periods[1] + 1])
         usual = range(int(first), int(last) + _YEARS_AHEAD)

@@ -47,7 +47,7 @@ def with_tables(keys: Mapping[str, Any], open_fit: OpenFit) -> dict[str, Any]:
     used = [
         name for text in (keys.get("formula", "1"), *own) for name in formulas.variables(str(text))
     ]
-    texts = {}
+    texts: dict[str, str] = {}
     for written, source in keys["standard"].items():
         name = tidy_transition(written)
         if source is None:  # as `replace` removes one

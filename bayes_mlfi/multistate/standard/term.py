@@ -36,9 +36,8 @@ def with_standard(spec: "Spec", transition: str, formula: str) -> str:
     """A transition's formula, with the term of its standard if it has one."""
     if transition not in spec.standard:
         return formula
-    table, spelled = table_in(spec.standard[transition]), {}
-    for text in (spec.formula, *spec.formulas.values()):
-        spelled |= {name.casefold(): name for name in formulas.variables(text)}
+    table, texts = table_in(spec.standard[transition]), (spec.formula, *spec.formulas.values())
+    spelled = {name.casefold(): name for text in texts for name in formulas.variables(text)}
     names = (*table.clocks, *(spelled.get(name, name) for name in table.others))
     return f"{formula} + {Special('standard', str(spec.transitions.index(transition)), names)}"
 

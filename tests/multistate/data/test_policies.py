@@ -247,3 +247,9 @@ def test_monitoring_follows_the_data_past_the_fits_end():
     basis = ONES.replace(data={"until": 2018}).from_standard()
     for window, claims in (({}, 3), ({"since": 2018}, 2), ({"until": 2018}, 1)):
         assert mlfi.experience(basis, POLICIES, CLAIMS, **window)["actual"][0] == claims
+
+
+def test_a_policy_that_ends_early_with_no_reason_is_named():
+    for end, count in ((2016.5, 1), (2020, 0)):
+        found = MODEL.check(changed(POLICIES, 2, end_date=end, end_reason=None), CLAIMS).warnings
+        assert sum("no reason" in one and "A3" in one for one in found) == count

@@ -6,6 +6,7 @@ import pytest
 
 import bayes_mlfi as mlfi
 from bayes_mlfi.cli import main
+from bayes_mlfi.multistate import reporting
 
 AGES = np.arange(60, 100)
 TABLE = pd.DataFrame(
@@ -234,3 +235,9 @@ def test_histories_from_a_published_model_have_multipliers_of_one_against_it(key
     )
     assert (np.abs(rows["mean"] - 1) < 4 * rows["sd"]).all()
     assert rows["sd"].max() < 0.1
+
+
+def test_the_report_has_each_standards_multiplier(fit):
+    exhibit = reporting.chapters(fit._posterior)["Estimates"][0]
+    assert exhibit.title == "Standards"
+    np.testing.assert_allclose(exhibit.content["mean"], fit.summary()["mean"][:4])

@@ -76,6 +76,13 @@ def to_spells(sheets: Sequence[Sheet], spec: Spec, findings: Findings) -> Sheet:
     policies, claims = read_records(sheets, spec, findings)
     reported = dates_in(claims.sheet, "reported_date", spec, findings)
     extract = extract_date(policies, claims, reported, spec, findings)
+    undecided = policies.sheet.frame["end_reason"].isna().to_numpy()
+    findings.doubt(
+        "Policies with an early end date and no reason, which were taken as last seen then: {}. Give "
+        "the state that each entered, or its death or lapse is not counted.",
+        policies.sheet,
+        np.flatnonzero(undecided & (policies.end < (spec.data.until or extract) - 2 * _DAY)),
+    )
     entries = _without_short_claims(
         _entries(policies, claims, extract), claims, extract, spec, findings
     )
