@@ -22,6 +22,11 @@ def test_a_program_gives_what_it_gave_under_its_release(name, tmp_path, monkeypa
     runpy.run_path(str(HERE / "programs" / f"{name}.py"))
     now = json.loads(capsys.readouterr().out)
     then = json.loads((HERE / "programs" / f"{name}.json").read_text())
+    for printed in now["exact"], then["exact"]:
+        # Of each profile's 29 quantities, the last 14 are `ever_in` and `age_at_first`. The releases
+        # missed short stays in those, and test_forward.py holds them to their definitions.
+        for result in {"expectancy", "average"} & set(printed):
+            printed[result] = np.reshape(printed[result], (-1, 29))[:, :-14]
     # A seed gives other draws now, and the data fix each rate to about one part in a thousand.
     for kind, tolerance in ("exact", 1e-8), ("fitted", 5e-3):
         for result, values in then[kind].items():
