@@ -3,7 +3,7 @@
 python benchmarks/nation.py speed|coverage|france|backtest [--data FOLDER] [--nations N] [--draws N]
 
 `speed` and `coverage` use synthetic nations from plain_nation.py. The others need the French files that
-docs/nation.md lists, in the folder `--data`.
+docs/validation.md lists, in the folder `--data`.
 """
 
 import argparse
