@@ -1,5 +1,7 @@
 """The fan chart of a head count."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib import ticker
 from matplotlib.artist import Artist
@@ -64,7 +66,11 @@ def headcount(result: Result, *, ax: Where = None) -> Figure:
         (entries["mean"],) = ax.plot(years, values.mean(axis=-1), color=COLOURS[0])
         for depth, share in enumerate(_FAN if values.shape[-1] > 1 else ()):
             ends = np.quantile(values, [(1 - share) / 2, (1 + share) / 2], axis=-1)
-            shade = {"color": COLOURS[0], "alpha": 0.12 + 0.08 * depth, "linewidth": 0}
+            shade: dict[str, Any] = {
+                "color": COLOURS[0],
+                "alpha": 0.12 + 0.08 * depth,
+                "linewidth": 0,
+            }
             entries[f"{share:.0%}"] = ax.fill_between(years, *ends, **shade)
         ax.set_ylim(bottom=0)
         ax.xaxis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 5, 10], integer=True))

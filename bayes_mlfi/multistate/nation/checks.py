@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -27,6 +28,7 @@ AGREEMENT, PRIOR = "sources", "rests on the prior"
 _YEARS, _PREVALENCE, _RATE = 0.2, 0.1, 0.05
 _FALSE_ALARM = 0.002
 _MOSTLY, _LOOSE = 0.5, 0.02  # a share of a variance, and an sd over its mean that is worth a word
+_DYNAMICS: Any = MultiStateDynamics
 _DRAWS = 1000
 _OF_FLOWS = ("the chance of ever", "a care premium")  # results that totals alone can never decide
 _NET_FLOWS = (
@@ -205,10 +207,10 @@ def _results(posterior: MultiStatePosterior, draws: int) -> dict[str, np.ndarray
     shared |= {"basis": "period", "max_age": 110}
     ill = "disabled" if "disabled" in spec.groups else spec.living[-1]
     with warnings.catch_warnings(action="ignore", category=ModelWarning):
-        years = project(posterior, MultiStateDynamics, state="observed", **shared).expectancy()
+        years = project(posterior, _DYNAMICS, state="observed", **shared).expectancy()
         found = {f"life expectancy at {age}": years.sel(quantity="life_expectancy")}
         if len(spec.living) > 1:
-            well = project(posterior, MultiStateDynamics, state=first, **shared)
+            well = project(posterior, _DYNAMICS, state=first, **shared)
             found[f"the years in {ill}"] = years.sel(quantity=f"years_in:{ill}")
             found[f"the chance of ever being in {ill}"] = well.expectancy().sel(
                 quantity=f"ever_in:{ill}"

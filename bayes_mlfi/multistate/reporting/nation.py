@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -30,6 +31,7 @@ from bayes_mlfi.multistate.projecting.dynamics import MultiStateDynamics
 from bayes_mlfi.projection.sullivan import sullivan_table
 
 TITLE = "The nation"
+_DYNAMICS: Any = MultiStateDynamics
 _DRAWS, _YEARS_SHOWN = 200, 5
 _READING = (
     "Sullivan's method applies each year's observed prevalence to its life table. The model's figure "
@@ -92,7 +94,7 @@ def _fitted(
     with warnings.catch_warnings(action="ignore", category=ModelWarning):
         life = project(
             posterior,
-            MultiStateDynamics,
+            _DYNAMICS,
             age=reference_age(nation),
             year=list(years + 0.5),
             state="observed",

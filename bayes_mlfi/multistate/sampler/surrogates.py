@@ -95,8 +95,10 @@ def _quadratic(target: Target, sampling: Sampling) -> Surrogate:
     plain = LinearSpace.of_coefficients(predictor)
     parameters, own = np.split(sampler.coordinates.mode, [len(predictor.spread)])
     coefficients = predictor.coefficients(parameters)[plain.free]
-    effects, *rest = plain.terms(np.r_[coefficients, own])
-    mode = target.linear.points(effects, *predictor.nation.for_survey(*rest, predictor.survey_size))
+    effects, levels, own = plain.terms(np.r_[coefficients, own])
+    mode = target.linear.points(
+        effects, *predictor.nation.for_survey(levels, own, predictor.survey_size)
+    )
     first = target.quadratic(target.exact, mode[None]).compiled
     short = replace(sampling, chains=2, tune=400, draws=200)
     pilot = sampler.nuts(first, short, _PILOT)
