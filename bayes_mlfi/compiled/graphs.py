@@ -22,6 +22,7 @@ from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import graph_inputs, toposort
 from scipy.sparse import issparse
 
+from bayes_mlfi.compiled.cache import safely_cached
 from bayes_mlfi.compiled.interpreted import INTERPRETED
 from bayes_mlfi.errors import InputError
 
@@ -78,7 +79,7 @@ def _through_numba(inputs: list[Any], outputs: list[Any]) -> Callable[..., Any]:
     graph = FunctionGraph(inputs, outputs)
     add_supervisor_to_fgraph(graph, [pytensor.In(one) for one in graph.inputs], accept_inplace=True)
     pytensor.compile.get_mode("NUMBA").including(_REJECTING).optimizer.rewrite(graph)
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), safely_cached():
         # Such an Op keeps its results in one place, which the chains' threads would overwrite.
         warnings.filterwarnings("error", "Numba will use object mode")
         try:

@@ -57,10 +57,8 @@ def test_a_cached_kernel_is_renewed_when_a_kernel_that_it_imports_changes(tmp_pa
         del sys.modules["hooks_outer"], sys.modules["hooks_inner"]
         return found
 
-    need = (
-        "compiled/kernels.py adds to this stamp, so that a change in another file renews a kernel."
-    )
-    with hook("Dispatcher._cache._cache_file._source_stamp", need):
+    need = "compiled/cache.py replaces it, so that a change in another file renews a kernel."
+    with hook("Dispatcher._cache", need):
         (tmp_path / "hooks_inner.py").write_text(f"{head}@kernel\ndef inner(): return 1\n")
         assert [run(), run()] == [(1, False), (1, True)]
         (tmp_path / "hooks_inner.py").write_text(f"{head}@kernel\ndef inner(): return 22\n")
