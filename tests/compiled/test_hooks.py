@@ -17,7 +17,7 @@ import numpy as np
 import pytest
 
 import bayes_mlfi
-from bayes_mlfi.compiled import density, kernels, lanes, nutpie_bridge
+from bayes_mlfi.compiled import cache, density, kernels, lanes, nutpie_bridge
 from bayes_mlfi.compiled.kernels import kernel
 
 
@@ -85,12 +85,12 @@ def test_a_kernel_can_call_a_graph_whose_data_change_size():
         np.testing.assert_array_equal(call(np.ones(2), long), [2, 6])
 
 
-def test_a_step_is_known_by_its_options():
-    need = "compiled/kernels.py finds a kernel's steps by it, to renew the kernel when they change."
-    with hook("Dispatcher.targetoptions['forceinline']", need):
+def test_a_steps_file_is_among_its_callers_ingredients():
+    need = "compiled/cache.py finds a kernel's steps by it, to renew the kernel when they change."
+    with hook("Dispatcher.py_func", need):
         names = {"__name__": "example", "imported_step": lanes.step(lambda x: x)}
         exec("def caller(x): return imported_step(x)", names)
-        assert kernels._checksum(__name__) in kernels._stamps_of_imports(names["caller"])
+        assert cache._checksum(__file__) in cache._ingredients(names["caller"], set())
 
 
 def test_copies_of_other_kernels_are_private_while_machine_code_is_made(monkeypatch):
