@@ -77,11 +77,11 @@ def common_schema(
     import pyarrow.parquet
 
     schemas = []
-    for file in map(os.fspath, files):
+    for file in files:
         try:
-            schemas.append(pyarrow.parquet.read_schema(file))
+            schemas.append(pyarrow.parquet.read_schema(os.fspath(file)))
         except pa.ArrowException as error:
-            raise damaged(file, "Parquet", error) from None
+            raise damaged(os.fspath(file), "Parquet", error) from None
     common = schemas[0] if first is None else first
     for file, schema in zip(files, schemas, strict=True):
         for field in schema:
