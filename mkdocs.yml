@@ -48,8 +48,8 @@ nav:
       - Health expectancies: notebooks/6-health-expectancies.md
       - A rate card and a stressed book: notebooks/7-rate-card-and-book.md
       - Is my data Markov?: notebooks/8-is-my-data-markov.md
-      - A nation's data: notebooks/9-a-nation.md
       - A clinical study: notebooks/9-a-clinical-study.md
+      - A nation's data: notebooks/10-a-nation.md
       - From claims to a rate card: notebooks/11-from-claims-to-a-rate-card.md
   - Reference:
       - Look something up:
