@@ -17,7 +17,7 @@ from bayes_mlfi.assessment.ranks import Calibration
 from bayes_mlfi.assessment.replication import RANKED, Replication, Study, replicate
 from bayes_mlfi.display import readable
 from bayes_mlfi.errors import InputError, listing, whole
-from bayes_mlfi.families import assessment_of, family_of, read_data
+from bayes_mlfi.families import assessment_of, family_of, matched, read_data
 from bayes_mlfi.family import Experiment
 from bayes_mlfi.outputs import PathLike
 from bayes_mlfi.pricing.interest import Interest, discount_of
@@ -104,7 +104,7 @@ def calibrate(
         raise InputError(
             "executor must be a concurrent.futures.Executor. For Dask, pass client.get_executor()."
         )
-    spec, source = _specs(model, model if truth is None else truth)
+    spec, source = (matched(one, data) for one in _specs(model, model if truth is None else truth))
     with shown(progress), stage("Preparing the study"):
         experiment = assessment_of(spec).experiment(
             spec, source, lambda strictest: read_data(strictest, data, prevalence=prevalence)

@@ -242,6 +242,11 @@ class Spec(ModelSpec):
         return standards.with_standard(self, transition, formula)
 
     @property
+    def standard_sources(self) -> dict[str, str]:
+        """Where each transition's standard came from."""
+        return {name: standards.table_in(text).source for name, text in self.standard.items()}
+
+    @property
     def hidden_claims(self) -> tuple[np.ndarray, float]:
         """The states of claim, (state,), and the elimination period in days."""
         return claims.claim_states(self), self.data.elimination_days or 0.0
@@ -417,7 +422,8 @@ class Spec(ModelSpec):
         )
         learns_sds = any(one and one.kind in ("group", "smooth") for one in map(special_of, terms))
         lines += ["", "Priors"]
-        lines += self.priors.describe(list(dict.fromkeys(kinds)), learns_sds, bool(self.shocks))
+        priors = standards.other_priors(self)
+        lines += priors.describe(list(dict.fromkeys(kinds)), learns_sds, bool(self.shocks))
         return "\n".join(lines)
 
     def _equation(self, formula: str) -> str:

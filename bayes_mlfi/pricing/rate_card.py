@@ -156,6 +156,7 @@ def _source(posterior: Posterior) -> list[tuple[str, str]]:
     """What tells this card's fit, its data and its program from any other."""
     spec, record = posterior.spec, posterior.record
     rows = [("Fit", f"{spec.name} ({spec.variant}), {posterior.origin}")]
+    rows += [(f"Standard of {name}", source) for name, source in spec.standard_sources.items()]
     if record.data_hash:
         rows.append(("Hash of its data", record.data_hash))
     if not posterior.is_published and (fitted_by := record.versions.get("bayes-mlfi")):

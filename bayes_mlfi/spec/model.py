@@ -67,6 +67,11 @@ class ModelSpec(StateSpace):
         return {}
 
     @property
+    def standard_sources(self) -> dict[str, str]:
+        """Where each transition's standard came from."""
+        return {}
+
+    @property
     def uses_age(self) -> bool:
         """Whether any rate depends on age, so that a profile must give one."""
         return True

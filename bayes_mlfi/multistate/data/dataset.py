@@ -23,7 +23,7 @@ from bayes_mlfi.multistate.nation.terms import SURVEY
 from bayes_mlfi.multistate.predictor.design_matrix import continuous_covariates
 from bayes_mlfi.multistate.schemes import OF_LAYOUT, SCHEMES, Scheme
 from bayes_mlfi.multistate.spec import Spec
-from bayes_mlfi.multistate.standard.coverage import check_cells
+from bayes_mlfi.multistate.standard.coverage import check_cells, check_paths
 from bayes_mlfi.multistate.survey.clusters import Clusters
 from bayes_mlfi.posterior.facts import SCALED, WEIGHTED, Facts
 from bayes_mlfi.spec.calendar import TOLERANCE
@@ -98,6 +98,8 @@ def read_dataset(spec: Spec, sources: Sequence[Source], scheduler: Any = None) -
     serious = _misread(read, spec) + (mortality.warnings(spec, read.layout) if mortality else [])
     notes = [*found.sentences(found.routine), *meanings.padded_codes(spec, cells)]
     scheme = OF_LAYOUT.get(read.layout, spec.scheme)
+    if scheme.sums_over_paths:
+        check_paths(spec, cells)
     heading = {"Source": read.source, "Layout": read.layout, "Rows": f"{read.rows:,}"}
     if read.synthetic:
         heading["Source"] += " (synthetic)"

@@ -13,7 +13,6 @@ from bayes_mlfi.multistate.predictor.design_matrix import FEW_VALUES
 from bayes_mlfi.multistate.reporting import course, curves, factor_figures, groups, latent, nation
 from bayes_mlfi.multistate.spec import FACTOR_TERMS
 from bayes_mlfi.multistate.standard.credibility import credibility
-from bayes_mlfi.multistate.standard.term import table_in
 
 _MOST_LEVELS = 4
 
@@ -37,12 +36,11 @@ def chapters(posterior: MultiStatePosterior) -> dict[str, list[Exhibit]]:
 
 def _standards(posterior: MultiStatePosterior) -> Exhibit:
     rows = credibility(posterior.predictor, posterior.arrays()).reset_index(drop=True)
-    sources = {name: table_in(text).source for name, text in posterior.spec.standard.items()}
     return Exhibit(
         "Standards",
         "Each multiplier is the fitted rate over its standard's, at the centre of the data. Its "
         "credibility is the weight that the data got against the table.",
-        rows.assign(standard=rows["transition"].map(sources)),
+        rows.assign(standard=rows["transition"].map(posterior.spec.standard_sources)),
     )
 
 

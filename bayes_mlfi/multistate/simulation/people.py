@@ -43,10 +43,14 @@ def draw_covariates(
 ) -> pd.DataFrame:
     """Draw covariates: categories in proportion to the fitted exposure, others around their mean."""
     names, seen = list(posterior.spec.covariates), posterior.design.seen
-    if "constant_data" not in posterior.idata.children:  # the papers' models, with `female` alone
-        return pd.DataFrame(
-            {name: rng.binomial(1, 0.55, people) for name in names}, index=range(people)
-        )
+    if "constant_data" not in posterior.idata.children:  # a paper's model, or tables alone
+        drawn = {
+            name: rng.choice(seen[name]["levels"], people)
+            if "levels" in seen[name]
+            else rng.binomial(1, 0.55, people)
+            for name in names
+        }
+        return pd.DataFrame(drawn, index=range(people))
     totals = posterior.table("constant_data")
     rows = rng.choice(len(totals), people, p=totals["exposure"] / totals["exposure"].sum())
     table = totals[[name for name in names if name in totals]].take(rows).reset_index(drop=True)

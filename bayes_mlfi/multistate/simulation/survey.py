@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayes_mlfi.errors import InputError, finite, whole
+from bayes_mlfi.errors import InputError, finite, warn, whole
 from bayes_mlfi.limits import enforce
 from bayes_mlfi.multistate.factor.process import continued
 from bayes_mlfi.multistate.posterior import MultiStatePosterior
@@ -19,6 +19,7 @@ from bayes_mlfi.multistate.simulation.people import (
     first_readings,
 )
 from bayes_mlfi.multistate.spec import Spec
+from bayes_mlfi.multistate.standard.term import outgrown
 from bayes_mlfi.posterior.draws import one_chain
 from bayes_mlfi.posterior.record import Record
 from bayes_mlfi.progress import each as each_of
@@ -85,6 +86,9 @@ def simulate_survey(
         name: pd.concat([part.pop(name) for part in parts], ignore_index=True)
         for name in [*parts[0]]
     }
+    spec = posterior.spec
+    for caution in outgrown(spec, columns[spec.columns.get("age", "age")]):
+        warn(caution)
     return pd.DataFrame(columns, copy=False)
 
 

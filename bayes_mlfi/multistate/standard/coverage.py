@@ -41,6 +41,15 @@ def check_cells(spec: Spec, cells: pd.DataFrame, multiplied: bool = True) -> Non
                 )
 
 
+def check_paths(spec: Spec, cells: pd.DataFrame) -> None:
+    """Refuse a standard that lacks a cell which a panel's people could pass through unseen."""
+    for s in tables_of(spec):
+        leads_there = spec.reach[spec.ends[0], spec.ends[0][s]]
+        if len(rows := cells[leads_there[cells["transition"]]]):
+            why = f"where people could be at risk of {spec.transitions[s]} between visits."
+            rates_at(spec, s, variables_of(spec, rows), f"{why} Add those rates.")
+
+
 def _check_elimination(spec: Spec, cells: pd.DataFrame) -> None:
     if not spec.data.elimination_days:
         return

@@ -69,7 +69,7 @@ def rate_table(
 def _variables_of(spec: Spec, s: int) -> set[str]:
     """What one transition's rate depends on, by the names of a rate table."""
     names = set(formulas.variables(spec.formula_of(spec.transitions[s])))
-    if spec.variant != "static" or "period" in names:
+    if spec.variant != "static" or spec.shocks or "period" in names:
         names.add("year")
     if bands.ends_of(spec) and bands.banded_states(spec)[spec.ends[0][s]]:
         names.add("duration")

@@ -57,7 +57,17 @@ def intercept_prior(spec: "Spec", transition: str) -> Prior:
     prior, usual = spec.priors.of("intercept", transition), Priors.model_fields["intercept"].default
     if transition not in spec.standard or not isinstance(prior, Normal) or prior.mean != usual.mean:
         return prior
-    return CREDIBILITY if prior == usual else Normal(sd=prior.sd)
+    is_stated = prior != usual or "intercept" in spec.priors.transitions.get(transition, {})
+    return Normal(sd=prior.sd) if is_stated else CREDIBILITY
+
+
+def other_priors(spec: "Spec") -> Priors:
+    """The priors, without those of the log multipliers, which `describe` gives."""
+    own = {
+        name: {k: one for k, one in stated.items() if k != "intercept" or name not in spec.standard}
+        for name, stated in spec.priors.transitions.items()
+    }
+    return spec.priors.model_copy(update={"transitions": own})
 
 
 def duration_steps(spec: "Spec") -> np.ndarray:
@@ -75,6 +85,16 @@ def first_age(spec: "Spec") -> int:
     tables = (table for table in tables_of(spec).values() if "age" in table.clocks)
     firsts = (min(v[0] for k, v in one.axes.items() if k.endswith("age")) for one in tables)
     return int(max(firsts, default=0))
+
+
+def outgrown(spec: "Spec", ages: pd.Series) -> Iterator[str]:
+    """A warning for each standard that stops short of some simulated people's `ages`."""
+    for s, table in tables_of(spec).items():
+        if "age" in table.axes and ages.max() > (last := table.axes["age"][-1]) + 1:
+            yield (
+                f"{table.source} ends at age {last:g}, and some simulated people grow older. Past "
+                f"it, {spec.transitions[s]} has a made-up rate, so leave those ages out or add them."
+            )
 
 
 def without_lone_sex(texts: Mapping[str, str]) -> dict[str, str]:

@@ -241,3 +241,58 @@ def test_the_report_has_each_standards_multiplier(fit):
     exhibit = reporting.chapters(fit._posterior)["Estimates"][0]
     assert exhibit.title == "Standards"
     np.testing.assert_allclose(exhibit.content["mean"], fit.summary()["mean"][:4])
+
+
+ALIVE = mlfi.Model(states=["A", "D"], transitions=["A -> D"], standard={"A -> D": TABLE})
+
+
+def test_a_panel_needs_the_cells_that_its_people_could_pass_through_unseen():
+    visits = pd.DataFrame({"id": [1, 1, 2, 2], "time": [0, 2] * 2, "state": list("HHDH")})
+    visits = visits.assign(age=[50.5, 52.5, 70.5, 72.5], female=0)
+    model = mlfi.Model(
+        states=["H", "D", "Dead"],
+        transitions=["H -> D", "D -> H", "D -> Dead"],
+        likelihood="panel",
+        standard={"D -> Dead": TABLE},
+    )
+    with pytest.raises(mlfi.InputError, match="ages 50 to 52, where people could be at risk of D"):
+        model.check(visits)
+
+
+def test_a_static_fits_export_keeps_a_shock_in_its_own_year():
+    counts = pd.DataFrame(
+        {"from": "A", "to": "D", "year": [2020, 2021], "events": 9, "exposure": 90}
+    )
+    model = ALIVE.replace(standard={"A -> D": None}, shocks=[2020], time={"origin": 2020})
+    prior = model.prior(counts, draws=2)
+    usual = np.exp(prior.idata["posterior"]["intercept"]).mean().item()
+    rates = prior.rate_table().set_index("year")["rate"]
+    np.testing.assert_allclose(rates.loc[2021:], usual)
+    assert rates[2020] != pytest.approx(usual)
+
+
+def test_tables_alone_simulate_both_sexes_and_warn_of_ages_past_their_end():
+    with pytest.warns(mlfi.ModelWarning, match="ends at age 99"):
+        visits = ALIVE.from_standard().simulate(2000)
+    assert set(visits["sex"]) == {"F", "M"}
+
+
+@pytest.mark.parametrize("sd", [0.2, 2.5])
+def test_a_multipliers_stated_prior_is_kept_and_shown_once(sd):
+    text = repr(ALIVE.replace(priors={"transitions": {"A -> D": {"intercept": {"sd": sd}}}}))
+    assert f"log multiplier ~ Normal(0, {sd})" in text
+    assert "intercept[A -> D]" not in text
+
+
+def test_a_rate_card_names_its_standards(tmp_path):
+    TABLE.to_csv(tmp_path / "q.csv", index=False)
+    basis = ALIVE.replace(standard={"A -> D": tmp_path / "q.csv"}).from_standard()
+    basis.project(98, sex="F").rate_card(tmp_path / "card.xlsx", mlfi.Annuity(100), single=True)
+    rows = pd.read_excel(tmp_path / "card.xlsx", "Assumptions", header=None, index_col=0)
+    assert rows.loc["Standard of A -> D", 1].endswith("q.csv")
+
+
+@pytest.mark.slow
+def test_calibration_matches_a_tables_sex_to_the_datas():
+    study = mlfi.calibrate(MODEL, COUNTS, replications=10, draws=100, tune=100, progress=False)
+    assert len(study.ranks) == 10
