@@ -208,6 +208,10 @@ class MultiStatePosterior(Posterior):
         return "observed" if self.nation and not self.record.facts.prior else super().usual_mix
 
     @property
+    def prior_functions(self) -> Sequence[str]:
+        return self.design.own_priors
+
+    @property
     def weight_column(self) -> str | None:
         return population.weight_column(self.spec)
 

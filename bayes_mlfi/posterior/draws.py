@@ -251,6 +251,11 @@ class Posterior:
         return {"total": {}}
 
     @property
+    def prior_functions(self) -> Sequence[str]:
+        """The terms whose prior was a Python function, which the model file does not show."""
+        return ()
+
+    @property
     def weight_column(self) -> str | None:
         """The user's name for the survey's weights, if a table's are to count."""
         return None

@@ -442,11 +442,17 @@ def _check_netting(lump_sum: LumpSum, covers: Sequence[LongTermCare]) -> None:
 
 def doubts_of(product: Product) -> list[str]:
     """Warnings about terms that are allowed, and probably mistaken."""
-    return [
+    covers = [part for part in product.parts if isinstance(part, LongTermCare)]
+    small_pools = [
+        f"The pool is money, and {part.pool:g} is less than a month's benefit. For months, give cap."
+        for part in covers
+        if part.pool and isinstance(part.benefit, int | float) and part.pool < part.benefit
+    ]
+    return small_pools + [
         f"The waiting period is in months, so {part.waiting:g} is {part.waiting / 12:.3g} years. "
         f"For {part.waiting:g} days, give {round(part.waiting / 30.4)}."
-        for part in product.parts
-        if isinstance(part, LongTermCare) and part.waiting > LONGEST_WAIT
+        for part in covers
+        if part.waiting > LONGEST_WAIT
     ]
 
 

@@ -6,6 +6,7 @@ from importlib.metadata import version
 import pandas as pd
 
 from bayes_mlfi.charts.exhibits import Exhibit
+from bayes_mlfi.errors import listing
 from bayes_mlfi.posterior.draws import Posterior
 from bayes_mlfi.posterior.replicates import Replicates
 from bayes_mlfi.report import checks, demography, estimates, projections, sampler, uncertainty
@@ -34,9 +35,8 @@ def model(posterior: Posterior) -> Iterator[Exhibit]:
     )
     if not posterior.is_published:
         lines = "\n".join(line.strip() for line in priors.splitlines())
-        yield Exhibit(
-            "Priors", "What was assumed before the data. A prior's second number is its sd.", lines
-        )
+        caption = "What was assumed before the data. A prior's second number is its sd."
+        yield Exhibit("Priors", caption + _of_functions(posterior), lines)
 
 
 def coefficients(terms: Terms, of_family: Iterable[Exhibit]) -> Iterator[Exhibit]:
@@ -238,8 +238,18 @@ def repeating(results: Results, data_given: bool) -> Iterator[Exhibit]:
     yield Exhibit("Seeds and versions", "", facts)
     yield Exhibit(
         "The model file",
-        "Saved as a .toml file, this is the model.",
+        "Saved as a .toml file, this is the model." + _of_functions(posterior),
         to_toml(posterior.spec).strip(),
+    )
+
+
+def _of_functions(posterior: Posterior) -> str:
+    """A further sentence, if some priors are not in the model file."""
+    if not posterior.prior_functions:
+        return ""
+    return (
+        f" But the prior of {listing(posterior.prior_functions)} was a Python function, which the fit "
+        "does not keep. Its variables are among the coefficients."
     )
 
 

@@ -9,6 +9,7 @@ from pytensor.graph.traversal import ancestors
 from scipy import stats
 
 import bayes_mlfi as mlfi
+from bayes_mlfi.report import chapters
 
 QUICK = {"progressbar": False, "compile_kwargs": {"mode": "FAST_COMPILE"}}
 DEATH = {"states": ["Alive", "Dead"], "transitions": ["Alive -> Dead"]}
@@ -171,6 +172,10 @@ def own_fit(tmp_path_factory):
     path = tmp_path_factory.mktemp("own") / "fit.nc"
     BY_REGION.fit(REGIONS, priors={"region": pooled}, draws=2000).save(path)
     return mlfi.load(path)
+
+
+def test_the_report_says_that_a_prior_was_a_function(own_fit):
+    assert "region was a Python function" in list(chapters.model(own_fit._posterior))[1].reading
 
 
 def test_a_users_prior_gives_the_posterior_that_importance_sampling_does(own_fit):

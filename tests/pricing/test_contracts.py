@@ -275,6 +275,11 @@ def test_a_column_of_words_named_pool_is_still_a_label(fit):
     assert book.values("pool")["policies"].tolist() == [2, 1]
 
 
+def test_a_pool_below_one_payment_is_queried_as_months():
+    with pytest.warns(mlfi.ModelWarning, match="For months, give cap"):
+        LongTermCare(3000, pool=24)
+
+
 def test_a_waiting_period_of_90_is_queried_as_days(fit):
     with pytest.warns(mlfi.ModelWarning, match="90 is 7.5 years. For 90 days, give 3"):
         cover = LongTermCare(3000, waiting=90)
