@@ -239,6 +239,9 @@ class MultiStatePosterior(Posterior):
     def switching(self) -> Sequence[str]:
         return self.changes.switching
 
+    def held_clocks(self, profiles: Sequence[Any]) -> list[str]:
+        return self.changes.held_clocks(profiles)
+
     def paths(
         self, person: Mapping[str, Any], age: float, share: float, number: int
     ) -> Sequence[tuple[float, Mapping[str, Any]]]:

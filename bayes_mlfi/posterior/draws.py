@@ -281,6 +281,10 @@ class Posterior:
         """The covariates that changed within the fitted people, and that `paths` follows."""
         return ()
 
+    def held_clocks(self, profiles: Sequence[Any]) -> list[str]:
+        """The covariates that moved with time in the data, and that some of these profiles hold."""
+        return []
+
     def paths(
         self, person: Mapping[str, Any], age: float, share: float, number: int
     ) -> Sequence[tuple[float, Mapping[str, Any]]]:

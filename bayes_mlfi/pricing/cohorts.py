@@ -12,6 +12,7 @@ from bayes_mlfi.posterior.draws import Posterior
 from bayes_mlfi.pricing.history import UNKNOWN
 from bayes_mlfi.pricing.interpolation import Pivots, pivots_of
 from bayes_mlfi.projection.chain import Profile, Setting
+from bayes_mlfi.projection.paths import Path
 from bayes_mlfi.projection.profiles import row_profile
 from bayes_mlfi.spec.calendar import TOLERANCE
 from bayes_mlfi.spec.model import ModelSpec
@@ -112,8 +113,12 @@ def _points(
 ) -> np.ndarray:
     """Where each policy lies, (row, any): its log rates, and its covariates in case those miss one."""
     names = posterior.spec.covariates
-    shared = {name: value for name, value in given.items() if name in names}
-    age = float(table["age"].median() if "age" in table else given["age"])
+    age = float(table["age"].median() if "age" in table else given.get("age", 0))
+    shared = {
+        name: Path.of(name, value, age).values[0] if isinstance(value, Mapping) else value
+        for name, value in given.items()
+        if name in names
+    }
     log_rates = posterior.log_rates_of(table[[n for n in names if n in table]], shared, age)
     own = table[continuous].to_numpy()
     return np.hstack([log_rates, own / np.ptp(own, axis=0)])

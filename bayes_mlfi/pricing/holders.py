@@ -11,6 +11,7 @@ from bayes_mlfi.pricing.cohorts import Cohort
 from bayes_mlfi.pricing.history import UNKNOWN
 from bayes_mlfi.projection.chain import Profile
 from bayes_mlfi.projection.profiles import BUILT_IN, Profiles
+from bayes_mlfi.spec.calendar import TOLERANCE
 from bayes_mlfi.spec.model import ModelSpec
 from bayes_mlfi.tables.sheet import OLDEST, Sheet, Source, label
 from bayes_mlfi.tables.side_tables import read_side_table
@@ -35,6 +36,18 @@ def read_holders(
         "state": [spec.states[one.start.argmax()] for one in holders],
     }
     return sheet, pd.DataFrame(table, sheet.frame.index), holders
+
+
+def years_in_force(sheet: Sheet, holders: Sequence[Profile], stated: np.ndarray) -> np.ndarray:
+    """The whole years since issue, by each holder's ``policy_year`` clock or as the sheet `stated`."""
+    run = np.array([one.covariates["policy_year"] for one in holders]) - 1
+    if "policy_year" not in sheet:
+        return (run + TOLERANCE).astype(int)
+    sheet.refuse(
+        np.abs(stated - run) >= 1 - TOLERANCE,
+        "'policy_year' is not that of the holder's last row. Remove the column, or correct it.",
+    )
+    return stated
 
 
 def one_each(holders: Sequence[Profile], stays: np.ndarray) -> Iterator[Cohort]:

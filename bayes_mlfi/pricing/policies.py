@@ -16,7 +16,7 @@ from bayes_mlfi.pricing.claims import Meter
 from bayes_mlfi.pricing.cohorts import Cohort, cohorts_of, members_of
 from bayes_mlfi.pricing.contract import Contract
 from bayes_mlfi.pricing.history import COLUMNS, UNKNOWN, History, read_history
-from bayes_mlfi.pricing.holders import one_each, read_holders
+from bayes_mlfi.pricing.holders import one_each, read_holders, years_in_force
 from bayes_mlfi.pricing.own_terms import TERMS, OwnTerms, read_terms
 from bayes_mlfi.pricing.products import LongTermCare, Product, meter_of, part_names
 from bayes_mlfi.pricing.tails import MOST_LIVES
@@ -167,7 +167,9 @@ def read_policies(
     shared = {name: given[name] for name in ("age", "duration") if name in given}
     terms = read_terms(sheet, policy_columns, product)
     history = read_history(sheet, policy_columns, spec, terms, states, table.assign(**shared))
-    if "policy_year" in given and "policy_year" in spec.clock_starts:
+    if holders is not None and spec.clock_starts.get("policy_year") == 1:
+        history = replace(history, years=years_in_force(sheet, holders, history.years))
+    elif "policy_year" in given and "policy_year" in spec.clock_starts:
         year = int(finite("policy_year", pd.to_numeric(given["policy_year"], errors="coerce"), 1))
         history = replace(history, years=np.full(len(sheet), year - 1))
     if "duration" in table:

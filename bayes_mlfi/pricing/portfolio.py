@@ -247,7 +247,7 @@ def value_portfolio(
     profiles = [cohort.profile for cohort in read.cohorts]
     usual = book.contract_of(max(read.sections, key=lambda section: len(section.rows)))
     cautions = found.cautions + (
-        left_alive([found.averages[2] / read.lives], setting)
+        left_alive([found.averages[2] / read.lives], setting, posterior.held_clocks(profiles))
         or cut_off(posterior, usual.dynamics(dynamics_of), book.setting_after(0), profiles, usual)
     )
     cautions += [*undeclared_exits(posterior.spec), *contract.cautions, *read.cautions]
@@ -304,7 +304,8 @@ def _in_force_cautions(book: Book) -> list[str]:
             f"In {free.sum():,} of the rows the premium is 0, and those policies lapse like the rest. "
             "If they are paid up, value them in a book of their own, with no lapses."
         )
-    if history.in_force.any() and book.posterior.spec.has_person_effect:
+    afresh = any(cohort.profile.past is None for cohort in book.policies.cohorts)
+    if history.in_force.any() and book.posterior.spec.has_person_effect and afresh:
         cautions.append(
             "The person effect is taken afresh at the valuation, so the values of policies in force "
             "leave out the selection since issue, and differ from their reserves."

@@ -8,7 +8,7 @@ import numpy as np
 from bayes_mlfi.errors import InputError, listing
 from bayes_mlfi.populations.rate_tables import RateTable
 from bayes_mlfi.projection.chain import FASTEST, Profile, Setting
-from bayes_mlfi.projection.paths import at_start
+from bayes_mlfi.projection.paths import at_ages
 from bayes_mlfi.projection.scenario import Scenario
 from bayes_mlfi.spec.calendar import TOLERANCE, Time
 from bayes_mlfi.spec.model import ModelSpec
@@ -54,7 +54,8 @@ class Adjustments:
             years = np.floor((profile.year or 0) + elapsed + TOLERANCE)
             if not profile.has_age and any("age" in table.clocks for table in tables.values()):
                 raise InputError("An outside table is by age, so give the starting age (--age).")
-            person = {**(everyone or {}), **{n: at_start(v) for n, v in profile.covariates.items()}}
+            own = {n: at_ages(v, profile.age + months / 12) for n, v in profile.covariates.items()}
+            person = {**(everyone or {}), **own}
             policy_years = setting.years_in_force + 1 + months // 12
             clocks = {"age": ages, "year": years, "policy_year": policy_years}
             scales = by_year[np.minimum(months // 12, len(by_year) - 1)]

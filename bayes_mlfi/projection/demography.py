@@ -16,7 +16,7 @@ from bayes_mlfi.projection.chain import Dynamics, Profile
 from bayes_mlfi.projection.decomposition import STARTING_MIX, LifeTable, split_gap
 from bayes_mlfi.projection.deferred import whole_of
 from bayes_mlfi.projection.entries import moves_out
-from bayes_mlfi.projection.exits import Closing
+from bayes_mlfi.projection.exits import with_closed
 from bayes_mlfi.projection.health_table import HEADINGS, HealthTable, health_rows, healthy_states
 from bayes_mlfi.projection.profiles import Profiles
 from bayes_mlfi.projection.projector import Projector, of_chain
@@ -205,7 +205,12 @@ class Demography(Projector):
                 rates = (dynamics.rates(profile, draws) * there[:, source])[:, places] / lasting
                 return np.concatenate([lasting / lasting[0], rates], axis=1)
 
-        stay = self._varied(self.profiles, self.setting, Closing(self._dynamics_of, elsewhere))
+        before = (
+            self.setting.before or self.setting.scenario
+        )  # a population's mix needs the ways in
+        stay = self._varied(
+            self.profiles, replace(with_closed(self.setting, elsewhere), before=before)
+        )
         result = stay._result(
             answer, {"month": self._months()[:-1], "quantity": ["lasting", *ending]}
         )

@@ -56,10 +56,10 @@ class Closing:
         self, posterior: Posterior, setting: Setting, profiles: Sequence[Profile]
     ) -> Dynamics:
         """The dynamics of these profiles."""
-        first = self.dynamics_of(posterior, _closed(setting, self.at_once), profiles)
+        first = self.dynamics_of(posterior, with_closed(setting, self.at_once), profiles)
         if not self.later or self.months >= max(map(setting.months, profiles)):
             return first
-        after = _closed(setting, [*self.at_once, *self.later])
+        after = with_closed(setting, [*self.at_once, *self.later])
         return _Spliced(first, self.dynamics_of(posterior, after, profiles), int(self.months))
 
 
@@ -84,7 +84,9 @@ class _Spliced:
         return np.concatenate([first[: self._months], second[self._months :]])
 
 
-def _closed(setting: Setting, transitions: Collection[str]) -> Setting:
+def with_closed(setting: Setting, transitions: Collection[str]) -> Setting:
+    """The setting with these transitions' rates at zero."""
+
     def closed(scenario: Scenario) -> Scenario:
         scale = {tidy_transition(name): by for name, by in scenario.scale.items()}
         # A list keeps its length, so that the months fall into the same segments.

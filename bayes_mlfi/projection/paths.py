@@ -55,3 +55,10 @@ def as_in_the_data(names: Sequence[str]) -> list[str]:
 def at_start(value: Any) -> Any:
     """A covariate's value as a projection starts, whether or not it has a path."""
     return value.values[0] if isinstance(value, Path) else value
+
+
+def at_ages(value: Any, ages: np.ndarray) -> Any:
+    """A path's value at each of these ages, or a covariate's one value."""
+    if not isinstance(value, Path):
+        return value
+    return np.array(value.values, dtype=object)[value.index(ages)]

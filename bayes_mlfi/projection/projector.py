@@ -48,14 +48,20 @@ def fit_identity(posterior: Posterior) -> int:
     return int.from_bytes(hashlib.sha256(b"".join(draws)).digest()[:8])
 
 
-def left_alive(shares: Sequence[float], setting: Setting) -> list[str]:
-    """A warning, if stopping at `max_age` cuts off much of any of these cohorts. A horizon is meant to."""
+def left_alive(shares: Sequence[float], setting: Setting, held: Sequence[str] = ()) -> list[str]:
+    """A warning, if stopping at `max_age` cuts off much of any of these cohorts. A horizon is meant to.
+
+    Where clocks are `held` as covariates, more years would only add to that error.
+    """
     if max(shares) < 0.05 or setting.horizon is not None:
         return []
     up_to = "Up to " if len(shares) > 1 else ""
+    cure = "Raise max_age (--max-age) to count them."
+    if held:
+        cure = f"That may be because {listing(held)} cannot advance, so correct the model first."
     return [
         f"{up_to}{max(shares):.1%} are still alive at max_age, {setting.max_age:g}, "
-        "and their later years are not counted. Raise max_age (--max-age) to count them."
+        f"and their later years are not counted. {cure}"
     ]
 
 
@@ -71,7 +77,7 @@ class Projector:
         self._posterior, self.profiles, self.setting = posterior, profiles, setting
         self._dynamics_of = for_populations(dynamics_of)
         self._left, self._short = self._look_ahead()
-        self._cut_short = left_alive(self._left, setting)
+        self._cut_short = left_alive(self._left, setting, posterior.held_clocks(profiles.each))
         cautions = [*self._dynamics.warnings, *self._cut_short, *undeclared_exits(posterior.spec)]
         cautions += next(([short.caution] for short in self._short if short), [])
         for caution in (*posterior.verdict.caveats, *cautions):
@@ -225,9 +231,8 @@ class Projector:
             dynamics = closing(self._posterior, self.setting, self.profiles.each)
 
         def look(profile: int) -> tuple[float, ShortStays | None]:
-            chain = dynamics.chain(profile, some)
-            chances = self._quantities.occupancy(chain).mean(axis=-1)
-            return chances[-1] @ self._quantities.alive, short_stays(spec, chain, chances)
+            short, at_end = short_stays(spec, dynamics.chain(profile, some))
+            return at_end @ self._quantities.alive, short
 
         left, short = zip(*in_threads(look, range(len(self.profiles.each))), strict=True)
         return left, short

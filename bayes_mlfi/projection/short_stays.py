@@ -6,6 +6,7 @@ import numpy as np
 
 from bayes_mlfi.errors import listing
 from bayes_mlfi.projection.chain import Chain
+from bayes_mlfi.projection.forward import carry_forward
 from bayes_mlfi.spec.states import StateSpace
 
 SHORT = 4  # months. At this mean stay the trapezoid rule is 0.5% out
@@ -33,17 +34,17 @@ class ShortStays:
         )
 
 
-def short_stays(space: StateSpace, chain: Chain, chances: np.ndarray) -> ShortStays | None:
-    """The short stays in a chain, if any. `chances` (month + 1, state) weight its months."""
-    graph, states = chain.graph, np.arange(len(space.states))
+def short_stays(space: StateSpace, chain: Chain) -> tuple[ShortStays | None, np.ndarray]:
+    """The short stays in a chain, if any; and from the same pass, the shares (state,) at its end."""
+    graph, states = chain.graph, len(space.states)
     source, target = graph.state[graph.source], graph.state[graph.target]
-    exits = (source[:, None] == states) & (target != source)[:, None]
-    leaving = chain.probability.mean(axis=-1) @ exits / np.bincount(graph.state)
-    left, there = (chances[:-1] * leaving[chain.segment]).sum(axis=0), chances[:-1].sum(axis=0)
-    short = left > -np.expm1(-1 / SHORT) * there
-    if not short.any():
-        return None
-    return ShortStays(tuple(np.array(space.states)[short]), len(graph.state) == len(states))
+    exits = np.where(source != target, source, -1)
+    there, left, _ = carry_forward(
+        chain, np.eye(states)[graph.state], flow_of_edge=exits, flows=states
+    )
+    short = left.sum(axis=(0, 2)) > -np.expm1(-1 / SHORT) * there[:-1].sum(axis=(0, 2))
+    found = ShortStays(tuple(np.array(space.states)[short]), len(graph.state) == states)
+    return found if short.any() else None, there[-1].mean(axis=-1)
 
 
 class Continuous:

@@ -12,7 +12,7 @@ from bayes_mlfi.multistate.checks.sampled import first_times, some_people
 from bayes_mlfi.multistate.data.dataset import Dataset
 from bayes_mlfi.multistate.predictor import formulas
 from bayes_mlfi.multistate.predictor.design_matrix import FEW_VALUES
-from bayes_mlfi.multistate.projecting.changes import Changes, switches_in
+from bayes_mlfi.multistate.projecting.changes import FOR_SOME, Changes, switches_in
 from bayes_mlfi.multistate.spec import Spec
 
 _MOST_STAYS, _FEWEST_CHANGES = 50_000, 10
@@ -123,7 +123,7 @@ def _in_histories(name: str, values: pd.Series, clocks: pd.DataFrame) -> Moving 
         f"Give its path by age, as in {name}={{50: {before}, 60: {after}}}, or a path of one value "
         "to hold it on purpose."
     )
-    return moving(False, "changes within people", path)
+    return moving(False, FOR_SOME, path)
 
 
 def _in_cells(spec: Spec, cells: pd.DataFrame) -> Iterator[Moving]:

@@ -23,6 +23,7 @@ from bayes_mlfi.projection.paths import Path, at_start
 from bayes_mlfi.tables.rows import distinct
 from bayes_mlfi.tables.sheet import label
 
+FOR_SOME = "changes within people"  # the sign of a covariate that is not a clock
 _GOLDEN_RATIO = 0.6180339887498949  # its multiples are evenly spread, and need no seed
 _PATHS = 128  # in all, for one average
 
@@ -47,6 +48,19 @@ class Changes:
             values = (one.covariates[name] for one in profiles)
             if (value := next((v for v in values if not isinstance(v, Path)), None)) is not None:
                 yield f"{name} {sign}, and this projection holds it at {label(value)}. {cure}"
+
+    def held_clocks(self, profiles: Sequence[Profile]) -> list[str]:
+        """Those that move for everyone as time passes, and that some profile gives no path."""
+        return [
+            name
+            for name, (sign, _) in self.moving.items()
+            if sign != FOR_SOME
+            and not all(
+                isinstance(person.get(name, one.covariates.get(name)), Path)
+                for one in profiles
+                for _, person in one.people or [(1.0, {})]
+            )
+        ]
 
     def paths(
         self, design: DesignMatrix, person: Mapping[str, Any], age: float, share: float, number: int

@@ -27,7 +27,7 @@ from bayes_mlfi.projection.profiles import (
     dimension_of,
     profile_of,
 )
-from bayes_mlfi.tables.sheet import Source, set_name
+from bayes_mlfi.tables.sheet import Source, first_state, is_open, set_name
 from bayes_mlfi.threads import in_threads
 
 
@@ -41,6 +41,7 @@ class PeopleSeen:
     visits: Visits | None
     stays: Stays | None  # in order of person and time
     notes: tuple[str, ...]
+    doubts: tuple[str, ...]  # likely mistakes, of which a fit would have warned
 
     @classmethod
     def read(cls, spec: Spec, source: Source) -> "PeopleSeen":
@@ -68,6 +69,7 @@ class PeopleSeen:
             spec = _for_visits(spec)
             visits = read_visits(sheet, spec, findings)
             ids = visits.ids
+            _check_single_rows(visits, sheet.source)
             if not spec.scheme.sums_over_paths and len(visits.opens):
                 stays = stays_between(visits, spec)
         if stays is not None:
@@ -75,7 +77,8 @@ class PeopleSeen:
             stays = dated(stays.take(np.lexsort((stays.start, stays.person))), spec)
         is_synthetic = "synthetic" in sheet and sheet.frame["synthetic"].eq(1).any()
         notes = ("The histories are synthetic.",) if is_synthetic else ()
-        return cls(spec, sheet.source, ids, visits, stays, notes)
+        doubts = [*findings.sentences(findings.serious), *findings.sentences(findings.doubtful)]
+        return cls(spec, sheet.source, ids, visits, stays, notes, tuple(doubts))
 
     def last_rows(self, spec: Spec) -> pd.DataFrame:
         """Each person's last row, with the parts of a profile. Its ``state`` is a mask."""
@@ -170,7 +173,7 @@ def profiles_from(
         notes.append(
             f"Left out: {(~is_alive).sum():,} whose last row is in {listing(spec.absorbing)}."
         )
-    if caution := _of_unknown_durations(histories, spec, last.index[is_alive]):
+    for caution in (*histories.doubts, *_of_unknown_durations(histories, spec, last[is_alive])):
         warn(caution)
         notes.append(caution)
     last, living, people = last[is_alive], living[is_alive], []
@@ -207,21 +210,37 @@ def _for_visits(spec: Spec) -> Spec:
     )
 
 
+def _check_single_rows(visits: Visits, source: str) -> None:
+    """Refuse a set of states on a person's only row, which a fit passes over."""
+    alone = np.bincount(visits.person)[visits.person] == 1
+    if len(unsure := visits.person[alone & is_open(visits.states)]):
+        raise InputError(
+            f"{source}, id {visits.ids[unsure[0]]}: the only row's state is a set, or unknown. Add "
+            "an earlier row with a known state, or leave the person out."
+        )
+
+
 def _left_in(stays: Stays, spec: Spec) -> np.ndarray:
     """The state in which each stay ends."""
     return np.where(stays.transition >= 0, spec.ends[1][stays.transition], stays.state)
 
 
-def _of_unknown_durations(histories: PeopleSeen, spec: Spec, people: pd.Index) -> str | None:
-    """A warning, if some people's last stay matters by its length and began before their first row."""
-    if not spec.times_stays or (stays := histories.stays) is None:
-        return None
-    assert stays.known is not None
-    unknown = ~stays.known & (stays.transition < 0) & (spec.stay_clock[stays.state] >= 0)
-    count = pd.Series(unknown).groupby(stays.person).last().reindex(people).sum()
+def _of_unknown_durations(histories: PeopleSeen, spec: Spec, last: pd.DataFrame) -> list[str]:
+    """A warning, if the stay of some `last` rows matters by its length and began before the first row."""
+    if not spec.times_stays:
+        return []
+    is_new = spec.duration is not None and spec.duration.first_stay == "new"
+    known = pd.Series(is_new, last.index)
+    if (visits := histories.visits) is not None and visits.duration is not None:
+        known |= last.index.isin(visits.person[~np.isnan(visits.duration)])
+    if (stays := histories.stays) is not None:
+        assert stays.known is not None
+        restarts = spec.stay_clock[stays.state] != spec.stay_clock[_left_in(stays, spec)]
+        known.update(pd.Series(stays.known | restarts).groupby(stays.person).last())
+    count = (~known & (spec.stay_clock[first_state(last["state"].to_numpy())] >= 0)).sum()
     if not count:
-        return None
-    return (
-        f"{count:,.0f} of the people are in a stay that began before their first row, and only the "
-        "time since then is counted. Give those rows a 'duration'."
-    )
+        return []
+    return [
+        f"{count:,} of the people are in a stay that began before their first row, and only the "
+        "time since then is counted. Give those first rows a 'duration'."
+    ]

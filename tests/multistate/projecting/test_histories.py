@@ -101,10 +101,26 @@ def test_a_history_sets_the_time_in_the_state():
     np.testing.assert_allclose(month, np.where(np.arange(24) < 6, 0.5, 0.5 * np.exp(-1.5)))
 
 
+def test_a_single_row_with_no_duration_is_warned_of():
+    values = {"intercept": np.log(RATES), "effect": [-1.5, 0.4]}
+    fit = known(values, likelihood="exact", duration={"states": ["D"], "bands": [1]})
+    rows = pd.DataFrame({"id": [1, 2, 3], "time": 0, "state": [*"DDH"]})
+    with pytest.warns(mlfi.ModelWarning, match="^1 of the people are in a stay"):
+        fit.project(histories=rows.assign(duration=[2, None, None]), horizon=1)
+
+
+def test_an_age_that_is_out_of_step_in_a_history_is_warned_of():
+    visits = VISITS.assign(age=[70, 71.5, 72, 47, 60, 80, 81])
+    with pytest.warns(mlfi.ModelWarning, match="age has not advanced in step"):
+        frail("panel").project(histories=visits, horizon=1)
+
+
 def test_a_book_of_histories_has_the_reserves_of_its_people():
     fit, cover = frail("panel"), mlfi.LongTermCare(1000, waiting=3)
     policies = pd.DataFrame({"id": [8, 7], "in_state": [5, np.nan]})
-    values = fit.portfolio(policies, cover, histories=VISITS, max_age=90).values()["mean"]
+    book = fit.portfolio(policies, cover, histories=VISITS, max_age=90)
+    assert not any("afresh" in note for note in book.notes)
+    values = book.values()["mean"]
     life = fit.project(histories=VISITS, max_age=90)
     claim = life.reserves(cover, in_state=5).sel(month=0, state="D", profile=1)
     healthy = life.reserves(cover).sel(month=0, state="H", profile=0)
@@ -121,6 +137,7 @@ def test_a_book_of_histories_has_the_reserves_of_its_people():
         ({"over": "sample"}, "Leave out profiles, over and by"),
         ({"histories": VISITS.iloc[-2:]}, "nobody is alive"),
         ({"histories": VISITS.assign(state=[*"HDDHD", "Dead", "H"])}, "row"),
+        ({"histories": VISITS.assign(state=[*"HDDH", "H|D", "H", "H"])}, "id 8: the only row"),
         ({"max_age": 73}, "id 7: The age 74"),
     ],
 )
@@ -171,12 +188,34 @@ def test_a_dated_death_says_more_of_the_state_before_it():
     np.testing.assert_allclose(table["chance"][3:5], joint / joint.sum(), rtol=1e-9)
 
 
-def test_a_clock_runs_on_from_the_last_row():
-    keys = {"states": ["A", "Dead"], "transitions": ["A -> Dead"], "likelihood": "exact"}
-    spec = mlfi.Model(**keys, formula="policy_year", clocks={"policy_year": "anniversaries"})._spec
-    design = DesignMatrix.learn(spec, pd.DataFrame({"policy_year": np.arange(1.0, 10)}))
+def mortal(name, **keys):
+    """A fit whose one log rate is -3 plus 0.2 times a column."""
+    keys |= {"states": ["A", "Dead"], "transitions": ["A -> Dead"], "likelihood": "exact"}
+    spec = mlfi.Model(**keys, formula=name)._spec
+    design = DesignMatrix.learn(spec, pd.DataFrame({name: np.arange(1.0, 10)}))
     draws = {"intercept": np.full((1, 1, 1), -3.0), "effect": np.full((1, 1, 1), 0.2)}
-    fit = mlfi.Fit(MultiStatePosterior.of(design, draws, periods=(1, 1)))
+    return mlfi.Fit(MultiStatePosterior.of(design, draws, periods=(1, 1)))
+
+
+def test_a_book_dates_its_lapses_by_the_clock_in_the_histories():
+    fit, pension = mortal("policy_year", clocks={"policy_year": "anniversaries"}), mlfi.Annuity(10)
+    terms = {"premium": 5, "horizon": 5, "assumptions": mlfi.Assumptions(lapse=[0.3, 0.01])}
+    stated = fit.portfolio(pd.DataFrame({"policy_year": [3]}), pension, **terms).means
+    terms["histories"] = pd.DataFrame({"id": [1], "time": 0, "state": "A", "policy_year": 3})
+    assert fit.portfolio(pd.DataFrame({"id": [1]}), pension, **terms).means == pytest.approx(stated)
+    with pytest.raises(InputError, match="not that of the holder's last row"):
+        fit.portfolio(pd.DataFrame({"id": [1], "policy_year": 2}), pension, **terms)
+
+
+def test_an_outside_table_follows_a_path():
+    table = pd.DataFrame({"age": np.repeat(range(58, 62), 2), "packs": [1, 2] * 4})
+    scenario = mlfi.Scenario(tables={"A -> Dead": table.assign(rate=table["packs"] / 10)})
+    life = mortal("packs").project(58, packs={50: 2, 60: 1}, horizon=4, scenario=scenario)
+    np.testing.assert_allclose(life.rates().mean()[::12, 0], [0.2, 0.2, 0.1, 0.1])
+
+
+def test_a_clock_runs_on_from_the_last_row():
+    fit = mortal("policy_year", clocks={"policy_year": "anniversaries"})
     visits = pd.DataFrame({"id": 1, "time": [0, 2], "state": "A", "policy_year": [1, 3]})
     rates = fit.project(histories=visits, horizon=2).rates().mean().to_numpy().ravel()
     np.testing.assert_allclose(rates, np.exp(-3 + 0.2 * np.repeat([3, 4], 12)))
@@ -219,3 +258,15 @@ def test_a_continuance_table_is_of_one_stay_alone():
     np.testing.assert_allclose(table.sel(quantity="lasting"), lasting.sum(axis=1), rtol=1e-8)
     recovery = lasting @ leaving[:, 0] / lasting.sum(axis=1)
     np.testing.assert_allclose(table.sel(quantity="D -> H"), recovery, rtol=1e-8)
+
+
+def test_a_continuance_table_can_start_from_a_populations_mix():
+    life = known({"intercept": np.log(RATES)}).project(70, state="stable", horizon=2)
+    lasting = life.continuance("D").sel(quantity="lasting").mean()
+    np.testing.assert_allclose(lasting, np.exp(-0.7 * np.arange(24) / 12))
+
+
+def test_the_quick_recovery_of_a_rare_class_does_not_make_stays_short():
+    life = frail("panel", values={"person_loading": [0.9, 0.4, -1.3, 0.3]}).project(horizon=20)
+    assert life.sojourn().sel(state="D").mean() > 1
+    assert not any("Stays in" in note for note in life.notes)
