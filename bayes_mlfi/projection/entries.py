@@ -11,6 +11,7 @@ import numpy as np
 from bayes_mlfi.posterior.draws import Posterior
 from bayes_mlfi.projection.chain import Chain, Dynamics, DynamicsOf, Profile, Setting
 from bayes_mlfi.projection.exits import Closing
+from bayes_mlfi.projection.population import with_earlier_stays
 from bayes_mlfi.spec.states import StateSpace
 
 
@@ -52,8 +53,10 @@ class Entering:
         may_start = np.any([one.start > 0 for one in profiles], axis=0)
         if any(one.past is not None for one in profiles):
             may_start = spec.members(spec.living)
-        # The plain chain gives the start, so nothing need be spent on finding it again.
-        starts_aside = [replace(one, mix=None, past=None) for one in profiles]
+        # The plain chain gives the start, so only its nodes are needed here.
+        starts_aside = [
+            replace(with_earlier_stays(one, posterior), mix=None, past=None) for one in profiles
+        ]
         ways_out = [moves_out(spec, one) if (may_start & ~one).any() else () for one in self.sets]
         closed = {
             moves: Closing(self.dynamics_of, moves)(posterior, setting, starts_aside)

@@ -41,10 +41,7 @@ class Mixed:
         if any(profile.mix and not profile.has_age for profile in profiles):
             raise InputError("A population's mix of states is at an age, so give one (--age).")
         youngest = posterior.youngest_age
-        profiles = [  # so that the chains have nodes for the stays that began earlier
-            replace(p, longest_stay=max(p.longest_stay, _months_lived(p, youngest))) if p.mix else p
-            for p in profiles
-        ]
+        profiles = [with_earlier_stays(profile, posterior) for profile in profiles]
         self._family, self._profiles = dynamics_of(posterior, setting, profiles), profiles
         self.draws, self.warnings = self._family.draws, self._family.warnings
         spec = posterior.spec
@@ -106,6 +103,14 @@ class Mixed:
                 "The formula's curve in age goes wild below the data. Use age or a spline in it."
             )
         return chain.start, reached
+
+
+def with_earlier_stays(profile: Profile, posterior: Posterior) -> Profile:
+    """The profile, whose chain has nodes for the stays that began earlier if it starts from a mix."""
+    if not profile.mix:
+        return profile
+    lived = _months_lived(profile, posterior.youngest_age)
+    return replace(profile, longest_stay=max(profile.longest_stay, lived))
 
 
 def _born(profile: Profile, youngest: float, start: np.ndarray) -> Profile:

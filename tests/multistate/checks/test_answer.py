@@ -190,6 +190,9 @@ def test_age_by_another_name_is_named(plain, stays):
     fit = fitted(rows, **plain.MODEL | {"likelihood": "panel", "formula": "decades + female"})
     assert said(fit)["projection"].startswith("decades moves in step with time")
     assert "write age in its place" in said(fit)["projection"]
+    notes = " ".join(fit.project(65, decades=6.5, female=1, draws=8).notes)
+    assert "because decades cannot advance" in notes
+    assert "Raise max_age" not in notes
 
 
 def test_time_in_a_state_as_a_covariate_is_named():

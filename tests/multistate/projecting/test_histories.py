@@ -270,3 +270,11 @@ def test_the_quick_recovery_of_a_rare_class_does_not_make_stays_short():
     life = frail("panel", values={"person_loading": [0.9, 0.4, -1.3, 0.3]}).project(horizon=20)
     assert life.sojourn().sel(state="D").mean() > 1
     assert not any("Stays in" in note for note in life.notes)
+
+
+def test_lifetime_risk_from_a_mix_counts_those_whose_care_began_long_ago():
+    fit = mlfi.published("gourieroux-lu", variant="semi-markov")
+    mixed, well = (fit.project(95, year=2000, state=one) for one in ("stable", "Autonomous"))
+    share = mixed.occupancy().sel(month=0, state="LTC").mean()
+    ever, later = (one.expectancy().sel(quantity="ever_in:LTC").mean() for one in (mixed, well))
+    assert float(ever) == pytest.approx(float(share + (1 - share) * later), rel=1e-9)
