@@ -128,6 +128,7 @@ def _as_sheet(table: pd.DataFrame, columns: Selection, spec: Spec) -> Sheet:
     sheet = Sheet.of(table, columns.names, columns.renames)
     units = {name.casefold(): unit for name, unit in table.attrs.get("units", {}).items()}
     timed = [name for name in columns.names if name in _IN_UNITS or name.startswith("time ")]
+    timed = [name for name in timed if name not in spec.covariates]
     for name in ("age", *(() if spec.data.unit else timed)):
         unit = units.get(columns.header(name).casefold())
         if unit and name in sheet and sheet.frame[name].dtype.kind in "iuf":

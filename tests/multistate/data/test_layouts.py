@@ -231,3 +231,28 @@ def test_a_plain_table_of_deaths_is_read_with_any_offices_codes_for_ages(ages):
 def test_a_table_of_deaths_cannot_stand_for_several_transitions(cohort):
     with pytest.raises(InputError, match="no columns 'from', 'to'"):
         cohort.read(pd.DataFrame({"age": [70], "deaths": 1, "exposure": 10}))
+
+
+@pytest.mark.parametrize(
+    "extra", [{"pyrs": 20, "events": 1}, {"exposure": 1, "deaths": 0}, {"pyears": 1, "deaths": 0}]
+)
+def test_histories_with_a_column_of_person_years_are_not_taken_for_counts(cohort, extra):
+    for table in (cohort.spells(), flagged(cohort).drop(columns="id")):
+        keys = (
+            {"Ill": ["ill_time", "ill"], "Dead": ["death_time", "death"]} if "ill" in table else {}
+        )
+        dataset = cohort.read(table.assign(**extra), data={"events": keys})
+        np.testing.assert_allclose(totals(dataset), cohort.totals())
+
+
+def test_the_start_of_mstates_rows_may_be_a_covariate_too(cohort):
+    table = cohort.spells().rename(columns={"start": "Tstart", "stop": "Tstop"})
+    np.testing.assert_allclose(totals(cohort.read(table, formula="Tstart")), cohort.totals())
+
+
+def test_a_covariate_named_length_keeps_its_own_unit(cohort, tmp_path):
+    rows = "id,start,stop,from,to,length\n,years,years,,,days\n1,0,2,Well,Ill,10\n2,0,3,Well,,20\n"
+    (tmp_path / "data.csv").write_text(rows)
+    with pytest.warns(UserWarning, match="units"):
+        cells = cohort.read(tmp_path / "data.csv", formula="length").cells
+    assert set(cells["length"]) == {10, 20}

@@ -85,6 +85,7 @@ def of_the_person(sheet: Sheet, spec: Spec) -> pd.DataFrame:
     """The columns that describe each person, and not their history."""
     events = [name(state) for state in spec.states for name in (_time, _flag)]
     history = [*events, "time", "state", "start", "stop", "from", "to", "status"]
+    history += ["events", "exposure"]  # or the rows would pass for counts
     return sheet.frame.drop(columns=history, errors="ignore")
 
 

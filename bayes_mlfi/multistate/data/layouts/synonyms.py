@@ -9,17 +9,18 @@ from bayes_mlfi.tables.sheet import Sheet
 
 # These are read only where they are needed, and a covariate of the same name keeps it.
 ON_DEMAND = ("birth", "length", "obstype")
+# These mean nothing else, so they hold even where a formula has the column too, as it may `Tstart`.
 _SYNONYMS = {
     "id": ("lex.id",),
     "start": ("Tstart",),
     "stop": ("Tstop",),
     "from": ("lex.Cst",),
     "to": ("lex.Xst",),
-    "exposure": ("person_years", "pyears", "pyrs"),
 }
+_EXPOSURE = ("person_years", "pyears", "pyrs")
 _BIRTH = ("birth", "born", "birth_date", "date_of_birth", "dob", "birth_year", "year_of_birth")
 _LENGTH = ("lex.dur", "length")
-KNOWN = (*(name for names in _SYNONYMS.values() for name in names), "lex.dur", "deaths")
+KNOWN = (*(name for names in _SYNONYMS.values() for name in names), *_EXPOSURE, "lex.dur", "deaths")
 
 
 def renames(headers: Sequence[str], spec: Spec) -> dict[str, str]:
@@ -40,14 +41,20 @@ def renames(headers: Sequence[str], spec: Spec) -> dict[str, str]:
             found[name] = header
 
     for name, spellings in _SYNONYMS.items():
-        if not has(name):
-            look(name, spellings)
+        if not has(name) and (header := header_among(headers, spellings)):
+            found[name] = header
     if "lex.dur" in present and not has("start"):
         look("start", ["per"])
+    # Histories often have their person-years and deaths worked out too, and are no counts for that.
+    is_history = has("id") and (
+        has("stop") or "lex.dur" in present or (has("time") and has("state"))
+    )
+    if not is_history and not has("exposure"):
+        look("exposure", _EXPOSURE)
+    if not is_history and has("exposure") and not has("events"):
+        look("events", ["deaths"])
     if has("from") and not has("stop") and not has("exposure"):
         look("length", _LENGTH)
-    if has("exposure") and not has("events"):
-        look("events", ["deaths"])
     if "age" in spec.variables and not has("age"):
         look("birth", _BIRTH)
     if has("state"):
