@@ -20,16 +20,11 @@ UNKNOWN_CAUSE = (
 
 
 def read_kinds(sheet: Sheet) -> np.ndarray:
-    """Each row's kind, from the ``obstype`` column, or 0 where that is blank."""
+    """Each row's kind, from the ``obstype`` column, or 0 where that is blank or has no code of ours."""
     column = sheet.frame["obstype"]
     kind = np.zeros(len(sheet), dtype=np.int8)
     for code, spellings in _SPELLINGS.items():
         kind[same_code(column, spellings)] = code
-    sheet.refuse(
-        (kind == 0) & column.notna().to_numpy(),
-        "'obstype' should be 1 or 'visit' for a state seen at a visit, 2 or 'exact' if the state "
-        "before held until this row, and 3 or 'entry' for a dated entry. Recode it.",
-    )
     return kind
 
 

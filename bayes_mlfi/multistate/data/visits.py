@@ -192,8 +192,23 @@ def _kinds(
     """What kind of observation each of the sorted rows is, if a column says and the likelihood can use it."""
     if not has_own(sheet, "obstype", spec):
         return None
-    kind, later = read_kinds(sheet)[order], np.r_[False, np.diff(person) == 0]
+    kind, later = read_kinds(sheet), np.r_[False, np.diff(person) == 0]
+    unknown = (kind == 0) & sheet.frame["obstype"].notna().to_numpy()
+    if not kind.any():  # the user's own column
+        findings.suspect(
+            "Rows whose 'obstype' went unused, since none is 1, 2 or 3, or 'visit', 'exact' or "
+            "'entry': {}. Recode it if it says which rows are dated.",
+            unknown.sum() * spec.scheme.sums_over_paths,
+        )
+        return None
+    kind = kind[order]
     if spec.scheme.sums_over_paths:
+        sheet.refuse(
+            unknown,
+            "'obstype' should be 1 or 'visit' for a state seen at a visit, 2 or 'exact' if the state "
+            "before held until this row, and 3 or 'entry' for a dated entry. Recode it, or rename "
+            "the column if it means something else.",
+        )
         sheet.refuse(
             sheet.flags(order[later & (kind == HISTORY) & bool(spec.misclassified)]),
             "'obstype' says that the state before held until this row, and the model says that it "

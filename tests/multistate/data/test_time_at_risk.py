@@ -169,7 +169,22 @@ def test_an_obstype_that_the_model_contradicts_is_named(cohort):
     with pytest.raises(InputError, match="says that a visit found the state"):
         cohort.read(table.assign(obstype=1), **declared)
     with pytest.raises(InputError, match="'obstype' should be 1"):
-        cohort.read(table.assign(obstype=4), **declared)
+        cohort.read(table.eval("obstype = obstype + 1"), **declared)
+
+
+@pytest.mark.parametrize(
+    ("column", "likelihood", "is_named"),
+    [
+        ({"obs_type": 2}, "panel", False),
+        ({"obstype": "phone"}, "panel", True),
+        ({"obstype": "phone"}, "midpoint", False),
+    ],
+)
+def test_a_users_own_kind_of_observation_changes_nothing(cohort, column, likelihood, is_named):
+    table = cohort.visits()
+    read, plain = (cohort.read(t, likelihood=likelihood) for t in (table.assign(**column), table))
+    assert read.digest == plain.digest
+    assert any("'obstype' went unused" in one for one in read.summary.warnings) == is_named
 
 
 def test_an_exact_history_that_is_cut_short_keeps_its_state(cohort):

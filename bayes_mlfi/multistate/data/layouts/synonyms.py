@@ -57,8 +57,8 @@ def renames(headers: Sequence[str], spec: Spec) -> dict[str, str]:
         look("length", _LENGTH)
     if "age" in spec.variables and not has("age"):
         look("birth", _BIRTH)
-    if has("state"):
-        look("obstype", ["obstype"])
+    if has("state") and "obstype" in present - taken:  # only so spelled: `obs_type` may be anything
+        found["obstype"] = "obstype"
     return found
 
 
