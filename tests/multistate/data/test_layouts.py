@@ -256,3 +256,23 @@ def test_a_covariate_named_length_keeps_its_own_unit(cohort, tmp_path):
     with pytest.warns(UserWarning, match="units"):
         cells = cohort.read(tmp_path / "data.csv", formula="length").cells
     assert set(cells["length"]) == {10, 20}
+
+
+def test_a_death_beside_the_visits_is_dated_whatever_their_obstype(cohort):
+    table = pd.DataFrame({"id": 1, "time": [0, 2], "state": "Well", "obstype": 1, "died": 3})
+    visits = cohort.read(table, likelihood="panel", data={"events": {"Dead": "died"}}).visits
+    assert visits.kind.tolist() == [1, 1, 0]
+
+
+def test_a_survivors_last_covariates_hold_past_a_column_of_deaths(cohort):
+    table = pd.DataFrame({"id": 1, "time": [0, 2], "state": "Well", "x": [0, 1], "end": 3, "d": 0})
+    keys = {"events": {"Dead": ["end", "d"]}, "until": 5, "alive_at_end": True}
+    visits = cohort.read(table, formula="x", likelihood="panel", data=keys).visits
+    assert visits.covariates["x"].tolist() == [0, 1, 1, 1]
+
+
+def test_waves_named_by_two_digits_of_their_year_keep_their_order_past_2000(cohort):
+    table = pd.DataFrame({"age": [70], "state98": "Well", "state00": "Well", "state02": "Ill"})
+    keys = {"wave_times": [1998, 2000, 2002]}
+    visits = cohort.read(table, formula="age", likelihood="panel", data=keys).visits
+    assert (visits.states.tolist(), visits.age.tolist()) == ([1, 1, 2], [70, 72, 74])

@@ -51,6 +51,8 @@ def _as_visits(sheets: Sequence[Sheet], spec: Spec, findings: Findings) -> Sheet
     sheet = with_ids(*sheets)
     split = [str(name).partition(IN_WAVE) for name in sheet.frame]
     waves = sorted(int(wave) for name, _, wave in split if name == "state" and wave)
+    if waves[-1] < 100 and (gaps := np.diff(waves)).max() > 50:  # years, as in 96, 98, 00, 02
+        waves = np.roll(waves, -1 - gaps.argmax()).tolist()
     varying = list(dict.fromkeys(name for name, _, wave in split if wave and name != "time"))
     fixed = of_the_person(sheet, spec)
     fixed = fixed[[name for name in fixed if IN_WAVE not in str(name)]]
@@ -158,13 +160,13 @@ def _with_deaths(sheets: Sequence[Sheet], spec: Spec, findings: Findings) -> She
         (given.transform("nunique") > 1).any(axis=1),
         "the person's rows differ on their death. Give it alike on each, or on only one.",
     )
-    people = replace(sheet, frame=sheet.frame[~pd.Series(person).duplicated().to_numpy()])
-    order = pd.unique(person)
-    people = people.assign(**given.first().take(order))
-    first, last = pd.Series(when).groupby(person).agg(["min", "max"]).take(order).to_numpy().T
+    latest = pd.Series(np.nan_to_num(when, nan=-np.inf)).groupby(person).idxmax()
+    people = replace(sheet, frame=sheet.frame.take(latest.to_numpy())).assign(**given.first())
+    first, last = pd.Series(when).groupby(person).agg(["min", "max"]).to_numpy().T
     states = sheet.frame["state"].astype(object).map(label, na_action="ignore")
     visits = of_the_person(sheet, spec).assign(time=when, state=states.array)
-    fixed = of_the_person(people, spec).drop(columns=list(spec.clocks), errors="ignore")
+    of_a_row = {"obstype", "duration", *spec.clocks} - set(spec.covariates)
+    fixed = of_the_person(people, spec).drop(columns=list(of_a_row), errors="ignore")
     frame = pd.concat(_with_events([visits], fixed, people, (first, last), spec, findings))
     frame["time"] = times.in_unit(frame["time"].to_numpy(), spec)
     return replace(sheet, frame=frame, whole=None)
