@@ -202,11 +202,18 @@ def ages_of_counts(
     return ages, start, end
 
 
+def _tables(sheet: Sheet) -> pd.Series:
+    """A number for each row of counts, which those share that differ only in age."""
+    others = sheet.frame.drop(
+        columns=["age", "events", "exposure", "id", "weight"], errors="ignore"
+    )
+    others = others.reset_index(drop=True)
+    return others.groupby(list(others), dropna=False, observed=True).ngroup()
+
+
 def _doubt_overlaps(sheet: Sheet, start: np.ndarray, end: np.ndarray, findings: Findings) -> None:
     """Warn of bands that lie within others of the same table, as the subtotals of official ones do."""
-    others = sheet.frame.drop(columns=["age", "events", "exposure"]).reset_index(drop=True)
-    table = others.groupby(list(others), dropna=False, observed=True).ngroup()
-    bands = pd.DataFrame({"table": table, "start": start, "end": end}).drop_duplicates()
+    bands = pd.DataFrame({"table": _tables(sheet), "start": start, "end": end}).drop_duplicates()
     bands = bands.sort_values(["table", "start", "end"])
     reached = bands.groupby("table")["end"].cummax().groupby(bands["table"]).shift()
     findings.doubt(
@@ -245,13 +252,16 @@ def _in_words(text: str) -> str:
     )
 
 
-def without_totals(sheet: Sheet, findings: Findings) -> Sheet:
-    """Counts without their rows for all ages or for an unknown one, as official tables have."""
+def without_totals(sheet: Sheet, spec: Spec, findings: Findings) -> Sheet:
+    """Counts without the rows that total others' ages, or lack an age that the model needs."""
     if "age" not in sheet or sheet.frame["age"].dtype.kind != "O":
         return sheet
     total, unknown = (same_code(sheet.frame["age"], codes) for codes in (_TOTAL, _UNKNOWN))
     if (total | unknown).all() or not (total | unknown).any():
         return sheet
+    table = _tables(sheet).to_numpy()
+    total &= np.isin(table, table[~total & ~unknown])
+    unknown &= "age" in spec.variables
     findings.note("Rows that total all ages, which are set aside: {}.", total.sum())
     findings.suspect(
         "Events at an unknown age, which are set aside: {}. That understates the rates, so share "

@@ -26,7 +26,7 @@ def read_counts(sheet: Sheet, spec: Spec, findings: Findings) -> pd.DataFrame:
     """The cells as they were given, less the empty ones."""
     sheet = _with_implied_states(sheet, spec)
     sheet.require(COLUMNS, "counts need")
-    sheet = without_totals(sheet, findings)
+    sheet = without_totals(sheet, spec, findings)
     if spec.scheme.sums_over_paths:
         raise InputError(
             f"{sheet.source} holds counts, and the {spec.likelihood} likelihood needs visits."

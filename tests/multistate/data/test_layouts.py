@@ -276,3 +276,12 @@ def test_waves_named_by_two_digits_of_their_year_keep_their_order_past_2000(coho
     keys = {"wave_times": [1998, 2000, 2002]}
     visits = cohort.read(table, formula="age", likelihood="panel", data=keys).visits
     assert (visits.states.tolist(), visits.age.tolist()) == ([1, 1, 2], [70, 72, 74])
+
+
+def test_rows_of_all_ages_or_an_unknown_one_count_where_nothing_else_holds_them(cohort):
+    well = pd.DataFrame({"from": "Well", "age": ["60-69", "unknown", "All"], "events": [1, 2, 3]})
+    ill = pd.DataFrame({"from": ["Ill"], "age": "All", "events": 7})
+    table = pd.concat([well, ill], ignore_index=True).assign(to="Dead", exposure=100)
+    assert totals(cohort.read(table)).tolist() == [[0, 0], [3, 200], [7, 100]]
+    with pytest.raises(InputError, match="row 3: 'age'"):
+        cohort.read(table, formula="age")
