@@ -46,9 +46,8 @@ def renames(headers: Sequence[str], spec: Spec) -> dict[str, str]:
     if "lex.dur" in present and not has("start"):
         look("start", ["per"])
     # Histories often have their person-years and deaths worked out too, and are no counts for that.
-    is_history = has("id") and (
-        has("stop") or "lex.dur" in present or (has("time") and has("state"))
-    )
+    has_stays = has("start") or has("stop") or "lex.dur" in present
+    is_history = has("id") and (has_stays or (has("time") and has("state")))
     if not is_history and not has("exposure"):
         look("exposure", _EXPOSURE)
     if not is_history and has("exposure") and not has("events"):
