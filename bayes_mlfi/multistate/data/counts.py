@@ -10,7 +10,7 @@ import pandas as pd
 from bayes_mlfi.errors import InputError
 from bayes_mlfi.limits import enforce
 from bayes_mlfi.multistate.data.ages import BAND_ENDS, ages_of_counts, is_category, without_totals
-from bayes_mlfi.multistate.data.exposures import GIVEN
+from bayes_mlfi.multistate.data.exposures import GIVEN, YEAR
 from bayes_mlfi.multistate.data.findings import Findings
 from bayes_mlfi.multistate.data.follow_up import LEFT_OUT, TOO_EARLY
 from bayes_mlfi.multistate.data.origins import read_readings
@@ -43,14 +43,15 @@ def read_counts(sheet: Sheet, spec: Spec, findings: Findings) -> pd.DataFrame:
             cells |= dict(zip(BAND_ENDS, ends, strict=True))
     if spec.data.codes:
         for name, end in zip(GIVEN, ("from", "to"), strict=True):
-            codes, spellings = pd.factorize(sheet.frame[end])
-            cells[name] = np.array([label(one).casefold() for one in spellings])[codes]
+            cells[name] = _spellings(sheet.frame[end])
     if spec.uses_calendar:
         sheet.require(["year"], "rates that move with calendar time need")
     if "year" in sheet and spec.time is not None:
         cells["year"] = sheet.years("year", None)
         if calendar := calendar_for(sheet, spec, cells["year"]):
             cells["period"] = calendar.period(cells["year"])
+    elif "year" in sheet:
+        cells[YEAR] = _spellings(sheet.frame["year"])
     for name, kind in spec.clocks.items():
         cells[name] = read_readings(sheet, spec, name)
         if kind == "anniversaries":
@@ -83,6 +84,11 @@ def read_counts(sheet: Sheet, spec: Spec, findings: Findings) -> pd.DataFrame:
     )
     kept = exposure > 0
     return table[kept & _in_window(sheet, spec, findings)].reset_index(drop=True)
+
+
+def _spellings(column: pd.Series) -> np.ndarray:
+    codes, spellings = pd.factorize(column)
+    return np.array([*(label(one).casefold() for one in spellings), ""])[codes]
 
 
 def _with_implied_states(sheet: Sheet, spec: Spec) -> Sheet:

@@ -159,7 +159,12 @@ def reduced(spec: Spec, sources: Sequence[Source], scheduler: Any = None) -> Red
     cells = exposures.settled(
         read.cells.drop(columns=BAND_ENDS, errors="ignore"), spec, read.findings
     )
-    return replace(read, cells=cells, age_bands=age_bands(read.cells))
+    return replace(
+        read,
+        cells=cells.drop(columns=exposures.YEAR, errors="ignore"),
+        age_bands=age_bands(read.cells),
+        missing_time=exposures.missing_time(cells, spec),
+    )
 
 
 def _as_cells(read: Reduction, stays: Stays, spec: Spec) -> Reduction:
@@ -177,7 +182,7 @@ def _misread(read: Reduction, spec: Spec) -> list[str]:
     """The signs that the data or the formulas do not mean what they are taken to."""
     if read.layout == "counts":
         bare_bands(read.cells, spec, read.findings)
-        missing = exposures.missing_time(read.cells, spec)
+        missing = read.missing_time
     else:
         missing = time_at_risk.missing_time(read, spec)
     return [

@@ -13,6 +13,8 @@ from bayes_mlfi.tables.rows import distinct
 
 # Columns that cells have only until `settled`: each row's ``from`` and ``to`` as its file spells them.
 GIVEN = ["from as given", "to as given"]
+# One that they have while their exposure is judged, so that a model without time tells years apart.
+YEAR = "year as given"
 _TOTALS = ["events", "exposure"]
 _CONFIRM = (
     'If the exposure is right as it is, set exposure = "central" in the model\'s [data] table.'

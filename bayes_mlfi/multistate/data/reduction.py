@@ -78,6 +78,7 @@ class Reduction:
     visits: Visits | None = None
     clusters: Clusters | None = None
     age_bands: Sequence[Sequence[float]] = ()  # as `ages.age_bands`
+    missing_time: Sequence[str] = ()  # for counts, as `exposures.missing_time`
 
     @property
     def typical_gap(self) -> float | None:

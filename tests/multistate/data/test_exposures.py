@@ -56,6 +56,14 @@ def test_a_column_of_causes_that_goes_unread_is_named():
     assert warned(table, exposure="central") == ""
 
 
+def test_the_same_exposure_in_another_year_is_no_repeat():
+    table = by_cause().rename(columns={"to": "cause"})
+    years = pd.concat([table.assign(year=year) for year in (2020, 2021, 2022)])
+    assert warned(years.query("cause == 'A'")) == ""
+    assert "105 rows repeat the exposure" in warned(years)
+    assert list(read(years).cells) == ["transition", "age", "events", "exposure"]
+
+
 def test_cells_without_events_that_are_left_out_are_named():
     table = by_cause(size=20, years=10)
     assert warned(table, CAUSES) == ""
