@@ -1,4 +1,4 @@
-"""The tests of the answer, which know no particular trap. docs/diagnostics.md describes them."""
+"""The tests of the answer, which know no particular trap. See docs/testing-the-answer.md."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace

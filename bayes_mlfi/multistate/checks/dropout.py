@@ -10,9 +10,9 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from bayes_mlfi.errors import InputError, finite, listing
-from bayes_mlfi.multistate.checks.other_data import refuse_nation
 from bayes_mlfi.multistate.checks.prevalence import profiles_of, representatives, standing
 from bayes_mlfi.multistate.checks.totals import expected_in_cells
 from bayes_mlfi.multistate.checks.typical_life import DRAWS, TypicalLife
@@ -41,7 +41,6 @@ def with_frailer_leavers(
     until: float | None,
 ) -> MultiStatePosterior:
     """The posterior under that assumption. `Fit.dropout` explains the arguments."""
-    refuse_nation(posterior)
     if data.stays is None:
         raise InputError("Counts do not show who dropped out. Fit visits or spells, in memory.")
     spec, life = posterior.spec, TypicalLife(posterior, data)
@@ -56,15 +55,11 @@ def with_frailer_leavers(
     unseen = _unseen(posterior, leavers, ratios)
     step = _step(posterior.predictor, [seen.assign(events=seen["expected"]), unseen])
 
-    predictor, moved = posterior.predictor, posterior.reported.copy()
-    for name, values in predictor.natural(predictor.inner(posterior.arrays()) + step).items():
-        if name in moved:
-            moved[name] = moved[name].copy(data=values.reshape(moved[name].shape))
-    kept = {"sample_stats", "observed_data", "constant_data", "pairs", "mix", "sample"}
-    groups = {
-        name: posterior.idata[name].to_dataset() for name in kept & {*posterior.idata.children}
-    }
-    groups["posterior"], record = moved, posterior.record
+    kept = [name for name in posterior.idata.children if name not in ("course", "extra")]
+    groups = {name: posterior.idata[name].to_dataset() for name in kept}
+    groups["posterior"], record = _moved(posterior, step), posterior.record
+    if "unadjusted" in groups:
+        groups["unadjusted"] = _moved(posterior.unadjusted, step)
     shift = life.between(
         life.own_rates, life.rates(MultiStatePosterior.build(spec, groups, record))
     )
@@ -76,6 +71,15 @@ def with_frailer_leavers(
     return MultiStatePosterior.build(
         spec, groups, replace(record, remarks=(*record.remarks, remark))
     )
+
+
+def _moved(posterior: MultiStatePosterior, step: np.ndarray) -> xr.Dataset:
+    """The draws, each moved by a `step` (transition, coefficient)."""
+    predictor, moved = posterior.predictor, posterior.reported.copy()
+    for name, values in predictor.natural(predictor.inner(posterior.arrays()) + step).items():
+        if name in moved:
+            moved[name] = moved[name].copy(data=values.reshape(moved[name].shape))
+    return moved
 
 
 def _ratios(spec: Spec, life: TypicalLife, given: float | Mapping[str, float]) -> dict[str, float]:

@@ -28,7 +28,6 @@ _DRAWS, _PARTS = 400, 5
 
 def facing(posterior: MultiStatePosterior, data: Dataset) -> MultiStatePosterior:
     """The posterior, made ready to be judged on other `data`: any factor runs on to their last period."""
-    refuse_nation(posterior)
     spec, predictor = posterior.spec, posterior.predictor
     if spec.has_latent_states and data.stays is None:
         raise InputError("This model's rates depend on each person's past. Give visits or spells.")
@@ -48,15 +47,6 @@ def facing(posterior: MultiStatePosterior, data: Dataset) -> MultiStatePosterior
     return MultiStatePosterior.of(predictor, values, record, changes=posterior.changes)
 
 
-def refuse_nation(posterior: MultiStatePosterior) -> None:
-    """Refuse a fit of a nation's data, whose rates are not those of any one study."""
-    if posterior.nation is not None:
-        raise InputError(
-            "A fit of a nation's data is judged on its own totals alone. For this, fit the survey "
-            "without them."
-        )
-
-
 def _check_levels(posterior: MultiStatePosterior, cells: pd.DataFrame) -> None:
     """Refuse a level of a category that the fit has no effect for. A group effect takes a new one."""
     spec, seen = posterior.spec, posterior.design.seen
@@ -68,7 +58,6 @@ def totalled(
     posterior: MultiStatePosterior, read: Callable[[Spec], Dataset], by: Sequence[str]
 ) -> MultiStatePosterior:
     """The posterior with the totals of the data that `read` gives, `by` any of their columns."""
-    refuse_nation(posterior)
     spec, ours = posterior.spec, {*likely_headers(posterior.spec), *CLOCKS, "duration"}
     spare = [name for name in by if name not in (*ours, *spec.variables)]
     try:
@@ -77,7 +66,7 @@ def totalled(
         if not spare:
             raise
         raise InputError(str(error).replace("the model's formula uses", "was asked for")) from None
-    if data.digest != posterior.record.data_hash:
+    if data.digest != posterior.record.data_hash or posterior.record.differing(data.marks):
         posterior = facing(posterior, data)
     # A label has a column of its own, since the rates still need a covariate's true values.
     labels = {f"{name} group": name for name in by if name in (*spare, *spec.covariates)}
@@ -101,8 +90,9 @@ def totalled(
 def _reading_also(spec: Spec, names: Sequence[str]) -> Spec:
     """The model as it must be to read these columns too: with each in every formula."""
     terms = "".join(f" + `{name}`" for name in names)
-    formulas = {name: spec.formula_of(name) + terms for name in spec.transitions}
-    return Spec(**dict(spec) | {"formulas": formulas}) if names else spec
+    formulas = {name: text + terms for name, text in spec.formulas.items()}
+    keys = {"formula": spec.formula + terms, "formulas": formulas}
+    return Spec(**dict(spec) | keys) if names else spec
 
 
 def _labelled(spec: Spec, data: Dataset, labels: dict[str, str], spare: list[str]) -> Dataset:

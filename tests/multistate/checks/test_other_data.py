@@ -56,6 +56,21 @@ def test_new_data_are_totalled_by_a_column_that_the_model_lacks(fit):
     assert (len(fifths), fifths["observed"].sum()) == (10, plain["observed"].sum())
 
 
+def test_the_same_outcomes_with_other_covariates_are_other_data(fit, study):
+    assert not fit.goodness_of_fit(data=study[0]).attrs["notes"]
+    table = fit.goodness_of_fit(data=study[0].eval("smoker = 1 - smoker"))
+    assert "not the data that were fitted" in " ".join(table.attrs["notes"])
+
+
+def test_a_fit_on_a_standard_is_totalled_by_a_column_that_it_lacks(fit, study):
+    rows = study[0].head(500).assign(age=60.0)
+    standard = {"A -> Dead": pd.DataFrame({"age": range(50, 121), "rate": 0.06})}
+    on_standard = fit.model.replace(standard=standard).fit(rows, **QUICK)
+    table = on_standard.goodness_of_fit("town", data=rows)
+    assert table["observed"].tolist() == rows.groupby("town")["to"].count().tolist()
+    assert table["expected"].sum() == pytest.approx(rows["to"].count(), rel=0.05)
+
+
 def test_a_column_that_is_missing_or_needs_the_data_is_named(fit, study):
     with pytest.raises(mlfi.InputError, match="give the data"):
         fit.goodness_of_fit("town")
@@ -110,6 +125,14 @@ def test_frailer_leavers_give_the_rates_of_the_study_that_nobody_left(fit, study
     np.testing.assert_allclose(rates(frailer).mean(axis=1), crude, rtol=error)
     assert (rates(fit).mean(axis=1) < 0.8 * crude).all()
     assert "3 times the rate of A -> Dead" in repr(frailer.project(age=70, smoker=0))
+
+
+def test_frailer_leavers_keep_a_surveys_design_effects(fit, study):
+    rows = study[0].head(1000).assign(weight=lambda rows: 1 + 9 * (rows["id"] % 5 == 0))
+    weighted = fit.model.fit(rows, **QUICK)
+    effects = [one.design_effects() for one in (weighted, weighted.dropout(rows, ratio=2))]
+    assert effects[0]["design_effect"].min() > 1.5
+    pd.testing.assert_frame_equal(*effects)
 
 
 def test_leavers_who_are_like_the_rest_change_nothing(panel_fit, panel_data):
