@@ -134,7 +134,8 @@ class TypicalLife:
     def between(self, before: np.ndarray, after: np.ndarray) -> Shift:
         """The change between two sets of rates: the largest, after life expectancy's if that matters."""
         spec, (age, end) = self._spec, self.span
-        old, new = self._years(before), self._years(after)
+        stays = ~spec.members(spec.exits)[spec.ends[1]]  # as in a projection, nobody takes an exit
+        old, new = self._years(before * stays), self._years(after * stays)
         span = f"over {end:g} years" if "age" not in self._data.cells else f"at {age:g}"
         if "age" in self._data.cells and end < _USUAL_END:
             span = f"from {age:g} to {end:g}"
@@ -144,6 +145,9 @@ class TypicalLife:
             for state, one, other in zip(spec.living, old, new, strict=True)
             if max(one, other) > _NEGLIGIBLE * old.sum()
         ]
+        if spec.exits:
+            years = (self._years(rates).sum() for rates in (before, after))
+            states.append(Shift(f"the expected time until death or an exit {span}", *years))
         most = largest([life, *states])
         return replace(life, also=most) if life.matters and most is not life else most
 

@@ -129,6 +129,18 @@ def test_a_lapse_that_counts_as_a_death_is_named():
     assert not said(fitted(rows, formula="age", exits=["Lapsed"], **keys))
 
 
+@pytest.mark.parametrize("state", ["Dead", "Lapsed"])
+def test_a_misfit_beside_a_declared_exit_is_weighed_by_the_life_that_is_projected(state):
+    rows = pd.concat([deaths(), deaths().assign(to="Lapsed", events=60)], ignore_index=True)
+    rows["events"] = rows["events"].mask((rows["to"] == state) & (rows["office"] == 1), 0)
+    keys = {"states": ["A", "Dead", "Lapsed"], "transitions": ["A -> Dead", "A -> Lapsed"]}
+    message = said(fitted(rows, formula="age", exits=["Lapsed"], **keys))["totals"]
+    if state == "Dead":
+        assert years_in(message)[1] == pytest.approx(gompertz_expectancy(0.5), rel=0.02)
+    else:
+        assert "the expected time until death or an exit at 65" in message
+
+
 @pytest.fixture(scope="module")
 def early_deaths():
     """A fit of one rate, where it is 1 in the first year after entry and then 0.1."""
