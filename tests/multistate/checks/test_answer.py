@@ -247,6 +247,13 @@ REAL = {
 }
 
 
-@pytest.mark.parametrize("name", REAL)
+def test_cav_is_told_only_that_disease_sets_in_faster_after_some_years(real_data):
+    # In msm 1.7, 1 -> 2 is 1.93 times as high from year 3, and -2 log L falls by 26.
+    fit = fitted(real_data / "cav.csv", **REAL["cav.csv"])
+    assert set(said(fit)) <= {"totals"}
+    assert "1 -> 2" in (said(fit, "note") | said(fit))["totals"]
+
+
+@pytest.mark.parametrize("name", ["mgus2.csv", "paquid.csv"])
 def test_real_studies_get_no_warning_from_these_tests(real_data, name):
     assert not said(fitted(real_data / name, **REAL[name]))
