@@ -160,7 +160,7 @@ def _draws_kept_beside(path: str) -> Iterator[None]:
 
     def keep(unchecked: Callable[[], Any]) -> None:
         if time.monotonic() - began >= WORTH_KEEPING:
-            with suppress(InputError):  # the fit's own saving will say what is wrong
+            with suppress(Exception):  # a spare copy must never cost the fit itself
                 mlfi.Fit(unchecked()).save(spare)
 
     try:

@@ -16,6 +16,8 @@ import bayes_mlfi as mlfi
 from bayes_mlfi.cli import fitting as commands
 from bayes_mlfi.cli import main
 from bayes_mlfi.multistate import fitting
+from bayes_mlfi.posterior.record import Record
+from bayes_mlfi.posterior.unchecked import checked_or_kept
 
 PERSON = {"age": 65, "year": 2012, "female": 0}
 
@@ -133,3 +135,12 @@ def test_ctrl_c_that_a_callback_from_c_swallows_still_interrupts(monkeypatch, su
         assert main(["models"]) == 130
     finally:
         signal.signal(signal.SIGINT, earlier)
+
+
+def test_a_spare_copy_that_cannot_be_made_costs_nothing(monkeypatch, tmp_path):
+    def exhausted(record):
+        raise MemoryError
+
+    monkeypatch.setattr(commands, "WORTH_KEEPING", 0)
+    with commands._draws_kept_beside(str(tmp_path / "fit.nc")):
+        assert checked_or_kept(Record(), lambda: "the fit", exhausted) == "the fit"
