@@ -35,6 +35,8 @@ def check_poolable(posteriors: Sequence[Posterior]) -> None:
                 f"Fit {number} is not a fit of one data set ({one.origin.rstrip('.')}). Pool the "
                 "fits of the imputed data sets, all at once."
             )
+        if facts.unchecked:
+            raise InputError(f"The checks of fit {number} did not finish. Fit it again.")
         ours, other = to_tables(first.spec), to_tables(one.spec)
         keys = [k for k in ours | other if ours.get(k) != other.get(k) and k not in _FOR_DISPLAY]
         if keys:

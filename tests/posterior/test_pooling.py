@@ -1,14 +1,19 @@
 """Fits of several imputed data sets, pooled into one."""
 
+from dataclasses import replace
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
 
 import bayes_mlfi as mlfi
+from bayes_mlfi._fit import posterior_of
 from bayes_mlfi._model import spec_of
 from bayes_mlfi.cli import main
 from bayes_mlfi.multistate.latent.parameters import LatentParameters
+from bayes_mlfi.posterior.facts import Facts
 
 MODEL = mlfi.model("sherris-wei-3", variant="static", likelihood="exact")
 QUICKLY = {"draws": 300, "tune": 300, "chains": 2, "progress": False}
@@ -180,3 +185,12 @@ def test_what_needs_one_data_set_is_refused(fits, pooled, imputed):
     ):
         with pytest.raises(mlfi.InputError, match="pooled from 3 imputed data sets"):
             call()
+
+
+def test_a_fit_whose_checks_did_not_finish_is_not_pooled():
+    path = Path(__file__).parents[1] / "stored" / "format-2-names.nc"
+    whole, marked = mlfi.load(path), mlfi.load(path)
+    record = posterior_of(whole).record
+    vars(posterior_of(marked))["record"] = replace(record, facts=Facts(unchecked=True))
+    with pytest.raises(mlfi.InputError, match="checks of fit 2 did not finish"):
+        mlfi.pool([whole, marked])
