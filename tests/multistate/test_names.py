@@ -11,9 +11,11 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 import bayes_mlfi as mlfi
+from bayes_mlfi.families import read_data
 from bayes_mlfi.multistate import fitting
 from bayes_mlfi.multistate.predictor.log_rates import labelled
 from bayes_mlfi.posterior.draws import arrays_of
+from bayes_mlfi.posterior.record import Record
 
 RATES = np.array([0.05, 0.1, 0.2])
 
@@ -230,6 +232,7 @@ def test_people_grow_older_under_the_header_of_their_ages():
         ({"formula": "`Age now` + Aged", "columns": {"age": "age now"}}, "age + Aged"),
         ({"formula": "Year", "time": {"origin": 2000}}, "year"),
         ({"formula": "Year"}, "Year"),
+        ({"formula": "C(Tenure)", "clocks": {"tenure": "anniversaries"}}, "C(tenure)"),
         ({"formula": "Age + age"}, "Age + age"),
         ({"formula": "Age", "columns": {"Age": "at entry"}}, "Age"),
         ({"formula": "Age", "columns": {"age": "attained"}}, "Age"),
@@ -283,3 +286,22 @@ def test_a_column_that_may_not_mean_what_it_seems_is_named(keys, columns, warnin
 def test_the_advice_on_such_a_column_cures_it(keys, values):
     read = mlfi.Model(**ONE_RATE, **keys).check(gompertz("age")[:3].assign(x=values))
     assert not [one for one in read.warnings if "'x'" in one]
+
+
+def test_a_code_is_the_same_data_as_a_number_and_as_a_group():
+    counts = gompertz("age")[:6].assign(x=[1, 2, 3] * 2)
+    number, group, moved = (
+        read_data(mlfi.Model(**ONE_RATE, formula=formula)._spec, [rows]).marks
+        for formula, rows in (
+            ("age + C(x)", counts),
+            ("age + (1 | x)", counts),
+            ("age + (1 | x)", counts.assign(x=[3, 2, 1] * 2)),
+        )
+    )
+    assert [Record(marks=number).differing(one) for one in (group, moved)] == [[], ["x"]]
+
+
+def test_a_rate_table_refuses_a_covariate_named_rate():
+    fit = mlfi.Model(**ONE_RATE, formula="rate").prior(gompertz("age")[:2].assign(rate=[0, 1]))
+    with pytest.raises(mlfi.InputError, match="covariate 'rate'"):
+        fit.rate_table()

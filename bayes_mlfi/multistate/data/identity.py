@@ -58,8 +58,14 @@ def _variables(read: Reduction, spec: Spec) -> Iterator[tuple[str, np.ndarray]]:
 
 
 def _numbers(column: pd.Series) -> np.ndarray:
-    """A column as numbers, with a blank as zero. A level's number depends on its name alone."""
+    """A column as numbers, with a blank as zero. A level's number depends on its name alone.
+
+    A code keeps its own value, since one model may read it as a number and another as a group.
+    """
     if not isinstance(column.dtype, pd.CategoricalDtype):
         return np.nan_to_num(column.to_numpy(dtype=float))
-    levels = [zlib.crc32(str(level).encode()) / 2**32 for level in column.cat.categories]
+    names = [str(level) for level in column.cat.categories]
+    levels = np.asarray(pd.to_numeric(names, errors="coerce"), dtype=float)
+    if not np.isfinite(levels).all():
+        levels = np.array([zlib.crc32(name.encode()) / 2**32 for name in names])
     return np.array([*levels, 0.0])[column.cat.codes]

@@ -18,6 +18,8 @@ def clocks_spelled(tables: Mapping[str, Any]) -> dict[str, str]:
     clocks = [] if _table(tables, "data").get("age") == "at-entry" else ["age"]
     if tables.get("time"):
         clocks.append("year")
+    declared = _table(tables, "clocks")  # one that runs from entry is read from no column
+    clocks += [name for name in declared if isinstance(name, str) and declared[name] != "entry"]
     texts = [text for text in (tables.get("formula"), *formulas.values()) if isinstance(text, str)]
     words = {word for text in texts for word in words_in(text)}
     found = {word: clock_named(word, columns, clocks) for word in words}

@@ -191,7 +191,7 @@ def profiles_from(
     labels = last.drop(columns=[name for name in given if name in last])
     labels["state"] = [set_name(mask, spec) for mask in labels["state"].tolist()]
     coords = {"id": ("profile", histories.ids[last.index].to_numpy())}
-    coords |= {dimension_of(name): ("profile", labels[name].to_numpy()) for name in labels}
+    coords |= {dimension_of(n, labels): ("profile", labels[n].to_numpy()) for n in labels}
     notes.insert(0, f"Each person of {histories.source} starts at their last row.")
     places = {"profile": np.arange(len(people))}
     return Profiles(tuple(people), ("profile",), places | coords, tuple(notes), histories)

@@ -45,6 +45,11 @@ def rate_table(
             "This fit's rates depend on what no record shows, so a table cannot hold them. Fit a "
             "model with no phases, wrong answers or person effect."
         )
+    if "rate" in spec.covariates:
+        raise InputError(
+            "A table's column of rates would hide the covariate 'rate'. Fit it under another name, "
+            'and give its header under [columns], as in my_rate = "rate".'
+        )
     axes = _clocks(posterior, ages, years) | _covariates(posterior, covariates or {})
     anyone = clocks_of(design) | {name: values[0] for name, values in axes.items() if values}
     tables = []
