@@ -101,9 +101,8 @@ def _ingredients(function: Callable, seen: set[Callable]) -> Iterator[str]:
         for name in sorted(names & scope.keys()):
             value = scope[name]
             if isinstance(value, dispatcher.Dispatcher):
-                yield str(
-                    getattr(value._cache, "source", _checksum(value.py_func.__code__.co_filename))
-                )
+                file = _checksum(value.py_func.__code__.co_filename)
+                yield str(getattr(vars(value)["_cache"], "source", file))
                 if value.py_func not in seen:
                     yield from _ingredients(value.py_func, seen)
             elif isinstance(value, ModuleType):  # as in `calendar.TOLERANCE`

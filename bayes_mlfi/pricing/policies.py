@@ -194,6 +194,12 @@ def read_policies(
     )
 
     cautions = []
+    unread = [name for name in spec.clock_starts if name not in table and name not in given]
+    if unread and holders is None and history.years.any():
+        cautions.append(
+            f"{sheet.source} has policies in force and no {listing(unread)}, so that clock starts "
+            "afresh for each. Give its reading as a column."
+        )
     if both := [
         repr(name) for name in ours if name.casefold() in taken & {*map(str.casefold, table)}
     ]:

@@ -190,7 +190,7 @@ class Demography(Projector):
             )
         if not (starts @ inside).all():
             raise InputError(
-                f"Not every profile starts in {within}. Give state= one of its states."
+                f"Not every profile starts in {within}. Project only the people who do."
             )
         ending, source = moves_out(spec, inside), spec.ends[0]
         places = [*map(spec.transitions.index, ending)]
