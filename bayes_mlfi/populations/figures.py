@@ -11,7 +11,7 @@ from bayes_mlfi.errors import InputError, listing
 from bayes_mlfi.populations import hmd
 from bayes_mlfi.populations.deaths import death_rates, hmd_death_rates
 from bayes_mlfi.populations.prevalence import shares
-from bayes_mlfi.populations.sheets import population_sheet, rows_where
+from bayes_mlfi.populations.sheets import overlapping, population_sheet, rows_where
 from bayes_mlfi.spec.reading import Reading
 from bayes_mlfi.tables.sheet import Sheet, Source, label
 
@@ -21,7 +21,7 @@ MEASURES = ("deaths", "qx", "mx", "cases", "people", "prevalence", "percent", "s
 LABELS = ["year", "sex", "age", "last_age"]
 _NAMES = ("year", "age", "sex", "state", "exposure", "synthetic", *MEASURES)
 _SHARES = {"cases", "prevalence", "percent"}
-_OF_A_STUDY = {"id", "from", "to", "time", "start", "stop", "events"}
+OF_A_STUDY = {"id", "from", "to", "time", "start", "stop", "events"}
 _LAYOUTS = (
     "Deaths are the HMD's two files, a table of year, age, deaths and exposure, or a life table "
     "with qx or mx. Prevalence has year, age, and cases and people, or a share named prevalence."
@@ -61,16 +61,28 @@ class Figures:
                 "[population]."
             )
         groups = rows.assign(sex=sex, value=rows["value"] * rows["size"]).groupby(LABELS)
-        if (groups.size() < 2).mean() > 0.5:
-            raise InputError(f"{self.source} has other ages for each sex, so they cannot be added.")
         sums = groups[["value", "size"]].sum().reset_index()
+        # A few rows of one sex alone are usual at the oldest ages.
+        alone = (groups.size() < 2).groupby("year").transform("mean").to_numpy() > 0.5
+        if (bad := alone | overlapping(sums[LABELS])).any():
+            raise InputError(
+                f"{self.source} does not have the same ages for both sexes in "
+                f"{listing(sums['year'][bad].unique())}, so they cannot be added. Give both the same "
+                "rows, or leave those years out."
+            )
         return replace(self, rows=sums.assign(value=sums["value"] / sums["size"]))
+
+    def taken_for(self, sex: str) -> list[str]:
+        """A note, if figures that are not by sex are to stand for one sex."""
+        if self.sexes != ["total"] or sex == "total":
+            return []
+        return [f"{self.source} is not by sex, and its figures are taken to be those of {sex}s."]
 
 
 def content_of(names: Collection[str]) -> Content | None:
     """What a table with these columns, in lower case, holds of a nation; or None if nothing."""
     has = set(names).issuperset
-    if not has({"age"}) or _OF_A_STUDY & set(names):
+    if not has({"age"}) or OF_A_STUDY & set(names):
         return None
     if has({"deaths", "exposure"}):
         return "both" if _SHARES & set(names) else "deaths"

@@ -12,6 +12,8 @@ from bayes_mlfi.populations.sheets import by_single_ages
 from bayes_mlfi.tables.sheet import OLDEST
 
 _LEAST_TOP = 84  # a table that stops before this age cannot be closed by holding its last row
+_OLD_ENOUGH = 99  # and one that stops before this, only if few outlive it
+_FEW = 0.02
 _FEWEST_DEATHS = 30  # in the open group, whose rate decides all the years after it
 
 
@@ -39,6 +41,18 @@ def row_of_each_age(rows: pd.DataFrame, age: int, what: str) -> np.ndarray:
             "needs every later age. Add it, label a last band as open, as in 85+, or start later."
         )
     return found.ffill().to_numpy(int)
+
+
+def refuse_short(deaths: pd.DataFrame, row_of_age: np.ndarray, age: int, what: str) -> None:
+    """Stop if many of those aged `age` outlive the table. Its last rate would keep them far too long."""
+    top = deaths["last_age"].max()
+    left = np.exp(-deaths["value"].to_numpy()[row_of_age[: top + 1 - age]].sum())
+    if top < _OLD_ENOUGH and left > _FEW:
+        raise InputError(
+            f"{what} has no death rate past age {top}, which {left:.0%} of those aged {age} outlive. "
+            f"Give an open band, {top + 1}+, with mx or with deaths and exposure. Its qx of 1 gives no "
+            "rate, but its mx is 1 over its life expectancy."
+        )
 
 
 def years_lived(rates: np.ndarray) -> np.ndarray:

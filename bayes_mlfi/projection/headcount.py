@@ -34,9 +34,9 @@ from bayes_mlfi.threads import in_threads
 COST = "cost"
 _DRAWS = 1000
 _MOST_YEARS = 150
-_THINNING = (
-    0.7  # people at each age over those a year younger, in an open group that starts a cohort
-)
+# People at each age over those a year younger, in an open band: by Gompertz's law, which levels off.
+_THINNING = np.maximum(np.exp(-0.1 * np.exp(0.1 * (np.arange(OLDEST + 1) - 85))), 0.7)
+_FEW_LEFT = 100  # the age from which an open band's spread hardly matters
 
 
 @dataclass(frozen=True)
@@ -101,6 +101,9 @@ def headcount(
     for caution in (*posterior.verdict.caveats, *cautions):
         warn(caution)
     notes = [_heading(roll, given["state"], cost, growth), *counted.notes, *roll.notes]
+    if len(codes) == 1 and "total" not in codes:
+        (sex,) = codes
+        notes += counted.taken_for(sex) or [f"Only {sex}s are counted."]
     if counted.synthetic:
         notes.append("The population is synthetic.")
     random = spec.has_factor and setting.scenario.factor is None
@@ -170,16 +173,18 @@ def _roll(
         )
     if (rows["age"] > oldest).any():
         notes.append(f"Those over {oldest} are not counted (max_age, --max-age).")
-    rows = rows[inside].assign(row=np.arange(inside.sum()), first_age=rows["age"])
+    rows = rows[inside].assign(row=np.arange(inside.sum()))
+    if (opens := rows["age"][rows["last_age"] == OLDEST].min()) < _FEW_LEFT:
+        notes.append(
+            f"Those of {opens} and over are spread over their ages by typical death rates."
+        )
     ages = by_single_ages(rows, oldest)
     ages = (
         ages.assign(born=ages["year"] - ages["age"])
         .sort_values("year", kind="stable")
         .reset_index(drop=True)
     )
-    weight = pd.Series(
-        np.where(ages["last_age"] == OLDEST, _THINNING ** (ages["age"] - ages["first_age"]), 1.0)
-    )
+    weight = pd.Series(np.where(ages["last_age"] == OLDEST, _THINNING.cumprod()[ages["age"]], 1.0))
     ages["people"] = ages["size"] * weight / weight.groupby(ages["row"]).transform("sum")
     ages["cohort"] = ages.groupby(["sex", "born"], sort=False).ngroup()
     cohorts, later = (
@@ -190,6 +195,11 @@ def _roll(
         notes.append(
             f"The totals follow {people.source} wherever it has them, up to {later['year'].max()}, so "
             "there the intervals are only of the shares in each state."
+        )
+    if gaps := sorted(set(range(start, rows["year"].max())) - set(rows["year"])):
+        notes.append(
+            f"{people.source} has no rows for {listing(gaps)}. Nobody joins in those years, so their "
+            "counts lack the youngest."
         )
     if (last := int(cohorts["year"].max())) < until:
         first = int(cohorts["age"][cohorts["year"] == last].min())

@@ -10,7 +10,7 @@ import xarray as xr
 
 from bayes_mlfi.errors import InputError, listing, whole
 from bayes_mlfi.populations.figures import Figures, read_figures
-from bayes_mlfi.populations.life_tables import closed, row_of_each_age, years_lived
+from bayes_mlfi.populations.life_tables import closed, refuse_short, row_of_each_age, years_lived
 from bayes_mlfi.posterior.facts import SYNTHETIC
 from bayes_mlfi.projection.health_table import HEADINGS, HealthTable
 from bayes_mlfi.projection.result import Result
@@ -89,6 +89,7 @@ def sullivan_table(
     """The table of `sullivan`, from series that have been read."""
     pairs = _by_sex(deaths, prevalence)
     notes = [_METHOD, *deaths.notes, *prevalence.notes]
+    notes += [note for one in (deaths, prevalence) for sex in pairs for note in one.taken_for(sex)]
     years = _shared_years(deaths, prevalence, list(pairs.values()), years, notes)
     rng, values = np.random.default_rng(0), []
     for year, (sex, both) in product(years, pairs.items()):
@@ -97,6 +98,7 @@ def sullivan_table(
         drawn = _drawn(rates, rng, is_share=False), _drawn(shares, rng, is_share=True)
         for age in ages:
             of_rate = row_of_each_age(rates, age, deaths.source + who)
+            refuse_short(rates, of_rate, age, deaths.source + who)
             of_share = row_of_each_age(shares, age, prevalence.source + who)
             values.append(_figures(drawn[0][of_rate], drawn[1][of_share]))
     for one, what in (deaths, "death rate"), (prevalence, "prevalence"):

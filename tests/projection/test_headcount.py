@@ -108,3 +108,18 @@ def test_the_command_prints_a_row_for_each_year_and_state(tmp_path, monkeypatch,
     header, *rows = capsys.readouterr().out.splitlines()
     assert (header, len(rows)) == ("year,state,mean,sd,lower,upper", 3 * 5)
     assert (tmp_path / "fan.png").exists()
+
+
+def test_an_open_band_thins_out_as_old_people_do():
+    counts = FIT.headcount(COHORT.assign(age="65+"), 2025, state="H")
+    # The mean age of a nation's women over 65 is 75 or more.
+    left = [chances(age, 5)[:2].sum() for age in (85, 74)]
+    assert left[0] < means(counts, 2025).sum() / 1000 < left[1]
+    assert "65 and over are spread" in " ".join(counts.notes)
+
+
+def test_years_with_no_entrants_and_a_sex_left_out_are_named():
+    people = pd.concat([COHORT, COHORT.assign(sex="male"), COHORT.assign(year=2023)])
+    counts = FIT.headcount(people.reset_index(drop=True), 2023, covariates={"female": 1})
+    assert "no rows for 2021, 2022" in " ".join(counts.notes)
+    assert "Only females are counted." in counts.notes

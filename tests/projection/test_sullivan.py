@@ -103,3 +103,23 @@ def test_the_figures_of_drees_for_2024_are_matched(real_data, measure, printed):
     assert table["sex"].tolist() == ["female", "male"]
     assert table["total"].tolist() == pytest.approx([23.6, 19.9], abs=0.15)
     assert table["healthy"].tolist() == pytest.approx(printed, abs=0.15)
+
+
+def test_a_table_of_chances_that_closes_at_85_is_refused():
+    table = TABLE[["year", "age"]].assign(qx=[*-np.expm1(-10 * RATES[:2]), 1.0])
+    with pytest.raises(mlfi.InputError, match="past age 84, which 50% of those aged 65 outlive"):
+        mlfi.sullivan(table, SURVEY)
+
+
+def test_sexes_whose_rows_differ_are_not_added():
+    women = TABLE[["year", "age"]].assign(sex="f", deaths=1e4 * RATES, exposure=1e4)
+    men = women.assign(sex="m")
+    with pytest.raises(mlfi.InputError, match="same ages for both sexes in 2021"):
+        mlfi.sullivan(pd.concat([women, men, men.assign(year=2021)], ignore_index=True), SURVEY)
+    with pytest.raises(mlfi.InputError, match="same ages for both sexes in 2020"):
+        mlfi.sullivan(pd.concat([women, men.replace("85+", "85-99")], ignore_index=True), SURVEY)
+
+
+def test_a_table_of_no_sex_beside_one_of_women_is_named():
+    notes = mlfi.sullivan(TABLE.assign(sex="total"), SURVEY.assign(sex="f")).result.notes
+    assert "taken to be those of females" in " ".join(notes)

@@ -3,6 +3,7 @@
 import hashlib
 import os
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,9 @@ import pandas as pd
 
 from bayes_mlfi.errors import InputError, listing, nearest
 from bayes_mlfi.multistate.data.dataset import Dataset
-from bayes_mlfi.multistate.data.layouts.recognition import likely_headers
+from bayes_mlfi.multistate.data.hrs.names import is_hrs, landmarks
+from bayes_mlfi.multistate.data.layouts import synonyms
+from bayes_mlfi.multistate.data.layouts.recognition import LAYOUTS, likely_headers
 from bayes_mlfi.multistate.nation import sexes
 from bayes_mlfi.multistate.nation.data import DEATHS, SEX, Nation
 from bayes_mlfi.multistate.nation.options import NationOptions
@@ -23,6 +26,7 @@ from bayes_mlfi.populations import hmd
 from bayes_mlfi.populations.figures import (
     LABELS,
     MEASURES,
+    OF_A_STUDY,
     Content,
     Figures,
     content_of,
@@ -90,17 +94,31 @@ def _content(spec: Spec, source: Source) -> Content | None:
             return None
     elif not isinstance(source, pd.DataFrame):
         return None
-    landmarks = [
-        "year",
-        "age",
-        "exposure",
-        *hmd.SEXES,
-        *MEASURES,
-        *likely_headers(_for_survey(spec)),
-    ]
-    with open_table(source, spec.data, landmarks) as table:
+    survey = _for_survey(spec)
+    usual = likely_headers(survey)
+    # First as a study's reader would open it, since a nation's names could choose another sheet.
+    with (
+        suppress(InputError),
+        open_table(source, spec.data, [*usual, *landmarks(spec.hrs)]) as table,
+    ):
+        if _is_study(survey, table.names):
+            return None
+    with open_table(source, spec.data, [*usual, *hmd.SEXES, *MEASURES]) as table:
         present = folded(table.names)
-    return content_of(present | {k for k, v in spec.columns.items() if v.casefold() in present})
+    renamed = {name for name, header in spec.columns.items() if folded([header]) <= present}
+    return content_of(present | (renamed - OF_A_STUDY))
+
+
+def _is_study(spec: Spec, headers: Sequence[str]) -> bool:
+    """Whether a table has a column that only a study has, or is in another of a study's layouts."""
+    present = folded(headers)
+    renames = synonyms.renames(headers, spec) | spec.columns
+    # A study's time may be its column 'year', which a nation's files have too.
+    own = folded(renames.get(name, name) for name in OF_A_STUDY) - {"year", "age", "deaths"}
+    if own & present or is_hrs(present):
+        return True
+    finds = (layout.find(headers, spec) for layout in LAYOUTS)
+    return any(found and folded(filter(None, found.values())) <= present for found in finds)
 
 
 def _check_model(spec: Spec) -> None:
@@ -133,7 +151,7 @@ def _dataset(
     states = [() if one.is_deaths else _states(spec, one) for one in figures]
     names = _names(figures, states)
     tables = [
-        _within(one, _of_sexes(one, list(codes)), options.ages, years, notes).assign(
+        _within(one, _of_sexes(one, list(codes), notes), options.ages, years, notes).assign(
             source=name, states="|".join(held)
         )
         for one, name, held in zip(figures, names, states, strict=True)
@@ -237,10 +255,11 @@ def _sexes(
     return codes
 
 
-def _of_sexes(one: Figures, wanted: list[str]) -> pd.DataFrame:
+def _of_sexes(one: Figures, wanted: list[str], notes: list[str]) -> pd.DataFrame:
     """A source's rows of these sexes. A total serves only in the years that have no others."""
     rows = one.rows
     if len(wanted) == 1:
+        notes += one.taken_for(wanted[0])
         return rows.assign(sex=wanted[0]) if one.sexes == ["total"] else one.of_sex(wanted[0]).rows
     by_sex = rows["sex"] != "total"
     return rows[by_sex | ~rows["year"].isin(rows["year"][by_sex])]

@@ -106,3 +106,42 @@ def test_a_life_tables_chances_become_constant_rates(nation_model, nation_data):
         {"year": 2011, "sex": ["f", "m"], "age": "50-99", "qx": -np.expm1(-50 * 0.03)}
     )
     assert nation_model.check(table, nation_data[1]).table["rate"][0] == pytest.approx(0.03)
+
+
+VISITS = pd.DataFrame(
+    {
+        "id": np.repeat(np.arange(4), 2),
+        "time": [2010.0, 2012.0] * 4,
+        "state": ["H", "D", "D", "H", "H", "Dead", "D", "Dead"],
+        "age": [70.0, 72.0, 80.0, 82.0] * 2,
+        "female": [0] * 4 + [1] * 4,
+    }
+)
+SPELLS = COUNTS[["from", "to", "age", "female"]].assign(id=[1, 2], start=2010.0, stop=2012.0)
+
+
+@pytest.mark.parametrize("study", [COUNTS, VISITS, SPELLS], ids=["counts", "visits", "spells"])
+def test_a_study_with_a_nations_names_is_a_study(nation_model, study, tmp_path):
+    model = nation_model.replace(likelihood="exact")
+    wanted = model.check(study).table
+    more = study.assign(qx=0.1, cases=1, percent=5.0, deaths=1)
+    pd.testing.assert_frame_equal(model.check(more).table, wanted)
+    columns = {name: f"my {name}" for name in study if name not in ("age", "female")}
+    renamed = model.replace(columns=columns).check(more.rename(columns=columns))
+    pd.testing.assert_frame_equal(renamed.table, wanted)
+    with pd.ExcelWriter(tmp_path / "book.xlsx") as book:
+        pd.DataFrame({"age": [70], "qx": 0.1, "mx": 0.1}).to_excel(book, sheet_name="table")
+        study.to_excel(book, sheet_name="study", index=False)
+    pd.testing.assert_frame_equal(model.check(tmp_path / "book.xlsx").table, wanted)
+
+
+def test_a_row_for_each_person_with_a_column_qx_is_a_study(nation_model):
+    waves = {"state1": "H", "state2": ["D", "Dead"], "time1": 2010, "time2": 2012}
+    people = pd.DataFrame(waves | {"age": [70, 80], "female": [0, 1], "qx": 0.1})
+    assert nation_model.replace(likelihood="exact").check(people).table["events"].sum() == 2
+
+
+def test_a_study_whose_time_is_its_year_goes_beside_a_nation(nation_model, nation_data):
+    model = nation_model.replace(likelihood="exact", columns={"time": "year"})
+    facts = model.check(VISITS.rename(columns={"time": "year"}), *nation_data).facts
+    assert (facts["People"], facts["Nation 1"][:6]) == ("4", "deaths")
