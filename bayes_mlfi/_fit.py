@@ -251,7 +251,7 @@ class Fit:
         self._warn_unless_converged()
         by, posterior = [by] if isinstance(by, str) else list(by), self._posterior
         if data is not None:
-            posterior = posterior.totalled(lambda spec: read_data(spec, [data]), by)
+            posterior = posterior.totalled(lambda spec: read_data(spec, [data], to_fit=False), by)
         table = self._family.goodness_of_fit(posterior, prevalence)
         sums = [name for name in ("exposure", "observed", "expected") if name in table]
         ends = [name for name in ("from", "to", "state") if name in table]

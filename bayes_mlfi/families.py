@@ -121,7 +121,7 @@ def any_data(posterior: Posterior, data: Sequence[Any]) -> tuple[Posterior, Any]
     """The posterior, ready to be judged on data that may not be its own; and those data, checked."""
     if not data:
         return posterior, None
-    if (read := read_data(posterior.spec, data)).digest != posterior.record.data_hash:
+    if (read := read_data(posterior.spec, data, to_fit=False)).digest != posterior.record.data_hash:
         return posterior.facing(read), read
     posterior.needs_one_data_set(_TO_HOLD_AGAINST)
     return posterior, _as_fitted(posterior, read)

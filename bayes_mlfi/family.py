@@ -35,7 +35,10 @@ class Family(Protocol):
     dynamics: DynamicsOf
 
     def read(self, spec: Any, sources: Sequence[Any], **options: Any) -> Any:
-        """Checked data, with a ``summary``, a ``digest``, ``facts`` and the ``unit`` of a score."""
+        """Checked data, with a ``summary``, a ``digest``, ``facts`` and the ``unit`` of a score.
+
+        With the option ``to_fit=False`` they only judge a fit, and need not measure its every term.
+        """
 
     def fit(self, spec: Any, data: Any, sampling: Sampling, **options: Any) -> Posterior:
         """Sample, and check the result."""

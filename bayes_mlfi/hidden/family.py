@@ -31,7 +31,11 @@ dynamics = HiddenCareDynamics
 
 
 def read(
-    spec: HiddenCareSpec, sources: Sequence[Any], prevalence: Any = None, **options: Any
+    spec: HiddenCareSpec,
+    sources: Sequence[Any],
+    prevalence: Any = None,
+    to_fit: bool = True,
+    **options: Any,
 ) -> Deaths:
     _refuse(options, "is for people's histories, and this model reads a table of deaths")
     return read_deaths(spec, sources, prevalence)

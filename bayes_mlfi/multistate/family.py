@@ -41,10 +41,15 @@ simulate = simulate_survey
 
 
 def read(
-    spec: Spec, sources: Sequence[Source], prevalence: Source | None = None, **options: Any
+    spec: Spec,
+    sources: Sequence[Source],
+    prevalence: Source | None = None,
+    to_fit: bool = True,
+    **options: Any,
 ) -> Dataset:
     data = read_with_nation(spec, sources, prevalence, partial(_read_survey, **options))
-    check_seen(spec, data.cells if data.extent is None else data.extent)
+    if to_fit:
+        check_seen(spec, data.cells if data.extent is None else data.extent)
     return data
 
 

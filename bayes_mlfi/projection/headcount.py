@@ -106,11 +106,12 @@ def headcount(
         notes += counted.taken_for(sex) or [f"Only {sex}s are counted."]
     if counted.synthetic:
         notes.append("The population is synthetic.")
-    random = spec.has_factor and setting.scenario.factor is None
+    shocked = spec.chance_of_shock > 0 and setting.scenario.new_shocks
+    random = shocked or (spec.has_factor and setting.scenario.factor is None)
     return Result(
         answer(0)[0],
         (*notes, *posterior.caveats, *cautions),
-        _again=lambda path: answer(path if spec.has_factor else 0)[0],
+        _again=lambda path: answer(path if spec.has_factor or shocked else 0)[0],
         _between_lives=lambda: answer(0)[1],
         _one_estimate=posterior.size == 1,
         _seeds=frozenset([setting.seed] if random else []),

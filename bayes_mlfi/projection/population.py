@@ -128,7 +128,7 @@ def _period_setting(setting: Setting) -> Setting:
     """A setting that holds the starting year's rates and multipliers, for a cohort from birth.
 
     Outside tables seldom go back to birth. So a transition that has one keeps the model's rate,
-    without the table's multiplier.
+    without the table's multiplier. A shock to come is one year's, and so no part of a whole life.
     """
     lived = setting.before or setting.scenario
     outside = set(map(tidy_transition, lived.tables))
@@ -137,7 +137,7 @@ def _period_setting(setting: Setting) -> Setting:
         for name, by in lived.scale.items()
         if tidy_transition(name) not in outside
     }
-    scenario = replace(lived, scale=scale, tables={})
+    scenario = replace(lived, scale=scale, tables={}, shocks={}, new_shocks=False)
     return replace(setting, basis="period", scenario=scenario, horizon=None, clocks_run=False)
 
 

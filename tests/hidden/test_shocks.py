@@ -111,6 +111,13 @@ def test_a_model_that_finds_no_shocks_still_names_a_bad_year():
     assert "shocks = [2020]" in finding.message
 
 
+def test_the_advice_on_a_year_that_was_found_keeps_those_declared():
+    spec = MODEL.replace(shocks=[2012])._spec
+    data = read_deaths(spec, [deaths(0.15)])
+    draws = rates.draw_prior(spec := data.settled(spec), 2, np.random.default_rng(0))
+    assert "state shocks = [2012, 2020]" in check_shocks(spec, draws, data).message
+
+
 def test_a_shocks_prior_has_the_covariance_that_its_description_gives(fit):
     """Saved fits keep innovations, so this may never change."""
     spec = fit.model.replace(residual=dict.fromkeys(["age", "cohort", "year", "trend"], 0))._spec

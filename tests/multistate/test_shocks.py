@@ -107,6 +107,28 @@ def test_a_scenario_adds_a_shock_in_its_calendar_year(truth):
         death_rates(truth, 2020, shocks={2010: 1.15})
 
 
+def test_a_shock_to_come_leaves_the_stable_mix_as_it_was(truth):
+    def mix(**scenario):
+        life = truth.project(80, 2030, "stable", female=1, scenario=mlfi.Scenario(**scenario))
+        return life.occupancy().sel(month=0).draws.to_numpy()
+
+    np.testing.assert_allclose(mix(shocks={2030: 2}), mix(new_shocks=False))
+
+
+def test_a_head_count_takes_shocks_to_come_for_the_futures_risk(truth):
+    people = pd.DataFrame({"year": [2020], "sex": "female", "age": 70, "people": 1000})
+    counts = truth.headcount(people, 2035, state="H").sel(year=2035, state="H")
+    split = counts.variance().iloc[0]
+    assert split["future_factor"] == pytest.approx(float(counts.draws.var()), rel=0.3)
+
+
+def test_a_fit_is_judged_on_other_data_that_lack_its_shock(declared):
+    earlier = PLAIN["spells"](2000, 1, years=10)
+    totals = declared.goodness_of_fit(data=earlier)[["observed", "expected"]].sum()
+    assert totals["observed"] == pytest.approx(totals["expected"], rel=0.15)
+    assert np.isfinite(declared.log_likelihood(earlier)).all()
+
+
 def test_a_saved_fit_takes_a_shock_on_the_command_line(declared, tmp_path, capsys):
     declared.save(saved := tmp_path / "fit.nc")
 

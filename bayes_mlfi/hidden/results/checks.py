@@ -52,8 +52,8 @@ def check_shocks(spec: HiddenCareSpec, draws: Draws, data: Deaths) -> Finding:
         )
     if found := [year for year in data.found if year in recent]:
         sentences.append(
-            f"Forecasts rest on that. If you agree, state shocks = {found}. If the change will last, "
-            "set find_shocks = false."
+            f"Forecasts rest on that. If you agree, state shocks = {list(spec.shocks)}. If the change "
+            "will last, set find_shocks = false."
         )
     missed = {} if spec.find_shocks else standing_out(spec, data.cells, _ODDS)
     if missed := {year: size for year, size in missed.items() if year in recent}:
