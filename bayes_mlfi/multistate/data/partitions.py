@@ -95,10 +95,11 @@ def reduce_partitions(sources: Sequence[Any], spec: Spec, scheduler: Any = None)
         name = listing(map(os.fspath, sources), most=3)
     with connected(scheduler) as client:
         import dask
+        import distributed.client
         from distributed import KilledWorker
-        from distributed.client import ClosedClientError
         from distributed.comm import CommClosedError
 
+        closed = getattr(distributed.client, "ClosedClientError", CommClosedError)  # it is recent
         try:
             _warn_without_workers(client)
             frame = _read_folder(files, name) if files else sources[0]
@@ -114,7 +115,7 @@ def reduce_partitions(sources: Sequence[Any], spec: Spec, scheduler: Any = None)
                 finally:
                     with suppress(Exception):  # a scheduler that is gone must not hide why
                         client.cancel(futures)
-        except (CancelledError, ClosedClientError, CommClosedError):
+        except (CancelledError, closed, CommClosedError):
             raise MachineError(
                 f"The Dask scheduler stopped answering while {name} was read. Start it again, or "
                 "leave it out to use this machine."
