@@ -9,6 +9,7 @@ NOTEBOOKS = sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
 ON_REAL_DATA = [
     one for one in NOTEBOOKS if "BAYES_MLFI_TEST_DATA" in one.read_text(encoding="utf-8")
 ]
+LONG = [*ON_REAL_DATA, *(one for one in NOTEBOOKS if "extending" in one.name)]
 SMALL = {
     "DRAWS": 100,
     "COHORTS": [1925, 1930],
@@ -32,10 +33,7 @@ def _skipped_without_its_data(request):
 
 @pytest.mark.parametrize(
     "path",
-    [
-        pytest.param(one, marks=[pytest.mark.slow] if one in ON_REAL_DATA else [])
-        for one in NOTEBOOKS
-    ],
+    [pytest.param(one, marks=[pytest.mark.slow] if one in LONG else []) for one in NOTEBOOKS],
     ids=lambda path: path.stem,
 )
 def test_a_notebook_runs_at_a_small_size(path, tmp_path, monkeypatch):

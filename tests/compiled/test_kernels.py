@@ -20,12 +20,13 @@ FEW_COHORTS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "people", "keys"),
     [
         ("sherris-wei-5", 3000, {"likelihood": "midpoint"}),
-        pytest.param("sherris-wei-3", 1000, {"likelihood": "panel"}, marks=pytest.mark.slow),
-        pytest.param("gourieroux-lu", 250_000, FEW_COHORTS, marks=pytest.mark.slow),
+        ("sherris-wei-3", 1000, {"likelihood": "panel"}),
+        ("gourieroux-lu", 250_000, FEW_COHORTS),
     ],
 )
 def test_a_run_that_compiles_gives_the_same_draws_as_the_next(name, people, keys, tmp_path):

@@ -41,6 +41,7 @@ def test_the_file_says_how_it_was_made(saved):
         "adjusted",
         "prior",
         "imputations",
+        "unchecked",
     }
     assert set(record["scales"]) == {"centre", "transform", "shares"}
 

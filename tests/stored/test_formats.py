@@ -48,3 +48,11 @@ def test_format_2_keeps_its_model_its_mix_and_its_design():
     effects = fit.design_effects()
     assert len(effects) == len(fit.summary())
     assert (effects[["sd", "unadjusted_sd", "design_effect"]] > 0).all(axis=None)
+
+
+def test_format_3_keeps_its_groups_its_smooth_and_its_clock():
+    fit = mlfi.load(HERE / "format-3-multi-state.nc")
+    life = fit.project(age=65, female=1, group=1)
+    prices = life.price(mlfi.LongTermCare(3000, waiting=3) + mlfi.Annuity(1000))
+    assert prices.mean().to_numpy()[:2] == pytest.approx([47687.35669, 195431.5125], rel=1e-8)
+    assert len(fit.summary()) == 36

@@ -166,7 +166,7 @@ def test_prevalence_over_time_is_as_expected_under_the_right_model(fit, historie
     shares = weights.groupby(last).sum() / weights.sum()
     assert table["observed"][8].to_dict() == pytest.approx(shares.to_dict())
     assert table["expected"].to_numpy() == pytest.approx(table["observed"].to_numpy(), abs=0.015)
-    with pytest.raises(mlfi.InputError, match="Give the visits"):
+    with pytest.raises(mlfi.InputError, match="Give visits or spells"):
         fit.prevalence()
 
 
