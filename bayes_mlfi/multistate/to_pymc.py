@@ -10,6 +10,7 @@ import pytensor.tensor as pt
 from bayes_mlfi.multistate.data.dataset import Dataset
 from bayes_mlfi.multistate.likelihoods.choice import observation_model
 from bayes_mlfi.multistate.likelihoods.panel.op import PanelLogLikelihood
+from bayes_mlfi.multistate.names import FACTOR_TERMS
 from bayes_mlfi.multistate.nation.likelihood import NationLikelihood
 from bayes_mlfi.multistate.nation.mode import at_mode
 from bayes_mlfi.multistate.predictor import bands, free
@@ -18,7 +19,6 @@ from bayes_mlfi.multistate.predictor.log_rates import DIMENSIONS, levels_of
 from bayes_mlfi.multistate.predictor.parameters import EFFECTS, INTERCEPT, TREND, Predictor
 from bayes_mlfi.multistate.pymc_model import Definition
 from bayes_mlfi.multistate.sampler import counts, panel
-from bayes_mlfi.multistate.spec import FACTOR_TERMS
 from bayes_mlfi.sampling.distributions import negative_binomial_logp, poisson_logp
 from bayes_mlfi.sampling.transforms import given, normal, normal_image
 

@@ -14,10 +14,11 @@ from bayes_mlfi.multistate.data.thinning import guide_cells
 from bayes_mlfi.multistate.factor.process import continued
 from bayes_mlfi.multistate.likelihoods.choice import observation_model
 from bayes_mlfi.multistate.likelihoods.panel.pairs import expected_pairs
+from bayes_mlfi.multistate.names import CLOCKS
 from bayes_mlfi.multistate.posterior import MultiStatePosterior
 from bayes_mlfi.multistate.predictor.covariates import checked_rows
 from bayes_mlfi.multistate.predictor.design_matrix import FEW_VALUES
-from bayes_mlfi.multistate.spec import CLOCKS, Spec
+from bayes_mlfi.multistate.spec import Spec
 from bayes_mlfi.posterior.draws import as_group, totals_as_groups
 from bayes_mlfi.tables.rows import distinct
 

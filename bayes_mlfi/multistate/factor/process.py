@@ -15,7 +15,8 @@ from typing import Any
 import numpy as np
 
 from bayes_mlfi.errors import InputError
-from bayes_mlfi.multistate.spec import FACTOR_TERMS, Spec
+from bayes_mlfi.multistate.names import FACTOR_TERMS
+from bayes_mlfi.multistate.spec import Spec
 from bayes_mlfi.posterior.draws import Draws
 from bayes_mlfi.projection.scenario import Scenario
 

@@ -8,10 +8,10 @@ import pandas as pd
 
 from bayes_mlfi.charts.exhibits import FIRST_CHAPTER, Exhibit
 from bayes_mlfi.multistate.factor.process import SCALE
+from bayes_mlfi.multistate.names import FACTOR_TERMS
 from bayes_mlfi.multistate.posterior import MultiStatePosterior
 from bayes_mlfi.multistate.predictor.design_matrix import FEW_VALUES
 from bayes_mlfi.multistate.reporting import course, curves, factor_figures, groups, latent, nation
-from bayes_mlfi.multistate.spec import FACTOR_TERMS
 from bayes_mlfi.multistate.standard.credibility import credibility
 
 _MOST_LEVELS = 4

@@ -23,13 +23,13 @@ from bayes_mlfi.charts.style import (
     panels,
     styled,
 )
+from bayes_mlfi.multistate.names import CLOCKS
 from bayes_mlfi.multistate.posterior import MultiStatePosterior
 from bayes_mlfi.multistate.predictor import bands, formulas
 from bayes_mlfi.multistate.predictor.covariates import clocks_of
 from bayes_mlfi.multistate.predictor.design_matrix import DesignMatrix
 from bayes_mlfi.multistate.predictor.log_rates import effects_of
 from bayes_mlfi.multistate.predictor.specials import Special, special_of
-from bayes_mlfi.multistate.spec import CLOCKS
 from bayes_mlfi.tables.sheet import label
 
 _BASIS = re.compile(r"\b(?:bs|cr|cc|poly)\(")

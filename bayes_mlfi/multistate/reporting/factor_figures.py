@@ -17,8 +17,8 @@ from bayes_mlfi.charts.style import (
 )
 from bayes_mlfi.errors import InputError
 from bayes_mlfi.multistate.factor.process import SCALE, continued, stacked
+from bayes_mlfi.multistate.names import FACTOR_TERMS
 from bayes_mlfi.multistate.posterior import MultiStatePosterior
-from bayes_mlfi.multistate.spec import FACTOR_TERMS
 from bayes_mlfi.projection.chain import Setting
 
 _YEARS_AHEAD = 30

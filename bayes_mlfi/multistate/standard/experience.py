@@ -15,6 +15,7 @@ from bayes_mlfi.multistate.data.dataset import reduced
 from bayes_mlfi.multistate.data.reduction import Reduction
 from bayes_mlfi.multistate.data.stays import Located
 from bayes_mlfi.multistate.factor.process import continued
+from bayes_mlfi.multistate.names import CLOCKS
 from bayes_mlfi.multistate.posterior import MultiStatePosterior
 from bayes_mlfi.multistate.predictor import bands
 from bayes_mlfi.multistate.predictor.covariates import checked_rows
@@ -22,7 +23,7 @@ from bayes_mlfi.multistate.predictor.design_matrix import variables_of
 from bayes_mlfi.multistate.predictor.log_rates import log_rates_by_block
 from bayes_mlfi.multistate.predictor.specials import quoted
 from bayes_mlfi.multistate.projecting.extrapolation import held
-from bayes_mlfi.multistate.spec import CLOCKS, Spec
+from bayes_mlfi.multistate.spec import Spec
 from bayes_mlfi.multistate.standard.claims import cannot_end
 from bayes_mlfi.multistate.standard.coverage import check_cells
 from bayes_mlfi.multistate.standard.matching import matched, with_policy_year

@@ -10,10 +10,11 @@ from functools import cached_property
 import numpy as np
 
 from bayes_mlfi.multistate.data.stays import Located, Stays, in_steps
+from bayes_mlfi.multistate.names import CLOCKS
 from bayes_mlfi.multistate.predictor.columns import Columns, check_entries
 from bayes_mlfi.multistate.predictor.design_matrix import DesignMatrix, continuous_covariates
 from bayes_mlfi.multistate.predictor.parameters import Predictor
-from bayes_mlfi.multistate.spec import CLOCKS, Spec
+from bayes_mlfi.multistate.spec import Spec
 
 type Array = np.ndarray
 
