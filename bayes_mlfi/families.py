@@ -10,7 +10,7 @@ import xarray as xr
 
 from bayes_mlfi.errors import InputError, given_only, listing
 from bayes_mlfi.family import Assessment, Family, Reporting, Standards
-from bayes_mlfi.hidden.spec import HiddenCareSpec
+from bayes_mlfi.hidden.spec import HiddenCareSpec, with_earlier_defaults
 from bayes_mlfi.multistate.spec import Spec
 from bayes_mlfi.outputs import PathLike
 from bayes_mlfi.posterior import storage
@@ -62,7 +62,7 @@ def read_spec(source: PathLike, changes: Mapping[str, Any] | None = None) -> Mod
         tables["standard"] = _standards().beside(
             Path(source).expanduser().parent, tables["standard"]
         )
-    return build_spec(merge(tables, changes or {}), place)
+    return build_spec(merge(with_earlier_defaults(tables, place), changes or {}), place)
 
 
 def read_data(spec: ModelSpec, data: Sequence[Any], **options: Any) -> Any:

@@ -6,18 +6,25 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, PositiveFloat, WrapSerializer, WrapValidator, model_validator
 
-from bayes_mlfi.errors import InputError, nearest
+from bayes_mlfi.errors import InputError, nearest, warn
 from bayes_mlfi.hidden.model.splines import Weight, weights
 from bayes_mlfi.spec.base import Table, with_defaults
+from bayes_mlfi.spec.files import merge
 from bayes_mlfi.spec.model import ModelSpec
 from bayes_mlfi.spec.shocks import USUAL_CHANCE, described
 
 STATES = ("Autonomous", "LTC", "Dead")
 TRANSITIONS = ("Autonomous -> LTC", "Autonomous -> Dead", "LTC -> Dead")
 ALL = "all"
-PAPERS_LAST_YEAR = (
-    2009  # also `hidden-care`'s in 0.1.0, so programs take later years for the future
-)
+# It was also `hidden-care`'s in 0.1.0, so programs take later years for the future.
+PAPERS_LAST_YEAR = 2009
+_EARLIER_DEFAULTS = {  # those of `hidden-care` that have changed since 0.1.0
+    "find_shocks": False,
+    "shock_fade": 0.0,
+    "population": {"cohorts": [1900, 1958], "last_year": PAPERS_LAST_YEAR},
+    "residual": {"trend": 0.005},
+}
+_SHOCK_KEYS = {"shocks", "find_shocks", "shock_sd", "shock_fade", "shock_chance"}
 
 
 def _unless_all(value: Any, handler: Callable[[Any], Any]) -> Any:
@@ -292,3 +299,21 @@ class HiddenCareSpec(ModelSpec):
                 *(f"  {t:<{width}} ~ {p!s:<28} {meanings[t]}" for t, p in terms.items()),
             ]
         )
+
+
+def with_earlier_defaults(tables: dict[str, Any], place: str) -> dict[str, Any]:
+    """A model file's keys, over the defaults of 0.1.0 if it extends `hidden-care` and states its years.
+
+    A file with a key on shocks, or with "all", was written since, and is left alone.
+    """
+    people = tables.get("population")
+    if tables.get("extends") != "hidden-care" or not isinstance(people, dict):
+        return tables
+    stated = [people[key] for key in ("cohorts", "last_year") if key in people]
+    if not stated or any(isinstance(one, str) for one in stated) or _SHOCK_KEYS & tables.keys():
+        return tables
+    warn(
+        f"{place}it states its years, so it keeps the defaults that hidden-care had in 0.1.0, and "
+        "takes no bad year for a shock. For today's defaults, add find_shocks = true."
+    )
+    return merge(_EARLIER_DEFAULTS, tables)

@@ -1,3 +1,5 @@
+import tomllib
+
 import numpy as np
 import pytest
 
@@ -64,3 +66,71 @@ def test_a_rates_prior_moves_all_its_weights_and_a_weights_own_wins():
 def test_a_bad_model_says_what_to_change(changes, message):
     with pytest.raises(mlfi.InputError, match=message):
         mlfi.model("gourieroux-lu", **changes)
+
+
+AS_RELEASED = """
+family = "hidden-care"
+title = "long-term care and mortality from a population's deaths, made to forecast"
+variant = "frailty"
+noise = "negative-binomial"
+drift = "own"
+in_care = "excess"
+[population]
+sex = "male"
+ages = [50, 110]
+cohorts = [1900, 1958]
+last_year = 2009
+[knots]
+onset = [50, 70, 80, 90]
+autonomous = [60, 70, 80, 90]
+[residual]
+age = 0.06
+cohort = 0.13
+year = 0.022
+trend = 0.005
+[survey]
+counts = "all-care"
+noise = "beta-binomial"
+youngest = 60
+[priors]
+onset = { median = 0.03, sd = 0.6, lasting = 0.2 }
+autonomous = { median = 0.06, sd = 0.6, lasting = 0.1 }
+in_care = { median = 0.3, sd = 0.5, lasting = 0.5 }
+m = { median = 0.025, sd = 0.25 }
+sigma = { median = 0.003, sd = 0.25 }
+dispersion = { median = 0.012, sd = 0.5 }
+"""  # models/hidden-care.toml in 0.1.0
+
+
+def extending(tmp_path, text, **changes):
+    (tmp_path / "own.toml").write_text(f'extends = "hidden-care"\n{text}', encoding="utf-8")
+    return mlfi.model(tmp_path / "own.toml", **changes)
+
+
+@pytest.mark.parametrize(
+    "people",
+    [{"last_year": 2019}, {"cohorts": [1910, 1940]}, {"cohorts": [1900, 1970], "last_year": 2022}],
+)
+def test_a_file_that_states_its_years_means_what_it_did_in_the_release(people, tmp_path):
+    released = tomllib.loads(AS_RELEASED)
+    released["population"] |= people
+    released["residual"]["age"] = 0.1
+    text = "residual.age = 0.1\n" + "".join(f"population.{k} = {v}\n" for k, v in people.items())
+    with pytest.warns(mlfi.ModelWarning, match="own.toml: it states its years.*find_shocks = true"):
+        assert extending(tmp_path, text) == mlfi.Model(name="own", **released)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "text",
+    [
+        "population.sex = 'female'",
+        "population.last_year = 2019\nfind_shocks = true",
+        "population.last_year = 2021\nshocks = [2020]",
+        "population = { last_year = 2019, cohorts = 'all' }",
+    ],
+)
+def test_any_other_file_has_todays_defaults(text, tmp_path):
+    today = mlfi.model("hidden-care", name="own", **tomllib.loads(text))
+    assert extending(tmp_path, text) == today
+    assert "find_shocks = true" in today.to_toml()

@@ -401,7 +401,7 @@ class Cohorts:
             return []
         return [
             f"The years up to {last} were fitted, so their rates are no forecast. To test one, fit "
-            "again with an earlier last_year under [population]."
+            "again without the later years."
         ]
 
     def _position(self, age: int, known: str) -> int:

@@ -39,7 +39,7 @@ class HiddenCareDynamics:
         if until is not None and self._spec.has_factor and until < people.years[-1]:
             self.warnings.append(
                 f"The years up to {people.years[-1]} are fitted, so the trend stops there, and not "
-                f"in {until:g}. To stop it sooner, fit again with an earlier last_year."
+                f"in {until:g}. To stop it sooner, fit again without the later years."
             )
         draws = posterior.arrays(self.draws)
         years = max(year.max() for _, _, year in self._segments) + 1
