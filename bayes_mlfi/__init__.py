@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 _HOMES = {
     "Annuity": "pricing.products",
     "Assumptions": "pricing.assumptions",
-    "Benefit": "pricing.products",
+    "Benefit": "pricing.benefit",
     "Calibration": "assessment.ranks",
     "Fit": "_fit",
     "InputError": "errors",
@@ -54,9 +54,9 @@ if TYPE_CHECKING:
     from bayes_mlfi.populations.rate_tables import read_rate_table as read_rate_table
     from bayes_mlfi.pricing.assumptions import Assumptions as Assumptions
     from bayes_mlfi.pricing.assumptions import Stress as Stress
+    from bayes_mlfi.pricing.benefit import Benefit as Benefit
     from bayes_mlfi.pricing.portfolio import Portfolio as Portfolio
     from bayes_mlfi.pricing.products import Annuity as Annuity
-    from bayes_mlfi.pricing.products import Benefit as Benefit
     from bayes_mlfi.pricing.products import LongTermCare as LongTermCare
     from bayes_mlfi.pricing.products import LumpSum as LumpSum
     from bayes_mlfi.projection.result import Result as Result

@@ -26,10 +26,10 @@ from bayes_mlfi.posterior.draws import Posterior
 from bayes_mlfi.posterior.pooling import check_poolable
 from bayes_mlfi.posterior.verdict import Verdict
 from bayes_mlfi.pricing.assumptions import Assumptions
+from bayes_mlfi.pricing.benefit import Product
 from bayes_mlfi.pricing.contract import Contract
 from bayes_mlfi.pricing.interest import Interest
 from bayes_mlfi.pricing.portfolio import Portfolio, value_portfolio
-from bayes_mlfi.pricing.products import Product
 from bayes_mlfi.projection.averages import for_populations
 from bayes_mlfi.projection.profiles import check_single, given_and_setting, merged
 from bayes_mlfi.projection.result import Result

@@ -12,12 +12,14 @@ from bayes_mlfi.outputs import PathLike, check_writable
 from bayes_mlfi.posterior.draws import Posterior
 from bayes_mlfi.pricing import wording
 from bayes_mlfi.pricing.assumptions import Assumptions, under
+from bayes_mlfi.pricing.benefit import Product
 from bayes_mlfi.pricing.book import Book
 from bayes_mlfi.pricing.contract import Contract
 from bayes_mlfi.pricing.horizon import cut_off
 from bayes_mlfi.pricing.interest import Interest
+from bayes_mlfi.pricing.parts import row_names
 from bayes_mlfi.pricing.policies import Policies
-from bayes_mlfi.pricing.products import Annuity, Product, row_names
+from bayes_mlfi.pricing.products import Annuity
 from bayes_mlfi.pricing.profit import QUANTITIES, Profit
 from bayes_mlfi.pricing.rate_card import Priced, check_name, named_products, write_rate_card
 from bayes_mlfi.pricing.reserves import (

@@ -20,8 +20,10 @@ from bayes_mlfi.errors import InputError, listing, whole
 from bayes_mlfi.families import assessment_of, family_of, matched, read_data
 from bayes_mlfi.family import Experiment
 from bayes_mlfi.outputs import PathLike
+from bayes_mlfi.pricing.benefit import Product
 from bayes_mlfi.pricing.interest import Interest, discount_of
-from bayes_mlfi.pricing.products import Product, rewards_of, usual_product
+from bayes_mlfi.pricing.parts import rewards_of
+from bayes_mlfi.pricing.products import usual_product
 from bayes_mlfi.progress import shown, stage
 from bayes_mlfi.projection.chain import Setting
 from bayes_mlfi.projection.profiles import crossed

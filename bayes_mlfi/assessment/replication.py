@@ -9,8 +9,9 @@ from bayes_mlfi.errors import InputError
 from bayes_mlfi.families import family_of
 from bayes_mlfi.family import Experiment
 from bayes_mlfi.posterior.draws import Posterior
+from bayes_mlfi.pricing.benefit import Product
 from bayes_mlfi.pricing.interest import Interest, discount_of
-from bayes_mlfi.pricing.products import Product, part_names, rewards_of
+from bayes_mlfi.pricing.parts import part_names, rewards_of
 from bayes_mlfi.progress import shown
 from bayes_mlfi.projection.chain import Profile, Setting
 from bayes_mlfi.projection.equations import totals

@@ -10,8 +10,8 @@ from bayes_mlfi.errors import InputError, given_only, warn
 
 if TYPE_CHECKING:
     from bayes_mlfi import Assumptions, Fit, Stress
+    from bayes_mlfi.pricing.benefit import Product
     from bayes_mlfi.pricing.interest import Interest
-    from bayes_mlfi.pricing.products import Product
 
 _LOADINGS = {
     "--initial-expense": ("AMOUNT", "for each policy, at issue (0)"),

@@ -13,8 +13,8 @@ from bayes_mlfi.pricing.assumptions import under
 from bayes_mlfi.pricing.cohorts import Cohort
 from bayes_mlfi.pricing.contract import Contract
 from bayes_mlfi.pricing.in_force import InForce, Kinds
+from bayes_mlfi.pricing.parts import counts_claims
 from bayes_mlfi.pricing.policies import Policies, Section
-from bayes_mlfi.pricing.products import counts_claims
 from bayes_mlfi.pricing.reserves import outgo
 from bayes_mlfi.pricing.tails import FEW_LIVES, repeats_for
 from bayes_mlfi.progress import each

@@ -10,16 +10,10 @@ import numpy as np
 from bayes_mlfi.errors import InputError, listing, whole
 from bayes_mlfi.outputs import PathLike
 from bayes_mlfi.pricing.assumptions import Assumptions, assumptions_of
+from bayes_mlfi.pricing.benefit import Product
 from bayes_mlfi.pricing.interest import USUAL_INTEREST, Discount, Interest, discount_of
-from bayes_mlfi.pricing.products import (
-    Product,
-    aged,
-    bounded,
-    claim_changes,
-    doubts_of,
-    rewards_of,
-    row_names,
-)
+from bayes_mlfi.pricing.parts import aged, bounded, claim_changes, rewards_of, row_names
+from bayes_mlfi.pricing.products import doubts_of
 from bayes_mlfi.projection.chain import Chain, DynamicsOf
 from bayes_mlfi.projection.equations import totals
 from bayes_mlfi.projection.exits import Closing, exit_moves

@@ -9,7 +9,8 @@ import pandas as pd
 from bayes_mlfi.errors import finite, warn
 from bayes_mlfi.pricing.claims import Meter, months_paid
 from bayes_mlfi.pricing.own_terms import OwnTerms
-from bayes_mlfi.pricing.products import LongTermCare, counts_claims, meter_of
+from bayes_mlfi.pricing.parts import counts_claims
+from bayes_mlfi.pricing.products import LongTermCare, meter_of
 from bayes_mlfi.spec.states import StateSpace
 from bayes_mlfi.tables.sheet import OLDEST, Sheet
 

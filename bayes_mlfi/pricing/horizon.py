@@ -8,7 +8,7 @@ import numpy as np
 from bayes_mlfi.errors import InputError
 from bayes_mlfi.posterior.draws import Posterior
 from bayes_mlfi.pricing.contract import Contract
-from bayes_mlfi.pricing.products import part_names
+from bayes_mlfi.pricing.parts import part_names
 from bayes_mlfi.projection.chain import DynamicsOf, Profile, Setting, draws_for
 from bayes_mlfi.projection.equations import readings
 from bayes_mlfi.projection.rewards import time_in

@@ -13,14 +13,9 @@ import numpy as np
 import pandas as pd
 
 from bayes_mlfi.errors import InputError, warn
-from bayes_mlfi.pricing.products import (
-    LONGEST_WAIT,
-    Bundle,
-    LongTermCare,
-    LumpSum,
-    Product,
-    part_names,
-)
+from bayes_mlfi.pricing.benefit import Bundle, Product
+from bayes_mlfi.pricing.parts import part_names
+from bayes_mlfi.pricing.products import LONGEST_WAIT, LongTermCare, LumpSum
 from bayes_mlfi.tables.rows import distinct
 from bayes_mlfi.tables.sheet import Sheet
 

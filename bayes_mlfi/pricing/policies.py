@@ -12,13 +12,15 @@ import pandas as pd
 from bayes_mlfi.errors import InputError, finite, listing, nearest, whole
 from bayes_mlfi.posterior.draws import Posterior
 from bayes_mlfi.pricing.assumptions import under
+from bayes_mlfi.pricing.benefit import Product
 from bayes_mlfi.pricing.claims import Meter
 from bayes_mlfi.pricing.cohorts import Cohort, cohorts_of, members_of
 from bayes_mlfi.pricing.contract import Contract
 from bayes_mlfi.pricing.history import COLUMNS, UNKNOWN, History, read_history
 from bayes_mlfi.pricing.holders import one_each, read_holders, years_in_force
 from bayes_mlfi.pricing.own_terms import TERMS, OwnTerms, read_terms
-from bayes_mlfi.pricing.products import LongTermCare, Product, meter_of, part_names
+from bayes_mlfi.pricing.parts import part_names
+from bayes_mlfi.pricing.products import LongTermCare, meter_of
 from bayes_mlfi.pricing.tails import MOST_LIVES
 from bayes_mlfi.projection.chain import Profile, Setting
 from bayes_mlfi.projection.profiles import (

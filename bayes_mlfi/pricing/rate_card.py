@@ -13,8 +13,10 @@ from bayes_mlfi.errors import InputError, listing
 from bayes_mlfi.outputs import PathLike
 from bayes_mlfi.posterior.draws import Posterior
 from bayes_mlfi.pricing import wording
+from bayes_mlfi.pricing.benefit import Product
 from bayes_mlfi.pricing.book import Book
-from bayes_mlfi.pricing.products import LumpSum, Product, in_words, part_names, row_names
+from bayes_mlfi.pricing.parts import part_names, row_names
+from bayes_mlfi.pricing.products import LumpSum
 from bayes_mlfi.pricing.stresses import Shock, shocks_for
 from bayes_mlfi.pricing.workbook import Formatted, Page, write_workbook
 from bayes_mlfi.projection.chain import draws_for
@@ -73,7 +75,7 @@ def write_rate_card(
     if not premiums["sd"].any():
         spread = "The model gives one figure for each, so the intervals have no width."
     products = [
-        f"{card.name}: {in_words(card.book.contract.product, book.contract.space)}."
+        f"{card.name}: {wording.in_words(card.book.contract.product, book.contract.space)}."
         for card in cards
     ]
     lead = [f"{kind}, as posterior means. {spread}\n{book.posterior.verdict.headline}"]
@@ -170,7 +172,7 @@ def _assumptions(
     book = cards[0].book
     contract, setting, a = book.contract, book.setting_after(0), book.contract.assumptions
     rows: list[tuple[str, Any]] = [
-        (f"Product: {card.name}", in_words(card.book.contract.product, contract.space))
+        (f"Product: {card.name}", wording.in_words(card.book.contract.product, contract.space))
         for card in cards
     ]
     rows += [

@@ -3,7 +3,7 @@
 import numpy as np
 
 from bayes_mlfi.pricing.contract import Contract
-from bayes_mlfi.pricing.products import row_names
+from bayes_mlfi.pricing.parts import row_names
 from bayes_mlfi.projection.backward import cumulants_of
 from bayes_mlfi.projection.chain import Chain
 from bayes_mlfi.projection.equations import prospects, readings

@@ -10,7 +10,7 @@ from bayes_mlfi.pricing.assumptions import KINDS, Stress, scaled
 from bayes_mlfi.pricing.book import Book
 from bayes_mlfi.pricing.contract import Contract
 from bayes_mlfi.pricing.interest import shifted
-from bayes_mlfi.pricing.products import claim_changes
+from bayes_mlfi.pricing.parts import claim_changes
 from bayes_mlfi.pricing.wording import by_year, percent
 
 SOURCE = (

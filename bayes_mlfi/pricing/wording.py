@@ -7,9 +7,9 @@ import numpy as np
 
 from bayes_mlfi.display import readable
 from bayes_mlfi.errors import listing
+from bayes_mlfi.pricing.benefit import Product
 from bayes_mlfi.pricing.contract import Contract
 from bayes_mlfi.pricing.interest import interest_in_words
-from bayes_mlfi.pricing.products import in_words
 from bayes_mlfi.projection.chain import Profile, Setting
 from bayes_mlfi.projection.paths import Path
 from bayes_mlfi.projection.scenario import Scenario
@@ -27,6 +27,17 @@ def valued(
     if terms := [*terms, *loadings(contract), *departures(setting)]:
         notes.append(f"Assumed: {'; '.join(terms)}.")
     return tuple(notes)
+
+
+def in_words(product: Product, space: StateSpace) -> str:
+    """What a product pays, in words. A benefit of nothing goes unmentioned."""
+    phrases = []
+    for part in product.parts:
+        if part.benefit:
+            when = "on each anniversary" if part.increases == "yearly" else "a year"
+            growth = f", growing {100 * part.growth:g}% {when}" if part.growth else ""
+            phrases.append(part._in_words(space) + growth)
+    return ", and ".join(phrases) or "no benefit"
 
 
 def start_of(profiles: Sequence[Profile], space: StateSpace, states: Sequence[str] = ()) -> str:

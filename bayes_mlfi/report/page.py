@@ -14,8 +14,8 @@ from bayes_mlfi.families import replicates_of, reporting_of
 from bayes_mlfi.outputs import PathLike, check_writable, replacing
 from bayes_mlfi.posterior.draws import Posterior
 from bayes_mlfi.posterior.verdict import Finding, Verdict
+from bayes_mlfi.pricing.benefit import Product
 from bayes_mlfi.pricing.interest import Interest
-from bayes_mlfi.pricing.products import Product
 from bayes_mlfi.report import chapters, findings
 from bayes_mlfi.report.layout import render
 from bayes_mlfi.report.results import Results

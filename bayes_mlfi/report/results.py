@@ -15,8 +15,9 @@ from bayes_mlfi.families import family_of
 from bayes_mlfi.outputs import PathLike
 from bayes_mlfi.posterior.draws import Posterior
 from bayes_mlfi.pricing.assumptions import Assumptions
+from bayes_mlfi.pricing.benefit import Product
 from bayes_mlfi.pricing.interest import Interest, interest_in_words
-from bayes_mlfi.pricing.products import Product, usual_product
+from bayes_mlfi.pricing.products import usual_product
 from bayes_mlfi.projection.scenario import Scenario
 from bayes_mlfi.report.profiles import complete
 from bayes_mlfi.report.quantities import Quantity, draws_by_name, quantities_of, variances_by_name

@@ -6,7 +6,7 @@ import pytest
 import bayes_mlfi as mlfi
 from bayes_mlfi import Annuity, LongTermCare, LumpSum
 from bayes_mlfi.pricing.interest import discount_of
-from bayes_mlfi.pricing.products import rewards_of
+from bayes_mlfi.pricing.parts import rewards_of
 from bayes_mlfi.projection.equations import cumulants
 
 MONTHS = 6
