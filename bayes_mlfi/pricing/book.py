@@ -13,11 +13,11 @@ from bayes_mlfi.pricing.assumptions import under
 from bayes_mlfi.pricing.cohorts import Cohort
 from bayes_mlfi.pricing.contract import Contract
 from bayes_mlfi.pricing.in_force import InForce, Kinds
-from bayes_mlfi.pricing.parts import counts_claims
+from bayes_mlfi.pricing.parts import counts_claims, meters_of
 from bayes_mlfi.pricing.policies import Policies, Section
 from bayes_mlfi.pricing.reserves import outgo
 from bayes_mlfi.pricing.tails import FEW_LIVES, repeats_for
-from bayes_mlfi.progress import each
+from bayes_mlfi.progress import Stage, each, stage
 from bayes_mlfi.projection.chain import Dynamics, DynamicsOf, Setting, draws_for
 from bayes_mlfi.projection.equations import readings
 from bayes_mlfi.projection.projector import BLOCK, blocks
@@ -26,7 +26,8 @@ from bayes_mlfi.threads import in_threads
 
 _SOME_DRAWS = 16  # enough for the skewness and the survivors, which vary little between draws
 _SAMPLED = 1000  # draws over all the cohorts, for a variance that is too costly under every draw
-_MOST_WORK = 3e10  # nodes x moments x months x draws, for a variance from every draw
+_MOST_WORK = 3e10  # nodes x moments x months x draws, for an exact variance under every draw
+_MOST_IF_SIMULATED = 2e9  # the same, where the simulated totals give the variance at no cost
 _FEW_EDGES = 32  # so small a chain takes larger blocks of draws, which saves calls
 _BATCH = 512  # profiles whose dynamics are held at once
 _ROWS = 2000  # policies whose draws are held at once
@@ -44,7 +45,7 @@ class Valuation:
     simulated: np.ndarray  # (repeat, draw): totals, for a small book
     averages: np.ndarray  # the total's variance and third cumulant, and the lives left at the end
     cautions: list[str] = field(default_factory=list)
-    every_draw: bool = True  # whether each draw has its own variance
+    every_draw: bool = True  # whether each draw has its exact variance
     gap: float = 0.0  # the largest error in a test of the interpolation, as a share of a value
 
     @property
@@ -123,18 +124,20 @@ class Book:
             averages=np.zeros(3),
         )
         if risk:
-            found.every_draw = self._affordable()
-
-        results = in_threads(
-            lambda job: self._value(job, found, group, risk), self._jobs(found.cautions)
-        )
-        for groups, sums, gap, risks in each(title, results, len(policies.cohorts)):
-            found.groups[groups] += sums
-            found.gap = max(found.gap, gap)
-            if risks:
-                found.variances += risks[0]
-                found.simulated += risks[1]
-                found.averages += risks[2]
+            found.every_draw = self._affordable(_MOST_IF_SIMULATED if repeats else _MOST_WORK)
+        with stage(title, self._cohorts) as progress:
+            jobs = self._jobs(found.cautions)
+            for groups, sums, gap, risks in in_threads(
+                lambda job: self._value(job, found, group, risk, progress), jobs
+            ):
+                found.groups[groups] += sums
+                found.gap = max(found.gap, gap)
+                if risks:
+                    found.variances += risks[0]
+                    found.simulated += risks[1]
+                    found.averages += risks[2]
+        if repeats and not found.every_draw:
+            found.variances = np.square(found.simulated - found.means).mean(axis=0)
         return found
 
     def cash_flows(self) -> np.ndarray:
@@ -168,13 +171,15 @@ class Book:
             self.policies.history.in_force, 0, self.contract.assumptions.initial_expense
         )
 
+    def _in_force(self, section: Section) -> InForce:
+        return InForce(self.contract_of(section), self.policies, section.rows, self.mass_lapse)
+
     def _jobs(self, cautions: list[str], most: int = _BATCH) -> Iterator[_Job]:
         """Each cohort's job, made a batch at a time. The first warnings met go into `cautions`."""
         numbers, simulated = count(), self.policies.lives <= FEW_LIVES
         for section in self.policies.sections:
-            contract, setting = self.contract_of(section), self.setting_after(section.years)
-            in_force = InForce(contract, self.policies, section.rows, self.mass_lapse)
-            dynamics_of = contract.aged(12 * section.years).dynamics(self.dynamics_of)
+            in_force, setting = self._in_force(section), self.setting_after(section.years)
+            dynamics_of = in_force.contract.aged(12 * section.years).dynamics(self.dynamics_of)
             widest = max(len(cohort.profiles) for cohort in section.cohorts)
             for batch in batched(section.cohorts, max(most // widest, 1)):
                 profiles = [profile for cohort in batch for profile in cohort.profiles]
@@ -187,7 +192,7 @@ class Book:
                     yield _Job(next(numbers), cohort, in_force, dynamics, places, size)
 
     def _value(
-        self, job: _Job, found: Valuation, group: np.ndarray, risk: bool
+        self, job: _Job, found: Valuation, group: np.ndarray, risk: bool, progress: Stage
     ) -> tuple[np.ndarray, np.ndarray, float, tuple]:
         """Fill in a cohort's rows of `found`, and give what it adds to the groups and the risk."""
         cohort, dynamics, repeats = job.cohort, job.dynamics, len(found.simulated)
@@ -204,25 +209,28 @@ class Book:
                     variances[block] += kinds.cumulants(chain, starts, 2, counts[pivot])[0]
                 if repeats:
                     simulated[:, block] = kinds.simulated(chain, starts, repeats, rng)
+                progress.advance(chain.start.shape[1] / dynamics.draws / len(job.places))
         sums = self._share_out(found, cohort, kinds, means, group, risk)
         if not risk:
             return *sums, _gap(cohort, means), ()
-        averages = self._averages(job, kinds, counts, found.every_draw)
+        averages = self._averages(job, kinds, counts, found)
         risks = (variances if found.every_draw else averages[0], simulated, averages)
         return *sums, _gap(cohort, means), risks
 
     def _averages(
-        self, job: _Job, kinds: Kinds, counts: np.ndarray, every_draw: bool
+        self, job: _Job, kinds: Kinds, counts: np.ndarray, valuation: Valuation
     ) -> np.ndarray:
         """A cohort's part of `Valuation.averages`, from a few draws. `counts` is (profile, policy)."""
         draws, found = job.dynamics.draws, np.zeros(3)
         step, first = max(draws // _SOME_DRAWS, 1), 0
-        if not every_draw:  # the more cohorts there are, the fewer draws each needs
+        if not valuation.every_draw:  # the more cohorts there are, the fewer draws each needs
             step = -(-draws // max(min(_SAMPLED // self._cohorts, _SOME_DRAWS), 1))
             first = job.number % step
         for place, some in zip(job.places, counts, strict=True):
             chain = job.dynamics.chain(place, slice(first, None, step))
-            found[:2] += kinds.cumulants(chain, starts := kinds.starts(chain), 3, some).mean(axis=1)
+            starts = kinds.starts(chain)
+            if not valuation.simulated.size:
+                found[:2] += kinds.cumulants(chain, starts, 3, some).mean(axis=1)
             everyone = np.tensordot(np.bincount(kinds.kind, some), starts, 1)
             found[2] += readings(replace(chain, start=everyone), self._alive)[-1].mean()
         return found
@@ -235,17 +243,25 @@ class Book:
     def _alive(self) -> tuple[Reward]:
         return (time_in(self.contract.space.members(self.contract.space.living)),)
 
-    def _affordable(self) -> bool:
-        """Whether to work out the variance between lives under every draw. Caps make it slow."""
-        job, cohorts = next(self._jobs([], 1)), self.policies.cohorts
-        section, rewards = job.section, len(job.section.used)
-        interpolated = any(cohort.pivots for cohort in cohorts)
-        plain = len(self.policies.sections) == len(section.remainders) == 1
-        if plain and not interpolated and not counts_claims(section.contract.binding):
+    def _affordable(self, most: float) -> bool:
+        """Whether the variance between lives under every draw is within so much work."""
+        job, sections = next(self._jobs([], 1)), self.policies.sections
+        interpolated = any(cohort.pivots for cohort in self.policies.cohorts)
+        plain = len(sections) == len(job.section.remainders) == 1
+        if plain and not interpolated and not counts_claims(job.section.contract.binding):
             return True
-        nodes = len(section.expanded(job.dynamics.chain(0, slice(1)), section.used).readings)
+        # The section with the longest cover stands for all, since each takes time to lay out.
+        longest = max(sections, key=self._months_counted)
+        held = job.section if longest is sections[0] else self._in_force(longest)
+        nodes = len(held.expanded(job.dynamics.chain(0, slice(1)), held.used).readings)
+        moments, cohorts = len(held.used) * (len(held.used) + 3) / 2, self.policies.cohorts
         months = sum(self.setting.months(one.profile) * len(one.profiles) for one in cohorts)
-        return nodes * rewards * (rewards + 3) / 2 * months * job.dynamics.draws <= _MOST_WORK
+        return nodes * moments * months * job.dynamics.draws <= most
+
+    def _months_counted(self, section: Section) -> float:
+        """The most months of care that a section's caps and pools have to count."""
+        meters = meters_of(self.contract_of(section).binding, self.contract.space).values()
+        return max((np.nan_to_num(one.most_months, posinf=0).max() for one in meters), default=0)
 
     def _share_out(
         self,

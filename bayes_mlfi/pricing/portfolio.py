@@ -274,9 +274,13 @@ def value_portfolio(
     if hasattr(contract.interest, "items") and read.history.years.any():
         notes.append("The yield curve's terms count from the valuation, and not from issue.")
     if not found.every_draw:
+        how = (
+            f"that of {found.simulated.size:,} simulated totals"
+            if found.simulated.size
+            else "averaged over a few draws for each cohort"
+        )
         notes.append(
-            "The variance between lives is averaged over a few draws for each cohort, to save time. "
-            "The values use every draw."
+            f"The variance between lives is {how}, to save time. The values use every draw."
         )
     return Portfolio(
         read.lives,
