@@ -6,6 +6,7 @@ grows as the benefit does, so the account never needs the date of a payment.
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -62,7 +63,18 @@ class Meter:
     def spent(self, state: int, stay: int, paid: int) -> float:
         """The care paid so far, at this state's amount, or else at the cover's only one."""
         months = min(self._months(state, stay, paid), self.cap or np.inf)
-        return min(months * (self.amounts[state] or self.amounts.max()), self.pool or np.inf)
+        return min(months * self._past_payments[state], self.pool or np.inf)
+
+    @property
+    def most_months(self) -> np.ndarray:
+        """The months, (state,), after which the cap or the pool is used up, as `spent` counts them."""
+        with np.errstate(divide="ignore"):
+            in_pool = np.ceil((self.pool or np.inf) / self._past_payments - _CRUMB)
+        return np.minimum(in_pool, self.cap or np.inf)
+
+    @cached_property
+    def _past_payments(self) -> np.ndarray:
+        return np.where(self.amounts, self.amounts, self.amounts.max())
 
     def _months(self, state: int, stay: int, paid: int) -> int:
         return int(months_paid(self.amounts[state] > 0, self.waiting, stay, paid))

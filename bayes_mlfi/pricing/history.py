@@ -7,10 +7,9 @@ import numpy as np
 import pandas as pd
 
 from bayes_mlfi.errors import finite, warn
-from bayes_mlfi.pricing.claims import Meter, months_paid
+from bayes_mlfi.pricing.claims import months_paid
 from bayes_mlfi.pricing.own_terms import OwnTerms
-from bayes_mlfi.pricing.parts import counts_claims
-from bayes_mlfi.pricing.products import LongTermCare, meter_of
+from bayes_mlfi.pricing.parts import counts_claims, meters_of
 from bayes_mlfi.spec.states import StateSpace
 from bayes_mlfi.tables.sheet import OLDEST, Sheet
 
@@ -98,18 +97,12 @@ def read_history(
     return history
 
 
-def _covers(space: StateSpace, terms: OwnTerms) -> dict[int, Meter]:
-    """Each care cover's place among the parts, and its states and amounts."""
-    parts = enumerate(terms.products[0].parts)
-    return {k: meter_of(one, space) for k, one in parts if isinstance(one, LongTermCare)}
-
-
 def _has_claimed(
     space: StateSpace, terms: OwnTerms, states: np.ndarray, history: History
 ) -> np.ndarray:
     """Whether each policy has claimed: by `months_paid`, or else by a stay in care past the wait."""
     claimed = history.paid > 0
-    for k, cover in _covers(space, terms).items():
+    for k, cover in meters_of(terms.products[0], space).items():
         waited = cover.care[states] & (history.stays >= np.maximum(terms.of_part(k, "waiting"), 1))
         claimed |= waited & (history.paid == UNKNOWN)
     return claimed
@@ -123,7 +116,7 @@ def _check_claims(
     history: History,
     no_duration: np.ndarray,
 ) -> None:
-    covers, paid = _covers(space, terms), history.paid
+    covers, paid = meters_of(terms.products[0], space), history.paid
     if not covers:
         sheet.refuse(paid > 0, "'months_paid' counts months of care, and the product pays none.")
         return
@@ -138,9 +131,11 @@ def _check_claims(
     )
     implied, stays = np.zeros(len(sheet)), np.maximum(history.stays, 0)
     netted = any(getattr(part, "less_claims", False) for part in terms.products[0].parts)
+    meters, longest = [meters_of(one, space) for one in terms.products], np.zeros(len(sheet))
     for k, cover in covers.items():
         own = months_paid(cover.amounts[states] > 0, terms.of_part(k, "waiting"), stays)
-        implied = np.maximum(implied, np.minimum(own, terms.of_part(k, "cap", np.inf)))
+        lasts = np.array([some[k].most_months for some in meters])[terms.place, states]
+        implied, longest = np.maximum(implied, np.minimum(own, lasts)), np.maximum(longest, lasts)
         if len(set(cover.amounts) - {0}) > 1:
             sheet.refuse(
                 (paid > own) & (netted | (terms.of_part(k, "pool") > 0)),
@@ -148,14 +143,20 @@ def _check_claims(
                 "paid. Give 0 there, and what is left in 'pool', 'cap' or the lump sum's column.",
             )
     implied *= np.array([counts_claims(product) for product in terms.products])[terms.place]
+    run = 12 * (history.years + 1)
+    too_many = (paid == UNKNOWN) & (history.years > 0) & (implied > run)
     sheet.refuse(
-        (paid == UNKNOWN) & (history.years > 0) & (implied > 12 * (history.years + 1)),
-        "'in_state' implies more months of care paid than the policy has run by its 'policy_year'. "
-        "Correct one of them, or give 'months_paid'.",
+        too_many,
+        "'in_state' implies more months of care paid than the policy has run by its 'policy_year' "
+        f"({_against(implied, run, too_many)}). Correct one of them, or give 'months_paid'.",
     )
+    too_few, overdrawn = (paid != UNKNOWN) & (paid < implied), paid > longest
     cautions = {
-        "'months_paid' is fewer than 'in_state' implies, as after a late claim. It is taken as "
-        "given.": (paid != UNKNOWN) & (paid < implied),
+        f"'months_paid' is fewer than 'in_state' implies ({_against(paid, implied, too_few)}), as "
+        "after a late claim. It is taken as given.": too_few,
+        f"'months_paid' is more than the pool can pay ({_against(paid, longest, overdrawn)}), so "
+        "the pool is taken as used up. If those months drew less, give 0 there and what is left in "
+        "'pool'.": overdrawn,
         "a policy in care has no 'in_state', so its stay is taken to have just begun.": (
             care[states]
             & (states != UNKNOWN)
@@ -167,3 +168,9 @@ def _check_claims(
     for caution, rows in cautions.items():
         if rows.any():
             warn(f"{sheet.source}, {sheet.place(np.flatnonzero(rows))}: {caution}")
+
+
+def _against(these: np.ndarray, those: np.ndarray, rows: np.ndarray) -> str:
+    """Two numbers of months, in the first of some flagged `rows`."""
+    first = rows.argmax()
+    return f"{these[first]:g} against {those[first]:g}{' in the first' if rows.sum() > 1 else ''}"

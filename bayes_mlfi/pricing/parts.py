@@ -6,7 +6,7 @@ import numpy as np
 
 from bayes_mlfi.errors import InputError
 from bayes_mlfi.pricing.benefit import Benefit, Bundle, Product
-from bayes_mlfi.pricing.claims import ended_by, less_claims
+from bayes_mlfi.pricing.claims import Meter, ended_by, less_claims
 from bayes_mlfi.pricing.interest import Discount
 from bayes_mlfi.pricing.products import LongTermCare, LumpSum, least_wait, meter_of
 from bayes_mlfi.projection.rewards import Reward
@@ -22,12 +22,12 @@ def rewards_of(
     if not isinstance(product, Product):
         raise InputError(f"{product!r} is not a product. Use LongTermCare, Annuity or LumpSum.")
     covers = {k: one for k, one in enumerate(product.parts) if isinstance(one, LongTermCare)}
-    meters = {k: meter_of(one, space) for k, one in covers.items()}
+    meters = meters_of(product, space)
     ending = {k: meters[k] for k, one in covers.items() if one.ends and (one.cap or one.pool)}
     rewards = []
     for k, part in enumerate(product.parts):
         reward = part._reward(space, discount)
-        _check_wait(part, space)
+        _check_wait(part, reward, space)
         if isinstance(part, LumpSum) and part.less_claims:
             _check_netting(part, list(covers.values()))
             reward = less_claims(reward, part.benefit, list(meters.values()))
@@ -37,19 +37,38 @@ def rewards_of(
     return tuple(rewards)
 
 
-def _check_wait(part: Benefit, space: StateSpace) -> None:
+def _check_wait(part: Benefit, reward: Reward, space: StateSpace) -> None:
     """Refuse a benefit that would pay on claims which were too short to be in the data."""
-    states, days = space.hidden_claims
+    (on_claim, days), wait = space.hidden_claims, least_wait(space)
     if not days or not part.benefit:
         return
-    hidden = f"Claims that ended within {days:g} days are not in the data (elimination_days)"
-    if isinstance(part, LumpSum) and part.on is not None and states[space.members(part.on)].any():
-        raise InputError(f"{hidden}, so a lump sum on entering {part.on} cannot be priced.")
-    if isinstance(part, LongTermCare) and part.waiting < least_wait(space):
-        raise InputError(
-            f"{hidden}, so a wait of {part.waiting} months cannot be priced. Give a waiting period of "
-            f"at least {least_wait(space)} (--waiting), or fit data that hold the short claims."
+    active = int(np.argmax(space.members(space.living) & ~on_claim))
+    usual = _due(reward, active, active, wait)
+    if any((_due(reward, active, one, wait) > usual).any() for one in np.flatnonzero(on_claim)):
+        cure = (
+            f"Give a waiting period of at least {wait} months (--waiting)"
+            if isinstance(part, LongTermCare)
+            else f"Pay nothing on a claim's first {wait} month-ends"
         )
+        raise InputError(
+            f"Claims that ended within {days:g} days are not in the data (elimination_days), and "
+            f"{part!r} would pay on them. {cure}, or fit data that hold the short claims."
+        )
+
+
+def _due(reward: Reward, source: int, target: int, months: int) -> np.ndarray:
+    """What is due at each of so many month-ends in the state `target`, after a move from `source`."""
+    memory, due = reward.after(source, 0), []
+    for _ in range(months):
+        memory = reward.update(memory, target)
+        due.append(float(reward.reading(memory, target)))
+    return np.array(due)
+
+
+def meters_of(product: Product, space: StateSpace) -> dict[int, Meter]:
+    """The rules of each care cover's claims, by its place among the parts."""
+    parts = enumerate(product.parts)
+    return {k: meter_of(one, space) for k, one in parts if isinstance(one, LongTermCare)}
 
 
 def _check_netting(lump_sum: LumpSum, covers: Sequence[LongTermCare]) -> None:
@@ -72,11 +91,7 @@ def claim_changes(product: Product, space: StateSpace) -> np.ndarray:
     """
 
     def most(reward: Reward, source: int, target: int) -> float:
-        memory, due = reward.after(source, 0), []
-        for _ in range(_LONG_STAY):
-            memory = reward.update(memory, target)
-            due.append(reward.reading(memory, target))
-        return float(max(due))
+        return float(_due(reward, source, target, _LONG_STAY).max())
 
     moves = np.transpose(space.ends).tolist()
     rewards = [one._reward(space, np.ones_like) for one in product.parts if one.benefit]

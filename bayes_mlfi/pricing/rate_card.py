@@ -66,7 +66,7 @@ def write_rate_card(
     rows = rows[["product", *labels]]
     premiums = rows.join(pd.concat([table.iloc[:, -4:] for table in tables], ignore_index=True))
     notes = tuple(dict.fromkeys(note for card in cards for note in card.premiums.notes))
-    cautions = [note for note in notes if not note.startswith(("Valued:", "Assumed:"))]
+    cautions = [note for note in notes if not isinstance(note, wording.Terms)]
 
     book = cards[0].book
     kind = "Single" if single else "Monthly"
@@ -188,7 +188,8 @@ def _assumptions(
         rows += [(f"Spot rate, {term:g} years", Formatted(rate, _SHARE)) for term, rate in curve]
     else:
         rows.append(("Interest, a year", Formatted(contract.interest, _SHARE)))
-    lapses = np.ravel(a.lapse).tolist()
+    lapses, moving = np.ravel(a.lapse).tolist(), book.posterior.spec.uses_calendar
+    own_rates = f"the model's own, {'moving' if moving else 'which do not move'} with time"
     if contract.fitted_lapses:
         lapses = []
         rows.append(("Lapse rates", f"as fitted, by {listing(contract.fitted_lapses)}"))
@@ -200,7 +201,7 @@ def _assumptions(
         ("Premium expense", Formatted(a.premium_expense, _SHARE)),
         ("Claim expense", Formatted(a.claim_expense, _SHARE)),
         ("Margin, of each premium", Formatted(a.margin, _SHARE)),
-        ("Rates", "; ".join(wording.departures(setting)) or "the model's own, moving with time"),
+        ("Rates", "; ".join(wording.departures(setting)) or own_rates),
         ("Draws", Formatted(draws_for(book.posterior, setting), _WHOLE)),
         ("Seed", setting.seed),
         *source,

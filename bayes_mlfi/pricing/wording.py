@@ -16,6 +16,10 @@ from bayes_mlfi.projection.scenario import Scenario
 from bayes_mlfi.spec.states import StateSpace
 
 
+class Terms(str):
+    """A note that says what was valued or assumed, as against one that warns."""
+
+
 def valued(
     contract: Contract, start: str, setting: Setting, premium: str = "", discounted: bool = True
 ) -> tuple[str, ...]:
@@ -26,7 +30,7 @@ def valued(
     terms = [f"{premium}, {premium_terms(contract)}"] if premium else []
     if terms := [*terms, *loadings(contract), *departures(setting)]:
         notes.append(f"Assumed: {'; '.join(terms)}.")
-    return tuple(notes)
+    return tuple(map(Terms, notes))
 
 
 def in_words(product: Product, space: StateSpace) -> str:

@@ -94,6 +94,11 @@ class ModelSpec(StateSpace):
         return False
 
     @property
+    def uses_calendar(self) -> bool:
+        """Whether rates move with calendar time."""
+        return True
+
+    @property
     def calendar(self) -> Time | None:
         """The periods within which rates do not move with time; by default, calendar years."""
         return Time(origin=0)

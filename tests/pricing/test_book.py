@@ -251,7 +251,9 @@ def test_headers_may_be_spelt_as_in_a_spreadsheet(five, tmp_path):
 def test_a_stay_cannot_have_used_more_of_a_cap_than_the_policy_has_run(five):
     row, cover = pd.DataFrame({"in_state": [70], "policy_year": 2}), replace(CARE, cap=60)
     given = GIVEN | {"age": 95, "state": "D"}
-    with pytest.raises(mlfi.InputError, match=r"row 0.*implies more months of care paid"):
+    with pytest.raises(
+        mlfi.InputError, match=r"row 0.*implies more months of care paid.*60 against 24"
+    ):
         five.portfolio(row, cover, **given)
     assert five.portfolio(row.assign(months_paid=12), cover, **given).means.min() > 0
 

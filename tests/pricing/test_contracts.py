@@ -194,6 +194,26 @@ def test_a_recovered_policyholder_with_no_cap_left_is_named_or_worth_nothing(fit
     assert "ends=True" not in " ".join(ended.notes)
 
 
+def test_an_overdrawn_pool_is_named_and_one_that_is_just_used_up_is_not(fit):
+    table = pd.DataFrame({"state": "A", "in_state": 30, "months_paid": [4, 5, 3]})
+    with pytest.warns(mlfi.ModelWarning) as caught:  # 2,400 a month, so the fourth empties it
+        book = fit.portfolio(table, LongTermCare(3000, pool=9000, utilisation=0.8), age=99)
+    said = " ".join(str(one.message) for one in caught)
+    assert "row 1: 'months_paid' is more than the pool can pay (5 against 4)" in said
+    assert "row 2: 'months_paid' is fewer than 'in_state' implies (3 against 4)" in said
+    assert (book.values()["mean"] > 0).tolist() == [False, False, True]
+
+
+def test_a_small_book_with_a_costly_variance_takes_it_from_its_simulated_totals(fit, monkeypatch):
+    product = CONTRACTS["all at once"].product()
+    exact = fit.portfolio(BOOK.assign(count=2), product, age=97)
+    monkeypatch.setattr("bayes_mlfi.pricing.book._MOST_IF_SIMULATED", 0)
+    quick = fit.portfolio(BOOK.assign(count=2), product, age=97)
+    assert "20,000 simulated totals" in quick.notes[-1]
+    assert quick.means == exact.means
+    assert quick.variances == pytest.approx(exact.variances, rel=0.05)  # it errs by about 1%
+
+
 def test_a_cap_that_cannot_bind_is_not_counted_unless_past_claims_bring_it_near(fit):
     life, cover = fit.project(age=97), LongTermCare(3000, 2, cap=10**7, pool=1e12, ends=True)
     assert life.price(cover).mean() == life.price(LongTermCare(3000, 2)).mean()

@@ -229,12 +229,22 @@ def test_no_projected_claim_ends_within_the_elimination_period():
     np.testing.assert_allclose(staying, [1, np.exp(-2 * 0.25)], rtol=1e-6)
 
 
-@pytest.mark.parametrize("product", [mlfi.LongTermCare(1, waiting=2), mlfi.LumpSum(1, on="Claim")])
+class OnClaim(mlfi.Benefit):
+    def pays(self, memory, state):
+        return state == "Claim"
+
+
+@pytest.mark.parametrize(
+    "product", [mlfi.LongTermCare(1, waiting=2), mlfi.LumpSum(1, on="Claim"), OnClaim(1)]
+)
 def test_a_benefit_that_pays_within_the_elimination_period_is_refused(product):
     life = HIDDEN.from_standard().project(95)
     with pytest.raises(mlfi.InputError, match="within 73 days"):
         life.price(product)
-    assert life.price(mlfi.LongTermCare(1, waiting=3) + mlfi.LumpSum(1)).mean().min() > 0
+    assert (
+        life.price(mlfi.LongTermCare(1, waiting=3) + mlfi.LumpSum(1) + mlfi.Annuity(1)).mean().min()
+        > 0
+    )
 
 
 def test_bands_must_end_with_the_elimination_period():

@@ -290,6 +290,7 @@ def test_a_rate_card_names_its_standards(tmp_path):
     basis.project(98, sex="F").rate_card(tmp_path / "card.xlsx", mlfi.Annuity(100), single=True)
     rows = pd.read_excel(tmp_path / "card.xlsx", "Assumptions", header=None, index_col=0)
     assert rows.loc["Standard of A -> D", 1].endswith("q.csv")
+    assert rows.loc["Rates", 1] == "the model's own, which do not move with time"
 
 
 @pytest.mark.slow
