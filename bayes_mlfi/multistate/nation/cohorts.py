@@ -6,16 +6,28 @@ share, each averaged over the row's nodes. Everyone is born in the first state, 
 rates held before it.
 
 Half a year's step is (I + (I + hQ)²) / 2, squared until it spans that long. It is right to second order
-in h and never negative. Nodes are the last axis of every array, so that the inner loops vectorise.
+in h and never negative. Nodes are the last axis of every array, and a *block* is `WIDTH` of them,
+whose matrices are made together.
 """
 
-from math import exp
+import math
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from bayes_mlfi.compiled.kernels import kernel
+from bayes_mlfi.compiled.kernels import inlined, kernel
+from bayes_mlfi.compiled.lanes import (
+    WIDTH,
+    aligned_zeros,
+    exp,
+    filled,
+    largest,
+    load,
+    maximum,
+    step,
+    store,
+)
 from bayes_mlfi.multistate.nation.data import Nation
 from bayes_mlfi.multistate.predictor.parameters import Predictor
 from bayes_mlfi.multistate.projecting.population import youngest_age
@@ -23,21 +35,22 @@ from bayes_mlfi.multistate.projecting.population import youngest_age
 type Array = np.ndarray
 
 _LONGEST = 0.4  # of a step, in mean stays in the quickest state
-_MOST_SQUARINGS = 24
+_MOST_SQUARINGS = 16
+_NOBODY = 1e-300
 
 
 class Lifelines(NamedTuple):
-    """The nodes in order of age, so that each age's parents are all in the one before."""
+    """The nodes in order of age, so that each comes after its parent. Spare ones fill the last block."""
 
-    source: Array  # (transition,): among the living states
-    target: Array  # (transition,): the same, or -1
+    source: tuple[int, ...]  # (transition,): among the living states
+    target: tuple[int, ...]  # (transition,): the same, or -1
+    states: tuple[int, ...]  # Numba compiles for a tuple's length, and so unrolls the small loops
     is_death: Array  # (transition,)
-    columns: Array  # (column, profile)
+    columns: Array  # (column, profile), in whole blocks
     profile: Array  # (node,)
     period: Array  # (node,)
-    ages: Array  # (age + 1,): where each age's nodes start
-    parent: Array  # (node,): the same cohort a year earlier. Those of the first age have none
-    is_first: Array  # (node,): 1 in the first year, whose start `first_mix` moves
+    parent: Array  # (node,): the same cohort a year earlier. The newborn are their own
+    is_first: Array  # (node,): whether in the first year, whose start `first_mix` moves
 
 
 class Readings(NamedTuple):
@@ -45,20 +58,18 @@ class Readings(NamedTuple):
 
     members: Array  # (source, state): 1 for the states of a prevalence
     of_deaths: Array  # (source,): 1 for the deaths
-    row: Array  # (entry,)
+    ends: Array  # (row + 1,): where each row's entries start
     place: Array  # (entry,): in a table of (source, node)
     weight: Array  # (entry,): summing to one over each row
-    rows: int
 
 
 class Lives(NamedTuple):
     """One pass through the nodes, kept for the gradient. A state is a living one."""
 
     rates: Array  # (transition, node)
-    powers: Array  # (step, state, state, node): I + hQ, and then steps that double
+    half_year: Array  # (state x state, node)
     start: Array  # (state, node): the chance of each at the node's start
     middle: Array  # (state, node)
-    alive: Array  # (node,): at the middle
     dying: Array  # (state, node): each one's death rate
 
 
@@ -71,116 +82,108 @@ def cohorts_of(predictor: Predictor, nation: Nation) -> tuple[Lifelines, Array]:
     moving = spec.uses_calendar
     needed = (year < 0) | ((age + count - 1 - year >= ages[0]) & moving)
     node = needed.cumsum().reshape(needed.shape) - 1
-    parent = node[np.maximum(age - born - 1, 0), sex, np.maximum(year, 0)]
+    parent = np.where(age > born, node[age - born - 1, sex, np.maximum(year, 0)], node)
     like = (sex * len(ages) * count + np.maximum(year, 0))[needed]  # a cell of that sex and year
     rows: pd.DataFrame = nation.cells.iloc[like].assign(age=age[needed]).reset_index(drop=True)
     places = predictor.places(rows)
     living = np.cumsum(spec.members(spec.living)) * spec.members(spec.living) - 1
     source, target = spec.ends
     cohorts = Lifelines(
-        living[source],
-        living[target],
+        tuple(living[source].tolist()),
+        tuple(living[target].tolist()),
+        (0,) * len(spec.living),
         1.0 * spec.members(spec.deaths)[target],
-        np.ascontiguousarray(places.rows.T),
-        np.array(places.profile, np.uint32),
-        np.array(places.period, np.uint32),
-        np.r_[0, needed.sum(axis=(1, 2)).cumsum()].astype(np.uint32),
-        parent[needed].astype(np.uint32),
-        1.0 * (year[needed] == 0),
+        in_blocks(places.rows.T, float),
+        in_blocks(places.profile, np.uint32),
+        in_blocks(places.period, np.uint32),
+        in_blocks(parent[needed], np.uint32),
+        in_blocks(year[needed] == 0, np.uint32),
     )
     of_cells = node[ages[0] - born :, :, 1:] if moving else node[ages[0] - born :, :, [0] * count]
     return cohorts, of_cells.transpose(1, 0, 2).ravel()
 
 
+def in_blocks(values: Array, dtype: type) -> Array:
+    """The values, with zeros after the last axis to make whole blocks of it."""
+    spare = [(0, 0)] * (values.ndim - 1) + [(0, -values.shape[-1] % WIDTH)]
+    return np.array(np.pad(values, spare), dtype, order="C")
+
+
 def readings_of(predictor: Predictor, nation: Nation, node_of_cell: Array, nodes: int) -> Readings:
     """The pooled rows' entries."""
-    shares, states = (nation.pooling @ nation.averaging).tocoo(), nation.states.values()
+    shares, states = (nation.pooling @ nation.averaging).tocsr().tocoo(), nation.states.values()
     source = pd.factorize(nation.pooled["source"])[0]
     return Readings(
         np.array([[name in held for name in predictor.spec.living] for held in states], float),
         np.array([not held for held in states], float),
-        shares.row.astype(np.uint32),
+        np.searchsorted(shares.row, np.arange(len(source) + 1)).astype(np.uint32),
         (source[shares.row] * nodes + node_of_cell[shares.col]).astype(np.uint32),
         shares.data,
-        len(source),
     )
 
 
 @kernel
 def follow(effects: Array, levels: Array, first_mix: Array, cohorts: Lifelines) -> Lives:
     """Follow every cohort. `first_mix` (state,) is what the first year's start is multiplied by."""
-    states, nodes = len(first_mix), len(cohorts.parent)
-    rates = _rates(effects, levels, cohorts)
-    leaving, dying = np.zeros((states, nodes)), np.zeros((states, nodes))
-    for s in range(len(rates)):
-        i, is_death = cohorts.source[s], cohorts.is_death[s]
-        for v in range(nodes):
-            leaving[i, v] += rates[s, v]
-            dying[i, v] += rates[s, v] * is_death
-    squarings, step, quick = 1, 0.25, 1
-    while quick and squarings < _MOST_SQUARINGS:
-        quick = 0
-        for i in range(states):
-            for v in range(nodes):
-                quick += leaving[i, v] * step > _LONGEST
-        if quick:
-            squarings, step = squarings + 1, step / 2
+    n, nodes = len(cohorts.states), len(cohorts.parent)
+    rates, half_year, dying = (
+        _rates(effects, levels, cohorts),
+        np.empty((n * n, nodes)),
+        np.empty((n, nodes)),
+    )
+    powers, blocks = aligned_zeros((_MOST_SQUARINGS + 2) * n * n), nodes // WIDTH
+    for b in range(blocks):
+        last = _powers(rates, b, cohorts, powers)
+        for ij in range(n * n):
+            store(half_year, ij * blocks + b, load(powers, last * n * n + ij))
+        for i in range(n):
+            store(dying, i * blocks + b, 0.0)
+        for s in range(len(rates)):
+            at = cohorts.source[s] * blocks + b
+            store(dying, at, load(dying, at) + load(rates, s * blocks + b) * cohorts.is_death[s])
 
-    powers = np.zeros((squarings + 2, states, states, nodes))
-    for i in range(states):
-        for v in range(nodes):
-            powers[0, i, i, v] = 1 - step * leaving[i, v]
-            powers[1, i, i, v] = 0.5
-    for s in range(len(rates)):
-        i, j = cohorts.source[s], cohorts.target[s]
-        if j >= 0:
-            for v in range(nodes):
-                powers[0, i, j, v] = step * rates[s, v]
-    for p in range(squarings + 1):
-        half = 0.5 if p == 0 else 1.0
-        for i in range(states):
-            for j in range(states):
-                for k in range(states):
-                    _add_product(powers[p + 1, i, j], powers[p, i, k], powers[p, k, j], half)
-
-    half_year = powers[squarings + 1]
-    start, middle, alive = np.zeros((states, nodes)), np.zeros((states, nodes)), np.zeros(nodes)
-    for v in range(cohorts.ages[1]):
-        start[0, v] = 1.0
-    for age in range(len(cohorts.ages) - 1):
-        low, high = cohorts.ages[age], cohorts.ages[age + 1]
-        for i in range(states if age else 0):
-            for j in range(states):
-                moved = first_mix[j] - 1
-                for v in range(low, high):
-                    before = cohorts.parent[v]
-                    scale = 1 + moved * cohorts.is_first[v]
-                    start[j, v] += middle[i, before] * half_year[i, j, before] * scale
-        for i in range(states):
-            for j in range(states):
-                for v in range(low, high):
-                    middle[j, v] += start[i, v] * half_year[i, j, v]
-    for j in range(states):
-        for v in range(nodes):
-            alive[v] += middle[j, v]
-    return Lives(rates, powers, start, middle, alive, dying)
+    start, middle = np.empty((n, nodes)), np.empty((n, nodes))
+    for v in range(nodes):
+        before = cohorts.parent[v]
+        for j in range(n):
+            total = 0.0
+            if before == v:
+                total = 1.0 if j == 0 else 0.0
+            else:
+                for i in range(n):
+                    total += middle[i, before] * half_year[i * n + j, before]
+            start[j, v] = total * first_mix[j] if cohorts.is_first[v] else total
+        for j in range(n):
+            total = 0.0
+            for i in range(n):
+                total += start[i, v] * half_year[i * n + j, v]
+            middle[j, v] = total
+    return Lives(rates, half_year, start, middle, dying)
 
 
 @kernel
 def expected_in_rows(lives: Lives, readings: Readings) -> tuple[Array, Array]:
     """Each row's death rate or prevalence, and each source's in each node: (source, node)."""
-    (sources, states), nodes = readings.members.shape, len(lives.alive)
-    table, rows = np.zeros((sources, nodes)), np.zeros(readings.rows)
+    (sources, n), nodes = readings.members.shape, lives.middle.shape[1]
+    table, rows, blocks = (
+        np.empty((sources, nodes)),
+        np.empty(len(readings.ends) - 1),
+        nodes // WIDTH,
+    )
     for k in range(sources):
-        for j in range(states):
-            member, of_deaths = readings.members[k, j], readings.of_deaths[k]
-            for v in range(nodes):
-                table[k, v] += lives.middle[j, v] * (member + of_deaths * lives.dying[j, v])
-        for v in range(nodes):
-            table[k, v] /= lives.alive[v]
+        for b in range(blocks):
+            alive, counted = filled(0.0), filled(0.0)
+            for j in range(n):
+                mix, dying = load(lives.middle, j * blocks + b), load(lives.dying, j * blocks + b)
+                alive += mix
+                counted += mix * (dying * readings.of_deaths[k] + readings.members[k, j])
+            store(table, k * blocks + b, counted / maximum(alive, _NOBODY))
     flat = table.reshape(table.size)
-    for e in range(len(readings.row)):
-        rows[readings.row[e]] += readings.weight[e] * flat[readings.place[e]]
+    for r in range(len(rows)):
+        total = 0.0
+        for e in range(readings.ends[r], readings.ends[r + 1]):
+            total += readings.weight[e] * flat[readings.place[e]]
+        rows[r] = total
     return rows, table
 
 
@@ -194,97 +197,158 @@ def slopes_through(
     readings: Readings,
     periods: int,
 ) -> tuple[Array, Array, Array]:
-    """From the slopes in the rows' expected values to those in the effects, levels and `first_mix`."""
-    rates, powers, start, middle, alive, dying = lives
-    (sources, states), nodes = readings.members.shape, len(alive)
-    d_flat = np.zeros(table.size)
-    for e in range(len(readings.row)):
-        d_flat[readings.place[e]] += readings.weight[e] * d_rows[readings.row[e]]
-    d_table = d_flat.reshape(sources, nodes)
-    d_middle, d_dying = np.zeros((states, nodes)), np.zeros((states, nodes))
-    for k in range(sources):
-        for v in range(nodes):
-            d_table[k, v] /= alive[v]
-        for j in range(states):
-            member, of_deaths = readings.members[k, j], readings.of_deaths[k]
-            for v in range(nodes):
-                d_middle[j, v] += d_table[k, v] * (member + of_deaths * dying[j, v] - table[k, v])
-            _add_product(d_dying[j], d_table[k], middle[j], of_deaths)
+    """From the slopes in the rows' expected values to those in the effects, levels and log `first_mix`."""
+    rates, half_year, start, middle, dying = lives
+    n, nodes = len(cohorts.states), len(cohorts.parent)
+    d_table, blocks = np.zeros(table.size), nodes // WIDTH
+    for r in range(len(d_rows)):
+        for e in range(readings.ends[r], readings.ends[r + 1]):
+            d_table[readings.place[e]] += readings.weight[e] * d_rows[r]
+    d_middle, d_dying = np.empty((n, nodes)), np.empty((n, nodes))
+    for b in range(blocks):
+        alive = filled(0.0)
+        for j in range(n):
+            alive += load(middle, j * blocks + b)
+        each = 1.0 / maximum(alive, _NOBODY)
+        for j in range(n):
+            at, of_mix, of_rate = j * blocks + b, filled(0.0), filled(0.0)
+            for k in range(len(table)):
+                slope = load(d_table, k * blocks + b) * each
+                counts = load(dying, at) * readings.of_deaths[k] + readings.members[k, j]
+                of_mix += slope * (counts - load(table, k * blocks + b))
+                of_rate += slope * readings.of_deaths[k]
+            store(d_middle, at, of_mix)
+            store(d_dying, at, of_rate * load(middle, at))
 
-    half_year, d_end = powers[len(powers) - 1], np.zeros((states, nodes))
-    d_start, d_first = np.zeros((states, nodes)), np.zeros(states)
-    for age in range(len(cohorts.ages) - 2, -1, -1):
-        low, high = cohorts.ages[age], cohorts.ages[age + 1]
-        for i in range(states):
-            for j in range(states):
-                for v in range(low, high):
-                    d_middle[i, v] += half_year[i, j, v] * d_end[j, v]
-        for i in range(states):
-            for j in range(states):
-                for v in range(low, high):
-                    d_start[i, v] += half_year[i, j, v] * d_middle[j, v]
-            moved = first_mix[i] - 1
-            for v in range(low, high if age else low):
-                d_end[i, cohorts.parent[v]] += d_start[i, v] * (1 + moved * cohorts.is_first[v])
-    d_power = np.zeros((states, states, nodes))
-    for i in range(states):
-        total = 0.0
-        for v in range(nodes):
-            total += d_start[i, v] * start[i, v] * cohorts.is_first[v]
-        d_first[i] = total
-        for j in range(states):
-            _add_product(d_power[i, j], start[i], d_middle[j], 1.0)
-            _add_product(d_power[i, j], middle[i], d_end[j], 1.0)
-    for p in range(len(powers) - 2, -1, -1):
-        half, d_root = 0.5 if p == 0 else 1.0, np.zeros((states, states, nodes))
-        for i in range(states):
-            for j in range(states):
-                for k in range(states):
-                    _add_product(d_root[i, k], d_power[i, j], powers[p, k, j], half)
-                    _add_product(d_root[k, j], d_power[i, j], powers[p, i, k], half)
-        d_power = d_root
+    d_end, d_first = np.zeros((n, nodes)), np.zeros(n)
+    for back in range(nodes):
+        v = np.uint64(nodes - 1 - back)
+        for i in range(n):
+            total = d_middle[i, v]
+            for j in range(n):
+                total += half_year[i * n + j, v] * d_end[j, v]
+            d_middle[i, v] = total
+        if cohorts.parent[v] != v:
+            for i in range(n):
+                total = 0.0
+                for j in range(n):
+                    total += half_year[i * n + j, v] * d_middle[j, v]
+                if cohorts.is_first[v]:
+                    d_first[i] += total * start[i, v]
+                    total *= first_mix[i]
+                d_end[i, cohorts.parent[v]] += total
 
-    step, (width, profiles) = 0.5 ** (len(powers) - 1), cohorts.columns.shape
-    d_effects, d_levels = np.zeros((len(rates), width)), np.zeros((len(rates), periods))
-    for s in range(len(rates)):
-        i, j, is_death = cohorts.source[s], cohorts.target[s], cohorts.is_death[s]
-        j, arrives = max(j, 0), 1.0 * (j >= 0)
-        by_profile = np.zeros(profiles)
-        for v in range(nodes):
-            slope = (
-                step * (arrives * d_power[i, j, v] - d_power[i, i, v]) + is_death * d_dying[i, v]
-            )
-            by_profile[cohorts.profile[v]] += slope * rates[s, v]
-            d_levels[s, cohorts.period[v]] += slope * rates[s, v]
-        for k in range(width):
-            total = 0.0
-            for p in range(profiles):
-                total += by_profile[p] * cohorts.columns[k, p]
-            d_effects[s, k] = total
+    size = (_MOST_SQUARINGS + 2) * n * n
+    powers, d_powers, d_logs = aligned_zeros(size), aligned_zeros(size), np.empty(rates.shape)
+    for b in range(blocks):
+        last = _powers(rates, b, cohorts, powers)
+        for i in range(n):
+            for j in range(n):
+                here, there = i * blocks + b, j * blocks + b
+                slope = load(start, here) * load(d_middle, there)
+                store(
+                    d_powers,
+                    (last * n + i) * n + j,
+                    slope + load(middle, here) * load(d_end, there),
+                )
+        _back_through_powers(powers, d_powers, last, cohorts.states)
+        for s in range(len(rates)):
+            i, j = cohorts.source[s], cohorts.target[s]
+            moved = load(d_powers, i * n + j) if j >= 0 else filled(0.0)
+            slope = (moved - load(d_powers, i * n + i)) * (1 / (1 << last))
+            slope += load(d_dying, i * blocks + b) * cohorts.is_death[s]
+            store(d_logs, s * blocks + b, slope * load(rates, s * blocks + b))
+    d_effects, d_levels = _back_through_rates(d_logs, cohorts, periods)
     return d_effects, d_levels, d_first
 
 
-@kernel
+@step
+def _powers(rates: Array, b: int, cohorts: Lifelines, powers: Array) -> int:
+    """Fill `powers` (power, state, state) for block `b`: I + hQ, then steps of h, 2h and so on.
+
+    Gives the place of the last, which is half a year's. So h is 2 to the minus that.
+    """
+    n, blocks = len(cohorts.states), rates.shape[1] // WIDTH
+    for ij in range(n * n):
+        store(powers, ij, 0.0)
+    for s in range(len(rates)):
+        i, j, rate = cohorts.source[s], cohorts.target[s], load(rates, s * blocks + b)
+        store(powers, i * n + i, load(powers, i * n + i) + rate)
+        if j >= 0:
+            store(powers, i * n + j, rate)
+    leaving = load(powers, 0)
+    for i in range(1, n):
+        leaving = maximum(leaving, load(powers, i * n + i))
+    last, h, quickest = 2, 0.25, largest(leaving)
+    while quickest * h > _LONGEST and last <= _MOST_SQUARINGS:
+        last, h = last + 1, h / 2
+    for i in range(n):
+        for j in range(n):
+            rate = load(powers, i * n + j)
+            store(powers, i * n + j, 1.0 - rate * h if i == j else rate * h)
+    for p in range(last):
+        at = p * n * n
+        for i in range(n):
+            for j in range(n):
+                total = filled(0.0)
+                for k in range(n):
+                    total += load(powers, at + i * n + k) * load(powers, at + k * n + j)
+                if p == 0:
+                    total = total * 0.5 + (0.5 if i == j else 0.0)
+                store(powers, at + (n + i) * n + j, total)
+    return last
+
+
+@step
+def _back_through_powers(powers: Array, d_powers: Array, last: int, states: tuple) -> None:
+    """From the slopes in the last of `powers` to those in the first."""
+    n = len(states)
+    for p in range(last - 1, -1, -1):
+        at, after = p * n * n, (p + 1) * n * n
+        for i in range(n):
+            for j in range(n):
+                total = filled(0.0)
+                for k in range(n):
+                    total += load(d_powers, after + i * n + k) * load(powers, at + j * n + k)
+                    total += load(d_powers, after + k * n + j) * load(powers, at + k * n + i)
+                store(d_powers, at + i * n + j, total * 0.5 if p == 0 else total)
+
+
+@inlined
 def _rates(effects: Array, levels: Array, cohorts: Lifelines) -> Array:
     """The yearly rates (transition, node), each its profile's part times its period's."""
     (width, profiles), nodes = cohorts.columns.shape, len(cohorts.parent)
-    rates, of_period = np.empty((len(effects), nodes)), np.empty(levels.shape[1])
+    rates, blocks = np.empty((len(effects), nodes)), profiles // WIDTH
+    of_profile, of_period = np.empty(profiles), np.empty(levels.shape[1])
     for s in range(len(effects)):
-        of_profile = np.zeros(profiles)
-        for k in range(width):
-            effect = effects[s, k]
-            for p in range(profiles if effect != 0 else 0):
-                of_profile[p] += effect * cohorts.columns[k, p]
-        for p in range(profiles):
-            of_profile[p] = exp(of_profile[p])
+        for b in range(blocks):
+            total = filled(0.0)
+            for k in range(width):
+                total += load(cohorts.columns, k * blocks + b) * effects[s, k]
+            store(of_profile, b, exp(total))
         for t in range(len(of_period)):
-            of_period[t] = exp(levels[s, t])
+            of_period[t] = math.exp(levels[s, t])
         for v in range(nodes):
             rates[s, v] = of_profile[cohorts.profile[v]] * of_period[cohorts.period[v]]
     return rates
 
 
-@kernel
-def _add_product(total: Array, first: Array, second: Array, scale: float) -> None:
-    for v in range(len(total)):
-        total[v] += scale * first[v] * second[v]
+@inlined
+def _back_through_rates(d_logs: Array, cohorts: Lifelines, periods: int) -> tuple[Array, Array]:
+    """From the slopes in the log rates (transition, node) to those in the effects and levels."""
+    (width, profiles), (transitions, nodes) = cohorts.columns.shape, d_logs.shape
+    d_effects, d_levels = np.empty((transitions, width)), np.zeros((transitions, periods))
+    by_profile = np.zeros((transitions, profiles))
+    for v in range(nodes):
+        profile, period = cohorts.profile[v], cohorts.period[v]
+        for s in range(len(cohorts.source)):
+            slope = d_logs[s, v]
+            by_profile[s, profile] += slope
+            d_levels[s, period] += slope
+    for s in range(transitions):
+        for k in range(width):
+            total = 0.0
+            for p in range(profiles):
+                total += by_profile[s, p] * cohorts.columns[k, p]
+            d_effects[s, k] = total
+    return d_effects, d_levels

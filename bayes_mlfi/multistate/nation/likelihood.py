@@ -94,7 +94,7 @@ class NationLikelihood:
     @property
     def noises(self) -> int:
         """How many of the last of `own` are the noise's."""
-        return len(FLOORS) * len(self.data.observed.kind)
+        return len(FLOORS) * len(self.data.observed.counts)
 
     def pointwise(self, draws: Draws) -> Array:
         """The density (draw, row) of each pooled row's logarithm, given all the others, as a log.
@@ -114,7 +114,7 @@ class NationLikelihood:
 def log_likelihood(effects: Array, levels: Array, own: Array, data: NationArrays) -> tuple:
     """The value without its constant, and its gradient in the effects, the levels and `own`."""
     cohorts, readings, observed, mixes = data
-    first_mix, noises = _first_mix(own, data), len(own) - len(FLOORS) * len(observed.kind)
+    first_mix, noises = _first_mix(own, data), len(own) - len(FLOORS) * len(observed.counts)
     lives = follow(effects, levels, first_mix, cohorts)
     expected, table = expected_in_rows(lives, readings)
     errors = np.empty(len(expected))
@@ -137,7 +137,7 @@ def log_likelihood(effects: Array, levels: Array, own: Array, data: NationArrays
 @kernel
 def _first_mix(own: Array, data: NationArrays) -> Array:
     found = np.ones(data.readings.members.shape[1])
-    first = len(own) - len(FLOORS) * len(data.observed.kind) - data.first_mixes
+    first = len(own) - len(FLOORS) * len(data.observed.counts) - data.first_mixes
     for j in range(data.first_mixes):
         found[j + 1] = exp(own[first + j])
     return found

@@ -10,13 +10,15 @@ What a source learns beyond the least sds sums to zero over its bands, and over 
 survey that missed deaths could move the nation's whole level, and have that put down to noise.
 """
 
-from math import exp, log
+from math import exp, log, sqrt
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from bayes_mlfi.compiled.kernels import kernel
+from bayes_mlfi.compiled.kernels import inlined, kernel
+from bayes_mlfi.compiled.lanes import WIDTH, filled, load, store
+from bayes_mlfi.multistate.nation.cohorts import in_blocks
 from bayes_mlfi.multistate.nation.data import Nation
 from bayes_mlfi.multistate.nation.terms import CEILING
 
@@ -24,48 +26,36 @@ type Array = np.ndarray
 
 # The least sd of each of `NOISES`. A row's is high since cohorts and epidemics leave patterns among rows.
 FLOORS = (0.04, 0.02, 0.01, 0.02)
-_SHRINKAGE = (
-    30.0  # events, at which a row's own figure counts for as much as its band's in all years
-)
+_SHRINKAGE = 30.0  # events, at which a row's figure counts as much as its band's in all years
 
 
 class Observed(NamedTuple):
-    """The pooled rows, in order of source. Each source's shared errors are numbered from 0."""
+    """The pooled rows, in order of source. Each source's bands and years are numbered from 0."""
 
     value: Array  # (row,): the logarithm
     variance: Array  # (row,): of its sampling error
-    shared: Array  # (row, 3): which level, year and drift it has
-    loading: Array  # (row, 3): what each of those is multiplied by
+    band: Array  # (row,): of one sex
+    year: Array  # (row,)
     ends: Array  # (source + 1,): where each source's rows start
-    kind: Array  # (source, shared error): its place in `NOISES`, or 0 past the source's last
+    counts: Array  # (source, 2): of bands and of years
+    decades: Array  # (source, year): since the source's middle year, in whole blocks
 
 
 def observed_of(nation: Nation) -> Observed:
     """The pooled rows as normal observations."""
-    parts, kinds, pooled = [], [], nation.pooled
-    for name, states in nation.states.items():
+    parts, counts, pooled = [], [], nation.pooled
+    decades = np.zeros((len(nation.states), len(nation.years)))
+    for k, (name, states) in enumerate(nation.states.items()):
         rows = pooled[pooled["source"] == name]
-        band, year = (
-            rows.groupby(["sex", "band"]).ngroup().to_numpy(),
-            pd.factorize(rows["year"])[0],
-        )
-        bands, years = band.max() + 1, year.max() + 1
-        decades = (rows["year"] - rows["year"].mean()).to_numpy() / 10
-        shared = np.c_[band, bands + year, bands + years + band]
-        parts.append(
-            (*_working(rows, band, bool(states)), shared, np.c_[np.ones((len(rows), 2)), decades])
-        )
-        kinds.append(np.repeat([1, 2, 3], [bands, years, bands]))
-    value, variance, shared, loading = map(np.concatenate, zip(*parts, strict=True))
-    ends, widest = np.cumsum([0, *(len(part[0]) for part in parts)]), max(map(len, kinds))
-    kind = np.array([np.pad(one, (0, widest - len(one))) for one in kinds])
+        band = rows.groupby(["sex", "band"]).ngroup().to_numpy(np.uint32)
+        years, year = np.unique(rows["year"], return_inverse=True)
+        decades[k, : len(years)] = (years - rows["year"].mean()) / 10
+        parts.append((*_working(rows, band, bool(states)), band, year.astype(np.uint32)))
+        counts.append((band.max() + 1, len(years)))
+    value, variance, band, year = map(np.concatenate, zip(*parts, strict=True))
+    ends = np.cumsum([0, *(len(part[0]) for part in parts)]).astype(np.uint32)
     return Observed(
-        value,
-        variance,
-        np.array(shared, np.uint32, order="C"),
-        np.ascontiguousarray(loading),
-        ends,
-        kind,
+        value, variance, band, year, ends, np.array(counts, np.int64), in_blocks(decades, float)
     )
 
 
@@ -92,77 +82,158 @@ def normal_errors(
 
     Also the precision matrix times the errors, that matrix's diagonal, and the slopes in `logits`.
     """
-    weight, pulls, diagonal = np.empty(len(errors)), np.empty(len(errors)), np.empty(len(errors))
-    shared, loading, noises = observed.shared, observed.loading, len(FLOORS)
-    value, slopes, variance = 0.0, np.zeros(len(logits)), np.empty(noises)
-    sds = np.empty(len(logits))
-    for i in range(len(sds)):
-        sds[i] = CEILING / (1 + exp(-logits[i]))
-    for k in range(len(observed.kind)):
-        low, high, kind, size = observed.ends[k], observed.ends[k + 1], observed.kind[k], 0
-        while size < len(kind) and kind[size]:
-            size += 1
-        for i in range(noises):
-            variance[i] = FLOORS[i] ** 2 + sds[noises * k + i] ** 2
-        matrix, sums, effects = np.zeros((size, size)), np.zeros(size), np.zeros(size)
-        count = np.zeros(noises)
-        for a in range(size):
-            count[kind[a]] += 1
-        for a in range(size):
-            i = kind[a]
-            of_mean = (FLOORS[i] ** -2 - 1 / variance[i]) / count[i]
-            for b in range(size):
-                matrix[a, b] = of_mean if kind[b] == i else 0.0
-            matrix[a, a] += 1 / variance[i]
-        for i in range(1, noises):
-            value -= (count[i] - 1) * log(variance[i]) / 2 + log(FLOORS[i])
-        for r in range(low, high):
-            w = weight[r] = 1 / (observed.variance[r] + variance[0])
-            value += log(w) / 2
-            for i in range(3):
-                sums[shared[r, i]] += w * loading[r, i] * errors[r]
-                for j in range(3):
-                    matrix[shared[r, i], shared[r, j]] += w * loading[r, i] * loading[r, j]
-        value -= _invert(matrix) / 2
-        for a in range(size):
-            for b in range(size):
-                effects[b] += matrix[a, b] * sums[a]
-        for a in range(size):
-            i, with_all = kind[a], 0.0
-            for b in range(size):
-                with_all += (effects[a] * effects[b] + matrix[a, b]) * (kind[b] == i)
-            spread = effects[a] ** 2 + matrix[a, a] - with_all / count[i]
-            slopes[noises * k + i] += (spread / variance[i] - 1 + 1 / count[i]) / variance[i]
-        for r in range(low, high):
-            left, doubt, w = errors[r], 0.0, weight[r]
-            for i in range(3):
-                left -= loading[r, i] * effects[shared[r, i]]
-                for j in range(3):
-                    doubt += loading[r, i] * loading[r, j] * matrix[shared[r, i], shared[r, j]]
-            pulls[r], diagonal[r] = w * left, w - w * w * doubt
-            value -= errors[r] * pulls[r] / 2
-            slopes[noises * k] += pulls[r] ** 2 - diagonal[r]
-    for i in range(len(slopes)):
-        slopes[i] *= sds[i] ** 2 * (1 - sds[i] / CEILING)
+    pulls, diagonal = np.empty(len(errors)), np.empty(len(errors))
+    value, slopes, sds = 0.0, np.empty(len(logits)), np.empty(len(FLOORS))
+    for k in range(len(observed.counts)):
+        for i in range(len(sds)):
+            sds[i] = CEILING / (1 + exp(-logits[len(sds) * k + i]))
+        more, by_variance = _one_source(errors, sds, observed, k, pulls, diagonal)
+        value += more
+        for i in range(len(sds)):
+            slopes[len(sds) * k + i] = by_variance[i] * sds[i] ** 2 * (1 - sds[i] / CEILING)
     return value, pulls, diagonal, slopes
+
+
+@inlined
+def _one_source(
+    errors: Array, sds: Array, observed: Observed, k: int, pulls: Array, diagonal: Array
+) -> tuple[float, tuple[float, float, float, float]]:
+    """Source `k`'s log density, and twice its slope in each variance. It fills its `pulls` and `diagonal`.
+
+    The rows are laid in a table of (band, year), with no weight where there is none. Without the years'
+    errors the bands are independent, and each has the precision P = diag(weight) - q'q, where q has a
+    row for its level and one for its drift. The years' estimates then have the covariance S + G, where
+    S is the inverse of the sum of P, and G is that of their own errors, less what sums to zero.
+    """
+    bands, years, t = observed.counts[k, 0], observed.counts[k, 1], observed.decades[k]
+    row, level = FLOORS[0] ** 2 + sds[0] ** 2, FLOORS[1] ** 2 + sds[1] ** 2
+    year, drift = FLOORS[2] ** 2 + sds[2] ** 2, FLOORS[3] ** 2 + sds[3] ** 2
+    weight, left = np.zeros((bands, len(t))), np.zeros((bands, len(t)))
+    log_det, product = bands * log(level * drift), 1.0
+    for r in range(observed.ends[k], observed.ends[k + 1]):
+        variance = observed.variance[r] + row
+        weight[observed.band[r], observed.year[r]] = 1 / variance
+        left[observed.band[r], observed.year[r]] = errors[r]
+        product *= variance
+        if r % 16 == 0:  # one logarithm for several rows
+            log_det, product = log_det + log(product), 1.0
+    log_det += log(product)
+
+    q, root, sums = np.empty((2 * bands, len(t))), np.empty((bands, 3)), np.zeros((1, len(t)))
+    for b in range(bands):
+        s0, s1, s2 = 1 / level, 0.0, 1 / drift
+        for y in range(len(t)):
+            w = weight[b, y]
+            s0, s1, s2 = s0 + w, s1 + w * t[y], s2 + w * t[y] ** 2
+        middle, rest = s1 / s0, s2 - s1**2 / s0
+        first, second = 1 / sqrt(s0), 1 / sqrt(rest)
+        root[b, 0], root[b, 1], root[b, 2] = first, -middle * second, second
+        log_det += log(s0 * rest)
+        for y in range(len(t)):
+            q[2 * b, y] = weight[b, y] * first
+            q[2 * b + 1, y] = weight[b, y] * (t[y] - middle) * second
+    within = _within_bands(left, weight, q)
+    spread = _product(q.T[:years], q, -1.0)
+    for b in range(bands):
+        for y in range(years):
+            spread[y, y] += weight[b, y]
+            sums[0, y] += within[b, y]
+    log_det += _invert(spread)
+    precision, of_level = spread.copy(), sds[1] ** 2 / bands + sds[2] ** 2 / years
+    for y in range(years):
+        for z in range(years):
+            precision[y, z] -= of_level + sds[3] ** 2 / bands * t[y] * t[z]
+        precision[y, y] += year
+    log_det += _invert(precision)
+    estimates = _product(sums, spread, 1.0)
+    by_year = _product(estimates, precision, 1.0)
+    shrinkage = _product(by_year, spread, 1.0)
+    doubt = _product(spread, _product(precision, spread, 1.0), -1.0)  # in the years' errors
+    for y in range(years):
+        for z in range(len(t)):
+            doubt[y, z] += spread[y, z]
+    for b in range(bands):
+        for y in range(len(t)):
+            left[b, y] -= estimates[0, y] - shrinkage[0, y]
+    within, carried = _within_bands(left, weight, q), _product(q, doubt, 1.0)
+
+    d_row = d_level = d_year = d_drift = 0.0
+    for b in range(bands):
+        h00, h01, h11, total, tilt = 1.0, 0.0, 1.0, 0.0, 0.0
+        for y in range(len(t)):
+            h00 += q[2 * b, y] * carried[2 * b, y]
+            h01 += q[2 * b, y] * carried[2 * b + 1, y]
+            h11 += q[2 * b + 1, y] * carried[2 * b + 1, y]
+            total, tilt = total + within[b, y], tilt + within[b, y] * t[y]
+        a0, a1, a2 = root[b, 0], root[b, 1], root[b, 2]
+        d_level += total**2 - 1 / level + (a0**2 * h00 + 2 * a0 * a1 * h01 + a1**2 * h11) / level**2
+        d_drift += tilt**2 - 1 / drift + a2**2 * h11 / drift**2
+        for y in range(years):  # the diagonal of P - P doubt P, in the place of the errors
+            w, q0, q1 = weight[b, y], q[2 * b, y], q[2 * b + 1, y]
+            crossed = 2 * (q0 * carried[2 * b, y] + q1 * carried[2 * b + 1, y])
+            shared = q0**2 * h00 + 2 * q0 * q1 * h01 + q1**2 * h11
+            left[b, y] = w * (1 - w * doubt[y, y] + crossed) - shared
+    for y in range(years):
+        d_year += by_year[0, y] ** 2 - precision[y, y]
+        total = tilt = 0.0
+        for z in range(len(t)):
+            excess = by_year[0, y] * by_year[0, z] - precision[y, z]
+            total, tilt = total + excess, tilt + excess * t[z]
+        d_level, d_year = d_level - total / bands, d_year - total / years
+        d_drift -= tilt * t[y] / bands
+    value = -log_det / 2
+    for r in range(observed.ends[k], observed.ends[k + 1]):
+        at = observed.band[r], observed.year[r]
+        pulls[r], diagonal[r] = within[at], left[at]
+        value -= errors[r] * within[at] / 2
+        d_row += within[at] ** 2 - left[at]
+    return value, (d_row, d_level, d_year, d_drift)
+
+
+@kernel
+def _within_bands(errors: Array, weight: Array, q: Array) -> Array:
+    """Each band's precision times its errors: (band, year)."""
+    found = np.empty(errors.shape)
+    for b in range(len(errors)):
+        level = drift = 0.0
+        for y in range(errors.shape[1]):
+            level += q[2 * b, y] * errors[b, y]
+            drift += q[2 * b + 1, y] * errors[b, y]
+        for y in range(errors.shape[1]):
+            found[b, y] = (
+                weight[b, y] * errors[b, y] - level * q[2 * b, y] - drift * q[2 * b + 1, y]
+            )
+    return found
+
+
+@kernel
+def _product(first: Array, second: Array, scale: float) -> Array:
+    """``scale * first @ second``. The second's rows are whole blocks, and the first's may be longer."""
+    found, blocks = np.empty((len(first), second.shape[1])), second.shape[1] // WIDTH
+    for i in range(len(first)):
+        for b in range(blocks):
+            total = filled(0.0)
+            for k in range(len(second)):
+                total += load(second, k * blocks + b) * first[i, k]
+            store(found, i * blocks + b, total * scale)
+    return found
 
 
 @kernel
 def _invert(matrix: Array) -> float:
-    """Invert a positive definite matrix in place, by Gauss and Jordan. Gives its log determinant."""
-    total, size, row = 0.0, len(matrix), np.empty(len(matrix))
-    for k in range(size):
-        pivot = matrix[k, k]
+    """Invert a positive definite matrix in place, by Gauss and Jordan. Gives its log determinant.
+
+    Zeros fill its rows to whole blocks.
+    """
+    total, blocks, column = 0.0, matrix.shape[1] // WIDTH, np.empty(len(matrix))
+    for k in range(len(matrix)):
+        for i in range(len(matrix)):
+            column[i], matrix[i, k] = matrix[i, k], 0.0
+        pivot, column[k], matrix[k, k] = column[k], 0.0, 1.0
         total += log(pivot) if pivot > 0 else np.nan
-        matrix[k, k] = 1.0
-        for j in range(size):
-            row[j] = matrix[k, j] / pivot
-        for i in range(size):
-            factor = matrix[i, k]
-            if i != k:
-                matrix[i, k] = 0.0
-                for j in range(size):
-                    matrix[i, j] -= factor * row[j]
-        for j in range(size):
-            matrix[k, j] = row[j]
+        for b in range(blocks):
+            row = load(matrix, k * blocks + b) * (1 / pivot)
+            store(matrix, k * blocks + b, row)
+            for i in range(len(matrix)):
+                store(matrix, i * blocks + b, load(matrix, i * blocks + b) - row * column[i])
     return total

@@ -118,10 +118,12 @@ def replicates(posterior: "MultiStatePosterior", survey: Replicates | None) -> R
     sds = np.hypot(draws[NOISE].reshape(expected.shape[1], -1, len(FLOORS)), FLOORS).T[:, source]
     errors = sds[0] * rng.standard_normal(sds[0].shape)
     for k, (sd, floor) in enumerate(zip(sds[1:], FLOORS[1:], strict=True)):
-        pairs, which = np.unique(np.c_[source, observed.shared[:, k]], return_inverse=True, axis=0)
+        pairs, which = np.unique(
+            np.c_[source, (observed.band, observed.year)[k % 2]], return_inverse=True, axis=0
+        )
         scores = pd.DataFrame(rng.standard_normal((len(pairs), sd.shape[1])))
         means = scores.groupby(pairs[:, 0]).transform("mean").to_numpy()[which]
-        errors += observed.loading[:, [k]] * (
+        errors += (observed.decades[source, observed.year, None] if k == 2 else 1) * (
             sd * (scores.to_numpy()[which] - means) + floor * means
         )
     share, counted = nation.is_share, rows["size"].notna().to_numpy()
