@@ -120,7 +120,9 @@ def fit(args: argparse.Namespace) -> int:
     check_writable(args.out, [args.model, *args.data, args.prevalence])
     with _draws_kept_beside(args.out):
         fitted = model_of(args).fit(*args.data, **reading_of(args), **options.sampling_of(args))
-        _save_or_rescue(fitted, args.out)
+        misplaced = _save_or_rescue(fitted, args.out)
+    if misplaced:
+        raise misplaced
     return _show_saved(fitted, args)
 
 
@@ -173,8 +175,8 @@ def _draws_kept_beside(path: str) -> Iterator[None]:
     spare.unlink(missing_ok=True)
 
 
-def _save_or_rescue(fitted: "Fit", path: str) -> None:
-    """Save a fit at `path`, or failing that anywhere, so that hours of sampling are not lost.
+def _save_or_rescue(fitted: "Fit", path: str) -> InputError | None:
+    """Save a fit at `path`, or failing that anywhere. Gives an error to raise if it is elsewhere.
 
     The disk may have filled, or the folder gone, since the path was checked.
     """
@@ -185,10 +187,9 @@ def _save_or_rescue(fitted: "Fit", path: str) -> None:
             spare = Path(folder).expanduser() / f"rescued-fit-{os.urandom(4).hex()}.nc"
             with suppress(InputError):
                 fitted.save(spare)
-                break
-        else:
-            raise
-        raise type(error)(f"{error} The fit is not lost: it is saved as {spare}.") from None
+                return type(error)(f"{error} The fit is not lost: it is saved as {spare}.")
+        raise
+    return None
 
 
 def dropout(args: argparse.Namespace) -> None:

@@ -258,6 +258,14 @@ def _factor_paths(texts: list[str]) -> Any:
     return {name: path(text) for name, text in paths.items()}
 
 
+def inputs_of(args: argparse.Namespace) -> list[str]:
+    """The files that SOURCE, the profile and the contract name, which no output may replace."""
+    named = chosen(args, "source", "profiles", "histories", "over", "policies", "assumptions")
+    tables = mlfi.Assumptions.load(args.assumptions).tables if "assumptions" in named else {}
+    rates = (text.partition("=")[2].strip() for text in args.rates)
+    return [*named.values(), *map(str, tables.values()), *rates]
+
+
 def project(args: argparse.Namespace) -> "Projection":
     """The projection that SOURCE and the profile describe."""
     return open_source(args).project(**profile_of(args))

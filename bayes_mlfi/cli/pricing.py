@@ -56,7 +56,10 @@ def register(commands: options.Commands) -> None:
 
     parser = _book_command(commands, "portfolio", portfolio)
     parser.add_argument(
-        "--by", metavar="COLUMNS", help="sum the values by these, as in `state,region` or `id`"
+        "--by",
+        type=options.names,
+        metavar="COLUMNS",
+        help="sum the values by these, as in `state,region` or `id`",
     )
     parser.add_argument("--out", metavar="FILE", help="also write each policy's value")
     parser.add_argument("--cash-flows", metavar="FILE", help="also write the payments by year")
@@ -147,16 +150,6 @@ def _book(args: argparse.Namespace, by: list[str] | None = None) -> "Portfolio":
     return book
 
 
-def _inputs(args: argparse.Namespace) -> list[str]:
-    """The files that a command reads, which its output must not replace."""
-    named = options.chosen(
-        args, "source", "profiles", "histories", "over", "policies", "assumptions"
-    )
-    tables = mlfi.Assumptions.load(args.assumptions).tables if args.assumptions else {}
-    rates = (text.partition("=")[2].strip() for text in args.rates)
-    return [*named.values(), *map(str, tables.values()), *rates]
-
-
 def price(args: argparse.Namespace) -> None:
     """Premiums, net or gross, of care cover, an annuity, and the two together."""
     if not args.level_premium:
@@ -209,7 +202,7 @@ def rate_card(args: argparse.Namespace) -> None:
     if args.single:
         _needs_a_premium(args, "Leave them out, or --single")
         _monthly_only(args, "Leave out --single or --lapse.")
-    check_writable(args.out, _inputs(args))
+    check_writable(args.out, options.inputs_of(args))
     life, terms = _projected(args)
     product = terms.pop("product")
     show(life.rate_card(args.out, product, single=args.single, title=args.title, **terms), args.csv)
@@ -222,23 +215,22 @@ def portfolio(args: argparse.Namespace) -> None:
 
     if args.out:
         check_format(args.out)
-        check_writable(args.out, _inputs(args))
+        check_writable(args.out, options.inputs_of(args))
     if args.cash_flows:
         check_format(args.cash_flows)
-        check_writable(args.cash_flows, _inputs(args))
+        check_writable(args.cash_flows, options.inputs_of(args))
         if args.out and Path(args.out).resolve() == Path(args.cash_flows).resolve():
             raise InputError("--out and --cash-flows name the same file. Give each its own.")
-    by = args.by and [name.strip() for name in args.by.split(",")]
-    book = _book(args, by)
+    book = _book(args, args.by)
     if args.out:
         write_table(book.values(), args.out)
         say(f"Wrote each policy's value to {args.out}.")
     if args.cash_flows:
         write_table(book.cash_flows(), args.cash_flows)
         say(f"Wrote the cash flows to {args.cash_flows}.")
-    if by:
-        show(book.values(by), args.csv)
-    if not (by and args.csv):
+    if args.by:
+        show(book.values(args.by), args.csv)
+    if not (args.by and args.csv):
         show(book.summary(args.level), args.csv)
 
 
@@ -250,10 +242,11 @@ def stress(args: argparse.Namespace) -> None:
 def lives(args: argparse.Namespace) -> None:
     """The distribution of lifetime, time in care and present value, over synthetic lives."""
     from bayes_mlfi.pricing.simulation import describe_lives
-    from bayes_mlfi.tables import write_table
+    from bayes_mlfi.tables.writer import check_format, write_table
 
     if args.out:
-        check_writable(args.out, _inputs(args))
+        check_format(args.out)
+        check_writable(args.out, options.inputs_of(args))
     life, terms = _projected(args)
     table = life.simulate(args.lives, premium=args.premium or 0.0, **terms)
     if args.out:

@@ -34,7 +34,7 @@ def report(args: argparse.Namespace) -> None:
 
     Whatever part of the profile is left out is chosen from the fit, and the page says which.
     """
-    check_writable(args.out, [args.source, args.profiles, args.over, args.assumptions, *args.data])
+    check_writable(args.out, [*options.inputs_of(args), *args.data])
     fit = options.open_source(args)
     terms = _terms(args, fit)
     fit.report(args.out, *args.data, title=args.title, profile=options.profile_of(args), **terms)

@@ -7,6 +7,7 @@ import os
 import signal
 import subprocess
 import sys
+import tempfile
 import time
 from pathlib import Path
 
@@ -106,6 +107,21 @@ def test_a_long_run_that_is_stopped_during_its_checks_leaves_its_draws(fit, monk
     _, spare = files()
     assert f"kept as {spare}" in capsys.readouterr().err
     assert mlfi.load(spare).summary().equals(mlfi.load("fit.nc").summary())
+
+
+def test_a_rescued_fit_leaves_no_unchecked_copy(fit, monkeypatch, tmp_path, capsys):
+    def refusing(self, path, save=mlfi.Fit.save):
+        if path == "fit.nc":
+            raise mlfi.InputError("Cannot write it.")
+        save(self, path)
+
+    monkeypatch.setattr(commands, "WORTH_KEEPING", 0)
+    monkeypatch.setattr(mlfi.Fit, "save", refusing)
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    assert fit() == 2
+    (rescued,) = files()
+    assert f"{rescued}." in capsys.readouterr().err
+    assert len(mlfi.load(rescued).goodness_of_fit())
 
 
 def test_sigterm_while_writing_leaves_no_scratch_file(fit, monkeypatch):
