@@ -87,9 +87,14 @@ def _stated(text: str) -> tuple[Term, ...]:
     except InputError:
         raise
     except (FormulaicError, SyntaxError, ValueError, RecursionError) as error:
-        raise InputError(
-            f"The formula {text!r} cannot be read: {str(error).splitlines()[0]}"
-        ) from None
+        problem = str(error).splitlines()[0]
+        raise InputError(f"The formula {text!r} cannot be read: {problem}{_hint(text)}") from None
+
+
+def _hint(text: str) -> str:
+    """Advice on any words that stand side by side, outside quotes."""
+    words = re.search(r"[^\W\d]\w*(?: +\w+)+", re.sub(r"""`[^`]*`|"[^"]*"|'[^']*'""", "+", text))
+    return f" If {words[0]} is one column, put it in backticks: `{words[0]}`." if words else ""
 
 
 def _listed(part: str, text: str) -> SimpleFormula:

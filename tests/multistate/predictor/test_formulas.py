@@ -43,6 +43,8 @@ def test_a_formula_cannot_run_code(formula):
         ("0 + age", "removes the intercept"),
         ("events ~ age", "terms only"),
         ("age +", "cannot be read"),
+        ("`a b` + Body Mass", "put it in backticks: `Body Mass`"),
+        ("log(body mass)", "put it in backticks: `body mass`"),
         ("bs(age, df=1000000)", "past the limit"),
     ],
 )
