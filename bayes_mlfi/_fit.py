@@ -511,7 +511,9 @@ class Fit:
         premium, by = terms.pop("premium", None), terms.pop("by", None)
         contract = Contract.of(spec, product, interest, **terms)
         shared = {"max_age": max_age, "horizon": horizon, "basis": basis, "draws": draws}
-        given, setting = given_and_setting(covariates, scenario, seed=seed, **shared, **profile)
+        given, setting = given_and_setting(
+            spec, covariates, scenario, seed=seed, **shared, **profile
+        )
         dynamics = for_populations(self._family.dynamics)
         people = None
         if histories is not None:
@@ -581,6 +583,7 @@ class Fit:
         from bayes_mlfi.projection.headcount import headcount
 
         given, setting = given_and_setting(
+            self._posterior.spec,
             covariates,
             scenario,
             age=youngest,

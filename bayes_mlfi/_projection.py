@@ -536,7 +536,7 @@ def project(
     **arguments: Any,
 ) -> Projection:
     """Make a projection. `Fit.project` explains the arguments, and `people` reads its histories."""
-    given, setting = given_and_setting(**arguments)
+    given, setting = given_and_setting(posterior.spec, **arguments)
     if people is not None:
         if profiles is not None or over is not None or by:
             raise InputError(

@@ -27,6 +27,10 @@ class MachineError(InputError):
     """The machine failed, as with a full disk. The command line gives it an exit status of its own."""
 
 
+class UnsettledError(InputError):
+    """A file could be read in several ways, and a model's ``[data]`` would say which."""
+
+
 class ModelWarning(UserWarning):
     """The result stands, but something about it needs the user's attention.
 

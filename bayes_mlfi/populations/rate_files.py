@@ -1,5 +1,6 @@
 """Reading a rate table's file: its chances, rates or continuance as yearly rates, by checked axes."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -7,8 +8,8 @@ import pandas as pd
 
 from bayes_mlfi.errors import InputError, listing
 from bayes_mlfi.populations.xtbml import CERTAIN, is_xtbml, rate_of_chance, read_xtbml
-from bayes_mlfi.tables.sheet import OLDEST, Sheet, Source
-from bayes_mlfi.tables.side_tables import read_side_table
+from bayes_mlfi.tables.sheet import OLDEST, Sheet, Source, same_code
+from bayes_mlfi.tables.side_tables import Conventions, codes_for_none, read_side_table
 
 CLOCKS = ("age", "year", "policy_year", "duration")
 AGE_AT_START = {"policy_year": "issue_age", "duration": "onset_age"}  # of each select clock
@@ -18,7 +19,7 @@ _SYNONYMS = {"age": ["attained_age"], "onset_age": ["incurred_age"]}
 _ULTIMATE = r"(?i)ult(?:imate|\.)?"
 
 
-def read_rates(source: Source, number: int | None = None, by_month: bool = True) -> Sheet:
+def read_rates(source: Source, number: int | None, by_month: bool, model: Conventions) -> Sheet:
     """A sheet of yearly ``rate``, its axes as numbers, and any other columns as they were.
 
     Unless it is `by_month`, a ``month`` beside an ``age`` is a covariate, such as the season.
@@ -28,11 +29,34 @@ def read_rates(source: Source, number: int | None = None, by_month: bool = True)
         return Sheet.of(rows.set_axis(rows.index + 1), list(rows), {})
     if number is not None:
         raise InputError("`table` chooses among the tables of an XTbML file, and this is not one.")
-    sheet = read_side_table(source, None, _NAMES, synonyms=_SYNONYMS)
+    sheet = _without_nobodys(_read(source, model), model)
     if not by_month and "month" in sheet and "age" in sheet and "continuance" not in sheet:
         others = _as_rates(replace(sheet, frame=sheet.frame.drop(columns="month")))
         return others.assign(month=sheet.frame["month"])
     return _as_rates(sheet)
+
+
+def _read(source: Source, model: Conventions) -> Sheet:
+    """Every column, under its name in lower case."""
+    names = {name: name.casefold() for name in model.covariates if name.casefold() not in _NAMES}
+
+    def renamed[T](table: Mapping[str, T]) -> dict[str, T]:
+        return {names[name]: value for name, value in table.items() if name in names}
+
+    ends = {"from": "text", "to": "text"}  # or a state named TRUE or 01 would be read as 1
+    data = model.data.model_copy(update={"types": renamed(model.data.types) | ends, "missing": {}})
+    lower = Conventions((*names.values(), *ends), renamed(model.columns), data)
+    return read_side_table(source, lower, _NAMES, synonyms=_SYNONYMS, ignored=None, others=True)
+
+
+def _without_nobodys(sheet: Sheet, model: Conventions) -> Sheet:
+    """The sheet less its rows with a code for no value, which nobody in the data can have."""
+    for name, codes in codes_for_none(replace(model, covariates=(*model.covariates, *sheet.found))):
+        if name.casefold() in sheet and name.casefold() not in _NAMES:
+            sheet = sheet.take(~same_code(sheet.frame[name.casefold()], codes))
+    if not len(sheet):
+        raise InputError(f"Every row of {sheet.source} has a code in the model's [data.missing].")
+    return sheet
 
 
 def _as_rates(sheet: Sheet) -> Sheet:

@@ -4,9 +4,9 @@ It is a scenario's rates, a study's expected basis and a fit's baseline, and a f
 """
 
 import io
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -15,13 +15,13 @@ import pandas as pd
 from bayes_mlfi.errors import InputError, listing, naming
 from bayes_mlfi.populations.rate_files import AGE_AT_START, CLOCKS, read_rates
 from bayes_mlfi.spec.calendar import TOLERANCE
+from bayes_mlfi.spec.names import FLAGS
 from bayes_mlfi.tables.sheet import Sheet, Source, label
-from bayes_mlfi.tables.side_tables import rows_with
+from bayes_mlfi.tables.side_tables import Conventions, rows_with
 
 SEX_COLUMNS = ("sex", "gender", "female", "male")
 _SEXES = dict.fromkeys(("f", "female", "females", "woman", "women", "w"), "female")
 _SEXES |= dict.fromkeys(("m", "male", "males", "man", "men"), "male")
-_TRUTHS = {"true": "1", "false": "0"}
 _BLANK = -1.0  # on an axis that a row does not use, as an ultimate row has no policy year
 _SLACK = 0.01  # years, by which two durations can differ and be the same, as 91 days and 3 months
 
@@ -66,10 +66,12 @@ class RateTable:
         source: Source | Mapping[str, Source] | Sheet,
         table: int | None = None,
         by_month: bool = True,
+        model: Conventions | None = None,
     ) -> None:
+        read = partial(read_rates, number=table, by_month=by_month, model=model or Conventions())
         if isinstance(source, Mapping):
-            source = _of_both_sexes(source, table)
-        self._sheet = source if isinstance(source, Sheet) else read_rates(source, table, by_month)
+            source = _of_both_sexes(source, read)
+        self._sheet = source if isinstance(source, Sheet) else read(source)
         self._indexes: dict[tuple[str, ...], _Index] = {}
         self._matches: dict[tuple[str, str, Any], str] = {}  # what `_level` has found
 
@@ -126,7 +128,8 @@ class RateTable:
         sheet = self._sheet
         if "from" not in sheet or "to" not in sheet:
             return self
-        names = sheet.present("from").map(label) + " -> " + sheet.present("to").map(label)
+        start, end = (sheet.present(one).astype(object).map(label) for one in ("from", "to"))
+        names = start + " -> " + end
         chosen = rows_with(names, transition) | (names.nunique() == 1)
         if not chosen.any():
             raise InputError(
@@ -159,7 +162,7 @@ class RateTable:
         Lacking cells are NaN, or with `why` they are needed, an error that names them. The last
         year, policy year and duration are held.
         """
-        people = {str(name).casefold(): people[name] for name in people}
+        people = _in_lower_case(people)
         wanted = self._cells(people) | self._covariates(people)
         *spread, _ = np.broadcast_arrays(*wanted.values(), np.atleast_1d(people.get("age", 0)))
         cells = dict(zip(wanted, spread, strict=True))
@@ -174,7 +177,7 @@ class RateTable:
 
     def unused(self, people: People) -> list[str]:
         """A warning of any columns that say nothing of these people, and so divide nothing."""
-        used = self._covariates({str(name).casefold(): people[name] for name in people})
+        used = self._covariates(_in_lower_case(people))
         left = [name for name in self.others if name not in used and name not in SEX_COLUMNS]
         headers = (repr(self._sheet.found.get(name, name)) for name in left)
         columns = naming("the column", "the columns", headers)
@@ -314,6 +317,12 @@ class _Index:
         return self.rates[self.keys.get_indexer(_keys(self.levels, cells))]
 
 
+def _in_lower_case(people: People) -> dict[str, Any]:
+    """The people's columns by folded name. The clock ``age`` comes before a covariate named ``Age``."""
+    names = sorted(people, key=lambda name: name in CLOCKS)
+    return {str(name).casefold(): people[name] for name in names}
+
+
 def _keys(levels: Mapping[str, pd.Index], cells: Mapping[str, np.ndarray]) -> np.ndarray:
     keys = np.zeros(1, dtype=np.int64)
     for name, known in levels.items():
@@ -327,20 +336,20 @@ def _keys(levels: Mapping[str, pd.Index], cells: Mapping[str, np.ndarray]) -> np
 def meaning_of(name: str, value: Any) -> str:
     """A covariate's value as it is compared. A sex is ``female`` or ``male``, however it is coded."""
     text = label(value.item() if isinstance(value, np.generic) else value).strip()
-    text = _TRUTHS.get(text.casefold(), text)
+    text = FLAGS.get(text.casefold(), text)
     if name.casefold() in ("female", "male") and text in ("0", "1"):
         return "female" if (name.casefold() == "female") == (text == "1") else "male"
     return _SEXES.get(text.casefold(), text) if name.casefold() in SEX_COLUMNS else text
 
 
-def _of_both_sexes(sources: Mapping[str, Source], number: int | None) -> Sheet:
+def _of_both_sexes(sources: Mapping[str, Source], read: Callable[[Source], Sheet]) -> Sheet:
     """One sheet from a table for each sex."""
     sexes = [meaning_of("sex", name) for name in sources]
     if not sexes or set(sexes) - {"female", "male"}:
         raise InputError(
             f"A table for each sex is given as female and male, and not as {listing(sources)}."
         )
-    sheets = [read_rates(source, number) for source in sources.values()]
+    sheets = [*map(read, sources.values())]
     frames = []
     for sex, sheet in zip(sexes, sheets, strict=True):
         frames.append(sheet.frame.drop(columns=list(SEX_COLUMNS), errors="ignore").assign(sex=sex))

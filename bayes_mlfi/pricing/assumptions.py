@@ -16,6 +16,7 @@ from bayes_mlfi.outputs import PathLike, replacing
 from bayes_mlfi.pricing.interest import Interest, discount_of, yearly_rate
 from bayes_mlfi.projection.scenario import Scenario, held
 from bayes_mlfi.spec.files import read_toml
+from bayes_mlfi.spec.model import ModelSpec
 from bayes_mlfi.spec.states import StateSpace, tidy_transition
 
 KINDS = ("mortality", "inception", "recovery")  # the sets of transitions that a stress can name
@@ -221,13 +222,13 @@ def scaled(scenario: Scenario, scales: Iterable[Scale], space: StateSpace) -> Sc
     return replace(scenario, scale=found)
 
 
-def under(scenario: Scenario, assumptions: Assumptions, space: StateSpace) -> Scenario:
+def under(scenario: Scenario, assumptions: Assumptions, space: ModelSpec) -> Scenario:
     """The `scenario`, with the rates that the `assumptions` give."""
     if not assumptions.scale and not assumptions.tables:
         return scenario
     both = [*assumptions.tables.items(), *scenario.tables.items()]
     tables = {tidy_transition(name): table for name, table in both}
-    return replace(scaled(scenario, [assumptions.scale], space), tables=tables)
+    return replace(scaled(scenario, [assumptions.scale], space), tables=tables).read_for(space)
 
 
 def _share(name: str, value: Any) -> float:

@@ -19,7 +19,7 @@ from bayes_mlfi.projection.equations import totals
 from bayes_mlfi.projection.exits import Closing, exit_moves
 from bayes_mlfi.projection.rewards import Reward
 from bayes_mlfi.projection.scenario import held
-from bayes_mlfi.spec.states import StateSpace
+from bayes_mlfi.spec.model import ModelSpec
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +29,7 @@ class Contract:
     Its `rewards` are the product's parts, and last a premium of one a month, in advance.
     """
 
-    space: StateSpace
+    space: ModelSpec
     product: Product
     interest: Interest
     paying: np.ndarray  # (state,): whether a premium is due there
@@ -41,7 +41,7 @@ class Contract:
     @classmethod
     def of(
         cls,
-        space: StateSpace,
+        space: ModelSpec,
         product: Product,
         interest: Interest | None = None,
         waived: str | Sequence[str] | None = None,

@@ -40,7 +40,11 @@ class Profiles:
 
 
 def given_and_setting(
-    covariates: Mapping[str, Any] | None = None, scenario: Scenario | None = None, **arguments: Any
+    spec: ModelSpec,
+    /,
+    covariates: Mapping[str, Any] | None = None,
+    scenario: Scenario | None = None,
+    **arguments: Any,
 ) -> tuple[dict[str, Any], Setting]:
     """Split the arguments of `project` into the parts of a profile, and what all profiles share."""
     shared = given_only(**{name: arguments.pop(name, None) for name in _SHARED})
@@ -48,6 +52,7 @@ def given_and_setting(
     if "horizon" in shared:
         shared.setdefault("max_age", OLDEST)
     setting = Setting(scenario=scenario or Scenario(), **shared)
+    setting = replace(setting, scenario=setting.scenario.read_for(spec))
     if setting.horizon is None or abs(12 * setting.horizon - round(12 * setting.horizon)) < 1e-3:
         return given, setting
     months = round(12 * setting.horizon)

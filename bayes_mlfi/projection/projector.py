@@ -75,6 +75,7 @@ class Projector:
         self, posterior: Posterior, dynamics_of: DynamicsOf, profiles: Profiles, setting: Setting
     ) -> None:
         self._posterior, self.profiles, self.setting = posterior, profiles, setting
+        self.spec = posterior.spec
         self._dynamics_of = for_populations(dynamics_of)
         self._left, self._short = self._look_ahead()
         self._cut_short = left_alive(self._left, setting, posterior.held_clocks(profiles.each))

@@ -1,15 +1,29 @@
 """Departures from the fitted model, for stress tests and for following a paper."""
 
 import math
+import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
+import pandas as pd
 
-from bayes_mlfi.errors import InputError, finite, listing, nearest, whole
+from bayes_mlfi.errors import (
+    InputError,
+    ModelWarning,
+    UnsettledError,
+    finite,
+    listing,
+    nearest,
+    whole,
+)
 from bayes_mlfi.populations.rate_tables import RateTable
+from bayes_mlfi.spec.model import ModelSpec
 from bayes_mlfi.spec.states import StateSpace, tidy_transition
+from bayes_mlfi.tables.side_tables import Conventions
 
 type FactorPath = float | Sequence[float] | Literal["last"]
 
@@ -81,17 +95,22 @@ class Scenario:
         for names in (self.scale, self.tables):
             if len(set(map(tidy_transition, names))) < len(names):
                 raise InputError("The scenario names a transition twice. Give each once.")
-        read = {
-            name: (table if isinstance(table, RateTable) else RateTable(table, by_month=False)).of(
-                tidy_transition(name)
-            )
-            for name, table in self.tables.items()
-        }
+        read = {name: _checked(name, table) for name, table in self.tables.items()}
         object.__setattr__(self, "tables", read)
         for path in self.factor.values() if isinstance(self.factor, Mapping) else [self.factor]:
             if path is not None and not (isinstance(path, str) and path == "last"):
                 for value in np.ravel(path).tolist() or [math.nan]:
                     finite("The scenario's factor, unless it is 'last',", value)
+
+    def read_for(self, spec: ModelSpec) -> "Scenario":
+        """The scenario with its tables read as this model's data are."""
+        model = Conventions(spec.covariates, spec.columns, spec.data)
+        unsettled = {
+            name: table.read(name, model)
+            for name, table in self.tables.items()
+            if isinstance(table, _GivenTable)
+        }
+        return replace(self, tables={**self.tables, **unsettled}) if unsettled else self
 
     def multipliers(self, space: StateSpace) -> np.ndarray:
         """What each rate is multiplied by: (year, transition). The last year's are held."""
@@ -141,6 +160,45 @@ class Scenario:
             raise InputError(f"The scenario fixes the factor, and a {variant} model has none.")
         if (self.trend_until is not None or self.trend_shift) and not has_trend:
             raise InputError(f"The scenario changes the trend, and a {variant} model has none.")
+
+
+class _GivenTable:
+    """A table that was given before its model. It is read at once if it can be, to show its errors."""
+
+    def __init__(self, name: str, source: Any) -> None:
+        self._source = source.copy() if isinstance(source, pd.DataFrame) else source
+        self._stamp, self._first = _stamp(source), None
+        with (
+            warnings.catch_warnings(action="error", category=ModelWarning),
+            suppress(UnsettledError, ModelWarning),  # either may go once the model is known
+        ):
+            self._first = self.read(name, Conventions())
+
+    def __repr__(self) -> str:
+        return repr(self._first or self._source)
+
+    def read(self, name: str, model: Conventions) -> RateTable:
+        """The table under a model. If its file has changed or gone since, the first reading stands."""
+        says_nothing = model.data == Conventions().data and not model.columns
+        if self._first and (says_nothing or _stamp(self._source) != self._stamp):
+            return self._first
+        return RateTable(self._source, by_month=False, model=model).of(tidy_transition(name))
+
+
+def _checked(name: str, table: Any) -> RateTable | _GivenTable:
+    if isinstance(table, RateTable):
+        return table.of(tidy_transition(name))
+    return table if isinstance(table, _GivenTable) else _GivenTable(name, table)
+
+
+def _stamp(source: Any) -> Any:
+    """What changes when a file, or either sex's file, is written or removed."""
+    if isinstance(source, Mapping):
+        return [*map(_stamp, source.values())]
+    with suppress(OSError, TypeError):
+        file = Path(source).expanduser().stat()
+        return file.st_ino, file.st_mtime_ns, file.st_size
+    return None
 
 
 def held(values: float | Sequence[float] | np.ndarray, count: int) -> np.ndarray:

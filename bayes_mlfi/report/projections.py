@@ -122,7 +122,7 @@ def rates(projection: Projector, *, ax: Where = None) -> Figure:
     """
     result = _checked(projection).rates()
     # A point a year hides the steps in age. A model's own clocks can move the rates faster.
-    by_month = result.draws.sizes["month"] <= 60 or projection._posterior.spec.clock_starts
+    by_month = result.draws.sizes["month"] <= 60 or projection.spec.clock_starts
     draws = result.draws.isel(month=slice(None, None, 1 if by_month else 12))
     names, cut = first_few(draws["transition"].to_numpy().tolist(), "transitions")
     figure, axes = panels(len(names), sharex=True)

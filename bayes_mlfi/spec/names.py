@@ -27,6 +27,7 @@ _UNUSABLE = {
     "Intercept": "is what formulas call the constant",
 }
 MISSING = ("", ".", "na", "n/a", "#n/a", "nan", "null", "<na>", "nat", "\\n")  # in any letter case
+FLAGS = {"true": "1", "false": "0"}  # as a column of nothing else is read
 _IN_RESULTS = (
     *("age", "year", "state", "quantity", "product", "month", "draw", "duration", "profile"),
     *("lifetime", "mean", "sd", "lower", "upper", "parameter", "future_factor", "individual"),
@@ -65,7 +66,7 @@ def check_states(states: Iterable[str]) -> None:
                 f"The state {state!r} cannot be read from a table, where that word means an empty "
                 "cell. Give it another name, in the model and in the data."
             )
-        if (other := seen.setdefault(key_of(state), state)) != state:
+        if (other := seen.setdefault(FLAGS.get(key_of(state), key_of(state)), state)) != state:
             raise InputError(
                 f"The states {other!r} and {state!r} read the same in a table. Rename one of them."
             )

@@ -12,9 +12,9 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from bayes_mlfi.errors import InputError
+from bayes_mlfi.errors import InputError, UnsettledError
 from bayes_mlfi.progress import each
-from bayes_mlfi.spec.names import MISSING
+from bayes_mlfi.spec.names import FLAGS, MISSING
 from bayes_mlfi.spec.reading import Reading
 from bayes_mlfi.tables import dates, numbers
 from bayes_mlfi.tables.formulas import unguarded
@@ -26,7 +26,6 @@ from bayes_mlfi.tables.stored import Stored
 # spelling that could tell two levels apart. In an `outcome` a blank has a meaning.
 type Kind = Literal["id", "text", "number", "category", "term", "code", "outcome"]
 
-FLAGS = {"true": "1", "false": "0"}
 _MAY_BE_CODES = ("text", "category", "term", "code")
 _DECIMAL_MARKS = (".", ",")
 _SAMPLE_SIZE = 200  # distinct values that are enough to tell words from numbers and dates
@@ -246,7 +245,8 @@ def _readings(texts: pd.Series, reading: Reading) -> pd.Series | dict[str, pd.Se
         return texts
     if any(numbers.are_numbers(top, mark).mean() > 0.5 for mark in _DECIMAL_MARKS):
         return _as_numbers(texts, reading.decimal)
-    if dates.date_parts(top)["year"].notna().mean() > 0.5:
+    may_be_dates = (top.str.count(r"\d") >= 3).mean() > 0.5  # trying each spelling is slow
+    if may_be_dates and dates.date_parts(top)["year"].notna().mean() > 0.5:
         return _as_dates(texts, reading.dates)
     return texts
 
@@ -312,7 +312,7 @@ def _ambiguous(column: _Candidates, name: str, source: str, rows: pd.Index) -> I
     else:
         meanings = f"{first.day} {first:%B %Y} or {second.day} {second:%B %Y}"
         cure = 'the order with --dates, or as dates = "day-first" or "month-first"'
-    return InputError(
+    return UnsettledError(
         f"{source}, row {rows[at]}: {column.text.iloc[at]!r} in the column {name!r} is ambiguous. "
         f"It could be {meanings}, and no other row settles it. Give {cure} in the model's [data] "
         "table."

@@ -3,7 +3,7 @@
 import codecs
 from pathlib import Path
 
-from bayes_mlfi.errors import InputError, warn
+from bayes_mlfi.errors import InputError, UnsettledError, warn
 
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",  # before UTF-16, whose mark it starts with
@@ -34,7 +34,7 @@ def encoding_of(path: Path, name: str, given: str | None = None) -> str:
     if fault is None:
         return known or "utf-8"
     if known or _mostly_utf8(path) or _first_fault(path, "cp1252"):
-        raise InputError(
+        raise UnsettledError(
             f"{name} is not valid {known or 'UTF-8'} at line {fault[0]:,}. Save it as UTF-8, or "
             f"name its encoding {_OPTION}."
         )

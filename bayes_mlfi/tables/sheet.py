@@ -9,9 +9,8 @@ import pandas as pd
 
 from bayes_mlfi.errors import InputError, listing, naming, nearest
 from bayes_mlfi.outputs import PathLike
-from bayes_mlfi.spec.names import check_states, key_of
+from bayes_mlfi.spec.names import FLAGS, check_states, key_of
 from bayes_mlfi.spec.states import StateSpace
-from bayes_mlfi.tables.cells import FLAGS
 from bayes_mlfi.tables.missing import ERRORS, no_answers
 from bayes_mlfi.tables.rows import ranked
 

@@ -6,8 +6,8 @@ One that is neither is named in a warning.
 """
 
 import re
-from collections.abc import Collection, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from itertools import product
 from typing import Any
 
@@ -23,15 +23,25 @@ from bayes_mlfi.tables.reader import open_table
 from bayes_mlfi.tables.sheet import Sheet, Source, label, same_code
 
 
+@dataclass(frozen=True)
+class Conventions:
+    """The part of a model by which its tables are read. A standard is read before the rest is known."""
+
+    covariates: tuple[str, ...] = ()
+    columns: Mapping[str, str] = field(default_factory=dict)
+    data: Reading = field(default_factory=Reading)
+
+
 def read_side_table(
     source: Source,
-    spec: ModelSpec | None,
+    spec: ModelSpec | Conventions,
     names: Sequence[str],
     *,
     synonyms: Mapping[str, Sequence[str]] | None = None,
     renames: Mapping[str, str] | None = None,
     labels: Sequence[str] = (),
     ignored: Collection[str] | None = (),
+    others: bool = False,
 ) -> Sheet:
     """A sheet of those of the `names`, and of the model's covariates, that the table has.
 
@@ -40,8 +50,7 @@ def read_side_table(
     source
         A file in any format, or a DataFrame.
     spec
-        The model. With None, where it is not yet known, every other column is kept under its
-        header in lower case, and the caller names the `unused` ones later.
+        The model.
     names
         Our names for columns. ``in_state`` is also found as ``In state`` or ``InState``. One that
         is exactly a covariate's name is that covariate.
@@ -53,9 +62,10 @@ def read_side_table(
         Columns of the user's own that are read as covariates are, such as those to group by.
     ignored
         Headers that may go unused without a word. With None, the caller names the `unused` ones.
+    others
+        Whether to keep every other column, as codes under its header in lower case.
     """
-    covariates = tuple(dict.fromkeys([*(spec.covariates if spec else ()), *labels]))
-    given = spec.columns if spec else {}
+    covariates, given = tuple(dict.fromkeys([*spec.covariates, *labels])), spec.columns
     choices = {
         name: [
             *([renames[name]] if renames and name in renames else []),
@@ -68,24 +78,36 @@ def read_side_table(
     wanted = [
         header.replace("_", gap) for some in choices.values() for header in some for gap in "_ -"
     ]
-    with open_table(source, spec.data if spec else Reading(), wanted, beside_data=True) as table:
+    with open_table(source, spec.data, wanted, beside_data=True) as table:
         headers = _headers(table.source, table.names, choices, covariates)
-        kinds: dict[str, Kind] = {}
-        if spec is None:
-            others = [header for header in table.names if header not in headers.values()]
-            headers |= {one.casefold(): one for one in others if one.casefold() not in headers}
-            kinds = dict.fromkeys(others, "code")
-        else:
-            kinds = {headers[n]: spec.data.types.get(n, "code") for n in covariates if n in headers}
+        kinds: dict[str, Kind] = {
+            headers[n]: spec.data.types.get(n, "code") for n in covariates if n in headers
+        }
+        rest = [one for one in table.names if one not in headers.values()] if others else []
+        headers |= {one.casefold(): one for one in rest if one.casefold() not in headers}
+        kinds |= dict.fromkeys(rest, "code")
         used = [header for name, header in headers.items() if name in choices]
         read = table.read(used, ids=[headers.get("id", "id")], kinds=kinds)
     sheet = replace(Sheet.of(read, headers, headers), found=headers)
-    if spec is None:
-        return sheet
     if ignored is not None:
         for caution in unused(sheet, list(choices), ignored):
             warn(caution)
-    return _as_the_model_reads(sheet, spec)
+    labelled = {k: v for k, v in sheet.labels.items() if spec.data.types.get(k) != "number"}
+    sheet = replace(sheet, labels=labelled)
+    for name, codes in codes_for_none(spec):
+        if name in sheet:
+            column = sheet.frame[name]
+            sheet = sheet.assign(**{name: column.mask(same_code(column, codes))})
+            cure = f"The model's [data.missing] takes {listing(codes)} for none. Fill it in."
+            sheet = replace(sheet, cures={**sheet.cures, name: cure})
+    return sheet
+
+
+def codes_for_none(spec: ModelSpec | Conventions) -> Iterator[tuple[str, tuple[str, ...]]]:
+    """Each covariate that ``[data.missing]`` gives codes, by its name or its header, and those codes."""
+    for name, (key, codes) in product(spec.covariates, spec.data.missing.items()):
+        if key.casefold() in folded([name, spec.columns.get(name, name)]):
+            yield name, codes
 
 
 def unused(sheet: Sheet, used: Sequence[str], ignored: Collection[str] = ()) -> list[str]:
@@ -137,18 +159,3 @@ def _headers(
 
 def _bare(header: str) -> str:
     return re.sub(r"[ _-]", "", header.casefold())
-
-
-def _as_the_model_reads(sheet: Sheet, spec: ModelSpec) -> Sheet:
-    """The sheet without the labels of declared numbers, and with blanks for ``[data.missing]``."""
-    codes = {name.casefold(): some for name, some in spec.data.missing.items()}
-    cures = {}
-    for name in (name for name in spec.covariates if name in sheet):
-        for key in folded([name, spec.columns.get(name, name)]) & codes.keys():
-            column = sheet.frame[name]
-            sheet = sheet.assign(**{name: column.mask(same_code(column, codes[key]))})
-            cures[name] = (
-                f"The model's [data.missing] takes {listing(codes[key])} for none. Fill it in."
-            )
-    labels = {k: v for k, v in sheet.labels.items() if spec.data.types.get(k) != "number"}
-    return replace(sheet, labels=labels, cures=cures)

@@ -1,5 +1,6 @@
 """Profiles, policies, standard populations and rate tables are read as the data are."""
 
+import re
 import warnings
 
 import numpy as np
@@ -105,6 +106,69 @@ def test_the_models_decimal_mark_settles_what_a_table_leaves_open(saved, cells, 
     fit = doubling("dose", [0.0, 2.0], data={"decimal": ","})
     life = fit.project(profiles=saved(f"age;dose\n99;{cells}\n"))
     assert rates(life) == pytest.approx(0.1 * 2 ** np.array(doses))
+
+
+def by_table(fit, table, way, **profile):
+    """The death rate that a table gives, in each of the three places that take one."""
+    tables = {"A -> Dead": table}
+    if way == "scenario":
+        return rates(fit.project(**YEAR, **profile, scenario=mlfi.Scenario(tables=tables)))
+    if way == "standard":
+        return rates(fit.model.replace(standard=tables).from_standard().project(**YEAR, **profile))
+    basis = mlfi.Assumptions(tables=tables, interest=0)
+    dying = fit.project(**YEAR, **profile).price(mlfi.LumpSum(1), assumptions=basis)
+    return -np.log1p(-dying.mean().to_numpy().ravel())
+
+
+@pytest.mark.filterwarnings("error:.*(Windows-1252|went unused)")
+@pytest.mark.parametrize("way", ["scenario", "standard", "assumptions"])
+@pytest.mark.parametrize(
+    ("keys", "text"),
+    [
+        ({"data": {"decimal": ","}}, "age;x;rate\n99;a;1,250\n99;b;2,500\n"),
+        ({"data": {"decimal": ","}}, 'age,x,rate\n99,a,"1,250"\n99,b,"2,500"\n'),
+        ({"data": {"encoding": "cp1251"}}, "age,x,rate\n99,да,1.25\n99,нет,2.5\n"),
+        ({"data": {"types": {"x": "text"}}}, "age,x,rate\n99,250.1,1.25\n99,250.10,2.5\n"),
+        ({"columns": {"x": "Kind"}}, "age,KIND,rate\n99,a,1.25\n99,b,2.5\n"),
+    ],
+)
+def test_a_rate_table_is_read_as_the_model_says(saved, way, keys, text):
+    levels = [re.split("[,;]", row)[1] for row in text.splitlines()[1:3]]
+    fit = doubling("x", pd.Categorical(levels), **keys)
+    table = saved(text, keys.get("data", {}).get("encoding", "utf-8"))
+    assert by_table(fit, table, way, x=levels) == pytest.approx([1.25, 2.5])
+
+
+def test_a_rate_tables_row_for_a_missing_value_is_nobodys():
+    table = pd.DataFrame({"age": 99, "x": ["a", "b", "?"], "rate": 0.1})
+    keys = {"data": {"missing": {"x": "?"}}, "standard": {"A -> Dead": table}}
+    fit = mlfi.Model(states=["A", "Dead"], transitions=["A -> Dead"], **keys).from_standard()
+    assert fit.rate_table()["x"].tolist() == ["a", "b"]
+
+
+def test_a_scenario_keeps_the_table_that_it_was_given(saved):
+    fit = doubling("female", [0, 1], data={"decimal": "."})  # so that it would read them again
+    frame = pd.DataFrame({"age": [99], "rate": [0.3]})
+    given = [mlfi.Scenario(tables={"A -> Dead": t}) for t in (frame, saved("age,rate\n99,0.3\n"))]
+    frame["rate"] = 0.75
+    saved("age,rate\n99,0.75\n")
+    for scenario in given:
+        assert rates(fit.project(**YEAR, female=0, scenario=scenario)) == pytest.approx(0.3)
+
+
+def test_a_covariate_named_age_in_capitals_does_not_choose_a_tables_row():
+    fit = doubling("Age", [0, 1], columns={"Age": "at entry"})
+    table = pd.DataFrame({"age": [1, 99], "rate": [0.2, 0.3]})
+    assert by_table(fit, table, "scenario", Age=1) == pytest.approx(0.3)
+
+
+def test_head_counts_and_histories_take_the_models_decimal_mark(saved):
+    fit = doubling("female", [0, 1], data={"decimal": ","}, likelihood="exact")
+    people = saved("year;age;sex;people\n2020;99;male;1,500\n")
+    counted = fit.headcount(people, 2020, state="A", youngest=99).sel(state="A")
+    assert counted.mean().to_numpy() == pytest.approx(1.5)
+    rows = saved("id;time;age;state;female\n1;0;97;A;0\n1;1,250;98,250;A;0\n")
+    assert fit.project(histories=rows).profiles.each[0].age == 98.25
 
 
 def test_a_code_for_no_value_is_no_value_in_a_profile():

@@ -5,6 +5,8 @@ from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
+from pydantic import BaseModel
+
 from bayes_mlfi.errors import InputError, listing, nearest
 from bayes_mlfi.multistate.posterior import MultiStatePosterior
 from bayes_mlfi.multistate.predictor import formulas
@@ -14,14 +16,21 @@ from bayes_mlfi.outputs import PathLike
 from bayes_mlfi.populations.rate_tables import SEX_COLUMNS, RateTable, meaning_of
 from bayes_mlfi.posterior.draws import Posterior
 from bayes_mlfi.posterior.storage import is_saved_fit
-from bayes_mlfi.spec.files import built_in_names
+from bayes_mlfi.spec.files import built_in_names, validated
+from bayes_mlfi.spec.reading import Reading
 from bayes_mlfi.spec.states import tidy_transition
 from bayes_mlfi.tables.sheet import OLDEST, Sheet
+from bayes_mlfi.tables.side_tables import Conventions
 
 type OpenFit = Callable[[PathLike, str | None], Posterior]  # from a path or a name, and a variant
 
 _FILES = ("source", "female", "male")
 _OPTIONS = ("variant", "transition", "table")
+
+
+class _ReadingKeys(BaseModel):
+    columns: dict[str, str] = {}
+    data: Reading = Reading()
 
 
 def beside(folder: Path, standard: Any) -> Any:
@@ -48,6 +57,7 @@ def with_tables(keys: Mapping[str, Any], open_fit: OpenFit) -> dict[str, Any]:
         name for text in (keys.get("formula", "1"), *own) for name in formulas.variables(str(text))
     ]
     texts: dict[str, str] = {}
+    model = _conventions(keys, used)
     for written, source in keys["standard"].items():
         name = tidy_transition(written)
         if source is None:  # as `replace` removes one
@@ -56,11 +66,17 @@ def with_tables(keys: Mapping[str, Any], open_fit: OpenFit) -> dict[str, Any]:
             texts[name] = source
         else:
             try:
-                table = _opened(name, source, open_fit, by_month="month" not in used)
+                table = _opened(name, source, open_fit, model)
                 texts[name] = table.to_text(table.dividing(used))
             except InputError as error:
                 raise InputError(f"The standard of {name}: {error}") from None
     return _with_clocks({**keys, "standard": with_one_sex(texts, used)})
+
+
+def _conventions(keys: Mapping[str, Any], covariates: Iterable[str]) -> Conventions:
+    """How a model's keys say to read a table, of which the model's own check comes later."""
+    given = validated(_ReadingKeys, keys)
+    return Conventions(tuple(covariates), given.columns, given.data)
 
 
 def with_one_sex(texts: Mapping[str, str], names: Iterable[str]) -> dict[str, str]:
@@ -87,7 +103,7 @@ def _is_table(source: Any) -> bool:
     return isinstance(source, str) and "\n" in source
 
 
-def _opened(transition: str, source: Any, open_fit: OpenFit, by_month: bool) -> RateTable:
+def _opened(transition: str, source: Any, open_fit: OpenFit, model: Conventions) -> RateTable:
     """One transition's table."""
     options = dict(source) if isinstance(source, Mapping) else {"source": source}
     for key in options.keys() - {*_FILES, *_OPTIONS}:
@@ -106,7 +122,7 @@ def _opened(transition: str, source: Any, open_fit: OpenFit, by_month: bool) -> 
         return _of_fit(open_fit(source, None), theirs, os.fspath(source))
     if isinstance(posterior := getattr(source, "_posterior", None), Posterior):
         return _of_fit(posterior, theirs, f"{posterior.spec.name} ({posterior.spec.variant})")
-    return RateTable(source, number, by_month).of(theirs)
+    return RateTable(source, number, "month" not in model.covariates, model).of(theirs)
 
 
 def _of_fit(posterior: Posterior, transition: str, name: str) -> RateTable:
