@@ -250,6 +250,11 @@ class Fit:
         self._posterior.needs_data("goodness of fit")
         self._warn_unless_converged()
         by, posterior = [by] if isinstance(by, str) else list(by), self._posterior
+        for name in {"from", "to", "exposure", "observed", "expected"}.intersection(by):
+            raise InputError(
+                f"The table has a column {name!r} of its own, so it cannot go by that name. If your "
+                "data have such a column, rename it."
+            )
         if data is not None:
             posterior = posterior.totalled(lambda spec: read_data(spec, [data], to_fit=False), by)
         table = self._family.goodness_of_fit(posterior, prevalence)

@@ -20,9 +20,12 @@ from threadpoolctl import threadpool_limits
 
 from bayes_mlfi.families import build_spec
 from bayes_mlfi.multistate.checks.memory.check import check_memory
+from bayes_mlfi.multistate.checks.typical_life import TypicalLife
 from bayes_mlfi.multistate.data.dataset import read_dataset
+from bayes_mlfi.multistate.posterior import MultiStatePosterior
 from bayes_mlfi.multistate.predictor.parameters import Predictor
 from bayes_mlfi.multistate.sampler.panel import at_mode
+from bayes_mlfi.posterior.draws import one_chain
 from bayes_mlfi.posterior.verdict import Finding
 
 CALENDAR = {"time": {"origin": plain.ORIGIN, "step": plain.STEP}}
@@ -67,7 +70,8 @@ class Case:
             walk = walk[: len(periods)]
             walk -= np.polyval(np.polyfit(periods, walk, 1, w=weights), periods)
             draws |= {"loading": LOADINGS[None], "factor": walk[None]}
-        return check_memory(data, predictor, draws)[0]
+        life = TypicalLife(MultiStatePosterior.of(predictor, one_chain(draws)), data)
+        return check_memory(predictor, data, draws, life)[0]
 
 
 CONTINUOUS = {"continuous": True}, {"formula": "age + female + bmi + score"}
@@ -97,7 +101,7 @@ CASES = {
 
 
 def main() -> None:
-    """Print each case's share of warnings, with its 95% interval."""
+    """Print each case's share of warnings and notes, with its 95% interval."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--surveys", type=int, default=200, help="for the smaller cases")
     parser.add_argument("--only", default="", help="the cases that have this in their name")
@@ -107,7 +111,7 @@ def main() -> None:
         if arguments.only in name:
             surveys = max(round(arguments.surveys * case.share), 1)
             found = [case.finding(10_000 * number + seed) for seed in range(surveys)]
-            warned = sum(one.level != "ok" for one in found)
+            warned = sum(one.label != "ok" for one in found)
             chances = re.findall(r"\(p = (.+?)\)", " ".join(one.message for one in found))
             tenth = (warned + sum(float(one) < 0.1 for one in chances)) / surveys
             low, high = binomtest(warned, surveys).proportion_ci()

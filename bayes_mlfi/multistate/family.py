@@ -47,7 +47,9 @@ def read(
     to_fit: bool = True,
     **options: Any,
 ) -> Dataset:
-    data = read_with_nation(spec, sources, prevalence, partial(_read_survey, **options))
+    data = read_with_nation(
+        spec, sources, prevalence, partial(_read_survey, to_fit=to_fit, **options)
+    )
     if to_fit:
         check_seen(spec, data.cells if data.extent is None else data.extent)
     return data

@@ -12,7 +12,6 @@ from bayes_mlfi.errors import InputError
 from bayes_mlfi.multistate.checks.answer import Tested, check_answer
 from bayes_mlfi.multistate.checks.held import changes_in
 from bayes_mlfi.multistate.checks.latent import check_features
-from bayes_mlfi.multistate.checks.memory.check import check_memory
 from bayes_mlfi.multistate.checks.suitability import check_fit
 from bayes_mlfi.multistate.checks.totals import totals_of
 from bayes_mlfi.multistate.data.dataset import Dataset
@@ -179,7 +178,6 @@ def _checked(
         *record.verdict.findings,
         *check_features(predictor, values),
         *check_fit(dataset, totals, surveyed, draws),
-        *check_memory(dataset, surveyed, draws),
     )
     seed, numbers = record.sampling.seed if record.sampling else 0, numeric(extra)
     people = from_people(predictor, dataset, arrays_of(sampled) | arrays_of(numbers), seed)

@@ -17,7 +17,9 @@ class Finding:
     level: Literal["ok", "warning", "failed"]
     message: str
     judged: bool = True  # False where the check could not be made
-    is_note: bool = False  # an ``ok`` finding of a misfit that is too small to move the answer
+    is_note: bool = (
+        False  # ``ok``, but a misfit too small to matter, or a sign that may be harmless
+    )
 
     @classmethod
     def weighed(cls, check: str, matters: bool, message: str) -> "Finding":
@@ -43,7 +45,8 @@ class Verdict:
     ----------
     findings
         Each has a ``check``, a ``level`` (``ok``, ``warning`` or ``failed``) and a ``message``.
-        A misfit that is too small to move the answer is ``ok``, with ``is_note`` true.
+        A misfit that is too small to move the answer, or a sign that may well be harmless, is
+        ``ok`` with ``is_note`` true.
     of_prior
         Whether the draws are from `Model.prior`, and so have no findings.
 

@@ -129,3 +129,16 @@ def test_the_score_at_the_truth_has_mean_zero_under_bands_and_a_person_effect():
     draws = dict(zip(["intercept", *terms], nearby, strict=True))
     scores = np.subtract(*np.split(observation_model(data).pointwise(predictor, data, draws), 2))
     assert np.abs(scores.sum(axis=1) / np.linalg.norm(scores, axis=1)).max() < 4
+
+
+def test_an_interval_that_obstype_calls_exact_has_its_changes_dated_and_no_other_has():
+    seen = simulated(MODEL, ["Well"] * 3, [0.4, 1e-9, 1e-9], {"obstype": [1, 1, 2]}).visits
+    dated = seen.time % 1 > 0
+    assert (seen.time[dated] > 1).all()
+    assert near(dated.sum() / PEOPLE, 1 - np.exp(-0.4))
+    assert seen.timed_entries(MODEL._spec).sum() == dated.sum()
+
+
+def test_entries_that_only_obstype_dates_cannot_be_simulated():
+    with pytest.raises(mlfi.InputError, match="List in exact_states"):
+        simulated(MODEL, ["Well", "Ill"], [0.4, 0.1, 0.7], {"obstype": [1, 3]})

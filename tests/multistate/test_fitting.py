@@ -193,7 +193,7 @@ def test_exact_histories_recover_the_truth_and_the_midpoint_rule_warns():
 def test_a_midpoint_fit_says_when_its_last_period_is_a_stub(panel_data):
     model = mlfi.model("sherris-wei-3", variant="trend")
     stub = model.fit(panel_data.assign(time=panel_data["time"] + 0.7), progress=False)
-    assert "The last period has 0 changes" in repr(stub.project(age=65, year=2006, female=0))
+    assert "on there are 0 changes" in repr(stub.project(age=65, year=2006, female=0))
     whole = model.fit(panel_data, progress=False)
     assert "last period" not in [one.check for one in whole.diagnose().findings]
 

@@ -1,6 +1,7 @@
 """The tests of the answer, which know no particular trap. See docs/testing-the-answer.md."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,6 +9,8 @@ import xarray as xr
 
 from bayes_mlfi.errors import InputError, listing
 from bayes_mlfi.multistate.checks import far_off, prior_conflict
+from bayes_mlfi.multistate.checks.losses import check_losses
+from bayes_mlfi.multistate.checks.memory.check import check_memory
 from bayes_mlfi.multistate.checks.round_trip import check_projection
 from bayes_mlfi.multistate.checks.typical_life import TypicalLife
 from bayes_mlfi.multistate.data.dataset import Dataset
@@ -17,11 +20,8 @@ from bayes_mlfi.posterior.draws import as_group
 from bayes_mlfi.posterior.verdict import Finding
 from bayes_mlfi.projection.exits import likely_exits, undeclared_exits
 
-_CAUSES = ("data", "memory", "midpoint rule")  # other checks whose warnings can explain a misfit
-_SYMPTOMS = (
-    "overdispersion",
-    "identification",
-)  # the first checks of fit, for cells and for visits
+_CAUSES = ("data", "midpoint rule")  # other checks whose warnings can explain a misfit
+_FIRST_OF_FIT = ("overdispersion", "identification")  # for cells, and for visits
 
 
 @dataclass(frozen=True)
@@ -45,8 +45,11 @@ class Tested:
     def among(self, others: Sequence[Finding]) -> tuple[Finding, ...]:
         """These findings among the fit's `others`, each cause before its symptoms."""
         causes = [one.check for one in self.findings if one.level == "warning"]
-        at = next((i for i, one in enumerate(others) if one.check in _SYMPTOMS), len(others))
-        later = [_after(causes[0], one) if causes else one for one in others[at:]]
+        at = next((i for i, one in enumerate(others) if one.check in _FIRST_OF_FIT), len(others))
+        later = [
+            _after(causes[0], one) if causes and one.check == "overdispersion" else one
+            for one in others[at:]
+        ]
         return (*others[:at], *self.findings, *later)
 
 
@@ -61,12 +64,35 @@ def check_answer(
             totals = far_off.check_totals(posterior, data, draws, life)
         except InputError as error:
             totals = [Finding.not_judged(far_off.CHECK, "ok", str(error))]
+        memory = check_memory(posterior.predictor, data, draws, life)
         if any(one.level == "warning" for one in priors):
             totals = [_after(prior_conflict.CHECK, one) for one in totals[:1]]
-        earlier = [*priors, *totals, *(one for one in others if one.check in _CAUSES)]
+        elif data.facts.doubted:
+            totals, memory = ([_after("data", one) for one in some] for some in (totals, memory))
+        causes = [one for one in others if one.check in _CAUSES]
+        earlier = [*causes, *totals] if data.facts.doubted else [*totals, *causes]
+        earlier = [*priors, *earlier, *memory]
         projection, course = check_projection(posterior, data, draws, life, earlier)
-        findings = (*priors, *totals, *projection, *_exits(spec, life))
+        of_data = (*_mortality(spec, data, life), *check_losses(spec, data, life))
+        findings = (*priors, *of_data, *totals, *projection, *memory, *_exits(spec, life))
     return Tested(findings, {} if course is None else {"course": as_group(course, "share")})
+
+
+def _mortality(spec: Spec, data: Dataset, life: TypicalLife) -> Iterator[Finding]:
+    """The deaths against the reference, with a note if only select lives die so slowly."""
+    if data.mortality is None or not data.mortality.expected > 0:
+        return
+    message = f"It is {data.mortality.description}."
+    if not data.mortality.is_select or spec.data.check_mortality is False:
+        yield Finding("mortality", "ok", message)
+        return
+    with suppress(InputError):
+        message += f" At that level, {life.deaths_scaled(1 / data.mortality.multiple)}."
+    cause = (
+        "That is usual for insured lives, and for women in the longest-lived countries. For others, look "
+        "for deaths that are missing, exposure that is counted twice, or ages that are too high."
+    )
+    yield Finding("mortality", "ok", f"{message} {cause}", is_note=True)
 
 
 def _exits(spec: Spec, life: TypicalLife) -> Iterator[Finding]:
@@ -82,7 +108,7 @@ def _exits(spec: Spec, life: TypicalLife) -> Iterator[Finding]:
 
 def _after(cause: str, finding: Finding) -> Finding:
     """A warning that a misfit elsewhere can explain, and whose own cure would only hide it."""
-    if finding.level != "warning" or finding.check not in ("overdispersion", far_off.CHECK):
+    if finding.level != "warning":
         return finding
-    first = f"Settle the warning on {cause} first, which may explain this."
+    first = f"Settle the warning on {cause} first: this may be only a symptom, and no guide to its size."
     return replace(finding, message=f"{first} {finding.message}")

@@ -2,9 +2,13 @@
 
 import re
 
+import numpy as np
+import pandas as pd
+
 from bayes_mlfi.multistate.checks.misfits import Misfit
+from bayes_mlfi.multistate.data.ages import is_category
 from bayes_mlfi.multistate.predictor import formulas
-from bayes_mlfi.multistate.predictor.specials import special_of
+from bayes_mlfi.multistate.predictor.specials import Special, quoted, special_of
 from bayes_mlfi.multistate.schemes import Scheme
 from bayes_mlfi.multistate.spec import Spec
 
@@ -12,13 +16,25 @@ SINCE_ENTRY = (
     'To let the rates change with time since entry, give followed = "entry" under [clocks], and add '
     "s(followed) to the formula."
 )
+RECORDS = "Check the records first: missed deaths, and states that are miscoded or filled in, do this too."
 SHARP = 1.5  # a ratio of observed to expected that a bend in a curve seldom gives
 
 
-def smooths_age(spec: Spec, transition: str) -> bool:
-    """Whether a transition's formula has a smooth in age."""
+def _smooths_of_age(spec: Spec, transition: str) -> list[Special]:
     found = filter(None, map(special_of, formulas.parse(spec.formula_of(transition))))
-    return any(one.kind == "smooth" and "age" in formulas.variables(one.value) for one in found)
+    return [one for one in found if one.kind == "smooth" and "age" in formulas.variables(one.value)]
+
+
+def more_flexible(spec: Spec, transition: str, cells: pd.DataFrame) -> str | None:
+    """A term of the cells' own columns that a transition's formula lacks, if there is an obvious one."""
+    smooths = _smooths_of_age(spec, transition)
+    if not smooths:
+        return "s(age)" if "age" in cells and not is_category(spec) else None
+    splits = {name for one in smooths for by in one.by for name in formulas.variables(by)}
+    for name in spec.covariates:
+        if name in cells and name not in splits and cells[name].nunique() == 2:
+            return f"s(age, by={quoted(name)})"
+    return None
 
 
 def over_all(spec: Spec, scheme: Scheme, transition: str) -> str:
@@ -61,8 +77,8 @@ def of_misfit(spec: Spec, scheme: Scheme, run: Misfit) -> str:
     name = by.column if by.column.isidentifier() else f"`{by.column}`"
     if by.kind == "unused":
         return (
-            f"If {name} was known at the start, check that each group was recorded alike, and then "
-            "add it to the formula. The answer is now an average over it."
+            f"The answer is an average over {name}, which is right if its groups were recorded alike. "
+            "If it was known at the start, you can add it to the formula."
         )
     if by.column == "duration" or by.column in spec.clocks:
         return f"Most likely the rate bends with {name} as the model cannot. Try s({name})."
@@ -83,7 +99,7 @@ def _of_age(spec: Spec, transition: str, run: Misfit) -> str:
             "Most likely the last age stands for all older ones too. Give it a label such as 85+, or "
             "give true ages. Failing that, fit s(age)."
         )
-    if smooths_age(spec, transition) or not 1 / SHARP < run.ratio() < SHARP:
+    if _smooths_of_age(spec, transition) or not 1 / SHARP < run.ratio() < SHARP:
         return "Check how those ages were recorded. If they are right, s(age) can follow them."
     return (
         "Most likely the curve in age bends: fit s(age), which lets the data decide it. Check too that "
@@ -107,9 +123,9 @@ def _of_time(spec: Spec, scheme: Scheme, run: Misfit) -> str:
         )
     if run.pointed_to is not None:
         return (
-            "Most likely it was a bad year, or its exposure is too small, or those who left were coded "
-            f"as events. To leave it out, give until = {by.low[run.inside][0]:g} under [data]. "
-            "A year that will not last can go under `shocks`."
+            "Most likely it was a bad year; or a state's definition changed, the exposure is too small, "
+            f"or those who left were coded as events. To leave it out, give until = "
+            f"{by.low[run.inside][0]:g} under [data]. A year that will not last can go under `shocks`."
         )
     recorded = "Check whether events were reported or coded otherwise then."
     if not spec.uses_calendar:
@@ -118,7 +134,9 @@ def _of_time(spec: Spec, scheme: Scheme, run: Misfit) -> str:
 
 
 def _of_entry(run: Misfit) -> str:
-    if not run.inside[0] and not run.inside[-1]:
+    expected = run.by.expected[run.transition]
+    later = expected[np.flatnonzero(run.inside)[-1] + 1 :].sum()
+    if not run.inside[0] and later > expected.sum() / 10:
         return f"Check whether a wave or a year was recorded otherwise. {SINCE_ENTRY}"
     early_is_high = run.ratio(run.inside[0]) > run.ratio(not run.inside[0])
     if early_is_high:

@@ -23,6 +23,7 @@ from bayes_mlfi.multistate.data.dataset import Dataset
 from bayes_mlfi.multistate.posterior import MultiStatePosterior
 from bayes_mlfi.multistate.spec import Spec
 from bayes_mlfi.posterior.draws import Draws
+from bayes_mlfi.spec.calendar import TOLERANCE
 from bayes_mlfi.tables.rows import distinct
 from bayes_mlfi.tables.sheet import first_state, is_open, label
 
@@ -46,11 +47,16 @@ def course(posterior: MultiStatePosterior, data: Dataset, draws: Draws) -> pd.Da
     people, spans = since_entry(data, spec)
     if "duration" in people:  # nobody can be projected from a point in a stay that is not known
         people = people[people["duration"].notna()]
-        spans = spans[spans["person"].isin(people.index)].copy()
     if len(people) < FEWEST_PEOPLE:
         return None
-    at = times_to_show(None, spans["stop"].to_numpy(), data)
-    if len(at) < 2:
+    # The estimate's later years are of those who entered early, so the projection must be too.
+    possible = data.stays.stop.max() - people["time"]
+    if np.allclose(people["time"], people["age"]):  # time is age, and says nothing of the end
+        possible[:] = possible.max()
+    at = times_to_show(None, spans["stop"].clip(upper=possible.median()).to_numpy(), data)
+    people = people[possible >= at[-1] - TOLERANCE]
+    spans = spans[spans["person"].isin(people.index)].copy()
+    if len(at) < 2 or len(people) < FEWEST_PEOPLE:
         return None
     seen = None
     if not data.scheme.dates_changes:

@@ -31,6 +31,7 @@ from bayes_mlfi.sampling.newton import maximise
 from bayes_mlfi.tables.sheet import OLDEST
 
 _MOST_PEOPLE = 1000  # that are projected
+_NEARLY_ALL = 0.9
 _LEFT = "months to the end"  # a name that no covariate has
 
 
@@ -48,7 +49,13 @@ def with_frailer_leavers(
     end = float(data.stays.stop.max()) if until is None else finite("until", until)
     if spec.uses_calendar and end > data.stays.stop.max():
         raise InputError(f"until is {end:g}, and the data end at {data.stays.stop.max():g}.")
-    leavers = _leavers(spec, data, end)
+    leavers, survivors = _leavers(spec, data, end)
+    if until is None and len(leavers) > _NEARLY_ALL * survivors:
+        raise InputError(
+            f"The data show no common end: {len(leavers):,} of {survivors:,} survivors are last seen "
+            f"before the latest time, which is {end:.6g} in years. Give `until` (--until) in years: a "
+            "time that everyone could have reached. Only those lost before it then count as leavers."
+        )
     if leavers.empty:
         raise InputError(f"Nobody's history ends alive before the study's end, at {end:g}.")
     seen = expected_in_cells(posterior.predictor, data.cells, thinned(posterior.arrays()))
@@ -65,7 +72,7 @@ def with_frailer_leavers(
     )
     times = listing(f"{one:g} times the rate of {name}" for name, one in ratios.items())
     remark = (
-        f"The {len(leavers):,} people who left before {end:g} are taken to have had {times}. So for a "
+        f"The {len(leavers):,} people who left before year {end:g} are taken to have had {times}. So for a "
         f"typical person, {shift}."
     )
     return MultiStatePosterior.build(
@@ -96,10 +103,11 @@ def _ratios(spec: Spec, life: TypicalLife, given: float | Mapping[str, float]) -
     return ratios
 
 
-def _leavers(spec: Spec, data: Dataset, end: float) -> pd.DataFrame:
+def _leavers(spec: Spec, data: Dataset, end: float) -> tuple[pd.DataFrame, int]:
     """Those last seen alive a month or more before the `end`, as they then stood, with the months left.
 
-    Between visits, they must have missed one. A state that was entered unseen is taken as new.
+    Between visits, they must have missed one. A state that was entered unseen is taken as new. Also
+    gives the number of all who are last seen alive.
     """
     stays = data.stays
     assert stays is not None
@@ -116,10 +124,11 @@ def _leavers(spec: Spec, data: Dataset, end: float) -> pd.DataFrame:
         known=np.ones(len(moved), dtype=bool),
     )
     slack = 1 / 12 if data.scheme.dates_changes else max(data.gap or 0, 1 / 12)
-    last = last.take(spec.members(spec.living)[last.state] & (last.stop <= end - slack))
+    alive = spec.members(spec.living)[last.state]
+    last = last.take(alive & (last.stop <= end - slack))
     people = standing(last, spec)
     people[_LEFT] = np.floor(12 * (end - last.stop) + 1e-6).astype(int)
-    return people[people["age"] < OLDEST - 1]
+    return people[people["age"] < OLDEST - 1], int(alive.sum())
 
 
 def _unseen(
@@ -155,13 +164,15 @@ def _unseen(
 def _step(predictor: Predictor, tables: list[pd.DataFrame]) -> np.ndarray:
     """The move (transition, coefficient) that takes the cells' ``expected`` events to their ``events``.
 
-    Terms in duration stay as they are, since the leavers' cells do not follow it.
+    Terms in duration stay as they are, since the leavers' cells do not follow it. So do other clocks'
+    terms and smooths' bends, where a bump among the leavers would tilt the curve past the data.
     """
-    parts = []
+    design, parts = predictor.design, []
+    clocks = {"duration", *design.spec.clocks}
+    bends = np.isin(design.columns, [name for part in design.parts for name in part["columns"]])
+    timed = np.array([bool(clocks & set(names)) for names in design.variables], dtype=bool)
     moves = np.ones(predictor.free.shape[1])
-    moves[EFFECTS][: len(predictor.design.columns)] = [
-        "duration" not in names for names in predictor.design.variables
-    ]
+    moves[EFFECTS][: len(design.columns)] = ~timed & ~(bends & ~design.is_group[: len(bends)])
     for cells in tables:
         for t, some in cells.groupby("transition"):
             places = predictor.places(some)

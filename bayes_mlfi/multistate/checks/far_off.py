@@ -33,8 +33,8 @@ _SHOWN = 3
 _BREAK, _BREAK_FROM_A_WALK = 1.15, 1.35  # the least factors by which the last periods break away
 _STEADYING = 5.0  # events that pull a small group's ratio towards 1
 # An average over a column, or over time, is often what is wanted. So a model that leaves one out is
-# warned only of a difference by more than this factor.
-_ORDINARY = {"unused": 1.6, "time": 1.25}
+# warned only of a difference by more than these factors. A measurement's is most often a true risk.
+_ORDINARY, _ORDINARY_IN_TIME, _ORDINARY_RISK = 1.6, 1.25, 3.0
 
 
 @dataclass(frozen=True)
@@ -146,11 +146,10 @@ def _finding(
             f" So are those of {listing((spec.transitions[o.transition] for o in some[1:]), 3)}."
         )
     if worst.pointed_to is not None:
-        check, count = LAST_PERIOD, worst.inside.sum()
-        periods = "period has" if count == 1 else f"{count} periods have"
+        check = LAST_PERIOD
         seen = (
-            f"The last {periods} {_count(observed)} changes {name}, where the earlier ones point to "
-            f"{_count(worst.pointed_to)}."
+            f"From {by.low[worst.inside][0]:g} on there are {_count(observed)} changes {name}, where "
+            f"the earlier years point to {_count(worst.pointed_to)}."
         )
         others = others.replace("So are those of", "There is a break too in")
     else:
@@ -160,10 +159,12 @@ def _finding(
             f"where the fit expects {_count(expected)}."
         )
     matters, effect = _effect(life, _corrections(posterior, life, some), worst.score)
-    left_out = by.column not in spec.variables and not (by.kind == "time" and spec.uses_calendar)
-    if left_out and worst.pointed_to is None:
-        ordinary = _ORDINARY.get("unused" if by.kind == "used" else by.kind, 1.0)
-        matters &= by.kind == "used" or max(one.least_ratio for one in some) > ordinary
+    ratio = max(one.least_ratio for one in some)
+    if by.kind == "unused":
+        is_measurement = by.high is not None and (by.high > by.low).any()
+        matters &= ratio > (_ORDINARY_RISK if is_measurement else _ORDINARY)
+    elif by.kind == "time" and not spec.uses_calendar and worst.pointed_to is None:
+        matters &= ratio > _ORDINARY_IN_TIME
     cause = causes.of_misfit(spec, data.scheme, worst)
     return Finding.weighed(check, matters, f"{seen}{others} {effect} {cause}")
 
@@ -191,7 +192,8 @@ def _corrections(
         ratios = (by.observed[t, seen] + _STEADYING) / (by.expected[t, seen] + _STEADYING)
         followed[t] = ratios[(np.searchsorted(by.low[seen], clock, "right") - 1).clip(0)]
     corrections = {"At the rates that were seen": followed}
-    if some[0].totals()[1] < some[0].totals(False)[1] / 2:  # few enough to be the data's fault
+    is_few = some[0].totals()[1] < some[0].totals(False)[1] / 2  # so it may be the data's fault
+    if is_few and (by.kind == "entry" or "age" in posterior.spec.variables):
         sloped = _sloped(posterior.spec, by)
         for one in (one for one in some if sloped[one.transition]):
             without[one.transition] = _without_ages(one, clock)
@@ -226,10 +228,7 @@ def _without_periods(posterior: MultiStatePosterior, life: TypicalLife, run: Mis
 def _effect(
     life: TypicalLife, corrections: dict[str, Multipliers], score: float
 ) -> tuple[bool, str]:
-    """Whether the largest of some corrections matters, and a sentence on it.
-
-    The worst of many totals is partly luck, so it must matter with one standard error taken off.
-    """
+    """Whether the largest of some corrections matters, and a sentence on it."""
     try:
         shifts: dict[Shift, str] = {life.scaled(one): words for words, one in corrections.items()}
     except InputError:  # a model that cannot be projected is weighed by its rates
@@ -237,7 +236,7 @@ def _effect(
         size = max(np.abs(np.subtract(ratio, 1)).max() for ratio in ratios)
         return bool(size > 2 * MATTERS), f"The rates are off by up to {size:.0%}."
     shift = largest(shifts)
-    return shift.size * (1 - 1 / score) > MATTERS, f"{shifts[shift]}, {shift}."
+    return shift.surely_matters(score), f"{shifts[shift]}, {shift}."
 
 
 def _where(run: Misfit) -> str:

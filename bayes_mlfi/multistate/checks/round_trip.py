@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_mlfi.errors import InputError
-from bayes_mlfi.multistate.checks.causes import SINCE_ENTRY
+from bayes_mlfi.multistate.checks.causes import RECORDS, SINCE_ENTRY
 from bayes_mlfi.multistate.checks.courses import EVERYONE, FEWEST_PEOPLE, course
 from bayes_mlfi.multistate.checks.held import Moving, moving_covariates
 from bayes_mlfi.multistate.checks.typical_life import MATTERS, TypicalLife
@@ -135,5 +135,5 @@ def _cause(data: Dataset, earlier: Sequence[Finding]) -> str:
         return "Most likely the midpoint rule misses short stays. Fit with the 'panel' likelihood."
     return (
         "Most likely people differ in a way that the model lacks, or who stays in the study depends on "
-        f"their health. Try more covariates, or person_effect = true. {SINCE_ENTRY}"
+        f"their health. {RECORDS} Then try more covariates, or person_effect = true. {SINCE_ENTRY}"
     )

@@ -48,11 +48,18 @@ def spare_columns(spec: Spec, data: Dataset) -> pd.DataFrame:
         if levels[name] > 1
         and (table[name].dtype.kind in "iuf" or levels[name] <= _MOST_LEVELS)
         and not _OUTCOME.search(str(name))
+        and not _is_serial(table[name])
     ]
     table = table[useful]
     if data.stays is None or not useful:
         return table
     return table[_known_at_entry(table, spec, data.stays)]
+
+
+def _is_serial(column: pd.Series) -> bool:
+    """Whether a column numbers the rows or the people."""
+    is_whole = column.dtype.kind in "iuf" and not (column % 1).any()
+    return is_whole and column.is_unique and len(column) > _MOST_LEVELS * 2
 
 
 def _is_cheap(source: Source) -> bool:
@@ -103,8 +110,10 @@ def _of_cells(spec: Spec, data: Dataset) -> pd.DataFrame:
 def _of_people(spec: Spec, data: Dataset, stays: Stays) -> pd.DataFrame:
     """The spare columns at each person's first row."""
     table = _read(spec, data, ["id", "time", "start"], [])
-    if "id" not in table:
-        return pd.DataFrame()
+    if table.empty:
+        return table
+    if "id" not in table:  # a row is a person, numbered as `with_ids` does
+        table["id"] = np.arange(1, len(table) + 1)
     ids = pd.Index(np.asarray(table["id"].unique())).sort_values()
     if data.visits is not None:
         ids = data.visits.ids

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_mlfi.errors import listing
-from bayes_mlfi.multistate.checks.causes import smooths_age
+from bayes_mlfi.multistate.checks.causes import more_flexible
 from bayes_mlfi.multistate.checks.factor_prior import check_factor_prior
 from bayes_mlfi.multistate.checks.shocks import check_shocks
 from bayes_mlfi.multistate.data.dataset import Dataset
@@ -65,9 +65,9 @@ def check_overdispersion(
         worst = f"the largest chi-square per degree of freedom is {max(ratios.values()):.2f}"
         return Finding("overdispersion", "ok", f"None beyond chance; {worst}.")
     other = "noise 'negative-binomial', or " if spec.noise == "poisson" else ""
-    smoothed = all(smooths_age(spec, name) for name in excessive)
-    example = "s(age, by=sex) or (1 | region)" if smoothed else "s(age)"
-    cure = f"Fit with {other}a more flexible formula such as {example}."
+    term = next(filter(None, (more_flexible(spec, name, totals) for name in excessive)), None)
+    formula = f"a more flexible formula such as {term}" if term else "more covariates"
+    cure = f"Unless events are on file twice, fit with {other}{formula}."
     return Finding(
         "overdispersion",
         "warning",
@@ -120,7 +120,8 @@ def check_events(spec: Spec, totals: pd.DataFrame) -> Finding:
         "events",
         "warning",
         f"There are few or no events for {listing(few)}, so the prior largely decides such a rate. "
-        "State a prior that you believe, give it the formula '1', or remove the transition.",
+        "Check that the data record such moves. If they do, state a prior that you believe, give it "
+        "the formula '1', or remove the transition.",
     )
 
 

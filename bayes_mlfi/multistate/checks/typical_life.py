@@ -24,6 +24,7 @@ MATTERS = 0.05  # the share of an expectancy by which a misfit must move it, to 
 DRAWS = 16
 _USUAL_AGE, _USUAL_END = 65, 100
 _AGELESS_YEARS = 50  # that are projected from counts with no ages
+_FAR_MORE = 1.25  # times the change in life expectancy, at which a state's is named too
 _NEGLIGIBLE = 0.002  # a state's share of a life, under which its years are not judged
 
 
@@ -46,14 +47,16 @@ class Shift:
         """Whether it deserves a warning."""
         return self.size > MATTERS
 
+    def surely_matters(self, score: float) -> bool:
+        """Whether it does with one standard error taken off, as the worst of many tests must."""
+        return self.size * (1 - 1 / abs(score)) > MATTERS
+
     def __str__(self) -> str:
         before, after = (f"{years:#.3g}".rstrip(".") for years in (self.before, self.after))
         words = f"{self.quantity} would be {after} years and not {before} ({self._change})"
-        return (
-            f"{words}, and {self.also.quantity} would move by {self.also._change}"
-            if self.also
-            else words
-        )
+        if self.also and self.size > _FAR_MORE * abs(self.after / self.before - 1):
+            words += f", and {self.also.quantity} would move by {self.also._change}"
+        return words
 
     @property
     def _change(self) -> str:
@@ -124,18 +127,27 @@ class TypicalLife:
         """The fit's own `rates`."""
         return self.rates()
 
-    def scaled(self, multipliers: Mapping[int, Any]) -> Shift:
-        """What multiplying some transitions' rates would do, each by a number or by one a month."""
+    def scaled(self, multipliers: Mapping[int, Any], start: int | None = None) -> Shift:
+        """What multiplying some transitions' rates would do, each by a number or by one a month.
+
+        The life may `start` in another state than the first.
+        """
         rates = self.own_rates.copy()
         for transition, multiplier in multipliers.items():
             rates[:, transition] *= multiplier
-        return self.between(self.own_rates, rates)
+        return self.between(self.own_rates, rates, start)
 
-    def between(self, before: np.ndarray, after: np.ndarray) -> Shift:
+    def deaths_scaled(self, multiplier: float) -> Shift:
+        """What multiplying every rate of death would do."""
+        fatal = np.flatnonzero(self._spec.members(self._spec.deaths)[self._spec.ends[1]])
+        return self.scaled(dict.fromkeys(fatal.tolist(), multiplier))
+
+    def between(self, before: np.ndarray, after: np.ndarray, start: int | None = None) -> Shift:
         """The change between two sets of rates: the largest, after life expectancy's if that matters."""
         spec, (age, end) = self._spec, self.span
         stays = ~spec.members(spec.exits)[spec.ends[1]]  # as in a projection, nobody takes an exit
-        old, new = self._years(before * stays), self._years(after * stays)
+        start = spec.index(spec.living[0]) if start is None else start
+        old, new = self._years(before * stays, start), self._years(after * stays, start)
         span = f"over {end:g} years" if "age" not in self._data.cells else f"at {age:g}"
         if "age" in self._data.cells and end < _USUAL_END:
             span = f"from {age:g} to {end:g}"
@@ -146,12 +158,12 @@ class TypicalLife:
             if max(one, other) > _NEGLIGIBLE * old.sum()
         ]
         if spec.exits:
-            years = (self._years(rates).sum() for rates in (before, after))
+            years = (self._years(rates, start).sum() for rates in (before, after))
             states.append(Shift(f"the expected time until death or an exit {span}", *years))
         most = largest([life, *states])
         return replace(life, also=most) if life.matters and most is not life else most
 
-    def _years(self, rates: np.ndarray) -> np.ndarray:
+    def _years(self, rates: np.ndarray, start: int) -> np.ndarray:
         """The expected years in each living state.
 
         Each state's mean rates give its occupancy, whatever bands or latent states lie behind them.
@@ -161,7 +173,7 @@ class TypicalLife:
             raise InputError("Some projected rates are not finite.")
         monthly, steps = MonthlySteps(size, *spec.ends), np.zeros((len(rates), size, size))
         steps[:, monthly.rows, monthly.columns] = monthly.at(np.minimum(rates, FASTEST))
-        shares = [np.eye(size)[spec.index(spec.living[0])]]
+        shares = [np.eye(size)[start]]
         for step in steps:
             shares.append(shares[-1] @ step)
         return np.trapezoid(shares, dx=1 / 12, axis=0)[spec.members(spec.living)]

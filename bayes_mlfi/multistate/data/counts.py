@@ -42,8 +42,7 @@ def read_counts(sheet: Sheet, spec: Spec, findings: Findings) -> pd.DataFrame:
         if is_category(spec):
             cells |= dict(zip(BAND_ENDS, ends, strict=True))
     if spec.data.codes:
-        for name, end in zip(GIVEN, ("from", "to"), strict=True):
-            cells[name] = _spellings(sheet.frame[end])
+        cells |= {GIVEN[name]: _spellings(sheet.frame[name]) for name in GIVEN if name in sheet}
     if spec.uses_calendar:
         sheet.require(["year"], "rates that move with calendar time need")
     if "year" in sheet and spec.time is not None:

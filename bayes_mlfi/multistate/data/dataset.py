@@ -8,7 +8,14 @@ import numpy as np
 import pandas as pd
 
 from bayes_mlfi.errors import InputError
-from bayes_mlfi.multistate.data import account, exposures, meanings, observation, time_at_risk
+from bayes_mlfi.multistate.data import (
+    account,
+    exposures,
+    heaps,
+    meanings,
+    observation,
+    time_at_risk,
+)
 from bayes_mlfi.multistate.data.ages import BAND_ENDS, age_bands, bare_bands
 from bayes_mlfi.multistate.data.identifiability import cautions
 from bayes_mlfi.multistate.data.identity import identity_of
@@ -50,6 +57,7 @@ class Dataset:
     sources: Sequence[Source] = ()  # from which a check can read the columns that went unused
     marks: Mapping[str, list[float]] = field(default_factory=dict)  # see `identity.py`
     age_bands: Sequence[Sequence[float]] = ()  # as `ages.age_bands`, where a formula has C(age)
+    mortality: Mortality | None = None
     nation: Nation | None = None
     extent: pd.DataFrame | None = None  # beside a nation, the cells of both, which fix the scales
 
@@ -87,8 +95,13 @@ class Dataset:
         return "cell" if self.stays is None else "person"
 
 
-def read_dataset(spec: Spec, sources: Sequence[Source], scheduler: Any = None) -> Dataset:
-    """Read, check and reduce one table, several with the same columns, or one in partitions."""
+def read_dataset(
+    spec: Spec, sources: Sequence[Source], scheduler: Any = None, to_fit: bool = True
+) -> Dataset:
+    """Read, check and reduce one table, several with the same columns, or one in partitions.
+
+    Data that only judge a fit, and are not `to_fit`, need not tell its terms apart.
+    """
     read = reduced(spec, sources, scheduler)
     if read.stays is not None and read.stays.reports is not None:
         read = _as_cells(read, read.stays, spec)
@@ -127,7 +140,7 @@ def read_dataset(spec: Spec, sources: Sequence[Source], scheduler: Any = None) -
     warnings = (
         *serious,
         *found.sentences(found.doubtful),
-        *cautions(spec, cells, _states_seen(seen, spec)),
+        *(cautions(spec, cells, _states_seen(seen, spec)) if to_fit else ()),
     )
     summary = replace(_summary(spec, heading, cells, [*warnings, *notes]), warnings=warnings)
     if seen is not None and scheme.sums_over_paths:
@@ -147,6 +160,7 @@ def read_dataset(spec: Spec, sources: Sequence[Source], scheduler: Any = None) -
         adjusted,
         marks=marks,
         age_bands=read.age_bands,
+        mortality=mortality,
     )
 
 
@@ -184,7 +198,7 @@ def _misread(read: Reduction, spec: Spec) -> list[str]:
         bare_bands(read.cells, spec, read.findings)
         missing = read.missing_time
     else:
-        missing = time_at_risk.missing_time(read, spec)
+        missing = [*time_at_risk.missing_time(read, spec), *heaps.found_in(read.stays, spec)]
     return [
         *read.findings.sentences(read.findings.serious),
         *missing,

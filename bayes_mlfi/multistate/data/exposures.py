@@ -11,8 +11,8 @@ from bayes_mlfi.multistate.data.reporting_gaps import DECISIVE, ENOUGH
 from bayes_mlfi.multistate.spec import Spec
 from bayes_mlfi.tables.rows import distinct
 
-# Columns that cells have only until `settled`: each row's ``from`` and ``to`` as its file spells them.
-GIVEN = ["from as given", "to as given"]
+# Columns that cells have only until `settled`: each row's ``from``, ``to`` and any ``id``, as given.
+GIVEN = {name: f"{name} as given" for name in ("from", "to", "id")}
 # One that they have while their exposure is judged, so that a model without time tells years apart.
 YEAR = "year as given"
 _TOTALS = ["events", "exposure"]
@@ -23,8 +23,9 @@ _CONFIRM = (
 
 def settled(cells: pd.DataFrame, spec: Spec, findings: Findings) -> pd.DataFrame:
     """All the cells of a table of counts, with each person-year in them once."""
-    if GIVEN[0] in cells:
-        cells = _with_causes_merged(cells, findings).drop(columns=GIVEN)
+    if GIVEN["to"] in cells:
+        cells = _with_causes_merged(cells, findings)
+        cells = cells.drop(columns=list(GIVEN.values()), errors="ignore")
     if spec.data.exposure == "initial":
         cells = _made_central(cells, spec, findings)
     return cells
@@ -39,23 +40,30 @@ def missing_time(cells: pd.DataFrame, spec: Spec) -> list[str]:
 
 
 def _with_causes_merged(cells: pd.DataFrame, findings: Findings) -> pd.DataFrame:
-    """The cells, with one row for those that ``[data.codes]`` sends to one state from one exposure."""
-    if cells.groupby("transition")[GIVEN[1]].nunique().max() == 1:
+    """The cells, with one row for the causes that ``[data.codes]`` sends to one state.
+
+    Rows are of the same people only if every cause in their cell has the same exposure, and they
+    have the same id, if any.
+    """
+    cause = GIVEN["to"]
+    if cells.groupby("transition")[cause].nunique().max() == 1:
         return cells
-    place = distinct(cells.drop(columns=[*_TOTALS, GIVEN[1]]))[0]
-    alike = cells.groupby([place, "exposure", GIVEN[1]]).cumcount()
+    place = distinct(cells.drop(columns=[*_TOTALS, cause]))[0]
+    years = cells.groupby([place, cause])["exposure"].sum().groupby(level=0)
+    differs = (years.max() > years.min() * (1 + 1e-9)).to_numpy()
+    alike = cells.groupby([place, "exposure", cause]).cumcount()
+    alike = np.where(differs[place], np.arange(len(cells)), alike)
     row = distinct(pd.DataFrame({"place": place, "exposure": cells["exposure"], "nth": alike}))[0]
     first = np.sort(np.unique(row, return_index=True)[1])
     findings.note(
         "Rows that [data.codes] merges with another cause's, whose exposure counts once: {}.",
         len(cells) - len(first),
     )
-    years = cells.groupby([place, GIVEN[1]])["exposure"].sum().groupby(level=0)
     findings.alarm(
         "Cells in which causes that [data.codes] merges have different exposures, which were added: "
         "{}. If they are of the same people, that counts their time twice. Give each cause the "
-        "cell's whole exposure.",
-        (years.max() > years.min() * (1 + 1e-9)).sum(),
+        "cell's whole exposure. If a row is a person, give its 'id'.",
+        differs.sum(),
     )
     events = np.bincount(row, cells["events"])[row[first]]
     return cells.take(first).assign(events=events).reset_index(drop=True)

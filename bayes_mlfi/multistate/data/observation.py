@@ -147,8 +147,8 @@ def _counts(values: np.ndarray) -> pd.Series:
 def misread(spec: Spec, findings: Findings, people: int) -> list[str]:
     """A warning for each way in which the tallies belie the model."""
     return [
-        *gaps_in_reporting(spec, findings.tallies),
         *_dated_at_visits(spec, findings.tallies, people),
+        *gaps_in_reporting(spec, findings.tallies),
         *_dated_between_visits(spec, findings.tallies),
     ]
 

@@ -1,4 +1,4 @@
-"""Stretches of time in which deaths, or a state, go unrecorded or are recorded differently.
+"""Stretches of time in which deaths, or a state, go unrecorded.
 
 The tallies are those of `observation`, by month.
 """
@@ -18,7 +18,7 @@ LAST_ALIVE = "last seen alive"  # the tally of survivors, by the month in which 
 ENOUGH = 20  # events, to see a pattern in
 DECISIVE = 14  # a log likelihood ratio that chance reaches about once in a million
 _EARLIEST_CALENDAR_MONTH = 1500 * MONTHS  # later times are calendar years
-_JUMP = 10  # the ratio of two odds, or of two mean weights, that no population shows in a wave
+_RESCALED = 50  # the ratio of two waves' mean weights that no design gives
 
 
 @dataclass(frozen=True)
@@ -112,7 +112,7 @@ def _shortfall(found: _SuddenFall) -> str:
 
 
 def _states_unrecorded(spec: Spec, tallies: Tallies) -> Iterator[str]:
-    """A warning if a state's question seems to have been dropped, or left out or reversed in one wave."""
+    """A warning if a state's question seems to have been dropped."""
     seen = {
         at: tallies[f"seen in {at}"] for at in range(len(spec.states)) if f"seen in {at}" in tallies
     }
@@ -130,23 +130,6 @@ def _states_unrecorded(spec: Spec, tallies: Tallies) -> Iterator[str]:
                 f"{advice_to_end_at(as_year(month - 1))}"
             )
             return
-    yearly = table.groupby(table.index // MONTHS).sum()
-    yearly = yearly[yearly.sum(axis=1) >= 10 * ENOUGH]
-    for at in yearly.columns[::-1]:
-        inside, outside = yearly[at], yearly.sum(axis=1) - yearly[at]
-        odds = np.log((inside + 0.5) / (outside + 0.5))
-        apart = (odds - odds.median()).abs() > np.log(_JUMP)
-        apart &= evidence(inside, (inside + outside) / (1 + np.exp(-odds.median()))) > DECISIVE
-        # A first wave may have enrolled only the healthy, and a slow drift is no jump.
-        sudden = apart & (odds.diff().abs() > np.log(_JUMP)) & ~apart.shift(fill_value=True)
-        if sudden.any() and odds.index[0] * MONTHS > _EARLIEST_CALENDAR_MONTH:
-            year, share = sudden.idxmax(), inside / (inside + outside)
-            yield (
-                f"The share of visits that find {spec.states[at]} jumps to {share[year]:.0%} in "
-                f"{year}, and is usually {share.median():.0%}. Check how that wave's states are "
-                "coded. If the question was not asked, give those rows a set of states."
-            )
-            return
 
 
 def _weights_rescaled(tallies: Tallies) -> Iterator[str]:
@@ -155,7 +138,7 @@ def _weights_rescaled(tallies: Tallies) -> Iterator[str]:
         return
     rows = tallies["weighted rows"]
     means = (tallies["weights"] / rows)[rows >= 5 * ENOUGH]
-    if len(means) and means.max() > 5 * _JUMP * means.min():
+    if len(means) and means.max() > _RESCALED * means.min():
         yield (
             f"The mean survey weight is {means.min():,.3g} at time {means.idxmin()}, and "
             f"{means.max():,.4g} at {means.idxmax()}, so some waves count for almost nothing. Put "

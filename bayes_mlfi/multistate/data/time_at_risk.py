@@ -52,7 +52,8 @@ def _survivors_unfollowed(read: Reduction, spec: Spec) -> Iterator[str]:
     alone, abrupt = (tallies.get(name, pd.Series()).sum() for name in (ALONE, endings.CUT_SHORT))
     followed = tallies[endings.SURVIVORS].sum() - abrupt
     # A survey can lose half of its people after one wave.
-    if alone >= _FEW / 2 and alone > followed * (1 if spec.scheme.dates_changes else 4):
+    many_alone = alone >= _FEW / 2 and alone > followed * (1 if spec.scheme.dates_changes else 4)
+    if many_alone or (spec.scheme.dates_changes and abrupt >= _FEW * max(followed, 1)):
         yield (
             f"Of {alone + abrupt + followed:,.0f} survivors, {alone + abrupt:,.0f} have no row after "
             "their first or after their last change of state. The time that they went on living is "

@@ -5,9 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from bayes_mlfi.errors import InputError
 from bayes_mlfi.multistate.data.dataset import Dataset
 from bayes_mlfi.multistate.data.pieces import running
-from bayes_mlfi.multistate.data.row_kinds import mask_of
+from bayes_mlfi.multistate.data.row_kinds import HISTORY, mask_of
 from bayes_mlfi.multistate.data.stays import Stays, count, dated, entries_of, stays_between
 from bayes_mlfi.multistate.data.visits import Visits
 from bayes_mlfi.multistate.posterior import MultiStatePosterior
@@ -32,7 +33,9 @@ class Schedule:
 
     windows: pd.DataFrame  # time, stop, the covariates, any [clocks], and age where it is known
     states: np.ndarray  # (window,): at its start
-    visits: pd.DataFrame  # id (the window), time, and blur: the states that it cannot tell apart
+    visits: (
+        pd.DataFrame
+    )  # id (the window), time, blur (the states that it cannot tell apart), and any exact
     # Where the model needs them, by window: its `person`; whether it `follows` on from the one before;
     # and when its first stay was `entered`, or else first seen, and whether that is `known`.
     links: pd.DataFrame
@@ -61,7 +64,15 @@ class Schedule:
 
     @classmethod
     def _of_visits(cls, seen: Visits, spec: Spec) -> "Schedule":
-        rows = seen.opens[np.diff(seen.time)[seen.opens] > TOLERANCE]
+        exact = seen.ends_in(HISTORY)
+        if (seen.timed_entries(spec) != replace(seen, kind=None).timed_entries(spec))[~exact].any():
+            raise InputError(
+                "The 'obstype' column dates other entries than exact_states does, and nothing says "
+                "which of a simulated life's would be dated. List in exact_states the states whose "
+                "entries are all dated, or calibrate without that column."
+            )
+        lasts = np.diff(seen.time)[seen.opens] > TOLERANCE
+        rows = seen.opens[lasts]
         profile, _ = distinct(seen.covariates.take(rows))
         joined = np.r_[False, np.diff(seen.person[rows]) == 0]
         opening = ~joined | np.r_[True, np.diff(profile) != 0]
@@ -78,6 +89,8 @@ class Schedule:
             "time": seen.time[np.r_[first, rows + 1]],
             "blur": np.r_[alive[first] * joined[opening] * spec.has_latent_states, alive[rows + 1]],
         }
+        if exact.any():
+            visits["exact"] = np.r_[np.zeros(len(first), dtype=bool), exact[lasts]]
         windows = _windows(seen.covariates.take(first), seen.time[first], seen.time[last], age)
         return cls(
             _with_clocks(windows, spec, None if seen.origins is None else seen.origins[first]),
@@ -107,6 +120,9 @@ class Schedule:
             else None,
             states=np.where(states & blur, blur, states),
             covariates=of_row[list(spec.covariates)],
+            kind=np.where(rows["exact"], HISTORY, 0).astype(np.int8)
+            if "exact" in self.visits
+            else None,
             weight=None,
             ids=people.index,
             calendar=dataset.stays.calendar,
@@ -130,11 +146,13 @@ class Schedule:
         else:
             histories = truth.live(latent, rng, follows=follows)
         window, time = self.visits["id"].to_numpy(), self.visits["time"].to_numpy()
-        rows = observe(spec, histories, window, time, spec.scheme.dates_changes)
+        exact = np.asarray(self.visits.get("exact", spec.scheme.dates_changes))
+        rows = observe(spec, histories, window, time, exact)
 
         # A visit between two windows is kept in the later, whose covariates it starts.
         window, alive = rows["id"].to_numpy(), spec.members(spec.living)[histories.first]
         handed_on = np.r_[(follows & alive)[1:], False][window] & (np.diff(window, append=-1) != 0)
+        rows["exact"] |= np.r_[False, (handed_on & rows["exact"])[:-1]]
         rows = rows[~handed_on & alive[window]].reset_index(drop=True)
         life = (np.cumsum(~follows) - 1)[rows["id"]]
         recorded = answered(truth, rows.assign(id=life), self.states[~follows], rng)

@@ -150,7 +150,7 @@ def _visits(
 
     at_entry = sample.take(rows["id"]).reset_index(drop=True)
     rows.insert(2, "age", at_entry["age"] + (rows["time"] - at_entry["time"]))
-    rows = rows.drop(columns="timed").join(at_entry[list(spec.covariates)])
+    rows = rows.drop(columns=["timed", "exact"]).join(at_entry[list(spec.covariates)])
     for name, kind in spec.clocks.items():
         reading = at_entry[name] + (rows["time"] - at_entry["time"])
         if kind != "entry":
@@ -167,13 +167,14 @@ def observe(
     histories: Histories,
     person: np.ndarray,
     time: np.ndarray,
-    exact: bool,
+    exact: bool | np.ndarray,
 ) -> pd.DataFrame:
-    """The true state, by position, at each of these visits, as a table of ``id, time, state, timed``.
+    """The true state, by position, at each of these visits, as a table of ``id, time, state, timed, exact``.
 
-    An entry to one of the model's exact states gets a row at its own time, as does every change if
-    `exact`. Nothing is recorded after a death.
+    An entry to one of the model's exact states gets a row at its own time, as does every change before
+    a visit that is `exact`. Nothing is recorded after a death.
     """
+    flags = np.r_[np.broadcast_to(exact, len(person)), np.full(len(histories.person), np.nan)]
     visit = np.r_[np.ones(len(person), dtype=bool), np.zeros(len(histories.person), dtype=bool)]
     person, time = np.r_[person, histories.person], np.r_[time, histories.time]
     state = np.r_[np.full(visit.sum(), -1), histories.state]
@@ -183,12 +184,12 @@ def observe(
     state[opening] = histories.first[person[opening]]
     state = state[np.maximum.accumulate(np.where(state >= 0, np.arange(len(state)), 0))]
 
+    exact = pd.Series(flags[order]).bfill().to_numpy() > 0
     shown = np.flatnonzero(visit | exact | spec.timed[state])
     dead = spec.members(spec.absorbing)[state[shown]]
     shown = shown[opening[shown] | ~np.r_[False, dead[:-1]]]
-    return pd.DataFrame(
-        {"id": person[shown], "time": time[shown], "state": state[shown], "timed": ~visit[shown]}
-    )
+    columns = {"id": person, "time": time, "state": state, "timed": ~visit, "exact": exact}
+    return pd.DataFrame({name: values[shown] for name, values in columns.items()})
 
 
 def answered(

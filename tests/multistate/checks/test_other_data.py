@@ -74,6 +74,8 @@ def test_a_fit_on_a_standard_is_totalled_by_a_column_that_it_lacks(fit, study):
 def test_a_column_that_is_missing_or_needs_the_data_is_named(fit, study):
     with pytest.raises(mlfi.InputError, match="give the data"):
         fit.goodness_of_fit("town")
+    with pytest.raises(mlfi.InputError, match="'observed' of its own"):
+        fit.goodness_of_fit("observed", data=study[0].head(50).assign(observed=1))
     with pytest.raises(mlfi.InputError, match="no column 'city', which was asked for"):
         fit.goodness_of_fit("city", data=study[0].head(50))
 
@@ -110,10 +112,16 @@ def test_a_part_of_a_panel_is_judged_by_any_column(panel_fit, panel_data):
     np.testing.assert_allclose(some, whole[..., -some.shape[-1] :])
 
 
-def test_a_level_that_the_fit_never_saw_is_refused(fit, study):
-    by_town = fit.model.replace(formula="town").fit(study[0].head(500), **QUICK)
+def test_one_level_of_a_group_is_judged_and_a_category_that_the_fit_never_saw_is_refused(
+    fit, study
+):
+    rows = study[0].head(500).assign(ward=lambda rows: rows["id"] % 4)
+    by_town = fit.model.replace(formula="town + (1 | ward)").fit(rows, **QUICK)
+    whole = by_town.goodness_of_fit("ward", data=rows).iloc[2]
+    part = by_town.goodness_of_fit(data=rows.query("ward == 2"))
+    assert part["expected"].item() == pytest.approx(whole["expected"])
     with pytest.raises(mlfi.InputError, match="had no town of 'north'"):
-        by_town.goodness_of_fit(data=study[0].head(50).assign(town="north"))
+        by_town.goodness_of_fit(data=rows.assign(town="north"))
 
 
 def test_frailer_leavers_give_the_rates_of_the_study_that_nobody_left(fit, study):

@@ -37,7 +37,7 @@ def test_causes_that_codes_merge_share_one_exposure():
     assert merged.cells["exposure"].sum() == pytest.approx(table["exposure"].sum() / 2)
     assert merged.cells["events"].sum() == table["events"].sum()
     assert merged.summary.warnings == ()
-    assert merged.summary.facts["Mortality"].startswith(("1 times", "0.99 times"))
+    assert float(merged.summary.facts["Mortality"].split()[0]) == pytest.approx(1, abs=0.02)
 
 
 def test_two_spellings_of_a_state_in_different_cells_keep_their_exposure():
@@ -48,6 +48,15 @@ def test_two_spellings_of_a_state_in_different_cells_keep_their_exposure():
 def test_merged_causes_with_different_exposures_are_named():
     table = by_cause().eval("exposure = exposure + (to == 'A')")
     assert "have different exposures" in warned(table, **MERGED)
+
+
+def test_two_people_who_die_of_merged_causes_each_keep_their_time():
+    people = pd.DataFrame(
+        {"age": 90, "to": [*"ABA"], "events": [1, 1, 0], "exposure": [0.5, 0.5, 1]}
+    )
+    for table in (people, people.assign(id=[1, 2, 3]), people.head(2).assign(id=[1, 2])):
+        assert read(table, **MERGED).cells["exposure"].sum() == table["exposure"].sum()
+    assert "different exposures" not in warned(people.assign(id=[1, 2, 3]), **MERGED)
 
 
 def test_a_column_of_causes_that_goes_unread_is_named():
@@ -114,6 +123,27 @@ def test_a_lapse_is_no_death():
 @pytest.mark.parametrize("multiple", [0.3, 25])
 def test_select_lives_and_patients_get_no_warning(multiple):
     assert warned(by_cause().eval(f"exposure = exposure / {multiple}"), CAUSES) == ""
+
+
+@pytest.mark.parametrize(
+    ("name", "women", "men"), [("female", 1, 0), ("Male", 0, 1), ("sex", "F", "M")]
+)
+def test_sexes_that_are_coded_the_other_way_round_are_named(name, women, men):
+    table = by_cause().eval("exposure = exposure * (0.4 + 0.2 * (to == 'A'))")
+    model, is_woman = LIFE | {"formula": f"age + {name}"}, table.pop("to") == "A"
+    assert warned(table.assign(**{name: np.where(is_woman, women, men)}), model) == ""
+    said = warned(table.assign(**{name: np.where(is_woman, men, women)}), model)
+    assert "Women die 1.5 times as fast as men" in said
+
+
+def test_a_state_that_is_given_everyones_exposure_is_named():
+    well = by_cause().query("to == 'A'").assign(to="Dead")
+    ill = by_cause(size=400).query("to == 'B'").assign(to="Dead", **{"from": "Ill"})
+    model = LIFE | {"states": ["Alive", "Ill", "Dead"], "groups": {"disabled": ["Ill"]}}
+    model["transitions"] = ["Alive -> Dead", "Ill -> Dead"]
+    assert warned(pd.concat([well, ill.eval("exposure = exposure / 4")]), model) == ""
+    everyone = ill["exposure"] / 4 + well["exposure"]
+    assert "others' exposure" in warned(pd.concat([well, ill.assign(exposure=everyone)]), model)
 
 
 def test_exposure_in_thousands_is_named():

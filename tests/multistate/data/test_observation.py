@@ -290,12 +290,6 @@ def with_illness(visits):
     return visits.assign(state=np.where(visits["state"] == "Dead", "Dead", living))
 
 
-def swapped(t):
-    return t["state"].mask(
-        t["time"].between(2004, 2005), t["state"].replace({"Well": "Ill", "Ill": "Well"})
-    )
-
-
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
@@ -314,7 +308,6 @@ def swapped(t):
             ),
             "Nobody is seen in Ill from 2008 on",
         ),
-        (lambda t: t.assign(state=swapped), "find Ill jumps to 8"),
         (lambda t: t.assign(female=t["female"] + (t["time"] > 2006)), "'female' changes between"),
         (lambda t: t.assign(weight=np.where(t["time"] > 2006, 3000, 1)), "on one scale"),
         (lambda t: t.assign(weight=55 + t["id"] % 40), "looks like body weight"),

@@ -8,6 +8,8 @@ import pandas as pd
 import pytest
 
 from bayes_mlfi.errors import InputError
+from bayes_mlfi.families import build_spec
+from bayes_mlfi.multistate.data.dataset import read_dataset
 
 RECOVERY = ["Well -> Ill", "Well -> Dead", "Ill -> Dead", "Ill -> Well"]
 CODES = {"codes": {0: "Well", 1: "Ill", 2: "Dead"}}
@@ -242,3 +244,30 @@ def test_a_state_that_grows_rare_with_age_is_not_taken_for_a_dropped_question(co
     )
     said = cohort.read(visits, likelihood="panel", transitions=RECOVERY).summary.warnings
     assert "no longer asked" not in "".join(said)
+
+
+@pytest.mark.parametrize("coarse", [False, True])
+def test_the_dead_who_are_on_file_twice_are_named(plain, coarse):
+    rows = plain.spells(2000, 0)
+    if coarse:  # so that many first rows are alike, and so are many deaths
+        rows = rows.assign(age=rows["age"] // 1, **(rows[["start", "stop"]] * 12).round() / 12)
+    dead = rows[rows["id"].isin(rows["id"][rows["to"] == "Dead"][::2])]
+    spec = build_spec(
+        plain.MODEL | {"data": {"whole_ages": "last-birthday"}} if coarse else plain.MODEL
+    )
+    assert read_dataset(spec, [rows]).summary.warnings == ()
+    twice = read_dataset(spec, [pd.concat([rows, dead.eval("id = id + 2000")])])
+    assert "under a different id" in twice.summary.warnings[0]
+
+
+def test_a_highest_age_that_stands_for_all_older_ones_is_named(plain):
+    rows = plain.spells(1000, 0)
+    excess = (rows.groupby("id")["age"].transform("min") - 80).clip(lower=0)
+    read = read_dataset(build_spec(plain.MODEL), [rows.assign(age=rows["age"] - excess)])
+    people = rows["id"][excess > 0].nunique()
+    assert read.summary.warnings[0].startswith(f"{people} people start at the highest age, 80,")
+
+
+def test_a_file_without_its_open_stays_is_named(plain):
+    read = read_dataset(build_spec(plain.MODEL), [plain.spells(500, 0).query("to != 'cens'")])
+    assert "have no row after their first or after their last change" in read.summary.warnings[0]

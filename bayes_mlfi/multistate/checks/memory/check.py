@@ -1,14 +1,17 @@
 """From the score tests to one finding, which says what to compare."""
 
 import json
+from collections.abc import Iterator
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
 from bayes_mlfi.errors import InputError, listing
+from bayes_mlfi.multistate.checks.causes import RECORDS
 from bayes_mlfi.multistate.checks.memory.in_stays import tests_of_stays
 from bayes_mlfi.multistate.checks.memory.in_visits import tests_of_visits
 from bayes_mlfi.multistate.checks.memory.score_test import ScoreTest
+from bayes_mlfi.multistate.checks.typical_life import Shift, TypicalLife
 from bayes_mlfi.multistate.data.dataset import Dataset
 from bayes_mlfi.multistate.predictor.parameters import Predictor
 from bayes_mlfi.multistate.schemes import Scheme
@@ -18,11 +21,12 @@ from bayes_mlfi.posterior.verdict import Finding
 
 CHECK = "memory"
 FALSE_ALARMS = 0.01
-_SHOWN = 2
 _BLIND = 5  # times
 
 
-def check_memory(data: Dataset, predictor: Predictor, draws: Draws) -> list[Finding]:
+def check_memory(
+    predictor: Predictor, data: Dataset, draws: Draws, life: TypicalLife
+) -> list[Finding]:
     """A finding on whether the past predicts the next state. Counts have no histories, and get none."""
     spec = predictor.spec
     if not data.scheme.has_people:
@@ -49,7 +53,7 @@ def check_memory(data: Dataset, predictor: Predictor, draws: Draws) -> list[Find
     bar = -ndtri((1 - (1 - FALSE_ALARMS) ** (1 / len(results))) / 2)
     results.sort(key=lambda result: -abs(result.score))
     if found := [result for result in results if abs(result.score) > bar]:
-        return [Finding(CHECK, "warning", _warning(spec, data.scheme, found))]
+        return [_finding(spec, data.scheme, life, found)]
     chance = 1 - (1 - 2 * ndtr(-abs(results[0].score))) ** len(results)
     unseen = np.exp(bar * np.median([result.error for result in results]))
     message = f"No sign that the past says more than the model allows (p = {chance:.2g}). "
@@ -67,18 +71,45 @@ def _not_judged(reason: str) -> Finding:
     return Finding.not_judged(CHECK, "ok", reason)
 
 
-def _warning(spec: Spec, scheme: Scheme, found: list[ScoreTest]) -> str:
-    signs = "; ".join(
-        f"{one.outcome} is {float(f'{one.ratio:.2g}'):g} times as common {one.words} (z = {one.score:.1f})"
-        for one in found[:_SHOWN]
-    )
+def _finding(spec: Spec, scheme: Scheme, life: TypicalLife, found: list[ScoreTest]) -> Finding:
+    """The sign that matters most, its size, the strongest other, and the cures."""
     states = [spec.states[s] for s in dict.fromkeys(one.state for one in found)]
-    return (
-        f"The past predicts the next state in {listing(states)}. Beyond what the model expects, "
-        f"{signs}. Values of a claim can then be far off, with narrow intervals. "
-        f"{'With the panel likelihood, fit' if scheme.imputes_halfway else 'Fit'} each of these "
-        f"and compare them, since the wrong one can do harm: {'; '.join(_cures(spec, scheme, states))}."
+    try:
+        weighed = [(one, *side) for one in found for side in _shifts(spec, life, one)]
+        worst, side, shift = max(weighed, key=lambda one: one[2].size * (1 - 1 / abs(one[0].score)))
+        matters = shift.surely_matters(worst.score)
+        effect = f" For someone in {spec.states[worst.state]} at the {side} rate, {shift}."
+    except InputError:  # it cannot be weighed, so it stays a warning
+        worst, matters, effect = found[0], True, ""
+    others = [f" Also, {_sign(spec, scheme, one)}." for one in found if one is not worst]
+    fit = "fit with the panel likelihood" if scheme.imputes_halfway else "fit"
+    message = (
+        f"The past predicts the next state in {listing(states)}. At the same age and time, "
+        f"{_sign(spec, scheme, worst)}.{effect}{''.join(others[:1])} {RECORDS} Then {fit} each of "
+        f"these and compare them, since the wrong one can do harm: {'; '.join(_cures(spec, scheme, states))}."
     )
+    return Finding.weighed(CHECK, matters, message)
+
+
+def _sign(spec: Spec, scheme: Scheme, test: ScoreTest) -> str:
+    link = "->" if scheme.dates_changes else "then"
+    return (
+        f"{spec.states[test.state]} {link} {spec.states[test.target]} is "
+        f"{float(f'{test.ratio:.2g}'):g} times as common {test.contrast.words} (z = {test.score:.1f})"
+    )
+
+
+def _shifts(spec: Spec, life: TypicalLife, test: ScoreTest) -> Iterator[tuple[str, Shift]]:
+    """What each side's own rate would do to someone in the state, for as long as they are on that side.
+
+    Where no one transition joins the two states, every way out is scaled.
+    """
+    direct = spec.moves[test.state, test.target]
+    moves = [direct] if direct >= 0 else np.flatnonzero(spec.ends[0] == test.state).tolist()
+    for multiplier, years in zip(test.multipliers, test.contrast.years, strict=True):
+        by_month = 1 + (multiplier - 1) * (12 * (years - life.elapsed) + 0.5).clip(0, 1)
+        side = "higher" if multiplier > 1 else "lower"
+        yield side, life.scaled(dict.fromkeys(moves, by_month), test.state)
 
 
 def _cures(spec: Spec, scheme: Scheme, states: list[str]) -> list[str]:

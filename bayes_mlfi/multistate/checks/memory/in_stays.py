@@ -56,7 +56,7 @@ def tests_of_stays(predictor: Predictor, stays: Stays, draws: Draws) -> Iterator
     ages = places["age"].to_numpy()[place] if "age" in places else None
     sizes = expected_sizes(predictor, parts, draws, pool)
 
-    for t, (name, s) in enumerate(zip(spec.transitions, spec.ends[0], strict=True)):
+    for t, (s, target) in enumerate(zip(*spec.ends, strict=True)):
         if not (in_state := places["state"].to_numpy()[place] == s).any():
             continue
         ended = np.flatnonzero(stays.transition == t)
@@ -66,7 +66,7 @@ def tests_of_stays(predictor: Predictor, stays: Stays, draws: Draws) -> Iterator
         )
         contrasts = _contrasts(spec.states, s, before[in_state] - 1, stage[in_state], cuts[s])
         yield from score_tests(
-            s, name, Outcomes(observed[in_state], sizes[t][:, in_state]), nuisance, contrasts
+            s, target, Outcomes(observed[in_state], sizes[t][:, in_state]), nuisance, contrasts
         )
 
 
@@ -85,7 +85,7 @@ def _involves(predictor: Predictor, names: set[str]) -> Array:
 def _contrasts(
     states: tuple[str, ...], s: int, before: Array, stage: Array, cuts: Array
 ) -> list[Contrast]:
-    soon, half = (f"{cut:.2g}" for cut in cuts)
+    soon, half = cuts
     contrasts = [
         Contrast(
             f"in stays seen to follow {name} as in other stays in {states[s]}",
@@ -96,9 +96,17 @@ def _contrasts(
     ]
     return [
         *contrasts,
-        Contrast(f"in the first {half} years of a stay as later", stage < 2, stage == 2),
         Contrast(
-            f"in the first {soon} years of a stay as from then to {half}", stage == 0, stage == 1
+            f"in the first {half:.2g} years of a stay as later",
+            stage < 2,
+            stage == 2,
+            (half, np.inf),
+        ),
+        Contrast(
+            f"in the first {soon:.2g} years of a stay as from then to {half:.2g}",
+            stage == 0,
+            stage == 1,
+            (soon, half),
         ),
     ]
 

@@ -40,28 +40,31 @@ def tests_of_visits(predictor: Predictor, visits: Visits, draws: Draws) -> Itera
     # A record that is a set is shared among its states as the model expects.
     observed = chances * (visits.states[opens + 1, None] >> np.arange(len(spec.states)) & 1)
     observed /= observed.sum(axis=1, keepdims=True)
+    years = float(np.median(np.diff(visits.time)[opens])), np.inf
 
     for s in np.unique(state[opens[usable]]):
         in_state = np.flatnonzero(usable & (state[opens] == s))
         rows, here = opens[in_state], spec.states[s]
         last, second = before[rows], np.where(before[rows] == s, earlier[rows], -1)
         contrasts = [
-            Contrast(f"after {name} at the visit before as after {here}", last == r, last == s)
+            Contrast(
+                f"after {name} at the visit before as after {here}", last == r, last == s, years
+            )
             for r, name in enumerate(spec.states)
             if r != s and (last == r).any()
         ]
         if not contrasts:
             continue
         words = f"after two visits in {here} as after three or more"
-        contrasts.append(Contrast(words, (second >= 0) & (second != s), second == s))
+        contrasts.append(Contrast(words, (second >= 0) & (second != s), second == s, years))
         known = [_columns(predictor, visits, rows), last < 0, (last == s) & (second < 0)]
         sizes, log_odds = weight[in_state] ** np.array([[1], [2], [3]]), logit(chances[in_state])
         for j in np.flatnonzero(chances[in_state].sum(axis=0) > 1):
             if j != s:  # its own log odds stand for the gap, and for any latent parameters
                 centred = log_odds[:, [s, j]] - log_odds[:, [s, j]].mean(axis=0)
                 outcomes = Outcomes(sizes[0] * observed[in_state, j], sizes, log_odds[:, j])
-                name, nuisance = f"{here} then {spec.states[j]}", np.column_stack([*known, centred])
-                yield from score_tests(s, name, outcomes, nuisance, contrasts)
+                nuisance = np.column_stack([*known, centred])
+                yield from score_tests(s, j, outcomes, nuisance, contrasts)
 
 
 def _columns(predictor: Predictor, visits: Visits, rows: np.ndarray) -> np.ndarray:

@@ -41,22 +41,24 @@ class Contrast:
     words: str
     these: Array
     those: Array
+    years: tuple[float, float] = (np.inf, np.inf)  # for which a person stays in each set
 
 
 @dataclass(frozen=True)
 class ScoreTest:
-    """One contrast for one outcome of being in a `state`."""
+    """One contrast for going from a `state` to a `target`."""
 
     state: int
-    outcome: str
-    words: str
+    target: int
+    contrast: Contrast
     score: float  # standard normal if the model is right
     ratio: float  # of the rates, or of the odds, in one set of rows over the other
     error: float  # the standard error of its logarithm
+    multipliers: tuple[float, float]  # each set's rate, over the one that the model gives to both
 
 
 def score_tests(
-    state: int, name: str, outcomes: Outcomes, nuisance: Array, contrasts: Sequence[Contrast]
+    state: int, target: int, outcomes: Outcomes, nuisance: Array, contrasts: Sequence[Contrast]
 ) -> Iterator[ScoreTest]:
     """A score test of each contrast that has enough events, made independent of those before it.
 
@@ -83,7 +85,21 @@ def score_tests(
         score = column @ (outcomes.observed - expected) / np.sqrt(noise)
         ratio = np.exp(_along(column, outcomes, shift))
         score = _unskewed(score, third @ column**3 / noise**1.5)
-        yield ScoreTest(state, name, contrast.words, score, ratio, np.sqrt(noise) / information)
+        error, multipliers = np.sqrt(noise) / information, _multipliers(outcomes, sides, ratio)
+        yield ScoreTest(state, target, contrast, score, ratio, error, multipliers)
+
+
+def _multipliers(outcomes: Outcomes, sides: Sequence[Array], ratio: float) -> tuple[float, float]:
+    """How far each side is from the fit as it stands, or 1 if that belies the adjusted `ratio`.
+
+    The adjusted ratio can be large where the model's own rates suit both sides on average.
+    """
+    fitted = outcomes.sizes[0] * outcomes.cumulants(np.zeros(len(outcomes.observed)))[0]
+    seen, due = (
+        np.array([one[side].sum() for side in sides]) + 0.5 for one in (outcomes.observed, fitted)
+    )
+    these, those = seen / due / (seen.sum() / due.sum())
+    return (these, those) if (these > those) == (ratio > 1) else (1.0, 1.0)
 
 
 def nuisance_columns(rows: Array, age: Array | None, period: Array) -> Array:

@@ -233,15 +233,16 @@ def _ends(
         )
     # The watch for one event may end because another happened.
     overtaken = (np.abs(censored[:, :, None] - entries[:, None, :]) <= _SLACK).any(axis=2)
-    findings.doubt(
-        "People who were watched for one event for less time than for another: {}. They are taken "
-        "not to have had it since, which understates its rate if they may have. If so, give visits "
-        "under the panel likelihood, with a set of states on each survivor's last row.",
-        sheet,
-        np.flatnonzero(
-            (~overtaken & (censored < np.fmax(end, latest)[:, None] - _SLACK)).any(axis=1)
-        ),
-    )
+    unwatched = ~overtaken & (censored < np.fmax(end, latest)[:, None] - _SLACK)
+    for state, rows in zip(events.states, unwatched.T, strict=True):
+        findings.doubt(
+            f"People who were watched for {spec.states[state]} for less time than for another event, by "
+            f"over {_SLACK} years: {{}}. They are taken not to have had it since, which understates its "
+            "rate if they may have. If so, give visits under the panel likelihood: one at the end of "
+            "that watch, and then a death or a set of states.",
+            sheet,
+            np.flatnonzero(rows),
+        )
     return end
 
 
