@@ -2,9 +2,11 @@
 
     python benchmarks/insurer.py coverage [--books 20] [--policies 30000] [--ignore-reports]
     python benchmarks/insurer.py size [--policies 1000000]
+    python benchmarks/insurer.py delays [--books 1000]
 
 The books are synthetic, from plain_books.py. `coverage` fits each with a static model, and another
 set, whose incidence rises by 1% a year, under `trend`. `size` times the command from files to a fit.
+`delays` measures what is lost by taking the estimated delays of report as known.
 The exit status is 1 if a target is missed.
 """
 
@@ -82,7 +84,7 @@ def coverage(folder: Path, card: Scorecard, arguments: argparse.Namespace) -> No
     cover, path = bayes_mlfi.LongTermCare(3000, waiting=3), write_model(folder)
     for k, (variant, trend) in enumerate(TRENDS.items()):
         model, book, rows = bayes_mlfi.model(path, variant=variant), Book(trend=trend), []
-        for seed in range(arguments.books):
+        for seed in range(arguments.books or 20):
             policies, claims = book.extracts(arguments.policies or 30_000, 1000 * k + seed)
             if arguments.ignore_reports:
                 claims = claims.drop(columns="reported_date")
@@ -97,7 +99,7 @@ def coverage(folder: Path, card: Scorecard, arguments: argparse.Namespace) -> No
         card.add("  mean width of the 95% intervals", (upper - lower).mean())
         card.add("  fits that converged", converged.sum())
         held = ((lower <= truth) & (truth <= upper)).sum()
-        card.add("  intervals that hold the truth", held, least=math.ceil(0.85 * arguments.books))
+        card.add("  intervals that hold the truth", held, least=math.ceil(0.85 * len(rows)))
 
 
 def size(folder: Path, card: Scorecard, arguments: argparse.Namespace) -> None:
@@ -116,17 +118,41 @@ def size(folder: Path, card: Scorecard, arguments: argparse.Namespace) -> None:
     card.add("  least bulk ESS", min(float(row["ess_bulk"]) for row in rows), least=400)
 
 
+def delays(folder: Path, card: Scorecard, arguments: argparse.Namespace) -> None:
+    """The real spread of a level and a trend of incidence, over the spread that known delays give."""
+    import numpy as np
+
+    from bayes_mlfi.multistate.data.late_reports import Reports
+
+    rng, claims = np.random.default_rng(0), 1500
+    for years, months in ((12, 6), (3, 6), (12, 12), (5, 12)):
+        stops, scores = np.arange(1.0 - years, 1), []
+        for _ in range(arguments.books or 1000):
+            incurred = rng.uniform(-years, 0, rng.poisson(claims))
+            late = np.maximum(rng.gamma(1.3, months / 12 / 1.3, len(incurred)), 0.25)
+            incurred, late = (one[incurred + late < 0] for one in (incurred, late))
+            seen = Reports.of(incurred, late, 0.0, np.ones(1)).seen(stops, np.ones(years))
+            expected = seen * claims / years
+            excess = np.histogram(incurred, np.r_[-years, stops])[0] - expected
+            terms = np.array([np.ones(years), stops - np.average(stops, weights=expected)])
+            scores.append(terms @ excess / np.sqrt(terms**2 @ expected))  # each has sd 1 if known
+        for name, errors in zip(("level", "trend"), np.transpose(scores), strict=True):
+            title = f"{years} years, {months} months late: the {name}'s real error over its stated"
+            card.add(title, np.sqrt(np.mean(errors**2)))
+
+
 def main() -> int:
-    """Run one of the two studies."""
+    """Run one of the studies."""
+    studies = {one.__name__: one for one in (coverage, size, delays)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("study", choices=["coverage", "size"])
-    parser.add_argument("--books", type=int, default=20)
+    parser.add_argument("study", choices=studies)
+    parser.add_argument("--books", type=int)
     parser.add_argument("--policies", type=int)
     parser.add_argument("--ignore-reports", action="store_true", help="drop the dates of report")
     arguments, card = parser.parse_args(), Scorecard()
     print(machine())
     with tempfile.TemporaryDirectory() as folder:
-        (coverage if arguments.study == "coverage" else size)(Path(folder), card, arguments)
+        studies[arguments.study](Path(folder), card, arguments)
     return card.missed
 
 

@@ -29,10 +29,12 @@ class Reports:
         """The estimate from the claims on file. The longest delay among them is taken as the longest."""
         values, counts = np.unique(delays, return_counts=True)
         room = np.sort(np.maximum(extract - incurred, delays))
-        # Those who were on file by each delay, and had time to show one as long.
-        at_risk = counts.cumsum() - np.searchsorted(room, values)
+        too_recent = np.searchsorted(room, values)  # to have shown each delay
+        at_risk = counts.cumsum() - too_recent
         # Where a small file leaves only that claim at risk, it must not rule out all shorter delays.
         earlier = 1 - counts / np.maximum(at_risk, counts + 1)
+        # Nor may a delay that hardly a claim had time for, which a slip in one date can make.
+        earlier[len(delays) - too_recent < np.sqrt(len(delays))] = 1.0
         return cls(extract, values, np.r_[np.cumprod(earlier[:0:-1])[::-1], 1.0], onsets)
 
     def seen(self, stop: np.ndarray, years: np.ndarray) -> np.ndarray:

@@ -194,6 +194,19 @@ def test_the_delays_are_recovered_from_those_that_have_ended():
     np.testing.assert_allclose(seen_years, [0.25, 1.75, 1], atol=0.015)
 
 
+@pytest.mark.parametrize(("name", "slip"), [("reported_date", 2091), ("incurred_date", 2001)])
+def test_a_slip_in_one_date_leaves_the_allowance_for_late_reports_as_it_was(name, slip):
+    ids, incurred = np.arange(400), np.linspace(2016, 2019.5, 400)
+    ends = {"id": ids, "end_date": np.nan, "end_reason": None}
+    policies = pd.DataFrame(ends).assign(issue_date=2000)
+    claims = pd.DataFrame(ends).assign(incurred_date=incurred, reported_date=incurred + 0.5)
+    waiting = pd.DataFrame({"id": [400], "issue_date": 2019})  # the only one at risk at the end
+    found = MODEL.check(pd.concat([policies, waiting]), changed(claims, 0, **{name: slip}))
+    exposure = found.table["exposure"]
+    assert exposure[1] - exposure[0] == pytest.approx(0.5, abs=0.01)
+    assert any("reported long after" in one for one in found.warnings) == (slip > 2020)
+
+
 def test_late_reports_cut_the_exposure_to_a_claim_and_to_nothing_else():
     policies = changed(POLICIES, 3, end_date=None, end_reason=None)
     claims = CLAIMS[:3].assign(reported_date=CLAIMS["incurred_date"] + 0.5)

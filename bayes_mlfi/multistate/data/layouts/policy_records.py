@@ -218,23 +218,20 @@ def extract_date(
     dates, until = np.concatenate([claims.start, reported, *ends]), spec.data.until
     dates = dates[~np.isnan(dates)]
     latest = float(dates.max() if len(dates) else policies.start.max())
-    n_open = int(np.isnan(policies.end).sum())
+    n_open, usual = int(np.isnan(policies.end).sum()), min(_last_but_strays(dates), latest)
     if until is None:
         findings.note(
             f"Open policies, which are followed to {latest:.2f}, the last date in the files: {{}}. If "
             "the extract has another date, give it as `until`.",
             n_open,
         )
-        # A date that lies far beyond all the others is a slip, or a policy's planned end.
-        if len(dates) > 5 * _SURELY:
-            usual = np.sort(dates)[-_SURELY]
-            if (latest - usual) * ((dates > usual - 1).sum() - _SURELY) > 10 * _SURELY:
-                findings.alarm(
-                    f"Open policies, followed to {latest:.2f} though hardly a date is past "
-                    f"{usual:.2f}: {{}}. Time with no claims on file lowers every rate. Give the "
-                    "extract's date as `until`, and correct any later ones.",
-                    n_open,
-                )
+        if usual < latest:
+            findings.alarm(
+                f"Open policies, followed to {latest:.2f} though hardly a date is past {usual:.2f}: "
+                "{}. Time with no claims on file lowers every rate. Give the extract's date as "
+                "`until`, and correct any later ones.",
+                n_open,
+            )
         return latest
     if (until - latest) * (dates > latest - 1).sum() > _SURELY and until - latest > 0.1:
         findings.alarm(
@@ -242,5 +239,21 @@ def extract_date(
             "{}. Time with no claims on file lowers every rate. Give the extract's date as `until`.",
             n_open,
         )
-    of_claims = reported[~np.isnan(reported)]
-    return max(until, float(of_claims.max()) if len(of_claims) else latest)
+    of_claims = reported[reported <= usual]  # or one slip would make every claim seem to be on file
+    extract = max(until, float(of_claims.max()) if len(of_claims) else usual)
+    findings.doubt(
+        "Claims reported long after the files' other dates: {}. The extract's date is taken to be "
+        f"{extract:.2f}. Correct their 'reported_date'.",
+        claims.sheet,
+        np.flatnonzero(reported > extract),
+    )
+    return extract
+
+
+def _last_but_strays(dates: np.ndarray) -> float:
+    """The last date, but for any that lie far beyond all the others, as a slip or a planned end does."""
+    if len(dates) <= 5 * _SURELY:
+        return np.inf
+    late = np.sort(dates)[-_SURELY]
+    a_year = (dates > late - 1).sum() - _SURELY
+    return float(dates[(dates - late) * a_year <= 10 * _SURELY].max())
