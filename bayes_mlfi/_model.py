@@ -5,13 +5,21 @@ from typing import TYPE_CHECKING, Any
 
 from bayes_mlfi._fit import Fit
 from bayes_mlfi.errors import InputError, given_only, warn, whole
-from bayes_mlfi.families import build_spec, family_of, matched, read_data, read_spec, standards_of
+from bayes_mlfi.families import (
+    build_spec,
+    changed,
+    family_of,
+    matched,
+    read_data,
+    read_spec,
+    standards_of,
+)
 from bayes_mlfi.limits import enforce
 from bayes_mlfi.outputs import PathLike
 from bayes_mlfi.posterior.draws import Posterior
 from bayes_mlfi.progress import shown, stage
 from bayes_mlfi.sampling.settings import Sampling
-from bayes_mlfi.spec.files import merge, to_tables, to_toml
+from bayes_mlfi.spec.files import to_tables, to_toml
 from bayes_mlfi.spec.model import ModelSpec
 from bayes_mlfi.tables.data_summary import DataSummary, without_rows
 
@@ -152,7 +160,7 @@ class Model:
         Model
             The copy. This model is left as it is.
         """
-        return Model(**merge(to_tables(self._spec), changes))
+        return Model(**changed(to_tables(self._spec), changes))
 
     def to_toml(self) -> str:
         """This model as a model file.

@@ -62,7 +62,13 @@ def read_spec(source: PathLike, changes: Mapping[str, Any] | None = None) -> Mod
         tables["standard"] = _standards().beside(
             Path(source).expanduser().parent, tables["standard"]
         )
-    return build_spec(merge(with_earlier_defaults(tables, place), changes or {}), place)
+    return build_spec(changed(with_earlier_defaults(tables, place), changes or {}), place)
+
+
+def changed(tables: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    """A model's keys, with `changes` laid over them."""
+    keys = merge(tables, changes)
+    return _standards().with_stated_prior(keys, changes) if keys.get("standard") else keys
 
 
 def read_data(spec: ModelSpec, data: Sequence[Any], **options: Any) -> Any:

@@ -134,6 +134,8 @@ def _from_continuance(sheet: Sheet, remaining: np.ndarray) -> Sheet:
     sheet.require([clock], "a continuance table needs")
     if "age" in sheet and "onset_age" not in sheet:  # the number that it follows began at that age
         sheet = replace(sheet, frame=sheet.frame.rename(columns={"age": "onset_age"}))
+    for name in (name for name in (*CLOCKS, *AGE_AT_START.values()) if name in sheet):
+        sheet.present(name)  # or the row would make a curve of its own, and be lost
     years = sheet.numbers(clock) / (12 if clock == "month" else 1)
     others = [name for name in sheet.frame if name not in (clock, "continuance")]
     curve = sheet.frame.groupby(others or (lambda _: 0), dropna=False).ngroup().to_numpy()

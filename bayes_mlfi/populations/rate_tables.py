@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_mlfi.errors import InputError, listing, naming
+from bayes_mlfi.errors import InputError, listing, naming, warn
 from bayes_mlfi.populations.rate_files import AGE_AT_START, CLOCKS, read_rates
 from bayes_mlfi.spec.calendar import TOLERANCE
 from bayes_mlfi.spec.names import FLAGS
@@ -123,18 +123,28 @@ class RateTable:
             return np.r_[starts, starts[-1] + np.diff(np.r_[starts[0] - 1, starts])[-1]]
         return starts
 
-    def of(self, transition: str) -> "RateTable":
-        """One transition's rows, in a table that has several under ``from`` and ``to``."""
+    def of(self, transition: str, strict: bool = False) -> "RateTable":
+        """One transition's rows, in a table that names them under ``from`` and ``to``.
+
+        Unless `strict`, a table of one other transition serves, with a warning.
+        """
         sheet = self._sheet
         if "from" not in sheet or "to" not in sheet:
             return self
         start, end = (sheet.present(one).astype(object).map(label) for one in ("from", "to"))
         names = start + " -> " + end
-        chosen = rows_with(names, transition) | (names.nunique() == 1)
-        if not chosen.any():
-            raise InputError(
+        if not (chosen := rows_with(names, transition)).any():
+            lacks = (
                 f"{self.source} has no rates for {transition}. It has {listing(names.unique())}."
             )
+            if strict:
+                raise InputError(
+                    f'{lacks} To use one, name it: {{ source = "...", transition = "{names.iloc[0]}" }}.'
+                )
+            if names.nunique() > 1:
+                raise InputError(lacks)
+            warn(f"{lacks} Those are used. If that is meant, remove its 'from' and 'to'.")
+            chosen = ~chosen
         frame = sheet.frame[chosen].drop(columns=["from", "to"]).dropna(axis=1, how="all")
         return RateTable(replace(sheet, frame=frame))
 
@@ -352,11 +362,25 @@ def _of_both_sexes(sources: Mapping[str, Source], read: Callable[[Source], Sheet
     sheets = [*map(read, sources.values())]
     frames = []
     for sex, sheet in zip(sexes, sheets, strict=True):
-        frames.append(sheet.frame.drop(columns=list(SEX_COLUMNS), errors="ignore").assign(sex=sex))
+        frames.append(_rows_of(sex, sheet).assign(sex=sex))
         if set(frames[-1]) != set(frames[0]):
             raise InputError(f"{sheet.source} and {sheets[0].source} should have the same columns.")
     source = " and ".join(dict.fromkeys(sheet.source for sheet in sheets))
     return replace(sheets[0], frame=pd.concat(frames), source=source, whole=None)
+
+
+def _rows_of(sex: str, sheet: Sheet) -> pd.DataFrame:
+    """The rows of a table that was given for one sex, less any that it says are of the other."""
+    frame, other = sheet.frame, "male" if sex == "female" else "female"
+    for name in (name for name in SEX_COLUMNS if name in sheet):
+        frame = frame[[meaning_of(name, value) != other for value in frame[name]]]
+        frame = frame.drop(columns=name)
+    if frame.empty:
+        raise InputError(
+            f"{sheet.source} is given as the {sex} table, and says itself that it is {other}. Swap "
+            "the files, or if that is meant, give a copy from read_rate_table without its sex."
+        )
+    return frame
 
 
 def _ranges(numbers: np.ndarray) -> str:

@@ -64,7 +64,9 @@ def read_xtbml(path: Any, number: int | None = None) -> pd.DataFrame:
     if rows.drop(columns="rate").duplicated().any() or _overlap(rows):
         raise InputError(f"{source} has tables that give rates for the same cells. {choose}")
     rows = rows.drop(columns="ends", errors="ignore")
-    if sex := _sex_named(root.findtext("*/TableName") or ""):
+    title = root.findtext("*/TableName", "")
+    described = " ".join([title, *(one.findtext("*/TableDescription", "") for one in tables)])
+    if sex := _sex_named(title) or _sex_named(described):
         rows["sex"] = sex
     rows.attrs["source"] = source
     return rows
@@ -145,7 +147,7 @@ def _overlap(rows: pd.DataFrame) -> bool:
 
 
 def _sex_named(title: str) -> str | None:
-    """The one sex that a table's title names, unless it is a blend."""
+    """The one sex that a table's title or description names, unless it is a blend."""
     named = set(re.findall(r"\b(female|male)s?\b", title.casefold()))
     blended = re.search(r"%|blend|unisex", title.casefold())
     return named.pop() if len(named) == 1 and not blended else None

@@ -105,6 +105,7 @@ def test_only_the_columns_that_tell_rows_apart_divide_a_table():
         ({"month": [1, 2, 5], "qx": 0.1}, "lacks the months 3, 4"),
         ({"month": [0, 1, 2], "continuance": [9, 7, 8]}, "row 2: 'continuance' rises"),
         ({"age": [60, 61], "continuance": [9, 7]}, "a continuance table needs"),
+        ({"age": [7, None, 7], "month": [0, 1, 2], "continuance": 9}, "row 1: .*has no value"),
         ({"age": [60.5], "qx": 0.1}, "whole number"),
         ({"issue_age": [60], "policy_year": "ult", "qx": 0.1}, "goes by attained age"),
         ({"age": [60], "qx": 0.1, "rate": 0.1}, "either 'rate'"),
@@ -149,6 +150,14 @@ def test_a_mens_table_is_not_given_to_a_woman(tmp_path):
         RateTable(men).at({"age": 70, "female": 1}, "as needed")
     rates = RateTable({"female": women, "male": men}).at({"age": 70, "female": [1, 0]})
     np.testing.assert_allclose(rates, -np.log([0.9, 0.8]))
+    with pytest.raises(mlfi.InputError, match=r"Male\.xml is given as the female table"):
+        RateTable({"female": men, "male": women})
+
+
+def test_a_description_names_the_sex_where_the_title_does_not(tmp_path):
+    path = xtbml(tmp_path / "t.xml", [(["Age"], {(70,): 0.1})], name="PMA00")
+    path.write_bytes(path.read_bytes().replace(b"by Age", b"Pensioners - Males"))
+    assert mlfi.read_rate_table(path)["sex"].tolist() == ["male"]
 
 
 def test_xtbml_that_holds_no_rates_is_refused(tmp_path):

@@ -10,13 +10,14 @@ from pydantic import BaseModel
 from bayes_mlfi.errors import InputError, listing, nearest
 from bayes_mlfi.multistate.posterior import MultiStatePosterior
 from bayes_mlfi.multistate.predictor import formulas
+from bayes_mlfi.multistate.predictor.priors import Priors
 from bayes_mlfi.multistate.standard.export import rate_table
 from bayes_mlfi.multistate.standard.term import table_in
 from bayes_mlfi.outputs import PathLike
 from bayes_mlfi.populations.rate_tables import SEX_COLUMNS, RateTable, meaning_of
 from bayes_mlfi.posterior.draws import Posterior
 from bayes_mlfi.posterior.storage import is_saved_fit
-from bayes_mlfi.spec.files import built_in_names, validated
+from bayes_mlfi.spec.files import built_in_names, merge, validated
 from bayes_mlfi.spec.reading import Reading
 from bayes_mlfi.spec.states import tidy_transition
 from bayes_mlfi.tables.sheet import OLDEST, Sheet
@@ -70,7 +71,24 @@ def with_tables(keys: Mapping[str, Any], open_fit: OpenFit) -> dict[str, Any]:
                 texts[name] = table.to_text(table.dividing(used))
             except InputError as error:
                 raise InputError(f"The standard of {name}: {error}") from None
-    return _with_clocks({**keys, "standard": with_one_sex(texts, used)})
+    return _with_clocks(with_stated_prior({**keys, "standard": with_one_sex(texts, used)}, keys))
+
+
+def with_stated_prior(keys: dict[str, Any], stated: Mapping[str, Any]) -> dict[str, Any]:
+    """The keys, in which each standard has as its own a `stated` intercept that looks like the default.
+
+    A checked model spells out its defaults, and so could not tell the two apart.
+    """
+    priors, usual = stated.get("priors"), Priors().intercept.model_dump()
+    if not isinstance(priors, Mapping) or priors.get("intercept") != {"sd": usual["sd"]}:
+        return keys
+    own = keys["priors"].get("transitions", {})
+    if not isinstance(own, Mapping) or not isinstance(keys["standard"], Mapping):
+        return keys  # which the model's own check refuses
+    names = (tidy_transition(name) for name, one in keys["standard"].items() if one is not None)
+    common = {name: {"intercept": {}} for name in names}  # which takes the common mean and sd
+    own = merge(common, {tidy_transition(name): one for name, one in own.items()})
+    return keys | {"priors": {**keys["priors"], "transitions": own}}
 
 
 def _conventions(keys: Mapping[str, Any], covariates: Iterable[str]) -> Conventions:
@@ -122,7 +140,7 @@ def _opened(transition: str, source: Any, open_fit: OpenFit, model: Conventions)
         return _of_fit(open_fit(source, None), theirs, os.fspath(source))
     if isinstance(posterior := getattr(source, "_posterior", None), Posterior):
         return _of_fit(posterior, theirs, f"{posterior.spec.name} ({posterior.spec.variant})")
-    return RateTable(source, number, "month" not in model.covariates, model).of(theirs)
+    return RateTable(source, number, "month" not in model.covariates, model).of(theirs, strict=True)
 
 
 def _of_fit(posterior: Posterior, transition: str, name: str) -> RateTable:

@@ -279,9 +279,24 @@ def test_tables_alone_simulate_both_sexes_and_warn_of_ages_past_their_end():
 
 @pytest.mark.parametrize("sd", [0.2, 2.5])
 def test_a_multipliers_stated_prior_is_kept_and_shown_once(sd):
-    text = repr(ALIVE.replace(priors={"transitions": {"A -> D": {"intercept": {"sd": sd}}}}))
-    assert f"log multiplier ~ Normal(0, {sd})" in text
-    assert "intercept[A -> D]" not in text
+    stated = {"intercept": {"sd": sd}}
+    for model in (
+        ALIVE.replace(priors={"transitions": {"A -> D": stated}}),
+        ALIVE.replace(priors=stated).replace(formula="age"),
+        mlfi.Model(**STATES, standard={"Alive->Few": TABLE}, priors=stated),
+    ):
+        assert f"log multiplier ~ Normal(0, {sd})" in repr(model)
+        assert "intercept[" not in repr(model)
+
+
+def test_another_transitions_table_is_a_standard_only_if_it_is_named():
+    other = TABLE.assign(**{"from": "A", "to": "C"})
+    with pytest.raises(mlfi.InputError, match=r'no rates for A -> D.*transition = "A -> C"'):
+        ALIVE.replace(standard={"A -> D": other})
+    named = ALIVE.replace(standard={"A -> D": {"source": other, "transition": "A -> C"}})
+    assert named.to_toml() == ALIVE.to_toml()
+    with pytest.warns(mlfi.ModelWarning, match="It has A -> C. Those are used"):
+        named.from_standard().project(99, sex="F", scenario=mlfi.Scenario(tables={"A -> D": other}))
 
 
 def test_a_rate_card_names_its_standards(tmp_path):
