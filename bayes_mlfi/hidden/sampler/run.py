@@ -8,11 +8,10 @@ import xarray as xr
 from threadpoolctl import threadpool_limits
 
 from bayes_mlfi.compiled.density import Density
-from bayes_mlfi.compiled.kernels import kernel
 from bayes_mlfi.hidden.data.deaths import Deaths
 from bayes_mlfi.hidden.sampler.modes import Mode, find_modes, first_peak, modes_uphill_of
 from bayes_mlfi.hidden.sampler.problem import Problem
-from bayes_mlfi.hidden.sampler.transport import Transport, fit_transport, place, transported_density
+from bayes_mlfi.hidden.sampler.transport import Transport, fit_transport, packed_density, place
 from bayes_mlfi.hidden.spec import HiddenCareSpec, ResidualSizes
 from bayes_mlfi.progress import stage
 from bayes_mlfi.sampling import nuts
@@ -41,47 +40,49 @@ def sample(
     spec: HiddenCareSpec, problem: Problem, sampling: Sampling
 ) -> tuple[np.ndarray, xr.Dataset, list[Mode]]:
     """The whole points drawn, (chain, draw, coordinate), the sampler's statistics, and the modes."""
+    absorbs = spec.residual != ResidualSizes()  # shocks alone absorb nothing of the other years
+    has_arms = not absorbs or problem.survey.size > 0
+    rng = np.random.default_rng(sampling.seed)
     with threadpool_limits(1):  # the matrices are small, and sums must not depend on the cores
-        modes, transport = _modes_and_transport(problem, sampling.seed)
-    target_accept = _TARGET_ACCEPT
-    if spec.residual != ResidualSizes():  # shocks alone absorb nothing of the other years
-        target_accept = _WITH_BOTH if problem.survey.size else _WITH_RESIDUAL
-    longer = replace(sampling, draws=_THINNING * sampling.draws)
-    if target_accept == _WITH_RESIDUAL:
+        modes = find_modes(problem, rng)
+        first = modes[0]  # without arms, its normal approximation is enough for the short chains
+        transport = fit_transport(problem, first, rng, straighten=has_arms)
+        modes = with_modes_of_chains(problem, modes, transport, sampling.seed, has_arms)
+        if not has_arms or modes[0].log_mass > first.log_mass + 1:
+            transport = fit_transport(problem, modes[0], rng)
+    longer, target_accept = replace(sampling, draws=_THINNING * sampling.draws), _WITH_RESIDUAL
+    if has_arms:
+        target_accept = _WITH_BOTH if absorbs else _TARGET_ACCEPT
+    else:
         longer = longer.warmed_in(_WARM_UP)
-    points, stats = _run(problem, transport, longer, target_accept=target_accept)
+    points, stats = _run(problem, transport, longer, problem.residuals, target_accept=target_accept)
     return points[:, _THINNING - 1 :: _THINNING], nuts.thinned(stats, _THINNING), modes
 
 
-def _modes_and_transport(problem: Problem, seed: int) -> tuple[list[Mode], Transport]:
-    rng = np.random.default_rng(seed)
-    modes = find_modes(problem, rng)
-    first, transport = modes[0], fit_transport(problem, modes[0], rng)
-    # An optimiser stops at the nearest mode, but short chains can cross to one with more mass.
-    pilot = Sampling(seed, draws=100, tune=100, target_accept=0.9, progress=False)
+def with_modes_of_chains(
+    problem: Problem, modes: list[Mode], transport: Transport, seed: int, has_arms: bool
+) -> list[Mode]:
+    """The `modes`, and those uphill of where short chains end, heaviest first.
+
+    An optimiser stops at the nearest mode, but a chain can cross to one with more mass.
+    """
+    draws, target_accept, depth = (100, 0.9, 6) if has_arms else (50, 0.8, 5)
+    pilot = Sampling(seed, draws=draws, tune=100, target_accept=target_accept, progress=False)
     with stage("Looking for other modes"):
-        ends = _run(problem, transport, pilot, maxdepth=6)[0][:, -1, : len(first.point)]
-        if problem.at_sigma:
-            ends[:, problem.at_sigma] = first.point[problem.at_sigma]
-        modes = modes_uphill_of(problem, ends, modes)
-    if modes[0].log_mass > first.log_mass + 1:
-        transport = fit_transport(problem, modes[0], rng)
-    return modes, transport
+        points = _run(problem, transport, pilot, 0, maxdepth=depth)[0]
+        ends = points[:, -1]
+        if problem.at_sigma:  # the chains' own: at the first mode's sigma, another mode may vanish
+            ends[:, problem.at_sigma] = points[..., problem.at_sigma].mean()
+        return modes_uphill_of(problem, ends, modes)
 
 
 def _run(
-    problem: Problem, transport: Transport, sampling: Sampling, **options: Any
+    problem: Problem, transport: Transport, sampling: Sampling, residuals: int, **options: Any
 ) -> tuple[np.ndarray, xr.Dataset]:
-    density, mapped = (
-        Density.of(_density, (tuple(transport), tuple(problem))),
-        len(transport.centre),
-    )
-    size = mapped + problem.residuals
+    """NUTS on the transport's coordinates and on the `residuals`: all of the problem's, or none."""
+    density = Density.of(packed_density, (tuple(transport), tuple(problem)))
+    mapped = len(transport.centre)
+    size = mapped + residuals
     points, stats = nuts.sample(density, lambda rng: rng.normal(size=size), sampling, **options)
     points[..., :mapped] = [[place(z[:mapped], *transport)[0] for z in chain] for chain in points]
     return points, stats
-
-
-@kernel
-def _density(z: np.ndarray, both: tuple[tuple, tuple]) -> tuple[float, np.ndarray]:
-    return transported_density(z, both[0], both[1])

@@ -11,6 +11,7 @@ only the prior does. The map is triangular, so its Jacobian is exact and the pos
 A poor map costs speed, and nothing else.
 """
 
+from itertools import chain
 from math import exp, expm1, log, log1p, tanh
 from typing import NamedTuple
 
@@ -23,6 +24,7 @@ from bayes_mlfi.hidden.sampler.density import log_posterior
 from bayes_mlfi.hidden.sampler.modes import Mode
 from bayes_mlfi.hidden.sampler.problem import Problem
 from bayes_mlfi.progress import each
+from bayes_mlfi.threads import cores, in_threads
 
 _KNEE = 2.0  # where a weight turns from exponential to linear, in sds of its likelihood
 _ROUNDS, _DRAWS = 12, 1200
@@ -127,8 +129,16 @@ def transported_density(
     return value + log_jacobian, gradient
 
 
-def fit_transport(problem: Problem, mode: Mode, rng: np.random.Generator) -> Transport:
-    """Fit the map by variational inference, starting from the normal approximation at `mode`."""
+@kernel
+def packed_density(z: Array, both: tuple[tuple, tuple]) -> tuple[float, Array]:
+    """`transported_density` with the transport and the problem in one argument, as NUTS calls it."""
+    return transported_density(z, both[0], both[1])
+
+
+def fit_transport(
+    problem: Problem, mode: Mode, rng: np.random.Generator, straighten: bool = True
+) -> Transport:
+    """The normal approximation at `mode` as a map. To `straighten` it is variational inference."""
     order = _loosest_first(mode.covariance, problem)
     covariance = mode.covariance[np.ix_(order, order)]
     size, terms = len(order), problem.terms
@@ -143,6 +153,8 @@ def fit_transport(problem: Problem, mode: Mode, rng: np.random.Generator) -> Tra
     )
 
     transport = _from_normal(problem, mode.point, order, covariance, source)
+    if not straighten:
+        return transport
     loose = np.flatnonzero(np.exp(transport.log_scale[:terms, 0]) > _LOOSE)
     held_out = rng.normal(size=(_DRAWS // 4, size))
     score = _score(problem, transport, held_out)
@@ -195,9 +207,10 @@ def _from_normal(
 
 
 def _evaluate(problem: Problem, transport: Transport, z: Array) -> tuple[Array, Array]:
-    values, gradients = zip(
-        *(transported_density(one, (*transport,), (*problem,)) for one in z), strict=True
-    )
+    def at(points: Array) -> list[tuple[float, Array]]:
+        return [transported_density(one, (*transport,), (*problem,)) for one in points]
+
+    values, gradients = zip(*chain(*in_threads(at, np.array_split(z, cores()))), strict=True)
     return np.array(values), np.array(gradients)
 
 
