@@ -11,6 +11,7 @@ from scipy.stats import norm
 from bayes_mlfi.errors import InputError
 from bayes_mlfi.family import Entry, Joint
 from bayes_mlfi.hidden.data.deaths import Deaths
+from bayes_mlfi.hidden.data.shocks import standing_out
 from bayes_mlfi.hidden.fitting import fit
 from bayes_mlfi.hidden.model import laplace, rates
 from bayes_mlfi.hidden.posterior import HiddenCarePosterior
@@ -111,21 +112,26 @@ def period_starts(entries: Sequence[Entry]) -> np.ndarray:
 def forecast(
     entry: Entry, cutoff: float, sampling: Sampling, rng: np.random.Generator
 ) -> tuple[np.ndarray, bool]:
-    def before(table: pd.DataFrame) -> pd.DataFrame:
-        return table[table["year"] < cutoff].reset_index(drop=True)
-
-    data, people, last = entry.data, entry.posterior.spec.population, int(cutoff) - 1
-    cohorts = (people.cohorts[0], min(people.cohorts[1], last - people.ages[0]))
-    people = people.model_copy(update={"cohorts": cohorts, "last_year": last})
-    shocks = tuple(year for year in entry.posterior.spec.shocks if year <= last)
-    spec = entry.posterior.spec.model_copy(update={"population": people, "shocks": shocks})
-    refit = fit(spec, replace(data, cells=before(data.cells), survey=before(data.survey)), sampling)
+    data = entry.data
+    refit = fit(*as_of(entry.posterior.spec, data, int(cutoff) - 1), sampling)
     cells, survey = (table[table["year"] >= cutoff] for table in (data.cells, data.survey))
     later = replace(data, cells=cells, survey=survey)
-    draws = refit.arrays()
+    spec, draws = refit.spec, refit.arrays()
     # Where no survey came before the cutoff, the terms that only a survey has are as in the prior.
     draws = rates.draw_prior(spec, refit.size, rng, later.surveyed) | draws
     return rates.pointwise(spec, draws, later, rng), refit.verdict.converged
+
+
+def as_of(spec: HiddenCareSpec, data: Deaths, last: int) -> tuple[HiddenCareSpec, Deaths]:
+    """A fitted model and its data up to the year `last`. Shocks are sought again, without hindsight."""
+    people = spec.population
+    cohorts = (people.cohorts[0], min(people.cohorts[1], last - people.ages[0]))
+    people = people.model_copy(update={"cohorts": cohorts, "last_year": last})
+    declared = tuple(year for year in spec.shocks if year <= last and year not in data.found)
+    spec = spec.model_copy(update={"population": people, "shocks": declared})
+    cells, survey = (t[t["year"] <= last].reset_index(drop=True) for t in (data.cells, data.survey))
+    found = tuple(standing_out(spec, cells)) if spec.find_shocks else ()
+    return spec, replace(data, cells=cells, survey=survey, population=people, found=found)
 
 
 def joint_density(entry: Entry) -> Joint:

@@ -94,6 +94,7 @@ def _checked(
         likelihood="deaths",
         data=data.summary,
         data_hash=data.digest,
+        learned={"found_shocks": list(data.found)} if data.found else {},
     )
     return HiddenCarePosterior.build(spec, groups, record)
 

@@ -40,7 +40,8 @@ class HiddenCarePosterior(Posterior):
         if self.surveyed:
             survey = self.table("survey").drop(columns="expected")
         digest, people = str(record.data_hash), self.spec.population
-        return Deaths(cells, survey, record.data, digest, record.facts, people)
+        found = tuple(record.learned.get("found_shocks", ()))
+        return Deaths(cells, survey, record.data, digest, record.facts, people, found)
 
     @property
     def youngest_age(self) -> float:

@@ -19,9 +19,7 @@ _NOISE, _WALK = np.geomspace(0.002, 0.4, 16), np.geomspace(0.002, 0.25, 10)
 _TYPICAL = 0.1  # the mean of their exponential priors, which are otherwise even in the logarithm
 _SLOPE, _BEND = 0.05, 0.002  # the sd of the slope, and of its change in a year
 _AGAIN = 0.25  # the chance that a bad year is followed by another
-_LOOK_AHEAD = (
-    2  # steps past the best so far, since two shocks can each make the other look ordinary
-)
+_LOOK_AHEAD = 2  # steps past the best so far: two shocks can each make the other look ordinary
 
 
 def outlying_years(
@@ -55,10 +53,8 @@ def outlying_years(
         log_weights = log_softmax(
             log_prior + (np.linalg.slogdet(precisions)[1] - scores @ logs) / 2
         )
-        sizes, new = (
-            jumps @ jumps.T @ (np.exp(log_weights) @ scores),
-            sorted(set(chosen) - set(given)),
-        )
+        sizes = jumps @ jumps.T @ (np.exp(log_weights) @ scores)  # their posterior mean
+        new = sorted(set(chosen) - set(given))
         steps.append((total, {int(years[at]): float(sizes[at]) for at in new}))
         best = int(np.argmax([log_odds for log_odds, _ in steps]))
         free = [at for at in range(len(years)) if at not in chosen]
@@ -90,15 +86,12 @@ def _likeliest(
     """The likeliest further shock among the `free` years, and its log posterior odds.
 
     Where nothing lingers, two bad years in a row would each hide the other, so they are tried
-    `in_pairs` too. `log_weights` is the posterior over the grid.
-    `columns` leave out the doubt over what lingers, or an ordinary year could be
-    chosen for the bad one after it.
+    `in_pairs` too. `log_weights` is the posterior over the grid. `columns`, (year, shock), leave out
+    the doubt over what lingers, or an ordinary year could be chosen for the bad one after it.
     """
     gram, pulls, found = columns.T @ precisions @ columns, scores @ columns, []
-    singles, pairs = (
-        [[at] for at in free],
-        [[at, at + 1] for at in free if in_pairs and at + 1 in free],
-    )
+    singles = [[at] for at in free]
+    pairs = [[at, at + 1] for at in free if in_pairs and at + 1 in free]
     for runs, chance in (singles, USUAL_CHANCE), (pairs, USUAL_CHANCE * _AGAIN):
         if not runs:
             continue

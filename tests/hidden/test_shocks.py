@@ -1,10 +1,14 @@
 """Which years `hidden-care` takes, and a bad year among them."""
 
+from dataclasses import replace
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import bayes_mlfi as mlfi
+from bayes_mlfi.hidden.assessment import as_of
 from bayes_mlfi.hidden.data.deaths import read_deaths
 from bayes_mlfi.hidden.model import rates
 from bayes_mlfi.hidden.model.residual import Residual
@@ -20,11 +24,11 @@ def true_rate(year, age):
     return 0.02 * np.exp(0.09 * (age - 65) - 0.02 * (year - 2000))
 
 
-def deaths(rise=0.0):
-    """Synthetic Gompertz deaths from 2000 to 2020, the last year's raised."""
+def deaths(rise=0.0, year=2020):
+    """Synthetic Gompertz deaths from 2000 to 2020, with one year's raised."""
     cells = pd.MultiIndex.from_product([range(2000, 2021), range(65, 80)], names=["year", "age"])
     cells = cells.to_frame(index=False).assign(exposure=3e5, synthetic=1)
-    mean = 3e5 * true_rate(cells["year"], cells["age"]) * (1 + rise * (cells["year"] == 2020))
+    mean = 3e5 * true_rate(cells["year"], cells["age"]) * (1 + rise * (cells["year"] == year))
     return cells.assign(deaths=np.random.default_rng(0).poisson(mean))
 
 
@@ -118,6 +122,15 @@ def test_the_advice_on_a_year_that_was_found_keeps_those_declared():
     assert "state shocks = [2012, 2020]" in check_shocks(spec, draws, data).message
 
 
+def test_a_refit_to_score_a_forecast_keeps_declared_shocks_and_seeks_the_others_again():
+    spec = MODEL.replace(shocks=[2004, 2018])._spec
+    data = read_deaths(spec, [deaths(0.15, 2009)])
+    data = replace(data, found=(2009, 2015))  # as if only the later years had shown 2015
+    earlier, before = as_of(data.settled(spec), data, 2015)
+    assert before.settled(earlier).shocks == (2004, 2009)
+    assert before.cells["year"].max() == earlier.population.last_year == 2015
+
+
 def test_a_shocks_prior_has_the_covariance_that_its_description_gives(fit):
     """Saved fits keep innovations, so this may never change."""
     spec = fit.model.replace(residual=dict.fromkeys(["age", "cohort", "year", "trend"], 0))._spec
@@ -169,5 +182,6 @@ def test_a_saved_fit_states_its_years_and_shocks(fit, tmp_path):
     assert again.model == MODEL.replace(
         shocks=[2020], population={"cohorts": [1935, 1955], "last_year": 2020}
     )
+    assert again._posterior.deaths().found == (2020,)
     before, after = (mlfi.hidden.cohorts(one).forecast(2025) for one in (fit, again))
     pd.testing.assert_frame_equal(before, after)

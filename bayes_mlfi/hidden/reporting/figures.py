@@ -45,9 +45,7 @@ def cohort_mortality(posterior: HiddenCarePosterior, born: Born = None) -> Figur
         key["Model"] = band(ax, rates["age"], rates.sel(cohort=year))
         if seen is not None:
             rows = seen[(seen["cohort"] == year) & (seen["deaths"] > 0)]
-            key["Observed"] = ax.plot(rows["age"], rows["observed"], ".", color=INK, markersize=3)[
-                0
-            ]
+            (key["Observed"],) = ax.plot(rows["age"], rows["observed"], ".", color=INK, ms=3)
         ax.set(title=f"Born {year}", yscale="log")
     label_edges(axes, "Age", "Deaths per person-year")
     legend(figure, key)
@@ -87,7 +85,7 @@ def mortality_forecast(
     people, results = posterior.spec.population, Cohorts(posterior)
     first, end = people.ages
     if ages is None:
-        ages = range(first + 5 * (end - first > 30), end, max(round((end - first) / 6), 1))[:6]
+        ages = range(first, end, max(round((end - first) / 6), 1))[:6]
     ages = np.ravel(ages).tolist()
     if not ages or not set(ages) <= set(range(first, end)):
         raise InputError(f"Give whole ages from {first} to {end - 1}, which are the model's.")

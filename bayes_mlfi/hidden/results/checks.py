@@ -47,13 +47,13 @@ def check_shocks(spec: HiddenCareSpec, draws: Draws, data: Deaths) -> Finding:
         named = in_words(dict(zip(spec.shocks, sizes.mean(axis=0), strict=True)))
         left = f"{spec.shock_fade:.0%} is" if spec.shock_fade else "nothing is"
         sentences.append(
-            f"Death rates stand out in {listing(named[::-1])}. Each is taken for a shock, of which "
-            f"{left} expected to be left a year later, and not for a change of trend."
+            f"The fit has a shock in {listing(named[::-1])}. A shock is no change of trend: {left} "
+            "expected to be left a year later."
         )
     if found := [year for year in data.found if year in recent]:
         sentences.append(
-            f"Forecasts rest on that. If you agree, state shocks = {list(spec.shocks)}. If the change "
-            "will last, set find_shocks = false."
+            f"It found {listing(found)} itself, and forecasts rest on that. If you agree, state "
+            f"shocks = {list(spec.shocks)}. If the change will last, set find_shocks = false."
         )
     missed = {} if spec.find_shocks else standing_out(spec, data.cells, _ODDS)
     if missed := {year: size for year, size in missed.items() if year in recent}:
