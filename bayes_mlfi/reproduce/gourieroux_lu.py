@@ -215,24 +215,22 @@ def _comparison(sources: dict[str, Fit]) -> Iterator[Cell]:
     Without them there are no deaths, so only the penalty for the parameters can be recomputed.
     """
     fitted = {name: fit for name, fit in sources.items() if not posterior_of(fit).is_published}
-    evidence, why = (
-        {},
-        "Give fits of the same deaths, the Markov model among them, to compare those.",
-    )
+    evidence = pd.DataFrame()
+    why = "Give fits of the same deaths, the Markov model among them, to compare those."
     if "markov" in fitted and len(fitted) > 1:
         try:
-            evidence = (
-                compare(fitted, bayes_factor=True).set_index("model")["log_marginal"].to_dict()
-            )
+            evidence = compare(fitted, bayes_factor=True).set_index("model")
         except InputError as error:
             why = str(error)
     terms = {name: len(hidden_care(posterior_of(fit)).spec.terms) for name, fit in sources.items()}
     likelihood, criterion = _SECTION_6_5["markov"]
     per_term = (criterion + 2 * likelihood) / terms["markov"]  # the log of the sample's size
     for name in ("semi-markov", "frailty"):
-        if name in evidence:
-            gap = -2 * (evidence[name] - evidence["markov"])
-            note = f"{_FROM_FIT} By marginal likelihoods.{unconverged([fitted[name], fitted['markov']])}"
+        if name in evidence.index:
+            pair = evidence.loc[[name, "markov"]]
+            gap, noise = 2 * np.diff(pair["log_marginal"])[0], 2 * np.hypot(*pair["se_marginal"])
+            note = f"{_FROM_FIT} By marginal likelihoods, with a Monte Carlo error of {noise:.2g}."
+            note += unconverged([fitted[name], fitted["markov"]])
         else:
             gap = -2 * _SECTION_6_5[name][0] + terms[name] * per_term - criterion
             note = f"From the printed log-likelihoods, with our count of the parameters. {why}"

@@ -1,9 +1,12 @@
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.linalg import expm
 
 import bayes_mlfi as mlfi
 from bayes_mlfi.hidden.results import lifetimes
+from bayes_mlfi.posterior.record import Record
+from bayes_mlfi.reproduce import gourieroux_lu
 from bayes_mlfi.reproduce.gourieroux_lu import figures, tables
 
 # Each figure of the paper: what it prints, and ours. A bound is listed by both of its ends.
@@ -134,6 +137,20 @@ def test_a_fit_adds_its_own_table_and_one_of_another_model_is_refused():
     ):
         with pytest.raises(mlfi.InputError, match=message):
             figures(fits)
+
+
+def test_with_fits_the_model_with_more_evidence_has_the_lower_criterion(monkeypatch):
+    def as_if_fitted(variant):
+        paper = mlfi.published("gourieroux-lu", variant)._posterior
+        groups = {"posterior": paper.reported}
+        return mlfi.Fit(type(paper).build(paper.spec, groups, Record()))
+
+    scores = {"model": ["frailty", "markov"], "log_marginal": [-90, -100], "se_marginal": [3, 4]}
+    monkeypatch.setattr(gourieroux_lu, "compare", lambda *_, **__: pd.DataFrame(scores))
+    sources = gourieroux_lu._sources([*map(as_if_fitted, scores["model"])])
+    unfitted, frailty = gourieroux_lu._comparison(sources)
+    assert (frailty.computed, unfitted.agrees) == (-20, True)
+    assert "error of 10." in frailty.note
 
 
 def test_every_figure_from_5_to_15_is_drawn():
