@@ -229,6 +229,8 @@ class MultiStatePosterior(Posterior):
 
                 return observed_mix(self, ages, years, covariates, draws)
             if self.scheme.has_people and "mix" not in self.idata.children:
+                if self.record.facts.unchecked:
+                    self.needs_data("observed mix of states")
                 self.needs_one_data_set("observed mix unless all have one of the same form")
         return population.observed_mix(self, self.design, ages, covariates, draws)
 
