@@ -13,8 +13,8 @@ from bayes_mlfi.tables.side_tables import Conventions, codes_for_none, read_side
 
 CLOCKS = ("age", "year", "policy_year", "duration")
 AGE_AT_START = {"policy_year": "issue_age", "duration": "onset_age"}  # of each select clock
-_VALUES = ("rate", "qx", "continuance")
-_NAMES = (*CLOCKS, *AGE_AT_START.values(), "month", "from", "to", *_VALUES)
+VALUES = ("rate", "qx", "continuance")
+_NAMES = (*CLOCKS, *AGE_AT_START.values(), "month", "from", "to", *VALUES)
 _SYNONYMS = {"age": ["attained_age"], "onset_age": ["incurred_age"]}
 _ULTIMATE = r"(?i)ult(?:imate|\.)?"
 
@@ -60,7 +60,7 @@ def _without_nobodys(sheet: Sheet, model: Conventions) -> Sheet:
 
 
 def _as_rates(sheet: Sheet) -> Sheet:
-    values = [name for name in _VALUES if name in sheet]
+    values = [name for name in VALUES if name in sheet]
     if len(values) != 1 or not any(name in sheet for name in (*CLOCKS, "month")):
         raise InputError(
             f"{sheet.source} should have either 'rate' (events per person-year), 'qx' (the chance "

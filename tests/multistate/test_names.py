@@ -13,6 +13,8 @@ from hypothesis import strategies as st
 import bayes_mlfi as mlfi
 from bayes_mlfi.families import read_data
 from bayes_mlfi.multistate import fitting
+from bayes_mlfi.multistate.posterior import MultiStatePosterior
+from bayes_mlfi.multistate.predictor.design_matrix import DesignMatrix
 from bayes_mlfi.multistate.predictor.log_rates import labelled
 from bayes_mlfi.posterior.draws import arrays_of
 from bayes_mlfi.posterior.record import Record
@@ -61,7 +63,11 @@ SPELLINGS = (str, str, str, str.title, str.upper, "{} 2".format, "größe {}".fo
 NAMES = st.builds(
     lambda word, spell: spell(word), st.sampled_from(WORDS), st.sampled_from(SPELLINGS)
 )
-PLAIN = {"covariates": ["x1", "x2"], "states": ["s1", "s2", "s3"], "levels": ["v1", "v2", "v3"]}
+PLAIN = {
+    "columns": ["x1", "x2", "x3"],  # a flag, a category and a clock
+    "states": ["s1", "s2", "s3"],
+    "levels": ["v1", "v2", "v3"],
+}
 QUICK = {"draws": 50, "tune": 100, "chains": 2, "progress": False}
 
 
@@ -71,14 +77,46 @@ def distinct_names(count):
 
 @pytest.fixture(scope="module")
 def lives():
-    """Synthetic exact histories, with a flag and a category's codes."""
+    """Synthetic exact histories, with a flag, a category's codes and a count of years."""
     rows = mlfi.published("sherris-wei-3", variant="static").simulate(300, exact=True, waves=4)
-    return rows.assign(state=rows["state"].map({"H": 0, "D": 1, "Dead": 2}), level=rows["id"] % 3)
+    years = rows["time"] - rows.groupby("id")["time"].transform("first")
+    return rows.assign(
+        state=rows["state"].map({"H": 0, "D": 1, "Dead": 2}),
+        level=rows["id"] % 3,
+        count=(years + 1e-6).astype(int) + 1,
+    )
 
 
-def answers(lives, folder, covariates, states, levels):
+def by_rate_table(model, people, folder):
+    """Made-up rates with no clock, which a table lacks: as they are, in a scenario and as a standard."""
+    flag, category = people
+    rows = people.assign(age=[97, 98, 99]).astype({category: pd.CategoricalDtype(people[category])})
+    keys = {"states": model.states, "transitions": model.transitions[:2]}
+
+    def made_up(intercept, effect, **more):
+        spec = mlfi.Model(**keys, formula=f"age + `{flag}` + `{category}`", **more)._spec
+        design = DesignMatrix.learn(spec, rows)
+        columns = np.array(design.columns)[np.nonzero(design.used)[1]]
+        draws = {"intercept": np.full((1, 1, 2), intercept), "effect": effect(columns)[None, None]}
+        return mlfi.Fit(MultiStatePosterior.of(design, draws, Record(published="made up")))
+
+    fit = made_up(-3.0, lambda columns: np.arange(len(columns)) / 300)
+    fit.rate_table(ages=range(97, 100)).to_csv(folder / "rates.csv", index=False)
+    tables = dict.fromkeys(keys["transitions"], folder / "rates.csv")
+    standard = made_up(
+        0.0, lambda names: 1.0 * np.char.startswith(names, "standard("), standard=tables
+    )
+    own, *others = (
+        one.project(97, profiles=people, scenario=scenario).survival().mean().to_numpy()
+        for one, scenario in ((fit, None), (fit, mlfi.Scenario(tables=tables)), (standard, None))
+    )
+    np.testing.assert_allclose(others, [own, own], rtol=1e-9)
+    return pd.DataFrame(own)
+
+
+def answers(lives, folder, columns, states, levels):
     """Every number from `check` to a book, a rate card and a reload, under these names."""
-    (flag, category), (well, ill, dead) = covariates, states
+    (flag, category, clock), (well, ill, dead) = columns, states
     model = mlfi.Model(
         states=states,
         transitions=[
@@ -88,11 +126,12 @@ def answers(lives, folder, covariates, states, levels):
             f"{ill} -> {dead}",
         ],
         groups={"disabled": [ill]},
-        formula=f"age + `{flag}` + `{category}`",
+        formula=f"age + `{flag}` + `{category}` + `{clock}`",
+        clocks={clock: "anniversaries"},
         likelihood="exact",
     )
     parts = [lives[["id", "time", "age"]], lives["state"].map(dict(enumerate(states)))]
-    parts += [lives["female"].rename(flag)]
+    parts += [lives["female"].rename(flag), lives["count"].rename(clock)]
     parts += [pd.Series(pd.Categorical.from_codes(lives["level"], levels), name=category)]
     data = pd.concat(parts, axis=1)
     tables = [model.check(data).table]
@@ -100,11 +139,15 @@ def answers(lives, folder, covariates, states, levels):
     fit = mlfi.load(folder / "fit.nc")
     people = pd.DataFrame({flag: [0, 1, 1], category: levels})
     people.to_csv(folder / "people.csv", index=False)
-    people.assign(age=[80, 85, 90], state=[well, ill, well]).to_csv(
+    people.assign(age=[90, 93, 96], state=[well, ill, well]).to_csv(
         folder / "book.csv", index=False
     )
     cover = mlfi.LongTermCare(3000, waiting=3) + mlfi.Annuity(1000)
-    crossed = fit.project([85, 90], covariates={flag: [0, 1], category: levels[1:]}, draws=4)
+    one = {flag: 1, category: levels[2]}
+    crossed = fit.project(
+        [90, 95], covariates={flag: [0, 1], category: levels[1:], clock: 3}, draws=4
+    )
+    nation = pd.DataFrame({"year": 2020, "age": range(95, 100), "people": 100})
     book = fit.portfolio(folder / "book.csv", cover, draws=4)
     tables += [
         fit.summary(),
@@ -114,11 +157,15 @@ def answers(lives, folder, covariates, states, levels):
         crossed.reserves(cover, premium="level").summary(),
         crossed.price(cover).variance(paths=2),
         fit.project(profiles=folder / "book.csv", draws=4).price(cover).summary(),
-        fit.project(85, over=folder / "people.csv", draws=4).expectancy().summary(),
-        fit.project(85, over="sample", by=[], covariates={flag: 1}, draws=4).expectancy().summary(),
+        fit.project(95, over=folder / "people.csv", draws=4).expectancy().summary(),
+        fit.project(95, over="sample", by=[], covariates={flag: 1}, draws=4).expectancy().summary(),
         book.summary()[["mean", "sd"]],  # the tail is simulated, in the order of the names
         book.values(),
         crossed.rate_card(folder / "card.xlsx", {"both": cover}),
+        by_rate_table(model, people, folder),
+        mlfi.experience(fit, data, by=[flag, category]).iloc[:, -5:].apply(np.sort),
+        fit.headcount(nation, 2022, state=well, covariates=one, max_age=100, draws=4).summary(),
+        fit.project(histories=data[:12], horizon=2, draws=4).expectancy().summary(),
         model.check(fit.simulate(100, exact=True)).table,
     ]
     return [table.select_dtypes("number").to_numpy(float, na_value=np.nan) for table in tables]
@@ -158,32 +205,31 @@ def holds(lives, tmp_path_factory):
 
 
 RENAMED = {
-    "covariates": distinct_names(2),
+    "columns": distinct_names(3),
     "states": distinct_names(3),
     "levels": distinct_names(3),
 }
 
 
-@settings(max_examples=6, phases=[Phase.generate])
+@settings(max_examples=3, phases=[Phase.generate])
 @given(**RENAMED)
-def test_any_names_give_the_same_answers_or_are_refused(holds, covariates, states, levels):
-    holds(covariates=covariates, states=states, levels=levels)
+def test_any_names_give_the_same_answers_or_are_refused(holds, columns, states, levels):
+    holds(columns=columns, states=states, levels=levels)
 
 
 @pytest.mark.slow
-@settings(max_examples=500)
+@settings(max_examples=200)
 @given(**RENAMED)
-def test_many_more_names_do_too(holds, covariates, states, levels):
-    holds(covariates=covariates, states=states, levels=levels)
+def test_many_more_names_do_too(holds, columns, states, levels):
+    holds(columns=columns, states=states, levels=levels)
 
 
 @pytest.mark.parametrize(
     "names",
     [
-        {"covariates": ["Weight", "body mass"], "states": ["TRUE", "FALSE", "cens"]},
-        {"covariates": ["count", "premium"], "states": ["stable", "observed", "total"]},
-        {"covariates": ["annuity", "start_year"], "levels": ["new", "None", "mean"]},
-        {"covariates": ["synthetic", "Status"]},
+        {"columns": ["Weight", "body mass", "count"], "states": ["TRUE", "FALSE", "cens"]},
+        {"columns": ["count", "premium", "Status"], "states": ["stable", "observed", "total"]},
+        {"columns": ["annuity", "start_year", "synthetic"], "levels": ["new", "None", "mean"]},
     ],
 )
 def test_names_that_we_also_use_are_accepted(holds, names):
@@ -193,9 +239,10 @@ def test_names_that_we_also_use_are_accepted(holds, names):
 @pytest.mark.parametrize(
     ("names", "cause"),
     [
-        ({"covariates": ["Intercept", "x"]}, "what formulas call the constant"),
+        ({"columns": ["Intercept", "x", "y"]}, "what formulas call the constant"),
         ({"states": ["a", "b", "NA"]}, "means an empty cell"),
         ({"states": ["1", "01", "c"]}, "read the same"),
+        ({"states": ["TRUE", "b", "1"]}, "read the same"),
     ],
 )
 def test_a_name_that_cannot_be_kept_apart_is_refused_with_its_cause(holds, names, cause):
@@ -301,7 +348,11 @@ def test_a_code_is_the_same_data_as_a_number_and_as_a_group():
     assert [Record(marks=number).differing(one) for one in (group, moved)] == [[], ["x"]]
 
 
-def test_a_rate_table_refuses_a_covariate_named_rate():
-    fit = mlfi.Model(**ONE_RATE, formula="rate").prior(gompertz("age")[:2].assign(rate=[0, 1]))
-    with pytest.raises(mlfi.InputError, match="covariate 'rate'"):
-        fit.rate_table()
+@pytest.mark.parametrize("name", ["rate", "Qx", "Year"])
+def test_a_rate_table_refuses_a_covariate_that_it_would_read_back_as_its_own(name):
+    design = DesignMatrix.learn(
+        mlfi.Model(**ONE_RATE, formula=name)._spec, pd.DataFrame({name: [0, 1]})
+    )
+    draws = dict.fromkeys(["intercept", "effect"], np.zeros((1, 1, 1)))
+    with pytest.raises(mlfi.InputError, match=f"covariate '{name}'"):
+        mlfi.Fit(MultiStatePosterior.of(design, draws)).rate_table()

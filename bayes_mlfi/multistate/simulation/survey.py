@@ -157,7 +157,7 @@ def _visits(
             rows[name] = reading if kind == "years" else (reading + TOLERANCE).astype(int)
     rows = rows.join(added.take(rows["id"]).reset_index(drop=True))
     rows["time"] *= PER_YEAR[spec.data.unit or "years"]
-    if "synthetic" not in spec.covariates:
+    if "synthetic" not in spec.variables:
         rows["synthetic"] = 1
     return rows.assign(id=rows["id"] + before + 1).rename(columns=spec.columns)
 

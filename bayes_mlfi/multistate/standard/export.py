@@ -19,7 +19,7 @@ from bayes_mlfi.multistate.projecting.extrapolation import held
 from bayes_mlfi.multistate.spec import Spec
 from bayes_mlfi.multistate.standard.claims import cannot_end
 from bayes_mlfi.multistate.standard.term import rates_at, tables_of, without_lone_sex
-from bayes_mlfi.populations.rate_files import CLOCKS
+from bayes_mlfi.populations.rate_files import CLOCKS, VALUES
 from bayes_mlfi.populations.rate_tables import SEX_COLUMNS
 from bayes_mlfi.populations.xtbml import CERTAIN
 from bayes_mlfi.posterior.draws import thinned
@@ -45,11 +45,12 @@ def rate_table(
             "This fit's rates depend on what no record shows, so a table cannot hold them. Fit a "
             "model with no phases, wrong answers or person effect."
         )
-    if "rate" in spec.covariates:
-        raise InputError(
-            "A table's column of rates would hide the covariate 'rate'. Fit it under another name, "
-            'and give its header under [columns], as in my_rate = "rate".'
-        )
+    for name in spec.covariates:
+        if name not in CLOCKS and name.casefold() in (*CLOCKS, *VALUES):
+            raise InputError(
+                f"A rate table would take the covariate {name!r} for a column of its own. Fit it under "
+                f'another name, and give its header under [columns], as in my_{name.lower()} = "{name}".'
+            )
     axes = _clocks(posterior, ages, years) | _covariates(posterior, covariates or {})
     anyone = clocks_of(design) | {name: values[0] for name, values in axes.items() if values}
     tables = []
