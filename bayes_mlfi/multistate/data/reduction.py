@@ -108,7 +108,7 @@ def reduce_sheet(given: Given, spec: Spec, is_partition: bool = False) -> Reduct
     }
     if spec.hrs.equation_6:
         _check_equation_6(sheet, spec, layout)
-    is_marked = "synthetic" in sheet and "synthetic" not in spec.covariates
+    is_marked = "synthetic" in sheet and "synthetic" not in spec.variables
     synthetic = is_marked and bool(sheet.frame["synthetic"].eq(1).any())
     read = Reduction(sheet.source, layout, rows, synthetic, sheet.facts, findings, levels)
     read = replace(read, clusters=read_clusters(sheet, spec.survey.columns))

@@ -75,7 +75,8 @@ class PeopleSeen:
         if stays is not None:
             stays = with_durations(stays, spec, sheet.source, findings)
             stays = dated(stays.take(np.lexsort((stays.start, stays.person))), spec)
-        is_synthetic = "synthetic" in sheet and sheet.frame["synthetic"].eq(1).any()
+        is_marked = "synthetic" in sheet and "synthetic" not in spec.variables
+        is_synthetic = is_marked and sheet.frame["synthetic"].eq(1).any()
         notes = ("The histories are synthetic.",) if is_synthetic else ()
         doubts = [*findings.sentences(findings.serious), *findings.sentences(findings.doubtful)]
         return cls(spec, sheet.source, ids, visits, stays, notes, tuple(doubts))
