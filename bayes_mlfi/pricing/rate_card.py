@@ -66,7 +66,7 @@ def write_rate_card(
     rows = rows[["product", *labels]]
     premiums = rows.join(pd.concat([table.iloc[:, -4:] for table in tables], ignore_index=True))
     notes = tuple(dict.fromkeys(note for card in cards for note in card.premiums.notes))
-    cautions = [note for note in notes if not isinstance(note, wording.Terms)]
+    cautions = [note for note in notes if not isinstance(note, wording.TermsNote)]
 
     book = cards[0].book
     kind = "Single" if single else "Monthly"

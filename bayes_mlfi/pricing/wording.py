@@ -16,7 +16,7 @@ from bayes_mlfi.projection.scenario import Scenario
 from bayes_mlfi.spec.states import StateSpace
 
 
-class Terms(str):
+class TermsNote(str):
     """A note that says what was valued or assumed, as against one that warns."""
 
 
@@ -30,7 +30,7 @@ def valued(
     terms = [f"{premium}, {premium_terms(contract)}"] if premium else []
     if terms := [*terms, *loadings(contract), *departures(setting)]:
         notes.append(f"Assumed: {'; '.join(terms)}.")
-    return tuple(map(Terms, notes))
+    return tuple(map(TermsNote, notes))
 
 
 def in_words(product: Product, space: StateSpace) -> str:
