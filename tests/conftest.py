@@ -41,6 +41,12 @@ def other_draws(request):
         yield
 
 
+@pytest.fixture
+def undrawn(monkeypatch):
+    """A report's figures are built and not rendered, which would take most of its time."""
+    monkeypatch.setattr("bayes_mlfi.report.layout._image", lambda figure: "")
+
+
 @pytest.fixture(scope="session")
 def real_data():
     folder = os.environ.get("BAYES_MLFI_TEST_DATA")
