@@ -93,7 +93,16 @@ def test_a_bad_last_year_is_found_sized_and_named(fit):
     (finding,) = (one for one in fit.diagnose().findings if one.check == "shocks")
     assert finding.level == "warning"
     assert "2020 (+1" in finding.message
-    (table,) = (e.content for e in chapters(fit._posterior)["Hidden care"] if e.title == "Shocks")
+
+
+def test_a_stored_fit_keeps_its_residual_and_its_shock():
+    """A short fit of `deaths(0.15)`, never regenerated. The rates are those that it gave when saved."""
+    stored = mlfi.load(Path(__file__).parents[1] / "stored" / "format-3-hidden-care.nc")
+    fitted = mlfi.hidden.cohorts(stored).mortality().query("age == 70 and year >= 2019")["fitted"]
+    assert fitted.tolist() == pytest.approx([0.0214157325, 0.0241926278], rel=1e-8)
+    assert (len(stored.summary()), stored._posterior.deaths().found) == (39, (2020,))
+    exhibits = chapters(stored._posterior)["Hidden care"]
+    (table,) = (one.content for one in exhibits if one.title == "Shocks")
     assert table["ratio"].item() == pytest.approx(1.15, abs=0.03)
 
 
