@@ -16,7 +16,7 @@ from bayes_mlfi.projection.paths import Path
 from bayes_mlfi.projection.profiles import row_profile
 from bayes_mlfi.spec.calendar import TOLERANCE
 from bayes_mlfi.spec.model import ModelSpec
-from bayes_mlfi.tables.rows import distinct
+from bayes_mlfi.tables.rows import distinct, members_of
 from bayes_mlfi.tables.sheet import Sheet
 
 MOST_EXACT = 2000  # distinct profiles, past which continuous covariates are interpolated
@@ -41,11 +41,6 @@ class Cohort:
     def weights(self) -> np.ndarray:
         """What each profile's value counts for in each policy's: (row, profile)."""
         return np.ones((len(self.rows), 1)) if self.pivots is None else self.pivots.weights
-
-
-def members_of(code: np.ndarray) -> list[np.ndarray]:
-    """The positions, in order, at which each whole number from 0 stands in `code`."""
-    return np.split(np.argsort(code, kind="stable"), np.cumsum(np.bincount(code))[:-1])
 
 
 def cohorts_of(

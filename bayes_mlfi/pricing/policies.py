@@ -14,7 +14,7 @@ from bayes_mlfi.posterior.draws import Posterior
 from bayes_mlfi.pricing.assumptions import under
 from bayes_mlfi.pricing.benefit import Product
 from bayes_mlfi.pricing.claims import Meter
-from bayes_mlfi.pricing.cohorts import Cohort, cohorts_of, members_of
+from bayes_mlfi.pricing.cohorts import Cohort, cohorts_of
 from bayes_mlfi.pricing.contract import Contract
 from bayes_mlfi.pricing.history import COLUMNS, UNKNOWN, History, read_history
 from bayes_mlfi.pricing.holders import one_each, read_holders, years_in_force
@@ -31,7 +31,7 @@ from bayes_mlfi.projection.profiles import (
     read_profiles,
 )
 from bayes_mlfi.spec.states import StateSpace
-from bayes_mlfi.tables.rows import distinct
+from bayes_mlfi.tables.rows import distinct, members_of
 from bayes_mlfi.tables.sheet import Source
 
 

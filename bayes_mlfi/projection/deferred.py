@@ -28,6 +28,7 @@ class Deferred:
     draws: int
     compute: Callable[[np.ndarray], np.ndarray]  # from some numbers to (entry, draw)
     cells: int  # so many consecutive numbers, those of one profile, come from one computation
+    batch: np.ndarray | None = None  # (profile,): alike for those that are quicker together
 
     @cached_property
     def whole(self) -> xr.DataArray:
@@ -108,4 +109,11 @@ def reduced(values: Values, figures: Callable[[np.ndarray], Any]) -> np.ndarray:
         for low in range(0, max(len(rows), 1), size):
             yield figures(rows[low : low + size])
 
-    return np.concatenate([piece for span in spans(values) for piece in of_span(span)], axis=-1)
+    back: np.ndarray | slice = slice(None)
+    if isinstance(values, Deferred) and values.batch is not None and values.settled() is values:
+        numbers = values.entries.to_numpy().ravel()
+        order = np.argsort(values.batch[numbers // values.cells], kind="stable")
+        values = replace(values, entries=xr.DataArray(numbers[order, None]))
+        back = np.argsort(order)
+    pieces = [piece for span in spans(values) for piece in of_span(span)]
+    return np.concatenate(pieces, axis=-1)[..., back]

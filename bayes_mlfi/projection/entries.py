@@ -3,8 +3,9 @@
 Anyone who enters the set is then still in it at the month's end, however short the stay would have been.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from bayes_mlfi.posterior.draws import Posterior
 from bayes_mlfi.projection.chain import Chain, Dynamics, DynamicsOf, Profile, Setting
 from bayes_mlfi.projection.exits import Closing
 from bayes_mlfi.projection.population import with_earlier_stays
+from bayes_mlfi.projection.sharing import batches_of, chains_of
 from bayes_mlfi.spec.states import StateSpace
 
 
@@ -19,23 +21,30 @@ class WithEntries:
     """A `Dynamics` that can also make each of some sets of states absorbing."""
 
     def __init__(
-        self, plain: Dynamics, sets: np.ndarray, absorbing: Sequence[Dynamics | None]
+        self, plain: Dynamics, sets: np.ndarray, absorbing: Sequence[Dynamics | None], profiles: int
     ) -> None:
         self.draws, self.warnings, self._sets = plain.draws, plain.warnings, sets
         self.chain, self.rates, self._absorbing = plain.chain, plain.rates, absorbing
+        self.batches, self.chains = partial(batches_of, plain, profiles), partial(chains_of, plain)
 
-    def absorbing(self, profile: int, draws: slice, chain: Chain) -> list[Chain]:
-        """For each set, a profile's `chain` with that set never left."""
-        starts_outside = ~self._sets[:, chain.graph.state] @ chain.start.any(axis=1)
-        needed = [
-            one if out else None for one, out in zip(self._absorbing, starts_outside, strict=True)
-        ]
-        made = {
-            one: replace(one.chain(profile, draws), start=chain.start)
-            for one in dict.fromkeys(needed)
-            if one is not None
-        }
-        return [chain if one is None else made[one] for one in needed]
+    def absorbing(
+        self, profiles: Sequence[int], draws: slice, chains: Sequence[Chain]
+    ) -> Iterator[dict[int, Chain]]:
+        """For each set, those of the profiles' `chains` that may start outside it, with it never left.
+
+        They are keyed by their place among the `chains`.
+        """
+        made: dict[tuple, list[Chain]] = {}
+        may_start = np.array([chain.start.any(axis=1) for chain in chains])
+        for states, closed in zip(self._sets, self._absorbing, strict=True):
+            outside = np.flatnonzero(may_start @ ~states[chains[0].graph.state]).tolist()
+            if closed is None or not outside:
+                yield {i: chains[i] for i in outside}
+                continue
+            if (key := (closed, *outside)) not in made:
+                made = {key: chains_of(closed, [profiles[i] for i in outside], draws)}
+            pairs = zip(outside, made[key], strict=True)
+            yield {i: replace(one, start=chains[i].start) for i, one in pairs}
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +73,8 @@ class Entering:
             if moves
         }
         plain = self.dynamics_of(posterior, setting, profiles)
-        return WithEntries(plain, self.sets, [closed.get(moves) for moves in ways_out])
+        absorbing = [closed.get(moves) for moves in ways_out]
+        return WithEntries(plain, self.sets, absorbing, len(profiles))
 
 
 def moves_out(space: StateSpace, states: np.ndarray) -> tuple[str, ...]:

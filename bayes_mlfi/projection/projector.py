@@ -1,11 +1,10 @@
 """A projection: some profiles' futures, and every question that can be asked of them."""
 
 import hashlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from copy import copy
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from itertools import product
 from typing import Any, Self
 
 import numpy as np
@@ -19,16 +18,28 @@ from bayes_mlfi.projection.deferred import Deferred, Values, frame_of, mapped
 from bayes_mlfi.projection.entries import Entering, WithEntries
 from bayes_mlfi.projection.exits import Closing, exit_moves, undeclared_exits
 from bayes_mlfi.projection.profiles import Profiles
-from bayes_mlfi.projection.quantities import Course, Quantities
+from bayes_mlfi.projection.quantities import Absorbing, Course, Quantities
 from bayes_mlfi.projection.result import Result
 from bayes_mlfi.projection.rewards import Reward
+from bayes_mlfi.projection.sharing import batches_of, chains_of
 from bayes_mlfi.projection.short_stays import ShortStays, short_stays
 from bayes_mlfi.projection.totals import Life, totals_of
+from bayes_mlfi.tables.rows import members_of
 from bayes_mlfi.threads import in_threads
 
 BLOCK = 128  # draws worked on together: enough to vectorise, few enough to stay in cache
+_MANY = 200  # profiles, past which fewer draws are looked at beforehand
 
-type Question = Callable[[Dynamics, int, slice], np.ndarray]  # a profile's block: (..., draw)
+
+@dataclass(frozen=True)
+class Jointly:
+    """A question that is put to all the profiles of a batch at once."""
+
+    answers: Callable[[Dynamics, list[int], slice], Iterable[np.ndarray]]
+
+
+# A profile's answer for a block of draws is (..., draw).
+type Question = Callable[[Dynamics, int, slice], np.ndarray] | Jointly
 type Counted = Callable[..., Sequence[Reward]]  # from an entry's places, the rewards that it sums
 
 
@@ -39,7 +50,7 @@ def blocks(draws: int, size: int = BLOCK) -> list[slice]:
 
 def of_chain(answer: Callable[[Chain], np.ndarray]) -> Question:
     """A function of a profile's chain, wrapped as a `Question` of its dynamics."""
-    return lambda dynamics, profile, draws: answer(dynamics.chain(profile, draws))
+    return Jointly(lambda *which: map(answer, chains_of(*which)))
 
 
 def fit_identity(posterior: Posterior) -> int:
@@ -121,12 +132,28 @@ class Projector:
         """
         each, quantities, life = self.profiles.each, self._quantities, self._for_life()
         entering = Entering(life._dynamics_of, quantities.members)
+        ages = np.array([profile.age for profile in each])
+
+        def courses(
+            dynamics: Dynamics, some: list[int], draws: slice
+        ) -> tuple[list[Course], Absorbing]:
+            if self._is_continuous(some[0]):
+                return [self._course(dynamics, some[0], draws)], ()
+            assert isinstance(dynamics, WithEntries)
+            chains = dynamics.chains(some, draws)
+            return [*map(Course, chains)], dynamics.absorbing(some, draws, chains)
+
+        def means(dynamics: Dynamics, some: list[int], draws: slice) -> np.ndarray:
+            return quantities.expectancies(*courses(dynamics, some, draws), ages[some])
+
+        def variances(dynamics: Dynamics, profile: int, draws: slice) -> np.ndarray:
+            (course,), absorbing = courses(dynamics, [profile], draws)
+            return quantities.expectancy_variance(course, absorbing)
+
         return life._varied(self.profiles, self.setting, entering)._result(
-            lambda dynamics, i, draws: quantities.expectancy(
-                self._course(dynamics, i, draws), each[i].age
-            ),
+            Jointly(means),
             {"quantity": quantities.expectancy_names},
-            lambda *which: quantities.expectancy_variance(self._course(*which)),
+            variances,
             None if any(self._short) else quantities.expectancy_rewards,
         )
 
@@ -225,27 +252,29 @@ class Projector:
 
     def _look_ahead(self) -> tuple[tuple[float, ...], tuple[ShortStays | None, ...]]:
         """Each profile's share alive at the end, and any short stays, judged from a few draws."""
-        some, spec = slice(0, None, max(self._dynamics.draws // 64, 1)), self._posterior.spec
-        dynamics = self._dynamics
+        dynamics, spec, count = self._dynamics, self._posterior.spec, len(self.profiles.each)
+        some = slice(0, None, max(dynamics.draws // (8 if count > _MANY else 64), 1))
         if spec.exits:
             closing = Closing(self._dynamics_of, exit_moves(spec))
             dynamics = closing(self._posterior, self.setting, self.profiles.each)
 
-        def look(profile: int) -> tuple[float, ShortStays | None]:
-            short, at_end = short_stays(spec, dynamics.chain(profile, some))
-            return at_end @ self._quantities.alive, short
+        def look(batch: list[int]) -> dict[int, tuple[float, ShortStays | None]]:
+            looks = (short_stays(spec, chain) for chain in chains_of(dynamics, batch, some))
+            pairs = zip(batch, looks, strict=True)
+            return {i: (at_end @ self._quantities.alive, short) for i, (short, at_end) in pairs}
 
-        left, short = zip(*in_threads(look, range(len(self.profiles.each))), strict=True)
+        batches = (one.tolist() for one in members_of(batches_of(dynamics, count)) if len(one))
+        found = {i: one for each in in_threads(look, batches) for i, one in each.items()}
+        left, short = zip(*(found[i] for i in range(count)), strict=True)
         return left, short
 
-    def _course(self, dynamics: Dynamics, profile: int, draws: slice) -> Course:
+    def _is_continuous(self, profile: int) -> bool:
         short = self._short[profile]
-        chain = dynamics.chain(profile, draws)
-        if short and short.followed:
-            return Course(chain, dynamics.rates(profile, draws))
-        if isinstance(dynamics, WithEntries):
-            return Course(chain, absorbing=dynamics.absorbing(profile, draws, chain))
-        return Course(chain)
+        return short is not None and short.followed
+
+    def _course(self, dynamics: Dynamics, profile: int, draws: slice) -> Course:
+        rates = dynamics.rates(profile, draws) if self._is_continuous(profile) else None
+        return Course(dynamics.chain(profile, draws), rates)
 
     def _for_life(self) -> Self:
         """This projection with the model's exits closed, so that each life is followed to its end."""
@@ -347,6 +376,15 @@ class Projector:
         shape = tuple(len(values) for values in labels.values())
         cells = int(np.prod(shape))
         size = BLOCK // 4 if any(len(one.people) > 8 for one in self.profiles.each) else BLOCK
+        batch = np.arange(count := len(self.profiles.each))
+        if isinstance(question, Jointly):
+            alone = [*map(self._is_continuous, range(count))] if any(self._short) else False
+            batch = np.where(alone, count + batch, batches_of(dynamics, count))
+
+        def answers(some: list[int], draws: slice) -> Iterable[np.ndarray]:
+            if isinstance(question, Jointly):
+                return question.answers(dynamics, some, draws)
+            return [question(dynamics, some[0], draws)]
 
         def compute(entries: np.ndarray) -> np.ndarray:
             values = np.full((len(entries), dynamics.draws), np.nan)  # an older profile ends sooner
@@ -355,13 +393,20 @@ class Projector:
             asked, firsts = np.unique(profile[order], return_index=True)
             places = dict(zip(asked.tolist(), np.split(order, firsts[1:]), strict=False))
 
-            def fill(task: tuple[int, slice]) -> None:
-                answer, some = question(dynamics, *task), places[task[0]]
-                answer = answer.reshape(-1, answer.shape[-1])
-                some = some[cell[some] < len(answer)]
-                values[some, task[1]] = answer[cell[some]]
+            def fill(task: tuple[list[int], slice]) -> None:
+                for one, answer in zip(task[0], answers(*task), strict=True):
+                    flat, some = answer.reshape(-1, answer.shape[-1]), places[one]
+                    some = some[cell[some] < len(flat)]
+                    values[some, task[1]] = flat[cell[some]]
 
-            list(in_threads(fill, product(places, blocks(dynamics.draws, size))))
+            # In a large batch most of the time is Python's, so it takes more draws at once.
+            tasks = [
+                (asked[some].tolist(), draws)
+                for some in members_of(batch[asked])
+                if len(some)
+                for draws in blocks(dynamics.draws, size * (4 if len(some) > 16 else 1))
+            ]
+            list(in_threads(fill, tasks))
             return values
 
         coords = profiles.coords | labels
@@ -375,7 +420,7 @@ class Projector:
         dims = (*profiles.dims, *labels, "draw")
         numbers = np.arange(len(profiles.each) * cells).reshape(*profiles.shape, *shape, 1)
         entries = xr.DataArray(numbers, coords, dims)
-        return Deferred(entries, dynamics.draws, compute, cells).settled()
+        return Deferred(entries, dynamics.draws, compute, cells, batch).settled()
 
     def __repr__(self) -> str:
         return repr(self.expectancy())

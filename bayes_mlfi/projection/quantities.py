@@ -1,13 +1,14 @@
 """Expectancies, occupancy and life tables from one chain."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 from bayes_mlfi.projection.chain import Chain
-from bayes_mlfi.projection.equations import covariance, readings
+from bayes_mlfi.projection.equations import covariance, cumulants, readings
 from bayes_mlfi.projection.rewards import Reward, first_entry, time_in, trapezoid
+from bayes_mlfi.projection.sharing import totals_of_each
 from bayes_mlfi.projection.short_stays import Continuous
 from bayes_mlfi.spec.states import StateSpace
 
@@ -16,14 +17,13 @@ RADIX = 100_000
 
 @dataclass(frozen=True)
 class Course:
-    """A chain, with its `rates` (month, transition, draw) if time is to be counted within months.
-
-    Without those, first entries need the chain in which each of `Quantities.members` is `absorbing`.
-    """
+    """A chain, with its `rates` (month, transition, draw) if time is to be counted within months."""
 
     chain: Chain
     rates: np.ndarray | None = None
-    absorbing: Sequence[Chain] = ()
+
+
+type Absorbing = Iterable[Mapping[int, Chain]]  # as `WithEntries.absorbing` gives
 
 
 class Quantities:
@@ -39,6 +39,8 @@ class Quantities:
         self._in_set = [time_in(row) for row in (self.alive, *self.sets)]
         self.members = members
         self._entries = [first_entry(row) for row in members]
+        self._living = tuple(self._in_state[s] for s in np.flatnonzero(self.alive))
+        self._held = [(Reward(time_in(row).reading, _at_the_end), time_in(row)) for row in members]
 
     def occupancy(self, chain: Chain) -> np.ndarray:
         """The chance of being in each state at each month-end: (month + 1, state, draw)."""
@@ -89,37 +91,55 @@ class Quantities:
         weights = trapezoid(len(course.chain.segment))
         return np.tensordot(weights, self.occupancy(course.chain), axes=1)
 
-    def expectancy(self, course: Course, age: float) -> np.ndarray:
-        """The quantities of `expectancy_names`, from a starting `age`: (quantity, draw)."""
-        years = self.years(course)
-        life, years = self.alive @ years, self.sets @ years
-        ever, wait, _ = self._first_entries(course)
-        return np.vstack([life, years, years / life, ever, age + wait])
+    def expectancies(
+        self, courses: list[Course], absorbing: Absorbing, ages: np.ndarray
+    ) -> np.ndarray:
+        """The quantities of `expectancy_names` from these starting `ages`: (course, quantity, draw).
 
-    def expectancy_variance(self, course: Course) -> np.ndarray:
-        """The variance between lives, for the quantities that a life has: (quantity, draw)."""
-        if course.rates is None:
-            years = [covariance(course.chain, (reward,))[0, 0] for reward in self._in_set]
+        A course that has rates must be alone.
+        """
+        if courses[0].rates is not None:
+            years = self.years(courses[0])[None, self.alive]
+            ever, wait, _ = self._in_continuous_time(courses[0])[:, None]
         else:
+            chains = [one.chain for one in courses]
+            years = totals_of_each(chains, self._living)
+            ends = np.array([len(one.segment) / 12 for one in chains])[:, None]
+            ever, wait = np.zeros((2, len(chains), len(self.names), years.shape[-1]))
+            ever[:] = 1.0
+            for k, outside in enumerate(absorbing):
+                if some := list(outside):
+                    # If a set is never left, the years spent in it are what remains after the entry.
+                    found = totals_of_each(list(outside.values()), self._held[k])
+                    ever[some, k] = np.minimum(found[:, 0], 1.0)
+                    wait[some, k] = np.maximum(ends[some] - _ratio(found[:, 1], found[:, 0]), 0)
+        life, years = years.sum(axis=1, keepdims=True), self.sets[:, self.alive] @ years
+        return np.concatenate([life, years, years / life, ever, ages[:, None, None] + wait], axis=1)
+
+    def expectancy_variance(self, course: Course, absorbing: Absorbing) -> np.ndarray:
+        """The variance between lives, for the quantities that a life has: (quantity, draw)."""
+        if course.rates is not None:
             years = [self._continuous(course).variance(row) for row in (self.alive, *self.sets)]
-        ever, wait, wait_squared = self._first_entries(course)
-        return np.vstack([*years, ever * np.nan, ever * (1 - ever), wait_squared - wait**2])
+            ever, wait, wait_squared = self._in_continuous_time(course)
+            return np.vstack([*years, ever * np.nan, ever * (1 - ever), wait_squared - wait**2])
+        years = [covariance(course.chain, (reward,))[0, 0] for reward in self._in_set]
+        entering, waiting = np.zeros((2, len(self.names), len(years[0])))
+        for k, outside in enumerate(absorbing):
+            for chain in outside.values():
+                ((ever, rest),), (spread,) = cumulants(chain, self._held[k], chain.start[None], 2)
+                entering[k] = spread[0, 0]
+                waiting[k] = _ratio(spread[1, 1] + rest**2, ever) - _ratio(rest, ever) ** 2
+        return np.vstack([*years, entering * np.nan, *np.maximum([entering, waiting], 0)])
 
     def _continuous(self, course: Course) -> Continuous:
         assert course.rates is not None
         return Continuous(self.space, course.chain, course.rates)
 
-    def _first_entries(self, course: Course) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The chance of an entry, and the first two moments of the years until it: (set, draw)."""
-        if course.rates is None:
-            months = np.maximum(np.arange(len(course.chain.segment) + 1) - 0.5, 0)  # mid-month
-            powers = (months / 12) ** np.arange(3)[:, None]
-            pairs = zip(course.absorbing, self._entries, strict=True)
-            sums = [powers @ readings(chain, (reward,))[:, 0] for chain, reward in pairs]
-        else:
-            sums = [self._continuous(course).first_entry(row) for row in self.members]
+    def _in_continuous_time(self, course: Course) -> np.ndarray:
+        """The chance of an entry, and the first two moments of the years until it: (3, set, draw)."""
+        sums = [self._continuous(course).first_entry(row) for row in self.members]
         ever, first, second = np.stack(sums, axis=1)
-        return np.minimum(ever, 1.0), _ratio(first, ever), _ratio(second, ever)
+        return np.array([np.minimum(ever, 1.0), _ratio(first, ever), _ratio(second, ever)])
 
     @property
     def life_table_names(self) -> list[str]:
@@ -142,6 +162,10 @@ class Quantities:
         deaths = alive - at_end[:, :1]
         whole = (alive, deaths, _ratio(deaths, alive), ahead[:, :1])
         return np.concatenate([*whole, at_start[:, 1:], lived[:, 1:], ahead[:, 1:]], axis=1)
+
+
+def _at_the_end(months: int) -> np.ndarray:
+    return np.arange(months + 1) == months
 
 
 def _ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:

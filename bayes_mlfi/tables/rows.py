@@ -19,6 +19,11 @@ def distinct(table: pd.DataFrame) -> tuple[np.ndarray, pd.DataFrame]:
     return code, table.take(example).reset_index(drop=True)
 
 
+def members_of(code: np.ndarray) -> list[np.ndarray]:
+    """The positions, in order, at which each whole number from 0 stands in `code`."""
+    return np.split(np.argsort(code, kind="stable"), np.cumsum(np.bincount(code))[:-1])
+
+
 def ranked(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each key's position among the distinct keys, and those keys, sorted.
 

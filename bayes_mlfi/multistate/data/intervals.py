@@ -6,6 +6,7 @@ a visit, or in an entry whose moment is known.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -50,20 +51,38 @@ class Intervals:
         return len(self.entries) == len(self.timed) and not self.held.any()
 
 
+class Legs(NamedTuple):
+    """The time between visits in `pieces`, and what is known of each: arrays (piece,) as in `Intervals`."""
+
+    pieces: Pieces
+    cells: pd.DataFrame
+    entered: np.ndarray  # the mask of a timed entry at its end, or 0
+    record: np.ndarray
+    held: np.ndarray
+
+    @classmethod
+    def of(cls, visits: Visits, spec: Spec) -> "Legs":
+        """Cut the time between visits, of which someone must have two."""
+        opens, calendar = visits.opens, visits.calendar if spec.uses_calendar else None
+        age = visits.age[opens] if visits.age is not None and "age" in spec.variables else None
+        pieces, cells = cut_by_covariates(
+            visits, spec, opens, visits.time[opens + 1], age, calendar
+        )
+        after, entry = visits.states[opens + 1], visits.timed_entries(spec)
+        entered, record = np.zeros(len(pieces.cell), np.int64), np.full(len(pieces.cell), ANY)
+        entered[pieces.last[entry]], record[pieces.last[~entry]] = after[entry], after[~entry]
+        held = np.repeat(visits.ends_in(HISTORY), np.diff(pieces.first))
+        return cls(pieces, cells, entered, record, held)
+
+
 def intervals_of(visits: Visits, spec: Spec) -> Intervals:
     """Cut the time between visits into steps, and merge the episodes that are the same."""
-    opens = visits.opens
+    pieces, cells, entered, record, held = Legs.of(visits, spec)
+    opens, is_entry, singles = visits.opens, entered > 0, 1 << np.arange(len(spec.states))
+    code, entries = pd.factorize(np.r_[singles, entered[is_entry]])
+    entered[is_entry], entered[~is_entry] = code[len(singles) :], -1
+    grains, before = np.round(pieces.length / _GRAIN).astype(np.int64), visits.states[opens]
     age = visits.age[opens] if visits.age is not None and "age" in spec.variables else None
-    calendar = visits.calendar if spec.uses_calendar else None
-    pieces, cells = cut_by_covariates(visits, spec, opens, visits.time[opens + 1], age, calendar)
-
-    before, after = visits.at_ends(visits.states)
-    entry, singles = visits.timed_entries(spec), 1 << np.arange(len(spec.states))
-    code, entries = pd.factorize(np.r_[singles, after[entry]])
-    entered, record = np.full(len(pieces.length), -1), np.full(len(pieces.length), ANY)
-    entered[pieces.last[entry]], record[pieces.last[~entry]] = code[len(singles) :], after[~entry]
-    held = np.repeat(visits.ends_in(HISTORY), np.diff(pieces.first))
-    grains = np.round(pieces.length / _GRAIN).astype(np.int64)
 
     certain = ~is_open(before) & LatentStates.of(spec).shown(spec)[first_state(before)]
     begins = np.flatnonzero(certain | np.r_[True, np.diff(opens) > 1])

@@ -3,20 +3,34 @@
 Draws are the last axis, as in a projection. Every vector is rescaled to sum to one, so only ratios matter.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from bayes_mlfi.compiled.kernels import kernel
+from bayes_mlfi.compiled.lanes import (
+    WIDTH,
+    aligned_zeros,
+    filled,
+    largest,
+    load,
+    maximum,
+    step,
+    store,
+)
 
 type Array = np.ndarray
 
-_MOST_JUMPS = 20.0  # expected in one stretch of the series, so that no term overflows
+_MOST_JUMPS = 200.0  # expected in one stretch of the series, so that no term overflows
 _FASTEST = 1e4  # a yearly rate. The series has about one term for each expected jump
 
 
 class Moves(NamedTuple):
-    """The moves between latent states. Each array is (move,)."""
+    """The moves between latent states, in order of class."""
+
+    first: Array  # (class + 1,): where each one's moves begin. The arrays of moves are (move,)
+    latent: Array  # (class, any): its latent states, with the absorbing ones
 
     source: Array
     target: Array
@@ -31,7 +45,7 @@ class StepsSeen(NamedTuple):
     length: Array
     held: Array  # whether the state is known not to have changed within it
     entered: Array  # the mask of states of a timed entry, or 0
-    record: Array  # its row among the answers
+    record: Array  # its row among the answers, or 0 if there is no visit
 
 
 @kernel
@@ -44,108 +58,147 @@ def state_chances(
     steps: StepsSeen,
     smooth: bool,
 ) -> Array:
-    """The chances (step + 1, latent, draw) at the start and after each step.
+    """The chances given the whole history: (1, latent, draw) at its end.
 
-    They are given all that came before, or with `smooth` the whole history. `rates` is (step,
-    transition, draw), `multipliers` (move, draw) and `answers` (record, latent, draw).
+    With `smooth` they are (step + 1, latent, draw), at the start and after each step. `rates` is
+    (step, transition, draw), `multipliers` (move, draw) and `answers` (record, latent, draw).
     """
-    count = len(steps.length)
-    chances, vector = np.empty((count + 1, *start.shape)), start.copy()
-    by_move = np.empty(multipliers.shape)
-    _times(chances[0], vector, True)
-    for k in range(count):
-        _of_moves(rates[k], multipliers, moves, by_move)
-        vector = _waited(vector, by_move, moves, steps.length[k], steps.held[k], False)
-        vector = _seen(vector, by_move, answers[steps.record[k]], moves, steps.entered[k], False)
-        _times(chances[k + 1], vector, True)
-    vector = np.ones(start.shape)
-    for k in range(count - 1 if smooth else -1, -1, -1):
-        _of_moves(rates[k], multipliers, moves, by_move)
-        vector = _seen(vector, by_move, answers[steps.record[k]], moves, steps.entered[k], True)
-        vector = _waited(vector, by_move, moves, steps.length[k], steps.held[k], True)
-        _times(chances[k], vector, False)
+    (size, draws), count = start.shape, len(steps.length)
+    chances = np.ones((count + 1 if smooth else 1, size, draws))
+    vector, answer, work = aligned_zeros(size), aligned_zeros(size), aligned_zeros(3 * size)
+    ratios, by_move = aligned_zeros(len(multipliers)), aligned_zeros(len(multipliers))
+    now = aligned_zeros(rates.shape[1])
+    for low in range(0, draws, WIDTH):
+        _take(ratios, multipliers, low)
+        for back in range(2 if smooth else 1):
+            if back:
+                vector[:] = 1.0
+            else:
+                _take(vector, start, low)
+            if smooth or not count:
+                _multiply(chances[count * back], vector, low)
+            for n in range(count):
+                k = count - 1 - n if back else n
+                _take(now, rates[k], low)
+                _of_moves(by_move, now, ratios, moves.transition)
+                for part in range(2):
+                    if part == back:
+                        for kind in range(len(moves.latent)):
+                            years, held = steps.length[k], steps.held[k]
+                            _wait(vector, work, by_move, moves, kind, years, held, back)
+                    elif steps.entered[k]:
+                        _enter(vector, work, by_move, moves, steps.entered[k], back)
+                    elif steps.record[k]:
+                        _take(answer, answers[steps.record[k]], low)
+                        for i in range(size):
+                            store(vector, i, load(vector, i) * load(answer, i))
+                _rescale(vector)
+                if smooth or n == count - 1:
+                    _multiply(chances[k + 1 - back if smooth else 0], vector, low)
     return chances
 
 
-@kernel
-def _of_moves(rates: Array, multipliers: Array, moves: Moves, by_move: Array) -> None:
-    for m in range(len(multipliers)):
-        t = moves.transition[m]
-        for d in range(multipliers.shape[1]):
-            by_move[m, d] = min(multipliers[m, d] * (rates[t, d] if t >= 0 else 1.0), _FASTEST)
+@step
+def _take(out: Array, table: Array, low: int) -> None:
+    """Copy a vector of draws from each row of a table. Lanes past the last draw repeat it."""
+    lanes = min(WIDTH, table.shape[1] - low)
+    for i in range(len(table)):
+        store(out, i, table[i, low + lanes - 1])
+        row, into = table[i, low:], out[i]
+        for d in range(lanes):
+            into[d] = row[d]
 
 
-@kernel
-def _waited(
-    vector: Array, by_move: Array, moves: Moves, years: float, held: bool, back: bool
-) -> Array:
-    """A vector carried through some `years` in which nothing is seen, by uniformisation."""
-    size, draws = vector.shape
-    leaving, fastest = np.zeros((size, draws)), 0.0
+@step
+def _multiply(chances: Array, vector: Array, low: int) -> None:
+    """Multiply some draws of `chances` (latent, draw) by a vector, and rescale them."""
+    for d in range(min(WIDTH, chances.shape[1] - low)):
+        total = 0.0
+        for i in range(len(vector)):
+            total += chances[i, low + d] * vector[i, d]
+        for i in range(len(vector)):
+            chances[i, low + d] *= vector[i, d] / total
+
+
+@step
+def _of_moves(by_move: Array, rates: Array, ratios: Array, transition: Array) -> None:
     for m in range(len(by_move)):
-        for d in range(draws):
-            leaving[moves.source[m], d] += by_move[m, d]
-            fastest = max(fastest, leaving[moves.source[m], d])
+        rate = load(ratios, m) * (load(rates, transition[m]) if transition[m] >= 0 else filled(1.0))
+        store(by_move, m, 0.0 - maximum(0.0 - rate, filled(-_FASTEST)))
+
+
+@step
+def _wait(
+    vector: Array,
+    work: Array,
+    by_move: Array,
+    moves: Moves,
+    kind: int,
+    years: float,
+    held: bool,
+    back: int,
+) -> None:
+    """Carry one class through some `years` in which nothing is seen, by uniformisation.
+
+    Each class has a series of its own, since the outermost can be a thousand times as fast as the rest.
+    """
+    latent, low, high = moves.latent[kind], moves.first[kind], moves.first[kind + 1]
+    term, following, fastest = len(vector), 2 * len(vector), 0.0  # `work` starts with the diagonal
+    for i in latent:
+        store(work, i, 0.0)
+    for m in range(low, high):
+        store(work, moves.source[m], load(work, moves.source[m]) + load(by_move, m))
+    for i in latent:
+        fastest = max(fastest, largest(load(work, i)))
+    for i in latent:
+        store(work, i, fastest - load(work, i))
     stretches = int(fastest * years / _MOST_JUMPS) + 1
-    step, following = years / stretches, np.empty((size, draws))
     for _ in range(stretches):
-        term, weight, total, n = vector.copy(), 1.0, 1.0, 0
-        while weight > 1e-13 * total:
+        scale = math.exp(-fastest * years / stretches)
+        for i in latent:
+            store(vector, i, load(vector, i) * scale)
+            store(work, term + i, load(vector, i))
+        weight, total, n = 1.0, 1.0, 0
+        while weight > 1e-11 * total:
             n += 1
-            weight *= fastest * step / n
+            length = years / stretches / n
+            weight *= fastest * length
             total += weight
-            for i in range(size):
-                for d in range(draws):
-                    following[i, d] = term[i, d] * (fastest - leaving[i, d])
-            for m in range(len(by_move)):
+            for i in latent:
+                store(work, following + i, load(work, term + i) * load(work, i))
+            for m in range(low, high):
                 if moves.enters[m] == 0 or not (held or moves.timed[m]):
-                    _add_flow(following, term, by_move, moves, m, back)
-            for i in range(size):
-                for d in range(draws):
-                    term[i, d] = following[i, d] * (step / n)
-                    vector[i, d] += term[i, d]
-        _rescale(vector)
-    return vector
+                    i, j = _ends(moves, m, back)
+                    flow = load(work, term + i) * load(by_move, m)
+                    store(work, following + j, load(work, following + j) + flow)
+            for i in latent:
+                added = load(work, following + i) * length
+                store(work, term + i, added)
+                store(vector, i, load(vector, i) + added)
 
 
-@kernel
-def _seen(
-    vector: Array, by_move: Array, answer: Array, moves: Moves, entered: int, back: bool
-) -> Array:
-    """A vector carried through a timed entry, or else through a record."""
-    if not entered:
-        _times(vector, answer, False)
-        return vector
-    after = np.zeros(vector.shape)
+@step
+def _enter(vector: Array, work: Array, by_move: Array, moves: Moves, mask: int, back: int) -> None:
+    """Carry a vector through a timed entry to one of the states in a `mask`."""
+    for i in range(len(vector)):
+        store(work, i, load(vector, i))
+        store(vector, i, 0.0)
     for m in range(len(by_move)):
-        if moves.enters[m] & entered:
-            _add_flow(after, vector, by_move, moves, m, back)
-    _rescale(after)
-    return after
+        if moves.enters[m] & mask:
+            i, j = _ends(moves, m, back)
+            store(vector, j, load(vector, j) + load(work, i) * load(by_move, m))
 
 
-@kernel
-def _add_flow(into: Array, vector: Array, by_move: Array, moves: Moves, m: int, back: bool) -> None:
-    i, j = (moves.target[m], moves.source[m]) if back else (moves.source[m], moves.target[m])
-    for d in range(vector.shape[1]):
-        into[j, d] += vector[i, d] * by_move[m, d]
+@step
+def _ends(moves: Moves, m: int, back: int) -> tuple[int, int]:
+    return (moves.target[m], moves.source[m]) if back else (moves.source[m], moves.target[m])
 
 
-@kernel
-def _times(vector: Array, by: Array, afresh: bool) -> None:
-    """Multiply a vector, or with `afresh` a vector of ones, and rescale it."""
-    for i in range(len(vector)):
-        for d in range(vector.shape[1]):
-            vector[i, d] = by[i, d] if afresh else vector[i, d] * by[i, d]
-    _rescale(vector)
-
-
-@kernel
+@step
 def _rescale(vector: Array) -> None:
-    totals = np.zeros(vector.shape[1])
+    total = filled(0.0)
     for i in range(len(vector)):
-        for d in range(vector.shape[1]):
-            totals[d] += vector[i, d]
+        total += load(vector, i)
+    scale = 1.0 / total
     for i in range(len(vector)):
-        for d in range(vector.shape[1]):
-            vector[i, d] /= totals[d]
+        store(vector, i, load(vector, i) * scale)

@@ -1,7 +1,7 @@
 """The multi-state model's future, as a monthly chain for each profile."""
 
 from collections.abc import Sequence
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
@@ -21,9 +21,12 @@ from bayes_mlfi.multistate.standard.coverage import check_reached
 from bayes_mlfi.projection.adjustments import Adjustments
 from bayes_mlfi.projection.chain import FASTEST, Chain, Profile, Setting
 from bayes_mlfi.spec.calendar import TOLERANCE
+from bayes_mlfi.tables.rows import distinct
 from bayes_mlfi.tables.sheet import OLDEST
 
 _MOST_STEPS = 600_000  # segments times edges: 0.6 GB for a block of draws
+_BATCH = 12_000  # steps times edges, and people times nodes, that are held at once for each draw
+_PEOPLE = 400  # in a batch
 _OUTLASTING = 0.05  # of stays
 
 
@@ -45,6 +48,7 @@ class MultiStateDynamics:
         self._timelines, sizes = timelines, [len(one.owner) for one in timelines]
         rows, firsts = rows_of(design, timelines, covariates), np.cumsum(sizes)[:-1]
         held = extrapolation.held(design, rows)
+        self._rows = rows if spec.uses_age else rows.drop(columns="age")
         kinds, self._shifts = self._durations.shifts(held)
         self._matrix, self._kinds = np.split(design.matrix(held), firsts), np.split(kinds, firsts)
         if max(sizes) * len(self._nodes.graph.source) > _MOST_STEPS and self._nodes.top:
@@ -74,19 +78,30 @@ class MultiStateDynamics:
 
     def chain(self, profile: int, draws: slice) -> Chain:
         """One profile's chain."""
-        nodes, timeline = self._nodes, self._timelines[profile]
+        return self.chains([profile], draws)[0]
+
+    def chains(self, profiles: Sequence[int], draws: slice) -> list[Chain]:
+        """The chains of some profiles of one batch, with one table of steps."""
+        nodes = self._nodes
         if not nodes.plain:
-            return self._mixes(profile, draws).chain
-        steps = nodes.steps(self._rates(profile, draws)[:, :, None], timeline)
-        start, segment = self._start(profile, draws)[0], timeline.segment
-        return Chain(nodes.graph, segment, steps, start, nodes.entries(len(segment)))
+            return [one.chain for one in self._mixes(profiles, draws)]
+        rates, _, segments, timeline = self._passed(profiles, draws)
+        steps = nodes.steps(rates[:, :, None], timeline)
+        return [
+            Chain(nodes.graph, one, steps, self._start(i, draws)[0], nodes.entries(len(one)))
+            for i, one in zip(profiles, segments, strict=True)
+        ]
+
+    def batches(self) -> np.ndarray:
+        """A number for each profile, the same for some that pass through much the same rates."""
+        return self._batches
 
     def rates(self, profile: int, draws: slice, start: np.ndarray | None = None) -> np.ndarray:
         """The yearly rates, as means over the people in each state: (month, transition, draw)."""
         if self._nodes.plain:
             timeline = self._timelines[profile]
             return timeline.means(self._rates(profile, draws))[timeline.segment]
-        mixes = self._mixes(profile, draws)
+        (mixes,) = self._mixes([profile], draws)
         if start is not None:
             mixes.start = start
         return mixes.mean_rates()
@@ -113,23 +128,72 @@ class MultiStateDynamics:
         in_state = self._nodes.latent.state == np.arange(len(shares))[:, None]
         return shares if person.starts_anew else in_state @ seen, seen
 
-    def _mixes(self, profile: int, draws: slice) -> Mixes:
-        person, timeline = self._profiles[profile], self._timelines[profile]
-        rates = self._rates(profile, draws)
-        rates = self._by_move(rates, self._kinds[profile], draws, self._adjustments.replaced)
-        shares, seen = self._start(profile, draws)
-        return Mixes(
-            self._nodes,
-            timeline.means(rates),
-            timeline.segment,
-            partial(self._before, profile, draws),
-            shares,
-            person.duration or 0.0,
-            int(person.start.argmax()),
-            self._nodes.steps(rates, timeline),
-            seen,
-            person.starts_anew,
-        )
+    def _mixes(self, profiles: Sequence[int], draws: slice) -> list[Mixes]:
+        rates, kinds, segments, timeline = self._passed(profiles, draws)
+        rates = self._by_move(rates, kinds, draws, self._adjustments.replaced)
+        steps, found = self._nodes.steps(rates, timeline), []
+        rates = rates if timeline is None else timeline.means(rates)
+        for profile, segment in zip(profiles, segments, strict=True):
+            person, (shares, seen) = self._profiles[profile], self._start(profile, draws)
+            past, home = partial(self._before, profile, draws), int(person.start.argmax())
+            start = shares, person.duration or 0.0, home
+            found.append(
+                Mixes(self._nodes, rates, segment, past, *start, steps, seen, person.starts_anew)
+            )
+        return found
+
+    def _passed(
+        self, profiles: Sequence[int], draws: slice
+    ) -> tuple[np.ndarray, np.ndarray, list[np.ndarray], Timeline | None]:
+        """The distinct `_rates` that some profiles pass through, their kinds, and each month's segment.
+
+        A profile that is alone has its timeline too, since its months may be in several pieces.
+        """
+        if len(profiles) == 1:
+            timeline, kinds = self._timelines[profiles[0]], self._kinds[profiles[0]]
+            return self._rates(profiles[0], draws), kinds, [timeline.segment], timeline
+        rates, kinds, segments = [], [], []
+        place, count = np.full(self._cells[1], -1), 0
+        for profile in profiles:
+            cells = self._cells[0][profile]
+            if len(new := np.flatnonzero(place[cells] < 0)):
+                place[cells[new]], count = count + np.arange(len(new)), count + len(new)
+                rates.append(self._rates(profile, draws, new))
+                kinds.append(self._kinds[profile][new])
+            segments.append(place[cells][self._timelines[profile].segment])
+        return np.concatenate(rates), np.concatenate(kinds), segments, None
+
+    @cached_property
+    def _cells(self) -> tuple[list[np.ndarray], int]:
+        """Each profile's pieces, numbered alike where their rates are the same; and how many numbers."""
+        ones = np.ones((1, self._nodes.transition.max() + 1, 1))
+        scenario = [
+            self._adjustments.apply(i, ones.repeat(len(one.owner), 0), segments=one.owner)[..., 0]
+            for i, one in enumerate(self._timelines)
+        ]
+        keys = [distinct(self._rows)[0], *np.concatenate(scenario).T]
+        cell, cells = distinct(pd.DataFrame(dict(enumerate(keys))))
+        return np.split(cell, np.cumsum([len(one) for one in scenario])[:-1]), len(cells)
+
+    @cached_property
+    def _batches(self) -> np.ndarray:
+        """Runs of the profiles in order of covariates and birth, each as long as memory allows."""
+        batch, graph = np.arange(len(self._profiles)), self._nodes.graph
+        whole = [i for i, one in enumerate(self._timelines) if not one.is_split]
+        if len(whole) < 2:
+            return batch
+        held = [(i, self._profiles[i]) for i in whole]
+        order = sorted((repr(one.covariates), (one.year or 0) - one.age, i) for i, one in held)
+        cells: set[int] = set()
+        first = people = 0
+        for *_, profile in order:
+            own = set(self._cells[0][profile].tolist())
+            size = (len(cells) + len(own - cells)) * len(graph.source) + people * len(graph.state)
+            if size > _BATCH or people == _PEOPLE or cells.isdisjoint(own):
+                cells, first, people = set(), profile, 0
+            cells |= own
+            batch[profile], people = first, people + 1
+        return batch
 
     def _before(self, profile: int, draws: slice) -> tuple[np.ndarray, np.ndarray]:
         """The model's own rates before the start, which no multiplier or outside table changes."""
@@ -156,11 +220,13 @@ class MultiStateDynamics:
         by_piece = multipliers[kind] if len(used) > 1 else multipliers
         return np.minimum(base[:, :, None] * by_piece, FASTEST)
 
-    def _rates(self, profile: int, draws: slice) -> np.ndarray:
+    def _rates(
+        self, profile: int, draws: slice, pieces: np.ndarray | slice = slice(None)
+    ) -> np.ndarray:
         """The yearly rates under the scenario: (piece, transition, draw)."""
-        timeline = self._timelines[profile]
-        rates = self._intensities.at(self._matrix[profile], timeline.columns["period"], draws)
-        return self._adjustments.apply(profile, rates, segments=timeline.owner)
+        timeline, matrix = self._timelines[profile], self._matrix[profile]
+        rates = self._intensities.at(matrix[pieces], timeline.columns["period"][pieces], draws)
+        return self._adjustments.apply(profile, rates, segments=timeline.owner[pieces])
 
     def _outlasting(self, spec: Spec, years: float) -> list[str]:
         """A warning if many stays, in a projection of so many `years`, outlast all those in the data."""

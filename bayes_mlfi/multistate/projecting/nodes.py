@@ -59,6 +59,7 @@ class Nodes:
         keys = [(*key, 0) for key in zip(latent.state, latent.phase, latent.kind, strict=True)]
         keys += [(*k[:3], r) for k in keys if self._banded[k[0]] for r in range(1, self.top + 1)]
         self._place = {key: i for i, key in enumerate(keys)}
+        self._at: dict[tuple[int, int], np.ndarray] = {}
         self.cell = np.array([cells[s, p, blend_at[r] * self._banded[s]] for s, p, _, r in keys])
         self.kind = np.array([kind for _, _, kind, _ in keys])
         self._monthly = MonthlySteps(len(cells), self.source, self.target)
@@ -76,11 +77,13 @@ class Nodes:
 
     def at(self, state: int, rung: int = 0) -> np.ndarray:
         """The nodes of a living state, so many half months into a stay: (phase, class)."""
-        rung = min(rung, self.top) if self._banded[state] else 0
-        phases = self.latent.phase[self.latent.state == state].max() + 1
-        return np.array(
-            [[self._place[state, p, k, rung] for k in range(self.classes)] for p in range(phases)]
-        )
+        key = state, min(rung, self.top) if self._banded[state] else 0
+        if key not in self._at:
+            phases, classes = self.latent.phase[self.latent.state == state].max() + 1, self.classes
+            self._at[key] = np.array(
+                [[self._place[state, p, k, key[1]] for k in range(classes)] for p in range(phases)]
+            )
+        return self._at[key]
 
     def entries(self, months: int) -> np.ndarray:
         """`Chain.entry`: each state's first node, at every month-end."""

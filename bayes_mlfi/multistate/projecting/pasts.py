@@ -6,8 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import softmax
 
-from bayes_mlfi.multistate.data.intervals import cut_by_covariates
-from bayes_mlfi.multistate.data.row_kinds import HISTORY
+from bayes_mlfi.multistate.data.intervals import ANY, Legs
 from bayes_mlfi.multistate.data.stays import Located, Stays
 from bayes_mlfi.multistate.data.visits import Visits
 from bayes_mlfi.multistate.latent.filtering import Moves, StepsSeen, state_chances
@@ -23,8 +22,6 @@ from bayes_mlfi.projection.scenario import Scenario
 from bayes_mlfi.spec.calendar import TOLERANCE
 from bayes_mlfi.tables.rows import distinct
 from bayes_mlfi.tables.sheet import first_state
-
-_ANY = -1  # the mask of a record that every state allows
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,21 +50,13 @@ class Pasts:
         years = 0 if age is None else np.floor(age[firsts] + TOLERANCE)
         starts = {"recorded": first_state(visits.states[firsts]), "age": years}
         begin, distinct_starts = distinct(pd.DataFrame(starts))
-        cells, cell, length, ends = pd.DataFrame(), opens, np.zeros(0), np.zeros(1, dtype=int)
+        cells, cell, ends = pd.DataFrame(), opens, np.zeros(1, dtype=int)
+        length, held, entered, seen = np.zeros(0), np.zeros(0, bool), opens, opens
         if len(opens):
-            calendar = visits.calendar if spec.uses_calendar else None
-            spans = opens, visits.time[opens + 1], None if age is None else age[opens], calendar
-            pieces, cells = cut_by_covariates(visits, spec, *spans)
+            pieces, cells, entered, seen, held = Legs.of(visits, spec)
             cell, length, ends = pieces.cell, pieces.length, pieces.first
-        after, is_entry = visits.states[opens + 1], visits.timed_entries(spec)
-        entered, seen = np.zeros(len(cell), dtype=np.int64), np.full(len(cell), _ANY)
-        entered[ends[1:] - 1], seen[ends[1:] - 1] = (
-            after * is_entry,
-            np.where(is_entry, _ANY, after),
-        )
-        record, records = pd.factorize(np.r_[_ANY, seen])
-        held = np.repeat(visits.ends_in(HISTORY), np.diff(ends))
-        steps = StepsSeen(np.array(length, float), held, entered, record[1:].astype(np.int64))
+        record, records = pd.factorize(np.r_[ANY, seen])
+        steps = StepsSeen(length, held, entered, record[1:].astype(np.int64))
         first = ends[np.searchsorted(visits.person[opens], people)]
         at_row = ends[np.searchsorted(opens, np.arange(len(visits.person)))] - first[visits.person]
         timed = visits.always_timed(spec)
@@ -103,6 +92,7 @@ class Filter:
         design, cells = posterior.design, pasts.cells
         self._pasts, self._spec, latent = pasts, design.spec, LatentParameters.of(design)
         self._period, self.states = period_index(cells) + 1, latent.states
+        self._is_alive = design.spec.members(design.spec.living)[self.states.state, None]
         self._matrix = np.zeros((0, len(design.columns)))
         if len(cells):
             rows = cells.assign(period=self._period)
@@ -123,13 +113,23 @@ class Filter:
         )
         into, is_change = states.state[states.target], states.transition != ONWARD
         enters, timed = is_change * (1 << into), is_change & pasts.timed[into]
-        self._moves = Moves(states.source, states.target, states.transition, enters, timed)
+        kind, classes = states.kind[states.source], np.arange(len(states.share))
+        order, is_dead = np.argsort(kind, kind="stable"), ~self._is_alive[:, 0]
+        self._multipliers = self._multipliers[order]
+        self._moves = Moves(
+            np.r_[0, np.bincount(kind).cumsum()],
+            np.array([np.flatnonzero((states.kind == k) | is_dead) for k in classes]),
+            *(
+                one[order]
+                for one in (states.source, states.target, states.transition, enters, timed)
+            ),
+        )
 
     def at_last_row(self, past: Past, draws: slice) -> np.ndarray:
         """The chances (latent, draw) of someone who is alive at their last row."""
         if self._pasts.starts is not None:
             chances = self.along(past.person, draws, smooth=False)[-1]
-            chances *= self._spec.members(self._spec.living)[self.states.state, None]
+            chances *= self._is_alive
             return chances / chances.sum(axis=0)
         classes = self._classes(past.person, draws)
         chances = np.zeros((len(self.states.state), classes.shape[1]))
@@ -137,7 +137,7 @@ class Filter:
         return chances
 
     def along(self, person: int, draws: slice, smooth: bool) -> np.ndarray:
-        """`state_chances` through one person's visits: (step + 1, latent, draw)."""
+        """`state_chances` through one person's visits."""
         pasts = self._pasts
         assert pasts.begin is not None
         own, rates = self._rates(person, draws)
