@@ -511,6 +511,13 @@ class Projection(Demography):
         """The notes under a table of money. It warns of the `cautions`, and if `max_age` cuts a value."""
         people, setting = self.profiles.each, self.setting
         cautions = [*cautions, *contract.cautions]
+        is_clocked = self._posterior.spec.clock_starts.get("policy_year") == 1
+        in_force = is_clocked and any(one.covariates["policy_year"] >= 2 for one in people)
+        if in_force and contract.counts_from_issue:
+            cautions.append(
+                "policy_year moves only the model's rates here. The terms and assumptions are "
+                "those of a policy issued at the start. For one in force, use portfolio."
+            )
         if reserves or not left_alive(self._left, setting):
             cut = cut_off(self._posterior, self._dynamics_of, setting, people, contract, reserves)
             cautions = [*cautions, *cut]

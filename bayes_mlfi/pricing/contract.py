@@ -155,6 +155,17 @@ class Contract:
         """The multiple of each reward that a policy with this premium has, (reward,)."""
         return np.r_[np.ones(len(self.product.parts)), premium]
 
+    @property
+    def counts_from_issue(self) -> bool:
+        """Whether a policy in force has other terms or assumptions than a new one."""
+        a, parts = self.assumptions, self.product.parts
+        return bool(
+            any(np.ptp(by_year) for by_year in (a.lapse, *a.scale.values()))
+            or any(getattr(part, name, 0) for part in parts for name in ("growth", "deferred"))
+            or a.initial_expense
+            or np.isfinite(self.term)
+        )
+
     def aged(self, months: int) -> "Contract":
         """The contract that is left after so many `months`, a whole number of years, growth aside."""
 

@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from bayes_mlfi.errors import InputError, listing
+from bayes_mlfi.errors import InputError, listing, warn
 from bayes_mlfi.pricing.cohorts import Cohort
-from bayes_mlfi.pricing.history import UNKNOWN
+from bayes_mlfi.pricing.history import UNKNOWN, History
 from bayes_mlfi.projection.chain import Profile
 from bayes_mlfi.projection.profiles import BUILT_IN, Profiles
 from bayes_mlfi.spec.calendar import TOLERANCE
@@ -48,6 +48,25 @@ def years_in_force(sheet: Sheet, holders: Sequence[Profile], stated: np.ndarray)
         "'policy_year' is not that of the holder's last row. Remove the column, or correct it.",
     )
     return stated
+
+
+def check_stays(sheet: Sheet, holders: Sequence[Profile], history: History) -> None:
+    """Hold what the policies say of their stays against their holders' histories."""
+    sheet.refuse(
+        history.known & np.array([one.start.max() < 1 for one in holders]),
+        "'in_state' and 'months_paid' need a known state, and the holder's last row has a set.",
+    )
+    seen = 12 * np.array([one.duration for one in holders], dtype=float)
+    extra = np.where(history.stays == UNKNOWN, 0, history.stays - seen)
+    sheet.refuse(
+        extra <= -1,
+        "'in_state' is fewer months than the holder's history shows in that state. Correct one of them.",
+    )
+    if (longer := np.flatnonzero(extra >= 1)).size:
+        warn(
+            f"{sheet.source}, {sheet.place(longer)}: 'in_state' is more months than the holder's "
+            "history shows in that state. It is taken as given."
+        )
 
 
 def one_each(holders: Sequence[Profile], stays: np.ndarray) -> Iterator[Cohort]:

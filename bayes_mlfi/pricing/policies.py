@@ -17,7 +17,7 @@ from bayes_mlfi.pricing.claims import Meter
 from bayes_mlfi.pricing.cohorts import Cohort, cohorts_of
 from bayes_mlfi.pricing.contract import Contract
 from bayes_mlfi.pricing.history import COLUMNS, UNKNOWN, History, read_history
-from bayes_mlfi.pricing.holders import one_each, read_holders, years_in_force
+from bayes_mlfi.pricing.holders import check_stays, one_each, read_holders, years_in_force
 from bayes_mlfi.pricing.own_terms import TERMS, OwnTerms, read_terms
 from bayes_mlfi.pricing.parts import part_names
 from bayes_mlfi.pricing.products import LongTermCare, meter_of
@@ -185,6 +185,7 @@ def read_policies(
         places = {"states": states, "stays": history.stays, "section": section}
         found = cohorts_of(posterior, sheet, table, given, setting, **places)
     else:
+        check_stays(sheet, holders, history)
         found, states = one_each(holders, history.stays), np.where(history.known, states, UNKNOWN)
     for cohort in found:
         cohorts[section[cohort.rows[0]]].append(cohort)

@@ -89,9 +89,7 @@ class Profile:
     mix: Literal["observed", "stable"] | None = None
     people: tuple[tuple[float, Mapping[str, Any]], ...] = ()  # to average: shares, other covariates
     past: Any = None  # the person's history, from which their family works out the start
-    starts_anew: bool = (
-        False  # whether `start` holds all the same, so that the past tells only who they are
-    )
+    starts_anew: bool = False  # if so, `start` holds, and the past tells only who they are
     has_age: bool = True  # if not, `age` is 0 and counts the years from the start
     breaks: tuple[int, ...] = ()  # more months at which `Setting.segments` starts one
 

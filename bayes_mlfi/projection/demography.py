@@ -173,7 +173,7 @@ class Demography(Projector):
         -------
         Result
             By ``month`` and ``quantity``: ``lasting``, the chance that the stay goes on so long; and
-            for each transition that ends it, its yearly rate in the month that follows.
+            for each transition that ends it, its yearly rate in the month that follows, if any.
 
         Examples
         --------
@@ -197,23 +197,21 @@ class Demography(Projector):
         elsewhere = np.array(spec.transitions)[~inside[source]].tolist()
 
         def answer(dynamics: Dynamics, profile: int, draws: slice) -> np.ndarray:
-            there = (
-                self._quantities.occupancy(dynamics.chain(profile, draws))[:-1] * inside[:, None]
-            )
+            there = self._quantities.occupancy(dynamics.chain(profile, draws)) * inside[:, None]
             lasting = there.sum(axis=1, keepdims=True)
+            following = np.pad(
+                dynamics.rates(profile, draws), [(0, 1), (0, 0), (0, 0)], constant_values=np.nan
+            )
             with np.errstate(invalid="ignore"):  # once nobody is left, there are no rates
-                rates = (dynamics.rates(profile, draws) * there[:, source])[:, places] / lasting
+                rates = (following * there[:, source])[:, places] / lasting
                 return np.concatenate([lasting / lasting[0], rates], axis=1)
 
-        before = (
-            self.setting.before or self.setting.scenario
-        )  # a population's mix needs the ways in
+        # A population's mix needs the ways in.
+        before = self.setting.before or self.setting.scenario
         stay = self._varied(
             self.profiles, replace(with_closed(self.setting, elsewhere), before=before)
         )
-        result = stay._result(
-            answer, {"month": self._months()[:-1], "quantity": ["lasting", *ending]}
-        )
+        result = stay._result(answer, {"month": self._months(), "quantity": ["lasting", *ending]})
         return replace(result, notes=tuple(n for n in result.notes if n not in self._cut_short))
 
     def true_states(self) -> pd.DataFrame:

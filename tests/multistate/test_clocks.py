@@ -11,6 +11,7 @@ import bayes_mlfi as mlfi
 from bayes_mlfi.multistate.data.dataset import read_dataset
 from bayes_mlfi.multistate.likelihoods.choice import observation_model
 from bayes_mlfi.multistate.predictor.parameters import Predictor
+from bayes_mlfi.multistate.sampler.counts import prepare
 
 ILLNESS = {
     "states": ["Well", "Ill", "Dead"],
@@ -101,6 +102,22 @@ def test_a_saved_fit_keeps_its_clocks_and_reports(fit, tmp_path):
     np.testing.assert_array_equal(*(life.occupancy().draws for life in lives))
     by_duration = fit.goodness_of_fit("duration")
     assert set(by_duration[by_duration["from"] == "Well"]["duration"]) == {"any"}
+
+
+def test_a_clock_set_apart_from_the_other_columns_leaves_the_likelihood_of_counts_as_it_is(spells):
+    formula = "age + offset(risk) + log(followed) + age:followed"
+    spec = mlfi.Model(**ILLNESS, formula=formula, clocks={"followed": "entry"})._spec
+    data = read_dataset(spec, [spells.assign(risk=spells["id"] % 2)])
+    predictor, cells, rng = Predictor.of(spec, data), data.cells, np.random.default_rng(0)
+    likelihood, gaps = prepare(predictor, cells)[1], []
+    assert len(likelihood.data[0].plain) == 3
+    for effects in rng.normal(0, 0.3, (2, 3, 4)):
+        effects[:, predictor.design.columns.index("offset(risk)")] = 1.0
+        levels = rng.normal(-2, 0.3, (3, 1))
+        logs = predictor.places(cells).log_rates(effects, levels)[cells.index, cells["transition"]]
+        plain = cells["events"] @ logs - cells["exposure"] @ np.exp(logs)
+        gaps.append(plain - likelihood.kernel(effects, levels, np.zeros(0), likelihood.data)[0])
+    assert gaps[0] == pytest.approx(gaps[1], abs=1e-7)
 
 
 def log_likelihood(model, rows):

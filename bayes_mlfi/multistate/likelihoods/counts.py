@@ -47,7 +47,7 @@ class Tally(NamedTuple):
 
 
 class Strata(NamedTuple):
-    """The distinct pairs of a period and a row's groups. Each has some of the effects' columns."""
+    """The distinct pairs of a period and a row's groups and clocks. Each has some of the effects' columns."""
 
     plain: Array  # the other columns
     period: Array  # (stratum,)
@@ -59,7 +59,7 @@ class Strata(NamedTuple):
 def with_groups(likelihood: Callable[..., Slopes]) -> Callable[..., Slopes]:
     """A likelihood whose "periods" are strata, as one of all the effects. Its data gain the `Strata`.
 
-    Group effects then cost one exponential for each stratum, and not one for each profile in it.
+    Group effects and clocks then cost one exponential for each stratum, and not one for each profile in it.
     """
     return specialised(_by_stratum, _inner=likelihood)
 

@@ -18,6 +18,7 @@ from bayes_mlfi.sampling.newton import inverse_diagonal, maximise, solve_in_bloc
 from bayes_mlfi.tables.rows import distinct
 
 _SD_ROUNDS = 3
+_FEW_ROWS = 300  # of the design matrix, with which a clock gains nothing by being set apart
 _OWN_SD = 0.2  # a guess at the posterior sd of a log dispersion
 
 
@@ -25,38 +26,53 @@ def prepare(predictor: Predictor, cells: pd.DataFrame) -> tuple[Coordinates, Lik
     """Whitened coordinates, and the quickest form of the likelihood that these cells allow."""
     places = predictor.places(cells)
     coordinates = approximate(predictor, cells, places)
-    if not predictor.design.is_group.any():
+    design, apart = predictor.design, np.zeros(places.columns.plain.shape[1], dtype=bool)
+    if design.columns and len(places.columns) > _FEW_ROWS:
+        of_clocks = [bool(names) and names <= {*design.spec.stepped} for names in design.variables]
+        apart = (of_clocks & ~np.isin(design.columns, design.offsets))[~design.is_group]
+        apart &= not apart.all()
+    if not design.is_group.any() and not apart.any():
         return coordinates, _likelihood(predictor, cells, places, len(predictor.shares))
     if predictor.spec.variant == "static":  # every period has the same level
         places = replace(places, period=np.zeros_like(places.period))
-    strata, within = _stratified(places)
-    inner = _likelihood(predictor, cells, within, len(strata.period))
+    strata, within = _stratified(places, apart)
+    inner = _likelihood(predictor, cells, within, len(strata.period), strata.plain)
     return coordinates, Likelihood(counts.with_groups(inner.kernel), (strata, inner.data))
 
 
-def _stratified(places: Places) -> tuple[counts.Strata, Places]:
-    """The strata, and the cells' places with their plain columns alone and strata for periods."""
+def _stratified(places: Places, apart: np.ndarray) -> tuple[counts.Strata, Places]:
+    """The strata, and the cells' places with their other columns alone and strata for periods.
+
+    A stratum has the group effects, and those plain columns that are set `apart`.
+    """
     columns, groups = places.columns, places.columns.groups
-    column = np.flatnonzero(columns.is_group)[groups.indices].reshape(len(columns), -1)
-    value = groups.data.reshape(column.shape)
+    rows, plain = len(columns), np.flatnonzero(~columns.is_group)
+    of_groups = np.flatnonzero(columns.is_group)[groups.indices].reshape(rows, -1)
+    column = np.c_[of_groups, np.tile(plain[apart], (rows, 1))]
+    value = np.c_[groups.data.reshape(of_groups.shape), columns.plain[:, apart]]
     _, example, kind = np.unique(np.c_[column, value], True, True, axis=0)
     periods = places.period.max() + 1
     keys, stratum = np.unique(kind[places.profile] * periods + places.period, return_inverse=True)
-    rows, plain = example[keys // periods], np.flatnonzero(~columns.is_group)
-    kept, profile = np.unique(columns.plain, return_inverse=True, axis=0)
-    strata = counts.Strata(plain, keys % periods, column[rows], value[rows])
+    own = example[keys // periods]
+    kept, profile = np.unique(columns.plain[:, ~apart], return_inverse=True, axis=0)
+    entries = (np.ascontiguousarray(one[own]) for one in (column, value))
+    strata = counts.Strata(plain[~apart], keys % periods, *entries)
     return strata, Places(Columns.of(kept), profile[places.profile], stratum)
 
 
 def _without_offsets(
-    design: DesignMatrix, places: Places, transition: np.ndarray, exposure: np.ndarray
+    design: DesignMatrix,
+    places: Places,
+    plain: np.ndarray | slice,
+    transition: np.ndarray,
+    exposure: np.ndarray,
 ) -> tuple[Places, np.ndarray]:
     """The same Poisson likelihood, with the offsets in the exposure and far fewer distinct rows.
 
     A standard's table gives each of its cells a row, and its multiplier needs only their sum.
     """
-    used = design.used[:, ~design.is_group]
-    is_offset = np.isin(design.columns, design.offsets)[~design.is_group]
+    used = design.used[:, plain]
+    is_offset = np.isin(design.columns, design.offsets)[plain]
     pairs, pair = np.unique(transition * len(places.rows) + places.profile, return_inverse=True)
     owner, row = np.divmod(pairs, len(places.rows))
     rows = places.rows[row] * used[owner]
@@ -66,13 +82,18 @@ def _without_offsets(
 
 
 def _likelihood(
-    predictor: Predictor, cells: pd.DataFrame, places: Places, periods: int
+    predictor: Predictor,
+    cells: pd.DataFrame,
+    places: Places,
+    periods: int,
+    plain: np.ndarray | slice = slice(None),
 ) -> Likelihood:
+    """The quickest kernel for these cells, whose `places` have the design's `plain` columns."""
     transition, events, exposure = (
         cells[n].to_numpy() for n in ("transition", "events", "exposure")
     )
     if predictor.design.offsets and predictor.spec.noise == "poisson":
-        places, exposure = _without_offsets(predictor.design, places, transition, exposure)
+        places, exposure = _without_offsets(predictor.design, places, plain, transition, exposure)
     shape = (len(predictor.free), periods, len(places.rows))
     by_profile = transition * shape[2] + places.profile
     by_period = transition * shape[1] + places.period

@@ -57,6 +57,8 @@ def by_cells(stays, predictor, effects, levels, own):
         every(0.25) | {"person_effect": True} | BANDS,
         every(0.7) | {"formula": "bs(age, df=4) + age:female + bs(bmi, df=3) + year:female"},
         every(1) | {"formula": "age * bmi + score"},
+        {"formula": "age + bmi + log(followed)", "clocks": {"followed": "entry"}},
+        {"formula": "age * log(duration) + bmi", "duration": {"states": ["D"]}},
     ],
 )
 @pytest.mark.parametrize("to_the_month", [False, True])

@@ -92,13 +92,45 @@ def test_a_last_row_that_is_only_alive_starts_from_the_chance_of_each_state():
     np.testing.assert_allclose(found[0], alive / alive.sum() @ expm(generator(0)), atol=1e-9)
 
 
+@pytest.mark.parametrize("extent", [{"max_age": 76}, {"horizon": 2}])
+@pytest.mark.parametrize("person_effect", [False, True])
+def test_people_who_share_their_rates_have_the_expectancies_of_each_alone(
+    extent, person_effect, monkeypatch
+):
+    rng, keys = np.random.default_rng(0), {"likelihood": "panel", "person_effect": person_effect}
+    spec = mlfi.Model(**GRAPH, formula="age + female", **keys)._spec
+    design = DesignMatrix.learn(spec, pd.DataFrame({"age": [60, 100], "female": [0, 1]}))
+    means = {"intercept": np.log(RATES) - 3.5, "effect": np.tile([0.05, 0.3], 4)}
+    means |= {"person_loading": LOADING} if person_effect else {}
+    draws = {name: one + rng.normal(0, 0.003, (1, 35, len(one))) for name, one in means.items()}
+    fit = mlfi.Fit(MultiStatePosterior.of(design, draws, periods=(1, 1)))
+    person, time = np.indices((12, 2)).reshape(2, -1)
+    states = np.where(time, np.array(["H", "D", "H|D"])[person % 3], "H")
+    visits = pd.DataFrame({"id": person, "time": time, "state": states, "female": person % 2})
+    visits["age"] = 70 + person // 4 * 0.7 + time
+    monkeypatch.setattr("bayes_mlfi.projection.deferred._HELD", 0)  # as for thousands of people
+    together = fit.project(histories=visits, **extent).expectancy().mean()
+    for i in (0, 1, 5, 8, 9, 10):
+        alone = fit.project(histories=visits[person == i], **extent).expectancy().mean()
+        np.testing.assert_allclose(together[i], alone[0], rtol=1e-9)
+
+
 def test_a_history_sets_the_time_in_the_state():
     values = {"intercept": np.log(RATES), "effect": [-1.5, 0.4]}
     duration = {"states": ["D"], "bands": [1], "first_stay": "new"}
     fit = known(values, likelihood="exact", duration=duration)
     life = fit.project(histories=VISITS.iloc[:3], horizon=2)
     month = life.continuance().sel(quantity="D -> H").mean().to_numpy()[0]
-    np.testing.assert_allclose(month, np.where(np.arange(24) < 6, 0.5, 0.5 * np.exp(-1.5)))
+    np.testing.assert_allclose(month[:-1], np.where(np.arange(24) < 6, 0.5, 0.5 * np.exp(-1.5)))
+
+    def book(months):
+        policy = pd.DataFrame({"id": [7], "in_state": months})
+        return fit.portfolio(policy, mlfi.Annuity(1), histories=VISITS.iloc[:3], horizon=2)
+
+    with pytest.raises(InputError, match="fewer months than the holder's history"):
+        book(2)
+    with pytest.warns(mlfi.ModelWarning, match="more months than the holder's history"):
+        book(9)
 
 
 def test_a_single_row_with_no_duration_is_warned_of():
@@ -254,16 +286,16 @@ def test_lifetime_risk_counts_stays_that_end_within_days():
 def test_a_continuance_table_is_of_one_stay_alone():
     table = frail("panel").project(state="D", horizon=10).continuance().mean()
     leaving = np.array([generator(effect)[1] for effect in EFFECT])
-    lasting = SHARE * np.exp(np.outer(np.arange(120) / 12, leaving[:, 1]))
+    lasting = SHARE * np.exp(np.outer(np.arange(121) / 12, leaving[:, 1]))
     np.testing.assert_allclose(table.sel(quantity="lasting"), lasting.sum(axis=1), rtol=1e-8)
     recovery = lasting @ leaving[:, 0] / lasting.sum(axis=1)
-    np.testing.assert_allclose(table.sel(quantity="D -> H"), recovery, rtol=1e-8)
+    np.testing.assert_allclose(table.sel(quantity="D -> H")[:-1], recovery[:-1], rtol=1e-8)
 
 
 def test_a_continuance_table_can_start_from_a_populations_mix():
     life = known({"intercept": np.log(RATES)}).project(70, state="stable", horizon=2)
     lasting = life.continuance("D").sel(quantity="lasting").mean()
-    np.testing.assert_allclose(lasting, np.exp(-0.7 * np.arange(24) / 12))
+    np.testing.assert_allclose(lasting, np.exp(-0.7 * np.arange(25) / 12))
 
 
 def test_the_quick_recovery_of_a_rare_class_does_not_make_stays_short():

@@ -85,6 +85,13 @@ def test_reserves_and_a_book_carry_on_from_each_policy_year(select):
     np.testing.assert_allclose(values, expected, rtol=1e-8)
 
 
+def test_a_reserve_in_a_later_policy_year_says_that_its_lapses_are_a_new_policys(select):
+    life, cover = select.project(65, policy_year=2, horizon=2), mlfi.LongTermCare(1)
+    for lapse, is_dated in (([0.3, 0.01], True), (0.01, False)):
+        notes = life.reserves(cover, assumptions=mlfi.Assumptions(lapse=lapse)).notes
+        assert any("use portfolio" in note for note in notes) == is_dated
+
+
 @pytest.fixture(scope="module")
 def trial():
     """Death is 100 times as likely in the first week, and smokers fall ill three times as often."""

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from bayes_mlfi.compiled.lanes import WIDTH
-from bayes_mlfi.multistate.data.stays import Stays, joined
+from bayes_mlfi.multistate.data.stays import Stays, in_steps, joined
 from bayes_mlfi.multistate.likelihoods.by_stay.kernel import Episodes, StayArrays, evaluate
-from bayes_mlfi.multistate.likelihoods.by_stay.life_lines import laid_out
+from bayes_mlfi.multistate.likelihoods.by_stay.life_lines import clock_along, laid_out
 from bayes_mlfi.multistate.likelihoods.by_stay.parts import Parts, episodes_of
 from bayes_mlfi.multistate.predictor.parameters import Predictor
 from bayes_mlfi.posterior.draws import Draws
@@ -44,7 +44,9 @@ class StayLikelihood:
             stays = replace(stays, calendar=None)
         if not totals and not spec.uses_age and spec.stepped:
             stays = replace(stays, age=None)
-        parts = Parts.of(predictor, joined(stays, spec), totals)
+        stays = joined(stays, spec)
+        stays = stays if clock_along(stays, spec) else in_steps(stays, spec)
+        parts = Parts.of(predictor, stays, totals)
         stays, pieces, count = parts.at.stays, parts.at.pieces, len(spec.transitions)
         episode, opening = episodes_of(stays)
         ended = np.flatnonzero(stays.transition >= 0)

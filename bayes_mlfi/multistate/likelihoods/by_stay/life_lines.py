@@ -3,17 +3,27 @@
 People born close enough together meet their birthdays and the ends of periods in the same order.
 They share a *line*, on which a *node* is one age and period. The years spent at a node are linear in
 the time of birth, so two running sums along the line serve them all.
+
+With no calendar, one other clock can take its place. Stays are first cut at the steps of any others.
 """
 
 import numpy as np
 import pandas as pd
 
 from bayes_mlfi.compiled.lanes import WIDTH
-from bayes_mlfi.multistate.data.stays import Located
+from bayes_mlfi.multistate.data.stays import Located, Stays, running_in
 from bayes_mlfi.multistate.likelihoods.by_stay.kernel import Lines, Spans
-from bayes_mlfi.multistate.likelihoods.by_stay.parts import lone_clock
 from bayes_mlfi.multistate.predictor.clocks import steps_of
+from bayes_mlfi.multistate.spec import Spec
 from bayes_mlfi.tables.rows import distinct
+
+_NEVER = 1000.0  # the birth of those whose clock never starts, who so have a line of their own
+
+
+def clock_along(stays: Stays, spec: Spec) -> str | None:
+    """The clock that the lines follow in the calendar's place, if there is one."""
+    is_free = stays.calendar is None and stays.held_at is None
+    return spec.stepped[0] if is_free and len(spec.stepped) == 1 else None
 
 
 def laid_out(at: Located, columns: np.ndarray, episode: np.ndarray) -> tuple[Lines, Spans]:
@@ -24,7 +34,7 @@ def laid_out(at: Located, columns: np.ndarray, episode: np.ndarray) -> tuple[Lin
     stays, pieces, places = at.stays, at.pieces, at.places
     first, last = pieces.first[:-1], pieces.last
     earliest, latest, position = _births(at)
-    along = ["age", "period", lone_clock(stays, at.spec)]
+    along = ["age", "period", clock_along(stays, at.spec)]
     kind, _ = distinct(places.drop(columns=along, errors="ignore"))
     keys = {"state": stays.state, "kind": kind[pieces.cell[first]]}
     line, lines = distinct(pd.DataFrame(keys | {"earliest": earliest, "latest": latest}))
@@ -64,15 +74,23 @@ def laid_out(at: Located, columns: np.ndarray, episode: np.ndarray) -> tuple[Lin
 def _births(at: Located) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The first and last birth on each stay's line, and its person's place between them, from 0 to 1.
 
-    Each is (stay,). Births are in years from the calendar's origin.
+    Each is (stay,). Births are in years from the calendar's origin, or from the clock's.
     """
-    stays = at.stays
-    if stays.age is None or stays.calendar is None or stays.held_at is not None:
+    stays, is_clocked = at.stays, clock_along(at.stays, at.spec) is not None
+    if stays.age is None or stays.held_at is not None or not (stays.calendar or is_clocked):
         return np.zeros(len(stays.start)), np.ones(len(stays.start)), np.zeros(len(stays.start))
-    # The order changes where a birthday falls on the end of a period.
-    ends = np.arange(at.places["period"].max() + 1) * stays.calendar.step
+    if stays.calendar is None:
+        ((_, steps, readings),) = running_in(stays, at.spec)
+        ends, births = (
+            np.r_[0, steps.edges],
+            np.where(readings > -np.inf, readings - stays.age, _NEVER),
+        )
+    else:
+        ends = np.arange(at.places["period"].max() + 1) * stays.calendar.step
+        births = stays.start - stays.age - stays.calendar.origin
+    # The order changes where a birthday falls on the end of a step.
     knots = np.r_[np.unique(ends.round(9) % 1), 1]
-    year, part = np.divmod(stays.start - stays.age - stays.calendar.origin, 1)
+    year, part = np.divmod(births, 1)
     above = np.minimum(np.searchsorted(knots, part, side="right"), len(knots) - 1)
     low, high = knots[above - 1], knots[above]
     return year + low, year + high, (part - low) / (high - low)
@@ -80,13 +98,17 @@ def _births(at: Located) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 def _years_at(at: Located, place: np.ndarray, birth: np.ndarray) -> np.ndarray:
     """How long a life from each `birth` spends at each `place`."""
-    calendar = at.stays.calendar
-    if clock := lone_clock(at.stays, at.spec):
+    if clock := clock_along(at.stays, at.spec):
         steps = steps_of(at.spec, clock)
         step = steps.index(at.places[clock].to_numpy()[place])
-        return steps.start(step + 1) - steps.start(step)
-    if calendar is None or at.stays.age is None:
-        return np.full(len(place), calendar.step if calendar else 1.0)
+        start, end = steps.start(step), steps.start(step + 1)
+    elif calendar := at.stays.calendar:
+        end = at.places["period"].to_numpy()[place] * calendar.step
+        start = end - calendar.step
+    else:
+        return np.ones(len(place))
+    if at.stays.age is None:
+        return end - start
     birthday = birth + at.places["age"].to_numpy()[place]
-    end = at.places["period"].to_numpy()[place] * calendar.step
-    return np.maximum(np.minimum(birthday + 1, end) - np.maximum(birthday, end - calendar.step), 0)
+    years = np.maximum(np.minimum(birthday + 1, end) - np.maximum(birthday, start), 0)
+    return np.where(birth >= _NEVER, 1.0, years) if clock else years

@@ -1,20 +1,15 @@
-"""Splitting a log rate into a person's part, which holds for a whole stay, and the clocks' part.
-
-A life line follows age and the calendar, or one other clock where it is alone. Otherwise a stay is
-first cut at the other clocks' steps.
-"""
+"""Splitting a log rate into a person's part, which holds for a whole stay, and the clocks' part."""
 
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from bayes_mlfi.multistate.data.stays import Located, Stays, in_steps
+from bayes_mlfi.multistate.data.stays import Located, Stays
 from bayes_mlfi.multistate.names import CLOCKS
 from bayes_mlfi.multistate.predictor.columns import Columns, check_entries
 from bayes_mlfi.multistate.predictor.design_matrix import DesignMatrix, continuous_covariates
 from bayes_mlfi.multistate.predictor.parameters import Predictor
-from bayes_mlfi.multistate.spec import Spec
 
 type Array = np.ndarray
 
@@ -43,7 +38,6 @@ class Parts:
         on_clock, mixed = _on_clocks(predictor.design)
         pooled = {*continuous_covariates(spec, stays.profiles), *(() if groups else spec.groupings)}
         others = [n for n in spec.covariates if n not in mixed and (n in pooled or not categories)]
-        stays = stays if lone_clock(stays, spec) else in_steps(stays, spec)
         at = Located.of(stays, spec, without=others)
         # Each part's columns ignore the other's variables, so any one value of those will do.
         example = at.stays.profiles.take(np.full(len(at.places), at.stays.profile[0]))
@@ -75,12 +69,6 @@ class Parts:
         """The two parts of the log rates, (stay, transition) and (place, transition)."""
         of_stay = self.people.times(effects * ~self.on_clock).T[self.profile]
         return of_stay, self.places.times(effects * self.on_clock).T + levels.T[self.period]
-
-
-def lone_clock(stays: Stays, spec: Spec) -> str | None:
-    """The one clock that moves in these stays, if it is neither age nor the calendar."""
-    is_alone = stays.age is None and stays.calendar is None and stays.held_at is None
-    return spec.stepped[0] if is_alone and len(spec.stepped) == 1 else None
 
 
 def episodes_of(stays: Stays) -> tuple[Array, Array]:
