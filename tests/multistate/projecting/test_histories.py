@@ -115,6 +115,15 @@ def test_people_who_share_their_rates_have_the_expectancies_of_each_alone(
         np.testing.assert_allclose(together[i], alone[0], rtol=1e-9)
 
 
+def test_a_cohorts_first_rows_give_its_restricted_mean_with_no_age():
+    graph = GRAPH | {"transitions": ["H -> Dead", "D -> Dead", "H -> D"]}
+    fit = known({"intercept": np.log([0.1, 0.4, 1e-12])}, graph, likelihood="exact")
+    rows = pd.DataFrame({"id": [1, 2, 3], "time": 0, "state": [*"HDH"]})
+    found = fit.project(histories=rows, horizon=4).expectancy().draws.mean("profile")
+    rates = np.array([0.1, 0.4, 0.1])
+    assert found[0].item() == pytest.approx(np.mean(-np.expm1(-4 * rates) / rates), rel=1e-4)
+
+
 def test_a_history_sets_the_time_in_the_state():
     values = {"intercept": np.log(RATES), "effect": [-1.5, 0.4]}
     duration = {"states": ["D"], "bands": [1], "first_stay": "new"}
