@@ -56,12 +56,14 @@ def state_chances(
     answers: Array,
     moves: Moves,
     steps: StepsSeen,
+    order: Array,
     smooth: bool,
 ) -> Array:
     """The chances given the whole history: (1, latent, draw) at its end.
 
     With `smooth` they are (step + 1, latent, draw), at the start and after each step. `rates` is
     (step, transition, draw), `multipliers` (move, draw) and `answers` (record, latent, draw).
+    Draws are taken in this `order`. A vector of them costs what its fastest does, so alike is best.
     """
     (size, draws), count = start.shape, len(steps.length)
     chances = np.ones((count + 1 if smooth else 1, size, draws))
@@ -69,17 +71,18 @@ def state_chances(
     ratios, by_move = aligned_zeros(len(multipliers)), aligned_zeros(len(multipliers))
     now = aligned_zeros(rates.shape[1])
     for low in range(0, draws, WIDTH):
-        _take(ratios, multipliers, low)
+        some = order[low : low + WIDTH]
+        _take(ratios, multipliers, some)
         for back in range(2 if smooth else 1):
             if back:
                 vector[:] = 1.0
             else:
-                _take(vector, start, low)
+                _take(vector, start, some)
             if smooth or not count:
-                _multiply(chances[count * back], vector, low)
+                _multiply(chances[count * back], vector, some)
             for n in range(count):
                 k = count - 1 - n if back else n
-                _take(now, rates[k], low)
+                _take(now, rates[k], some)
                 _of_moves(by_move, now, ratios, moves.transition)
                 for part in range(2):
                     if part == back:
@@ -89,35 +92,33 @@ def state_chances(
                     elif steps.entered[k]:
                         _enter(vector, work, by_move, moves, steps.entered[k], back)
                     elif steps.record[k]:
-                        _take(answer, answers[steps.record[k]], low)
+                        _take(answer, answers[steps.record[k]], some)
                         for i in range(size):
                             store(vector, i, load(vector, i) * load(answer, i))
                 _rescale(vector)
                 if smooth or n == count - 1:
-                    _multiply(chances[k + 1 - back if smooth else 0], vector, low)
+                    _multiply(chances[k + 1 - back if smooth else 0], vector, some)
     return chances
 
 
 @step
-def _take(out: Array, table: Array, low: int) -> None:
-    """Copy a vector of draws from each row of a table. Lanes past the last draw repeat it."""
-    lanes = min(WIDTH, table.shape[1] - low)
+def _take(out: Array, table: Array, draws: Array) -> None:
+    """Copy a vector of draws from each row of a table. Any lanes left over repeat the first."""
     for i in range(len(table)):
-        store(out, i, table[i, low + lanes - 1])
-        row, into = table[i, low:], out[i]
-        for d in range(lanes):
-            into[d] = row[d]
+        store(out, i, table[i, draws[0]])
+        for d in range(len(draws)):
+            out[i, d] = table[i, draws[d]]
 
 
 @step
-def _multiply(chances: Array, vector: Array, low: int) -> None:
+def _multiply(chances: Array, vector: Array, draws: Array) -> None:
     """Multiply some draws of `chances` (latent, draw) by a vector, and rescale them."""
-    for d in range(min(WIDTH, chances.shape[1] - low)):
+    for d in range(len(draws)):
         total = 0.0
         for i in range(len(vector)):
-            total += chances[i, low + d] * vector[i, d]
+            total += chances[i, draws[d]] * vector[i, d]
         for i in range(len(vector)):
-            chances[i, low + d] *= vector[i, d] / total
+            chances[i, draws[d]] *= vector[i, d] / total
 
 
 @step
@@ -159,7 +160,7 @@ def _wait(
             store(vector, i, load(vector, i) * scale)
             store(work, term + i, load(vector, i))
         weight, total, n = 1.0, 1.0, 0
-        while weight > 1e-11 * total:
+        while weight > 1e-10 * total:
             n += 1
             length = years / stretches / n
             weight *= fastest * length

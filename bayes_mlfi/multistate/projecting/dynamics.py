@@ -185,12 +185,12 @@ class MultiStateDynamics:
         held = [(i, self._profiles[i]) for i in whole]
         order = sorted((repr(one.covariates), (one.year or 0) - one.age, i) for i, one in held)
         cells: set[int] = set()
-        first = people = 0
-        for *_, profile in order:
+        first, people, alike = 0, 0, None
+        for covariates, _, profile in order:
             own = set(self._cells[0][profile].tolist())
             size = (len(cells) + len(own - cells)) * len(graph.source) + people * len(graph.state)
-            if size > _BATCH or people == _PEOPLE or cells.isdisjoint(own):
-                cells, first, people = set(), profile, 0
+            if size > _BATCH or people == _PEOPLE or covariates != alike:
+                cells, first, people, alike = set(), profile, 0, covariates
             cells |= own
             batch[profile], people = first, people + 1
         return batch

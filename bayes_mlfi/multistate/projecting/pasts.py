@@ -146,7 +146,8 @@ class Filter:
             for one in (self._starts[pasts.begin[person]], self._multipliers, self._answers)
         )
         steps = StepsSeen(*(one[own] for one in pasts.steps))
-        return state_chances(start, rates, multipliers, answers, self._moves, steps, smooth)
+        order = (rates.sum(axis=0)[self._moves.transition] * multipliers).max(axis=0).argsort()
+        return state_chances(start, rates, multipliers, answers, self._moves, steps, order, smooth)
 
     def _classes(self, person: int, draws: slice) -> np.ndarray:
         """Each class's chance (class, draw), from the events and the cumulative hazards of stays."""
