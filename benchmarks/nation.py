@@ -1,6 +1,6 @@
 """Fits to a nation's data: their cost, their coverage, France, and a backtest.
 
-python benchmarks/nation.py speed|coverage|france|backtest [--data FOLDER] [--nations N] [--draws N]
+python benchmarks/nation.py speed|coverage|france|backtest [--data FOLDER] [--variant NAME] [--people N]
 
 `speed` and `coverage` use synthetic nations from plain_nation.py. The others need the French files that
 docs/validation.md lists, in the folder `--data`.
@@ -10,6 +10,7 @@ import argparse
 import os
 import sys
 import warnings
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +24,7 @@ import bayes_mlfi as mlfi
 
 DEATHS = ["H -> Dead", "D -> Dead"]
 VARIANTS = ("static", "trend", "frailty")
+MEASURES = ("all", "gali_incl_moderate", "gali_severe")  # of the APA, and of limits on activity
 UNSEEN = ("D -> H", "D -> Dead")
 warnings.simplefilter("ignore", mlfi.ModelWarning)
 
@@ -49,25 +51,46 @@ def surveyed(variant: str) -> mlfi.Model:
     )
 
 
-def one_fit(variant: str, people: int, draws: int) -> tuple[Cost, float, float]:
-    """The cost of a fit, its largest R-hat and its least ESS."""
+def mixing(fit: mlfi.Fit) -> tuple[float, float, int]:
+    """The largest R-hat, the least ESS and the divergences."""
+    table, diverged = fit.summary(), fit.idata["sample_stats"]["diverging"]
+    return table["r_hat"].max(), table["ess_bulk"].min(), int(diverged.sum())
+
+
+def add_mixing(card: Scorecard, name: str, r_hat: float, ess: float, divergences: int) -> None:
+    """Put those on the card."""
+    card.add(f"{name}: R-hat", r_hat, most=1.01)
+    card.add(f"{name}: ESS", ess, least=400)
+    card.add(f"{name}: divergences", divergences)
+
+
+def settings(args: argparse.Namespace) -> dict[str, Any]:
+    """The sampler's."""
+    return {"draws": args.draws, "tune": args.tune, "chains": args.chains, "progress": False}
+
+
+def one_fit(variant: str, people: int, args: argparse.Namespace) -> tuple[Cost, tuple]:
+    """The cost of a fit, and its mixing."""
     rng, truth = np.random.default_rng(0), plain.Truth()
     data = [*plain.nation(truth, rng), *([plain.panel(truth, rng, people, 0.3)] if people else [])]
     model = surveyed(variant) if people else national(variant, plain.FIRST)
-    fit, cost = timed(lambda: model.fit(*data, draws=draws, tune=draws, progress=False))
-    return cost, fit.summary()["r_hat"].max(), fit.summary()["ess_bulk"].min()
+    fit, cost = timed(lambda: model.fit(*data, **settings(args)))
+    if people:
+        right = plain.results(truth)
+        for name, draws in results(fit).items():
+            print(f"{name}: {draws.mean():.2f} (sd {draws.std():.2f}), and truly {right[name]:.2f}")
+        print(fit.summary().query("term == 'own_level'").to_string(index=False), flush=True)
+    return cost, mixing(fit)
 
 
 def speed(card: Scorecard, args: argparse.Namespace) -> None:
-    """Twenty years of both sexes, alone and beside a panel, each in a new process."""
-    for people, minutes in (0, 2), (20_000, 4):
-        for variant in VARIANTS:
-            cost, r_hat, ess = afresh(one_fit, variant, people, args.draws)
-            name = f"{variant}, {f'with a panel of {people:,}' if people else 'alone'}"
-            card.add(f"{name}: seconds", cost.seconds, most=60 * minutes)
-            card.add(f"{name}: GB", cost.gigabytes, most=2)
-            card.add(f"{name}: R-hat", r_hat, most=1.01)
-            card.add(f"{name}: ESS", ess, least=400)
+    """Twenty years of both sexes, alone or beside a panel that misses deaths, in a new process."""
+    cost, mixed = afresh(one_fit, args.variant, args.people, args)
+    name = f"{args.variant}, {f'with a panel of {args.people:,}' if args.people else 'alone'}"
+    card.add(f"{name}: seconds", cost.seconds, most=240 if args.people else 120)
+    card.add(f"{name}: CPU seconds", cost.cpu_seconds)
+    card.add(f"{name}: GB", cost.gigabytes, most=2)
+    add_mixing(card, name, *mixed)
 
 
 def results(fit: mlfi.Fit) -> dict[str, np.ndarray]:
@@ -80,9 +103,11 @@ def results(fit: mlfi.Fit) -> dict[str, np.ndarray]:
 
 
 def coverage(card: Scorecard, args: argparse.Namespace) -> None:
-    """How often intervals hold the truth. Each nation's unseen rates are drawn from their priors."""
-    quick = {"draws": args.draws, "tune": args.draws, "chains": 2, "progress": False}
-    usual, rows = plain.Truth(), []
+    """How often intervals hold the truth. Each nation's unseen rates are drawn from their priors.
+
+    With no panel, it is the women of ten years that are fitted.
+    """
+    usual, rows, mixed = plain.Truth(), [], []
     stated = {"D -> H": (0.2433, -0.0320, 0.0088), "D -> Dead": (-6.5344, 0.0605, -0.3649)}
     level, age, female = np.array(list(stated.values())).T
     for seed in range(args.nations):
@@ -100,19 +125,14 @@ def coverage(card: Scorecard, args: argparse.Namespace) -> None:
             model, data = surveyed("trend"), [*data, plain.panel(truth, rng, args.people, 0.3)]
         else:
             sds = {name: {"intercept": {"sd": 0.25}} for name in UNSEEN}
-            model = national("trend", plain.FIRST).replace(
-                formula="age + female", priors={"transitions": sds}
-            )
-        right = plain.results(truth)
-        for name, draws in results(model.fit(*data, seed=seed, **quick)).items():
-            rows.append(
-                (
-                    name,
-                    (draws < right[name]).mean(),
-                    draws.mean() / right[name] - 1,
-                    draws.std() / right[name],
-                )
-            )
+            model = national("trend", plain.LAST - 9, sex="female")
+            model = model.replace(formula="age", priors={"transitions": sds})
+        fit, right = model.fit(*data, seed=seed, **settings(args)), plain.results(truth)
+        mixed.append(mixing(fit))
+        for name, draws in results(fit).items():
+            errors = draws / right[name] - 1
+            rows.append((name, (errors < 0).mean(), errors.mean(), errors.std()))
+    print(pd.DataFrame(mixed, columns=["R-hat", "ESS", "divergences"]).describe().round(3))
     table = pd.DataFrame(rows, columns=["name", "rank", "error", "sd"])
     for name, some in table.groupby("name", sort=False):
         for share in (0.5, 0.95):
@@ -127,14 +147,13 @@ def coverage(card: Scorecard, args: argparse.Namespace) -> None:
 def france(card: Scorecard, args: argparse.Namespace) -> None:
     """The fit's period expectancies at 65 against Sullivan's, on average over the years."""
     table = args.data / "france_insee_qx.csv"
-    for file, measure in ("apa", "all"), ("gali", "gali_incl_moderate"), ("gali", "gali_severe"):
+    for measure in args.measures:
+        file = "gali" if measure.startswith("gali") else "apa"
         files, where = (table, args.data / f"france_{file}_prevalence.csv"), {"measure": measure}
         model = national(args.variant, years=[2005, 2024], where=where)
-        fit = model.fit(
-            *files, draws=args.draws, tune=args.draws, chains=args.chains, progress=False
-        )
-        card.add(f"{file}, {measure}: R-hat", fit.summary()["r_hat"].max(), most=1.01)
-        card.add(f"{file}, {measure}: ESS", fit.summary()["ess_bulk"].min(), least=400)
+        fit, cost = timed(partial(model.fit, *files, **settings(args)))
+        card.add(f"{file}, {measure}: CPU seconds", cost.cpu_seconds)
+        add_mixing(card, f"{file}, {measure}", *mixing(fit))
         for sex, seen in mlfi.sullivan(*files, where=where).summary().groupby("sex"):
             who = {"female": int(sex == "female"), "basis": "period", "max_age": 110, "draws": 100}
             fitted = (
@@ -144,6 +163,11 @@ def france(card: Scorecard, args: argparse.Namespace) -> None:
             )
             gap = fitted["total"].mean() - seen["total"].mean()
             ratio = fitted["unhealthy"].mean() / seen["unhealthy"].mean()
+            both = {"Sullivan": seen, "model": fitted}
+            print(
+                sex,
+                {k: v[["total", "unhealthy"]].mean().round(3).tolist() for k, v in both.items()},
+            )
             card.add(f"{file}, {measure}, {sex}: life expectancy, years off", abs(gap), most=0.2)
             card.add(
                 f"{file}, {measure}, {sex}: years in care, % off", 100 * abs(ratio - 1), most=10
@@ -159,14 +183,10 @@ def backtest(card: Scorecard, args: argparse.Namespace) -> None:
         model = model.replace(
             priors={"transitions": {"D -> H": {"intercept": {"mean": -2, "sd": 0.5}}}}
         )
-        settings = {
-            "draws": args.draws,
-            "tune": args.draws,
-            "chains": args.chains,
-            "progress": False,
-        }
-        fit = model.fit(args.data / "france_insee_qx.csv", homes[homes["year"] <= last], **settings)
-        card.add(f"from {last}: R-hat", fit.summary()["r_hat"].max())
+        fit = model.fit(
+            args.data / "france_insee_qx.csv", homes[homes["year"] <= last], **settings(args)
+        )
+        add_mixing(card, f"from {last}", *mixing(fit))
         later = homes[homes["year"] >= last]
         base = later[later["year"] == last].set_index(["sex", "age"]).eval("cases / people")
         later = later.assign(
@@ -205,7 +225,14 @@ if __name__ == "__main__":
     parser.add_argument("study", choices=studies)
     parser.add_argument("--data", type=Path, default=os.environ.get("BAYES_MLFI_TEST_DATA"))
     parser.add_argument("--variant", choices=VARIANTS, default="trend")
-    for flag, default in ("nations", 100), ("people", 0), ("draws", 1000), ("chains", 4):
+    parser.add_argument("--measures", nargs="+", choices=MEASURES, default=MEASURES)
+    for flag, default in (
+        ("nations", 100),
+        ("people", 0),
+        ("draws", 1000),
+        ("tune", 1000),
+        ("chains", 4),
+    ):
         parser.add_argument(f"--{flag}", type=int, default=default)
     arguments, scorecard = parser.parse_args(), Scorecard()
     print(machine())

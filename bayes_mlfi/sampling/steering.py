@@ -119,7 +119,7 @@ class _Chain:
             [leapfrog(point, np.zeros(size), np.eye(size), 0.0, 0)[3] for point in pilot]
         )
         self._starts, self.outer_step = pilot[:: max(len(pilot) // 40, 1)], _LENGTH / 2
-        self._root = _root(_covariance(pilot), _covariance(slopes))
+        self._root = mass_root(covariance_of(pilot), covariance_of(slopes))
         self._inner_step, self._gradients = self._tuned_inner_step(), 0
         # The surrogate's tails may hold points that the exact density all but rules out.
         tried = [self._at(pilot[i], slopes[i]) for i in range(0, len(pilot), -(-len(pilot) // 3))]
@@ -139,7 +139,7 @@ class _Chain:
             white = np.linalg.solve(self._root.T, np.array([one.point for one in self._window]).T)
             slopes = self._root @ np.array([one.gradient for one in self._window]).T
             both = (np.cov(one) * _WINDOW + np.eye(len(point)) * _TRUST for one in (white, slopes))
-            self._root, self._window = _root(*both) @ self._root, []
+            self._root, self._window = mass_root(*both) @ self._root, []
             self._inner_step = self._tuned_inner_step()
         return point, stats
 
@@ -234,13 +234,13 @@ def _chance(rise: float) -> float:
     return math.exp(-max(rise, 0))
 
 
-def _covariance(rows: Array) -> Array:
+def covariance_of(rows: Array) -> Array:
     """The sample covariance, shrunk a little towards its diagonal."""
     found = np.atleast_2d(np.cov(rows.T))
     return found + np.diag(np.diag(found) + 1e-12) * 0.01 * len(found) / len(rows)
 
 
-def _root(of_points: Array, of_slopes: Array) -> Array:
+def mass_root(of_points: Array, of_slopes: Array) -> Array:
     """The root of the inverse mass matrix.
 
     That is the geometric mean of the draws' covariance and the inverse of their gradients'.

@@ -11,7 +11,7 @@ from scipy.stats import norm
 from bayes_mlfi._projection import project
 from bayes_mlfi.errors import InputError, ModelWarning, listing
 from bayes_mlfi.multistate.likelihoods.choice import model_of_scheme
-from bayes_mlfi.multistate.nation.data import SEX, Nation
+from bayes_mlfi.multistate.nation.data import NEARLY_ALL, SEX, Nation
 from bayes_mlfi.multistate.nation.terms import OWN_LEVEL
 from bayes_mlfi.multistate.posterior import MultiStatePosterior
 from bayes_mlfi.multistate.predictor import free
@@ -65,23 +65,33 @@ def _by_sex(nation: Nation, source: str) -> Iterator[tuple[str, pd.DataFrame]]:
 
 
 def _check_deaths(nation: Nation, source: str) -> Finding:
-    """Life expectancy under the fitted death rates against the observed, on average over the years."""
+    """Life expectancy under the fitted death rates against the observed, on average over the years.
+
+    Where the deaths stop short of the oldest ages, it is the years lived until they do.
+    """
     age, gaps, texts = reference_age(nation), [], []
+    end = int(nation.rows["last_age"][nation.rows["source"] == source].max()) + 1
+    ages = slice(end - age if age < end < NEARLY_ALL else None)
     for who, rows in _by_sex(nation, source):
         each, years = by_single_ages(rows, OLDEST), []
         for name in ("value", "expected"):
             table = each.pivot(index="age", columns="year", values=name)
             rates = (
-                table.where(table > 0).reindex(range(age, OLDEST)).ffill().bfill().dropna(axis=1)
+                table.where(table > 0).ffill().reindex(range(age, OLDEST), method="ffill").bfill()
             )
-            years.append(years_lived(rates.to_numpy()).sum(axis=0).mean())
+            years.append(years_lived(rates.dropna(axis=1).to_numpy())[ages].sum(axis=0).mean())
         chance = 3 * years[0] / 2 / np.sqrt((rows["value"] * rows["size"]).sum(skipna=False))
         gaps.append(abs(years[1] - years[0]) > np.fmax(_YEARS, chance))
         texts.append(f"{years[1]:.2f} years against {years[0]:.2f}{who}")
-    text = f"Over the years, the fit's life expectancy at {age} against the data's is {listing(texts)}."
-    return Finding(
-        f"nation's {source}", *(("warning", f"{text} {_CURE}") if any(gaps) else ("ok", text))
+    span = f"from {age} to {end}" if ages.stop else f"at {age}"
+    text = (
+        f"Over the years, the fit's life expectancy {span} against the data's is {listing(texts)}."
     )
+    return _finding(source, text, _CURE if any(gaps) else "")
+
+
+def _finding(source: str, text: str, cure: str) -> Finding:
+    return Finding(f"nation's {source}", "warning" if cure else "ok", f"{text} {cure}".strip())
 
 
 def _check_prevalence(nation: Nation, source: str) -> Finding:
@@ -97,9 +107,7 @@ def _check_prevalence(nation: Nation, source: str) -> Finding:
         texts.append(f"{fitted:.2%} against {seen:.2%}{who}")
     text = f"Over the years, from age {rows['age'].min()}, the fit's against the data's is {listing(texts)}."
     cure = f"Check that every source means the same by these states. {_CURE}"
-    return Finding(
-        f"nation's {source}", *(("warning", f"{text} {cure}") if any(gaps) else ("ok", text))
-    )
+    return _finding(source, text, cure if any(gaps) else "")
 
 
 def _check_agreement(posterior: MultiStatePosterior) -> Finding:

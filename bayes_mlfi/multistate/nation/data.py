@@ -12,6 +12,7 @@ from bayes_mlfi.populations.figures import LABELS, Figures
 from bayes_mlfi.populations.sheets import by_single_ages
 
 DEATHS = "deaths"  # that source's name
+NEARLY_ALL = 100  # the age from which the few who are left may be taken together
 _BAND = 5  # years of age
 SEX = "nation_sex"  # the cells' own column, beside any covariate that says the same
 

@@ -1,12 +1,14 @@
 """The mode of a fit to a nation's data, and the curvature there, for the sampler's coordinates."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.optimize import minimize
 
 from bayes_mlfi.errors import InputError
-from bayes_mlfi.multistate.nation.likelihood import NationLikelihood
+from bayes_mlfi.multistate.nation.coordinates import NationCoordinates
+from bayes_mlfi.multistate.nation.likelihood import Arguments, NationLikelihood
 from bayes_mlfi.multistate.nation.noise import normal_errors
 from bayes_mlfi.multistate.predictor.log_rates import levels_of
 from bayes_mlfi.multistate.predictor.parameters import EFFECTS, INTERCEPT, TREND
@@ -42,6 +44,8 @@ def at_mode(nation: NationLikelihood, survey: Coordinates | None) -> Coordinates
     intercepts = predictor.parameter[:, INTERCEPT]
     information = np.maximum(np.diag(curvature) - sd**-2, 0)[intercepts, None] * predictor.shares
     signal = nation.gradient(*problem.terms(point))[2] / np.sqrt(information + 1)
+    if survey is None and predictor.factor:
+        return NationCoordinates(predictor, point, curvature, sd, signal, *problem.in_levels(point))
     return Coordinates(predictor, point, curvature, sd, signal + (survey.signal if survey else 0))
 
 
@@ -126,14 +130,31 @@ class _Problem:
         ]
         return best, np.maximum(bends, self.sd[at] ** -2)
 
-    def _derivatives(self, point: Array, sd: Array) -> tuple[Array, Array]:
-        nation, logits = self.nation, point[self.noises].copy()
-        errors = nation.errors(*self.terms(point))
-        moved = [nation.errors(*self.terms(point + _STEP * unit)) for unit in np.eye(len(point))]
-        jacobian = (errors - np.array(moved)) / _STEP
-        weighted = np.array(
-            [normal_errors(row, logits, nation.data.observed)[1] for row in jacobian]
+    def in_levels(self, point: Array) -> tuple[Array, Array]:
+        """The nation's information between the parameters and the levels, and among the levels."""
+        effects, levels, own = self.terms(point)
+        units = np.eye(levels.size).reshape(-1, *levels.shape)
+        jacobian, weighted = self._slopes(
+            point, ((effects, levels + _STEP * u, own) for u in units)
         )
+        return self._slopes(point)[1] @ jacobian.T, weighted @ jacobian.T
+
+    def _slopes(
+        self, point: Array, moved: Iterable[Arguments] | None = None
+    ) -> tuple[Array, Array]:
+        """The log expected values' slopes (step, row), and those times the errors' precision.
+
+        The steps lead to the terms `moved`, or else along each parameter.
+        """
+        nation, logits = self.nation, point[self.noises].copy()
+        moved = moved or map(self.terms, point + _STEP * np.eye(len(point)))
+        errors = nation.errors(*self.terms(point))
+        jacobian = (errors - np.array([nation.errors(*terms) for terms in moved])) / _STEP
+        weighted = [normal_errors(row, logits, nation.data.observed)[1] for row in jacobian]
+        return jacobian, np.array(weighted)
+
+    def _derivatives(self, point: Array, sd: Array) -> tuple[Array, Array]:
+        errors, (jacobian, weighted) = self.nation.errors(*self.terms(point)), self._slopes(point)
         change = self.to_survey @ point - self.centre
         slope = weighted @ errors + self.to_survey.T @ (self.slope - self.curvature @ change)
         slope -= (point - self.mean) / sd**2

@@ -3,8 +3,8 @@
 A source is fitted in bands of five years of age. The error in a band's log rate or log share is normal.
 It is the sum of its sampling error and of four more: its own, its calendar year's, and a level and a
 drift that are shared by that band and sex in all years. Without those, millions of deaths would bend
-the unseen rates to any detail that a formula misses. The shared errors are integrated out by Woodbury's
-identity, so the sampler moves only their sds.
+the unseen rates to any detail that a formula misses. The shared errors are integrated out, so the
+sampler moves only their sds.
 
 What a source learns beyond the least sds sums to zero over its bands, and over its years. Otherwise a
 survey that missed deaths could move the nation's whole level, and have that put down to noise.
@@ -72,6 +72,21 @@ def _working(rows: pd.DataFrame, band: Array, is_share: bool) -> tuple[Array, Ar
     about = np.where(counted, (value * size + pull * usual) / (size + pull), value)
     variance = np.where(counted, (1 - is_share * about) / (size * about), 0.0)
     return np.log(about) + value / about - 1, variance
+
+
+def drawn_errors(observed: Observed, sds: Array, rng: np.random.Generator) -> Array:
+    """Fresh errors (row, draw) beyond those of sampling, from draws of the learnt `sds`."""
+    found, draws = [], len(sds)
+    for k, learnt in enumerate(sds.T.reshape(-1, len(FLOORS), draws)):
+        rows = slice(observed.ends[k], observed.ends[k + 1])
+        band, year = observed.band[rows], observed.year[rows]
+        errors = np.hypot(learnt[0], FLOORS[0]) * rng.standard_normal((len(band), draws))
+        shared = (band, 1.0), (year, 1.0), (band, observed.decades[k, year, None])
+        for (which, loading), sd, floor in zip(shared, learnt[1:], FLOORS[1:], strict=True):
+            least, more = rng.standard_normal((2, which.max() + 1, draws))
+            errors += loading * (floor * least + sd * (more - more.mean(axis=0)))[which]
+        found.append(errors)
+    return np.vstack(found)
 
 
 @kernel

@@ -11,7 +11,7 @@ import xarray as xr
 from bayes_mlfi.errors import InputError
 from bayes_mlfi.multistate.nation.data import SEX, Nation
 from bayes_mlfi.multistate.nation.likelihood import NationLikelihood
-from bayes_mlfi.multistate.nation.noise import FLOORS
+from bayes_mlfi.multistate.nation.noise import drawn_errors
 from bayes_mlfi.multistate.nation.terms import NOISE, SURVEY
 from bayes_mlfi.multistate.predictor.parameters import Predictor
 from bayes_mlfi.posterior.draws import Draws, as_group, thinned
@@ -114,18 +114,7 @@ def replicates(posterior: "MultiStatePosterior", survey: Replicates | None) -> R
         nation.sizes,
     )
     expected = np.array([likelihood.expected(*terms) for terms in likelihood.arguments(draws)]).T
-    source, observed = pd.factorize(nation.pooled["source"])[0], likelihood.data.observed
-    sds = np.hypot(draws[NOISE].reshape(expected.shape[1], -1, len(FLOORS)), FLOORS).T[:, source]
-    errors = sds[0] * rng.standard_normal(sds[0].shape)
-    for k, (sd, floor) in enumerate(zip(sds[1:], FLOORS[1:], strict=True)):
-        pairs, which = np.unique(
-            np.c_[source, (observed.band, observed.year)[k % 2]], return_inverse=True, axis=0
-        )
-        scores = pd.DataFrame(rng.standard_normal((len(pairs), sd.shape[1])))
-        means = scores.groupby(pairs[:, 0]).transform("mean").to_numpy()[which]
-        errors += (observed.decades[source, observed.year, None] if k == 2 else 1) * (
-            sd * (scores.to_numpy()[which] - means) + floor * means
-        )
+    errors = drawn_errors(likelihood.data.observed, draws[NOISE], rng)
     share, counted = nation.is_share, rows["size"].notna().to_numpy()
     drawn = expected * np.exp(errors[nation.pool])
     drawn[share] = np.minimum(drawn[share], 1.0)

@@ -20,9 +20,7 @@ OWN_LEVEL, FIRST_MIX, NOISE = "own_level", "first_mix", "source_noise"
 DIMENSIONS = {name: f"{name}_of" for name in (OWN_LEVEL, FIRST_MIX, NOISE)}
 SURVEY = "survey"  # that source's name
 NOISES = ("row", "band", "year", "drift")
-CEILING = (
-    0.25  # of a noise's sd, or a fit could give up one source to follow the wiggles of another
-)
+CEILING = 0.25  # of a noise's sd, or a fit could give up one source to follow another's details
 _FIRST_MIX_SD = 0.1
 _NOISE_MEDIAN, _NOISE_SD = 0.02, 1.0
 

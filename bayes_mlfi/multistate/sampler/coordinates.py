@@ -65,7 +65,7 @@ class Coordinates:
         if len(known):
             centre -= given(regression) @ values
         if self.factors is not None:
-            absorbed = self._absorbed
+            absorbed = self.absorbed
             centre -= given(absorbed[normal] + regression @ absorbed[known]) @ pt.flatten(shifts)
         root = np.linalg.inv(np.linalg.cholesky(precision))
         basis, zeros = root / np.diag(root)[:, None], np.zeros(len(normal))
@@ -97,8 +97,8 @@ class Coordinates:
         )
         return Rotated(), given(np.zeros(len(rotation[0]))), shift, scale, *map(given, rotation)
 
-    @property
-    def _absorbed(self) -> np.ndarray:
+    @cached_property
+    def absorbed(self) -> np.ndarray:
         """How much of the factors' shifts each parameter absorbs: (parameter, transition x period).
 
         An intercept takes their mean and a trend their slope, as far as the data and not the prior

@@ -22,6 +22,7 @@ from bayes_mlfi.multistate.symmetries import aligned
 from bayes_mlfi.progress import stage
 from bayes_mlfi.sampling import nuts
 from bayes_mlfi.sampling.program import Program
+from bayes_mlfi.sampling.ridges import along_ridge
 from bayes_mlfi.sampling.settings import Sampling
 from bayes_mlfi.sampling.steering import steered_hmc
 from bayes_mlfi.sampling.transforms import open_shapes
@@ -29,9 +30,6 @@ from bayes_mlfi.sampling.transforms import open_shapes
 _ADDED = "added "  # before the name of a user's variable, which could be that of any term
 _SURVEYS_OWN = "survey's own"
 _NEAR = 0.3  # of the usual spread of first points, since a nation's data leave a thin, curved ridge
-_RIDGE_DEPTH = (
-    5  # the least of a tree, with no survey. NUTS would turn back before it crossed that ridge
-)
 _LOW_RANK = 150  # coordinates, beyond which adapting that mass matrix costs more than it saves
 _likelihood: Any = None  # `specialised` fills it in
 
@@ -99,10 +97,12 @@ class Sampler:
         size = sum(start.size for start, _ in self._starts.values())
         adaptation: Any = "low_rank" if len(self._starts) > 1 and size <= _LOW_RANK else "diag"
         density = self._density(likelihood)
-        options: dict[str, Any] = {"target_accept": 0.9}
-        if not self.predictor.nation.has_survey:
-            options["mindepth"] = _RIDGE_DEPTH
-        points, stats = nuts.sample(density, self.start, sampling, adaptation, title, **options)
+        if self.predictor.nation.has_survey:
+            points, stats = nuts.sample(
+                density, self.start, sampling, adaptation, title, target_accept=0.9
+            )
+        else:  # totals fix only some sums of the rates
+            points, stats = along_ridge(density, self.start, sampling, self._lines, title)
         return Run(self._terms(points), stats, points)
 
     def steered(
@@ -150,6 +150,10 @@ class Sampler:
             own = predictor.nation.for_survey(terms["levels"], terms["own"], predictor.survey_size)
             terms["levels"], terms[_SURVEYS_OWN] = own
         return terms
+
+    def _lines(self, points: np.ndarray) -> np.ndarray:
+        """Each transition's intercept and trend at some points: (point, any)."""
+        return self._terms(points)["coefficients"][..., :2].reshape(len(points), -1)
 
     def _density(self, likelihood: Likelihood) -> Density:
         shape = (*self.predictor.free[:, EFFECTS].shape, len(self.predictor.shares))

@@ -91,6 +91,31 @@ def test_each_source_has_its_own_totals_and_score(joint, forced, counts, nation_
 
 
 @pytest.mark.slow
+def test_a_nation_alone_converges_under_a_factor_and_holds_the_truth(plain, nation_model):
+    women = {"sex": "female"}
+    model = nation_model.replace(
+        variant="frailty", formula="age", population=women, time={"origin": 2010, "step": 1}
+    )
+    truth = plain.Truth()
+    unseen = {
+        name: {
+            "intercept": {"mean": truth.level[s], "sd": 0.3},
+            "age": {"mean": truth.age[s], "sd": 0.01},
+        }
+        for s, name in enumerate(plain.TRANSITIONS)
+        if name.startswith("D")
+    }
+    data = plain.nation(truth, np.random.default_rng(4), asked=80_000, every=1)
+    fit = model.replace(priors={"transitions": unseen}).fit(*data, progress=False)
+    assert fit.summary()["r_hat"].max() < 1.02
+    assert fit.summary()["ess_bulk"].min() > 400
+    years = fit.project(65, 2015, "H", basis="period", max_age=110).expectancy()
+    for name in ("life_expectancy", "years_in:D"):
+        draws = years.sel(quantity=name).draws
+        assert abs(draws.mean() - plain.results(truth)[name]) < 3.5 * draws.std()
+
+
+@pytest.mark.slow
 def test_observed_is_the_nations_prevalence_in_that_year(plain, alone, tmp_path):
     alone.save(tmp_path / "fit.nc")
     life = mlfi.load(tmp_path / "fit.nc").project(80.5, [2003, 2018], "observed", female=1)

@@ -1,17 +1,19 @@
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.stats import multivariate_normal
 
+import bayes_mlfi as mlfi
 from bayes_mlfi._model import spec_of
 from bayes_mlfi.families import read_data
 from bayes_mlfi.multistate.nation.likelihood import NationLikelihood
-from bayes_mlfi.multistate.nation.noise import FLOORS, normal_errors
+from bayes_mlfi.multistate.nation.noise import FLOORS, drawn_errors, normal_errors
 from bayes_mlfi.multistate.predictor.parameters import Predictor
 
 NOISE = np.array([0.03, 0.02, 0.05, 0.01, 0.1, 0.04, 0.02, 0.06])
 
 
-def at_truth(model, data, truth):
+def at_truth(model, data, truth, first_mix=0.0):
     """The likelihood, and its arguments at the simulator's rates. An age's are those of its middle."""
     dataset = read_data(spec_of(model), data)
     likelihood = NationLikelihood.of(Predictor.of(spec_of(model), dataset), dataset.nation)
@@ -19,7 +21,7 @@ def at_truth(model, data, truth):
         "intercept": truth.level - 74.5 * truth.age - 10.5 * truth.trend,
         "effect": np.c_[truth.age, truth.female].ravel(),
         "trend": truth.trend,
-        "first_mix": [0.0],
+        "first_mix": [first_mix],
         "source_noise": NOISE,
     }
     return likelihood, next(likelihood.arguments({k: np.array([v]) for k, v in draws.items()}))
@@ -39,20 +41,44 @@ def test_the_rows_expect_what_a_nation_followed_month_by_month_has(plain, nation
     assert errors[rows["year"] >= 2012].abs().max() < 0.01
 
 
-def test_the_gradient_is_that_of_the_value(plain, nation_model, nation_data):
-    likelihood, terms = at_truth(nation_model, nation_data, plain.Truth())
-    rng = np.random.default_rng(0)
-    for k, slope in enumerate(likelihood.gradient(*terms)[1:]):
-        step = 1e-6 * rng.normal(size=slope.shape)
+def assert_gradient_is_right(likelihood, terms):
+    for k, slopes in enumerate(likelihood.gradient(*terms)[1:]):
+        steps = 1e-6 * np.eye(slopes.size).reshape(-1, *slopes.shape)
         up, down = (
-            likelihood.value(*(t + s * step if i == k else t for i, t in enumerate(terms)))
-            for s in (1, -1)
+            np.array([likelihood.value(*terms[:k], one, *terms[k + 1 :]) for one in moved])
+            for moved in (terms[k] + steps, terms[k] - steps)
         )
-        assert (up - down) / 2 == pytest.approx((slope * step).sum(), rel=1e-5)
+        assert slopes.ravel() == pytest.approx((up - down) / 2e-6, rel=1e-5, abs=1e-4)
 
 
-def test_the_shared_errors_give_a_multivariate_normal(plain, nation_model, nation_data):
-    likelihood, terms = at_truth(nation_model, nation_data, plain.Truth())
+@pytest.mark.parametrize("recovery", [0.12, 6.0])
+def test_the_gradient_is_that_of_the_value(plain, nation_model, ragged, recovery):
+    truth = plain.Truth(level=np.log([0.03, 0.025, recovery, 0.14]))
+    assert_gradient_is_right(*at_truth(nation_model, ragged, truth, first_mix=0.2))
+
+
+@pytest.mark.slow
+def test_the_gradient_is_right_with_four_living_states(nation_data):
+    spec = spec_of(mlfi.model("sherris-wei-5", variant="trend", time={"origin": 2016, "step": 2}))
+    dataset, rng = read_data(spec, nation_data), np.random.default_rng(0)
+    likelihood = NationLikelihood.of(Predictor.of(spec, dataset), dataset.nation)
+    shape = len(spec.transitions), 2
+    terms = rng.normal(0, 0.3, shape), rng.normal(-3, 1, shape), rng.normal(0, 0.3, 11)
+    assert_gradient_is_right(likelihood, terms)
+
+
+@pytest.fixture(scope="module")
+def ragged(nation_data):
+    """With 40 years of deaths, which is more than a block, and with holes in the prevalence."""
+    deaths, survey = nation_data
+    deaths = deaths.query("age >= 85")
+    return pd.concat([deaths, deaths.eval("year = year + 20")]), survey.sample(
+        frac=0.8, random_state=0
+    )
+
+
+def test_the_shared_errors_give_a_multivariate_normal(plain, nation_model, ragged):
+    likelihood, terms = at_truth(nation_model, ragged, plain.Truth())
     errors, observed, pooled = (
         likelihood.errors(*terms),
         likelihood.data.observed,
@@ -77,6 +103,9 @@ def test_the_shared_errors_give_a_multivariate_normal(plain, nation_model, natio
     constant = len(errors) * np.log(2 * np.pi) / 2
     assert value - constant == pytest.approx(multivariate_normal(cov=covariance).logpdf(errors))
     assert diagonal == pytest.approx(np.diag(np.linalg.inv(covariance)))
+    drawn = drawn_errors(observed, np.tile(NOISE, (4000, 1)), np.random.default_rng(0))
+    missed = np.cov(drawn) + np.diag(observed.variance) - covariance
+    assert (abs(missed) < 0.15 * np.outer(*[drawn.std(axis=1)] * 2)).all()
 
 
 def test_rows_with_a_case_or_none_are_not_biased(plain, nation_model):

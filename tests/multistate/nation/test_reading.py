@@ -66,6 +66,7 @@ def test_a_band_across_the_first_age_is_left_out_with_a_note(nation_model, natio
     [
         ({"formula": "age + smoker"}, "smoker, and a nation's data give only"),
         ({"person_effect": True, "likelihood": "exact"}, "cannot go with person_effect"),
+        ({"population": {"sex": "total"}}, "takes the sexes together, and the formulas use female"),
         ({"population": {"ages": [20, 40]}}, "none of that is within"),
         ({"population": {"years": [1990, 2010]}}, "before .time.'s origin"),
         ({"population": {"own_level": ["H -> D"]}}, "each in its own brackets"),
