@@ -29,7 +29,7 @@ from bayes_mlfi.pricing.assumptions import Assumptions
 from bayes_mlfi.pricing.benefit import Product
 from bayes_mlfi.pricing.contract import Contract
 from bayes_mlfi.pricing.interest import Interest
-from bayes_mlfi.pricing.portfolio import Portfolio, value_portfolio
+from bayes_mlfi.pricing.portfolio import Portfolio, has_covariate, value_portfolio
 from bayes_mlfi.projection.averages import for_populations
 from bayes_mlfi.projection.profiles import check_single, given_and_setting, merged
 from bayes_mlfi.projection.result import Result
@@ -148,6 +148,11 @@ class Fit:
         given = merged(covariates or {}, values)
         table = standards_of(self._posterior.spec).rate_table(self._posterior, ages, years, given)
         table.attrs["notes"] = self._posterior.caveats
+        if days := self._posterior.spec.hidden_claims[1]:
+            table.attrs["notes"] += (
+                f"These rates are of claims that outlast {days:g} days. A model that uses them "
+                f"needs elimination_days = {days:g} under [data].",
+            )
         return table
 
     def hazard_ratios(self) -> pd.DataFrame:
@@ -512,6 +517,8 @@ class Fit:
         )
         # A covariate with one of these names keeps its keyword.
         keywords = terms.keys() & {*spec.covariates} - {*(covariates or {})}
+        if "premium" in keywords and has_covariate(policies, spec, "premium"):
+            keywords.remove("premium")
         profile |= {name: terms.pop(name) for name in keywords}
         premium, by = terms.pop("premium", None), terms.pop("by", None)
         contract = Contract.of(spec, product, interest, **terms)

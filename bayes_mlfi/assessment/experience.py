@@ -31,7 +31,8 @@ def experience(
         Policies and claims, spells, counts, or visits with dated changes, as in `Model.fit`.
     by
         Any columns of the data, or ``age``, ``year``, ``policy_year`` and ``duration``; by default
-        none. ``"age:5"`` gives bands of five, each named by its first value.
+        none. ``"age:5"`` gives bands of five, each named by its first value, and
+        ``"policy_year:1/2/3/6"`` gives bands that start at those values.
     amount
         A column, such as the benefit, by which to weigh events and exposure; by default each counts
         as one.

@@ -1,5 +1,8 @@
 """The figure of an experience study."""
 
+from collections.abc import Iterable
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
@@ -10,6 +13,7 @@ from bayes_mlfi.charts.style import Where, onto_axes
 from bayes_mlfi.errors import InputError
 
 _FIGURES = ["actual", "expected", "ratio", "lower", "upper"]
+_NAMED = 12  # bands, up to which each has its span under it
 _HIGHEST = 3.0  # the ratio above which a few wide intervals would flatten all the others
 
 
@@ -46,16 +50,25 @@ def experience(table: pd.DataFrame, *, ax: Where = None) -> Figure:
     ).tolist() or [None]
     moves = table["from"] + " -> " + table["to"]
     labels = moves.map(style.arrowed) if along is None else table[along]
-    is_number = labels.dtype.kind in "iuf" and labels.nunique() > 2
+    spans = {name: dict(pairs) for name, pairs in table.attrs.get("bands", {}).items()}
+
+    def spelled(name: str | None, values: Iterable[Any]) -> list[str]:
+        return [spans.get(name, {}).get(value, str(value)) for value in values]
+
+    is_number = labels.dtype.kind in "iuf" and labels.nunique() > (_NAMED if along in spans else 2)
     places, names = pd.factorize(labels, sort=along is not None)
-    x = labels.to_numpy(float) if is_number else places.astype(float)
-    series = table[others].astype("str").agg(", ".join, axis=1) if others else moves.str[:0]
-    kinds = list(series.unique())
+    words = pd.DataFrame({name: spelled(name, table[name]) for name in others}, table.index)
+    series = words.agg(", ".join, axis=1) if others else moves.str[:0]
+    kinds = list(series[table.sort_values(others).index].unique())
     if len(kinds) > len(style.COLOURS):
         raise InputError(
-            f"{', '.join(others)} make {len(kinds)} series, too many to draw. Use fewer."
+            f"A plot by {', '.join(others)} would have {len(kinds)} series, and the most is "
+            f"{len(style.COLOURS)}. Put that column first, or give it bands, as in age:10 or "
+            "policy_year:1/2/3/4."
         )
+    x = labels.to_numpy(float) if is_number else places.astype(float)
     gap = 0.5 * min(np.diff(np.unique(x)), default=1.0) / len(kinds)
+    x = x + gap * (series.map(kinds.index).to_numpy() - (len(kinds) - 1) / 2)
     titles, cut = style.first_few(moves.unique(), "transitions") if along else ([""], [])
     figure, axes = style.panels(len(titles), columns=2)
     entries = {}
@@ -64,19 +77,26 @@ def experience(table: pd.DataFrame, *, ax: Where = None) -> Figure:
         ax.axhline(1, color=style.GREY, linewidth=0.8)
         for k, kind in enumerate(kinds):
             rows = (shown & (series == kind)).to_numpy()
-            at, colour = x[rows] + gap * (k - (len(kinds) - 1) / 2), style.COLOURS[k]
+            at, colour = x[rows], style.COLOURS[k]
             ax.vlines(at, table["lower"][rows], table["upper"][rows], color=colour, linewidth=1)
             (entries[kind],) = ax.plot(at, table["ratio"][rows], "o", color=colour, markersize=3.5)
         top = max(_HIGHEST, 1.5 * table["ratio"][shown].median())
         if table["upper"][shown].max() > top:
             ax.set_ylim(0, top)
-            cut.append("Some intervals or ratios pass the top of a panel.")
+            above = (shown & (table["ratio"] > top)).to_numpy()
+            colours = [style.COLOURS[kinds.index(kind)] for kind in series[above]]
+            ax.scatter(x[above], np.full(above.sum(), top), 16, colours, marker="^", clip_on=False)
+            cut.append(
+                "Some intervals pass the top of a panel. A triangle marks a ratio that does."
+            )
         if is_number:
             ax.xaxis.set_major_locator(
                 MaxNLocator(8, steps=[1, 2, 5, 10], integer=labels.dtype.kind != "f")
             )
         else:
-            ax.set_xticks(range(len(names)), map(str, names), rotation=45 if len(names) > 6 else 0)
+            ax.set_xticks(
+                range(len(names)), spelled(along, names), rotation=45 if len(names) > 6 else 0
+            )
             ax.set_xlim(-0.5, len(names) - 0.5)
         style.heading(ax, title)
         style.as_percent(ax.yaxis)

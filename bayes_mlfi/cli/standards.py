@@ -22,10 +22,12 @@ def register(commands: options.Commands) -> None:
         type=options.names,
         default=[],
         metavar="COLUMNS",
-        help="such as female,policy_year; age:5 gives bands of five",
+        help="such as female,policy_year; age:5 gives bands of five, and age:60/65/80 their starts",
     )
     parser.add_argument("--amount", metavar="COLUMN", help="weigh by it, such as the benefit")
-    parser.add_argument("--exposure", action="store_true", help="add the person-years")
+    parser.add_argument(
+        "--exposure", action="store_true", help="add the person-years, times any amount"
+    )
     parser.add_argument("--since", type=float, metavar="YEAR", help="start the study there")
     parser.add_argument("--until", type=float, metavar="YEAR", help="end the study there")
     parser.add_argument("--plot", metavar="FILE", help="draw the ratios, as PNG, SVG or PDF")

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from bayes_mlfi.errors import InputError, listing
+from bayes_mlfi.errors import InputError, listing, warn
 from bayes_mlfi.populations.xtbml import CERTAIN, is_xtbml, rate_of_chance, read_xtbml
 from bayes_mlfi.tables.sheet import OLDEST, Sheet, Source, same_code
 from bayes_mlfi.tables.side_tables import Conventions, codes_for_none, read_side_table
@@ -16,6 +16,7 @@ AGE_AT_START = {"policy_year": "issue_age", "duration": "onset_age"}  # of each 
 VALUES = ("rate", "qx", "continuance")
 _NAMES = (*CLOCKS, *AGE_AT_START.values(), "month", "from", "to", *VALUES)
 _SYNONYMS = {"age": ["attained_age"], "onset_age": ["incurred_age"]}
+_PER_1000 = "If they are per 100 or per 1,000, divide them by that."
 _ULTIMATE = r"(?i)ult(?:imate|\.)?"
 
 
@@ -74,13 +75,25 @@ def _as_rates(sheet: Sheet) -> Sheet:
     else:
         months = sheet.frame.get("month", pd.Series(np.nan, sheet.frame.index)).to_numpy()
         if values == ["qx"]:
-            sheet.refuse(amounts > 1, "'qx' is a probability, so it cannot be above 1.")
+            sheet.refuse(
+                amounts > 1, f"'qx' is a probability, so it cannot be above 1. {_PER_1000}"
+            )
             amounts = rate_of_chance(amounts, np.where(np.isnan(months), 1.0, 1 / 12))
+        elif not ("duration" in sheet or "month" in sheet) and _are_huge(amounts):
+            warn(
+                f"{sheet.source}: 'rate' is in events per person-year, and a quarter or more of its "
+                f"values are over 10. {_PER_1000}"
+            )
         if "month" in sheet:
             sheet = sheet.assign(duration=_starts_of_months(sheet, months))
         sheet = sheet.assign(rate=np.minimum(amounts, CERTAIN))
     frame = sheet.frame.drop(columns=["month", "qx", "continuance"], errors="ignore")
     return replace(sheet, frame=frame)
+
+
+def _are_huge(rates: np.ndarray) -> bool:
+    """Whether they look like rates per 1,000. Larger ones stand for certainty."""
+    return bool(((rates > 10) & (rates <= 1000)).mean() >= 0.25)
 
 
 def _with_axes(sheet: Sheet) -> Sheet:

@@ -4,7 +4,7 @@ It is a scenario's rates, a study's expected basis and a fit's baseline, and a f
 """
 
 import io
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -294,7 +294,8 @@ class RateTable:
                 if name == "duration":
                     who += f" at durations {listing((f'{one:.3g}' for one in values), 4)}"
                 else:
-                    who += f" {words[name]} {_ranges(values)}"
+                    word = words[name].removesuffix("s") if len(values) == 1 else words[name]
+                    who += f" {word} {_ranges(values)}"
         return who
 
 
@@ -350,6 +351,14 @@ def meaning_of(name: str, value: Any) -> str:
     if name.casefold() in ("female", "male") and text in ("0", "1"):
         return "female" if (name.casefold() == "female") == (text == "1") else "male"
     return _SEXES.get(text.casefold(), text) if name.casefold() in SEX_COLUMNS else text
+
+
+def sex_among(name: str, value: Any, levels: Sequence[str] | None) -> Any:
+    """A sex as a covariate's `levels` spell it, or as its 0 or 1. Any other value is left as it is."""
+    if (meant := meaning_of(name, value)) not in ("female", "male"):
+        return value
+    alike = [one for one in levels or ("0", "1") if meaning_of(name, one) == meant]
+    return alike[0] if len(alike) == 1 else value
 
 
 def _of_both_sexes(sources: Mapping[str, Source], read: Callable[[Source], Sheet]) -> Sheet:

@@ -150,7 +150,8 @@ def _check_claims(
         "'in_state' implies more months of care paid than the policy has run by its 'policy_year' "
         f"({_against(implied, run, too_many)}). Correct one of them, or give 'months_paid'.",
     )
-    too_few, overdrawn = (paid != UNKNOWN) & (paid < implied), paid > longest
+    # The latest month's payment may not have been made yet.
+    too_few, overdrawn = (paid != UNKNOWN) & (paid < implied - 1), paid > longest
     cautions = {
         f"'months_paid' is fewer than 'in_state' implies ({_against(paid, implied, too_few)}), as "
         "after a late claim. It is taken as given.": too_few,

@@ -8,7 +8,7 @@ from bayes_mlfi.errors import InputError
 from bayes_mlfi.pricing.benefit import Benefit, Bundle, Product
 from bayes_mlfi.pricing.claims import Meter, ended_by, less_claims
 from bayes_mlfi.pricing.interest import Discount
-from bayes_mlfi.pricing.products import LongTermCare, LumpSum, least_wait, meter_of
+from bayes_mlfi.pricing.products import LONGEST_WAIT, LongTermCare, LumpSum, least_wait, meter_of
 from bayes_mlfi.projection.rewards import Reward
 from bayes_mlfi.spec.states import StateSpace
 
@@ -42,11 +42,16 @@ def _check_wait(part: Benefit, reward: Reward, space: StateSpace) -> None:
     (on_claim, days), wait = space.hidden_claims, least_wait(space)
     if not days or not part.benefit:
         return
+    if isinstance(part, LongTermCare) and part.waiting > LONGEST_WAIT and part.waiting >= days - 2:
+        raise InputError(
+            f"The waiting period is in months, and {part.waiting} looks like days, since "
+            f"elimination_days is {days:g}. Give {round(part.waiting / 30.4)} (--waiting)."
+        )
     active = int(np.argmax(space.members(space.living) & ~on_claim))
     usual = _due(reward, active, active, wait)
     if any((_due(reward, active, one, wait) > usual).any() for one in np.flatnonzero(on_claim)):
         cure = (
-            f"Give a waiting period of at least {wait} months (--waiting)"
+            f"Give a waiting period of at least {wait} (--waiting)"
             if isinstance(part, LongTermCare)
             else f"Pay nothing on a claim's first {wait} month-ends"
         )

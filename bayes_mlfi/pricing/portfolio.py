@@ -25,7 +25,9 @@ from bayes_mlfi.projection.chain import DynamicsOf, Setting, draws_for
 from bayes_mlfi.projection.exits import undeclared_exits
 from bayes_mlfi.projection.profiles import Profiles
 from bayes_mlfi.projection.projector import left_alive
+from bayes_mlfi.spec.model import ModelSpec
 from bayes_mlfi.tables.sheet import Source
+from bayes_mlfi.tables.side_tables import read_side_table
 
 _DEFAULT_DRAWS = 1000
 _MOST_GROUPS = 20_000  # whose draws are all kept
@@ -293,8 +295,22 @@ def value_portfolio(
     )
 
 
+def has_covariate(policies: int | Source, spec: ModelSpec, name: str) -> bool:
+    """Whether the policies are a table, with a column for this covariate."""
+    if isinstance(policies, int | float | np.number):
+        return False
+    return name in read_side_table(policies, spec, (), ignored=None)
+
+
 def _in_force_cautions(book: Book) -> list[str]:
     history, cautions = book.policies.history, []
+    covariates = [name.casefold() for name in book.posterior.spec.covariates]
+    if "premium" in covariates and not book.policies.sizes[:, -1].any():
+        cautions.append(
+            "No premium is charged, so no fitted lapse acts: 'premium' is a covariate of the model, "
+            "and was read as that. To charge one, give "
+            "the covariate by covariates= (--set) or a column, and then premium= (--premium)."
+        )
     undated = int((history.in_force & (history.years == 0)).sum())
     if undated and book.contract.assumptions.initial_expense:
         cautions.append(

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from bayes_mlfi.errors import InputError, finite, warn, whole
+from bayes_mlfi.errors import InputError, finite, whole
 from bayes_mlfi.pricing.benefit import Benefit, Product
 from bayes_mlfi.pricing.claims import Meter
 from bayes_mlfi.pricing.interest import Discount
@@ -73,8 +73,6 @@ class LongTermCare(Benefit):
                 f"utilisation must be above 0 and at most 1, as 0.8 is, and is {self.utilisation:g}."
             )
         _yes_or_no("ends", self.ends)
-        for doubt in doubts_of(self):
-            warn(doubt)
 
     def _reward(self, space: StateSpace, discount: Discount) -> Reward:
         meter = meter_of(self, space)

@@ -11,10 +11,12 @@ import pandas as pd
 
 from bayes_mlfi.errors import InputError, listing
 from bayes_mlfi.outputs import PathLike
+from bayes_mlfi.populations.rate_tables import SEX_COLUMNS, meaning_of
 from bayes_mlfi.posterior.draws import Posterior
 from bayes_mlfi.pricing import wording
 from bayes_mlfi.pricing.benefit import Product
 from bayes_mlfi.pricing.book import Book
+from bayes_mlfi.pricing.interest import interest_in_words
 from bayes_mlfi.pricing.parts import part_names, row_names
 from bayes_mlfi.pricing.products import LumpSum
 from bayes_mlfi.pricing.stresses import Shock, shocks_for
@@ -78,7 +80,11 @@ def write_rate_card(
         f"{card.name}: {wording.in_words(card.book.contract.product, book.contract.space)}."
         for card in cards
     ]
-    lead = [f"{kind}, as posterior means. {spread}\n{book.posterior.verdict.headline}"]
+    lead = [f"{kind}, as posterior means. {spread}\n{_headline(book.posterior)}"]
+    start = wording.start_of([one.profile for one in book.policies.cohorts], book.contract.space)
+    basis = [interest_in_words(book.contract.interest), *wording.loadings(book.contract)]
+    basis += wording.departures(book.setting_after(0))
+    products.append(f"From {start}; {book.setting.extent}; at {'; '.join(basis)}.")
     source = _source(book.posterior)
     lead += [*products, *cautions, " ".join(f"{name}: {text}." for name, text in source)]
     shocks = [shocks_for(card.book, ()) for card in cards]
@@ -114,13 +120,14 @@ def write_rate_card(
 
 
 def _labels(labels: pd.DataFrame, book: Book) -> pd.DataFrame:
-    """The profiles' labels, with the age first, and a column `female` of 0 and 1 as the sex."""
+    """The profiles' labels, with the age first, and a column such as `female` as the sex."""
     ages = [cohort.profile.age for cohort in book.policies.cohorts]
     labels = labels.drop(columns=["start_age", "profile"], errors="ignore")
     labels = labels.rename(columns={"start_year": "year", "start_state": "state"})
-    if "female" in labels and "sex" not in labels and labels["female"].isin([0, 1]).all():
-        sexes = labels["female"].map({0: "male", 1: "female"})
-        labels = labels.assign(female=sexes).rename(columns={"female": "sex"})
+    for name in (name for name in SEX_COLUMNS if name in labels and "sex" not in labels):
+        sexes = [meaning_of(name, value) for value in labels[name]]
+        if set(sexes) <= {"female", "male"}:
+            labels = labels.assign(**{name: sexes}).rename(columns={name: "sex"})
     return pd.concat([pd.DataFrame({"age": ages}), labels], axis="columns")
 
 
@@ -154,11 +161,31 @@ def _changes(card: Priced) -> pd.DataFrame:
     return pd.DataFrame(changes | {_TAIL: tail})
 
 
+def _headline(posterior: Posterior) -> str:
+    if posterior.is_published and posterior.spec.standard_sources:
+        return "These are the standard tables as they stand: nothing was fitted."
+    return posterior.verdict.headline
+
+
 def _source(posterior: Posterior) -> list[tuple[str, str]]:
     """What tells this card's fit, its data and its program from any other."""
     spec, record = posterior.spec, posterior.record
     rows = [("Fit", f"{spec.name} ({spec.variant}), {posterior.origin}")]
-    rows += [(f"Standard of {name}", source) for name, source in spec.standard_sources.items()]
+    if record.data and "Source" in record.data.facts:
+        facts, window = record.data.facts, {"from": spec.data.since, "until": spec.data.until}
+        parts = [facts["Source"], *([f"claims: {facts['Claims']}"] if "Claims" in facts else [])]
+        parts += [f"{word} {year:g}" for word, year in window.items() if year]
+        rows.append(("Its data", "; ".join(parts)))
+    if days := spec.hidden_claims[1]:
+        rows.append(("Elimination period", f"{days:g} days"))
+    multipliers = {}
+    if spec.standard_sources and not posterior.is_published:
+        for one in posterior.full_summary().query("term == 'multiplier'").itertuples():
+            multipliers[one.transition] = (
+                f", times {one.mean:.3g} ({one.lower:.3g} to {one.upper:.3g})"
+            )
+    for name, source in spec.standard_sources.items():
+        rows.append((f"Standard of {name}", source + multipliers.get(name, "")))
     if record.data_hash:
         rows.append(("Hash of its data", record.data_hash))
     if not posterior.is_published and (fitted_by := record.versions.get("bayes-mlfi")):
@@ -192,7 +219,7 @@ def _assumptions(
     own_rates = f"the model's own, {'moving' if moving else 'which do not move'} with time"
     if contract.fitted_lapses:
         lapses = []
-        rows.append(("Lapse rates", f"as fitted, by {listing(contract.fitted_lapses)}"))
+        rows.append(("Lapse rates", f"the model's, by {listing(contract.fitted_lapses)}"))
     for year, rate in enumerate(lapses, 1):
         onwards = " on" if year == len(lapses) else ""
         rows.append((f"Lapse rate, policy year {year}{onwards}", Formatted(rate, _SHARE)))
@@ -214,9 +241,7 @@ def _verdict(book: Book, cautions: Sequence[str]) -> Page:
     origin = posterior.origin
     if not posterior.is_published and not posterior.record.facts.prior:
         origin = f"fitted, with {origin}"
-    lead = [
-        f"{posterior.verdict.headline}\n{posterior.spec.name} ({posterior.spec.variant}): {origin}."
-    ]
+    lead = [f"{_headline(posterior)}\n{posterior.spec.name} ({posterior.spec.variant}): {origin}."]
     rows = [(one.check, str(one.level), one.message) for one in posterior.verdict.findings]
     rows += [("this card", "note", caution) for caution in cautions]
     table = pd.DataFrame(rows, columns=["check", "level", "message"])

@@ -83,7 +83,7 @@ def loadings(contract: Contract) -> list[str]:
     lapses = f"lapses of {' / '.join(rates)} {'by policy year' if rates[1:] else 'a year'}"
     phrases = {
         lapses: np.any(a.lapse),
-        f"lapses as fitted, by {listing(fitted)}, while premiums are due": fitted,
+        f"the model's lapses, by {listing(fitted)}, while premiums are due": fitted,
         f"no lapses by {listing(closed)}": closed,
         f"an initial expense of {a.initial_expense:,.10g}": a.initial_expense,
         f"expenses of {percent(a.premium_expense)} of premiums": a.premium_expense,
@@ -131,8 +131,10 @@ def _mix(shares: np.ndarray, space: StateSpace) -> str:
 
 def _choices(name: str, values: Iterable[Any]) -> str:
     found = [value for value in dict.fromkeys(values) if value is not None]
+    is_text = any(isinstance(value, str | Path) for value in found)
     if len(found) <= 4:
+        found = found if is_text else sorted(found)
         return " or ".join(readable(value, name) for value in found)
-    if any(isinstance(value, str | Path) for value in found):
+    if is_text:
         return listing(map(str, found), most=4)
     return f"{readable(min(found), name)} to {readable(max(found), name)}"

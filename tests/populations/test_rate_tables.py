@@ -48,7 +48,7 @@ def test_a_select_table_goes_by_issue_age_and_then_by_attained_age():
 def test_the_last_issue_age_serves_past_a_birthday_and_no_further():
     table = RateTable(SELECT)
     assert table.at({"age": 62, "policy_year": 1}) == pytest.approx([0.071])
-    with pytest.raises(mlfi.InputError, match="in policy years 1 at issue ages 63 to 64, as"):
+    with pytest.raises(mlfi.InputError, match="in policy year 1 at issue ages 63 to 64, as"):
         table.at({"age": [63, 64], "policy_year": 1}, "as needed")
 
 
@@ -114,6 +114,11 @@ def test_only_the_columns_that_tell_rows_apart_divide_a_table():
 def test_a_faulty_table_is_refused_with_its_cause(columns, cause):
     with pytest.raises(mlfi.InputError, match=cause):
         RateTable(pd.DataFrame(columns))
+
+
+def test_rates_per_thousand_are_queried():
+    with pytest.warns(mlfi.ModelWarning, match="per 1,000"):
+        RateTable(pd.DataFrame({"age": [50, 70, 90], "rate": [0.5, 6, 80]}))
 
 
 def test_xtbml_joins_a_select_table_to_its_ultimate_one(tmp_path):

@@ -195,12 +195,12 @@ def test_a_recovered_policyholder_with_no_cap_left_is_named_or_worth_nothing(fit
 
 
 def test_an_overdrawn_pool_is_named_and_one_that_is_just_used_up_is_not(fit):
-    table = pd.DataFrame({"state": "A", "in_state": 30, "months_paid": [4, 5, 3]})
+    table = pd.DataFrame({"state": "A", "in_state": 30, "months_paid": [4, 5, 2]})
     with pytest.warns(mlfi.ModelWarning) as caught:  # 2,400 a month, so the fourth empties it
         book = fit.portfolio(table, LongTermCare(3000, pool=9000, utilisation=0.8), age=99)
     said = " ".join(str(one.message) for one in caught)
     assert "row 1: 'months_paid' is more than the pool can pay (5 against 4)" in said
-    assert "row 2: 'months_paid' is fewer than 'in_state' implies (3 against 4)" in said
+    assert "row 2: 'months_paid' is fewer than 'in_state' implies (2 against 4)" in said
     assert (book.values()["mean"] > 0).tolist() == [False, False, True]
 
 
@@ -295,15 +295,15 @@ def test_a_column_of_words_named_pool_is_still_a_label(fit):
     assert book.values("pool")["policies"].tolist() == [2, 1]
 
 
-def test_a_pool_below_one_payment_is_queried_as_months():
+def test_a_pool_below_one_payment_is_queried_as_months(fit):
     with pytest.warns(mlfi.ModelWarning, match="For months, give cap"):
-        LongTermCare(3000, pool=24)
+        fit.project(age=99).price(LongTermCare(3000, pool=24))
 
 
 def test_a_waiting_period_of_90_is_queried_as_days(fit):
     with pytest.warns(mlfi.ModelWarning, match="90 is 7.5 years. For 90 days, give 3"):
-        cover = LongTermCare(3000, waiting=90)
-    assert "For 90 days" in fit.project(age=99).price(cover).notes[-1]
+        price = fit.project(age=99).price(LongTermCare(3000, waiting=90))
+    assert "For 90 days" in price.notes[-1]
     with pytest.warns(mlfi.ModelWarning, match="row 1: 'waiting' is in months"):
         fit.portfolio(pd.DataFrame({"waiting": [3, 90]}), LongTermCare(3000), age=99)
 

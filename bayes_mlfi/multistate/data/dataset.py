@@ -30,6 +30,7 @@ from bayes_mlfi.multistate.nation.terms import SURVEY
 from bayes_mlfi.multistate.predictor.design_matrix import continuous_covariates
 from bayes_mlfi.multistate.schemes import OF_LAYOUT, SCHEMES, Scheme
 from bayes_mlfi.multistate.spec import Spec
+from bayes_mlfi.multistate.standard.claims import at_risk
 from bayes_mlfi.multistate.standard.coverage import check_cells, check_paths
 from bayes_mlfi.multistate.survey.clusters import Clusters
 from bayes_mlfi.posterior.facts import SCALED, WEIGHTED, Facts
@@ -110,6 +111,7 @@ def read_dataset(
     mortality = Mortality.of(read, spec)
     serious = _misread(read, spec) + (mortality.warnings(spec, read.layout) if mortality else [])
     notes = [*found.sentences(found.routine), *meanings.padded_codes(spec, cells)]
+    notes += meanings.sexes_in_words(spec, cells)
     scheme = OF_LAYOUT.get(read.layout, spec.scheme)
     if scheme.sums_over_paths:
         check_paths(spec, cells)
@@ -265,7 +267,7 @@ def _summary(
     spec: Spec, heading: dict[str, str], cells: pd.DataFrame, notes: list[str]
 ) -> DataSummary:
     source, target = spec.ends
-    totals = cells.groupby("transition")[["events", "exposure"]].sum()
+    totals = at_risk(spec, cells).groupby("transition")[["events", "exposure"]].sum()
     totals = totals.reindex(range(len(source)), fill_value=0.0)
     states = np.array(spec.states)
     table = totals.assign(rate=totals["events"] / totals["exposure"])

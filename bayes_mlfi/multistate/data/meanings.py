@@ -10,6 +10,7 @@ from bayes_mlfi.errors import InputError, listing, nearest
 from bayes_mlfi.multistate.data.findings import Findings
 from bayes_mlfi.multistate.predictor import formulas
 from bayes_mlfi.multistate.spec import Spec
+from bayes_mlfi.populations.rate_tables import meaning_of
 from bayes_mlfi.spec.names import check_covariates
 from bayes_mlfi.tables.cells import Kind
 from bayes_mlfi.tables.missing import NINES, says_no_answer
@@ -99,6 +100,18 @@ def padded_codes(spec: Spec, values: pd.DataFrame) -> Iterator[str]:
                 yield (
                     f"{name!r} has leading zeros ({listing(levels, 3)}), so each value is a code with "
                     f"its own effect. If it is a quantity, {_declare(name, 'number')}"
+                )
+
+
+def sexes_in_words(spec: Spec, values: pd.DataFrame) -> Iterator[str]:
+    """A note on a covariate ``female`` or ``male`` that is no flag, since its effect reads backwards."""
+    for name in (name for name in spec.covariates if name.casefold() in ("female", "male")):
+        if isinstance(values[name].dtype, pd.CategoricalDtype):
+            levels = values[name].cat.categories.astype("str")
+            if len(levels) == 2 and meaning_of(name, levels[0]) == name.casefold():
+                yield (
+                    f"{name!r} holds {listing(levels)}, so it is a category, and its effect is that "
+                    f"of {levels[1]} against {levels[0]}. To read more plainly, name it `sex`."
                 )
 
 

@@ -28,6 +28,7 @@ from bayes_mlfi.multistate.predictor.specials import special_of
 from bayes_mlfi.multistate.spec import Spec
 from bayes_mlfi.multistate.standard.claims import elimination_term
 from bayes_mlfi.multistate.standard.term import log_rates_at
+from bayes_mlfi.populations.rate_tables import SEX_COLUMNS, sex_among
 from bayes_mlfi.projection.paths import at_start
 from bayes_mlfi.spec.clocks import Steps
 from bayes_mlfi.spec.names import clock_named
@@ -313,6 +314,8 @@ class DesignMatrix:
 
     def value(self, name: str, value: Any) -> Any:
         """One value of a covariate, as a number or a known level."""
+        if name.casefold() in SEX_COLUMNS:
+            value = sex_among(name, value, self.seen[name].get("levels"))
         if "levels" in self.seen[name]:
             levels = self.seen[name]["levels"]
             if label(value) in levels:

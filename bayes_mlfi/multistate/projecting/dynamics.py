@@ -301,6 +301,8 @@ def _outside_the_data(
     posterior: MultiStatePosterior, profiles: Sequence[Profile], covariates: pd.DataFrame
 ) -> list[str]:
     """Warn of a start far from the data. Running on past them is what projections are for."""
+    if posterior.is_published and posterior.spec.standard:
+        return []  # tables alone have no data, and name any cell that they lack
     design, found = posterior.design, []
     spans = {name: (s["low"], s["high"]) for name, s in design.seen.items() if "low" in s}
     starts = {name: covariates[name].to_numpy() for name in covariates if name in spans}

@@ -54,6 +54,16 @@ def cannot_end(spec: "Spec", s: int, rows: pd.DataFrame) -> np.ndarray:
     return rows["duration"].between(0, elimination_years(spec), "left").to_numpy()
 
 
+def at_risk(spec: "Spec", cells: pd.DataFrame) -> pd.DataFrame:
+    """The cells, without those of the elimination period for a transition that it stops."""
+    if not spec.data.elimination_days or "duration" not in cells:
+        return cells
+    stopped = np.zeros(len(cells), dtype=bool)
+    for s, rows in cells.groupby("transition").indices.items():
+        stopped[rows] = cannot_end(spec, s, cells.take(rows))
+    return cells[~stopped].reset_index(drop=True)
+
+
 def with_one_clock(keys: dict[str, Any]) -> dict[str, Any]:
     """A model's keys, with one clock for all the states of a claim if it has an elimination period."""
     data, groups = keys.get("data"), keys.get("groups")

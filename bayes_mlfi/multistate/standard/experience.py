@@ -24,7 +24,8 @@ from bayes_mlfi.multistate.predictor.log_rates import log_rates_by_block
 from bayes_mlfi.multistate.predictor.specials import quoted
 from bayes_mlfi.multistate.projecting.extrapolation import held
 from bayes_mlfi.multistate.spec import Spec
-from bayes_mlfi.multistate.standard.claims import cannot_end
+from bayes_mlfi.multistate.standard.banding import Bands
+from bayes_mlfi.multistate.standard.claims import at_risk
 from bayes_mlfi.multistate.standard.coverage import check_cells
 from bayes_mlfi.multistate.standard.matching import matched, with_policy_year
 from bayes_mlfi.multistate.standard.term import rates_at, tables_of
@@ -33,7 +34,6 @@ from bayes_mlfi.posterior.facts import SYNTHETIC
 from bayes_mlfi.spec.files import to_tables, validated
 from bayes_mlfi.tables.rows import distinct
 
-_BANDS = 60  # of a fraction of a year, after which a clock has its usual steps
 _SLACK = 0.1  # years past a fit's end, within which data are taken to be its own
 _FIRST_YEAR = 1800.0  # of a calendar that only sorts the data into years
 
@@ -47,7 +47,7 @@ def experience(
     window: Mapping[str, float],
 ) -> pd.DataFrame:
     """``from, to``, the columns `by`, and ``actual, expected, ratio, lower, upper, exposure``."""
-    widths = _widths(by)
+    banded = _bands_of(by)
     if posterior is None and not spec.standard:
         raise InputError("The model has no [standard] to expect events by. Add one, or give a fit.")
     if spec.scheme.sums_over_paths or (posterior is not None and spec.has_latent_states):
@@ -56,17 +56,18 @@ def experience(
             "a panel or a person effect, use the fit's goodness_of_fit or prevalence."
         )
     spec = matched(spec, sources) if posterior is None else spec
-    finer = with_policy_year(_telling_apart(spec, widths, amount), sources)
+    finer = with_policy_year(_telling_apart(spec, banded, amount), sources)
     read = _read(finer, sources, window, is_fitted=posterior is not None)
     for note in read.findings.notes:
         warn(note, routine=note in read.findings.sentences(read.findings.routine))
-    cells = _weighted_cells(read, finer, amount, amount in (*spec.variables, *widths))
+    cells = _weighted_cells(read, finer, amount, amount in (*spec.variables, *banded))
     if posterior is None:
         cells = _with_standards(spec, cells)
         if cells.empty:
             raise InputError(f"{read.source} has nobody at risk of a transition with a standard.")
     check_cells(spec, cells, multiplied=False)
-    group, table = distinct(_labels(finer, cells, widths))
+    cells = at_risk(spec, cells)
+    group, table = distinct(_labels(finer, cells, banded))
 
     def total(values: Any) -> np.ndarray:
         return np.bincount(group, values, len(table))
@@ -82,27 +83,27 @@ def experience(
     table = table.assign(actual=actual, expected=expected, **_ratios(actual, expected, variance))
     table = table.assign(exposure=total(cells["exposure"]))[(actual > 0) | (expected > 1e-6)]
     notes = (*(posterior.caveats if posterior else ()), *([SYNTHETIC] if read.synthetic else ()))
+    if amount is not None:
+        notes += (f"By amount: events and exposure are each multiplied by {amount}.",)
     table = table.reset_index(drop=True)
+    table.attrs["bands"] = {name: some.named(table[name]) for name, some in banded.items() if some}
     table.attrs["notes"] = tuple(dict.fromkeys(notes))
     return table
 
 
-def _widths(by: Sequence[str]) -> dict[str, float | None]:
-    """Each column to group by, and the width of its bands if it is written as ``age:5``."""
-    widths: dict[str, float | None] = {}
+def _bands_of(by: Sequence[str]) -> dict[str, Bands | None]:
+    """Each column to group by, and its bands if it is written as ``age:5`` or ``age:60/65/80``."""
+    found: dict[str, Bands | None] = {}
     for text in by:
-        name, colon, width = (part.strip() for part in str(text).partition(":"))
-        number = float(pd.to_numeric(width, errors="coerce")) if colon else None
-        if number is not None and not 0 < number < np.inf:
-            raise InputError(f"{text!r} should be a column and a band's width, as in age:5.")
+        name, colon, numbers = (part.strip() for part in str(text).partition(":"))
         if name in ("actual", "expected", "ratio", "lower", "upper", "squares"):
             raise InputError(f"The table has a {name!r} of its own. Rename that column.")
         if name not in ("from", "to"):  # which it always has
-            widths[name] = number
-    return widths
+            found[name] = Bands.of(name, numbers) if colon else None
+    return found
 
 
-def _telling_apart(spec: Spec, names: Mapping[str, float | None], amount: str | None) -> Spec:
+def _telling_apart(spec: Spec, names: Mapping[str, Bands | None], amount: str | None) -> Spec:
     """The model with more terms, so that reading the data keeps these columns apart."""
     keys, clocks = to_tables(spec), (*CLOCKS, *spec.clocks)
     if {"year", "period"} & set(names) and spec.time is None:
@@ -112,10 +113,8 @@ def _telling_apart(spec: Spec, names: Mapping[str, float | None], amount: str | 
         new.remove(bands.TERM)
     terms = [name if name in clocks else f"C({quoted(name)})" for name in new]
     for name in {bands.TERM, *spec.clocks} & set(names):
-        if (width := names[name]) and width % 1:  # so that the clock's steps end with the bands
-            terms.append(
-                f"I({' + '.join(f'({name} < {width * (k + 1):.7f})' for k in range(_BANDS))})"
-            )
+        if (some := names[name]) and (some.edges % 1).any():  # so that its steps end with the bands
+            terms.append(f"I({' + '.join(f'({name} < {edge:.7f})' for edge in some.edges)})")
     if amount is not None:
         if amount in clocks:
             raise InputError(f"The amount is a column of money, and {amount} is a clock.")
@@ -177,23 +176,20 @@ def _weighted_cells(read: Reduction, spec: Spec, amount: str | None, is_kept: bo
     )
 
 
-def _labels(spec: Spec, cells: pd.DataFrame, widths: dict[str, float | None]) -> pd.DataFrame:
+def _labels(spec: Spec, cells: pd.DataFrame, banded: dict[str, Bands | None]) -> pd.DataFrame:
     """Each cell's transition, and its value or its band's first in each of the columns."""
     labels = cells[["transition"]].copy()
-    for name, width in widths.items():
+    for name, some in banded.items():
         if name == bands.TERM and bands.ends_of(spec):
             values = bands.named(spec, cells)[name]
         elif name == bands.TERM:  # blank where it is not known or not counted
-            values, width = cells[name].where(cells[name] >= 0), width or 1.0
+            values, some = cells[name].where(cells[name] >= 0), some or Bands(name, (1.0,))
         elif name == "year" and name not in cells and spec.time is not None:
             values = pd.Series(spec.time.start(cells["period"]))
         else:
             values = cells.get(name, pd.Series(dtype="str"))
-        if width is not None:
-            if values.dtype.kind not in "iuf":
-                raise InputError(f"{name} does not hold numbers, so it has no bands of {width:g}.")
-            first = 1 if name == "policy_year" else 0
-            values = np.floor((values - first) / width + 1e-9) * width + first
+        if some is not None:
+            values = some.firsts(values)
         is_whole = values.dtype.kind == "f" and not values.hasnans and not (values % 1).any()
         labels[name] = values.astype(int) if is_whole else values
     return labels
@@ -217,8 +213,7 @@ def _with_standards(spec: Spec, cells: pd.DataFrame) -> pd.DataFrame:
 def _standard_rates(spec: Spec, cells: pd.DataFrame) -> np.ndarray:
     rates = np.zeros(len(cells))
     for s, rows in cells.groupby("transition").indices.items():
-        values = variables_of(spec, cells.take(rows))
-        rates[rows] = np.where(cannot_end(spec, s, values), 0.0, rates_at(spec, s, values))
+        rates[rows] = rates_at(spec, s, variables_of(spec, cells.take(rows)))
     return rates
 
 

@@ -18,7 +18,12 @@ from bayes_mlfi.multistate.projecting.durations import Durations
 from bayes_mlfi.multistate.projecting.extrapolation import held
 from bayes_mlfi.multistate.spec import Spec
 from bayes_mlfi.multistate.standard.claims import cannot_end
-from bayes_mlfi.multistate.standard.term import rates_at, tables_of, without_lone_sex
+from bayes_mlfi.multistate.standard.term import (
+    implied_elimination,
+    rates_at,
+    tables_of,
+    without_lone_sex,
+)
 from bayes_mlfi.populations.rate_files import CLOCKS, VALUES
 from bayes_mlfi.populations.rate_tables import SEX_COLUMNS
 from bayes_mlfi.populations.xtbml import CERTAIN
@@ -167,6 +172,7 @@ def from_standard(spec: Spec) -> MultiStatePosterior:
     kept = ("name", "title", "states", "transitions", "groups", "exits", "standard", "time")
     keys = {key: value for key, value in to_tables(spec).items() if key in kept}
     keys |= {"variant": "static", "data": spec.data.model_dump(), "columns": spec.columns}
+    keys["data"]["elimination_days"] = spec.data.elimination_days or implied_elimination(spec)
     if "policy_year" in spec.clocks:
         keys["clocks"] = {"policy_year": spec.clocks["policy_year"]}
     by_duration = any("duration" in table.clocks for table in tables_of(spec).values())

@@ -14,7 +14,7 @@ from bayes_mlfi.errors import InputError
 from bayes_mlfi.multistate.predictor import formulas
 from bayes_mlfi.multistate.predictor.priors import Normal, Prior, Priors
 from bayes_mlfi.multistate.predictor.specials import Special, special_of
-from bayes_mlfi.multistate.standard.claims import elimination_years
+from bayes_mlfi.multistate.standard.claims import claim_states, elimination_years, onsets
 from bayes_mlfi.populations.rate_tables import SEX_COLUMNS, RateTable
 from bayes_mlfi.populations.xtbml import CERTAIN
 
@@ -78,6 +78,17 @@ def duration_steps(spec: "Spec") -> np.ndarray:
         if "onset_age" in table.axes:  # which is the age less the whole years of the stay
             steps += range(1, int(table.steps()[-1]) + 1)
     return np.unique(steps)
+
+
+def implied_elimination(spec: "Spec") -> float | None:
+    """The days for which the tables let no claim end, as in a fit's export, or None if there are none."""
+    tables, (source, target) = tables_of(spec), (claim_states(spec)[end] for end in spec.ends)
+    frames = [tables[s].to_frame() for s in np.flatnonzero(source & ~target)]
+    if not onsets(spec).any() or not frames or any("duration" not in one for one in frames):
+        return None
+    years = min(one["duration"][one["rate"] > 0].fillna(np.inf).min() for one in frames)
+    is_zero_before = all((one["duration"] < years).any() for one in frames)
+    return round(years * 366, 2) if is_zero_before and np.isfinite(years) else None
 
 
 def first_age(spec: "Spec") -> int:

@@ -228,9 +228,9 @@ def test_claims_within_the_elimination_period_are_time_spent_active():
     np.testing.assert_allclose(
         table["expected"], [active - WAIT, active, active, 3 - WAIT, 3 - WAIT], atol=1e-4
     )
-    assert any(
-        "ended within the elimination" in one for one in HIDDEN.check(policies, claims).warnings
-    )
+    found = HIDDEN.check(policies, claims)
+    np.testing.assert_allclose(found.table["exposure"], table["expected"])  # at rates of 1
+    assert any("ended within the elimination" in one for one in found.warnings)
 
 
 def test_no_projected_claim_ends_within_the_elimination_period():
@@ -247,17 +247,30 @@ class OnClaim(mlfi.Benefit):
         return state == "Claim"
 
 
-@pytest.mark.parametrize(
-    "product", [mlfi.LongTermCare(1, waiting=2), mlfi.LumpSum(1, on="Claim"), OnClaim(1)]
-)
-def test_a_benefit_that_pays_within_the_elimination_period_is_refused(product):
+def test_a_benefit_that_pays_within_the_elimination_period_is_refused():
     life = HIDDEN.from_standard().project(95)
-    with pytest.raises(mlfi.InputError, match="within 73 days"):
-        life.price(product)
+    for product in (mlfi.LongTermCare(1, waiting=2), mlfi.LumpSum(1, on="Claim"), OnClaim(1)):
+        with pytest.raises(mlfi.InputError, match="within 73 days"):
+            life.price(product)
+    with pytest.raises(mlfi.InputError, match="73 looks like days"):
+        life.price(mlfi.LongTermCare(1, waiting=73))
     assert (
         life.price(mlfi.LongTermCare(1, waiting=3) + mlfi.LumpSum(1) + mlfi.Annuity(1)).mean().min()
         > 0
     )
+
+
+def test_exported_rates_keep_their_elimination_period():
+    rates = HIDDEN.from_standard().rate_table(ages=range(95, 101))
+    assert "elimination_days = 73" in rates.attrs["notes"][-1]
+    life = MODEL.replace(standard=dict.fromkeys(MOVES, rates)).from_standard().project(95)
+    with pytest.raises(mlfi.InputError, match="within 73 days"):
+        life.price(mlfi.LongTermCare(1))
+
+
+def test_a_flag_that_holds_words_says_which_way_its_effect_reads():
+    found = MODEL.replace(formula="female").check(POLICIES.assign(female=list("FMFM")), CLAIMS)
+    assert any("that of M against F" in one for one in found.notes)
 
 
 def test_bands_must_end_with_the_elimination_period():

@@ -36,6 +36,14 @@ def test_a_study_by_year_and_band_of_age_splits_the_time():
     np.testing.assert_allclose(table["exposure"], [0.5, 0.5, 0.5, 0.5, 1, 0.5])
 
 
+def test_bands_can_start_anywhere_and_the_plot_names_their_spans():
+    table = mlfi.experience(MODEL, SPELLS, by=["age:65/71", "benefit:200"], exposure=True)
+    by_hand = [[64, 0, 0.5], [65, 0, 1], [65, 200, 0.75], [71, 200, 1.25]]
+    np.testing.assert_allclose(table[["age", "benefit", "exposure"]], by_hand)
+    figure = mlfi.plots.experience(table)
+    assert [one.get_text() for one in figure.axes[0].get_xticklabels()] == ["64", "65-70", "71+"]
+
+
 def test_a_study_by_amount_weighs_each_person():
     table = mlfi.experience(MODEL, SPELLS, amount="benefit")
     assert table.loc[0, ["actual", "expected"]].tolist() == pytest.approx(
@@ -111,6 +119,7 @@ def test_the_command_prints_the_study_and_draws_it(tmp_path, monkeypatch, capsys
         (MODEL, {"by": "plan"}, "no column 'plan'"),
         (MODEL, {"by": "region:5"}, "does not hold numbers"),
         (MODEL, {"by": "age:wide"}, "as in age:5"),
+        (MODEL, {"by": "age:70/60"}, "in rising order"),
         (MODEL, {"amount": "region"}, "should be 0 or more"),
         (MODEL.replace(likelihood="panel"), {}, "events that were seen"),
         (mlfi.model("hidden-care"), {}, "Hidden care"),

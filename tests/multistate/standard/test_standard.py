@@ -64,6 +64,18 @@ def test_a_saved_fit_holds_its_tables_and_projects_their_multiple(fit, tmp_path)
     np.testing.assert_allclose(rates.mean()[::12], multiplier * AGES[5:] / 2000)
 
 
+def test_a_fits_rate_card_gives_each_multiplier_and_takes_sex_in_any_spelling(fit, tmp_path):
+    life = fit.project(99, female=["F", "male"], draws=4)
+    life.rate_card(tmp_path / "card.xlsx", mlfi.Annuity(100), single=True)
+    sheets = pd.read_excel(tmp_path / "card.xlsx", None, header=None, index_col=0)
+    assert sheets["Rate card"].iloc[3].dropna().tolist() == ["female", "male"]
+    said = sheets["Assumptions"].loc["Standard of Alive -> Many", 1]
+    assert float(said.partition("times ")[2].split()[0]) == pytest.approx(2, abs=0.1)
+    np.testing.assert_allclose(
+        life.survival().mean(), fit.project(99, female=[1, 0], draws=4).survival().mean()
+    )
+
+
 def test_a_projection_past_the_table_names_the_cells(fit):
     with pytest.raises(
         mlfi.InputError, match="sex = female at ages 100 to 104, which Alive -> Few"
@@ -77,7 +89,7 @@ def test_a_projection_past_the_table_names_the_cells(fit):
         (TABLE.query("sex == 'M'"), "no rows with sex = female"),
         (
             TABLE.query("age != 80"),
-            "no rate for sex = female at ages 80, where the data have people",
+            "no rate for sex = female at age 80, where the data have people",
         ),
         (
             TABLE.assign(rate=0),
@@ -113,7 +125,8 @@ def test_a_model_file_finds_its_tables_beside_it_and_prices_them_alone(tmp_path,
     path = tmp_path / "basis.toml"
     path.write_text('states = ["A", "D"]\ntransitions = ["A -> D"]\n[standard]\n"A->D" = "q.csv"\n')
     assert (
-        main(["price", str(path), "--age", "70", "--set", "sex=M", "--annuity", "1", "--csv"]) == 0
+        main(["price", str(path), "--age", "70", "--set", "sex=male", "--annuity", "1", "--csv"])
+        == 0
     )
     alive = np.exp(-np.repeat(AGES[10:] / 1000, 12).cumsum() / 12)
     value = float(capsys.readouterr().out.splitlines()[1].split(",")[1])
@@ -216,7 +229,7 @@ def test_a_continuance_table_expects_each_claims_cumulative_rate():
 
 def test_a_hole_in_a_continuance_table_is_named_in_a_projection():
     holed = CURVES.query("onset_age != 90 or month < 12")
-    with pytest.raises(mlfi.InputError, match="at onset ages 90"):
+    with pytest.raises(mlfi.InputError, match=r"at onset ages? 90"):
         CLAIMS.replace(standard={"Claim -> Ended": holed}).from_standard().project(80)
 
 
@@ -305,6 +318,7 @@ def test_a_rate_card_names_its_standards(tmp_path):
     basis.project(98, sex="F").rate_card(tmp_path / "card.xlsx", mlfi.Annuity(100), single=True)
     rows = pd.read_excel(tmp_path / "card.xlsx", "Assumptions", header=None, index_col=0)
     assert rows.loc["Standard of A -> D", 1].endswith("q.csv")
+    assert "nothing was fitted" in pd.read_excel(tmp_path / "card.xlsx", header=None).iloc[1, 0]
     assert rows.loc["Rates", 1] == "the model's own, which do not move with time"
 
 

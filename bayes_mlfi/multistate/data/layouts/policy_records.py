@@ -157,7 +157,13 @@ def _records(
     """The records that start at the date in the column `first`."""
     sheet.present(first)
     start, end = (dates_in(sheet, name, spec, findings) for name in (first, "end_date"))
-    reason = sheet.states("end_reason", spec, needed=False, blanks=_OPEN)
+    try:
+        reason = sheet.states("end_reason", spec, needed=False, blanks=_OPEN)
+    except InputError as error:
+        raise InputError(
+            f"{error} A reason that is no event, such as benefits used up, stands for the state that "
+            f'the record is in: "{spec.states[state[0]]}".'
+        ) from None
     reason = np.where(reason == state, UNSEEN, reason)
     if first == "issue_date":  # a column of statuses says which of the open policies are on claim
         reason = np.where(np.isnan(end) & claim_states(spec)[reason], UNSEEN, reason)
