@@ -115,6 +115,10 @@ def read_policies(
     """
     spec, product = posterior.spec, contract.product
     charged = 0.0 if premium is None else finite("The premium", premium, 0)
+    # A covariate keeps its column, whatever else that name could mean.
+    taken = {name.casefold() for name in spec.covariates}
+    ours = ("count", *part_names(product), *COLUMNS, "premium", *TERMS)
+    headers = {name: f"policy_{name}" if name.casefold() in taken else name for name in ours}
     if isinstance(policies, int | float | np.number):
         if people is not None:
             raise InputError(
@@ -127,13 +131,10 @@ def read_policies(
         )
         if "policy_year" not in given or "policy_year" not in spec.clock_starts:
             return _within_limit(Policies.new([profile], [charged], product, count))
-        policies = pd.DataFrame({"count": [count]}, [1])  # they are in force, as a table's can be
+        policies = pd.DataFrame({headers["count"]: [count]}, [1])  # in force, as a table's can be
 
-    # A covariate keeps its column, whatever else that name could mean.
-    ours = ("count", *part_names(product), *COLUMNS, "premium", *TERMS)
-    taken = {name.casefold() for name in spec.covariates}
-    policy_columns = [name for name in ours if name.casefold() not in taken]
-    extra = (*policy_columns, *labels)
+    headers = {name: one for name, one in headers.items() if one.casefold() not in taken}
+    extra = (*headers.values(), *labels)
     listed = {name.casefold() for name in (*BUILT_IN, *spec.covariates, "id")}
     extra = tuple(n for n in dict.fromkeys(extra) if n not in labels or n.casefold() not in listed)
     holders = None
@@ -141,13 +142,14 @@ def read_policies(
         sheet, table = read_profiles(spec, policies, given, extra)
     else:
         sheet, table, holders = read_holders(spec, policies, people, extra)
-    counted = "count" in sheet and "count" in policy_columns
-    counts = sheet.amounts("count") if counted else np.ones(len(sheet))
+    policy_columns = [name for name, header in headers.items() if header in sheet]
+    sheet = sheet.assign(**{name: sheet.frame[headers[name]] for name in policy_columns})
+    counts = sheet.amounts("count") if "count" in policy_columns else np.ones(len(sheet))
     sheet.refuse(counts % 1 != 0, "'count' should be a whole number of policies.")
     if not counts.any():
         raise InputError(f"{sheet.source}: every 'count' is 0, so there is nothing to value.")
     premiums = np.full(len(sheet), charged)
-    if "premium" in sheet and "premium" in policy_columns:
+    if "premium" in policy_columns:
         if premium is not None:
             raise InputError("Give premium as a column of the table, or as one value, not both.")
         premiums = sheet.amounts("premium")
@@ -160,7 +162,7 @@ def read_policies(
             spec.members(spec.absorbing)[states] & (states != UNKNOWN),
             "'state' is absorbing, so there is nothing to value. Remove the row.",
         )
-    elif {"in_state", "months_paid"} & {*policy_columns} & {*sheet.frame}:
+    elif {"in_state", "months_paid"} & {*policy_columns}:
         start = profile_of(
             spec, {"age": 0, "state": given.get("state", spec.living[0])}, setting
         ).start
@@ -203,13 +205,14 @@ def read_policies(
             f"{sheet.source} has policies in force and no {listing(unread)}, so that clock starts "
             "afresh for each. Give its reading as a column."
         )
-    if both := [
-        repr(name) for name in ours if name.casefold() in taken & {*map(str.casefold, table)}
-    ]:
-        cautions.append(
-            f"{sheet.source}: {listing(both)} is a covariate of the model, so it is not read as a "
-            "term of the policies too. If you need both, rename the covariate."
-        )
+    hidden = taken & {*map(str.casefold, table)}
+    cautions += [
+        f"{sheet.source}: {name!r} is a covariate of the model, so it is not read as a term of the "
+        f"policies too. For that, add a column 'policy_{name}'."
+        for name in ours
+        if name.casefold() in hidden and name not in policy_columns
+        if name != "premium" or premium is None
+    ]
     owing = (premiums > 0) & (12 * history.years < contract.term)
     owing &= spec.reach[:, contract.paying].any(axis=1)[states]
     if (spent := np.flatnonzero(owing & _spent(spec, terms, states, history))).size:

@@ -307,9 +307,9 @@ def _in_force_cautions(book: Book) -> list[str]:
     covariates = [name.casefold() for name in book.posterior.spec.covariates]
     if "premium" in covariates and not book.policies.sizes[:, -1].any():
         cautions.append(
-            "No premium is charged, so no fitted lapse acts: 'premium' is a covariate of the model, "
-            "and was read as that. To charge one, give "
-            "the covariate by covariates= (--set) or a column, and then premium= (--premium)."
+            "No premium is charged, and no fitted lapse acts, since 'premium' was read as the model's "
+            "covariate. To charge one, give that covariate by a column or by covariates= (--set), "
+            "and then give premium= (--premium) or a column 'policy_premium'."
         )
     undated = int((history.in_force & (history.years == 0)).sum())
     if undated and book.contract.assumptions.initial_expense:

@@ -60,6 +60,24 @@ def test_a_covariate_is_never_also_a_term_of_the_policy(name):
     np.testing.assert_allclose(found, expected)
 
 
+def test_a_premium_can_be_charged_beside_a_covariate_of_that_name():
+    fit, table = (
+        fitted("premium", pd.DataFrame({"premium": [0, 1]})),
+        pd.DataFrame({"premium": [1]}),
+    )
+    reserves = fit.project(96, premium=1).reserves(PRODUCT, premium=90)
+    for policies, given in (
+        (table, {"premium": 90}),
+        (table.assign(policy_premium=90), {}),
+        (1, {"premium": 90, "covariates": {"premium": 1}}),
+    ):
+        book = fit.portfolio(policies, PRODUCT, age=96, **given)
+        np.testing.assert_allclose(book.means, reserves.sel(month=0, state="H").draws.squeeze())
+        assert "covariate" not in " ".join(book.notes)
+    with pytest.warns(mlfi.ModelWarning, match="No premium is charged"):
+        assert not fit.portfolio(1, PRODUCT, age=96, premium=1).values()["premiums"].any()
+
+
 def test_a_clock_of_policy_years_is_the_policys_own_as_a_column_or_as_one_value():
     table = pd.DataFrame({"policy_year": [1, 3]})
     fit = fitted("policy_year", table, clocks={"policy_year": "anniversaries"})
