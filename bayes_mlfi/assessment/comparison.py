@@ -95,17 +95,12 @@ def compare(
         else forecast_scores(entry, cutoff, seed, progress)
         for entry in entries
     ]
-    unit = (
-        "clusters"
-        if cluster is not None
-        else "cells"
-        if entries[0].data.unit == "cell"
-        else "people"
-    )
-    if len(entries[0].posterior.sources_of_units(len(scores[0].elpd))):
-        unit = "units of the sources"
-
     pointwise = np.array([score.elpd for score in scores])
+    by_source = _by_source(entries[0].posterior, pointwise)
+    unit = "cells" if entries[0].data.unit == "cell" else "people"
+    if by_source or cluster is not None:
+        unit = "units of the sources" if by_source else "clusters"
+
     gaps = pointwise - pointwise[pointwise.sum(axis=1).argmax()]
     if design is None:
         errors = np.sqrt(pointwise.shape[1]) * np.array(
@@ -127,7 +122,7 @@ def compare(
                 for entry, score in zip(entries, scores, strict=True)
             ],
             **evidence,
-            **_by_source(entries[0].posterior, pointwise),
+            **by_source,
         }
     )
     cautions = list(_cautions(entries, scores, unit, cutoff, evidence))

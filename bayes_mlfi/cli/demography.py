@@ -54,7 +54,7 @@ def table(args: argparse.Namespace) -> None:
     For a population by age and sex: --age 65,75,85 --state observed --by female.
     """
     check_table_views(args)
-    healthy = args.healthy and [name.strip() for name in args.healthy.split(",")]
+    healthy = args.healthy and options.names(args.healthy)
     show_health_table(options.project(args).health_table(healthy), args)
 
 
