@@ -93,7 +93,7 @@ def test_too_few_draws_are_refused(mortality, deaths, static_fit):
 
 def test_a_pseudo_likelihood_has_no_bayes_factor(mortality, visits):
     weighted = visits.assign(weight=1 + visits["smoker"])
-    fit = mortality.replace(likelihood="exact").fit(weighted, progress=False)
+    fit = mortality.replace(likelihood="exact").fit(weighted, draws=100, tune=100, progress=False)
     with pytest.raises(mlfi.InputError, match="survey weights"):
         rows(fit, fit)
     assert "pseudo-posterior" in " ".join(mlfi.compare({"a": fit, "b": fit}).attrs["notes"])

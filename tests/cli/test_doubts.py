@@ -19,7 +19,8 @@ def test_a_warning_about_the_data_outlives_a_fit_saved_somewhere_else(
     counts = small_counts.assign(
         events=small_counts["events"].mask(small_counts.index.isin(stopped), 0)
     )
-    counts.to_csv(data := tmp_path / "counts.csv", index=False)
+    empty = small_counts[:1].assign(events=0, exposure=0)
+    pd.concat([counts, empty]).to_csv(data := tmp_path / "counts.csv", index=False)
     (folder := tmp_path / "gone").mkdir()
     fit = mlfi.Model.fit
 
@@ -38,6 +39,7 @@ def test_a_warning_about_the_data_outlives_a_fit_saved_somewhere_else(
     said = capsys.readouterr().err
     assert f"it is saved as {rescued}" in said
     assert said.count("stop being reported at 2010") == 1
+    assert "note: Rows with no exposure and no events" in said  # routine, so no warning
 
     saved = mlfi.load(rescued)
     (kept,) = [finding for finding in saved.diagnose().findings if finding.check == "data"]
@@ -75,11 +77,3 @@ def test_arviz_takes_the_log_likelihood_in_one_step(small_fit):
     idata = small_fit.idata.copy()
     idata["log_likelihood"] = small_fit.log_likelihood().isel(cell=slice(50)).to_dataset()
     assert pd.notna(az.loo(idata).elpd)
-
-
-def test_what_is_routine_is_a_note_and_no_warning(small_counts, tmp_path, capsys):
-    empty = small_counts[:1].assign(events=0, exposure=0)
-    pd.concat([small_counts, empty]).to_csv(data := tmp_path / "counts.csv", index=False)
-    short = ["--variant", "static", "--draws", "50", "--tune", "100"]
-    main(["fit", "sherris-wei-3", str(data), *short, "--out", str(tmp_path / "fit.nc")])
-    assert "note: Rows with no exposure and no events" in capsys.readouterr().err

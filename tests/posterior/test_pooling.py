@@ -90,6 +90,7 @@ def test_chains_are_judged_within_each_imputation(fits, imputed):
     assert "In imputation 2: The chains disagree on intercept" in finding.message
 
 
+@pytest.mark.usefixtures("undrawn")
 def test_a_pooled_fit_saves_reports_and_keeps_the_outcomes(fits, pooled, tmp_path, capsys):
     paths = [str(tmp_path / f"{i}.nc") for i in range(3)]
     for fit, path in zip(fits, paths, strict=True):

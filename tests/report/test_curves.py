@@ -37,6 +37,7 @@ def test_a_curve_is_drawn_by_age_and_follows_the_truth(curved):
         assert np.log(ratios) == pytest.approx(slope * (ages - 74), abs=0.1)
 
 
+@pytest.mark.usefixtures("undrawn")
 def test_the_report_has_the_curve_and_the_populations_table(curved, tmp_path):
     curved.report(tmp_path / "report.html", profile={"draws": 50})
     page = (tmp_path / "report.html").read_text(encoding="utf-8")

@@ -202,6 +202,7 @@ def test_the_command_prices_the_product_and_the_assumptions_that_it_is_given(tmp
     assert main(f"{command} --annuity 500 --no-insurance".split()) == 2
 
 
+@pytest.mark.usefixtures("undrawn")
 def test_a_report_can_leave_out_insurance(report_of):
     text = report_of(SMALL, profile={"age": 90}, insurance=False).text.lower()
     assert "life expectancy" in text

@@ -18,7 +18,7 @@ HERE = Path(__file__).parent
         ("format-2-multi-state.nc", {"female": 1}, 49, [70627.41543, 171538.8352]),
     ],
 )
-def test_a_released_fit_opens_whole(name, covariates, terms, premiums, tmp_path):
+def test_a_released_fit_opens_whole(name, covariates, terms, premiums, tmp_path, undrawn):
     fit = mlfi.load(HERE / name)
     life = fit.project(age=65, year=2000, scenario=mlfi.Scenario(factor="last"), **covariates)
     prices = life.price(mlfi.LongTermCare(3000, waiting=3) + mlfi.Annuity(1000))
