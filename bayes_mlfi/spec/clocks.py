@@ -18,6 +18,8 @@ type Kind = Literal["anniversaries", "years", "entry"]
 
 # Risk changes fastest just after the event that starts a clock, so the steps widen from two days.
 _FINE_MONTHS = (0, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 3 / 4, 1, 1.5, 2, 3, 4, 6, 9, *range(12, 61, 6))
+# Visits date a change less closely, and a panel's cost grows with the number of steps.
+_PANEL_MONTHS = (0, 1 / 4, 1 / 2, 1, 2, 3, 6, 12)
 
 
 @dataclass(frozen=True)
@@ -43,9 +45,9 @@ class Steps:
         return cls((calendar.origin,), (calendar.origin,), calendar.step)
 
     @classmethod
-    def fine(cls, also: Iterable[float] = ()) -> "Steps":
+    def fine(cls, also: Iterable[float] = (), of_panel: bool = False) -> "Steps":
         """Steps that widen from days to a year, and `also` end at these readings. Each has its middle."""
-        listed = [*(months / 12 for months in _FINE_MONTHS), *also]
+        listed = [*(months / 12 for months in (_PANEL_MONTHS if of_panel else _FINE_MONTHS)), *also]
         edges = np.unique([*listed, *range(math.ceil(max(listed)) + 1)])
         edges = edges[np.diff(edges, prepend=-1) > 10 * TOLERANCE]
         middles = edges + np.diff(edges, append=edges[-1] + 1) / 2

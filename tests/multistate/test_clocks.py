@@ -179,6 +179,21 @@ def test_the_panel_likelihood_follows_a_clock_between_visits():
     assert total == pytest.approx(np.log(chances).sum(), rel=1e-7)
 
 
+def test_a_panels_clock_has_its_steps_in_the_fit_and_in_the_projection():
+    model = mlfi.Model(
+        **ILLNESS, formula="followed", clocks={"followed": "entry"}, likelihood="panel"
+    )
+    visits = pd.DataFrame({"id": 1, "time": [0, 1.5], "state": "Well"})
+    middles = np.array([0.125, 0.375, 0.75, 1.5, 2.5, 4.5, 9, 18]) / 12
+    total, effects = log_likelihood(model, visits)
+    years = np.diff([0, 0.25, 0.5, 1, 2, 3, 6, 12, 18]) / 12
+    slopes = [effects[f"Well -> {state}: followed"] for state in ("Ill", "Dead")]
+    assert total == pytest.approx(-(np.exp(-2 + np.outer(slopes, middles)) @ years).sum())
+    np.testing.assert_allclose(
+        design_of(model, visits).steps("followed").value(np.arange(8)), middles
+    )
+
+
 def design_of(model, rows):
     return Predictor.of(model._spec, read_dataset(model._spec, [rows])).design
 

@@ -19,7 +19,8 @@ def steps_of(spec: Spec, name: str) -> Steps:
     """The steps at which histories are cut. They end wherever a formula has a threshold."""
     if spec.clocks.get(name) == "anniversaries":
         return Steps.whole_years(1.0)
-    return Steps.fine(one for one in thresholds(spec, name) if one < OLDEST)
+    also = (one for one in thresholds(spec, name) if one < OLDEST)
+    return Steps.fine(also, of_panel=spec.scheme.sums_over_paths)
 
 
 def thresholds(spec: Spec, name: str) -> Iterator[float]:
