@@ -1,6 +1,6 @@
 """How fast a book is valued when every policy has its own value of a continuous covariate.
 
-    python benchmarks/continuous_book.py [--policies 100000] [--cap MONTHS] [--every N]
+    python benchmarks/continuous_book.py [--policies 100000] [--cap MONTHS]
 
 The five-state model is fitted to a synthetic survey with a covariate `bmi`. The book has ages to the
 day, both sexes, every state and its own benefits, and runs as a whole ``bayes-mlfi portfolio``
@@ -47,38 +47,21 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--policies", type=int, default=100_000)
     parser.add_argument("--cap", type=int, help="the most months of care paid")
-    parser.add_argument(
-        "--every",
-        type=int,
-        default=1,
-        help="value only every Nth month of age, and scale the time up",
-    )
     given, card = parser.parse_args(), Scorecard()
     warnings.simplefilter("ignore", mlfi.ModelWarning)  # about those left alive at 100
     print(machine(), flush=True)
     fit, book = fitted(), synthetic_policies(given.policies)
     book["bmi"] = np.random.default_rng(1).normal(size=len(book))
-    book = book[np.floor(12 * book["age"]) % given.every == 0].reset_index(drop=True)
     with tempfile.TemporaryDirectory() as folder:
         saved, policies, out = (Path(folder, name) for name in ("fit.nc", "in.csv", "out.csv"))
         fit.save(saved)
         terms = ("--year", YEAR, "--draws", DRAWS, *(("--cap", given.cap) if given.cap else ()))
-        costs = []
-        for count in (
-            10,
-            10,
-            len(book),
-        ):  # the first compiles the kernels, and the second is the start
+        for count in (10, given.policies):  # the first compiles the kernels
             book[:count].to_csv(policies, index=False)
-            costs += [command("portfolio", saved, "--policies", policies, "--out", out, *terms)]
+            cost = command("portfolio", saved, "--policies", policies, "--out", out, *terms)
         values = pd.read_csv(out)["mean"]
-    _, start, cost = costs
-    scale = given.policies / len(book)
-    if scale > 1:
-        print(f"The times are scaled up from {len(book):,} policies, whose memory this is.")
-    seconds = start.seconds + scale * (cost.seconds - start.seconds)
-    card.add(f"{given.policies:,} policies, each with its own bmi: seconds", seconds, most=180)
-    card.add("  CPU seconds", start.cpu_seconds + scale * (cost.cpu_seconds - start.cpu_seconds))
+    card.add(f"{given.policies:,} policies, each with its own bmi: seconds", cost.seconds, most=180)
+    card.add("  CPU seconds", cost.cpu_seconds)
     card.add("  peak GB", cost.gigabytes, most=2)
     gap = largest_gap(fit, book, values, given.cap)
     card.add("  largest relative gap from a policy's own price", gap, most=1e-6)

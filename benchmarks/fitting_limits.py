@@ -60,12 +60,13 @@ def widest(entries: int) -> object:
 
 # By the name of a limit: the work at a size, the shares of the limit that are run, and its most GB.
 CASES: dict[str, tuple[Callable[[int], object], tuple[float, ...], float]] = {
-    "people": (lambda n: mlfi.published("sherris-wei-5").simulate(n), (0.025, 0.05), 16),
+    "people": (lambda n: mlfi.published("sherris-wei-5").simulate(n), (0.05, 0.1), 16),
+    "transitions": (lambda n: largest_graph(2 * n), (1,), 2),
     "coefficients": (largest_graph, (1,), 4),
     "columns": (lambda n: fit(n - 2, formula="(1 | group)"), (1,), 2),
     "periods": (lambda n: fit(n - 1, variant="frailty", time={"origin": 0}), (1,), 2),
     "draws": (longest_chains, (1,), 2),
-    "design entries": (widest, (0.025, 0.05), 16),
+    "design entries": (widest, (0.02, 0.04), 16),
     "cells": (lambda n: fit(n, 1), (0.005, 0.01), 32),
 }
 
