@@ -204,8 +204,8 @@ def outcomes(results: Results) -> Iterator[Exhibit]:
             cut.append("The first three profiles are drawn; the table has all.")
         yield Exhibit(
             "Where the uncertainty comes from",
-            "Pooling removes the luck of the individual. What is left is doubt about the parameters, "
-            "which more data would narrow, and any about the factor's future, which they would not.",
+            "In a large group the luck of single lives averages out. What is left is doubt about the "
+            "parameters, which more data would narrow, and any about the future, which they would not.",
             uncertainty.variance_split(variances.loc[rows], (*cut, *results.life.notes)),
         )
     sds = (variances.loc[:, variances.any()] ** 0.5).rename(

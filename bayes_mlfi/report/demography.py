@@ -191,6 +191,8 @@ def exhibits(results: Results) -> Iterator[Exhibit]:
         yield Exhibit("Health expectancies of the population", "", f"Not given. {error}")
         return
     reading, *notes = table.result.notes
+    if results.spec.covariates and "over" not in arguments:
+        reading += " The covariates are those of the headline results."
     yield Exhibit("Health expectancies of the population", reading, table.rounded(), notes)
     if len(arguments["age"]) > 1:
         drawn = expectancies(HealthTable(replace(table.result, notes=posterior.caveats)))

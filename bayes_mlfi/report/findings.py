@@ -89,7 +89,7 @@ def check_priors(table: pd.DataFrame) -> Finding:
     shift, stretch = (results.set_index("name")[name].abs() for name in ("shift", "stretch"))
     found = (
         "Priors a quarter wider or a fifth narrower move a headline mean by up to "
-        f"{max(shift, default=0):.2f} sd, and change an sd by up to {max(stretch, default=0):.0%}"
+        f"{max(shift, default=0):.2f} sd, and change an sd by up to {max(stretch, default=0):.1%}"
     )
     moves = results.set_index("name")["sensitivity"]
     found += f". ArviZ's sensitivity, which should be under {SENSITIVE}, is up to {max(moves, default=0):.3f}"

@@ -30,7 +30,7 @@ def exhibits(posterior: MultiStatePosterior) -> Iterator[Exhibit]:
         dots = "the shares found at visits, with deaths by the Aalen-Johansen estimate"
     yield Exhibit(
         "Each state's share over time",
-        "Lines project the study's own people from their first rows, by the code that prices them. "
+        "Lines project the study's own people from their first rows, as every result does. "
         f"Dots are {dots}, with rough 95% ranges. They should agree. Both leave out anyone who "
         "entered too late to be followed for so long. Where a dot is hollow, over half have been lost to "
         "follow-up, and those who remain may differ from the rest.",

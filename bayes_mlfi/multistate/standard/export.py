@@ -65,7 +65,7 @@ def rate_table(
         for one in (one for one in own if not own[one]):
             raise InputError(
                 f"{name} depends on {one}, which is continuous. Export the rates at some values of "
-                f"it, as in rate_table({one}=[...]) or rate-table --set {one}=..."
+                f"it, as in rate_table(covariates={{{one!r}: [...]}}) or rate-table --set '{one}=...'"
             )
         enforce("cells", 10 * np.prod([*map(len, own.values())]), "Ask for fewer ages or years.")
         grid = pd.MultiIndex.from_product([[s], *own.values()], names=["transition", *own])
