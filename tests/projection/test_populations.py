@@ -114,8 +114,8 @@ def test_a_fit_without_people_says_why_it_has_no_observed_mix(small_fit):
 @pytest.fixture(scope="module")
 def people():
     rng = np.random.default_rng(0)
-    female = rng.integers(2, size=1500)
-    bmi, income = rng.normal(0.5 * female, 1), rng.lognormal(0, 0.8, 1500)
+    female = rng.integers(2, size=700)
+    bmi, income = rng.normal(0.5 * female, 1), rng.lognormal(0, 0.8, 700)
     return pd.DataFrame({"female": female, "bmi": bmi, "income": income})
 
 

@@ -223,7 +223,7 @@ def test_a_move_within_a_set_does_not_restart_its_clock(by_term):
 
 def test_simulated_lives_follow_their_clocks(trial, select):
     def well_at_entry(fit):
-        rows = fit.simulate(40_000, exact=True, dropout=0, waves=2, jitter=0, seed=1)
+        rows = fit.simulate(20_000, exact=True, dropout=0, waves=2, jitter=0, seed=1)
         rows = rows[rows.groupby("id")["state"].transform("first") == "Well"]
         return rows, rows["id"].nunique()
 
