@@ -102,6 +102,13 @@ def averaged(
     }
     free = [name for name in names if name not in by]
     notes = [f"Averaged over {listing(free)}, as in {source}."] if free else []
+    if not profiles.each[0].has_age and len(posterior.spec.living) > 1:  # a cohort, most likely
+        starts = {int(one.start.argmax()) if one.start.max() == 1 else -1 for one in profiles.each}
+        if len(starts) == 1 and (state := starts.pop()) >= 0:
+            notes.append(
+                f"Everyone starts in {posterior.spec.states[state]}, whatever their own first state. "
+                "For those, give each person's first visit as histories."
+            )
     return replace(
         profiles,
         each=each,

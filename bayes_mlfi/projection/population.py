@@ -39,7 +39,10 @@ class Mixed:
         profiles: Sequence[Profile],
     ) -> None:
         if any(profile.mix and not profile.has_age for profile in profiles):
-            raise InputError("A population's mix of states is at an age, so give one (--age).")
+            raise InputError(
+                "A population's mix of states is at an age, so give one (--age). For a cohort, give "
+                "the states' shares at its entry, or each person's first visit as histories."
+            )
         youngest = posterior.youngest_age
         profiles = [with_earlier_stays(profile, posterior) for profile in profiles]
         self._family, self._profiles = dynamics_of(posterior, setting, profiles), profiles

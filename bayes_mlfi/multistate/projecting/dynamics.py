@@ -147,11 +147,16 @@ class MultiStateDynamics:
     ) -> tuple[np.ndarray, np.ndarray, list[np.ndarray], Timeline | None]:
         """The distinct `_rates` that some profiles pass through, their kinds, and each month's segment.
 
-        A profile that is alone has its timeline too, since its months may be in several pieces.
+        Where months are in several pieces, a batch has one timeline, which comes last.
         """
-        if len(profiles) == 1:
-            timeline, kinds = self._timelines[profiles[0]], self._kinds[profiles[0]]
-            return self._rates(profiles[0], draws), kinds, [timeline.segment], timeline
+        timeline, kind = self._timelines[profiles[0]], self._kinds[profiles[0]]
+        if len(profiles) == 1 or timeline.is_split:
+            return (
+                self._rates(profiles[0], draws),
+                kind,
+                [timeline.segment] * len(profiles),
+                timeline,
+            )
         rates, kinds, segments = [], [], []
         place, count = np.full(self._cells[1], -1), 0
         for profile in profiles:
@@ -179,18 +184,22 @@ class MultiStateDynamics:
     def _batches(self) -> np.ndarray:
         """Runs of the profiles in order of covariates and birth, each as long as memory allows."""
         batch, graph = np.arange(len(self._profiles)), self._nodes.graph
-        whole = [i for i, one in enumerate(self._timelines) if not one.is_split]
-        if len(whole) < 2:
+        if len(batch) == 1:
             return batch
-        held = [(i, self._profiles[i]) for i in whole]
-        order = sorted((repr(one.covariates), (one.year or 0) - one.age, i) for i, one in held)
+
+        def place(i: int) -> tuple[tuple[str | bytes, ...], float, int]:
+            person, one = self._profiles[i], self._timelines[i]
+            months = (self._cells[0][i], one.share, one.segment) if one.is_split else ()
+            key = (repr(person.covariates), *(array.tobytes() for array in months))
+            return key, (person.year or 0) - person.age, i
+
         cells: set[int] = set()
         first, people, alike = 0, 0, None
-        for covariates, _, profile in order:
-            own = set(self._cells[0][profile].tolist())
-            size = (len(cells) + len(own - cells)) * len(graph.source) + people * len(graph.state)
-            if size > _BATCH or people == _PEOPLE or covariates != alike:
-                cells, first, people, alike = set(), profile, 0, covariates
+        for key, _, profile in sorted(map(place, range(len(batch)))):
+            own, starts = set(self._cells[0][profile].tolist()), people * len(graph.state)
+            steps = 0 if own <= cells else len(cells | own) * len(graph.source)
+            if steps + starts > _BATCH or people == _PEOPLE or key != alike:
+                cells, first, people, alike = set(), profile, 0, key
             cells |= own
             batch[profile], people = first, people + 1
         return batch

@@ -79,6 +79,12 @@ class PeopleSeen:
         is_synthetic = is_marked and sheet.frame["synthetic"].eq(1).any()
         notes = ("The histories are synthetic.",) if is_synthetic else ()
         doubts = [*findings.sentences(findings.serious), *findings.sentences(findings.doubtful)]
+        doubts += [
+            f"{sheet.source}: the column {name!r} goes unused, since that clock counts from each "
+            "person's first row. For someone who entered earlier, add a row at their entry."
+            for name, kind in spec.clocks.items()
+            if kind == "entry" and name in sheet.headers
+        ]
         return cls(spec, sheet.source, ids, visits, stays, notes, tuple(doubts))
 
     def last_rows(self, spec: Spec) -> pd.DataFrame:
@@ -242,6 +248,6 @@ def _of_unknown_durations(histories: PeopleSeen, spec: Spec, last: pd.DataFrame)
     if not count:
         return []
     return [
-        f"{count:,} of the people are in a stay that began before their first row, and only the "
-        "time since then is counted. Give those first rows a 'duration'."
+        f"{count:,} of the people are in a stay that was not seen to begin, and only the time "
+        "seen is counted. Give the row at which it was first seen a 'duration'."
     ]

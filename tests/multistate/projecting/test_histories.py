@@ -255,6 +255,26 @@ def test_an_outside_table_follows_a_path():
     np.testing.assert_allclose(life.rates().mean()[::12, 0], [0.2, 0.2, 0.1, 0.1])
 
 
+def test_people_at_one_reading_of_a_fine_clock_share_its_months_and_others_do_not():
+    fit = mortal("followed", clocks={"followed": "entry"})
+    visits = pd.DataFrame({"id": [1, 2, 3, 3], "time": [0, 5, 0, 0.3], "state": "A"})
+    with pytest.warns(mlfi.ModelWarning, match="'followed' goes unused"):
+        life = fit.project(histories=visits.assign(followed=2), horizon=1)
+    each = [fit.project(followed=one, horizon=1).expectancy().mean()[0] for one in (0, 0, 0.3)]
+    np.testing.assert_allclose(life.expectancy().mean()[:, 0], each, rtol=1e-12)
+
+
+def test_an_average_with_no_age_says_where_everyone_starts():
+    spec = mlfi.Model(**GRAPH, formula="x")._spec
+    design, people = (
+        DesignMatrix.learn(spec, pd.DataFrame({"x": [0, 1]})),
+        pd.DataFrame({"x": [0, 1]}),
+    )
+    draws = {"intercept": np.log([[RATES]]), "effect": np.zeros((1, 1, 4))}
+    life = mlfi.Fit(MultiStatePosterior.of(design, draws)).project(over=people, horizon=1)
+    assert any(note.startswith("Everyone starts in H") for note in life.notes)
+
+
 def test_a_clock_runs_on_from_the_last_row():
     fit = mortal("policy_year", clocks={"policy_year": "anniversaries"})
     visits = pd.DataFrame({"id": 1, "time": [0, 2], "state": "A", "policy_year": [1, 3]})
