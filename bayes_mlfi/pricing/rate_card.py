@@ -242,7 +242,10 @@ def _verdict(book: Book, cautions: Sequence[str]) -> Page:
     if not posterior.is_published and not posterior.record.facts.prior:
         origin = f"fitted, with {origin}"
     lead = [f"{_headline(posterior)}\n{posterior.spec.name} ({posterior.spec.variant}): {origin}."]
-    rows = [(one.check, str(one.level), one.message) for one in posterior.verdict.findings]
+    rows = [
+        (one.check, "note" if one.is_note else str(one.level), one.message)
+        for one in posterior.verdict.findings
+    ]
     rows += [("this card", "note", caution) for caution in cautions]
     table = pd.DataFrame(rows, columns=["check", "level", "message"])
     return Page("Verdict", "The fit's verdict", lead, table)

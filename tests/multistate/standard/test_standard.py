@@ -141,8 +141,9 @@ def test_a_model_file_finds_its_tables_beside_it_and_prices_them_alone(tmp_path,
 def test_a_fits_export_prices_as_the_fit_does(variant, tmp_path):
     paper = mlfi.published("sherris-wei-3", variant)
     paper.save(tmp_path / "paper.nc")
-    assert main(["rate-table", str(tmp_path / "paper.nc"), "--out", str(tmp_path / "q.csv")]) == 0
-    moves, who = paper.model.transitions, {"age": 65, "year": 2013, "female": [0, 1]}
+    options = ["--ages", "90-99", "--years", "2013-2023", "--out", str(tmp_path / "q.csv")]
+    assert main(["rate-table", str(tmp_path / "paper.nc"), *options]) == 0
+    moves, who = paper.model.transitions, {"age": 90, "year": 2013, "female": [0, 1]}
     named = {"source": "sherris-wei-3", "variant": variant}
     sources = dict(
         zip(moves, [tmp_path / "q.csv", tmp_path / "paper.nc", paper, named], strict=True)
@@ -150,7 +151,9 @@ def test_a_fits_export_prices_as_the_fit_does(variant, tmp_path):
     basis = mlfi.Model(
         states=["H", "D", "Dead"], transitions=moves, groups=paper.model.groups, standard=sources
     )
-    scenario = mlfi.Scenario(tables=dict.fromkeys(moves, paper.rate_table()))
+    scenario = mlfi.Scenario(
+        tables=dict.fromkeys(moves, paper.rate_table(range(90, 100), range(2013, 2024)))
+    )
     other = mlfi.published("sherris-wei-3", "static")
     for life in (basis.from_standard().project(**who), other.project(**who, scenario=scenario)):
         np.testing.assert_allclose(
