@@ -49,7 +49,8 @@ def _check_wait(part: Benefit, reward: Reward, space: StateSpace) -> None:
         )
     active = int(np.argmax(space.members(space.living) & ~on_claim))
     usual = _due(reward, active, active, wait)
-    if any((_due(reward, active, one, wait) > usual).any() for one in np.flatnonzero(on_claim)):
+    claims = np.flatnonzero(on_claim).tolist()
+    if any((_due(reward, active, state, wait) > usual).any() for state in claims):
         cure = (
             f"Give a waiting period of at least {wait} (--waiting)"
             if isinstance(part, LongTermCare)

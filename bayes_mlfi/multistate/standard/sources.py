@@ -86,7 +86,7 @@ def with_stated_prior(keys: dict[str, Any], stated: Mapping[str, Any]) -> dict[s
     if not isinstance(own, Mapping) or not isinstance(keys["standard"], Mapping):
         return keys  # which the model's own check refuses
     names = (tidy_transition(name) for name, one in keys["standard"].items() if one is not None)
-    common = {name: {"intercept": {}} for name in names}  # which takes the common mean and sd
+    common: dict[str, Any] = {name: {"intercept": {}} for name in names}  # filled in as stated
     own = merge(common, {tidy_transition(name): one for name, one in own.items()})
     return keys | {"priors": {**keys["priors"], "transitions": own}}
 

@@ -83,7 +83,7 @@ def duration_steps(spec: "Spec") -> np.ndarray:
 def implied_elimination(spec: "Spec") -> float | None:
     """The days for which the tables let no claim end, as in a fit's export, or None if there are none."""
     tables, (source, target) = tables_of(spec), (claim_states(spec)[end] for end in spec.ends)
-    frames = [tables[s].to_frame() for s in np.flatnonzero(source & ~target)]
+    frames = [tables[s].to_frame() for s in np.flatnonzero(source & ~target).tolist()]
     if not onsets(spec).any() or not frames or any("duration" not in one for one in frames):
         return None
     years = min(one["duration"][one["rate"] > 0].fillna(np.inf).min() for one in frames)

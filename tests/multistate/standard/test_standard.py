@@ -152,7 +152,7 @@ def test_a_fits_export_prices_as_the_fit_does(variant, tmp_path):
         states=["H", "D", "Dead"], transitions=moves, groups=paper.model.groups, standard=sources
     )
     scenario = mlfi.Scenario(
-        tables=dict.fromkeys(moves, paper.rate_table(range(90, 100), range(2013, 2024)))
+        tables=dict.fromkeys(moves, paper.rate_table(ages=range(90, 100), years=range(2013, 2024)))
     )
     other = mlfi.published("sherris-wei-3", "static")
     for life in (basis.from_standard().project(**who), other.project(**who, scenario=scenario)):
