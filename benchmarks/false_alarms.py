@@ -1,9 +1,10 @@
 """How often the verdict warns on clean synthetic studies, of many designs and sizes.
 
-    python benchmarks/false_alarms.py [--studies 200] [--first 0] [--verbose]
+    python benchmarks/false_alarms.py [--studies 200] [--first 0] [--sample] [--verbose]
 
-Each study draws its own design, and is fitted with its true model. Chains are short, so the checks of
-convergence are not counted. Nor are the warnings that data are few, which are true.
+Each study draws its own design, and is fitted with its true model. The draws are from `laplace`, or with
+`--sample` from short chains, so the checks of convergence are not counted. Nor are the warnings that data
+are few, which are true.
 """
 
 import argparse
@@ -13,6 +14,7 @@ import warnings
 from collections import Counter
 from typing import Any
 
+import laplace
 import numpy as np
 import pandas as pd
 import plain_histories as plain
@@ -129,6 +131,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--studies", type=int, default=200)
     parser.add_argument("--first", type=int, default=0, help="the first study's seed")
+    parser.add_argument("--sample", action="store_true", help="use the sampler for every study")
     parser.add_argument("--verbose", action="store_true", help="name each study, and show notes")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
@@ -145,13 +148,17 @@ def main() -> None:
     warned, noted, checks = 0, 0, Counter[str]()
     for seed in range(arguments.first, arguments.first + arguments.studies):
         words, keys, rows = study(seed)
-        fit = mlfi.Model(**keys).fit(rows, draws=150, tune=150, chains=2, progress=False)
+        fit = (
+            mlfi.Model(**keys).fit(rows, **laplace.SHORT)
+            if arguments.sample
+            else laplace.fit(rows, **keys)
+        )
         found = [one for one in fit.diagnose().findings if one.check not in NOT_COUNTED]
         alarms, notes = (
             [one for one in found if one.label == kind] for kind in ("warning", "note")
         )
         warned, noted = warned + bool(alarms), noted + bool(notes)
-        checks.update(one.check for one in alarms)
+        checks.update(f"{one.label.capitalize()}s on {one.check}" for one in alarms + notes)
         if alarms or arguments.verbose:
             print(f"{seed}: {words}; tested in {spent[-1]:.2f} s", flush=True)
         for one in alarms + notes * arguments.verbose:
@@ -160,7 +167,7 @@ def main() -> None:
     card.add("Share of clean studies with a warning", warned / arguments.studies, most=0.05)
     card.add("Share with a note", noted / arguments.studies)
     for check, count in checks.most_common():
-        card.add(f"Warnings on {check}", count)
+        card.add(check, count)
     card.add("The tests of the answer, median CPU seconds", np.median(spent))
     card.add("The tests of the answer, most CPU seconds after the first", max(spent[1:]), most=2)
     sys.exit(card.missed)

@@ -35,7 +35,7 @@ from bayes_mlfi.tables.sheet import first_state, is_open, label
 type Array = np.ndarray
 type Kind = Literal["age", "time", "entry", "used", "unused"]
 
-_GROUPS = {"age": 12, "time": 30, "entry": 30, "used": 10, "unused": 10}  # the most, of a number
+_GROUPS = {"age": 24, "time": 30, "entry": 30, "used": 10, "unused": 10}  # the most, of a number
 _SINCE_ENTRY = np.array([1 / 12, 0.25, 0.5, 1, 2, 3, 5, 7, 10, 15, 20, 30, 50])  # years
 _MOST_PIECES, _MOST_VISITS = 400_000, 100_000
 _MOST_DISPERSION = 0.5  # a larger one is a symptom of misfit, and must not excuse it

@@ -17,7 +17,7 @@ SINCE_ENTRY = (
     "s(followed) to the formula."
 )
 RECORDS = "Check the records first: missed deaths, and states that are miscoded or filled in, do this too."
-SHARP = 1.5  # a ratio of observed to expected that a bend in a curve seldom gives
+_SHARP = 1.5  # a ratio of observed to expected that a bend in a curve seldom gives
 
 
 def _smooths_of_age(spec: Spec, transition: str) -> list[Special]:
@@ -99,8 +99,9 @@ def _of_age(spec: Spec, transition: str, run: Misfit) -> str:
             "Most likely the last age stands for all older ones too. Give it a label such as 85+, or "
             "give true ages. Failing that, fit s(age)."
         )
-    if _smooths_of_age(spec, transition) or not 1 / SHARP < run.ratio() < SHARP:
-        return "Check how those ages were recorded. If they are right, s(age) can follow them."
+    is_sharp = run.pointed_to is not None or not 1 / _SHARP < run.ratio() < _SHARP
+    if is_sharp or _smooths_of_age(spec, transition):
+        return "Check how those ages and their events were recorded. If rightly, s(age) can follow them."
     return (
         "Most likely the curve in age bends: fit s(age), which lets the data decide it. Check too that "
         "events were recorded alike at all ages."

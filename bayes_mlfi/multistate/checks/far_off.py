@@ -14,7 +14,14 @@ from scipy.special import ndtri
 from bayes_mlfi.errors import InputError, listing
 from bayes_mlfi.multistate.checks import causes
 from bayes_mlfi.multistate.checks.breakdowns import Breakdown, breakdowns
-from bayes_mlfi.multistate.checks.misfits import Misfit, deviation, last_periods, log_line, misfits
+from bayes_mlfi.multistate.checks.misfits import (
+    Misfit,
+    deviation,
+    last_periods,
+    log_line,
+    misfits,
+    steps_in_age,
+)
 from bayes_mlfi.multistate.checks.typical_life import MATTERS, Shift, TypicalLife, largest
 from bayes_mlfi.multistate.data.dataset import Dataset
 from bayes_mlfi.multistate.posterior import MultiStatePosterior
@@ -57,7 +64,10 @@ def check_totals(
     overall, found = breakdowns(posterior.predictor, data, posterior.totals(), draws)
     weighed = []
     for by in found:
-        runs = [list(misfits(by, _sloped(posterior.spec, by)))]
+        sloped = _sloped(posterior.spec, by)
+        runs = [list(misfits(by, sloped))]
+        if by.kind == "age":
+            runs.append([*steps_in_age(by, sloped)])
         if by.kind == "time":
             least = _BREAK_FROM_A_WALK if posterior.spec.has_factor else _BREAK
             runs.append([*last_periods(by, _rates_by_period(posterior, data, draws, by), least)])
@@ -145,7 +155,8 @@ def _finding(
         others = (
             f" So are those of {listing((spec.transitions[o.transition] for o in some[1:]), 3)}."
         )
-    if worst.pointed_to is not None:
+    check = AGE_CURVE if by.kind == "age" and "age" in spec.variables else CHECK
+    if worst.pointed_to is not None and by.kind == "time":
         check = LAST_PERIOD
         seen = (
             f"From {by.low[worst.inside][0]:g} on there are {_count(observed)} changes {name}, where "
@@ -153,10 +164,12 @@ def _finding(
         )
         others = others.replace("So are those of", "There is a break too in")
     else:
-        check = AGE_CURVE if by.kind == "age" and "age" in spec.variables else CHECK
+        due = f"the fit expects {_count(expected)}"
+        if worst.pointed_to is not None:
+            due = f"the other ages point to {_count(worst.pointed_to)}"
         seen = (
             f"The events are off by {by.column}: {_where(worst)}, {name} has {_count(observed)}, "
-            f"where the fit expects {_count(expected)}."
+            f"where {due}."
         )
     matters, effect = _effect(life, _corrections(posterior, life, some), worst.score)
     ratio = max(one.least_ratio for one in some)
@@ -186,6 +199,8 @@ def _corrections(
     if by.kind == "used":
         return {"For that group": {one.transition: one.ratio() for one in some}}
     clock = life.elapsed + (life.span[0] if by.kind == "age" else 0.0)
+    if some[0].pointed_to is not None:
+        return {"Without those ages": {one.transition: _without_ages(one, clock) for one in some}}
     followed = {}
     for t in without:
         seen = by.expected[t] > 0
@@ -194,22 +209,16 @@ def _corrections(
     corrections = {"At the rates that were seen": followed}
     is_few = some[0].totals()[1] < some[0].totals(False)[1] / 2  # so it may be the data's fault
     if is_few and (by.kind == "entry" or "age" in posterior.spec.variables):
-        sloped = _sloped(posterior.spec, by)
-        for one in (one for one in some if sloped[one.transition]):
-            without[one.transition] = _without_ages(one, clock)
         corrections["Without those years"] = without
     return corrections
 
 
 def _without_ages(run: Misfit, ages: np.ndarray) -> Any:
-    """What a life's rate is multiplied by, if a sharp break is left out of its slope in age."""
+    """What a life's rate is multiplied by, if its level and its slope come from the other ages."""
     by, t = run.by, run.transition
     assert by.high is not None
     middle, used = (by.low + by.high + 1) / 2, ~run.inside & (by.expected[t] > 0)
     line = log_line(by.observed[t], by.expected[t], middle, used)[0]
-    observed, implied = run.totals()[0], (by.expected[t] * line)[run.inside].sum()
-    if abs(np.log((observed + 0.5) / (implied + 0.5))) < np.log(causes.SHARP):
-        return run.ratio(False)
     return np.exp(np.polyval(np.polyfit(middle, np.log(line), 1), ages))
 
 

@@ -54,6 +54,12 @@ def check_losses(spec: Spec, data: Dataset, life: TypicalLife) -> Iterator[Findi
                 signs.append(f"{test.ratio:.2g} times as often {contrast.words}")
     if not signs:
         return
+    seen = f"Histories end early and alive {', and '.join(signs)}."
+    how = "`dropout` shows how far frailer leavers would move the answer."
+    if len(signs) == 1:
+        harmless = "That is harmless, unless people left because of a change that went unrecorded."
+        yield Finding.weighed(CHECK, False, f"{seen} {harmless} {how}")
+        return
     hardy = cells.loc[~is_old & ~is_frail, ["lost", "size"]].sum()
     extra = max(cells["lost"].sum() - cells["size"].sum() * hardy["lost"] / hardy["size"], 0)
     try:
@@ -61,14 +67,10 @@ def check_losses(spec: Spec, data: Dataset, life: TypicalLife) -> Iterator[Findi
         matters, effect = shift.matters, f" Had the extra leavers died then, {shift}."
     except InputError:
         matters, effect = True, ""
-    cause = "That is harmless, unless they left because of a change that went unrecorded."
-    if len(signs) == 2:
-        cause = "They look like those who die, so some may have died or fallen ill unrecorded."
-    message = (
-        f"People leave the study alive {', and '.join(signs)}. {cause}{effect} Trace them if you can, "
-        "and see with `dropout` how far frailer leavers would move the answer."
+    cause = (
+        "Those who leave look like those who die, so some may have died or fallen ill unrecorded."
     )
-    yield Finding.weighed(CHECK, matters and len(signs) == 2, message)
+    yield Finding.weighed(CHECK, matters, f"{seen} {cause}{effect} Trace them if you can. {how}")
 
 
 def _units(spec: Spec, data: Dataset) -> pd.DataFrame:

@@ -13,6 +13,7 @@ type Array = np.ndarray
 _FALSE_ALARMS = 0.002  # for each breakdown, shared among its transitions and its runs
 _TRIFLE = 0.1
 _LAST_PERIODS = 3  # the most that are held against the earlier ones
+_STEP = 1.25  # the least factor by which a rate surely steps from one age to the next
 _DRIFT = 0.1  # the sd of a period's own log rate that is assumed until the periods show theirs
 
 
@@ -24,7 +25,7 @@ class Misfit:
     transition: int
     inside: Array  # (group,)
     score: float  # standard normal, if the model is right and the run was chosen beforehand
-    pointed_to: float | None = None  # for the last periods: the events that the earlier ones imply
+    pointed_to: float | None = None  # at a break: the events that the other groups' line implies
 
     def totals(self, inside: bool = True) -> tuple[float, float]:
         """The observed and the expected events of the run, or of the rest."""
@@ -107,6 +108,36 @@ def _given_a_slope(by: Breakdown, first: Array, last: Array, scores: Array) -> A
     before, after = (np.einsum("trg,tg->tr", one**2, by.variance) + 1e-9 for one in (level, sloped))
     residuals = np.einsum("trg,tg->tr", sloped, by.observed - by.expected)
     return np.minimum(abs(residuals) / np.sqrt(after), scores * np.sqrt(before / after).clip(max=4))
+
+
+def steps_in_age(by: Breakdown, sloped: Array) -> Iterator[Misfit]:
+    """The `sloped` transitions whose rate jumps at some age, as no bend in its curve would.
+
+    A slope takes up most of such a step, and what it leaves is too small to show how much it matters.
+    The ages past the step are taken for the odd ones, unless those before it are few.
+    """
+    assert by.high is not None
+    middle = (by.low + by.high) / 2
+    for t in np.flatnonzero(sloped).tolist():
+        seen = by.expected[t] > 1
+        if seen.sum() < 6:
+            continue
+        observed, expected, ages = by.observed[t, seen], by.expected[t, seen], middle[seen]
+        # Square roots of counts are nearly normal, and change by half as much as their logs.
+        root = expected / np.sqrt(by.variance[t, seen])
+        residuals = 2 * (np.sqrt(observed / expected) - 1) * root
+        curve = np.linalg.qr(root[:, None] * (ages - ages.mean())[:, None] ** [0, 1, 2])[0]
+        columns = np.c_[residuals, root[:, None] * (ages[:, None] >= ages[1:])]
+        columns -= curve @ (curve.T @ columns)
+        sizes = np.linalg.norm(columns, axis=0)
+        scores = abs(columns[:, 0] @ columns[:, 1:]) / sizes[1:]
+        cut, score = scores.argmax() + 1, scores.max()
+        bar = -ndtri(_FALSE_ALARMS / 2 / len(sloped) / len(scores))
+        if score > max(bar, sizes[0] / np.sqrt(2)) and (score - 2) / sizes[cut] > np.log(_STEP):
+            inside = middle >= ages[cut]
+            inside ^= by.expected[t, inside].sum() > 0.85 * by.expected[t].sum()
+            line = log_line(by.observed[t], by.expected[t], middle, seen & ~inside)[0]
+            yield Misfit(by, t, inside, score, (by.expected[t] * line)[inside].sum())
 
 
 def last_periods(by: Breakdown, fitted: Array, least: float) -> Iterator[Misfit]:

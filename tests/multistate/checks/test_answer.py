@@ -1,20 +1,25 @@
 """Synthetic data with one known fault each, and what the verdict says of them."""
 
 import re
+import runpy
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import bayes_mlfi as mlfi
+from bayes_mlfi.multistate.checks.causes import more_flexible
 
-QUICK = {"draws": 150, "tune": 150, "chains": 2, "progress": False}
+# The checks are under test, and not the sampler.
+LAPLACE = runpy.run_path(str(Path(__file__).parents[3] / "benchmarks" / "laplace.py"))
 ALIVE = {"states": ["A", "Dead"], "transitions": ["A -> Dead"]}
 OURS = ("prior and data", "totals", "age curve", "last period", "projection", "exits")
+OURS += ("mortality", "drop-out", "memory")
 
 
 def fitted(rows, **keys):
-    return mlfi.Model(**ALIVE | keys).fit(rows, **QUICK)
+    return LAPLACE["fit"](rows, **ALIVE | keys)
 
 
 def said(fit, label="warning"):
@@ -93,6 +98,30 @@ def test_an_ordinary_difference_by_an_unused_column_is_a_note():
     fit = fitted(deaths(times=lambda cells: 1 + 0.4 * cells["office"]), formula="age")
     assert not said(fit)
     assert "office" in said(fit, "note")["totals"]
+
+
+def test_halved_mortality_is_a_note_with_the_years_at_stake():
+    fit = fitted(deaths(times=lambda cells: 0.5), formula="age")
+    assert not said(fit)
+    # The reference is 0.1 at exact age 85.
+    at_reference = gompertz_expectancy(0.1 * np.exp(-1.95 + 4.5))
+    expected = [at_reference, gompertz_expectancy(0.5)]
+    assert years_in(said(fit, "note")["mortality"]) == pytest.approx(expected, rel=0.02)
+
+
+def test_deaths_that_are_missing_at_old_ages_are_named():
+    rows = deaths(100.0, times=lambda cells: np.where(cells["age"] >= 82, 0.5, 1))
+    message = said(fitted(rows, formula="age"))["age curve"]
+    assert "from 82 to 89" in message
+    assert years_in(message)[0] == pytest.approx(gompertz_expectancy(), rel=0.03)
+
+
+def test_overdispersion_is_given_only_a_term_that_the_formula_lacks():
+    cells = deaths().rename(columns={"office": "female"})
+    hints = {"age": "s(age)", "s(age) + female": "s(age, by=female)", "s(age, by=female)": None}
+    for formula, hint in hints.items():
+        spec = mlfi.Model(**ALIVE, formula=formula)._spec
+        assert more_flexible(spec, "A -> Dead", cells) == hint
 
 
 @pytest.mark.parametrize("noise", ["poisson", "negative-binomial"])
@@ -197,6 +226,54 @@ def test_a_site_that_reports_no_deaths_is_found_by_an_unused_column(plain, stays
     assert "off by site: at 'far'" in said(fitted(rows, **plain.MODEL | keys))["totals"]
 
 
+def test_a_wave_whose_codes_are_swapped_is_named(plain, stays):
+    rows = plain.visits(stays.query("id < 1000"), 2)
+    swapped = rows["state"].replace({"H": "D", "D": "H"})
+    rows["state"] = rows["state"].mask(rows["time"].between(2006, 2007), swapped)
+    message = said(fitted(rows, **plain.MODEL | {"likelihood": "panel"}))["totals"]
+    assert re.search(r"off by time: .*200[456].* coded otherwise", message)
+
+
+@pytest.mark.parametrize("panel", [False, True])
+def test_deaths_that_pass_for_dropping_out_are_named(plain, stays, panel):
+    rows, keys = (plain.visits(stays, 2), {"likelihood": "panel"}) if panel else (stays.copy(), {})
+    hidden = (rows["state" if panel else "to"] == "Dead") & (rows["id"] % 2 == 0)
+    rows = rows[~hidden] if panel else rows.assign(to=rows["to"].mask(hidden, "cens"))
+    assert "look like those who die" in said(fitted(rows, **plain.MODEL | keys))["drop-out"]
+
+
+def test_dropping_out_by_state_alone_is_a_note(plain, stays):
+    rate = np.where(stays["from"] == "D", 0.2, 0.02)
+    leaves = stays["start"] + np.random.default_rng(0).exponential(1 / rate)
+    leaves = leaves.where(leaves < stays["stop"], np.inf).groupby(stays["id"]).transform("min")
+    rows = stays.assign(to=stays["to"].mask(leaves < stays["stop"], "cens"))
+    rows = rows.assign(stop=np.minimum(rows["stop"], leaves))[rows["start"] < leaves]
+    message = said(fitted(rows, **plain.MODEL), "note")["drop-out"]
+    assert float(re.search(r"(\S+) times as often in D", message)[1]) == pytest.approx(10, rel=0.3)
+
+
+def test_the_course_leaves_out_those_who_entered_too_late_to_be_followed():
+    # The old enter in 2000 and the young from 2004, and the study ends in 2010.
+    rng, old = np.random.default_rng(0), np.arange(5000) < 3000
+    start = np.where(old, 2000, rng.uniform(2004, 2009, 5000))
+    end = start + rng.exponential(np.where(old, 5, 50))
+    rows = {"id": range(5000), "start": start, "stop": end.clip(max=2010), "from": "A", "old": old}
+    rows = pd.DataFrame(rows).assign(to=np.where(end < 2010, "Dead", None))
+    table = fitted(rows, formula="old").idata["course"].to_dataset().to_dataframe()
+    table = table.query("group == 'everyone' and state == 'A'")
+    for name in ("observed", "expected"):
+        np.testing.assert_allclose(table[name], np.exp(-table["time"] / 5), atol=0.03)
+
+
+def test_people_with_no_id_are_tested_by_unused_columns_but_not_by_their_numbers():
+    site = np.arange(2000) >= 1000
+    life = np.random.default_rng(0).exponential(np.where(site, 30, 10))
+    rows = pd.DataFrame({"dead_time": life.clip(max=10), "dead": life < 10, "site": 1 * site})
+    fit = fitted(rows.assign(rownames=range(2000)))
+    assert "off by site" in said(fit)["totals"]
+    assert "rownames" not in repr(fit.diagnose())
+
+
 def test_age_by_another_name_is_named(plain, stays):
     rows = plain.visits(stays, 2).eval("decades = age / 10")
     fit = fitted(rows, **plain.MODEL | {"likelihood": "panel", "formula": "decades + female"})
@@ -247,10 +324,11 @@ REAL = {
 }
 
 
-def test_cav_is_told_only_that_disease_sets_in_faster_after_some_years(real_data):
-    # In msm 1.7, 1 -> 2 is 1.93 times as high from year 3, and -2 log L falls by 26.
+def test_cav_is_told_only_of_faster_onset_after_some_years_and_of_its_wrong_grades(real_data):
+    # In msm 1.7, 1 -> 2 is 1.93 times as high from year 3, and -2 log L falls by 26. Its authors
+    # model misclassified grades.
     fit = fitted(real_data / "cav.csv", **REAL["cav.csv"])
-    assert set(said(fit)) <= {"totals"}
+    assert set(said(fit)) <= {"totals", "memory"}
     assert "1 -> 2" in (said(fit, "note") | said(fit))["totals"]
 
 

@@ -135,6 +135,17 @@ def test_frailer_leavers_give_the_rates_of_the_study_that_nobody_left(fit, study
     assert "3 times the rate of A -> Dead" in repr(frailer.project(age=70, smoker=0))
 
 
+def test_frailer_leavers_shorten_life_under_a_curve_in_time_since_entry(fit, study):
+    model = fit.model.replace(formula="followed + I(followed**2)", clocks={"followed": "entry"})
+    rows = study[0].head(3000)
+    curved = model.fit(rows, **QUICK)
+    before, after = (
+        one.project(age=50).expectancy().mean().sel(quantity="life_expectancy")
+        for one in (curved, curved.dropout(rows, ratio=3, until=4))
+    )
+    assert after < 0.97 * before
+
+
 def test_frailer_leavers_keep_a_surveys_design_effects(fit, study):
     rows = study[0].head(1000).assign(weight=lambda rows: 1 + 9 * (rows["id"] % 5 == 0))
     weighted = fit.model.fit(rows, **QUICK)
@@ -156,6 +167,9 @@ def test_dropout_refuses_what_it_cannot_use(fit, study, small_fit, small_counts)
         fit.dropout(study[0], ratio=0)
     with pytest.raises(mlfi.InputError, match="Nobody's history ends"):
         fit.dropout(study[0], ratio=2, until=0.01)
+    staggered = study[0].head(200).eval("stop = stop * (1 - id / 400)")
+    with pytest.raises(mlfi.InputError, match="no common end"):
+        fit.model.fit(staggered, **QUICK).dropout(staggered, ratio=2)
     with pytest.raises(mlfi.InputError, match="Counts do not show"):
         small_fit.dropout(small_counts, ratio=2)
 

@@ -11,6 +11,7 @@ from bayes_mlfi.sampling.newton import maximise
 type Array = np.ndarray
 
 _FEWEST = 2.0  # expected events on each side of a contrast
+_WORTH_SHOWING = 2.0  # a score, past which its ratio is found in full
 _MOST_TIMES = 40  # stretches of the calendar that get a level of their own
 
 
@@ -65,7 +66,8 @@ def score_tests(
     The `nuisance` columns (row, column) are first fitted again, and then projected out. That allows
     for the model's estimates, and keeps a poor curve in age or time from passing for memory.
     """
-    shift = _refitted(outcomes, nuisance)
+    # Within a standard error is close enough, since the projection does the rest.
+    shift = nuisance @ _refitted(outcomes, nuisance, tolerance=1)
     mean, spread, skew = outcomes.cumulants(shift)
     expected, curvature = outcomes.sizes[0] * mean, outcomes.sizes[0] * spread
     variance, third = outcomes.sizes[1] * spread, outcomes.sizes[2] * skew
@@ -83,9 +85,12 @@ def score_tests(
             continue
         earlier.append(column)
         score = column @ (outcomes.observed - expected) / np.sqrt(noise)
-        ratio = np.exp(_along(column, outcomes, shift))
+        error = np.sqrt(noise) / information
+        ratio = np.exp(score * error)
+        if abs(score) > _WORTH_SHOWING:  # a prior sd of 2 keeps it finite if a side has no events
+            ratio = np.exp(2 * _refitted(outcomes, np.c_[nuisance, 2 * column], tolerance=0.01)[-1])
         score = _unskewed(score, third @ column**3 / noise**1.5)
-        error, multipliers = np.sqrt(noise) / information, _multipliers(outcomes, sides, ratio)
+        multipliers = _multipliers(outcomes, sides, ratio)
         yield ScoreTest(state, target, contrast, score, ratio, error, multipliers)
 
 
@@ -115,8 +120,8 @@ def nuisance_columns(rows: Array, age: Array | None, period: Array) -> Array:
     return np.column_stack(columns)
 
 
-def _refitted(outcomes: Outcomes, nuisance: Array) -> Array:
-    """The shift (row,) at the mode of a regression on the `nuisance`, under standard normal priors."""
+def _refitted(outcomes: Outcomes, nuisance: Array, tolerance: float) -> Array:
+    """The mode (column,) of a regression on the `nuisance`, under standard normal priors."""
 
     def derivatives(point: Array) -> tuple[Array, Array]:
         mean, spread, _ = outcomes.cumulants(nuisance @ point)
@@ -127,22 +132,8 @@ def _refitted(outcomes: Outcomes, nuisance: Array) -> Array:
     def shorten(point: Array, step: Array) -> Array:
         return step / max(np.abs(nuisance @ step).max() / 2, 1)
 
-    # Within a standard error is close enough, since the projection does the rest.
     start = np.zeros(nuisance.shape[1])
-    return nuisance @ maximise(derivatives, start, tolerance=1, most_steps=20, shorten=shorten)[0]
-
-
-def _along(column: Array, outcomes: Outcomes, shift: Array) -> float:
-    """The coefficient of one more column. A wide prior keeps it finite where a side has no events."""
-    point = 0.0
-    for _ in range(20):
-        mean, spread, _ = outcomes.cumulants(shift + point * column)
-        slope = column @ (outcomes.observed - outcomes.sizes[0] * mean) - point / 4
-        step = slope / (column**2 @ (outcomes.sizes[0] * spread) + 1 / 4)
-        point += np.clip(step, -1, 1)
-        if abs(step) < 0.1:
-            break
-    return point
+    return maximise(derivatives, start, tolerance=tolerance, most_steps=20, shorten=shorten)[0]
 
 
 def _unskewed(score: float, skewness: float) -> float:
