@@ -17,9 +17,8 @@ class Finding:
     level: Literal["ok", "warning", "failed"]
     message: str
     judged: bool = True  # False where the check could not be made
-    is_note: bool = (
-        False  # ``ok``, but a misfit too small to matter, or a sign that may be harmless
-    )
+    # ``ok``, but a misfit too small to matter, or a sign that may be harmless
+    is_note: bool = False
 
     @classmethod
     def weighed(cls, check: str, matters: bool, message: str) -> "Finding":

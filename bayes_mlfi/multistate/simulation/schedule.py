@@ -33,9 +33,8 @@ class Schedule:
 
     windows: pd.DataFrame  # time, stop, the covariates, any [clocks], and age where it is known
     states: np.ndarray  # (window,): at its start
-    visits: (
-        pd.DataFrame
-    )  # id (the window), time, blur (the states that it cannot tell apart), and any exact
+    # id (the window), time, blur (the states that it cannot tell apart), and any exact
+    visits: pd.DataFrame
     # Where the model needs them, by window: its `person`; whether it `follows` on from the one before;
     # and when its first stay was `entered`, or else first seen, and whether that is `known`.
     links: pd.DataFrame
