@@ -21,6 +21,7 @@ from bayes_mlfi.posterior.verdict import Finding
 
 CHECK = "memory"
 FALSE_ALARMS = 0.01
+_STRONG = 1.5  # a ratio at visits that is a warning whatever it weighs
 _BLIND = 5  # times
 
 
@@ -81,6 +82,10 @@ def _finding(spec: Spec, scheme: Scheme, life: TypicalLife, found: list[ScoreTes
         effect = f" For someone in {spec.states[worst.state]} at the {side} rate, {shift}."
     except InputError:  # it cannot be weighed, so it stays a warning
         worst, matters, effect = found[0], True, ""
+    # Wrong answers bias the very rates that were scaled, so the weighing can miss their cost.
+    strength = max(abs(np.log(one.ratio)) * (1 - 1 / abs(one.score)) for one in found)
+    if not scheme.dates_changes and not matters and strength > np.log(_STRONG):
+        matters, effect = True, f"{effect} Wrong answers could move it much further."
     others = [f" Also, {_sign(spec, scheme, one)}." for one in found if one is not worst]
     fit = "fit with the panel likelihood" if scheme.imputes_halfway else "fit"
     message = (
