@@ -78,7 +78,7 @@ def _units(spec: Spec, data: Dataset) -> pd.DataFrame:
     stays, visits = data.stays, data.visits
     assert stays is not None
     if visits is not None and not data.scheme.dates_changes:
-        person, time, age, size = visits.person, visits.time, visits.age, 1.0
+        person, time, age, size = visits.person, visits.time, visits.age, np.ones(len(visits.time))
         state, alive = (
             first_state(visits.states),
             visits.states & mask_of(spec.members(spec.living)),
