@@ -354,8 +354,9 @@ class Projector:
             draws,
             self.notes,
             _again=again,
-            _between_lives=between_lives
-            and (lambda: self._ask(self._dynamics, between_lives, labels)),
+            _between_lives=None
+            if between_lives is None
+            else lambda: self._ask(self._dynamics, between_lives, labels),
             _one_estimate=self._posterior.size == 1,
             _totals=counted
             and (lambda: totals_of(frame_of(draws), self._lives(), len(labels), counted)),

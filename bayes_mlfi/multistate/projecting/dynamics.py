@@ -187,7 +187,7 @@ class MultiStateDynamics:
         if len(batch) == 1:
             return batch
 
-        def place(i: int) -> tuple[tuple[str | bytes, ...], float, int]:
+        def place(i: int) -> tuple[tuple[object, ...], float, int]:
             person, one = self._profiles[i], self._timelines[i]
             months = (self._cells[0][i], one.share, one.segment) if one.is_split else ()
             key = (repr(person.covariates), *(array.tobytes() for array in months))
