@@ -1,8 +1,9 @@
 """A hidden-care forecast from Laplace's approximation: seconds, where a fit takes minutes.
 
-The parameters are normal about the mode that is reached from the prior's median. Their posterior is
-a curved ridge, which a normal draw would leave, so they reach the log death rates only through the
-slope at the mode. The residual, the future and the noise of counting are drawn as a fit draws them.
+The parameters are normal about the mode that is reached from the prior's median. It need not be the
+heaviest, and for French men up to 2023 it is not. Their posterior is a curved ridge, which a normal
+draw would leave, so they reach the log death rates only through the slope at the mode. The residual,
+the future and the noise of counting are drawn as a fit draws them.
 """
 
 import numpy as np

@@ -108,6 +108,8 @@ def test_each_check_warns_of_what_it_looks_for(alone, surveyed):
     spec, draws, cells = MODEL._spec, alone._posterior.arrays(), alone._posterior.totals()
     noisy = cells.assign(events=cells["events"] * np.resize([0.95, 1.05], len(cells)))
     assert "negative-binomial" in _overdispersion(spec, draws, noisy).message
+    faulty = cells.assign(events=cells["events"] * np.where(cells["age"] == 90, 1.5, 1))
+    assert "at age 90" in _overdispersion(spec, draws, faulty).message
     doubled = surveyed._posterior.table("survey").eval("cases = 2 * cases")
     assert _survey(draws, doubled).level == "warning"
     harmless = draws | {name: draws[name] / 50 for name in ("c0a", "c0b", "beta1", "beta2")}

@@ -77,12 +77,24 @@ def _overdispersion(spec: HiddenCareSpec, draws: Draws, cells: pd.DataFrame) -> 
         found = f"None beyond chance; chi-square per degree of freedom is {ratio:.2f}."
         return Finding("overdispersion", "ok", found)
     cure = "Fit with noise 'negative-binomial'." if spec.noise == "poisson" else "Add knots."
+    if (age := _worst_age(draws, cells)) is not None:
+        cure = (
+            f"Most of the excess is at age {age}. Check the data there, or narrow population.ages."
+        )
     return Finding(
         "overdispersion",
         "warning",
         "The deaths vary more than the model allows. Chi-square per degree of freedom should be "
         f"near 1, and is {ratio:.1f}. Intervals may be {ratio**0.5:.1f} times too narrow. {cure}",
     )
+
+
+def _worst_age(draws: Draws, cells: pd.DataFrame) -> int | None:
+    """The age that has over half of the excess in Pearson's statistic, if any has."""
+    cells, extra = cells[cells["expected"] >= 1], np.mean(draws.get("dispersion", 0.0) ** 2)
+    variance = cells["expected"] * (1 + extra * cells["expected"])
+    excess = ((cells["events"] - cells["expected"]) ** 2 / variance - 1).groupby(cells["age"]).sum()
+    return int(excess.idxmax()) if excess.max() > excess.clip(lower=0).sum() / 2 else None
 
 
 def _identification(spec: HiddenCareSpec, draws: Draws, surveyed: bool) -> Finding:
