@@ -90,7 +90,7 @@ def _checked(
         record,
         verdict=Verdict(findings),
         facts=replace(data.facts, unchecked=record.facts.unchecked),
-        remarks=record.remarks if len(survey) else (DEATHS_ALONE, *record.remarks),
+        remarks=(*data.remarks, *(() if data.surveyed else (DEATHS_ALONE,)), *record.remarks),
         likelihood="deaths",
         data=data.summary,
         data_hash=data.digest,

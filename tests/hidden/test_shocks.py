@@ -34,7 +34,7 @@ def deaths(rise=0.0, year=2020):
 
 @pytest.fixture(scope="module")
 def fit():
-    return MODEL.fit(deaths(0.15), draws=100, tune=100, chains=2, progress=False)
+    return MODEL.fit(deaths(0.15).assign(sex="male"), draws=100, tune=100, chains=2, progress=False)
 
 
 def files(folder, country):
@@ -108,6 +108,7 @@ def test_a_stored_fit_keeps_its_residual_and_its_shock():
 
 def test_it_fades_by_half_each_year_and_leaves_the_trend_alone(fit):
     table = mlfi.hidden.cohorts(fit, draws=1000).forecast(2030)
+    assert "The fit is of men, from 2000 to 2020." in table.attrs["notes"]
     excess = np.log(table["median"] / true_rate(table["year"], table["age"]))
     excess = excess.groupby(table["year"]).mean()
     assert excess[2021] == pytest.approx(np.log(1.15) / 2, abs=0.03)

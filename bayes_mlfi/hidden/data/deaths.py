@@ -32,6 +32,7 @@ class Deaths:
     facts: Facts
     population: Population  # the model's, with whatever it left to the data filled in
     found: tuple[int, ...] = ()  # the shocks that the model asked for and did not declare
+    remarks: tuple[str, ...] = ()  # what every result of a fit must say of them
     unit = "cell"  # what a pointwise log-likelihood is of
 
     @property
@@ -80,7 +81,8 @@ def read_deaths(
         given = by_single_age(tables[0])
     people = window.taken_from(given, spec.population, source)
     cells, notes = _within(given, people, source)
-    notes += window.account(given, people, by_sex=bool(downloads) or "sex" in tables[0])
+    by_sex = bool(downloads) or "sex" in tables[0]
+    notes += window.account(given, people, by_sex)
     survey = read_surveys(surveys, spec, people, notes)
     shocks.check_seen(spec, cells)
     found = tuple(shocks.standing_out(spec, cells)) if spec.find_shocks else ()
@@ -89,7 +91,8 @@ def read_deaths(
     outcomes = (table.to_numpy(float).tobytes() for table in (cells, survey))
     digest = hashlib.sha256(b"|".join(outcomes)).hexdigest()
     summary = _summary(spec, people, facts, cells, survey, notes)
-    return Deaths(cells, survey, summary, digest, Facts(synthetic=bool(synthetic)), people, found)
+    known, remarks = Facts(synthetic=bool(synthetic)), (window.whom(people),) if by_sex else ()
+    return Deaths(cells, survey, summary, digest, known, people, found, remarks)
 
 
 def read_later_survey(spec: HiddenCareSpec, source: Source) -> tuple[pd.DataFrame, list[str]]:

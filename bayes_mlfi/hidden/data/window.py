@@ -63,5 +63,10 @@ def account(given: pd.DataFrame, people: Population, by_sex: bool) -> list[str]:
     return [f"{note} Its [population] chooses them."]
 
 
+def whom(people: Population) -> str:
+    """What each result of a fit says, where the data had a choice of sex."""
+    return f"The fit is of {_PEOPLE[people.sex]}, from {people.years[0]} to {people.years[-1]}."
+
+
 def _span(first: int, last: int) -> str:
     return f"the year {first}" if first == last else f"the years {first} to {last}"
