@@ -133,11 +133,19 @@ def _read_people(
     columns = ["id", "time", "start", *counts]
     sheet = read_side_table(source, spec, columns, renames=renames, labels=names, ignored=None)
     sheet.require(names, "the average needs")
+    passed_over = []
     if "id" in sheet:  # among people's rows, an `n` could count anything
+        passed_over = [sheet.found[n] for n in counts if n in _HEADCOUNTS and n in sheet]
         counts = [name for name in counts if name not in _HEADCOUNTS]
     column = next((name for name in counts if name in sheet), None)
-    used = [*dict.fromkeys([*names, *spec.covariates]), "id", column or "count"]
+    used = [*dict.fromkeys([*names, *spec.covariates, "id", *([column] if column else counts)])]
     of_data = (*_OF_HISTORIES, *renames.values()) if "id" in sheet else ()
+    if passed_over and not column:
+        of_data = (*of_data, *passed_over)
+        warn(
+            f"{sheet.source} has an 'id', so it is read as people who weigh equally, and "
+            f"{listing(map(repr, passed_over))} went unused. To weight by it, remove 'id'."
+        )
     for caution in unused(sheet, used, of_data):
         warn(caution, routine="id" in sheet)
     first, unit = np.ones(len(sheet), dtype=bool), "rows"

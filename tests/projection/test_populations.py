@@ -143,6 +143,14 @@ def test_groups_made_alike_share_the_standard_populations_counts():
         life.probabilities()
 
 
+def test_a_headcount_that_an_id_switches_off_is_warned_of():
+    rows = pd.DataFrame({"id": [1, 2], "female": [0, 1], "N": [3, 1]})
+    with pytest.warns(mlfi.ModelWarning, match="has an 'id'.*'N' went unused"):
+        made().project(70, over=rows)
+    with pytest.warns(mlfi.ModelWarning, match="'Anzahl' went unused.*count, weight, population"):
+        made().project(70, over=rows.drop(columns="id").rename(columns={"N": "Anzahl"}))
+
+
 def test_a_surveys_people_count_once_at_their_first_row():
     visits = pd.DataFrame({"id": [1, 1, 1, 2], "time": [2, 0, 4, 0], "female": [1, 0, np.nan, 1]})
     fit = made()
