@@ -120,8 +120,10 @@ def _tidy_log_axes(axes: Iterable[Axes]) -> None:
 def _plain_log_ticks(axis: Axis) -> None:
     """Label a log axis with plain numbers. Matplotlib's labels need mathtext, which is off."""
     low, high = sorted(axis.get_view_interval())
-    if high < 6 * low:
+    if high < 2.5 * low:
         axis.set_major_locator(ticker.MaxNLocator(4, steps=[1, 2, 5, 10]))
+    elif high < 10 * low:
+        axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 3, 5), numticks=7))
     else:
         steps = (1, 2, 5) if high < 30 * low else (1, 3) if high < 300 * low else (1,)
         axis.set_major_locator(ticker.LogLocator(subs=steps, numticks=7))

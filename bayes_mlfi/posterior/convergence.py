@@ -37,12 +37,13 @@ def _r_hat(table: pd.DataFrame) -> Finding:
     worst = table.loc[table["r_hat"].idxmax()]
     if worst.r_hat <= LARGEST_R_HAT:
         return Finding("R-hat", "ok", f"The chains agree; the largest R-hat is {worst.r_hat:.3f}.")
+    failed = worst.r_hat > 1.05
     return Finding(
         "R-hat",
-        "failed" if worst.r_hat > 1.05 else "warning",
-        f"The chains disagree on {name_of(worst)}: R-hat is {worst.r_hat:.3f}, and should be at "
-        f"most {LARGEST_R_HAT}. Raise tune and draws; if it stays high, simplify the model or "
-        "tighten priors.",
+        "failed" if failed else "warning",
+        f"The chains {'disagree' if failed else 'differ a little'} on {name_of(worst)}: R-hat is "
+        f"{worst.r_hat:.3f}, and should be at most {LARGEST_R_HAT}. Raise tune and draws; if it stays "
+        "high, simplify the model or tighten priors.",
     )
 
 

@@ -87,7 +87,7 @@ def _mortality(spec: Spec, data: Dataset, life: TypicalLife) -> Iterator[Finding
         yield Finding("mortality", "ok", message)
         return
     with suppress(InputError):
-        message += f" At that level, {life.deaths_scaled(1 / data.mortality.multiple)}."
+        message += f" At the reference's level, {life.deaths_scaled(1 / data.mortality.multiple)}."
     cause = (
         "That is usual for insured lives, and for women in the longest-lived countries. For others, look "
         "for deaths that are missing, exposure that is counted twice, or ages that are too high."
