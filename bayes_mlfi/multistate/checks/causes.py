@@ -20,14 +20,14 @@ RECORDS = "Check the records first: missed deaths, and states that are miscoded 
 _SHARP = 1.5  # a ratio of observed to expected that a bend in a curve seldom gives
 
 
-def _smooths_of_age(spec: Spec, transition: str) -> list[Special]:
+def _smooths(spec: Spec, transition: str, name: str) -> list[Special]:
     found = filter(None, map(special_of, formulas.parse(spec.formula_of(transition))))
-    return [one for one in found if one.kind == "smooth" and "age" in formulas.variables(one.value)]
+    return [one for one in found if one.kind == "smooth" and name in formulas.variables(one.value)]
 
 
 def more_flexible(spec: Spec, transition: str, cells: pd.DataFrame) -> str | None:
     """A term of the cells' own columns that a transition's formula lacks, if there is an obvious one."""
-    smooths = _smooths_of_age(spec, transition)
+    smooths = _smooths(spec, transition, "age")
     if not smooths:
         return "s(age)" if "age" in cells and not is_category(spec) else None
     splits = {name for one in smooths for by in one.by for name in formulas.variables(by)}
@@ -73,13 +73,15 @@ def of_misfit(spec: Spec, scheme: Scheme, run: Misfit) -> str:
     if by.kind == "time":
         return _of_time(spec, scheme, run)
     if by.kind == "entry":
-        return _of_entry(run)
+        return _of_entry(spec, run)
     name = by.column if by.column.isidentifier() else f"`{by.column}`"
     if by.kind == "unused":
         return (
             f"The answer is an average over {name}, which is right if its groups were recorded alike. "
             "If it was known at the start, you can add it to the formula."
         )
+    if _smooths(spec, transition, by.column):
+        return f"The smooth in {name} cannot follow that. Check how those values were recorded."
     if by.column == "duration" or by.column in spec.clocks:
         return f"Most likely the rate bends with {name} as the model cannot. Try s({name})."
     if by.column not in formulas.variables(spec.formula_of(transition)):
@@ -100,7 +102,7 @@ def _of_age(spec: Spec, transition: str, run: Misfit) -> str:
             "give true ages. Failing that, fit s(age)."
         )
     is_sharp = run.pointed_to is not None or not 1 / _SHARP < run.ratio() < _SHARP
-    if is_sharp or _smooths_of_age(spec, transition):
+    if is_sharp or _smooths(spec, transition, "age"):
         return "Check how those ages and their events were recorded. If rightly, s(age) can follow them."
     return (
         "Most likely the curve in age bends: fit s(age), which lets the data decide it. Check too that "
@@ -134,11 +136,12 @@ def _of_time(spec: Spec, scheme: Scheme, run: Misfit) -> str:
     return f"{recorded} If the rates did move so, the variant `frailty` can follow them."
 
 
-def _of_entry(run: Misfit) -> str:
+def _of_entry(spec: Spec, run: Misfit) -> str:
+    cure = "" if "entry" in spec.clocks.values() else f" {SINCE_ENTRY}"
     expected = run.by.expected[run.transition]
     later = expected[np.flatnonzero(run.inside)[-1] + 1 :].sum()
     if not run.inside[0] and later > expected.sum() / 10:
-        return f"Check whether a wave or a year was recorded otherwise. {SINCE_ENTRY}"
+        return f"Check whether a wave or a year was recorded otherwise.{cure}"
     early_is_high = run.ratio(run.inside[0]) > run.ratio(not run.inside[0])
     if early_is_high:
         cause = (
@@ -150,7 +153,7 @@ def _of_entry(run: Misfit) -> str:
             "Most likely people were selected for their health at entry; or they had to survive for a "
             "time to be included, and should enter only then."
         )
-    return f"{cause} {SINCE_ENTRY}"
+    return f"{cause}{cure}"
 
 
 def _has_stated_prior(spec: Spec, transition: str, term: str) -> bool:

@@ -43,6 +43,7 @@ def course(posterior: MultiStatePosterior, data: Dataset, draws: Draws) -> pd.Da
     be as precise as the observed share; and the ``error`` from projecting only some of the people.
     """
     assert data.stays is not None
+    end = data.stays.stop.max()
     spec, data = posterior.spec, some_people(data, _MOST_STAYS / len(data.stays.start))
     people, spans = since_entry(data, spec)
     if "duration" in people:  # nobody can be projected from a point in a stay that is not known
@@ -50,7 +51,7 @@ def course(posterior: MultiStatePosterior, data: Dataset, draws: Draws) -> pd.Da
     if len(people) < FEWEST_PEOPLE:
         return None
     # The estimate's later years are of those who entered early, so the projection must be too.
-    possible = data.stays.stop.max() - people["time"]
+    possible = end - people["time"]
     if np.allclose(people["time"], people["age"]):  # time is age, and says nothing of the end
         possible[:] = possible.max()
     at = times_to_show(None, spans["stop"].clip(upper=possible.median()).to_numpy(), data)

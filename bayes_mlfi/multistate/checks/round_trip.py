@@ -68,7 +68,7 @@ def _held(life: TypicalLife, moving: Moving) -> Finding:
     """What holding a clock still does, shown by holding it at two values."""
     name, matters, effect = moving.name, True, ""
     try:
-        shift = life.between(*(life.rates(**{name: one}) for one in (moving.first, moving.later)))
+        shift = life.between(life.rates(**{name: moving.first}), life.rates(**{name: moving.later}))
         first, later = (_shown(one) for one in (moving.first, moving.later))
         matters, effect = shift.matters, f" At {later} in place of {first}, {shift}."
     except InputError:

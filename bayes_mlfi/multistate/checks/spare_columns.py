@@ -26,7 +26,7 @@ _UNEXPLAINED = 0.35  # the most of an outcome's variance that a column which rec
 _IN_STEP = 0.7  # a rank correlation with the time at which follow-up ends
 _OUTCOME = re.compile(
     r"(?<![a-z])(died?|dead|deaths?|deceased|alive|surviv\w*|events?|outcome|cause|reason|status|final"
-    r"|last|ever|exit|end|lost|dropout|censor\w*|complete\w*|expected|rate)(?![a-z])",
+    r"|last|ever|exit|end|lost|dropout|censor\w*|complete\w*|expected|rate|trans|transition)(?![a-z])",
     re.IGNORECASE,
 )
 

@@ -89,7 +89,7 @@ def _finding(spec: Spec, scheme: Scheme, life: TypicalLife, found: list[ScoreTes
     others = [f" Also, {_sign(spec, scheme, one)}." for one in found if one is not worst]
     fit = "fit with the panel likelihood" if scheme.imputes_halfway else "fit"
     message = (
-        f"The past predicts the next state in {listing(states)}. At the same age and time, "
+        f"The past predicts the next state in {listing(states)}. Other things being equal, "
         f"{_sign(spec, scheme, worst)}.{effect}{''.join(others[:1])} {RECORDS} Then {fit} each of "
         f"these and compare them, since the wrong one can do harm: {'; '.join(_cures(spec, scheme, states))}."
     )

@@ -64,7 +64,7 @@ def tests_of_visits(predictor: Predictor, visits: Visits, draws: Draws) -> Itera
                 centred = log_odds[:, [s, j]] - log_odds[:, [s, j]].mean(axis=0)
                 outcomes = Outcomes(sizes[0] * observed[in_state, j], sizes, log_odds[:, j])
                 nuisance = np.column_stack([*known, centred])
-                yield from score_tests(s, j, outcomes, nuisance, contrasts)
+                yield from score_tests(int(s), int(j), outcomes, nuisance, contrasts)
 
 
 def _columns(predictor: Predictor, visits: Visits, rows: np.ndarray) -> np.ndarray:
