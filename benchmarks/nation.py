@@ -21,6 +21,7 @@ from measure import Cost, Scorecard, afresh, machine, timed
 from scipy.stats import binom
 
 import bayes_mlfi as mlfi
+from bayes_mlfi._model import spec_of
 
 DEATHS = ["H -> Dead", "D -> Dead"]
 VARIANTS = ("static", "trend", "frailty")
@@ -95,7 +96,8 @@ def speed(card: Scorecard, args: argparse.Namespace) -> None:
 
 def results(fit: mlfi.Fit) -> dict[str, np.ndarray]:
     """Draws of what `plain.results` gives."""
-    life = fit.project(65, 2015, "H", female=1, basis="period", max_age=110, draws=500)
+    woman = {name: "female" if name == "sex" else 1 for name in spec_of(fit.model).covariates}
+    life = fit.project(65, 2015, "H", basis="period", max_age=110, draws=400, **woman)
     years = life.expectancy()
     found = {name: years.sel(quantity=name) for name in ("life_expectancy", "years_in:D")}
     found["premium"] = life.level_premium(mlfi.LongTermCare(1000))

@@ -51,7 +51,9 @@ def register(commands: options.Commands) -> None:
         metavar="AMOUNT",
         help="a year, for each person in `disabled`; or by state, as in D=20000",
     )
-    parser.add_argument("--growth", type=float, default=0.0, help="of the cost, a year (0)")
+    parser.add_argument(
+        "--growth", type=float, default=0.0, help="of the cost, a year, as in 0.02 (0)"
+    )
     options.add_setting(parser, max_age=110, horizon=False)
     parser.add_argument("--variance", action="store_true", help="split the variance by its source")
     parser.add_argument("--plot", metavar="FILE", help="also draw the fan chart")

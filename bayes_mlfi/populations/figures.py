@@ -152,6 +152,10 @@ def _figures(
     if blank.any():
         first = hmd.cell_names(pd.MultiIndex.from_frame(rows[blank][["year", "age"]]))
         notes.append(f"{sheet.source}: rows with no figure were left out: {first}.")
+    if not is_deaths and _SHARES & set(sheet.frame) == {"percent"} and rows["value"].max() <= 0.01:
+        notes.append(
+            f"{sheet.source}: no 'percent' is above 1. If these are shares, name the column 'prevalence'."
+        )
     synthetic = "synthetic" in sheet and bool(np.any(sheet.numbers("synthetic")))
     rows = rows[~blank].reset_index(drop=True)
     return Figures(sheet.source, rows, is_deaths, state, synthetic, tuple(notes))

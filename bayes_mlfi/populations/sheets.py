@@ -116,8 +116,8 @@ def refuse_overlaps(sheet: Sheet, labels: pd.DataFrame) -> None:
                 values = column.dropna().unique()
                 cure = (
                     f"They differ in {name!r}, which holds {listing(values)}. Choose one with "
-                    f'where = {{ {name} = "{values[0]}" }}, under a model\'s [population], or with '
-                    f"--where {name}={values[0]}."
+                    f"where = {{ {name} = \"...\" }} under a model's [population], or with sullivan's "
+                    f"--where {name}=VALUE."
                 )
                 break
         sheet.refuse(twice, f"an earlier row has the same year, sex and age. {cure}")

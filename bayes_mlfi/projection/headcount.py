@@ -34,6 +34,7 @@ from bayes_mlfi.threads import in_threads
 COST = "cost"
 _DRAWS = 1000
 _MOST_YEARS = 150
+_FAST = 0.5  # a cost's yearly growth that was probably meant as a percentage
 # People at each age over those a year younger, in an open band: by Gompertz's law, which levels off.
 _THINNING = np.maximum(np.exp(-0.1 * np.exp(0.1 * (np.arange(OLDEST + 1) - 85))), 0.7)
 _FEW_LEFT = 100  # the age from which an open band's spread hardly matters
@@ -83,6 +84,8 @@ def headcount(
     scale = np.ones((len(roll.years), len(names), 1))
     if cost is not None:
         scale[:, -1, 0] = (1 + finite("growth", growth, -0.99)) ** np.arange(len(roll.years))
+        if growth >= _FAST:
+            warn(f"growth is {growth:g}, which is {growth:.0%} a year. For 2% a year, give 0.02.")
     populations = for_populations(dynamics_of)
     coords = {"year": roll.years, "state": names}
 

@@ -37,6 +37,11 @@ def test_a_closed_population_is_its_cohorts_chances_added_up():
     assert "Nobody joins after 2020" in " ".join(counts.notes)
 
 
+def test_a_growth_that_looks_like_a_percentage_is_a_warning():
+    with pytest.warns(mlfi.ModelWarning, match="200% a year"):
+        FIT.headcount(COHORT, 2022, state="H", cost=100, growth=2)
+
+
 def test_a_cost_grows_and_its_luck_is_binomial():
     cost = FIT.headcount(COHORT, 2030, state="H", cost=100, growth=0.02).sel(
         year=2030, state="cost"

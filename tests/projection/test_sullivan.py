@@ -38,6 +38,12 @@ def test_a_share_with_its_error_is_as_good_as_counts(columns):
     pd.testing.assert_series_equal(row(TABLE, given), row(TABLE, SURVEY))
 
 
+def test_shares_under_the_name_percent_are_pointed_out():
+    for scale, doubted in (1, True), (100, False):
+        table = mlfi.sullivan(TABLE, SURVEY[["year", "age"]].assign(percent=scale * SHARES))
+        assert ("no 'percent' is above 1" in " ".join(table.result.notes)) == doubted
+
+
 def test_a_share_of_unknown_size_gets_no_interval_and_says_so():
     deaths = TABLE[["year", "age"]].assign(deaths=1000 * RATES, exposure=1000, prevalence=SHARES)
     table = mlfi.sullivan(deaths)
@@ -68,7 +74,10 @@ def test_the_sexes_deaths_are_added_for_a_prevalence_of_both():
         (SURVEY.assign(year=2010), "share no year"),
         (SURVEY.assign(age=["65-74", "80-84", "85+"]), "no row for age 75"),
         (SURVEY.assign(age=["20-29", "30-39", "40-49"]), "no row for age 65"),
-        (pd.concat([SURVEY.assign(kind="a"), SURVEY.assign(kind="b")]), "--where kind=a"),
+        (
+            pd.concat([SURVEY.assign(kind="a"), SURVEY.assign(kind="b")]),
+            "holds a, b. .* --where kind=VALUE",
+        ),
         (SURVEY.drop(columns="cases"), "neither deaths nor prevalence"),
     ],
 )

@@ -70,13 +70,13 @@ def _check_model(spec: Spec) -> None:
     if others := [name for name in names if name.casefold() not in sexes.NAMES]:
         raise InputError(
             f"The formulas use {listing(others)}, and a nation's data give only age, sex and year. "
-            "Leave that out for this fit, or fit the survey alone."
+            "Leave that out for this fit, or fit a survey alone."
         )
     if spec.duration is not None or spec.person_effect:
         key = "person_effect" if spec.person_effect else "[duration]"
         raise InputError(
             f"A nation's data are fitted with rates that depend on age, sex and year alone, so they "
-            f"cannot go with {key}. Leave it out for this fit, or fit the survey alone."
+            f"cannot go with {key}. Leave it out for this fit, or fit a survey alone."
         )
 
 
