@@ -102,8 +102,11 @@ class Shears(NamedTuple):
             found.insert(0, (inverse @ best.direction, best.moves @ root, best.heights))
             points, slopes = best.z @ root, best.gradient @ inverse.T
         shapes = (len(centre),), (len(_KNOTS), len(centre)), (len(_KNOTS),)
-        parts = (np.reshape([one[k] for one in found], (-1, *shapes[k])) for k in range(3))
-        return cls(centre, np.ascontiguousarray(root), *parts), z
+        directions, moves, heights = (
+            np.array([one[k] for one in found]).reshape(-1, *shape)
+            for k, shape in enumerate(shapes)
+        )
+        return cls(centre, np.ascontiguousarray(root), directions, moves, heights), z
 
     def density(self, density: Density) -> Density:
         """The density of z."""

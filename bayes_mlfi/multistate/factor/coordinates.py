@@ -149,6 +149,46 @@ class FactorCoordinates:
         return (self._power.cumsum(axis=1) - self._power) == 0
 
 
+class FaintFactors(FactorCoordinates):
+    """Coordinates for data that see only some sums of the levels, and faintly, as a nation's totals do.
+
+    The steps are sampled as they are, and the loadings along the axes of what the data say of them.
+    Here `information` is a matrix over the levels, once the parameters have taken their share.
+    """
+
+    @property
+    def sizes(self) -> tuple[int, int]:
+        return self.factor.count * self.signal.shape[1], self.factor.count * len(self.signal)
+
+    def of_steps(self) -> tuple[Any, ...]:
+        shape = self.factor.count, self.signal.shape[1]
+        return _Along(), *map(given, (np.eye(*shape).ravel(), np.eye(shape[0]), np.ones(shape)))
+
+    def of_scores(self, steps: Any, sd: Any) -> tuple[Any, ...]:
+        (transitions, periods), usual = self.signal.shape, self.factor.loading_sd
+        to_levels = np.kron(np.diag(usual), np.tri(periods))
+        of_steps = (to_levels.T @ self.information @ to_levels).reshape((transitions, periods) * 2)
+        axes = np.linalg.eigh(np.einsum("stut->su", of_steps))[1]
+        along = np.einsum("sa,stuv,ua->tav", axes, of_steps, axes).reshape(periods, -1)
+        products = (steps @ given(along)).reshape((steps.shape[0], -1, steps.shape[1]))
+        precision = (products * steps[:, None]).sum(axis=2).T * ((sd / given(usual)) ** 2)[:, None]
+        return _Along(), given(np.zeros(self.sizes[1])), given(axes), 1 / pt.sqrt(1 + precision)
+
+
+class _Along(Hinted):
+    """``axes @ (scale * coordinates)``, for a table of coordinates and orthonormal axes."""
+
+    name = "along"
+
+    def to_coordinates(self, value: Any, *hints: Any) -> Any:
+        axes, scale = hints
+        return (axes.T @ value / scale).ravel()
+
+    def from_coordinates(self, coordinates: Any, *hints: Any) -> tuple[Any, Any]:
+        axes, scale = hints
+        return axes @ (scale * coordinates.reshape(scale.shape)), pt.log(scale).sum()
+
+
 class _Squeezed(Hinted):
     """The steps' components that the data see are coordinates times their root mean square."""
 

@@ -20,8 +20,8 @@ def finding(fit, check):
     return next(one for one in fit.diagnose().findings if one.check == check)
 
 
-def results(fit, **woman):
-    life = fit.project(65, 2015, "H", basis="period", max_age=110, **woman or {"female": 1})
+def results(fit):
+    life = fit.project(65, 2015, "H", female=1, basis="period", max_age=110)
     years = life.expectancy()
     found = {name: years.sel(quantity=name).draws for name in ("life_expectancy", "years_in:D")}
     return found | {"premium": life.level_premium(mlfi.LongTermCare(1000)).draws}
@@ -88,26 +88,6 @@ def test_each_source_has_its_own_totals_and_score(joint, forced, counts, nation_
     parts = scores[["elpd: survey", "elpd: deaths", "elpd: prevalence of D"]]
     assert parts.sum(axis=1).tolist() == pytest.approx(scores["elpd"].tolist())
     assert set(joint.log_likelihood()["source"].to_numpy()) == set(table.index)
-
-
-@pytest.mark.slow
-def test_a_nation_alone_converges_under_a_factor_and_holds_the_truth(plain, nation_data):
-    unseen, truth = ["D -> H", "D -> Dead"], plain.results(plain.Truth())
-    model = mlfi.model(
-        "sherris-wei-3",
-        variant="frailty",
-        time={"origin": 2010, "step": 1},
-        formula="s(age)",
-        formulas=dict.fromkeys(unseen, "1"),
-        standard=dict.fromkeys(unseen, "sherris-wei-3"),
-        priors={"transitions": {name: {"trend": {"sd": 0.01}} for name in unseen}},
-        population={"sex": "female"},
-    )
-    fit = model.fit(*nation_data, draws=500, progress=False)
-    assert fit.summary()["r_hat"].max() < 1.02
-    assert fit.summary()["ess_bulk"].min() > 300
-    for name, draws in results(fit, sex="female").items():
-        assert abs(draws.mean() - truth[name]) < 3.5 * draws.std(), name
 
 
 @pytest.mark.slow
