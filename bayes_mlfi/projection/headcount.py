@@ -107,6 +107,11 @@ def headcount(
     if len(codes) == 1 and "total" not in codes:
         (sex,) = codes
         notes += counted.taken_for(sex) or [f"Only {sex}s are counted."]
+    if spec.uses_calendar and setting.basis == "cohort" and setting.scenario.trend_until is None:
+        notes.append(
+            "Any trend in the rates runs on, which can decide a distant count. To see how far, stop it "
+            "with a scenario's trend_until (--trend-until)."
+        )
     if counted.synthetic:
         notes.append("The population is synthetic.")
     shocked = spec.chance_of_shock > 0 and setting.scenario.new_shocks

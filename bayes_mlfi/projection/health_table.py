@@ -89,6 +89,7 @@ class HealthTable:
     """
 
     result: Result
+    _unbounded: tuple[str, ...] = ()  # the quantities whose error is not known
 
     def summary(self) -> pd.DataFrame:
         """The figures unrounded, with a row for each profile.
@@ -97,7 +98,7 @@ class HealthTable:
         -------
         pandas.DataFrame
             The labels; then the mean of each quantity, and its ``_lower`` and ``_upper`` bounds of
-            the central 95%. The share is from 0 to 1.
+            the central 95%, which are empty where the error is not known. The share is from 0 to 1.
         """
         long, count = self.result.summary(), len(HEADINGS)
         table = long.iloc[::count, :-4].drop(columns="quantity").reset_index(drop=True)
@@ -106,6 +107,8 @@ class HealthTable:
         for place, name in enumerate(HEADINGS):
             for column, suffix in (("mean", ""), ("lower", "_lower"), ("upper", "_upper")):
                 table[name + suffix] = long[column].to_numpy()[place::count]
+        for name in self._unbounded:
+            table[[f"{name}_lower", f"{name}_upper"]] = np.nan
         table.attrs["notes"] = self.result.notes
         return table
 

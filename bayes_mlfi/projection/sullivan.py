@@ -112,12 +112,13 @@ def sullivan_table(
         "quantity": list(HEADINGS),
     }
     draws = xr.DataArray(np.reshape(values, shape), coords, [*coords, "draw"])
-    if prevalence.rows["size"].hasnans:
+    unbounded = tuple(HEADINGS)[1:] if prevalence.rows["size"].hasnans else ()
+    if unbounded:
         draws[..., 1:, :] = draws[..., 1:, :].mean("draw")
         notes.append(_UNSIZED)
     if deaths.synthetic or prevalence.synthetic:
         notes.append(SYNTHETIC)
-    return HealthTable(Result(draws, tuple(notes), _again=lambda _: draws))
+    return HealthTable(Result(draws, tuple(notes), _again=lambda _: draws), unbounded)
 
 
 def _by_sex(deaths: Figures, prevalence: Figures) -> dict[str, tuple[pd.DataFrame, pd.DataFrame]]:

@@ -37,6 +37,13 @@ def test_a_closed_population_is_its_cohorts_chances_added_up():
     assert "Nobody joins after 2020" in " ".join(counts.notes)
 
 
+def test_a_note_says_when_a_trend_runs_on():
+    fit = mlfi.published("sherris-wei-3", variant="trend")
+    stopped = fit.headcount(COHORT, 2022, state="H", scenario=mlfi.Scenario(trend_until=2020))
+    assert "runs on" in " ".join(fit.headcount(COHORT, 2022, state="H").notes)
+    assert "runs on" not in " ".join(stopped.notes)
+
+
 def test_a_growth_that_looks_like_a_percentage_is_a_warning():
     with pytest.warns(mlfi.ModelWarning, match="200% a year"):
         FIT.headcount(COHORT, 2022, state="H", cost=100, growth=2)

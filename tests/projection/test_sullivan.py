@@ -38,6 +38,12 @@ def test_a_share_with_its_error_is_as_good_as_counts(columns):
     pd.testing.assert_series_equal(row(TABLE, given), row(TABLE, SURVEY))
 
 
+def test_an_unknown_sampling_error_leaves_the_bounds_empty():
+    found = row(TABLE, SURVEY[["year", "age"]].assign(prevalence=SHARES))
+    assert found[["healthy_lower", "unhealthy_upper", "healthy_share_lower"]].isna().all()
+    assert found["healthy"] == pytest.approx(row(TABLE, SURVEY)["healthy"])
+
+
 def test_shares_under_the_name_percent_are_pointed_out():
     for scale, doubted in (1, True), (100, False):
         table = mlfi.sullivan(TABLE, SURVEY[["year", "age"]].assign(percent=scale * SHARES))

@@ -2,8 +2,8 @@
 
 A survey counts each transition's events, so it sees what the factor adds to each rate. Totals see only
 some sums of those, faintly, behind each year's own noise: more moves into care and more recoveries
-nearly cancel. So the factor has the coordinates of `FaintFactors`, and
-the other parameters make up for the factor as a regression on it would have them do.
+nearly cancel. So the factor has the coordinates of `FaintFactors`, and the other parameters make up
+for it as a regression on it would have them do.
 """
 
 from dataclasses import dataclass

@@ -108,7 +108,7 @@ def _dataset(
         notes.append("own_level is for a survey beside the nation's data, so it is not used.")
     facts = {
         f"Nation {i + 1}": f"{name}, from {one.source}{' (synthetic)' if one.synthetic else ''}: "
-        f"{extent_in_words(table)}"
+        f"{extent_in_words(table)}; {listing(table['sex'].unique())}"
         for i, (one, name, table) in enumerate(zip(figures, names, tables, strict=True))
     }
     outcomes = rows[["year", "age", "last_age", "value", "size"]].sort_values(
@@ -120,6 +120,10 @@ def _dataset(
     synthetic = any(one.synthetic for one in figures)
     if survey is None:
         heading = {"Layout": "a nation's totals"} | facts
+        if any(states):
+            notes.append(
+                "In a prevalence's row, the events are its cases and the rate is their share."
+            )
         summary = DataSummary(heading, _totals(spec, nation), (*warnings, *notes), tuple(warnings))
         cells = by_transition(spec, nation)
         known = Facts(synthetic=synthetic)
