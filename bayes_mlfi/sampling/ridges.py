@@ -48,7 +48,7 @@ def along_ridge(
     The pilot takes the place of most of the warm-up. `suspects` gives, for some points, quantities
     along which the ridge may run.
     """
-    options = {"target_accept": _ACCEPT, "check_turning": False}
+    options: dict[str, Any] = {"target_accept": _ACCEPT, "check_turning": False}
     size, tune = len(start(np.random.default_rng(0))), sampling.tune
     draws = max(tune // 4, 3 * size // sampling.chains, 10)
     short = replace(
