@@ -14,7 +14,7 @@ import tomli_w
 from bayes_mlfi.errors import InputError, finite, nearest
 from bayes_mlfi.outputs import PathLike, replacing
 from bayes_mlfi.pricing.interest import Interest, discount_of, yearly_rate
-from bayes_mlfi.projection.scenario import Scenario, held
+from bayes_mlfi.projection.scenario import Scenario, held, read_for
 from bayes_mlfi.spec.files import read_toml
 from bayes_mlfi.spec.model import ModelSpec
 from bayes_mlfi.spec.states import StateSpace, tidy_transition
@@ -228,7 +228,7 @@ def under(scenario: Scenario, assumptions: Assumptions, space: ModelSpec) -> Sce
         return scenario
     both = [*assumptions.tables.items(), *scenario.tables.items()]
     tables = {tidy_transition(name): table for name, table in both}
-    return replace(scaled(scenario, [assumptions.scale], space), tables=tables).read_for(space)
+    return read_for(space, replace(scaled(scenario, [assumptions.scale], space), tables=tables))
 
 
 def _share(name: str, value: Any) -> float:

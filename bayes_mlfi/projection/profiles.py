@@ -12,7 +12,7 @@ from bayes_mlfi.errors import InputError, finite, given_only, listing, nearest, 
 from bayes_mlfi.outputs import PathLike
 from bayes_mlfi.projection.chain import Profile, Setting
 from bayes_mlfi.projection.paths import Path, in_words
-from bayes_mlfi.projection.scenario import Scenario
+from bayes_mlfi.projection.scenario import Scenario, read_for
 from bayes_mlfi.spec.model import ModelSpec
 from bayes_mlfi.spec.names import dimension_of
 from bayes_mlfi.tables.sheet import OLDEST, Sheet, Source
@@ -52,7 +52,7 @@ def given_and_setting(
     if "horizon" in shared:
         shared.setdefault("max_age", OLDEST)
     setting = Setting(scenario=scenario or Scenario(), **shared)
-    setting = replace(setting, scenario=setting.scenario.read_for(spec))
+    setting = replace(setting, scenario=read_for(spec, setting.scenario))
     if setting.horizon is None or abs(12 * setting.horizon - round(12 * setting.horizon)) < 1e-3:
         return given, setting
     months = round(12 * setting.horizon)

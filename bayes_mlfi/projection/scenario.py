@@ -102,16 +102,6 @@ class Scenario:
                 for value in np.ravel(path).tolist() or [math.nan]:
                     finite("The scenario's factor, unless it is 'last',", value)
 
-    def read_for(self, spec: ModelSpec) -> "Scenario":
-        """The scenario with its tables read as this model's data are."""
-        model = Conventions(spec.covariates, spec.columns, spec.data)
-        unsettled = {
-            name: table.read(name, model)
-            for name, table in self.tables.items()
-            if isinstance(table, _GivenTable)
-        }
-        return replace(self, tables={**self.tables, **unsettled}) if unsettled else self
-
     def multipliers(self, space: StateSpace) -> np.ndarray:
         """What each rate is multiplied by: (year, transition). The last year's are held."""
         multipliers = np.ones((self.scale_years, len(space.transitions)))
@@ -160,6 +150,17 @@ class Scenario:
             raise InputError(f"The scenario fixes the factor, and a {variant} model has none.")
         if (self.trend_until is not None or self.trend_shift) and not has_trend:
             raise InputError(f"The scenario changes the trend, and a {variant} model has none.")
+
+
+def read_for(spec: ModelSpec, scenario: Scenario) -> Scenario:
+    """The scenario with its tables read as this model's data are."""
+    model = Conventions(spec.covariates, spec.columns, spec.data)
+    unsettled = {
+        name: table.read(name, model)
+        for name, table in scenario.tables.items()
+        if isinstance(table, _GivenTable)
+    }
+    return replace(scenario, tables={**scenario.tables, **unsettled}) if unsettled else scenario
 
 
 class _GivenTable:
