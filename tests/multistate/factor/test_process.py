@@ -78,6 +78,7 @@ def test_what_cannot_be_supported_is_refused(small_counts, changes, message):
         MODEL.replace(**changes).fit(small_counts)
 
 
+@pytest.mark.slow
 def test_without_a_factor_the_data_shrink_the_scale_and_a_fixed_prior_is_blamed(counts_with, first):
     learned = MODEL.fit(counts_with(0 * first), **QUICK)
     short = counts_with(0 * first).query("year < 2008")
@@ -107,6 +108,7 @@ def test_two_known_factors_are_recovered(two, first):
     assert terms[-5:] == ["loading", "loading_2", "loading_scale", "factor", "factor_2"]
 
 
+@pytest.mark.slow
 def test_bayes_factors_prefer_two_factors_only_where_there_are_two(two, counts_with, first):
     def gain(*fits):
         table = mlfi.compare(list(fits), bayes_factor=True).set_index("model")["log_marginal"]

@@ -296,6 +296,7 @@ def test_cav_with_wrong_answers_agrees_with_msm(real_data):
     assert abs((table["mean"] - msm) / table["sd"])[table["transition"] != "2 -> 4"].max() < 0.5
 
 
+@pytest.mark.slow
 def test_panel_fits_miss_the_truth_by_as_much_as_their_sds_say(panel_fit):
     source, scores = mlfi.published("sherris-wei-3", variant="trend"), []
     for seed in range(1, 7):
