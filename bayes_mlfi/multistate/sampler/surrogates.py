@@ -115,9 +115,8 @@ def _rounded(target: Target, rounded: Corrected, start: Run, sampling: Sampling)
     Its error is that of the first correction, which the second can only be expected to lower.
     """
     sampler = target.sampler
-    is_costly = (
-        sampler.predictor.latent.size > 0
-    )  # unseen states make even rounded data too dear for NUTS
+    # Unseen states make even rounded data too dear for NUTS.
+    is_costly = sampler.predictor.latent.size > 0
 
     def corrected_at(points: np.ndarray) -> tuple[Corrected, Likelihood]:
         likelihood = rounded.matched(target.exact, target.linear, points)
