@@ -61,8 +61,23 @@ def forced(nation_model, nation_data, counts):
 
 
 @pytest.fixture(scope="module")
-def alone(nation_model, nation_data):
-    return quietly(nation_model, *nation_data, draws=100, tune=150)
+def unseen(plain):
+    """Priors about the true rates out of care, without which a nation alone does not converge."""
+    truth = plain.Truth()
+    return {
+        name: {
+            "intercept": {"mean": truth.level[s], "sd": 0.3},
+            "age": {"mean": truth.age[s], "sd": 0.01},
+        }
+        for s, name in enumerate(plain.TRANSITIONS)
+        if name.startswith("D")
+    }
+
+
+@pytest.fixture(scope="module")
+def alone(nation_model, nation_data, unseen):
+    model = nation_model.replace(priors={"transitions": unseen})
+    return quietly(model, *nation_data, draws=300, tune=500)
 
 
 def test_a_study_that_misses_deaths_gives_the_nations_results(plain, joint):
@@ -88,6 +103,23 @@ def test_each_source_has_its_own_totals_and_score(joint, forced, counts, nation_
     parts = scores[["elpd: survey", "elpd: deaths", "elpd: prevalence of D"]]
     assert parts.sum(axis=1).tolist() == pytest.approx(scores["elpd"].tolist())
     assert set(joint.log_likelihood()["source"].to_numpy()) == set(table.index)
+
+
+@pytest.mark.slow
+def test_a_nation_alone_converges_under_a_factor_and_holds_the_truth(plain, nation_model, unseen):
+    women = {"sex": "female"}
+    model = nation_model.replace(
+        variant="frailty", formula="age", population=women, time={"origin": 2010, "step": 1}
+    )
+    truth = plain.Truth()
+    data = plain.nation(truth, np.random.default_rng(4), asked=80_000, every=1)
+    fit = model.replace(priors={"transitions": unseen}).fit(*data, progress=False)
+    assert fit.summary()["r_hat"].max() < 1.02
+    assert fit.summary()["ess_bulk"].min() > 400
+    years = fit.project(65, 2015, "H", basis="period", max_age=110).expectancy()
+    for name in ("life_expectancy", "years_in:D"):
+        draws = years.sel(quantity=name).draws
+        assert abs(draws.mean() - plain.results(truth)[name]) < 3.5 * draws.std()
 
 
 @pytest.mark.slow
