@@ -13,7 +13,9 @@ def distinct(table: pd.DataFrame) -> tuple[np.ndarray, pd.DataFrame]:
         values, levels = pd.factorize(table[name], sort=True, size_hint=1024)
         code *= len(levels) + 1
         code += values + 1
-        code, _ = ranked(code)
+        code, keys = ranked(code)
+        if len(keys) == len(table):  # no later column can change the order
+            break
     example = np.empty(code.max(initial=-1) + 1, dtype=np.int64)
     example[code] = np.arange(len(code))
     return code, table.take(example).reset_index(drop=True)
