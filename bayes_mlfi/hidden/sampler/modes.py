@@ -101,7 +101,7 @@ def _with_sigma_free(problem: Problem, mode: Mode) -> Mode:
     """
     step = min(_SIGMA_STEP, problem.prior[1, problem.at_sigma])
     step = step * (np.arange(len(mode.point)) == problem.at_sigma)
-    below, above = (_climb(problem, mode.point + sign * step) for sign in (-1, 1))
+    below, above = in_threads(lambda sign: _climb(problem, mode.point + sign * step), (-1, 1))
     while max(below.log_mass, above.log_mass) > mode.log_mass:
         if above.log_mass > below.log_mass:
             below, mode, above = mode, above, _climb(problem, above.point + step)

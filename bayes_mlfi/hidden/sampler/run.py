@@ -21,9 +21,7 @@ from bayes_mlfi.sampling.settings import Sampling
 # them. A residual absorbs what a weight misses in the deaths, which removes the arms. It does not
 # absorb what is missed in a survey's counts, so with a survey some come back.
 _TARGET_ACCEPT, _WITH_RESIDUAL, _WITH_BOTH = 0.99, 0.85, 0.97
-# Visits to those arms are rare and long. And in a normal posterior, successive draws fall on opposite
-# sides at much the same distance from the centre. So keeping every second draw loses little.
-_THINNING = 2
+_THINNING = 2  # where there are arms: visits to them are rare and long, so the chains run longer
 _WARM_UP = 300  # steps, where there are no arms: the chains start from nearly the posterior itself
 
 
@@ -50,13 +48,14 @@ def sample(
         modes = with_modes_of_chains(problem, modes, transport, sampling.seed, has_arms)
         if not has_arms or modes[0].log_mass > first.log_mass + 1:
             transport = fit_transport(problem, modes[0], rng)
-    longer, target_accept = replace(sampling, draws=_THINNING * sampling.draws), _WITH_RESIDUAL
+    every = _THINNING if has_arms else 1
+    longer, target_accept = replace(sampling, draws=every * sampling.draws), _WITH_RESIDUAL
     if has_arms:
         target_accept = _WITH_BOTH if absorbs else _TARGET_ACCEPT
     else:
         longer = longer.warmed_in(_WARM_UP)
     points, stats = _run(problem, transport, longer, problem.residuals, target_accept=target_accept)
-    return points[:, _THINNING - 1 :: _THINNING], nuts.thinned(stats, _THINNING), modes
+    return points[:, every - 1 :: every], nuts.thinned(stats, every), modes
 
 
 def with_modes_of_chains(
