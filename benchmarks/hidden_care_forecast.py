@@ -2,12 +2,14 @@
 
     python benchmarks/hidden_care_forecast.py FOLDER [--last-years 1999 2009] [--quick]
                                               [--model hidden-care] [--checkpoint FILE]
+                                              [--countries france] [--first-year 1950]
 
 The folder has the HMD's 1x1 period files, as france_deaths_1x1.txt, france_exposures_1x1.txt and
 the same for uk. Men and women of each are fitted from 1950 to each last year, by default every second
 from 1999 to 2011. A forecast is scored at ages 50 to 94, as far as the fitted cohorts had reached: by
 the mean absolute error of its median as a share of the observed rate, and by how often its 95%
 interval holds that rate. Choose defaults on last years up to 1989, whose forecasts end by 1999.
+An earlier `--first-year` gives ours more of the past, and is scored on the same cells.
 
 Each fit is the whole `fit` command in a fresh process, which gets any other options, such as --draws.
 `--quick` takes Laplace's approximation in its place. Each case is added to the `--checkpoint` as it
@@ -36,7 +38,7 @@ COUNTRIES, SEXES, ENDS = ("france", "uk"), ("male", "female"), [0.025, 0.5, 0.97
 OURS = "ours"
 
 
-def read_hmd(folder: Path, country: str, sex: str) -> pd.DataFrame:
+def read_hmd(folder: Path, country: str, sex: str, first: int = FIRST_YEAR) -> pd.DataFrame:
     """One population's ``year, age, deaths, exposure``, read without the package."""
     deaths, exposure = (
         pd.read_csv(folder / f"{country}_{kind}_1x1.txt", sep=r"\s+", skiprows=2, na_values=".")
@@ -44,7 +46,7 @@ def read_hmd(folder: Path, country: str, sex: str) -> pd.DataFrame:
     )
     table = pd.DataFrame({"year": deaths["Year"], "age": deaths["Age"].str.rstrip("+").astype(int)})
     table = table.assign(deaths=deaths[sex.title()], exposure=exposure[sex.title()])
-    return table[(table["year"] >= FIRST_YEAR) & table["age"].between(50, 109)]
+    return table[(table["year"] >= first) & table["age"].between(50, 109)]
 
 
 def walk(index: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -153,7 +155,7 @@ def run_case(
     """Each forecast's scores from one origin, and the cost of ours."""
     rates = deaths.assign(rate=deaths["deaths"] / deaths["exposure"])
     rates = rates.pivot_table("rate", "year", "age")[list(AGES)]
-    past = np.log(rates.loc[:last].to_numpy())
+    past = np.log(rates.loc[FIRST_YEAR:last].to_numpy())
     observed = rates.loc[last + 1 : last + HORIZON, : AGES[0] + last - FIRST_YEAR].to_numpy()
     if len(observed) < HORIZON:
         raise SystemExit(f"The data end before {last + HORIZON}. Give earlier --last-years.")
@@ -200,6 +202,8 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, allow_abbrev=False)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--last-years", type=int, nargs="+", default=range(1999, 2013, 2))
+    parser.add_argument("--first-year", type=int, default=FIRST_YEAR)
+    parser.add_argument("--countries", nargs="+", default=COUNTRIES, choices=COUNTRIES)
     parser.add_argument("--model", default="hidden-care")
     parser.add_argument("--quick", action="store_true")
     parser.add_argument("--checkpoint", type=Path, metavar="FILE")
@@ -210,12 +214,13 @@ def main() -> int:
     done, cases, settings = {}, {}, None if args.quick else options
     if args.checkpoint and args.checkpoint.exists():
         done = dict(map(json.loads, args.checkpoint.read_text(encoding="utf-8").splitlines()))
-    for last, country, sex in product(args.last_years, COUNTRIES, SEXES):
-        people = {"sex": sex, "cohorts": [FIRST_YEAR - 50, last - 50], "last_year": last}
+    for last, country, sex in product(args.last_years, args.countries, SEXES):
+        people = {"sex": sex, "cohorts": [args.first_year - 50, last - 50], "last_year": last}
         model = mlfi.model(args.model, population=people)
         digest = hashlib.sha256(f"{model.to_toml()}{settings}".encode()).hexdigest()[:12]
         if (key := f"{country} {sex} {last} {digest}") not in done:
-            done[key] = run_case(model, read_hmd(args.folder, country, sex), last, settings)
+            deaths = read_hmd(args.folder, country, sex, args.first_year)
+            done[key] = run_case(model, deaths, last, settings)
             print(f"{key}: error {done[key]['scores'][OURS]['error']:.1f}%", flush=True)
             if args.checkpoint:
                 with args.checkpoint.open("a", encoding="utf-8") as file:
