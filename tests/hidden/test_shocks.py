@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import bayes_mlfi as mlfi
+from bayes_mlfi._model import spec_of
 from bayes_mlfi.hidden.assessment import as_of
 from bayes_mlfi.hidden.data.deaths import read_deaths
 from bayes_mlfi.hidden.model import rates
@@ -195,3 +196,13 @@ def test_a_saved_fit_states_its_years_and_shocks(fit, tmp_path):
     assert again._posterior.deaths().found == (2020,)
     before, after = (mlfi.hidden.cohorts(one).forecast(2025) for one in (fit, again))
     pd.testing.assert_frame_equal(before, after)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("country", ["france", "uk"])
+def test_the_latest_years_converge_with_default_settings(real_data, country):
+    # France's heaviest mode is one that only the short chains find.
+    fit = mlfi.model("hidden-care").fit(files(real_data, country), progress=False)
+    levels = {one.check: one.level for one in fit.diagnose().findings}
+    assert {levels[check] for check in ("R-hat", "ESS", "divergences", "modes")} == {"ok"}
+    assert 2020 in spec_of(fit.model).shocks
