@@ -90,25 +90,17 @@ class LinearSpace:
         )
         return value, np.r_[np.hstack([levels @ self.shapes.T, effects])[self.free], own]
 
-    def slope_missed(self, exact: Smooth, other: Smooth, points: np.ndarray) -> np.ndarray:
-        """The exact gradient less a surrogate's, on average over some points."""
-        misses = in_threads(
-            lambda point: self.gradient(exact, point)[1] - self.gradient(other, point)[1], points
-        )
-        return np.mean(list(each("Fitting the surrogate", misses, len(points))), axis=0)
+    def slopes(
+        self, exact: Smooth, points: np.ndarray, title: str = "Fitting the surrogate"
+    ) -> np.ndarray:
+        """A log-likelihood's gradient at each of some points, (point, parameter)."""
+        found = in_threads(lambda point: self.gradient(exact, point)[1], points)
+        return np.array(list(each(title, found, len(points))))
 
     def derivatives(self, exact: Smooth, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The gradient and the curvature (minus the Hessian), by finite differences of the gradient."""
         points = point + _STEP * np.vstack([np.zeros(len(point)), np.eye(len(point))])
-        slopes = np.array(
-            list(
-                each(
-                    "Measuring the curvature",
-                    in_threads(lambda at: self.gradient(exact, at)[1], points),
-                    len(points),
-                )
-            )
-        )
+        slopes = self.slopes(exact, points, "Measuring the curvature")
         hessian = (slopes[1:] - slopes[0]) / _STEP
         return slopes[0], -(hessian + hessian.T) / 2
 

@@ -7,6 +7,10 @@ likelihood nearly quadratic, and rises to 1 as they are lost among those of othe
 
 Over a transition's events, the change in log rate has a mean and a variance. Taking it as normal
 gives the transform's level and its shape in closed form. The latent parameters are not warped.
+
+Visits see only a rate's average between them. A smooth of a clock can move within that time, which
+raises the average by half its variance, so the posterior lies along a curved ridge. To follow it, the
+variance also shifts each parameter, by an amount that is fitted to the likelihood's gradients.
 """
 
 import math
@@ -24,6 +28,8 @@ from bayes_mlfi.multistate.sampler.model import Likelihood
 
 _FLOOR = 0.3  # the least curvature, as a share of that of fully observed events
 _UNWARPED = 0.02  # a power that all but leaves a log rate as it is
+_ROUNDS = 3  # of the Gauss-Newton steps that fit the ridge
+_SHRINK = 0.03  # the squared error that is worth a shift of one posterior sd
 
 
 class Quadratic(NamedTuple):
@@ -39,6 +45,7 @@ class Quadratic(NamedTuple):
     covariance: np.ndarray  # (transition, column, column)
     slope: np.ndarray  # (parameter,)
     curvature: np.ndarray  # (parameter, parameter)
+    ridge: np.ndarray  # a table: the shift for each unit of half the variance
 
     def gradient(self, *terms: np.ndarray, on_every_core: bool = False) -> tuple[Any, ...]:
         """The value, and its gradient in the effects, the levels and the latent parameters."""
@@ -78,6 +85,7 @@ def log_likelihood(
         for k in range(width):
             shape = change[s, k] - mean[s] * data.level[k]
             warped[s * width + k] = (scale[s] - 1) / power * data.level[k] + scale[s] * shape
+            warped[s * width + k] += data.ridge[s, k] * variance / 2
 
     point, first = np.empty(len(data.slope)), len(data.free)
     for i in range(len(point)):
@@ -97,13 +105,15 @@ def log_likelihood(
 
     of_effects, of_levels = np.empty(effects.shape), np.zeros(levels.shape)
     for s in range(transitions):
-        power, along, of_shape = data.power[s], 0.0, 0.0
+        power, along, of_shape, of_variance = data.power[s], 0.0, 0.0, 0.0
         for k in range(width):
+            of_variance += of_warped[s * width + k] * data.ridge[s, k]
             along += of_warped[s * width + k] * data.level[k]
             of_shape += of_warped[s * width + k] * (change[s, k] - mean[s] * data.level[k])
         for k in range(width):
             slope = (along + power * of_shape) * (data.mean[s, k] + power * spread[s, k])
             slope = scale[s] * (slope + of_warped[s * width + k] - along * data.mean[s, k])
+            slope += of_variance * spread[s, k]
             if k >= shapes:
                 of_effects[s, k - shapes] = slope
             else:
@@ -162,9 +172,47 @@ def fitted_to(
         covariance,
         slope,
         floor + positive_part(curvature - floor),
+        np.zeros(free.shape),
     )
     rough = Quadratic._make(np.array(one, order="C") for one in arrays)
-    return rough._replace(slope=slope + space.slope_missed(exact, rough, points))
+    return _along_ridge(rough, space, points, space.slopes(exact, points))
+
+
+def _along_ridge(
+    rough: Quadratic, space: LinearSpace, points: np.ndarray, slopes: np.ndarray
+) -> Quadratic:
+    """The quadratic whose ridge best gives the `slopes` at the `points`, and whose mean slope is theirs.
+
+    An error in a slope counts by how far it would move the value from one point to another.
+    """
+    free, first, away = space.free, space.free.sum(), points - points.mean(axis=0)
+    owner, changes = np.nonzero(free)[0], space.tables(away)
+    spreads = np.einsum("skj,nsj->nsk", rough.covariance, changes)
+    halves = ((spreads * changes).sum(axis=2) / 2)[:, owner]
+    halves -= halves.mean(axis=0)
+    shifts = halves.var(axis=0) / away[:, :first].var(axis=0).clip(1e-12)
+    penalty = _SHRINK * len(points) ** 2 * shifts
+
+    def levelled(one: Quadratic) -> tuple[Quadratic, np.ndarray, float]:
+        one = one._replace(slope=one.slope + (slopes - space.slopes(one, points)).mean(axis=0))
+        errors = (slopes - space.slopes(one, points)) @ away.T
+        return one, errors, np.square(errors).sum() + penalty @ one.ridge[free] ** 2
+
+    best, errors, loss = levelled(rough)
+    bent = away @ rough.curvature[:, :first]
+    for _ in range(_ROUNDS if len(points) > 1 else 0):
+        gram, score = np.diag(penalty + 1e-12), -penalty * best.ridge[free]
+        # A ridge moves the slopes through the curvature, and through the variance's own slope.
+        for spread, half, slope, error in zip(spreads, halves, slopes, errors, strict=True):
+            effect = np.einsum("nsk,sk->ns", changes, spread)[:, owner] * slope[:first]
+            effect -= bent * half
+            gram, score = gram + effect.T @ effect, score + error @ effect
+        ridge = best.ridge.copy()
+        ridge[free] += np.linalg.solve(gram, score)
+        if not (trial := levelled(best._replace(ridge=ridge)))[2] < loss:
+            break
+        best, errors, loss = trial
+    return best
 
 
 def _moments(

@@ -61,7 +61,8 @@ class Corrected:
         """The base, with the exact curvature at the points' mean and the exact mean gradient at them."""
         mean, jacobian = points.mean(axis=0), space.jacobian
         curvature = space.derivatives(exact, mean)[1] - space.derivatives(self.base, mean)[1]
-        slope, changes = space.slope_missed(exact, self.base, points), points - mean
+        slope = (space.slopes(exact, points) - space.slopes(self.base, points)).mean(axis=0)
+        changes = points - mean
         values = changes @ slope - (changes @ curvature * changes).sum(axis=1) / 2
         correction = Correction(
             np.concatenate([term.ravel() for term in space.terms(mean)]),
