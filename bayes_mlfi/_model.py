@@ -21,7 +21,7 @@ from bayes_mlfi.progress import shown, stage
 from bayes_mlfi.sampling.settings import Sampling
 from bayes_mlfi.spec.files import to_tables, to_toml
 from bayes_mlfi.spec.model import ModelSpec
-from bayes_mlfi.tables.data_summary import DataSummary, without_rows
+from bayes_mlfi.tables.data_summary import UNWEIGHED, DataSummary, without_rows
 
 if TYPE_CHECKING:
     from bayes_mlfi.sampling.nuts import PyMCModel
@@ -474,11 +474,13 @@ def spec_of(given: Model) -> ModelSpec:
 
 
 def _fit_with_warnings(posterior: Posterior, dataset: Any) -> Fit:
-    """The `Fit`, after a warning for each finding that the data's notes have not already given."""
-    verdict, noted = posterior.verdict, set(map(without_rows, dataset.summary.notes))
+    """The `Fit`, after a warning for each finding, less what the data's notes have already given."""
+    verdict, noted = posterior.verdict, [*map(without_rows, dataset.summary.notes)]
     for finding in verdict.findings:
-        if finding.level != "ok" and finding.message not in noted:
-            warn(f"{finding.check}: {finding.message}")
+        said = max(filter(finding.message.startswith, noted), key=len, default="")
+        news = finding.message.removeprefix(said).strip()
+        if finding.level != "ok" and news not in ("", UNWEIGHED):
+            warn(f"{finding.check}: {news}")
     if not verdict.converged:
         warn(verdict.headline)
     return Fit(posterior)

@@ -9,6 +9,7 @@ import pandas as pd
 from bayes_mlfi.display import marked_up, plain
 
 POINTER = " For example, "  # what follows in a note names rows and people, and is never saved
+UNWEIGHED = "How far this moves the answer is not known."  # ends a warning that a fit cannot size
 
 
 def without_rows(note: str) -> str:

@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import xarray as xr
 
 from bayes_mlfi.errors import InputError, listing
-from bayes_mlfi.multistate.checks import far_off, prior_conflict
+from bayes_mlfi.multistate.checks import cures, far_off, prior_conflict
 from bayes_mlfi.multistate.checks.losses import check_losses
 from bayes_mlfi.multistate.checks.memory.check import check_memory
 from bayes_mlfi.multistate.checks.round_trip import check_projection
@@ -30,6 +30,9 @@ class Tested:
 
     findings: tuple[Finding, ...]
     groups: dict[str, xr.Dataset]
+    sizes: dict[str, str] = field(
+        default_factory=dict
+    )  # of the warnings on the data, by their text
 
     @property
     def remarks(self) -> tuple[str, ...]:
@@ -44,6 +47,12 @@ class Tested:
 
     def among(self, others: Sequence[Finding]) -> tuple[Finding, ...]:
         """These findings among the fit's `others`, each cause before its symptoms."""
+        others = [
+            replace(one, message=f"{one.message} {self.sizes[one.message]}")
+            if one.message in self.sizes
+            else one
+            for one in others
+        ]
         causes = [one.check for one in self.findings if one.level == "warning"]
         at = next((i for i, one in enumerate(others) if one.check in _FIRST_OF_FIT), len(others))
         later = [
@@ -75,7 +84,8 @@ def check_answer(
         projection, course = check_projection(posterior, data, draws, life, earlier)
         of_data = (*_mortality(spec, data, life), *check_losses(spec, data, life))
         findings = (*priors, *of_data, *totals, *projection, *memory, *_exits(spec, life))
-    return Tested(findings, {} if course is None else {"course": as_group(course, "share")})
+        sizes = cures.sizes(spec, data, life)
+    return Tested(findings, {} if course is None else {"course": as_group(course, "share")}, sizes)
 
 
 def _mortality(spec: Spec, data: Dataset, life: TypicalLife) -> Iterator[Finding]:

@@ -33,7 +33,7 @@ _OUTCOME = re.compile(
 
 def spare_columns(spec: Spec, data: Dataset) -> pd.DataFrame:
     """The unused columns, indexed by person or by cell. Those that record an outcome are left out."""
-    if not data.sources or not all(map(_is_cheap, data.sources)):
+    if not can_be_read_again(data):
         return pd.DataFrame()
     try:
         table = _of_cells(spec, data) if data.stays is None else _of_people(spec, data, data.stays)
@@ -60,6 +60,11 @@ def _is_serial(column: pd.Series) -> bool:
     """Whether a column numbers the rows or the people."""
     is_whole = column.dtype.kind in "iuf" and not (column % 1).any()
     return is_whole and column.is_unique and len(column) > _MOST_LEVELS * 2
+
+
+def can_be_read_again(data: Dataset) -> bool:
+    """Whether the data's sources are still at hand, and small enough for a check to read."""
+    return bool(data.sources) and all(map(_is_cheap, data.sources))
 
 
 def _is_cheap(source: Source) -> bool:

@@ -5,6 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
+from bayes_mlfi.multistate.data.doubts import Cure, Doubt
 from bayes_mlfi.multistate.data.findings import Findings
 from bayes_mlfi.multistate.spec import Spec
 from bayes_mlfi.tables.sheet import OLDEST, Sheet, label, same_code
@@ -67,7 +68,10 @@ def exact_ages(
     step = band_step(given[known]) if len(starts) >= _MANY_PEOPLE else None
     if step and spec.data.age_band is None:
         findings.alarm(
-            f"Rows whose ages go in steps of {step} years: {{}}. {_BANDS_ADVICE.format(step)}",
+            Doubt(
+                f"Rows whose ages go in steps of {step} years: {{}}. {_BANDS_ADVICE.format(step)}",
+                Cure.of_keys("data", age_band=step),
+            ),
             len(known),
         )
     if undeclared:
@@ -125,8 +129,11 @@ def bare_bands(cells: pd.DataFrame, spec: Spec, findings: Findings) -> None:
 def _doubt_steps(ages: np.ndarray, findings: Findings) -> None:
     if step := band_step(ages):
         findings.alarm(
-            f"Rows whose ages go in steps of {step} years, and were taken as single years of age: {{}}. "
-            f"That overstates a rate that rises with age. {_BANDS_ADVICE.format(step)}",
+            Doubt(
+                f"Rows whose ages go in steps of {step} years, and were taken as single years of age: {{}}. "
+                f"That overstates a rate that rises with age. {_BANDS_ADVICE.format(step)}",
+                Cure.of_keys("data", age_band=step),
+            ),
             len(ages),
         )
 

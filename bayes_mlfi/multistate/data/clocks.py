@@ -4,6 +4,7 @@ import numpy as np
 
 from bayes_mlfi.errors import InputError
 from bayes_mlfi.multistate.data.ages import exact_ages, filled
+from bayes_mlfi.multistate.data.doubts import Cure, Doubt
 from bayes_mlfi.multistate.data.findings import Findings
 from bayes_mlfi.multistate.data.layouts.layout import was_reshaped
 from bayes_mlfi.multistate.data.times import EARLIEST_YEAR, LATEST_YEAR
@@ -156,14 +157,20 @@ def _check_follow_up(
         return
     if (time > OLDEST).any():
         findings.alarm(
-            f"Rows whose time is over {OLDEST}, which is neither an age nor a calendar year: {{}}. "
-            f"Time may be in months or days, and was taken as years. {_unit_advice('months')}",
+            Doubt(
+                f"Rows whose time is over {OLDEST}, which is neither an age nor a calendar year: {{}}. "
+                f"Time may be in months or days, and was taken as years. {_unit_advice('months')}",
+                Cure.of_keys("data", unit="months"),
+            ),
             (time > OLDEST).sum(),
         )
     else:
         findings.alarm(
-            f"Rows more than {_LONG_STUDY} years after the person's first: {{}}. Time may be in "
-            f"months. {_unit_advice('months')}",
+            Doubt(
+                f"Rows more than {_LONG_STUDY} years after the person's first: {{}}. Time may be in "
+                f"months. {_unit_advice('months')}",
+                Cure.of_keys("data", unit="months"),
+            ),
             (followed > _LONG_STUDY).sum(),
         )
 

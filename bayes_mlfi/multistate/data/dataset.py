@@ -17,6 +17,7 @@ from bayes_mlfi.multistate.data import (
     time_at_risk,
 )
 from bayes_mlfi.multistate.data.ages import BAND_ENDS, age_bands, bare_bands
+from bayes_mlfi.multistate.data.doubts import Cure, cures_of
 from bayes_mlfi.multistate.data.identifiability import cautions
 from bayes_mlfi.multistate.data.identity import identity_of
 from bayes_mlfi.multistate.data.mortality import Mortality
@@ -59,6 +60,7 @@ class Dataset:
     marks: Mapping[str, list[float]] = field(default_factory=dict)  # see `identity.py`
     age_bands: Sequence[Sequence[float]] = ()  # as `ages.age_bands`, where a formula has C(age)
     mortality: Mortality | None = None
+    cures: Mapping[str, Sequence[Cure]] = field(default_factory=dict)  # by the summary's warnings
     nation: Nation | None = None
     extent: pd.DataFrame | None = None  # beside a nation, the cells of both, which fix the scales
 
@@ -139,11 +141,12 @@ def read_dataset(
             notes += read.clusters.cautions
         else:
             heading["Design"] += ", which intervals ignore"
-    warnings = (
+    doubts = (
         *serious,
         *found.sentences(found.doubtful),
         *(cautions(spec, cells, _states_seen(seen, spec)) if to_fit else ()),
     )
+    cures, warnings = {str(one): cures_of(one) for one in doubts}, tuple(map(str, doubts))
     summary = replace(_summary(spec, heading, cells, [*warnings, *notes]), warnings=warnings)
     if seen is not None and scheme.sums_over_paths:
         summary = replace(summary, table=_observed_pairs(seen, spec))
@@ -163,6 +166,7 @@ def read_dataset(
         marks=marks,
         age_bands=read.age_bands,
         mortality=mortality,
+        cures=cures,
     )
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_mlfi.errors import InputError, listing
+from bayes_mlfi.multistate.data.doubts import Cure, Doubt
 from bayes_mlfi.multistate.data.findings import Findings
 from bayes_mlfi.multistate.data.reporting_gaps import DECISIVE, ENOUGH
 from bayes_mlfi.multistate.spec import Spec
@@ -92,12 +93,25 @@ def _empty_cells_absent(cells: pd.DataFrame, spec: Spec) -> Iterator[str]:
     due = one * (one - 1) / (2 * two + 2)  # Chao's lower bound on the number of zeros
     lacking = due[(none == 0) & (one >= ENOUGH) & (due > DECISIVE)]
     if len(lacking):
-        yield (
+        yield Doubt(
             f"No row of {listing(spec.transitions[at] for at in lacking.index)} has 0 events, though "
             f"{one[lacking.index].sum():,} have 1. The cells without events seem to be left out, and "
             "their exposure with them, which overstates the rates. Give every cell that has "
-            "exposure a row for each transition, with 0 events where there were none."
+            "exposure a row for each transition, with 0 events where there were none.",
+            _empty_cells_restored(cells),
         )
+
+
+def _empty_cells_restored(cells: pd.DataFrame) -> Cure | None:
+    """Plackett's estimate for the transitions that have no row without events.
+
+    Those rows' exposure is lost. But a Poisson count that is known not to be 0 has its own mean again
+    if each 1 is taken as 0.
+    """
+    lone = (cells["events"] == 1) & (cells.groupby("transition")["events"].transform("min") == 1)
+    events = cells["events"].mask(lone, 0).to_numpy()
+    cure = Cure("Allowing for cells without events", table=lambda rows: rows.assign(events=events))
+    return cure if lone.any() else None
 
 
 def _unequal_exits(cells: pd.DataFrame, spec: Spec) -> Iterator[str]:
@@ -106,10 +120,11 @@ def _unequal_exits(cells: pd.DataFrame, spec: Spec) -> Iterator[str]:
     for state, exits in years.groupby(spec.ends[0][years.index]):
         if exits.min() < 0.98 * exits.max():
             found = listing(f"{one:,.1f} for {spec.transitions[at]}" for at, one in exits.items())
-            yield (
+            yield Doubt(
                 f"The person-years in {spec.states[state]} differ between its exits: {found}. If "
                 "rows with no events were left out, that overstates the rates, so give them with 0 "
-                f"events. {_CONFIRM}"
+                f"events. {_CONFIRM}",
+                _empty_cells_restored(cells),
             )
 
 
@@ -117,11 +132,12 @@ def _initial(cells: pd.DataFrame) -> Iterator[str]:
     """Whoever has an event keeps a whole year of exposure, in rows of one person and year."""
     whole = cells["events"][(cells["events"] == cells["exposure"])].sum()
     if whole >= max(ENOUGH / 2, cells["events"].sum() * 0.7):
-        yield (
+        yield Doubt(
             f"{whole:,.0f} events are on rows with a whole year of exposure for each. That is initial "
             "exposure, where a rate needs the time actually lived, so high rates are understated. Set "
             'exposure = "initial" in the model\'s [data] table to convert it, or "central" if it '
-            "is right as it is."
+            "is right as it is.",
+            Cure.of_keys("data", exposure="initial"),
         )
 
 
@@ -133,9 +149,11 @@ def _repeated(cells: pd.DataFrame) -> Iterator[str]:
     again = cells.drop(columns="events").duplicated()
     varied = years.nunique() >= max(ENOUGH, (~again).sum() / 4)
     if varied and years[again].sum() > years.sum() / 3:
-        yield (
+        once = years.mask(again, 0).to_numpy()
+        yield Doubt(
             f"{again.sum():,} rows repeat the exposure of another row of the same cell. If they are "
             "causes, or other parts of its events, their people's time is counted again, which "
             "understates the rates. Add up their events, or give each cause as 'to' and merge them "
-            f"under [data.codes]. {_CONFIRM}"
+            f"under [data.codes]. {_CONFIRM}",
+            Cure("With that time counted once", table=lambda rows: rows.assign(exposure=once)),
         )

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
+from bayes_mlfi.multistate.data.doubts import Doubt, cures_of
 from bayes_mlfi.multistate.data.late_reports import Reports
 from bayes_mlfi.tables.data_summary import POINTER
 from bayes_mlfi.tables.sheet import Sheet
@@ -27,6 +28,7 @@ class Findings:
     serious: Counter[str] = field(default_factory=Counter)
     tallies: dict[str, pd.Series] = field(default_factory=dict)
     places: dict[str, str] = field(default_factory=dict)
+    among: Counter[str] = field(default_factory=Counter)  # the rows in which each doubt was sought
     reports: Reports | None = None  # where some claims are not yet on file
 
     def note(self, sentence: str, count: int | np.integer) -> None:
@@ -36,6 +38,7 @@ class Findings:
 
     def doubt(self, sentence: str, sheet: Sheet, rows: np.ndarray) -> None:
         """Record a likely mistake in these rows of the sheet, given by position."""
+        self.among[sentence] += len(sheet)
         if len(rows):
             self.doubtful[sentence] += len(rows)
             self.places.setdefault(sentence, f"{POINTER}{sheet.place(np.sort(rows)[:3])}.")
@@ -60,6 +63,7 @@ class Findings:
         self.routine += other.routine
         self.doubtful += other.doubtful
         self.serious += other.serious
+        self.among += other.among
         for name, totals in other.tallies.items():
             self.tally(name, totals)
         self.places = other.places | self.places
@@ -74,8 +78,12 @@ class Findings:
         ]
 
     def sentences(self, counts: Counter[str]) -> list[str]:
-        """The sentences with their counts, and where to look for each likely mistake."""
-        return [
-            sentence.replace("{}", f"{count:,}") + self.places.get(sentence, "")
-            for sentence, count in counts.items()
-        ]
+        """The sentences with their counts, and for a mistake in some rows, their share and place."""
+        found: list[str] = []
+        for sentence, count in counts.items():
+            text = sentence.replace("{}", f"{count:,}")
+            if rows := self.among[sentence]:
+                text += f" They are {count:,} in {rows:,} rows ({100 * count / rows:.3g}%)."
+            text += self.places.get(sentence, "")
+            found.append(Doubt(text, *cures) if (cures := cures_of(sentence)) else text)
+        return found

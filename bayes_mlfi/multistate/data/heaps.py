@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from bayes_mlfi.multistate.data.doubts import Cure, Doubt
 from bayes_mlfi.multistate.data.reporting_gaps import ENOUGH
 from bayes_mlfi.multistate.data.stays import Stays
 from bayes_mlfi.multistate.spec import Spec
@@ -25,7 +26,7 @@ def found_in(stays: Stays | None, spec: Spec) -> Iterator[str]:
     died = (last.transition >= 0) & spec.members(spec.deaths)[spec.ends[1][last.transition]]
     yield from _copies(first.take(died), last.stop[died])
     if first.age is not None and "age" in spec.variables:
-        yield from _top_coded(first.age)
+        yield from _top_coded(first.age, first.person)
 
 
 def _copies(first: Stays, death: np.ndarray) -> Iterator[str]:
@@ -40,11 +41,16 @@ def _copies(first: Stays, death: np.ndarray) -> Iterator[str]:
     chance = _pairs(pd.DataFrame(entry)) * alike / (len(death) * (len(death) - 1) / 2)
     copies = whole.duplicated().sum()
     if copies >= max(ENOUGH / 2, _SHARE * len(death)) and _pairs(whole) > _HEAP * (chance + 1):
-        yield (
+        yield Doubt(
             f"Of {len(death):,} people who died, {copies:,} have the same first row and the same date of "
             "death as another, under a different id. If they are on file twice, as a merge with a "
-            "register can leave them, mortality is overstated. Keep one history of each."
+            "register can leave them, mortality is overstated. Keep one history of each.",
+            _without("Without the copies", first.person[whole.duplicated()]),
         )
+
+
+def _without(words: str, people: np.ndarray) -> Cure:
+    return Cure(words, stays=lambda stays, _: stays.take(~np.isin(stays.person, people)))
 
 
 def _pairs(rows: pd.DataFrame) -> float:
@@ -53,15 +59,18 @@ def _pairs(rows: pd.DataFrame) -> float:
     return float(sizes @ (sizes - 1) / 2)
 
 
-def _top_coded(ages: np.ndarray) -> Iterator[str]:
+def _top_coded(ages: np.ndarray, person: np.ndarray) -> Iterator[str]:
     """Far more people start at the highest age than in the year, or the step, below it."""
     values, counts = np.unique(ages.round(6), return_counts=True)
     if len(values) < 10 or counts[-1] < max(ENOUGH, _SHARE * len(ages)):
         return
     below = counts[:-1][values[:-1] >= min(values[-1] - 1, values[-2])].sum()
     if counts[-1] > _HEAP / 2 * below:
-        yield (
+        yield Doubt(
             f"{counts[-1]:,} people start at the highest age, {values[-1]:g}, and only {below:,} just "
             "below it. If it stands for all older ages too, the rates seem to rise too fast with age. "
-            "Give their true ages, or leave out everyone who starts at it."
+            "Give their true ages, or leave out everyone who starts at it.",
+            _without(
+                "Without those who start at the highest age", person[ages.round(6) == values[-1]]
+            ),
         )

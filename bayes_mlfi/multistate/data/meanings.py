@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_mlfi.errors import InputError, listing, nearest
+from bayes_mlfi.multistate.data.doubts import Cure, Doubt
 from bayes_mlfi.multistate.data.findings import Findings
 from bayes_mlfi.multistate.predictor import formulas
 from bayes_mlfi.multistate.spec import Spec
@@ -67,8 +68,11 @@ def doubt_weights(sheet: Sheet, spec: Spec, findings: Findings) -> None:
             and len(sheet) >= 30
         ):
             findings.alarm(
-                "Rows whose 'weight' was used as a survey weight, but looks like body weight: {}. If it "
-                'is, set weight = false in the model\'s [survey] table. If not, set weight = "weight".',
+                Doubt(
+                    "Rows whose 'weight' was used as a survey weight, but looks like body weight: {}. If it "
+                    'is, set weight = false in the model\'s [survey] table. If not, set weight = "weight".',
+                    Cure.of_keys("survey", weight=False),
+                ),
                 len(sheet),
             )
 

@@ -8,12 +8,14 @@ At the same age, men die faster than women and the disabled than the rest, so th
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from bayes_mlfi.errors import listing
 from bayes_mlfi.multistate.data.ages import GOMPERTZ
+from bayes_mlfi.multistate.data.doubts import Cure, Doubt
 from bayes_mlfi.multistate.data.reduction import Reduction
 from bayes_mlfi.multistate.data.reporting_gaps import DECISIVE, evidence
 from bayes_mlfi.multistate.data.row_kinds import mask_of
@@ -110,9 +112,7 @@ class Mortality:
         ratio, floor = self.multiple, _LEAST * self.expected
         stated = f"Mortality is {_multiple(ratio)} times that of {self.reference}"
         if self.deaths < floor and evidence(self.deaths, floor) > DECISIVE / 4:
-            return [
-                f"{stated}, which no population comes near. {_too_low(ratio, spec, layout)} {_SILENCE}"
-            ]
+            return [_too_low(stated, ratio, spec, layout)]
         if layout == "counts" and self.deaths > _FASTEST * self.years:
             return [
                 f"There are {self.deaths / self.years:,.0f} deaths for each person-year. The exposure "
@@ -144,19 +144,13 @@ def _reversals(cells: pd.DataFrame, totals: pd.DataFrame, spec: Spec) -> Iterato
     """
     disabled = spec.members(spec.groups.get("disabled", ()))[spec.ends[0][cells["transition"]]]
     cause = "the states' codes may be swapped, or a state may have been given others' exposure"
-    pairs = [(~disabled, disabled, "Those who are not disabled", "the disabled", 1.0, cause)]
+    pairs = [(~disabled, disabled, "Those who are not disabled", "the disabled", 1.0, Doubt(cause))]
     for name in spec.covariates:
         if sexes := _women_and_men(cells[name]):
-            pairs.append(
-                (
-                    *sexes,
-                    "Women",
-                    "men",
-                    _WOMEN_AT_MOST,
-                    f"{name!r} may be coded the other way round",
-                )
-            )
-    for hardy, frail, these, those, most, cause in pairs:
+            cause = f"{name!r} may be coded the other way round"
+            cure = Cure(f"With {name!r} recoded", table=partial(_swapped, cells[name], *sexes))
+            pairs.append((*sexes, "Women", "men", _WOMEN_AT_MOST, Doubt(cause, cure)))
+    for hardy, frail, these, those, most, why in pairs:
         one, other = (
             totals.mul(rows, axis=0).groupby(cells["age"] // 5).sum() for rows in (hardy, frail)
         )
@@ -164,10 +158,20 @@ def _reversals(cells: pd.DataFrame, totals: pd.DataFrame, spec: Spec) -> Iterato
         above, below = (one["events"] * (1 - share)).sum(), (other["events"] * share).sum()
         variance = (share * (1 - share) * (one["events"] + other["events"])).sum()
         if below > 0 and above - most * below > np.sqrt(DECISIVE * most * variance):
-            yield (
+            yield Doubt(
                 f"{these} die {above / below:.2g} times as fast as {those} of the same age, which is "
-                f"seldom so: {cause}. {_SILENCE}"
+                f"seldom so: {why}. {_SILENCE}",
+                *why.cures,
             )
+
+
+def _swapped(
+    sex: pd.Series, women: np.ndarray, men: np.ndarray, rows: pd.DataFrame
+) -> pd.DataFrame:
+    """The `rows`, with the values that women and men have in the column `sex` exchanged."""
+    column, hers, his = rows[sex.name], sex[women], sex[men]
+    swapped = column.mask(column.isin(hers), his.iloc[0]).mask(column.isin(his), hers.iloc[0])
+    return rows.assign(**{str(sex.name): swapped})
 
 
 def _women_and_men(column: pd.Series) -> tuple[np.ndarray, np.ndarray] | None:
@@ -179,18 +183,19 @@ def _women_and_men(column: pd.Series) -> tuple[np.ndarray, np.ndarray] | None:
     return (yes, no) if name in _WOMEN[1:] else (no, yes) if name in _MEN[1:] else None
 
 
-def _too_low(ratio: float, spec: Spec, layout: str) -> str:
-    """The causes of too few deaths."""
-    causes = []
+def _too_low(stated: str, ratio: float, spec: Spec, layout: str) -> str:
+    """The warning of too few deaths, with their causes."""
+    causes, cure = [f"{stated}, which no population comes near."], None
     if spec.data.unit is None:
         # A history in days is refused for its length, and one in months also makes people too old.
         unit = "days" if ratio < 0.015 and layout == "counts" else "months"
+        cure = Cure.of_keys("data", unit=unit)
         causes.append(
             f'Time may be in {unit}: if so, set unit = "{unit}" in the model\'s [data] table.'
         )
     causes.append("Deaths may be missing or read as censoring, or exposure counted more than once.")
     causes.append(f"If {listing(spec.deaths)} is not death from all causes, this does not apply.")
-    return " ".join(causes)
+    return Doubt(" ".join([*causes, _SILENCE]), cure)
 
 
 def _multiple(ratio: float) -> str:

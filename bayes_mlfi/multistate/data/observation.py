@@ -5,12 +5,13 @@ Each reading leaves tallies, which add up across partitions, and the checks are 
 
 from collections import Counter
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from bayes_mlfi.errors import listing
+from bayes_mlfi.multistate.data.doubts import Cure, Doubt
 from bayes_mlfi.multistate.data.findings import Findings
 from bayes_mlfi.multistate.data.reporting_gaps import (
     DECISIVE,
@@ -194,11 +195,12 @@ def _dated_between_visits(spec: Spec, tallies: Tallies) -> Iterator[str]:
             found.append(spec.states[target])
     if found:
         timed = [s for s, flag in zip(spec.states, spec.timed, strict=True) if flag or s in found]
-        yield (
+        yield Doubt(
             f"Entries to {listing(dict.fromkeys(found))} are taken as found at a visit, but they fall "
             "between the visits, as events with their own dates do. Taking them to have happened "
             f"earlier biases the rates. If every entry is dated, set {_exact_states(timed)} in the "
-            "model. If only some are, mark those rows in an 'obstype' column."
+            "model. If only some are, mark those rows in an 'obstype' column.",
+            Cure.of_keys(exact_states=timed),
         )
 
 
@@ -229,12 +231,12 @@ def _dated_at_visits(spec: Spec, tallies: Tallies, people: int) -> Iterator[str]
         return
     timed = [state for state, flag in zip(spec.states, spec.timed, strict=True) if flag]
     left = [state for state in timed if state not in found]
-    cures = ['likelihood = "panel"'] if exact else []
-    if left != timed:
-        cures.append(_exact_states(left))
-    yield (
+    keys: dict[str, Any] = {"likelihood": "panel"} if exact else {}
+    cure = Cure.of_keys(**keys | ({"exact_states": left} if left != timed else {}))
+    yield Doubt(
         f"Entries to {listing(found)} are taken as exactly timed, but they fall when a visit is due, "
         f"about {typical / PER_YEAR['days']:.2f} years after the one before, and seldom in between. "
         "They seem to be dated when they were found, which is too late and biases the rates. Set "
-        f"{' and '.join(cures)} in the model."
+        f"{cure.words.removeprefix('With ')} in the model.",
+        cure,
     )

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from bayes_mlfi.multistate.data.doubts import Cure, Doubt
 from bayes_mlfi.multistate.spec import Spec
 
 type Tallies = dict[str, pd.Series]
@@ -85,9 +86,10 @@ def _deaths_unreported(spec: Spec, tallies: Tallies) -> Iterator[str]:
         dated = years.index[0] > _EARLIEST_CALENDAR_MONTH
         if found := _sudden_fall(deaths, sizes, 0.25 if dated else 0):
             when = as_year(years.index[found.position])
-            yield (
+            yield Doubt(
                 f"Entries to {spec.states[at]} seem to stop being reported at {when}. After that "
-                f"{_shortfall(found)} {advice_to_end_at(when)}"
+                f"{_shortfall(found)} {advice_to_end_at(when)}",
+                Cure.of_keys("data", until=float(when)),
             )
         if dated and (found := _sudden_fall(deaths[::-1], sizes[::-1], 0)):
             start = years.index[len(sizes) - 1 - found.position]
@@ -96,10 +98,11 @@ def _deaths_unreported(spec: Spec, tallies: Tallies) -> Iterator[str]:
             at_visits = len(gaps) and not spec.scheme.dates_changes
             usual = gaps.index[gaps.cumsum() >= gaps.sum() / 2][0] / 30 if at_visits else 0
             if start - years.index[0] > 1.25 * usual:
-                yield (
+                yield Doubt(
                     f"Entries to {spec.states[at]} seem to be reported only from {as_year(start)}. "
                     f"Before that {_shortfall(found)} Start follow-up there with --since "
-                    f"{as_year(start + 1)}, or as since = {as_year(start + 1)} in the model's [data] table."
+                    f"{as_year(start + 1)}, or as since = {as_year(start + 1)} in the model's [data] table.",
+                    Cure.of_keys("data", since=float(as_year(start + 1))),
                 )
 
 
@@ -123,11 +126,12 @@ def _states_unrecorded(spec: Spec, tallies: Tallies) -> Iterator[str]:
     for at in np.intersect1d(table.columns, spec.ends[1]):
         if found := _sudden_fall(table[at].to_numpy(), visits, 0):
             month = table.index[found.position]
-            yield (
+            yield Doubt(
                 f"Nobody is seen in {spec.states[at]} from {as_year(month)} on, where about "
                 f"{found.expected:,.0f} visits would find it. If it was no longer asked about, those "
                 f"rows are false recoveries. Give them a set of states, or else: "
-                f"{advice_to_end_at(as_year(month - 1))}"
+                f"{advice_to_end_at(as_year(month - 1))}",
+                Cure.of_keys("data", until=float(as_year(month - 1))),
             )
             return
 

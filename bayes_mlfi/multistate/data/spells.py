@@ -9,6 +9,7 @@ from bayes_mlfi.errors import InputError
 from bayes_mlfi.multistate.data import times
 from bayes_mlfi.multistate.data.clocks import checked_ages
 from bayes_mlfi.multistate.data.counts import calendar_for, read_durations
+from bayes_mlfi.multistate.data.doubts import Cure, Doubt
 from bayes_mlfi.multistate.data.findings import DUPLICATES, ZERO_WEIGHTS, Findings
 from bayes_mlfi.multistate.data.follow_up import (
     LEFT_OUT,
@@ -296,6 +297,15 @@ def _one_for_each_stay(rows: _Rows, sheet: Sheet, profile: np.ndarray, findings:
     return rows[np.r_[~same, True]]
 
 
+def _joined(stays: Stays, spec: Spec) -> Stays:
+    """The stays, each ending in any move that leads to the one that follows it at once."""
+    stays = stays.take(np.lexsort((stays.stop, stays.start, stays.person)))
+    meets = (np.diff(stays.person) == 0) & (stays.start[1:] - stays.stop[:-1] <= TOLERANCE)
+    move = np.r_[spec.moves[stays.state[:-1], stays.state[1:]], -1]
+    known = np.r_[meets & ((move[:-1] >= 0) | (np.diff(stays.state) == 0)), False]
+    return replace(stays, transition=np.where(known, move, stays.transition))
+
+
 def _check_sequence(rows: _Rows, sheet: Sheet, spec: Spec, findings: Findings) -> None:
     """Check each of a person's stays against the one before."""
     before = np.flatnonzero(rows.person[1:] == rows.person[:-1])
@@ -324,8 +334,11 @@ def _check_sequence(rows: _Rows, sheet: Sheet, spec: Spec, findings: Findings) -
     )
     jumps = (gap <= TOLERANCE) & (rows.source[after] != left_in) & ~tied[before] & ~tied[after]
     findings.doubt(
-        "Stays that start in another state than the one in which the stay before ended: {}. That "
-        "change is not counted as a transition. To count it, give it in the earlier stay's 'to'.",
+        Doubt(
+            "Stays that start in another state than the one in which the stay before ended: {}. That "
+            "change is not counted as a transition. To count it, give it in the earlier stay's 'to'.",
+            Cure("With each stay ending in the state that the next starts in", stays=_joined),
+        ),
         sheet,
         rows.position[after[jumps & ~dead]],
     )

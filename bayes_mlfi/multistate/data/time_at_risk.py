@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_mlfi.multistate.data import endings
+from bayes_mlfi.multistate.data.doubts import Cure, Doubt
 from bayes_mlfi.multistate.data.reduction import Reduction
 from bayes_mlfi.multistate.data.reporting_gaps import (
     DECISIVE,
@@ -54,11 +55,12 @@ def _survivors_unfollowed(read: Reduction, spec: Spec) -> Iterator[str]:
     # A survey can lose half of its people after one wave.
     many_alone = alone >= _FEW / 2 and alone > followed * (1 if spec.scheme.dates_changes else 4)
     if many_alone or (spec.scheme.dates_changes and abrupt >= _FEW * max(followed, 1)):
-        yield (
+        yield Doubt(
             f"Of {alone + abrupt + followed:,.0f} survivors, {alone + abrupt:,.0f} have no row after "
             "their first or after their last change of state. The time that they went on living is "
             "missing, which overstates every rate. Give each a last row, at the end of their "
-            f"follow-up. {_register_advice(tallies, spec)}"
+            f"follow-up. {_register_advice(tallies, spec)}",
+            _register(tallies, spec),
         )
 
 
@@ -80,10 +82,12 @@ def _moves_unfollowed(read: Reduction, spec: Spec) -> Iterator[str]:
         f"the moves are true, give each the time that followed. {_register_advice(tallies, spec)}"
     )
     cure = f"{censoring_advice(code)} If {cure}" if read.layout == "spells" else f"If {cure}"
-    yield (
+    yield Doubt(
         f"Of {events[transition]:,.0f} moves {spec.transitions[transition]}, {abrupt.max():,.0f} "
         f"are on a person's last row, with no time at risk in {state} after them. Either they are "
-        f"no moves, or that time is missing, and either biases the rates. {cure}"
+        f"no moves, or that time is missing, and either biases the rates. {cure}",
+        Cure.of_keys("data", censored=code) if read.layout == "spells" else None,
+        _register(tallies, spec),
     )
 
 
@@ -97,10 +101,11 @@ def _only_deaths_followed(read: Reduction, spec: Spec) -> Iterator[str]:
         end = alive.index[-1]
         late = deaths[deaths.index > end + 1].sum()
         if late >= least and alive[alive.index > end - 3 * MONTHS].sum() > 0.3 * alive.sum():
-            yield (
+            yield Doubt(
                 f"Nobody is last seen alive after {as_year(end + 1)}, but {late:,.0f} deaths are "
                 f"later than that. {consequence} {_register_advice(tallies, spec)} If none left "
-                f"early, you may instead: {advice_to_end_at(as_year(end + 1))}"
+                f"early, you may instead: {advice_to_end_at(as_year(end + 1))}",
+                _register(tallies, spec),
             )
     living, dying = (
         tallies.get("routine gaps", pd.Series()),
@@ -114,12 +119,13 @@ def _only_deaths_followed(read: Reduction, spec: Spec) -> Iterator[str]:
     expected = (dying.sum() - late) / max(gaps @ (gaps.index - beyond), 1) * (gaps @ beyond)
     mostly_deaths = late >= max(least, living[living.index > usual].sum())
     if mostly_deaths and late > 2.5 * expected and evidence(late, expected) > DECISIVE:
-        yield (
+        yield Doubt(
             f"{late:,.0f} deaths come over {usual / PER_YEAR['days']:.1f} years after the person's "
             "last visit, and few survivors are heard of after so long. Deaths seem to be traced for "
             f"those who dropped out. {consequence} {_register_advice(tallies, spec)} Or give each "
             "survivor a last row at the date to which deaths are known, in the state "
-            f"{'|'.join(spec.living)!r}."
+            f"{'|'.join(spec.living)!r}.",
+            _register(tallies, spec),
         )
 
 
@@ -154,8 +160,18 @@ def _of_deaths(tallies: Tallies, name: str, spec: Spec) -> pd.Series:
     return total
 
 
+def _last_event(tallies: Tallies) -> float:
+    return float(tallies.get(endings.LAST_EVENT, pd.Series()).index.max() / 100)
+
+
+def _register(tallies: Tallies, spec: Spec) -> Cure | None:
+    """The cure that `_register_advice` gives."""
+    end = spec.data.until or _last_event(tallies)
+    return None if np.isnan(end) else Cure.of_keys("data", until=end, alive_at_end=True)
+
+
 def _register_advice(tallies: Tallies, spec: Spec) -> str:
-    last = tallies.get(endings.LAST_EVENT, pd.Series()).index.max() / 100
+    last = _last_event(tallies)
     end = "that time" if np.isnan(last) else f"{spec.data.until or last:g}"
     known = "event" if spec.scheme.dates_changes else "death"
     if (

@@ -10,6 +10,7 @@ import pandas as pd
 from bayes_mlfi.errors import InputError
 from bayes_mlfi.multistate.data.clocks import checked_ages
 from bayes_mlfi.multistate.data.counts import calendar_for, read_durations
+from bayes_mlfi.multistate.data.doubts import Cure, Doubt
 from bayes_mlfi.multistate.data.findings import DUPLICATES, ZERO_WEIGHTS, Findings
 from bayes_mlfi.multistate.data.follow_up import Rows, alive_at_end, check_some_left, visits_until
 from bayes_mlfi.multistate.data.hrs.names import WAVE_YEAR
@@ -218,8 +219,11 @@ def _kinds(
     changed = later & (states != np.roll(states, 1))
     dated = spec.scheme.dates_changes | spec.timed[first_state(states)]
     findings.alarm(
-        f"Rows whose 'obstype' is not what the {spec.likelihood} likelihood takes them for: {{}}. Set "
-        "the likelihood to 'panel', which reads each row as that column says.",
+        Doubt(
+            f"Rows whose 'obstype' is not what the {spec.likelihood} likelihood takes them for: {{}}. Set "
+            "the likelihood to 'panel', which reads each row as that column says.",
+            Cure.of_keys(likelihood="panel"),
+        ),
         np.where(changed, (kind > 0) & ((kind == VISIT) == dated), later & (kind == ENTRY)).sum(),
     )
     return None
@@ -236,9 +240,12 @@ def _doubt_unseen_entries(visits: Visits, spec: Spec, findings: Findings) -> Non
         if (count := (dated == 1 << at).sum()) >= _MANY_ENTRIES and 1 << at not in found:
             timed = [s for i, s in enumerate(spec.states) if spec.timed[i] or i == at]
             findings.suspect(
-                f"Entries to {spec.states[at]}, all of which are dated: {{}}. As in msm, others are "
-                "taken to be possible between the rows, unrecorded, which overstates their rate if "
-                f"there were none. In that case set exact_states = {json.dumps(timed)} in the model.",
+                Doubt(
+                    f"Entries to {spec.states[at]}, all of which are dated: {{}}. As in msm, others are "
+                    "taken to be possible between the rows, unrecorded, which overstates their rate if "
+                    f"there were none. In that case set exact_states = {json.dumps(timed)} in the model.",
+                    Cure.of_keys(exact_states=timed),
+                ),
                 count,
             )
 

@@ -1,0 +1,87 @@
+"""How much each warning on the data matters: what its cure does to a typical life.
+
+The model's mode is found with and without the cure, which takes no sampling. Crude rates would not
+do: a cure such as `exact_states` changes the likelihood, and none of the events.
+"""
+
+import warnings
+from contextlib import suppress
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+
+from bayes_mlfi.errors import InputError
+from bayes_mlfi.multistate.checks.spare_columns import can_be_read_again
+from bayes_mlfi.multistate.checks.typical_life import TypicalLife
+from bayes_mlfi.multistate.data.dataset import Dataset, read_dataset
+from bayes_mlfi.multistate.data.doubts import Cure
+from bayes_mlfi.multistate.data.thinning import guide_cells
+from bayes_mlfi.multistate.likelihoods.choice import observation_model
+from bayes_mlfi.multistate.nation.recognition import for_survey
+from bayes_mlfi.multistate.posterior import MultiStatePosterior
+from bayes_mlfi.multistate.predictor.parameters import Predictor
+from bayes_mlfi.multistate.spec import Spec
+from bayes_mlfi.spec.files import merge, to_tables, validated
+from bayes_mlfi.tables.data_summary import UNWEIGHED, without_rows
+
+
+def sizes(spec: Spec, data: Dataset, life: TypicalLife) -> dict[str, str]:
+    """What to add to each of the data's warnings, by its text."""
+    if not data.summary.warnings:
+        return {}
+    spec = spec if data.nation is None else for_survey(spec)
+    data, aside = replace(data, nation=None, extent=None), ""
+    if has_factor := spec.has_factor:  # it has no useful mode
+        spec = spec.model_copy(update={"variant": "trend", "factors": 1})
+        aside = " and a trend in place of the factor"
+    as_read = cache(lambda: life.rates(_at_mode(spec, data)))
+
+    def weighed(cure: Cure) -> str:
+        with suppress(InputError, np.linalg.LinAlgError), warnings.catch_warnings(action="ignore"):
+            cured = life.rates(_at_mode(*_cured(spec, data, cure)))
+            before = as_read() if has_factor else life.own_rates
+            after = np.where(as_read() > 0, before / as_read(), 1) * cured
+            return f"{cure.words}{aside}, {life.between(before, after)}."
+        return ""
+
+    return {
+        without_rows(warning): " ".join(filter(None, map(weighed, data.cures.get(warning, ()))))
+        or UNWEIGHED
+        for warning in data.summary.warnings
+    }
+
+
+def _cured(spec: Spec, data: Dataset, cure: Cure) -> tuple[Spec, Dataset]:
+    """The model and the data after a cure."""
+    if cure.keys:
+        if not can_be_read_again(data):
+            raise InputError("The data are too large to read again.")
+        spec = validated(Spec, merge(to_tables(spec), cure.keys))
+        return spec, read_dataset(spec, data.sources, to_fit=False)
+    stays, visits, cells = data.stays, data.visits, data.cells
+    if cure.stays:
+        if stays is None:
+            raise InputError("The histories were reduced to counts.")
+        stays = cure.stays(stays, spec)
+        visits = visits and visits.take(np.isin(visits.person, stays.person))
+        cells = guide_cells(stays, spec)
+    if cure.table:
+        cells = cure.table(cells)
+        stays = stays and replace(stays, profiles=cure.table(stays.profiles))
+        visits = visits and replace(visits, covariates=cure.table(visits.covariates))
+    return spec, replace(data, stays=stays, visits=visits, cells=cells)
+
+
+def _at_mode(spec: Spec, data: Dataset) -> MultiStatePosterior:
+    """A posterior whose one draw is the mode."""
+    from bayes_mlfi.multistate.sampler import counts, panel
+
+    predictor = Predictor.of(spec, data)
+    if observation_model(data).is_costly(spec, data):
+        mode = panel.at_mode(predictor, data)[0].mode
+    else:
+        mode = counts.approximate(predictor, data.cells, predictor.places(data.cells)).mode
+    parameters, own = np.split(mode[None, None], [predictor.size], axis=-1)
+    values = predictor.natural(predictor.coefficients(parameters)) | predictor.natural_own(own)
+    return MultiStatePosterior.of(predictor, values)
