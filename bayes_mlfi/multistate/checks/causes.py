@@ -69,7 +69,7 @@ def of_misfit(spec: Spec, scheme: Scheme, run: Misfit) -> str:
     if term in spec.shared and any(transition in names for names in spec.shared[term]):
         return f"Most likely {transition} should not share {term}. Take it out of [shared]."
     if by.kind == "age":
-        return _of_age(spec, transition, run)
+        return _of_age(spec, scheme, transition, run)
     if by.kind == "time":
         return _of_time(spec, scheme, run)
     if by.kind == "entry":
@@ -92,18 +92,23 @@ def of_misfit(spec: Spec, scheme: Scheme, run: Misfit) -> str:
     )
 
 
-def _of_age(spec: Spec, transition: str, run: Misfit) -> str:
+def _of_age(spec: Spec, scheme: Scheme, transition: str, run: Misfit) -> str:
     if "age" not in formulas.variables(spec.formula_of(transition)):
         return "The rate changes with age, and its formula has none. Add age to it."
     oldest = run.inside[-1] and run.inside.sum() == 1
-    if oldest and run.ratio() > 1:
+    if oldest and run.ratio() > 1 and not scheme.has_people:
         return (
-            "Most likely the last age stands for all older ones too. Give it a label such as 85+, or "
-            "give true ages. Failing that, fit s(age)."
+            "Most likely the last age stands for all older ones too. Give it a label such as 85+, give "
+            "true ages, or leave it out. A curve that bends to meet it would add to the bias."
         )
     is_sharp = run.pointed_to is not None or not 1 / _SHARP < run.ratio() < _SHARP
-    if is_sharp or _smooths(spec, transition, "age"):
-        return "Check how those ages and their events were recorded. If rightly, s(age) can follow them."
+    check = "Check how those ages and their events were recorded."
+    if not scheme.has_people:  # leaving out people who reach an age would select them by survival
+        check += " If wrongly, leave those rows out."
+    if _smooths(spec, transition, "age"):
+        return f"The smooth in age cannot follow that. {check}"
+    if is_sharp:
+        return f"{check} If rightly, s(age) can follow them."
     return (
         "Most likely the curve in age bends: fit s(age), which lets the data decide it. Check too that "
         "events were recorded alike at all ages."

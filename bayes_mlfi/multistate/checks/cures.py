@@ -31,10 +31,10 @@ def sizes(spec: Spec, data: Dataset, life: TypicalLife) -> dict[str, str]:
     if not data.summary.warnings:
         return {}
     spec = spec if data.nation is None else for_survey(spec)
-    data, aside = replace(data, nation=None, extent=None), ""
-    if has_factor := spec.has_factor:  # it has no useful mode
+    data, has_factor = replace(data, nation=None, extent=None), spec.has_factor
+    aside = " (under a trend, with no factor)" if has_factor else ""
+    if has_factor:  # it has no useful mode
         spec = spec.model_copy(update={"variant": "trend", "factors": 1})
-        aside = " and a trend in place of the factor"
     as_read = cache(lambda: life.rates(_at_mode(spec, data)))
 
     def weighed(cure: Cure) -> str:

@@ -81,9 +81,7 @@ class Findings:
         """The sentences with their counts, and for a mistake in some rows, their share and place."""
         found: list[str] = []
         for sentence, count in counts.items():
-            text = sentence.replace("{}", f"{count:,}")
-            if rows := self.among[sentence]:
-                text += f" They are {count:,} in {rows:,} rows ({100 * count / rows:.3g}%)."
-            text += self.places.get(sentence, "")
+            share = f" of {rows:,} rows" if (rows := self.among[sentence]) else ""
+            text = sentence.replace("{}", f"{count:,}{share}") + self.places.get(sentence, "")
             found.append(Doubt(text, *cures) if (cures := cures_of(sentence)) else text)
         return found

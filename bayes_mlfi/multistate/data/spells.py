@@ -1,6 +1,7 @@
 """The spells layout: a stay in a state, on one row or on one for each transition that could end it."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -297,13 +298,19 @@ def _one_for_each_stay(rows: _Rows, sheet: Sheet, profile: np.ndarray, findings:
     return rows[np.r_[~same, True]]
 
 
-def _joined(stays: Stays, spec: Spec) -> Stays:
-    """The stays, each ending in any move that leads to the one that follows it at once."""
+def _joined(stays: Stays, spec: Spec, by_from: bool) -> Stays:
+    """The stays, with each starting where the last ended: as its own ``from`` says, or the last's ``to``."""
     stays = stays.take(np.lexsort((stays.stop, stays.start, stays.person)))
     meets = (np.diff(stays.person) == 0) & (stays.start[1:] - stays.stop[:-1] <= TOLERANCE)
-    move = np.r_[spec.moves[stays.state[:-1], stays.state[1:]], -1]
-    known = np.r_[meets & ((move[:-1] >= 0) | (np.diff(stays.state) == 0)), False]
-    return replace(stays, transition=np.where(known, move, stays.transition))
+    source = stays.state.copy()
+    target = np.where(stays.transition >= 0, spec.ends[1][stays.transition], source)
+    before = np.flatnonzero(meets & spec.members(spec.living)[target[:-1]])
+    if by_from:
+        target[before] = source[before + 1]
+    else:
+        source[before + 1] = target[before]
+    move = np.where(by_from | (stays.transition >= 0), spec.moves[source, target], -1)
+    return replace(stays, state=source, transition=move)
 
 
 def _check_sequence(rows: _Rows, sheet: Sheet, spec: Spec, findings: Findings) -> None:
@@ -336,8 +343,10 @@ def _check_sequence(rows: _Rows, sheet: Sheet, spec: Spec, findings: Findings) -
     findings.doubt(
         Doubt(
             "Stays that start in another state than the one in which the stay before ended: {}. That "
-            "change is not counted as a transition. To count it, give it in the earlier stay's 'to'.",
-            Cure("With each stay ending in the state that the next starts in", stays=_joined),
+            "change is not counted as a transition. If it happened, give it in the earlier stay's 'to'. "
+            "If not, correct the later stay's 'from'.",
+            Cure("If each 'from' is right", stays=partial(_joined, by_from=True)),
+            Cure("If each 'to' is right", stays=partial(_joined, by_from=False)),
         ),
         sheet,
         rows.position[after[jumps & ~dead]],
