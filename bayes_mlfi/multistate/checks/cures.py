@@ -25,6 +25,8 @@ from bayes_mlfi.multistate.spec import Spec
 from bayes_mlfi.spec.files import merge, to_tables, validated
 from bayes_mlfi.tables.data_summary import UNWEIGHED, without_rows
 
+_NOT_ALL = " The data would still get a warning, so that may not be the whole error."
+
 
 def sizes(spec: Spec, data: Dataset, life: TypicalLife) -> dict[str, str]:
     """What to add to each of the data's warnings, by its text."""
@@ -39,10 +41,12 @@ def sizes(spec: Spec, data: Dataset, life: TypicalLife) -> dict[str, str]:
 
     def weighed(cure: Cure) -> str:
         with suppress(InputError, np.linalg.LinAlgError), warnings.catch_warnings(action="ignore"):
-            cured = life.rates(_at_mode(*_cured(spec, data, cure)))
+            model, cured = _cured(spec, data, cure)
+            rates = life.rates(_at_mode(model, cured))
             before = as_read() if has_factor else life.own_rates
-            after = np.where(as_read() > 0, before / as_read(), 1) * cured
-            return f"{cure.words}{aside}, {life.between(before, after)}."
+            after = np.where(as_read() > 0, before / as_read(), 1) * rates
+            rest = _NOT_ALL if cure.keys and cured.facts.doubted else ""
+            return f"{cure.words}{aside}, {life.between(before, after)}.{rest}"
         return ""
 
     return {

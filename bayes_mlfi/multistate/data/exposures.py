@@ -106,12 +106,13 @@ def _empty_cells_restored(cells: pd.DataFrame) -> Cure | None:
     """Plackett's estimate for the transitions that have no row without events.
 
     Those rows' exposure is lost. But a Poisson count that is known not to be 0 has its own mean again
-    if each 1 is taken as 0.
+    if each 1 is taken as 0. That needs enough rows with more.
     """
     lone = (cells["events"] == 1) & (cells.groupby("transition")["events"].transform("min") == 1)
     events = cells["events"].mask(lone, 0).to_numpy()
     cure = Cure("Allowing for cells without events", table=lambda rows: rows.assign(events=events))
-    return cure if lone.any() else None
+    left = (cells["events"] > 1).groupby(cells["transition"]).transform("sum")
+    return cure if lone.any() and left[lone].min() >= ENOUGH / 2 else None
 
 
 def _unequal_exits(cells: pd.DataFrame, spec: Spec) -> Iterator[str]:

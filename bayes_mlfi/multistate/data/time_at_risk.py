@@ -59,7 +59,8 @@ def _survivors_unfollowed(read: Reduction, spec: Spec) -> Iterator[str]:
             f"Of {alone + abrupt + followed:,.0f} survivors, {alone + abrupt:,.0f} have no row after "
             "their first or after their last change of state. The time that they went on living is "
             "missing, which overstates every rate. Give each a last row, at the end of their "
-            f"follow-up. {_register_advice(tallies, spec)}",
+            "follow-up, and add anyone who was left out for having no event. "
+            f"{_register_advice(tallies, spec)}",
             _register(tallies, spec),
         )
 

@@ -147,7 +147,9 @@ def test_an_event_before_entry_gives_the_first_state_and_two_at_once_keep_their_
 def test_an_event_that_was_watched_for_less_long_is_named(cohort):
     table = flagged(cohort)
     table.loc[table.query("ill == 0 and death == 0").index[:3], "ill_time"] = 4
-    assert "another event, by over 0.1 years: 3." in cohort.read(table).summary.warnings[0]
+    assert (
+        "another event, by over 0.1 years: 3 of 300 rows." in cohort.read(table).summary.warnings[0]
+    )
 
 
 def test_a_covariate_keeps_a_name_that_a_layout_could_have(cohort):
