@@ -32,18 +32,20 @@ def sizes(spec: Spec, data: Dataset, life: TypicalLife) -> dict[str, str]:
     """What to add to each of the data's warnings, by its text."""
     if not data.summary.warnings:
         return {}
-    spec = spec if data.nation is None else for_survey(spec)
-    data, has_factor = replace(data, nation=None, extent=None), spec.has_factor
-    aside = " (under a trend, with no factor)" if has_factor else ""
-    if has_factor:  # it has no useful mode
+    aside = ""  # how the model that is weighed differs from the one that was fitted
+    if data.nation is not None:
+        spec, data = for_survey(spec), replace(data, nation=None, extent=None)
+        aside += ", in the survey alone"
+    if spec.has_factor:  # it has no useful mode
         spec = spec.model_copy(update={"variant": "trend", "factors": 1})
+        aside += ", under a trend with no factor"
     as_read = cache(lambda: life.rates(_at_mode(spec, data)))
 
     def weighed(cure: Cure) -> str:
         with suppress(InputError, np.linalg.LinAlgError), warnings.catch_warnings(action="ignore"):
             model, cured = _cured(spec, data, cure)
             rates = life.rates(_at_mode(model, cured))
-            before = as_read() if has_factor else life.own_rates
+            before = as_read() if aside else life.own_rates
             after = np.where(as_read() > 0, before / as_read(), 1) * rates
             rest = _NOT_ALL if cure.keys and cured.facts.doubted else ""
             return f"{cure.words}{aside}, {life.between(before, after)}.{rest}"

@@ -232,7 +232,9 @@ def _dated_at_visits(spec: Spec, tallies: Tallies, people: int) -> Iterator[str]
     timed = [state for state, flag in zip(spec.states, spec.timed, strict=True) if flag]
     left = [state for state in timed if state not in found]
     keys: dict[str, Any] = {"likelihood": "panel"} if exact else {}
-    cure = Cure.of_keys(**keys | ({"exact_states": left} if left != timed else {}))
+    if left != timed:
+        keys["exact_states"] = left
+    cure = Cure.of_keys(**keys)
     yield Doubt(
         f"Entries to {listing(found)} are taken as exactly timed, but they fall when a visit is due, "
         f"about {typical / PER_YEAR['days']:.2f} years after the one before, and seldom in between. "

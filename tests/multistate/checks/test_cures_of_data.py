@@ -9,7 +9,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from bayes_mlfi.families import build_spec
 from bayes_mlfi.multistate.checks import cures
+from bayes_mlfi.multistate.data.dataset import read_dataset
 
 LAPLACE = runpy.run_path(str(Path(__file__).parents[3] / "benchmarks" / "laplace.py"))
 ALIVE = {"states": ["A", "Dead"], "transitions": ["A -> Dead"], "formula": "age"}
@@ -97,7 +99,7 @@ def test_a_reversed_sex_is_weighed_by_the_other_sex():
     assert cured == pytest.approx(expectancy(RATES / 2), rel=0.02)
 
 
-def test_stays_that_disagree_are_weighed_by_each_column_that_may_be_right(plain):
+def test_stays_that_disagree_are_restored_from_the_column_that_is_right(plain):
     rows = plain.spells(600, 0)
     later = (rows["from"] == "D") & rows["id"].duplicated() & (rows["to"] != "H")
     wrong = {
@@ -106,16 +108,16 @@ def test_stays_that_disagree_are_weighed_by_each_column_that_may_be_right(plain)
         ),
         "to": rows.assign(**{"from": rows["from"].mask(later & (rows["id"] % 2 == 0), "H")}),
     }
-    clean = (
-        LAPLACE["fit"](rows, **plain.MODEL)
-        .project(65, female=1, max_age=100, draws=100)
-        .expectancy()
-        .mean()
-    )
-    for right, spoilt in wrong.items():
-        message = said(spoilt, **plain.MODEL).partition(f"If each '{right}' is right, ")[2]
-        quantity = "life_expectancy" if message.startswith("life") else "years_in:D"
-        assert years_in(message)[0] == pytest.approx(float(clean.sel(quantity=quantity)), rel=0.03)
+    spec = build_spec(plain.MODEL)
+    for at, (right, spoilt) in enumerate(wrong.items()):
+        data = read_dataset(spec, [spoilt])
+        cure = data.cures[data.summary.warnings[0]][at]
+        assert cure.words == f"If each '{right}' is right"
+        totals = cures._cured(spec, data, cure)[1].cells.groupby("transition").sum()
+        assert totals["events"][0] == (rows["to"] == "D").sum()
+        ill = rows[rows["from"] == "D"]
+        assert totals["events"][3] == (ill["to"] == "Dead").sum()
+        assert totals["exposure"][3] == pytest.approx((ill["stop"] - ill["start"]).sum())
 
 
 def test_a_cure_that_leaves_a_warning_says_so(plain):
