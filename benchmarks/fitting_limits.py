@@ -2,8 +2,8 @@
 
     python benchmarks/fitting_limits.py [CASE ...]
 
-The chains are far too short to converge, since what is tried is the memory. Where a limit would take
-hours, the case runs at two smaller sizes, and the memory at the limit is their straight line.
+The chains are far too short to converge, since what is tried is the memory. All the cases together
+take about an hour, and need a machine with 20 GB.
 """
 
 import argparse
@@ -58,25 +58,25 @@ def widest(entries: int) -> object:
     return fit(entries // columns, columns)
 
 
-# By the name of a limit: the work at a size, the shares of the limit that are run, and its most GB.
-CASES: dict[str, tuple[Callable[[int], object], tuple[float, ...], float]] = {
-    "people": (lambda n: mlfi.published("sherris-wei-5").simulate(n), (0.05, 0.1), 16),
-    "transitions": (lambda n: largest_graph(2 * n), (1,), 2),
-    "coefficients": (largest_graph, (1,), 4),
-    "columns": (lambda n: fit(n - 2, formula="(1 | group)"), (1,), 2),
-    "periods": (lambda n: fit(n - 1, variant="frailty", time={"origin": 0}), (1,), 2),
-    "draws": (longest_chains, (1,), 2),
-    "design entries": (widest, (0.02, 0.04), 16),
-    "cells": (lambda n: fit(n, 1), (0.005, 0.01), 32),
+# By the name of a limit: the work at a size, and its most GB.
+CASES: dict[str, tuple[Callable[[int], object], float]] = {
+    "people": (lambda n: mlfi.published("sherris-wei-5").simulate(n), 16),
+    "transitions": (lambda n: largest_graph(2 * n), 2),
+    "coefficients": (largest_graph, 4),
+    "columns": (lambda n: fit(n - 2, formula="(1 | group)"), 2),
+    "periods": (lambda n: fit(n - 1, variant="frailty", time={"origin": 0}), 2),
+    "draws": (longest_chains, 2),
+    "design entries": (widest, 16),
+    "cells": (lambda n: fit(n, 1), 18),
 }
 
 
-def cost_of(name: str, share: float) -> Cost:
-    """Run one case at a share of its limit. On Linux it may allocate 2 GB over that share of its most."""
-    work, _, gigabytes = CASES[name]
+def cost_of(name: str) -> Cost:
+    """Run one case at its limit. On Linux it may allocate 2 GB over its most."""
+    work, gigabytes = CASES[name]
     warnings.simplefilter("ignore", mlfi.ModelWarning)
-    resource.setrlimit(resource.RLIMIT_DATA, (int(1e9 * (share * gigabytes + 2)),) * 2)
-    return timed(lambda: work(round(share * LIMITS[name])))[1]
+    resource.setrlimit(resource.RLIMIT_DATA, (int(1e9 * (gigabytes + 2)),) * 2)
+    return timed(lambda: work(LIMITS[name]))[1]
 
 
 def main() -> int:
@@ -86,17 +86,9 @@ def main() -> int:
     card = Scorecard()
     print(machine(), flush=True)
     for name in parser.parse_args().cases or CASES:
-        _, shares, most = CASES[name]
-        peaks = []
-        for share in shares:
-            cost = afresh(cost_of, name, share)
-            card.add(f"{share * LIMITS[name]:,.0f} {name}: CPU seconds", cost.cpu_seconds)
-            card.add("  peak GB", cost.gigabytes, most=most)
-            peaks.append(cost.gigabytes)
-        if len(shares) > 1:
-            card.add(
-                "  GB at the limit, extrapolated", np.polyfit(shares, peaks, 1).sum(), most=most
-            )
+        cost = afresh(cost_of, name)
+        card.add(f"{LIMITS[name]:,} {name}: CPU seconds", cost.cpu_seconds)
+        card.add("  peak GB", cost.gigabytes, most=CASES[name][1])
     return card.missed
 
 

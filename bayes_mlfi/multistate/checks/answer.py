@@ -30,9 +30,7 @@ class Tested:
 
     findings: tuple[Finding, ...]
     groups: dict[str, xr.Dataset]
-    sizes: dict[str, str] = field(
-        default_factory=dict
-    )  # of the warnings on the data, by their text
+    sizes: dict[str, str] = field(default_factory=dict)  # of the data's warnings, by their text
 
     @property
     def remarks(self) -> tuple[str, ...]:

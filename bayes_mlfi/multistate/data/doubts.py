@@ -18,9 +18,7 @@ class Cure:
 
     words: str  # that open a sentence, as in "Without the copies"
     keys: Mapping[str, Any] = field(default_factory=dict)  # under which to read the data again
-    stays: "Callable[[Stays, Spec], Stays] | None" = (
-        None  # whoever loses all stays loses visits too
-    )
+    stays: "Callable[[Stays, Spec], Stays] | None" = None  # whoever loses all loses visits too
     table: Callable[[pd.DataFrame], pd.DataFrame] | None = None  # of cells, or people's covariates
 
     @classmethod
