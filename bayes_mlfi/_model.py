@@ -480,6 +480,8 @@ def _fit_with_warnings(posterior: Posterior, dataset: Any) -> Fit:
         said = max(filter(finding.message.startswith, noted), key=len, default="")
         news = finding.message.removeprefix(said).strip()
         if finding.level != "ok" and news not in ("", UNWEIGHED):
+            if said and len(dataset.summary.warnings) > 1:  # say which of them the news is of
+                news = f"{said.partition('. ')[0].removesuffix('.')}. {news}"
             warn(f"{finding.check}: {news}")
     if not verdict.converged:
         warn(verdict.headline)

@@ -76,9 +76,7 @@ def labels_of(name: str, values: xr.DataArray) -> Iterator[tuple[str, str | None
         return
     dimensions = values.dims[2:]
     is_ours = len(dimensions) == 1 and values[dimensions[0]].dtype.kind in "OUT"
-    if not is_ours and dimensions != (
-        "period",
-    ):  # a user's own variable, which may have any dimensions
+    if not is_ours and dimensions != ("period",):  # a user's variable may have any dimensions
         for labels in product(*(values[one].to_numpy().tolist() for one in dimensions)):
             entry = dict(zip(dimensions, labels, strict=True))
             transition = entry.pop("transition", None)

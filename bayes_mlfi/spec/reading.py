@@ -31,9 +31,8 @@ class Reading(ReadingTable):
     elimination_days: NonNegativeFloat | None = None  # claims that ended sooner are not on file
     alive_at_end: bool = False  # whether all who are not reported dead were alive at `until`
     censored: str | None = None  # a `to` that is no move on a person's last stay
-    events: dict[
-        str, tuple[str, ...]
-    ] = {}  # a state's columns of time and flag, and the flag's code
+    # A state's columns of time and flag, and the flag's code.
+    events: dict[str, tuple[str, ...]] = {}
     wave_times: tuple[float, ...] = ()  # of the waves, where each has a column
     whole_ages: Literal["last-birthday", "nearest-birthday", "exact"] | None = None
     age_band: PositiveFloat | None = None  # the years in a band that is given by its first age

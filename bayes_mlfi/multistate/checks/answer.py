@@ -22,6 +22,7 @@ from bayes_mlfi.projection.exits import likely_exits, undeclared_exits
 
 _CAUSES = ("data", "midpoint rule")  # other checks whose warnings can explain a misfit
 _FIRST_OF_FIT = ("overdispersion", "identification")  # for cells, and for visits
+_SETTLE = "Settle the warning on"  # opens a warning that may be only a symptom
 
 
 @dataclass(frozen=True)
@@ -36,8 +37,9 @@ class Tested:
     def remarks(self) -> tuple[str, ...]:
         """What every result from the fit must say."""
         warned = [one for one in self.findings if one.level == "warning"]
-        found = [one.message for one in warned if one.check == far_off.LAST_PERIOD]
-        if others := dict.fromkeys(one.check for one in warned if one.check != far_off.LAST_PERIOD):
+        late = [one.message for one in warned if one.check == far_off.LAST_PERIOD]
+        found = [message for message in late if not message.startswith(_SETTLE)]
+        if others := dict.fromkeys(one.check for one in warned if one.message not in found):
             found.append(
                 f"The fit's verdict has warnings that could move this result: {listing(others)}."
             )
@@ -118,5 +120,5 @@ def _after(cause: str, finding: Finding) -> Finding:
     """A warning that a misfit elsewhere can explain, and whose own cure would only hide it."""
     if finding.level != "warning":
         return finding
-    first = f"Settle the warning on {cause} first: this may be only a symptom, and no guide to its size."
+    first = f"{_SETTLE} {cause} first: this may be only a symptom, and no guide to its size."
     return replace(finding, message=f"{first} {finding.message}")

@@ -8,6 +8,7 @@ import warnings
 from contextlib import suppress
 from dataclasses import replace
 from functools import cache
+from operator import itemgetter
 
 import numpy as np
 
@@ -26,6 +27,7 @@ from bayes_mlfi.spec.files import merge, to_tables, validated
 from bayes_mlfi.tables.data_summary import UNWEIGHED, without_rows
 
 _NOT_ALL = " The data would still get a warning, so that may not be the whole error."
+_MOST_VISITS = 200_000
 
 
 def sizes(spec: Spec, data: Dataset, life: TypicalLife) -> dict[str, str]:
@@ -41,21 +43,22 @@ def sizes(spec: Spec, data: Dataset, life: TypicalLife) -> dict[str, str]:
         aside += ", under a trend with no factor"
     as_read = cache(lambda: life.rates(_at_mode(spec, data)))
 
-    def weighed(cure: Cure) -> str:
+    def weighed(cure: Cure) -> tuple[bool, str]:
+        """Whether the cure leaves a warning, and a sentence on its size if that can be found."""
         with suppress(InputError, np.linalg.LinAlgError), warnings.catch_warnings(action="ignore"):
             model, cured = _cured(spec, data, cure)
             rates = life.rates(_at_mode(model, cured))
             before = as_read() if aside else life.own_rates
             after = np.where(as_read() > 0, before / as_read(), 1) * rates
             rest = _NOT_ALL if cure.keys and cured.facts.doubted else ""
-            return f"{cure.words}{aside}, {life.between(before, after)}.{rest}"
-        return ""
+            return bool(rest), f"{cure.words}{aside}, {life.between(before, after)}.{rest}"
+        return True, ""
 
-    return {
-        without_rows(warning): " ".join(filter(None, map(weighed, data.cures.get(warning, ()))))
-        or UNWEIGHED
-        for warning in data.summary.warnings
-    }
+    def size(warning: str) -> str:
+        found = sorted(map(weighed, data.cures.get(warning, ())), key=itemgetter(0))
+        return " ".join(sentence for _, sentence in found if sentence) or UNWEIGHED
+
+    return {without_rows(warning): size(warning) for warning in data.summary.warnings}
 
 
 def _cured(spec: Spec, data: Dataset, cure: Cure) -> tuple[Spec, Dataset]:
@@ -63,8 +66,13 @@ def _cured(spec: Spec, data: Dataset, cure: Cure) -> tuple[Spec, Dataset]:
     if cure.keys:
         if not can_be_read_again(data):
             raise InputError("The data are too large to read again.")
-        spec = validated(Spec, merge(to_tables(spec), cure.keys))
-        return spec, read_dataset(spec, data.sources, to_fit=False)
+        cured = validated(Spec, merge(to_tables(spec), cure.keys))
+        if spec.uses_calendar and cured.data.unit != spec.data.unit:
+            raise InputError("The typical life's year would lie far past the data.")
+        is_large = data.visits is not None and len(data.visits.time) > _MOST_VISITS
+        if is_large and cured.likelihood != spec.likelihood:
+            raise InputError("The mode of so large a panel would cost more than the fit did.")
+        return cured, read_dataset(cured, data.sources, to_fit=False)
     stays, visits, cells = data.stays, data.visits, data.cells
     if cure.stays:
         if stays is None:

@@ -75,9 +75,7 @@ def _rows(data: Dataset) -> tuple[pd.DataFrame, pd.DataFrame]:
     stays, visits = data.stays, data.visits
     assert stays is not None
     stays = stays.take(np.lexsort((stays.start, stays.person)))
-    if (
-        visits is not None and not data.scheme.dates_changes
-    ):  # a second half repeats its first's row
+    if visits is not None and not data.scheme.dates_changes:  # each second half repeats a row
         rows = pd.MultiIndex.from_arrays([stays.person, stays.start])
         stays = stays.take(rows.isin(pd.MultiIndex.from_arrays([visits.person, visits.time])))
     spell = np.r_[True, (np.diff(stays.person) != 0) | (np.diff(stays.state) != 0)].cumsum()

@@ -1,6 +1,7 @@
 """The exposure of counts: taken once for merged causes, made central, and tested for missing cells."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -96,8 +97,9 @@ def _empty_cells_absent(cells: pd.DataFrame, spec: Spec) -> Iterator[str]:
         yield Doubt(
             f"No row of {listing(spec.transitions[at] for at in lacking.index)} has 0 events, though "
             f"{one[lacking.index].sum():,} have 1. The cells without events seem to be left out, and "
-            "their exposure with them, which overstates the rates. Give every cell that has "
-            "exposure a row for each transition, with 0 events where there were none.",
+            "their exposure with them, which overstates the rates. Extract the counts again, with a "
+            "row for each transition in every cell that has exposure. Adding zeros to this file "
+            "cannot restore the cells that had no event at all.",
             _empty_cells_restored(cells),
         )
 
@@ -110,9 +112,14 @@ def _empty_cells_restored(cells: pd.DataFrame) -> Cure | None:
     """
     lone = (cells["events"] == 1) & (cells.groupby("transition")["events"].transform("min") == 1)
     events = cells["events"].mask(lone, 0).to_numpy()
-    cure = Cure("Allowing for cells without events", table=lambda rows: rows.assign(events=events))
+    cure = Cure("Allowing for cells without events", table=partial(_with_events, events))
     left = (cells["events"] > 1).groupby(cells["transition"]).transform("sum")
     return cure if lone.any() and left[lone].min() >= ENOUGH / 2 else None
+
+
+def _with_events(events: np.ndarray, cells: pd.DataFrame) -> pd.DataFrame:
+    """The cells with other `events`, less those that are given none."""
+    return cells.assign(events=events).dropna(subset="events", ignore_index=True)
 
 
 def _unequal_exits(cells: pd.DataFrame, spec: Spec) -> Iterator[str]:
@@ -123,8 +130,8 @@ def _unequal_exits(cells: pd.DataFrame, spec: Spec) -> Iterator[str]:
             found = listing(f"{one:,.1f} for {spec.transitions[at]}" for at, one in exits.items())
             yield Doubt(
                 f"The person-years in {spec.states[state]} differ between its exits: {found}. If "
-                "rows with no events were left out, that overstates the rates, so give them with 0 "
-                f"events. {_CONFIRM}",
+                "rows with no events were left out, that overstates the rates, so extract the counts "
+                f"again, with 0 events on those rows. {_CONFIRM}",
                 _empty_cells_restored(cells),
             )
 
@@ -150,11 +157,12 @@ def _repeated(cells: pd.DataFrame) -> Iterator[str]:
     again = cells.drop(columns="events").duplicated()
     varied = years.nunique() >= max(ENOUGH, (~again).sum() / 4)
     if varied and years[again].sum() > years.sum() / 3:
-        once = years.mask(again, 0).to_numpy()
+        cell = distinct(cells.drop(columns="events"))[0]
+        events = np.where(again, np.nan, np.bincount(cell, cells["events"])[cell])
         yield Doubt(
             f"{again.sum():,} rows repeat the exposure of another row of the same cell. If they are "
             "causes, or other parts of its events, their people's time is counted again, which "
             "understates the rates. Add up their events, or give each cause as 'to' and merge them "
             f"under [data.codes]. {_CONFIRM}",
-            Cure("With that time counted once", table=lambda rows: rows.assign(exposure=once)),
+            Cure("With that time counted once", table=partial(_with_events, events)),
         )

@@ -38,8 +38,10 @@ class Findings:
 
     def doubt(self, sentence: str, sheet: Sheet, rows: np.ndarray) -> None:
         """Record a likely mistake in these rows of the sheet, given by position."""
-        self.among[sentence] += len(sheet)
+        if sentence not in self.doubtful:  # of several sheets, only those that have it count
+            self.among[sentence] = 0 if len(rows) else len(sheet)
         if len(rows):
+            self.among[sentence] += len(sheet)
             self.doubtful[sentence] += len(rows)
             self.places.setdefault(sentence, f"{POINTER}{sheet.place(np.sort(rows)[:3])}.")
 

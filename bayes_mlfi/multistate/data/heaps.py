@@ -1,6 +1,7 @@
 """People who are more alike than chance allows: on file twice, or all given one highest age."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -50,7 +51,11 @@ def _copies(first: Stays, death: np.ndarray) -> Iterator[str]:
 
 
 def _without(words: str, people: np.ndarray) -> Cure:
-    return Cure(words, stays=lambda stays, _: stays.take(~np.isin(stays.person, people)))
+    return Cure(words, stays=partial(_others, people))
+
+
+def _others(people: np.ndarray, stays: Stays, spec: Spec) -> Stays:
+    return stays.take(~np.isin(stays.person, people))
 
 
 def _pairs(rows: pd.DataFrame) -> float:

@@ -211,9 +211,7 @@ def _numbered(part: pd.DataFrame, key: str | None, partition_info: Any = None) -
     first = (partition_info["number"] if partition_info else 0) * PART_SIZE + 1
     part = part.reset_index(drop=True).assign(**{_ROW: first + np.arange(len(part))})
     if key is not None and part[key].dtype.kind == "O":
-        part[key] = (
-            part[key].astype("str").str.strip()
-        )  # or " 7" and "7" would land in different partitions
+        part[key] = part[key].astype("str").str.strip()  # or " 7" and "7" would land apart
     return part
 
 

@@ -307,7 +307,10 @@ def _joined(stays: Stays, spec: Spec, by_from: bool) -> Stays:
     before = np.flatnonzero(meets & spec.members(spec.living)[target[:-1]])
     if by_from:
         target[before] = source[before + 1]
-    else:
+    else:  # a stay that is split over rows passes its state on to each
+        passes_on = np.zeros(len(source), dtype=bool)
+        passes_on[before + 1] = stays.transition[before + 1] < 0
+        target = target[np.maximum.accumulate(np.arange(len(source)) * ~passes_on)]
         source[before + 1] = target[before]
     move = np.where(by_from | (stays.transition >= 0), spec.moves[source, target], -1)
     return replace(stays, state=source, transition=move)

@@ -255,9 +255,7 @@ class Located:
     spec: Spec
     stays: Stays  # cut at the ends of bands; the pieces' spans
     pieces: Pieces  # whose `cell` is a row of `places`
-    places: (
-        pd.DataFrame
-    )  # ``state``, any ``age``, ``period``, other clocks and ``band``, and covariates
+    places: pd.DataFrame  # ``state``, any ``age``, ``period``, clocks and ``band``, and covariates
 
     @classmethod
     def of(cls, stays: Stays, spec: Spec, without: Sequence[str] = ()) -> "Located":

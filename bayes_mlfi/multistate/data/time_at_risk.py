@@ -175,9 +175,7 @@ def _register_advice(tallies: Tallies, spec: Spec) -> str:
     last = _last_event(tallies)
     end = "that time" if np.isnan(last) else f"{spec.data.until or last:g}"
     known = "event" if spec.scheme.dates_changes else "death"
-    if (
-        not EARLIEST_YEAR < last < LATEST_YEAR
-    ):  # a register's end is another such time for each person
+    if not EARLIEST_YEAR < last < LATEST_YEAR:  # off the calendar, each person has their own end
         known = f"person was followed to {end}, and every {known}"
     return (
         f"If every {known} up to {end} is on file, say that the rest were alive then: set "

@@ -23,9 +23,7 @@ WARM_UP = 300  # enough for NUTS, in coordinates that the mode has whitened
 GUIDE_DRAWS = 300  # a chain, from which steering learns the shape of the posterior
 USELESS = 2.5  # an error above which a surrogate is not refined, and on small data is not used
 _POINTS = 100  # the draws at which a surrogate is fitted, or tried
-_WASTED = (
-    5.0  # a draw whose log weight is this far below the median is lost, and no lower one is worse
-)
+_STRAY = 0.03  # the share of draws whose weights may be far too low: each loses only itself
 _PILOT, _FULL = "Sampling a pilot", "Sampling the surrogate"
 
 
@@ -56,7 +54,7 @@ class Target:
         """The sd of the log weights over some draws, which is zero for a perfect surrogate."""
         logs = self.log_weights(surrogate, run, _POINTS)
         return (
-            float(logs.clip(np.median(logs) - _WASTED).std())
+            float(logs.clip(np.quantile(logs, _STRAY)).std())
             if np.isfinite(logs).all()
             else math.inf
         )

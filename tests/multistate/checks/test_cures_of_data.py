@@ -1,5 +1,6 @@
 """The size that a warning on the data states, against what the unspoilt synthetic data give."""
 
+import pickle
 import re
 import runpy
 import warnings
@@ -64,12 +65,13 @@ def in_two_causes(cells):
     [
         (counts(20, years=120).query("events > 0"), {}),
         (in_two_causes(counts(2000)), {}),
+        (in_two_causes(counts(2000)), {"noise": "negative-binomial"}),
         (
             counts(2000).eval("events = events * (year < 2010)"),
             {"variant": "trend", "time": {"origin": 2000}},
         ),
     ],
-    ids=["no empty cells", "repeated exposure", "deaths stop"],
+    ids=["no empty cells", "repeated exposure", "the same with noise", "deaths stop"],
 )
 def test_a_warning_on_counts_states_the_true_life_expectancy(rows, keys):
     cured, own = years_in(said(rows, **keys))
@@ -118,6 +120,32 @@ def test_stays_that_disagree_are_restored_from_the_column_that_is_right(plain):
         ill = rows[rows["from"] == "D"]
         assert totals["events"][3] == (ill["to"] == "Dead").sum()
         assert totals["exposure"][3] == pytest.approx((ill["stop"] - ill["start"]).sum())
+
+
+def test_a_state_is_passed_on_through_a_stay_that_is_split(plain):
+    rows = pd.DataFrame({"id": 1, "start": [0, 1, 3, 6], "stop": [1, 3, 6, 10], "from": "H"})
+    rows["to"], spec = ["D", None, None, "Dead"], build_spec(plain.MODEL | {"formula": "1"})
+    data = read_dataset(spec, [rows])
+    cure = next(found for found in data.cures.values() if len(found) == 2)[1]
+    totals = cures._cured(spec, data, cure)[1].cells.groupby("transition").sum()
+    assert totals.loc[3, ["events", "exposure"]].tolist() == [1, 9]
+
+
+def test_data_with_cures_can_go_to_other_processes(lives):
+    twice = pd.concat([lives, lives.dropna().eval("id = id + 10_000")])
+    for rows in twice, in_two_causes(counts(2000)), counts(20, years=120).query("events > 0"):
+        data = pickle.loads(pickle.dumps(read_dataset(build_spec(ALIVE), [rows])))
+        assert any(data.cures.values())
+
+
+def test_a_result_does_not_quote_a_symptom_of_a_warning_on_the_data(plain):
+    rows = plain.spells(1500, 0)
+    rows = rows[(rows["to"] != "cens") | ~rows["id"].duplicated()]
+    fit = LAPLACE["fit"](rows, **plain.MODEL, time={"origin": 2000})
+    assert "Settle" in next(f.message for f in fit.diagnose().findings if f.check == "last period")
+    notes = " ".join(fit.project(65, 2005, female=0).expectancy().notes)
+    assert "last period" in notes
+    assert "Settle" not in notes
 
 
 def test_a_cure_that_leaves_a_warning_says_so(plain):

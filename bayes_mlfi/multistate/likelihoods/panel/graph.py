@@ -20,9 +20,7 @@ class PanelGraph(NamedTuple):
     transition: np.ndarray  # (move,): or one past the last, if its rate is its multiplier alone
     entered: np.ndarray  # (move,): the model's state that it enters, or -2 within a state
     landing: np.ndarray  # (move,): the node that it leads to when its moment is seen
-    among: (
-        np.ndarray
-    )  # (move, set): the code of each set of states that has the one it enters, or -2
+    among: np.ndarray  # (move, set): the code of each set that has the state it enters, or -2
     leaving: np.ndarray  # (node + 1,): node i's moves start at `leaving[i]`
     arriving: np.ndarray  # (node + 1,): those into node i start at `arriving[i]` in `by_target`
     by_target: np.ndarray  # the moves that have a target, in order of it
