@@ -119,6 +119,7 @@ def test_the_command_ranks_saved_fits_without_their_data(static_fit, trend_fit, 
     assert "synthetic" in err
 
 
+@pytest.mark.slow
 def test_in_denmark_frailty_beats_trend_and_trend_beats_static(denmark_fits):
     assert list(mlfi.compare(denmark_fits)["model"]) == ["frailty", "trend", "static"]
 

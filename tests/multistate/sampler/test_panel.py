@@ -120,7 +120,10 @@ def test_a_poor_surrogate_only_steers_and_the_draws_stay_exact(panel_fit, panel_
     assert_alike(fit.summary(), theirs)
 
 
-@pytest.mark.parametrize(("spoilt", "remedy"), [(4000, "3 times as many"), (12_000, "steered")])
+@pytest.mark.parametrize(
+    ("spoilt", "remedy"),
+    [(4000, "3 times as many"), pytest.param(12_000, "steered", marks=pytest.mark.slow)],
+)
 def test_weights_that_part_the_chains_get_a_longer_run_and_then_steering(
     panel_fit, panel_data, monkeypatch, spoilt, remedy
 ):
