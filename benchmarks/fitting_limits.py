@@ -3,7 +3,7 @@
     python benchmarks/fitting_limits.py [CASE ...]
 
 The chains are far too short to converge, since what is tried is the memory. All the cases together
-take about an hour, and need a machine with 20 GB.
+take about 40 minutes, and need a machine with 20 GB.
 """
 
 import argparse
@@ -75,6 +75,7 @@ def cost_of(name: str) -> Cost:
     """Run one case at its limit. On Linux it may allocate 2 GB over its most."""
     work, gigabytes = CASES[name]
     warnings.simplefilter("ignore", mlfi.ModelWarning)
+    warnings.filterwarnings("error", "The fit could not be checked")  # as for want of memory
     resource.setrlimit(resource.RLIMIT_DATA, (int(1e9 * (gigabytes + 2)),) * 2)
     return timed(lambda: work(LIMITS[name]))[1]
 
