@@ -70,7 +70,7 @@ def _cured(spec: Spec, data: Dataset, cure: Cure) -> tuple[Spec, Dataset]:
         if spec.uses_calendar and cured.data.unit != spec.data.unit:
             raise InputError("The typical life's year would lie far past the data.")
         is_large = data.visits is not None and len(data.visits.time) > _MOST_VISITS
-        if is_large and cured.likelihood != spec.likelihood:
+        if is_large and cured.scheme.sums_over_paths and not data.scheme.sums_over_paths:
             raise InputError("The mode of so large a panel would cost more than the fit did.")
         return cured, read_dataset(cured, data.sources, to_fit=False)
     stays, visits, cells = data.stays, data.visits, data.cells
