@@ -54,7 +54,8 @@ def test_without_the_data_a_continuous_covariate_is_approximated_closely(spline_
         replicates_of(spline_fit._posterior, [spells]),
     )
     assert "holds no values of mass" in rough.notes[0]
-    assert rough.expected.mean(axis=1) == pytest.approx(exact.expected.mean(axis=1), rel=0.03)
+    stored = exact.expected[:, ::5].mean(axis=1)  # a fit keeps the mean of 200 of its 1,000 draws
+    assert rough.expected.mean(axis=1) == pytest.approx(stored, rel=1e-9)
     assert rough.expected.std(axis=1) == pytest.approx(exact.expected.std(axis=1), rel=0.1)
 
 
