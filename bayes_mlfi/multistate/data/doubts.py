@@ -24,9 +24,7 @@ class Cure:
     @classmethod
     def of_keys(cls, table: str | None = None, **keys: Any) -> Self:
         """Setting some keys, in one `table` of the model or at its top."""
-        stated = (f"{key} = {json.dumps(one, ensure_ascii=False)}" for key, one in keys.items())
-        words = " and ".join(one.removesuffix(".0") for one in stated)
-        return cls(f"With {words}", {table: keys} if table else keys)
+        return cls(f"With {as_written(**keys)}", {table: keys} if table else keys)
 
 
 class Doubt(str):
@@ -38,6 +36,12 @@ class Doubt(str):
         doubt = super().__new__(cls, text)
         doubt.cures = tuple(filter(None, cures))
         return doubt
+
+
+def as_written(**keys: Any) -> str:
+    """Some keys with their values, as a model file has them."""
+    stated = (f"{key} = {json.dumps(one, ensure_ascii=False)}" for key, one in keys.items())
+    return " and ".join(one.removesuffix(".0") for one in stated)
 
 
 def cures_of(warning: str) -> tuple[Cure, ...]:

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_mlfi.errors import listing
-from bayes_mlfi.multistate.data.doubts import Cure, Doubt
+from bayes_mlfi.multistate.data.doubts import Cure, Doubt, as_written
 from bayes_mlfi.multistate.data.findings import Findings
 from bayes_mlfi.multistate.data.reporting_gaps import (
     DECISIVE,
@@ -198,14 +198,11 @@ def _dated_between_visits(spec: Spec, tallies: Tallies) -> Iterator[str]:
         yield Doubt(
             f"Entries to {listing(dict.fromkeys(found))} are taken as found at a visit, but they fall "
             "between the visits, as events with their own dates do. Taking them to have happened "
-            f"earlier biases the rates. If every entry is dated, set {_exact_states(timed)} in the "
-            "model. If only some are, mark those rows in an 'obstype' column.",
+            "earlier biases the rates. If every entry is dated, set "
+            f"{as_written(exact_states=timed)} in the model. If only some are, mark those rows in "
+            "an 'obstype' column.",
             Cure.of_keys(exact_states=timed),
         )
-
-
-def _exact_states(states: list[str]) -> str:
-    return f"exact_states = {states}".replace("'", '"')
 
 
 def _dated_at_visits(spec: Spec, tallies: Tallies, people: int) -> Iterator[str]:
@@ -234,11 +231,10 @@ def _dated_at_visits(spec: Spec, tallies: Tallies, people: int) -> Iterator[str]
     keys: dict[str, Any] = {"likelihood": "panel"} if exact else {}
     if left != timed:
         keys["exact_states"] = left
-    cure = Cure.of_keys(**keys)
     yield Doubt(
         f"Entries to {listing(found)} are taken as exactly timed, but they fall when a visit is due, "
         f"about {typical / PER_YEAR['days']:.2f} years after the one before, and seldom in between. "
         "They seem to be dated when they were found, which is too late and biases the rates. Set "
-        f"{cure.words.removeprefix('With ')} in the model.",
-        cure,
+        f"{as_written(**keys)} in the model.",
+        Cure.of_keys(**keys),
     )
